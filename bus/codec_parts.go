@@ -1,0 +1,175 @@
+package bus
+
+import "github.com/txbus/txbus/internal/pack"
+
+// The parts of a message are msgpack arrays of their fields. A reader skips fields after those that
+// it knows. Go evaluates the calls in a composite literal from left to right, which the readers
+// rely on.
+
+func readName(r *pack.Reader) string { return r.Name(CheckToken) }
+
+func writePair(w *pack.Writer, a, b uint64) {
+	w.Array(2)
+	w.Uint(a)
+	w.Uint(b)
+}
+
+func readPair(r *pack.Reader) (a, b uint64) {
+	extra := r.Tuple(2)
+	a, b = r.Uint(), r.Uint()
+	r.Skip(extra)
+	return a, b
+}
+
+func writeTxn(w *pack.Writer, id TxnID) {
+	w.Array(2)
+	w.Text(id.Coord)
+	w.Uint(id.N)
+}
+
+func readTxn(r *pack.Reader) TxnID {
+	defer r.Skip(r.Tuple(2))
+	return TxnID{Coord: readName(r), N: r.Uint()}
+}
+
+func writeOp(w *pack.Writer, o *Op) {
+	w.Array(6)
+	w.Byte(uint8(o.Verb))
+	w.Text(o.Branch)
+	w.Text(o.Name)
+	w.Int(o.Amount)
+	w.Blob(o.Text)
+	w.Bool(o.ForUpdate)
+}
+
+func readOp(r *pack.Reader) Op {
+	defer r.Skip(r.Tuple(6))
+	return Op{Verb: Verb(r.Byte()), Branch: readName(r), Name: r.Text(), Amount: r.Int(), Text: r.Text(), ForUpdate: r.Bool()}
+}
+
+func writeValue(w *pack.Writer, v *Value) {
+	w.Array(4)
+	w.Byte(uint8(v.Kind))
+	w.Int(v.Amount)
+	w.Blob(v.Text)
+	pack.Each(w, v.Rows, writeRow)
+}
+
+func readValue(r *pack.Reader) Value {
+	defer r.Skip(r.Tuple(4))
+	return Value{Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow)}
+}
+
+func writeRow(w *pack.Writer, row *Row) {
+	w.Array(4)
+	w.Text(row.Name)
+	w.Byte(uint8(row.Kind))
+	w.Int(row.Amount)
+	w.Blob(row.Text)
+}
+
+func readRow(r *pack.Reader) Row {
+	defer r.Skip(r.Tuple(4))
+	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text()}
+}
+
+func writePin(w *pack.Writer, p *Pin) {
+	w.Array(4)
+	w.Text(p.Branch)
+	w.Uint(p.Epoch)
+	w.Uint(p.Link)
+	w.Uint(p.Mark)
+}
+
+func readPin(r *pack.Reader) Pin {
+	defer r.Skip(r.Tuple(4))
+	return Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint(), Mark: r.Uint()}
+}
+
+func writeFailure(w *pack.Writer, f *Failure) {
+	w.Array(6)
+	w.Byte(uint8(f.Cause))
+	w.Text(f.Branch)
+	w.Text(f.Name)
+	writeTxn(w, f.Rival)
+	w.Text(f.Detail)
+	pack.Each(w, f.Cycle, writeEdge)
+}
+
+func readFailure(r *pack.Reader) *Failure {
+	defer r.Skip(r.Tuple(6))
+	return &Failure{Cause: Cause(r.Byte()), Branch: readName(r), Name: r.Text(), Rival: readTxn(r), Detail: r.Text(),
+		Cycle: pack.List(r, readEdge)}
+}
+
+func writeProgress(w *pack.Writer, p *Progress) {
+	w.Array(2)
+	w.Uint(p.High)
+	pack.Each(w, p.Open, func(w *pack.Writer, s *Span) { writePair(w, s.First, s.Last) })
+}
+
+func readProgress(r *pack.Reader) *Progress {
+	defer r.Skip(r.Tuple(2))
+	return &Progress{High: r.Uint(), Open: pack.List(r, func(r *pack.Reader) (s Span) {
+		s.First, s.Last = readPair(r)
+		return s
+	})}
+}
+
+func writeNode(w *pack.Writer, n *Node) {
+	w.Array(8)
+	writePin(w, &n.Pin)
+	w.Byte(uint8(n.Role))
+	w.Byte(uint8(n.Policy))
+	w.Bool(n.Durable)
+	w.Int(n.Started)
+	w.Uint(n.Instance)
+	w.Uint(n.Rank)
+	w.Text(n.Trouble)
+}
+
+func readNode(r *pack.Reader) Node {
+	defer r.Skip(r.Tuple(8))
+	return Node{Pin: readPin(r), Role: Role(r.Byte()), Policy: Policy(r.Byte()), Durable: r.Bool(), Started: r.Int(),
+		Instance: r.Uint(), Rank: r.Uint(), Trouble: r.Text()}
+}
+
+func writeQueue(w *pack.Writer, q *Queue) {
+	w.Array(3)
+	w.Text(q.Name)
+	pack.Each(w, q.Holders, writeParty)
+	pack.Each(w, q.Waiters, writeParty)
+}
+
+func readQueue(r *pack.Reader) Queue {
+	defer r.Skip(r.Tuple(3))
+	return Queue{Name: r.Text(), Holders: pack.List(r, readParty), Waiters: pack.List(r, readParty)}
+}
+
+func writeParty(w *pack.Writer, p *Party) {
+	w.Array(5)
+	writeTxn(w, p.Txn)
+	w.Byte(uint8(p.Mode))
+	w.Bool(p.Retry)
+	w.Int(p.Age)
+	w.Int(p.Since)
+}
+
+func readParty(r *pack.Reader) Party {
+	defer r.Skip(r.Tuple(5))
+	return Party{Txn: readTxn(r), Mode: Mode(r.Byte()), Retry: r.Bool(), Age: r.Int(), Since: r.Int()}
+}
+
+func writeEdge(w *pack.Writer, e *Edge) {
+	w.Array(5)
+	writeTxn(w, e.Waiter)
+	writeTxn(w, e.Blocker)
+	w.Text(e.Branch)
+	w.Text(e.Name)
+	w.Int(e.Since)
+}
+
+func readEdge(r *pack.Reader) Edge {
+	defer r.Skip(r.Tuple(5))
+	return Edge{Waiter: readTxn(r), Blocker: readTxn(r), Branch: readName(r), Name: r.Text(), Since: r.Int()}
+}

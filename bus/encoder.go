@@ -1,0 +1,134 @@
+package bus
+
+import (
+	"fmt"
+
+	"github.com/txbus/txbus/internal/pack"
+)
+
+// Header is the NATS header that shows a frame's messages as text, one value for each line.
+const Header = "Txbus"
+
+const (
+	version = 1
+
+	frameFields = 3 // version, sender, messages
+	pieceFields = 6 // version, sender, frame number, index, count, bytes
+
+	maxMessages = 1024     // in one frame
+	batchBytes  = 64 << 10 // a frame takes no more messages after this
+	linesShown  = 4
+
+	// What a NATS message needs besides the messages and their lines: the header's own syntax, the
+	// count of lines not shown, and the frame's fields.
+	envelopeBytes = 192
+	lineBytes     = len(Header + ": \r\n")
+
+	// MinPayload is the smallest max_payload of a NATS server that txbus works with.
+	MinPayload = 1024
+)
+
+// Encoder batches messages for one destination into frames that fit a NATS server's max_payload.
+// Make one with NewEncoder.
+type Encoder struct {
+	from       string
+	maxPayload int
+	emit       func(lines []string, payload []byte)
+	body, out  *pack.Writer
+	count      int
+	lines      []string // of the first linesShown messages, then of wounds
+	wound      []bool   // for each of lines
+	linesSize  int
+	scratch    []byte
+}
+
+// NewEncoder returns an Encoder for frames from the named sender. It calls emit with the values of
+// Header and the payload of each NATS message, which are valid only during the call.
+func NewEncoder(from string, maxPayload int, emit func(lines []string, payload []byte)) *Encoder {
+	return &Encoder{from: from, maxPayload: max(maxPayload, MinPayload), emit: emit, body: pack.NewWriter(), out: pack.NewWriter()}
+}
+
+// Add appends m to the current frame, and emits frames as they fill. It keeps no reference to m.
+func (e *Encoder) Add(m *Message) {
+	start := e.body.Len()
+	writeMessage(e.body, m)
+	line := ""
+	if e.count < linesShown || m.Kind == KindWound {
+		e.scratch = m.appendLine(e.scratch[:0])
+		line = string(e.scratch)
+	}
+	if e.count > 0 && e.size()+len(line)+lineBytes > e.maxPayload {
+		e.body.Truncate(start)
+		e.Flush()
+		e.Add(m)
+		return
+	}
+	e.count++
+	if line != "" {
+		e.lines, e.wound = append(e.lines, line), append(e.wound, m.Kind == KindWound)
+		e.linesSize += len(line) + lineBytes
+	}
+	if e.count == maxMessages || e.body.Len() >= batchBytes {
+		e.Flush()
+	}
+}
+
+func (e *Encoder) size() int { return envelopeBytes + e.linesSize + e.body.Len() }
+
+// Flush emits the current frame, if it has any message.
+func (e *Encoder) Flush() {
+	if e.count == 0 {
+		return
+	}
+	e.open(e.out, frameFields)
+	e.out.Array(e.count)
+	e.out.Raw(e.body.Data())
+	if e.size() <= e.maxPayload {
+		e.emit(e.header(), e.out.Data())
+	} else {
+		e.emitPieces(e.out.Data())
+	}
+	e.body.Reset()
+	e.out.Reset()
+	e.count, e.lines, e.wound, e.linesSize = 0, e.lines[:0], e.wound[:0], 0
+}
+
+func (e *Encoder) open(w *pack.Writer, fields int) {
+	w.Reset()
+	w.Array(fields)
+	w.Uint(version)
+	w.Text(e.from)
+}
+
+// header shows every message of a small frame. Of a larger one it shows the first, the wounds, and
+// a count of the rest.
+func (e *Encoder) header() []string {
+	if e.count <= linesShown {
+		return e.lines
+	}
+	shown := e.lines[:1]
+	for i := 1; i < len(e.lines); i++ {
+		if e.wound[i] {
+			shown = append(shown, e.lines[i])
+		}
+	}
+	if rest := e.count - len(shown); rest > 0 {
+		shown = append(shown, fmt.Sprintf("+%d more", rest))
+	}
+	return shown
+}
+
+// emitPieces splits a frame of one large message. The frame's checksum numbers its pieces, so those
+// of a re-sent message fill the gaps of an earlier try.
+func (e *Encoder) emitPieces(frame []byte) {
+	room := e.maxPayload - envelopeBytes - e.linesSize
+	count, id := (len(frame)+room-1)/room, digest(frame)
+	for i := range count {
+		e.open(e.body, pieceFields)
+		e.body.Uint(id)
+		e.body.Uint(uint64(i))
+		e.body.Uint(uint64(count))
+		e.body.Bytes(frame[i*room : min((i+1)*room, len(frame))])
+		e.emit([]string{fmt.Sprintf("%s (piece %d of %d)", e.lines[0], i+1, count)}, e.body.Data())
+	}
+}

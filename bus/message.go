@@ -1,0 +1,162 @@
+package bus
+
+import (
+	"cmp"
+	"strconv"
+)
+
+// TxnID names one attempt of a transaction: the Nth of a coordinator, counting from 1. With N zero
+// it names a plain-text transaction, and Coord holds the name that its sender chose.
+type TxnID struct {
+	Coord string
+	N     uint64
+}
+
+// String returns a name such as tx42@A-k3x9q2m1.
+func (id TxnID) String() string { return string(id.appendTo(nil)) }
+
+func (id TxnID) appendTo(b []byte) []byte {
+	if id.N != 0 {
+		b = append(strconv.AppendUint(append(b, "tx"...), id.N, 10), '@')
+	}
+	return append(b, id.Coord...)
+}
+
+// Compare orders IDs by coordinator, then by number.
+func (id TxnID) Compare(other TxnID) int {
+	return cmp.Or(cmp.Compare(id.Coord, other.Coord), cmp.Compare(id.N, other.N))
+}
+
+// Ref is a client's name for a transaction: the Nth of its session, counting from 1. Unlike a
+// TxnID, it stays the same while the coordinator retries.
+type Ref struct {
+	Session uint64 // random, and known only to the client and the nodes
+	N       uint64
+}
+
+// Pin ties a transaction to one owner of a branch, and to one link between that owner and the
+// coordinator. The transaction can prepare nowhere else, so a restart or a retired link refuses it
+// for good without any record of the refusal.
+type Pin struct {
+	Branch string
+	Epoch  uint64
+	Link   uint64
+	Mark   uint64 // a position in the branch's log from before the transaction could vote
+}
+
+// Kind tells what a message is, and so which of its fields count.
+type Kind uint8
+
+// The kinds of message. Their numbers are part of the wire format.
+const (
+	// From a client to a coordinator.
+	KindHello   Kind = iota + 1 // open a session
+	KindRequest                 // run Ops as step Seq of Ref, then do as End says
+	KindCancel                  // abort Ref, unless it is too late
+	KindPing                    // the client lives, and has finished with Progress
+	KindBye                     // a session, or a coordinator, ends
+	KindInquire                 // how did About end? A coordinator passes this on to the branches
+
+	// From a coordinator to a client.
+	KindView    // the session is open, and these are the branches
+	KindReply   // step Seq is done, and the transaction goes on
+	KindOutcome // the transaction has ended
+	KindExpired // there is no such session
+
+	// To a branch, from a coordinator or another participant.
+	KindExecute // run Ops, which bring the count to Seq, then do as End says
+	KindCommit
+	KindAbort
+	KindResolve // say whether Txn has voted YES, or else refuse it for good
+	KindDoubt   // Txn cannot be resolved for now, so fail those who wait for it
+	KindForget  // no client will hear of this commit
+
+	// From a branch.
+	KindResult  // the answer to KindExecute or KindResolve
+	KindWound   // abort Txn; the detector sends this too
+	KindDone    // the KindCommit or KindForget, whose number Seq holds, is logged
+	KindVerdict // the answer to KindInquire; a coordinator passes this on to the client
+
+	// On both hops.
+	KindWaiting // the request has arrived, and may be waiting for a lock
+	KindProbe   // repeat the answer to a request that is known to have arrived
+
+	// Between nodes.
+	KindBeat     // a coordinator lives, and has finished with Progress
+	KindStatus   // a branch's answer to KindBeat, or its announcement
+	KindPresence // among the owner and the standbys of one branch
+
+	// Between branches and the deadlock detector.
+	KindWaits     // every queue at a branch
+	KindConfirm   // do these Edges still stand?
+	KindConfirmed // the Edges that do
+)
+
+var kindNames = []string{"", "HELLO", "REQUEST", "CANCEL", "PING", "BYE", "INQUIRE", "VIEW", "REPLY",
+	"OUTCOME", "EXPIRED", "EXECUTE", "COMMIT", "ABORT", "RESOLVE", "DOUBT", "FORGET", "RESULT", "WOUND",
+	"DONE", "VERDICT", "WAITING", "PROBE", "BEAT", "STATUS", "PRESENCE", "WAITS", "CONFIRM", "CONFIRMED"}
+
+func (k Kind) String() string { return nameOf(kindNames, uint8(k)) }
+
+// End tells what follows a request's operations.
+type End uint8
+
+// The ends of a request. Their numbers are part of the wire format.
+const (
+	EndOpen    End = iota // the transaction stays open
+	EndCommit             // to a coordinator: commit
+	EndAbort              // to a coordinator: abort
+	EndPrepare            // to a branch: vote, and commit at once if it is the only participant
+	EndConfirm            // to a branch: the transaction only read; confirm its locks and release them
+)
+
+// Standing is where a transaction stands, at a branch or as a whole.
+type Standing uint8
+
+// The standings. Their numbers are part of the wire format.
+const (
+	Running   Standing = iota
+	Prepared           // the branch has voted YES
+	Committed          // the transaction has committed
+	Aborted            // the transaction can never commit
+	TooOld             // the branch has forgotten commits as old as this one would be
+	Lost               // the branch keeps no log, and has restarted since
+	Unknown            // to a client: the outcome could not be learned
+)
+
+var standingNames = []string{"RUNNING", "YES", "COMMITTED", "ABORTED", "TOO OLD", "LOST", "UNKNOWN"}
+
+func (s Standing) String() string { return nameOf(standingNames, uint8(s)) }
+
+// Message is any message on the bus. Fields that its Kind does not use are zero.
+type Message struct {
+	Kind     Kind
+	End      End
+	Standing Standing
+	Retry    bool // the transaction has been aborted before, and keeps its Age
+	Txn      TxnID
+	Ref      Ref
+	About    Ref    // the subject of an inquiry, in a session of the coordinator Txn.Coord
+	Age      int64  // Unix nanoseconds at BEGIN; Txn breaks ties
+	Seq      uint64 // numbers a request, and is echoed by its answer
+	Done     uint64 // how many of the request's operations have succeeded
+	View     uint64 // numbers the coordinator's knowledge of the branches
+	Ops      []Op
+	Values   []Value // one for each read among the Done operations
+	Pins     []Pin
+	Failure  *Failure
+	Progress *Progress
+	Nodes    []Node
+	Queues   []Queue
+	Edges    []Edge
+}
+
+// PinOf returns the message's pin for a branch.
+func (m *Message) PinOf(branch string) (Pin, bool) {
+	for _, pin := range m.Pins {
+		if pin.Branch == branch {
+			return pin, true
+		}
+	}
+	return Pin{}, false
+}

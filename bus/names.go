@@ -1,0 +1,84 @@
+package bus
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// Limits on what a client may ask for. Past one comes a refusal that names it.
+const (
+	MaxNameBytes  = 256      // a key's name, or an idempotency key
+	MaxTextBytes  = 64 << 10 // a text value
+	MaxOps        = 100_000  // operations in one transaction
+	MaxWriteBytes = 8 << 20  // names and values written by one transaction
+	MaxReadBytes  = 16 << 20 // values read by one request; a whole transaction is one request
+)
+
+const (
+	maxBranchBytes = 48
+	maxTokenBytes  = 64
+	maxPrefixBytes = 128
+)
+
+// ErrLimit is matched by every error that reports input past a limit.
+var ErrLimit = errors.New("over a limit")
+
+// BranchName returns the canonical, upper-case form of a branch's name.
+func BranchName(name string) (string, error) {
+	if len(name) > maxBranchBytes || CheckToken(name) != nil {
+		return "", fmt.Errorf("bad branch name %s: use 1 to %d letters, digits, - or _", brief(name), maxBranchBytes)
+	}
+	return strings.ToUpper(name), nil
+}
+
+// SplitKey takes BRANCH.name apart, and returns the branch in its canonical form.
+func SplitKey(key string) (branch, name string, err error) {
+	branch, name, ok := strings.Cut(key, ".")
+	if !ok || branch == "" || name == "" {
+		return "", "", fmt.Errorf("bad key %s: a key is BRANCH.name, such as A.foo", brief(key))
+	}
+	if branch, err = BranchName(branch); err != nil {
+		return "", "", err
+	}
+	return branch, name, checkName(name)
+}
+
+// checkName accepts printable UTF-8 without white space.
+func checkName(name string) error {
+	switch {
+	case name == "":
+		return errors.New("a key's name is empty")
+	case len(name) > MaxNameBytes:
+		return fmt.Errorf("%w: a key's name has %d bytes, and the limit is %d", ErrLimit, len(name), MaxNameBytes)
+	case !utf8.ValidString(name):
+		return fmt.Errorf("bad name %s: it is not UTF-8", brief(name))
+	}
+	for _, r := range name {
+		if r > ' ' && r <= '~' {
+			continue
+		}
+		if unicode.IsSpace(r) || !printable(r) {
+			return fmt.Errorf("bad name %s: %U is white space or not printable", brief(name), r)
+		}
+	}
+	return nil
+}
+
+// printable admits the two joiners, which emoji and several scripts need, and no other format or
+// control character.
+func printable(r rune) bool { return unicode.IsGraphic(r) || r == '\u200c' || r == '\u200d' }
+
+// CheckToken accepts only what is safe as one token of a subject. An invalid subject closes a NATS
+// connection for good, so every name from the bus passes here before it reaches one.
+func CheckToken(s string) error {
+	bad := strings.ContainsFunc(s, func(r rune) bool {
+		return r != '-' && r != '_' && (r < '0' || r > '9') && (r < 'a' || r > 'z') && (r < 'A' || r > 'Z')
+	})
+	if bad || s == "" || len(s) > maxTokenBytes {
+		return fmt.Errorf("bad name %s: use 1 to %d letters, digits, - or _", brief(s), maxTokenBytes)
+	}
+	return nil
+}

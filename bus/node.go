@@ -1,0 +1,99 @@
+package bus
+
+import (
+	"fmt"
+	"slices"
+)
+
+// Policy is how a cluster deals with deadlock. All its nodes must agree.
+type Policy uint8
+
+// The policies. Their numbers are part of the wire format.
+const (
+	WoundWait Policy = iota // an older transaction aborts a younger one in its way
+	Detect                  // a detector finds cycles of waits, and aborts one transaction of each
+)
+
+var policyNames = []string{"wound-wait", "detect"}
+
+func (p Policy) String() string { return nameOf(policyNames, uint8(p)) }
+
+// MarshalText returns "wound-wait" or "detect".
+func (p Policy) MarshalText() ([]byte, error) { return []byte(p.String()), nil }
+
+// UnmarshalText accepts "wound-wait" or "detect".
+func (p *Policy) UnmarshalText(text []byte) error {
+	i := slices.Index(policyNames, string(text))
+	if i < 0 {
+		return fmt.Errorf("unknown deadlock policy %s: use wound-wait or detect", brief(string(text)))
+	}
+	*p = Policy(i)
+	return nil
+}
+
+// Role is the part that a process plays.
+type Role uint8
+
+// The roles. Their numbers are part of the wire format.
+const (
+	Coordinator Role = iota
+	Owner            // serves a branch
+	Claiming         // has just started, and asks whether the branch has an owner
+	Standby          // waits for the owner to fall silent
+	Loading          // reads the branch's log, in order to own it
+	Loaded           // has read the log, and asks an owner of worse rank to give way
+	Leaving          // has stopped serving the branch, for good
+)
+
+var roleNames = []string{"coordinator", "owner", "claiming", "standby", "loading", "loaded", "leaving"}
+
+func (r Role) String() string { return nameOf(roleNames, uint8(r)) }
+
+// Node describes a coordinator, or a process that serves a branch or stands by for it.
+type Node struct {
+	Pin      // Branch is the node's name, also for a coordinator
+	Role     Role
+	Policy   Policy
+	Durable  bool
+	Started  int64  // Unix nanoseconds
+	Instance uint64 // tells the processes of one branch apart
+	Rank     uint64 // a lower rank has the better claim to a branch; a coordinator's count of branches
+	Trouble  string // why the branch cannot serve; empty if it can
+}
+
+// Progress tells which of a sender's numbered transactions have finished for good: all up to High
+// but those in Open. It lets the receiver drop what it remembers of them, and still ignore a late
+// message.
+type Progress struct {
+	High uint64
+	Open []Span // ascending
+}
+
+// Span is the numbers from First to Last, inclusive.
+type Span struct{ First, Last uint64 }
+
+// Keep marks n as unfinished. Calls must come in ascending order.
+func (p *Progress) Keep(n uint64) {
+	if last := len(p.Open) - 1; last >= 0 && p.Open[last].Last+1 == n {
+		p.Open[last].Last = n
+		return
+	}
+	p.Open = append(p.Open, Span{n, n})
+}
+
+// Finished reports whether transaction n has finished.
+func (p *Progress) Finished(n uint64) bool {
+	if n > p.High {
+		return false
+	}
+	_, open := slices.BinarySearchFunc(p.Open, n, func(s Span, n uint64) int {
+		switch {
+		case s.Last < n:
+			return -1
+		case s.First > n:
+			return 1
+		}
+		return 0
+	})
+	return !open
+}

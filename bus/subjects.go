@@ -1,0 +1,86 @@
+package bus
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Any stands in a subject for whichever coordinator the queue group picks.
+const Any = "any"
+
+const maxReplyBytes = 512
+
+// Subjects names the subjects of one deployment. The zero value has no prefix.
+//
+// Transactions travel under branch.> and coord.>. Everything else travels under txbus.>, so that a
+// tap on the first two is silent when no transaction runs.
+type Subjects struct{ prefix string }
+
+// NewSubjects returns the subjects under prefix, which may be empty.
+func NewSubjects(prefix string) (Subjects, error) {
+	if prefix == "" {
+		return Subjects{}, nil
+	}
+	tokens := strings.Split(prefix, ".")
+	bad := slices.ContainsFunc(tokens, func(t string) bool { return CheckToken(t) != nil })
+	if bad || len(prefix) > maxPrefixBytes || prefix[0] == '_' {
+		return Subjects{}, fmt.Errorf("bad prefix %s: use up to %d letters, digits, -, _ and inner dots, and no leading _",
+			brief(prefix), maxPrefixBytes)
+	}
+	return Subjects{prefix + "."}, nil
+}
+
+// Ops carries requests to a branch.
+func (s Subjects) Ops(branch string) string { return s.prefix + "branch." + branch + ".ops" }
+
+// Inbox carries results, votes and wounds to a coordinator.
+func (s Subjects) Inbox(coord string) string { return s.prefix + "coord." + coord + ".inbox" }
+
+// Session carries a client's requests to a coordinator, or to Any.
+func (s Subjects) Session(coord string) string { return s.prefix + "coord." + coord + ".session" }
+
+// Run carries a whole transaction as plain text to any coordinator.
+func (s Subjects) Run() string { return s.prefix + "coord.any.run" }
+
+// BranchUpkeep carries probes and housekeeping to a branch's owner and its standbys.
+func (s Subjects) BranchUpkeep(branch string) string { return s.prefix + "txbus.branch." + branch }
+
+// CoordUpkeep carries heartbeats and housekeeping from branches to a coordinator.
+func (s Subjects) CoordUpkeep(coord string) string { return s.prefix + "txbus.coord." + coord }
+
+// SessionUpkeep carries a client's heartbeats and probes to a coordinator. Every coordinator
+// listens on the one for Any.
+func (s Subjects) SessionUpkeep(coord string) string { return s.prefix + "txbus.session." + coord }
+
+// Detector carries wait reports to the deadlock detector in a coordinator.
+func (s Subjects) Detector(coord string) string { return s.prefix + "txbus.detector." + coord }
+
+// CoordBeats carries the coordinators' heartbeats to every node.
+func (s Subjects) CoordBeats() string { return s.prefix + "txbus.beat.coords" }
+
+// BranchBeats carries the announcement of a new branch owner to every coordinator.
+func (s Subjects) BranchBeats() string { return s.prefix + "txbus.beat.branches" }
+
+// Inspect asks every node to describe itself.
+func (s Subjects) Inspect() string { return s.prefix + "txbus.inspect" }
+
+// Log carries appends to a branch's JetStream stream.
+func (s Subjects) Log(branch string) string { return s.prefix + "txbus.log." + branch }
+
+// SafeReply reports whether a node may publish to a reply subject that a stranger chose. It refuses
+// NATS's own APIs and the subjects of any txbus deployment, whatever its prefix, so that nobody can
+// aim a node's answer at a branch or a log.
+func SafeReply(subject string) bool {
+	if subject == "" || len(subject) > maxReplyBytes || subject[0] == '$' {
+		return false
+	}
+	inbox := subject[0] == '_' // no prefix starts so
+	for token := range strings.SplitSeq(subject, ".") {
+		ours := token == "branch" || token == "coord" || token == "txbus"
+		if token == "" || token == "*" || token == ">" || (ours && !inbox) {
+			return false
+		}
+	}
+	return !strings.ContainsFunc(subject, func(r rune) bool { return r <= ' ' || r == 0x7f })
+}

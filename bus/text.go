@@ -1,0 +1,217 @@
+package bus
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+const (
+	briefBytes = 48 // of a value on one line
+
+	// How many operations or values a line shows, and its length. A header's leaves room for a piece of a
+	// frame within MinPayload.
+	headerItems, headerBytes   = 4, 480
+	contentItems, contentBytes = 32, 4096
+)
+
+// Safe returns s if it is printable text on one line, and otherwise s quoted with Go's escapes.
+// Users' text passes through it on its way into a header, a reply line or a terminal.
+func Safe(s string) string {
+	if utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return r != '\t' && !printable(r) }) {
+		return s
+	}
+	return strconv.Quote(s)
+}
+
+// brief quotes the start of s.
+func brief(s string) string {
+	if len(s) > briefBytes {
+		return strconv.Quote(s[:runeStart(s, briefBytes)]) + "..."
+	}
+	return strconv.Quote(s)
+}
+
+// runeStart moves i back to the start of a character.
+func runeStart[S string | []byte](s S, i int) int {
+	for limit := i - utf8.UTFMax; i > limit && !utf8.RuneStart(s[i]); {
+		i--
+	}
+	return i
+}
+
+func nameOf(names []string, n uint8) string {
+	if int(n) < len(names) && names[n] != "" {
+		return names[n]
+	}
+	return "#" + strconv.Itoa(int(n))
+}
+
+// String returns the message as one safe line of bounded length, such as
+// "tx42@A-k3x9q2m1 DEPOSIT foo 10".
+func (m *Message) String() string { return string(m.appendLine(nil)) }
+
+// Label returns the first word of String: the name of the message's transaction, or "" if it has
+// none. A client's request that has no TxnID yet is named after its Ref, such as "req7".
+func (m *Message) Label() string { return string(m.appendLabel(nil)) }
+
+// Content returns String without the Label, and shows more of a long message.
+func (m *Message) Content() string {
+	return string(clip(m.appendContent(nil, contentItems), contentBytes))
+}
+
+func (m *Message) appendLine(b []byte) []byte {
+	if b = m.appendLabel(b); len(b) > 0 {
+		b = append(b, ' ')
+	}
+	return clip(m.appendContent(b, headerItems), headerBytes)
+}
+
+func clip(line []byte, length int) []byte {
+	if len(line) > length {
+		return append(line[:runeStart(line, length)], "..."...)
+	}
+	return line
+}
+
+func (m *Message) appendLabel(b []byte) []byte {
+	switch {
+	case m.Txn.N != 0:
+		return m.Txn.appendTo(b)
+	case m.Ref.N != 0:
+		return strconv.AppendUint(append(b, "req"...), m.Ref.N, 10)
+	}
+	return b
+}
+
+func (m *Message) appendContent(b []byte, shown int) []byte {
+	switch m.Kind {
+	case KindRequest, KindExecute:
+		return m.appendRequest(b, shown)
+	case KindReply, KindResult, KindOutcome, KindVerdict:
+		return m.appendAnswer(b, shown)
+	case KindCancel:
+		return append(b, "ABORT"...)
+	case KindWound:
+		return m.appendFailure(append(b, "ABORT"...))
+	case KindWaiting:
+		if f := m.Failure; f != nil {
+			return fmt.Appendf(b, "WAITING for %s on %s", f.Rival, Safe(f.Key()))
+		}
+	case KindInquire:
+		return fmt.Appendf(b, "INQUIRE about req%d at %s", m.About.N, m.Txn.Coord)
+	case KindStatus, KindPresence:
+		if len(m.Nodes) == 1 {
+			n := &m.Nodes[0]
+			return append(b, strings.TrimSpace(fmt.Sprintf("%s %s, epoch %d %s", m.Kind, n.Role, n.Epoch, Safe(n.Trouble)))...)
+		}
+	case KindWaits:
+		return fmt.Appendf(b, "WAITS on %d keys", len(m.Queues))
+	case KindConfirm, KindConfirmed:
+		return appendItems(append(append(b, m.Kind.String()...), ' '), m.Edges, shown, ", ", func(b []byte, e *Edge) []byte {
+			return append(b, e.String()...)
+		})
+	default:
+	}
+	return m.appendFailure(append(b, m.Kind.String()...))
+}
+
+func (m *Message) appendRequest(b []byte, shown int) []byte {
+	start := len(b)
+	separate := func() []byte {
+		if len(b) > start {
+			return append(b, "; "...)
+		}
+		return b
+	}
+	if m.Kind == KindRequest && m.Seq == 1 {
+		b = append(b, "BEGIN"...)
+	}
+	if len(m.Ops) > 0 {
+		b = appendItems(separate(), m.Ops, shown, "; ", appendOp)
+	}
+	switch m.End {
+	case EndCommit:
+		b = append(separate(), "COMMIT"...)
+	case EndAbort:
+		b = append(separate(), "ABORT"...)
+	case EndConfirm:
+		b = append(separate(), "PREPARE read-only"...)
+	case EndPrepare:
+		if b = append(separate(), "PREPARE"...); len(m.Pins) == 1 {
+			b = append(b, " and COMMIT"...)
+		}
+	case EndOpen:
+	}
+	return b
+}
+
+func (m *Message) appendAnswer(b []byte, shown int) []byte {
+	switch {
+	case m.Standing == Running:
+		b = append(b, "OK"...)
+	case m.Kind == KindOutcome && m.Standing == Committed:
+		b = append(b, "COMMIT OK"...)
+	case m.Kind == KindResult && m.Failure != nil && m.Failure.Cause == Negative:
+		b = append(b, "NO"...)
+	default:
+		b = append(b, m.Standing.String()...)
+	}
+	if len(m.Values) > 0 && m.Failure == nil {
+		b = appendItems(append(b, ' '), m.Values, shown, ", ", appendValue)
+	}
+	return m.appendFailure(b)
+}
+
+func (m *Message) appendFailure(b []byte) []byte {
+	if m.Failure == nil {
+		return b
+	}
+	return append(append(b, ' '), m.Failure.String()...)
+}
+
+func appendItems[T any](b []byte, items []T, shown int, separator string, item func([]byte, *T) []byte) []byte {
+	for i := range items {
+		if i > 0 {
+			b = append(b, separator...)
+		}
+		if i == shown {
+			return fmt.Appendf(b, "+%d more", len(items)-i)
+		}
+		b = item(b, &items[i])
+	}
+	return b
+}
+
+func appendOp(b []byte, o *Op) []byte {
+	b = append(append(b, o.Verb.String()...), ' ')
+	if o.Branch != "" && o.Verb != Once {
+		b = append(append(b, o.Branch...), '.')
+	}
+	b = append(b, Safe(o.Name)...)
+	switch o.Verb {
+	case Deposit, Withdraw, Create:
+		b = strconv.AppendInt(append(b, ' '), o.Amount, 10)
+	case Set, Expect:
+		b = append(append(b, ' '), brief(o.Text)...)
+	default:
+	}
+	if o.ForUpdate {
+		b = append(b, " FOR UPDATE"...)
+	}
+	return b
+}
+
+func appendValue(b []byte, v *Value) []byte {
+	switch v.Kind {
+	case Account:
+		return strconv.AppendInt(b, v.Amount, 10)
+	case Text:
+		return append(b, brief(v.Text)...)
+	case Page, LastPage:
+		return fmt.Appendf(b, "%d keys", len(v.Rows))
+	default:
+		return append(b, "absent"...)
+	}
+}

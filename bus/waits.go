@@ -1,0 +1,55 @@
+package bus
+
+// Mode is how a lock is held or wanted. Zero is no lock.
+type Mode uint8
+
+// The modes. Their numbers are part of the wire and log formats.
+const (
+	Shared    Mode = iota + 1 // reads
+	Escrow                    // changes that commute with each other
+	Exclusive                 // any other write
+)
+
+var modeNames = []string{"none", "shared", "escrow", "exclusive"}
+
+var compatible = [...][Exclusive + 1]bool{
+	Shared:    {Shared: true},
+	Escrow:    {Escrow: true},
+	Exclusive: {},
+}
+
+func (m Mode) String() string { return nameOf(modeNames, uint8(m)) }
+
+// Conflicts reports whether two transactions cannot hold one lock in these modes.
+func (m Mode) Conflicts(other Mode) bool {
+	return m > Exclusive || other > Exclusive || !compatible[m][other]
+}
+
+// Queue is a lock that somebody waits for.
+type Queue struct {
+	Name    string
+	Holders []Party
+	Waiters []Party // in the order that they will be served
+}
+
+// Party is a transaction that holds a lock or waits for it.
+type Party struct {
+	Txn   TxnID
+	Mode  Mode
+	Retry bool
+	Age   int64
+	Since int64 // Unix nanoseconds when the wait began, unique at its branch
+}
+
+// Edge is one transaction's wait for another.
+type Edge struct {
+	Waiter  TxnID
+	Blocker TxnID
+	Branch  string
+	Name    string
+	Since   int64
+}
+
+func (e Edge) String() string {
+	return e.Waiter.String() + " waits for " + e.Blocker.String() + " on " + Safe(e.Branch+"."+e.Name)
+}

@@ -1,0 +1,258 @@
+// Package pack reads and writes msgpack field by field, for frames and log records.
+//
+// Reflective decoding is unsafe on bytes from the bus: a few bytes can claim a huge array, nesting
+// has no limit, and integers overflow silently. Reader checks each of these. The package imports
+// only the msgpack library.
+package pack
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+
+	"github.com/vmihailenco/msgpack/v5"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
+)
+
+const (
+	maxDepth = 16
+	maxNames = 1024
+	// firstCapacity bounds what a list allocates before its items have proved to be there.
+	firstCapacity = 64
+)
+
+var errTruncated = errors.New("a length exceeds the bytes left")
+
+// Reader decodes one buffer at a time. The first error sticks, and later reads return zero, so a
+// caller checks Err once at the end. The zero value is ready for Reset.
+type Reader struct {
+	data  []byte
+	src   bytes.Reader
+	dec   *msgpack.Decoder
+	names map[string]string
+	err   error
+}
+
+// Reset starts on data.
+func (r *Reader) Reset(data []byte) {
+	r.data, r.err = data, nil
+	r.src.Reset(data)
+	if r.dec == nil {
+		// A bytes.Reader is an io.ByteScanner, so the decoder reads no further than it is asked to.
+		r.dec = msgpack.NewDecoder(&r.src)
+		r.names = map[string]string{}
+	}
+}
+
+// Err returns the first error.
+func (r *Reader) Err() error { return r.err }
+
+// Fail records err, unless it is nil or an earlier error stands.
+func (r *Reader) Fail(err error) {
+	if r.err == nil {
+		r.err = err
+	}
+}
+
+// End returns the first error, or an error if bytes are left over.
+func (r *Reader) End() error {
+	if r.err == nil && r.src.Len() > 0 {
+		r.err = fmt.Errorf("%d bytes after the end", r.src.Len())
+	}
+	return r.err
+}
+
+// peek returns the next type code, or false after an error.
+func (r *Reader) peek() (byte, bool) {
+	if r.src.Len() == 0 {
+		r.Fail(io.ErrUnexpectedEOF)
+	}
+	if r.err != nil {
+		return 0, false
+	}
+	return r.data[len(r.data)-r.src.Len()], true
+}
+
+// Uint reads an integer that is not negative.
+func (r *Reader) Uint() uint64 {
+	code, ok := r.peek()
+	if !ok {
+		return 0
+	}
+	if code <= msgpcode.PosFixedNumHigh || (code >= msgpcode.Uint8 && code <= msgpcode.Uint64) {
+		n, err := r.dec.DecodeUint64()
+		r.Fail(err)
+		return n
+	}
+	n := r.Int()
+	if n < 0 {
+		r.Fail(fmt.Errorf("%d is negative", n))
+		return 0
+	}
+	return uint64(n)
+}
+
+// Int reads a signed integer.
+func (r *Reader) Int() int64 {
+	code, ok := r.peek()
+	if !ok {
+		return 0
+	}
+	n, err := r.dec.DecodeInt64()
+	r.Fail(err)
+	if code == msgpcode.Uint64 && n < 0 {
+		r.Fail(errors.New("an integer overflows 64 bits"))
+		return 0
+	}
+	return n
+}
+
+// Byte reads an integer from 0 to 255.
+func (r *Reader) Byte() uint8 {
+	n := r.Uint()
+	if n > math.MaxUint8 {
+		r.Fail(fmt.Errorf("%d does not fit a byte", n))
+		return 0
+	}
+	return uint8(n)
+}
+
+// Bool reads a boolean.
+func (r *Reader) Bool() bool {
+	if r.err != nil {
+		return false
+	}
+	b, err := r.dec.DecodeBool()
+	r.Fail(err)
+	return b
+}
+
+// Bytes reads a string or binary value. The result shares the buffer given to Reset.
+func (r *Reader) Bytes() []byte {
+	if r.err != nil {
+		return nil
+	}
+	return r.take(r.length(r.dec.DecodeBytesLen()))
+}
+
+func (r *Reader) take(n int) []byte {
+	at := len(r.data) - r.src.Len()
+	_, err := r.src.Seek(int64(n), io.SeekCurrent)
+	r.Fail(err)
+	return r.data[at : at+n : at+n]
+}
+
+// Text reads a string or binary value into memory of its own.
+func (r *Reader) Text() string { return string(r.Bytes()) }
+
+// Name reads one of the few strings that recur in every frame, and allocates and checks it only
+// the first time. An empty name is not checked. All calls on one Reader must pass the same check.
+func (r *Reader) Name(check func(string) error) string {
+	b := r.Bytes()
+	if len(b) == 0 {
+		return ""
+	}
+	if name, ok := r.names[string(b)]; ok {
+		return name
+	}
+	name := string(b)
+	if err := check(name); err != nil {
+		r.Fail(err)
+		return ""
+	}
+	if len(r.names) >= maxNames {
+		clear(r.names)
+	}
+	r.names[name] = name
+	return name
+}
+
+// Array reads the length of an array.
+func (r *Reader) Array() int {
+	if r.err != nil {
+		return 0
+	}
+	return r.length(r.dec.DecodeArrayLen())
+}
+
+// Map reads the number of pairs in a map.
+func (r *Reader) Map() int {
+	code, ok := r.peek()
+	if ok && !isMap(code) {
+		r.Fail(fmt.Errorf("type code %#x where a map belongs", code))
+	}
+	if r.err != nil {
+		return 0
+	}
+	return r.length(r.dec.DecodeMapLen())
+}
+
+// Tuple opens an array of at least n fields, and returns how many more it has. A later version may
+// append fields, so the caller passes that count to Skip after reading the n that it knows.
+func (r *Reader) Tuple(n int) int {
+	have := r.Array()
+	if have < n {
+		r.Fail(fmt.Errorf("%d fields where %d belong", have, n))
+		return 0
+	}
+	return have - n
+}
+
+func (r *Reader) length(n int, err error) int {
+	r.Fail(err)
+	if n > r.src.Len() {
+		r.Fail(errTruncated)
+	}
+	if r.err != nil || n < 0 {
+		return 0
+	}
+	return n
+}
+
+// Skip passes over n values of any type.
+func (r *Reader) Skip(n int) { r.skip(n, 0) }
+
+func (r *Reader) skip(n, depth int) {
+	if depth > maxDepth {
+		r.Fail(errors.New("values are nested too deeply"))
+	}
+	for range n {
+		code, ok := r.peek()
+		switch {
+		case !ok:
+			return
+		case isMap(code):
+			r.skip(2*r.Map(), depth+1)
+		case msgpcode.IsFixedArray(code) || code == msgpcode.Array16 || code == msgpcode.Array32:
+			r.skip(r.Array(), depth+1)
+		case msgpcode.IsString(code) || msgpcode.IsBin(code):
+			r.Bytes()
+		case msgpcode.IsExt(code):
+			_, size, err := r.dec.DecodeExtHeader()
+			r.take(r.length(size, err))
+		default:
+			r.Fail(r.dec.Skip())
+		}
+	}
+}
+
+func isMap(code byte) bool {
+	return msgpcode.IsFixedMap(code) || code == msgpcode.Map16 || code == msgpcode.Map32
+}
+
+// List reads an array with one call of item for each element. An empty array gives nil.
+func List[T any](r *Reader, item func(*Reader) T) []T {
+	n := r.Array()
+	if n == 0 {
+		return nil
+	}
+	list := make([]T, 0, min(n, firstCapacity))
+	for range n {
+		if list = append(list, item(r)); r.err != nil {
+			return nil
+		}
+	}
+	return list
+}
