@@ -1,0 +1,107 @@
+// Package node is the one shape that branches, coordinators and clients share: a state machine with
+// no goroutine, clock, random source or I/O of its own, and a small runner that feeds it from NATS.
+// The simulator feeds the same machines, through the same Port, from a fake bus.
+//
+// It imports bus and nats.go.
+package node
+
+import (
+	"log/slog"
+	"math"
+	"math/rand/v2"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// Liveness is counted in a machine's own ticks and not in elapsed time, so that a process that was
+// paused does not wake to suspect everybody.
+const (
+	// Tick is the interval between heartbeats.
+	Tick = 500 * time.Millisecond
+	// Patience is how many ticks of silence are forgiven. The next one makes a peer suspect, 3 to
+	// 3.5 s after its last word.
+	Patience = 6
+	// Retention is how long a commit is remembered, by default, for a client or coordinator that
+	// has fallen silent.
+	Retention = 10 * time.Minute
+	// Never is a time that does not come.
+	Never = time.Duration(math.MaxInt64)
+)
+
+// Now is a reading of both clocks.
+type Now struct {
+	Wall int64         // Unix nanoseconds, for ages; it may jump
+	Mono time.Duration // since the machine started, for timers
+}
+
+// Env is all that a machine has of the world.
+type Env struct {
+	Port   *Port
+	Start  Now
+	Rand   *rand.Rand
+	Logger *slog.Logger
+	// Log starts a request to a branch's log. Its result must reach LogDone later, exactly once.
+	Log func(LogRequest)
+}
+
+// Subscription is a subject that a machine listens on.
+type Subscription struct {
+	Subject string
+	Queue   string // a queue group, or ""
+	Local   bool   // with local calls, senders in this process may skip NATS
+}
+
+// Envelope tells where a message came from.
+type Envelope struct {
+	Subject string
+	Reply   string
+	From    string // empty for plain text
+}
+
+// State is what a machine tells its runner after each batch.
+type State struct {
+	Wake    time.Duration // call Flush again at this Mono time, at the latest
+	Ready   bool          // it has started: it serves, or stands by
+	Serving bool          // it is the one that answers on its Local subjects
+	Done    bool          // it has ended
+	Err     error         // why it ended, if not because of Stop
+}
+
+// Machine is a node's logic. Nothing that it sends may depend on map order.
+type Machine interface {
+	// Subscriptions is called once, before any other method.
+	Subscriptions() []Subscription
+	// Receive handles one message. It may keep what m points to, but not m.
+	Receive(now Now, env *Envelope, m *bus.Message)
+	// ReceiveText handles a payload that is not a frame.
+	ReceiveText(now Now, env *Envelope, text []byte)
+	// Flush ends a batch of input, and runs the timers that are due.
+	Flush(now Now) State
+	// Stop begins an orderly end, which Flush reports as Done.
+	Stop(now Now)
+}
+
+// Server is a branch's or a coordinator's machine.
+type Server interface {
+	Machine
+	// Inspect describes the machine, with its locks and transactions if detail is set.
+	Inspect(now Now, detail bool) Report
+}
+
+// Branch is a branch's machine.
+type Branch interface {
+	Server
+	// LogDone delivers the result of a request that the machine made through Env.Log.
+	LogDone(now Now, result LogResult)
+}
+
+// Name returns a name that no other start of any process has: label, a dash and 40 random bits.
+func Name(label string, random *rand.Rand) string {
+	const alphabet = "0123456789abcdefghjkmnpqrstvwxyz"
+	name := append([]byte(label), '-')
+	for range 8 {
+		name = append(name, alphabet[random.IntN(len(alphabet))])
+	}
+	return string(name)
+}

@@ -1,0 +1,265 @@
+package node
+
+import (
+	"context"
+	cryptorand "crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+)
+
+const (
+	// backlog is how many NATS messages may await the machine. NATS drops those beyond, and their
+	// senders try again.
+	backlog = 4096
+	// batchLimit bounds the inputs between two flushes, so that timers run under any load.
+	batchLimit = 512
+	// stopGrace bounds an orderly end.
+	stopGrace = 400 * time.Millisecond
+)
+
+// ErrClosed reports that the NATS connection has closed for good.
+var ErrClosed = errors.New("the NATS connection is closed")
+
+// Runner owns one machine on one goroutine. It drains what has arrived, steps the machine, and sends
+// one frame to each destination, so batches grow with load and cost no delay when idle.
+type Runner struct {
+	conn    *nats.Conn
+	port    *Port
+	machine Machine
+	began   time.Time
+	local   bool
+	subs    []*nats.Subscription
+	inspect string
+
+	arrivals chan *nats.Msg
+	posted   chan struct{} // has a token while posts may be waiting
+	ready    chan struct{}
+	done     chan struct{}
+	err      error // set before done closes
+
+	mu     sync.Mutex
+	posts  []func(Now)
+	spare  []func(Now)
+	closed bool
+
+	stopBy time.Duration
+	header nats.Header
+}
+
+// NewRunner returns a Runner, and the Env to build its machine with. With local set, the runners on
+// one connection hand each other the frames for their Local subjects directly.
+func NewRunner(conn *nats.Conn, logger *slog.Logger, local bool) (*Runner, Env, error) {
+	if conn == nil {
+		return nil, Env{}, errors.New("the NATS connection is nil")
+	}
+	r := &Runner{
+		conn: conn, began: time.Now(), local: local, stopBy: Never, header: nats.Header{},
+		arrivals: make(chan *nats.Msg, backlog), posted: make(chan struct{}, 1),
+		ready: make(chan struct{}), done: make(chan struct{}),
+	}
+	if size := conn.MaxPayload(); size != 0 && size < bus.MinPayload {
+		return nil, Env{}, fmt.Errorf("the NATS server's max_payload is %d bytes, and txbus needs %d", size, bus.MinPayload)
+	}
+	r.port = NewPort(r.maxPayload(), r.publish)
+	if logger == nil {
+		logger = slog.New(slog.DiscardHandler)
+	}
+	var seed [32]byte
+	_, _ = cryptorand.Read(seed[:]) // documented never to fail
+	return r, Env{Port: r.port, Start: r.now(), Rand: rand.New(rand.NewChaCha8(seed)), Logger: logger}, nil
+}
+
+func (r *Runner) maxPayload() int { return max(int(r.conn.MaxPayload()), bus.MinPayload) }
+
+func (r *Runner) now() Now {
+	t := time.Now()
+	return Now{Wall: t.UnixNano(), Mono: t.Sub(r.began)}
+}
+
+// Start subscribes for the machine and runs it. A Server also answers on the Inspect subject.
+func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
+	r.machine = m
+	wanted := m.Subscriptions()
+	if _, ok := m.(Server); ok {
+		r.inspect = subjects.Inspect()
+		wanted = append(wanted, Subscription{Subject: r.inspect})
+	}
+	for _, s := range wanted {
+		// One channel for all subjects keeps their order, and needs no goroutine between.
+		sub, err := r.conn.ChanQueueSubscribe(s.Subject, s.Queue, r.arrivals)
+		if err != nil {
+			r.unsubscribe()
+			return fmt.Errorf("subscribing to %s: %w", s.Subject, err)
+		}
+		r.subs = append(r.subs, sub)
+	}
+	go r.run(wanted)
+	return nil
+}
+
+// Await returns when the machine is ready. If it fails first, or ctx ends, the runner is stopped.
+func (r *Runner) Await(ctx context.Context) error {
+	select {
+	case <-r.ready:
+		return nil
+	case <-r.done:
+		return r.err
+	case <-ctx.Done():
+		r.Stop()
+		return context.Cause(ctx)
+	}
+}
+
+// Post has f called on the machine's goroutine. It never blocks, and reports false if the runner has
+// ended. A function that it accepts is always called.
+func (r *Runner) Post(f func(Now)) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed {
+		return false
+	}
+	if r.posts = append(r.posts, f); len(r.posts) == 1 {
+		select {
+		case r.posted <- struct{}{}:
+		default:
+		}
+	}
+	return true
+}
+
+// Stop ends the machine in order, and returns when it has ended.
+func (r *Runner) Stop() {
+	r.Post(func(now Now) {
+		if r.stopBy == Never {
+			r.stopBy = now.Mono + stopGrace
+			r.machine.Stop(now)
+		}
+	})
+	<-r.done
+}
+
+// Done is closed when the machine has ended.
+func (r *Runner) Done() <-chan struct{} { return r.done }
+
+// Err returns why the machine ended by itself, or nil.
+func (r *Runner) Err() error {
+	select {
+	case <-r.done:
+		return r.err
+	default:
+		return nil
+	}
+}
+
+func (r *Runner) run(wanted []Subscription) {
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	var armed time.Duration
+	var ready, serving bool
+	for {
+		select {
+		case msg := <-r.arrivals:
+			r.deliver(r.now(), msg)
+		case <-r.posted:
+		case <-timer.C:
+			armed = Never
+			r.port.Resize(r.maxPayload())
+			if r.conn.IsClosed() {
+				r.finish(wanted, ErrClosed)
+				return
+			}
+		}
+		now := r.drain()
+		state := r.port.Flush(now, r.machine)
+		if state.Done || now.Mono >= r.stopBy {
+			r.finish(wanted, state.Err)
+			return
+		}
+		if state.Serving != serving {
+			serving = state.Serving
+			r.offerLocally(wanted, serving)
+		}
+		if state.Ready && !ready {
+			ready = true
+			close(r.ready)
+		}
+		// Waking early is harmless, so the timer is moved only forward in urgency.
+		if wake := min(state.Wake, r.stopBy); wake < armed {
+			armed = wake
+			timer.Reset(wake - now.Mono)
+		}
+	}
+}
+
+// drain steps the machine through what has arrived, and returns the time.
+func (r *Runner) drain() Now {
+	now := r.now()
+	for n := min(len(r.arrivals), batchLimit); n > 0; n-- {
+		r.deliver(now, <-r.arrivals)
+	}
+	r.runPosts(now, false)
+	return now
+}
+
+func (r *Runner) runPosts(now Now, last bool) {
+	r.mu.Lock()
+	posts := r.posts
+	r.posts, r.closed = r.spare[:0], last
+	r.mu.Unlock()
+	for _, f := range posts {
+		f(now)
+	}
+	clear(posts)
+	r.spare = posts
+}
+
+func (r *Runner) deliver(now Now, msg *nats.Msg) {
+	switch {
+	case len(msg.Data) == 0 && msg.Header.Get("Status") != "":
+		// "No responders" is only a hint, which any tap on > takes away. Heartbeats decide.
+	case msg.Subject == r.inspect:
+		r.answerInspect(now, msg)
+	default:
+		r.port.Deliver(now, r.machine, &Packet{Subject: msg.Subject, Reply: msg.Reply, Data: msg.Data})
+	}
+}
+
+// publish ignores errors: the bus may lose any message, and a closed connection ends the loop.
+func (r *Runner) publish(p *Packet) {
+	if r.local && r.handOver(p) {
+		return
+	}
+	msg := nats.Msg{Subject: p.Subject, Reply: p.Reply, Data: p.Data}
+	if len(p.Lines) > 0 {
+		r.header[bus.Header] = p.Lines
+		msg.Header = r.header
+	}
+	_ = r.conn.PublishMsg(&msg)
+}
+
+func (r *Runner) finish(wanted []Subscription, err error) {
+	r.offerLocally(wanted, false)
+	now := r.now()
+	r.machine.Stop(now)
+	r.runPosts(now, true)
+	r.unsubscribe()
+	if r.conn.IsConnected() {
+		_ = r.conn.FlushTimeout(stopGrace / 2) // the last words are a courtesy
+	}
+	r.err = err
+	close(r.done)
+}
+
+func (r *Runner) unsubscribe() {
+	for _, sub := range r.subs {
+		_ = sub.Unsubscribe() // fails only on a closed connection
+	}
+}

@@ -1,0 +1,76 @@
+package node
+
+import "time"
+
+const (
+	firstResend = 250 * time.Millisecond
+	lastResend  = 2 * time.Second
+	// resendPerByte keeps a large request from being sent again while it is still on its way.
+	resendPerByte = time.Second / (4 << 20)
+
+	// ScanInterval is how often a machine with work in flight looks for requests to send again.
+	ScanInterval = 100 * time.Millisecond
+)
+
+// Timer fires at intervals. Its zero value is due at once.
+type Timer struct {
+	At time.Duration
+}
+
+// Due reports whether the timer has fired, and if so sets it to fire again after interval. Intervals
+// that were missed are not made up for.
+func (t *Timer) Due(now Now, interval time.Duration) bool {
+	if now.Mono < t.At {
+		return false
+	}
+	t.At = now.Mono + interval
+	return true
+}
+
+// Backoff times the re-sending of one request.
+type Backoff struct {
+	at, delay time.Duration
+}
+
+// Start notes that a request of about size bytes has just been sent.
+func (b *Backoff) Start(now Now, size int) {
+	b.delay = firstResend + time.Duration(size)*resendPerByte
+	b.at = now.Mono + b.delay
+}
+
+// Due reports whether to send the request again now, and if so lengthens the next wait.
+func (b *Backoff) Due(now Now) bool {
+	if now.Mono < b.at {
+		return false
+	}
+	b.delay = max(b.delay, min(2*b.delay, lastResend))
+	b.at = now.Mono + b.delay
+	return true
+}
+
+// Eager paces a new node's calls to the cluster. NATS routes may form just after the node starts,
+// and a first message across one can miss, so it calls often at first and less as time passes.
+type Eager struct {
+	timer Timer
+	until time.Duration
+}
+
+// Youth is how long a node that has just started calls eagerly, and defers to older nodes.
+const Youth = 2 * time.Second
+
+// Start begins the eager period.
+func (e *Eager) Start(now Now) { *e = Eager{until: now.Mono + Youth} }
+
+// Due reports whether to call now.
+func (e *Eager) Due(now Now) bool {
+	age := now.Mono - (e.until - Youth)
+	return now.Mono < e.until && e.timer.Due(now, min(20*time.Millisecond+age/4, 150*time.Millisecond))
+}
+
+// Wake returns when Due will next be true.
+func (e *Eager) Wake(now Now) time.Duration {
+	if now.Mono >= e.until || e.timer.At >= e.until {
+		return Never
+	}
+	return e.timer.At
+}

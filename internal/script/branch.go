@@ -1,0 +1,61 @@
+package script
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// BranchRequest is one plain-text request to a branch: <txn> <COMMAND> [args].
+type BranchRequest struct {
+	Txn    string // empty if the request has no valid name
+	Action Action // Nothing if the command is unknown
+	Op     bus.Op
+	Count  uint64 // how many operations PREPARE or COMMIT expects the branch to have seen; zero for any
+}
+
+// ParseBranchRequest reads a request. After an error it still has the Txn and the Action, as far as
+// they could be read.
+func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
+	tooLong := len(text) > MaxLineBytes
+	line := Trim(string(text[:min(len(text), MaxLineBytes)]))
+	name, rest := Cut(line)
+	word, rest := Cut(rest)
+	if word == "" {
+		return req, errors.New("a request is <txn> <COMMAND> [args], such as: tx42 DEPOSIT foo 10")
+	}
+	if err := bus.CheckToken(name); err != nil {
+		return req, fmt.Errorf("transaction: %w", err)
+	}
+	req.Txn = name
+	verb := upper(word)
+	switch req.Op.Verb = verbs[verb]; {
+	case verb == "PREPARE":
+		req.Action = Prepare
+	case actions[verb] > Begin:
+		req.Action = actions[verb]
+	case req.Op.Verb != 0 && req.Op.Verb != bus.Scan:
+		req.Action = Operate
+	default:
+		return req, fmt.Errorf("unknown command %s", quote(word))
+	}
+	switch {
+	case tooLong:
+		err = fmt.Errorf("%w: a text value may have 64 KiB", bus.ErrLimit)
+	case strings.ContainsAny(line, "\r\n"):
+		err = errors.New("a request is one line")
+	case req.Action == Operate:
+		req.Op.Name, rest = Cut(rest)
+		err = parseArguments(&req.Op, rest)
+	case req.Action != Abort && isDigits(rest):
+		if req.Count, err = strconv.ParseUint(rest, 10, 32); err != nil {
+			err = fmt.Errorf("bad count of operations %s", quote(rest))
+		}
+	default:
+		err = nothingAfter(verb, rest)
+	}
+	return req, err
+}

@@ -1,0 +1,184 @@
+// Package script is the command language: how lines such as "DEPOSIT A.foo 10" are read, and how
+// replies are written. The programs, coord.any.run and a branch's plain-text protocol all use it.
+//
+// It imports only bus.
+package script
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// MaxLineBytes is the longest line worth reading: the largest text value, with room for its key and
+// for padding.
+const MaxLineBytes = bus.MaxTextBytes + 4096
+
+// Action is what a line asks for.
+type Action uint8
+
+// The actions.
+const (
+	Nothing Action = iota // a blank line or a comment
+	Begin
+	Operate
+	Prepare // only at a branch
+	Commit
+	Abort
+)
+
+// Command is one parsed line.
+type Command struct {
+	Action Action
+	Op     bus.Op // for Operate
+	Once   string // for Begin: an idempotency key, or ""
+}
+
+var (
+	verbs = map[string]bus.Verb{
+		"DEPOSIT": bus.Deposit, "WITHDRAW": bus.Withdraw, "BALANCE": bus.Balance,
+		"SET": bus.Set, "GET": bus.Get, "DELETE": bus.Delete, "SCAN": bus.Scan,
+	}
+	actions = map[string]Action{"BEGIN": Begin, "COMMIT": Commit, "ABORT": Abort}
+)
+
+// Parse reads one line. After an error the Command still has the Action, if the first word was known.
+func Parse(line string) (Command, error) {
+	line = Trim(line)
+	if IsBlank(line) {
+		return Command{}, nil
+	}
+	word, rest := Cut(line)
+	verb := upper(word)
+	switch action := actions[verb]; action {
+	case Begin:
+		once, err := parseBegin(rest)
+		return Command{Action: Begin, Once: once}, err
+	case Commit, Abort:
+		return Command{Action: action}, nothingAfter(verb, rest)
+	default:
+	}
+	if verbs[verb] == 0 {
+		return Command{}, fmt.Errorf("unknown command %s", quote(word))
+	}
+	c := Command{Action: Operate, Op: bus.Op{Verb: verbs[verb]}}
+	key, rest := Cut(rest)
+	var err error
+	switch {
+	case key == "":
+		err = fmt.Errorf("%s needs a key, such as A.foo", verb)
+	case c.Op.Verb == bus.Scan:
+		c.Op.Branch, c.Op.Name, _ = strings.Cut(key, ".")
+		c.Op.Branch, err = bus.BranchName(c.Op.Branch)
+	default:
+		c.Op.Branch, c.Op.Name, err = bus.SplitKey(key)
+	}
+	if err == nil {
+		err = parseArguments(&c.Op, rest)
+	}
+	return c, err
+}
+
+func parseBegin(rest string) (once string, err error) {
+	word, key := Cut(rest)
+	switch {
+	case word == "":
+		return "", nil
+	case upper(word) != "ONCE" || key == "":
+		return "", errors.New("BEGIN takes nothing, or ONCE and an idempotency key")
+	}
+	return key, (&bus.Op{Verb: bus.Once, Name: key}).Check()
+}
+
+// parseArguments reads what follows an operation's key.
+func parseArguments(op *bus.Op, rest string) (err error) {
+	switch op.Verb {
+	case bus.Deposit, bus.Withdraw:
+		op.Amount, err = parseAmount(op.Verb, rest)
+	case bus.Set:
+		if op.Text = rest; rest == "" {
+			err = errors.New("SET needs a value after its key")
+		} else if !utf8.ValidString(rest) {
+			err = errors.New("the value is not UTF-8: save the file as UTF-8 or UTF-16")
+		}
+	case bus.Balance:
+		// The assignment's own examples put a number here.
+		if !isDigits(strings.TrimPrefix(rest, "-")) {
+			err = nothingAfter("BALANCE's key", rest)
+		}
+	default:
+		err = nothingAfter(op.Verb.String()+"'s key", rest)
+	}
+	if err != nil {
+		return err
+	}
+	return op.Check()
+}
+
+func parseAmount(verb bus.Verb, text string) (int64, error) {
+	if text == "" {
+		return 0, fmt.Errorf("%s needs an amount after its key", verb)
+	}
+	amount, err := strconv.ParseInt(text, 10, 64)
+	switch {
+	case !isDigits(text) || err == nil && amount == 0:
+		return 0, fmt.Errorf("bad amount %s: write a positive whole number in plain digits, such as 1000", quote(text))
+	case err != nil:
+		return 0, fmt.Errorf("bad amount %s: the largest is %d", quote(text), int64(math.MaxInt64))
+	}
+	return amount, nil
+}
+
+func isDigits(s string) bool {
+	return s != "" && !strings.ContainsFunc(s, func(r rune) bool { return r < '0' || r > '9' })
+}
+
+func nothingAfter(what, rest string) error {
+	if rest == "" {
+		return nil
+	}
+	return fmt.Errorf("unexpected %s after %s", quote(rest), what)
+}
+
+// Trim removes white space from both ends of a line, no-break spaces included, and byte-order marks,
+// which joining two files leaves at the start of a line.
+func Trim(line string) string {
+	return strings.TrimRightFunc(strings.TrimLeftFunc(line, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' }), unicode.IsSpace)
+}
+
+// IsBlank reports whether a trimmed line is empty or a comment.
+func IsBlank(line string) bool { return line == "" || line[0] == '#' || strings.HasPrefix(line, "//") }
+
+// Cut splits a trimmed line into its first word and the trimmed rest.
+func Cut(line string) (word, rest string) {
+	end := strings.IndexFunc(line, unicode.IsSpace)
+	if end < 0 {
+		return line, ""
+	}
+	return line[:end], strings.TrimLeftFunc(line[end:], unicode.IsSpace)
+}
+
+// upper folds ASCII only, so that no other script's letter can pass for one of a verb.
+func upper(word string) string {
+	return strings.Map(func(r rune) rune {
+		if r >= 'a' && r <= 'z' {
+			return r - 'a' + 'A'
+		}
+		return r
+	}, word[:min(len(word), 16)])
+}
+
+// quote shows the start of the user's text in an error.
+func quote(s string) string {
+	const shown = 40
+	if len(s) > shown {
+		return strconv.Quote(strings.ToValidUTF8(s[:shown], "")) + "..."
+	}
+	return strconv.Quote(s)
+}
