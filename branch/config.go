@@ -1,0 +1,86 @@
+package branch
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"iter"
+	"log/slog"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	defaultKeyLifetime   = 24 * time.Hour
+	defaultSnapshotAfter = 8 << 20
+	maxReplicas          = 5
+)
+
+// Config describes a branch. Only Name is required.
+type Config struct {
+	// Name is the BRANCH in BRANCH.name. Letter case does not matter.
+	Name string
+	// Prefix goes before every subject, so that deployments can share one NATS.
+	Prefix string
+	// Deadlock is the cluster's policy. All its nodes must agree.
+	Deadlock bus.Policy
+
+	// Durable keeps the branch's log in JetStream. Without it the branch starts empty.
+	Durable bool
+	// Replicas is the number of copies of the log. Zero means one for a new log, and no change to an
+	// existing one.
+	Replicas int
+	// Domain is the JetStream domain, if the log lives in one.
+	Domain string
+	// LogConn is the connection to JetStream, if that is not the one that carries the transactions.
+	LogConn *nats.Conn
+	// Rank orders the processes that serve one durable branch. The branch goes to one of the lowest
+	// rank, also when that means taking it from a live owner.
+	Rank int
+	// AwaitJetStream makes Start return before JetStream is available, where it would otherwise fail.
+	// It suits a NATS cluster that is itself starting up.
+	AwaitJetStream bool
+	// Sole tells that no other process can be serving this branch, so Start need not ask.
+	Sole bool
+
+	// KeyLifetime is how long idempotency keys are kept. Zero means 24 hours.
+	KeyLifetime time.Duration
+	// Retention is how long a commit is remembered for a coordinator that has died, so that its
+	// client can still ask. Zero means ten minutes.
+	Retention time.Duration
+	// SnapshotAfter is the least growth of the log, in bytes, that calls for a snapshot. Zero means 8 MiB.
+	SnapshotAfter int
+
+	// LocalCalls lets a coordinator on the same connection, with the same setting, skip NATS.
+	LocalCalls bool
+	// OnCommit is called after each commit that wrote here, with the branch's name and its accounts in
+	// order. The branch waits for it, and the sequence is valid only during the call.
+	OnCommit func(branch string, accounts iter.Seq2[string, int64])
+	// Logger hears of trouble and of changes of owner. Nil discards them.
+	Logger *slog.Logger
+}
+
+// normalize checks the config, fills in its defaults, and returns its subjects.
+func (c *Config) normalize() (subjects bus.Subjects, err error) {
+	if c.Name, err = bus.BranchName(c.Name); err != nil {
+		return subjects, err
+	}
+	switch {
+	case c.Deadlock > bus.Detect:
+		return subjects, fmt.Errorf("unknown deadlock policy %s", c.Deadlock)
+	case c.Replicas < 0 || c.Replicas > maxReplicas:
+		return subjects, fmt.Errorf("a log can have 1 to %d replicas, not %d", maxReplicas, c.Replicas)
+	case c.Replicas != 0 && !c.Durable:
+		return subjects, errors.New("replicas are for durable branches only")
+	case c.Rank < 0 || c.KeyLifetime < 0 || c.Retention < 0 || c.SnapshotAfter < 0:
+		return subjects, errors.New("a rank, lifetime, retention or snapshot size is negative")
+	}
+	c.KeyLifetime = cmp.Or(c.KeyLifetime, defaultKeyLifetime)
+	c.Retention = cmp.Or(c.Retention, node.Retention)
+	c.SnapshotAfter = cmp.Or(c.SnapshotAfter, defaultSnapshotAfter)
+	return bus.NewSubjects(c.Prefix)
+}

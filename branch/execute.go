@@ -1,0 +1,206 @@
+package branch
+
+import (
+	"github.com/txbus/txbus/bus"
+)
+
+func (p *participant) onExecute(r *request) {
+	t := r.txn
+	if t == nil {
+		if t = p.admit(r); t == nil {
+			return
+		}
+	}
+	t.peer.silent = 0
+	fresh := r.Seq > t.count || r.Seq == t.count && r.End != bus.EndOpen && t.end == bus.EndOpen
+	if !fresh || t.state != running {
+		p.answer(t, t.peer.inbox)
+		return
+	}
+	if r.End == bus.EndPrepare {
+		t.ref, t.pins = r.Ref, r.Pins
+	}
+	if f := p.objection(t, r); f != nil {
+		p.refuse(t, f)
+		p.answer(t, t.peer.inbox)
+		return
+	}
+	whole := t.count == 0 && r.End == bus.EndPrepare
+	t.count, t.ops, t.done, t.end, t.values, t.readBytes = r.Seq, r.Ops, 0, r.End, nil, 0
+	if whole {
+		t.planLocks()
+	}
+	p.run(t)
+}
+
+// admit makes a record of a transaction that the branch has not seen. It returns nil for one that
+// has finished, or whose pin is stale: neither can ever prepare here, so neither needs a record.
+func (p *participant) admit(r *request) *txn {
+	c := p.peers[r.Txn.Coord]
+	switch {
+	case c == nil || !p.current(c, r.pin):
+		if r.Kind != bus.KindAbort {
+			p.answerStale(r)
+		}
+		return nil
+	case c.progress.Finished(r.Txn.N):
+		if r.Kind == bus.KindResolve {
+			p.port.Send(p.replyTo(r), &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: bus.Aborted})
+		}
+		return nil
+	}
+	t := newTxn(r.Txn, c, r.Age)
+	t.retry, c.txns[r.Txn.N] = r.Retry, t
+	return t
+}
+
+// objection returns why a fresh request cannot be run, or nil.
+func (p *participant) objection(t *txn, r *request) *bus.Failure {
+	switch {
+	case p.trouble != "":
+		return p.unavailable(p.trouble)
+	case t.waiting != nil || t.end != bus.EndOpen || r.Seq != t.count+uint64(len(r.Ops)):
+		return p.unavailable("it has missed an operation")
+	case r.End == bus.EndPrepare && t.peer.barred[r.Ref.Session]:
+		return p.unavailable("it has told the client that this will not commit")
+	}
+	for i := range r.Ops {
+		if err := r.Ops[i].Check(); err != nil {
+			p.port.Malformed++
+			return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: err.Error()}
+		}
+	}
+	return nil
+}
+
+func (p *participant) unavailable(why string) *bus.Failure {
+	return &bus.Failure{Cause: bus.Unavailable, Branch: p.cfg.Name, Detail: "branch " + p.cfg.Name + ": " + why}
+}
+
+// run performs the request's remaining operations, until one must wait for a lock.
+func (p *participant) run(t *txn) {
+	for ; t.done < len(t.ops); t.done++ {
+		op := &t.ops[t.done]
+		a, held := p.lockFor(t, op)
+		if !held {
+			p.wait(t, a)
+			return
+		}
+		if f := p.perform(t, a, op); f != nil {
+			p.fail(t, f)
+			return
+		}
+	}
+	t.ops = nil
+	switch t.end {
+	case bus.EndPrepare:
+		p.prepare(t, func() { p.answer(t, t.peer.inbox) })
+		if t.state != failed {
+			return
+		}
+	case bus.EndConfirm:
+		// Every read of the transaction has returned, so its locks have done their work.
+		p.release(t, ended)
+		t.standing, t.unproved = bus.Prepared, true
+	default:
+	}
+	p.answer(t, t.peer.inbox)
+}
+
+// lockFor takes the locks that op needs. It returns the access to op's key, or else the one that waits.
+func (p *participant) lockFor(t *txn, op *bus.Op) (a *access, held bool) {
+	if op.Verb == bus.Scan {
+		return &t.branchWide, p.acquire(t, &t.branchWide, bus.Shared)
+	}
+	if op.Verb.Writes() && op.Verb != bus.Once && !p.acquire(t, &t.branchWide, bus.Escrow) {
+		return &t.branchWide, false
+	}
+	a = t.access(lockName(op))
+	if a.plan == bus.Escrow {
+		if granted, eligible := p.acquireEscrow(t, a); eligible {
+			return a, granted
+		}
+	}
+	if op.Verb.Writes() || op.ForUpdate || a.plan == bus.Exclusive {
+		return a, p.acquire(t, a, bus.Exclusive)
+	}
+	return a, p.acquire(t, a, bus.Shared)
+}
+
+func (p *participant) acquire(t *txn, a *access, mode bus.Mode) bool {
+	if t.peer == nil {
+		return p.locks.TryAcquire(&a.claim, mode)
+	}
+	return p.locks.Acquire(&a.claim, mode, p.now.Wall)
+}
+
+// wait parks the transaction until settle resumes it.
+func (p *participant) wait(t *txn, a *access) {
+	t.waiting = &a.claim
+	if p.displacePlain(t.waiting); t.waiting.Wanted() != 0 {
+		p.lockWaits++
+		p.answer(t, t.peer.inbox)
+	}
+}
+
+// fail ends the request with an operation's own answer. The locks stay, so that what the transaction
+// reads elsewhere is consistent with it.
+func (p *participant) fail(t *txn, f *bus.Failure) {
+	t.state, t.standing, t.failure, t.unproved, t.ops = failed, bus.Aborted, f, true, nil
+	p.answer(t, t.peer.inbox)
+}
+
+// onProbe repeats an answer. That a request still waits is said off the subjects that people tap.
+func (p *participant) onProbe(r *request) {
+	switch t := r.txn; {
+	case t == nil:
+		if c := p.peers[r.Txn.Coord]; c == nil || !p.current(c, r.pin) {
+			p.answerStale(r)
+		}
+	case t.waiting != nil:
+		p.answer(t, t.peer.upkeep)
+	default:
+		p.answer(t, t.peer.inbox)
+	}
+}
+
+// answer tells where the transaction stands.
+func (p *participant) answer(t *txn, to string) {
+	if t.unproved {
+		p.prove(func() {
+			t.unproved = false
+			p.answer(t, to)
+		})
+		return
+	}
+	m := bus.Message{Kind: bus.KindResult, Txn: t.id, Seq: t.count, Done: uint64(t.done), Values: t.values}
+	switch t.state {
+	case running:
+		if t.waiting != nil {
+			m.Kind = bus.KindWaiting
+			if t.waiting.Wanted() != 0 {
+				m.Failure = &bus.Failure{Branch: p.cfg.Name, Name: t.waiting.Name, Rival: p.locks.Blocker(t.waiting).Owner.id}
+			}
+		}
+	case voting:
+		m = bus.Message{Kind: bus.KindWaiting, Txn: t.id, Seq: t.count}
+	case prepared:
+		m.Standing = bus.Prepared
+	case committed:
+		m.Standing = bus.Committed
+	case failed, ended:
+		m.Standing, m.Failure = t.standing, t.failure
+	}
+	if to != t.peer.inbox && to != t.peer.upkeep {
+		m.Values = nil // another participant has no use for them
+	}
+	p.port.Send(to, &m)
+}
+
+// prove calls done once the log shows that this process still owned the branch after now. While the
+// log is stuck it does nothing: the question will be repeated, and must not pile up meanwhile.
+func (p *participant) prove(done func()) {
+	if p.logTrouble() == "" {
+		p.log.Sync(done)
+	}
+}

@@ -1,0 +1,94 @@
+package journal
+
+import (
+	"time"
+
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	firstRetry = 10 * time.Millisecond
+	lastRetry  = 250 * time.Millisecond
+	// stallTime is how long the log may fail to answer before the branch calls itself unavailable.
+	stallTime = 2 * time.Second
+)
+
+// Device is a branch's connection to its log, across all its loaders and writers. One request is
+// awaited at a time: pipelined appends would defeat the fence, since a former owner's second append
+// could match the sequence that its first one missed.
+type Device struct {
+	// Submit starts a request, whose result goes to the current Loader or Writer.
+	Submit func(node.LogRequest)
+	// EntryBytes returns the most that one append may hold.
+	EntryBytes func() int
+	// Writer identifies this process in the entries that it writes.
+	Writer uint64
+
+	lastID  uint64
+	awaited uint64 // zero when nothing is
+	retryAt time.Duration
+	delay   time.Duration
+
+	working bool // since began, with no success yet
+	began   time.Duration
+	failure error
+}
+
+// reset disowns the request in flight, for a new Loader.
+func (d *Device) reset() { d.awaited, d.retryAt, d.delay, d.working, d.failure = 0, 0, 0, false, nil }
+
+func (d *Device) idle(now node.Now) bool { return d.awaited == 0 && now.Mono >= d.retryAt }
+
+func (d *Device) request(now node.Now, r node.LogRequest) {
+	if !d.working {
+		d.working, d.began = true, now.Mono
+	}
+	d.awaited = d.tell(r)
+}
+
+// tell starts a request whose result does not matter.
+func (d *Device) tell(r node.LogRequest) uint64 {
+	d.lastID++
+	r.ID = d.lastID
+	d.Submit(r)
+	return r.ID
+}
+
+// accept reports whether r is the awaited result.
+func (d *Device) accept(r *node.LogResult) bool {
+	if r.ID != d.awaited {
+		return false
+	}
+	d.awaited = 0
+	return true
+}
+
+func (d *Device) succeeded() { d.working, d.failure, d.delay = false, nil, 0 }
+
+// failed delays the next request. Err may be nil.
+func (d *Device) failed(now node.Now, err error) {
+	if err != nil {
+		d.failure = err
+	}
+	d.delay = min(max(2*d.delay, firstRetry), lastRetry)
+	d.retryAt = now.Mono + d.delay
+}
+
+// wake returns when a delayed request may be made.
+func (d *Device) wake(now node.Now) time.Duration {
+	if d.awaited == 0 && now.Mono < d.retryAt {
+		return d.retryAt
+	}
+	return node.Never
+}
+
+// Trouble says why the log has made no progress for a while, or is empty.
+func (d *Device) Trouble(now node.Now) string {
+	switch {
+	case !d.working || now.Mono-d.began < stallTime:
+		return ""
+	case d.failure != nil:
+		return d.failure.Error()
+	}
+	return "JetStream does not answer"
+}

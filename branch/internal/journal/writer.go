@@ -1,0 +1,194 @@
+package journal
+
+import (
+	"bytes"
+	"fmt"
+	"time"
+
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	// lazyDelay is how long a record that nobody is in a hurry for waits for an append to ride on.
+	lazyDelay = 20 * time.Millisecond
+	// keepBatch is the largest buffer that is reused.
+	keepBatch = 1 << 20
+)
+
+// Writer appends to a log that it owns, or tries to. One append is in flight at a time, conditional
+// on the last sequence, and holds every record that gathered meanwhile.
+type Writer struct {
+	// Counts for reports.
+	Appends, Bytes, Snapshots uint64
+
+	device *Device // nil in memory
+	epoch  uint64
+	stored uint64 // the last entry known to be in the log
+	fenced bool
+	err    error
+
+	gathering batch
+	due       time.Duration // when gathering must go out
+	flying    batch
+	inFlight  bool
+	sent      int    // how much of flying.data is in entries so far
+	entry     []byte // the entry being appended, until it is known to be stored
+	verifying bool   // an append has failed, and the next request reads it back
+
+	snapshots                   Snapshots
+	snapshot                    *snapshot
+	lastSnapshot, sinceSnapshot int
+}
+
+type batch struct {
+	data    []byte
+	waiters []func()
+}
+
+// Memory returns a Writer with no log behind it, where everything is durable at the next Pump.
+func Memory(epoch uint64) *Writer { return &Writer{epoch: epoch, due: node.Never} }
+
+// Durable reports whether records are kept. If not, there is no need to Add any.
+func (w *Writer) Durable() bool { return w.device != nil }
+
+// Epoch returns the owner's epoch.
+func (w *Writer) Epoch() uint64 { return w.epoch }
+
+// Mark returns a number that grows with the log, and never shrinks from one owner to the next.
+func (w *Writer) Mark() uint64 { return w.stored }
+
+// Fenced reports that another process has written to the log. Nothing that waits will be called.
+func (w *Writer) Fenced() bool { return w.fenced }
+
+// Err returns why the log is unusable for good, or nil.
+func (w *Writer) Err() error { return w.err }
+
+// Idle reports whether every record is durable.
+func (w *Writer) Idle() bool { return !w.inFlight && w.due == node.Never }
+
+// Add queues a copy of record. It is written soon, and at once if somebody waits with Sync.
+func (w *Writer) Add(now node.Now, record []byte) {
+	w.gathering.data = appendItem(w.gathering.data, itemRecord, record)
+	w.due = min(w.due, now.Mono+lazyDelay)
+}
+
+// Sync calls done after an append that begins later than this call has succeeded. By then all the
+// records so far are durable, and this process is proved to have owned the branch after the call.
+func (w *Writer) Sync(done func()) {
+	w.gathering.waiters = append(w.gathering.waiters, done)
+	w.due = 0
+}
+
+// Eventually is Sync without the hurry.
+func (w *Writer) Eventually(now node.Now, done func()) {
+	w.gathering.waiters = append(w.gathering.waiters, done)
+	w.due = min(w.due, now.Mono+lazyDelay)
+}
+
+// Pump makes the next request if one is due, and returns when to call it again. In memory it calls
+// those who wait.
+func (w *Writer) Pump(now node.Now) time.Duration {
+	if w.device == nil {
+		if w.due != node.Never {
+			w.stored++
+			w.launch()
+			w.land()
+		}
+		return w.due
+	}
+	if w.fenced || w.err != nil || !w.device.idle(now) {
+		return w.device.wake(now)
+	}
+	if !w.inFlight {
+		if w.continueSnapshot(); now.Mono < w.due {
+			return w.due
+		}
+		w.launch()
+	}
+	if w.entry == nil {
+		w.entry = w.nextEntry()
+	}
+	if w.verifying {
+		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored + 1, Limit: 1})
+	} else {
+		w.device.request(now, node.LogRequest{Op: node.LogAppend, Seq: w.stored + 1, Data: w.entry})
+	}
+	return node.Never
+}
+
+func (w *Writer) launch() {
+	w.flying, w.gathering = w.gathering, w.flying
+	w.inFlight, w.sent, w.due = true, 0, node.Never
+}
+
+func (w *Writer) land() {
+	w.inFlight = false
+	for _, done := range w.flying.waiters {
+		done()
+	}
+	clear(w.flying.waiters)
+	w.flying = batch{w.flying.data[:0], w.flying.waiters[:0]}
+	if cap(w.flying.data) > keepBatch {
+		w.flying.data = nil
+	}
+}
+
+func (w *Writer) nextEntry() []byte {
+	e := entry{seq: w.stored + 1, epoch: w.epoch, writer: w.device.Writer}
+	if w.sent == 0 {
+		e.flags |= flagFirst
+	}
+	rest := w.flying.data[w.sent:]
+	e.body = rest[:min(len(rest), w.device.EntryBytes()-headBytes-checksumBytes)]
+	if w.sent += len(e.body); w.sent == len(w.flying.data) {
+		e.flags |= flagLast
+	}
+	return e.encode()
+}
+
+// Done takes the result of a request.
+func (w *Writer) Done(now node.Now, r *node.LogResult) {
+	switch {
+	case !w.device.accept(r):
+	case r.Fatal:
+		w.err = r.Err
+	case w.verifying:
+		w.verify(now, r)
+	case r.Err == nil && !r.Conflict:
+		w.entryStored()
+	default:
+		// Neither an error nor a conflict says that the entry is not there: an earlier try of it may
+		// have been stored. Only reading it back tells.
+		if w.verifying = true; r.Err != nil {
+			w.device.failed(now, r.Err)
+		}
+	}
+}
+
+func (w *Writer) verify(now node.Now, r *node.LogResult) {
+	seq := w.stored + 1
+	found := len(r.Entries) > 0 && r.Entries[0].Seq == seq
+	w.verifying = false
+	switch {
+	case found && bytes.Equal(r.Entries[0].Data, w.entry):
+		w.entryStored()
+	case found || r.Err == nil && r.First > seq:
+		w.fenced = true
+	case r.Err == nil && r.Last < w.stored:
+		w.device.failed(now, fmt.Errorf("the stream ends at entry %d, yet it has acknowledged entry %d", r.Last, w.stored))
+	default:
+		// The same bytes go out again, so it does not matter which try lands.
+		w.device.failed(now, r.Err)
+	}
+}
+
+func (w *Writer) entryStored() {
+	w.device.succeeded()
+	w.stored++
+	w.Appends++
+	w.Bytes += uint64(len(w.entry))
+	w.sinceSnapshot += len(w.entry)
+	if w.entry = nil; w.sent == len(w.flying.data) {
+		w.land()
+	}
+}

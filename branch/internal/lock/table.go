@@ -1,0 +1,291 @@
+// Package lock is a branch's lock table: who holds each key, who waits for it, and who must be
+// wounded. A wait is an entry in a queue, and nothing here blocks. It imports only bus.
+package lock
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// Claim is one owner's hold on one key, its wait for it, or both while it waits to promote. The
+// caller allocates it, sets Owner and Name, and must not move it until it has been released.
+type Claim[O comparable] struct {
+	Owner O
+	Name  string
+
+	held, wanted bus.Mode
+	wounded      bool
+	since        int64
+	key          *key[O]
+	prev, next   *Claim[O] // among the holders
+}
+
+// Held returns the mode that is held, or zero.
+func (c *Claim[O]) Held() bus.Mode { return c.held }
+
+// Wanted returns the mode that is waited for, or zero.
+func (c *Claim[O]) Wanted() bus.Mode { return c.wanted }
+
+// Since returns when the latest wait began. No two waits in a table have the same value.
+func (c *Claim[O]) Since() int64 { return c.since }
+
+// Wound says that Rival waits for Victim, which is younger.
+type Wound[O comparable] struct {
+	Victim, Rival O
+	Name          string
+}
+
+// key is a lock that has holders. They all hold it in the same mode.
+type key[O comparable] struct {
+	name        string
+	first, last *Claim[O]
+	promoters   []*Claim[O] // holders that wait for Exclusive; served before waiters
+	waiters     []*Claim[O]
+	contended   int // one more than its index in Table.contended, or zero
+
+	// If swept, every holder younger than sweptFor has been wounded. This spares a long queue from
+	// walking the holders once for each waiter.
+	swept    bool
+	sweptFor O
+}
+
+const keepKeys = 4096
+
+// Table is the locks of one branch. Make one with NewTable.
+type Table[O comparable] struct {
+	// Granted and Wounds gather the effects of Acquire and Release. The caller empties them.
+	Granted []*Claim[O]
+	Wounds  []Wound[O]
+	// Changes grows whenever a queue, or the holders of a key that has one, change.
+	Changes uint64
+
+	byAge     func(a, b O) int
+	keys      map[string]*key[O]
+	contended []*key[O]
+	free      []*key[O]
+	waiting   int
+	lastSince int64
+}
+
+// NewTable returns an empty table. With byAge, a total order that puts older owners first, waiters
+// queue by age and wound younger holders. With nil, they queue in arrival order and wound nobody.
+func NewTable[O comparable](byAge func(a, b O) int) *Table[O] {
+	return &Table[O]{byAge: byAge, keys: map[string]*key[O]{}}
+}
+
+// Acquire asks for the claim's key in a mode, and reports whether it is held now. If not, the claim
+// waits, and will appear in Granted. Asking for a second mode on top of another gives Exclusive.
+func (t *Table[O]) Acquire(c *Claim[O], mode bus.Mode, now int64) bool {
+	if t.TryAcquire(c, mode) {
+		return true
+	}
+	k := t.keys[c.Name]
+	t.lastSince = max(now, t.lastSince+1)
+	c.key, c.wanted, c.since = k, mode, t.lastSince
+	if c.held != 0 {
+		c.wanted = bus.Exclusive
+	}
+	queue := k.queueOf(c)
+	at, _ := slices.BinarySearchFunc(*queue, c, t.order)
+	*queue = slices.Insert(*queue, at, c)
+	t.waiting++
+	t.settle(k)
+	if c.wanted != 0 {
+		return false
+	}
+	// It was older than all who wait, and fits with the holders. Nobody else can have been granted.
+	t.Granted = t.Granted[:len(t.Granted)-1]
+	return true
+}
+
+// TryAcquire is Acquire without the wait. It never passes a waiter, except that a sole holder is
+// promoted at once.
+func (t *Table[O]) TryAcquire(c *Claim[O], mode bus.Mode) bool {
+	if c.held == mode || c.held == bus.Exclusive {
+		return true
+	}
+	if c.held != 0 {
+		if c.key.first != c.key.last {
+			return false
+		}
+		c.held = bus.Exclusive
+		t.settle(c.key)
+		return true
+	}
+	k := t.keys[c.Name]
+	if k == nil {
+		k = t.newKey(c.Name)
+	} else if k.contended != 0 || k.first.held.Conflicts(mode) {
+		return false
+	}
+	k.hold(c, mode)
+	return true
+}
+
+// Release ends the claim's hold and its wait. It does nothing to a claim that has neither.
+func (t *Table[O]) Release(c *Claim[O]) {
+	k := c.key
+	if k == nil {
+		return
+	}
+	if c.wanted != 0 {
+		queue := k.queueOf(c)
+		at, _ := slices.BinarySearchFunc(*queue, c, t.order)
+		t.dequeue(queue, at)
+	}
+	if c.held != 0 {
+		k.unlink(c)
+	}
+	*c = Claim[O]{Owner: c.Owner, Name: c.Name}
+	t.settle(k)
+}
+
+func (t *Table[O]) order(a, b *Claim[O]) int {
+	if t.byAge != nil {
+		return t.byAge(a.Owner, b.Owner)
+	}
+	return cmp.Compare(a.since, b.since)
+}
+
+func (t *Table[O]) dequeue(queue *[]*Claim[O], at int) {
+	(*queue)[at].wanted = 0
+	t.waiting--
+	if at == 0 { // the usual case must not shift the whole queue
+		(*queue)[0] = nil
+		*queue = (*queue)[1:]
+		return
+	}
+	*queue = slices.Delete(*queue, at, at+1)
+}
+
+// settle grants what can be granted after a change to k, and wounds whoever is in the way of the rest.
+func (t *Table[O]) settle(k *key[O]) {
+	if len(k.promoters) == 1 && k.first == k.last {
+		c := k.promoters[0]
+		t.dequeue(&k.promoters, 0)
+		c.held = bus.Exclusive
+		t.Granted = append(t.Granted, c)
+	}
+	for len(k.promoters) == 0 && len(k.waiters) > 0 {
+		c := k.waiters[0]
+		mode := c.wanted
+		if k.first != nil && k.first.held.Conflicts(mode) {
+			break
+		}
+		t.dequeue(&k.waiters, 0)
+		k.hold(c, mode)
+		t.Granted = append(t.Granted, c)
+	}
+	t.trackContention(k)
+	if k.contended != 0 && t.byAge != nil {
+		t.woundInTheWay(k)
+	}
+	if k.first == nil {
+		t.dropKey(k)
+	}
+}
+
+// woundInTheWay looks only at the head of each queue. Those behind it are younger, so whoever is
+// younger than they are is younger than the head too.
+func (t *Table[O]) woundInTheWay(k *key[O]) {
+	if len(k.promoters) > 0 {
+		t.woundHolders(k, k.promoters[0])
+	}
+	if len(k.waiters) == 0 {
+		return
+	}
+	head := k.waiters[0]
+	if k.first.held.Conflicts(head.wanted) {
+		t.woundHolders(k, head)
+		return
+	}
+	// The head fits with the holders, and waits only because promotions go first. Were a younger
+	// promoter spared, it could wait elsewhere for the head, and neither would ever move.
+	for _, p := range k.promoters {
+		t.woundIfYounger(p, head)
+	}
+}
+
+func (t *Table[O]) woundHolders(k *key[O], waiter *Claim[O]) {
+	if k.swept && t.byAge(k.sweptFor, waiter.Owner) <= 0 {
+		return
+	}
+	k.swept, k.sweptFor = true, waiter.Owner
+	for h := k.first; h != nil; h = h.next {
+		t.woundIfYounger(h, waiter)
+	}
+}
+
+func (t *Table[O]) woundIfYounger(holder, waiter *Claim[O]) {
+	if !holder.wounded && t.byAge(waiter.Owner, holder.Owner) < 0 {
+		holder.wounded = true
+		t.Wounds = append(t.Wounds, Wound[O]{Victim: holder.Owner, Rival: waiter.Owner, Name: holder.Name})
+	}
+}
+
+func (t *Table[O]) trackContention(k *key[O]) {
+	queued := len(k.promoters)+len(k.waiters) > 0
+	if queued || k.contended != 0 {
+		t.Changes++
+	}
+	switch {
+	case queued && k.contended == 0:
+		t.contended = append(t.contended, k)
+		k.contended = len(t.contended)
+	case !queued && k.contended != 0:
+		last := t.contended[len(t.contended)-1]
+		t.contended[k.contended-1], last.contended = last, k.contended
+		t.contended = t.contended[:len(t.contended)-1]
+		k.contended = 0
+	}
+}
+
+func (t *Table[O]) newKey(name string) *key[O] {
+	var k *key[O]
+	if n := len(t.free); n > 0 {
+		k, t.free = t.free[n-1], t.free[:n-1]
+	} else {
+		k = &key[O]{}
+	}
+	k.name, t.keys[name] = name, k
+	return k
+}
+
+func (t *Table[O]) dropKey(k *key[O]) {
+	delete(t.keys, k.name)
+	if *k = (key[O]{}); len(t.free) < keepKeys {
+		t.free = append(t.free, k)
+	}
+}
+
+func (k *key[O]) queueOf(c *Claim[O]) *[]*Claim[O] {
+	if c.held != 0 {
+		return &k.promoters
+	}
+	return &k.waiters
+}
+
+func (k *key[O]) hold(c *Claim[O], mode bus.Mode) {
+	c.key, c.held, c.prev = k, mode, k.last
+	if k.last == nil {
+		k.first = c
+	} else {
+		k.last.next = c
+	}
+	k.last, k.swept = c, false
+}
+
+func (k *key[O]) unlink(c *Claim[O]) {
+	if c.prev == nil {
+		k.first = c.next
+	} else {
+		c.prev.next = c.next
+	}
+	if c.next == nil {
+		k.last = c.prev
+	} else {
+		c.next.prev = c.prev
+	}
+}

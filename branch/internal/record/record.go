@@ -1,0 +1,56 @@
+// Package record defines what a branch writes in its log, and the msgpack form of it. Package journal
+// frames these records; docs/log-format.md describes both. It imports bus and pack.
+//
+// Stored records must open in every later version. Their layout is therefore kept apart from the
+// wire format's, even where the two hold the same things.
+package record
+
+import "github.com/txbus/txbus/bus"
+
+// Kind tells what a record is. The numbers are part of the log format.
+type Kind uint8
+
+// The kinds of record.
+const (
+	Vote       Kind = iota + 1 // Txn has voted YES; with itself as the only participant, it has committed
+	Commit                     // Txn, which has voted, has committed
+	Abort                      // Txn, which has voted, has aborted
+	Forget                     // the commits Numbers of coordinator Txn.Coord are forgotten, as far as Mark
+	Remembered                 // in a snapshot: Txn has committed, and is not yet forgotten
+	Keys                       // in a snapshot: committed Changes
+)
+
+// Action is what a Change does to its key. The numbers are part of the log format.
+type Action uint8
+
+// The actions.
+const (
+	Hold    Action = iota // only hold the lock
+	Add                   // add Amount to the account, creating it if need be
+	Put                   // set the text value to Text
+	Remove                // delete the text value
+	Receipt               // keep the idempotency key, with digest Text, until Amount in Unix nanoseconds
+)
+
+// Change is one lock of a vote, and what to do to its key on commit.
+type Change struct {
+	Name   string
+	Mode   bus.Mode
+	Action Action
+	Amount int64
+	Peak   int64 // under an escrow lock, the most that the transaction raises the balance on its way
+	Text   string
+}
+
+// Record is one record. Fields that its Kind does not use are zero.
+type Record struct {
+	Kind    Kind
+	Txn     bus.TxnID
+	Ref     bus.Ref
+	Age     int64
+	Mark    uint64
+	Pins    []bus.Pin   // every participant; none for a plain-text transaction
+	Values  []bus.Value // what a whole transaction read here, for a client that missed the answer
+	Changes []Change
+	Numbers []uint64
+}

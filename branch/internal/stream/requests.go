@@ -1,0 +1,138 @@
+package stream
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/txbus/txbus/internal/node"
+)
+
+// readWindow is how many entries are asked for at once.
+const readWindow = 64
+
+// do carries out one request.
+func (l *Log) do(ctx context.Context, r node.LogRequest) node.LogResult {
+	result := node.LogResult{ID: r.ID}
+	err := l.open(ctx)
+	if err == nil {
+		ctx, cancel := context.WithTimeout(ctx, requestTime)
+		defer cancel()
+		switch r.Op {
+		case node.LogAppend:
+			result.Conflict, err = l.append(ctx, r)
+		case node.LogRead:
+			err = l.read(ctx, r, &result)
+		case node.LogTrim:
+			err = l.stream.Purge(ctx, jetstream.WithPurgeSequence(r.Seq))
+		}
+	}
+	if err != nil {
+		result.Err, result.Fatal = explain(err), errors.As(err, &fatalError{})
+	}
+	return result
+}
+
+func (l *Log) append(ctx context.Context, r node.LogRequest) (conflict bool, err error) {
+	ack, err := l.js.Publish(ctx, l.subject, r.Data, jetstream.WithExpectLastSequence(r.Seq-1), jetstream.WithRetryAttempts(0))
+	var api *jetstream.APIError
+	switch {
+	case errors.As(err, &api) && (api.ErrorCode == errWrongSequence || api.ErrorCode == errWrongSequenceBusy):
+		return true, nil
+	case err == nil && (ack.Sequence != r.Seq || ack.Stream != l.name):
+		return false, fmt.Errorf("entry %d was stored as %d of stream %s", r.Seq, ack.Sequence, ack.Stream)
+	}
+	return false, err
+}
+
+func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResult) error {
+	info, err := l.stream.Info(ctx)
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
+		return l.missing()
+	}
+	if err != nil {
+		return err
+	}
+	l.missingSince = time.Time{}
+	result.First, result.Last = info.State.FirstSeq, info.State.LastSeq
+	first := max(r.Seq, result.First)
+	if first > result.Last {
+		return nil
+	}
+	if r.Limit > 1 {
+		// Half of the time is kept for the leader, should the replicas not answer.
+		direct, cancel := context.WithTimeout(ctx, requestTime/2)
+		defer cancel()
+		if result.Entries = l.readDirect(direct, first, min(result.Last, first+uint64(r.Limit)-1)); len(result.Entries) > 0 {
+			return nil
+		}
+	}
+	entry, err := l.readFromLeader(ctx, first)
+	if entry != nil {
+		result.Entries = []node.LogEntry{*entry}
+	}
+	return err
+}
+
+// readDirect returns consecutive entries from first on, as many as it can get. Any replica may answer,
+// and may lag; but an entry never changes, so what it does give is right.
+func (l *Log) readDirect(ctx context.Context, first, last uint64) []node.LogEntry {
+	const maxBytes = 8 << 20
+	replies := make(chan *nats.Msg, readWindow)
+	sub, err := l.conn.ChanSubscribe(l.conn.NewInbox(), replies)
+	if err != nil {
+		return nil
+	}
+	defer func() { _ = sub.Unsubscribe() }()
+	var entries []node.LogEntry
+	early := map[uint64][]byte{}
+	for asked, next, size := first, first, 0; next <= last && size < maxBytes; {
+		for ; asked <= last && asked < next+readWindow; asked++ {
+			if l.conn.PublishRequest(l.api+"DIRECT.GET."+l.name, sub.Subject, fmt.Appendf(nil, `{"seq":%d}`, asked)) != nil {
+				return entries
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return entries
+		case msg := <-replies:
+			seq, err := strconv.ParseUint(msg.Header.Get(jetstream.SequenceHeader), 10, 64)
+			if err != nil {
+				return entries // not found
+			}
+			early[seq] = msg.Data
+		}
+		for data, ok := early[next]; ok; data, ok = early[next] {
+			delete(early, next)
+			entries, size = append(entries, node.LogEntry{Seq: next, Data: data}), size+len(data)
+			next++
+		}
+	}
+	return entries
+}
+
+// readFromLeader returns one entry, or nil if the stream has none such. The library's GetMsg would ask
+// a replica, since the stream allows direct gets.
+func (l *Log) readFromLeader(ctx context.Context, seq uint64) (*node.LogEntry, error) {
+	reply, err := l.conn.RequestWithContext(ctx, l.api+"STREAM.MSG.GET."+l.name, fmt.Appendf(nil, `{"seq":%d}`, seq))
+	if err != nil {
+		return nil, err
+	}
+	var answer struct {
+		Error   *jetstream.APIError `json:"error"`
+		Message *node.LogEntry      `json:"message"` // its fields match JetStream's "seq" and "data"
+	}
+	if err := json.Unmarshal(reply.Data, &answer); err != nil {
+		return nil, err
+	}
+	if answer.Error != nil && answer.Error.ErrorCode != jetstream.JSErrCodeMessageNotFound {
+		return nil, answer.Error
+	}
+	return answer.Message, nil
+}

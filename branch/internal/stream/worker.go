@@ -1,0 +1,60 @@
+package stream
+
+import (
+	"context"
+	"sync"
+
+	"github.com/txbus/txbus/internal/node"
+)
+
+// Worker carries out a machine's log requests in order, off the machine's goroutine.
+type Worker struct {
+	cancel context.CancelFunc
+	done   chan struct{}
+	wake   chan struct{}
+
+	mu    sync.Mutex
+	queue []node.LogRequest
+}
+
+// StartWorker starts a Worker that hands each result to deliver.
+func StartWorker(log *Log, deliver func(node.LogResult)) *Worker {
+	ctx, cancel := context.WithCancel(context.Background())
+	w := &Worker{cancel: cancel, done: make(chan struct{}), wake: make(chan struct{}, 1)}
+	go func() {
+		defer close(w.done)
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-w.wake:
+			}
+			w.mu.Lock()
+			queue := w.queue
+			w.queue = nil
+			w.mu.Unlock()
+			for _, request := range queue {
+				deliver(log.do(ctx, request))
+			}
+		}
+	}()
+	return w
+}
+
+// Submit queues a request, and never blocks. The machine awaits one result at a time, which bounds
+// the queue.
+func (w *Worker) Submit(request node.LogRequest) {
+	w.mu.Lock()
+	w.queue = append(w.queue, request)
+	w.mu.Unlock()
+	select {
+	case w.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Stop abandons the request in flight, and returns when the Worker has ended.
+func (w *Worker) Stop() {
+	w.cancel()
+	<-w.done
+}

@@ -1,0 +1,159 @@
+package branch
+
+import (
+	"time"
+
+	"github.com/txbus/txbus/branch/internal/journal"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	// entryBytes bounds one append. entryMargin leaves room for JetStream's headers.
+	entryBytes  = 256 << 10
+	entryMargin = 512
+)
+
+// site is what stays the same across a process's tenures of its branch.
+type site struct {
+	cfg         Config
+	env         node.Env
+	port        *node.Port
+	subjects    bus.Subjects
+	ops, upkeep string
+	self        bus.Node
+	now         node.Now
+	device      *journal.Device // nil in memory
+	err         error           // why the process must stop
+}
+
+// machine is one process's part in a branch. It decides when the process owns the branch (tenure.go),
+// and while it does, passes messages to a participant.
+type machine struct {
+	site
+	tenure
+	tick  node.Timer
+	eager node.Eager
+}
+
+// NewMachine returns the state machine that Start runs, for this module's simulator. The types in
+// its signature are internal, and it is no part of the public API.
+func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
+	subjects, err := cfg.normalize()
+	if err != nil {
+		return nil, err
+	}
+	m := &machine{site: site{
+		cfg: cfg, env: env, port: env.Port, subjects: subjects, now: env.Start,
+		ops: subjects.Ops(cfg.Name), upkeep: subjects.BranchUpkeep(cfg.Name),
+		self: bus.Node{
+			Pin: bus.Pin{Branch: cfg.Name}, Role: bus.Claiming, Policy: cfg.Deadlock, Durable: cfg.Durable,
+			Started: env.Start.Wall, Instance: env.Rand.Uint64() | 1, Rank: uint64(cfg.Rank),
+		},
+	}}
+	m.port.Identify(cfg.Name, m.ops)
+	if cfg.Durable {
+		m.device = &journal.Device{Submit: env.Log, Writer: m.self.Instance, EntryBytes: func() int {
+			return min(entryBytes, m.port.MaxPayload-entryMargin)
+		}}
+	}
+	if m.deadline = env.Start.Mono; !cfg.Sole {
+		m.deadline += claimTime
+	}
+	m.tick.At = env.Start.Mono + node.Tick
+	m.eager.Start(env.Start)
+	return m, nil
+}
+
+func (m *machine) Subscriptions() []node.Subscription {
+	return []node.Subscription{{Subject: m.ops, Local: true}, {Subject: m.upkeep}, {Subject: m.subjects.CoordBeats()}}
+}
+
+func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
+	m.now = now
+	switch {
+	case msg.Kind == bus.KindPresence && len(msg.Nodes) == 1:
+		m.onPresence(&msg.Nodes[0], msg.Seq == m.self.Instance)
+	case m.self.Role == bus.Owner:
+		m.p.receive(env, msg)
+	}
+}
+
+func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
+	if m.now = now; m.self.Role == bus.Owner && env.Subject == m.ops {
+		m.p.receivePlain(env.Reply, text)
+	}
+}
+
+func (m *machine) LogDone(now node.Now, result node.LogResult) {
+	m.now = now
+	switch {
+	case m.loader != nil:
+		m.loader.Done(now, &result)
+	case m.p != nil:
+		m.p.log.Done(now, &result)
+	}
+}
+
+func (m *machine) Flush(now node.Now) node.State {
+	m.now = now
+	ticked := m.tick.Due(now, node.Tick)
+	if ticked {
+		m.tenureTick()
+	}
+	wake := m.advance()
+	if m.self.Role == bus.Owner {
+		if ticked {
+			m.p.tick()
+		}
+		wake = min(wake, m.p.flush(), m.reviewOwnership())
+	}
+	if m.eager.Due(now) || ticked {
+		m.showPresence(0)
+		if m.self.Role == bus.Owner && m.eager.Wake(now) != node.Never {
+			m.p.announce()
+		}
+	}
+	return node.State{
+		Wake:    min(wake, m.tick.At, m.eager.Wake(now)),
+		Ready:   m.self.Role == bus.Owner || m.self.Role != bus.Claiming && (m.owner != nil || m.cfg.AwaitJetStream),
+		Serving: m.self.Role == bus.Owner,
+		Done:    m.err != nil || m.self.Role == bus.Leaving,
+		Err:     m.err,
+	}
+}
+
+func (m *machine) Stop(now node.Now) {
+	if m.now = now; m.self.Role == bus.Owner {
+		m.giveWay(bus.Leaving, "it is stopping")
+	} else {
+		m.become(bus.Leaving)
+	}
+}
+
+func (m *machine) Inspect(now node.Now, detail bool) node.Report {
+	m.now = now
+	report := node.Report{
+		Name: m.cfg.Name, Role: m.self.Role.String(), Policy: m.cfg.Deadlock, Durable: m.cfg.Durable,
+		Uptime: now.Mono - m.env.Start.Mono,
+	}
+	if m.p != nil {
+		report.Trouble = m.logTrouble()
+	}
+	if m.self.Role == bus.Owner {
+		m.p.describe(&report, detail)
+	}
+	return report
+}
+
+func (s *site) logTrouble() string {
+	if s.device == nil {
+		return ""
+	}
+	if why := s.device.Trouble(s.now); why != "" {
+		return "its log cannot be written: " + why
+	}
+	return ""
+}
+
+func (s *site) age() time.Duration { return s.now.Mono - s.env.Start.Mono }

@@ -1,0 +1,186 @@
+package branch
+
+import (
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// A transaction is committed exactly when every participant has durably voted YES. So once PREPARE is
+// out, nobody may simply abort it. They ask each participant to resolve: to say that it has voted, or
+// else to refuse for good. One refusal means abort, and YES from all means commit.
+
+const (
+	// doubtAfter is how many rounds of asking go unanswered before waiters are told "unavailable".
+	doubtAfter = 4
+	// maxBarred bounds the sessions barred on one link. Past it the link is retired, which bars them all.
+	maxBarred = 1 << 14
+)
+
+// resolution is a prepared participant's own asking of the others.
+type resolution struct {
+	unanswered []bus.Pin
+	lost       bool
+	rounds     int
+}
+
+func (p *participant) onResolve(r *request) {
+	t, to := r.txn, p.replyTo(r)
+	if t == nil {
+		if t = p.admit(r); t == nil {
+			return
+		}
+	}
+	switch t.state {
+	case running, failed:
+		p.refuse(t, r.Failure)
+	case voting:
+		p.prove(func() { p.answer(t, to) })
+		return
+	default:
+	}
+	p.answer(t, to)
+}
+
+// answerStale answers for a transaction that has no record here, and whose pin is not current. It can
+// never prepare; the question is whether it once did.
+func (p *participant) answerStale(r *request) {
+	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: p.standingOfUnknown(r.pin)}
+	if m.Failure = p.unavailable("it has restarted"); r.pin.Epoch == p.log.Epoch() {
+		m.Failure = p.unavailable("it lost touch with the coordinator")
+	}
+	to := p.replyTo(r)
+	p.prove(func() { p.port.Send(to, m) })
+}
+
+func (p *participant) standingOfUnknown(pin bus.Pin) bus.Standing {
+	switch {
+	case !p.cfg.Durable && pin.Epoch != p.log.Epoch():
+		return bus.Lost
+	case p.forgotten > pin.Mark:
+		return bus.TooOld
+	}
+	return bus.Aborted
+}
+
+// startResolving settles a transaction that has voted, without its coordinator.
+func (p *participant) startResolving(t *txn) {
+	if t.resolution != nil || t.onePhase() {
+		return
+	}
+	t.resolution = &resolution{unanswered: p.others(t)}
+	p.keepResolving(t)
+	p.watch(t)
+}
+
+func (p *participant) others(t *txn) []bus.Pin {
+	return slices.DeleteFunc(slices.Clone(t.pins), func(pin bus.Pin) bool { return pin.Branch == p.cfg.Name })
+}
+
+func (p *participant) keepResolving(t *txn) {
+	if t.state != prepared {
+		return // its own vote must be durable before it can count
+	}
+	r := t.resolution
+	for i := range r.unanswered {
+		pins := r.unanswered[i : i+1]
+		p.port.Request(p.subjects.Ops(pins[0].Branch), &bus.Message{Kind: bus.KindResolve, Txn: t.id, Pins: pins})
+	}
+	if r.rounds++; r.rounds > doubtAfter && len(r.unanswered) > 0 {
+		p.markInDoubt(t, &bus.Failure{Branch: r.unanswered[0].Branch})
+	}
+}
+
+func (p *participant) onAnswer(t *txn, from string, standing bus.Standing) {
+	if t == nil || t.resolution == nil || t.state != prepared {
+		return
+	}
+	r := t.resolution
+	at := slices.IndexFunc(r.unanswered, func(pin bus.Pin) bool { return pin.Branch == from })
+	switch {
+	case standing == bus.Committed:
+		p.commit(t)
+	case standing == bus.Aborted || standing == bus.TooOld:
+		// A commit is forgotten only after every participant has logged it, and this one has not.
+		p.abort(t, bus.Aborted)
+	case at >= 0 && (standing == bus.Prepared || standing == bus.Lost):
+		r.unanswered, r.lost = slices.Delete(r.unanswered, at, at+1), r.lost || standing == bus.Lost
+		if len(r.unanswered) == 0 && r.lost {
+			p.abort(t, bus.Lost)
+		} else if len(r.unanswered) == 0 {
+			p.commit(t)
+		}
+	}
+}
+
+// markInDoubt notes that a prepared transaction cannot be settled until a participant is back.
+func (p *participant) markInDoubt(t *txn, why *bus.Failure) {
+	if t == nil || !t.hasVoted() || t.doubt != nil || why == nil {
+		return
+	}
+	t.doubt = why
+	p.watch(t)
+	p.failWaitersOf(t)
+}
+
+func (p *participant) failWaitersOf(t *txn) {
+	for _, name := range p.locks.Contended() {
+		a := t.lookup(name)
+		if a == nil {
+			continue
+		}
+		for _, w := range slices.Backward(p.locks.Waiters(name)) {
+			if !p.locks.Blocks(&a.claim, w) {
+				continue
+			}
+			p.refuse(w.Owner, &bus.Failure{
+				Cause: bus.Unavailable, Branch: p.cfg.Name, Name: name,
+				Detail: "it is locked by " + t.id.String() + ", which is in doubt until branch " + t.doubt.Branch + " is back",
+			})
+			p.answer(w.Owner, w.Owner.peer.inbox)
+		}
+	}
+}
+
+// onInquire answers a client that has lost its coordinator during a commit, through another one. The
+// client cannot know which attempts were made, so it asks by its own name for the transaction.
+//
+// One participant's word is enough. It first bars the client's session, so that no attempt can prepare
+// here from now on. Then either one has committed, or one is still undecided, or none ever will.
+func (p *participant) onInquire(relay string, m *bus.Message) {
+	pin, ok := m.PinOf(p.cfg.Name)
+	if !ok || m.About.N == 0 || p.cfg.Durable && pin.Epoch > p.log.Epoch() {
+		return
+	}
+	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(pin)}
+	if c := p.peers[m.Txn.Coord]; c != nil {
+		p.bar(c, m.About.Session)
+		for _, t := range c.sorted(func(t *txn) bool { return t.ref == m.About }) {
+			switch {
+			case t.state == committed:
+				verdict.Standing, verdict.Values = bus.Committed, t.values
+			case t.hasVoted():
+				p.startResolving(t)
+				return // the client asks again
+			case t.holdsLocks():
+				p.refuse(t, p.unavailable("the client lost touch with the coordinator"))
+			case t.standing == bus.Lost:
+				verdict.Standing = bus.Lost
+			}
+		}
+	}
+	p.prove(func() { p.port.Send(p.subjects.Inbox(relay), verdict) })
+}
+
+func (p *participant) bar(c *peer, session uint64) {
+	switch {
+	case c.link == 0:
+		// The client knew only older links, and a coordinator uses none that its client does not know.
+	case len(c.barred) >= maxBarred:
+		p.retire(c)
+	case c.barred == nil:
+		c.barred = map[uint64]bool{session: true}
+	default:
+		c.barred[session] = true
+	}
+}

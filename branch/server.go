@@ -1,0 +1,86 @@
+package branch
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/branch/internal/stream"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// Server is a running branch, or a standby for one.
+type Server struct {
+	runner *node.Runner
+	done   chan struct{}
+}
+
+// Start serves a branch on conn, which stays the caller's to close. It returns when the branch takes
+// transactions or, if it is durable and has a live owner elsewhere, when it stands by. Ctx bounds only
+// the start.
+//
+// A branch in memory refuses to start if another process serves it, or if NATS holds a log for it.
+func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
+	subjects, err := cfg.normalize()
+	if err != nil {
+		return nil, err
+	}
+	runner, env, err := node.NewRunner(conn, cfg.Logger, cfg.LocalCalls)
+	if err != nil {
+		return nil, err
+	}
+	log, err := stream.New(cmp.Or(cfg.LogConn, conn), stream.Config{
+		Branch: cfg.Name, Prefix: cfg.Prefix, Subjects: subjects, Replicas: cfg.Replicas, Domain: cfg.Domain,
+	})
+	if err != nil {
+		return nil, err
+	}
+	switch {
+	case cfg.Durable && !cfg.AwaitJetStream:
+		err = log.Check(ctx)
+	case !cfg.Durable && !cfg.Sole:
+		err = log.CheckAbsent(ctx)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("branch %s cannot start: %w", cfg.Name, err)
+	}
+
+	var m node.Branch
+	worker := stream.StartWorker(log, func(result node.LogResult) {
+		runner.Post(func(now node.Now) { m.LogDone(now, result) })
+	})
+	env.Log = worker.Submit
+	if m, err = NewMachine(cfg, env); err == nil {
+		err = runner.Start(m, subjects)
+	}
+	if err != nil {
+		worker.Stop()
+		return nil, err
+	}
+	s := &Server{runner: runner, done: make(chan struct{})}
+	go func() {
+		<-runner.Done()
+		worker.Stop()
+		close(s.done)
+	}()
+	if err := runner.Await(ctx); err != nil {
+		<-s.done
+		return nil, err
+	}
+	return s, nil
+}
+
+// Stop lets the commits in flight finish, tells the coordinators and any standby, and returns when the
+// branch has ended, within a second. It may be called more than once.
+func (s *Server) Stop() {
+	s.runner.Stop()
+	<-s.done
+}
+
+// Done is closed when the branch has ended, by Stop or by itself.
+func (s *Server) Done() <-chan struct{} { return s.done }
+
+// Err returns why the branch ended by itself, such as a damaged log. Otherwise it is nil.
+func (s *Server) Err() error { return s.runner.Err() }
