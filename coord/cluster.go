@@ -1,0 +1,219 @@
+package coord
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// cluster is what a coordinator knows of the other nodes.
+type cluster struct {
+	links map[string]*link
+	peers map[string]*peer
+
+	// view grows whenever a link changes. Clients are told, and say with each request what they know.
+	view, published uint64
+	changedAt       time.Duration
+
+	awakened []*link    // heard from while attempts were parked on them
+	early    []*attempt // parked for a branch that has not been heard of
+}
+
+// link is the coordinator's connection to a branch's owner.
+type link struct {
+	bus.Node
+	ops, upkeep string
+	seq         uint64 // of the latest status
+	since       uint64 // the view in which Epoch and Link were first as they are
+	silent      int
+	heardAt     time.Duration
+	askedAt     time.Duration
+	parked      []*attempt
+}
+
+// peer is another coordinator, which clients may like to know of.
+type peer struct {
+	branches uint64 // how many it can reach
+	silent   int
+}
+
+func (l *link) suspected() bool { return l.silent > node.Patience }
+
+// down returns why the branch cannot be used, or "".
+func (l *link) down() string {
+	if l.suspected() {
+		return "it does not answer"
+	}
+	return l.Trouble
+}
+
+func unavailable(branch, why string) *bus.Failure {
+	return &bus.Failure{Cause: bus.Unavailable, Branch: branch, Detail: "branch " + branch + ": " + why}
+}
+
+func (m *machine) reachable() (n uint64) {
+	for _, l := range m.links {
+		if l.down() == "" {
+			n++
+		}
+	}
+	return n
+}
+
+// beat asks branches for their status. With progress it also lets them forget what has finished.
+func (m *machine) beat(subject string, progress *bus.Progress) {
+	self := bus.Node{Pin: bus.Pin{Branch: m.name}, Policy: m.cfg.Deadlock, Started: m.env.Start.Wall}
+	if progress != nil {
+		self.Rank = m.reachable()
+	}
+	m.beats++
+	m.port.Send(subject, &bus.Message{Kind: bus.KindBeat, Seq: m.beats, Nodes: []bus.Node{self}, Progress: progress})
+}
+
+func (m *machine) progress() *bus.Progress {
+	p := &bus.Progress{High: m.lastAttempt}
+	for _, a := range m.inOrder {
+		if a.phase != finished {
+			p.Keep(a.id.N)
+		}
+	}
+	return p
+}
+
+func (m *machine) onPeer(from string, msg *bus.Message) {
+	switch {
+	case from == m.name:
+	case msg.Kind == bus.KindBye:
+		delete(m.peers, from)
+	case msg.Kind == bus.KindBeat && len(msg.Nodes) == 1:
+		m.peers[from] = &peer{branches: msg.Nodes[0].Rank}
+	}
+}
+
+func (m *machine) onAnnouncement(from string, msg *bus.Message) {
+	if l := m.links[from]; len(msg.Nodes) == 1 && (l == nil || l.Epoch != msg.Nodes[0].Epoch) {
+		m.beat(m.subjects.BranchUpkeep(from), nil)
+	}
+}
+
+func (m *machine) onStatus(from string, msg *bus.Message) {
+	if len(msg.Nodes) != 1 || msg.Nodes[0].Branch != from {
+		m.port.Malformed++
+		return
+	}
+	n, l := msg.Nodes[0], m.links[from]
+	if l == nil {
+		l = &link{ops: m.subjects.Ops(from), upkeep: m.subjects.BranchUpkeep(from), askedAt: -node.Tick}
+		m.links[from] = l
+	}
+	sameOwner := n.Epoch == l.Epoch && n.Instance == l.Instance
+	if sameOwner && msg.Seq <= l.seq || !sameOwner && n.Epoch <= l.Epoch && !l.suspected() {
+		return // late, or from an owner that has been replaced
+	}
+	if n.Policy != m.cfg.Deadlock {
+		n.Trouble = m.disagree(&n, sameOwner)
+	}
+	wasDown, moved := l.down(), !sameOwner || n.Link != l.Link
+	l.Node, l.seq = n, msg.Seq
+	l.silent = 0
+	m.heard(l)
+	if moved {
+		l.since = m.view + 1
+	}
+	if moved || l.down() != wasDown {
+		m.linkChanged(l)
+	}
+}
+
+// disagree stops a newcomer whose policy is not the cluster's. Nodes that meet later only keep apart.
+func (m *machine) disagree(n *bus.Node, known bool) (trouble string) {
+	trouble = fmt.Sprintf("it runs with --deadlock %s, but coordinator %s runs with --deadlock %s: all nodes must agree",
+		n.Policy, m.name, m.cfg.Deadlock)
+	err := fmt.Errorf("branch %s: %s", n.Branch, trouble)
+	if m.now.Mono-m.env.Start.Mono < node.Youth && n.Started < m.env.Start.Wall {
+		m.err = err
+	} else if !known {
+		m.env.Logger.Error(err.Error())
+	}
+	return trouble
+}
+
+func (m *machine) heard(l *link) {
+	if l.heardAt = m.now.Mono; len(l.parked) > 0 && !slices.Contains(m.awakened, l) {
+		m.awakened = append(m.awakened, l)
+	}
+}
+
+// linkChanged ends what cannot go on after a branch has gone down or come back under a new pin.
+func (m *machine) linkChanged(l *link) {
+	m.view++
+	m.changedAt = m.now.Mono
+	for _, a := range slices.Clone(m.inOrder) {
+		p := a.partAt(l.Branch)
+		switch {
+		case p == nil || a.phase == voting && !p.pending:
+		case a.phase > voting:
+			a.resend = node.Backoff{}
+		case l.down() != "":
+			m.interrupt(a, unavailable(l.Branch, l.down()))
+		case a.parked && p.count == 0:
+			p.pin = l.Pin // nothing has been sent under the old one
+		case p.pin.Epoch != l.Epoch:
+			a.resend = node.Backoff{}
+			m.interrupt(a, unavailable(l.Branch, "it has restarted"))
+		case p.pin.Link != l.Link:
+			m.interrupt(a, unavailable(l.Branch, "it lost touch with the coordinator"))
+		}
+	}
+	if len(l.parked) > 0 && !slices.Contains(m.awakened, l) {
+		m.awakened = append(m.awakened, l)
+	}
+	m.relaunch(&m.early)
+}
+
+func (m *machine) tickCluster() {
+	for _, name := range slices.Sorted(maps.Keys(m.links)) {
+		l := m.links[name]
+		if l.silent++; l.silent == node.Patience+1 {
+			m.linkChanged(l)
+		}
+	}
+	maps.DeleteFunc(m.peers, func(_ string, p *peer) bool {
+		p.silent++
+		return p.silent > node.Patience
+	})
+	m.relaunch(&m.early)
+	m.unpark()
+}
+
+// viewMessage lists the branches, and the coordinators that are as good as this one.
+func (m *machine) viewMessage() bus.Message {
+	nodes := make([]bus.Node, 0, len(m.links)+len(m.peers))
+	for _, l := range m.links {
+		nodes = append(nodes, bus.Node{Pin: l.Pin, Role: bus.Owner, Durable: l.Durable, Trouble: l.down()})
+	}
+	reachable := m.reachable()
+	for name, p := range m.peers {
+		if p.branches >= reachable && p.silent < 2 {
+			nodes = append(nodes, bus.Node{Pin: bus.Pin{Branch: name}})
+		}
+	}
+	slices.SortFunc(nodes, func(a, b bus.Node) int { return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.Branch, b.Branch)) })
+	return bus.Message{Kind: bus.KindView, View: m.view, Nodes: nodes}
+}
+
+func (m *machine) publishView() {
+	if m.published == m.view {
+		return
+	}
+	m.published = m.view
+	view := m.viewMessage()
+	for _, id := range slices.Sorted(maps.Keys(m.sessions)) {
+		m.sessions[id].sendView(m.port, view)
+	}
+}

@@ -1,0 +1,308 @@
+package coord
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+)
+
+const (
+	// doubtAfter is how long a missing participant may hold up an attempt before those who wait for its
+	// locks elsewhere are failed. In memory its client is then told "unknown" too.
+	doubtAfter = time.Second
+	// takeoverTime is how long the client of a durable branch waits for it to come back with the truth.
+	takeoverTime = 15 * time.Second
+)
+
+func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
+	if msg.Failure == nil && p.pin.Epoch == p.link.Epoch {
+		m.heard(p.link)
+	}
+	switch {
+	case !p.pending || a.parked || (msg.Kind == bus.KindDone) != (a.phase > voting):
+		return
+	case msg.Kind == bus.KindDone:
+		// A late acknowledgement of the COMMIT must not pass for one of the FORGET.
+		if (msg.Seq == uint64(bus.KindForget)) == (a.phase == forgetting) {
+			p.pending = false
+			m.reviewRound(a)
+		}
+		return
+	case msg.Standing == bus.Running && msg.Seq != p.count:
+		return // it answers an earlier request
+	case msg.Kind == bus.KindResult && msg.Standing == bus.Running && p.end != bus.EndOpen:
+		return // so does this, since a PREPARE adds nothing to the count
+	}
+	if done := int(min(msg.Done, uint64(len(p.ops)))); msg.Kind == bus.KindResult || done >= p.done {
+		m.record(a, p, msg, done)
+		m.evaluate(a)
+	}
+}
+
+func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
+	if msg.Kind == bus.KindWaiting {
+		news := msg.Failure != nil && (p.failure == nil || p.failure.Rival != msg.Failure.Rival)
+		// A late copy may be from the request before a PREPARE, which has no operations to wait in.
+		p.received = p.received || len(p.ops) > 0
+		p.done, p.values, p.failure = done, msg.Values, msg.Failure
+		if news && !a.txn.whole {
+			m.repeat(a.txn)
+		}
+		return
+	}
+	p.pending, p.standing, p.failure = false, msg.Standing, msg.Failure
+	if msg.Standing == bus.Prepared || msg.Standing == bus.Committed {
+		done = len(p.ops)
+	}
+	if len(p.ops) > 0 {
+		p.done, p.values = done, msg.Values
+	}
+}
+
+// tally is what the answers so far come to.
+type tally struct {
+	pending   bool
+	committed bool         // a participant knows that it has committed
+	unsure    *part        // a participant cannot say
+	refusal   *bus.Failure // a participant has refused, for a cause of the system
+	failure   *bus.Failure // the first operation that failed, in line order
+	known     int          // every line before this one has succeeded
+	failedAt  int
+}
+
+func (a *attempt) tally() tally {
+	lines := len(a.txn.ops)
+	y := tally{known: lines, failedAt: math.MaxInt}
+	for i := range a.parts {
+		p := &a.parts[i]
+		next := lines // a NO comes after all the lines
+		if p.done < len(p.lines) {
+			next = p.lines[p.done]
+		}
+		y.known = min(y.known, next)
+		if p.pending && a.txn.once && i == 0 {
+			y.known = 0 // that the idempotency key is new counts only with the log behind it
+		}
+		switch {
+		case p.pending:
+			y.pending = true
+		case p.standing == bus.Committed:
+			y.committed = true
+		case p.standing <= bus.Prepared:
+		case p.standing != bus.Aborted && a.phase == voting:
+			y.unsure = p
+		case p.failure == nil:
+			y.refusal = unavailable(p.pin.Branch, "it has given the transaction up")
+		case !p.failure.Cause.Answers():
+			y.refusal = p.failure
+		case next < y.failedAt:
+			y.failure, y.failedAt = p.failure, next
+		}
+	}
+	return y
+}
+
+// evaluate moves the attempt on, if the answers so far allow it.
+func (m *machine) evaluate(a *attempt) {
+	t, y := a.txn, a.tally()
+	switch {
+	case y.committed && (!y.pending || !a.awaitsValues()):
+		m.commit(a)
+	case y.committed:
+	case y.failure != nil && y.known >= y.failedAt:
+		m.collect(a, y.failedAt)
+		m.abort(a, y.failure)
+	case a.why != nil && (y.refusal != nil || y.failure != nil):
+		m.abort(a, a.why)
+	case y.refusal != nil:
+		m.abort(a, y.refusal)
+	case y.failure != nil && y.unsure != nil:
+		m.abort(a, unavailable(y.unsure.pin.Branch, "it has restarted"))
+	case y.pending:
+		// After a failure this waits only for earlier lines, which may fail first.
+	case y.unsure != nil:
+		m.giveUp(a, y.unsure)
+	case a.phase == voting:
+		m.commit(a)
+	case !m.collect(a, len(t.ops)):
+		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: "one request may read 16 MiB"})
+	case a.phase == confirming:
+		m.finish(a)
+		m.conclude(t, bus.Committed, nil)
+	case t.end == bus.EndCommit:
+		// Every read has returned. Only now does it prove anything that each branch still holds its locks.
+		for i := range a.parts {
+			p := &a.parts[i]
+			p.ops, p.end, p.pending, p.received = nil, bus.EndConfirm, true, false
+		}
+		a.phase = confirming
+		m.sendRequests(a, 0)
+	case t.end == bus.EndAbort:
+		m.abort(a, &bus.Failure{Cause: bus.Canceled})
+	default:
+		m.proceed(t)
+	}
+}
+
+func (a *attempt) awaitsValues() bool {
+	return slices.ContainsFunc(a.parts, func(p part) bool { return p.pending && anyReads(p.ops) })
+}
+
+func anyReads(ops []bus.Op) bool {
+	return slices.ContainsFunc(ops, func(op bus.Op) bool { return op.Verb.Reads() })
+}
+
+// collect gathers the values of the first n lines, in order. If they are too large, or some are missing,
+// it leaves none; it reports false for the former.
+func (m *machine) collect(a *attempt, n int) bool {
+	t := a.txn
+	if t.outcome != nil {
+		return true
+	}
+	t.done, t.values = n, nil
+	var taken []int
+	size := 0
+	for i := range t.ops[:n] {
+		if !t.ops[i].Verb.Reads() {
+			continue
+		}
+		if taken == nil {
+			taken = make([]int, len(a.parts))
+		}
+		at := slices.IndexFunc(a.parts, func(p part) bool { return p.pin.Branch == t.ops[i].Branch })
+		if taken[at] == len(a.parts[at].values) {
+			t.values = nil
+			return true
+		}
+		t.values = append(t.values, a.parts[at].values[taken[at]])
+		taken[at]++
+		if size += t.values[len(t.values)-1].Size(); size > bus.MaxReadBytes {
+			if t.values = nil; a.phase != voting {
+				t.done = 0
+			}
+			return false
+		}
+	}
+	return true
+}
+
+// interrupt aborts an attempt if it still can be: for a wound, a cancel, or a branch that has gone.
+func (m *machine) interrupt(a *attempt, why *bus.Failure) {
+	switch {
+	case a.phase < voting:
+		m.abort(a, why)
+	case a.phase == voting && a.why == nil:
+		// It may have committed already. The participants that have not answered must vote or refuse.
+		a.why = why
+		if m.evaluate(a); a.phase == voting {
+			m.sendRequests(a, 0)
+		}
+	}
+}
+
+// abort ends an attempt that can never commit. ABORT is sent once: the heartbeat covers its loss.
+func (m *machine) abort(a *attempt, f *bus.Failure) {
+	m.sendAborts(a, bus.Running)
+	m.finish(a)
+	if t := a.txn; t.outcome == nil {
+		if !f.Cause.Answers() && (f.Cause != bus.Canceled || t.canceled) {
+			t.done, t.values = 0, nil
+		}
+		m.failed(t, f)
+	}
+}
+
+func (m *machine) sendAborts(a *attempt, standing bus.Standing) {
+	for i := range a.parts {
+		if p := &a.parts[i]; p.count > 0 {
+			m.port.Send(p.link.ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Standing: standing, Pins: []bus.Pin{p.pin}})
+		}
+	}
+}
+
+// commit answers the client, and sends COMMIT behind that. The votes are the commit.
+func (m *machine) commit(a *attempt) {
+	m.collect(a, len(a.txn.ops))
+	m.conclude(a.txn, bus.Committed, nil)
+	m.startRound(a, committing)
+}
+
+// giveUp ends an attempt when all have answered and the outcome is still not known.
+func (m *machine) giveUp(a *attempt, unsure *part) {
+	why := "it has forgotten commits this old"
+	if unsure.standing == bus.Lost {
+		why = "it keeps no log, and has restarted"
+		m.sendAborts(a, bus.Lost)
+	}
+	m.conclude(a.txn, bus.Unknown, unavailable(unsure.pin.Branch, why))
+	m.startRound(a, forgetting)
+}
+
+// startRound sends COMMIT or FORGET to every participant, until each has acknowledged it.
+func (m *machine) startRound(a *attempt, round phase) {
+	a.phase, a.stuck = round, false
+	for i := range a.parts {
+		a.parts[i].reset()
+		a.parts[i].pending = round == forgetting || len(a.parts) > 1 // a sole participant's vote was its commit
+	}
+	m.sendRequests(a, 0)
+	m.reviewRound(a)
+}
+
+func (m *machine) reviewRound(a *attempt) {
+	for i := range a.parts {
+		if a.parts[i].pending {
+			return
+		}
+	}
+	if a.phase == forgetting || a.txn.heard {
+		m.finish(a)
+	} else {
+		a.phase = lingering
+	}
+}
+
+// missing returns a participant that is down and has not voted, or nil.
+func (a *attempt) missing() *part {
+	for i := range a.parts {
+		if p := &a.parts[i]; p.pending && p.link.down() != "" {
+			return p
+		}
+	}
+	return nil
+}
+
+// reviewStuck stops a client from waiting for ever for a participant that is down. The attempt itself
+// goes on until that participant is back.
+func (m *machine) reviewStuck(a *attempt) {
+	p := a.missing()
+	if p == nil || !a.stuck {
+		a.stuck, a.stuckAt = p != nil, m.now.Mono
+		return
+	}
+	patience := doubtAfter
+	if p.link.Durable {
+		patience = takeoverTime
+	}
+	switch {
+	case m.now.Mono-a.stuckAt < patience:
+	case a.tally().committed:
+		m.commit(a)
+	default:
+		m.conclude(a.txn, bus.Unknown, unavailable(p.pin.Branch, p.link.down()))
+	}
+}
+
+func (m *machine) sendDoubts(a *attempt) {
+	if !a.stuck || m.now.Mono-a.stuckAt < doubtAfter {
+		return
+	}
+	why := &bus.Failure{Cause: bus.Unavailable, Branch: a.missing().pin.Branch}
+	for i := range a.parts {
+		if p := &a.parts[i]; p.standing == bus.Prepared {
+			m.port.Send(p.link.upkeep, &bus.Message{Kind: bus.KindDoubt, Txn: a.id, Pins: []bus.Pin{p.pin}, Failure: why})
+		}
+	}
+}

@@ -1,0 +1,99 @@
+package coord
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/textfile"
+)
+
+// runText runs a whole transaction that came as plain text. Its sender has no session and sends no
+// heartbeats, so the transaction runs to its end whether or not anybody still listens.
+func (m *machine) runText(reply string, text []byte) {
+	request, err := parseWhole(text)
+	switch {
+	case err != nil:
+		m.port.Reject(reply, err.Error())
+	case reply != "" && !bus.SafeReply(reply):
+		m.port.Malformed++
+	case m.full(sizeOf(request.Ops)):
+		m.aborts[bus.Busy.String()]++
+		m.port.Answer(reply, script.Aborted+" "+m.busy().String())
+	default:
+		m.open++
+		m.begin(&txn{plain: true, reply: reply, heard: true}, request)
+	}
+}
+
+// parseWhole reads the lines of one transaction. Nothing runs unless all of them are good.
+func parseWhole(text []byte) (*bus.Message, error) {
+	request := &bus.Message{Seq: 1, End: bus.EndAbort}
+	var usage bus.Usage
+	var began, ended bool
+	var once string
+	take := func(c script.Command) error {
+		switch {
+		case c.Action == script.Nothing:
+		case ended:
+			return errors.New("a request holds one transaction, and this line is after its end")
+		case began == (c.Action == script.Begin):
+			return errors.New("a transaction has one BEGIN, on its first line")
+		case c.Action == script.Begin:
+			began, once = true, c.Once
+		case c.Action == script.Operate:
+			request.Ops = append(request.Ops, c.Op)
+			return usage.Add(&c.Op)
+		case c.Action == script.Commit:
+			request.End, ended = bus.EndCommit, true
+		default:
+			ended = true
+		}
+		return nil
+	}
+	for line, err := range textfile.Lines(text, script.MaxLineBytes) {
+		var c script.Command
+		if err == nil {
+			c, err = script.Parse(line.Text)
+		}
+		if err == nil {
+			err = take(c)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("line %d: %w", line.Number, err)
+		}
+	}
+	if !began {
+		return nil, errors.New("send the lines of one transaction, from BEGIN to COMMIT")
+	}
+	if once != "" && len(request.Ops) > 0 {
+		request.Ops = bus.WithOnce(once, request.Ops)
+	}
+	return request, nil
+}
+
+func (m *machine) answerText(t *txn) {
+	lines := script.AppendReplies([]string{script.OK}, t.ops[:t.done], t.values)
+	last := script.Committed
+	switch f := t.outcome.failure; {
+	case t.outcome.standing == bus.Unknown:
+		last = script.Unknown
+	case f == nil:
+		if len(t.values) == 0 && anyReads(t.ops) {
+			lines = []string{"ERROR the values that were read have been lost"}
+		}
+	case f.Cause == bus.NotFound:
+		last = script.NotFound(t.ops[t.done].Verb)
+	case f.Cause == bus.Repeat:
+		last = script.AlreadyCommitted
+	case f.Cause == bus.Negative || f.Cause == bus.Canceled:
+		last = script.Aborted
+	default:
+		last = script.Aborted + " " + f.String()
+	}
+	if !m.port.Answer(t.reply, strings.Join(append(lines, last), "\n")) {
+		m.port.Answer(t.reply, "ERROR the replies are larger than the NATS server's max_payload\n"+last)
+	}
+}

@@ -1,0 +1,101 @@
+// Package coord runs a coordinator: it takes clients' transactions, routes their operations to the
+// branches, runs two-phase commit, acts on wounds, and retries whole transactions. It keeps no log,
+// so any number may run, and the death of one blocks nobody. Each also carries a deadlock detector,
+// which works when the branches choose it.
+//
+// Start is all that a program needs. Behind it is a state machine with no goroutine, clock or I/O of
+// its own; docs/concurrency.md and docs/commit.md explain what it does.
+//
+// Of this module's public packages it imports only bus.
+package coord
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	defaultMaxOpen = 1 << 16
+	maxLabelBytes  = 48
+)
+
+// Config describes a coordinator. The zero value works.
+type Config struct {
+	// Label starts the coordinator's name, which has a random end that is new at each start.
+	Label string
+	// Prefix goes before every subject, so that deployments can share one NATS.
+	Prefix string
+	// Deadlock is the cluster's policy. All its nodes must agree.
+	Deadlock bus.Policy
+	// MaxOpen is how many transactions may be open before clients are told "busy". Zero means 65,536.
+	MaxOpen int
+	// Retention is how long a commit is remembered for a client that has fallen silent before it heard
+	// the outcome. Zero means ten minutes.
+	Retention time.Duration
+	// LocalCalls lets branches on the same connection, with the same setting, skip NATS.
+	LocalCalls bool
+	// Logger hears of trouble. Nil discards it.
+	Logger *slog.Logger
+}
+
+// normalize checks the config, fills in its defaults, and returns its subjects.
+func (c *Config) normalize() (bus.Subjects, error) {
+	c.Label, c.MaxOpen, c.Retention = cmp.Or(c.Label, "c"), cmp.Or(c.MaxOpen, defaultMaxOpen), cmp.Or(c.Retention, node.Retention)
+	switch {
+	case len(c.Label) > maxLabelBytes || bus.CheckToken(c.Label) != nil:
+		return bus.Subjects{}, fmt.Errorf("bad coordinator label %q: use up to %d letters, digits, - or _", c.Label, maxLabelBytes)
+	case c.Deadlock > bus.Detect:
+		return bus.Subjects{}, fmt.Errorf("unknown deadlock policy %s", c.Deadlock)
+	case c.MaxOpen < 0 || c.Retention < 0:
+		return bus.Subjects{}, errors.New("a limit or retention is negative")
+	}
+	return bus.NewSubjects(c.Prefix)
+}
+
+// Server is a running coordinator.
+type Server struct {
+	runner *node.Runner
+	name   string
+}
+
+// Start runs a coordinator on conn, which stays the caller's to close. Ctx bounds only the start.
+func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
+	runner, env, err := node.NewRunner(conn, cfg.Logger, cfg.LocalCalls)
+	if err != nil {
+		return nil, err
+	}
+	m, err := newMachine(cfg, env)
+	if err != nil {
+		return nil, err
+	}
+	if err := runner.Start(m, m.subjects); err != nil {
+		return nil, err
+	}
+	if err := runner.Await(ctx); err != nil {
+		return nil, err
+	}
+	return &Server{runner: runner, name: m.name}, nil
+}
+
+// Name returns the name in the coordinator's subjects and in its transactions' IDs.
+func (s *Server) Name() string { return s.name }
+
+// Stop lets the commits in flight finish, aborts the other transactions, and returns when the
+// coordinator has ended, within a second. It may be called more than once.
+func (s *Server) Stop() { s.runner.Stop() }
+
+// Done is closed when the coordinator has ended, by Stop or by itself.
+func (s *Server) Done() <-chan struct{} { return s.runner.Done() }
+
+// Err returns why the coordinator ended by itself, such as a policy that is not the cluster's.
+// Otherwise it is nil.
+func (s *Server) Err() error { return s.runner.Err() }

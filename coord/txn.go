@@ -1,0 +1,193 @@
+package coord
+
+import (
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// opBytes is about what an operation costs besides its strings.
+const opBytes = 80
+
+// txn is a client's transaction. A whole one may take several attempts.
+type txn struct {
+	session *session // nil once detached, and for plain text
+	ref     bus.Ref
+	plain   bool
+	reply   string // for plain text
+	age     int64
+	retry   bool
+	whole   bool
+	usage   bus.Usage
+	once    bool
+
+	// The latest request.
+	step    uint64
+	view    uint64
+	ops     []bus.Op
+	end     bus.End
+	size    int
+	working bool
+
+	attempt  *attempt
+	canceled bool
+	// held is a failure that is reported only if the idempotency key turns out not to have committed.
+	held *bus.Failure
+
+	// What has been done of the latest request, and the outcome once there is one.
+	done    int
+	values  []bus.Value
+	outcome *outcome
+	toldAt  time.Duration // when the outcome was last sent, or the client went away
+	heard   bool
+}
+
+type outcome struct {
+	standing bus.Standing
+	failure  *bus.Failure
+	id       bus.TxnID
+}
+
+func (t *txn) writes() bool { return t.once || t.usage.Writes() }
+
+func sizeOf(ops []bus.Op) (size int) {
+	for i := range ops {
+		size += opBytes + len(ops[i].Name) + len(ops[i].Text)
+	}
+	return size
+}
+
+// begin starts on the client's next request.
+func (m *machine) begin(t *txn, msg *bus.Message) {
+	if t.step == 0 {
+		t.age, t.retry, t.whole = msg.Age, msg.Age != 0, msg.End != bus.EndOpen
+		if !t.retry {
+			m.lastAge = max(m.now.Wall, m.lastAge+1)
+			t.age = m.lastAge
+		}
+		m.newAttempt(t)
+	}
+	t.step, t.view, t.ops, t.end, t.working = msg.Seq, msg.View, msg.Ops, msg.End, true
+	t.done, t.values, t.size = 0, nil, sizeOf(msg.Ops)
+	m.openBytes += t.size
+	if f := m.objection(t); f != nil {
+		t.once = false // its key was not looked at, and need not be
+		m.abort(t.attempt, f)
+		return
+	}
+	m.launch(t.attempt)
+}
+
+// objection returns why the request cannot be run at all, or nil.
+func (m *machine) objection(t *txn) *bus.Failure {
+	switch {
+	case m.stopBy != node.Never:
+		return m.stopping()
+	case m.openBytes > maxOpenBytes:
+		return m.busy()
+	case t.end > bus.EndAbort:
+		return &bus.Failure{Cause: bus.Invalid, Detail: "a request must stay open, commit or abort"}
+	}
+	for i := range t.ops {
+		op := &t.ops[i]
+		if err := t.usage.Add(op); err != nil {
+			return bus.Refusal(err)
+		}
+		if op.Verb == bus.Once {
+			if t.once = true; i > 0 || !t.whole {
+				return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in a whole transaction"}
+			}
+		}
+	}
+	return nil
+}
+
+// settleRequest notes that the latest request has its answer.
+func (m *machine) settleRequest(t *txn) {
+	m.openBytes -= t.size
+	t.working, t.size = false, 0
+}
+
+// proceed answers a step that leaves the transaction open.
+func (m *machine) proceed(t *txn) {
+	m.settleRequest(t)
+	t.ops = nil
+	m.repeat(t)
+}
+
+// failed decides what becomes of a transaction whose attempt has aborted.
+func (m *machine) failed(t *txn, f *bus.Failure) {
+	again := t.whole && !t.canceled && m.stopBy == node.Never
+	switch {
+	case again && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock):
+		// The client has seen nothing yet. At its original age it gets older than all its rivals in the end.
+		m.aborts[f.Cause.String()]++
+		t.retry = true
+	case t.held != nil:
+		if f.Cause != bus.Repeat && f.Cause != bus.KeyReused {
+			f = t.held
+		}
+		t.done, t.values = 0, nil
+		m.conclude(t, bus.Aborted, f)
+		return
+	case again && t.once && (f.Cause == bus.Unavailable || f.Cause == bus.UnknownBranch) && f.Branch != t.ops[0].Branch:
+		// Another branch is away, but the key's own may know that this has committed before.
+		t.held, t.ops, t.end = f, t.ops[:1], bus.EndAbort
+	default:
+		m.conclude(t, bus.Aborted, f)
+		return
+	}
+	m.launch(m.newAttempt(t))
+}
+
+// conclude gives the client the outcome. Only the first counts: an attempt may go on after Unknown.
+func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
+	if t.outcome != nil {
+		return
+	}
+	t.outcome = &outcome{standing: standing, failure: f}
+	if t.attempt != nil {
+		t.outcome.id = t.attempt.id
+	}
+	m.open--
+	m.settleRequest(t)
+	switch standing {
+	case bus.Committed:
+		m.commits++
+	case bus.Aborted:
+		m.aborts[f.Cause.String()]++
+	default:
+		m.aborts["unknown"]++
+	}
+	if t.session != nil {
+		m.unheard++
+		m.repeat(t)
+	} else if t.plain {
+		m.answerText(t)
+	}
+	t.ops = nil
+}
+
+// repeat tells the client where its transaction stands.
+func (m *machine) repeat(t *txn) {
+	if t.session == nil {
+		return
+	}
+	msg := bus.Message{Kind: bus.KindReply, Ref: t.ref, Seq: t.step, Done: uint64(t.done), Values: t.values}
+	switch {
+	case t.outcome != nil:
+		msg.Kind, msg.Txn, msg.Standing, msg.Failure = bus.KindOutcome, t.outcome.id, t.outcome.standing, t.outcome.failure
+		if t.toldAt = m.now.Mono; msg.Failure != nil && msg.Failure.Cause == bus.StaleView {
+			t.session.sendView(m.port, m.viewMessage())
+		}
+	case t.working:
+		msg = bus.Message{Kind: bus.KindWaiting, Ref: t.ref, Txn: t.attempt.id, Seq: t.step, Failure: t.attempt.blocker()}
+	default:
+		msg.Txn = t.attempt.id
+	}
+	if t.step == 1 && msg.Standing != bus.Committed {
+		msg.Age = t.age
+	}
+	m.port.Send(t.session.reply, &msg)
+}
