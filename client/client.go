@@ -1,0 +1,181 @@
+// Package client runs strictly serializable transactions on a txbus cluster.
+//
+// There are three ways to run one, from the fastest to the most flexible:
+//
+//   - [Client.Run] and [Client.Transfer] send a whole transaction in one request.
+//   - [Client.Update] runs a function in a transaction, and runs it again if an older one wounds it.
+//   - [Client.Begin] gives a [Tx] to operate on, commit or abort by hand.
+//
+// A key is BRANCH.name, such as A.alice. It is an account, which holds a balance that no commit leaves
+// below zero, or a text value, which holds any bytes.
+//
+// An error that matches [ErrAborted] means that the transaction had no effect. One that matches
+// [ErrUnknownOutcome] means that it may have committed. See [Error].
+//
+// Outside this module it depends only on nats.go and msgpack, and it does not link the NATS server.
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/session"
+)
+
+const defaultPatience = 5 * time.Second
+
+// Config describes a Client. The zero value works.
+type Config struct {
+	// Prefix is the one that the cluster puts before its subjects.
+	Prefix string
+	// Spread gives each transaction a random coordinator. By default a Client's transactions share one,
+	// which lets them share frames too.
+	Spread bool
+	// Patience is how long a call waits for any coordinator to answer before it fails with
+	// ErrUnavailable. Zero means 5 s. It does not limit a wait for a lock.
+	Patience time.Duration
+	// OnWait is told when a transaction has to wait for a lock. It must return promptly, and must not use
+	// the Client.
+	OnWait func(Wait)
+}
+
+// Client is a connection to a cluster. It is safe for concurrent use, and concurrent transactions share
+// its NATS messages, so one Client serves a whole program.
+type Client struct {
+	runner  *node.Runner
+	machine *session.Machine // used only on the runner's goroutine
+	onWait  func(Wait)
+
+	afterClose sync.Mutex // stands in for that goroutine once it has ended
+}
+
+// New returns a Client on conn, which stays the caller's to close. It does not wait for the cluster; see
+// [Client.WaitFor]. Give conn nats.MaxReconnects(-1) if the Client should outlast any NATS outage.
+func New(conn *nats.Conn, cfg Config) (*Client, error) {
+	subjects, err := bus.NewSubjects(cfg.Prefix)
+	if err != nil {
+		return nil, err
+	}
+	runner, env, err := node.NewRunner(conn, nil, false)
+	if err != nil {
+		return nil, err
+	}
+	inbox := conn.NewInbox()
+	if !bus.SafeReply(inbox) {
+		return nil, fmt.Errorf("txbus does not answer to the inbox %s: use a prefix that starts with _INBOX", inbox)
+	}
+	machine := session.New(session.Config{
+		Subjects: subjects, Inbox: inbox, Spread: cfg.Spread, Patience: cmp.Or(cfg.Patience, defaultPatience),
+	}, env)
+	if err := runner.Start(machine, subjects); err != nil {
+		return nil, err
+	}
+	return &Client{runner: runner, machine: machine, onWait: cfg.OnWait}, nil
+}
+
+// Close aborts the open transactions and ends the Client. A commit in flight gets ErrUnknownOutcome. It
+// may be called more than once.
+func (c *Client) Close() { c.runner.Stop() }
+
+// Branch is a branch that a coordinator has heard of.
+type Branch struct {
+	Name    string
+	Durable bool
+	// Trouble says why the branch takes no transactions. It is empty if it does.
+	Trouble string
+}
+
+// Branches lists the cluster's branches, by name. In a cluster that is starting, more may follow.
+func (c *Client) Branches(ctx context.Context) ([]Branch, error) {
+	return c.watch(ctx, false, func([]Branch) bool { return true })
+}
+
+// WaitFor returns when a coordinator answers and the named branches take transactions. If ctx ends first,
+// the error matches ErrUnavailable and names what is missing.
+func (c *Client) WaitFor(ctx context.Context, branches ...string) error {
+	names := make([]string, len(branches))
+	for i, name := range branches {
+		var err error
+		if names[i], err = bus.BranchName(name); err != nil {
+			return invalid(err)
+		}
+	}
+	missing := func(known []Branch) []string {
+		return slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+			return slices.ContainsFunc(known, func(b Branch) bool { return b.Name == name && b.Trouble == "" })
+		})
+	}
+	known, err := c.watch(ctx, true, func(known []Branch) bool { return len(missing(known)) == 0 })
+	if names = missing(known); err != nil || len(names) == 0 {
+		return err
+	}
+	f := &bus.Failure{Cause: bus.Unavailable, Branch: names[0], Detail: "cannot reach branch " + strings.Join(names, ", ")}
+	if at := slices.IndexFunc(known, func(b Branch) bool { return b.Name == names[0] }); at >= 0 {
+		f.Detail += ": " + known[at].Trouble
+	}
+	return newError(f, ctx.Err())
+}
+
+// watch returns the branches when they are enough, or when ctx has ended.
+func (c *Client) watch(ctx context.Context, patient bool, enough func([]Branch) bool) ([]Branch, error) {
+	var branches []Branch
+	done := make(chan *bus.Failure, 1)
+	w := &session.Watcher{
+		Patient: patient,
+		Enough:  func(nodes []bus.Node) bool { return ctx.Err() != nil || nodes != nil && enough(branchesOf(nodes)) },
+		Done: func(nodes []bus.Node, f *bus.Failure) {
+			branches = branchesOf(nodes)
+			done <- f
+		},
+	}
+	if !c.runner.Post(func(now node.Now) { c.machine.Watch(now, w) }) {
+		return nil, newError(closed(), nil)
+	}
+	if f := <-done; f != nil {
+		return nil, newError(f, ctx.Err())
+	}
+	return branches, nil
+}
+
+func branchesOf(nodes []bus.Node) []Branch {
+	branches := make([]Branch, len(nodes))
+	for i, n := range nodes {
+		branches[i] = Branch{Name: n.Branch, Durable: n.Durable, Trouble: bus.Safe(n.Trouble)}
+	}
+	return branches
+}
+
+// Begin starts a transaction, and fixes its age. The caller must end it with Commit or Abort: until then
+// it keeps its locks, for as long as the Client lives. Ctx bounds only this call.
+func (c *Client) Begin(ctx context.Context) (*Tx, error) {
+	tx := c.newTx(0)
+	if _, err := tx.Do(ctx); err != nil {
+		return nil, err
+	}
+	return tx, nil
+}
+
+// Update runs fn in a transaction. It commits if fn returns nil, and aborts if fn returns an error or
+// panics. If the transaction is wounded, or is a deadlock's victim, Update runs fn again at the original
+// age, so it wins in the end. Fn must therefore be safe to repeat, and must not keep tx.
+func (c *Client) Update(ctx context.Context, fn func(tx *Tx) error) error {
+	for age := int64(0); ; {
+		tx := c.newTx(age)
+		err := tx.attempt(ctx, fn)
+		// Whatever fn made of a wound, the next attempt may fare better.
+		if lost := tx.Err(); err == nil || !errors.Is(lost, ErrWounded) && !errors.Is(lost, ErrDeadlock) {
+			return err
+		}
+		age = tx.txn.Age
+	}
+}

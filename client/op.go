@@ -1,0 +1,143 @@
+package client
+
+import (
+	"strconv"
+	"strings"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// Op is one operation, for [Client.Run] or [Tx.Do]. A malformed one fails there, with ErrInvalid or ErrLimit.
+type Op struct {
+	op  bus.Op
+	err error
+}
+
+func newOp(verb bus.Verb, key string, amount int64, text []byte) Op {
+	o := Op{op: bus.Op{Verb: verb, Amount: amount, Text: string(text)}}
+	o.op.Branch, o.op.Name, o.err = bus.SplitKey(key)
+	return o
+}
+
+// Deposit adds a positive amount to an account, which it creates if need be.
+func Deposit(key string, amount int64) Op { return newOp(bus.Deposit, key, amount, nil) }
+
+// Withdraw takes a positive amount from an account. The balance may be below zero until the commit.
+func Withdraw(key string, amount int64) Op { return newOp(bus.Withdraw, key, amount, nil) }
+
+// Create opens an account with a balance of zero or more. It fails with ErrCondition if the key exists.
+func Create(key string, balance int64) Op { return newOp(bus.Create, key, balance, nil) }
+
+// Balance reads an account. It fails with ErrNotFound if there is none.
+func Balance(key string) Op { return newOp(bus.Balance, key, 0, nil) }
+
+// Set writes a text value, which may hold any bytes.
+func Set(key string, value []byte) Op { return newOp(bus.Set, key, 0, value) }
+
+// Delete removes a text value, if it is there. Accounts cannot be deleted.
+func Delete(key string) Op { return newOp(bus.Delete, key, 0, nil) }
+
+// Get reads a text value or an account. It fails with ErrNotFound if there is none.
+func Get(key string) Op { return newOp(bus.Get, key, 0, nil) }
+
+// Lookup is Get, except that a missing key is no failure. It gives a Value of kind Missing.
+func Lookup(key string) Op { return newOp(bus.Lookup, key, 0, nil) }
+
+// IfEqual fails with ErrCondition unless Get would give this value.
+func IfEqual(key string, value []byte) Op { return newOp(bus.Expect, key, 0, value) }
+
+// IfAbsent fails with ErrCondition if the key exists.
+func IfAbsent(key string) Op { return newOp(bus.ExpectAbsent, key, 0, nil) }
+
+// Scan reads one page of the keys that start with prefix, such as "A.user/" or "A.", in order. The page
+// starts after the key after, or at the beginning if that is empty, and has at most limit entries; a
+// limit of zero asks for all. A scan holds off every writer on its branch until the transaction ends.
+func Scan(prefix, after string, limit int) Op {
+	o := Op{op: bus.Op{Verb: bus.Scan, Amount: int64(limit)}}
+	o.op.Branch, o.op.Name, _ = strings.Cut(prefix, ".")
+	if o.op.Branch, o.err = bus.BranchName(o.op.Branch); o.err == nil && after != "" {
+		_, o.op.Text, o.err = bus.SplitKey(after)
+	}
+	return o
+}
+
+// ForUpdate makes a read take the exclusive lock at once. Two transactions that read a key and then write
+// it then queue up, where otherwise one would be aborted.
+func (o Op) ForUpdate() Op {
+	o.op.ForUpdate = true
+	return o
+}
+
+// Kind tells what a key holds.
+type Kind uint8
+
+// The kinds of key.
+const (
+	Missing Kind = iota
+	Account
+	Text
+)
+
+// Value is what an operation gives. That of a write or a condition is zero.
+type Value struct {
+	Kind    Kind
+	Balance int64  // of an account
+	Data    []byte // a text value, or an account's balance in decimal
+
+	Entries []Entry // of a Scan
+	More    bool    // the Scan has more pages
+}
+
+// Entry is one key of a Scan.
+type Entry struct {
+	Key string
+	Value
+}
+
+func valueOf(kind bus.ValueKind, amount int64, text string) Value {
+	switch kind {
+	case bus.Account:
+		return Value{Kind: Account, Balance: amount, Data: strconv.AppendInt(nil, amount, 10)}
+	case bus.Text:
+		return Value{Kind: Text, Data: []byte(text)}
+	default:
+		return Value{}
+	}
+}
+
+// valuesOf returns one Value for each operation, or false if a read's is missing.
+func valuesOf(ops []bus.Op, reads []bus.Value) ([]Value, bool) {
+	values := make([]Value, len(ops))
+	for i := range ops {
+		if !ops[i].Verb.Reads() {
+			continue
+		}
+		if len(reads) == 0 {
+			return nil, false
+		}
+		v := &reads[0]
+		values[i], reads = valueOf(v.Kind, v.Amount, v.Text), reads[1:]
+		values[i].More = v.Kind == bus.Page
+		for _, row := range v.Rows {
+			values[i].Entries = append(values[i].Entries, Entry{ops[i].Branch + "." + row.Name, valueOf(row.Kind, row.Amount, row.Text)})
+		}
+	}
+	return values, true
+}
+
+// lower checks ops, counts them, and returns their wire form.
+func lower(ops []Op, usage *bus.Usage) ([]bus.Op, error) {
+	for i := range ops {
+		if ops[i].err != nil {
+			return nil, ops[i].err
+		}
+		if err := usage.Add(&ops[i].op); err != nil {
+			return nil, err
+		}
+	}
+	wire := make([]bus.Op, len(ops))
+	for i := range ops {
+		wire[i] = ops[i].op
+	}
+	return wire, nil
+}

@@ -1,0 +1,324 @@
+package client
+
+import (
+	"context"
+	"iter"
+	"sync"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/session"
+)
+
+const (
+	// cancelTime is how long an interrupted commit waits to hear whether it was stopped in time.
+	cancelTime = time.Second
+	scanPage   = 4096
+)
+
+// Tx is an open transaction. It sees its own writes, and holds its locks until it ends.
+//
+// Any error from one of its methods ends it, so a failed operation can never be left out of a commit.
+// That includes a context that ends while an operation waits for a lock. Tx is safe for concurrent use:
+// operations take turns, and Abort interrupts the one that is waiting.
+type Tx struct {
+	client *Client
+	txn    session.Txn // the machine's until done is closed
+
+	turn    chan struct{} // holds a token while a request is out
+	usage   bus.Usage     // under turn
+	replies chan []bus.Value
+	done    chan struct{}
+	outcome session.Outcome // set before done is closed
+
+	mu           sync.Mutex
+	id           bus.TxnID
+	interruption error        // the context's error, if that is why it was canceled
+	refusal      *bus.Failure // a malformed operation, if that is why
+}
+
+func (c *Client) newTx(age int64) *Tx {
+	tx := c.newWhole()
+	tx.txn.Age, tx.turn, tx.replies = age, make(chan struct{}, 1), make(chan []bus.Value, 1)
+	return tx
+}
+
+// newWhole returns a Tx that will make only one request, and has no use for turns or replies.
+func (c *Client) newWhole() *Tx {
+	tx := &Tx{client: c, done: make(chan struct{})}
+	tx.txn.Handler = (*handler)(tx)
+	return tx
+}
+
+// handler is the machine's view of a Tx.
+type handler Tx
+
+func (h *handler) noteID() {
+	h.mu.Lock()
+	h.id = h.txn.ID
+	h.mu.Unlock()
+}
+
+func (h *handler) Replied(values []bus.Value) {
+	h.noteID()
+	h.replies <- values
+}
+
+func (h *handler) Waiting(blocker *bus.Failure) {
+	if h.noteID(); h.client.onWait != nil {
+		h.client.onWait(Wait{Waiter: h.txn.ID.String(), Blocker: blocker.Rival.String(), Key: blocker.Key()})
+	}
+}
+
+func (h *handler) Ended(o session.Outcome) {
+	h.mu.Lock()
+	if h.id, h.outcome = h.txn.ID, o; h.refusal != nil && o.Standing == bus.Aborted {
+		h.outcome.Failure = h.refusal
+	}
+	h.mu.Unlock()
+	close(h.done)
+}
+
+// post runs f on the machine's goroutine. If the Client has closed, so that nothing else uses the machine
+// any more, it runs f itself, and the machine ends the transaction.
+func (tx *Tx) post(f func(node.Now)) {
+	c := tx.client
+	if !c.runner.Post(f) {
+		<-c.runner.Done()
+		c.afterClose.Lock()
+		defer c.afterClose.Unlock()
+		f(node.Now{})
+	}
+}
+
+// ID returns the name under which the transaction appears on the bus and in other transactions' errors.
+// Within Update it is empty until the first operation.
+func (tx *Tx) ID() string {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	return tx.id.String()
+}
+
+// Done is closed when the transaction has ended. That is how to hear of a wound while idle.
+func (tx *Tx) Done() <-chan struct{} { return tx.done }
+
+// Err returns why the transaction did not commit. It is nil while it is open, and after a commit.
+func (tx *Tx) Err() error {
+	if !tx.ended() {
+		return nil
+	}
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	return errorOf(&tx.outcome, tx.interruption)
+}
+
+func (tx *Tx) ended() bool {
+	select {
+	case <-tx.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// Do runs operations in one round trip, and returns a Value for each. After a failure it returns the
+// values of those before it.
+func (tx *Tx) Do(ctx context.Context, ops ...Op) ([]Value, error) {
+	if !tx.takeTurn(ctx) {
+		return nil, tx.errOrDone()
+	}
+	defer func() { <-tx.turn }()
+	wire, err := lower(ops, &tx.usage)
+	if err != nil {
+		tx.cancel(nil, bus.Refusal(err))
+		return nil, tx.errOrDone()
+	}
+	tx.submit(wire, bus.EndOpen)
+	select {
+	case reads := <-tx.replies:
+		if values, ok := valuesOf(wire, reads); ok {
+			return values, nil
+		}
+		tx.cancel(nil, &bus.Failure{Cause: bus.Unavailable, Detail: "the coordinator's reply lacks a value"})
+	case <-tx.done:
+	case <-ctx.Done():
+		tx.cancel(ctx.Err(), nil)
+	}
+	values, _ := valuesOf(wire[:min(tx.outcome.Done, len(wire))], tx.outcome.Values)
+	return values, tx.errOrDone()
+}
+
+// takeTurn reports true with the turn taken, or false when the transaction has ended.
+func (tx *Tx) takeTurn(ctx context.Context) bool {
+	if ctx.Err() == nil {
+		select {
+		case tx.turn <- struct{}{}:
+			if !tx.ended() {
+				return true
+			}
+			<-tx.turn
+		case <-ctx.Done():
+		}
+	}
+	tx.cancel(ctx.Err(), nil)
+	return false
+}
+
+func (tx *Tx) errOrDone() error {
+	if err := tx.Err(); err != nil {
+		return err
+	}
+	return ErrDone
+}
+
+func (tx *Tx) submit(ops []bus.Op, end bus.End) {
+	tx.post(func(now node.Now) { tx.client.machine.Submit(now, &tx.txn, ops, end) })
+}
+
+// cancel aborts the transaction unless it is too late, and returns when it has ended.
+func (tx *Tx) cancel(interruption error, refusal *bus.Failure) {
+	if tx.ended() {
+		return
+	}
+	tx.mu.Lock()
+	if tx.interruption == nil && tx.refusal == nil {
+		tx.interruption, tx.refusal = interruption, refusal
+	}
+	tx.mu.Unlock()
+	machine := tx.client.machine
+	tx.post(func(now node.Now) { machine.Cancel(now, &tx.txn) })
+	select {
+	case <-tx.done:
+	case <-time.After(cancelTime):
+		tx.post(func(now node.Now) { machine.Abandon(now, &tx.txn, &bus.Failure{Cause: bus.Canceled}) })
+		<-tx.done
+	}
+}
+
+// finish sends the last request, and returns when the transaction has ended.
+func (tx *Tx) finish(ctx context.Context, ops []bus.Op, end bus.End) {
+	if ctx.Err() == nil {
+		tx.submit(ops, end)
+	}
+	select {
+	case <-tx.done:
+	case <-ctx.Done():
+		tx.cancel(ctx.Err(), nil)
+	}
+}
+
+// Commit makes the transaction's writes take effect, on all its branches or on none. It fails with
+// ErrNegativeBalance if an account that it wrote would end below zero.
+//
+// If ctx ends first, Commit tries to stop the commit, and waits up to a second more to report truly how it
+// ended. Calling it again gives the same result.
+func (tx *Tx) Commit(ctx context.Context) error {
+	if tx.takeTurn(ctx) {
+		tx.finish(ctx, nil, bus.EndCommit)
+		<-tx.turn
+	}
+	return tx.Err()
+}
+
+// Abort rolls the transaction back, and returns nil if it has had no effect, for this or an earlier
+// reason. After a commit it returns ErrDone, so it is fine to defer. It takes effect even if ctx has
+// ended, and waits at most a second for the coordinator.
+func (tx *Tx) Abort(ctx context.Context) error {
+	if tx.cancel(ctx.Err(), nil); tx.outcome.Standing == bus.Aborted {
+		return nil
+	}
+	return tx.errOrDone()
+}
+
+// attempt runs fn and ends the transaction, also if fn panics.
+func (tx *Tx) attempt(ctx context.Context, fn func(*Tx) error) error {
+	defer tx.cancel(nil, nil)
+	if err := fn(tx); err != nil {
+		return err
+	}
+	return tx.Commit(ctx)
+}
+
+func (tx *Tx) one(ctx context.Context, op Op) (Value, error) {
+	values, err := tx.Do(ctx, op)
+	if err != nil {
+		return Value{}, err
+	}
+	return values[0], nil
+}
+
+// Deposit adds a positive amount to an account, which it creates if need be.
+func (tx *Tx) Deposit(ctx context.Context, key string, amount int64) error {
+	_, err := tx.Do(ctx, Deposit(key, amount))
+	return err
+}
+
+// Withdraw takes a positive amount from an account. The balance may be below zero until the commit.
+func (tx *Tx) Withdraw(ctx context.Context, key string, amount int64) error {
+	_, err := tx.Do(ctx, Withdraw(key, amount))
+	return err
+}
+
+// Balance reads an account. It fails with ErrNotFound if there is none.
+func (tx *Tx) Balance(ctx context.Context, key string) (int64, error) {
+	v, err := tx.one(ctx, Balance(key))
+	return v.Balance, err
+}
+
+// BalanceForUpdate is Balance under the exclusive lock; see [Op.ForUpdate].
+func (tx *Tx) BalanceForUpdate(ctx context.Context, key string) (int64, error) {
+	v, err := tx.one(ctx, Balance(key).ForUpdate())
+	return v.Balance, err
+}
+
+// Set writes a text value, which may hold any bytes.
+func (tx *Tx) Set(ctx context.Context, key string, value []byte) error {
+	_, err := tx.Do(ctx, Set(key, value))
+	return err
+}
+
+// Delete removes a text value, if it is there.
+func (tx *Tx) Delete(ctx context.Context, key string) error {
+	_, err := tx.Do(ctx, Delete(key))
+	return err
+}
+
+// Get reads a text value, or an account's balance in decimal. It fails with ErrNotFound if there is none.
+func (tx *Tx) Get(ctx context.Context, key string) ([]byte, error) {
+	v, err := tx.one(ctx, Get(key))
+	return v.Data, err
+}
+
+// GetForUpdate is Get under the exclusive lock; see [Op.ForUpdate].
+func (tx *Tx) GetForUpdate(ctx context.Context, key string) ([]byte, error) {
+	v, err := tx.one(ctx, Get(key).ForUpdate())
+	return v.Data, err
+}
+
+// Lookup is Get, except that a missing key does not end the transaction. It stays missing, as far as
+// others are concerned, until the transaction ends.
+func (tx *Tx) Lookup(ctx context.Context, key string) (value []byte, found bool, err error) {
+	v, err := tx.one(ctx, Lookup(key))
+	return v.Data, v.Kind != Missing, err
+}
+
+// Scan yields the keys that start with prefix, in order, fetching them a page at a time. An error comes
+// last. See [Scan] for the prefix and the lock.
+func (tx *Tx) Scan(ctx context.Context, prefix string) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		for after, more := "", true; more; {
+			page, err := tx.one(ctx, Scan(prefix, after, scanPage))
+			if err != nil {
+				yield(Entry{}, err)
+				return
+			}
+			for _, e := range page.Entries {
+				if after = e.Key; !yield(e, nil) {
+					return
+				}
+			}
+			more = page.More
+		}
+	}
+}

@@ -1,0 +1,93 @@
+package session
+
+import (
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// How long an inquiry goes on. A durable branch may be in the middle of a takeover; one in memory that
+// does not answer now will have nothing to say later.
+const (
+	durableInquiry = 20 * time.Second
+	memoryInquiry  = 3 * time.Second
+)
+
+// inquiry asks the branches, through another coordinator, how a commit ended. The first that knows
+// settles it. After a commit it goes on only to collect the values that a whole transaction read.
+type inquiry struct {
+	coord      string
+	about      bus.Ref
+	unanswered []bus.Pin
+	deadline   time.Duration
+	cause      *bus.Failure
+
+	committed bool
+	values    map[string][]bus.Value // by branch
+}
+
+func (m *Machine) inquire(t *Txn, cause *bus.Failure) {
+	q := &inquiry{
+		coord: t.link.coord, about: bus.Ref{Session: t.link.session, N: t.n}, cause: cause,
+		deadline: m.now.Mono + memoryInquiry, values: map[string][]bus.Value{},
+	}
+	for _, name := range t.branches {
+		n := t.view.branch(name)
+		if n == nil {
+			// A coordinator sends no PREPARE to a branch that the client's view lacks.
+			m.retryOrEnd(t, cause)
+			return
+		}
+		if q.unanswered = append(q.unanswered, n.Pin); n.Durable {
+			q.deadline = m.now.Mono + durableInquiry
+		}
+	}
+	t.inquiry = q
+	m.place(t)
+}
+
+func (m *Machine) onVerdict(t *Txn, msg *bus.Message) {
+	q := t.inquiry
+	if msg.Kind != bus.KindVerdict || len(msg.Pins) != 1 {
+		return
+	}
+	branch := msg.Pins[0].Branch
+	q.unanswered = slices.DeleteFunc(q.unanswered, func(pin bus.Pin) bool { return pin.Branch == branch })
+	if msg.Standing == bus.Committed {
+		q.committed, q.values[branch] = true, msg.Values
+	}
+	_, complete := q.gather(t.ops)
+	switch {
+	case msg.Standing == bus.Aborted && !q.committed:
+		m.retryOrEnd(t, q.cause)
+	case len(q.unanswered) == 0 || q.committed && complete:
+		m.endInquiry(t)
+	}
+}
+
+// gather puts the branches' values in the order of the operations.
+func (q *inquiry) gather(ops []bus.Op) (values []bus.Value, complete bool) {
+	taken := map[string]int{}
+	for i := range ops {
+		if branch := ops[i].Branch; ops[i].Verb.Reads() {
+			if taken[branch] == len(q.values[branch]) {
+				return nil, false
+			}
+			values = append(values, q.values[branch][taken[branch]])
+			taken[branch]++
+		}
+	}
+	return values, true
+}
+
+func (m *Machine) endInquiry(t *Txn) {
+	if q := t.inquiry; q.committed {
+		values, _ := q.gather(t.ops)
+		m.end(t, Outcome{Standing: bus.Committed, Done: len(t.ops), Values: values})
+	} else {
+		m.end(t, Outcome{Standing: bus.Unknown, Failure: &bus.Failure{
+			Cause: bus.Unavailable, Detail: q.cause.Detail + ", and no branch could say how the commit ended",
+		}})
+	}
+}

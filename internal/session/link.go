@@ -1,0 +1,224 @@
+package session
+
+import (
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	// idleTicks is how long a session with nothing to do stays open.
+	idleTicks = 20
+	ackEvery  = 256
+	// HELLO is repeated quickly at first, since the cluster may be starting this very moment.
+	firstHello = 20 * time.Millisecond
+	lastHello  = 200 * time.Millisecond
+	// widenAfter is when HELLO goes to every coordinator. A queue group prefers members on the client's own
+	// NATS server, so it may pick a paused one every time.
+	widenAfter = 300 * time.Millisecond
+)
+
+// link is a session with one coordinator, or the attempt to open one.
+type link struct {
+	coord   string // bus.Any until a coordinator has answered
+	session uint64 // zero until then
+	view    *view
+
+	hello             uint64
+	openedAt, greetAt time.Duration
+	queue             []*Txn // waiting for the session
+
+	requests, upkeep string
+	txns             map[uint64]*Txn
+	numbers          []uint64 // of txns, ascending, among some that have ended since the last ping
+	high, pings      uint64
+	unacknowledged   int
+	silent, idle     int
+}
+
+// view is what a coordinator has said of the cluster. It never changes: a transaction keeps the one
+// that it asked to commit under.
+type view struct {
+	number   uint64
+	branches []bus.Node // never nil
+	coords   []string
+}
+
+func (v *view) branch(name string) *bus.Node {
+	for i := range v.branches {
+		if v.branches[i].Branch == name {
+			return &v.branches[i]
+		}
+	}
+	return nil
+}
+
+// all returns the link's transactions, in a list of the caller's own.
+func (l *link) all() []*Txn {
+	all := slices.Clone(l.queue)
+	for _, n := range l.numbers {
+		if t := l.txns[n]; t != nil {
+			all = append(all, t)
+		}
+	}
+	return all
+}
+
+func (m *Machine) usual() *link {
+	if len(m.links) == 0 {
+		return m.open(bus.Any)
+	}
+	return m.links[0]
+}
+
+// pick returns the link for a new transaction.
+func (m *Machine) pick() *link {
+	usual := m.usual()
+	if !m.cfg.Spread || usual.view == nil {
+		return usual
+	}
+	choice := m.env.Rand.IntN(len(usual.view.coords) + 1)
+	if choice == len(usual.view.coords) {
+		return usual
+	}
+	name := usual.view.coords[choice]
+	if at := slices.IndexFunc(m.links, func(l *link) bool { return l.coord == name }); at >= 0 {
+		return m.links[at]
+	}
+	return m.open(name)
+}
+
+func (m *Machine) open(coord string) *link {
+	if len(m.links) == 0 {
+		m.tick.At = m.now.Mono + node.Tick
+	}
+	m.lastHello++
+	l := &link{coord: coord, hello: m.lastHello, openedAt: m.now.Mono, txns: map[uint64]*Txn{}}
+	m.links = append(m.links, l)
+	return l
+}
+
+// greet sends HELLO if it is due, and returns when it next is.
+func (m *Machine) greet(l *link) time.Duration {
+	if m.now.Mono >= l.greetAt {
+		waited, subject := m.now.Mono-l.openedAt, m.cfg.Subjects.Session(l.coord)
+		if waited >= widenAfter {
+			subject = m.cfg.Subjects.SessionUpkeep(bus.Any)
+		}
+		m.port.Request(subject, &bus.Message{Kind: bus.KindHello, Seq: l.hello})
+		l.greetAt = m.now.Mono + min(firstHello+waited/4, lastHello)
+	}
+	return l.greetAt
+}
+
+func (m *Machine) onWelcome(coord string, msg *bus.Message) {
+	at := slices.IndexFunc(m.links, func(l *link) bool { return l.session == 0 && l.hello == msg.Seq })
+	if at < 0 || msg.Ref.Session == 0 {
+		// Another answer to a HELLO, or a late word of a session that is over.
+		m.port.Send(m.cfg.Subjects.SessionUpkeep(coord), &bus.Message{Kind: bus.KindBye, Ref: msg.Ref})
+		return
+	}
+	l := m.links[at]
+	l.coord, l.session = coord, msg.Ref.Session
+	l.requests, l.upkeep = m.cfg.Subjects.Session(coord), m.cfg.Subjects.SessionUpkeep(coord)
+	m.onView(l, msg)
+	queue := l.queue
+	l.queue = nil
+	for _, t := range queue {
+		m.attach(t, l)
+	}
+}
+
+func (m *Machine) onView(l *link, msg *bus.Message) {
+	if l.view != nil && msg.View < l.view.number {
+		return
+	}
+	l.view = &view{number: msg.View, branches: make([]bus.Node, 0, len(msg.Nodes))}
+	for _, n := range msg.Nodes {
+		if n.Role != bus.Coordinator {
+			l.view.branches = append(l.view.branches, n)
+		} else if n.Branch != "" {
+			l.view.coords = append(l.view.coords, n.Branch)
+		}
+	}
+	m.scanWatchers()
+}
+
+// ping tells the coordinator which transactions the client has finished with.
+func (m *Machine) ping(l *link, kind bus.Kind) {
+	l.numbers = slices.DeleteFunc(l.numbers, func(n uint64) bool { return l.txns[n] == nil })
+	progress := &bus.Progress{High: l.high}
+	for _, n := range l.numbers {
+		progress.Keep(n)
+	}
+	l.pings++
+	l.unacknowledged = 0
+	m.port.Request(l.upkeep, &bus.Message{Kind: kind, Ref: bus.Ref{Session: l.session}, Seq: l.pings, Progress: progress})
+}
+
+func (m *Machine) tickLink(l *link) {
+	if l.idle++; len(l.txns)+len(l.queue) > 0 {
+		l.idle = 0
+	}
+	switch {
+	case l.session == 0:
+		if l.idle > 1 {
+			m.drop(l)
+		}
+	case l.silent >= node.Patience:
+		m.lose(l, "coordinator "+l.coord+" does not answer")
+	case l.idle > idleTicks:
+		m.ping(l, bus.KindBye)
+		m.drop(l)
+	default:
+		l.silent++
+		m.ping(l, bus.KindPing)
+	}
+}
+
+func (m *Machine) scanLink(l *link) {
+	for _, t := range l.all() {
+		switch {
+		case t.link != l:
+		case t.inquiry != nil && m.now.Mono >= t.inquiry.deadline:
+			m.endInquiry(t)
+		case l.session != 0:
+			if t.awaiting && t.resend.Due(m.now) {
+				m.send(t)
+			}
+		case t.inquiry == nil && m.now.Mono-t.queuedAt > m.cfg.Patience:
+			m.end(t, Outcome{Standing: bus.Aborted, Failure: m.nobodyAnswers()})
+		}
+	}
+}
+
+func (m *Machine) drop(l *link) {
+	m.links = slices.DeleteFunc(m.links, func(other *link) bool { return other == l })
+	m.scanWatchers()
+}
+
+// lose gives up a session. Its open transactions are not acknowledged, so that their commits, if any,
+// stay remembered for the inquiry.
+func (m *Machine) lose(l *link, why string) {
+	m.ping(l, bus.KindBye)
+	m.drop(l)
+	for _, other := range m.links {
+		if v := other.view; v != nil {
+			coords := slices.DeleteFunc(slices.Clone(v.coords), func(name string) bool { return name == l.coord })
+			other.view = &view{number: v.number, branches: v.branches, coords: coords}
+		}
+	}
+	f := &bus.Failure{Cause: bus.Unavailable, Detail: why}
+	for _, t := range l.all() {
+		switch {
+		case t.inquiry != nil:
+			m.place(t)
+		case t.mayCommit():
+			m.inquire(t, f)
+		default:
+			m.retryOrEnd(t, f)
+		}
+	}
+}
