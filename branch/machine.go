@@ -53,7 +53,7 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 	}}
 	m.port.Identify(cfg.Name, m.ops)
 	if cfg.Durable {
-		m.device = &journal.Device{Submit: env.Log, Writer: m.self.Instance, EntryBytes: func() int {
+		m.device = &journal.Device{Submit: env.Log, EntryBytes: func() int {
 			return min(entryBytes, m.port.MaxPayload-entryMargin)
 		}}
 	}

@@ -118,8 +118,8 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 		p.port.Reject(env.Reply, m.Kind.String()+" has no pin for branch "+p.cfg.Name)
 		return
 	}
-	if p.cfg.Durable && pin.Epoch > p.log.Epoch() {
-		return // a later owner exists, and only it knows
+	if p.superseded(pin) {
+		return
 	}
 	r := request{Message: m, txn: t, pin: pin, from: env.From}
 	switch m.Kind {
@@ -140,6 +140,17 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 	default:
 		p.port.Reject(env.Reply, "a branch takes no "+m.Kind.String())
 	}
+}
+
+// superseded reports whether a pin shows that a later owner exists. Only that one knows the answer, so this
+// one stays silent. It also tries an append, which fences it: the later owner may have died since, and an
+// idle owner would otherwise keep every standby from taking over.
+func (p *participant) superseded(pin bus.Pin) bool {
+	if !p.cfg.Durable || pin.Epoch <= p.log.Epoch() {
+		return false
+	}
+	p.prove(func() {})
+	return true
 }
 
 // request is a message about one transaction. Its txn is nil if the branch has no record of it.

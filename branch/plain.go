@@ -1,7 +1,6 @@
 package branch
 
 import (
-	"fmt"
 	"math"
 	"strconv"
 
@@ -190,7 +189,7 @@ func (p *participant) plainAbort(t *txn, say func(string)) {
 	switch {
 	case t == nil:
 	case t.state == committed:
-		say(fmt.Sprintf("ERROR %s has committed", t.id))
+		p.log.Sync(func() { say("ERROR " + t.id.Coord + " has committed") })
 		return
 	case t.hasVoted():
 		p.abort(t, bus.Aborted)

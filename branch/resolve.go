@@ -149,7 +149,7 @@ func (p *participant) failWaitersOf(t *txn) {
 // here from now on. Then either one has committed, or one is still undecided, or none ever will.
 func (p *participant) onInquire(relay string, m *bus.Message) {
 	pin, ok := m.PinOf(p.cfg.Name)
-	if !ok || m.About.N == 0 || p.cfg.Durable && pin.Epoch > p.log.Epoch() {
+	if !ok || m.About.N == 0 || m.About.Session == 0 || p.superseded(pin) {
 		return
 	}
 	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(pin)}

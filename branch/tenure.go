@@ -14,7 +14,8 @@ const (
 	// claimTime is how long a new process asks whether its branch has an owner.
 	claimTime = 200 * time.Millisecond
 	// drainTime is how long an owner that gives way waits for the commits in flight.
-	drainTime = 250 * time.Millisecond
+	drainTime    = 250 * time.Millisecond
+	courtesyTime = 2 * time.Second
 )
 
 // tenure is who owns the branch, as far as this process knows.
@@ -28,17 +29,18 @@ type tenure struct {
 	owner  *bus.Node // another process that owns the branch, while it is heard from
 	silent int       // ticks since a word from an owner, or from a better claimant
 
-	deadline time.Duration // of claiming, or of giving way
+	deadline time.Duration // of claiming, of a courtesy, or of giving way
 	next     bus.Role      // Standby or Leaving while giving way; otherwise zero
+	courtesy bool          // a better claimant was waiting for the log too, and gets a moment to go first
 	stalled  bool          // loading has been reported as stuck
 }
 
 func (m *machine) showPresence(answering uint64) {
-	// A claimant that cannot read the log keeps quiet, so that it holds back no other.
-	if m.self.Role == bus.Loading && m.logTrouble() != "" {
-		return
+	self := m.self
+	if m.p != nil {
+		self.Trouble = m.logTrouble()
 	}
-	m.port.Send(m.upkeep, &bus.Message{Kind: bus.KindPresence, Seq: answering, Nodes: []bus.Node{m.self}})
+	m.port.Send(m.upkeep, &bus.Message{Kind: bus.KindPresence, Seq: answering, Nodes: []bus.Node{self}})
 }
 
 // become takes any role but Owner, and drops all state.
@@ -46,10 +48,10 @@ func (m *machine) become(role bus.Role) {
 	if m.self.Role == bus.Leaving {
 		return
 	}
-	m.self.Role, m.p, m.loader, m.next, m.silent = role, nil, nil, 0, 0
+	m.self.Role, m.p, m.loader, m.next, m.silent, m.courtesy = role, nil, nil, 0, 0, false
 	if role == bus.Loading {
 		m.p = newParticipant(&m.site)
-		m.loader = journal.NewLoader(m.device, m.p)
+		m.loader = journal.NewLoader(m.device, m.p, m.env.Rand.Uint64())
 	}
 	m.showPresence(0)
 }
@@ -85,8 +87,11 @@ func (m *machine) onPresence(n *bus.Node, echo bool) {
 			m.become(bus.Loading)
 		}
 	case n.Role == bus.Loading || n.Role == bus.Loaded:
-		if cmp.Or(cmp.Compare(n.Rank, m.self.Rank), cmp.Compare(n.Instance, m.self.Instance)) < 0 {
+		// A better claimant that cannot read the log must not hold the others back for ever.
+		if better := cmp.Or(cmp.Compare(n.Rank, m.self.Rank), cmp.Compare(n.Instance, m.self.Instance)) < 0; better && n.Trouble == "" {
 			m.holdBack()
+		} else if n.Rank < m.self.Rank && m.loader != nil && !m.loader.CaughtUp() {
+			m.courtesy = true
 		}
 	case m.owner != nil && m.owner.Instance == n.Instance && n.Role != bus.Claiming:
 		m.ownerGone(n.Role == bus.Leaving)
@@ -189,6 +194,11 @@ func (m *machine) advance() time.Duration {
 			return node.Never
 		case !m.loader.CaughtUp():
 			return m.loader.Pump(m.now)
+		case m.courtesy:
+			m.courtesy, m.deadline = false, m.now.Mono+courtesyTime
+			return m.deadline
+		case m.now.Mono < m.deadline:
+			return m.deadline
 		case m.owner != nil:
 			if m.self.Role != bus.Loaded {
 				m.self.Role = bus.Loaded

@@ -38,7 +38,7 @@ type machine struct {
 	lastAge     int64
 
 	open      int // transactions whose client awaits an outcome
-	openBytes int // in their requests
+	openBytes int // see maxOpenBytes
 	unheard   int // transactions whose client has not yet acknowledged the outcome
 	commits   uint64
 	aborts    map[string]uint64

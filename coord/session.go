@@ -10,10 +10,11 @@ import (
 
 const (
 	maxSessions = 1 << 16
-	// maxOpenBytes bounds the requests in flight, as Config.MaxOpen bounds their number.
+	// maxOpenBytes bounds the requests in flight and the answers kept for them, as Config.MaxOpen bounds their number.
 	maxOpenBytes = 256 << 20
 	// unheardFactor times Config.MaxOpen bounds the outcomes that clients have not yet acknowledged.
 	unheardFactor = 4
+	spareSpans    = 1024
 )
 
 // session is one client's connection to this coordinator. The coordinator picks its number, so a late
@@ -167,6 +168,10 @@ func (m *machine) onProgress(s *session, msg *bus.Message) {
 		m.detach(t, true)
 		return true
 	})
+	if len(s.progress.Open) > len(s.txns)+spareSpans {
+		// It lists many that never arrived. Refusing those costs less memory than the list.
+		s.refused, s.progress = max(s.refused, s.progress.High), bus.Progress{}
+	}
 }
 
 // detach parts a transaction from its client, which has heard the outcome or never will from here.
@@ -178,6 +183,7 @@ func (m *machine) detach(t *txn, heard bool) {
 	}
 	m.unheard--
 	t.values = nil
+	m.charge(t, 0)
 	if a := t.attempt; a != nil && a.phase == lingering && heard {
 		m.finish(a)
 	}

@@ -69,8 +69,8 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 		m.newAttempt(t)
 	}
 	t.step, t.view, t.ops, t.end, t.working = msg.Seq, msg.View, msg.Ops, msg.End, true
-	t.done, t.values, t.size = 0, nil, sizeOf(msg.Ops)
-	m.openBytes += t.size
+	t.done, t.values = 0, nil
+	m.charge(t, sizeOf(msg.Ops))
 	if f := m.objection(t); f != nil {
 		t.once = false // its key was not looked at, and need not be
 		m.abort(t.attempt, f)
@@ -103,16 +103,29 @@ func (m *machine) objection(t *txn) *bus.Failure {
 	return nil
 }
 
-// settleRequest notes that the latest request has its answer.
+// charge sets how much the transaction counts towards maxOpenBytes.
+func (m *machine) charge(t *txn, size int) {
+	m.openBytes += size - t.size
+	t.size = size
+}
+
+// settleRequest notes that the latest request has its answer, which is kept in case it must be repeated.
 func (m *machine) settleRequest(t *txn) {
-	m.openBytes -= t.size
-	t.working, t.size = false, 0
+	size := 0
+	for i := 0; i < len(t.values) && t.session != nil; i++ {
+		size += t.values[i].Size()
+	}
+	m.charge(t, size)
+	t.working = false
 }
 
 // proceed answers a step that leaves the transaction open.
 func (m *machine) proceed(t *txn) {
 	m.settleRequest(t)
 	t.ops = nil
+	for i := range t.attempt.parts {
+		t.attempt.parts[i].reset()
+	}
 	m.repeat(t)
 }
 
@@ -124,6 +137,9 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 		// The client has seen nothing yet. At its original age it gets older than all its rivals in the end.
 		m.aborts[f.Cause.String()]++
 		t.retry = true
+	case t.canceled && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock) && t.whole:
+		m.conclude(t, bus.Aborted, &bus.Failure{Cause: bus.Canceled}) // it would have been retried
+		return
 	case t.held != nil:
 		if f.Cause != bus.Repeat && f.Cause != bus.KeyReused {
 			f = t.held

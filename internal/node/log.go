@@ -37,7 +37,7 @@ type LogResult struct {
 	Conflict bool
 	// Fatal tells that Err will not pass: the log is missing or unusable.
 	Fatal bool
-	// The rest answers a read. First and Last are the stream's bounds at some time during the read.
+	// The rest answers a read. First and Last are the stream's bounds, at the time of the read or before.
 	// A stream that has never had an entry has Last zero.
 	Entries     []LogEntry
 	First, Last uint64

@@ -21,8 +21,6 @@ type Device struct {
 	Submit func(node.LogRequest)
 	// EntryBytes returns the most that one append may hold.
 	EntryBytes func() int
-	// Writer identifies this process in the entries that it writes.
-	Writer uint64
 
 	lastID  uint64
 	awaited uint64 // zero when nothing is

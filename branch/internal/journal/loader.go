@@ -21,6 +21,7 @@ var ErrDamaged = errors.New("the log is damaged")
 // Loader replays a log to its end.
 type Loader struct {
 	device   *Device
+	writer   uint64
 	replay   replay
 	misses   int
 	caughtUp bool
@@ -28,9 +29,12 @@ type Loader struct {
 }
 
 // NewLoader starts to replay the device's log into state, which is empty.
-func NewLoader(device *Device, state State) *Loader {
+//
+// Writer is a random number for the entries of this tenure. It must be new for each Loader, also within one
+// process: after a stale read, its claim could otherwise equal its own earlier one, and pass for stored.
+func NewLoader(device *Device, state State, writer uint64) *Loader {
 	device.reset()
-	return &Loader{device: device, replay: replay{state: state}}
+	return &Loader{device: device, writer: writer, replay: replay{state: state}}
 }
 
 // CaughtUp reports whether the latest read reached the end of the log.
@@ -105,7 +109,7 @@ func (l *Loader) read(now node.Now, r *node.LogResult) error {
 func (l *Loader) Take(snapshots Snapshots) *Writer {
 	r := &l.replay
 	return &Writer{
-		device: l.device, snapshots: snapshots, epoch: r.epoch + 1, stored: max(r.next, 1) - 1,
+		device: l.device, id: l.writer, snapshots: snapshots, epoch: r.epoch + 1, stored: max(r.next, 1) - 1,
 		lastSnapshot: r.snapshotBytes, sinceSnapshot: r.sinceSnapshot, due: node.Never,
 	}
 }

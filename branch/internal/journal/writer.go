@@ -22,6 +22,7 @@ type Writer struct {
 	Appends, Bytes, Snapshots uint64
 
 	device *Device // nil in memory
+	id     uint64
 	epoch  uint64
 	stored uint64 // the last entry known to be in the log
 	fenced bool
@@ -134,7 +135,7 @@ func (w *Writer) land() {
 }
 
 func (w *Writer) nextEntry() []byte {
-	e := entry{seq: w.stored + 1, epoch: w.epoch, writer: w.device.Writer}
+	e := entry{seq: w.stored + 1, epoch: w.epoch, writer: w.id}
 	if w.sent == 0 {
 		e.flags |= flagFirst
 	}

@@ -50,6 +50,7 @@ type Log struct {
 
 	stream       jetstream.Stream // nil until opened
 	missingSince time.Time
+	silences     int // look-ups that have timed out
 }
 
 // fatalError is a failure that trying again cannot mend.
@@ -157,13 +158,29 @@ const (
 	errWrongSequenceBusy  jetstream.ErrorCode = 10164
 )
 
+// lookUp asks for a stream's state. JetStream ignores the question during an election, so most tries give up
+// early, to notice a new leader soon. Every third waits long, for a JetStream that is merely slow.
+func (l *Log) lookUp(ctx context.Context, name string) (jetstream.Stream, error) {
+	patience := requestTime / 5
+	if l.silences%3 == 2 {
+		patience = requestTime
+	}
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	s, err := l.js.Stream(ctx, name)
+	if errors.Is(err, context.DeadlineExceeded) {
+		l.silences++
+	}
+	return s, err
+}
+
 func (l *Log) open(ctx context.Context) error {
 	if l.stream != nil {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, 2*requestTime)
 	defer cancel()
-	s, err := l.js.Stream(ctx, l.name)
+	s, err := l.lookUp(ctx, l.name)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		s, err = l.create(ctx)
 	}
@@ -227,7 +244,7 @@ func (l *Log) conform(ctx context.Context, c jetstream.StreamConfig) error {
 }
 
 func (l *Log) registered(ctx context.Context) (bool, error) {
-	register, err := l.js.Stream(ctx, l.registerName())
+	register, err := l.lookUp(ctx, l.registerName())
 	if err == nil {
 		_, err = register.GetLastMsgForSubject(ctx, l.registerSubject(l.cfg.Branch))
 	}

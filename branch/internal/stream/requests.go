@@ -52,7 +52,7 @@ func (l *Log) append(ctx context.Context, r node.LogRequest) (conflict bool, err
 }
 
 func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResult) error {
-	info, err := l.stream.Info(ctx)
+	s, err := l.lookUp(ctx, l.name)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		return l.missing()
 	}
@@ -60,7 +60,7 @@ func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResul
 		return err
 	}
 	l.missingSince = time.Time{}
-	result.First, result.Last = info.State.FirstSeq, info.State.LastSeq
+	result.First, result.Last = s.CachedInfo().State.FirstSeq, s.CachedInfo().State.LastSeq
 	first := max(r.Seq, result.First)
 	if first > result.Last {
 		return nil
