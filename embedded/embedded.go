@@ -7,6 +7,7 @@ package embedded
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"iter"
 	"log/slog"
@@ -37,6 +38,12 @@ type Config struct {
 	DataDir string
 	// NoCoordinator runs branches only.
 	NoCoordinator bool
+
+	// User and Password, or else Token, are demanded of every NATS client, and of the other servers of a mesh.
+	User, Password, Token string
+	// TLS is demanded of them too. Its certificate serves both ends of a route, and its RootCAs verify those
+	// of the other servers.
+	TLS *tls.Config
 
 	// The rest are as in branch.Config.
 	Prefix        string
@@ -170,7 +177,11 @@ func planOf(cfg *Config) (*plan, error) {
 	if _, err := bus.NewSubjects(cfg.Prefix); err != nil {
 		return nil, err
 	}
-	p := &plan{nats: natsd.Config{Name: "txbus", Logger: cfg.Logger}, template: branch.Config{
+	if (cfg.User == "") != (cfg.Password == "") || cfg.User != "" && cfg.Token != "" {
+		return nil, errors.New("credentials are a user with a password, or else a token")
+	}
+	server := natsd.Config{Name: "txbus", User: cfg.User, Password: cfg.Password, Token: cfg.Token, TLS: cfg.TLS, Logger: cfg.Logger}
+	p := &plan{nats: server, template: branch.Config{
 		Prefix: cfg.Prefix, Deadlock: cfg.Deadlock, Durable: cfg.DataDir != "", LocalCalls: cfg.LocalCalls,
 		KeyLifetime: cfg.KeyLifetime, Retention: cfg.Retention, SnapshotAfter: cfg.SnapshotAfter,
 		OnCommit: cfg.OnCommit, Logger: cfg.Logger,

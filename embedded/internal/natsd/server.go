@@ -3,7 +3,9 @@
 package natsd
 
 import (
+	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -21,6 +23,8 @@ const (
 	startTime = time.Minute // JetStream may have much to recover
 	// The defaults take over a minute to notice a dead route.
 	routePing = 5 * time.Second
+
+	handshakeSeconds = 2
 )
 
 // Config describes a server.
@@ -34,7 +38,10 @@ type Config struct {
 	Routes    []string
 	// StoreDir turns JetStream on. It syncs every append before it acknowledges it.
 	StoreDir string
-	Logger   *slog.Logger
+	// User and Password, or Token, and TLS are demanded of clients and routes.
+	User, Password, Token string
+	TLS                   *tls.Config
+	Logger                *slog.Logger
 }
 
 // Server is a running NATS server.
@@ -71,14 +78,26 @@ func (s *Server) options() *server.Options {
 		NoFastProducerStall: true,
 		JetStream:           c.StoreDir != "", StoreDir: c.StoreDir, SyncAlways: true, DisableJetStreamBanner: true,
 	}
+	opts.Username, opts.Password, opts.Authorization = c.User, c.Password, c.Token
+	opts.TLSConfig, opts.TLSTimeout = c.TLS.Clone(), handshakeSeconds
 	if c.Port == 0 {
 		opts.Port = server.RANDOM_PORT
 	}
 	if len(c.Routes) > 0 {
 		// One account has no use for a pool of routes.
 		opts.Cluster = server.ClusterOpts{Name: "txbus", Host: c.Host, Port: c.RoutePort, PoolSize: -1, PingInterval: routePing}
+		var credentials *url.Userinfo
+		if secret := cmp.Or(c.Password, c.Token); secret != "" {
+			opts.Cluster.Username, opts.Cluster.Password = cmp.Or(c.User, "txbus"), secret
+			credentials = url.UserPassword(opts.Cluster.Username, secret)
+		}
+		if c.TLS != nil {
+			mutual := c.TLS.Clone()
+			mutual.ClientAuth, mutual.ClientCAs = tls.RequireAndVerifyClientCert, c.TLS.RootCAs
+			opts.Cluster.TLSConfig, opts.Cluster.TLSTimeout = mutual, handshakeSeconds
+		}
 		for _, route := range c.Routes {
-			opts.Routes = append(opts.Routes, &url.URL{Scheme: "nats", Host: route})
+			opts.Routes = append(opts.Routes, &url.URL{Scheme: "nats", Host: route, User: credentials})
 		}
 	}
 	return opts
@@ -126,7 +145,11 @@ func (s *Server) URL() string {
 	if ip := net.ParseIP(host); ip != nil && ip.IsUnspecified() {
 		host = "127.0.0.1"
 	}
-	return "nats://" + net.JoinHostPort(host, strconv.Itoa(s.cfg.Port))
+	scheme := "nats://"
+	if s.cfg.TLS != nil {
+		scheme = "tls://"
+	}
+	return scheme + net.JoinHostPort(host, strconv.Itoa(s.cfg.Port))
 }
 
 // InProcessConn is nats.InProcessConnProvider. It follows the server across a restart.
@@ -142,6 +165,7 @@ func (s *Server) InProcessConn() (net.Conn, error) {
 func (s *Server) Connect(name string) (*nats.Conn, error) {
 	return nats.Connect("", nats.InProcessServer(s), nats.Name(name), nats.MaxReconnects(-1),
 		nats.ReconnectWait(50*time.Millisecond), nats.IgnoreDiscoveredServers(),
+		nats.UserInfo(s.cfg.User, s.cfg.Password), nats.Token(s.cfg.Token),
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { s.cfg.Logger.Debug("NATS: " + err.Error()) }))
 }
 

@@ -1,0 +1,57 @@
+// Command server is one server of the course assignment's interface: a branch, a coordinator, and an
+// embedded NATS server that clusters with the others in the config.
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/txbus/txbus/embedded"
+	"github.com/txbus/txbus/internal/config"
+	"github.com/txbus/txbus/internal/connect"
+	"github.com/txbus/txbus/internal/program"
+	"github.com/txbus/txbus/internal/serve"
+)
+
+type command struct {
+	Branch string `arg:"" help:"This server's branch."`
+	Config string `arg:"" help:"A file with a line of BRANCH HOST PORT [ROUTE_PORT] for each server."`
+
+	program.Common
+	Nodes serve.Flags   `embed:""`
+	NATS  connect.Flags `embed:"" group:"NATS"`
+}
+
+func main() {
+	program.Main("server", "Run one branch of a txbus cluster.", &command{}, kong.Vars{"balances": "true"})
+}
+
+func (c *command) Run(ctx context.Context) error {
+	servers, err := config.Load(c.Config, c.NATS.External())
+	if err != nil {
+		return err
+	}
+	if names := config.Branches(servers); !slices.Contains(names, strings.ToUpper(c.Branch)) {
+		return fmt.Errorf("unknown branch %q: config %s has %s", c.Branch, c.Config, strings.Join(names, ", "))
+	}
+	setting := serve.Setting{Prefix: c.Prefix, NATS: &c.NATS, Logger: serve.NewLogger(slog.LevelWarn)}
+	var process *serve.Process
+	if c.NATS.External() {
+		process, err = c.Nodes.Join(ctx, setting, []string{c.Branch})
+	} else {
+		mesh := &embedded.Mesh{Self: c.Branch}
+		for _, s := range servers {
+			mesh.Servers = append(mesh.Servers, embedded.Server(s))
+		}
+		process, err = c.Nodes.Embed(ctx, setting, embedded.Config{Mesh: mesh})
+	}
+	if err != nil {
+		return err
+	}
+	return process.Wait(ctx)
+}

@@ -1,0 +1,128 @@
+package connect
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/program"
+)
+
+// DefaultURL is where txbus looks for NATS unless told otherwise.
+const DefaultURL = "nats://127.0.0.1:4222"
+
+const retryInterval = 10 * time.Millisecond
+
+// Options is what a program adds to its flags.
+type Options struct {
+	Name string // shown in the NATS server's monitoring
+	// Wait is how long to keep trying while nothing listens.
+	Wait time.Duration
+	// Logger hears of lost connections and dropped messages. It may be nil.
+	Logger *slog.Logger
+	// Optional is a subject whose subscription may be denied.
+	Optional string
+}
+
+// Connect returns a connection that reconnects for ever. If NATS later denies it a subject that txbus needs,
+// or closes it, the program fails with that cause: it would otherwise look like a timeout.
+func (f *Flags) Connect(ctx context.Context, o Options) (*nats.Conn, error) {
+	urls := cmp.Or(f.URL, DefaultURL)
+	shown, err := redact(urls)
+	if err != nil {
+		return nil, err
+	}
+	options, err := f.options()
+	if err != nil {
+		return nil, err
+	}
+	options = append(options, handlers(ctx, o)...)
+	options = append(options, nats.Name(o.Name), nats.MaxReconnects(-1), nats.ReconnectWait(100*time.Millisecond),
+		nats.PingInterval(2*time.Second), nats.MaxPingsOutstanding(3), nats.Timeout(2*time.Second))
+	for deadline := time.Now().Add(o.Wait); ; {
+		conn, err := nats.Connect(urls, options...)
+		var network *net.OpError
+		switch {
+		case err == nil:
+			return conn, nil
+		case isRefusal(err):
+			return nil, fmt.Errorf("NATS at %s refused the credentials (%w): check --user, --password, --token, --creds or --nkey", shown, err)
+		case errors.Is(err, nats.ErrNoServers):
+			err = errors.New("nothing listens there")
+		case !errors.Is(err, io.EOF) && !errors.Is(err, nats.ErrTimeout) && (!errors.As(err, &network) || network.Op == "remote error"):
+			return nil, fmt.Errorf("cannot connect to NATS at %s: %w", shown, err)
+		}
+		if time.Now().After(deadline) {
+			return nil, fmt.Errorf("cannot reach NATS at %s: %w", shown, err)
+		}
+		select {
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-time.After(retryInterval):
+		}
+	}
+}
+
+func isRefusal(err error) bool {
+	return errors.Is(err, nats.ErrAuthorization) || errors.Is(err, nats.ErrAuthExpired) || errors.Is(err, nats.ErrAuthRevoked) ||
+		strings.Contains(strings.ToLower(err.Error()), nats.AUTHORIZATION_ERR)
+}
+
+func handlers(ctx context.Context, o Options) []nats.Option {
+	logger := cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	var denied, dropped sync.Once // a stranger can cause either as often as they like
+	return []nats.Option{
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			_, subject, _ := strings.Cut(err.Error(), `"`)
+			subject, _, _ = strings.Cut(subject, `"`)
+			switch {
+			case errors.Is(err, nats.ErrSlowConsumer):
+				dropped.Do(func() { logger.Warn("messages arrive faster than they are handled, and some are dropped") })
+			case !errors.Is(err, nats.ErrPermissionViolation):
+				logger.Warn("NATS: " + err.Error())
+			case subject == o.Optional || strings.Contains(err.Error(), "Publish") && bus.SafeReply(subject):
+				denied.Do(func() { logger.Warn("NATS denies access to " + bus.Safe(subject)) })
+			default:
+				program.Fail(ctx, fmt.Errorf("NATS denies this user a subject that txbus needs: %w", err))
+			}
+		}),
+		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
+			if err != nil {
+				logger.Warn("lost the connection to NATS; reconnecting", "cause", err)
+			}
+		}),
+		nats.ReconnectHandler(func(conn *nats.Conn) { logger.Info("reconnected to NATS", "url", conn.ConnectedUrlRedacted()) }),
+		nats.ClosedHandler(func(conn *nats.Conn) {
+			if err := conn.LastError(); err != nil && isRefusal(err) {
+				program.Fail(ctx, fmt.Errorf("NATS no longer accepts the credentials: %w", err))
+			}
+		}),
+	}
+}
+
+// redact checks a list of URLs, and returns their addresses without any credentials.
+func redact(urls string) (string, error) {
+	var hosts []string
+	for text := range strings.SplitSeq(urls, ",") {
+		if text = strings.TrimSpace(text); !strings.Contains(text, "://") {
+			text = "nats://" + text
+		}
+		u, err := url.Parse(text)
+		if err != nil || u.Host == "" || strings.Contains(u.Path+u.RawQuery+u.Fragment, "@") {
+			return "", errors.New("a NATS URL is malformed: write nats://HOST:PORT, and percent-encode any credentials in it")
+		}
+		hosts = append(hosts, u.Host)
+	}
+	return strings.Join(hosts, ", "), nil
+}

@@ -1,0 +1,81 @@
+package console
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/client"
+)
+
+// graceTime is how long a branch that is down or unknown gets to turn up, since it may be starting.
+const graceTime = 1500 * time.Millisecond
+
+// branches is what the console has learned of the cluster.
+type branches struct {
+	checked  []string
+	deadline time.Time // until then, the branches of the config are waited for
+}
+
+// Await returns when a coordinator answers, or with an error at the deadline. A branch of the config that
+// no coordinator has heard of is waited for until then too, when a line first names it.
+func (c *Console) Await(ctx context.Context, deadline time.Time) error {
+	c.known.deadline = deadline
+	ctx, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	return c.client.WaitFor(ctx)
+}
+
+// checkBranch returns why a line cannot name this branch, or nil. One that is known but down passes: its
+// transaction aborts with that cause.
+func (c *Console) checkBranch(ctx context.Context, name string) error {
+	if slices.Contains(c.known.checked, name) {
+		return nil
+	}
+	configured := slices.Contains(c.cfg.Branches, name)
+	if c.cfg.Branches != nil && !configured {
+		return unknownBranch(name, c.cfg.Branches)
+	}
+	heardOf, err := c.listBranches(ctx)
+	if err != nil {
+		return nil //nolint:nilerr // the transaction meets the same failure, and reports it
+	}
+	deadline := time.Now().Add(graceTime)
+	if configured && !slices.Contains(heardOf, name) && c.known.deadline.After(deadline) {
+		deadline = c.known.deadline
+	}
+	wait, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	switch err := c.client.WaitFor(wait, name); {
+	case err == nil || slices.Contains(heardOf, name) || ctx.Err() != nil:
+		c.known.checked = append(c.known.checked, name)
+		return nil
+	case configured:
+		return errors.New("cannot reach branch " + name + ": is its server running?")
+	}
+	return unknownBranch(name, heardOf)
+}
+
+func (c *Console) listBranches(ctx context.Context) ([]string, error) {
+	list, err := c.client.Branches(ctx)
+	return Names(list), err
+}
+
+// Names returns the names of branches.
+func Names(list []client.Branch) []string {
+	names := make([]string, len(list))
+	for i, b := range list {
+		names[i] = b.Name
+	}
+	return names
+}
+
+func unknownBranch(name string, known []string) error {
+	if len(known) == 0 {
+		return fmt.Errorf("unknown branch %s: no branch is running", name)
+	}
+	return fmt.Errorf("unknown branch %s: there are %s", name, strings.Join(known, ", "))
+}

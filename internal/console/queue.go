@@ -1,0 +1,119 @@
+package console
+
+import (
+	"errors"
+	"io"
+	"strings"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/script"
+)
+
+// The queue reads ahead by a little more than the largest transaction.
+const (
+	aheadItems = bus.MaxOps + 1024
+	aheadBytes = bus.MaxWriteBytes + bus.MaxOps*bus.MaxNameBytes
+)
+
+// item is a line that is not blank.
+type item struct {
+	script.Command
+	line int
+	err  error  // it does not parse
+	word string // if so, its first word in upper case
+}
+
+func (it *item) is(action script.Action) bool { return it.err == nil && it.Action == action }
+
+func (it *item) ends() bool { return it.is(script.Commit) || it.is(script.Abort) }
+
+// queue is the lines that have been read and not yet acted on.
+type queue struct {
+	input Input
+	items []item
+	bytes int
+	eof   bool
+	err   error // reading failed, which counts as the end of input too
+}
+
+func (q *queue) full() bool { return len(q.items) >= aheadItems || q.bytes >= aheadBytes }
+
+// fill reads all that is waiting, as far as there is room.
+func (q *queue) fill() {
+	for more := true; more && !q.eof && !q.full(); {
+		more = q.poll()
+	}
+}
+
+func (q *queue) poll() (more bool) {
+	lines, more, err := q.input.Poll()
+	for _, line := range lines {
+		it := item{line: line.Number, err: line.Err}
+		if it.err == nil {
+			it.Command, it.err = script.Parse(line.Text)
+		}
+		if it.err != nil {
+			it.Op = bus.Op{}
+			word, _ := script.Cut(script.Trim(line.Text))
+			it.word = strings.ToUpper(word[:min(len(word), 8)])
+		}
+		if it.Action != script.Nothing || it.err != nil {
+			q.items, q.bytes = append(q.items, it), q.bytes+len(it.Op.Name)+len(it.Op.Text)
+		}
+	}
+	if q.eof = err != nil; !errors.Is(err, io.EOF) {
+		q.err = err
+	}
+	return more
+}
+
+// has reports whether at least n items are waiting, and reads only as much as it takes to know.
+func (q *queue) has(n int) bool {
+	for more := true; len(q.items) < n && more && !q.eof && !q.full(); {
+		more = q.poll()
+	}
+	return len(q.items) >= n
+}
+
+// ready returns a channel that delivers when there may be more to read, or nil if there cannot be.
+func (q *queue) ready() <-chan struct{} {
+	if q.eof || q.full() {
+		return nil
+	}
+	return q.input.Ready()
+}
+
+func (q *queue) pop() item {
+	it := q.items[0]
+	q.items[0] = item{}
+	q.items, q.bytes = q.items[1:], q.bytes-len(it.Op.Name)-len(it.Op.Text)
+	return it
+}
+
+// mark is how much had been read at some moment.
+type mark struct {
+	items int
+	eof   bool
+}
+
+func (q *queue) mark() mark {
+	q.fill()
+	return mark{len(q.items), q.eof}
+}
+
+// abortSince looks for a wish to abort the current transaction that came after a mark: an ABORT, or the end
+// of input with the transaction left open. It returns how many items that wish uses up. Ending tells that
+// the transaction's own COMMIT or ABORT has left the queue already.
+func (q *queue) abortSince(m mark, ending bool) (used int, typed, found bool) {
+	for i := range q.items {
+		switch it := &q.items[i]; {
+		case it.is(script.Abort) && i >= m.items:
+			return i + 1, true, true
+		case it.ends():
+			ending = true
+		case it.is(script.Begin) && ending:
+			return 0, false, false
+		}
+	}
+	return len(q.items), false, q.eof && !m.eof && !ending
+}

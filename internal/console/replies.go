@@ -1,0 +1,150 @@
+package console
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/script"
+)
+
+func keyOf(op *bus.Op) string { return op.Branch + "." + op.Name }
+
+// lift turns a parsed operation into the API's.
+func lift(op *bus.Op) client.Op {
+	switch key := keyOf(op); op.Verb {
+	case bus.Deposit:
+		return client.Deposit(key, op.Amount)
+	case bus.Withdraw:
+		return client.Withdraw(key, op.Amount)
+	case bus.Balance:
+		return client.Balance(key)
+	case bus.Set:
+		return client.Set(key, []byte(op.Text))
+	case bus.Delete:
+		return client.Delete(key)
+	case bus.Scan:
+		return client.Scan(key, "", 0)
+	default:
+		return client.Get(key)
+	}
+}
+
+// reply prints the answer to an operation that has succeeded.
+func (c *Console) reply(op *bus.Op, v *client.Value) {
+	if op.Verb.Reads() && op.Verb != bus.Scan {
+		c.show(keyOf(op), v)
+		return
+	}
+	for i := range v.Entries {
+		c.show(v.Entries[i].Key, &v.Entries[i].Value)
+	}
+	c.say(script.OK)
+}
+
+func (c *Console) show(key string, v *client.Value) {
+	c.say(script.Assignment(key, bus.Safe(string(v.Data))))
+}
+
+// isBadInput reports whether an abort is the fault of the line itself.
+func isBadInput(err error) bool {
+	return slices.ContainsFunc([]error{
+		client.ErrWrongKind, client.ErrOverflow, client.ErrLimit, client.ErrInvalid, client.ErrUnknownBranch, client.ErrKeyReused,
+	}, func(cause error) bool { return errors.Is(err, cause) })
+}
+
+// ended prints how a transaction ended that did not commit. It is nil if no line is to blame.
+func (c *Console) ended(it *item, err error) {
+	switch {
+	case errors.Is(err, client.ErrUnknownOutcome):
+		c.say(script.Unknown)
+		c.note(err.Error())
+		c.failed = true
+		return
+	case isBadInput(err):
+		c.badLine(it, err)
+		return
+	case errors.Is(err, client.ErrNotFound) && it != nil:
+		c.say(script.NotFound(it.Op.Verb))
+	default:
+		c.say(script.Aborted)
+	}
+	// With a live cluster, an abort is no news to a grader. Trouble with the cluster is.
+	if c.cfg.Explain || errors.Is(err, client.ErrUnavailable) || errors.Is(err, client.ErrBusy) {
+		c.note("aborted: " + err.Error())
+	}
+}
+
+// cutShort prints how a transaction ended whose command has failed.
+func (c *Console) cutShort(it *item, why interruption, err error) {
+	switch why {
+	case uninterrupted:
+		c.ended(it, err)
+	case aborted:
+		c.say(script.Aborted)
+	case silenced:
+	}
+}
+
+// interruption is why a command was cut short while it was outstanding.
+type interruption uint8
+
+const (
+	uninterrupted interruption = iota
+	aborted                    // by an ABORT line or Ctrl-C, which get one ABORTED
+	silenced                   // by the end of input or a signal, which get nothing
+)
+
+// call runs a command, and meanwhile watches for a wish to abort it. A wish on the input counts only once
+// the command is known to wait for a lock, and only if it came after the command was sent. Ending tells
+// that the transaction ends with this command, whatever the queue holds.
+func (c *Console) call(ctx context.Context, ending bool, command func(context.Context) error) (interruption, error) {
+	sent := c.queue.mark()
+	select {
+	case <-c.waits:
+	default:
+	}
+	inner, cancel := context.WithCancel(ctx)
+	defer cancel()
+	result := make(chan error, 1)
+	go func() { result <- command(inner) }()
+	_ = c.out.Flush() // the error sticks, and Run reports it
+	why, used, blocked := uninterrupted, 0, false
+	for {
+		select {
+		case err := <-result:
+			return c.settle(ctx, why, used, err), err
+		case w := <-c.waits:
+			if blocked = true; c.cfg.Explain {
+				c.note("waiting for " + w.Blocker + " on " + bus.Safe(w.Key))
+			}
+		case <-c.queue.ready():
+			c.queue.fill()
+		case <-c.cfg.Interrupts:
+			why = aborted
+			cancel()
+		}
+		if n, typed, found := c.queue.abortSince(sent, ending); blocked && found && why == uninterrupted {
+			if why, used = silenced, n; typed {
+				why = aborted
+			}
+			cancel()
+		}
+	}
+}
+
+// settle decides whether an interruption has taken effect. The command may have been done first.
+func (c *Console) settle(ctx context.Context, why interruption, used int, err error) interruption {
+	switch {
+	case !errors.Is(err, client.ErrAborted):
+		return uninterrupted
+	case ctx.Err() != nil:
+		return silenced
+	}
+	for range used {
+		c.queue.pop()
+	}
+	return why
+}

@@ -1,0 +1,136 @@
+package console
+
+import (
+	"context"
+	"errors"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/script"
+)
+
+// whole is a transaction whose lines are all in the queue.
+type whole struct {
+	ops    []client.Op
+	at     []int // where each operation is in the queue
+	length int   // of its lines in the queue, its end included
+	commit bool
+	typed  bool  // it ends in COMMIT or ABORT, and not with the input
+	bad    error // its last line is bad
+}
+
+// look reads ahead to the end of the transaction. It reports false if that is not waiting yet.
+func (c *Console) look(ctx context.Context) (w whole, complete bool) {
+	var usage bus.Usage
+	for ; c.queue.has(w.length + 1); w.length++ {
+		it := &c.queue.items[w.length]
+		if w.bad = it.err; it.is(script.Operate) {
+			if w.bad = usage.Add(&it.Op); w.bad == nil {
+				w.bad = c.checkBranch(ctx, it.Op.Branch)
+			}
+		}
+		switch {
+		case c.cfg.Explain && it.word == "HELP":
+			w.bad = nil
+		case w.bad != nil || it.ends():
+			w.commit, w.typed = it.is(script.Commit), it.ends()
+			w.length++
+			return w, true
+		case it.Action == script.Operate:
+			w.ops, w.at = append(w.ops, lift(&it.Op)), append(w.at, w.length)
+		}
+	}
+	return w, c.queue.eof
+}
+
+// gatherWhole waits for all the lines of a transaction with an idempotency key, which can only go as a whole.
+func (c *Console) gatherWhole(ctx context.Context, begin *item) {
+	if c.cfg.OnTransaction != nil {
+		c.cfg.OnTransaction("once")
+	}
+	for !c.runWhole(ctx, begin, true) {
+		if c.queue.full() {
+			c.badLine(begin, errors.New("over a limit: the transaction has too many lines"))
+			return
+		}
+		if !c.await(ctx, nil) {
+			if ctx.Err() == nil {
+				c.say(script.Aborted)
+			}
+			return
+		}
+	}
+}
+
+// runWhole sends a transaction in one request, and prints what its lines would get one by one. It reports
+// false, having done nothing, if the transaction must go line by line.
+func (c *Console) runWhole(ctx context.Context, begin *item, only bool) bool {
+	w, complete := c.look(ctx)
+	if !complete {
+		return false
+	}
+	request := client.Whole{Ops: w.ops, DryRun: !w.commit}
+	if len(w.ops) > 0 {
+		request.Once = begin.Once
+	}
+	var result client.Result
+	why, err := c.call(ctx, w.bad != nil, func(ctx context.Context) (err error) {
+		result, err = c.client.Run(ctx, request)
+		return err
+	})
+	if errors.Is(err, client.ErrLimit) && !only {
+		return false // it reads more than one reply can hold
+	}
+	switch why {
+	case uninterrupted:
+		c.report(&w, &result, err)
+	case aborted:
+		c.say(script.OK)
+		c.say(script.Aborted)
+	case silenced:
+	}
+	c.failed = c.failed || c.cfg.Strict && w.commit && err != nil
+	return true
+}
+
+// report prints the replies, and takes from the queue the lines that have had theirs. Those after a failed
+// one are then outside any transaction.
+func (c *Console) report(w *whole, result *client.Result, err error) {
+	c.say(script.OK)
+	var last *item
+	done, used := len(result.Values), w.length
+	blamed := done < len(w.ops) && (errors.Is(err, client.ErrNotFound) || errors.Is(err, client.ErrWrongKind) || errors.Is(err, client.ErrOverflow))
+	if blamed {
+		used = w.at[done] + 1
+	}
+	for i, next := 0, 0; i < used; i++ {
+		it := c.queue.pop()
+		switch last = &it; {
+		case next < done && i == w.at[next]:
+			c.reply(&it.Op, &result.Values[next])
+			next++
+		case it.is(script.Begin):
+			c.complain(&it, errSecondBegin)
+		default:
+			c.builtin(&it)
+		}
+	}
+	switch {
+	case errors.Is(err, client.ErrValuesLost):
+		c.say(script.Committed)
+		c.note(err.Error())
+		c.failed = true
+	case err != nil && blamed:
+		c.ended(last, err)
+	case err != nil:
+		c.ended(nil, err)
+	case result.AlreadyCommitted:
+		c.say(script.AlreadyCommitted)
+	case w.bad != nil:
+		c.badLine(last, w.bad)
+	case w.commit:
+		c.say(script.Committed)
+	case w.typed:
+		c.say(script.Aborted)
+	}
+}

@@ -1,0 +1,184 @@
+// Package serve turns the flags of `server`, `txbus up` and `txbus serve` into running nodes, on embedded or
+// external NATS.
+package serve
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/branch"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/coord"
+	"github.com/txbus/txbus/embedded"
+	"github.com/txbus/txbus/internal/connect"
+	"github.com/txbus/txbus/internal/host"
+)
+
+// natsWait is how long an external NATS gets to come up, since it may be started at the same time.
+const natsWait = 10 * time.Second
+
+// Flags is the flags of a process that runs nodes.
+type Flags struct {
+	Deadlock      bus.Policy    `default:"wound-wait" placeholder:"wound-wait|detect" help:"How to deal with deadlock. All nodes must agree (default: wound-wait)."`
+	Data          string        `placeholder:"DIR" help:"Embedded NATS: keep the branches' logs here. Without it, all is in memory."`
+	Durable       bool          `help:"External NATS: keep the branches' logs in its JetStream."`
+	Replicas      int           `placeholder:"N" help:"With --durable: copies of each log (default: 1 for a new log)."`
+	BranchOnly    bool          `help:"Run no coordinator in this process."`
+	LocalCalls    bool          `help:"Let the coordinator call branches in this process directly. Taps cannot see those calls."`
+	PrintBalances bool          `negatable:"" default:"${balances=false}" help:"Print a branch's non-zero accounts each time it commits a write."`
+	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
+	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
+	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between snapshots (default: 8 MiB)."`
+}
+
+// Process is a process's nodes, and its connection to NATS.
+type Process struct {
+	Conn *nats.Conn
+	URL  string
+
+	nodes interface {
+		Done() <-chan struct{}
+		Err() error
+	}
+	stop    func()
+	printer *printer
+}
+
+// Setting is what a process needs besides its Flags.
+type Setting struct {
+	Prefix string
+	NATS   *connect.Flags
+	Logger *slog.Logger
+}
+
+// NewLogger returns a logger to stderr.
+func NewLogger(level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+}
+
+// Embed starts nodes on an embedded NATS. Cfg says which, and where it listens.
+func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Process, error) {
+	switch {
+	case f.Durable || f.Replicas != 0:
+		return nil, errors.New("--durable and --replicas are for an external NATS: an embedded one takes --data DIR")
+	case s.NATS.Creds != "" || s.NATS.NKey != "" || s.NATS.JWT != "":
+		return nil, errors.New("an embedded NATS cannot demand --creds, --nkey or --jwt: use --user and --password, or --token")
+	}
+	var err error
+	if cfg.TLS, err = serverTLS(s.NATS); err != nil {
+		return nil, err
+	}
+	p := &Process{printer: f.newPrinter()}
+	cfg.User, cfg.Password, cfg.Token = s.NATS.Secret()
+	cfg.Prefix, cfg.Logger, cfg.OnCommit = s.Prefix, s.Logger, p.printer.hook()
+	cfg.Deadlock, cfg.DataDir, cfg.NoCoordinator, cfg.LocalCalls = f.Deadlock, f.Data, f.BranchOnly, f.LocalCalls
+	cfg.KeyLifetime, cfg.Retention, cfg.SnapshotAfter = f.KeyLifetime, f.Retention, f.SnapshotAfter
+	cluster, err := embedded.Start(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	p.Conn, p.URL, p.nodes, p.stop = cluster.Conn(), cluster.URL(), cluster, cluster.Close
+	return p, nil
+}
+
+func serverTLS(f *connect.Flags) (*tls.Config, error) {
+	if f.Cert == "" && f.Key == "" {
+		return nil, nil //nolint:nilnil // no TLS
+	}
+	pair, err := tls.LoadX509KeyPair(f.Cert, f.Key)
+	if err != nil {
+		return nil, fmt.Errorf("--tlscert and --tlskey: %w", err)
+	}
+	cfg := &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
+	if f.CA != "" {
+		pem, err := os.ReadFile(f.CA)
+		if err != nil {
+			return nil, fmt.Errorf("--tlsca: %w", err)
+		}
+		if cfg.RootCAs = x509.NewCertPool(); !cfg.RootCAs.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("--tlsca: %s holds no certificate", f.CA)
+		}
+	}
+	return cfg, nil
+}
+
+// Join starts branches, and a coordinator, on an external NATS.
+func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Process, error) {
+	switch {
+	case f.Data != "":
+		return nil, errors.New("--data is for an embedded NATS: with an external one, use --durable")
+	case f.Replicas != 0 && !f.Durable:
+		return nil, errors.New("--replicas needs --durable")
+	case f.BranchOnly && len(branches) == 0:
+		return nil, errors.New("--branch-only needs a branch")
+	}
+	p := &Process{printer: f.newPrinter()}
+	cfg, err := f.nodes(s, branches, p.printer)
+	if err != nil {
+		return nil, err
+	}
+	if p.Conn, err = s.NATS.Connect(ctx, connect.Options{Name: "txbus", Wait: natsWait, Logger: s.Logger}); err != nil {
+		return nil, err
+	}
+	nodes, err := host.Start(ctx, p.Conn, cfg)
+	if err != nil {
+		p.Conn.Close()
+		return nil, err
+	}
+	p.URL, p.nodes = p.Conn.ConnectedUrlRedacted(), nodes
+	p.stop = func() {
+		nodes.Stop()
+		p.Conn.Close()
+	}
+	return p, nil
+}
+
+func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Config, err error) {
+	if _, err := bus.NewSubjects(s.Prefix); err != nil {
+		return cfg, err
+	}
+	if err := s.NATS.UseContext(); err != nil {
+		return cfg, err
+	}
+	for _, name := range branches {
+		if name, err = bus.BranchName(name); err != nil {
+			return cfg, err
+		}
+		cfg.Branches = append(cfg.Branches, branch.Config{
+			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, Durable: f.Durable, Replicas: f.Replicas, Domain: s.NATS.Domain,
+			KeyLifetime: f.KeyLifetime, Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
+			LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
+		})
+	}
+	if !f.BranchOnly {
+		cfg.Coordinator = &coord.Config{Prefix: s.Prefix, Deadlock: f.Deadlock, Retention: f.Retention, LocalCalls: f.LocalCalls, Logger: s.Logger}
+		if len(branches) == 1 {
+			cfg.Coordinator.Label = cfg.Branches[0].Name
+		}
+	}
+	return cfg, nil
+}
+
+// Wait runs until ctx ends or a node fails, then stops the process and returns that failure.
+func (p *Process) Wait(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+	case <-p.nodes.Done():
+	}
+	p.Stop()
+	return p.nodes.Err()
+}
+
+// Stop ends the nodes and their NATS.
+func (p *Process) Stop() {
+	p.stop()
+	p.printer.close()
+}

@@ -1,0 +1,42 @@
+package shell
+
+import (
+	"slices"
+	"strings"
+)
+
+var (
+	bareVerbs = []string{"ABORT", "BEGIN", "COMMIT", "HELP", "QUIT"}
+	keyVerbs  = []string{"BALANCE ", "DELETE ", "DEPOSIT ", "GET ", "SCAN ", "SET ", "WITHDRAW "}
+)
+
+// complete extends the last word of text as far as its choices agree, and returns them: verbs for the first
+// word, and branches for the second.
+func complete(text string, branches []string) (string, []string) {
+	start := strings.LastIndexByte(text, ' ') + 1
+	var choices []string
+	switch before := strings.Fields(strings.ToUpper(text[:start])); {
+	case len(before) == 0:
+		choices = slices.Sorted(slices.Values(slices.Concat(bareVerbs, keyVerbs)))
+	case len(before) == 1 && before[0] == "BEGIN":
+		choices = []string{"ONCE "}
+	case len(before) == 1 && slices.Contains(keyVerbs, before[0]+" "):
+		for _, name := range branches {
+			choices = append(choices, name+".")
+		}
+	}
+	word := strings.ToUpper(text[start:])
+	if choices = slices.DeleteFunc(choices, func(c string) bool { return !strings.HasPrefix(c, word) }); len(choices) == 0 {
+		return text, nil
+	}
+	common := choices[0]
+	for _, c := range choices {
+		for !strings.HasPrefix(c, common) {
+			common = common[:len(common)-1]
+		}
+	}
+	if len(common) == len(word) {
+		return text, choices
+	}
+	return text[:start] + common, choices
+}

@@ -1,0 +1,179 @@
+// Package trace turns what passes on the bus into events that a person can read, and writes them as lines,
+// JSON or a sequence diagram. `txbus tap`, the live page and the simulator all use it.
+//
+// Everything in an Event is safe for a terminal. It imports bus and node.
+package trace
+
+import (
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/script"
+)
+
+// The kinds of Event that are not a message of a frame.
+const (
+	KindText      = "TEXT"
+	KindMalformed = "MALFORMED"
+)
+
+const (
+	maxTextBytes = 1024
+	// stranger is the sender of plain text, who has no name on the bus.
+	stranger = "sender"
+)
+
+// Event is one message.
+type Event struct {
+	Time    time.Time `json:"time"`
+	Subject string    `json:"subject"`
+	From    string    `json:"from"`
+	To      string    `json:"to"`
+	Txn     string    `json:"txn,omitempty"`
+	Kind    string    `json:"kind"`
+	Content string    `json:"content"`
+	Keys    []string  `json:"keys,omitempty"`
+
+	// Ref and Standing are those of the message, for whoever follows transactions to their end.
+	Ref      bus.Ref      `json:"-"`
+	Standing bus.Standing `json:"-"`
+}
+
+// Tracer follows the bus. Make one with NewTracer.
+type Tracer struct {
+	prefix  string
+	decoder bus.Decoder
+	// askers tells, by reply subject, who has asked something of whom. Of all that passes on inboxes, only
+	// the answers to those are txbus's.
+	askers Recent[string, Event]
+}
+
+// NewTracer returns a Tracer for the deployment with this prefix.
+func NewTracer(prefix string) *Tracer {
+	if prefix != "" {
+		prefix += "."
+	}
+	return &Tracer{prefix: prefix}
+}
+
+// Subjects returns what to subscribe to: the transactions, and with upkeep also heartbeats and the like.
+// Answers to clients are on Inboxes.
+func (t *Tracer) Subjects(upkeep bool) []string {
+	subjects := []string{t.prefix + "branch.>", t.prefix + "coord.>"}
+	if upkeep {
+		for _, kind := range []string{"branch", "coord", "session", "detector", "beat"} {
+			subjects = append(subjects, t.prefix+"txbus."+kind+".*")
+		}
+	}
+	return subjects
+}
+
+// Inboxes is where clients get their answers, unless they choose otherwise.
+const Inboxes = "_INBOX.>"
+
+// receiver returns whom one of txbus's subjects addresses, or "" for any other subject.
+func (t *Tracer) receiver(subject string) (name string, isBranch bool) {
+	rest, ok := strings.CutPrefix(subject, t.prefix)
+	tokens := strings.Split(rest, ".")
+	switch {
+	case !ok || len(tokens) < 2:
+		return "", false
+	case tokens[0] == "branch" || tokens[0] == "coord":
+		return bus.Safe(tokens[1]), tokens[0] == "branch"
+	case tokens[0] != "txbus" || len(tokens) != 3:
+		return "", false
+	case tokens[1] == "beat":
+		return "all", false
+	}
+	return bus.Safe(tokens[2]), tokens[1] == "branch"
+}
+
+// Observe returns the events in one NATS message.
+func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
+	e := Event{Time: at, Subject: bus.Safe(p.Subject), From: stranger}
+	var toBranch bool
+	e.To, toBranch = t.receiver(p.Subject)
+	isAnswer := e.To == ""
+	if isAnswer {
+		request, ok := t.askers.Get(p.Subject)
+		if !ok {
+			return nil
+		}
+		e.From, e.To, e.Txn = request.To, request.From, request.Txn
+	}
+	var events []Event
+	if bus.IsFrame(p.Data) {
+		events = t.unpack(e, p.Data, toBranch)
+	} else if len(p.Data) > 0 || !isAnswer {
+		events = []Event{textEvent(e, p.Data, toBranch, isAnswer)}
+	}
+	if to, _ := t.receiver(p.Reply); !isAnswer && p.Reply != "" && to == "" && len(events) > 0 {
+		t.askers.Put(p.Reply, Event{From: events[0].From, To: e.To, Txn: events[0].Txn})
+	}
+	return events
+}
+
+func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
+	frame, err := t.decoder.Decode(payload)
+	if errors.Is(err, bus.ErrPiece) {
+		return nil
+	} else if err != nil {
+		e.Kind, e.Content = KindMalformed, bus.Safe(err.Error())
+		return []Event{e}
+	}
+	e.From = frame.From
+	events := make([]Event, len(frame.Messages))
+	for i := range frame.Messages {
+		m := &frame.Messages[i]
+		e.Txn, e.Kind, e.Content, e.Ref, e.Standing, e.Keys = m.Label(), m.Kind.String(), m.Content(), m.Ref, m.Standing, nil
+		for j := range m.Ops {
+			branch := m.Ops[j].Branch
+			if toBranch {
+				branch = e.To
+			}
+			e.Keys = append(e.Keys, bus.Safe(branch+"."+m.Ops[j].Name))
+		}
+		if f := m.Failure; f != nil && f.Name != "" {
+			e.Keys = append(e.Keys, bus.Safe(f.Key()))
+		}
+		events[i] = e
+	}
+	return events
+}
+
+func textEvent(e Event, payload []byte, toBranch, isAnswer bool) Event {
+	e.Kind, e.Content = KindText, Text(payload)
+	switch {
+	case isAnswer:
+	case toBranch:
+		req, err := script.ParseBranchRequest(payload)
+		if e.Txn = req.Txn; err == nil && req.Action == script.Operate {
+			e.Keys = []string{e.To + "." + req.Op.Name}
+		}
+		e.Content = strings.TrimSpace(strings.TrimPrefix(e.Content, e.Txn))
+	default:
+		for line := range strings.Lines(string(payload)) {
+			if c, err := script.Parse(line); err == nil && c.Action == script.Operate {
+				e.Keys = append(e.Keys, c.Op.Branch+"."+c.Op.Name)
+			}
+		}
+	}
+	return e
+}
+
+// Text returns the start of a plain-text payload as one safe line.
+func Text(payload []byte) string {
+	text, more := string(payload[:min(len(payload), maxTextBytes)]), ""
+	if len(payload) > maxTextBytes {
+		text, more = strings.ToValidUTF8(text, ""), "..."
+	}
+	var lines []string
+	for line := range strings.Lines(text) {
+		lines = append(lines, bus.Safe(strings.TrimSpace(line)))
+	}
+	return strings.Join(slices.DeleteFunc(lines, func(line string) bool { return line == "" }), "; ") + more
+}
