@@ -1,0 +1,169 @@
+package history
+
+import (
+	"cmp"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// Workload makes random transactions on a few keys, so that they collide.
+type Workload struct {
+	Branches []string
+	// Prefix starts every name, idempotency keys included.
+	Prefix string
+	// Keys is how many accounts each branch has, and how many text values.
+	Keys int
+
+	// The chances, from 0 to 1, of a whole transaction, of one with an idempotency key, of a text operation, of
+	// a scan, and of an amount near overflow.
+	Whole, Once, Text, Scan, Huge float64
+	// Padding lengthens some text values by this many bytes.
+	Padding int
+	// Ordered takes exclusive locks in one order, one at a time, so that no deadlock can arise.
+	Ordered bool
+
+	serial int
+	keyed  []Plan // recent plans with an idempotency key, to be sent again
+}
+
+// Plan is a transaction to run.
+type Plan struct {
+	Ops    []bus.Op
+	Whole  bool
+	Commit bool // otherwise it ends in ABORT
+}
+
+// Next returns a new transaction.
+func (w *Workload) Next(r *rand.Rand) Plan {
+	p := Plan{Whole: r.Float64() < w.Whole && !w.Ordered, Commit: r.IntN(12) != 0}
+	once := p.Whole && r.Float64() < w.Once
+	if once && len(w.keyed) > 0 && r.IntN(2) == 0 {
+		return w.keyed[r.IntN(len(w.keyed))]
+	}
+	switch r.IntN(6) {
+	case 0, 1:
+		amount := w.amount(r)
+		p.Ops = []bus.Op{w.account(r, bus.Withdraw, amount), w.account(r, bus.Deposit, amount)}
+	case 2:
+		for range 2 + r.IntN(3) {
+			p.Ops = append(p.Ops, w.read(r))
+		}
+	default:
+		for range 1 + r.IntN(4) {
+			p.Ops = append(p.Ops, w.anyOp(r))
+		}
+	}
+	if w.Ordered {
+		p.Ops = inOrder(p.Ops)
+	}
+	if once {
+		// Now and then the key is an earlier transaction's.
+		w.serial++
+		p.Ops = bus.WithOnce(w.Prefix+"once"+strconv.Itoa(w.serial-r.IntN(8)/7), p.Ops)
+		w.keyed = append(w.keyed[max(len(w.keyed)-3, 0):], p)
+	}
+	return p
+}
+
+// Opening returns a whole transaction that funds about half of the accounts. The rest are left to race for.
+func (w *Workload) Opening(r *rand.Rand) Plan {
+	p := Plan{Whole: true, Commit: true}
+	for range 1 + len(w.Branches)*w.Keys {
+		p.Ops = append(p.Ops, w.account(r, bus.Deposit, 1+r.Int64N(60)))
+	}
+	return p
+}
+
+// Audit returns a whole transaction that reads every key.
+func (w *Workload) Audit() Plan {
+	p := Plan{Whole: true, Commit: true}
+	for _, branch := range w.Branches {
+		for i := range w.Keys {
+			for _, kind := range []string{"a", "t"} {
+				p.Ops = append(p.Ops, bus.Op{Verb: bus.Lookup, Branch: branch, Name: w.Prefix + kind + strconv.Itoa(i)})
+			}
+		}
+	}
+	return p
+}
+
+func (w *Workload) key(r *rand.Rand, verb bus.Verb, kind string) bus.Op {
+	if w.Text > 0 && r.IntN(40) == 0 {
+		kind = "t" // also for an account's verb, so that kinds collide
+	}
+	// The lower numbers are the hot ones.
+	n := min(r.IntN(w.Keys), r.IntN(w.Keys))
+	return bus.Op{Verb: verb, Branch: w.Branches[r.IntN(len(w.Branches))], Name: w.Prefix + kind + strconv.Itoa(n)}
+}
+
+func (w *Workload) account(r *rand.Rand, verb bus.Verb, amount int64) bus.Op {
+	op := w.key(r, verb, "a")
+	op.Amount = amount
+	return op
+}
+
+func (w *Workload) amount(r *rand.Rand) int64 {
+	if r.Float64() < w.Huge {
+		return math.MaxInt64/(1+r.Int64N(3)) - r.Int64N(100)
+	}
+	return 1 + r.Int64N(25)
+}
+
+func (w *Workload) read(r *rand.Rand) bus.Op {
+	var op bus.Op
+	switch {
+	case r.Float64() < w.Scan && !w.Ordered:
+		op = w.key(r, bus.Scan, "a")
+		if r.IntN(3) == 0 {
+			op.Text = op.Name
+		}
+		op.Name, op.Amount = w.Prefix+[]string{"", "a", "t"}[r.IntN(3)], r.Int64N(3)
+		return op
+	case r.Float64() < w.Text:
+		op = w.key(r, []bus.Verb{bus.Lookup, bus.Lookup, bus.Get}[r.IntN(3)], "t")
+	default:
+		op = w.key(r, []bus.Verb{bus.Lookup, bus.Balance}[r.IntN(2)], "a")
+	}
+	op.ForUpdate = r.IntN(8) == 0
+	return op
+}
+
+func (w *Workload) anyOp(r *rand.Rand) bus.Op {
+	switch n := r.IntN(16); {
+	case n < 5:
+		return w.read(r)
+	case r.Float64() < w.Text:
+		return w.textOp(r)
+	case n < 11:
+		return w.account(r, bus.Deposit, w.amount(r))
+	case n < 15:
+		return w.account(r, bus.Withdraw, w.amount(r))
+	}
+	return w.account(r, bus.Create, r.Int64N(3))
+}
+
+func (w *Workload) textOp(r *rand.Rand) bus.Op {
+	op := w.key(r, []bus.Verb{bus.Set, bus.Set, bus.Set, bus.Set, bus.Delete, bus.Expect, bus.ExpectAbsent}[r.IntN(7)], "t")
+	switch op.Verb {
+	case bus.Set:
+		w.serial++
+		op.Text = "v" + strconv.Itoa(w.serial) + strings.Repeat("x", w.Padding*(r.IntN(4)/3))
+	case bus.Expect:
+		op.Text = "v" + strconv.Itoa(w.serial-r.IntN(2))
+	default:
+	}
+	return op
+}
+
+func inOrder(ops []bus.Op) []bus.Op {
+	slices.SortStableFunc(ops, func(a, b bus.Op) int { return cmp.Compare(keyOf(&a), keyOf(&b)) })
+	for i := range ops {
+		ops[i].ForUpdate = !ops[i].Verb.Writes()
+	}
+	return ops
+}

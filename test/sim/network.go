@@ -1,0 +1,125 @@
+package sim
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/internal/node"
+)
+
+// Network is the fake bus. Every copy of a message meets its own fate.
+type Network struct {
+	// The chances that a message is lost, repeated, or delayed by up to MaxDelay.
+	Loss, Repeat, Delay float64
+	MaxDelay            time.Duration
+	// Jitter is the most by which ordinary latency varies. With any, messages overtake each other.
+	Jitter time.Duration
+	// Intercept sees each copy first. If it reports true, the copy is its own to deliver, or not.
+	Intercept func(from, to *Process, p *node.Packet, deliver func()) bool
+
+	world    *World
+	subs     map[string][]subscriber
+	cuts     []cut
+	lastCopy time.Duration // when the last copy on its way arrives
+}
+
+type subscriber struct {
+	*Process
+	queue bool
+}
+
+// cut stops messages one way. A nil host is any.
+type cut struct {
+	from, to *Host
+	until    time.Duration
+}
+
+const latency = 100 * time.Microsecond
+
+func isUpkeep(subject string) bool { return strings.HasPrefix(subject, "txbus.") }
+
+// Cut loses all messages from one host to another for a while. Nil stands for every other host.
+func (n *Network) Cut(from, to *Host, d time.Duration) {
+	n.cuts = append(n.cuts, cut{from, to, n.world.now + d})
+}
+
+// Heal ends all cuts, losses, repeats and delays, but for messages on their way.
+func (n *Network) Heal() { n.Loss, n.Repeat, n.Delay, n.cuts, n.Intercept = 0, 0, 0, nil, nil }
+
+func (n *Network) isCut(from, to *Host) bool {
+	return from != to && slices.ContainsFunc(n.cuts, func(c cut) bool {
+		return n.world.now < c.until && (c.from == nil || c.from == from) && (c.to == nil || c.to == to)
+	})
+}
+
+func (n *Network) subscribe(p *Process, s node.Subscription) {
+	n.subs[s.Subject] = append(n.subs[s.Subject], subscriber{p, s.Queue != ""})
+}
+
+func (n *Network) unsubscribe(p *Process) {
+	for _, s := range p.Machine.Subscriptions() {
+		// A fault can strike in the middle of a publish, which must not see its list change.
+		n.subs[s.Subject] = slices.DeleteFunc(slices.Clone(n.subs[s.Subject]), func(s subscriber) bool { return s.Process == p })
+	}
+}
+
+func (n *Network) publish(from *Process, sent *node.Packet) {
+	w := n.world
+	if from.dead {
+		return
+	}
+	size := len(sent.Data)
+	for _, line := range sent.Lines {
+		size += len("Txbus: \r\n") + len(line)
+	}
+	if size+len("NATS/1.0\r\n\r\n") > w.MaxPayload {
+		w.Failf("%s sent %d bytes to %s, and max_payload is %d", from.Name, size, sent.Subject, w.MaxPayload)
+	}
+	if w.trace != nil {
+		w.observe(sent)
+	}
+	subs := n.subs[sent.Subject]
+	if len(subs) == 0 {
+		return
+	}
+	if subs[0].queue {
+		at := w.Rand.IntN(len(subs))
+		subs = subs[at : at+1]
+	}
+	packet := &node.Packet{Subject: sent.Subject, Reply: sent.Reply, Data: bytes.Clone(sent.Data)}
+	for _, to := range subs {
+		if n.Intercept != nil && !isUpkeep(packet.Subject) &&
+			n.Intercept(from, to.Process, packet, func() { n.send(to.Process, packet, 0) }) {
+			continue
+		}
+		if n.isCut(from.Host, to.Host) || w.Chance(n.Loss) {
+			continue
+		}
+		var delay time.Duration
+		if w.Chance(n.Delay) {
+			delay = n.longDelay()
+		}
+		if n.send(to.Process, packet, delay); w.Chance(n.Repeat) {
+			n.send(to.Process, packet, n.longDelay())
+		}
+	}
+}
+
+// longDelay is as likely to be of milliseconds as of seconds.
+func (n *Network) longDelay() time.Duration {
+	return n.world.Between(0, n.MaxDelay>>(4*n.world.Rand.IntN(3)))
+}
+
+func (n *Network) send(to *Process, packet *node.Packet, delay time.Duration) {
+	w := n.world
+	at := w.now + latency + delay
+	if n.Jitter > 0 {
+		at += w.Between(0, n.Jitter)
+	}
+	if delay > 0 {
+		n.lastCopy = max(n.lastCopy, at)
+	}
+	w.events.push(event{at: at, to: to, packet: packet})
+}

@@ -1,0 +1,81 @@
+// Command run plays seeds of the simulator, for `make sim`. With one run it prints the messages, as txbus tap
+// would. It stops at the first seed that fails.
+package main
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"os"
+	"runtime"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/txbus/txbus/internal/program"
+	"github.com/txbus/txbus/internal/trace"
+	"github.com/txbus/txbus/test/sim"
+)
+
+type command struct {
+	Seed uint64 `env:"-" default:"1" help:"The first seed."`
+	Runs uint64 `env:"-" default:"1" help:"How many seeds to play."`
+}
+
+func main() { program.Main("sim", "Play seeds of the deterministic simulator.", &command{}) }
+
+func (c *command) Run(ctx context.Context) error {
+	if c.Runs == 1 {
+		return replay(c.Seed)
+	}
+	// A world is small and short-lived, so the default would collect garbage all the time.
+	debug.SetGCPercent(1600)
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	var next atomic.Uint64
+	var mu sync.Mutex
+	var total sim.Stats
+	var clean uint64
+	began := time.Now()
+	report := func() {
+		fmt.Printf("%d seeds clean, %.0f a second; %d transactions committed, %d aborted, %d unknown\n",
+			clean, float64(clean)/time.Since(began).Seconds(), total.Committed, total.Aborted, total.Unknown)
+	}
+	var wg sync.WaitGroup
+	for range runtime.GOMAXPROCS(0) {
+		wg.Go(func() {
+			for n := next.Add(1); n <= c.Runs && ctx.Err() == nil; n = next.Add(1) {
+				seed := c.Seed + n - 1
+				stats, err := sim.Run(sim.NewWorld(seed))
+				mu.Lock()
+				if err != nil {
+					fmt.Printf("seed %d: %v\n", seed, err)
+					cancel(fmt.Errorf("seed %d fails; `make sim SEED=%d RUNS=1` shows its messages", seed, seed))
+				} else if clean++; clean%50_000 == 0 && clean < c.Runs {
+					report()
+				}
+				total.Add(stats)
+				mu.Unlock()
+			}
+		})
+	}
+	wg.Wait()
+	report()
+	return context.Cause(ctx)
+}
+
+func replay(seed uint64) error {
+	out := bufio.NewWriter(os.Stdout)
+	w := sim.NewWorld(seed)
+	w.Trace(trace.Lines(out, false))
+	_, err := sim.Run(w)
+	if err != nil {
+		_, _ = fmt.Fprintln(out, err)
+		err = fmt.Errorf("seed %d fails", seed)
+	}
+	if flushErr := out.Flush(); err == nil {
+		err = flushErr
+	}
+	return err
+}
