@@ -35,7 +35,7 @@ func (p *participant) perform(t *txn, a *access, op *bus.Op) *bus.Failure {
 	}
 	f := &bus.Failure{Cause: cause, Branch: p.cfg.Name, Name: op.Name, Detail: detail}
 	if op.Verb == bus.Once {
-		f.Name, f.Detail = "", "idempotency key "+op.Name
+		f.Name, f.Detail = "", "key "+op.Name
 	}
 	return f
 }

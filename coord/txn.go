@@ -132,14 +132,18 @@ func (m *machine) proceed(t *txn) {
 // failed decides what becomes of a transaction whose attempt has aborted.
 func (m *machine) failed(t *txn, f *bus.Failure) {
 	again := t.whole && !t.canceled && m.stopBy == node.Never
+	lostFight := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
+	if t.whole && lostFight && !again {
+		// Its client is promised a retry, so the cause is whatever stands in the way of that.
+		if f = m.stopping(); t.canceled {
+			f = &bus.Failure{Cause: bus.Canceled}
+		}
+	}
 	switch {
-	case again && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock):
+	case again && lostFight:
 		// The client has seen nothing yet. At its original age it gets older than all its rivals in the end.
 		m.aborts[f.Cause.String()]++
 		t.retry = true
-	case t.canceled && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock) && t.whole:
-		m.conclude(t, bus.Aborted, &bus.Failure{Cause: bus.Canceled}) // it would have been retried
-		return
 	case t.held != nil:
 		if f.Cause != bus.Repeat && f.Cause != bus.KeyReused {
 			f = t.held

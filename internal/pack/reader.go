@@ -6,7 +6,6 @@
 package pack
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -28,8 +27,7 @@ var errTruncated = errors.New("a length exceeds the bytes left")
 // Reader decodes one buffer at a time. The first error sticks, and later reads return zero, so a
 // caller checks Err once at the end. The zero value is ready for Reset.
 type Reader struct {
-	data  []byte
-	src   bytes.Reader
+	src   cursor
 	dec   *msgpack.Decoder
 	names map[string]string
 	err   error
@@ -37,10 +35,9 @@ type Reader struct {
 
 // Reset starts on data.
 func (r *Reader) Reset(data []byte) {
-	r.data, r.err = data, nil
-	r.src.Reset(data)
+	r.src, r.err = cursor{data: data}, nil
 	if r.dec == nil {
-		// A bytes.Reader is an io.ByteScanner, so the decoder reads no further than it is asked to.
+		// A cursor is an io.ByteScanner, so the decoder reads no further than it is asked to.
 		r.dec = msgpack.NewDecoder(&r.src)
 		r.names = map[string]string{}
 	}
@@ -72,16 +69,29 @@ func (r *Reader) peek() (byte, bool) {
 	if r.err != nil {
 		return 0, false
 	}
-	return r.data[len(r.data)-r.src.Len()], true
+	return r.src.data[r.src.at], true
+}
+
+// short reads a one-byte form, whose codes run from low to high, and returns the number in it. Most of a frame
+// is such forms, and going through the library for each would double the cost of decoding.
+func (r *Reader) short(low, high byte) (int, bool) {
+	if c := &r.src; r.err == nil && c.at < len(c.data) && c.data[c.at]-low <= high-low {
+		c.at++
+		return int(c.data[c.at-1] - low), true
+	}
+	return 0, false
 }
 
 // Uint reads an integer that is not negative.
 func (r *Reader) Uint() uint64 {
+	if n, ok := r.short(0, msgpcode.PosFixedNumHigh); ok {
+		return uint64(n)
+	}
 	code, ok := r.peek()
 	if !ok {
 		return 0
 	}
-	if code <= msgpcode.PosFixedNumHigh || (code >= msgpcode.Uint8 && code <= msgpcode.Uint64) {
+	if code >= msgpcode.Uint8 && code <= msgpcode.Uint64 {
 		n, err := r.dec.DecodeUint64()
 		r.Fail(err)
 		return n
@@ -131,6 +141,9 @@ func (r *Reader) Bool() bool {
 
 // Bytes reads a string or binary value. The result shares the buffer given to Reset.
 func (r *Reader) Bytes() []byte {
+	if n, ok := r.short(msgpcode.FixedStrLow, msgpcode.FixedStrHigh); ok {
+		return r.take(r.length(n, nil))
+	}
 	if r.err != nil {
 		return nil
 	}
@@ -138,10 +151,8 @@ func (r *Reader) Bytes() []byte {
 }
 
 func (r *Reader) take(n int) []byte {
-	at := len(r.data) - r.src.Len()
-	_, err := r.src.Seek(int64(n), io.SeekCurrent)
-	r.Fail(err)
-	return r.data[at : at+n : at+n]
+	r.src.at += n
+	return r.src.data[r.src.at-n : r.src.at : r.src.at]
 }
 
 // Text reads a string or binary value into memory of its own.
@@ -171,6 +182,9 @@ func (r *Reader) Name(check func(string) error) string {
 
 // Array reads the length of an array.
 func (r *Reader) Array() int {
+	if n, ok := r.short(msgpcode.FixedArrayLow, msgpcode.FixedArrayHigh); ok {
+		return r.length(n, nil)
+	}
 	if r.err != nil {
 		return 0
 	}
@@ -212,7 +226,11 @@ func (r *Reader) length(n int, err error) int {
 }
 
 // Skip passes over n values of any type.
-func (r *Reader) Skip(n int) { r.skip(n, 0) }
+func (r *Reader) Skip(n int) {
+	if n > 0 {
+		r.skip(n, 0)
+	}
+}
 
 func (r *Reader) skip(n, depth int) {
 	if depth > maxDepth {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"github.com/vmihailenco/msgpack/v5"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 // keepCapacity is the largest buffer that Reset keeps for reuse.
@@ -44,7 +45,13 @@ func (w *Writer) Truncate(n int) { w.buf.Truncate(n) }
 func (w *Writer) Raw(b []byte) { w.buf.Write(b) }
 
 // Uint writes n in its shortest form.
-func (w *Writer) Uint(n uint64) { _ = w.enc.EncodeUint(n) }
+func (w *Writer) Uint(n uint64) {
+	if n <= uint64(msgpcode.PosFixedNumHigh) {
+		w.buf.WriteByte(byte(n))
+	} else {
+		_ = w.enc.EncodeUint(n)
+	}
+}
 
 // Int writes n in its shortest form.
 func (w *Writer) Int(n int64) { _ = w.enc.EncodeInt(n) }

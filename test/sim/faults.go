@@ -7,6 +7,8 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
+const recentSent = 64
+
 // faults strikes while transactions run. A transaction takes milliseconds and a fault lasts seconds, so faults
 // at random times would seldom meet a commit half done. They are set off by its messages and appends instead,
 // and hit the sender or the receiver.
@@ -15,7 +17,15 @@ type faults struct {
 	plan    faultPlan
 	left    int
 	healed  bool
-	quietAt time.Duration // when the last pause ends
+	quietAt time.Duration // when the last pause or stall ends
+
+	stalled map[*Process]time.Duration // until when its transactions' messages are held up
+	recent  []sent                     // the latest of those, to be repeated to a node that has restarted
+}
+
+type sent struct {
+	to     *Host
+	packet *node.Packet
 }
 
 type faultPlan struct {
@@ -37,18 +47,22 @@ func newFaults(s *scenario) faults {
 		plan.logTimeout, plan.logStale = pick(w, 0, 0, 0.02, 0.15), pick(w, 0, 0.5)
 		plan.dawdle, plan.amnesia = pick(w, 0, 0.02, 0.1), w.Chance(0.2)
 	}
-	return faults{scenario: s, plan: plan, left: plan.strikes}
+	return faults{scenario: s, plan: plan, left: plan.strikes, stalled: map[*Process]time.Duration{}}
 }
 
 func (f *faults) begin() {
 	n, d := &f.Net, &f.Disk
 	n.Loss, n.Repeat, n.Delay, n.MaxDelay = f.plan.loss, f.plan.repeat, f.plan.delay, pick(f.World, 300*time.Millisecond, 2*time.Second, 6*time.Second)
 	d.Timeout, d.Stale = f.plan.logTimeout, f.plan.logStale
-	n.Intercept = func(from, to *Process, _ *node.Packet, _ func()) bool {
+	n.Intercept = func(from, to *Process, packet *node.Packet, deliver func()) bool {
 		if f.left > 0 && f.Chance(f.plan.chance) {
 			f.strike(pick(f.World, from, to), pick(f.World, from, to))
 		}
-		return false
+		f.recent = append(f.recent[max(len(f.recent)-recentSent, 0):], sent{to.Host, packet})
+		if f.now < f.stalled[from] {
+			f.After(f.stalled[from]-f.now, deliver)
+		}
+		return f.now < f.stalled[from]
 	}
 	d.OnAppend = func(p *Process) {
 		if f.left > 0 && f.Chance(f.plan.chance) {
@@ -80,7 +94,10 @@ func (f *faults) strike(p, other *Process) {
 	}
 	f.left--
 	d := f.length()
-	switch n := f.Rand.IntN(16); {
+	switch n := f.Rand.IntN(18) - 2; {
+	case n < 0:
+		f.Note(p.Name, "has all but its heartbeats held up for %v", d)
+		f.stalled[p], f.quietAt = f.now+d, max(f.quietAt, f.now+d+time.Millisecond)
 	case n < 5:
 		f.crash(p, d)
 	case n < 8:
@@ -98,9 +115,9 @@ func (f *faults) strike(p, other *Process) {
 		} else if from == to {
 			to = nil
 		}
-		f.Note(p.Name, "loses messages one way for %v: from %v to %v", d, from, to)
+		f.Note(p.Name, "loses messages for %v, from %s to %s", d, nameOf(from), nameOf(to))
 		f.Net.Cut(from, to, d)
-	case n < 14:
+	case n < 14 && f.durable && slices.ContainsFunc(f.slots, func(sl *slot) bool { return sl.Process == p && sl.isBranch }):
 		f.Note(p.Name, "cannot reach its log for %v", d)
 		f.Disk.Outage(p.Host, d)
 	case n < 15:
@@ -109,6 +126,13 @@ func (f *faults) strike(p, other *Process) {
 	default:
 		f.stop(p, d)
 	}
+}
+
+func nameOf(h *Host) string {
+	if h == nil {
+		return "anywhere"
+	}
+	return h.Name
 }
 
 // slotOf returns the slot of a node that may be taken down, or nil.
@@ -130,7 +154,10 @@ func (f *faults) crash(p *Process, down time.Duration) {
 	if sl := f.slotOf(p); sl != nil {
 		f.Note(p.Name, "crashes")
 		p.Crash()
-		f.After(down, func() { f.revive(sl) })
+		f.After(down, func() {
+			f.revive(sl)
+			f.haunt(sl.Process)
+		})
 	}
 	for _, d := range f.drivers {
 		if d.client != nil && d.client.Process == p {
@@ -142,6 +169,15 @@ func (f *faults) crash(p *Process, down time.Duration) {
 				}
 			}
 			f.After(0, d.start)
+		}
+	}
+}
+
+// haunt gives a node that has restarted late copies of what its predecessor was sent.
+func (f *faults) haunt(p *Process) {
+	for _, s := range f.recent {
+		if !f.healed && s.to == p.Host && f.Chance(0.5) && slices.ContainsFunc(f.Net.subs[s.packet.Subject], func(s subscriber) bool { return s.Process == p }) {
+			f.Net.send(p, s.packet, f.Between(time.Millisecond, 20*time.Millisecond))
 		}
 	}
 }

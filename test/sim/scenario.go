@@ -63,7 +63,7 @@ func newScenario(w *World) *scenario {
 	}
 	for i := range pick(w, 1, 1, 2, 2, 3) {
 		host := s.newHost("c" + strconv.Itoa(i+1))
-		cfg := coord.Config{Label: host.Name, Deadlock: s.policy, Retention: retention, MaxOpen: pick(w, 0, 0, 0, 0, 2)}
+		cfg := coord.Config{Label: host.Name, Deadlock: s.policy, Retention: retention, MaxOpen: pick(w, 0, 0, 0, 0, 0, 0, 0, 0, 0, 3)}
 		s.add(&slot{start: func() *Process { return w.StartCoordinator(host, cfg) }})
 	}
 	for i := range pick(w, 1, 2, 2, 3) {
