@@ -14,7 +14,10 @@ import (
 	"github.com/google/go-cmp/cmp"
 )
 
-var update = flag.Bool("update", false, "rewrite the expected output of scripts")
+var update = flag.Bool("update", false, "rewrite the expected output of scripts, and add to the records of promises")
+
+// Updating reports whether the test runs with -update.
+func Updating() bool { return *update }
 
 // Run plays each script in testdata as a subtest. Start returns the function that runs one script's commands.
 func Run(t *testing.T, start func(t *testing.T) func(command string) (output []string)) {

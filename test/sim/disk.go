@@ -36,6 +36,16 @@ type stream struct {
 
 func (s *stream) last() uint64 { return s.trimmed + uint64(len(s.entries)) }
 
+// Log returns the entries of a branch's stream.
+func (d *Disk) Log(branch string) []node.LogEntry {
+	s := d.streams[branch]
+	entries := make([]node.LogEntry, len(s.entries))
+	for i, data := range s.entries {
+		entries[i] = node.LogEntry{Seq: s.trimmed + uint64(i) + 1, Data: data}
+	}
+	return entries
+}
+
 // Outage keeps a host from its log for a while.
 func (d *Disk) Outage(host *Host, length time.Duration) {
 	if d.outages == nil {

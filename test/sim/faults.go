@@ -14,10 +14,11 @@ const recentSent = 64
 // and hit the sender or the receiver.
 type faults struct {
 	*scenario
-	plan    faultPlan
-	left    int
-	healed  bool
-	quietAt time.Duration // when the last pause or stall ends
+	plan      faultPlan
+	left      int
+	healed    bool
+	slowUntil time.Duration // until when clients take their time
+	quietAt   time.Duration // when the last pause or stall ends
 
 	stalled map[*Process]time.Duration // until when its transactions' messages are held up
 	recent  []sent                     // the latest of those, to be repeated to a node that has restarted
@@ -94,21 +95,23 @@ func (f *faults) strike(p, other *Process) {
 	}
 	f.left--
 	d := f.length()
-	switch n := f.Rand.IntN(18) - 2; {
-	case n < 0:
+	switch n := f.Rand.IntN(20); {
+	case n < 2:
+		f.split()
+	case n < 4:
 		f.Note(p.Name, "has all but its heartbeats held up for %v", d)
 		f.stalled[p], f.quietAt = f.now+d, max(f.quietAt, f.now+d+time.Millisecond)
-	case n < 5:
+	case n < 9:
 		f.crash(p, d)
-	case n < 8:
+	case n < 12:
 		f.Note(p.Name, "pauses for %v", d)
 		f.quietAt = max(f.quietAt, f.now+d)
 		p.Pause(d)
-	case n < 10:
+	case n < 14:
 		f.Note(p.Name, "is cut off for %v", d)
 		f.Net.Cut(p.Host, nil, d)
 		f.Net.Cut(nil, p.Host, d)
-	case n < 13:
+	case n < 17:
 		from, to := p.Host, other.Host
 		if from == to && f.Chance(0.5) {
 			from = nil
@@ -117,15 +120,41 @@ func (f *faults) strike(p, other *Process) {
 		}
 		f.Note(p.Name, "loses messages for %v, from %s to %s", d, nameOf(from), nameOf(to))
 		f.Net.Cut(from, to, d)
-	case n < 14 && f.durable && slices.ContainsFunc(f.slots, func(sl *slot) bool { return sl.Process == p && sl.isBranch }):
+	case n < 18 && f.durable && slices.ContainsFunc(f.slots, func(sl *slot) bool { return sl.Process == p && sl.isBranch }):
 		f.Note(p.Name, "cannot reach its log for %v", d)
 		f.Disk.Outage(p.Host, d)
-	case n < 15:
+	case n < 19:
 		p.Skew += f.Between(-time.Hour, time.Hour)
 		f.Note(p.Name, "has its clock set %v off", p.Skew)
 	default:
 		f.stop(p, d)
 	}
+}
+
+// split divides the hosts in two for long enough that a branch gets an owner on each side, while both can reach
+// its log. The clients slow down, so that they still have work then.
+func (f *faults) split() {
+	d := f.Between(5*time.Second, 9*time.Second)
+	hosts, sides := []*Host{}, [2][]*Host{}
+	for _, sl := range f.slots {
+		hosts = append(hosts, sl.Host)
+	}
+	for _, driver := range f.drivers {
+		hosts = append(hosts, driver.host)
+	}
+	for _, h := range hosts {
+		side := f.Rand.IntN(2)
+		sides[side] = append(sides[side], h)
+		f.Note(h.Name, "is on side %d of a split for %v", side, d)
+	}
+	for _, a := range sides[0] {
+		for _, b := range sides[1] {
+			f.Net.Cut(a, b, d)
+			f.Net.Cut(b, a, d)
+		}
+	}
+	f.slowUntil = f.now + d
+	f.scenario.left += 10
 }
 
 func nameOf(h *Host) string {

@@ -121,7 +121,7 @@ func (d *driver) start() {
 // later calls f after a moment's thought, unless the client dies first.
 func (d *driver) later(f func()) {
 	client, thought := d.client, d.Between(0, time.Millisecond)
-	if d.Chance(d.faults.plan.dawdle) {
+	if d.Chance(d.faults.plan.dawdle) || d.now < d.faults.slowUntil {
 		thought = d.Between(0, 1500*time.Millisecond)
 	}
 	d.After(thought, func() {

@@ -1,0 +1,74 @@
+// Package harness runs the real programs and real NATS servers on loopback, for the end-to-end, crash and chaos
+// tests and the benchmarks. Whatever it starts ends with its test.
+package harness
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/gofrs/flock"
+)
+
+const natsCLI = "github.com/nats-io/natscli/nats@v0.5.0"
+
+// Root returns the module's directory.
+func Root() string {
+	_, file, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(file), "..", "..", "..")
+}
+
+// built holds a func() (string, error) for each program, which builds it the first time.
+var built sync.Map
+
+// Binary returns the path of txbus, server, client, nats-server or nats. Our own are built from the tree, with
+// the race detector if the test has it.
+func Binary(t testing.TB, name string) string {
+	t.Helper()
+	entry, _ := built.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name) }))
+	path, err := entry.(func() (string, error))()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+func build(name string) (string, error) {
+	dir, args := filepath.Join(Root(), "bin", "tools"), []string{"install", natsCLI}
+	switch name {
+	case "nats":
+		if _, err := os.Stat(filepath.Join(dir, name)); err == nil {
+			return filepath.Join(dir, name), nil
+		}
+	case "nats-server":
+		args = []string{"install", "github.com/nats-io/nats-server/v2"}
+	default:
+		dir, args = filepath.Join(Root(), "bin", "test"), []string{"install", "./cmd/" + name}
+		if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+			dir, args = dir+"-race", slices.Insert(args, 1, "-race")
+		}
+	}
+	if err := os.MkdirAll(dir, 0o750); err != nil {
+		return "", err
+	}
+	// The tests of other packages build the same programs at the same time.
+	lock := flock.New(filepath.Join(dir, name+".lock"))
+	if err := lock.Lock(); err != nil {
+		return "", err
+	}
+	defer func() { _ = lock.Unlock() }()
+	cmd := exec.CommandContext(context.Background(), "go", args...)
+	cmd.Dir, cmd.Env = Root(), append(os.Environ(), "GOBIN="+dir)
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("go %s: %w\n%s", strings.Join(args, " "), err, out)
+	}
+	return filepath.Join(dir, name), nil
+}

@@ -1,0 +1,188 @@
+package harness
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/txbus/txbus/client"
+)
+
+const opening = 1_000_000_000
+
+// Ledger makes transfers that leave a receipt on each of their two branches, and remembers what the client was
+// told of each. A total can hide a lost transfer; a receipt cannot.
+type Ledger struct {
+	branches []string
+
+	mu      sync.Mutex
+	entries []*entry
+	commits int
+}
+
+type entry struct {
+	from, to string
+	amount   int64
+	told     error
+}
+
+// OpenLedger funds an account on each branch.
+func OpenLedger(t testing.TB, c *client.Client, branches ...string) *Ledger {
+	t.Helper()
+	whole := client.Whole{Once: "opening"}
+	for _, name := range branches {
+		whole.Ops = append(whole.Ops, client.Create(name+".till", opening))
+	}
+	Insist(t, "the opening deposits", func(ctx context.Context) error {
+		_, err := c.Run(ctx, whole)
+		return err
+	})
+	return &Ledger{branches: branches}
+}
+
+// Insist calls f until it succeeds.
+func Insist(t testing.TB, what string, f func(context.Context) error) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	defer cancel()
+	for err := f(ctx); err != nil; err = f(ctx) {
+		select {
+		case <-ctx.Done():
+			t.Fatalf("gave up on %s: %v", what, err)
+		case <-time.After(50 * time.Millisecond):
+		}
+	}
+}
+
+func receipt(branch string, n int) string { return branch + ".receipt/" + strconv.Itoa(n) }
+
+func (l *Ledger) record(from, to string, run func([]client.Op) error) error {
+	e := &entry{from: from, to: to, amount: 1 + rand.Int64N(1000), told: client.ErrUnknownOutcome}
+	l.mu.Lock()
+	n := len(l.entries)
+	l.entries = append(l.entries, e)
+	l.mu.Unlock()
+	// Deposits, so that a transfer applied twice shows in its receipts.
+	err := run([]client.Op{
+		client.Withdraw(from+".till", e.amount), client.Deposit(receipt(from, n), 1),
+		client.Deposit(to+".till", e.amount), client.Deposit(receipt(to, n), 1),
+	})
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if e.told = err; err == nil {
+		l.commits++
+	}
+	return err
+}
+
+// Transfer makes one as a whole transaction. The two branches may be the same.
+func (l *Ledger) Transfer(ctx context.Context, c *client.Client, from, to string) error {
+	return l.record(from, to, func(ops []client.Op) error {
+		_, err := c.Run(ctx, client.Whole{Ops: ops})
+		return err
+	})
+}
+
+// TransferInSteps makes one as an interactive transaction.
+func (l *Ledger) TransferInSteps(ctx context.Context, c *client.Client, from, to string) error {
+	return l.record(from, to, func(ops []client.Op) error {
+		return c.Update(ctx, func(tx *client.Tx) error {
+			_, err := tx.Do(ctx, ops...)
+			return err
+		})
+	})
+}
+
+// Commits returns how many transfers have been acknowledged.
+func (l *Ledger) Commits() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.commits
+}
+
+// AwaitCommits waits until n more transfers have been acknowledged.
+func (l *Ledger) AwaitCommits(t testing.TB, n int) {
+	t.Helper()
+	n += l.Commits()
+	Eventually(t, "commits", func() bool { return l.Commits() >= n })
+}
+
+// Load makes transfers at a modest pace, until the function that it returns is called or limit has passed.
+func (l *Ledger) Load(t testing.TB, c *client.Client, limit time.Duration) (stop func()) {
+	ctx, cancel := context.WithTimeout(t.Context(), limit)
+	var wg sync.WaitGroup
+	for _, transfer := range []func(context.Context, *client.Client, string, string) error{l.Transfer, l.Transfer, l.Transfer, l.TransferInSteps} {
+		wg.Go(func() {
+			for ctx.Err() == nil {
+				_ = transfer(ctx, c, l.branches[rand.IntN(len(l.branches))], l.branches[rand.IntN(len(l.branches))]) // it is recorded
+				time.Sleep(20 * time.Millisecond)
+			}
+		})
+	}
+	stop = func() {
+		cancel()
+		wg.Wait()
+	}
+	t.Cleanup(stop)
+	return stop
+}
+
+// Audit checks that each acknowledged transfer is there once, that no aborted one is, that each of unknown outcome
+// is there on both sides or on neither, and that the balances are what those add up to.
+func (l *Ledger) Audit(t testing.TB, c *client.Client) {
+	t.Helper()
+	got := map[string]int64{}
+	Insist(t, "the audit", func(ctx context.Context) error {
+		return c.Update(ctx, func(tx *client.Tx) error {
+			clear(got)
+			for _, name := range l.branches {
+				for _, prefix := range []string{".till", ".receipt/"} {
+					for e, err := range tx.Scan(ctx, name+prefix) {
+						if err != nil {
+							return err
+						}
+						got[e.Key] = e.Balance
+					}
+				}
+			}
+			return nil
+		})
+	})
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	want := map[string]int64{}
+	for _, name := range l.branches {
+		want[name+".till"] = opening
+	}
+	for n, e := range l.entries {
+		if e.told != nil && !errors.Is(e.told, client.ErrAborted) && !errors.Is(e.told, client.ErrUnknownOutcome) {
+			t.Errorf("transfer %d ended with neither outcome: %v", n, e.told)
+		}
+		if e.told == nil || errors.Is(e.told, client.ErrUnknownOutcome) && got[receipt(e.from, n)] != 0 {
+			want[e.from+".till"] -= e.amount
+			want[e.to+".till"] += e.amount
+			want[receipt(e.from, n)]++
+			want[receipt(e.to, n)]++
+		}
+	}
+	if !maps.Equal(got, want) {
+		t.Errorf("the ledger does not match what was acknowledged: %s", differences(got, want))
+	}
+}
+
+func differences(got, want map[string]int64) (text string) {
+	all := maps.Clone(got)
+	maps.Copy(all, want)
+	for key := range all {
+		if got[key] != want[key] && len(text) < 1000 {
+			text += fmt.Sprintf("%s is %d, want %d; ", key, got[key], want[key])
+		}
+	}
+	return text
+}
