@@ -15,6 +15,7 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.trouble, p.store.Len(), p.commits
 	r.Locked, r.Waiting, r.LockWaits = p.locks.Locked(), p.locks.Waiting(), p.lockWaits
 	r.Appends, r.LogBytes, r.Snapshots = p.log.Appends, p.log.Bytes, p.log.Snapshots
+	r.Latency = p.log.Latency
 	count := func(t *txn) {
 		switch {
 		case t.holdsLocks():
@@ -51,6 +52,12 @@ func (p *participant) describeLocks(r *node.Report) {
 			party := node.PartyReport{Txn: t.id.String(), Mode: mode(c).String(), State: t.describeState()}
 			if t.peer != nil {
 				party.Age = time.Duration(p.now.Wall - t.age)
+			}
+			if c.Wanted() != 0 && mode(c) == c.Wanted() {
+				party.WaitsFor = p.locks.Blocker(c).Owner.id.String()
+			}
+			if t.doubt != nil {
+				party.Missing = t.doubt.Branch
 			}
 			list = append(list, party)
 		}

@@ -90,6 +90,8 @@ func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 		}
 	case bus.KindInquire:
 		p.onInquire(env.From, m)
+	case bus.KindCancel:
+		p.onOperator(m.Txn.Coord, env.Reply)
 	case bus.KindConfirm:
 		p.onConfirm(env.From, m)
 	default:

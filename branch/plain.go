@@ -7,6 +7,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/script"
 )
 
@@ -200,6 +201,20 @@ func (p *participant) plainAbort(t *txn, say func(string)) {
 		delete(p.plain.byName, t.id.Coord)
 	}
 	p.log.Sync(func() { say("ABORTED") })
+}
+
+// onOperator is `txbus abort`. Unlike the sender's own ABORT it leaves the name aborted, so that the sender finds
+// out. One that has voted is its sender's to decide.
+func (p *participant) onOperator(name, reply string) {
+	switch t := p.plain.byName[name]; {
+	case t == nil || !t.holdsLocks():
+		p.port.Answer(reply, node.NotOpen)
+	case t.hasVoted():
+		p.port.Answer(reply, bus.Prepared.String())
+	default:
+		p.refuse(t, &bus.Failure{Cause: bus.Canceled, Detail: node.ByOperator})
+		p.port.Answer(reply, bus.Aborted.String())
+	}
 }
 
 // displacePlain aborts the plain-text transactions that a waiter is blocked by and that have not voted.

@@ -24,6 +24,7 @@ const (
 	fieldNodes
 	fieldQueues
 	fieldEdges
+	fieldRetries
 	fieldCount
 )
 
@@ -48,6 +49,7 @@ func (m *Message) present() [fieldCount]bool {
 		fieldNodes:    len(m.Nodes) > 0,
 		fieldQueues:   len(m.Queues) > 0,
 		fieldEdges:    len(m.Edges) > 0,
+		fieldRetries:  m.Retries != 0,
 	}
 }
 
@@ -107,6 +109,8 @@ func writeField(w *pack.Writer, m *Message, field int) {
 		pack.Each(w, m.Queues, writeQueue)
 	case fieldEdges:
 		pack.Each(w, m.Edges, writeEdge)
+	case fieldRetries:
+		w.Uint(m.Retries)
 	}
 }
 
@@ -156,6 +160,8 @@ func readField(r *pack.Reader, m *Message, field uint64) {
 		m.Queues = pack.List(r, readQueue)
 	case fieldEdges:
 		m.Edges = pack.List(r, readEdge)
+	case fieldRetries:
+		m.Retries = r.Uint()
 	default:
 		r.Skip(1)
 	}

@@ -141,6 +141,7 @@ type Message struct {
 	Seq      uint64 // numbers a request, and is echoed by its answer
 	Done     uint64 // how many of the request's operations have succeeded
 	View     uint64 // numbers the coordinator's knowledge of the branches
+	Retries  uint64 // how often the coordinator has run a whole transaction again
 	Ops      []Op
 	Values   []Value // one for each read among the Done operations
 	Pins     []Pin

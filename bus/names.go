@@ -26,10 +26,11 @@ const (
 // ErrLimit is matched by every error that reports input past a limit.
 var ErrLimit = errors.New("over a limit")
 
-// BranchName returns the canonical, upper-case form of a branch's name.
+// BranchName returns the canonical, upper-case form of a branch's name. None starts with a dash, so a key is
+// never taken for a flag, or by a spreadsheet for a formula.
 func BranchName(name string) (string, error) {
-	if len(name) > maxBranchBytes || CheckToken(name) != nil {
-		return "", fmt.Errorf("bad branch name %s: use 1 to %d letters, digits, - or _", brief(name), maxBranchBytes)
+	if len(name) > maxBranchBytes || CheckToken(name) != nil || name[0] == '-' {
+		return "", fmt.Errorf("bad branch name %s: use 1 to %d letters, digits, _ or inner -", brief(name), maxBranchBytes)
 	}
 	return strings.ToUpper(name), nil
 }

@@ -54,6 +54,7 @@ type Config struct {
 type Client struct {
 	runner  *node.Runner
 	machine *session.Machine // used only on the runner's goroutine
+	conn    *nats.Conn
 	onWait  func(Wait)
 
 	afterClose sync.Mutex // stands in for that goroutine once it has ended
@@ -80,7 +81,7 @@ func New(conn *nats.Conn, cfg Config) (*Client, error) {
 	if err := runner.Start(machine, subjects); err != nil {
 		return nil, err
 	}
-	return &Client{runner: runner, machine: machine, onWait: cfg.OnWait}, nil
+	return &Client{runner: runner, machine: machine, conn: conn, onWait: cfg.OnWait}, nil
 }
 
 // Close aborts the open transactions and ends the Client. A commit in flight gets ErrUnknownOutcome. It
@@ -142,9 +143,20 @@ func (c *Client) watch(ctx context.Context, patient bool, enough func([]Branch) 
 		return nil, newError(closed(), nil)
 	}
 	if f := <-done; f != nil {
-		return nil, newError(f, ctx.Err())
+		return nil, newError(c.explain(f), ctx.Err())
 	}
 	return branches, nil
+}
+
+// explain adds to a coordinator's silence that NATS has denied a subject, which looks the same.
+func (c *Client) explain(f *bus.Failure) *bus.Failure {
+	if f == nil || f.Cause != bus.Unavailable || f.Branch != "" {
+		return f
+	}
+	if err := c.conn.LastError(); errors.Is(err, nats.ErrPermissionViolation) && f.Detail != session.Closed {
+		return &bus.Failure{Cause: f.Cause, Detail: f.Detail + ": " + err.Error()}
+	}
+	return f
 }
 
 func branchesOf(nodes []bus.Node) []Branch {

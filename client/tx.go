@@ -72,6 +72,7 @@ func (h *handler) Waiting(blocker *bus.Failure) {
 }
 
 func (h *handler) Ended(o session.Outcome) {
+	o.Failure = h.client.explain(o.Failure)
 	h.mu.Lock()
 	if h.id, h.outcome = h.txn.ID, o; h.refusal != nil && o.Standing == bus.Aborted {
 		h.outcome.Failure = h.refusal

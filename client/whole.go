@@ -29,6 +29,8 @@ type Result struct {
 	Values []Value
 	// AlreadyCommitted tells that the idempotency key had committed before. Values is then empty.
 	AlreadyCommitted bool
+	// Retries is how often the coordinator ran it again after a wound or a deadlock.
+	Retries int
 }
 
 // Run sends a whole transaction in one request, and returns a nil error if it has committed. The
@@ -81,9 +83,9 @@ func (c *Client) runOnce(ctx context.Context, ops []bus.Op, dryRun bool) (Result
 	case o.Standing == bus.Committed && !complete:
 		return Result{}, ErrValuesLost
 	case dryRun && o.Failure.Cause == bus.Canceled && o.Done == len(ops) && complete:
-		return Result{Values: values}, nil
+		return Result{Values: values, Retries: o.Retries}, nil
 	}
-	return Result{Values: values}, tx.Err()
+	return Result{Values: values, Retries: o.Retries}, tx.Err()
 }
 
 // Transfer moves a positive amount from one account to another, which it creates if need be. It fails

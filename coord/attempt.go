@@ -37,9 +37,10 @@ type attempt struct {
 	parked   bool // the latest request has not gone out
 	parkedAt time.Duration
 
-	why     *bus.Failure // the wish to abort it, while voting
-	stuck   bool         // a participant whose vote is missing is down
-	stuckAt time.Duration
+	why      *bus.Failure // the wish to abort it, while voting
+	stuck    bool         // a participant whose vote is missing is down
+	stuckAt  time.Duration
+	operator string // where to tell an operator how it ends
 }
 
 // part is an attempt's dealings with one branch.

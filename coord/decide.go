@@ -205,6 +205,7 @@ func (m *machine) interrupt(a *attempt, why *bus.Failure) {
 // abort ends an attempt that can never commit. ABORT is sent once: the heartbeat covers its loss.
 func (m *machine) abort(a *attempt, f *bus.Failure) {
 	m.sendAborts(a, bus.Running)
+	m.port.Answer(a.operator, bus.Aborted.String())
 	m.finish(a)
 	if t := a.txn; t.outcome == nil {
 		if !f.Cause.Answers() && (f.Cause != bus.Canceled || t.canceled) {
@@ -226,6 +227,7 @@ func (m *machine) sendAborts(a *attempt, standing bus.Standing) {
 func (m *machine) commit(a *attempt) {
 	m.collect(a, len(a.txn.ops))
 	m.conclude(a.txn, bus.Committed, nil)
+	m.port.Answer(a.operator, bus.Committed.String())
 	m.startRound(a, committing)
 }
 

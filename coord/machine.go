@@ -41,6 +41,7 @@ type machine struct {
 	openBytes int // see maxOpenBytes
 	unheard   int // transactions whose client has not yet acknowledged the outcome
 	commits   uint64
+	latency   node.Histogram
 	aborts    map[string]uint64
 
 	tick, scan node.Timer
@@ -133,12 +134,27 @@ func (m *machine) fromNode(env *node.Envelope, msg *bus.Message) {
 		if a != nil && msg.Failure != nil {
 			m.interrupt(a, msg.Failure)
 		}
+	case bus.KindCancel:
+		m.onOperator(a, env.Reply)
 	case bus.KindResult, bus.KindWaiting, bus.KindDone:
 		if p := a.partAt(env.From); p != nil {
 			m.onAnswer(a, p, msg)
 		}
 	default:
 		m.port.Reject(env.Reply, "a coordinator's inbox takes no "+msg.Kind.String())
+	}
+}
+
+// onOperator is `txbus abort`. It takes the path of a wound, so it can come too late but never do harm.
+func (m *machine) onOperator(a *attempt, reply string) {
+	switch {
+	case a == nil:
+		m.port.Answer(reply, node.NotOpen)
+	case a.phase > voting:
+		m.port.Answer(reply, a.txn.outcome.standing.String())
+	default:
+		a.operator, a.txn.canceled = reply, true
+		m.interrupt(a, &bus.Failure{Cause: bus.Canceled, Detail: node.ByOperator})
 	}
 }
 
@@ -204,6 +220,12 @@ func (m *machine) Inspect(now node.Now, _ bool) node.Report {
 	r := node.Report{
 		Name: m.name, Role: bus.Coordinator.String(), Policy: m.cfg.Deadlock, Uptime: now.Mono - m.env.Start.Mono,
 		Commits: m.commits, Aborts: maps.Clone(m.aborts), Open: m.open, Remembered: m.unheard, Sessions: len(m.sessions),
+		Latency: m.latency,
+	}
+	for _, name := range slices.Sorted(maps.Keys(m.links)) {
+		if m.links[name].down() != "" {
+			r.Down = append(r.Down, name)
+		}
 	}
 	for _, a := range m.attempts {
 		if a.stuck {

@@ -18,6 +18,8 @@ type txn struct {
 	reply   string // for plain text
 	age     int64
 	retry   bool
+	retries uint64
+	askedAt time.Duration // when its latest request came
 	whole   bool
 	usage   bus.Usage
 	once    bool
@@ -69,7 +71,7 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 		m.newAttempt(t)
 	}
 	t.step, t.view, t.ops, t.end, t.working = msg.Seq, msg.View, msg.Ops, msg.End, true
-	t.done, t.values = 0, nil
+	t.done, t.values, t.askedAt = 0, nil, m.now.Mono
 	m.charge(t, sizeOf(msg.Ops))
 	if f := m.objection(t); f != nil {
 		t.once = false // its key was not looked at, and need not be
@@ -144,6 +146,7 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 		// The client has seen nothing yet. At its original age it gets older than all its rivals in the end.
 		m.aborts[f.Cause.String()]++
 		t.retry = true
+		t.retries++
 	case t.held != nil:
 		if f.Cause != bus.Repeat && f.Cause != bus.KeyReused {
 			f = t.held
@@ -175,6 +178,7 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 	switch standing {
 	case bus.Committed:
 		m.commits++
+		m.latency.Add(m.now.Mono - t.askedAt)
 	case bus.Aborted:
 		m.aborts[f.Cause.String()]++
 	default:
@@ -198,6 +202,7 @@ func (m *machine) repeat(t *txn) {
 	switch {
 	case t.outcome != nil:
 		msg.Kind, msg.Txn, msg.Standing, msg.Failure = bus.KindOutcome, t.outcome.id, t.outcome.standing, t.outcome.failure
+		msg.Retries = t.retries
 		if t.toldAt = m.now.Mono; msg.Failure != nil && msg.Failure.Cause == bus.StaleView {
 			t.session.sendView(m.port, m.viewMessage())
 		}

@@ -3,6 +3,8 @@ package cli
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -12,7 +14,9 @@ import (
 	"github.com/alecthomas/kong"
 	"github.com/nats-io/nats.go"
 
+	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/connect"
+	"github.com/txbus/txbus/internal/console"
 	"github.com/txbus/txbus/internal/program"
 	"github.com/txbus/txbus/internal/serve"
 )
@@ -29,11 +33,19 @@ type globals struct {
 type commands struct {
 	globals
 
-	Up     upCommand     `cmd:"" group:"Run" help:"Run a whole cluster in this process, on embedded NATS."`
-	Serve  serveCommand  `cmd:"" group:"Run" help:"Run branches and a coordinator on an external NATS."`
-	Shell  shellCommand  `cmd:"" group:"Use" help:"Run transactions from the keyboard or from a file."`
-	Tap    tapCommand    `cmd:"" group:"Watch" help:"Show the messages on the bus, one to a line."`
-	Decode decodeCommand `cmd:"" group:"Watch" help:"Show a payload on stdin as text, for nats sub --translate 'txbus decode'."`
+	Up         upCommand         `cmd:"" group:"Run" help:"Run a whole cluster in this process, on embedded NATS."`
+	Serve      serveCommand      `cmd:"" group:"Run" help:"Run branches and a coordinator on an external NATS."`
+	Shell      shellCommand      `cmd:"" group:"Use" help:"Run transactions from the keyboard or from a file."`
+	Export     exportCommand     `cmd:"" group:"Use" help:"Write one consistent cut of all accounts to stdout, as CSV."`
+	Import     importCommand     `cmd:"" group:"Use" help:"Create the accounts in a CSV or JSON file."`
+	Status     statusCommand     `cmd:"" group:"Watch" help:"Show the nodes. The exit status is not zero if the cluster is unhealthy."`
+	Locks      locksCommand      `cmd:"" group:"Watch" help:"Show who holds locks, and who waits for them."`
+	Abort      abortCommand      `cmd:"" group:"Watch" help:"End a stuck transaction, if that is safe."`
+	Tap        tapCommand        `cmd:"" group:"Watch" help:"Show the messages on the bus, one to a line."`
+	Decode     decodeCommand     `cmd:"" group:"Watch" help:"Show a payload on stdin as text, for nats sub --translate 'txbus decode'."`
+	Bench      benchCommand      `cmd:"" group:"Check" help:"Measure transfers, on keys of its own."`
+	Verify     verifyCommand     `cmd:"" group:"Check" help:"Run a random workload on keys of its own, and check that it is strictly serializable."`
+	Completion completionCommand `cmd:"" group:"Other" help:"Print a completion script for bash, zsh or fish."`
 }
 
 // Main runs the txbus program, and exits.
@@ -60,6 +72,38 @@ func (g *globals) connect(ctx context.Context, o connect.Options) (*nats.Conn, e
 		return nil, fmt.Errorf("%w (start a cluster with `txbus up`, or name one with --nats)", err)
 	}
 	return conn, err
+}
+
+// open returns a client of a cluster that answers, its branches, and a function that closes it.
+func (g *globals) open(ctx context.Context, name string) (c *client.Client, branches []string, closeAll func(), err error) {
+	conn, err := g.connect(ctx, connect.Options{Name: "txbus " + name})
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	if c, err = client.New(conn, client.Config{Prefix: g.Prefix}); err != nil {
+		conn.Close()
+		return nil, nil, nil, err
+	}
+	closeAll = func() {
+		c.Close()
+		conn.Close()
+	}
+	list, err := c.Branches(ctx)
+	if err == nil && len(list) == 0 {
+		err = errors.New("no branch is running")
+	}
+	if err != nil {
+		closeAll()
+		return nil, nil, nil, err
+	}
+	return c, console.Names(list), closeAll, nil
+}
+
+// printJSON writes a command's result to stdout.
+func printJSON[T any](result T) error {
+	enc := json.NewEncoder(os.Stdout)
+	enc.SetIndent("", "  ")
+	return enc.Encode(result)
 }
 
 // tell writes a line for people, where it does not mix with a command's output.

@@ -23,7 +23,7 @@ func (c *upCommand) Run(ctx context.Context, g *globals) error {
 		return errors.New("anyone who can reach " + c.Listen + " could move money: give --user and --password, or --token, or else --insecure")
 	}
 	setting := g.setting()
-	setting.Logger = serve.NewLogger(slog.LevelWarn)
+	setting.Logger, setting.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
 	process, err := c.Embed(ctx, setting, embedded.Config{Listen: c.Listen, Branches: c.Branches})
 	if err != nil {
 		return err
@@ -33,6 +33,9 @@ func (c *upCommand) Run(ctx context.Context, g *globals) error {
 		where = "with logs in " + c.Data
 	}
 	tell("txbus is up on %s: branches %s, %s, %s", process.URL, strings.ToUpper(strings.Join(c.Branches, ", ")), where, c.Deadlock)
+	if process.Page != "" {
+		tell("watch it at %s", process.Page)
+	}
 	return process.Wait(ctx)
 }
 
@@ -58,6 +61,6 @@ func (c *serveCommand) Run(ctx context.Context, g *globals) error {
 		return err
 	}
 	setting.Logger.Info("ready", "nats", process.URL, "branches", strings.ToUpper(strings.Join(branches, ",")),
-		"coordinator", !c.BranchOnly, "durable", c.Durable, "deadlock", c.Deadlock)
+		"coordinator", !c.BranchOnly, "durable", c.Durable, "deadlock", c.Deadlock, "http", process.Page)
 	return process.Wait(ctx)
 }

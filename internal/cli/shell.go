@@ -85,7 +85,7 @@ func (c *shellCommand) cluster(ctx context.Context, g *globals, given flagsGiven
 		if conn, err = g.connect(ctx, connect.Options{Name: "txbus shell"}); err != nil {
 			return nil, "", nil, err
 		}
-		return conn, conn.ConnectedUrlRedacted(), conn.Close, nil
+		return conn, connect.Address(conn), conn.Close, nil
 	}
 	if given("nats") {
 		return nil, "", nil, errors.New("--embedded and --nats exclude each other")

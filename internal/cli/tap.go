@@ -65,7 +65,7 @@ func (c *tapCommand) Run(ctx context.Context, g *globals) error {
 		return err
 	}
 	defer conn.Close()
-	tap, err := trace.Listen(conn, g.Prefix, c.All)
+	tap, err := trace.Listen(conn, g.Prefix, c.All, trace.Inboxes)
 	if err != nil {
 		return err
 	}

@@ -102,13 +102,19 @@ func handlers(ctx context.Context, o Options) []nats.Option {
 				logger.Warn("lost the connection to NATS; reconnecting", "cause", err)
 			}
 		}),
-		nats.ReconnectHandler(func(conn *nats.Conn) { logger.Info("reconnected to NATS", "url", conn.ConnectedUrlRedacted()) }),
+		nats.ReconnectHandler(func(conn *nats.Conn) { logger.Info("reconnected to NATS", "url", Address(conn)) }),
 		nats.ClosedHandler(func(conn *nats.Conn) {
 			if err := conn.LastError(); err != nil && isRefusal(err) {
 				program.Fail(ctx, fmt.Errorf("NATS no longer accepts the credentials: %w", err))
 			}
 		}),
 	}
+}
+
+// Address returns where conn is connected. The library's own redaction would show a token.
+func Address(conn *nats.Conn) string {
+	address, _ := redact(conn.ConnectedUrl()) // it is empty while reconnecting
+	return address
 }
 
 // redact checks a list of URLs, and returns their addresses without any credentials.

@@ -12,26 +12,6 @@ import (
 
 func keyOf(op *bus.Op) string { return op.Branch + "." + op.Name }
 
-// lift turns a parsed operation into the API's.
-func lift(op *bus.Op) client.Op {
-	switch key := keyOf(op); op.Verb {
-	case bus.Deposit:
-		return client.Deposit(key, op.Amount)
-	case bus.Withdraw:
-		return client.Withdraw(key, op.Amount)
-	case bus.Balance:
-		return client.Balance(key)
-	case bus.Set:
-		return client.Set(key, []byte(op.Text))
-	case bus.Delete:
-		return client.Delete(key)
-	case bus.Scan:
-		return client.Scan(key, "", 0)
-	default:
-		return client.Get(key)
-	}
-}
-
 // reply prints the answer to an operation that has succeeded.
 func (c *Console) reply(op *bus.Op, v *client.Value) {
 	if op.Verb.Reads() && op.Verb != bus.Scan {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/lift"
 	"github.com/txbus/txbus/internal/script"
 )
 
@@ -96,7 +97,7 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item) bool {
 const scanPage = 4096
 
 func (c *Console) operate(ctx context.Context, tx *client.Tx, it *item) bool {
-	op := lift(&it.Op)
+	op := lift.Op(&it.Op)
 	for after := ""; ; {
 		if it.Op.Verb == bus.Scan {
 			op = client.Scan(keyOf(&it.Op), after, scanPage)

@@ -25,6 +25,9 @@ type Txn struct {
 
 	Standing bus.Standing // Committed, Aborted or Unknown
 	Failure  *bus.Failure
+	// Resent tells that the client may have sent it again by itself, under its idempotency key. If it is told
+	// "already committed", that commit may be its own.
+	Resent bool
 }
 
 func (t *Txn) String() string {
@@ -80,7 +83,7 @@ func operations(txns []Txn) []porcupine.Operation {
 			op.Return = math.MaxInt64 // last of all is as good as never
 		case t.Standing == bus.Aborted && !t.Failure.Cause.Answers():
 			continue
-		case t.Standing == bus.Aborted:
+		case t.Standing == bus.Aborted && !t.mayBeItsOwnRepeat():
 			op.Input = t.atFailingBranch()
 		}
 		ops = append(ops, op)
@@ -111,12 +114,16 @@ func (t *Txn) atFailingBranch() *Txn {
 	return &narrow
 }
 
+func (t *Txn) mayBeItsOwnRepeat() bool {
+	return t.Resent && t.Failure != nil && t.Failure.Cause == bus.Repeat
+}
+
 func (t *Txn) step(s state) (bool, state) {
 	after, reads, done, cause := s.run(t.Ops)
 	sawSame := len(t.Values) <= len(reads) && slices.EqualFunc(t.Values, reads[:len(t.Values)], sameValue)
 	commits := sawSame && cause == 0 && !after.anyNegative()
 	switch {
-	case t.Standing == bus.Committed, t.Standing == bus.Unknown && commits:
+	case t.Standing == bus.Committed, commits && (t.Standing == bus.Unknown || t.mayBeItsOwnRepeat()):
 		return commits, after
 	case t.Standing == bus.Unknown:
 		return true, s

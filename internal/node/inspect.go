@@ -4,6 +4,10 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"os"
+	"runtime/metrics"
+	"strconv"
+	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -14,13 +18,36 @@ import (
 // withLocks is the payload of a request on the Inspect subject that asks for detail.
 const withLocks = "locks"
 
+// servers has every *Runner of a Server in this process.
+var servers sync.Map
+
+var process = sync.OnceValue(func() string {
+	host, _ := os.Hostname() // the number alone will do
+	return host + "/" + strconv.Itoa(os.Getpid())
+})
+
+func (r *Runner) report(now Now, detail bool) Report {
+	report := r.server.Inspect(now, detail)
+	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(heap)
+	report.Malformed, report.Process, report.HeapBytes = r.port.Malformed, process(), heap[0].Value.Uint64()
+	return report
+}
+
+// LocalReports returns the reports of this process's nodes on conn. It works while NATS does not.
+func LocalReports(conn *nats.Conn) (reports []Report) {
+	servers.Range(func(key, _ any) bool {
+		answer := make(chan Report, 1)
+		if r, ok := key.(*Runner); ok && r.conn == conn && r.Post(func(now Now) { answer <- r.report(now, false) }) {
+			reports = append(reports, <-answer)
+		}
+		return true
+	})
+	return reports
+}
+
 func (r *Runner) answerInspect(now Now, msg *nats.Msg) {
-	server, ok := r.machine.(Server)
-	if !ok {
-		return
-	}
-	report := server.Inspect(now, string(msg.Data) == withLocks)
-	report.Malformed = r.port.Malformed
+	report := r.report(now, string(msg.Data) == withLocks)
 	for {
 		text, err := json.Marshal(report)
 		if err != nil || r.port.Answer(msg.Reply, string(text)) || len(report.Locks) == 0 {

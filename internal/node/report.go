@@ -25,8 +25,15 @@ type Report struct {
 	Remembered int `json:"remembered"`
 	InDoubt    int `json:"in_doubt"`
 
+	// Latency is that of commits at a coordinator, from the request to the decision, and of appends at a branch.
+	Latency Histogram `json:"latency"`
+	// Process tells which nodes share one, and HeapBytes is its live heap.
+	Process   string `json:"process"`
+	HeapBytes uint64 `json:"heap_bytes"`
+
 	// Coordinators only.
-	Sessions int `json:"sessions,omitempty"`
+	Sessions int      `json:"sessions,omitempty"`
+	Down     []string `json:"down,omitempty"` // the branches that it has heard of and cannot use
 
 	// Branches only.
 	Durable   bool   `json:"durable,omitempty"`
@@ -44,6 +51,32 @@ type Report struct {
 	Truncated bool         `json:"truncated,omitempty"`
 }
 
+// What a node says to an operator who aborts a transaction, besides a bus.Standing, and to its client.
+const (
+	NotOpen    = "NOT OPEN"
+	ByOperator = "an operator aborted it"
+)
+
+// Histogram counts durations in buckets that double in width.
+type Histogram struct {
+	// Counts has those up to Bound(i) that no earlier bucket has. The last has no bound.
+	Counts [18]uint64    `json:"counts"`
+	Sum    time.Duration `json:"sum_ns"`
+}
+
+// Bound returns the upper end of bucket i: 125 µs, 250 µs and so on.
+func Bound(i int) time.Duration { return 125 * time.Microsecond << i }
+
+// Add counts d.
+func (h *Histogram) Add(d time.Duration) {
+	i := 0
+	for i < len(h.Counts)-1 && d > Bound(i) {
+		i++
+	}
+	h.Counts[i]++
+	h.Sum += d
+}
+
 // LockReport is one locked key.
 type LockReport struct {
 	Name    string        `json:"name"`
@@ -57,4 +90,7 @@ type PartyReport struct {
 	Mode  string        `json:"mode"`
 	State string        `json:"state"`
 	Age   time.Duration `json:"age_ns"`
+	// WaitsFor is one of those that a waiter waits for. Missing is the participant that one in doubt needs.
+	WaitsFor string `json:"waits_for,omitempty"`
+	Missing  string `json:"missing,omitempty"`
 }

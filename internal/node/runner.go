@@ -34,6 +34,7 @@ type Runner struct {
 	conn    *nats.Conn
 	port    *Port
 	machine Machine
+	server  Server // the same machine, if it is one
 	began   time.Time
 	local   bool
 	subs    []*nats.Subscription
@@ -88,8 +89,8 @@ func (r *Runner) now() Now {
 func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
 	r.machine = m
 	wanted := m.Subscriptions()
-	if _, ok := m.(Server); ok {
-		r.inspect = subjects.Inspect()
+	if server, ok := m.(Server); ok {
+		r.server, r.inspect = server, subjects.Inspect()
 		wanted = append(wanted, Subscription{Subject: r.inspect})
 	}
 	for _, s := range wanted {
@@ -100,6 +101,9 @@ func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
 			return fmt.Errorf("subscribing to %s: %w", s.Subject, err)
 		}
 		r.subs = append(r.subs, sub)
+	}
+	if r.server != nil {
+		servers.Store(r, true)
 	}
 	go r.run(wanted)
 	return nil
@@ -246,6 +250,7 @@ func (r *Runner) publish(p *Packet) {
 }
 
 func (r *Runner) finish(wanted []Subscription, err error) {
+	servers.Delete(r)
 	r.offerLocally(wanted, false)
 	now := r.now()
 	r.machine.Stop(now)

@@ -3,6 +3,7 @@
 package serve
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -10,6 +11,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -20,6 +22,9 @@ import (
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/host"
+	"github.com/txbus/txbus/internal/inspect"
+	"github.com/txbus/txbus/internal/program"
+	"github.com/txbus/txbus/internal/web"
 )
 
 // natsWait is how long an external NATS gets to come up, since it may be started at the same time.
@@ -34,6 +39,7 @@ type Flags struct {
 	BranchOnly    bool          `help:"Run no coordinator in this process."`
 	LocalCalls    bool          `help:"Let the coordinator call branches in this process directly. Taps cannot see those calls."`
 	PrintBalances bool          `negatable:"" default:"${balances=false}" help:"Print a branch's non-zero accounts each time it commits a write."`
+	HTTP          string        `name:"http" placeholder:"ADDR" help:"Serve metrics, health checks and the live page here; off for none."`
 	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
 	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
 	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between snapshots (default: 8 MiB)."`
@@ -43,12 +49,13 @@ type Flags struct {
 type Process struct {
 	Conn *nats.Conn
 	URL  string
+	Page string // the live page's URL, if there is one
 
 	nodes interface {
 		Done() <-chan struct{}
 		Err() error
 	}
-	stop    func()
+	stops   []func() // run in reverse
 	printer *printer
 }
 
@@ -57,6 +64,8 @@ type Setting struct {
 	Prefix string
 	NATS   *connect.Flags
 	Logger *slog.Logger
+	// UsualHTTP is where to serve if --http is not given, or on a free port if that is taken.
+	UsualHTTP string
 }
 
 // NewLogger returns a logger to stderr.
@@ -85,8 +94,8 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	if err != nil {
 		return nil, err
 	}
-	p.Conn, p.URL, p.nodes, p.stop = cluster.Conn(), cluster.URL(), cluster, cluster.Close
-	return p, nil
+	p.Conn, p.URL, p.nodes, p.stops = cluster.Conn(), cluster.URL(), cluster, []func(){cluster.Close}
+	return p.expose(ctx, f.HTTP, s)
 }
 
 func serverTLS(f *connect.Flags) (*tls.Config, error) {
@@ -133,10 +142,22 @@ func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Proces
 		p.Conn.Close()
 		return nil, err
 	}
-	p.URL, p.nodes = p.Conn.ConnectedUrlRedacted(), nodes
-	p.stop = func() {
-		nodes.Stop()
-		p.Conn.Close()
+	p.URL, p.nodes, p.stops = connect.Address(p.Conn), nodes, []func(){p.Conn.Close, nodes.Stop}
+	return p.expose(ctx, f.HTTP, s)
+}
+
+// expose makes the running nodes known to `nats micro` and over HTTP. If that fails, it stops them.
+func (p *Process) expose(ctx context.Context, address string, s Setting) (*Process, error) {
+	err := inspect.Advertise(p.Conn, s.Prefix, program.Version())
+	if err == nil && address != "off" && address+s.UsualHTTP != "" {
+		var server *web.Server
+		if server, err = web.Start(ctx, p.Conn, s.Prefix, cmp.Or(address, s.UsualHTTP), address == ""); err == nil {
+			p.Page, p.stops = server.URL(), append(p.stops, server.Stop)
+		}
+	}
+	if err != nil {
+		p.Stop()
+		return nil, err
 	}
 	return p, nil
 }
@@ -179,6 +200,8 @@ func (p *Process) Wait(ctx context.Context) error {
 
 // Stop ends the nodes and their NATS.
 func (p *Process) Stop() {
-	p.stop()
+	for _, stop := range slices.Backward(p.stops) {
+		stop()
+	}
 	p.printer.close()
 }

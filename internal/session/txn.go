@@ -30,6 +30,8 @@ type Outcome struct {
 	// a commit, Values is empty if they were lost with a node.
 	Done   int
 	Values []bus.Value
+	// Retries is how often the coordinator ran it again.
+	Retries int
 }
 
 // Txn is one transaction. The caller sets Handler, and Age if it is a retry.
@@ -207,7 +209,7 @@ func (m *Machine) onAnswer(t *Txn, msg *bus.Message) {
 }
 
 func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
-	o := Outcome{Standing: msg.Standing, Failure: msg.Failure}
+	o := Outcome{Standing: msg.Standing, Failure: msg.Failure, Retries: int(msg.Retries)}
 	if current {
 		o.Done, o.Values = int(min(msg.Done, uint64(len(t.ops)))), msg.Values
 	}

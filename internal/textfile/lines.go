@@ -1,5 +1,5 @@
 // Package textfile reads text as people save it: UTF-8 or UTF-16, with or without a byte-order mark,
-// and with any kind of line end. It is the one place where scripts and configs are decoded.
+// and with any kind of line end. It is the one place where scripts, configs and imports are decoded.
 package textfile
 
 import (

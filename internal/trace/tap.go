@@ -22,10 +22,10 @@ type Tap struct {
 	dropped  int
 }
 
-// Listen subscribes to a deployment's transactions, and with upkeep to its heartbeats too.
-func Listen(conn *nats.Conn, prefix string, upkeep bool) (*Tap, error) {
+// Listen subscribes to a deployment's transactions, with upkeep to its heartbeats too, and to any further subjects.
+func Listen(conn *nats.Conn, prefix string, upkeep bool, further ...string) (*Tap, error) {
 	t := &Tap{tracer: NewTracer(prefix), messages: make(chan *nats.Msg, backlog)}
-	for _, subject := range append(t.tracer.Subjects(upkeep), Inboxes) {
+	for _, subject := range append(t.tracer.Subjects(upkeep), further...) {
 		sub, err := conn.ChanSubscribe(subject, t.messages)
 		if err != nil {
 			t.Close()

@@ -38,9 +38,10 @@ type Event struct {
 	Content string    `json:"content"`
 	Keys    []string  `json:"keys,omitempty"`
 
-	// Ref and Standing are those of the message, for whoever follows transactions to their end.
+	// Ref, Standing and Failure are those of the message, for whoever follows transactions to their end.
 	Ref      bus.Ref      `json:"-"`
 	Standing bus.Standing `json:"-"`
+	Failure  *bus.Failure `json:"-"`
 }
 
 // Tracer follows the bus. Make one with NewTracer.
@@ -137,8 +138,8 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 			}
 			e.Keys = append(e.Keys, bus.Safe(branch+"."+m.Ops[j].Name))
 		}
-		if f := m.Failure; f != nil && f.Name != "" {
-			e.Keys = append(e.Keys, bus.Safe(f.Key()))
+		if e.Failure = m.Failure; m.Failure != nil && m.Failure.Name != "" {
+			e.Keys = append(e.Keys, bus.Safe(m.Failure.Key()))
 		}
 		events[i] = e
 	}

@@ -80,7 +80,6 @@ func participantStaysDown(r *rig) {
 }
 
 func resolveMeetsVote(r *rig) {
-	r.AwaitQuiet(r.t, 3)
 	vote, yes := r.b.Hold("PUB ", "txbus.log.B", "receipt/"), r.c.Hold("MSG ", " YES")
 	result := r.interactive()
 	vote.Await(r.t)
@@ -124,17 +123,15 @@ func prepareRepeated(r *rig) {
 
 func oneBranchRepeated(r *rig) {
 	reply := r.b.Hold("PUB ", "COMMITTED")
-	result := make(chan error, 1)
-	go func() { result <- r.Transfer(r.t.Context(), r.Client, "B", "B") }()
+	result := r.background(r.Transfer, "B", "B")
 	reply.Await(r.t)
 	r.b.Kill()
 	reply.Lift()
 	r.start(r.b)
-	r.commits(<-result)
+	r.commits(result())
 }
 
 func appendTimesOut(r *rig) {
-	r.AwaitQuiet(r.t, 3)
 	acks, readBack := r.b.Hold("MSG ", `{"stream":"TXBUS~`), r.b.Hold("PUB ", "STREAM.MSG.GET")
 	result := r.transfer()
 	readBack.Await(r.t)
@@ -152,16 +149,15 @@ func ownerPaused(r *rig) {
 	_, err = reader.Balance(r.t.Context(), "A.till")
 	r.commits(err)
 
-	// Before the first owner wakes, it is sent a write to commit. It hears of no successor.
+	// Before the first owner wakes, it is sent a write to commit and a read to confirm. It hears of no successor.
 	r.a.Signal(syscall.SIGSTOP)
 	presence := r.a.Hold("MSG ", "PRESENCE")
 	stale := make(chan *nats.Msg, 2)
 	inbox, err := r.Conn.ChanSubscribe(r.Conn.NewInbox(), stale)
 	r.commits(err)
-	for _, line := range []string{"stale DEPOSIT till 5", "stale COMMIT"} {
-		if err := r.Conn.PublishRequest(r.Prefix+".branch.A.ops", inbox.Subject, []byte(line)); err != nil {
-			r.t.Fatal(err)
-		}
+	for _, request := range [][2]string{{"w DEPOSIT stale 5", "w COMMIT"}, {"r BALANCE till", "r PREPARE"}} {
+		r.commits(r.Conn.Publish(r.Prefix+".branch.A.ops", []byte(request[0])))
+		r.commits(r.Conn.PublishRequest(r.Prefix+".branch.A.ops", inbox.Subject, []byte(request[1])))
 	}
 	standby.Stderr.Await(r.t, "serving")
 	harness.Insist(r.t, "a commit at the new owner", func(ctx context.Context) error { return r.Transfer(ctx, r.Client, "A", "B") })
@@ -170,9 +166,11 @@ func ownerPaused(r *rig) {
 	presence.Lift()
 	r.aborts(reader.Commit(r.t.Context()))
 	r.commits(r.transfer()())
-	if len(stale) > 1 {
-		r.t.Errorf("the former owner answered %q and %q", (<-stale).Data, (<-stale).Data)
+	if len(stale) > 0 {
+		r.t.Errorf("the former owner answered %q", (<-stale).Data)
 	}
+	_, err = r.Client.Run(r.t.Context(), client.Whole{Ops: []client.Op{client.IfAbsent("A.stale")}})
+	r.commits(err)
 }
 
 func takeover(r *rig) {

@@ -3,6 +3,7 @@
 package crash
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -54,6 +55,7 @@ func newRig(t *testing.T, nats *harness.NATS) *rig {
 	r.a, r.b, r.c = r.branch("A"), r.branch("B"), r.member()
 	r.AwaitBranches(t, "A", "B")
 	r.Ledger = harness.OpenLedger(t, r.Client, "A", "B")
+	r.AwaitQuiet(t, 3) // so that a test's rules catch none of the opening's messages
 	return r
 }
 
@@ -77,16 +79,18 @@ func (r *rig) restart(m *member) {
 }
 
 // transfer starts a transfer between A and B, and returns a function that waits for its result.
-func (r *rig) transfer() func() error {
-	result := make(chan error, 1)
-	go func() { result <- r.Transfer(r.t.Context(), r.Client, "A", "B") }()
-	return func() error { return <-result }
-}
+func (r *rig) transfer() func() error { return r.background(r.Transfer, "A", "B") }
 
 // interactive does the same line by line, so that the client cannot run it again by itself.
-func (r *rig) interactive() func() error {
+func (r *rig) interactive() func() error { return r.background(r.TransferInSteps, "A", "B") }
+
+func (r *rig) background(transfer func(context.Context, *client.Client, string, string) error, from, to string) func() error {
 	result := make(chan error, 1)
-	go func() { result <- r.TransferInSteps(r.t.Context(), r.Client, "A", "B") }()
+	go func() {
+		ctx, cancel := context.WithTimeout(r.t.Context(), harness.Patience)
+		defer cancel()
+		result <- transfer(ctx, r.Client, from, to)
+	}()
 	return func() error { return <-result }
 }
 

@@ -28,6 +28,8 @@ const nodes = 10
 func startCluster(t *testing.T, external bool, env ...string) *cluster {
 	t.Helper()
 	c := &cluster{env: env, detect: slices.Contains(env, "TXBUS_DEADLOCK=detect"), servers: map[string]*harness.Process{}}
+	// A client that a test kills may not have acknowledged its commit, which is then remembered for this long.
+	c.env = append(c.env, "TXBUS_RETENTION=1s")
 	c.config, c.url = harness.MeshConfig(t, branches...)
 	if external {
 		c.url = harness.StartNATS(t, 3, false, "").URL()

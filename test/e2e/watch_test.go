@@ -65,14 +65,18 @@ func TestNATSCLIShowsTheProtocol(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, false)
 	server, _, _ := strings.Cut(c.url, ",")
-	sub := harness.Start(t, "nats", "-s", server, "sub", "branch.>", "coord.>")
 	decoded := harness.Start(t, "nats", "-s", server, "sub", "branch.A.ops", "--translate", harness.Binary(t, "txbus")+" decode")
+	harness.Eventually(t, "the first subscription", func() bool {
+		_ = c.Conn.Publish("branch.A.ops", []byte("hello"))
+		return strings.Contains(decoded.Stdout.String(), "hello")
+	})
+	sub := harness.Start(t, "nats", "-s", server, "sub", "coord.>", "branch.>")
 	// A subscription takes a moment to reach every server of the mesh.
 	for _, url := range strings.Split(c.url, ",") {
 		conn := harness.Connect(t, url)
 		harness.Eventually(t, "the subscriptions", func() bool {
-			_ = conn.Publish("branch.A.ops", []byte("from-"+url))
-			return strings.Contains(sub.Stdout.String(), "from-"+url) && strings.Contains(decoded.Stdout.String(), "from-"+url)
+			_ = conn.Publish("branch.NOBODY.ops", []byte("from-"+url))
+			return strings.Contains(sub.Stdout.String(), "from-"+url)
 		})
 	}
 	wound(t, c)

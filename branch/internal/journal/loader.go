@@ -93,7 +93,7 @@ func (l *Loader) read(now node.Now, r *node.LogResult) error {
 		if l.misses++; l.misses < gapTries {
 			return nil
 		}
-		if max(next, 1) > r.Last {
+		if max(next, r.First) > r.Last {
 			return errors.New("its start is gone, and no complete snapshot stands in for it")
 		}
 		return fmt.Errorf("entry %d is missing", max(next, 1))

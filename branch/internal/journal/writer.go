@@ -20,6 +20,7 @@ const (
 type Writer struct {
 	// Counts for reports.
 	Appends, Bytes, Snapshots uint64
+	Latency                   node.Histogram
 
 	device *Device // nil in memory
 	id     uint64
@@ -156,7 +157,7 @@ func (w *Writer) Done(now node.Now, r *node.LogResult) {
 	case w.verifying:
 		w.verify(now, r)
 	case r.Err == nil && !r.Conflict:
-		w.entryStored()
+		w.entryStored(now)
 	default:
 		// Neither an error nor a conflict says that the entry is not there: an earlier try of it may
 		// have been stored. Only reading it back tells.
@@ -172,7 +173,7 @@ func (w *Writer) verify(now node.Now, r *node.LogResult) {
 	w.verifying = false
 	switch {
 	case found && bytes.Equal(r.Entries[0].Data, w.entry):
-		w.entryStored()
+		w.entryStored(now)
 	case found || r.Err == nil && r.First > seq:
 		w.fenced = true
 	case r.Err == nil && r.Last < w.stored:
@@ -183,7 +184,8 @@ func (w *Writer) verify(now node.Now, r *node.LogResult) {
 	}
 }
 
-func (w *Writer) entryStored() {
+func (w *Writer) entryStored(now node.Now) {
+	w.Latency.Add(now.Mono - w.device.began)
 	w.device.succeeded()
 	w.stored++
 	w.Appends++

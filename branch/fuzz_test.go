@@ -1,0 +1,98 @@
+package branch
+
+import (
+	"bytes"
+	"log/slog"
+	"math/rand/v2"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/pack"
+)
+
+// newOwner returns branch A in memory, and gathers what it sends.
+func newOwner(t *testing.T, sent *[]string) *machine {
+	t.Helper()
+	port := node.NewPort(1<<20, func(p *node.Packet) {
+		if p.Subject == "_INBOX.x" {
+			*sent = append(*sent, string(p.Data))
+		}
+	})
+	m, err := NewMachine(Config{Name: "A", Sole: true}, node.Env{Port: port, Rand: rand.New(rand.NewPCG(1, 1)), Logger: slog.New(slog.DiscardHandler)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	port.Flush(node.Now{}, m)
+	return m.(*machine)
+}
+
+func encodeRecord(rec *record.Record) []byte {
+	w := pack.NewWriter()
+	rec.Write(w)
+	return w.Data()
+}
+
+// The input is records, apart by a separator, so that the fuzzer can build on a state.
+func FuzzRecords(f *testing.F) {
+	separator, id := []byte("\xc1"), bus.TxnID{Coord: "c", N: 1}
+	f.Add(bytes.Join([][]byte{
+		encodeRecord(&record.Record{Kind: record.Keys, Changes: []record.Change{{Name: "x", Action: record.Add, Amount: 5}}}),
+		encodeRecord(&record.Record{
+			Kind: record.Vote, Txn: id, Pins: []bus.Pin{{Branch: "A"}, {Branch: "B"}}, Values: []bus.Value{{Rows: []bus.Row{{Name: "r"}}}},
+			Changes: []record.Change{{Name: "x", Mode: bus.Escrow, Action: record.Add, Amount: 1}, {Name: "t", Mode: bus.Exclusive, Action: record.Put}},
+		}),
+		encodeRecord(&record.Record{Kind: record.Commit, Txn: id}),
+		encodeRecord(&record.Record{Kind: record.Forget, Txn: id, Numbers: []uint64{1}}),
+	}, separator))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		fuzzcheck.Proportionate(t, data, func() {
+			p := newParticipant(&newOwner(t, nil).site)
+			for one := range bytes.SplitSeq(data, separator) {
+				if p.Apply(one) != nil {
+					return
+				}
+				first, _ := record.Read(&pack.Reader{}, one)
+				if again, err := record.Read(&pack.Reader{}, encodeRecord(&first)); err != nil || !cmp.Equal(first, again) {
+					t.Fatalf("%+v does not survive a round trip: %v", first, err)
+				}
+			}
+			// Whatever replays must also make a snapshot that replays.
+			restored := newParticipant(p.site)
+			for next := p.freeze(); ; {
+				if one := next(); one == nil {
+					break
+				} else if err := restored.Apply(one); err != nil {
+					t.Fatalf("its snapshot does not replay: %v", err)
+				}
+			}
+		})
+	})
+}
+
+// Each request, whatever it is, gets one line of safe text.
+func FuzzPlainText(f *testing.F) {
+	f.Add([]byte("a DEPOSIT x 1|b GET x|a SET t \x1b|a GET t|a PREPARE|a COMMIT|b ABORT|a WITHDRAW x 5|a COMMIT 1|a ABORT"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var sent []string
+		m := newOwner(t, &sent)
+		for request := range bytes.SplitSeq(data, []byte("|")) {
+			if sent = nil; bus.IsFrame(request) {
+				continue
+			}
+			m.port.Deliver(node.Now{}, m, &node.Packet{Subject: "branch.A.ops", Reply: "_INBOX.x", Data: request})
+			if m.port.Flush(node.Now{}, m); len(sent) != 1 || bus.Safe(sent[0]) != sent[0] {
+				t.Fatalf("%q is answered with %q", request, sent)
+			}
+			for name, balance := range m.p.store.Accounts.From("") {
+				if balance < 0 {
+					t.Fatalf("after %q, %s is %d", request, name, balance)
+				}
+			}
+		}
+	})
+}

@@ -1,0 +1,124 @@
+package journal
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// list is a state that is simply all its records.
+type list []string
+
+func (l *list) Reset() { *l = nil }
+
+func (l *list) Apply(record []byte) error {
+	*l = append(*l, string(record))
+	return nil
+}
+
+// history returns every entry of a log with small entries and frequent snapshots, where each trim pointed, and how
+// many records were durable after each entry.
+func history(records int) (entries []node.LogEntry, trims []uint64, durable []int) {
+	var pending []node.LogRequest
+	device := &Device{Submit: func(r node.LogRequest) { pending = append(pending, r) }, EntryBytes: func() int { return 64 }}
+	var state list
+	w := NewLoader(device, &state, 1).Take(Snapshots{After: 100, Freeze: func() func() []byte {
+		frozen := slices.Clone(state)
+		return func() (record []byte) {
+			if len(frozen) > 0 {
+				record, frozen = []byte(frozen[0]), frozen[1:]
+			}
+			return record
+		}
+	}})
+	acked := 0
+	for i := range records {
+		state = append(state, fmt.Sprint("record ", i, strings.Repeat("x", i%5*20)))
+		w.Add(node.Now{}, []byte(state[i]))
+		for w.Sync(func() { acked = i + 1 }); acked <= i; {
+			for w.Pump(node.Now{}); len(pending) > 0; pending = pending[1:] {
+				r := pending[0]
+				if w.Done(node.Now{}, &node.LogResult{ID: r.ID}); r.Op == node.LogTrim {
+					trims = append(trims, r.Seq)
+				} else {
+					entries, durable = append(entries, node.LogEntry{Seq: r.Seq, Data: r.Data}), append(durable, acked)
+				}
+			}
+		}
+	}
+	return entries, trims, durable
+}
+
+func load(entries []node.LogEntry) (list, error) {
+	var state list
+	var request node.LogRequest
+	l := NewLoader(&Device{Submit: func(r node.LogRequest) { request = r }}, &state, 2)
+	for now := (node.Now{}); !l.CaughtUp() && l.Err() == nil; now.Mono += time.Second {
+		l.Pump(now)
+		rest := slices.DeleteFunc(slices.Clone(entries), func(e node.LogEntry) bool { return e.Seq < request.Seq })
+		l.Done(now, &node.LogResult{ID: request.ID, Entries: rest, First: entries[0].Seq, Last: entries[len(entries)-1].Seq})
+	}
+	return state, l.Err()
+}
+
+// A crash can come after any append, and in the middle of any trim.
+func TestEveryCrashPointReplaysWhatWasAcknowledged(t *testing.T) {
+	entries, trims, durable := history(25)
+	if len(trims) < 3 {
+		t.Fatalf("only %d snapshots", len(trims))
+	}
+	all, _ := load(entries)
+	for end := 1; end <= len(entries); end++ {
+		if got, err := load(entries[:end]); err != nil || !slices.Equal(got, all[:durable[end-1]]) {
+			t.Fatalf("up to entry %d: %d records, %v; want %d", end, len(got), err, durable[end-1])
+		}
+	}
+	for start := range int(trims[len(trims)-1]) {
+		if got, err := load(entries[start:]); err != nil || !slices.Equal(got, all) || len(all) != 25 {
+			t.Fatalf("from entry %d: %d records, %v", start+1, len(got), err)
+		}
+	}
+	if _, err := load(entries[trims[len(trims)-1]+2:]); !errors.Is(err, ErrDamaged) {
+		t.Errorf("trimmed into the last snapshot: %v", err)
+	}
+}
+
+func TestDamageIsNoticed(t *testing.T) {
+	entries, _, _ := history(5)
+	for i := range entries {
+		for at := range entries[i].Data {
+			damaged := slices.Clone(entries)
+			damaged[i].Data = slices.Clone(entries[i].Data)
+			damaged[i].Data[at] ^= 1
+			if _, err := load(damaged); !errors.Is(err, ErrDamaged) {
+				t.Fatalf("a flipped bit at byte %d of entry %d: %v", at, i+1, err)
+			}
+		}
+	}
+	if _, err := load(slices.Delete(slices.Clone(entries), 2, 3)); err == nil || !strings.Contains(err.Error(), "entry 3 is missing") {
+		t.Errorf("a gap: %v", err)
+	}
+	entries[2].Data = entries[1].Data
+	if _, err := load(entries); err == nil || !strings.Contains(err.Error(), "written as entry 2") {
+		t.Errorf("a repeat: %v", err)
+	}
+}
+
+// The fuzzer cannot guess a checksum, so its input is also tried as the body of a sound entry.
+func FuzzSnapshotAndEntry(f *testing.F) {
+	entries, _, _ := history(3)
+	f.Add(entries[0].Data)
+	f.Add(appendItem(appendItem(appendItem(nil, itemSnapshotBegin, nil), itemSnapshotPart, []byte("x")), itemSnapshotEnd, []byte{1}))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		fuzzcheck.Proportionate(t, data, func() {
+			_, _ = load([]node.LogEntry{{Seq: 1, Data: data}})
+			_, _ = load([]node.LogEntry{{Seq: 5, Data: (&entry{flags: flagFirst | flagLast, seq: 5, epoch: 1, body: data}).encode()}})
+		})
+	})
+}

@@ -1,0 +1,167 @@
+package client_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log"
+	"strconv"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/embedded"
+)
+
+// bank returns a client of a new cluster in which A.alice has 100.
+func bank() (c *client.Client, stop func()) {
+	cluster, err := embedded.Start(context.Background(), embedded.Config{})
+	check(err)
+	_, err = cluster.Client().Run(context.Background(), client.Whole{Ops: []client.Op{client.Deposit("A.alice", 100)}})
+	check(err)
+	return cluster.Client(), cluster.Close
+}
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func ExampleNew() {
+	ctx := context.Background()
+	cluster, err := embedded.Start(ctx, embedded.Config{}) // stands in for your own cluster
+	check(err)
+	defer cluster.Close()
+
+	conn, err := nats.Connect(cluster.URL(), nats.MaxReconnects(-1))
+	check(err)
+	defer conn.Close()
+	c, err := client.New(conn, client.Config{})
+	check(err)
+	defer c.Close()
+
+	fmt.Println(c.WaitFor(ctx, "A", "B"))
+	// Output: <nil>
+}
+
+func ExampleClient_Transfer() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+
+	fmt.Println(c.Transfer(ctx, "A.alice", "B.bob", 70))
+	err := c.Transfer(ctx, "A.alice", "B.bob", 70)
+	fmt.Println(err, errors.Is(err, client.ErrNegativeBalance))
+	// Output:
+	// <nil>
+	// negative balance: A.alice true
+}
+
+func ExampleClient_TransferOnce() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+
+	for range 3 {
+		check(c.TransferOnce(ctx, "invoice-17", "A.alice", "B.bob", 70))
+	}
+	result, err := c.Run(ctx, client.Whole{Ops: []client.Op{client.Balance("B.bob")}})
+	check(err)
+	fmt.Println(result.Values[0].Balance)
+	// Output: 70
+}
+
+// A compare-and-set across branches takes one request.
+func ExampleClient_Run() {
+	c, stop := bank()
+	defer stop()
+
+	buy := client.Whole{Ops: []client.Op{
+		client.IfAbsent("C.seat/12a"),
+		client.Set("C.seat/12a", []byte("alice")),
+		client.Withdraw("A.alice", 40),
+		client.Balance("A.alice"),
+	}}
+	result, err := c.Run(context.Background(), buy)
+	fmt.Println(result.Values[3].Balance, err)
+	_, err = c.Run(context.Background(), buy)
+	fmt.Println(err)
+	// Output:
+	// 60 <nil>
+	// condition not met: C.seat/12a: it exists
+}
+
+func ExampleClient_Update() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+
+	err := c.Update(ctx, func(tx *client.Tx) error {
+		balance, err := tx.BalanceForUpdate(ctx, "A.alice")
+		if err != nil {
+			return err
+		}
+		if err := tx.Withdraw(ctx, "A.alice", balance/10); err != nil {
+			return err
+		}
+		return tx.Set(ctx, "B.last-fee", []byte(strconv.FormatInt(balance/10, 10)))
+	})
+	fmt.Println(err)
+	// Output: <nil>
+}
+
+func ExampleClient_Begin() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+
+	tx, err := c.Begin(ctx)
+	check(err)
+	defer tx.Abort(ctx)
+	check(tx.Withdraw(ctx, "A.alice", 30))
+	check(tx.Deposit(ctx, "B.bob", 30))
+	balance, err := tx.Balance(ctx, "A.alice")
+	check(err)
+	fmt.Println(balance, tx.Commit(ctx))
+	// Output: 70 <nil>
+}
+
+// An idle transaction hears at once when an older one wounds it.
+func ExampleTx_Done() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+
+	older, err := c.Begin(ctx)
+	check(err)
+	younger, err := c.Begin(ctx)
+	check(err)
+	check(younger.Deposit(ctx, "A.alice", 1))
+	check(older.Deposit(ctx, "A.alice", 2))
+
+	<-younger.Done()
+	var wound *client.Error
+	if errors.Is(younger.Err(), client.ErrWounded) && errors.As(younger.Err(), &wound) {
+		fmt.Println(wound.Key, wound.Rival == older.ID())
+	}
+	// Output: A.alice true
+}
+
+func ExampleTx_Scan() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+	check(c.Transfer(ctx, "A.alice", "A.albert", 1))
+
+	tx, err := c.Begin(ctx)
+	check(err)
+	defer tx.Abort(ctx)
+	for entry, err := range tx.Scan(ctx, "A.al") {
+		check(err)
+		fmt.Println(entry.Key, entry.Balance)
+	}
+	// Output:
+	// A.albert 1
+	// A.alice 99
+}

@@ -1,0 +1,57 @@
+package coord
+
+import (
+	"log/slog"
+	"math/rand/v2"
+	"testing"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/node"
+)
+
+func FuzzWholeText(f *testing.F) {
+	f.Add([]byte("BEGIN ONCE k\r\nDEPOSIT A.x 1\nSET B.y z\nSCAN A.\nCOMMIT"))
+	f.Fuzz(func(t *testing.T, text []byte) {
+		fuzzcheck.Proportionate(t, text, func() {
+			request, err := parseWhole(text)
+			for i := 0; err == nil && i < len(request.Ops); i++ {
+				if request.Ops[i].Check() != nil {
+					t.Fatalf("it accepted %+v", request.Ops[i])
+				}
+			}
+		})
+	})
+}
+
+// A client can put anything in a well-formed frame. Once it has gone, nothing of it may be left.
+func FuzzClientFrames(f *testing.F) {
+	ref := bus.Ref{Session: 1, N: 1}
+	e := bus.NewEncoder("client", 1<<20, func(_ []string, payload []byte) { f.Add(append([]byte(nil), payload...)) })
+	for _, m := range []bus.Message{
+		{Kind: bus.KindRequest, Ref: ref, Seq: 1},
+		{Kind: bus.KindRequest, Ref: ref, Seq: 2, Ops: []bus.Op{{Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1}}},
+		{Kind: bus.KindCancel, Ref: ref},
+		{Kind: bus.KindPing, Ref: ref, Seq: 1, Progress: &bus.Progress{High: 2, Open: []bus.Span{{First: 1, Last: 1}}}},
+		{Kind: bus.KindInquire, Ref: ref, About: ref, Pins: []bus.Pin{{Branch: "A"}}},
+	} {
+		e.Add(&m)
+	}
+	e.Flush()
+	f.Fuzz(func(t *testing.T, payload []byte) {
+		port := node.NewPort(1<<20, func(*node.Packet) {})
+		m, err := newMachine(Config{}, node.Env{Port: port, Rand: rand.New(rand.NewPCG(1, 1)), Logger: slog.New(slog.DiscardHandler)})
+		if err != nil {
+			t.Fatal(err)
+		}
+		m.sessions[1] = &session{id: 1, reply: "_INBOX.x", txns: map[uint64]*txn{}}
+		port.Deliver(node.Now{}, m, &node.Packet{Subject: m.subjects.Session(m.name), Reply: "_INBOX.x", Data: payload})
+		for now := (node.Now{}); now.Mono < 5*time.Second; now.Mono += node.Tick {
+			port.Flush(now, m)
+		}
+		if left := m.open + m.openBytes + m.unheard + len(m.attempts) + len(m.sessions); left != 0 {
+			t.Fatalf("left over: %+v", m.Inspect(node.Now{}, false))
+		}
+	})
+}

@@ -1,0 +1,164 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/connect"
+	"github.com/txbus/txbus/internal/inspect"
+	"github.com/txbus/txbus/internal/program"
+)
+
+// rateTime is added between the two surveys that rates are worked out from.
+const rateTime = 500 * time.Millisecond
+
+type asJSON struct {
+	JSON bool `name:"json" help:"Print JSON."`
+}
+
+func (g *globals) inspect(ctx context.Context, look func(*nats.Conn, bus.Subjects) error) error {
+	conn, err := g.connect(ctx, connect.Options{Name: "txbus inspect"})
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	subjects, err := g.Subjects()
+	if err != nil {
+		return err
+	}
+	return look(conn, subjects)
+}
+
+// printTable aligns rows. Whatever the nodes say is made safe for a terminal.
+func printTable(rows [][]string) error {
+	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		for i := range row {
+			row[i] = bus.Safe(row[i])
+		}
+		_, _ = fmt.Fprintln(w, strings.TrimRight(strings.Join(row, "\t"), "\t")) // Flush reports it
+	}
+	return w.Flush()
+}
+
+type statusCommand struct{ asJSON }
+
+func (c *statusCommand) Run(ctx context.Context, g *globals) error {
+	return g.inspect(ctx, func(conn *nats.Conn, subjects bus.Subjects) error {
+		status, err := inspect.Survey(ctx, conn, subjects, false, nil)
+		if err != nil {
+			return err
+		}
+		time.Sleep(rateTime)
+		if status, err = inspect.Survey(ctx, conn, subjects, false, status); err != nil {
+			return err
+		}
+		if c.JSON {
+			err = printJSON(status)
+		} else {
+			err = printStatus(status)
+		}
+		if err == nil && !status.Healthy {
+			return program.ErrReported
+		}
+		return err
+	})
+}
+
+func printStatus(s *inspect.Status) error {
+	rows := [][]string{{"NODE", "ROLE", "PROCESS", "STATE KEPT", "KEYS", "OPEN", "COMMITS/S", "ABORTS/S", "MALFORMED", "UP"}}
+	for i := range s.Nodes {
+		n := &s.Nodes[i]
+		kept, keys, aborts := "in memory", strconv.Itoa(n.Keys), "-"
+		if n.IsCoordinator() {
+			kept, keys, aborts = "-", "-", fmt.Sprintf("%.0f", n.AbortsPerSecond)
+		} else if n.Durable {
+			kept = "durable"
+		}
+		rows = append(rows, []string{
+			n.Name, n.Role, n.Process, kept, keys, strconv.Itoa(n.Open), fmt.Sprintf("%.0f", n.CommitsPerSecond), aborts,
+			strconv.FormatUint(n.Malformed, 10), n.Uptime.Round(time.Second).String(),
+		})
+	}
+	if rows = append(rows, nil); len(s.Nodes) == 0 {
+		rows = nil
+	}
+	if s.Healthy {
+		rows = append(rows, []string{"healthy, with --deadlock " + s.Nodes[0].Policy.String()})
+	}
+	for _, problem := range s.Problems {
+		rows = append(rows, []string{"unhealthy: " + problem})
+	}
+	return printTable(rows)
+}
+
+type locksCommand struct{ asJSON }
+
+func (c *locksCommand) Run(ctx context.Context, g *globals) error {
+	return g.inspect(ctx, func(conn *nats.Conn, subjects bus.Subjects) error {
+		status, err := inspect.Survey(ctx, conn, subjects, true, nil)
+		if err != nil {
+			return err
+		}
+		if len(status.Nodes) == 0 {
+			return fmt.Errorf("no node answers on %s", subjects.Inspect())
+		}
+		locks, truncated := status.Locks()
+		if truncated {
+			tell("there are more locks than are shown")
+		}
+		if c.JSON {
+			return printJSON(locks)
+		}
+		if len(locks) == 0 {
+			return printTable([][]string{{"no locks"}})
+		}
+		rows := [][]string{{"KEY", "TRANSACTION", "MODE", "AGE", "STATE"}}
+		for _, l := range locks {
+			if l.WaitsFor != "" {
+				l.State = "waits for " + l.WaitsFor
+			} else if l.State = "holds, " + l.State; l.Missing != "" {
+				l.State += " until branch " + l.Missing + " is back"
+			}
+			rows = append(rows, []string{l.Key, l.Txn, l.Mode, l.Age.Round(time.Millisecond).String(), l.State})
+		}
+		return printTable(rows)
+	})
+}
+
+type abortCommand struct {
+	Txn string `arg:"" help:"The transaction, as txbus locks shows it."`
+	asJSON
+}
+
+func (c *abortCommand) Run(ctx context.Context, g *globals) error {
+	return g.inspect(ctx, func(conn *nats.Conn, subjects bus.Subjects) error {
+		id, why := inspect.Abort(ctx, conn, subjects, c.Txn)
+		if !c.JSON {
+			if why != nil {
+				return why
+			}
+			return printTable([][]string{{"aborted " + id}})
+		}
+		result := struct {
+			Txn     string `json:"txn"`
+			Aborted bool   `json:"aborted"`
+			Why     string `json:"why,omitempty"`
+		}{Txn: id, Aborted: why == nil}
+		if why != nil {
+			result.Why = why.Error()
+		}
+		if err := printJSON(result); err != nil || why == nil {
+			return err
+		}
+		return program.ErrReported
+	})
+}

@@ -1,0 +1,85 @@
+package inspect
+
+import (
+	"encoding/json"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/micro"
+	"github.com/nats-io/nuid"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const serviceName = "txbus"
+
+var semVer = regexp.MustCompile(`^\d+\.\d+\.\d+`)
+
+// Advertise makes this process appear in `nats micro ls`, with an endpoint for each of its nodes, until conn closes.
+//
+// It answers the discovery protocol itself. The micro package would answer to any reply subject, and so let whoever
+// may list services make a node write into a log.
+func Advertise(conn *nats.Conn, prefix, version string) error {
+	if version = strings.TrimPrefix(version, "v"); !semVer.MatchString(version) {
+		version = "0.0.0-" + version
+	}
+	s := service{conn: conn, started: time.Now().UTC(), identity: micro.ServiceIdentity{
+		Name: serviceName, ID: nuid.Next(), Version: version, Metadata: map[string]string{"prefix": prefix},
+	}}
+	s.subjects, _ = bus.NewSubjects(prefix) // the nodes have checked it
+	for _, verb := range []micro.Verb{micro.PingVerb, micro.InfoVerb, micro.StatsVerb} {
+		for _, scope := range [][2]string{{"", ""}, {serviceName, ""}, {serviceName, s.identity.ID}} {
+			subject, err := micro.ControlSubject(verb, scope[0], scope[1])
+			if err == nil {
+				_, err = conn.Subscribe(subject, func(msg *nats.Msg) { s.answer(verb, msg.Reply) })
+			}
+			if err != nil {
+				return fmt.Errorf("subscribing for service discovery: %w", err)
+			}
+		}
+	}
+	return nil
+}
+
+type service struct {
+	conn     *nats.Conn
+	subjects bus.Subjects
+	identity micro.ServiceIdentity
+	started  time.Time
+}
+
+func (s *service) answer(verb micro.Verb, reply string) {
+	if !bus.SafeReply(reply) {
+		return
+	}
+	info := micro.Info{ServiceIdentity: s.identity, Type: micro.InfoResponseType}
+	stats := micro.Stats{ServiceIdentity: s.identity, Type: micro.StatsResponseType, Started: s.started}
+	reports := node.LocalReports(s.conn)
+	slices.SortFunc(reports, func(a, b node.Report) int { return strings.Compare(a.Name, b.Name) })
+	var roles []string
+	for _, r := range reports {
+		n, subject := Node{Report: r}, s.subjects.Ops(r.Name)
+		if n.IsCoordinator() {
+			subject = s.subjects.Session(r.Name)
+		}
+		roles = append(roles, r.Role+" "+r.Name)
+		info.Endpoints = append(info.Endpoints, micro.EndpointInfo{Name: r.Name, Subject: subject, Metadata: map[string]string{"role": r.Role}})
+		stats.Endpoints = append(stats.Endpoints, &micro.EndpointStats{
+			Name: r.Name, Subject: subject, NumRequests: int(r.Commits + n.aborts()), NumErrors: int(n.aborts()), ProcessingTime: r.Latency.Sum,
+		})
+	}
+	info.Description = strings.Join(roles, ", ")
+	// These types always marshal, and the asker repeats a question that is lost.
+	data, _ := json.Marshal(micro.Ping{ServiceIdentity: s.identity, Type: micro.PingResponseType})
+	if verb == micro.InfoVerb {
+		data, _ = json.Marshal(info)
+	} else if verb == micro.StatsVerb {
+		data, _ = json.Marshal(stats)
+	}
+	_ = s.conn.Publish(reply, data)
+}

@@ -1,0 +1,138 @@
+// Package inspect makes sense of what the nodes say of themselves, for `txbus status`, `locks` and `abort`, the live
+// page, and `nats micro`.
+package inspect
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// quietTime is how long to listen for one more node.
+const quietTime = 250 * time.Millisecond
+
+// Node is a node's report, with its rates since an earlier one.
+type Node struct {
+	node.Report
+	CommitsPerSecond float64 `json:"commits_per_second"`
+	AbortsPerSecond  float64 `json:"aborts_per_second"`
+}
+
+// IsCoordinator tells a coordinator from a process of a branch.
+func (n *Node) IsCoordinator() bool { return n.Role == bus.Coordinator.String() }
+
+func (n *Node) aborts() (total uint64) {
+	for _, count := range n.Aborts {
+		total += count
+	}
+	return total
+}
+
+// Status is the whole cluster.
+type Status struct {
+	Healthy  bool     `json:"healthy"`
+	Problems []string `json:"problems"`
+	Nodes    []Node   `json:"nodes"`
+}
+
+// Survey asks every node. With an earlier Status, which may be nil, it works out their rates.
+func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks bool, earlier *Status) (*Status, error) {
+	reports, err := node.Survey(ctx, conn, subjects, locks, quietTime, nil)
+	if err != nil {
+		return nil, err
+	}
+	s := &Status{Nodes: make([]Node, len(reports))}
+	for i := range reports {
+		s.Nodes[i].Report = reports[i]
+		if earlier != nil {
+			s.Nodes[i].measure(earlier.Nodes)
+		}
+	}
+	rank := map[string]int{bus.Owner.String(): -1}
+	slices.SortFunc(s.Nodes, func(a, b Node) int {
+		if a.IsCoordinator() != b.IsCoordinator() {
+			return map[bool]int{true: 1, false: -1}[a.IsCoordinator()]
+		}
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(rank[a.Role], rank[b.Role]), cmp.Compare(a.Process, b.Process))
+	})
+	s.Problems = problems(s.Nodes)
+	s.Healthy = len(s.Problems) == 0
+	return s, nil
+}
+
+func (n *Node) measure(earlier []Node) {
+	for i := range earlier {
+		if e := &earlier[i]; e.Name == n.Name && e.Process == n.Process && e.Epoch == n.Epoch && e.Uptime < n.Uptime && e.Commits <= n.Commits {
+			seconds := (n.Uptime - e.Uptime).Seconds()
+			n.CommitsPerSecond, n.AbortsPerSecond = float64(n.Commits-e.Commits)/seconds, float64(n.aborts()-e.aborts())/seconds
+		}
+	}
+}
+
+func problems(nodes []Node) []string {
+	found := []string{}
+	owned, coordinators := map[string]bool{}, 0
+	for i := range nodes {
+		n := &nodes[i]
+		if n.IsCoordinator() {
+			coordinators++
+		} else {
+			owned[n.Name] = owned[n.Name] || n.Role == bus.Owner.String()
+		}
+		for _, name := range n.Down {
+			if _, listed := owned[name]; !listed {
+				owned[name] = false
+			}
+		}
+		if n.Trouble != "" {
+			found = append(found, fmt.Sprintf("branch %s: %s", n.Name, n.Trouble))
+		}
+		if n.InDoubt > 0 && !n.IsCoordinator() {
+			found = append(found, fmt.Sprintf("branch %s has %d transactions in doubt: see txbus locks", n.Name, n.InDoubt))
+		}
+		if n.Policy != nodes[0].Policy {
+			found = append(found, fmt.Sprintf("%s runs with --deadlock %s, but %s with %s", n.Name, n.Policy, nodes[0].Name, nodes[0].Policy))
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(owned)) {
+		if !owned[name] {
+			found = append(found, "branch "+name+" has no owner")
+		}
+	}
+	if len(owned) == 0 {
+		found = append(found, "no branch answers")
+	}
+	if coordinators == 0 {
+		found = append(found, "no coordinator answers")
+	}
+	return found
+}
+
+// Lock is one transaction's hold on a key, or its wait for it.
+type Lock struct {
+	Key string `json:"key"`
+	node.PartyReport
+}
+
+// Locks lists the holders and waiters of a Status that was surveyed with them, and tells whether any were left out.
+func (s *Status) Locks() (locks []Lock, truncated bool) {
+	locks = []Lock{}
+	for i := range s.Nodes {
+		n := &s.Nodes[i]
+		truncated = truncated || n.Truncated
+		for _, l := range n.Locks {
+			for _, party := range slices.Concat(l.Holders, l.Waiters) {
+				locks = append(locks, Lock{Key: n.Name + "." + l.Name, PartyReport: party})
+			}
+		}
+	}
+	return locks, truncated
+}

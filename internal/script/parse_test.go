@@ -1,0 +1,95 @@
+package script
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/fuzzcheck"
+)
+
+var goodLines = map[string]Command{
+	"":                       {},
+	" \t# DEPOSIT A.x 1":     {},
+	"// remark":              {},
+	"\ufeffbegin\u00a0":      {Action: Begin},
+	"BEGIN once Order-1":     {Action: Begin, Once: "Order-1"},
+	"deposit\ta.X.y\u00a007": {Action: Operate, Op: bus.Op{Verb: bus.Deposit, Branch: "A", Name: "X.y", Amount: 7}},
+	"BALANCE A.x 10":         {Action: Operate, Op: bus.Op{Verb: bus.Balance, Branch: "A", Name: "x"}},
+	"SET A.x  a  # b\t":      {Action: Operate, Op: bus.Op{Verb: bus.Set, Branch: "A", Name: "x", Text: "a  # b"}},
+	"SCAN a.":                {Action: Operate, Op: bus.Op{Verb: bus.Scan, Branch: "A"}},
+
+	"WITHDRAW A.x 9223372036854775807": {Action: Operate, Op: bus.Op{Verb: bus.Withdraw, Branch: "A", Name: "x", Amount: 1<<63 - 1}},
+}
+
+var badLines = map[string]string{
+	"DEPOSIT A.x -5": "bad amount", "DEPOSIT A.x 5.50": "bad amount", "DEPOSIT A.x 1,000": "bad amount", "DEPOSIT A.x 1 000": "bad amount",
+	"DEPOSIT A.x 1\u00a0000": "bad amount", "DEPOSIT A.x 0": "bad amount", "DEPOSIT A.x +5": "bad amount", "DEPOSIT A.x 1e3": "bad amount",
+	"DEPOSIT A.x 5 # remark": "bad amount", "DEPOSIT A.x 9223372036854775808": "the largest is", "DEPOSIT A.x": "needs an amount",
+	"DEPOSIT": "needs a key", "DEPOSIT x 5": "BRANCH.name", "DEPOſIT A.x 5": "unknown command", "\x1b[2J": `"\x1b[2J"`,
+	"BALANCE A.x B.y": "unexpected", "COMMIT now": "unexpected", "BEGIN ONCE": "idempotency key", "BEGIN ONCE a b": "white space",
+	"SET A.x": "needs a value", "SET A.x caf\xe9": "not UTF-8", "SET A.x " + strings.Repeat("v", 64<<10+1): "64 KiB",
+}
+
+func TestParse(t *testing.T) {
+	for line, want := range goodLines {
+		if got, err := Parse(line); got != want || err != nil {
+			t.Errorf("Parse(%q) = %+v, %v", line, got, err)
+		}
+	}
+	for line, want := range badLines {
+		if _, err := Parse(line); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("Parse(%.40q): %v, want an error with %q", line, err, want)
+		}
+	}
+}
+
+func TestParseBranchRequest(t *testing.T) {
+	for text, want := range map[string]BranchRequest{
+		"tx42 deposit A.foo 10\n": {Txn: "tx42", Action: Operate, Op: bus.Op{Verb: bus.Deposit, Name: "A.foo", Amount: 10}},
+		"tx42 PREPARE 3":          {Txn: "tx42", Action: Prepare, Count: 3},
+		"tx42 ABORT":              {Txn: "tx42", Action: Abort},
+	} {
+		if got, err := ParseBranchRequest([]byte(text)); got != want || err != nil {
+			t.Errorf("%q: %+v, %v", text, got, err)
+		}
+	}
+	for _, text := range []string{"", "COMMIT", "tx1@c-1 ABORT", "t BEGIN", "t GET", "t SET x a\nt COMMIT", "t ABORT 1", "t PREPARE 99999999999"} {
+		if _, err := ParseBranchRequest([]byte(text)); err == nil {
+			t.Errorf("%q was accepted", text)
+		}
+	}
+}
+
+func FuzzCommand(f *testing.F) {
+	for line := range goodLines {
+		f.Add([]byte(line))
+	}
+	f.Fuzz(func(t *testing.T, line []byte) {
+		fuzzcheck.Proportionate(t, line, func() {
+			c, err := Parse(string(line))
+			checkParsed(t, c.Action, &c.Op, err)
+		})
+	})
+}
+
+func FuzzBranchRequest(f *testing.F) {
+	f.Add([]byte("tx42 DEPOSIT foo 10"))
+	f.Add([]byte("t PREPARE 2"))
+	f.Fuzz(func(t *testing.T, text []byte) {
+		fuzzcheck.Proportionate(t, text, func() {
+			req, err := ParseBranchRequest(text)
+			checkParsed(t, req.Action, &req.Op, err)
+		})
+	})
+}
+
+func checkParsed(t *testing.T, action Action, op *bus.Op, err error) {
+	t.Helper()
+	if err != nil && bus.Safe(err.Error()) != err.Error() {
+		t.Fatalf("the error is not safe text: %q", err)
+	}
+	if err == nil && action == Operate && op.Check() != nil {
+		t.Fatalf("it accepted %+v", op)
+	}
+}

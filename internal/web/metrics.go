@@ -1,0 +1,90 @@
+package web
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/nats-io/nats.go"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+func metricsHandler(conn *nats.Conn) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), collector{conn})
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
+}
+
+// collector asks the nodes at each scrape, so the machines need know nothing of Prometheus.
+type collector struct{ conn *nats.Conn }
+
+// Describe describes nothing, which lets the set of metrics follow the nodes.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	for _, r := range node.LocalReports(c.conn) {
+		if r.Role == bus.Coordinator.String() {
+			sink{out, nil}.coordinator(&r)
+		} else {
+			sink{out, prometheus.Labels{"branch": r.Name}}.branch(&r)
+		}
+	}
+}
+
+type sink struct {
+	out    chan<- prometheus.Metric
+	labels prometheus.Labels
+}
+
+func (s sink) coordinator(r *node.Report) {
+	s.counter("commits", "Transactions that this coordinator has committed.", r.Commits)
+	for cause := bus.NotFound; cause <= bus.StaleView; cause++ {
+		sink{s.out, prometheus.Labels{"cause": strings.ReplaceAll(cause.String(), " ", "_")}}.
+			counter("aborts", "Attempts that have aborted, retried ones included.", r.Aborts[cause.String()])
+	}
+	s.counter("unknown_outcomes", "Commits whose clients were told that the outcome is unknown.", r.Aborts["unknown"])
+	s.counter("malformed", "Messages to the coordinator that could not be understood.", r.Malformed)
+	s.gauge("open_transactions", "Transactions that have not ended.", r.Open)
+	s.gauge("sessions", "Clients' sessions.", r.Sessions)
+	s.histogram("commit", "Time from a request that commits to the decision, lock waits and retries included.", &r.Latency)
+}
+
+func (s sink) branch(r *node.Report) {
+	s.gauge("branch_owner", "1 if this process owns the branch and can serve it.", map[bool]int{true: 1}[r.Role == bus.Owner.String() && r.Trouble == ""])
+	s.gauge("branch_keys", "Accounts and text values.", r.Keys)
+	s.counter("branch_commits", "Transactions that have committed here.", r.Commits)
+	s.counter("branch_malformed", "Messages to the branch that could not be understood.", r.Malformed)
+	s.counter("lock_waits", "Operations that had to wait for a lock.", r.LockWaits)
+	s.gauge("lock_waiters", "Transactions that wait for a lock now.", r.Waiting)
+	s.gauge("in_doubt", "Prepared transactions that wait for another branch to come back.", r.InDoubt)
+	s.counter("log_bytes", "Bytes appended to the log.", r.LogBytes)
+	s.counter("log_snapshots", "Snapshots completed.", r.Snapshots)
+	s.histogram("log_append", "Time that an append to the log takes.", &r.Latency)
+}
+
+func (s sink) desc(name, help string) *prometheus.Desc {
+	return prometheus.NewDesc("txbus_"+name, help, nil, s.labels)
+}
+
+func (s sink) counter(name, help string, n uint64) {
+	s.out <- prometheus.MustNewConstMetric(s.desc(name+"_total", help), prometheus.CounterValue, float64(n))
+}
+
+func (s sink) gauge(name, help string, n int) {
+	s.out <- prometheus.MustNewConstMetric(s.desc(name, help), prometheus.GaugeValue, float64(n))
+}
+
+func (s sink) histogram(name, help string, h *node.Histogram) {
+	var count uint64
+	buckets := map[float64]uint64{}
+	for i, n := range h.Counts {
+		if count += n; i < len(h.Counts)-1 {
+			buckets[node.Bound(i).Seconds()] = count
+		}
+	}
+	s.out <- prometheus.MustNewConstHistogram(s.desc(name+"_seconds", help), count, h.Sum.Seconds(), buckets)
+}
