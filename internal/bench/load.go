@@ -80,8 +80,9 @@ type Period struct {
 // Result is a whole run.
 type Result struct {
 	Period
-	Load    Load     `json:"load"`
-	Seconds []Period `json:"seconds"`
+	Load    Load      `json:"load"`
+	Began   time.Time `json:"began"`
+	Seconds []Period  `json:"seconds"`
 
 	// Change is what the acknowledged transfers did to each account, warm-up included. Unsure marks the accounts of
 	// transfers whose outcome is unknown.
@@ -160,6 +161,7 @@ func Run(ctx context.Context, load Load, shards int, target Target, progress fun
 	}
 	lap(total, load.Warmup)
 	lap(second, 0)
+	result.Began = time.Now()
 	for left := load.Duration; left > 0 && ctx.Err() == nil; left -= time.Second {
 		result.Seconds = append(result.Seconds, lap(second, min(left, time.Second)))
 		progress(result.Seconds[len(result.Seconds)-1])

@@ -1,0 +1,224 @@
+package bench
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/test/internal/harness"
+)
+
+var branches = []string{"A", "B", "C", "D", "E"}
+
+func startMesh(b *testing.B, flags ...string) (servers []*harness.Process, config, url string) {
+	config, url = harness.MeshConfig(b, branches...)
+	for _, name := range branches {
+		servers = append(servers, harness.Start(b, "server", append([]string{name, config}, flags...)...))
+	}
+	return servers, config, url
+}
+
+func millis(since time.Time) float64 { return float64(time.Since(since).Microseconds()) / 1000 }
+
+func spread(values []float64, unit string) string {
+	return fmt.Sprintf("%s %s; worst of %d, %s", thousands(harness.Median(values)), unit, len(values), thousands(slices.Max(values)))
+}
+
+func BenchmarkGrading(b *testing.B) {
+	harness.Binary(b, "server")
+	harness.Binary(b, "client")
+	commit := func(config, script string) {
+		if out := harness.Feed(b, script, "client", "c", config).Succeeds(); !strings.HasSuffix(out, "COMMIT OK\n") {
+			b.Fatalf("the client printed %q", out)
+		}
+	}
+	var launches, scripts, stops []float64
+	var resident, share float64
+	for i := range 15 {
+		began := time.Now()
+		servers, config, _ := startMesh(b)
+		commit(config, "BEGIN\nDEPOSIT A.x 1\nDEPOSIT B.x 1\nDEPOSIT C.x 1\nDEPOSIT D.x 1\nDEPOSIT E.x 1\nCOMMIT\n")
+		if launches = append(launches, millis(began)); i == 0 {
+			time.Sleep(3 * time.Second)
+			for range 51 {
+				began = time.Now()
+				commit(config, "BEGIN\nDEPOSIT A.x 1\nDEPOSIT B.x 1\nCOMMIT\n")
+				scripts = append(scripts, millis(began))
+				time.Sleep(30 * time.Millisecond)
+			}
+			resident, share = idle(servers[0])
+		}
+		for _, server := range servers {
+			began = time.Now()
+			server.Signal(syscall.SIGTERM)
+			server.Succeeds()
+			stops = append(stops, millis(began))
+		}
+	}
+	harness.Publish(b, "grading", harness.Table([]string{"What", "Measured", "Target"},
+		[]string{"Five servers and a client launched at once, to a commit on all five", spread(launches, "ms"), "1,500 ms"},
+		[]string{"A client process and its four-line script, on a running mesh", spread(scripts, "ms"), "30 ms"},
+		[]string{"SIGTERM to a server's exit", spread(stops, "ms"), "1,000 ms"},
+		[]string{"An idle server of five, over 20 s", fmt.Sprintf("%.0f MiB, %.2f%% of a core", resident/(1<<20), 100*share), "60 MiB, 1%"}))
+}
+
+func idle(server *harness.Process) (resident, share float64) {
+	const period = 20 * time.Second
+	_, before := server.Usage()
+	time.Sleep(period)
+	bytes, after := server.Usage()
+	return float64(bytes), float64(after-before) / float64(period)
+}
+
+func BenchmarkRecovery(b *testing.B) {
+	var restarts, takeovers, handovers, meshes []float64
+	dir := b.TempDir()
+	server, url := harness.Up(b, "--data", dir, "--branches", "A")
+	harness.Bench(b, url, load(256, 1_000_000, 3*time.Second))
+	for range 5 {
+		server.Kill()
+		began := time.Now()
+		server, _ = harness.Up(b, "--data", dir, "--branches", "A")
+		restarts = append(restarts, millis(began))
+	}
+	server.Kill()
+
+	again := func(o *harness.Observer, p *harness.Process, signal syscall.Signal) float64 {
+		began := time.Now()
+		p.Signal(signal)
+		p.Wait()
+		harness.Insist(b, "a commit", func(ctx context.Context) error {
+			_, err := o.Client.Run(ctx, client.Whole{Ops: []client.Op{client.Deposit("A.x", 1)}})
+			return err
+		})
+		return millis(began)
+	}
+	nats := harness.StartNATS(b, 3, true, "")
+	serve := func(args ...string) *harness.Process {
+		p := harness.Start(b, "txbus", append([]string{"serve", "--nats", nats.URL()}, args...)...)
+		p.Stderr.Await(b, "ready")
+		return p
+	}
+	durable := []string{"A", "--branch-only", "--durable", "--replicas", "3"}
+	serve()
+	o, owner := harness.Observe(b, nats.URL(), ""), serve(durable...)
+	for range rounds {
+		standby := serve(durable...)
+		takeovers = append(takeovers, again(o, owner, syscall.SIGKILL))
+		owner = serve(durable...)
+		handovers = append(handovers, again(o, standby, syscall.SIGTERM))
+	}
+
+	for range 5 {
+		servers, _, url := startMesh(b, "--data", b.TempDir())
+		o := harness.Observe(b, url, "")
+		o.AwaitBranches(b, branches...)
+		time.Sleep(2 * time.Second)
+		meshes = append(meshes, again(o, servers[0], syscall.SIGKILL))
+		for _, server := range servers {
+			server.Kill()
+		}
+	}
+	harness.Publish(b, "recovery", harness.Table([]string{"From", "To", "Measured", "Target"},
+		[]string{"Starting a killed branch of one million accounts", "Serving", spread(restarts, "ms"), "5,000 ms"},
+		[]string{"SIGKILL of an owner on external NATS", "A commit at its standby", spread(takeovers, "ms"), "15,000 ms"},
+		[]string{"SIGTERM of the same", "The same", spread(handovers, "ms"), "No wait"},
+		[]string{"SIGKILL of a mesh server, and so of its NATS", "A commit on its branch", spread(meshes, "ms"), "15,000 ms"}))
+}
+
+func BenchmarkQueue(b *testing.B) {
+	rows := [][]string{{"Policy", "1,000 waiters", "10,000 waiters", "Ratio"}}
+	for _, policy := range []string{"wound-wait", "detect"} {
+		server, url := harness.Up(b, "--deadlock", policy)
+		o := harness.Observe(b, url, "")
+		var few, many []float64
+		for range rounds {
+			few, many = append(few, drain(b, o, 1000)), append(many, drain(b, o, 10_000))
+		}
+		server.Kill()
+		rows = append(rows, []string{policy, thousands(harness.Median(few)) + " ms", thousands(harness.Median(many)) + " ms", fmt.Sprintf("%.1f", harness.Median(many)/harness.Median(few))})
+	}
+	harness.Publish(b, "queue", harness.Table(rows...))
+}
+
+// drain returns how long a queue of writers on one key takes, from the release of its lock.
+func drain(b *testing.B, o *harness.Observer, waiters int) float64 {
+	ctx := b.Context()
+	holder, err := o.Client.Begin(ctx)
+	check(b, err)
+	check(b, holder.Set(ctx, "A.hot", nil))
+	var wg sync.WaitGroup
+	for range waiters {
+		wg.Go(func() {
+			if _, err := o.Client.Run(ctx, client.Whole{Ops: []client.Op{client.Set("A.hot", nil), client.Lookup("B.other")}}); err != nil {
+				b.Error(err)
+			}
+		})
+	}
+	o.AwaitWaiters(b, upNodes, waiters)
+	began := time.Now()
+	check(b, holder.Commit(ctx))
+	wg.Wait()
+	return millis(began)
+}
+
+// BenchmarkOverload offers ten times as many transactions at once as a coordinator takes.
+func BenchmarkOverload(b *testing.B) {
+	rows := [][]string{{"In flight", "Transfers/s", "Told busy, a second", "Unknown", "Server's peak memory, MiB"}}
+	server, url := harness.Up(b, "--data", b.TempDir())
+	for _, clients := range []int{1024, 65_536, 655_360, 1024} {
+		var peak int64
+		done := make(chan struct{})
+		go func() {
+			defer close(done)
+			l := load(clients, 10_000, 10*time.Second)
+			l.Warmup += time.Duration(clients) * 10 * time.Microsecond
+			r := harness.Bench(b, url, l)
+			rows = append(rows, []string{thousands(float64(clients)), thousands(r.CommitsPerSecond), thousands(float64(r.Aborts) / l.Duration.Seconds()), fmt.Sprint(r.Unknown)})
+		}()
+		for running := true; running; {
+			resident, _ := server.Usage()
+			peak = max(peak, resident)
+			select {
+			case <-done:
+				running = false
+			case <-time.After(100 * time.Millisecond):
+			}
+		}
+		rows[len(rows)-1] = append(rows[len(rows)-1], fmt.Sprint(peak>>20))
+	}
+	harness.Publish(b, "overload", harness.Table(rows...))
+}
+
+func BenchmarkImport(b *testing.B) {
+	rows := [][]string{{"Accounts", "Import", "Its peak memory", "Export", "Its peak memory"}}
+	for _, n := range []int{100_000, 1_000_000} {
+		var file strings.Builder
+		file.WriteString("account,balance\n")
+		for i := range n {
+			fmt.Fprintf(&file, "%s.customer-%d,%d\n", branches[i%5], i, i)
+		}
+		server, url := harness.Up(b, "--data", b.TempDir())
+		row := []string{thousands(float64(n))}
+		for _, args := range [][]string{{"import", harness.File(b, "accounts.csv", file.String())}, {"export"}} {
+			began := time.Now()
+			p := harness.Start(b, "txbus", append(args, "--nats", url)...)
+			var peak int64
+			for ; !p.Exited(); time.Sleep(5 * time.Millisecond) {
+				resident, _ := p.Usage()
+				peak = max(peak, resident)
+			}
+			p.Succeeds()
+			row = append(row, thousands(millis(began))+" ms", fmt.Sprint(peak>>20, " MiB"))
+		}
+		server.Kill()
+		rows = append(rows, row)
+	}
+	harness.Publish(b, "import", harness.Table(rows...))
+}

@@ -1,0 +1,117 @@
+package harness
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/txbus/txbus/internal/bench"
+)
+
+// benchTime bounds one run of `txbus bench`, with the opening of its accounts and its audit.
+const benchTime = 20 * time.Minute
+
+// Up starts `txbus up` on a free port, and returns it with its address.
+func Up(t testing.TB, flags ...string) (*Process, string) {
+	t.Helper()
+	address := Address(Port(t))
+	p := Start(t, "txbus", append([]string{"up", "--listen", address}, flags...)...)
+	p.Stderr.Await(t, "txbus is up")
+	return p, address
+}
+
+// Bench runs `txbus bench`.
+func Bench(t testing.TB, url string, load bench.Load, flags ...string) *bench.Result {
+	t.Helper()
+	p := Start(t, "txbus", append([]string{
+		"bench", "--json", "--nats", url, "--clients", strconv.Itoa(load.Clients), "--accounts", strconv.Itoa(load.Accounts),
+		"--duration", load.Duration.String(), "--warmup", load.Warmup.String(),
+	}, flags...)...)
+	select {
+	case <-p.done:
+	case <-time.After(benchTime):
+	}
+	var result bench.Result
+	if err := json.Unmarshal([]byte(p.Succeeds()), &result); err != nil {
+		t.Fatal(err)
+	}
+	return &result
+}
+
+// Median returns the middle of some numbers.
+func Median(values []float64) float64 { return slices.Sorted(slices.Values(values))[len(values)/2] }
+
+// Thousands writes a number rounded to a whole, with commas.
+func Thousands(n float64) string {
+	digits := fmt.Sprintf("%.0f", n)
+	for at := len(digits) - 3; at > 0; at -= 3 {
+		digits = digits[:at] + "," + digits[at:]
+	}
+	return digits
+}
+
+// Usage returns a process's resident memory in bytes, and the processor time that it has used. It needs Linux.
+func (p *Process) Usage() (resident int64, cpu time.Duration) {
+	p.t.Helper()
+	dir := "/proc/" + strconv.Itoa(p.Cmd.Process.Pid)
+	statm, err := os.ReadFile(dir + "/statm")
+	if err != nil {
+		return 0, 0 // it has exited
+	}
+	pages, _ := strconv.ParseInt(strings.Fields(string(statm))[1], 10, 64)
+	threads, _ := filepath.Glob(dir + "/task/*/schedstat")
+	for _, path := range threads {
+		if text, err := os.ReadFile(path); err == nil {
+			nanos, _ := strconv.ParseInt(strings.Fields(string(text))[0], 10, 64)
+			cpu += time.Duration(nanos)
+		}
+	}
+	return pages * int64(os.Getpagesize()), cpu
+}
+
+// Hardware describes this machine.
+func Hardware() string {
+	info, _ := os.ReadFile("/proc/cpuinfo") // elsewhere the model is left out
+	_, model, _ := strings.Cut(string(info), "model name\t: ")
+	model, _, _ = strings.Cut(model, "\n")
+	return fmt.Sprintf("%d cores of %s, %s/%s, %s", runtime.NumCPU(), model, runtime.GOOS, runtime.GOARCH, runtime.Version())
+}
+
+// Table returns rows as Markdown. The first is the header.
+func Table(rows ...[]string) string {
+	var b strings.Builder
+	for i, row := range rows {
+		if b.WriteString("| " + strings.Join(row, " | ") + " |\n"); i == 0 {
+			b.WriteString(strings.Repeat("|---", len(row)) + "|\n")
+		}
+	}
+	return b.String()
+}
+
+// Publish prints a result, and puts it between its markers in docs/performance.md.
+func Publish(t testing.TB, name, markdown string) {
+	t.Helper()
+	fmt.Print("\n", markdown, "\n")
+	path := filepath.Join(Root(), "docs", "performance.md")
+	page, err := os.ReadFile(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	open, end := "<!-- "+name+" -->\n", "<!-- end -->"
+	before, rest, _ := bytes.Cut(page, []byte(open))
+	_, after, found := bytes.Cut(rest, []byte(end))
+	if !found {
+		t.Fatalf("%s has no place for %s", path, name)
+	}
+	if err := os.WriteFile(path, slices.Concat(before, []byte(open+markdown+end), after), 0o600); err != nil {
+		t.Fatal(err)
+	}
+}
