@@ -48,9 +48,12 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	}
 
 	var m node.Branch
-	worker := stream.StartWorker(log, func(result node.LogResult) {
+	worker, err := stream.StartWorker(log, func(result node.LogResult) {
 		runner.Post(func(now node.Now) { m.LogDone(now, result) })
 	})
+	if err != nil {
+		return nil, err
+	}
 	env.Log = worker.Submit
 	if m, err = NewMachine(cfg, env); err == nil {
 		err = runner.Start(m, subjects)

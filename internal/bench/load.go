@@ -7,6 +7,7 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
+	"runtime/debug"
 	"sync"
 	"time"
 
@@ -125,6 +126,8 @@ func (m *meter) read() Period {
 // Run drives a target, and tells progress of each second. If ctx ends early, it returns what it has measured.
 func Run(ctx context.Context, load Load, shards int, target Target, progress func(Period)) (*Result, error) {
 	result := &Result{Load: load, Change: make([]int64, load.Accounts), Unsure: map[int]bool{}}
+	// The generator shares the machine with what it measures, and its heap is so small that it would collect all the time.
+	defer debug.SetGCPercent(debug.SetGCPercent(400))
 	total, second := newMeter(), newMeter()
 	var mu sync.Mutex
 	var failure error

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"runtime"
 	"sync"
 	"time"
 
@@ -181,6 +182,9 @@ func (r *Runner) run(wanted []Subscription) {
 				return
 			}
 		}
+		// Whoever is about to hand over more gets to do so first. Under load that makes for fewer and larger frames and
+		// appends; with nothing else to run it costs nothing.
+		runtime.Gosched()
 		now := r.drain()
 		state := r.port.Flush(now, r.machine)
 		if state.Done || now.Mono >= r.stopBy {

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"runtime"
 	"slices"
 	"time"
 
@@ -27,8 +28,11 @@ import (
 	"github.com/txbus/txbus/internal/web"
 )
 
-// natsWait is how long an external NATS gets to come up, since it may be started at the same time.
-const natsWait = 10 * time.Second
+const (
+	// natsWait is how long an external NATS gets to come up, since it may be started at the same time.
+	natsWait       = 10 * time.Second
+	syncingThreads = 2
+)
 
 // Flags is the flags of a process that runs nodes.
 type Flags struct {
@@ -84,6 +88,11 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	var err error
 	if cfg.TLS, err = serverTLS(s.NATS); err != nil {
 		return nil, err
+	}
+	if f.Data != "" && os.Getenv("GOMAXPROCS") == "" {
+		// A thread in fsync keeps its place in Go's scheduler for a while. With a few logs and few cores, those would be
+		// all the places, and the cores would idle.
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + syncingThreads)
 	}
 	p := &Process{printer: f.newPrinter()}
 	cfg.User, cfg.Password, cfg.Token = s.NATS.Secret()

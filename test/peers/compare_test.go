@@ -29,11 +29,13 @@ const (
 	onePostgres = "One PostgreSQL"
 	twoPhase    = "PostgreSQL 2PC"
 	jetStream   = "JetStream batch"
+	// With one replica JetStream stages each batch in files of its own, and with three in memory, which can be faster.
+	jetStream3 = "JetStream batch, R3"
 
 	uniform, hot = 10_000, 10
 )
 
-var systems = []string{whole, interactive, onePostgres, twoPhase, jetStream}
+var systems = []string{whole, interactive, onePostgres, twoPhase, jetStream, jetStream3}
 
 type trial struct {
 	system            string
@@ -43,7 +45,7 @@ type trial struct {
 // trials has, beyond the fixed points, the concurrencies around each system's best. JetStream takes 50 batches at a time.
 func trials() (list []trial) {
 	for system, clients := range map[string][]int{
-		whole: {1, 64, 1024, 4096}, interactive: {64}, onePostgres: {1, 16, 32, 64, 128}, twoPhase: {1, 16, 64}, jetStream: {1, 8, 48},
+		whole: {1, 64, 1024, 4096}, interactive: {64}, onePostgres: {1, 16, 32, 64, 128}, twoPhase: {1, 16, 64}, jetStream: {1, 8}, jetStream3: {8, 48},
 	} {
 		for _, n := range clients {
 			list = append(list, trial{system, uniform, n})
@@ -102,6 +104,7 @@ func (f figures) latency(t trial) float64 {
 
 func BenchmarkPeers(b *testing.B) {
 	pg, conn := startPostgres(b), harness.Connect(b, harness.StartNATS(b, 1, true, "").URL())
+	conn3 := harness.Connect(b, harness.StartNATS(b, 3, true, "").URL())
 	f := figures{}
 	for round := range *rounds {
 		for _, t := range trials() {
@@ -113,7 +116,9 @@ func BenchmarkPeers(b *testing.B) {
 			case twoPhase:
 				r = pg.twoPhase(load)
 			case jetStream:
-				r = runJetStream(b, conn, load)
+				r = runJetStream(b, conn, 1, load)
+			case jetStream3:
+				r = runJetStream(b, conn3, 3, load)
 			default:
 				server, url := harness.Up(b, "--data", b.TempDir())
 				r = harness.Bench(b, url, load, fmt.Sprint("--interactive=", t.system == interactive))
@@ -139,7 +144,7 @@ func (f figures) ratios() string {
 		{"Whole, 64 in flight", onePostgres, at64 / f.rate(onePostgres, uniform, 64), 1.2},
 		{"", twoPhase, at64 / f.rate(twoPhase, uniform, 64), 5},
 		{"Whole, each at its best concurrency", onePostgres, f.best(whole) / f.best(onePostgres), 5},
-		{"", jetStream, f.best(whole) / f.best(jetStream), 3},
+		{"", "The better JetStream batch", f.best(whole) / max(f.best(jetStream), f.best(jetStream3)), 3},
 		{"Whole, 10 accounts, 64 in flight", onePostgres, hot64 / f.rate(onePostgres, hot, 64), 4},
 		{"", "Its own rate on 10,000", hot64 / at64, 0.7},
 		{"Interactive, 64 in flight", twoPhase, steps / f.rate(twoPhase, uniform, 64), 3},
@@ -184,7 +189,7 @@ func (f figures) chart() string {
 				y, name, y-13, width, colour, width+176, y, harness.Thousands(rate(name)))
 		}
 	}
-	group("Durable transfers a second, each at its best concurrency", f.best, whole, onePostgres, twoPhase, jetStream)
+	group("Durable transfers a second, each at its best concurrency", f.best, whole, onePostgres, twoPhase, jetStream, jetStream3)
 	group("64 in flight", func(s string) float64 { return f.rate(s, uniform, 64) }, whole, interactive, onePostgres, twoPhase)
 	group("64 in flight on 10 accounts", func(s string) float64 { return f.rate(s, hot, 64) }, whole, onePostgres)
 	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="690" height="%d" font-family="sans-serif" font-size="13">`+"\n"+

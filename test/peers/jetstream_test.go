@@ -35,7 +35,7 @@ type version struct {
 
 func subjectOf(account int) string { return "account." + strconv.Itoa(account) }
 
-func runJetStream(b *testing.B, conn *nats.Conn, load bench.Load) *bench.Result {
+func runJetStream(b *testing.B, conn *nats.Conn, replicas int, load bench.Load) *bench.Result {
 	ctx := b.Context()
 	js, err := jetstream.New(conn)
 	check(b, err)
@@ -43,7 +43,7 @@ func runJetStream(b *testing.B, conn *nats.Conn, load bench.Load) *bench.Result 
 	for i := range l.known {
 		l.known[i].balance = bench.Opening
 	}
-	l.stream, err = js.CreateStream(ctx, jetstream.StreamConfig{Name: "ACCOUNTS", Subjects: []string{"account.*"}, AllowAtomicPublish: true, AllowDirect: true})
+	l.stream, err = js.CreateStream(ctx, jetstream.StreamConfig{Name: "ACCOUNTS", Subjects: []string{"account.*"}, AllowAtomicPublish: true, AllowDirect: replicas == 1, Replicas: replicas})
 	check(b, err)
 	defer func() { check(b, js.DeleteStream(ctx, "ACCOUNTS")) }()
 	result, err := bench.Run(ctx, load, shards, l.transfer, func(bench.Period) {})

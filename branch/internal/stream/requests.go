@@ -17,19 +17,16 @@ import (
 // readWindow is how many entries are asked for at once.
 const readWindow = 64
 
-// do carries out one request.
+// do carries out a read or a trim.
 func (l *Log) do(ctx context.Context, r node.LogRequest) node.LogResult {
 	result := node.LogResult{ID: r.ID}
 	err := l.open(ctx)
 	if err == nil {
 		ctx, cancel := context.WithTimeout(ctx, requestTime)
 		defer cancel()
-		switch r.Op {
-		case node.LogAppend:
-			result.Conflict, err = l.append(ctx, r)
-		case node.LogRead:
+		if r.Op == node.LogRead {
 			err = l.read(ctx, r, &result)
-		case node.LogTrim:
+		} else {
 			err = l.stream.Purge(ctx, jetstream.WithPurgeSequence(r.Seq))
 		}
 	}
@@ -37,18 +34,6 @@ func (l *Log) do(ctx context.Context, r node.LogRequest) node.LogResult {
 		result.Err, result.Fatal = explain(err), errors.As(err, &fatalError{})
 	}
 	return result
-}
-
-func (l *Log) append(ctx context.Context, r node.LogRequest) (conflict bool, err error) {
-	ack, err := l.js.Publish(ctx, l.subject, r.Data, jetstream.WithExpectLastSequence(r.Seq-1), jetstream.WithRetryAttempts(0))
-	var api *jetstream.APIError
-	switch {
-	case errors.As(err, &api) && (api.ErrorCode == errWrongSequence || api.ErrorCode == errWrongSequenceBusy):
-		return true, nil
-	case err == nil && (ack.Sequence != r.Seq || ack.Stream != l.name):
-		return false, fmt.Errorf("entry %d was stored as %d of stream %s", r.Seq, ack.Sequence, ack.Stream)
-	}
-	return false, err
 }
 
 func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResult) error {

@@ -7,20 +7,25 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// Worker carries out a machine's log requests in order, off the machine's goroutine.
+// Worker carries out a machine's log requests without blocking it. Reads and trims take turns on a goroutine of its own.
 type Worker struct {
-	cancel context.CancelFunc
-	done   chan struct{}
-	wake   chan struct{}
+	appender *appender
+	cancel   context.CancelFunc
+	done     chan struct{}
+	wake     chan struct{}
 
 	mu    sync.Mutex
 	queue []node.LogRequest
 }
 
 // StartWorker starts a Worker that hands each result to deliver.
-func StartWorker(log *Log, deliver func(node.LogResult)) *Worker {
+func StartWorker(log *Log, deliver func(node.LogResult)) (*Worker, error) {
+	appender, err := newAppender(log, deliver)
+	if err != nil {
+		return nil, err
+	}
 	ctx, cancel := context.WithCancel(context.Background())
-	w := &Worker{cancel: cancel, done: make(chan struct{}), wake: make(chan struct{}, 1)}
+	w := &Worker{appender: appender, cancel: cancel, done: make(chan struct{}), wake: make(chan struct{}, 1)}
 	go func() {
 		defer close(w.done)
 		for {
@@ -38,12 +43,16 @@ func StartWorker(log *Log, deliver func(node.LogResult)) *Worker {
 			}
 		}
 	}()
-	return w
+	return w, nil
 }
 
 // Submit queues a request, and never blocks. The machine awaits one result at a time, which bounds
 // the queue.
 func (w *Worker) Submit(request node.LogRequest) {
+	if request.Op == node.LogAppend {
+		w.appender.send(request)
+		return
+	}
 	w.mu.Lock()
 	w.queue = append(w.queue, request)
 	w.mu.Unlock()
@@ -55,6 +64,7 @@ func (w *Worker) Submit(request node.LogRequest) {
 
 // Stop abandons the request in flight, and returns when the Worker has ended.
 func (w *Worker) Stop() {
+	w.appender.stop()
 	w.cancel()
 	<-w.done
 }
