@@ -1,7 +1,15 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X github.com/txbus/txbus/internal/program.version=$(VERSION)'
+# The race detector needs a C compiler. Without one the tests still run.
+RACE ?= $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
+MODULES = . test/browser test/peers
+LINT = bin/tools/golangci-lint
 
-.PHONY: all demo clean
+SEED ?= 1
+RUNS ?= 1
+TIME ?= 20s
+
+.PHONY: all demo test test-browser test-dist lint sim mutants fuzz chaos bench bench-scale dist clean
 
 all:
 	$(BUILD) -o bin/ ./cmd/txbus
@@ -9,6 +17,47 @@ all:
 
 demo: all
 	bin/txbus shell --embedded examples/transfer.txt
+
+# Packages take turns, since several start whole clusters. Within one, tests mostly wait, so more run than there are cores.
+test:
+	go test $(RACE) -p 1 -parallel 6 -timeout 12m ./...
+
+# Needs chromium.
+test-browser:
+	cd test/browser && go test -count 1 ./...
+
+test-dist: dist
+	test/packaging/check.sh
+
+$(LINT):
+	GOBIN=$(CURDIR)/bin/tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+lint: $(LINT)
+	for module in $(MODULES); do (cd $$module && $(CURDIR)/$(LINT) run ./...) || exit; done
+
+sim:
+	@go run ./test/sim/run --seed $(SEED) --runs $(RUNS)
+
+mutants:
+	test/mutants/run.sh
+
+# Runs each fuzz target for TIME.
+fuzz:
+	grep -r --include '*_test.go' -o '^func Fuzz[A-Za-z]*' . | sed 's/:func / /' | while read -r file target; do \
+		go test "$$(dirname "$$file")" -run '^$$' -fuzz "^$$target\$$" -fuzztime $(TIME) || exit; done
+
+chaos:
+	go test ./test/chaos -count 1 -v -timeout 0 -chaos.time $(TIME)
+
+# Needs PostgreSQL. Both of these rewrite their tables in docs/performance.md.
+bench:
+	cd test/peers && go test -run '^$$' -bench . -benchtime 1x -timeout 1h
+
+bench-scale:
+	go test ./test/bench -run '^$$' -bench '$(or $(ONLY),.)' -benchtime 1x -timeout 1h
+
+dist:
+	VERSION=$(VERSION) packaging/dist.sh
 
 clean:
 	rm -rf bin dist mp3/server mp3/client

@@ -66,7 +66,10 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 }
 
 func (m *machine) Subscriptions() []node.Subscription {
-	return []node.Subscription{{Subject: m.ops, Local: true}, {Subject: m.upkeep}, {Subject: m.subjects.CoordBeats()}}
+	return []node.Subscription{
+		{Subject: m.ops, Local: true},
+		{Subject: m.upkeep, Lane: node.Heartbeats}, {Subject: m.subjects.CoordBeats(), Lane: node.Heartbeats},
+	}
 }
 
 func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {

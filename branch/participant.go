@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"slices"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/journal"
@@ -31,6 +32,7 @@ type participant struct {
 
 	watched    []*txn // those with something to repeat
 	watchTimer node.Timer
+	repeats    node.Ration
 	reporter   reporter
 
 	closing   string // why no new work is taken, if the tenure is ending
@@ -232,13 +234,9 @@ func (p *participant) watch(t *txn) {
 
 // review repeats what may have been lost, for the transactions that still hold locks.
 func (p *participant) review() {
-	watched := p.watched
-	p.watched = nil
-	for _, t := range watched {
-		if !t.holdsLocks() {
-			continue
-		}
-		p.watched = append(p.watched, t)
+	p.watched = slices.DeleteFunc(p.watched, func(t *txn) bool { return !t.holdsLocks() })
+	p.repeats.Round(len(p.watched), func(i int) bool {
+		t := p.watched[i]
 		if t.wound != nil {
 			p.sendWound(t)
 		}
@@ -248,7 +246,8 @@ func (p *participant) review() {
 		if t.doubt != nil {
 			p.failWaitersOf(t)
 		}
-	}
+		return true
+	})
 }
 
 func (p *participant) tick() {

@@ -124,11 +124,8 @@ func (p *participant) markInDoubt(t *txn, why *bus.Failure) {
 }
 
 func (p *participant) failWaitersOf(t *txn) {
-	for _, name := range p.locks.Contended() {
-		a := t.lookup(name)
-		if a == nil {
-			continue
-		}
+	for a := range t.locks {
+		name := a.claim.Name
 		for _, w := range slices.Backward(p.locks.Waiters(name)) {
 			if !p.locks.Blocks(&a.claim, w) {
 				continue

@@ -83,6 +83,15 @@ func (a *attempt) partAt(branch string) *part {
 	return nil
 }
 
+func (a *attempt) awaitsAnswer() bool {
+	for i := range a.parts {
+		if a.parts[i].pending {
+			return true
+		}
+	}
+	return false
+}
+
 // blocker returns whom the attempt is known to wait for, or nil.
 func (a *attempt) blocker() *bus.Failure {
 	for i := range a.parts {
@@ -267,17 +276,20 @@ func (m *machine) scanAttempts() {
 			if t := a.txn; t.session == nil && m.now.Mono-t.toldAt >= m.cfg.Retention {
 				m.startRound(a, forgetting)
 			}
-		default:
-			if a.phase == voting {
-				m.reviewStuck(a)
-			}
-			if a.resend.Due(m.now) {
-				m.sendPending(a)
-				m.sendDoubts(a)
-			}
+		case a.phase == voting:
+			m.reviewStuck(a)
 		}
 	}
 	m.inOrder = slices.DeleteFunc(m.inOrder, func(a *attempt) bool { return a.phase == finished })
+	m.resends.Round(len(m.inOrder), func(i int) bool {
+		a := m.inOrder[i]
+		due := !a.parked && a.awaitsAnswer() && a.resend.Due(m.now)
+		if due {
+			m.sendPending(a)
+			m.sendDoubts(a)
+		}
+		return due
+	})
 }
 
 // finish lets the branches forget the attempt, from the next heartbeat on.

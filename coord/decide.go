@@ -254,10 +254,8 @@ func (m *machine) startRound(a *attempt, round phase) {
 }
 
 func (m *machine) reviewRound(a *attempt) {
-	for i := range a.parts {
-		if a.parts[i].pending {
-			return
-		}
+	if a.awaitsAnswer() {
+		return
 	}
 	if a.phase == forgetting || a.txn.heard {
 		m.finish(a)

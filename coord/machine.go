@@ -45,6 +45,7 @@ type machine struct {
 	aborts    map[string]uint64
 
 	tick, scan node.Timer
+	resends    node.Ration
 	eager      node.Eager
 	beats      uint64
 	stopBy     time.Duration
@@ -84,12 +85,15 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 
 func (m *machine) Subscriptions() []node.Subscription {
 	s := m.subjects
-	return []node.Subscription{
-		{Subject: m.inbox, Local: true}, {Subject: m.upkeep}, {Subject: m.detectorSubject},
-		{Subject: m.coordBeats}, {Subject: m.branchBeats},
-		{Subject: s.Session(m.name)}, {Subject: s.SessionUpkeep(m.name)}, {Subject: s.SessionUpkeep(bus.Any)},
-		{Subject: s.Session(bus.Any), Queue: queueGroup}, {Subject: m.run, Queue: queueGroup},
+	subs := []node.Subscription{
+		{Subject: m.inbox, Local: true}, {Subject: m.detectorSubject},
+		{Subject: s.Session(m.name), Lane: node.Intake}, {Subject: m.run, Queue: queueGroup, Lane: node.Intake},
+		{Subject: s.Session(bus.Any), Queue: queueGroup, Lane: node.Heartbeats},
 	}
+	for _, subject := range []string{m.upkeep, m.coordBeats, m.branchBeats, s.SessionUpkeep(m.name), s.SessionUpkeep(bus.Any)} {
+		subs = append(subs, node.Subscription{Subject: subject, Lane: node.Heartbeats})
+	}
+	return subs
 }
 
 // Receive goes by the subject first. Applications may publish only to the session subjects, so nothing

@@ -106,8 +106,11 @@ func (m *machine) admit(s *session, ref bus.Ref, size int) *txn {
 	return t
 }
 
+// full counts the requests that have not been read yet as open. They would otherwise wait ever longer, and never be
+// told "busy".
 func (m *machine) full(size int) bool {
-	return m.open >= m.cfg.MaxOpen || m.openBytes+size > maxOpenBytes || max(m.unheard, len(m.attempts)) >= unheardFactor*max(m.cfg.MaxOpen, defaultMaxOpen)
+	return m.open+m.port.Backlog >= m.cfg.MaxOpen || m.openBytes+size > maxOpenBytes ||
+		max(m.unheard, len(m.attempts)) >= unheardFactor*max(m.cfg.MaxOpen, defaultMaxOpen)
 }
 
 func (m *machine) busy() *bus.Failure {

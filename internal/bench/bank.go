@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"strconv"
 	"time"
 
@@ -12,8 +13,8 @@ import (
 
 const (
 	batchAccounts = 5000
-	// restTime keeps a worker from spinning while the cluster refuses it.
-	restTime = 20 * time.Millisecond
+	// A worker that is refused rests for up to this long, as a well-behaved client would.
+	restTime = 2 * time.Second
 )
 
 // Bank is a run's accounts on a txbus cluster.
@@ -85,7 +86,7 @@ func (b *Bank) Do(ctx context.Context, job Job) (outcome Outcome, retries int, e
 	case errors.Is(err, client.ErrUnknownOutcome):
 		return Unknown, retries, nil
 	case errors.Is(err, client.ErrBusy) || errors.Is(err, client.ErrUnavailable) && !errors.Is(err, client.ErrClosed):
-		time.Sleep(restTime)
+		time.Sleep(rand.N(restTime))
 		return Aborted, retries, nil
 	}
 	return Aborted, retries, err

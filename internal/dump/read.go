@@ -21,7 +21,8 @@ import (
 const titleLines = 100
 
 var (
-	startsAsJSON = regexp.MustCompile(`^\s*\[\s*[{\]]`)
+	startsAsJSON    = regexp.MustCompile(`^\s*\[\s*[{\]]`)
+	mentionsBalance = regexp.MustCompile(`(?i)balance`)
 	// Such a line must not be passed over as part of a title.
 	looksLikeData = regexp.MustCompile(`^"?[A-Za-z]\w*\.[^\s",;|]+"?[,;\t|]"?\d+"?\s*$`)
 )
@@ -132,6 +133,9 @@ func findHeader(text []byte) (h header, rest []byte, err error) {
 		var line []byte
 		line, text, _ = bytes.Cut(text, []byte("\n"))
 		for _, h.comma = range ",;\t|" {
+			if !mentionsBalance.Match(line) {
+				break // a reader for each line and separator would cost more than the file
+			}
 			if cells, err := newReader(line, h.comma).Read(); err == nil && h.match(cells) {
 				return h, text, nil
 			}

@@ -36,7 +36,7 @@ func (r *Runner) handOver(p *Packet) bool {
 	to, ok := found.(*Runner)
 	if ok {
 		select {
-		case to.arrivals <- &nats.Msg{Subject: p.Subject, Reply: p.Reply, Data: bytes.Clone(p.Data)}:
+		case to.arrivals[Work] <- &nats.Msg{Subject: p.Subject, Reply: p.Reply, Data: bytes.Clone(p.Data)}:
 		default:
 		}
 	}

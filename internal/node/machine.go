@@ -50,7 +50,20 @@ type Subscription struct {
 	Subject string
 	Queue   string // a queue group, or ""
 	Local   bool   // with local calls, senders in this process may skip NATS
+	Lane    Lane
 }
+
+// Lane is the queue that a subscription's messages wait in. Order is kept only within one.
+type Lane uint8
+
+// The lanes. In one queue, an overload would delay heartbeats until live nodes were suspected, and new work would
+// crowd out the answers that finish the old.
+const (
+	Work       Lane = iota // transactions that are under way
+	Heartbeats             // and other upkeep
+	Intake                 // clients' requests
+	lanes
+)
 
 // Envelope tells where a message came from.
 type Envelope struct {

@@ -21,6 +21,8 @@ type Port struct {
 	MaxPayload int
 	// Malformed counts the payloads and messages that could not be understood.
 	Malformed uint64
+	// Backlog is about how many clients' requests wait behind the one that is being delivered.
+	Backlog int
 
 	name, inbox string
 	publish     func(*Packet)
@@ -100,24 +102,26 @@ func (p *Port) Resize(maxPayload int) {
 	}
 }
 
-// Deliver decodes one NATS message and hands its content to the machine.
-func (p *Port) Deliver(now Now, m Machine, packet *Packet) {
+// Deliver decodes one NATS message and hands its content to the machine. It returns how many messages there were, at
+// least one.
+func (p *Port) Deliver(now Now, m Machine, packet *Packet) int {
 	env := Envelope{Subject: packet.Subject, Reply: packet.Reply}
 	if !bus.IsFrame(packet.Data) {
 		m.ReceiveText(now, &env, packet.Data)
-		return
+		return 1
 	}
 	frame, err := p.decoder.Decode(packet.Data)
 	if err != nil {
 		if !errors.Is(err, bus.ErrPiece) {
 			p.Reject(packet.Reply, err.Error())
 		}
-		return
+		return 1
 	}
 	env.From = frame.From
 	for i := range frame.Messages {
 		m.Receive(now, &env, &frame.Messages[i])
 	}
+	return len(frame.Messages)
 }
 
 // Flush ends a batch: it flushes the machine, then publishes all that was queued.

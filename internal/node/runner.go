@@ -17,11 +17,12 @@ import (
 )
 
 const (
-	// backlog is how many NATS messages may await the machine. NATS drops those beyond, and their
+	// backlog is how many NATS messages may await the machine in one lane. NATS drops those beyond, and their
 	// senders try again.
 	backlog = 4096
-	// batchLimit bounds the inputs between two flushes, so that timers run under any load.
-	batchLimit = 512
+	// A lane gives about this many messages between two flushes, so that the other lanes and the timers get their
+	// turn under any load. Intake gives fewer, since each request leads to several answers.
+	workLimit, intakeLimit = 8192, 1024
 	// stopGrace bounds an orderly end.
 	stopGrace = 400 * time.Millisecond
 )
@@ -41,7 +42,7 @@ type Runner struct {
 	subs    []*nats.Subscription
 	inspect string
 
-	arrivals chan *nats.Msg
+	arrivals [lanes]chan *nats.Msg
 	posted   chan struct{} // has a token while posts may be waiting
 	ready    chan struct{}
 	done     chan struct{}
@@ -52,8 +53,9 @@ type Runner struct {
 	spare  []func(Now)
 	closed bool
 
-	stopBy time.Duration
-	header nats.Header
+	stopBy   time.Duration
+	perFrame float64 // a moving average of the messages in a frame of the intake
+	header   nats.Header
 }
 
 // NewRunner returns a Runner, and the Env to build its machine with. With local set, the runners on
@@ -64,8 +66,11 @@ func NewRunner(conn *nats.Conn, logger *slog.Logger, local bool) (*Runner, Env, 
 	}
 	r := &Runner{
 		conn: conn, began: time.Now(), local: local, stopBy: Never, header: nats.Header{},
-		arrivals: make(chan *nats.Msg, backlog), posted: make(chan struct{}, 1),
-		ready: make(chan struct{}), done: make(chan struct{}),
+		posted: make(chan struct{}, 1),
+		ready:  make(chan struct{}), done: make(chan struct{}),
+	}
+	for lane := range r.arrivals {
+		r.arrivals[lane] = make(chan *nats.Msg, backlog)
 	}
 	if size := conn.MaxPayload(); size != 0 && size < bus.MinPayload {
 		return nil, Env{}, fmt.Errorf("the NATS server's max_payload is %d bytes, and txbus needs %d", size, bus.MinPayload)
@@ -92,11 +97,11 @@ func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
 	wanted := m.Subscriptions()
 	if server, ok := m.(Server); ok {
 		r.server, r.inspect = server, subjects.Inspect()
-		wanted = append(wanted, Subscription{Subject: r.inspect})
+		wanted = append(wanted, Subscription{Subject: r.inspect, Lane: Heartbeats})
 	}
 	for _, s := range wanted {
-		// One channel for all subjects keeps their order, and needs no goroutine between.
-		sub, err := r.conn.ChanQueueSubscribe(s.Subject, s.Queue, r.arrivals)
+		// A channel needs no goroutine between the connection and the runner.
+		sub, err := r.conn.ChanQueueSubscribe(s.Subject, s.Queue, r.arrivals[s.Lane])
 		if err != nil {
 			r.unsubscribe()
 			return fmt.Errorf("subscribing to %s: %w", s.Subject, err)
@@ -171,8 +176,12 @@ func (r *Runner) run(wanted []Subscription) {
 	var ready, serving bool
 	for {
 		select {
-		case msg := <-r.arrivals:
+		case msg := <-r.arrivals[Work]:
 			r.deliver(r.now(), msg)
+		case msg := <-r.arrivals[Heartbeats]:
+			r.deliver(r.now(), msg)
+		case msg := <-r.arrivals[Intake]:
+			r.admit(r.now(), msg)
 		case <-r.posted:
 		case <-timer.C:
 			armed = Never
@@ -210,11 +219,25 @@ func (r *Runner) run(wanted []Subscription) {
 // drain steps the machine through what has arrived, and returns the time.
 func (r *Runner) drain() Now {
 	now := r.now()
-	for n := min(len(r.arrivals), batchLimit); n > 0; n-- {
-		r.deliver(now, <-r.arrivals)
+	for _, lane := range [...]Lane{Work, Heartbeats} {
+		for left := workLimit; left > 0 && len(r.arrivals[lane]) > 0; {
+			left -= r.deliver(now, <-r.arrivals[lane])
+		}
+	}
+	// Of a deep backlog most is refused, which is cheap, and should be prompt.
+	for left := intakeLimit + r.port.Backlog/4; left > 0 && len(r.arrivals[Intake]) > 0; {
+		left -= r.admit(now, <-r.arrivals[Intake])
 	}
 	r.runPosts(now, false)
 	return now
+}
+
+// admit delivers from the intake, and tells the machine how much more is there.
+func (r *Runner) admit(now Now, msg *nats.Msg) int {
+	r.port.Backlog = int(r.perFrame * float64(len(r.arrivals[Intake])))
+	n := r.deliver(now, msg)
+	r.perFrame += (float64(n) - r.perFrame) / 16
+	return n
 }
 
 func (r *Runner) runPosts(now Now, last bool) {
@@ -229,15 +252,17 @@ func (r *Runner) runPosts(now Now, last bool) {
 	r.spare = posts
 }
 
-func (r *Runner) deliver(now Now, msg *nats.Msg) {
+// deliver returns how many messages there were, at least one.
+func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 	switch {
 	case len(msg.Data) == 0 && msg.Header.Get("Status") != "":
 		// "No responders" is only a hint, which any tap on > takes away. Heartbeats decide.
 	case msg.Subject == r.inspect:
 		r.answerInspect(now, msg)
 	default:
-		r.port.Deliver(now, r.machine, &Packet{Subject: msg.Subject, Reply: msg.Reply, Data: msg.Data})
+		return r.port.Deliver(now, r.machine, &Packet{Subject: msg.Subject, Reply: msg.Reply, Data: msg.Data})
 	}
+	return 1
 }
 
 // publish ignores errors: the bus may lose any message, and a closed connection ends the loop.

@@ -48,6 +48,29 @@ func (b *Backoff) Due(now Now) bool {
 	return true
 }
 
+// rationSize is how many requests one scan may repeat.
+const rationSize = 1024
+
+// Ration bounds how much a machine repeats. Under overload every answer is late, and repeating every request would add
+// to the load that made it so. The zero value is ready.
+type Ration struct{ next int }
+
+// Round calls repeat for places in a list of n, until it has reported true for a full ration. The next round goes on from
+// there, so that all get their turn.
+func (r *Ration) Round(n int, repeat func(i int) bool) {
+	for seen, used := 0, 0; seen < n; seen++ {
+		i := (r.next + seen) % n
+		if repeat(i) {
+			used++
+		}
+		if used == rationSize {
+			r.next = i + 1
+			return
+		}
+	}
+	r.next = 0
+}
+
 // Eager paces a new node's calls to the cluster. NATS routes may form just after the node starts,
 // and a first message across one can miss, so it calls often at first and less as time passes.
 type Eager struct {

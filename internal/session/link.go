@@ -36,6 +36,7 @@ type link struct {
 	high, pings      uint64
 	unacknowledged   int
 	silent, idle     int
+	resends          node.Ration
 }
 
 // view is what a coordinator has said of the cluster. It never changes: a transaction keeps the one
@@ -179,19 +180,23 @@ func (m *Machine) tickLink(l *link) {
 }
 
 func (m *Machine) scanLink(l *link) {
-	for _, t := range l.all() {
+	all := l.all()
+	for _, t := range all {
 		switch {
-		case t.link != l:
 		case t.inquiry != nil && m.now.Mono >= t.inquiry.deadline:
 			m.endInquiry(t)
-		case l.session != 0:
-			if t.awaiting && t.resend.Due(m.now) {
-				m.send(t)
-			}
-		case t.inquiry == nil && m.now.Mono-t.queuedAt > m.cfg.Patience:
+		case t.inquiry == nil && l.session == 0 && m.now.Mono-t.queuedAt > m.cfg.Patience:
 			m.end(t, Outcome{Standing: bus.Aborted, Failure: m.nobodyAnswers()})
 		}
 	}
+	l.resends.Round(len(all), func(i int) bool {
+		t := all[i]
+		due := t.n != 0 && t.awaiting && t.resend.Due(m.now)
+		if due {
+			m.send(t)
+		}
+		return due
+	})
 }
 
 func (m *Machine) drop(l *link) {

@@ -168,34 +168,6 @@ func drain(b *testing.B, o *harness.Observer, waiters int) float64 {
 	return millis(began)
 }
 
-// BenchmarkOverload offers ten times as many transactions at once as a coordinator takes.
-func BenchmarkOverload(b *testing.B) {
-	rows := [][]string{{"In flight", "Transfers/s", "Told busy, a second", "Unknown", "Server's peak memory, MiB"}}
-	server, url := harness.Up(b, "--data", b.TempDir())
-	for _, clients := range []int{1024, 65_536, 655_360, 1024} {
-		var peak int64
-		done := make(chan struct{})
-		go func() {
-			defer close(done)
-			l := load(clients, 10_000, 10*time.Second)
-			l.Warmup += time.Duration(clients) * 10 * time.Microsecond
-			r := harness.Bench(b, url, l)
-			rows = append(rows, []string{thousands(float64(clients)), thousands(r.CommitsPerSecond), thousands(float64(r.Aborts) / l.Duration.Seconds()), fmt.Sprint(r.Unknown)})
-		}()
-		for running := true; running; {
-			resident, _ := server.Usage()
-			peak = max(peak, resident)
-			select {
-			case <-done:
-				running = false
-			case <-time.After(100 * time.Millisecond):
-			}
-		}
-		rows[len(rows)-1] = append(rows[len(rows)-1], fmt.Sprint(peak>>20))
-	}
-	harness.Publish(b, "overload", harness.Table(rows...))
-}
-
 func BenchmarkImport(b *testing.B) {
 	rows := [][]string{{"Accounts", "Import", "Its peak memory", "Export", "Its peak memory"}}
 	for _, n := range []int{100_000, 1_000_000} {

@@ -43,7 +43,9 @@ func BenchmarkAccounts(b *testing.B) {
 	const fewest = 100_000
 	for _, accounts := range []int{fewest, 1_000_000, 10_000_000} {
 		server, url := harness.Up(b, "--data", b.TempDir())
-		r := harness.Bench(b, url, load(64, accounts, 20*time.Second))
+		l := load(64, accounts, 20*time.Second)
+		l.Warmup = 5 * time.Second // opening the accounts leaves snapshots and garbage to finish
+		r := harness.Bench(b, url, l)
 		heap := float64(harness.Observe(b, url, "").Reports(b, upNodes)[0].HeapBytes)
 		server.Kill()
 		each := ""
@@ -106,21 +108,14 @@ func BenchmarkTenMinutes(b *testing.B) {
 		snapshots      uint64
 	}
 	var samples []sample
-	done := make(chan *bench.Result)
-	go func() { done <- harness.Bench(b, url, load(64, accounts, minutes*time.Minute)) }()
-	var r *bench.Result
-	for r == nil {
+	r := harness.BenchWatching(b, url, load(64, accounts, minutes*time.Minute), time.Second, func() {
 		s := sample{at: time.Now(), disk: sizeOf(dir)}
 		s.resident, _ = server.Usage()
 		for _, report := range o.Reports(b, upNodes) {
 			s.snapshots += report.Snapshots
 		}
 		samples = append(samples, s)
-		select {
-		case r = <-done:
-		case <-time.After(time.Second):
-		}
-	}
+	})
 	rows := [][]string{{"Minutes", "Transfers/s", "Peak memory, MiB", "Peak disk, MiB", "Snapshots", "p99 ms, median second", "p99 ms, worst second"}}
 	for i := range minutes / 2 {
 		var rates, p99s []float64

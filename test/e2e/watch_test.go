@@ -15,15 +15,12 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-// up starts `txbus up`, and returns a cluster whose clients go to it. Flags may also be NAME=value.
+// up starts `txbus up`, and returns a cluster whose clients go to it.
 func up(t *testing.T, flags ...string) *cluster {
 	t.Helper()
-	c := &cluster{url: harness.Address(harness.Port(t)), config: harness.File(t, "names.txt", strings.Join(branches, "\n"))}
-	c.env = []string{"NATS_URL=" + c.url}
-	p := harness.Start(t, "txbus", append([]string{"up", "--listen", c.url}, flags...)...)
-	p.Stderr.Await(t, "txbus is up")
-	c.servers, c.Observer = map[string]*harness.Process{"up": p}, harness.Observe(t, c.url, "")
-	return c
+	_, url := harness.Up(t, flags...)
+	config := harness.File(t, "names.txt", strings.Join(branches, "\n"))
+	return &cluster{url: url, config: config, env: []string{"NATS_URL=" + url}, Observer: harness.Observe(t, url, "")}
 }
 
 // upNodes is how many nodes `txbus up` has.

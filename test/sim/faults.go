@@ -154,7 +154,7 @@ func (f *faults) split() {
 		}
 	}
 	f.slowUntil = f.now + d
-	f.scenario.left += 10
+	f.extend(16)
 }
 
 func nameOf(h *Host) string {

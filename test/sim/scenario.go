@@ -109,10 +109,11 @@ type driver struct {
 	lanes  int
 	client *Client
 	open   []*Txn // by lane; nil while it has none
+	done   []int  // the lanes that found no more work
 }
 
 func (d *driver) start() {
-	d.client, d.open = d.StartClient(d.host, d.spread), make([]*Txn, d.lanes)
+	d.client, d.open, d.done = d.StartClient(d.host, d.spread), make([]*Txn, d.lanes), nil
 	for lane := range d.lanes {
 		d.later(func() { d.next(lane) })
 	}
@@ -135,6 +136,19 @@ func (d *driver) next(lane int) {
 	if d.open[lane] = nil; d.left > 0 {
 		d.left--
 		d.run(lane, d.workload.Next(d.Rand), 0)
+	} else {
+		d.done = append(d.done, lane)
+	}
+}
+
+// extend adds transactions to the workload.
+func (s *scenario) extend(n int) {
+	s.left += n
+	for _, d := range s.drivers {
+		for _, lane := range d.done {
+			d.later(func() { d.next(lane) })
+		}
+		d.done = nil
 	}
 }
 

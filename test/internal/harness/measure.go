@@ -31,13 +31,22 @@ func Up(t testing.TB, flags ...string) (*Process, string) {
 // Bench runs `txbus bench`.
 func Bench(t testing.TB, url string, load bench.Load, flags ...string) *bench.Result {
 	t.Helper()
+	return BenchWatching(t, url, load, time.Second, func() {}, flags...)
+}
+
+// BenchWatching is Bench, with a call of look at each interval meanwhile.
+func BenchWatching(t testing.TB, url string, load bench.Load, interval time.Duration, look func(), flags ...string) *bench.Result {
+	t.Helper()
 	p := Start(t, "txbus", append([]string{
 		"bench", "--json", "--nats", url, "--clients", strconv.Itoa(load.Clients), "--accounts", strconv.Itoa(load.Accounts),
 		"--duration", load.Duration.String(), "--warmup", load.Warmup.String(),
 	}, flags...)...)
-	select {
-	case <-p.done:
-	case <-time.After(benchTime):
+	for deadline := time.Now().Add(benchTime); !p.Exited() && time.Now().Before(deadline); {
+		look()
+		select {
+		case <-p.done:
+		case <-time.After(interval):
+		}
 	}
 	var result bench.Result
 	if err := json.Unmarshal([]byte(p.Succeeds()), &result); err != nil {

@@ -1,0 +1,132 @@
+// Package chaos runs `txbus verify`, and a ledger with receipts, against real processes on a three-server NATS
+// cluster, while it kills them, pauses them and cuts their links. `make chaos TIME=20m` is the long form.
+package chaos
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/txbus/txbus/test/internal/harness"
+)
+
+var duration = flag.Duration("chaos.time", 20*time.Second, "how long the faults go on")
+
+var branches = []string{"A", "B", "C"}
+
+type node struct {
+	*harness.Process
+	proxy *harness.Proxy
+	args  []string
+}
+
+type cluster struct {
+	t     *testing.T
+	nats  *harness.NATS
+	nodes []*node
+	// verifier is between `txbus verify` and NATS.
+	verifier *harness.Proxy
+}
+
+func TestChaos(t *testing.T) {
+	c := &cluster{t: t, nats: harness.StartNATS(t, 3, true, "")}
+	policy := []string{"wound-wait", "detect"}[rand.IntN(2)]
+	t.Logf("--deadlock %s", policy)
+	// Each process has a coordinator and two branches, so each branch has a standby.
+	for i := range branches {
+		n := &node{proxy: harness.StartProxy(t, c.nats.Addresses...)}
+		n.args = []string{
+			"serve", branches[i], branches[(i+1)%3], "--nats", n.proxy.Address, "--deadlock", policy,
+			"--durable", "--replicas", "3", "--snapshot-after", "200000", "--retention", "5s",
+		}
+		n.Process, c.nodes = harness.Start(t, "txbus", n.args...), append(c.nodes, n)
+	}
+	o := harness.Observe(t, c.nats.URL(), "")
+	o.AwaitBranches(t, branches...)
+	ledger := harness.OpenLedger(t, o.Client, branches...)
+	stop := ledger.Load(t, o.Client, *duration+harness.Patience)
+	c.verifier = harness.StartProxy(t, c.nats.Addresses...)
+	verify := harness.Start(t, "txbus", "verify", "--nats", c.verifier.Address, "--duration", duration.String(), "--picture", harness.Root()+"/bin/violation.html")
+	verify.Stderr.Await(t, "rounds")
+
+	counts := map[string]int{}
+	for end := time.Now().Add(*duration); time.Now().Before(end) && !verify.Exited(); {
+		c.stall()
+		heal := []func(){c.strike(counts, rand.IntN(7))}
+		if rand.IntN(3) == 0 {
+			heal = append(heal, c.strike(counts, rand.IntN(5))) // never a second NATS server
+		}
+		time.Sleep(time.Duration(rand.Int64N(int64(6 * time.Second))))
+		for _, f := range heal {
+			f()
+		}
+		ledger.AwaitCommits(t, 20)
+	}
+	stop()
+	t.Logf("faults: %v", counts)
+	t.Logf("verify: %s", verify.Succeeds())
+	ledger.Audit(t, o.Client)
+	t.Logf("ledger: %d acknowledged transfers, each found once on both sides", ledger.Commits())
+	o.AwaitQuiet(t, 9)
+}
+
+// strike starts a fault, and returns what ends it.
+func (c *cluster) strike(counts map[string]int, kind int) (heal func()) {
+	i := rand.IntN(3)
+	n, server := c.nodes[i], c.nats.Servers[i]
+	counts[[]string{"kill", "stop", "pause", "cut", "cut client", "kill NATS", "pause NATS"}[kind]]++
+	switch kind {
+	case 0, 1:
+		if n.Exited() && n.Cmd.ProcessState.ExitCode() > 0 {
+			c.t.Fatalf("a node has failed by itself: %s", n.Stderr.String())
+		}
+		victim := n.Process
+		victim.Signal([]syscall.Signal{syscall.SIGKILL, syscall.SIGTERM}[kind])
+		return func() {
+			if victim.Kill(); n.Process == victim {
+				n.Process = harness.Start(c.t, "txbus", n.args...)
+			}
+		}
+	case 2:
+		return pause(n.Process)
+	case 3:
+		return cut(n.proxy)
+	case 4:
+		return cut(c.verifier)
+	case 5:
+		server.Kill()
+		return func() { c.nats.Restart(i) }
+	}
+	return pause(server)
+}
+
+func pause(p *harness.Process) (heal func()) {
+	p.Signal(syscall.SIGSTOP)
+	return func() { p.Signal(syscall.SIGCONT) }
+}
+
+func cut(p *harness.Proxy) (heal func()) {
+	p.Cut(true)
+	return func() { p.Cut(false) }
+}
+
+// stall subscribes to everything, and never reads. NATS drops such a client in the end, so there is a new one for each fault.
+func (c *cluster) stall() {
+	conn, err := (&net.Dialer{}).DialContext(c.t.Context(), "tcp", c.nats.Addresses[rand.IntN(3)])
+	if err == nil {
+		_, err = fmt.Fprint(conn, strings.Join([]string{`CONNECT {"verbose":false,"headers":true}`, "SUB > 1", ""}, "\r\n"))
+	}
+	if err != nil {
+		c.t.Fatal(err)
+	}
+	timer := time.AfterFunc(30*time.Second, func() { conn.Close() })
+	c.t.Cleanup(func() {
+		timer.Stop()
+		conn.Close()
+	})
+}
