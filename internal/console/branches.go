@@ -41,7 +41,7 @@ func (c *Console) checkBranch(ctx context.Context, name string) error {
 	}
 	heardOf, err := c.listBranches(ctx)
 	if err != nil {
-		return nil //nolint:nilerr // the transaction meets the same failure, and reports it
+		return nil // the transaction meets the same failure, and reports it
 	}
 	deadline := time.Now().Add(graceTime)
 	if configured && !slices.Contains(heardOf, name) && c.known.deadline.After(deadline) {

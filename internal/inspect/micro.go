@@ -75,11 +75,14 @@ func (s *service) answer(verb micro.Verb, reply string) {
 	}
 	info.Description = strings.Join(roles, ", ")
 	// These types always marshal, and the asker repeats a question that is lost.
-	data, _ := json.Marshal(micro.Ping{ServiceIdentity: s.identity, Type: micro.PingResponseType})
-	if verb == micro.InfoVerb {
+	var data []byte
+	switch verb {
+	case micro.InfoVerb:
 		data, _ = json.Marshal(info)
-	} else if verb == micro.StatsVerb {
+	case micro.StatsVerb:
 		data, _ = json.Marshal(stats)
+	default:
+		data, _ = json.Marshal(micro.Ping{ServiceIdentity: s.identity, Type: micro.PingResponseType})
 	}
 	_ = s.conn.Publish(reply, data)
 }

@@ -37,7 +37,7 @@ func Round(ctx context.Context, c *client.Client, branches []string, prefix stri
 		w.Branches = append(w.Branches, branches[i])
 	}
 	work := context.WithoutCancel(ctx)
-	r.run(work, 0, w.Opening(random))
+	_ = r.run(work, 0, w.Opening(random)) // any outcome will do, and is in the history
 	var wg sync.WaitGroup
 	for id := range clients {
 		plans := make([]history.Plan, txnsPerClient)
@@ -46,7 +46,7 @@ func Round(ctx context.Context, c *client.Client, branches []string, prefix stri
 		}
 		wg.Go(func() {
 			for i := 0; i < len(plans) && ctx.Err() == nil; i++ {
-				r.run(work, id, plans[i])
+				_ = r.run(work, id, plans[i])
 			}
 		})
 	}

@@ -26,8 +26,8 @@ func startMesh(b *testing.B, flags ...string) (servers []*harness.Process, confi
 
 func millis(since time.Time) float64 { return float64(time.Since(since).Microseconds()) / 1000 }
 
-func spread(values []float64, unit string) string {
-	return fmt.Sprintf("%s %s; worst of %d, %s", thousands(harness.Median(values)), unit, len(values), thousands(slices.Max(values)))
+func spread(values []float64) string {
+	return fmt.Sprintf("%s ms; the worst of %d took %s", thousands(harness.Median(values)), len(values), thousands(slices.Max(values)))
 }
 
 func BenchmarkGrading(b *testing.B) {
@@ -62,9 +62,9 @@ func BenchmarkGrading(b *testing.B) {
 		}
 	}
 	harness.Publish(b, "grading", harness.Table([]string{"What", "Measured", "Target"},
-		[]string{"Five servers and a client launched at once, to a commit on all five", spread(launches, "ms"), "1,500 ms"},
-		[]string{"A client process and its four-line script, on a running mesh", spread(scripts, "ms"), "30 ms"},
-		[]string{"SIGTERM to a server's exit", spread(stops, "ms"), "1,000 ms"},
+		[]string{"Five servers and a client launched at once, to a commit on all five", spread(launches), "1,500 ms"},
+		[]string{"A client process and its four-line script, on a running mesh", spread(scripts), "30 ms"},
+		[]string{"SIGTERM to a server's exit", spread(stops), "1,000 ms"},
 		[]string{"An idle server of five, over 20 s", fmt.Sprintf("%.0f MiB, %.2f%% of a core", resident/(1<<20), 100*share), "60 MiB, 1%"}))
 }
 
@@ -126,10 +126,10 @@ func BenchmarkRecovery(b *testing.B) {
 		}
 	}
 	harness.Publish(b, "recovery", harness.Table([]string{"From", "To", "Measured", "Target"},
-		[]string{"Starting a killed branch of one million accounts", "Serving", spread(restarts, "ms"), "5,000 ms"},
-		[]string{"SIGKILL of an owner on external NATS", "A commit at its standby", spread(takeovers, "ms"), "15,000 ms"},
-		[]string{"SIGTERM of the same", "The same", spread(handovers, "ms"), "No wait"},
-		[]string{"SIGKILL of a mesh server, and so of its NATS", "A commit on its branch", spread(meshes, "ms"), "15,000 ms"}))
+		[]string{"Starting a killed branch of one million accounts", "Serving", spread(restarts), "5,000 ms"},
+		[]string{"SIGKILL of an owner on external NATS", "A commit at its standby", spread(takeovers), "15,000 ms"},
+		[]string{"SIGTERM of the same", "The same", spread(handovers), "No wait"},
+		[]string{"SIGKILL of a mesh server, and so of its NATS", "A commit on its branch", spread(meshes), "15,000 ms"}))
 }
 
 func BenchmarkQueue(b *testing.B) {

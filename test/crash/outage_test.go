@@ -42,7 +42,7 @@ func TestEverythingKilledAtOnce(t *testing.T) {
 			r.AwaitCommits(t, 50)
 			stop()
 			r.audit()
-			if info := r.stream("A").CachedInfo(); info.State.FirstSeq == 1 || info.Config.Replicas != replicas {
+			if info := r.logOfA().CachedInfo(); info.State.FirstSeq == 1 || info.Config.Replicas != replicas {
 				t.Errorf("the log should have %d replicas, and have been trimmed: %+v", replicas, info)
 			}
 		})
@@ -59,11 +59,11 @@ func (r *rig) jetStream() jetstream.JetStream {
 
 func (r *rig) streamName(branch string) string { return "TXBUS~" + r.Prefix + "~" + branch }
 
-func (r *rig) stream(branch string) (s jetstream.Stream) {
+func (r *rig) logOfA() (s jetstream.Stream) {
 	harness.Insist(r.t, "the stream", func(ctx context.Context) (err error) {
 		ctx, cancel := context.WithTimeout(ctx, harness.Patience/30)
 		defer cancel()
-		s, err = r.jetStream().Stream(ctx, r.streamName(branch))
+		s, err = r.jetStream().Stream(ctx, r.streamName("A"))
 		return err
 	})
 	return s
@@ -109,7 +109,7 @@ func TestStreamOutOfSpace(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, harness.StartNATS(t, 1, true, ""))
 	limit := func(bytes int64) {
-		cfg := r.stream("A").CachedInfo().Config
+		cfg := r.logOfA().CachedInfo().Config
 		cfg.MaxBytes = bytes
 		if _, err := r.jetStream().UpdateStream(t.Context(), cfg); err != nil {
 			t.Fatal(err)
@@ -130,7 +130,7 @@ func TestDamagedLogStopsItsBranch(t *testing.T) {
 	nats := harness.StartNATS(t, 1, true, "")
 	for cause, damage := range map[string]func(context.Context, *rig) error{
 		"its checksum is wrong": func(ctx context.Context, r *rig) error {
-			last, err := r.stream("A").GetLastMsgForSubject(ctx, r.Prefix+".txbus.log.A")
+			last, err := r.logOfA().GetLastMsgForSubject(ctx, r.Prefix+".txbus.log.A")
 			if err == nil {
 				last.Data[len(last.Data)/2]++
 				_, err = r.jetStream().Publish(ctx, last.Subject, last.Data)
@@ -138,12 +138,12 @@ func TestDamagedLogStopsItsBranch(t *testing.T) {
 			return err
 		},
 		"its start is gone": func(ctx context.Context, r *rig) error {
-			return r.stream("A").Purge(ctx, jetstream.WithPurgeSequence(3))
+			return r.logOfA().Purge(ctx, jetstream.WithPurgeSequence(3))
 		},
-		"no complete snapshot": func(ctx context.Context, r *rig) error { return r.stream("A").Purge(ctx) },
+		"no complete snapshot": func(ctx context.Context, r *rig) error { return r.logOfA().Purge(ctx) },
 		"is missing":           func(ctx context.Context, r *rig) error { return r.jetStream().DeleteStream(ctx, r.streamName("A")) },
 		"could drop entries": func(ctx context.Context, r *rig) error {
-			cfg := r.stream("A").CachedInfo().Config
+			cfg := r.logOfA().CachedInfo().Config
 			cfg.MaxAge = 10 * harness.Patience
 			_, err := r.jetStream().UpdateStream(ctx, cfg)
 			return err

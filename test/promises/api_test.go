@@ -97,7 +97,7 @@ func describe(object types.Object) []string {
 
 func TestLayers(t *testing.T) {
 	for pkg, banned := range map[string]string{
-		"client": "nats-server|kong|x/text|" + module + "(branch|coord)", "cmd/client": "nats-server",
+		"client": "nats-server|kong|(?m:^golang.org/x/text)|" + module + "(branch|coord)", "cmd/client": "nats-server",
 		"branch": "nats-server|" + module + "(client|coord)", "coord": "nats-server|" + module + "(client|branch)",
 	} {
 		if found := regexp.MustCompile(banned).FindString(goList(t, "-deps", module+pkg)); found != "" {

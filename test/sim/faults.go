@@ -135,17 +135,26 @@ func (f *faults) strike(p, other *Process) {
 // its log. The clients slow down, so that they still have work then.
 func (f *faults) split() {
 	d := f.Between(5*time.Second, 9*time.Second)
-	hosts, sides := []*Host{}, [2][]*Host{}
-	for _, sl := range f.slots {
-		hosts = append(hosts, sl.Host)
-	}
-	for _, driver := range f.drivers {
-		hosts = append(hosts, driver.host)
-	}
-	for _, h := range hosts {
-		side := f.Rand.IntN(2)
+	var sides [2][]*Host
+	side, fair := f.Rand.IntN(2), f.Chance(0.7)
+	// Neighbours in the list are of one kind, so taking turns gives each side one of each.
+	deal := func(h *Host) int {
+		if side = 1 - side; !fair {
+			side = f.Rand.IntN(2)
+		}
 		sides[side] = append(sides[side], h)
 		f.Note(h.Name, "is on side %d of a split for %v", side, d)
+		return side
+	}
+	for _, sl := range f.slots {
+		deal(sl.Host)
+	}
+	// A former owner finds out at its first append, so only readers can meet it for long.
+	readers := f.Rand.IntN(3)
+	for _, driver := range f.drivers {
+		if deal(driver.host) == readers {
+			driver.readsUntil = f.now + d
+		}
 	}
 	for _, a := range sides[0] {
 		for _, b := range sides[1] {
@@ -154,7 +163,7 @@ func (f *faults) split() {
 		}
 	}
 	f.slowUntil = f.now + d
-	f.extend(16)
+	f.extend(24)
 }
 
 func nameOf(h *Host) string {

@@ -104,12 +104,13 @@ func (s *scenario) revive(sl *slot) {
 // driver is a client that runs several transactions at a time, each after the last of its lane.
 type driver struct {
 	*scenario
-	host   *Host
-	spread bool
-	lanes  int
-	client *Client
-	open   []*Txn // by lane; nil while it has none
-	done   []int  // the lanes that found no more work
+	host       *Host
+	spread     bool
+	lanes      int
+	client     *Client
+	open       []*Txn        // by lane; nil while it has none
+	readsUntil time.Duration // until when it only reads
+	done       []int         // the lanes that found no more work
 }
 
 func (d *driver) start() {
@@ -135,7 +136,12 @@ func (d *driver) later(f func()) {
 func (d *driver) next(lane int) {
 	if d.open[lane] = nil; d.left > 0 {
 		d.left--
-		d.run(lane, d.workload.Next(d.Rand), 0)
+		plan := d.workload.Next(d.Rand)
+		if d.now < d.readsUntil && !d.workload.Ordered {
+			audit := d.workload.Audit().Ops
+			plan.Ops = audit[:1+d.Rand.IntN(len(audit))]
+		}
+		d.run(lane, plan, 0)
 	} else {
 		d.done = append(d.done, lane)
 	}

@@ -77,7 +77,7 @@ func (r *rig) report(branch string, queues ...string) {
 	for _, text := range queues {
 		m.Queues = append(m.Queues, queue(text))
 	}
-	r.Detector.Receive(r.now, branch, &m)
+	r.Receive(r.now, branch, &m)
 }
 
 func (r *rig) run(d time.Duration) {
@@ -86,7 +86,7 @@ func (r *rig) run(d time.Duration) {
 		for _, q := range r.asked {
 			if r.stands != nil {
 				edges := slices.DeleteFunc(q.Edges, func(e bus.Edge) bool { return !r.stands(e) })
-				r.Detector.Receive(r.now, q.branch, &bus.Message{Kind: bus.KindConfirmed, Seq: q.Seq, Edges: edges})
+				r.Receive(r.now, q.branch, &bus.Message{Kind: bus.KindConfirmed, Seq: q.Seq, Edges: edges})
 			}
 		}
 		r.asked = nil
@@ -135,7 +135,7 @@ func TestStaleReportsCostNoVictim(t *testing.T) {
 	// A report that comes late does not replace a newer one.
 	r.stands = func(bus.Edge) bool { return true }
 	r.report("A")
-	r.Detector.Receive(r.now, "A", &bus.Message{Kind: bus.KindWaits, Seq: 1, Queues: []bus.Queue{queue("x 1x <- 2x@1")}})
+	r.Receive(r.now, "A", &bus.Message{Kind: bus.KindWaits, Seq: 1, Queues: []bus.Queue{queue("x 1x <- 2x@1")}})
 	if r.run(time.Second); len(r.victims) != 0 {
 		t.Errorf("victims: %v", r.victims)
 	}

@@ -170,7 +170,7 @@ func readMessage(in *bufio.Reader) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	message := append(line, make([]byte, size+len("\r\n"))...)
+	message := slices.Concat(line, make([]byte, size+len("\r\n")))
 	_, err = io.ReadFull(in, message[len(line):])
 	return message, err
 }
