@@ -14,6 +14,9 @@ const maxDescribed = 10_000
 func (p *participant) describe(r *node.Report, detail bool) {
 	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.trouble, p.store.Len(), p.commits
 	r.Locked, r.Waiting, r.LockWaits = p.locks.Locked(), p.locks.Waiting(), p.lockWaits
+	if p.onlyWritersHoldEveryKey() {
+		r.Locked--
+	}
 	r.Appends, r.LogBytes, r.Snapshots = p.log.Appends, p.log.Bytes, p.log.Snapshots
 	r.Latency = p.log.Latency
 	count := func(t *txn) {
@@ -40,6 +43,12 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	}
 }
 
+// onlyWritersHoldEveryKey reports whether the branch-wide lock is held but in nobody's way, and so not worth showing.
+func (p *participant) onlyWritersHoldEveryKey() bool {
+	holders := p.locks.Holders(everyKey)
+	return len(holders) > 0 && holders[0].Held() == bus.Escrow && len(p.locks.Waiters(everyKey)) == 0
+}
+
 func (p *participant) describeLocks(r *node.Report) {
 	room := maxDescribed
 	parties := func(claims []*lock.Claim[*txn], mode func(*lock.Claim[*txn]) bus.Mode) (list []node.PartyReport) {
@@ -64,10 +73,10 @@ func (p *participant) describeLocks(r *node.Report) {
 		return list
 	}
 	for _, name := range p.locks.Names() {
-		holders, waiters := p.locks.Holders(name), p.locks.Waiters(name)
-		if name == everyKey && len(waiters) == 0 && holders[0].Held() == bus.Escrow {
-			continue // every writer holds it, and it is in nobody's way
+		if name == everyKey && p.onlyWritersHoldEveryKey() {
+			continue
 		}
+		holders, waiters := p.locks.Holders(name), p.locks.Waiters(name)
 		if r.Truncated {
 			return
 		}

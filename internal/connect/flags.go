@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/nats-io/nats.go"
@@ -68,7 +69,7 @@ func (f *Flags) UseContext() error {
 	if json.Unmarshal(data, &saved) != nil {
 		return fmt.Errorf("nats context %q: %s is not a context in JSON", name, path) // the parser's error could quote a secret
 	}
-	if saved.NSC != "" || saved.Proxy != "" || strings.Contains(saved.Creds, "://") {
+	if saved.NSC != "" || saved.Proxy != "" || slices.ContainsFunc([]string{saved.Creds, saved.NKey, saved.Token, saved.Password, saved.JWT, saved.Seed}, isElsewhere) {
 		return fmt.Errorf("nats context %q uses nsc, a secret store or a proxy, which txbus does not: give --creds a file", name)
 	}
 	f.inherit(&saved.Flags)
@@ -86,11 +87,17 @@ func (f *Flags) inherit(saved *Flags) {
 	f.InboxPrefix, f.Domain = cmp.Or(f.InboxPrefix, saved.InboxPrefix), cmp.Or(f.Domain, saved.Domain)
 }
 
+// isElsewhere reports whether a saved credential is only a reference to a secret store.
+func isElsewhere(value string) bool {
+	return slices.ContainsFunc([]string{"nsc://", "op://", "env://", "data:"}, func(scheme string) bool { return strings.HasPrefix(value, scheme) })
+}
+
 func configDir() string {
 	return filepath.Join(cmp.Or(os.Getenv("XDG_CONFIG_HOME"), expand("~/.config")), "nats")
 }
 
 func expand(path string) string {
+	path = strings.TrimPrefix(path, "file://")
 	if home, err := os.UserHomeDir(); err == nil && strings.HasPrefix(path, "~") {
 		return home + path[1:]
 	}

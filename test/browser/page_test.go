@@ -13,8 +13,6 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/chromedp/cdproto/log"
-	"github.com/chromedp/cdproto/runtime"
 	"github.com/chromedp/chromedp"
 
 	"github.com/txbus/txbus/client"
@@ -45,27 +43,31 @@ func open(t *testing.T, url string) *page {
 	ctx, stop := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
 	t.Cleanup(stop)
 	ctx, stop = chromedp.NewContext(ctx)
-	t.Cleanup(stop)
-	var mu sync.Mutex
-	var complaints []string
-	chromedp.ListenTarget(ctx, func(event any) {
-		mu.Lock()
-		defer mu.Unlock()
-		if e, ok := event.(*runtime.EventExceptionThrown); ok {
-			complaints = append(complaints, e.ExceptionDetails.Error())
-		} else if e, ok := event.(*log.EventEntryAdded); ok && e.Entry.Level == log.LevelError {
-			complaints = append(complaints, e.Entry.Text)
+	check(t, chromedp.Do(ctx))
+	// The page logs nothing, so whatever is on the console is an exception, or a refusal under its security policy.
+	messages := chromedp.Console(ctx)
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		for m, err := range messages {
+			if err != nil {
+				return
+			}
+			t.Errorf("the browser complains: %v", m)
 		}
 	})
 	t.Cleanup(func() {
-		mu.Lock()
-		defer mu.Unlock()
-		if len(complaints) > 0 {
-			t.Errorf("the browser complains: %q", complaints)
-		}
+		stop()
+		wg.Wait()
 	})
-	check(t, chromedp.Run(ctx, chromedp.Navigate(url)))
+	check(t, chromedp.Do(ctx, chromedp.Navigate(url)))
 	return &page{t, ctx}
+}
+
+func run[T any](p *page, action chromedp.Action[T]) T {
+	p.t.Helper()
+	result, err := chromedp.Run(p.ctx, action)
+	check(p.t, err)
+	return result
 }
 
 // shows waits until an element's text has all of these in it.
@@ -73,9 +75,7 @@ func (p *page) shows(id string, texts ...string) {
 	p.t.Helper()
 	for _, want := range texts {
 		harness.Eventually(p.t, "#"+id+" to show "+want, func() bool {
-			var text string
-			check(p.t, chromedp.Run(p.ctx, chromedp.Evaluate(`document.getElementById("`+id+`").textContent`, &text)))
-			return strings.Contains(text, want)
+			return strings.Contains(run(p, chromedp.Evaluate[string](`document.getElementById("`+id+`").textContent`)), want)
 		})
 	}
 }
@@ -112,19 +112,13 @@ func TestPage(t *testing.T) {
 	p.shows("sequence", "DEPOSIT <img", "WAITING for tx1@", "detector", "ABORT deadlock")
 	p.shows("cycle", markup)
 	p.shows("waits", "Nobody is waiting")
-	check(t, chromedp.Run(p.ctx, chromedp.Click(`#txns li:last-child button`, chromedp.ByQuery)))
+	run(p, chromedp.Click(chromedp.CSS(`#txns li:last-child button`)))
 	p.shows("sequence", "PREPARE", "YES", "COMMIT")
 
-	var html string
-	check(t, chromedp.Run(p.ctx, chromedp.OuterHTML("html", &html, chromedp.ByQuery)))
-	if countOf(p, "img") > 0 || strings.Contains(html, "s3cret") {
+	html := run(p, chromedp.Evaluate[string]("document.documentElement.outerHTML"))
+	if run(p, chromedp.Evaluate[int]("document.images.length")) > 0 || strings.Contains(html, "s3cret") {
 		t.Errorf("a key has become markup, or the token is shown:\n%s", html)
 	}
-}
-
-func countOf(p *page, selector string) (n int) {
-	check(p.t, chromedp.Run(p.ctx, chromedp.Evaluate(`document.querySelectorAll("`+selector+`").length`, &n)))
-	return n
 }
 
 func TestPageCostsNothingUnwatched(t *testing.T) {
@@ -165,9 +159,8 @@ func TestScreenshot(t *testing.T) {
 	go func() { _ = o.Client.Transfer(ctx, "A.alice", "D.dave", 1) }() // it waits until the test ends
 	p.shows("waits", "D.dave")
 	p.shows("txns", "aborted: negative balance")
-	var png []byte
-	check(t, chromedp.Run(p.ctx, chromedp.EmulateViewport(1280, 720), chromedp.CaptureScreenshot(&png)))
-	if transcript.Updating() {
+	run(p, chromedp.EmulateViewport(1280, 680))
+	if png := run(p, chromedp.CaptureScreenshot()); transcript.Updating() {
 		check(t, os.WriteFile(harness.Root()+"/docs/live-page.png", png, 0o600))
 	}
 }

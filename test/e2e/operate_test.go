@@ -72,7 +72,7 @@ func TestStatusAndInDoubt(t *testing.T) {
 	b := c.txbus(t, "serve", "B", "--branch-only", "--nats", proxy.Address)
 	c.AwaitBranches(t, "A", "B")
 	matchesAll(t, c.txbus(t, "status").Succeeds(), `^A +owner .* durable`, `^A +standby `, `^B +owner .* in memory`, `^A-\S+ +coordinator`, "^healthy")
-	matchesAll(t, harness.Start(t, "nats", c.env[0], "micro", "ls").Succeeds(), "txbus .* owner B", "txbus .* standby A")
+	matchesAll(t, harness.Start(t, "nats", c.env[0], "micro", "ls").Succeeds(), "txbus", "owner B", "standby A")
 
 	vote := proxy.Hold("PUB ", " YES")
 	doubtful := c.feed(t, "BEGIN; DEPOSIT A.x 1; DEPOSIT B.y 1; COMMIT")

@@ -95,7 +95,7 @@ func TestSavedContextAndDomain(t *testing.T) {
 	t.Parallel()
 	server := harness.StartNATS(t, 1, false, fmt.Sprintf("authorization { token: %s }\njetstream { domain: hub, store_dir: %q }", secret, t.TempDir()))
 	home := "XDG_CONFIG_HOME=" + t.TempDir()
-	harness.Start(t, "nats", home, "context", "add", "bank", "--server", server.URL(), "--token", secret, "--js-domain", "hub", "--inbox-prefix", "_INBOX_mine", "--select").Succeeds()
+	harness.Start(t, "nats", home, "context", "add", "bank", "--server", server.URL(), "--user", secret, "--js-domain", "hub", "--inbox-prefix", "_INBOX_mine", "--select").Succeeds()
 	harness.Start(t, "txbus", home, "serve", "A", "--durable").Stderr.Await(t, "ready")
 	says(t, harness.Feed(t, deposit, "txbus", home, "shell"), deposited)
 	says(t, harness.Feed(t, deposit, "client", home, "c", harness.File(t, "names", "A"), "--context", "bank"), deposited)
