@@ -53,9 +53,13 @@ func (q *queue) poll() (more bool) {
 			it.Command, it.err = script.Parse(line.Text)
 		}
 		if it.err != nil {
-			it.Op = bus.Op{}
+			it.Command = script.Command{Action: it.Action}
 			word, _ := script.Cut(script.Trim(line.Text))
 			it.word = strings.ToUpper(word[:min(len(word), 8)])
+		}
+		// A part of a line would keep all of it in memory, uncounted.
+		for _, part := range []*string{&it.Op.Branch, &it.Op.Name, &it.Op.Text, &it.Once, &it.word} {
+			*part = strings.Clone(*part)
 		}
 		if it.Action != script.Nothing || it.err != nil {
 			q.items, q.bytes = append(q.items, it), q.bytes+len(it.Op.Name)+len(it.Op.Text)

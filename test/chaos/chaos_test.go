@@ -47,6 +47,9 @@ func TestChaos(t *testing.T) {
 		n.Process, c.nodes = harness.Start(t, "txbus", n.args...), append(c.nodes, n)
 	}
 	o := harness.Observe(t, c.nats.URL(), "")
+	for _, n := range c.nodes {
+		n.Stderr.Await(t, "ready")
+	}
 	o.AwaitBranches(t, branches...)
 	ledger := harness.OpenLedger(t, o.Client, branches...)
 	stop := ledger.Load(t, o.Client, *duration+harness.Patience)
@@ -65,9 +68,11 @@ func TestChaos(t *testing.T) {
 		for _, f := range heal {
 			f()
 		}
+		c.revive()
 		ledger.AwaitCommits(t, 20)
 	}
 	stop()
+	c.revive()
 	t.Logf("faults: %v", counts)
 	t.Logf("verify: %s", verify.Succeeds())
 	ledger.Audit(t, o.Client)
@@ -82,9 +87,6 @@ func (c *cluster) strike(counts map[string]int, kind int) (heal func()) {
 	counts[[]string{"kill", "stop", "pause", "cut", "cut client", "kill NATS", "pause NATS"}[kind]]++
 	switch kind {
 	case 0, 1:
-		if n.Exited() && n.Cmd.ProcessState.ExitCode() > 0 {
-			c.t.Fatalf("a node has failed by itself: %s", n.Stderr.String())
-		}
 		victim := n.Process
 		victim.Signal([]syscall.Signal{syscall.SIGKILL, syscall.SIGTERM}[kind])
 		return func() {
@@ -103,6 +105,19 @@ func (c *cluster) strike(counts map[string]int, kind int) (heal func()) {
 		return func() { c.nats.Restart(i) }
 	}
 	return pause(server)
+}
+
+// revive does what a supervisor would for a node that has started during a fault, and given up waiting for NATS.
+func (c *cluster) revive() {
+	for _, n := range c.nodes {
+		if !n.Exited() {
+			continue
+		}
+		if why := n.Stderr.String(); !strings.Contains(why, "cannot reach NATS") && !strings.Contains(why, "JetStream cannot open") {
+			c.t.Fatalf("a node has failed by itself: %s", why)
+		}
+		n.Process = harness.Start(c.t, "txbus", n.args...)
+	}
 }
 
 func pause(p *harness.Process) (heal func()) {

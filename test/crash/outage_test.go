@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -159,6 +160,46 @@ func TestDamagedLogStopsItsBranch(t *testing.T) {
 			}
 			r.start(r.a)
 			r.a.Refuses("branch A cannot start", cause)
+		})
+	}
+}
+
+// After a crash, JetStream silently cuts a stream off at the first damage in its files.
+func TestDamagedFilesStopTheBranch(t *testing.T) {
+	t.Parallel()
+	for name, damage := range map[string]func(path string, data []byte) error{
+		"overwritten": func(path string, data []byte) error {
+			copy(data[len(data)/2:], "damage")
+			return os.WriteFile(path, data, 0o600)
+		},
+		"cut short": func(path string, data []byte) error { return os.WriteFile(path, data[:len(data)/2], 0o600) },
+		"emptied":   func(path string, _ []byte) error { return os.RemoveAll(filepath.Dir(path)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			dir := t.TempDir()
+			server, url := harness.Up(t, "--data", dir, "--branches", "A")
+			o := harness.Observe(t, url, "")
+			ledger := harness.OpenLedger(t, o.Client, "A")
+			for range 30 {
+				_ = ledger.Transfer(t.Context(), o.Client, "A", "A")
+			}
+			js, _ := jetstream.New(o.Conn)
+			harness.Eventually(t, "the register to catch up", func() bool {
+				register, err := js.Stream(t.Context(), "TXBUS-REGISTER")
+				if err != nil {
+					return false
+				}
+				last, err := register.GetLastMsgForSubject(t.Context(), "txbus.log.register.A")
+				return err == nil && len(last.Data) > 1 && string(last.Data) >= "30"
+			})
+			server.Kill()
+			path := dir + "/jetstream/$G/streams/TXBUS~A/msgs/1.blk"
+			data, err := os.ReadFile(path)
+			if err = errors.Join(err, damage(path, data)); err != nil {
+				t.Fatal(err)
+			}
+			harness.Start(t, "txbus", "up", "--listen", url, "--data", dir, "--branches", "A").Refuses("branch A cannot start", "is damaged")
 		})
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -23,6 +24,8 @@ type appender struct {
 	deliver func(node.LogResult)
 	inbox   string // each append's reply subject is this and its ID
 	sub     *nats.Subscription
+	stored  atomic.Uint64 // the last entry that has been acknowledged
+	grown   chan struct{} // has a token after that has changed
 
 	mu      sync.Mutex
 	pending map[uint64]*pendingAppend
@@ -34,7 +37,7 @@ type pendingAppend struct {
 }
 
 func newAppender(log *Log, deliver func(node.LogResult)) (a *appender, err error) {
-	a = &appender{log: log, deliver: deliver, inbox: log.conn.NewInbox() + ".", pending: map[uint64]*pendingAppend{}}
+	a = &appender{log: log, deliver: deliver, inbox: log.conn.NewInbox() + ".", pending: map[uint64]*pendingAppend{}, grown: make(chan struct{}, 1)}
 	if a.sub, err = log.conn.Subscribe(a.inbox+"*", a.onAck); err != nil {
 		return nil, fmt.Errorf("subscribing for JetStream's acknowledgements: %w", err)
 	}
@@ -82,6 +85,9 @@ func (a *appender) onAck(msg *nats.Msg) {
 		result.Conflict = true
 	} else if err != nil {
 		result.Err = explain(err)
+	} else {
+		a.stored.Store(p.seq)
+		signal(a.grown)
 	}
 	a.deliver(result)
 }

@@ -23,9 +23,6 @@ const (
 	// hintTime is how long to wait for a JetStream that the connected server does not claim to have.
 	// Another server of its cluster may have one, and a tap on > turns "no responders" into silence.
 	hintTime = 150 * time.Millisecond
-	// missingTime is how long a log that ought to exist must be missing before the branch gives up. It
-	// may be being created, or its server may be starting.
-	missingTime = 3 * time.Second
 )
 
 // oldestServer is the first version without known faults in streams and their compare-and-set.
@@ -48,9 +45,10 @@ type Log struct {
 	subject string
 	api     string
 
-	stream       jetstream.Stream // nil until opened
-	missingSince time.Time
-	silences     int // look-ups that have timed out
+	stream    jetstream.Stream // nil until opened
+	reached   uint64           // the last entry that the register knows to have been stored
+	lostSince time.Time
+	silences  int // look-ups that have timed out
 }
 
 // fatalError is a failure that trying again cannot mend.
@@ -81,12 +79,6 @@ func (l *Log) streamName(kind string) string {
 	return kind + "~" + strings.ReplaceAll(l.cfg.Prefix, ".", "~")
 }
 
-// The register is a stream with one message for each log that has been created. It tells a log that
-// has gone missing from one that never was.
-func (l *Log) registerName() string { return l.streamName("TXBUS-REGISTER") }
-
-func (l *Log) registerSubject(branch string) string { return l.cfg.Subjects.Log("register." + branch) }
-
 // Check opens the log, creating it if it is new, and says what to change if NATS cannot hold it.
 func (l *Log) Check(ctx context.Context) error {
 	if version := l.conn.ConnectedServerVersion(); tooOld(version) {
@@ -98,7 +90,7 @@ func (l *Log) Check(ctx context.Context) error {
 		err := l.open(ctx)
 		var api *jetstream.APIError
 		errors.As(err, &api)
-		has, _ := l.conn.ConnectedServerJetStream()
+		has := l.mayHaveJetStream()
 		silent := errors.Is(err, nats.ErrNoResponders) || errors.Is(err, context.DeadlineExceeded)
 		switch {
 		case err == nil || errors.As(err, &fatalError{}):
@@ -116,6 +108,13 @@ func (l *Log) Check(ctx context.Context) error {
 	}
 }
 
+// mayHaveJetStream reports false only if a connected server says that it has none.
+func (l *Log) mayHaveJetStream() bool {
+	connected := l.conn.IsConnected()
+	has, _ := l.conn.ConnectedServerJetStream()
+	return has || !connected || !l.conn.IsConnected()
+}
+
 func tooOld(version string) bool {
 	v := make([]int, len(oldestServer))
 	_, err := fmt.Sscanf(version, "%d.%d.%d", &v[0], &v[1], &v[2])
@@ -125,7 +124,7 @@ func tooOld(version string) bool {
 // CheckAbsent fails if NATS holds this log. A branch in memory would hide it, and lose its own commits
 // when the durable branch came back.
 func (l *Log) CheckAbsent(ctx context.Context) error {
-	has, _ := l.conn.ConnectedServerJetStream()
+	has := l.mayHaveJetStream()
 	wait := hintTime
 	if has {
 		wait = checkTime
@@ -195,35 +194,23 @@ func (l *Log) open(ctx context.Context) error {
 		return fatalf("%d replicas need a NATS cluster of as many servers with JetStream: lower --replicas", l.cfg.Replicas)
 	}
 	if err == nil {
-		l.stream, l.missingSince = s, time.Time{}
+		l.stream, l.lostSince = s, time.Time{}
 	}
 	return err
 }
 
 func (l *Log) create(ctx context.Context) (jetstream.Stream, error) {
-	switch known, err := l.registered(ctx); {
+	switch known, err := l.readRegister(ctx); {
 	case err != nil:
 		return nil, err
 	case known:
-		return nil, l.missing()
+		return nil, l.lost("is missing")
 	}
 	return l.js.CreateStream(ctx, jetstream.StreamConfig{
 		Name: l.name, Description: "txbus: the log of branch " + l.cfg.Branch, Subjects: []string{l.subject},
 		Storage: jetstream.FileStorage, Replicas: max(l.cfg.Replicas, 1), Discard: jetstream.DiscardNew,
 		AllowDirect: true, DenyDelete: true,
 	})
-}
-
-func (l *Log) missing() error {
-	if l.missingSince.IsZero() {
-		l.missingSince = time.Now()
-	}
-	err := fmt.Errorf("its log, stream %s, is missing: restore it, or to start the branch empty, purge subject %s of stream %s",
-		l.name, l.registerSubject(l.cfg.Branch), l.registerName())
-	if time.Since(l.missingSince) > missingTime {
-		return fatalError{err}
-	}
-	return err
 }
 
 // conform refuses a stream that could drop entries by itself, and applies the wanted replicas.
@@ -240,31 +227,6 @@ func (l *Log) conform(ctx context.Context, c jetstream.StreamConfig) error {
 		c.Replicas = l.cfg.Replicas
 	}
 	_, err := l.js.UpdateStream(ctx, c)
-	return err
-}
-
-func (l *Log) registered(ctx context.Context) (bool, error) {
-	register, err := l.lookUp(ctx, l.registerName())
-	if err == nil {
-		_, err = register.GetLastMsgForSubject(ctx, l.registerSubject(l.cfg.Branch))
-	}
-	if errors.Is(err, jetstream.ErrStreamNotFound) || errors.Is(err, jetstream.ErrMsgNotFound) {
-		return false, nil
-	}
-	return err == nil, err
-}
-
-func (l *Log) register(ctx context.Context) error {
-	if known, err := l.registered(ctx); known || err != nil {
-		return err
-	}
-	_, err := l.js.CreateStream(ctx, jetstream.StreamConfig{
-		Name: l.registerName(), Description: "txbus: the branches that have a log", Subjects: []string{l.registerSubject("*")},
-		Storage: jetstream.FileStorage, Replicas: max(l.cfg.Replicas, 1), MaxMsgsPerSubject: 1,
-	})
-	if err == nil || errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
-		_, err = l.js.Publish(ctx, l.registerSubject(l.cfg.Branch), []byte(l.name))
-	}
 	return err
 }
 

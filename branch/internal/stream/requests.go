@@ -37,15 +37,23 @@ func (l *Log) do(ctx context.Context, r node.LogRequest) node.LogResult {
 }
 
 func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResult) error {
+	if r.Seq == 1 && r.Limit > 1 { // a replay begins
+		if _, err := l.readRegister(ctx); err != nil {
+			return err
+		}
+	}
 	s, err := l.lookUp(ctx, l.name)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		return l.missing()
+		return l.lost("is missing")
 	}
 	if err != nil {
 		return err
 	}
-	l.missingSince = time.Time{}
 	result.First, result.Last = s.CachedInfo().State.FirstSeq, s.CachedInfo().State.LastSeq
+	if result.Last < l.reached {
+		return l.lost(fmt.Sprintf("is damaged: it ends at entry %d, but entry %d had been stored", result.Last, l.reached))
+	}
+	l.lostSince = time.Time{}
 	first := max(r.Seq, result.First)
 	if first > result.Last {
 		return nil

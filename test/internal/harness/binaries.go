@@ -18,6 +18,9 @@ import (
 	"github.com/gofrs/flock"
 )
 
+// Lean asks for a build without the race detector, which maps far more memory than the program does.
+const Lean = "-lean"
+
 const natsCLI = "github.com/nats-io/natscli/nats@v0.5.0"
 
 // Root returns the module's directory.
@@ -30,7 +33,7 @@ func Root() string {
 var built sync.Map
 
 // Binary returns the path of txbus, server, client, nats-server or nats. Our own are built from the tree, with
-// the race detector if the test has it.
+// the race detector if the test has it, unless the name ends in Lean.
 func Binary(t testing.TB, name string) string {
 	t.Helper()
 	entry, _ := built.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name) }))
@@ -51,8 +54,10 @@ func build(name string) (string, error) {
 	case "nats-server":
 		args = []string{"install", "github.com/nats-io/nats-server/v2"}
 	default:
+		var lean bool
+		name, lean = strings.CutSuffix(name, Lean)
 		dir, args = filepath.Join(Root(), "bin", "test"), []string{"install", "./cmd/" + name}
-		if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		if info, _ := debug.ReadBuildInfo(); !lean && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 			dir, args = dir+"-race", slices.Insert(args, 1, "-race")
 		}
 	}

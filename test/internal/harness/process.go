@@ -227,6 +227,6 @@ func (p *Process) Refuses(words ...string) {
 	p.t.Helper()
 	status, lines := p.Wait(), p.Stderr.Lines()
 	if status <= 0 || len(lines) != 1 || slices.ContainsFunc(words, func(w string) bool { return !strings.Contains(lines[0], w) }) {
-		p.t.Errorf("%v: status %d and stderr %q, want a failure and one line with %q", p.Cmd.Args[1:], status, lines, words)
+		p.t.Errorf("%v: status %d and stderr %q, want a failure and one line with %q", p.Cmd.Args[1:], status, lines[:min(len(lines), 5)], words)
 	}
 }

@@ -1,0 +1,43 @@
+package e2e
+
+import (
+	"io"
+	"strings"
+	"testing"
+
+	"github.com/txbus/txbus/test/internal/harness"
+)
+
+// endless repeats a text.
+type endless struct {
+	text string
+	at   int
+}
+
+func (e *endless) Read(p []byte) (int, error) {
+	n := copy(p, e.text[e.at:])
+	e.at = (e.at + n) % len(e.text)
+	return n, nil
+}
+
+func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
+	t.Parallel()
+	const capKiB, inputBytes = "262144", 320 << 20
+	c := up(t)
+	capped := func(config string, input io.Reader) *harness.Process {
+		p := harness.Command(t, "/bin/sh", c.env[0], "-c", `ulimit -d `+capKiB+` && exec "$@"`, "sh", harness.Binary(t, "client"+harness.Lean), "c", config)
+		p.Cmd.Stdin = input
+		return p.Start()
+	}
+	// Each goes on for longer than the cap would hold.
+	for limit, line := range map[string]string{
+		"the line has more than": strings.Repeat("x", 1<<16),
+		"the limit is 256":       "DEPOSIT A." + strings.Repeat("n", 60_000) + " 1\n",
+		"the limit is 64 KiB":    "SET A.t " + strings.Repeat("v", 64<<10+1) + "\n",
+		"may write 8 MiB":        "SET A.t " + strings.Repeat("v", 64<<10) + "\n",
+		"100,000 operations":     "DELETE A.t" + strings.Repeat(" ", 200) + "\n",
+	} {
+		capped(c.config, io.MultiReader(strings.NewReader("BEGIN\n"), io.LimitReader(&endless{text: line}, inputBytes))).Refuses("over a limit", limit)
+	}
+	capped("/dev/zero", strings.NewReader("")).Refuses("larger than 1 MiB")
+}
