@@ -208,7 +208,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 	m.port.Answer(a.operator, bus.Aborted.String())
 	m.finish(a)
 	if t := a.txn; t.outcome == nil {
-		if !f.Cause.Answers() && (f.Cause != bus.Canceled || t.canceled) {
+		if !f.Cause.Answers() && f.Cause != bus.Canceled {
 			t.done, t.values = 0, nil
 		}
 		m.failed(t, f)

@@ -146,11 +146,15 @@ func (m *machine) onCancel(s *session, t *txn, ref bus.Ref) {
 
 func (m *machine) cancel(t *txn, why string) {
 	f := &bus.Failure{Cause: bus.Canceled, Detail: why}
-	if t.canceled = true; t.attempt == nil {
+	a := t.attempt
+	if t.canceled = true; a == nil {
 		m.conclude(t, bus.Aborted, f)
-	} else {
-		m.interrupt(t.attempt, f)
+		return
 	}
+	if t.whole && !a.parked && a.why == nil {
+		m.collect(a, a.tally().known) // the lines before the one that waits have their replies
+	}
+	m.interrupt(a, f)
 }
 
 // onProgress drops the transactions that the client has finished with, and repeats the outcomes that it

@@ -3,9 +3,11 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"strings"
+	"syscall"
 
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/serve"
@@ -25,7 +27,9 @@ func (c *upCommand) Run(ctx context.Context, g *globals) error {
 	setting := g.setting()
 	setting.Logger, setting.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
 	process, err := c.Embed(ctx, setting, embedded.Config{Listen: c.Listen, Branches: c.Branches})
-	if err != nil {
+	if errors.Is(err, syscall.EADDRINUSE) && !strings.HasPrefix(err.Error(), "--http") {
+		return fmt.Errorf("%w; choose another with --listen, or use the NATS that is there with `txbus serve`", err)
+	} else if err != nil {
 		return err
 	}
 	where := "in memory"

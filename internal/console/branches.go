@@ -11,19 +11,20 @@ import (
 	"github.com/txbus/txbus/client"
 )
 
-// graceTime is how long a branch that is down or unknown gets to turn up, since it may be starting.
+// graceTime is how long after the console's start a branch that is down or unknown may still be starting too.
 const graceTime = 1500 * time.Millisecond
 
 // branches is what the console has learned of the cluster.
 type branches struct {
 	checked  []string
+	began    time.Time
 	deadline time.Time // until then, the branches of the config are waited for
 }
 
 // Await returns when a coordinator answers, or with an error at the deadline. A branch of the config that
 // no coordinator has heard of is waited for until then too, when a line first names it.
 func (c *Console) Await(ctx context.Context, deadline time.Time) error {
-	c.known.deadline = deadline
+	c.known.began, c.known.deadline = time.Now(), deadline
 	ctx, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
 	return c.client.WaitFor(ctx)
@@ -43,7 +44,7 @@ func (c *Console) checkBranch(ctx context.Context, name string) error {
 	if err != nil {
 		return nil // the transaction meets the same failure, and reports it
 	}
-	deadline := time.Now().Add(graceTime)
+	deadline := c.known.began.Add(graceTime)
 	if configured && !slices.Contains(heardOf, name) && c.known.deadline.After(deadline) {
 		deadline = c.known.deadline
 	}

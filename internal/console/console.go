@@ -110,6 +110,7 @@ func (c *Console) nextBegin(ctx context.Context, wait bool) (item, bool) {
 			continue
 		}
 		it := c.queue.pop()
+		c.failed = c.failed || c.cfg.Strict && it.is(script.Commit) // of a transaction that has aborted, or never began
 		switch {
 		case it.Action == script.Begin && (it.err == nil || !c.cfg.Terminal):
 			return it, true
@@ -168,7 +169,7 @@ func (c *Console) builtin(it *item) bool {
 }
 
 const help = `BEGIN                 start a transaction
-BEGIN ONCE key        start one that commits at most once for this key
+BEGIN ONCE key        start one that commits at most once for this key, on its first branch
 DEPOSIT A.foo 10      add to an account, creating it if need be
 WITHDRAW A.foo 10     take from an account
 BALANCE A.foo         read an account

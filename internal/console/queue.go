@@ -105,19 +105,24 @@ func (q *queue) mark() mark {
 	return mark{len(q.items), q.eof}
 }
 
-// abortSince looks for a wish to abort the current transaction that came after a mark: an ABORT, or the end
-// of input with the transaction left open. It returns how many items that wish uses up. Ending tells that
-// the transaction's own COMMIT or ABORT has left the queue already.
-func (q *queue) abortSince(m mark, ending bool) (used int, typed, found bool) {
+// abortSince looks for a wish to abort the current transaction that came after a mark: an ABORT that is not the end of
+// a later transaction, or the end of input with this one left open. It returns how many items are this transaction's.
+// Ending tells that its end is not among them.
+func (q *queue) abortSince(m mark, ending bool) (own int, typed, found bool) {
+	inLater := false
 	for i := range q.items {
-		switch it := &q.items[i]; {
-		case it.is(script.Abort) && i >= m.items:
-			return i + 1, true, true
+		it := &q.items[i]
+		if !ending {
+			own = i + 1
+		}
+		switch {
+		case it.is(script.Abort) && i >= m.items && !inLater:
+			return own, true, true
 		case it.ends():
-			ending = true
-		case it.is(script.Begin) && ending:
-			return 0, false, false
+			ending, inLater = true, false
+		case it.is(script.Begin):
+			inLater = ending
 		}
 	}
-	return len(q.items), false, q.eof && !m.eof && !ending
+	return own, false, q.eof && !m.eof && !ending
 }

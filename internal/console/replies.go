@@ -58,8 +58,11 @@ func (c *Console) ended(it *item, err error) {
 }
 
 // cutShort prints how a transaction ended whose command has failed.
-func (c *Console) cutShort(it *item, why interruption, err error) {
-	switch why {
+func (c *Console) cutShort(it *item, how cut, err error) {
+	for range how.own {
+		c.queue.pop()
+	}
+	switch how.why {
 	case uninterrupted:
 		c.ended(it, err)
 	case aborted:
@@ -77,10 +80,16 @@ const (
 	silenced                   // by the end of input or a signal, which get nothing
 )
 
+// cut is an interruption, and how many of the queue's items go with the transaction that it ends.
+type cut struct {
+	why interruption
+	own int
+}
+
 // call runs a command, and meanwhile watches for a wish to abort it. A wish on the input counts only once
 // the command is known to wait for a lock, and only if it came after the command was sent. Ending tells
 // that the transaction ends with this command, whatever the queue holds.
-func (c *Console) call(ctx context.Context, ending bool, command func(context.Context) error) (interruption, error) {
+func (c *Console) call(ctx context.Context, ending bool, command func(context.Context) error) (cut, error) {
 	sent := c.queue.mark()
 	select {
 	case <-c.waits:
@@ -91,11 +100,11 @@ func (c *Console) call(ctx context.Context, ending bool, command func(context.Co
 	result := make(chan error, 1)
 	go func() { result <- command(inner) }()
 	_ = c.out.Flush() // the error sticks, and Run reports it
-	why, used, blocked := uninterrupted, 0, false
+	why, own, blocked := uninterrupted, 0, false
 	for {
 		select {
 		case err := <-result:
-			return c.settle(ctx, why, used, err), err
+			return settle(ctx, cut{why, own}, err), err
 		case w := <-c.waits:
 			if blocked = true; c.cfg.Explain {
 				c.note("waiting for " + w.Blocker + " on " + bus.Safe(w.Key))
@@ -107,7 +116,7 @@ func (c *Console) call(ctx context.Context, ending bool, command func(context.Co
 			cancel()
 		}
 		if n, typed, found := c.queue.abortSince(sent, ending); blocked && found && why == uninterrupted {
-			if why, used = silenced, n; typed {
+			if why, own = silenced, n; typed {
 				why = aborted
 			}
 			cancel()
@@ -116,15 +125,12 @@ func (c *Console) call(ctx context.Context, ending bool, command func(context.Co
 }
 
 // settle decides whether an interruption has taken effect. The command may have been done first.
-func (c *Console) settle(ctx context.Context, why interruption, used int, err error) interruption {
+func settle(ctx context.Context, c cut, err error) cut {
 	switch {
 	case !errors.Is(err, client.ErrAborted):
-		return uninterrupted
+		return cut{}
 	case ctx.Err() != nil:
-		return silenced
+		return cut{why: silenced}
 	}
-	for range used {
-		c.queue.pop()
-	}
-	return why
+	return c
 }

@@ -27,35 +27,28 @@ func (c *Console) runSteps(ctx context.Context) {
 		c.cfg.OnTransaction(tx.ID())
 	}
 	c.say(script.OK)
-	var last item
 	for open := true; open && !c.quit && ctx.Err() == nil; {
 		switch {
 		case tx.Err() != nil:
 			c.ended(nil, tx.Err())
 			open = false
 		case c.queue.has(1):
-			last = c.queue.pop()
-			open = c.step(ctx, tx, &last)
+			open = c.step(ctx, tx, new(c.queue.pop()))
 		case c.queue.eof:
+			c.leftOpen()
 			return
 		case !c.await(ctx, tx.Done()) && tx.Err() == nil && ctx.Err() == nil:
 			c.say(script.Aborted)
 			return
 		}
 	}
-	if c.cfg.Strict && (tx.Err() != nil || last.err != nil) && (last.is(script.Commit) || !last.ends() && c.commitFollows()) {
-		c.failed = true
-	}
 }
 
-// commitFollows reports whether the rest of a transaction that has aborted ends in COMMIT.
-func (c *Console) commitFollows() bool {
-	for i := 0; c.queue.has(i + 1); i++ {
-		if it := &c.queue.items[i]; it.ends() || it.is(script.Begin) {
-			return it.is(script.Commit)
-		}
+// leftOpen explains a transaction that the input has ended in.
+func (c *Console) leftOpen() {
+	if c.cfg.Explain {
+		c.note("aborted: the input ended before COMMIT")
 	}
-	return false
 }
 
 // step runs one line, and reports whether the transaction is still open.
@@ -82,11 +75,12 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item) bool {
 		c.say(script.Aborted)
 		return false
 	case it.Action == script.Commit:
-		why, err := c.call(ctx, true, tx.Commit)
+		how, err := c.call(ctx, true, tx.Commit)
 		if err == nil {
 			c.say(script.Committed)
 		} else {
-			c.cutShort(nil, why, err)
+			c.cutShort(nil, how, err)
+			c.failed = c.failed || c.cfg.Strict
 		}
 		return false
 	}
@@ -103,12 +97,12 @@ func (c *Console) operate(ctx context.Context, tx *client.Tx, it *item) bool {
 			op = client.Scan(keyOf(&it.Op), after, scanPage)
 		}
 		var values []client.Value
-		why, err := c.call(ctx, false, func(ctx context.Context) (err error) {
+		how, err := c.call(ctx, false, func(ctx context.Context) (err error) {
 			values, err = tx.Do(ctx, op)
 			return err
 		})
 		if err != nil {
-			c.cutShort(it, why, err)
+			c.cutShort(it, how, err)
 			return false
 		}
 		v := &values[0]

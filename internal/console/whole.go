@@ -75,20 +75,24 @@ func (c *Console) runWhole(ctx context.Context, begin *item, only bool) bool {
 		request.Once = begin.Once
 	}
 	var result client.Result
-	why, err := c.call(ctx, w.bad != nil, func(ctx context.Context) (err error) {
+	how, err := c.call(ctx, w.bad != nil, func(ctx context.Context) (err error) {
 		result, err = c.client.Run(ctx, request)
 		return err
 	})
-	if errors.Is(err, client.ErrLimit) && !only {
-		return false // it reads more than one reply can hold
+	// It reads more than one reply can hold, or a branch is down. Nothing has been shown, so the lines can still get
+	// their replies one by one.
+	e := new(client.Error)
+	if !only && how.why == uninterrupted && (errors.Is(err, client.ErrLimit) || errors.Is(err, client.ErrUnavailable) && errors.As(err, &e) && e.Branch != "") {
+		return false
 	}
-	switch why {
-	case uninterrupted:
+	if how.why == uninterrupted {
 		c.report(&w, &result, err)
-	case aborted:
+	} else {
 		c.say(script.OK)
-		c.say(script.Aborted)
-	case silenced:
+		for i := range result.Values {
+			c.reply(&c.queue.items[w.at[i]].Op, &result.Values[i])
+		}
+		c.cutShort(nil, how, err)
 	}
 	c.failed = c.failed || c.cfg.Strict && w.commit && err != nil
 	return true
@@ -133,5 +137,7 @@ func (c *Console) report(w *whole, result *client.Result, err error) {
 		c.say(script.Committed)
 	case w.typed:
 		c.say(script.Aborted)
+	default:
+		c.leftOpen()
 	}
 }

@@ -70,6 +70,12 @@ func run(name, description string, grammar any, options []kong.Option) int {
 	parser := kong.Must(grammar, append(options, kong.Name(name), kong.Description(description), kong.DefaultEnvars("TXBUS"),
 		kong.Vars{"version": name + " " + Version()}, kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}))...)
+	// A wrapper's TXBUS_DEADLOCK=$MODE with no mode means the default.
+	for _, variable := range os.Environ() {
+		if name, empty := strings.CutSuffix(variable, "="); empty && strings.HasPrefix(name, "TXBUS_") {
+			_ = os.Unsetenv(name) // it fails only for a name that could not have been set
+		}
+	}
 	command, err := parse(parser, os.Args[1:])
 	if err != nil {
 		fmt.Fprintf(os.Stderr, "%s: %s (see %s --help)\n", name, oneLine(err), name)
@@ -92,8 +98,8 @@ func run(name, description string, grammar any, options []kong.Option) int {
 
 // parse also accepts a command's flags before the command.
 func parse(parser *kong.Kong, args []string) (*kong.Context, error) {
-	if len(args) == 0 && len(parser.Model.Children) > 0 {
-		args = []string{"--help"}
+	if len(parser.Model.Children) > 0 && (len(args) == 0 || args[0] == "help") {
+		args = slices.Concat(args[min(len(args), 1):], []string{"--help"})
 	}
 	command, err := parser.Parse(args)
 	for i := 1; err != nil && i < len(args) && strings.HasPrefix(args[0], "-"); i++ {

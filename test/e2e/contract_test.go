@@ -147,6 +147,14 @@ func testWaits(t *testing.T, c *cluster) {
 	typed.Send("ABORT")
 	says(t, typed, "OK; ABORTED")
 
+	// The same for a whole transaction, with another queued behind it.
+	whole := c.client(t, "--many")
+	whole.Send(key("BEGIN\nDEPOSIT B.z$ 1\nBALANCE A.shared$\nBALANCE A.x$\nCOMMIT\nBEGIN\nBALANCE B.z$\nCOMMIT"))
+	c.AwaitWaiters(t, nodes, 1)
+	whole.Send("ABORT")
+	whole.Expect("OK", "OK", key("A.shared$ = 7"), "ABORTED", "OK", "NOT FOUND, ABORTED")
+	c.AwaitWaiters(t, nodes, 0)
+
 	closed := c.begin(t)
 	closed.Send(key("BALANCE A.x$"))
 	c.AwaitWaiters(t, nodes, 1)

@@ -33,7 +33,7 @@ func TestFailures(t *testing.T) {
 			open.Ask("DEPOSIT B.y 1", "OK")
 			c.servers["B"].Kill()
 			abortsWith(t, open, "OK; OK; OK; ABORTED", "unavailable")
-			abortsWith(t, c.feed(t, "BEGIN; DEPOSIT A.x 1; DEPOSIT B.y 1; COMMIT"), "OK; ABORTED", "branch B")
+			abortsWith(t, c.feed(t, "BEGIN; DEPOSIT A.x 1; DEPOSIT B.y 1; COMMIT"), "OK; OK; ABORTED", "branch B")
 			says(t, c.feed(t, "BEGIN; BALANCE A.x; COMMIT"), "OK; A.x = 2; COMMIT OK")
 
 			c.start(t, "B")

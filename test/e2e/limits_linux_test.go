@@ -22,7 +22,7 @@ func (e *endless) Read(p []byte) (int, error) {
 
 func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
 	t.Parallel()
-	const capKiB, inputBytes = "262144", 320 << 20
+	const capKiB, inputBytes = "262144", 270 << 20
 	c := up(t)
 	capped := func(config string, input io.Reader) *harness.Process {
 		p := harness.Command(t, "/bin/sh", c.env[0], "-c", `ulimit -d `+capKiB+` && exec "$@"`, "sh", harness.Binary(t, "client"+harness.Lean), "c", config)

@@ -15,7 +15,7 @@ import (
 
 func TestShellRunsAFile(t *testing.T) {
 	t.Parallel()
-	says(t, harness.Start(t, "txbus", "shell", "--embedded", harness.Root()+"/examples/transfer.txt"),
+	says(t, harness.Start(t, "txbus", "TXBUS_DEADLOCK=", "shell", "--embedded", harness.Root()+"/examples/transfer.txt"),
 		"OK; OK; COMMIT OK; OK; OK; OK; A.alice = 70; B.bob = 30; COMMIT OK")
 
 	for _, step := range []string{"--step=false", "--step=true"} {
@@ -25,6 +25,10 @@ func TestShellRunsAFile(t *testing.T) {
 		run("BEGIN; DEPOSIT A.x 1; WITHDRAW A.x 2; COMMIT").Refuses("aborted: negative balance: A.x")
 		if p := run("BEGIN; BALANCE A.x; DEPOSIT A.x 1; COMMIT"); p.Wait() == 0 || !strings.Contains(p.Stderr.String(), "line 3: ignored") {
 			t.Errorf("a transaction that could not reach its COMMIT: status %d, stderr %q", p.Wait(), p.Stderr.String())
+		}
+		run("BEGN; DEPOSIT A.x 1; COMMIT").Refuses("line 1: ignored")
+		if p := run("BEGIN; DEPOSIT A.x 1"); p.Succeeds() != "OK\nOK\n" || !strings.Contains(p.Stderr.String(), "ended before COMMIT") {
+			t.Errorf("a transaction left open: stderr %q", p.Stderr.String())
 		}
 		run("BEGIN; BALANCE A.x; ABORT").Succeeds() // it did not ask to commit
 	}

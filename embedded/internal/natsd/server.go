@@ -78,6 +78,8 @@ func (s *Server) options() *server.Options {
 		NoFastProducerStall: true,
 		JetStream:           c.StoreDir != "", StoreDir: c.StoreDir, SyncAlways: true, DisableJetStreamBanner: true,
 	}
+	// JetStream would otherwise stop at a share of the space that was free at its start, and not notice when there is more.
+	opts.JetStreamMaxStore = 1 << 60
 	opts.Username, opts.Password, opts.Authorization = c.User, c.Password, c.Token
 	opts.TLSConfig, opts.TLSTimeout = c.TLS.Clone(), handshakeSeconds
 	if c.Port == 0 {
