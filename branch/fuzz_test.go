@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/internal/fuzzcheck"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // newOwner returns branch A in memory, and gathers what it sends.
@@ -85,7 +86,7 @@ func FuzzPlainText(f *testing.F) {
 				continue
 			}
 			m.port.Deliver(node.Now{}, m, &node.Packet{Subject: "branch.A.ops", Reply: "_INBOX.x", Data: request})
-			if m.port.Flush(node.Now{}, m); len(sent) != 1 || bus.Safe(sent[0]) != sent[0] {
+			if m.port.Flush(node.Now{}, m); len(sent) != 1 || safe.Text(sent[0]) != sent[0] {
 				t.Fatalf("%q is answered with %q", request, sent)
 			}
 			for name, balance := range m.p.store.Accounts.From("") {

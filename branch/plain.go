@@ -7,6 +7,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/script"
 )
@@ -52,7 +53,7 @@ func (p *participant) receivePlain(reply string, text []byte) {
 		say("ERROR " + p.unavailable(p.trouble).String())
 	case err != nil:
 		p.port.Malformed++
-		p.plainOperation(req.Txn, nil, bus.Refusal(err), say)
+		p.plainOperation(req.Txn, nil, limits.Refusal(err), say)
 	case req.Action == script.Abort:
 		p.plainAbort(t, say)
 	case req.Action == script.Operate:
@@ -72,7 +73,7 @@ func (p *participant) plainOperation(name string, op *bus.Op, f *bus.Failure, sa
 		return
 	case t == nil || reused:
 		t = newTxn(bus.TxnID{Coord: name}, nil, math.MaxInt64)
-		t.usage = &bus.Usage{}
+		t.usage = &limits.Usage{}
 		p.plain.byName[name] = t
 		p.plain.running++
 	case t.hasVoted():
@@ -107,7 +108,7 @@ func (p *participant) plainOperation(name string, op *bus.Op, f *bus.Failure, sa
 
 func (p *participant) performPlain(t *txn, op *bus.Op) *bus.Failure {
 	if err := t.usage.Add(op); err != nil {
-		return bus.Refusal(err)
+		return limits.Refusal(err)
 	}
 	t.count++
 	t.plainBytes += plainCost(op)

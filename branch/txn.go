@@ -6,6 +6,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 )
 
 // state is where a transaction stands at this branch.
@@ -67,7 +68,7 @@ type txn struct {
 	loggedAt   []string // the participants known to have logged a commit whose coordinator is gone
 
 	// A plain-text transaction has no coordinator to check its limits.
-	usage      *bus.Usage
+	usage      *limits.Usage
 	plainBytes int
 }
 

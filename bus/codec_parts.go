@@ -1,12 +1,15 @@
 package bus
 
-import "github.com/txbus/txbus/internal/pack"
+import (
+	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/safe"
+)
 
 // The parts of a message are msgpack arrays of their fields. A reader skips fields after those that
 // it knows. Go evaluates the calls in a composite literal from left to right, which the readers
 // rely on.
 
-func readName(r *pack.Reader) string { return r.Name(CheckToken) }
+func readName(r *pack.Reader) string { return r.Name(safe.Token) }
 
 func writePair(w *pack.Writer, a, b uint64) {
 	w.Array(2)

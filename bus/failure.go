@@ -1,8 +1,9 @@
 package bus
 
 import (
-	"errors"
 	"strings"
+
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // Cause is why a transaction aborted, or why its outcome is unknown.
@@ -48,14 +49,6 @@ type Failure struct {
 	Cycle  []Edge // a deadlock, starting at the victim
 }
 
-// Refusal returns the Failure for an error from one of this package's checks.
-func Refusal(err error) *Failure {
-	if errors.Is(err, ErrLimit) {
-		return &Failure{Cause: TooLarge, Detail: strings.TrimPrefix(err.Error(), ErrLimit.Error()+": ")}
-	}
-	return &Failure{Cause: Invalid, Detail: err.Error()}
-}
-
 // Key returns BRANCH.name, or "" if no key is involved.
 func (f *Failure) Key() string {
 	if f.Name == "" {
@@ -73,14 +66,14 @@ func (f *Failure) String() string {
 	}
 	switch {
 	case f.Name != "" && f.Rival != (TxnID{}):
-		b.WriteString(" on " + Safe(f.Key()))
+		b.WriteString(" on " + safe.Text(f.Key()))
 	case f.Name != "":
-		b.WriteString(": " + Safe(f.Key()))
+		b.WriteString(": " + safe.Text(f.Key()))
 	case f.Branch != "" && f.Cause == UnknownBranch:
-		b.WriteString(" " + Safe(f.Branch))
+		b.WriteString(" " + safe.Text(f.Branch))
 	}
 	if f.Detail != "" {
-		b.WriteString(": " + Safe(f.Detail))
+		b.WriteString(": " + safe.Text(f.Detail))
 	}
 	separator := ": "
 	for _, e := range f.Cycle {

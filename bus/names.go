@@ -6,6 +6,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // Limits on what a client may ask for. Past one comes a refusal that names it.
@@ -19,7 +21,6 @@ const (
 
 const (
 	maxBranchBytes = 48
-	maxTokenBytes  = 64
 	maxPrefixBytes = 128
 )
 
@@ -29,8 +30,8 @@ var ErrLimit = errors.New("over a limit")
 // BranchName returns the canonical, upper-case form of a branch's name. None starts with a dash, so a key is
 // never taken for a flag, or by a spreadsheet for a formula.
 func BranchName(name string) (string, error) {
-	if len(name) > maxBranchBytes || CheckToken(name) != nil || name[0] == '-' {
-		return "", fmt.Errorf("bad branch name %s: use 1 to %d letters, digits, _ or inner -", brief(name), maxBranchBytes)
+	if len(name) > maxBranchBytes || safe.Token(name) != nil || name[0] == '-' {
+		return "", fmt.Errorf("bad branch name %s: use 1 to %d letters, digits, _ or inner -", safe.Brief(name), maxBranchBytes)
 	}
 	return strings.ToUpper(name), nil
 }
@@ -39,7 +40,7 @@ func BranchName(name string) (string, error) {
 func SplitKey(key string) (branch, name string, err error) {
 	branch, name, ok := strings.Cut(key, ".")
 	if !ok || branch == "" || name == "" {
-		return "", "", fmt.Errorf("bad key %s: a key is BRANCH.name, such as A.foo", brief(key))
+		return "", "", fmt.Errorf("bad key %s: a key is BRANCH.name, such as A.foo", safe.Brief(key))
 	}
 	if branch, err = BranchName(branch); err != nil {
 		return "", "", err
@@ -55,31 +56,15 @@ func checkName(name string) error {
 	case len(name) > MaxNameBytes:
 		return fmt.Errorf("%w: a key's name has %d bytes, and the limit is %d", ErrLimit, len(name), MaxNameBytes)
 	case !utf8.ValidString(name):
-		return fmt.Errorf("bad name %s: it is not UTF-8", brief(name))
+		return fmt.Errorf("bad name %s: it is not UTF-8", safe.Brief(name))
 	}
 	for _, r := range name {
 		if r > ' ' && r <= '~' {
 			continue
 		}
-		if unicode.IsSpace(r) || !printable(r) {
-			return fmt.Errorf("bad name %s: %U is white space or not printable", brief(name), r)
+		if unicode.IsSpace(r) || !safe.Printable(r) {
+			return fmt.Errorf("bad name %s: %U is white space or not printable", safe.Brief(name), r)
 		}
-	}
-	return nil
-}
-
-// printable admits the two joiners, which emoji and several scripts need, and no other format or
-// control character.
-func printable(r rune) bool { return unicode.IsGraphic(r) || r == '\u200c' || r == '\u200d' }
-
-// CheckToken accepts only what is safe as one token of a subject. An invalid subject closes a NATS
-// connection for good, so every name from the bus passes here before it reaches one.
-func CheckToken(s string) error {
-	bad := strings.ContainsFunc(s, func(r rune) bool {
-		return r != '-' && r != '_' && (r < '0' || r > '9') && (r < 'a' || r > 'z') && (r < 'A' || r > 'Z')
-	})
-	if bad || s == "" || len(s) > maxTokenBytes {
-		return fmt.Errorf("bad name %s: use 1 to %d letters, digits, - or _", brief(s), maxTokenBytes)
 	}
 	return nil
 }

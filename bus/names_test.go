@@ -21,18 +21,6 @@ func TestSplitKey(t *testing.T) {
 	}
 }
 
-func TestSafeReply(t *testing.T) {
-	for subject, want := range map[string]bool{
-		"_INBOX.abc.1": true, "_INBOX_app.txbus.1": true, "_R_.x": true, "app.replies.1": true,
-		"": false, "branch.A.ops": false, "other.branch.A.ops": false, "txbus.log.A": false, "p.coord.any.run": false,
-		"$JS.API.STREAM.DELETE.TXBUS~A": false, "_INBOX.*": false, "_INBOX..x": false, "_INBOX.a b": false, "_" + strings.Repeat("x", 600): false,
-	} {
-		if SafeReply(subject) != want {
-			t.Errorf("SafeReply(%q) = %v", subject, !want)
-		}
-	}
-}
-
 func TestPrefix(t *testing.T) {
 	if s, err := NewSubjects("team.bank"); err != nil || s.Ops("A") != "team.bank.branch.A.ops" {
 		t.Errorf("got %s, %v", s.Ops("A"), err)

@@ -3,6 +3,8 @@ package bus
 import (
 	"fmt"
 	"slices"
+
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // Policy is how a cluster deals with deadlock. All its nodes must agree.
@@ -25,7 +27,7 @@ func (p Policy) MarshalText() ([]byte, error) { return []byte(p.String()), nil }
 func (p *Policy) UnmarshalText(text []byte) error {
 	i := slices.Index(policyNames, string(text))
 	if i < 0 {
-		return fmt.Errorf("unknown deadlock policy %s: use wound-wait or detect", brief(string(text)))
+		return fmt.Errorf("unknown deadlock policy %s: use wound-wait or detect", safe.Brief(string(text)))
 	}
 	*p = Policy(i)
 	return nil

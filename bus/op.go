@@ -61,39 +61,6 @@ func (o *Op) Check() error {
 	return checkName(o.Name)
 }
 
-// Usage counts a transaction's operations against the limits. The zero value is a new transaction.
-type Usage struct {
-	ops, written, expected int
-}
-
-// Add checks op and counts it.
-func (u *Usage) Add(op *Op) error {
-	if err := op.Check(); err != nil {
-		return err
-	}
-	if op.Verb == Once {
-		return nil
-	}
-	u.ops++
-	if op.Verb.Writes() {
-		u.written += len(op.Name) + len(op.Text)
-	} else {
-		u.expected += len(op.Text)
-	}
-	switch {
-	case u.ops > MaxOps:
-		return fmt.Errorf("%w: a transaction may have 100,000 operations", ErrLimit)
-	case u.written > MaxWriteBytes:
-		return fmt.Errorf("%w: a transaction may write 8 MiB", ErrLimit)
-	case u.expected > MaxWriteBytes:
-		return fmt.Errorf("%w: a transaction's conditions may hold 8 MiB", ErrLimit)
-	}
-	return nil
-}
-
-// Writes reports whether any operation so far, other than Once, writes.
-func (u *Usage) Writes() bool { return u.written > 0 }
-
 // ValueKind tells what a Value holds.
 type ValueKind uint8
 

@@ -4,12 +4,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // Any stands in a subject for whichever coordinator the queue group picks.
 const Any = "any"
-
-const maxReplyBytes = 512
 
 // Subjects names the subjects of one deployment. The zero value has no prefix.
 //
@@ -23,10 +23,10 @@ func NewSubjects(prefix string) (Subjects, error) {
 		return Subjects{}, nil
 	}
 	tokens := strings.Split(prefix, ".")
-	bad := slices.ContainsFunc(tokens, func(t string) bool { return CheckToken(t) != nil })
+	bad := slices.ContainsFunc(tokens, func(t string) bool { return safe.Token(t) != nil })
 	if bad || len(prefix) > maxPrefixBytes || prefix[0] == '_' {
 		return Subjects{}, fmt.Errorf("bad prefix %s: use up to %d letters, digits, -, _ and inner dots, and no leading _",
-			brief(prefix), maxPrefixBytes)
+			safe.Brief(prefix), maxPrefixBytes)
 	}
 	return Subjects{prefix + "."}, nil
 }
@@ -67,20 +67,3 @@ func (s Subjects) Inspect() string { return s.prefix + "txbus.inspect" }
 
 // Log carries appends to a branch's JetStream stream.
 func (s Subjects) Log(branch string) string { return s.prefix + "txbus.log." + branch }
-
-// SafeReply reports whether a node may publish to a reply subject that a stranger chose. It refuses
-// NATS's own APIs and the subjects of any txbus deployment, whatever its prefix, so that nobody can
-// aim a node's answer at a branch or a log.
-func SafeReply(subject string) bool {
-	if subject == "" || len(subject) > maxReplyBytes || subject[0] == '$' {
-		return false
-	}
-	inbox := subject[0] == '_' // no prefix starts so
-	for token := range strings.SplitSeq(subject, ".") {
-		ours := token == "branch" || token == "coord" || token == "txbus"
-		if token == "" || token == "*" || token == ">" || (ours && !inbox) {
-			return false
-		}
-	}
-	return !strings.ContainsFunc(subject, func(r rune) bool { return r <= ' ' || r == 0x7f })
-}

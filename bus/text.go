@@ -4,42 +4,16 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"unicode/utf8"
+
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
-	briefBytes = 48 // of a value on one line
-
 	// How many operations or values a line shows, and its length. A header's leaves room for a piece of a
 	// frame within MinPayload.
 	headerItems, headerBytes   = 4, 480
 	contentItems, contentBytes = 32, 4096
 )
-
-// Safe returns s if it is printable text on one line, and otherwise s quoted with Go's escapes.
-// Users' text passes through it on its way into a header, a reply line or a terminal.
-func Safe(s string) string {
-	if utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return r != '\t' && !printable(r) }) {
-		return s
-	}
-	return strconv.Quote(s)
-}
-
-// brief quotes the start of s.
-func brief(s string) string {
-	if len(s) > briefBytes {
-		return strconv.Quote(s[:runeStart(s, briefBytes)]) + "..."
-	}
-	return strconv.Quote(s)
-}
-
-// runeStart moves i back to the start of a character.
-func runeStart[S string | []byte](s S, i int) int {
-	for limit := i - utf8.UTFMax; i > limit && !utf8.RuneStart(s[i]); {
-		i--
-	}
-	return i
-}
 
 func nameOf(names []string, n uint8) string {
 	if int(n) < len(names) && names[n] != "" {
@@ -70,7 +44,7 @@ func (m *Message) appendLine(b []byte) []byte {
 
 func clip(line []byte, length int) []byte {
 	if len(line) > length {
-		return append(line[:runeStart(line, length)], "..."...)
+		return append(line[:safe.RuneStart(line, length)], "..."...)
 	}
 	return line
 }
@@ -97,14 +71,14 @@ func (m *Message) appendContent(b []byte, shown int) []byte {
 		return m.appendFailure(append(b, "ABORT"...))
 	case KindWaiting:
 		if f := m.Failure; f != nil {
-			return fmt.Appendf(b, "WAITING for %s on %s", f.Rival, Safe(f.Key()))
+			return fmt.Appendf(b, "WAITING for %s on %s", f.Rival, safe.Text(f.Key()))
 		}
 	case KindInquire:
 		return fmt.Appendf(b, "INQUIRE about req%d at %s", m.About.N, m.Txn.Coord)
 	case KindStatus, KindPresence:
 		if len(m.Nodes) == 1 {
 			n := &m.Nodes[0]
-			return append(b, strings.TrimSpace(fmt.Sprintf("%s %s, epoch %d %s", m.Kind, n.Role, n.Epoch, Safe(n.Trouble)))...)
+			return append(b, strings.TrimSpace(fmt.Sprintf("%s %s, epoch %d %s", m.Kind, n.Role, n.Epoch, safe.Text(n.Trouble)))...)
 		}
 	case KindWaits:
 		return fmt.Appendf(b, "WAITS on %d keys", len(m.Queues))
@@ -189,12 +163,12 @@ func appendOp(b []byte, o *Op) []byte {
 	if o.Branch != "" && o.Verb != Once {
 		b = append(append(b, o.Branch...), '.')
 	}
-	b = append(b, Safe(o.Name)...)
+	b = append(b, safe.Text(o.Name)...)
 	switch o.Verb {
 	case Deposit, Withdraw, Create:
 		b = strconv.AppendInt(append(b, ' '), o.Amount, 10)
 	case Set, Expect:
-		b = append(append(b, ' '), brief(o.Text)...)
+		b = append(append(b, ' '), safe.Brief(o.Text)...)
 	default:
 	}
 	if o.ForUpdate {
@@ -208,7 +182,7 @@ func appendValue(b []byte, v *Value) []byte {
 	case Account:
 		return strconv.AppendInt(b, v.Amount, 10)
 	case Text:
-		return append(b, brief(v.Text)...)
+		return append(b, safe.Brief(v.Text)...)
 	case Page, LastPage:
 		return fmt.Appendf(b, "%d keys", len(v.Rows))
 	default:

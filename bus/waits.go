@@ -1,5 +1,7 @@
 package bus
 
+import "github.com/txbus/txbus/internal/safe"
+
 // Mode is how a lock is held or wanted. Zero is no lock.
 type Mode uint8
 
@@ -51,5 +53,5 @@ type Edge struct {
 }
 
 func (e Edge) String() string {
-	return e.Waiter.String() + " waits for " + e.Blocker.String() + " on " + Safe(e.Branch+"."+e.Name)
+	return e.Waiter.String() + " waits for " + e.Blocker.String() + " on " + safe.Text(e.Branch+"."+e.Name)
 }

@@ -29,6 +29,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -72,7 +73,7 @@ func New(conn *nats.Conn, cfg Config) (*Client, error) {
 		return nil, err
 	}
 	inbox := conn.NewInbox()
-	if !bus.SafeReply(inbox) {
+	if !safe.Reply(inbox) {
 		return nil, fmt.Errorf("txbus does not answer to the inbox %s: use a prefix that starts with _INBOX", inbox)
 	}
 	machine := session.New(session.Config{
@@ -162,7 +163,7 @@ func (c *Client) explain(f *bus.Failure) *bus.Failure {
 func branchesOf(nodes []bus.Node) []Branch {
 	branches := make([]Branch, len(nodes))
 	for i, n := range nodes {
-		branches[i] = Branch{Name: n.Branch, Durable: n.Durable, Trouble: bus.Safe(n.Trouble)}
+		branches[i] = Branch{Name: n.Branch, Durable: n.Durable, Trouble: safe.Text(n.Trouble)}
 	}
 	return branches
 }

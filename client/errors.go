@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -122,5 +123,5 @@ func closed() *bus.Failure { return &bus.Failure{Cause: bus.Unavailable, Detail:
 
 // invalid returns the error for a request that is refused before it is sent.
 func invalid(err error) error {
-	return errorOf(&session.Outcome{Standing: bus.Aborted, Failure: bus.Refusal(err)}, nil)
+	return errorOf(&session.Outcome{Standing: bus.Aborted, Failure: limits.Refusal(err)}, nil)
 }

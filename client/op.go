@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 )
 
 // Op is one operation, for [Client.Run] or [Tx.Do]. A malformed one fails there, with ErrInvalid or ErrLimit.
@@ -126,7 +127,7 @@ func valuesOf(ops []bus.Op, reads []bus.Value) ([]Value, bool) {
 }
 
 // lower checks ops, counts them, and returns their wire form.
-func lower(ops []Op, usage *bus.Usage) ([]bus.Op, error) {
+func lower(ops []Op, usage *limits.Usage) ([]bus.Op, error) {
 	for i := range ops {
 		if ops[i].err != nil {
 			return nil, ops[i].err

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/session"
 )
@@ -27,7 +28,7 @@ type Tx struct {
 	txn    session.Txn // the machine's until done is closed
 
 	turn    chan struct{} // holds a token while a request is out
-	usage   bus.Usage     // under turn
+	usage   limits.Usage  // under turn
 	replies chan []bus.Value
 	done    chan struct{}
 	outcome session.Outcome // set before done is closed
@@ -132,7 +133,7 @@ func (tx *Tx) Do(ctx context.Context, ops ...Op) ([]Value, error) {
 	defer func() { <-tx.turn }()
 	wire, err := lower(ops, &tx.usage)
 	if err != nil {
-		tx.cancel(nil, bus.Refusal(err))
+		tx.cancel(nil, limits.Refusal(err))
 		return nil, tx.errOrDone()
 	}
 	tx.submit(wire, bus.EndOpen)

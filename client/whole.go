@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 )
 
 // unknownTries is how often a transaction with an idempotency key is sent again after an unknown outcome.
@@ -54,7 +55,7 @@ func (c *Client) Run(ctx context.Context, w Whole) (Result, error) {
 }
 
 func (w *Whole) lower() ([]bus.Op, error) {
-	ops, err := lower(w.Ops, &bus.Usage{})
+	ops, err := lower(w.Ops, &limits.Usage{})
 	switch {
 	case err != nil || w.Once == "":
 		return ops, err

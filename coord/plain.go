@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/textfile"
 )
@@ -17,7 +19,7 @@ func (m *machine) runText(reply string, text []byte) {
 	switch {
 	case err != nil:
 		m.port.Reject(reply, err.Error())
-	case reply != "" && !bus.SafeReply(reply):
+	case reply != "" && !safe.Reply(reply):
 		m.port.Malformed++
 	case m.full(sizeOf(request.Ops)):
 		m.aborts[bus.Busy.String()]++
@@ -31,7 +33,7 @@ func (m *machine) runText(reply string, text []byte) {
 // parseWhole reads the lines of one transaction. Nothing runs unless all of them are good.
 func parseWhole(text []byte) (*bus.Message, error) {
 	request := &bus.Message{Seq: 1, End: bus.EndAbort}
-	var usage bus.Usage
+	var usage limits.Usage
 	var began, ended bool
 	var once string
 	take := func(c script.Command) error {

@@ -21,6 +21,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -51,7 +52,7 @@ type Config struct {
 func (c *Config) normalize() (bus.Subjects, error) {
 	c.Label, c.MaxOpen, c.Retention = cmp.Or(c.Label, "c"), cmp.Or(c.MaxOpen, defaultMaxOpen), cmp.Or(c.Retention, node.Retention)
 	switch {
-	case len(c.Label) > maxLabelBytes || bus.CheckToken(c.Label) != nil:
+	case len(c.Label) > maxLabelBytes || safe.Token(c.Label) != nil:
 		return bus.Subjects{}, fmt.Errorf("bad coordinator label %q: use up to %d letters, digits, - or _", c.Label, maxLabelBytes)
 	case c.Deadlock > bus.Detect:
 		return bus.Subjects{}, fmt.Errorf("unknown deadlock policy %s", c.Deadlock)

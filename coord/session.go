@@ -6,6 +6,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -51,7 +52,7 @@ func (m *machine) fromClient(env *node.Envelope, msg *bus.Message) {
 		m.port.Reject(env.Reply, "a coordinator takes no "+msg.Kind.String()+" from a client")
 		return
 	case s == nil:
-		if msg.Kind != bus.KindBye && bus.SafeReply(env.Reply) {
+		if msg.Kind != bus.KindBye && safe.Reply(env.Reply) {
 			m.port.Send(env.Reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: msg.Ref.Session}})
 		}
 		return
@@ -79,7 +80,7 @@ func (m *machine) fromClient(env *node.Envelope, msg *bus.Message) {
 
 func (m *machine) onHello(reply string, hello uint64) {
 	switch {
-	case !bus.SafeReply(reply):
+	case !safe.Reply(reply):
 		m.port.Malformed++
 	case len(m.sessions) < maxSessions && m.stopBy == node.Never:
 		s := &session{id: m.env.Rand.Uint64() | 1, hello: hello, reply: reply, txns: map[uint64]*txn{}}

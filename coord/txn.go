@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -21,7 +22,7 @@ type txn struct {
 	retries uint64
 	askedAt time.Duration // when its latest request came
 	whole   bool
-	usage   bus.Usage
+	usage   limits.Usage
 	once    bool
 
 	// The latest request.
@@ -94,7 +95,7 @@ func (m *machine) objection(t *txn) *bus.Failure {
 	for i := range t.ops {
 		op := &t.ops[i]
 		if err := t.usage.Add(op); err != nil {
-			return bus.Refusal(err)
+			return limits.Refusal(err)
 		}
 		if op.Verb == bus.Once {
 			if t.once = true; i > 0 || !t.whole {

@@ -15,6 +15,7 @@ import (
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/inspect"
 	"github.com/txbus/txbus/internal/program"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // rateTime is added between the two surveys that rates are worked out from.
@@ -42,7 +43,7 @@ func printTable(rows [][]string) error {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i := range row {
-			row[i] = bus.Safe(row[i])
+			row[i] = safe.Text(row[i])
 		}
 		_, _ = fmt.Fprintln(w, strings.TrimRight(strings.Join(row, "\t"), "\t")) // Flush reports it
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/connect"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/serve"
 	"github.com/txbus/txbus/internal/trace"
 )
@@ -111,12 +112,12 @@ func (decodeCommand) Run() error {
 	var decoder bus.Decoder
 	if !bus.IsFrame(payload) {
 		for line := range strings.Lines(string(payload)) {
-			_, _ = fmt.Fprintln(out, bus.Safe(strings.TrimRight(line, "\r\n")))
+			_, _ = fmt.Fprintln(out, safe.Text(strings.TrimRight(line, "\r\n")))
 		}
 	} else if frame, err := decoder.Decode(payload); errors.Is(err, bus.ErrPiece) {
 		_, _ = fmt.Fprintln(out, "a piece of a larger frame, which txbus tap puts together")
 	} else if err != nil {
-		_, _ = fmt.Fprintln(out, bus.Safe(err.Error()))
+		_, _ = fmt.Fprintln(out, safe.Text(err.Error()))
 	} else {
 		for i := range frame.Messages {
 			m := &frame.Messages[i]

@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/textfile"
 )
@@ -147,7 +148,7 @@ func parseLine(words []string, namesOnly bool) (s Server, err error) {
 }
 
 func isHost(host string) bool {
-	badLabel := func(label string) bool { return bus.CheckToken(label) != nil }
+	badLabel := func(label string) bool { return safe.Token(label) != nil }
 	return net.ParseIP(host) != nil || !slices.ContainsFunc(strings.Split(strings.TrimSuffix(host, "."), "."), badLabel)
 }
 

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const sample = "\ufeff# the servers\r\n\r\n a\tlocalhost\u00a010001 \r\n// second\nB [::1] 10002 7000"
@@ -42,7 +42,7 @@ func FuzzConfig(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fuzzcheck.Proportionate(t, data, func() {
 			servers, err := Parse(data, false)
-			if err != nil && bus.Safe(err.Error()) != err.Error() || err == nil && servers[0].RoutePort == 0 {
+			if err != nil && safe.Text(err.Error()) != err.Error() || err == nil && servers[0].RoutePort == 0 {
 				t.Fatalf("got %v, %q", servers, err)
 			}
 		})

@@ -15,8 +15,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/program"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // DefaultURL is where txbus looks for NATS unless told otherwise.
@@ -91,8 +91,8 @@ func handlers(ctx context.Context, o Options) []nats.Option {
 				dropped.Do(func() { logger.Warn("messages arrive faster than they are handled, and some are dropped") })
 			case !errors.Is(err, nats.ErrPermissionViolation):
 				logger.Warn("NATS: " + err.Error())
-			case subject == o.Optional || strings.Contains(err.Error(), "Publish") && bus.SafeReply(subject):
-				denied.Do(func() { logger.Warn("NATS denies access to " + bus.Safe(subject)) })
+			case subject == o.Optional || strings.Contains(err.Error(), "Publish") && safe.Reply(subject):
+				denied.Do(func() { logger.Warn("NATS denies access to " + safe.Text(subject)) })
 			default:
 				program.Fail(ctx, fmt.Errorf("NATS denies this user a subject that txbus needs: %w", err))
 			}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 )
 
@@ -25,7 +26,7 @@ func (c *Console) reply(op *bus.Op, v *client.Value) {
 }
 
 func (c *Console) show(key string, v *client.Value) {
-	c.say(script.Assignment(key, bus.Safe(string(v.Data))))
+	c.say(script.Assignment(key, safe.Text(string(v.Data))))
 }
 
 // isBadInput reports whether an abort is the fault of the line itself.
@@ -107,7 +108,7 @@ func (c *Console) call(ctx context.Context, ending bool, command func(context.Co
 			return settle(ctx, cut{why, own}, err), err
 		case w := <-c.waits:
 			if blocked = true; c.cfg.Explain {
-				c.note("waiting for " + w.Blocker + " on " + bus.Safe(w.Key))
+				c.note("waiting for " + w.Blocker + " on " + safe.Text(w.Key))
 			}
 		case <-c.queue.ready():
 			c.queue.fill()

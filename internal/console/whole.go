@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 
-	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/lift"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/script"
 )
 
@@ -22,7 +22,7 @@ type whole struct {
 
 // look reads ahead to the end of the transaction. It reports false if that is not waiting yet.
 func (c *Console) look(ctx context.Context) (w whole, complete bool) {
-	var usage bus.Usage
+	var usage limits.Usage
 	for ; c.queue.has(w.length + 1); w.length++ {
 		it := &c.queue.items[w.length]
 		if w.bad = it.err; it.is(script.Operate) {
@@ -81,8 +81,9 @@ func (c *Console) runWhole(ctx context.Context, begin *item, only bool) bool {
 	})
 	// It reads more than one reply can hold, or a branch is down. Nothing has been shown, so the lines can still get
 	// their replies one by one.
-	e := new(client.Error)
-	if !only && how.why == uninterrupted && (errors.Is(err, client.ErrLimit) || errors.Is(err, client.ErrUnavailable) && errors.As(err, &e) && e.Branch != "") {
+	var e *client.Error
+	branchDown := errors.Is(err, client.ErrUnavailable) && errors.As(err, &e) && e.Branch != ""
+	if !only && how.why == uninterrupted && (branchDown || errors.Is(err, client.ErrLimit)) {
 		return false
 	}
 	if how.why == uninterrupted {

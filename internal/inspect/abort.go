@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // answerTime is how long a coordinator gets to hear from the participants.
@@ -40,7 +41,7 @@ func Abort(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, name str
 	switch {
 	case !ok && len(locks) > 0:
 		return name, abortPlain(ctx, conn, subjects, name, locks)
-	case n == 0 || bus.CheckToken(coord) != nil:
+	case n == 0 || safe.Token(coord) != nil:
 		return name, fmt.Errorf("%s holds no lock and waits for none: see txbus locks", name)
 	}
 	answer := cancel(ctx, conn, subjects.CoordUpkeep(coord), bus.TxnID{Coord: coord, N: n})
@@ -70,7 +71,7 @@ func abortPlain(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, nam
 			return fmt.Errorf("%s has prepared, and its sender may have committed it elsewhere; once you know, send `%s COMMIT` or `%s ABORT` to %s",
 				name, name, name, subjects.Ops(branch))
 		}
-		if bus.CheckToken(branch) == nil && !slices.Contains(branches, branch) {
+		if safe.Token(branch) == nil && !slices.Contains(branches, branch) {
 			branches = append(branches, branch)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const serviceName = "txbus"
@@ -54,7 +55,7 @@ type service struct {
 }
 
 func (s *service) answer(verb micro.Verb, reply string) {
-	if !bus.SafeReply(reply) {
+	if !safe.Reply(reply) {
 		return
 	}
 	info := micro.Info{ServiceIdentity: s.identity, Type: micro.InfoResponseType}

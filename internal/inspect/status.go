@@ -56,12 +56,10 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks b
 			s.Nodes[i].measure(earlier.Nodes)
 		}
 	}
-	rank := map[string]int{bus.Owner.String(): -1}
+	// Branches come before coordinators, and an owner before its standbys.
+	group, rank := map[string]int{bus.Coordinator.String(): 1}, map[string]int{bus.Owner.String(): -1}
 	slices.SortFunc(s.Nodes, func(a, b Node) int {
-		if a.IsCoordinator() != b.IsCoordinator() {
-			return map[bool]int{true: 1, false: -1}[a.IsCoordinator()]
-		}
-		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(rank[a.Role], rank[b.Role]), cmp.Compare(a.Process, b.Process))
+		return cmp.Or(cmp.Compare(group[a.Role], group[b.Role]), cmp.Compare(a.Name, b.Name), cmp.Compare(rank[a.Role], rank[b.Role]), cmp.Compare(a.Process, b.Process))
 	})
 	s.Problems = problems(s.Nodes)
 	s.Healthy = len(s.Problems) == 0

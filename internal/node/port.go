@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // Packet is one NATS message. Its Lines and Data are valid only during the call that it is passed to.
@@ -64,7 +65,7 @@ func (p *Port) Answer(reply, text string) bool {
 	if len(text) > p.MaxPayload {
 		return false
 	}
-	if bus.SafeReply(reply) {
+	if safe.Reply(reply) {
 		p.publish(&Packet{Subject: reply, Data: []byte(text)})
 	}
 	return true
@@ -73,7 +74,7 @@ func (p *Port) Answer(reply, text string) bool {
 // Reject counts a request that could not be understood, and tells its sender why if it listens.
 func (p *Port) Reject(reply, why string) {
 	p.Malformed++
-	p.Answer(reply, "ERROR "+bus.Safe(why))
+	p.Answer(reply, "ERROR "+safe.Text(why))
 }
 
 func (p *Port) outlet(subject string) *outlet {

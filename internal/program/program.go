@@ -16,6 +16,7 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // version is set by the Makefile. Otherwise the module's version stands in.
@@ -110,7 +111,7 @@ func parse(parser *kong.Kong, args []string) (*kong.Context, error) {
 	return command, err
 }
 
-func oneLine(err error) string { return bus.Safe(strings.ReplaceAll(err.Error(), "\n", "; ")) }
+func oneLine(err error) string { return safe.Text(strings.ReplaceAll(err.Error(), "\n", "; ")) }
 
 // Common is the flags of every program.
 type Common struct {

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // BranchRequest is one plain-text request to a branch: <txn> <COMMAND> [args].
@@ -27,7 +28,7 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 	if word == "" {
 		return req, errors.New("a request is <txn> <COMMAND> [args], such as: tx42 DEPOSIT foo 10")
 	}
-	if err := bus.CheckToken(name); err != nil {
+	if err := safe.Token(name); err != nil {
 		return req, fmt.Errorf("transaction: %w", err)
 	}
 	req.Txn = name

@@ -1,7 +1,7 @@
 // Package script is the command language: how lines such as "DEPOSIT A.foo 10" are read, and how
 // replies are written. The programs, coord.any.run and a branch's plain-text protocol all use it.
 //
-// It imports only bus.
+// It imports bus and safe.
 package script
 
 import (

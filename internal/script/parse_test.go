@@ -6,6 +6,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 var goodLines = map[string]Command{
@@ -86,7 +87,7 @@ func FuzzBranchRequest(f *testing.F) {
 
 func checkParsed(t *testing.T, action Action, op *bus.Op, err error) {
 	t.Helper()
-	if err != nil && bus.Safe(err.Error()) != err.Error() {
+	if err != nil && safe.Text(err.Error()) != err.Error() {
 		t.Fatalf("the error is not safe text: %q", err)
 	}
 	if err == nil && action == Operate && op.Check() != nil {

@@ -4,6 +4,7 @@ import (
 	"strconv"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // The replies that are always spelled the same.
@@ -21,7 +22,7 @@ func FormatValue(v *bus.Value) string {
 	if v.Kind == bus.Account {
 		return strconv.FormatInt(v.Amount, 10)
 	}
-	return bus.Safe(v.Text)
+	return safe.Text(v.Text)
 }
 
 // Assignment returns the line that shows a key's value, given as FormatValue gives it.

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const historyLines = 1000
@@ -25,7 +25,7 @@ func loadHistory() *history {
 	}
 	data, _ := os.ReadFile(h.path)
 	for line := range strings.Lines(string(data)) {
-		if line = strings.TrimSpace(line); line != "" && bus.Safe(line) == line {
+		if line = strings.TrimSpace(line); line != "" && safe.Text(line) == line {
 			h.lines = append(h.lines, line)
 		}
 	}

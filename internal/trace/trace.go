@@ -1,7 +1,7 @@
 // Package trace turns what passes on the bus into events that a person can read, and writes them as lines,
 // JSON or a sequence diagram. `txbus tap`, the live page and the simulator all use it.
 //
-// Everything in an Event is safe for a terminal. It imports bus and node.
+// Everything in an Event is safe for a terminal. It imports bus, node, safe and script.
 package trace
 
 import (
@@ -12,6 +12,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 )
 
@@ -84,18 +85,18 @@ func (t *Tracer) receiver(subject string) (name string, isBranch bool) {
 	case !ok || len(tokens) < 2:
 		return "", false
 	case tokens[0] == "branch" || tokens[0] == "coord":
-		return bus.Safe(tokens[1]), tokens[0] == "branch"
+		return safe.Text(tokens[1]), tokens[0] == "branch"
 	case tokens[0] != "txbus" || len(tokens) != 3:
 		return "", false
 	case tokens[1] == "beat":
 		return "all", false
 	}
-	return bus.Safe(tokens[2]), tokens[1] == "branch"
+	return safe.Text(tokens[2]), tokens[1] == "branch"
 }
 
 // Observe returns the events in one NATS message.
 func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
-	e := Event{Time: at, Subject: bus.Safe(p.Subject), From: stranger}
+	e := Event{Time: at, Subject: safe.Text(p.Subject), From: stranger}
 	var toBranch bool
 	e.To, toBranch = t.receiver(p.Subject)
 	isAnswer := e.To == ""
@@ -123,7 +124,7 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 	if errors.Is(err, bus.ErrPiece) {
 		return nil
 	} else if err != nil {
-		e.Kind, e.Content = KindMalformed, bus.Safe(err.Error())
+		e.Kind, e.Content = KindMalformed, safe.Text(err.Error())
 		return []Event{e}
 	}
 	e.From = frame.From
@@ -136,10 +137,10 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 			if toBranch {
 				branch = e.To
 			}
-			e.Keys = append(e.Keys, bus.Safe(branch+"."+m.Ops[j].Name))
+			e.Keys = append(e.Keys, safe.Text(branch+"."+m.Ops[j].Name))
 		}
 		if e.Failure = m.Failure; m.Failure != nil && m.Failure.Name != "" {
-			e.Keys = append(e.Keys, bus.Safe(m.Failure.Key()))
+			e.Keys = append(e.Keys, safe.Text(m.Failure.Key()))
 		}
 		events[i] = e
 	}
@@ -174,7 +175,7 @@ func Text(payload []byte) string {
 	}
 	var lines []string
 	for line := range strings.Lines(text) {
-		lines = append(lines, bus.Safe(strings.TrimSpace(line)))
+		lines = append(lines, safe.Text(strings.TrimSpace(line)))
 	}
 	return strings.Join(slices.DeleteFunc(lines, func(line string) bool { return line == "" }), "; ") + more
 }

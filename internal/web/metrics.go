@@ -54,7 +54,11 @@ func (s sink) coordinator(r *node.Report) {
 }
 
 func (s sink) branch(r *node.Report) {
-	s.gauge("branch_owner", "1 if this process owns the branch and can serve it.", map[bool]int{true: 1}[r.Role == bus.Owner.String() && r.Trouble == ""])
+	serving := 0
+	if r.Role == bus.Owner.String() && r.Trouble == "" {
+		serving = 1
+	}
+	s.gauge("branch_owner", "1 if this process owns the branch and can serve it.", serving)
 	s.gauge("branch_keys", "Accounts and text values.", r.Keys)
 	s.counter("branch_commits", "Transactions that have committed here.", r.Commits)
 	s.counter("branch_malformed", "Messages to the branch that could not be understood.", r.Malformed)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -73,7 +74,7 @@ func expect(r *pack.Reader, fields, want int) {
 	}
 }
 
-func readName(r *pack.Reader) string { return r.Name(bus.CheckToken) }
+func readName(r *pack.Reader) string { return r.Name(safe.Token) }
 
 func writePin(w *pack.Writer, p *bus.Pin) {
 	w.Array(3)

@@ -1,5 +1,5 @@
 // Package record defines what a branch writes in its log, and the msgpack form of it. Package journal
-// frames these records; docs/log-format.md describes both. It imports bus and pack.
+// frames these records; docs/log-format.md describes both. It imports bus, pack and safe.
 //
 // Stored records must open in every later version. Their layout is therefore kept apart from the
 // wire format's, even where the two hold the same things.

@@ -1,5 +1,5 @@
 // Package stream keeps a branch's log in a JetStream stream: it creates and checks the stream, and
-// carries out the machine's appends, reads and trims. It imports bus, node and nats.go.
+// carries out the machine's appends, reads and trims. It imports bus, node, safe and nats.go.
 package stream
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -61,7 +62,7 @@ func New(conn *nats.Conn, cfg Config) (*Log, error) {
 	l := &Log{cfg: cfg, conn: conn, subject: cfg.Subjects.Log(cfg.Branch), api: jetstream.DefaultAPIPrefix}
 	l.name = l.streamName("TXBUS") + "~" + cfg.Branch
 	if cfg.Domain != "" {
-		if err := bus.CheckToken(cfg.Domain); err != nil {
+		if err := safe.Token(cfg.Domain); err != nil {
 			return nil, fmt.Errorf("JetStream domain: %w", err)
 		}
 		l.api = "$JS." + cfg.Domain + ".API."
@@ -82,7 +83,7 @@ func (l *Log) streamName(kind string) string {
 // Check opens the log, creating it if it is new, and says what to change if NATS cannot hold it.
 func (l *Log) Check(ctx context.Context) error {
 	if version := l.conn.ConnectedServerVersion(); tooOld(version) {
-		return fmt.Errorf("NATS server %s can lose stream data: durable branches need 2.10.23 or later", bus.Safe(version))
+		return fmt.Errorf("NATS server %s can lose stream data: durable branches need 2.10.23 or later", safe.Text(version))
 	}
 	ctx, cancel := context.WithTimeout(ctx, checkTime)
 	defer cancel()
