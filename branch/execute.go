@@ -2,6 +2,7 @@ package branch
 
 import (
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
 )
 
 func (p *participant) onExecute(r *request) {
@@ -14,7 +15,7 @@ func (p *participant) onExecute(r *request) {
 	t.peer.silent = 0
 	fresh := r.Seq > t.count || r.Seq == t.count && r.End != bus.EndOpen && t.end == bus.EndOpen
 	if !fresh || t.state != running {
-		p.answer(t, t.peer.inbox)
+		p.repeat(t, t.peer.inbox)
 		return
 	}
 	if r.End == bus.EndPrepare {
@@ -158,14 +159,21 @@ func (p *participant) onProbe(r *request) {
 			p.answerStale(r)
 		}
 	case t.waiting != nil:
-		p.answer(t, t.peer.upkeep)
+		p.repeat(t, t.peer.upkeep)
 	default:
-		p.answer(t, t.peer.inbox)
+		p.repeat(t, t.peer.inbox)
+	}
+}
+
+func (p *participant) repeat(t *txn, to string) {
+	if len(t.values) == 0 || !node.InTransit(p.now, t.answeredAt, t.readBytes) {
+		p.answer(t, to)
 	}
 }
 
 // answer tells where the transaction stands.
 func (p *participant) answer(t *txn, to string) {
+	t.answeredAt = p.now.Mono
 	if t.unproved {
 		p.prove(func() {
 			t.unproved = false

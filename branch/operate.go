@@ -110,6 +110,7 @@ func (t *txn) read(a *access, op *bus.Op) (cause bus.Cause, detail string) {
 
 func (t *txn) yield(v bus.Value) (cause bus.Cause, detail string) {
 	if t.readBytes += v.Size(); t.readBytes > bus.MaxReadBytes {
+		t.values = nil // there is no use in sending that much with a refusal
 		return bus.TooLarge, "one request may read 16 MiB"
 	}
 	t.values = append(t.values, v)

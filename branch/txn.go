@@ -2,6 +2,7 @@ package branch
 
 import (
 	"cmp"
+	"time"
 
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
@@ -38,12 +39,13 @@ type txn struct {
 	state state
 
 	// The latest request. Values stay for as long as the answer may have to be repeated.
-	count     uint64 // operations received in all requests
-	ops       []bus.Op
-	done      int
-	end       bus.End
-	values    []bus.Value
-	readBytes int
+	count      uint64 // operations received in all requests
+	ops        []bus.Op
+	done       int
+	end        bus.End
+	values     []bus.Value
+	readBytes  int
+	answeredAt time.Duration
 
 	branchWide access
 	keys       []*access // in the order of first use

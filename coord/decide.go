@@ -48,7 +48,7 @@ func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
 		p.received = p.received || len(p.ops) > 0
 		p.done, p.values, p.failure = done, msg.Values, msg.Failure
 		if news && !a.txn.whole {
-			m.repeat(a.txn)
+			m.tell(a.txn)
 		}
 		return
 	}

@@ -42,7 +42,7 @@ type txn struct {
 	done    int
 	values  []bus.Value
 	outcome *outcome
-	toldAt  time.Duration // when the outcome was last sent, or the client went away
+	toldAt  time.Duration // when the client was last answered, or went away
 	heard   bool
 }
 
@@ -129,7 +129,7 @@ func (m *machine) proceed(t *txn) {
 	for i := range t.attempt.parts {
 		t.attempt.parts[i].reset()
 	}
-	m.repeat(t)
+	m.tell(t)
 }
 
 // failed decides what becomes of a transaction whose attempt has aborted.
@@ -187,24 +187,32 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 	}
 	if t.session != nil {
 		m.unheard++
-		m.repeat(t)
+		m.tell(t)
 	} else if t.plain {
 		m.answerText(t)
 	}
 	t.ops = nil
 }
 
-// repeat tells the client where its transaction stands.
+// repeat answers a client that asks again.
 func (m *machine) repeat(t *txn) {
+	if t.working || !node.InTransit(m.now, t.toldAt, t.size) {
+		m.tell(t)
+	}
+}
+
+// tell tells the client where its transaction stands.
+func (m *machine) tell(t *txn) {
 	if t.session == nil {
 		return
 	}
+	t.toldAt = m.now.Mono
 	msg := bus.Message{Kind: bus.KindReply, Ref: t.ref, Seq: t.step, Done: uint64(t.done), Values: t.values}
 	switch {
 	case t.outcome != nil:
 		msg.Kind, msg.Txn, msg.Standing, msg.Failure = bus.KindOutcome, t.outcome.id, t.outcome.standing, t.outcome.failure
 		msg.Retries = t.retries
-		if t.toldAt = m.now.Mono; msg.Failure != nil && msg.Failure.Cause == bus.StaleView {
+		if msg.Failure != nil && msg.Failure.Cause == bus.StaleView {
 			t.session.sendView(m.port, m.viewMessage())
 		}
 	case t.working:

@@ -27,6 +27,13 @@ func (t *Timer) Due(now Now, interval time.Duration) bool {
 	return true
 }
 
+// InTransit reports whether a large answer that was sent at some time may still be on its way. Its asker cannot know
+// that it is large, and each repeat would delay it further.
+func InTransit(now Now, sentAt time.Duration, size int) bool {
+	const large = 256 << 10
+	return size > large && now.Mono-sentAt < time.Duration(size)*resendPerByte
+}
+
 // Backoff times the re-sending of one request.
 type Backoff struct {
 	at, delay time.Duration

@@ -15,9 +15,11 @@ type endless struct {
 }
 
 func (e *endless) Read(p []byte) (int, error) {
-	n := copy(p, e.text[e.at:])
-	e.at = (e.at + n) % len(e.text)
-	return n, nil
+	for rest := p; len(rest) > 0; {
+		n := copy(rest, e.text[e.at:])
+		rest, e.at = rest[n:], (e.at+n)%len(e.text)
+	}
+	return len(p), nil
 }
 
 func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {

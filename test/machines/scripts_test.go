@@ -5,7 +5,7 @@
 //	NAME LINE[; LINE...]    a client's request; "BEGIN; ...; COMMIT" on one line is a whole transaction
 //	hold|drop|copy TEXT     from now on, do so to messages that show as "FROM -> TO: content" with TEXT in them
 //	release                 stop doing so, and deliver what was held or copied
-//	crash|stop|start NODE, pause|cut NODE TIME, wait TIME, locks, trace on|off
+//	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME, locks, trace on|off
 //
 // Each prints the replies that it leads to and, with trace on, the messages between nodes. A script ends by
 // checking that no lock and no memory of a transaction is left.
@@ -131,6 +131,9 @@ func (s *stage) run(command string) {
 	case "cut":
 		s.Net.Cut(s.nodes[name].Host, nil, s.duration(argument))
 		s.Net.Cut(nil, s.nodes[name].Host, s.duration(argument))
+	case "clock":
+		s.nodes[name].Skew += s.duration(argument)
+		s.RunFor(node.Tick)
 	case "wait":
 		s.RunFor(s.duration(name))
 	case "trace":
