@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -214,6 +215,19 @@ func TestWrongNATSForTheFlags(t *testing.T) {
 	serve(r.nats.URL(), "A").Refuses("branch A", "NATS holds its log", "--durable")
 	serve(r.nats.URL(), "C", "--durable", "--replicas", "3").Refuses("3 replicas need a NATS cluster")
 	serve(harness.StartNATS(t, 1, false, "").URL(), "A", "--durable").Refuses("no JetStream", "-js")
+}
+
+// A connection that is down says nothing about whether its server has JetStream.
+func TestStartOutlastsACutLink(t *testing.T) {
+	t.Parallel()
+	proxy := harness.StartProxy(t, harness.StartNATS(t, 1, true, "").URL())
+	question := proxy.Hold("STREAM.INFO")
+	p := harness.Start(t, "txbus", "serve", "A", "--durable", "--nats", proxy.Address)
+	question.Await(t)
+	proxy.Cut(true)
+	question.Lift()
+	time.AfterFunc(time.Second, func() { proxy.Cut(false) })
+	p.Stderr.Await(t, "ready")
 }
 
 // The steps are those of docs/durability.md.

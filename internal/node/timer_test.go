@@ -1,0 +1,34 @@
+package node
+
+import (
+	"testing"
+	"time"
+)
+
+func TestRationBoundsEachRoundAndStarvesNobody(t *testing.T) {
+	var r Ration
+	turns := make([]int, 3*rationSize)
+	for round := range 3 {
+		used := 0
+		r.Round(len(turns), func(i int) bool {
+			turns[i]++
+			used++
+			return true
+		})
+		if used != rationSize {
+			t.Errorf("round %d repeated %d", round, used)
+		}
+	}
+	for i, n := range turns {
+		if n != 1 {
+			t.Fatalf("place %d had %d turns", i, n)
+		}
+	}
+}
+
+func TestOnlyALargeAnswerIsHeldBack(t *testing.T) {
+	soon, later := Now{Mono: firstResend}, Now{Mono: 5 * time.Second}
+	if InTransit(Now{}, 0, 1000) || !InTransit(soon, 0, 16<<20) || InTransit(later, 0, 16<<20) {
+		t.Error("a small answer may be repeated at once, and one of 16 MiB after a few seconds")
+	}
+}
