@@ -85,8 +85,9 @@ func (f figures) median(t trial, of func(*bench.Result) float64) float64 {
 
 func rateOf(r *bench.Result) float64 { return r.CommitsPerSecond }
 
-func (f figures) rate(system string, accounts, clients int) float64 {
-	return f.median(trial{system, accounts, clients}, rateOf)
+// rate is that with 64 in flight.
+func (f figures) rate(system string, accounts int) float64 {
+	return f.median(trial{system, accounts, 64}, rateOf)
 }
 
 func (f figures) best(system string) (rate float64) {
@@ -134,20 +135,20 @@ func BenchmarkPeers(b *testing.B) {
 }
 
 func (f figures) ratios() string {
-	at64, hot64, steps := f.rate(whole, uniform, 64), f.rate(whole, hot, 64), f.rate(interactive, uniform, 64)
+	at64, hot64, steps := f.rate(whole, uniform), f.rate(whole, hot), f.rate(interactive, uniform)
 	alone := func(system string) float64 { return f.latency(trial{system, uniform, 1}) }
 	rows := [][]string{{"Load", "Against", "txbus is faster by", "Target"}}
 	for _, r := range []struct {
 		load, against string
 		ratio, target float64
 	}{
-		{"Whole, 64 in flight", onePostgres, at64 / f.rate(onePostgres, uniform, 64), 1.2},
-		{"", twoPhase, at64 / f.rate(twoPhase, uniform, 64), 5},
+		{"Whole, 64 in flight", onePostgres, at64 / f.rate(onePostgres, uniform), 1.2},
+		{"", twoPhase, at64 / f.rate(twoPhase, uniform), 5},
 		{"Whole, each at its best concurrency", onePostgres, f.best(whole) / f.best(onePostgres), 5},
 		{"", "The better JetStream batch", f.best(whole) / max(f.best(jetStream), f.best(jetStream3)), 3},
-		{"Whole, 10 accounts, 64 in flight", onePostgres, hot64 / f.rate(onePostgres, hot, 64), 4},
+		{"Whole, 10 accounts, 64 in flight", onePostgres, hot64 / f.rate(onePostgres, hot), 4},
 		{"", "Its own rate on 10,000", hot64 / at64, 0.7},
-		{"Interactive, 64 in flight", twoPhase, steps / f.rate(twoPhase, uniform, 64), 3},
+		{"Interactive, 64 in flight", twoPhase, steps / f.rate(twoPhase, uniform), 3},
 		{"", onePostgres + " at its best", steps / f.best(onePostgres), 0},
 		{"One client, median latency", twoPhase, alone(twoPhase) / alone(whole), 2},
 		{"", onePostgres, alone(onePostgres) / alone(whole), 0},
@@ -190,8 +191,8 @@ func (f figures) chart() string {
 		}
 	}
 	group("Durable transfers a second, each at its best concurrency", f.best, whole, onePostgres, twoPhase, jetStream, jetStream3)
-	group("64 in flight", func(s string) float64 { return f.rate(s, uniform, 64) }, whole, interactive, onePostgres, twoPhase)
-	group("64 in flight on 10 accounts", func(s string) float64 { return f.rate(s, hot, 64) }, whole, onePostgres)
+	group("64 in flight", func(s string) float64 { return f.rate(s, uniform) }, whole, interactive, onePostgres, twoPhase)
+	group("64 in flight on 10 accounts", func(s string) float64 { return f.rate(s, hot) }, whole, onePostgres)
 	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="690" height="%d" font-family="sans-serif" font-size="13">`+"\n"+
 		`<rect width="100%%" height="100%%" fill="white"/>`+"\n%s</svg>\n", y+20, &b)
 }
