@@ -75,7 +75,7 @@ func (p *participant) objection(t *txn, r *request) *bus.Failure {
 }
 
 func (p *participant) unavailable(why string) *bus.Failure {
-	return &bus.Failure{Cause: bus.Unavailable, Branch: p.cfg.Name, Detail: "branch " + p.cfg.Name + ": " + why}
+	return node.Unavailable(p.cfg.Name, why)
 }
 
 // run performs the request's remaining operations, until one must wait for a lock.

@@ -159,7 +159,7 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 		case l == nil:
 			return &bus.Failure{Cause: bus.UnknownBranch, Branch: name}
 		case l.down() != "":
-			return unavailable(name, l.down())
+			return node.Unavailable(name, l.down())
 		default:
 			a.parts = append(a.parts, part{link: l, pin: l.Pin})
 		}

@@ -52,10 +52,6 @@ func (l *link) down() string {
 	return l.Trouble
 }
 
-func unavailable(branch, why string) *bus.Failure {
-	return &bus.Failure{Cause: bus.Unavailable, Branch: branch, Detail: "branch " + branch + ": " + why}
-}
-
 func (m *machine) reachable() (n uint64) {
 	for _, l := range m.links {
 		if l.down() == "" {
@@ -144,7 +140,13 @@ func (m *machine) disagree(n *bus.Node, known bool) (trouble string) {
 }
 
 func (m *machine) heard(l *link) {
-	if l.heardAt = m.now.Mono; len(l.parked) > 0 && !slices.Contains(m.awakened, l) {
+	l.heardAt = m.now.Mono
+	m.awaken(l)
+}
+
+// awaken has the attempts that are parked on a link launched again at the next flush.
+func (m *machine) awaken(l *link) {
+	if len(l.parked) > 0 && !slices.Contains(m.awakened, l) {
 		m.awakened = append(m.awakened, l)
 	}
 }
@@ -160,19 +162,17 @@ func (m *machine) linkChanged(l *link) {
 		case a.phase > voting:
 			a.resend = node.Backoff{}
 		case l.down() != "":
-			m.interrupt(a, unavailable(l.Branch, l.down()))
+			m.interrupt(a, node.Unavailable(l.Branch, l.down()))
 		case a.parked && p.count == 0:
 			p.pin = l.Pin // nothing has been sent under the old one
 		case p.pin.Epoch != l.Epoch:
 			a.resend = node.Backoff{}
-			m.interrupt(a, unavailable(l.Branch, "it has restarted"))
+			m.interrupt(a, node.Unavailable(l.Branch, "it has restarted"))
 		case p.pin.Link != l.Link:
-			m.interrupt(a, unavailable(l.Branch, "it lost touch with the coordinator"))
+			m.interrupt(a, node.Unavailable(l.Branch, "it lost touch with the coordinator"))
 		}
 	}
-	if len(l.parked) > 0 && !slices.Contains(m.awakened, l) {
-		m.awakened = append(m.awakened, l)
-	}
+	m.awaken(l)
 	m.relaunch(&m.early)
 }
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
 )
 
 const (
@@ -94,7 +95,7 @@ func (a *attempt) tally() tally {
 		case p.standing != bus.Aborted && a.phase == voting:
 			y.unsure = p
 		case p.failure == nil:
-			y.refusal = unavailable(p.pin.Branch, "it has given the transaction up")
+			y.refusal = node.Unavailable(p.pin.Branch, "it has given the transaction up")
 		case !p.failure.Cause.Answers():
 			y.refusal = p.failure
 		case next < y.failedAt:
@@ -119,7 +120,7 @@ func (m *machine) evaluate(a *attempt) {
 	case y.refusal != nil:
 		m.abort(a, y.refusal)
 	case y.failure != nil && y.unsure != nil:
-		m.abort(a, unavailable(y.unsure.pin.Branch, "it has restarted"))
+		m.abort(a, node.Unavailable(y.unsure.pin.Branch, "it has restarted"))
 	case y.pending:
 		// After a failure this waits only for earlier lines, which may fail first.
 	case y.unsure != nil:
@@ -238,7 +239,7 @@ func (m *machine) giveUp(a *attempt, unsure *part) {
 		why = "it keeps no log, and has restarted"
 		m.sendAborts(a, bus.Lost)
 	}
-	m.conclude(a.txn, bus.Unknown, unavailable(unsure.pin.Branch, why))
+	m.conclude(a.txn, bus.Unknown, node.Unavailable(unsure.pin.Branch, why))
 	m.startRound(a, forgetting)
 }
 
@@ -291,7 +292,7 @@ func (m *machine) reviewStuck(a *attempt) {
 	case a.tally().committed:
 		m.commit(a)
 	default:
-		m.conclude(a.txn, bus.Unknown, unavailable(p.pin.Branch, p.link.down()))
+		m.conclude(a.txn, bus.Unknown, node.Unavailable(p.pin.Branch, p.link.down()))
 	}
 }
 
