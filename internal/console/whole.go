@@ -95,7 +95,8 @@ func (c *Console) runWhole(ctx context.Context, begin *item, only bool) bool {
 		}
 		c.cutShort(nil, how, err)
 	}
-	c.failed = c.failed || c.cfg.Strict && w.commit && err != nil
+	noCluster := errors.Is(err, client.ErrUnavailable) && errors.Is(err, client.ErrAborted) && !branchDown
+	c.failed = c.failed || noCluster || c.cfg.Strict && w.commit && err != nil
 	return true
 }
 

@@ -78,8 +78,15 @@ func TestDedicatedCoordinator(t *testing.T) {
 		t.Errorf("%d nodes, want two branches and one coordinator", n)
 	}
 
+	staying := harness.Start(t, "client", env, "--many", "c", c.config)
+	staying.Send("BEGIN", "DEPOSIT A.other 1", "COMMIT")
+	staying.Expect("OK", "OK", "COMMIT OK")
+
 	coordinator.Kill()
 	abortsWith(t, open, "OK; OK; ABORTED", "does not answer")
+	staying.Send("BEGIN", "BALANCE A.other", "COMMIT") // a whole transaction, with no cluster to begin on
+	staying.CloseStdin()
+	staying.Refuses("no coordinator answers")
 	c.AwaitQuiet(t, 2)
 	harness.Start(t, "txbus", env, "serve")
 	says(t, c.feed(t, "BEGIN; DEPOSIT A.x 2; DEPOSIT B.y 2; BALANCE A.x; COMMIT"), "OK; OK; OK; A.x = 2; COMMIT OK")
