@@ -145,4 +145,9 @@ func (d *Decoder) drop(p *partial) {
 	d.partials = slices.DeleteFunc(d.partials, func(q *partial) bool { return q == p })
 }
 
-func digest(frame []byte) uint64 { return crc64.Checksum(frame, crc64.MakeTable(crc64.ECMA)) }
+func digest(parts ...[]byte) (sum uint64) {
+	for _, part := range parts {
+		sum = crc64.Update(sum, crc64.MakeTable(crc64.ECMA), part)
+	}
+	return sum
+}

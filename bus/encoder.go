@@ -2,6 +2,7 @@ package bus
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/txbus/txbus/internal/pack"
 )
@@ -50,6 +51,11 @@ func NewEncoder(from string, maxPayload int, emit func(lines []string, payload [
 
 // Add appends m to the current frame, and emits frames as they fill. It keeps no reference to m.
 func (e *Encoder) Add(m *Message) {
+	if size := bulk(m); size > batchBytes {
+		// It gets a frame of its own, so that it is written only once, into a buffer that need not double.
+		e.Flush()
+		e.body.Grow(size + size/16)
+	}
 	start := e.body.Len()
 	writeMessage(e.body, m)
 	line := ""
@@ -73,6 +79,18 @@ func (e *Encoder) Add(m *Message) {
 	}
 }
 
+// bulk is about how many bytes a message's operations and values take.
+func bulk(m *Message) (size int) {
+	const opBytes = 16
+	for i := range m.Ops {
+		size += opBytes + len(m.Ops[i].Branch) + len(m.Ops[i].Name) + len(m.Ops[i].Text)
+	}
+	for i := range m.Values {
+		size += m.Values[i].Size()
+	}
+	return size
+}
+
 func (e *Encoder) size() int { return envelopeBytes + e.linesSize + e.body.Len() }
 
 // Flush emits the current frame, if it has any message.
@@ -82,11 +100,11 @@ func (e *Encoder) Flush() {
 	}
 	e.open(e.out, frameFields)
 	e.out.Array(e.count)
-	e.out.Raw(e.body.Data())
 	if e.size() <= e.maxPayload {
+		e.out.Raw(e.body.Data())
 		e.emit(e.header(), e.out.Data())
 	} else {
-		e.emitPieces(e.out.Data())
+		e.emitPieces(slices.Clone(e.out.Data()), e.body.Data())
 	}
 	e.body.Reset()
 	e.out.Reset()
@@ -118,17 +136,19 @@ func (e *Encoder) header() []string {
 	return shown
 }
 
-// emitPieces splits a frame of one large message. The frame's checksum numbers its pieces, so those
-// of a re-sent message fill the gaps of an earlier try.
-func (e *Encoder) emitPieces(frame []byte) {
+// emitPieces splits a frame of one large message, which is head and then body. The frame's checksum numbers
+// its pieces, so those of a re-sent message fill the gaps of an earlier try.
+func (e *Encoder) emitPieces(head, body []byte) {
 	room := e.maxPayload - envelopeBytes - e.linesSize
-	count, id := (len(frame)+room-1)/room, digest(frame)
+	count, id := (len(head)+len(body)+room-1)/room, digest(head, body)
 	for i := range count {
-		e.open(e.body, pieceFields)
-		e.body.Uint(id)
-		e.body.Uint(uint64(i))
-		e.body.Uint(uint64(count))
-		e.body.Bytes(frame[i*room : min((i+1)*room, len(frame))])
-		e.emit([]string{fmt.Sprintf("%s (piece %d of %d)", e.lines[0], i+1, count)}, e.body.Data())
+		n := min(room-len(head), len(body))
+		e.open(e.out, pieceFields)
+		e.out.Uint(id)
+		e.out.Uint(uint64(i))
+		e.out.Uint(uint64(count))
+		e.out.Bytes(head, body[:n])
+		e.emit([]string{fmt.Sprintf("%s (piece %d of %d)", e.lines[0], i+1, count)}, e.out.Data())
+		head, body = nil, body[n:]
 	}
 }

@@ -9,10 +9,10 @@ import (
 	"github.com/txbus/txbus/internal/script"
 )
 
-// The queue reads ahead by a little more than the largest transaction.
+// The queue reads ahead by a little more than the largest transaction, in lines and in the bytes of text values.
 const (
 	aheadItems = bus.MaxOps + 1024
-	aheadBytes = bus.MaxWriteBytes + bus.MaxOps*bus.MaxNameBytes
+	aheadBytes = bus.MaxWriteBytes + bus.MaxTextBytes
 )
 
 // item is a line that is not blank.
@@ -62,7 +62,7 @@ func (q *queue) poll() (more bool) {
 			*part = strings.Clone(*part)
 		}
 		if it.Action != script.Nothing || it.err != nil {
-			q.items, q.bytes = append(q.items, it), q.bytes+len(it.Op.Name)+len(it.Op.Text)
+			q.items, q.bytes = append(q.items, it), q.bytes+len(it.Op.Text)
 		}
 	}
 	if q.eof = err != nil; !errors.Is(err, io.EOF) {
@@ -90,7 +90,7 @@ func (q *queue) ready() <-chan struct{} {
 func (q *queue) pop() item {
 	it := q.items[0]
 	q.items[0] = item{}
-	q.items, q.bytes = q.items[1:], q.bytes-len(it.Op.Name)-len(it.Op.Text)
+	q.items, q.bytes = q.items[1:], q.bytes-len(it.Op.Text)
 	return it
 }
 

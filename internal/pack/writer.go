@@ -32,6 +32,9 @@ func (w *Writer) Reset() {
 	w.buf.Reset()
 }
 
+// Grow makes room for n more bytes at once.
+func (w *Writer) Grow(n int) { w.buf.Grow(n) }
+
 // Data returns what has been written. It is valid until the next write or Reset.
 func (w *Writer) Data() []byte { return w.buf.Bytes() }
 
@@ -71,10 +74,11 @@ func (w *Writer) Blob(s string) {
 	w.buf.WriteString(s)
 }
 
-// Bytes writes b as a binary value.
-func (w *Writer) Bytes(b []byte) {
-	_ = w.enc.EncodeBytesLen(len(b))
-	w.buf.Write(b)
+// Bytes writes head and then tail as one binary value.
+func (w *Writer) Bytes(head, tail []byte) {
+	_ = w.enc.EncodeBytesLen(len(head) + len(tail))
+	w.buf.Write(head)
+	w.buf.Write(tail)
 }
 
 // Array opens an array of n elements.

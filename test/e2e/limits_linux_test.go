@@ -27,7 +27,7 @@ func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
 	const capKiB, inputBytes = "262144", 270 << 20
 	c := up(t)
 	capped := func(config string, input io.Reader) *harness.Process {
-		p := harness.Command(t, "/bin/sh", c.env[0], "-c", `ulimit -d `+capKiB+` && exec "$@"`, "sh", harness.Binary(t, "client"+harness.Lean), "c", config)
+		p := harness.Command(t, "/bin/sh", c.env[0], "-c", `ulimit -d `+capKiB+` && exec "$@"`, "sh", harness.Binary(t, "client"+harness.Shipped), "c", config)
 		p.Cmd.Stdin = input
 		return p.Start()
 	}

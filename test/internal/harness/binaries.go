@@ -18,8 +18,9 @@ import (
 	"github.com/gofrs/flock"
 )
 
-// Lean asks for a build without the race detector, which maps far more memory than the program does.
-const Lean = "-lean"
+// Shipped asks for a build as users get it. The race detector maps far more memory than the program does, and cgo
+// maps a large stack for each of however many threads the machine's load leads to.
+const Shipped = "-shipped"
 
 const natsCLI = "github.com/nats-io/natscli/nats@v0.5.0"
 
@@ -33,7 +34,7 @@ func Root() string {
 var built sync.Map
 
 // Binary returns the path of txbus, server, client, nats-server or nats. Our own are built from the tree, with
-// the race detector if the test has it, unless the name ends in Lean.
+// the race detector if the test has it, unless the name ends in Shipped.
 func Binary(t testing.TB, name string) string {
 	t.Helper()
 	entry, _ := built.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name) }))
@@ -46,6 +47,7 @@ func Binary(t testing.TB, name string) string {
 
 func build(name string) (string, error) {
 	dir, args := filepath.Join(Root(), "bin", "tools"), []string{"install", natsCLI}
+	env := os.Environ()
 	switch name {
 	case "nats":
 		if _, err := os.Stat(filepath.Join(dir, name)); err == nil {
@@ -54,10 +56,12 @@ func build(name string) (string, error) {
 	case "nats-server":
 		args = []string{"install", "github.com/nats-io/nats-server/v2"}
 	default:
-		var lean bool
-		name, lean = strings.CutSuffix(name, Lean)
+		var shipped bool
+		name, shipped = strings.CutSuffix(name, Shipped)
 		dir, args = filepath.Join(Root(), "bin", "test"), []string{"install", "./cmd/" + name}
-		if info, _ := debug.ReadBuildInfo(); !lean && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		if info, _ := debug.ReadBuildInfo(); shipped {
+			dir, args, env = dir+Shipped, slices.Insert(args, 1, "-trimpath"), append(env, "CGO_ENABLED=0")
+		} else if slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 			dir, args = dir+"-race", slices.Insert(args, 1, "-race")
 		}
 	}
@@ -71,7 +75,7 @@ func build(name string) (string, error) {
 	}
 	defer func() { _ = lock.Unlock() }()
 	cmd := exec.CommandContext(context.Background(), "go", args...)
-	cmd.Dir, cmd.Env = Root(), append(os.Environ(), "GOBIN="+dir)
+	cmd.Dir, cmd.Env = Root(), append(env, "GOBIN="+dir)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go %s: %w\n%s", strings.Join(args, " "), err, out)
 	}
