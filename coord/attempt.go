@@ -92,6 +92,15 @@ func (a *attempt) awaitsAnswer() bool {
 	return false
 }
 
+func (a *attempt) sparesBranch() bool {
+	for i := range a.parts {
+		if p := &a.parts[i]; p.pending && !p.received && a.resend.Spares(p.link.silent) {
+			return true
+		}
+	}
+	return false
+}
+
 // blocker returns whom the attempt is known to wait for, or nil.
 func (a *attempt) blocker() *bus.Failure {
 	for i := range a.parts {
@@ -117,14 +126,7 @@ func (m *machine) launch(a *attempt) {
 	if a.parked || prepare && m.parkUntilFresh(a) {
 		return
 	}
-	for i := range a.parts {
-		a.parts[i].reset()
-	}
-	for i := range t.ops {
-		p := a.partAt(t.ops[i].Branch)
-		p.ops, p.lines = append(p.ops, t.ops[i]), append(p.lines, i)
-		p.ops[len(p.ops)-1].Branch = ""
-	}
+	a.deal(t.ops)
 	end := bus.EndOpen
 	switch {
 	case prepare:
@@ -139,6 +141,22 @@ func (m *machine) launch(a *attempt) {
 	}
 	m.sendRequests(a, t.size)
 	m.evaluate(a)
+}
+
+// deal gives each part its operations of a new request. The parts share two lists, in a run for each.
+func (a *attempt) deal(ops []bus.Op) {
+	dealt, lines := make([]bus.Op, 0, len(ops)), make([]int, 0, len(ops))
+	for i := range a.parts {
+		p, from := &a.parts[i], len(dealt)
+		for line := range ops {
+			if ops[line].Branch == p.pin.Branch {
+				dealt, lines = append(dealt, ops[line]), append(lines, line)
+				dealt[len(dealt)-1].Branch = ""
+			}
+		}
+		p.reset()
+		p.ops, p.lines = dealt[from:], lines[from:]
+	}
 }
 
 func (p *part) reset() { *p = part{link: p.link, pin: p.pin, count: p.count} }
@@ -283,7 +301,7 @@ func (m *machine) scanAttempts() {
 	m.inOrder = slices.DeleteFunc(m.inOrder, func(a *attempt) bool { return a.phase == finished })
 	m.resends.Round(len(m.inOrder), func(i int) bool {
 		a := m.inOrder[i]
-		due := !a.parked && a.awaitsAnswer() && a.resend.Due(m.now)
+		due := !a.parked && a.awaitsAnswer() && !a.sparesBranch() && a.resend.Due(m.now)
 		if due {
 			m.sendPending(a)
 			m.sendDoubts(a)

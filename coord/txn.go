@@ -79,7 +79,9 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 		m.abort(t.attempt, f)
 		return
 	}
-	m.launch(t.attempt)
+	if m.launch(t.attempt); t.working && node.Large(t.size) {
+		m.tell(t) // so that the client need not send it again
+	}
 }
 
 // objection returns why the request cannot be run at all, or nil.

@@ -23,6 +23,8 @@ const (
 	// A lane gives about this many messages between two flushes, so that the other lanes and the timers get their
 	// turn under any load. Intake gives fewer, since each request leads to several answers.
 	workLimit, intakeLimit = 8192, 1024
+	// messageBytes is about the size of a usual message. A larger one counts as several, since it takes as long.
+	messageBytes = 100
 	// stopGrace bounds an orderly end.
 	stopGrace = 400 * time.Millisecond
 )
@@ -54,7 +56,8 @@ type Runner struct {
 	closed bool
 
 	stopBy   time.Duration
-	perFrame float64 // a moving average of the messages in a frame of the intake
+	perFrame float64    // a moving average of the messages in a frame of the intake
+	given    [lanes]int // towards each lane's limit, since the last flush
 	header   nats.Header
 }
 
@@ -177,11 +180,11 @@ func (r *Runner) run(wanted []Subscription) {
 	for {
 		select {
 		case msg := <-r.arrivals[Work]:
-			r.deliver(r.now(), msg)
+			r.take(r.now(), Work, msg)
 		case msg := <-r.arrivals[Heartbeats]:
-			r.deliver(r.now(), msg)
+			r.take(r.now(), Heartbeats, msg)
 		case msg := <-r.arrivals[Intake]:
-			r.admit(r.now(), msg)
+			r.take(r.now(), Intake, msg)
 		case <-r.posted:
 		case <-timer.C:
 			armed = Never
@@ -219,25 +222,26 @@ func (r *Runner) run(wanted []Subscription) {
 // drain steps the machine through what has arrived, and returns the time.
 func (r *Runner) drain() Now {
 	now := r.now()
-	for _, lane := range [...]Lane{Work, Heartbeats} {
-		for left := workLimit; left > 0 && len(r.arrivals[lane]) > 0; {
-			left -= r.deliver(now, <-r.arrivals[lane])
-		}
-	}
 	// Of a deep backlog most is refused, which is cheap, and should be prompt.
-	for left := intakeLimit + r.port.Backlog/4; left > 0 && len(r.arrivals[Intake]) > 0; {
-		left -= r.admit(now, <-r.arrivals[Intake])
+	for lane, limit := range [lanes]int{Work: workLimit, Heartbeats: workLimit, Intake: intakeLimit + r.port.Backlog/4} {
+		for r.given[lane] < limit && len(r.arrivals[lane]) > 0 {
+			r.take(now, Lane(lane), <-r.arrivals[lane])
+		}
+		r.given[lane] = 0
 	}
 	r.runPosts(now, false)
 	return now
 }
 
-// admit delivers from the intake, and tells the machine how much more is there.
-func (r *Runner) admit(now Now, msg *nats.Msg) int {
-	r.port.Backlog = int(r.perFrame * float64(len(r.arrivals[Intake])))
+// take delivers from a lane. With the intake, it tells the machine how much more is there.
+func (r *Runner) take(now Now, lane Lane, msg *nats.Msg) {
+	if lane == Intake {
+		r.port.Backlog = int(r.perFrame * float64(len(r.arrivals[Intake])))
+	}
 	n := r.deliver(now, msg)
-	r.perFrame += (float64(n) - r.perFrame) / 16
-	return n
+	if r.given[lane] += max(n, len(msg.Data)/messageBytes); lane == Intake {
+		r.perFrame += (float64(n) - r.perFrame) / 16
+	}
 }
 
 func (r *Runner) runPosts(now Now, last bool) {

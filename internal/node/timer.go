@@ -27,23 +27,33 @@ func (t *Timer) Due(now Now, interval time.Duration) bool {
 	return true
 }
 
+// Large reports whether a message of about size bytes is costly to send again: its receiver must read all of a copy
+// before it can tell that it is one.
+func Large(size int) bool { return size > 256<<10 }
+
 // InTransit reports whether a large answer that was sent at some time may still be on its way. Its asker cannot know
 // that it is large, and each repeat would delay it further.
 func InTransit(now Now, sentAt time.Duration, size int) bool {
-	const large = 256 << 10
-	return size > large && now.Mono-sentAt < time.Duration(size)*resendPerByte
+	return Large(size) && now.Mono-sentAt < time.Duration(size)*resendPerByte
 }
 
 // Backoff times the re-sending of one request.
 type Backoff struct {
 	at, delay time.Duration
+	large     bool
 }
 
 // Start notes that a request of about size bytes has just been sent.
 func (b *Backoff) Start(now Now, size int) {
-	b.delay = firstResend + time.Duration(size)*resendPerByte
+	if b.delay, b.large = firstResend+time.Duration(size)*resendPerByte, Large(size); b.large {
+		b.delay += Tick // by then a heartbeat has shown whether the peer keeps up
+	}
 	b.at = now.Mono + b.delay
 }
+
+// Spares reports whether to put off a repeat to a peer that has been silent for so many ticks. One that is behind with
+// its heartbeats may be at work on a large request, and copies would keep it from ever catching up.
+func (b *Backoff) Spares(silent int) bool { return b.large && silent > 0 && silent <= Patience }
 
 // Due reports whether to send the request again now, and if so lengthens the next wait.
 func (b *Backoff) Due(now Now) bool {

@@ -18,8 +18,8 @@ import (
 const (
 	maxDepth = 16
 	maxNames = 1024
-	// firstCapacity bounds what a list allocates before its items have proved to be there.
-	firstCapacity = 64
+	// firstCapacity, and then growth, bound what a list allocates before its items have proved to be there.
+	firstCapacity, growth = 64, 4
 )
 
 var errTruncated = errors.New("a length exceeds the bytes left")
@@ -268,6 +268,10 @@ func List[T any](r *Reader, item func(*Reader) T) []T {
 	}
 	list := make([]T, 0, min(n, firstCapacity))
 	for range n {
+		if len(list) == cap(list) {
+			// Append would grow a long list by a quarter at a time, and copy all of it five times over.
+			list = append(make([]T, 0, min(n, growth*len(list))), list...)
+		}
 		if list = append(list, item(r)); r.err != nil {
 			return nil
 		}

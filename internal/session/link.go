@@ -191,7 +191,7 @@ func (m *Machine) scanLink(l *link) {
 	}
 	l.resends.Round(len(all), func(i int) bool {
 		t := all[i]
-		due := t.n != 0 && t.awaiting && t.resend.Due(m.now)
+		due := t.n != 0 && t.awaiting && (t.received || !t.resend.Spares(l.silent)) && t.resend.Due(m.now)
 		if due {
 			m.send(t)
 		}
