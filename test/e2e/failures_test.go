@@ -79,8 +79,8 @@ func TestDedicatedCoordinator(t *testing.T) {
 	}
 
 	staying := harness.Start(t, "client", env, "--many", "c", c.config)
-	staying.Send("BEGIN", "DEPOSIT A.other 1", "COMMIT")
-	staying.Expect("OK", "OK", "COMMIT OK")
+	staying.Send("BEGIN", "DEPOSIT A.other 1", "ABORT")
+	staying.Expect("OK", "OK", "ABORTED")
 
 	coordinator.Kill()
 	abortsWith(t, open, "OK; OK; ABORTED", "does not answer")
