@@ -317,11 +317,14 @@ func TestMeshWithData(t *testing.T) {
 			stop := ledger.Load(t, o.Client, loadLimit)
 			ledger.AwaitCommits(t, 50)
 			servers["A"].Kill()
-			away := "B"
-			if len(branches) == 3 {
-				away = "A" // another server takes it over
-			}
-			harness.Insist(t, "a commit without server A", func(ctx context.Context) error { return ledger.Transfer(ctx, o.Client, away, "B") })
+			harness.Insist(t, "a commit without server A", func(ctx context.Context) error {
+				if len(branches) == 3 {
+					return ledger.Transfer(ctx, o.Client, "A", "B") // another server takes A over
+				}
+				// A transfer that is in doubt may hold the ledger's account on B until A is back.
+				_, err := o.Client.Run(ctx, client.Whole{Ops: []client.Op{client.Deposit("B.aside", 1)}})
+				return err
+			})
 			start("A")
 			// The branch goes back to its own server, which has been up the shortest.
 			harness.Eventually(t, "A to be at home", func() bool {

@@ -51,10 +51,11 @@ func Insist(t testing.TB, what string, f func(context.Context) error) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), Patience)
 	defer cancel()
-	for err := f(ctx); err != nil; err = f(ctx) {
+	var before error // the last try may have failed only for want of time
+	for err := f(ctx); err != nil; before, err = err, f(ctx) {
 		select {
 		case <-ctx.Done():
-			t.Fatalf("gave up on %s: %v", what, err)
+			t.Fatalf("gave up on %s: %v; before that: %v", what, err, before)
 		case <-time.After(50 * time.Millisecond):
 		}
 	}
