@@ -61,7 +61,7 @@ func coordinatorDiesAfter(r *rig) {
 	votes[1].Lift()
 }
 
-// B dies after its vote, and misses the COMMIT. The retention period is a second.
+// B dies after its vote, and misses the COMMIT.
 func participantStaysDown(r *rig) {
 	commit := r.b.Hold("MSG ", " COMMIT")
 	r.commits(r.interactive()())
@@ -69,7 +69,7 @@ func participantStaysDown(r *rig) {
 	r.b.Kill()
 	r.c.Kill()
 	commit.Lift()
-	// A asks B to log the commit only once the period is over. It then restarts too, with no coordinator anywhere.
+	// A asks B to log the commit only once the retention period is over. It then restarts too, with no coordinator anywhere.
 	overdue := r.a.Hold("PUB ", "txbus.branch.B", " COMMIT")
 	overdue.Await(r.t)
 	overdue.Lift()
@@ -150,7 +150,7 @@ func ownerPaused(r *rig) {
 	r.commits(err)
 
 	// Before the first owner wakes, it is sent a write to commit and a read to confirm. It hears of no successor.
-	r.a.Signal(syscall.SIGSTOP)
+	r.a.Pause()
 	presence := r.a.Hold("MSG ", "PRESENCE")
 	stale := make(chan *nats.Msg, 2)
 	inbox, err := r.Conn.ChanSubscribe(r.Conn.NewInbox(), stale)

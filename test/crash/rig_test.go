@@ -14,6 +14,10 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
+// retention is short enough to wait out, yet leaves a client time to ask how its commit ended through a coordinator
+// that has still to start.
+const retention = "8s"
+
 // rig is branches A and B and a coordinator, each a process behind its own proxy.
 type rig struct {
 	*harness.Observer
@@ -66,7 +70,7 @@ func (r *rig) branch(name string) *member {
 // member starts `txbus serve`. With no arguments that is a coordinator.
 func (r *rig) member(args ...string) *member {
 	m := &member{Proxy: harness.StartProxy(r.t, r.nats.Addresses...)}
-	m.args = slices.Concat([]string{"serve", "--nats", m.Address, "--prefix", r.Prefix, "--retention", "1s"}, args)
+	m.args = slices.Concat([]string{"serve", "--nats", m.Address, "--prefix", r.Prefix, "--retention", retention}, args)
 	r.start(m)
 	return m
 }

@@ -186,6 +186,17 @@ func (p *Process) Ask(line, reply string) {
 // Signal sends a signal, unless the process has exited.
 func (p *Process) Signal(s syscall.Signal) { _ = p.Cmd.Process.Signal(s) }
 
+// Pause sends SIGSTOP, and returns when the process has stopped. Until then some of its threads run on.
+func (p *Process) Pause() {
+	p.t.Helper()
+	p.Signal(syscall.SIGSTOP)
+	Eventually(p.t, p.Cmd.Path+" to stop", func() bool {
+		var status syscall.WaitStatus
+		pid, _ := syscall.Wait4(p.Cmd.Process.Pid, &status, syscall.WUNTRACED|syscall.WNOHANG, nil)
+		return pid > 0 && status.Stopped()
+	})
+}
+
 // Kill sends SIGKILL, and returns when the process is gone.
 func (p *Process) Kill() {
 	p.Signal(syscall.SIGKILL)
