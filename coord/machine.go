@@ -229,6 +229,8 @@ func (m *machine) Inspect(now node.Now, _ bool) node.Report {
 	for _, name := range slices.Sorted(maps.Keys(m.links)) {
 		if m.links[name].down() != "" {
 			r.Down = append(r.Down, name)
+		} else {
+			r.Up = append(r.Up, name)
 		}
 	}
 	for _, a := range m.attempts {

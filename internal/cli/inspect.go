@@ -116,6 +116,9 @@ func (c *locksCommand) Run(ctx context.Context, g *globals) error {
 		if truncated {
 			tell("there are more locks than are shown")
 		}
+		if len(status.Unowned) > 0 {
+			tell("no owner answers for branch %s, so no lock is shown there", safe.Text(strings.Join(status.Unowned, ", ")))
+		}
 		if c.JSON {
 			return printJSON(locks)
 		}

@@ -16,8 +16,8 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// quietTime is how long to listen for one more node.
-const quietTime = 250 * time.Millisecond
+// How long to listen for one more node, and for one that should be there.
+const quietTime, absentTime = 250 * time.Millisecond, node.Patience * node.Tick
 
 // Node is a node's report, with its rates since an earlier one.
 type Node struct {
@@ -38,6 +38,9 @@ func (n *Node) aborts() (total uint64) {
 
 // Status is the whole cluster.
 type Status struct {
+	// Unowned has the branches for which no owner has answered, and whose locks are therefore unknown.
+	Unowned []string `json:"-"`
+
 	Healthy  bool     `json:"healthy"`
 	Problems []string `json:"problems"`
 	Nodes    []Node   `json:"nodes"`
@@ -45,11 +48,11 @@ type Status struct {
 
 // Survey asks every node. With an earlier Status, which may be nil, it works out their rates.
 func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks bool, earlier *Status) (*Status, error) {
-	reports, err := node.Survey(ctx, conn, subjects, locks, quietTime, nil)
+	reports, err := node.Survey(ctx, conn, subjects, locks, patience)
 	if err != nil {
 		return nil, err
 	}
-	s := &Status{Nodes: make([]Node, len(reports))}
+	s := &Status{Nodes: make([]Node, len(reports)), Unowned: unowned(reports, branchesOf)}
 	for i := range reports {
 		s.Nodes[i].Report = reports[i]
 		if earlier != nil {
@@ -61,9 +64,42 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks b
 	slices.SortFunc(s.Nodes, func(a, b Node) int {
 		return cmp.Or(cmp.Compare(group[a.Role], group[b.Role]), cmp.Compare(a.Name, b.Name), cmp.Compare(rank[a.Role], rank[b.Role]), cmp.Compare(a.Process, b.Process))
 	})
-	s.Problems = problems(s.Nodes)
+	s.Problems = problems(s.Nodes, s.Unowned)
 	s.Healthy = len(s.Problems) == 0
 	return s, nil
+}
+
+// patience waits for a node that is busy or far away, if there is reason to expect it.
+func patience(reports []node.Report) time.Duration {
+	coordinated := slices.ContainsFunc(reports, func(r node.Report) bool { return r.Role == bus.Coordinator.String() })
+	if !coordinated || len(unowned(reports, func(r *node.Report) []string { return r.Up })) > 0 {
+		return absentTime
+	}
+	return quietTime
+}
+
+// unowned returns the branches that some report names, and whose owner has not reported, in order.
+func unowned(reports []node.Report, named func(*node.Report) []string) []string {
+	names := map[string]bool{}
+	for i := range reports {
+		for _, name := range named(&reports[i]) {
+			names[name] = true
+		}
+	}
+	for i := range reports {
+		if reports[i].Role == bus.Owner.String() {
+			delete(names, reports[i].Name)
+		}
+	}
+	return slices.Sorted(maps.Keys(names))
+}
+
+// branchesOf returns the branches that a node knows of.
+func branchesOf(r *node.Report) []string {
+	if r.Role != bus.Coordinator.String() {
+		return []string{r.Name}
+	}
+	return slices.Concat(r.Up, r.Down)
 }
 
 func (n *Node) measure(earlier []Node) {
@@ -75,20 +111,13 @@ func (n *Node) measure(earlier []Node) {
 	}
 }
 
-func problems(nodes []Node) []string {
+func problems(nodes []Node, unowned []string) []string {
 	found := []string{}
-	owned, coordinators := map[string]bool{}, 0
+	coordinators := 0
 	for i := range nodes {
 		n := &nodes[i]
 		if n.IsCoordinator() {
 			coordinators++
-		} else {
-			owned[n.Name] = owned[n.Name] || n.Role == bus.Owner.String()
-		}
-		for _, name := range n.Down {
-			if _, listed := owned[name]; !listed {
-				owned[name] = false
-			}
 		}
 		if n.Trouble != "" {
 			found = append(found, fmt.Sprintf("branch %s: %s", n.Name, n.Trouble))
@@ -100,12 +129,10 @@ func problems(nodes []Node) []string {
 			found = append(found, fmt.Sprintf("%s runs with --deadlock %s, but %s with %s", n.Name, n.Policy, nodes[0].Name, nodes[0].Policy))
 		}
 	}
-	for _, name := range slices.Sorted(maps.Keys(owned)) {
-		if !owned[name] {
-			found = append(found, "branch "+name+" has no owner")
-		}
+	for _, name := range unowned {
+		found = append(found, "branch "+name+" has no owner")
 	}
-	if len(owned) == 0 {
+	if len(unowned) == 0 && coordinators == len(nodes) {
 		found = append(found, "no branch answers")
 	}
 	if coordinators == 0 {

@@ -57,11 +57,9 @@ func (r *Runner) answerInspect(now Now, msg *nats.Msg) {
 	}
 }
 
-// Survey asks every node for its Report. Nobody knows how many there are, so it returns when enough
-// says so, or when none has come for quiet. Enough may be nil.
-func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail bool, quiet time.Duration,
-	enough func([]Report) bool,
-) ([]Report, error) {
+// Survey asks every node for its Report. Nobody knows how many there are, so it returns when none has come for as
+// long as patience gives for those so far.
+func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail bool, patience func([]Report) time.Duration) ([]Report, error) {
 	replies := make(chan *nats.Msg, backlog)
 	sub, err := conn.ChanSubscribe(conn.NewInbox(), replies)
 	if err != nil {
@@ -76,18 +74,19 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail 
 		return nil, fmt.Errorf("asking for reports: %w", err)
 	}
 	var reports []Report
-	for enough == nil || !enough(reports) {
+	for {
 		select {
 		case msg := <-replies:
 			var report Report
-			if json.Unmarshal(msg.Data, &report) == nil {
+			if noResponders(msg) {
+				return reports, nil
+			} else if json.Unmarshal(msg.Data, &report) == nil {
 				reports = append(reports, report)
 			}
-		case <-time.After(quiet):
+		case <-time.After(patience(reports)):
 			return reports, nil
 		case <-ctx.Done():
 			return reports, context.Cause(ctx)
 		}
 	}
-	return reports, nil
 }

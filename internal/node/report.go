@@ -33,7 +33,8 @@ type Report struct {
 
 	// Coordinators only.
 	Sessions int      `json:"sessions,omitempty"`
-	Down     []string `json:"down,omitempty"` // the branches that it has heard of and cannot use
+	Up       []string `json:"up,omitempty"`   // the branches that it can use
+	Down     []string `json:"down,omitempty"` // the others that it has heard of
 
 	// Branches only.
 	Durable   bool   `json:"durable,omitempty"`

@@ -259,8 +259,8 @@ func (r *Runner) runPosts(now Now, last bool) {
 // deliver returns how many messages there were, at least one.
 func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 	switch {
-	case len(msg.Data) == 0 && msg.Header.Get("Status") != "":
-		// "No responders" is only a hint, which any tap on > takes away. Heartbeats decide.
+	case noResponders(msg):
+		// That is only a hint, which any tap on > takes away. Heartbeats decide.
 	case msg.Subject == r.inspect:
 		r.answerInspect(now, msg)
 	default:
@@ -268,6 +268,8 @@ func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 	}
 	return 1
 }
+
+func noResponders(msg *nats.Msg) bool { return len(msg.Data) == 0 && msg.Header.Get("Status") != "" }
 
 // publish ignores errors: the bus may lose any message, and a closed connection ends the loop.
 func (r *Runner) publish(p *Packet) {

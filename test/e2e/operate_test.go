@@ -90,6 +90,30 @@ func TestStatusAndInDoubt(t *testing.T) {
 	}
 }
 
+func TestInspectionWaitsForASlowBranch(t *testing.T) {
+	t.Parallel()
+	url := harness.StartNATS(t, 1, false, "").URL()
+	c := &cluster{env: []string{"NATS_URL=" + url}, Observer: harness.Observe(t, url, "")}
+	proxy := harness.StartProxy(t, url)
+	c.txbus(t, "serve", "B")
+	a := c.txbus(t, "serve", "A", "--branch-only", "--nats", proxy.Address)
+	c.AwaitBranches(t, "A", "B")
+	c.plain(t, "open SET t 1")
+
+	report := proxy.Hold("PUB ", `"role":"owner"`)
+	locks := c.txbus(t, "locks")
+	report.Await(t)
+	time.AfterFunc(time.Second, report.Lift())
+	matchesAll(t, locks.Succeeds(), `^A.t +open `)
+
+	// The coordinator has yet to miss it.
+	a.Kill()
+	locks, status := c.txbus(t, "locks"), c.txbus(t, "status")
+	if locks.Succeeds(); !strings.Contains(locks.Stderr.String(), "no owner answers for branch A") || status.Wait() == 0 {
+		t.Errorf("locks warns %q, and status says %q", locks.Stderr.String(), status.Stdout.String())
+	}
+}
+
 func get(t *testing.T, url, host string) (int, string) {
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)

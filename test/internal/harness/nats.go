@@ -141,7 +141,12 @@ func (o *Observer) Reports(t testing.TB, n int) (reports []node.Report) {
 		t.Fatal(err)
 	}
 	Eventually(t, fmt.Sprint(n, " nodes"), func() bool {
-		reports, _ = node.Survey(context.WithoutCancel(t.Context()), o.Conn, subjects, true, 200*time.Millisecond, func(r []node.Report) bool { return len(r) >= n })
+		reports, _ = node.Survey(context.WithoutCancel(t.Context()), o.Conn, subjects, true, func(r []node.Report) time.Duration {
+			if len(r) >= n {
+				return 0
+			}
+			return 200 * time.Millisecond
+		})
 		return len(reports) >= n
 	})
 	return reports
