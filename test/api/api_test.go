@@ -26,7 +26,10 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	harness.Prepare("nats-server")
+	goleak.VerifyTestMain(m)
+}
 
 // nodes is how many a cluster has: branches A and B, and a coordinator.
 const nodes = 3

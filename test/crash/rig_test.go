@@ -14,6 +14,11 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
+func TestMain(m *testing.M) {
+	harness.Prepare("txbus", "server", "nats-server", "nats")
+	m.Run()
+}
+
 // retention is short enough to wait out, yet leaves a client time to ask how its commit ended through a coordinator
 // that has still to start.
 const retention = "8s"

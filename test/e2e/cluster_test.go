@@ -10,6 +10,11 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
+func TestMain(m *testing.M) {
+	harness.Prepare("txbus", "server", "client", "client"+harness.Shipped, "nats-server", "nats")
+	m.Run()
+}
+
 var branches = []string{"A", "B", "C", "D", "E"}
 
 // cluster is five `server` processes.

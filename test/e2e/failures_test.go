@@ -96,7 +96,6 @@ func TestClientBeforeItsServers(t *testing.T) {
 	t.Parallel()
 	c := &cluster{servers: map[string]*harness.Process{}}
 	c.config, _ = harness.MeshConfig(t, "A", "B", "C")
-	harness.Binary(t, "server") // building it must not use up the client's wait
 	early, unlucky := c.feed(t, "BEGIN; DEPOSIT A.x 1; DEPOSIT B.y 1; COMMIT"), c.feed(t, "BEGIN; DEPOSIT C.z 1; COMMIT")
 	none, url := harness.MeshConfig(t, "A")
 	lonely := harness.Feed(t, "BEGIN\n", "client", "c", none)

@@ -37,12 +37,24 @@ var built sync.Map
 // the race detector if the test has it, unless the name ends in Shipped.
 func Binary(t testing.TB, name string) string {
 	t.Helper()
-	entry, _ := built.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name) }))
-	path, err := entry.(func() (string, error))()
+	path, err := buildOnce(name)
 	if err != nil {
 		t.Fatal(err)
 	}
 	return path
+}
+
+// Prepare builds programs, for a TestMain. With cold caches a build takes minutes, and would hold up one test while
+// its timers run, and starve the others. A failure is left for Binary to report.
+func Prepare(names ...string) {
+	for _, name := range names {
+		_, _ = buildOnce(name)
+	}
+}
+
+func buildOnce(name string) (string, error) {
+	entry, _ := built.LoadOrStore(name, sync.OnceValues(func() (string, error) { return build(name) }))
+	return entry.(func() (string, error))()
 }
 
 func build(name string) (string, error) {
