@@ -317,8 +317,11 @@ func TestUnavailableAndUnknown(t *testing.T) {
 	}
 	answer.Lift()
 	proxy.Cut(false)
-	o.AwaitBranches(t, "A")
-	hasBalance(t, o.Client, "A.x", 1)
+	// What the branch had buffered comes first, and may name a link that it has since retired.
+	harness.Insist(t, "the commit to show", func(ctx context.Context) error {
+		_, err := o.Client.Run(ctx, client.Whole{Ops: []client.Op{client.IfEqual("A.x", []byte("1"))}})
+		return err
+	})
 }
 
 func TestTransactionsAtTheLimitsFitASmallMaxPayload(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	harness.Prepare("txbus", "server", "client", "client"+harness.Shipped, "nats-server", "nats")
+	harness.Prepare("txbus", "server", "client", "txbus"+harness.Shipped, "client"+harness.Shipped, "nats-server", "nats")
 	m.Run()
 }
 

@@ -37,8 +37,13 @@ func TestFailures(t *testing.T) {
 			says(t, c.feed(t, "BEGIN; BALANCE A.x; COMMIT"), "OK; A.x = 2; COMMIT OK")
 
 			c.start(t, "B")
-			c.AwaitBranches(t, "B")
-			c.Reports(t, nodes)
+			harness.Eventually(t, "every coordinator to have every branch", func() bool {
+				up := 0
+				for _, r := range c.Reports(t, nodes) {
+					up += len(r.Up)
+				}
+				return up == len(branches)*len(branches)
+			})
 			open = c.begin(t)
 			open.Ask("DEPOSIT B.y 1", "OK")
 			c.servers["B"].Kill()

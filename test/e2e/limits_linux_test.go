@@ -25,9 +25,12 @@ func (e *endless) Read(p []byte) (int, error) {
 func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
 	t.Parallel()
 	const capKiB, inputBytes = "262144", 270 << 20
-	c := up(t)
+	// The lines before the limit do run. Under the race detector, on a busy machine, the largest transaction takes a
+	// branch long enough for it to be suspected.
+	url, names := harness.Address(harness.Port(t)), harness.File(t, "names.txt", "A")
+	harness.Start(t, "txbus"+harness.Shipped, "up", "--listen", url).Stderr.Await(t, "txbus is up")
 	capped := func(config string, input io.Reader) *harness.Process {
-		p := harness.Command(t, "/bin/sh", c.env[0], "-c", `ulimit -d `+capKiB+` && exec "$@"`, "sh", harness.Binary(t, "client"+harness.Shipped), "c", config)
+		p := harness.Command(t, "/bin/sh", "NATS_URL="+url, "-c", `ulimit -d `+capKiB+` && exec "$@"`, "sh", harness.Binary(t, "client"+harness.Shipped), "c", config)
 		p.Cmd.Stdin = input
 		return p.Start()
 	}
@@ -39,7 +42,7 @@ func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
 		"may write 8 MiB":        "SET A.t " + strings.Repeat("v", 64<<10) + "\n",
 		"100,000 operations":     "DELETE A.t" + strings.Repeat(" ", 200) + "\n",
 	} {
-		capped(c.config, io.MultiReader(strings.NewReader("BEGIN\n"), io.LimitReader(&endless{text: line}, inputBytes))).Refuses("over a limit", limit)
+		capped(names, io.MultiReader(strings.NewReader("BEGIN\n"), io.LimitReader(&endless{text: line}, inputBytes))).Refuses("over a limit", limit)
 	}
 	capped("/dev/zero", strings.NewReader("")).Refuses("larger than 1 MiB")
 }
