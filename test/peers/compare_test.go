@@ -31,11 +31,12 @@ const (
 	jetStream   = "JetStream batch"
 	// With one replica JetStream stages each batch in files of its own, and with three in memory, which can be faster.
 	jetStream3 = "JetStream batch, R3"
+	appends    = "Two bare appends"
 
 	uniform, hot = 10_000, 10
 )
 
-var systems = []string{whole, interactive, onePostgres, twoPhase, jetStream, jetStream3}
+var systems = []string{whole, interactive, onePostgres, twoPhase, jetStream, jetStream3, appends}
 
 type trial struct {
 	system            string
@@ -46,6 +47,7 @@ type trial struct {
 func trials() (list []trial) {
 	for system, clients := range map[string][]int{
 		whole: {1, 64, 1024, 4096}, interactive: {64}, onePostgres: {1, 16, 32, 64, 128}, twoPhase: {1, 16, 64}, jetStream: {1, 8}, jetStream3: {8, 48},
+		appends: {1},
 	} {
 		for _, n := range clients {
 			list = append(list, trial{system, uniform, n})
@@ -120,6 +122,8 @@ func BenchmarkPeers(b *testing.B) {
 				r = runJetStream(b, conn, 1, load)
 			case jetStream3:
 				r = runJetStream(b, conn3, 3, load)
+			case appends:
+				r = runAppends(b, conn, load)
 			default:
 				server, url := harness.Up(b, "--data", b.TempDir())
 				r = harness.Bench(b, url, load, fmt.Sprint("--interactive=", t.system == interactive))
@@ -152,6 +156,7 @@ func (f figures) ratios() string {
 		{"", onePostgres + " at its best", steps / f.best(onePostgres), 0},
 		{"One client, median latency", twoPhase, alone(twoPhase) / alone(whole), 2},
 		{"", onePostgres, alone(onePostgres) / alone(whole), 0},
+		{"", appends, alone(appends) / alone(whole), 0},
 	} {
 		target := "None"
 		if r.target > 0 {
