@@ -83,8 +83,12 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 }
 
 func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
-	if m.now = now; m.self.Role == bus.Owner && env.Subject == m.ops {
+	switch m.now = now; {
+	case m.self.Role != bus.Owner:
+	case env.Subject == m.ops:
 		m.p.receivePlain(env.Reply, text)
+	case env.Subject == m.upkeep && m.next == 0:
+		m.port.Answer(env.Reply, "OWNER") // for checkVacant
 	}
 }
 

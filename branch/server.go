@@ -46,6 +46,11 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("branch %s cannot start: %w", cfg.Name, err)
 	}
+	if !cfg.Durable && !cfg.Sole {
+		if err := checkVacant(ctx, conn, subjects, cfg.Name); err != nil {
+			return nil, err
+		}
+	}
 
 	var m node.Branch
 	worker, err := stream.StartWorker(log, func(result node.LogResult) {

@@ -148,7 +148,7 @@ func (m *machine) onDuplicate(n *bus.Node, echo bool) {
 		cmp.Compare(m.self.Instance, n.Instance)) > 0
 	switch {
 	case junior && echo:
-		m.err = fmt.Errorf("branch %s is already being served by another process", m.cfg.Name)
+		m.err = errServed(m.cfg.Name)
 	case junior:
 		m.showPresence(0)
 	default:

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -20,9 +21,7 @@ func TestFailures(t *testing.T) {
 			t.Parallel()
 			c := startCluster(t, external)
 			// A tap on everything takes away NATS's "no responders".
-			if _, err := c.Conn.Subscribe(">", func(*nats.Msg) {}); err != nil {
-				t.Fatal(err)
-			}
+			tap := must(c.Conn.Subscribe(">", func(*nats.Msg) {}))
 			killed := c.begin(t)
 			killed.Ask("DEPOSIT A.x 1", "OK")
 			killed.Kill()
@@ -51,6 +50,9 @@ func TestFailures(t *testing.T) {
 			abortsWith(t, open, "OK; OK; ABORTED", "unavailable")
 			c.AwaitQuiet(t, nodes)
 
+			if err := tap.Unsubscribe(); err != nil {
+				t.Fatal(err)
+			}
 			other, _ := harness.MeshConfig(t, "A", "F")
 			harness.Start(t, "server", "A", other, "--nats", c.url).Refuses("branch A", "already")
 			harness.Start(t, "server", "F", other, "--deadlock", "detect", "--nats", c.url).Refuses("--deadlock detect", "wound-wait")
@@ -95,6 +97,28 @@ func TestDedicatedCoordinator(t *testing.T) {
 	c.AwaitQuiet(t, 2)
 	harness.Start(t, "txbus", env, "serve")
 	says(t, c.feed(t, "BEGIN; DEPOSIT A.x 2; DEPOSIT B.y 2; BALANCE A.x; COMMIT"), "OK; OK; OK; A.x = 2; COMMIT OK")
+}
+
+func TestASlowOwnerKeepsItsBranch(t *testing.T) {
+	t.Parallel()
+	url := harness.StartNATS(t, 1, false, "").URL()
+	proxy, o := harness.StartProxy(t, url), harness.Observe(t, url, "")
+	harness.Start(t, "txbus", "serve", "A", "--nats", proxy.Address)
+	o.AwaitBranches(t, "A")
+	open := must(o.Client.Begin(t.Context()))
+	if err := open.Deposit(t.Context(), "A.x", 1); err != nil {
+		t.Fatal(err)
+	}
+
+	proxy.Hold("PUB ", "PRESENCE")
+	answer := proxy.Hold("PUB ", "OWNER")
+	second := harness.Start(t, "txbus", "serve", "A", "--nats", url)
+	answer.Await(t)
+	time.AfterFunc(500*time.Millisecond, answer.Lift())
+	second.Refuses("branch A", "already")
+	if err := open.Commit(t.Context()); err != nil {
+		t.Errorf("the second process has disturbed a transaction: %v", err)
+	}
 }
 
 func TestClientBeforeItsServers(t *testing.T) {
