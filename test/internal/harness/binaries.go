@@ -59,7 +59,7 @@ func buildOnce(name string) (string, error) {
 
 func build(name string) (string, error) {
 	dir, args := filepath.Join(Root(), "bin", "tools"), []string{"install", natsCLI}
-	env := os.Environ()
+	var env []string
 	switch name {
 	case "nats":
 		if _, err := os.Stat(filepath.Join(dir, name)); err == nil {
@@ -72,7 +72,7 @@ func build(name string) (string, error) {
 		name, shipped = strings.CutSuffix(name, Shipped)
 		dir, args = filepath.Join(Root(), "bin", "test"), []string{"install", "./cmd/" + name}
 		if info, _ := debug.ReadBuildInfo(); shipped {
-			dir, args, env = dir+Shipped, slices.Insert(args, 1, "-trimpath"), append(env, "CGO_ENABLED=0")
+			dir, args, env = dir+Shipped, slices.Insert(args, 1, "-trimpath"), []string{"CGO_ENABLED=0"}
 		} else if slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 			dir, args = dir+"-race", slices.Insert(args, 1, "-race")
 		}
@@ -87,7 +87,7 @@ func build(name string) (string, error) {
 	}
 	defer func() { _ = lock.Unlock() }()
 	cmd := exec.CommandContext(context.Background(), "go", args...)
-	cmd.Dir, cmd.Env = Root(), append(env, "GOBIN="+dir)
+	cmd.Dir, cmd.Env = Root(), slices.Concat(os.Environ(), env, []string{"GOBIN=" + dir})
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go %s: %w\n%s", strings.Join(args, " "), err, out)
 	}
