@@ -1,5 +1,7 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
-BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X github.com/txbus/txbus/internal/program.version=$(VERSION)'
+# All but the race detector's builds share these settings, and so Go's cache.
+STATIC = CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
+BUILD = $(STATIC) go build -ldflags '-s -w -X github.com/txbus/txbus/internal/program.version=$(VERSION)'
 # The race detector needs a C compiler. Without one the tests still run.
 RACE ?= $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 MODULES = . test/browser test/peers
@@ -24,19 +26,19 @@ test:
 
 # Needs chromium.
 test-browser:
-	cd test/browser && go test -count 1 ./...
+	cd test/browser && go test $(RACE) -count 1 ./...
 
 test-dist: dist
 	test/packaging/check.sh
 
 $(LINT):
-	GOBIN=$(CURDIR)/bin/tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+	GOBIN=$(CURDIR)/bin/tools $(STATIC) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
 lint: $(LINT)
-	for module in $(MODULES); do (cd $$module && $(CURDIR)/$(LINT) run ./...) || exit; done
+	for module in $(MODULES); do (cd $$module && $(STATIC) $(CURDIR)/$(LINT) run ./...) || exit; done
 
 sim:
-	@go run ./test/sim/run --seed $(SEED) --runs $(RUNS)
+	@$(STATIC) go run ./test/sim/run --seed $(SEED) --runs $(RUNS)
 
 mutants:
 	test/mutants/run.sh

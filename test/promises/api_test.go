@@ -8,7 +8,6 @@ import (
 	"go/types"
 	"io"
 	"os"
-	"os/exec"
 	"regexp"
 	"slices"
 	"strings"
@@ -44,7 +43,7 @@ func keep(t *testing.T, path string, lines []string) {
 
 func goList(t *testing.T, args ...string) string {
 	t.Helper()
-	out, err := exec.CommandContext(t.Context(), "go", append([]string{"list"}, args...)...).Output()
+	out, err := harness.Go("list", args...).Output()
 	check(t, err)
 	return strings.TrimSpace(string(out))
 }

@@ -57,24 +57,28 @@ func buildOnce(name string) (string, error) {
 	return entry.(func() (string, error))()
 }
 
+// Go prepares a go command that compiles as `make` does. Each other setting would compile all of NATS once more.
+func Go(verb string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(context.Background(), "go", append([]string{verb, "-trimpath"}, args...)...)
+	cmd.Dir, cmd.Env = Root(), append(os.Environ(), "CGO_ENABLED=0")
+	return cmd
+}
+
 func build(name string) (string, error) {
-	dir, args := filepath.Join(Root(), "bin", "tools"), []string{"install", natsCLI}
-	var env []string
+	dir, cmd := filepath.Join(Root(), "bin", "tools"), Go("install", natsCLI)
 	switch name {
 	case "nats":
 		if _, err := os.Stat(filepath.Join(dir, name)); err == nil {
 			return filepath.Join(dir, name), nil
 		}
 	case "nats-server":
-		args = []string{"install", "github.com/nats-io/nats-server/v2"}
+		cmd = Go("install", "github.com/nats-io/nats-server/v2")
 	default:
 		var shipped bool
 		name, shipped = strings.CutSuffix(name, Shipped)
-		dir, args = filepath.Join(Root(), "bin", "test"), []string{"install", "./cmd/" + name}
-		if info, _ := debug.ReadBuildInfo(); shipped {
-			dir, args, env = dir+Shipped, slices.Insert(args, 1, "-trimpath"), []string{"CGO_ENABLED=0"}
-		} else if slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-			dir, args = dir+"-race", slices.Insert(args, 1, "-race")
+		dir, cmd = filepath.Join(Root(), "bin", "test"), Go("install", "./cmd/"+name)
+		if info, _ := debug.ReadBuildInfo(); !shipped && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+			dir, cmd.Args, cmd.Env = dir+"-race", []string{"go", "install", "-race", "./cmd/" + name}, os.Environ()
 		}
 	}
 	if err := os.MkdirAll(dir, 0o750); err != nil {
@@ -86,10 +90,9 @@ func build(name string) (string, error) {
 		return "", err
 	}
 	defer func() { _ = lock.Unlock() }()
-	cmd := exec.CommandContext(context.Background(), "go", args...)
-	cmd.Dir, cmd.Env = Root(), slices.Concat(os.Environ(), env, []string{"GOBIN=" + dir})
+	cmd.Env = append(cmd.Env, "GOBIN="+dir)
 	if out, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("go %s: %w\n%s", strings.Join(args, " "), err, out)
+		return "", fmt.Errorf("%s: %w\n%s", strings.Join(cmd.Args, " "), err, out)
 	}
 	return filepath.Join(dir, name), nil
 }
