@@ -22,8 +22,8 @@ func (e *endless) Read(p []byte) (int, error) {
 	return len(p), nil
 }
 
+// It is not parallel: reading this much takes a whole core for seconds, which among other tests' processes is a minute.
 func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
-	t.Parallel()
 	const capKiB, inputBytes = "262144", 270 << 20
 	// The lines before the limit do run. Under the race detector, on a busy machine, the largest transaction takes a
 	// branch long enough for it to be suspected.
