@@ -34,16 +34,6 @@ type Ref struct {
 	N       uint64
 }
 
-// Pin ties a transaction to one owner of a branch, and to one link between that owner and the
-// coordinator. The transaction can prepare nowhere else, so a restart or a retired link refuses it
-// for good without any record of the refusal.
-type Pin struct {
-	Branch string
-	Epoch  uint64
-	Link   uint64
-	Mark   uint64 // a position in the branch's log from before the transaction could vote
-}
-
 // Kind tells what a message is, and so which of its fields count.
 type Kind uint8
 

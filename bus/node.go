@@ -51,6 +51,16 @@ var roleNames = []string{"coordinator", "owner", "claiming", "standby", "loading
 
 func (r Role) String() string { return nameOf(roleNames, uint8(r)) }
 
+// Pin ties a transaction to one owner of a branch, and to one link between that owner and the
+// coordinator. The transaction can prepare nowhere else, so a restart or a retired link refuses it
+// for good without any record of the refusal.
+type Pin struct {
+	Branch string
+	Epoch  uint64
+	Link   uint64
+	Mark   uint64 // a position in the branch's log from before the transaction could vote
+}
+
 // Node describes a coordinator, or a process that serves a branch or stands by for it.
 type Node struct {
 	Pin      // Branch is the node's name, also for a coordinator

@@ -32,6 +32,7 @@ type Flags struct {
 	TLSFirst    bool   `json:"tls_first"        name:"tlsfirst" help:"Start TLS before the server's greeting."`
 	InboxPrefix string `json:"inbox_prefix"     placeholder:"PREFIX" help:"Prefix of this program's reply subjects."`
 	Domain      string `json:"jetstream_domain" name:"js-domain" placeholder:"DOMAIN" help:"JetStream domain of the logs."`
+	APIPrefix   string `json:"jetstream_api_prefix" name:"js-api-prefix" placeholder:"PREFIX" help:"Subject prefix of a JetStream API that is imported from another account."`
 	Context     string `json:"-"                env:"TXBUS_CONTEXT,NATS_CONTEXT" placeholder:"NAME" help:"A context saved by the nats CLI."`
 	NoContext   bool   `json:"-"                help:"Ignore the nats CLI's selected context."`
 }

@@ -3,7 +3,6 @@
 package serve
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -12,10 +11,7 @@ import (
 	"log/slog"
 	"os"
 	"runtime"
-	"slices"
 	"time"
-
-	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
@@ -23,9 +19,6 @@ import (
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/host"
-	"github.com/txbus/txbus/internal/inspect"
-	"github.com/txbus/txbus/internal/program"
-	"github.com/txbus/txbus/internal/web"
 )
 
 const (
@@ -47,20 +40,6 @@ type Flags struct {
 	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
 	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
 	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between snapshots (default: 8 MiB)."`
-}
-
-// Process is a process's nodes, and its connection to NATS.
-type Process struct {
-	Conn *nats.Conn
-	URL  string
-	Page string // the live page's URL, if there is one
-
-	nodes interface {
-		Done() <-chan struct{}
-		Err() error
-	}
-	stops   []func() // run in reverse
-	printer *printer
 }
 
 // Setting is what a process needs besides its Flags.
@@ -155,22 +134,6 @@ func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Proces
 	return p.expose(ctx, f.HTTP, s)
 }
 
-// expose makes the running nodes known to `nats micro` and over HTTP. If that fails, it stops them.
-func (p *Process) expose(ctx context.Context, address string, s Setting) (*Process, error) {
-	err := inspect.Advertise(p.Conn, s.Prefix, program.Version())
-	if err == nil && address != "off" && address+s.UsualHTTP != "" {
-		var server *web.Server
-		if server, err = web.Start(ctx, p.Conn, s.Prefix, cmp.Or(address, s.UsualHTTP), address == ""); err == nil {
-			p.Page, p.stops = server.URL(), append(p.stops, server.Stop)
-		}
-	}
-	if err != nil {
-		p.Stop()
-		return nil, err
-	}
-	return p, nil
-}
-
 func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Config, err error) {
 	if _, err := bus.NewSubjects(s.Prefix); err != nil {
 		return cfg, err
@@ -195,22 +158,4 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 		}
 	}
 	return cfg, nil
-}
-
-// Wait runs until ctx ends or a node fails, then stops the process and returns that failure.
-func (p *Process) Wait(ctx context.Context) error {
-	select {
-	case <-ctx.Done():
-	case <-p.nodes.Done():
-	}
-	p.Stop()
-	return p.nodes.Err()
-}
-
-// Stop ends the nodes and their NATS.
-func (p *Process) Stop() {
-	for _, stop := range slices.Backward(p.stops) {
-		stop()
-	}
-	p.printer.close()
 }
