@@ -18,11 +18,34 @@ type Entry struct {
 	Key     string
 	Balance int64
 	Text    []byte
-	Line    int // in the file that it was read from
+	Place   // in the file that it was read from
 }
 
-// Export reads all the keys of the branches in one transaction, sorted. Writers wait meanwhile.
-func Export(ctx context.Context, c *client.Client, branches []string) (entries []Entry, err error) {
+// Export reads the keys of all the cluster's branches in one transaction, sorted. Writers wait meanwhile. It fails, and
+// names the branch, if one is down.
+func Export(ctx context.Context, c *client.Client) (entries []Entry, branches []string, err error) {
+	for {
+		known, err := branchNames(ctx, c)
+		if err != nil {
+			return nil, nil, err
+		}
+		// Money may have moved to a branch that has turned up since the last look.
+		added := slices.DeleteFunc(known, func(name string) bool { return slices.Contains(branches, name) })
+		if len(added) == 0 {
+			return entries, branches, nil
+		}
+		branches = append(branches, added...)
+		slices.Sort(branches)
+		if err := awaitBranches(ctx, c, branches); err != nil {
+			return nil, nil, err
+		}
+		if entries, err = readCut(ctx, c, branches); err != nil {
+			return nil, nil, err
+		}
+	}
+}
+
+func readCut(ctx context.Context, c *client.Client, branches []string) (entries []Entry, err error) {
 	prefixes := make([]string, len(branches))
 	firsts := make([]client.Op, len(branches))
 	for i, name := range branches {

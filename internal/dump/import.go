@@ -1,6 +1,7 @@
 package dump
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -11,25 +12,33 @@ import (
 	"github.com/txbus/txbus/client"
 )
 
+// A run finds the batches of an interrupted one by their idempotency keys, whichever version began it. So the sizes of
+// batches, their keys and their operations must not change.
 const (
 	batchEntries = 4096
 	batchBytes   = 2 << 20
 )
 
+// ErrExists is matched by the error for a key that is there, and not by this import's doing.
+var ErrExists = errors.New("exists already")
+
 // Import creates entries in batches. Each batch has an idempotency key made from the whole file's content, so a second
-// run tells what the first one created from accounts that were there before.
+// run tells what the first one created from keys that were there before. That shows only that the batch once committed:
+// what is there now is always read.
 type Import struct {
-	// Earlier is how many entries an earlier run has created. It is known after Check.
-	Earlier int
+	// What Check has found. Absent keys are the ones to create; the others come from an earlier run.
+	Absent, Same int
+	Changed      []Entry
 
 	client  *client.Client
-	id      string
 	batches []batch
 }
 
 type batch struct {
 	entries []Entry
-	done    bool
+	once    string
+	absent  []Entry
+	earlier bool // it is known to have committed
 }
 
 // NewImport prepares the import of entries that Read has returned.
@@ -38,61 +47,175 @@ func NewImport(c *client.Client, entries []Entry) *Import {
 	for first, size, i := 0, 0, 0; i < len(entries); i++ {
 		e := &entries[i]
 		_, _ = fmt.Fprintf(hash, "%s %d %t %d %s\n", e.Key, e.Balance, e.Text == nil, len(e.Text), e.Text)
-		if size += len(e.Text); i+1-first == batchEntries || size >= batchBytes || i+1 == len(entries) {
-			im.batches, first, size = append(im.batches, batch{entries: entries[first : i+1]}), i+1, 0
+		size += len(e.Text)
+		if i+1-first == batchEntries || size >= batchBytes || i+1 == len(entries) {
+			im.batches = append(im.batches, batch{entries: entries[first : i+1]})
+			first, size = i+1, 0
 		}
 	}
-	im.id = fmt.Sprintf("import-%x", hash.Sum(nil)[:12])
+	id := hash.Sum(nil)[:12]
+	for i := range im.batches {
+		im.batches[i].once = fmt.Sprintf("import-%x/%d", id, i)
+	}
 	return im
 }
 
-// Check makes sure that every branch is known and that no key exists, and changes nothing.
-func (im *Import) Check(ctx context.Context, branches []string, progress func(done int)) error {
+// Check reads every key, and changes nothing. It fails for a branch that is unknown or down, and for a key that exists
+// unless an earlier run created it.
+//
+// A key that has changed since does not keep an interrupted import from finishing, for others may use what is there. But
+// to repeat a finished import is to ask for the file's values, so there it is a failure.
+func (im *Import) Check(ctx context.Context, progress func(done int)) error {
+	if err := im.checkBranches(ctx); err != nil {
+		return err
+	}
+	done := 0
+	for i := range im.batches {
+		if err := im.checkBatch(ctx, &im.batches[i]); err != nil {
+			return err
+		}
+		done += len(im.batches[i].entries)
+		progress(done)
+	}
+	if len(im.Changed) == 0 {
+		return nil
+	}
+	last := &im.batches[len(im.batches)-1]
+	if !last.earlier {
+		if err := im.askEarlier(ctx, last); err != nil || !last.earlier {
+			return err
+		}
+	}
+	first := im.Changed[0]
+	return fmt.Errorf("%s: %s %w with another value: an earlier run imported the whole file, and %d of its keys have changed since",
+		first.Place, first.Key, ErrExists, len(im.Changed))
+}
+
+func (im *Import) checkBranches(ctx context.Context) error {
+	known, err := branchNames(ctx, im.client)
+	if err != nil {
+		return err
+	}
+	var used []string
 	for _, b := range im.batches {
 		for _, e := range b.entries {
-			if branch, _, _ := strings.Cut(e.Key, "."); !slices.Contains(branches, branch) {
-				return fmt.Errorf("line %d: unknown branch %s: there are %s", e.Line, branch, strings.Join(branches, ", "))
+			switch branch, _, _ := strings.Cut(e.Key, "."); {
+			case slices.Contains(used, branch):
+			case slices.Contains(known, branch):
+				used = append(used, branch)
+			default:
+				return fmt.Errorf("%s: unknown branch %s: there are %s", e.Place, branch, strings.Join(known, ", "))
 			}
 		}
 	}
-	return im.run(ctx, true, progress)
+	return awaitBranches(ctx, im.client, used)
 }
 
-// Apply creates the keys.
+func (im *Import) checkBatch(ctx context.Context, b *batch) error {
+	absent, changed, err := im.compare(ctx, b.entries)
+	if err == nil && len(absent) < len(b.entries) {
+		err = im.askEarlier(ctx, b)
+	}
+	if err != nil {
+		return err
+	}
+	if !b.earlier {
+		absent, changed = b.entries, nil // the last answer was that none exists
+	}
+	b.absent = absent
+	im.Absent += len(absent)
+	im.Same += len(b.entries) - len(absent) - len(changed)
+	im.Changed = append(im.Changed, changed...)
+	return nil
+}
+
+// askEarlier finds out whether the batch has committed. If not, it fails for any of its keys that exists.
+func (im *Import) askEarlier(ctx context.Context, b *batch) (err error) {
+	b.earlier, err = im.create(ctx, b.entries, client.Whole{Once: b.once, DryRun: true})
+	return err
+}
+
+// Apply creates the keys that Check has found absent.
 func (im *Import) Apply(ctx context.Context, progress func(done int)) error {
-	return im.run(ctx, false, progress)
-}
-
-func (im *Import) run(ctx context.Context, dryRun bool, progress func(int)) error {
-	count := 0
+	done := 0
 	for i := range im.batches {
-		b := &im.batches[i]
-		if count += len(b.entries); b.done {
-			continue
-		}
-		result, err := im.client.Run(ctx, client.Whole{Ops: b.ops(), Once: fmt.Sprint(im.id, "/", i), DryRun: dryRun})
-		if e := new(client.Error); errors.Is(err, client.ErrCondition) && errors.As(err, &e) {
-			at := slices.IndexFunc(b.entries, func(entry Entry) bool { return entry.Key == e.Key })
-			return fmt.Errorf("line %d: %s exists already", b.entries[max(at, 0)].Line, e.Key)
-		} else if err != nil {
+		if err := im.applyBatch(ctx, &im.batches[i]); err != nil {
 			return err
 		}
-		if b.done = result.AlreadyCommitted; b.done && dryRun {
-			im.Earlier += len(b.entries)
-		}
-		progress(count)
+		done += len(im.batches[i].absent)
+		progress(done)
 	}
 	return nil
 }
 
-func (b *batch) ops() []client.Op {
-	ops := make([]client.Op, 0, len(b.entries))
-	for _, e := range b.entries {
-		if e.Text == nil {
-			ops = append(ops, client.Create(e.Key, e.Balance))
-		} else {
-			ops = append(ops, client.IfAbsent(e.Key), client.Set(e.Key, e.Text))
+func (im *Import) applyBatch(ctx context.Context, b *batch) error {
+	absent := b.absent
+	if !b.earlier {
+		repeat, err := im.create(ctx, b.entries, client.Whole{Once: b.once})
+		if err != nil || !repeat {
+			return err
+		}
+		// Either it has committed since the check, or it did so before and all its keys are gone.
+		if absent, _, err = im.compare(ctx, b.entries); err != nil {
+			return err
 		}
 	}
-	return ops
+	if len(absent) == 0 {
+		return nil
+	}
+	// This needs no idempotency key: the batch's own tells a later run whose keys these are.
+	_, err := im.create(ctx, absent, client.Whole{})
+	return err
+}
+
+// create runs w with operations that create the entries, and reports whether its idempotency key had committed.
+func (im *Import) create(ctx context.Context, entries []Entry, w client.Whole) (repeat bool, err error) {
+	for _, e := range entries {
+		if e.Text == nil {
+			w.Ops = append(w.Ops, client.Create(e.Key, e.Balance))
+		} else {
+			w.Ops = append(w.Ops, client.IfAbsent(e.Key), client.Set(e.Key, e.Text))
+		}
+	}
+	result, err := im.client.Run(ctx, w)
+	if e := new(client.Error); errors.Is(err, client.ErrCondition) && errors.As(err, &e) {
+		if at := slices.IndexFunc(entries, func(entry Entry) bool { return entry.Key == e.Key }); at >= 0 {
+			return false, fmt.Errorf("%s: %s %w", entries[at].Place, e.Key, ErrExists)
+		}
+	}
+	return result.AlreadyCommitted, err
+}
+
+// compare returns the entries whose keys do not exist, and those whose keys hold something else. Its reads commit, since
+// no branch vouches for those of a dry run.
+func (im *Import) compare(ctx context.Context, entries []Entry) (absent, changed []Entry, err error) {
+	for size := len(entries); len(entries) > 0; {
+		ops := make([]client.Op, min(size, len(entries)))
+		for i := range ops {
+			ops[i] = client.Lookup(entries[i].Key)
+		}
+		result, err := im.client.Run(ctx, client.Whole{Ops: ops})
+		if errors.Is(err, client.ErrLimit) && size > 1 {
+			size /= 2 // the values in the cluster can be far longer than those in the file
+			continue
+		} else if err != nil {
+			return nil, nil, err
+		}
+		for i := range ops {
+			if v := &result.Values[i]; v.Kind == client.Missing {
+				absent = append(absent, entries[i])
+			} else if !entries[i].is(v) {
+				changed = append(changed, entries[i])
+			}
+		}
+		entries = entries[len(ops):]
+	}
+	return absent, changed, nil
+}
+
+func (e *Entry) is(v *client.Value) bool {
+	if e.Text == nil {
+		return v.Kind == client.Account && v.Balance == e.Balance
+	}
+	return v.Kind == client.Text && bytes.Equal(v.Data, e.Text)
 }

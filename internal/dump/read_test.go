@@ -25,6 +25,8 @@ var asSaved = map[string]string{
 	"UTF-16":       "\xff\xfe" + strings.Join(strings.Split("BALANCE\tACCOUNT\r\n1000\tA.caf\xe9\r\n0\tB.y\r\n", ""), "\x00") + "\x00",
 	"a title":      "sep=,\nAccounts, as of \"today,,\n,,\nowner, Balance , account,\nAnn,\"1,000.00\", A.café ,\n,,,\n\n\"Bo\nB\",0.0,B.y,\n",
 	"joined":       "account,balance\nA.café,1\u00a0000\n\ufeffaccount,balance\nB.y,0\n",
+	"a bracket":    "[draft]\naccount,balance\nA.café,1000\nB.y,0\n",
+	"a data frame": `[{"account":"B.y","balance":"0","text":null},{"Key":"A.caf\u00e9","Balance":1000.0,"text":null}]`,
 	"JSON":         "[\n{\"key\":\"B.y\",\"balance\":0},\n{\"key\":\"A.café\",\"balance\":1000}]\n",
 }
 
@@ -39,19 +41,21 @@ func TestReadsFilesAsSpreadsheetsSaveThem(t *testing.T) {
 func TestRefusesWithTheLine(t *testing.T) {
 	const top = "title\naccount,balance\nA.ok,1\n"
 	for text, want := range map[string]string{
-		top + `A.x,"1,000"`:     `line 4: the balance "1,000" is ambiguous`,
-		top + `A.x,1.000`:       `line 4: the balance "1.000" is ambiguous`,
-		top + `A.x,1,000`:       "line 4: it has more cells",
-		top + `A.x,5.50`:        "line 4: bad balance",
-		top + `A.x,-5`:          "line 4: bad balance",
-		top + `A.x,9.22337E+18`: "line 4: bad balance",
-		top + `A.x,`:            "line 4: it lacks",
-		top + "\nTotal,1":       "line 5: bad key",
-		top + "a.ok,2":          "line 4: A.ok is also on line 3",
-		top + "\"A.x,1\nA.y,2":  "line 4: extraneous or missing",
-		top + "A.é,1\nA.\xe9,2": "mixes UTF-8",
-		"A.x,1\n":               "line 1 looks like an account",
-		"":                      "no header row",
+		top + `A.x,"1,000"`:         `line 4: the balance "1,000" is ambiguous`,
+		top + `A.x,1.000`:           `line 4: the balance "1.000" is ambiguous`,
+		top + `A.x,1,000`:           "line 4: it has more cells",
+		top + `A.x,5.50`:            "line 4: bad balance",
+		top + `A.x,-5`:              "line 4: bad balance",
+		top + `A.x,9.22337E+18`:     "line 4: bad balance",
+		top + `A.x,`:                "line 4: it lacks",
+		top + "\nTotal,1":           "line 5: bad key",
+		top + "a.ok,2":              "line 4: A.ok is also on line 3",
+		top + "\"A.x,1\nA.y,2":      "line 4: a quote is out of place",
+		top + `A."x",1`:             "line 4: a quote is out of place",
+		top + "A.é,1\nA.\xe9,2":     "line 5: it mixes UTF-8",
+		"account,balance,Balance\n": "line 1: two columns are called balance",
+		"A.x,1\n":                   "line 1 looks like an account",
+		"":                          "no header row",
 
 		top + "A.x,9223372036854775808":                                   "line 4: bad balance",
 		"[\n{\"key\":\"A.x\",\"balance\":1},\n{\"key\":\"A.y\"}]":         "line 3: an entry needs",

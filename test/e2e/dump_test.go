@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -77,4 +78,133 @@ func sumOfTills(t *testing.T, c *cluster) (sum int64) {
 		sum += decode[int64](t, m[1])
 	}
 	return sum
+}
+
+func (c *cluster) commit(t *testing.T, ops ...client.Op) {
+	t.Helper()
+	if _, err := c.Client.Run(t.Context(), client.Whole{Ops: ops}); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// reports checks all that a successful import says of its keys.
+func reports(t *testing.T, p *harness.Process, stdout string, remarks ...string) {
+	t.Helper()
+	got := p.Succeeds()
+	said := slices.DeleteFunc(p.Stderr.Lines(), regexp.MustCompile(`^\w+ \d+ of \d+ keys`).MatchString)
+	if got != stdout+"\n" || !slices.EqualFunc(said, remarks, strings.Contains) {
+		t.Errorf("%v says %q and %q, want %q and %q", p.Cmd.Args[1:], got, said, stdout, remarks)
+	}
+}
+
+func TestSecondImportReadsWhatIsThere(t *testing.T) {
+	t.Parallel()
+	c := up(t)
+	const text = "[\n" + `{"key":"A.one","text":"1"},` + "\n" + `{"key":"B.two","text":"2"}` + "\n]\n"
+	file := harness.File(t, "keys.json", text)
+	exports := func(want string) {
+		t.Helper()
+		if got := c.txbus(t, "export", "--json").Succeeds(); got != want {
+			t.Fatalf("got %s\nwant %s", got, want)
+		}
+	}
+	reports(t, c.txbus(t, "import", file), "imported 2 keys")
+
+	c.commit(t, client.Delete("A.one"), client.Delete("B.two"))
+	reports(t, c.txbus(t, "import", file, "--dry-run"), "would import 2 keys")
+	exports("[\n]\n")
+	reports(t, c.txbus(t, "import", file), "imported 2 keys")
+	exports(text)
+
+	c.commit(t, client.Delete("B.two"))
+	reports(t, c.txbus(t, "import", file, "--dry-run"), "would import 1 keys", "1 keys were there")
+	reports(t, c.txbus(t, "import", file), "imported 1 keys", "1 keys were there")
+	exports(text)
+
+	// An account that reads the same is not the text value.
+	c.commit(t, client.Delete("A.one"), client.Delete("B.two"))
+	c.commit(t, client.Create("B.two", 2))
+	for _, dryRun := range []string{"--dry-run", "--dry-run=false"} {
+		c.txbus(t, "import", file, dryRun).Refuses("line 3: B.two exists already with another value", "nothing was imported")
+	}
+	exports("[\n" + `{"key":"B.two","balance":2}` + "\n]\n")
+}
+
+// The first batch is committed here just as the first release commits it, under the same idempotency key.
+func TestImportFinishesWhatAnEarlierVersionBegan(t *testing.T) {
+	t.Parallel()
+	c := up(t)
+	text := "[\n" + `{"key":"A.gone","text":"x"}`
+	ops := []client.Op{client.IfAbsent("A.gone"), client.Set("A.gone", []byte("x"))}
+	for i := range 4100 {
+		key := fmt.Sprintf("A.k%04d", i)
+		text += fmt.Sprintf(",\n{\"key\":%q,\"balance\":%d}", key, i)
+		ops = append(ops, client.Create(key, int64(i)))
+	}
+	text += "\n]\n"
+	if _, err := c.Client.Run(t.Context(), client.Whole{Ops: ops[:4097], Once: "import-075f27808997afbce683a24d/0"}); err != nil {
+		t.Fatal(err)
+	}
+	c.commit(t, client.Delete("A.gone"), client.Deposit("A.k0007", 70))
+	reports(t, c.txbus(t, "import", harness.File(t, "keys.json", text)), "imported 6 keys", "4094 keys were there", "keep their new values; the first is A.k0007 (line 10)")
+	if c.txbus(t, "export", "--json").Succeeds() != strings.Replace(text, `"balance":7}`, `"balance":77}`, 1) {
+		t.Error("the export is not the file with its one change")
+	}
+}
+
+func TestImportComparesMoreThanOneRequestCanRead(t *testing.T) {
+	t.Parallel()
+	c := up(t, "--branches", "A")
+	var entries []string
+	var ops []client.Op
+	for i := range 260 {
+		entries = append(entries, fmt.Sprintf(`{"key":"A.t%03d","text":""}`, i))
+		ops = append(ops, client.Set(fmt.Sprintf("A.t%03d", i), make([]byte, 64<<10)))
+	}
+	file := harness.File(t, "keys.json", "["+strings.Join(entries, ",")+"]")
+	c.txbus(t, "import", file).Succeeds()
+	for some := range slices.Chunk(ops, 100) {
+		c.commit(t, some...)
+	}
+	c.txbus(t, "import", file).Refuses("line 1, entry 1: A.t000", "260 of its keys have changed")
+}
+
+func TestImportOvertakenByAWriter(t *testing.T) {
+	t.Parallel()
+	c := up(t)
+	proxy := harness.StartProxy(t, c.url)
+	create := proxy.Hold("PUB ", "CREATE A.x")
+	p := c.txbus(t, "import", harness.File(t, "x.csv", "account,balance\nA.x,5\n"), "--nats", proxy.Address)
+	create.Await(t)
+	c.commit(t, client.Deposit("A.x", 1))
+	create.Lift()()
+	p.Refuses("line 2: A.x exists already", "cannot finish")
+}
+
+func TestImportTakesADataFrame(t *testing.T) {
+	t.Parallel()
+	c := up(t)
+	reports(t, c.txbus(t, "import", harness.File(t, "frame.json", `[{"key":"A.a","balance":9007199254740.0},{"key":"B.b","balance":"35"}]`)), "imported 2 keys")
+	if got := c.txbus(t, "export").Succeeds(); got != "account,balance\nA.a,9007199254740\nB.b,35\n" {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestExportAndImportNameABranchThatIsDown(t *testing.T) {
+	t.Parallel()
+	url := harness.StartNATS(t, 1, true, "").URL()
+	c := &cluster{env: []string{"NATS_URL=" + url}, Observer: harness.Observe(t, url, "")}
+	c.txbus(t, "serve", "A", "--durable")
+	b := c.txbus(t, "serve", "B", "--durable", "--branch-only")
+	c.AwaitBranches(t, "A", "B")
+	file := harness.File(t, "x.csv", "account,balance\nA.x,5\nB.y,5\n")
+	c.txbus(t, "import", file).Succeeds()
+	b.Kill()
+	export, again := c.txbus(t, "export"), c.txbus(t, "import", file)
+	reports(t, c.txbus(t, "import", harness.File(t, "a.csv", "account,balance\nA.z,1\n")), "imported 1 keys")
+	export.Refuses("nothing was exported", "branch B")
+	again.Refuses("nothing was imported", "branch B")
+	if out := export.Stdout.String() + again.Stdout.String(); out != "" {
+		t.Errorf("they wrote %q", out)
+	}
 }
