@@ -52,7 +52,8 @@ func (b *Bank) Open(ctx context.Context, n int, progress func(int)) error {
 	return b.inBatches(ctx, n, func(key string) client.Op { return client.Create(key, Opening) }, func(i int, _ *client.Value) { progress(i + 1) })
 }
 
-// Audit checks every balance against what was acknowledged.
+// Audit checks the balances against what was acknowledged. Those that a transfer of unknown outcome may have changed count
+// only towards the sum.
 func (b *Bank) Audit(ctx context.Context, r *Result) error {
 	var wrong error
 	var total int64

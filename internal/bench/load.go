@@ -84,6 +84,8 @@ type Result struct {
 	Load    Load      `json:"load"`
 	Began   time.Time `json:"began"`
 	Seconds []Period  `json:"seconds"`
+	// Unchecked is how many accounts an audit can check only by their sum.
+	Unchecked int `json:"unchecked_accounts"`
 
 	// Change is what the acknowledged transfers did to each account, warm-up included. Unsure marks the accounts of
 	// transfers whose outcome is unknown.
@@ -172,6 +174,7 @@ func Run(ctx context.Context, load Load, shards int, target Target, progress fun
 	result.Period = lap(total, 0)
 	stop()
 	wg.Wait()
+	result.Unchecked = len(result.Unsure)
 	return result, failure
 }
 

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"strings"
 	"time"
 
-	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/bench"
 	"github.com/txbus/txbus/internal/history"
 	"github.com/txbus/txbus/internal/node"
@@ -56,12 +56,12 @@ func (c *benchCommand) Run(ctx context.Context, g *globals) error {
 			progress("opened %d of %d accounts", n, c.Accounts)
 		}
 	}); err != nil {
-		return fmt.Errorf("opening the accounts: %w", err)
+		return failed("opening the accounts: %s", err)
 	}
 	seconds := 0
 	result, err := bench.Run(ctx, c.Load, len(branches), bank.Do, func(p bench.Period) {
 		seconds++
-		tell("%4d s %9.0f commits/s   p50 %7.2f ms   p99 %7.2f ms   %d retries, %d aborts", seconds, p.CommitsPerSecond, p.Latency.P50, p.Latency.P99, p.Retries, p.Aborts)
+		tell("%4d s %s", seconds, p.Brief())
 	})
 	if err != nil {
 		return err
@@ -69,13 +69,13 @@ func (c *benchCommand) Run(ctx context.Context, g *globals) error {
 	if err := bank.Audit(context.WithoutCancel(ctx), result); err != nil {
 		return fmt.Errorf("checking the balances: %w", err)
 	}
+	if len(result.Seconds) == 0 {
+		return errors.New("it was interrupted in the warm-up, so nothing was measured")
+	}
 	if c.JSON {
 		return printJSON(result)
 	}
-	l := &result.Latency
-	_, err = fmt.Printf("%.0f commits/s: %d commits, %d retries, %d aborts, %d unknown\n"+
-		"latency in ms: p50 %.2f, p90 %.2f, p99 %.2f, p99.9 %.2f, max %.2f\nall %d balances match what was acknowledged\n",
-		result.CommitsPerSecond, result.Commits, result.Retries, result.Aborts, result.Unknown, l.P50, l.P90, l.P99, l.P999, l.Max, c.Accounts)
+	_, err = fmt.Print(result.Summary())
 	return err
 }
 
@@ -92,16 +92,14 @@ func (c *verifyCommand) Run(ctx context.Context, g *globals) error {
 	}
 	cl, branches, closeAll, err := g.open(ctx, "verify")
 	if err != nil {
-		return err
+		return failed("nothing is proved: %s", err)
 	}
 	defer closeAll()
 	ctx, cancel := context.WithTimeout(ctx, c.Duration)
 	defer cancel()
-	counts, rounds, progress := map[bus.Standing]int{}, 0, paced()
-	summary := func() string {
-		return fmt.Sprintf("%d rounds: %d committed, %d aborted, %d unknown", rounds, counts[bus.Committed], counts[bus.Aborted], counts[bus.Unknown])
-	}
-	for rounds == 0 || ctx.Err() == nil {
+	var tally verify.Tally
+	progress := paced()
+	for tally.Rounds == 0 || ctx.Err() == nil {
 		txns, err := verify.Round(ctx, cl, branches, ownPrefix("verify"), c.Clients)
 		if err == nil {
 			err = history.Check(txns, c.CheckTime)
@@ -111,13 +109,17 @@ func (c *verifyCommand) Run(ctx context.Context, g *globals) error {
 		} else if err != nil {
 			return err
 		}
-		for i := range txns {
-			counts[txns[i].Standing]++
-		}
-		rounds++
-		progress("%s", summary())
+		tally.Add(txns)
+		progress("%s", &tally)
 	}
-	_, err = fmt.Println("strictly serializable, in", summary())
+	untested := tally.Untested(branches)
+	if len(untested) == len(branches) {
+		return fmt.Errorf("no write has committed, so nothing is proved, in %s", &tally)
+	}
+	if len(untested) > 0 {
+		tell("no write has committed on branch %s, so this says nothing of it: run it for longer, and see txbus status", strings.Join(untested, ", "))
+	}
+	_, err = fmt.Println("strictly serializable, in", &tally)
 	return err
 }
 
