@@ -124,16 +124,44 @@ func TestEmbeddedNATSKeepsStrangersOut(t *testing.T) {
 	c.feed(t, "BEGIN; DEPOSIT C.z 1; COMMIT").Refuses("cannot reach branch C")
 }
 
-func TestPermissionsExample(t *testing.T) {
-	t.Parallel()
+// startWithRoles starts a NATS with the permissions of the example, and returns a function that runs txbus in one of its roles.
+func startWithRoles(t *testing.T, jetStream bool, extra string) (url string, as func(role, input string, args ...string) *harness.Process) {
+	t.Helper()
 	example := string(must(os.ReadFile(harness.Root() + "/examples/permissions.conf")))
 	for _, role := range []string{"NODE", "SHOP", "PAYROLL", "OBSERVER"} {
 		example = role + "_PASSWORD: " + secret + "\n" + example
 	}
-	url := harness.StartNATS(t, 1, true, example).URL()
-	as := func(role, input string, args ...string) *harness.Process {
+	url = harness.StartNATS(t, 1, jetStream, example+extra).URL()
+	return url, func(role, input string, args ...string) *harness.Process {
 		return harness.Feed(t, input, "txbus", append(args, "--nats", url, "--user", role, "--password", secret, "--inbox-prefix", "_INBOX_"+role)...)
 	}
+}
+
+// The roles are on a leaf, because a server of the domain itself turns its subjects into $JS.API before it checks them.
+func TestPermissionsExampleWithADomain(t *testing.T) {
+	t.Parallel()
+	link := harness.Address(harness.Port(t))
+	hub := harness.StartNATS(t, 1, false, fmt.Sprintf("server_name: hub\njetstream { domain: hub, store_dir: %q }\nleafnodes { listen: %q }", t.TempDir(), link))
+	url, as := startWithRoles(t, false, fmt.Sprintf("leafnodes { remotes: [{ url: \"nats://%s\" }] }", link))
+	hub.Servers[0].Stderr.Await(t, "Leafnode connection created")
+	node := as("node", "", "serve", "A", "--durable", "--js-domain", "hub")
+	node.Stderr.Await(t, "ready")
+	says(t, as("shop", deposit, "shell"), deposited)
+	node.Kill()
+	as("node", "", "serve", "A", "--durable", "--js-domain", "hub").Stderr.Await(t, "ready")
+	says(t, as("payroll", "BEGIN\nBALANCE A.x\nCOMMIT\n", "shell"), "OK; A.x = 1; COMMIT OK")
+
+	for _, role := range []string{"shop", "observer"} {
+		conn := harness.Connect(t, url, nats.UserInfo(role, secret))
+		if err := errors.Join(conn.Publish("$JS.hub.API.INFO", nil), conn.Flush()); err != nil || !errors.Is(conn.LastError(), nats.ErrPermissionViolation) {
+			t.Errorf("%s can use the domain's API: %v", role, err)
+		}
+	}
+}
+
+func TestPermissionsExample(t *testing.T) {
+	t.Parallel()
+	url, as := startWithRoles(t, true, "")
 	options := func(role string) []nats.Option {
 		return []nats.Option{nats.UserInfo(role, secret), nats.CustomInboxPrefix("_INBOX_" + role)}
 	}
