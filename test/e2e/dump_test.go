@@ -28,8 +28,8 @@ func TestExportAndImport(t *testing.T) {
 	file := harness.File(t, "all.json", asJSON)
 	matchesAll(t, to.txbus(t, "import", file).Succeeds(), "^imported 5 keys")
 	matchesAll(t, to.txbus(t, "import", file).Succeeds(), "^imported 0 keys")
-	to.txbus(t, "import", harness.File(t, "more.csv", "account,balance\nA.new,1\nB.b,5\n")).Refuses("line 3: B.b exists already", "nothing was imported")
-	to.txbus(t, "import", harness.File(t, "more.csv", "account,balance\nA.new,1\nZ.b,5\n")).Refuses("line 3: unknown branch Z")
+	stops(t, to.txbus(t, "import", harness.File(t, "more.csv", "account,balance\nA.new,1\nB.b,5\n")), "line 3: B.b exists already", "nothing was imported")
+	stops(t, to.txbus(t, "import", harness.File(t, "more.csv", "account,balance\nA.new,1\nZ.b,5\n")), "line 3: unknown branch Z")
 	if again := to.txbus(t, "export", "--json").Succeeds(); again != asJSON {
 		t.Errorf("got %s\nwant %s", again, asJSON)
 	}
@@ -87,11 +87,25 @@ func (c *cluster) commit(t *testing.T, ops ...client.Op) {
 	}
 }
 
+// remarksOf returns stderr without the lines of progress, which come only when a run is slow.
+func remarksOf(p *harness.Process) []string {
+	return slices.DeleteFunc(p.Stderr.Lines(), regexp.MustCompile(`^\w+ \d+ of \d+ keys`).MatchString)
+}
+
+// stops checks that an import or export fails with one remark, which has all of these words.
+func stops(t *testing.T, p *harness.Process, words ...string) {
+	t.Helper()
+	status, said := p.Wait(), remarksOf(p)
+	if status <= 0 || len(said) != 1 || slices.ContainsFunc(words, func(w string) bool { return !strings.Contains(said[0], w) }) {
+		t.Errorf("%v: status %d and stderr %q, want a failure with %q", p.Cmd.Args[1:], status, said, words)
+	}
+}
+
 // reports checks all that a successful import says of its keys.
 func reports(t *testing.T, p *harness.Process, stdout string, remarks ...string) {
 	t.Helper()
 	got := p.Succeeds()
-	said := slices.DeleteFunc(p.Stderr.Lines(), regexp.MustCompile(`^\w+ \d+ of \d+ keys`).MatchString)
+	said := remarksOf(p)
 	if got != stdout+"\n" || !slices.EqualFunc(said, remarks, strings.Contains) {
 		t.Errorf("%v says %q and %q, want %q and %q", p.Cmd.Args[1:], got, said, stdout, remarks)
 	}
@@ -125,7 +139,7 @@ func TestSecondImportReadsWhatIsThere(t *testing.T) {
 	c.commit(t, client.Delete("A.one"), client.Delete("B.two"))
 	c.commit(t, client.Create("B.two", 2))
 	for _, dryRun := range []string{"--dry-run", "--dry-run=false"} {
-		c.txbus(t, "import", file, dryRun).Refuses("line 3: B.two exists already with another value", "nothing was imported")
+		stops(t, c.txbus(t, "import", file, dryRun), "line 3: B.two exists already with another value", "nothing was imported")
 	}
 	exports("[\n" + `{"key":"B.two","balance":2}` + "\n]\n")
 }
@@ -166,7 +180,7 @@ func TestImportComparesMoreThanOneRequestCanRead(t *testing.T) {
 	for some := range slices.Chunk(ops, 100) {
 		c.commit(t, some...)
 	}
-	c.txbus(t, "import", file).Refuses("line 1, entry 1: A.t000", "260 of its keys have changed")
+	stops(t, c.txbus(t, "import", file), "line 1, entry 1: A.t000", "260 of its keys have changed")
 }
 
 func TestImportOvertakenByAWriter(t *testing.T) {
@@ -178,7 +192,7 @@ func TestImportOvertakenByAWriter(t *testing.T) {
 	create.Await(t)
 	c.commit(t, client.Deposit("A.x", 1))
 	create.Lift()()
-	p.Refuses("line 2: A.x exists already", "cannot finish")
+	stops(t, p, "line 2: A.x exists already", "cannot finish")
 }
 
 func TestImportTakesADataFrame(t *testing.T) {
@@ -202,8 +216,8 @@ func TestExportAndImportNameABranchThatIsDown(t *testing.T) {
 	b.Kill()
 	export, again := c.txbus(t, "export"), c.txbus(t, "import", file)
 	reports(t, c.txbus(t, "import", harness.File(t, "a.csv", "account,balance\nA.z,1\n")), "imported 1 keys")
-	export.Refuses("nothing was exported", "branch B")
-	again.Refuses("nothing was imported", "branch B")
+	stops(t, export, "nothing was exported", "branch B")
+	stops(t, again, "nothing was imported", "branch B")
 	if out := export.Stdout.String() + again.Stdout.String(); out != "" {
 		t.Errorf("they wrote %q", out)
 	}
