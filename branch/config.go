@@ -18,6 +18,7 @@ const (
 	defaultKeyLifetime   = 24 * time.Hour
 	defaultSnapshotAfter = 8 << 20
 	maxReplicas          = 5
+	leastMaxBytes        = 64 << 10
 )
 
 // Config describes a branch. Only Name is required.
@@ -34,8 +35,12 @@ type Config struct {
 	// Replicas is the number of copies of the log. Zero means one for a new log, and no change to an
 	// existing one.
 	Replicas int
-	// Domain is the JetStream domain, if the log lives in one.
-	Domain string
+	// MaxBytes is the size of the log's stream, which some accounts demand. The branch's state must fit in about 40% of
+	// it. Zero means no limit for a new log, and no change to an existing one.
+	MaxBytes int64
+	// Domain is the JetStream domain, if the log lives in one. APIPrefix stands in its place for a JetStream that is
+	// imported from another account.
+	Domain, APIPrefix string
 	// LogConn is the connection to JetStream, if that is not the one that carries the transactions.
 	LogConn *nats.Conn
 	// Rank orders the processes that serve one durable branch. The branch goes to one of the lowest
@@ -76,6 +81,8 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 		return subjects, fmt.Errorf("a log can have 1 to %d replicas, not %d", maxReplicas, c.Replicas)
 	case c.Replicas != 0 && !c.Durable:
 		return subjects, errors.New("replicas are for durable branches only")
+	case c.MaxBytes != 0 && (!c.Durable || c.MaxBytes < leastMaxBytes):
+		return subjects, errors.New("a log's size is for durable branches only, and must be at least 64 KiB")
 	case c.Rank < 0 || c.KeyLifetime < 0 || c.Retention < 0 || c.SnapshotAfter < 0:
 		return subjects, errors.New("a rank, lifetime, retention or snapshot size is negative")
 	}

@@ -1,6 +1,8 @@
 package branch
 
 import (
+	"cmp"
+	"fmt"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/lock"
@@ -10,6 +12,8 @@ import (
 
 // maxDescribed bounds the holders and waiters in one report.
 const maxDescribed = 10_000
+
+const abandonedTime = 5 * time.Second
 
 func (p *participant) describe(r *node.Report, detail bool) {
 	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.trouble, p.store.Len(), p.commits
@@ -38,9 +42,41 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	for _, t := range p.plain.byName {
 		count(t)
 	}
+	p.describePlain(r)
+	if p.cfg.Durable {
+		p.describeLog(r)
+	}
 	if detail {
 		p.describeLocks(r)
 	}
+}
+
+// describePlain names the prepared plain-text transaction that has waited longest. Only its sender can end it, and
+// nothing shows whether that lives, so after abandonedTime it counts as in doubt.
+func (p *participant) describePlain(r *node.Report) {
+	var oldest *txn
+	prepared := 0
+	for _, t := range p.plain.byName {
+		if !t.hasVoted() {
+			continue
+		}
+		prepared++
+		if p.now.Mono-t.votedAt >= abandonedTime {
+			r.InDoubt++
+		}
+		if oldest == nil || cmp.Or(cmp.Compare(t.votedAt, oldest.votedAt), t.id.Compare(oldest.id)) < 0 {
+			oldest = t
+		}
+	}
+	if oldest == nil {
+		return
+	}
+	text := fmt.Sprintf("plain-text transaction %s has been prepared for %v, and keeps its locks until COMMIT or ABORT is sent to %s",
+		oldest.id, (p.now.Mono - oldest.votedAt).Round(time.Second), p.ops)
+	if prepared > 1 {
+		text += fmt.Sprintf("; so do %d more", prepared-1)
+	}
+	r.Warnings = append(r.Warnings, text)
 }
 
 // onlyWritersHoldEveryKey reports whether the branch-wide lock is held but in nobody's way, and so not worth showing.

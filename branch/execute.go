@@ -92,6 +92,9 @@ func (p *participant) run(t *txn) {
 			return
 		}
 	}
+	if t.end == bus.EndOpen && len(t.ops) > 0 && t.ops[0].Verb == bus.Once {
+		t.needProof() // "the key is new" lets another branch's failure stand
+	}
 	t.ops = nil
 	switch t.end {
 	case bus.EndPrepare:
@@ -102,7 +105,8 @@ func (p *participant) run(t *txn) {
 	case bus.EndConfirm:
 		// Every read of the transaction has returned, so its locks have done their work.
 		p.release(t, ended)
-		t.standing, t.unproved = bus.Prepared, true
+		t.standing = bus.Prepared
+		t.needProof()
 	default:
 	}
 	p.answer(t, t.peer.inbox)
@@ -147,7 +151,8 @@ func (p *participant) wait(t *txn, a *access) {
 // fail ends the request with an operation's own answer. The locks stay, so that what the transaction
 // reads elsewhere is consistent with it.
 func (p *participant) fail(t *txn, f *bus.Failure) {
-	t.state, t.standing, t.failure, t.unproved, t.ops = failed, bus.Aborted, f, true, nil
+	t.state, t.standing, t.failure, t.ops = failed, bus.Aborted, f, nil
+	t.needProof()
 	p.answer(t, t.peer.inbox)
 }
 
@@ -174,9 +179,9 @@ func (p *participant) repeat(t *txn, to string) {
 // answer tells where the transaction stands.
 func (p *participant) answer(t *txn, to string) {
 	t.answeredAt = p.now.Mono
-	if t.unproved {
+	if claims := t.claims; t.proved < claims {
 		p.prove(func() {
-			t.unproved = false
+			t.proved = max(t.proved, claims)
 			p.answer(t, to)
 		})
 		return
@@ -194,6 +199,9 @@ func (p *participant) answer(t *txn, to string) {
 		m = bus.Message{Kind: bus.KindWaiting, Txn: t.id, Seq: t.count}
 	case prepared:
 		m.Standing = bus.Prepared
+		if t.givenUp {
+			m.Standing = bus.Lost
+		}
 	case committed:
 		m.Standing = bus.Committed
 	case failed, ended:

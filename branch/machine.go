@@ -25,6 +25,8 @@ type site struct {
 	now         node.Now
 	device      *journal.Device // nil in memory
 	err         error           // why the process must stop
+	warnedOfMix bool
+	lookout
 }
 
 // machine is one process's part in a branch. It decides when the process owns the branch (tenure.go),
@@ -53,9 +55,7 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 	}}
 	m.port.Identify(cfg.Name, m.ops)
 	if cfg.Durable {
-		m.device = &journal.Device{Submit: env.Log, EntryBytes: func() int {
-			return min(entryBytes, m.port.MaxPayload-entryMargin)
-		}}
+		m.device = m.newDevice()
 	}
 	if m.deadline = env.Start.Mono; !cfg.Sole {
 		m.deadline += claimTime
@@ -87,14 +87,16 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 	case m.self.Role != bus.Owner:
 	case env.Subject == m.ops:
 		m.p.receivePlain(env.Reply, text)
-	case env.Subject == m.upkeep && m.next == 0:
-		m.port.Answer(env.Reply, "OWNER") // for checkVacant
+	case env.Subject == m.upkeep && m.next == 0 && string(text) == ownerQuestion:
+		m.port.Answer(env.Reply, ownerAnswer)
 	}
 }
 
 func (m *machine) LogDone(now node.Now, result node.LogResult) {
 	m.now = now
 	switch {
+	case result.ID == m.lookID:
+		m.looked(&result)
 	case m.loader != nil:
 		m.loader.Done(now, &result)
 	case m.p != nil:
@@ -115,6 +117,7 @@ func (m *machine) Flush(now node.Now) node.State {
 		}
 		wake = min(wake, m.p.flush(), m.reviewOwnership())
 	}
+	m.lookIfDue()
 	if m.eager.Due(now) || ticked {
 		m.showPresence(0)
 		if m.self.Role == bus.Owner && m.eager.Wake(now) != node.Never {
@@ -123,7 +126,7 @@ func (m *machine) Flush(now node.Now) node.State {
 	}
 	return node.State{
 		Wake:    min(wake, m.tick.At, m.eager.Wake(now)),
-		Ready:   m.self.Role == bus.Owner || m.self.Role != bus.Claiming && (m.owner != nil || m.cfg.AwaitJetStream),
+		Ready:   m.self.Role == bus.Owner || m.self.Role != bus.Claiming && (m.owner != nil && !m.strangeOwner() || m.cfg.AwaitJetStream),
 		Serving: m.self.Role == bus.Owner,
 		Done:    m.err != nil || m.self.Role == bus.Leaving,
 		Err:     m.err,

@@ -117,18 +117,6 @@ func (t *txn) yield(v bus.Value) (cause bus.Cause, detail string) {
 	return 0, ""
 }
 
-func (p *participant) claimOnce(a *access, op *bus.Op) bus.Cause {
-	switch receipt := p.store.Receipts.Find(op.Name); {
-	case receipt == nil:
-		a.dirty, a.text = true, op.Text
-		a.amount, _ = add(p.now.Wall, int64(p.cfg.KeyLifetime))
-		return 0
-	case receipt.Digest == op.Text:
-		return bus.Repeat
-	}
-	return bus.KeyReused
-}
-
 // scan returns a page of committed keys, with the transaction's own writes laid over them.
 func (p *participant) scan(t *txn, op *bus.Op) bus.Value {
 	limit, size := int(min(op.Amount, math.MaxInt32)), pageBytes

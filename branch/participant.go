@@ -21,6 +21,7 @@ type participant struct {
 	store    *store.Store
 	locks    *lock.Table[*txn]
 	reserved map[store.Slot]reservation
+	receipts receiptClock
 	log      *journal.Writer // nil while the log is being replayed
 
 	peers    map[string]*peer
@@ -71,7 +72,9 @@ func (p *participant) open() {
 			p.startResolving(t)
 		}
 	}
-	p.store.Receipts.Expire(p.now.Wall)
+	clock := p.log.Clock(p.now)
+	p.Advance(clock)
+	p.receipts.wallOffset = p.now.Wall - clock
 }
 
 // close takes no new work from now on.
@@ -83,6 +86,10 @@ func (p *participant) close(why string) {
 func (p *participant) drained() bool { return p.undecided == 0 && p.log.Idle() }
 
 func (p *participant) receive(env *node.Envelope, m *bus.Message) {
+	if m.Kind == bus.KindForget && m.Txn.N == 0 {
+		p.onForgotten(m.Pins)
+		return
+	}
 	switch m.Kind {
 	case bus.KindBeat:
 		p.onBeat(env.From, m)
@@ -122,9 +129,6 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 		p.port.Reject(env.Reply, m.Kind.String()+" has no pin for branch "+p.cfg.Name)
 		return
 	}
-	if p.superseded(pin) {
-		return
-	}
 	r := request{Message: m, txn: t, pin: pin, from: env.From}
 	switch m.Kind {
 	case bus.KindExecute:
@@ -138,23 +142,12 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 	case bus.KindResolve:
 		p.onResolve(&r)
 	case bus.KindDoubt:
-		p.markInDoubt(t, m.Failure)
+		p.onDoubt(&r)
 	case bus.KindForget:
 		p.onForget(&r)
 	default:
 		p.port.Reject(env.Reply, "a branch takes no "+m.Kind.String())
 	}
-}
-
-// superseded reports whether a pin shows that a later owner exists. Only that one knows the answer, so this
-// one stays silent. It also tries an append, which fences it: the later owner may have died since, and an
-// idle owner would otherwise keep every standby from taking over.
-func (p *participant) superseded(pin bus.Pin) bool {
-	if !p.cfg.Durable || pin.Epoch <= p.log.Epoch() {
-		return false
-	}
-	p.prove(func() {})
-	return true
 }
 
 // request is a message about one transaction. Its txn is nil if the branch has no record of it.
@@ -252,7 +245,7 @@ func (p *participant) review() {
 
 func (p *participant) tick() {
 	p.tickPeers()
-	p.store.Receipts.Expire(p.now.Wall)
+	p.tickReceipts()
 }
 
 // flush runs the timers and the log, and returns when to call it again.

@@ -5,11 +5,16 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
 )
+
+// mixTime is how long after its start a durable branch passes on a coordinator's word that others are in memory.
+const mixTime = 10 * time.Second
 
 // peer is a coordinator that is alive, or that has left something to remember.
 type peer struct {
@@ -54,7 +59,14 @@ func (c *peer) sorted(match func(*txn) bool) []*txn {
 }
 
 func (p *participant) current(c *peer, pin bus.Pin) bool {
-	return c.link != 0 && pin.Link == c.link && pin.Epoch == p.log.Epoch()
+	return c.link != 0 && pin.Link == c.link && p.ownsTenure(pin)
+}
+
+// ownsLog reports whether a pin is of this branch's log. One from a node that knows no identities is taken to be.
+func (p *participant) ownsLog(pin bus.Pin) bool { return pin.Log == 0 || pin.Log == p.log.Log() }
+
+func (p *participant) ownsTenure(pin bus.Pin) bool {
+	return pin.Epoch == p.log.Epoch() && p.ownsLog(pin)
 }
 
 func (p *participant) onBeat(from string, m *bus.Message) {
@@ -71,6 +83,10 @@ func (p *participant) onBeat(from string, m *bus.Message) {
 		c.link = p.lastLink
 	}
 	p.sendStatus(c.upkeep, c.link)
+	if n.Trouble != "" && !p.warnedOfMix && (!p.cfg.Durable || p.age() < mixTime) {
+		p.warnedOfMix = true
+		p.env.Logger.Warn(safe.Text(n.Trouble), "branch", p.cfg.Name)
+	}
 	if m.Progress != nil && m.Seq > c.beat {
 		c.beat, c.progress = m.Seq, *m.Progress
 		p.sweep(c)
@@ -93,7 +109,7 @@ func (p *participant) sendStatus(to string, link uint64) {
 	self := p.self
 	self.Link, self.Mark, self.Trouble = link, p.log.Mark(), p.trouble
 	p.statusSeq++
-	p.port.Send(to, &bus.Message{Kind: bus.KindStatus, Seq: p.statusSeq, Nodes: []bus.Node{self}})
+	p.port.Send(to, &bus.Message{Kind: bus.KindStatus, Seq: p.statusSeq, Nodes: []bus.Node{self}, Pins: p.roster})
 }
 
 // announce asks every coordinator for a heartbeat.
@@ -101,7 +117,7 @@ func (p *participant) announce() { p.sendStatus(p.subjects.BranchBeats(), 0) }
 
 // reviewTrouble tells the coordinators at once when the branch stops or resumes taking work.
 func (p *participant) reviewTrouble() {
-	trouble := cmp.Or(p.closing, p.logTrouble())
+	trouble := cmp.Or(p.closing, p.logTrouble(), p.info.Hazard)
 	if trouble == p.trouble {
 		return
 	}
@@ -185,7 +201,7 @@ func (p *participant) retire(c *peer) {
 func (p *participant) forgetOrphans(c *peer) {
 	for _, t := range c.sorted(func(t *txn) bool { return !t.holdsLocks() }) {
 		unlogged := slices.DeleteFunc(p.others(t), func(pin bus.Pin) bool {
-			return t.state != committed || slices.Contains(t.loggedAt, pin.Branch)
+			return t.state != committed || slices.Contains(t.loggedAt, pin.Branch) || p.lost(t, pin)
 		})
 		for i, pin := range unlogged {
 			p.port.Send(p.subjects.BranchUpkeep(pin.Branch), &bus.Message{Kind: bus.KindCommit, Txn: t.id, Pins: unlogged[i : i+1]})
@@ -203,7 +219,11 @@ func (p *participant) onLoggedElsewhere(t *txn, branch string) {
 }
 
 // onForget hears from a coordinator that every participant has logged a commit, but its client is gone.
+// Of one that has been given up, it says that all have, so that it can never commit.
 func (p *participant) onForget(r *request) {
+	if t := r.txn; t != nil && t.state == prepared && t.givenUp {
+		p.abort(t, bus.Lost)
+	}
 	if t := r.txn; t != nil && t.state == committed {
 		p.forgetUnheard(t)
 		// A late copy of its request must still find that it has ended.

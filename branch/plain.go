@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"cmp"
 	"math"
 	"strconv"
 
@@ -14,6 +15,8 @@ import (
 
 // In a plain-text transaction the sender is the coordinator. It sends no heartbeats, so until it has
 // prepared it may get in nobody's way: it never waits, and any coordinator's transaction displaces it.
+//
+// Nor has it a pin, and a former owner hears its requests too. So every answer waits for a proof of ownership.
 
 const (
 	maxPlain      = 1 << 16 // names that are open or aborted
@@ -42,15 +45,18 @@ func (p *participant) receivePlain(reply string, text []byte) {
 	req, err := script.ParseBranchRequest(text)
 	t := p.plain.byName[req.Txn]
 	say := func(answer string) {
-		if !p.port.Answer(reply, answer) {
-			p.port.Answer(reply, "ERROR the answer is larger than the NATS server's max_payload")
-		}
+		p.log.Sync(func() {
+			if !p.port.Answer(reply, answer) {
+				p.port.Answer(reply, "ERROR the answer is larger than the NATS server's max_payload")
+			}
+		})
 	}
+	trouble := cmp.Or(p.logTrouble(), p.trouble)
 	switch {
 	case err != nil && (req.Txn == "" || t == nil && req.Action == script.Nothing || t != nil && t.state != running && t.state != ended):
 		p.port.Reject(reply, err.Error())
-	case p.logTrouble() != "" || p.closing != "":
-		say("ERROR " + p.unavailable(p.trouble).String())
+	case trouble != "":
+		p.port.Answer(reply, "ERROR "+p.unavailable(trouble).String())
 	case err != nil:
 		p.port.Malformed++
 		p.plainOperation(req.Txn, nil, limits.Refusal(err), say)
@@ -99,11 +105,7 @@ func (p *participant) plainOperation(name string, op *bus.Op, f *bus.Failure, sa
 	if t.state == ended {
 		answer = "ABORTED " + t.failure.String()
 	}
-	if reused || f != nil && f.Cause.Answers() {
-		p.log.Sync(func() { say(answer) })
-	} else {
-		say(answer)
-	}
+	say(answer)
 }
 
 func (p *participant) performPlain(t *txn, op *bus.Op) *bus.Failure {
@@ -139,7 +141,7 @@ func (p *participant) plainFinish(t *txn, req *script.BranchRequest, say func(st
 		// It may have committed long ago, so this is no ABORTED.
 		say("ERROR there is no transaction " + req.Txn)
 	case t == nil:
-		p.log.Sync(func() { say("NO") })
+		say("NO")
 	case t.state == ended:
 		say("ABORTED " + t.failure.String())
 	case t.state == running:
@@ -148,7 +150,7 @@ func (p *participant) plainFinish(t *txn, req *script.BranchRequest, say func(st
 		if t.hasVoted() && commit {
 			p.commit(t)
 		}
-		p.log.Sync(func() { say(yes(commit)) })
+		say(yes(commit))
 	}
 }
 
@@ -165,25 +167,21 @@ func (p *participant) plainPrepare(t *txn, req *script.BranchRequest, say func(s
 		p.refuse(t, &bus.Failure{Cause: bus.Invalid, Detail: "the branch has seen " + strconv.FormatUint(t.count, 10) + " operations"})
 	} else {
 		p.plain.leave(t)
-		p.prepare(t, func() {
-			if !commit && t.state == ended {
-				say("NO") // its sender's ABORT came first
-			} else if !commit {
-				say("YES")
-			}
-		})
+		t.votedAt = p.now.Mono
+		p.prepare(t, func() {})
 	}
 	switch {
-	case t.state == voting && commit:
-		p.commit(t)
-		p.log.Sync(func() { say("OK") })
-	case t.state != voting:
-		p.refuse(t, nil)
-		answer := "NO"
+	case t.state == voting:
 		if commit {
-			answer = "ABORTED " + t.failure.String()
+			p.commit(t)
 		}
-		p.log.Sync(func() { say(answer) })
+		say(yes(commit))
+	case commit:
+		p.refuse(t, nil)
+		say("ABORTED " + t.failure.String())
+	default:
+		p.refuse(t, nil)
+		say("NO")
 	}
 }
 
@@ -191,7 +189,7 @@ func (p *participant) plainAbort(t *txn, say func(string)) {
 	switch {
 	case t == nil:
 	case t.state == committed:
-		p.log.Sync(func() { say("ERROR " + t.id.Coord + " has committed") })
+		say("ERROR " + t.id.Coord + " has committed")
 		return
 	case t.hasVoted():
 		p.abort(t, bus.Aborted)
@@ -201,21 +199,22 @@ func (p *participant) plainAbort(t *txn, say func(string)) {
 	if t != nil {
 		delete(p.plain.byName, t.id.Coord)
 	}
-	p.log.Sync(func() { say("ABORTED") })
+	say("ABORTED")
 }
 
 // onOperator is `txbus abort`. Unlike the sender's own ABORT it leaves the name aborted, so that the sender finds
 // out. One that has voted is its sender's to decide.
 func (p *participant) onOperator(name, reply string) {
+	answer := bus.Aborted.String()
 	switch t := p.plain.byName[name]; {
 	case t == nil || !t.holdsLocks():
-		p.port.Answer(reply, node.NotOpen)
+		answer = node.NotOpen
 	case t.hasVoted():
-		p.port.Answer(reply, bus.Prepared.String())
+		answer = bus.Prepared.String()
 	default:
 		p.refuse(t, &bus.Failure{Cause: bus.Canceled, Detail: node.ByOperator})
-		p.port.Answer(reply, bus.Aborted.String())
 	}
+	p.prove(func() { p.port.Answer(reply, answer) })
 }
 
 // displacePlain aborts the plain-text transactions that a waiter is blocked by and that have not voted.

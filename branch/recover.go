@@ -31,14 +31,17 @@ func (p *participant) Apply(data []byte) error {
 		}
 	case record.Vote, record.Remembered:
 		return p.restore(&rec)
-	case record.Commit, record.Abort:
+	case record.Commit, record.Abort, record.GiveUp:
 		t := p.find(rec.Txn)
 		if t == nil || t.state != prepared {
 			return fmt.Errorf("%s ends without a vote", rec.Txn)
 		}
-		if rec.Kind == record.Commit {
+		switch rec.Kind {
+		case record.Commit:
 			p.commit(t)
-		} else {
+		case record.GiveUp:
+			p.giveUp(t)
+		default:
 			p.abort(t, bus.Aborted)
 			p.dropReplayed(t.id)
 		}
@@ -111,6 +114,7 @@ func (p *participant) restoreChange(t *txn, c *record.Change) error {
 		a.kind, a.text = bus.Text, c.Text
 	default:
 		a.kind, a.amount, a.text = bus.Absent, c.Amount, c.Text
+		a.peak = c.Peak
 	}
 	return nil
 }
@@ -147,17 +151,15 @@ func (p *participant) freezeKeys() func() (record.Change, bool) {
 		if name, balance, ok := accounts.Next(); ok {
 			return record.Change{Name: string(name), Action: record.Add, Amount: balance}, true
 		}
-		switch {
-		case moreTexts:
+		if moreTexts {
 			c = record.Change{Name: texts.Key(), Action: record.Put, Text: texts.Value()}
 			moreTexts = texts.Next()
-		case len(receipts) > 0:
-			r := receipts[0]
-			c, receipts = record.Change{Name: oncePrefix + r.Key, Action: record.Receipt, Amount: r.Expires, Text: r.Digest}, receipts[1:]
-		default:
-			return c, false
+			return c, true
 		}
-		return c, true
+		if r := receipts(); r != nil {
+			return record.Change{Name: oncePrefix + r.Key, Action: record.Receipt, Amount: r.Expires, Text: r.Digest}, true
+		}
+		return c, false
 	}
 }
 
@@ -179,6 +181,9 @@ func (p *participant) freezeTxns() []func() *record.Record {
 		if t.hasVoted() {
 			vote := p.voteOf(t)
 			makers = append(makers, func() *record.Record { return vote })
+			if t.givenUp {
+				makers = append(makers, func() *record.Record { return &record.Record{Kind: record.GiveUp, Txn: t.id} })
+			}
 			continue
 		}
 		makers = append(makers, func() *record.Record {

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
 )
 
 // A transaction is committed exactly when every participant has durably voted YES. So once PREPARE is
@@ -19,9 +20,24 @@ const (
 
 // resolution is a prepared participant's own asking of the others.
 type resolution struct {
-	unanswered []bus.Pin
-	lost       bool
-	rounds     int
+	voters []voter
+	rounds int
+}
+
+// voter is another participant whose vote counts, and what it has answered: nothing yet, Prepared or Lost.
+type voter struct {
+	pin    bus.Pin
+	answer bus.Standing
+}
+
+// awaited returns a voter without whose answer the transaction cannot be settled, or nil.
+func (t *txn) awaited() *voter {
+	for i := range t.resolution.voters {
+		if v := &t.resolution.voters[i]; v.answer == bus.Running || t.givenUp && v.answer != bus.Lost {
+			return v
+		}
+	}
+	return nil
 }
 
 func (p *participant) onResolve(r *request) {
@@ -46,16 +62,18 @@ func (p *participant) onResolve(r *request) {
 // never prepare; the question is whether it once did.
 func (p *participant) answerStale(r *request) {
 	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: p.standingOfUnknown(r.pin)}
-	if m.Failure = p.unavailable("it has restarted"); r.pin.Epoch == p.log.Epoch() {
+	if m.Failure = p.unavailable("it has restarted"); p.ownsTenure(r.pin) {
 		m.Failure = p.unavailable("it lost touch with the coordinator")
 	}
 	to := p.replyTo(r)
 	p.prove(func() { p.port.Send(to, m) })
 }
 
+// standingOfUnknown holds only with a proof of ownership. A pin from a later epoch then shows that the log has lost
+// its end. Without one it may show that this owner has been replaced, and the append that is tried for it fences it.
 func (p *participant) standingOfUnknown(pin bus.Pin) bus.Standing {
 	switch {
-	case !p.cfg.Durable && pin.Epoch != p.log.Epoch():
+	case !p.cfg.Durable && pin.Epoch != p.log.Epoch(), !p.ownsLog(pin), pin.Epoch > p.log.Epoch(), pin.Mark > p.log.Mark():
 		return bus.Lost
 	case p.forgotten > pin.Mark:
 		return bus.TooOld
@@ -68,7 +86,12 @@ func (p *participant) startResolving(t *txn) {
 	if t.resolution != nil || t.onePhase() {
 		return
 	}
-	t.resolution = &resolution{unanswered: p.others(t)}
+	t.resolution = &resolution{}
+	for _, pin := range p.others(t) {
+		if node.Decides(pin) {
+			t.resolution.voters = append(t.resolution.voters, voter{pin: pin})
+		}
+	}
 	p.keepResolving(t)
 	p.watch(t)
 }
@@ -82,34 +105,74 @@ func (p *participant) keepResolving(t *txn) {
 		return // its own vote must be durable before it can count
 	}
 	r := t.resolution
-	for i := range r.unanswered {
-		pins := r.unanswered[i : i+1]
-		p.port.Request(p.subjects.Ops(pins[0].Branch), &bus.Message{Kind: bus.KindResolve, Txn: t.id, Pins: pins})
+	for i := range r.voters {
+		if v := &r.voters[i]; p.lost(t, v.pin) {
+			v.answer = bus.Lost
+			p.giveUp(t)
+		}
 	}
-	if r.rounds++; r.rounds > doubtAfter && len(r.unanswered) > 0 {
-		p.markInDoubt(t, &bus.Failure{Branch: r.unanswered[0].Branch})
+	if p.conclude(t) {
+		return
 	}
+	// One that has answered is asked again: it may have heard since from a participant that this one cannot reach.
+	for _, v := range r.voters {
+		to, pins := p.subjects.Ops(v.pin.Branch), []bus.Pin{v.pin}
+		if t.givenUp && v.answer != bus.Lost {
+			p.port.Request(to, &bus.Message{Kind: bus.KindAbort, Txn: t.id, Standing: bus.Lost, Pins: pins})
+		}
+		p.port.Request(to, &bus.Message{Kind: bus.KindResolve, Txn: t.id, Pins: pins})
+	}
+	if r.rounds++; r.rounds > doubtAfter {
+		p.markInDoubt(t, &bus.Failure{Branch: t.awaited().pin.Branch})
+	}
+}
+
+// conclude settles a transaction if no answer is awaited, and reports whether it did.
+func (p *participant) conclude(t *txn) bool {
+	switch {
+	case t.awaited() != nil:
+		return false
+	case t.givenUp:
+		p.abort(t, bus.Lost)
+	default:
+		p.commit(t)
+	}
+	return true
 }
 
 func (p *participant) onAnswer(t *txn, from string, standing bus.Standing) {
 	if t == nil || t.resolution == nil || t.state != prepared {
 		return
 	}
-	r := t.resolution
-	at := slices.IndexFunc(r.unanswered, func(pin bus.Pin) bool { return pin.Branch == from })
-	switch {
-	case standing == bus.Committed:
+	at := slices.IndexFunc(t.resolution.voters, func(v voter) bool { return v.pin.Branch == from })
+	if at < 0 {
+		return
+	}
+	switch v := &t.resolution.voters[at]; standing {
+	case bus.Committed:
 		p.commit(t)
-	case standing == bus.Aborted || standing == bus.TooOld:
+	case bus.Aborted, bus.TooOld:
 		// A commit is forgotten only after every participant has logged it, and this one has not.
 		p.abort(t, bus.Aborted)
-	case at >= 0 && (standing == bus.Prepared || standing == bus.Lost):
-		r.unanswered, r.lost = slices.Delete(r.unanswered, at, at+1), r.lost || standing == bus.Lost
-		if len(r.unanswered) == 0 && r.lost {
-			p.abort(t, bus.Lost)
-		} else if len(r.unanswered) == 0 {
-			p.commit(t)
+	case bus.Prepared, bus.Lost:
+		v.answer = max(v.answer, standing)
+		if standing == bus.Lost {
+			p.giveUp(t)
 		}
+		p.conclude(t)
+	default:
+	}
+}
+
+// onDoubt hears that the coordinator cannot reach a participant. This branch may, and then knows more than it does.
+func (p *participant) onDoubt(r *request) {
+	switch t := r.txn; {
+	case t == nil:
+	case t.hasVoted():
+		p.startResolving(t)
+		p.markInDoubt(t, r.Failure)
+	case !t.holdsLocks():
+		p.answer(t, t.peer.inbox)
 	}
 }
 
@@ -146,7 +209,7 @@ func (p *participant) failWaitersOf(t *txn) {
 // here from now on. Then either one has committed, or one is still undecided, or none ever will.
 func (p *participant) onInquire(relay string, m *bus.Message) {
 	pin, ok := m.PinOf(p.cfg.Name)
-	if !ok || m.About.N == 0 || m.About.Session == 0 || p.superseded(pin) {
+	if !ok || m.About.N == 0 || m.About.Session == 0 {
 		return
 	}
 	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(pin)}

@@ -3,11 +3,11 @@ package branch
 import (
 	"cmp"
 	"context"
-	"fmt"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/branch/internal/stream"
+	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -32,45 +32,44 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 		return nil, err
 	}
 	log, err := stream.New(cmp.Or(cfg.LogConn, conn), stream.Config{
-		Branch: cfg.Name, Prefix: cfg.Prefix, Subjects: subjects, Replicas: cfg.Replicas, Domain: cfg.Domain,
+		Branch: cfg.Name, Prefix: cfg.Prefix, Subjects: subjects, Place: jsapi.Place{Domain: cfg.Domain, APIPrefix: cfg.APIPrefix},
+		Replicas: cfg.Replicas, MaxBytes: cfg.MaxBytes, Alone: cfg.Sole, Starting: cfg.AwaitJetStream,
 	})
 	if err != nil {
 		return nil, err
 	}
-	switch {
-	case cfg.Durable && !cfg.AwaitJetStream:
-		err = log.Check(ctx)
-	case !cfg.Durable && !cfg.Sole:
-		err = log.CheckAbsent(ctx)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("branch %s cannot start: %w", cfg.Name, err)
-	}
-	if !cfg.Durable && !cfg.Sole {
-		if err := checkVacant(ctx, conn, subjects, cfg.Name); err != nil {
-			return nil, err
-		}
+	if err := checkStart(ctx, conn, log, subjects, &cfg); err != nil {
+		log.Close()
+		return nil, err
 	}
 
 	var m node.Branch
-	worker, err := stream.StartWorker(log, func(result node.LogResult) {
-		runner.Post(func(now node.Now) { m.LogDone(now, result) })
-	})
-	if err != nil {
-		return nil, err
+	release := log.Close
+	if cfg.Durable {
+		worker, err := stream.StartWorker(log, func(result node.LogResult) {
+			runner.Post(func(now node.Now) { m.LogDone(now, result) })
+		})
+		if err != nil {
+			release()
+			return nil, err
+		}
+		env.Log = worker.Submit
+		release = func() {
+			worker.Stop()
+			log.Close()
+		}
 	}
-	env.Log = worker.Submit
 	if m, err = NewMachine(cfg, env); err == nil {
 		err = runner.Start(m, subjects)
 	}
 	if err != nil {
-		worker.Stop()
+		release()
 		return nil, err
 	}
 	s := &Server{runner: runner, done: make(chan struct{})}
 	go func() {
 		<-runner.Done()
-		worker.Stop()
+		release()
 		close(s.done)
 	}()
 	if err := runner.Await(ctx); err != nil {

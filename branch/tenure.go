@@ -29,6 +29,9 @@ type tenure struct {
 	owner  *bus.Node // another process that owns the branch, while it is heard from
 	silent int       // ticks since a word from an owner, or from a better claimant
 
+	// known is the log that the branch was last known to be served from. The process takes it over with no other.
+	known uint64
+
 	deadline time.Duration // of claiming, of a courtesy, or of giving way
 	next     bus.Role      // Standby or Leaving while giving way; otherwise zero
 	courtesy bool          // a better claimant was waiting for the log too, and gets a moment to go first
@@ -51,13 +54,17 @@ func (m *machine) become(role bus.Role) {
 	m.self.Role, m.p, m.loader, m.next, m.silent, m.courtesy = role, nil, nil, 0, 0, false
 	if role == bus.Loading {
 		m.p = newParticipant(&m.site)
-		m.loader = journal.NewLoader(m.device, m.p, m.env.Rand.Uint64())
+		// In a cluster that is starting, a stand-in cannot tell a branch that is new from one whose data is elsewhere.
+		existing := m.known != 0 || m.cfg.AwaitJetStream && m.cfg.Rank > 0
+		m.loader = journal.NewLoader(m.device, m.p, journal.Claim{Writer: m.env.Rand.Uint64() | 1, Known: m.known, Existing: existing})
 	}
 	m.showPresence(0)
 }
 
 func (m *machine) own() {
 	m.self.Role, m.self.Epoch, m.owner, m.stalled = bus.Owner, m.p.log.Epoch(), nil, false
+	m.self.Log, m.known = m.p.log.Log(), m.p.log.Log()
+	m.lookWanted = true
 	m.env.Logger.Info("serving", "branch", m.cfg.Name, "epoch", m.self.Epoch, "keys", m.p.store.Len())
 	m.p.open()
 	m.eager.Start(m.now)
@@ -77,10 +84,13 @@ func (m *machine) onPresence(n *bus.Node, echo bool) {
 	case n.Instance == m.self.Instance || m.self.Role == bus.Leaving:
 	case !n.Durable || !m.cfg.Durable:
 		m.onDuplicate(n, echo)
+	case m.self.Role == bus.Owner && n.Role == bus.Owner && n.Log != 0 && n.Log != m.self.Log:
+		m.onTwin(n, echo)
 	case m.self.Role == bus.Owner:
 		m.onRival(n)
 	case n.Role == bus.Owner:
 		m.owner, m.silent = n, 0
+		m.known = cmp.Or(n.Log, m.known)
 		if m.self.Rank >= n.Rank {
 			m.holdBack()
 		} else if m.p == nil {
@@ -179,7 +189,7 @@ func (m *machine) advance() time.Duration {
 			// Coordinators prefer the higher epoch, so a restart is noticed at once. Branches only compare
 			// it for equality.
 			m.p = newParticipant(&m.site)
-			m.p.log = journal.Memory(uint64(m.self.Started)&^0xffff | m.self.Instance&0xffff)
+			m.p.log = journal.Memory(m.now, uint64(max(m.self.Started, node.FirstMemoryEpoch))&^0xffff|m.self.Instance&0xffff)
 			m.own()
 		case m.cfg.Rank > 0:
 			m.become(bus.Standby)
@@ -206,9 +216,7 @@ func (m *machine) advance() time.Duration {
 			}
 			return node.Never
 		}
-		m.p.log = m.loader.Take(journal.Snapshots{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze})
-		m.p.log.Sync(m.own)
-		m.loader = nil
+		m.claim()
 	}
 	if m.p == nil || m.self.Role == bus.Owner {
 		return node.Never
@@ -221,6 +229,18 @@ func (m *machine) advance() time.Duration {
 	}
 	m.checkLog()
 	return m.p.log.Pump(m.now)
+}
+
+// claim sends the append that fences any former owner.
+func (m *machine) claim() {
+	empty, renewed := m.loader.Empty(), m.loader.Renewed()
+	m.learn(m.loader.Info())
+	m.p.log = m.loader.Take(m.now, journal.Snapshots{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze})
+	m.p.log.Sync(func() {
+		m.own()
+		m.announceLog(empty, renewed)
+	})
+	m.loader = nil
 }
 
 func (m *machine) checkLog() {

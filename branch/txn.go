@@ -57,11 +57,12 @@ type txn struct {
 	pins []bus.Pin
 	mark uint64
 
-	// How a failed or ended transaction answers. While unproved, the answer must wait for the log:
-	// it could come from an owner that has been replaced.
+	// How a failed or ended transaction answers.
 	standing bus.Standing
 	failure  *bus.Failure
-	unproved bool
+	// Until proved catches up with claims, an answer must wait for the log: it could come from an owner that has
+	// been replaced.
+	claims, proved uint32
 
 	watched    bool
 	wound      *bus.Failure
@@ -69,9 +70,13 @@ type txn struct {
 	resolution *resolution
 	loggedAt   []string // the participants known to have logged a commit whose coordinator is gone
 
+	givenUp     bool     // see loss.go
+	forgottenAt []string // the participants that an operator has forgotten
+
 	// A plain-text transaction has no coordinator to check its limits.
 	usage      *limits.Usage
 	plainBytes int
+	votedAt    time.Duration
 }
 
 // access is a transaction's lock on one key, and its tentative value of it.
@@ -87,7 +92,8 @@ type access struct {
 	amount int64
 	text   string
 
-	// Under an escrow lock the balance is unknown, and these stand in for it.
+	// Under an escrow lock the balance is unknown, and these stand in for it. For an idempotency key, peak is
+	// its lifetime.
 	delta, peak int64
 	reserved    bool
 }
@@ -113,6 +119,9 @@ func compareAge(a, b *txn) int {
 func (t *txn) holdsLocks() bool { return t.state < committed }
 
 func (t *txn) hasVoted() bool { return t.state == voting || t.state == prepared }
+
+// needProof makes the answers from now on wait until the log has shown that this process is still the owner.
+func (t *txn) needProof() { t.claims++ }
 
 // onePhase reports whether this branch is the only participant, so that its vote is the commit.
 func (t *txn) onePhase() bool { return len(t.pins) == 1 }

@@ -4,7 +4,6 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/branch/internal/record"
-	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 )
 
@@ -13,16 +12,21 @@ import (
 func (p *participant) prepare(t *txn, voted func()) {
 	for _, a := range t.keys {
 		if a.kind == bus.Account && a.dirty && a.amount < 0 {
-			t.state, t.standing, t.unproved = failed, bus.Aborted, true
-			t.failure = &bus.Failure{Cause: bus.Negative, Branch: p.cfg.Name, Name: a.claim.Name}
+			t.voteNo(&bus.Failure{Cause: bus.Negative, Branch: p.cfg.Name, Name: a.claim.Name})
 			return
 		}
 	}
-	t.state, t.mark = voting, p.log.Mark()+1
-	p.undecided++
+	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
-		p.write(p.voteOf(t))
+		vote := p.encode(p.voteOf(t))
+		if p.log.Limited() && !p.log.Admits(p.now, len(vote), p.grows(t)) {
+			t.voteNo(p.unavailable("its log has no room for this: " + p.roomAdvice()))
+			return
+		}
+		p.log.Add(p.now, vote)
 	}
+	t.state = voting
+	p.undecided++
 	p.log.Sync(func() {
 		if t.state == voting {
 			if t.state = prepared; t.onePhase() {
@@ -31,6 +35,28 @@ func (p *participant) prepare(t *txn, voted func()) {
 		}
 		voted()
 	})
+}
+
+func (t *txn) voteNo(why *bus.Failure) {
+	t.state, t.standing, t.failure = failed, bus.Aborted, why
+	t.needProof()
+}
+
+// grows reports whether the transaction would leave the branch with more to keep.
+func (p *participant) grows(t *txn) bool {
+	growth := 0
+	for _, a := range t.keys {
+		if !a.dirty || a.stored {
+			continue
+		}
+		if text, ok := p.store.Texts.Get(a.claim.Name); ok {
+			growth -= len(a.claim.Name) + len(text)
+		}
+		if a.kind != bus.Absent || strings.HasPrefix(a.claim.Name, oncePrefix) {
+			growth += len(a.claim.Name) + len(a.text)
+		}
+	}
+	return growth > 0
 }
 
 func (p *participant) voteOf(t *txn) *record.Record {
@@ -53,7 +79,7 @@ func (p *participant) changeOf(a *access) record.Change {
 	case a.reserved:
 		c.Action, c.Amount, c.Peak = record.Add, a.delta, a.peak
 	case strings.HasPrefix(c.Name, oncePrefix):
-		c.Action, c.Amount, c.Text = record.Receipt, a.amount, a.text
+		c.Action, c.Amount, c.Peak, c.Text = record.Receipt, a.amount, a.peak, a.text
 	case a.kind == bus.Text:
 		c.Action, c.Text = record.Put, a.text
 	case a.kind == bus.Absent:
@@ -78,7 +104,7 @@ func (p *participant) applyChange(c *record.Change) {
 	case record.Remove:
 		p.store.Texts.Delete(c.Name)
 	case record.Receipt:
-		p.store.Receipts.Add(store.Receipt{Key: strings.TrimPrefix(c.Name, oncePrefix), Digest: c.Text, Expires: c.Amount})
+		p.store.Receipts.Add(receiptOf(c, c.Amount))
 	case record.Hold:
 	}
 }
@@ -86,10 +112,15 @@ func (p *participant) applyChange(c *record.Change) {
 // write adds a record to the log, unless there is none or it is being replayed.
 func (p *participant) write(rec *record.Record) {
 	if p.log != nil && p.log.Durable() {
-		p.writer.Reset()
-		rec.Write(p.writer)
-		p.log.Add(p.now, p.writer.Data())
+		p.log.Add(p.now, p.encode(rec))
 	}
+}
+
+// encode returns a record's bytes, which are valid until the next call.
+func (p *participant) encode(rec *record.Record) []byte {
+	p.writer.Reset()
+	rec.Write(p.writer)
+	return p.writer.Data()
 }
 
 // commit applies a transaction that has voted, and releases its locks. Nobody need wait for the commit
@@ -101,9 +132,12 @@ func (p *participant) commit(t *txn) {
 			continue
 		}
 		wrote = true
-		if c := p.changeOf(a); a.stored {
+		switch c := p.changeOf(a); {
+		case a.stored:
 			p.store.Accounts.Add(a.slot, c.Amount)
-		} else {
+		case c.Action == record.Receipt:
+			p.commitReceipt(&c)
+		default:
 			p.applyChange(&c)
 		}
 	}
@@ -127,7 +161,8 @@ func (p *participant) commit(t *txn) {
 func (p *participant) abort(t *txn, standing bus.Standing) {
 	p.write(&record.Record{Kind: record.Abort, Txn: t.id})
 	p.release(t, ended)
-	t.standing, t.values, t.unproved = standing, nil, true
+	t.standing, t.values = standing, nil
+	t.needProof()
 }
 
 // refuse rolls back a transaction that has not voted, for good. Its writes were only ever tentative, so
@@ -159,7 +194,12 @@ func (p *participant) release(t *txn, final state) {
 // onCommit hears that every participant has voted YES. The acknowledgement says that this branch will
 // never ask about the transaction again, so it waits for the log.
 func (p *participant) onCommit(r *request, quietly bool) {
-	if t := r.txn; t != nil && t.hasVoted() && !t.onePhase() {
+	switch t := r.txn; {
+	case t == nil || !t.hasVoted() || t.onePhase():
+	case t.givenUp && r.from == r.Txn.Coord:
+		p.startResolving(t) // only another participant can still make it commit
+		return
+	default:
 		p.commit(t)
 	}
 	to := p.replyTo(r)
@@ -177,6 +217,7 @@ func (p *participant) acknowledge(r *request, to string) {
 
 // onAbort hears that the transaction can never commit. It needs no answer: if it is lost, the
 // coordinator's next heartbeat says the same. One that overtakes its operations leaves a record.
+// With the standing Lost it says only that a participant's vote is lost.
 func (p *participant) onAbort(r *request) {
 	t := r.txn
 	if t == nil {
@@ -186,11 +227,11 @@ func (p *participant) onAbort(r *request) {
 	case t == nil:
 	case t.state <= failed:
 		p.refuse(t, r.Failure)
-	case t.hasVoted() && !t.onePhase():
-		standing := bus.Aborted
-		if r.Standing == bus.Lost {
-			standing = bus.Lost
-		}
-		p.abort(t, standing)
+	case !t.hasVoted() || t.onePhase():
+	case r.Standing == bus.Lost:
+		p.giveUp(t)
+		p.startResolving(t)
+	default:
+		p.abort(t, bus.Aborted)
 	}
 }

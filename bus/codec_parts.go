@@ -76,17 +76,34 @@ func readRow(r *pack.Reader) Row {
 	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text()}
 }
 
+// optional returns how many fields a tuple has whose last is left out if it is zero.
+func optional[T comparable](fields int, last T) int {
+	var zero T
+	if last == zero {
+		return fields - 1
+	}
+	return fields
+}
+
 func writePin(w *pack.Writer, p *Pin) {
-	w.Array(4)
+	w.Array(optional(5, p.Log))
 	w.Text(p.Branch)
 	w.Uint(p.Epoch)
 	w.Uint(p.Link)
 	w.Uint(p.Mark)
+	if p.Log != 0 {
+		w.Uint(p.Log)
+	}
 }
 
 func readPin(r *pack.Reader) Pin {
-	defer r.Skip(r.Tuple(4))
-	return Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint(), Mark: r.Uint()}
+	extra := r.Tuple(4)
+	p := Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint(), Mark: r.Uint()}
+	if extra > 0 {
+		p.Log = r.Uint()
+		r.Skip(extra - 1)
+	}
+	return p
 }
 
 func writeFailure(w *pack.Writer, f *Failure) {
@@ -120,7 +137,7 @@ func readProgress(r *pack.Reader) *Progress {
 }
 
 func writeNode(w *pack.Writer, n *Node) {
-	w.Array(8)
+	w.Array(optional(9, n.Via))
 	writePin(w, &n.Pin)
 	w.Byte(uint8(n.Role))
 	w.Byte(uint8(n.Policy))
@@ -129,12 +146,20 @@ func writeNode(w *pack.Writer, n *Node) {
 	w.Uint(n.Instance)
 	w.Uint(n.Rank)
 	w.Text(n.Trouble)
+	if n.Via != "" {
+		w.Text(n.Via)
+	}
 }
 
 func readNode(r *pack.Reader) Node {
-	defer r.Skip(r.Tuple(8))
-	return Node{Pin: readPin(r), Role: Role(r.Byte()), Policy: Policy(r.Byte()), Durable: r.Bool(), Started: r.Int(),
+	extra := r.Tuple(8)
+	n := Node{Pin: readPin(r), Role: Role(r.Byte()), Policy: Policy(r.Byte()), Durable: r.Bool(), Started: r.Int(),
 		Instance: r.Uint(), Rank: r.Uint(), Trouble: r.Text()}
+	if extra > 0 {
+		n.Via = readName(r)
+		r.Skip(extra - 1)
+	}
+	return n
 }
 
 func writeQueue(w *pack.Writer, q *Queue) {

@@ -58,6 +58,7 @@ func drawMessage(t *rapid.T) Message {
 	}
 	for i := range m.Nodes {
 		name(&m.Nodes[i].Branch)
+		name(&m.Nodes[i].Via)
 	}
 	for _, q := range m.Queues {
 		for _, parties := range [][]Party{q.Holders, q.Waiters} {

@@ -59,6 +59,7 @@ type Pin struct {
 	Epoch  uint64
 	Link   uint64
 	Mark   uint64 // a position in the branch's log from before the transaction could vote
+	Log    uint64 // the identity of that log, within which Epoch and Mark count; zero in memory, or if not known
 }
 
 // Node describes a coordinator, or a process that serves a branch or stands by for it.
@@ -71,6 +72,7 @@ type Node struct {
 	Instance uint64 // tells the processes of one branch apart
 	Rank     uint64 // a lower rank has the better claim to a branch; a coordinator's count of branches
 	Trouble  string // why the branch cannot serve; empty if it can
+	Via      string // in a view: a coordinator that can reach this branch, if the sender cannot
 }
 
 // Progress tells which of a sender's numbered transactions have finished for good: all up to High

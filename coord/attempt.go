@@ -36,6 +36,8 @@ type attempt struct {
 
 	parked   bool // the latest request has not gone out
 	parkedAt time.Duration
+	staged   bool  // the participants in memory are voting, and the durable ones have yet to be asked
+	lostAt   *part // its vote is lost, and the other participants are being asked to give up
 
 	why      *bus.Failure // the wish to abort it, while voting
 	stuck    bool         // a participant whose vote is missing is down
@@ -129,6 +131,8 @@ func (m *machine) launch(a *attempt) {
 	a.deal(t.ops)
 	end := bus.EndOpen
 	switch {
+	case prepare && a.mixed():
+		a.staged = true
 	case prepare:
 		a.phase, end = voting, bus.EndPrepare
 	case t.end == bus.EndCommit && (len(t.ops) == 0 || len(a.parts) == 1):
@@ -137,10 +141,38 @@ func (m *machine) launch(a *attempt) {
 	for i := range a.parts {
 		p := &a.parts[i]
 		p.count += uint64(len(p.ops))
-		p.end, p.pending = end, len(p.ops) > 0 || end != bus.EndOpen
+		p.end = end
+		if a.staged && node.InMemory(p.pin) {
+			p.end = bus.EndPrepare
+		}
+		p.pending = len(p.ops) > 0 || p.end != bus.EndOpen
 	}
 	m.sendRequests(a, t.size)
 	m.evaluate(a)
+}
+
+// mixed reports whether some participants are durable, and some in memory. A vote in memory can be lost, and the
+// outcome must not depend on one. So those vote first, while the attempt can still simply be aborted. The durable ones
+// are asked only when all have said YES, and their votes alone decide.
+func (a *attempt) mixed() bool {
+	for i := 1; i < len(a.parts); i++ {
+		if node.InMemory(a.parts[i].pin) != node.InMemory(a.parts[0].pin) {
+			return true
+		}
+	}
+	return false
+}
+
+// followUp ends a request whose operations are all done, at the participants that it has left open.
+func (m *machine) followUp(a *attempt, next phase, end bus.End) {
+	for i := range a.parts {
+		if p := &a.parts[i]; p.end == bus.EndOpen {
+			p.ops, p.end = nil, end
+			p.pending, p.received = true, false
+		}
+	}
+	a.phase, a.staged = next, false
+	m.sendRequests(a, 0)
 }
 
 // deal gives each part its operations of a new request. The parts share two lists, in a run for each.
@@ -174,6 +206,8 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 			// The cluster is still forming.
 			a.parked, m.early = true, append(m.early, a)
 			return nil
+		case l == nil && m.knowsOf(name):
+			return node.Unavailable(name, node.NotHeard)
 		case l == nil:
 			return &bus.Failure{Cause: bus.UnknownBranch, Branch: name}
 		case l.down() != "":
@@ -251,6 +285,9 @@ func (m *machine) sendPending(a *attempt) {
 			subject, msg.Kind = p.link.upkeep, bus.KindForget
 		case a.phase == committing:
 			msg.Kind = bus.KindCommit
+		case a.lostAt != nil:
+			m.port.Request(subject, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Standing: bus.Lost, Pins: msg.Pins})
+			msg.Kind = bus.KindResolve
 		case a.why != nil:
 			msg.Kind = bus.KindResolve
 		case p.received:
@@ -261,8 +298,8 @@ func (m *machine) sendPending(a *attempt) {
 				msg.Age, msg.Retry = a.txn.age, a.txn.retry
 			}
 			if p.end == bus.EndPrepare {
-				if all == nil {
-					all = a.pins()
+				if all == nil || a.staged {
+					all = a.pinsFor(p)
 				}
 				msg.Ref, msg.Pins = a.txn.ref, all
 			}
@@ -271,10 +308,14 @@ func (m *machine) sendPending(a *attempt) {
 	}
 }
 
-func (a *attempt) pins() []bus.Pin {
-	pins := make([]bus.Pin, len(a.parts))
+// pinsFor returns the participants as a PREPARE names them to one: see node.Decides.
+func (a *attempt) pinsFor(to *part) []bus.Pin {
+	pins, mixed := make([]bus.Pin, len(a.parts)), a.mixed()
 	for i := range a.parts {
 		pins[i] = a.parts[i].pin
+		if mixed && node.InMemory(pins[i]) && &a.parts[i] != to {
+			pins[i].Link = 0
+		}
 	}
 	return pins
 }

@@ -15,6 +15,7 @@ import (
 type cluster struct {
 	links map[string]*link
 	peers map[string]*peer
+	roster
 
 	// view grows whenever a link changes. Clients are told, and say with each request what they know.
 	view, published uint64
@@ -34,11 +35,14 @@ type link struct {
 	heardAt     time.Duration
 	askedAt     time.Duration
 	parked      []*attempt
+	forgotten   bool // it will never answer, and is no longer among the links
+	replaced    bool // it has come back with another log
 }
 
 // peer is another coordinator, which clients may like to know of.
 type peer struct {
-	branches uint64 // how many it can reach
+	branches uint64   // how many it can reach
+	reached  []string // which, unless it is of a release that does not say
 	silent   int
 }
 
@@ -52,23 +56,29 @@ func (l *link) down() string {
 	return l.Trouble
 }
 
-func (m *machine) reachable() (n uint64) {
-	for _, l := range m.links {
+// reachable returns the branches that can be used, in order.
+func (m *machine) reachable() (names []string) {
+	for name, l := range m.links {
 		if l.down() == "" {
-			n++
+			names = append(names, name)
 		}
 	}
-	return n
+	slices.Sort(names)
+	return names
 }
 
 // beat asks branches for their status. With progress it also lets them forget what has finished.
 func (m *machine) beat(subject string, progress *bus.Progress) {
 	self := bus.Node{Pin: bus.Pin{Branch: m.name}, Policy: m.cfg.Deadlock, Started: m.env.Start.Wall}
+	var reached []bus.Pin
 	if progress != nil {
-		self.Rank = m.reachable()
+		for _, name := range m.reachable() {
+			reached = append(reached, bus.Pin{Branch: name})
+		}
+		self.Rank, self.Trouble = uint64(len(reached)), m.mix()
 	}
 	m.beats++
-	m.port.Send(subject, &bus.Message{Kind: bus.KindBeat, Seq: m.beats, Nodes: []bus.Node{self}, Progress: progress})
+	m.port.Send(subject, &bus.Message{Kind: bus.KindBeat, Seq: m.beats, Nodes: []bus.Node{self}, Progress: progress, Pins: reached})
 }
 
 func (m *machine) progress() *bus.Progress {
@@ -87,12 +97,18 @@ func (m *machine) onPeer(from string, msg *bus.Message) {
 	case msg.Kind == bus.KindBye:
 		delete(m.peers, from)
 	case msg.Kind == bus.KindBeat && len(msg.Nodes) == 1:
-		m.peers[from] = &peer{branches: msg.Nodes[0].Rank}
+		p := &peer{branches: msg.Nodes[0].Rank}
+		for _, pin := range msg.Pins {
+			p.reached = append(p.reached, pin.Branch)
+		}
+		m.peers[from] = p
+	case msg.Kind == bus.KindForget:
+		m.onForgotten(msg.Pins)
 	}
 }
 
 func (m *machine) onAnnouncement(from string, msg *bus.Message) {
-	if l := m.links[from]; len(msg.Nodes) == 1 && (l == nil || l.Epoch != msg.Nodes[0].Epoch) {
+	if l := m.links[from]; len(msg.Nodes) == 1 && (l == nil || !node.SameOwner(l.Pin, msg.Nodes[0].Pin)) {
 		m.beat(m.subjects.BranchUpkeep(from), nil)
 	}
 }
@@ -107,12 +123,16 @@ func (m *machine) onStatus(from string, msg *bus.Message) {
 		l = &link{ops: m.subjects.Ops(from), upkeep: m.subjects.BranchUpkeep(from), askedAt: -node.Tick}
 		m.links[from] = l
 	}
-	sameOwner := n.Epoch == l.Epoch && n.Instance == l.Instance
-	if sameOwner && msg.Seq <= l.seq || !sameOwner && n.Epoch <= l.Epoch && !l.suspected() {
+	sameOwner := node.SameOwner(n.Pin, l.Pin) && n.Instance == l.Instance
+	if sameOwner && msg.Seq <= l.seq || !sameOwner && !l.yieldsTo(&n) {
 		return // late, or from an owner that has been replaced
 	}
-	if n.Policy != m.cfg.Deadlock {
+	m.noteOwner(l, &n, msg.Pins)
+	switch {
+	case n.Policy != m.cfg.Deadlock:
 		n.Trouble = m.disagree(&n, sameOwner)
+	case !n.Durable && m.members[from]:
+		n.Trouble = hidesItsLog(from)
 	}
 	wasDown, moved := l.down(), !sameOwner || n.Link != l.Link
 	l.Node, l.seq = n, msg.Seq
@@ -124,6 +144,17 @@ func (m *machine) onStatus(from string, msg *bus.Message) {
 	if moved || l.down() != wasDown {
 		m.linkChanged(l)
 	}
+}
+
+// yieldsTo reports whether another owner takes the place of the link's. Epochs tell that only within one log.
+func (l *link) yieldsTo(n *bus.Node) bool {
+	switch {
+	case l.Epoch == 0 || l.suspected():
+		return true
+	case l.Durable != n.Durable || l.Log != n.Log && l.Log != 0 && n.Log != 0:
+		return l.Trouble != ""
+	}
+	return n.Epoch > l.Epoch
 }
 
 // disagree stops a newcomer whose policy is not the cluster's. Nodes that meet later only keep apart.
@@ -158,14 +189,14 @@ func (m *machine) linkChanged(l *link) {
 	for _, a := range slices.Clone(m.inOrder) {
 		p := a.partAt(l.Branch)
 		switch {
-		case p == nil || a.phase == voting && !p.pending:
+		case p == nil || p.link != l || a.phase == voting && !p.pending:
 		case a.phase > voting:
 			a.resend = node.Backoff{}
 		case l.down() != "":
 			m.interrupt(a, node.Unavailable(l.Branch, l.down()))
 		case a.parked && p.count == 0:
 			p.pin = l.Pin // nothing has been sent under the old one
-		case p.pin.Epoch != l.Epoch:
+		case !node.SameOwner(p.pin, l.Pin):
 			a.resend = node.Backoff{}
 			m.interrupt(a, node.Unavailable(l.Branch, "it has restarted"))
 		case p.pin.Link != l.Link:
@@ -182,6 +213,9 @@ func (m *machine) tickCluster() {
 		if l.silent++; l.silent == node.Patience+1 {
 			m.linkChanged(l)
 		}
+		if l.suspected() && m.registered.Lost(l.Pin) {
+			m.dropLink(l)
+		}
 	}
 	maps.DeleteFunc(m.peers, func(_ string, p *peer) bool {
 		p.silent++
@@ -196,15 +230,34 @@ func (m *machine) viewMessage() bus.Message {
 	nodes := make([]bus.Node, 0, len(m.links)+len(m.peers))
 	for _, l := range m.links {
 		nodes = append(nodes, bus.Node{Pin: l.Pin, Role: bus.Owner, Durable: l.Durable, Trouble: l.down()})
+		if l.suspected() {
+			nodes[len(nodes)-1].Via = m.via(l.Branch)
+		}
 	}
-	reachable := m.reachable()
+	for _, name := range m.unheardOf() {
+		nodes = append(nodes, bus.Node{Pin: bus.Pin{Branch: name}, Role: bus.Owner, Durable: true, Trouble: node.NotHeard, Via: m.via(name)})
+	}
+	reachable := uint64(len(m.reachable()))
 	for name, p := range m.peers {
 		if p.branches >= reachable && p.silent < 2 {
 			nodes = append(nodes, bus.Node{Pin: bus.Pin{Branch: name}})
 		}
 	}
 	slices.SortFunc(nodes, func(a, b bus.Node) int { return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.Branch, b.Branch)) })
-	return bus.Message{Kind: bus.KindView, View: m.view, Nodes: nodes}
+	return bus.Message{Kind: bus.KindView, View: m.view, Nodes: nodes, Failure: m.incomplete()}
+}
+
+// via returns another coordinator that reaches a branch, and as many others as any does, or "".
+func (m *machine) via(branch string) (best string) {
+	for name, p := range m.peers {
+		if p.silent >= 2 || !slices.Contains(p.reached, branch) {
+			continue
+		}
+		if best == "" || cmp.Or(cmp.Compare(m.peers[best].branches, p.branches), cmp.Compare(name, best)) < 0 {
+			best = name
+		}
+	}
+	return best
 }
 
 func (m *machine) publishView() {

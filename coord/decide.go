@@ -18,10 +18,13 @@ const (
 )
 
 func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
-	if msg.Failure == nil && p.pin.Epoch == p.link.Epoch {
+	if msg.Failure == nil && node.SameOwner(p.pin, p.link.Pin) {
 		m.heard(p.link)
 	}
 	switch {
+	case a.phase == voting && msg.Kind == bus.KindResult && p.standing == bus.Prepared:
+		m.onLaterAnswer(a, p, msg.Standing)
+		return
 	case !p.pending || a.parked || (msg.Kind == bus.KindDone) != (a.phase > voting):
 		return
 	case msg.Kind == bus.KindDone:
@@ -42,6 +45,15 @@ func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
 	}
 }
 
+// onLaterAnswer hears again from a participant that has voted. It may have settled the matter with the others.
+func (m *machine) onLaterAnswer(a *attempt, p *part, standing bus.Standing) {
+	settled := standing == bus.Committed || standing == bus.Aborted
+	if settled || p.pending && standing > bus.Aborted {
+		p.pending, p.standing, p.failure = false, standing, nil
+		m.evaluate(a)
+	}
+}
+
 func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
 	if msg.Kind == bus.KindWaiting {
 		news := msg.Failure != nil && (p.failure == nil || p.failure.Rival != msg.Failure.Rival)
@@ -54,8 +66,12 @@ func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
 		return
 	}
 	p.pending, p.standing, p.failure = false, msg.Standing, msg.Failure
-	if msg.Standing == bus.Prepared || msg.Standing == bus.Committed {
+	switch f := msg.Failure; {
+	case msg.Standing == bus.Prepared || msg.Standing == bus.Committed:
 		done = len(p.ops)
+	case f != nil && f.Cause.Answers() && f.Cause != bus.Negative && done == len(p.ops):
+		m.port.Malformed++
+		p.failure = node.Unavailable(p.pin.Branch, "it reports a failure, and no operation that failed")
 	}
 	if len(p.ops) > 0 {
 		p.done, p.values = done, msg.Values
@@ -127,6 +143,8 @@ func (m *machine) evaluate(a *attempt) {
 		m.giveUp(a, y.unsure)
 	case a.phase == voting:
 		m.commit(a)
+	case a.staged:
+		m.followUp(a, voting, bus.EndPrepare)
 	case !m.collect(a, len(t.ops)):
 		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: "one request may read 16 MiB"})
 	case a.phase == confirming:
@@ -134,12 +152,7 @@ func (m *machine) evaluate(a *attempt) {
 		m.conclude(t, bus.Committed, nil)
 	case t.end == bus.EndCommit:
 		// Every read has returned. Only now does it prove anything that each branch still holds its locks.
-		for i := range a.parts {
-			p := &a.parts[i]
-			p.ops, p.end, p.pending, p.received = nil, bus.EndConfirm, true, false
-		}
-		a.phase = confirming
-		m.sendRequests(a, 0)
+		m.followUp(a, confirming, bus.EndConfirm)
 	case t.end == bus.EndAbort:
 		m.abort(a, &bus.Failure{Cause: bus.Canceled})
 	default:
@@ -148,7 +161,7 @@ func (m *machine) evaluate(a *attempt) {
 }
 
 func (a *attempt) awaitsValues() bool {
-	return slices.ContainsFunc(a.parts, func(p part) bool { return p.pending && anyReads(p.ops) })
+	return slices.ContainsFunc(a.parts, func(p part) bool { return p.pending && p.standing == bus.Running && anyReads(p.ops) })
 }
 
 func anyReads(ops []bus.Op) bool {
@@ -205,7 +218,11 @@ func (m *machine) interrupt(a *attempt, why *bus.Failure) {
 
 // abort ends an attempt that can never commit. ABORT is sent once: the heartbeat covers its loss.
 func (m *machine) abort(a *attempt, f *bus.Failure) {
-	m.sendAborts(a, bus.Running)
+	for i := range a.parts {
+		if p := &a.parts[i]; p.count > 0 {
+			m.port.Send(p.link.ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Pins: []bus.Pin{p.pin}})
+		}
+	}
 	m.port.Answer(a.operator, bus.Aborted.String())
 	m.finish(a)
 	if t := a.txn; t.outcome == nil {
@@ -213,14 +230,6 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 			t.done, t.values = 0, nil
 		}
 		m.failed(t, f)
-	}
-}
-
-func (m *machine) sendAborts(a *attempt, standing bus.Standing) {
-	for i := range a.parts {
-		if p := &a.parts[i]; p.count > 0 {
-			m.port.Send(p.link.ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Standing: standing, Pins: []bus.Pin{p.pin}})
-		}
 	}
 }
 
@@ -236,11 +245,32 @@ func (m *machine) commit(a *attempt) {
 func (m *machine) giveUp(a *attempt, unsure *part) {
 	why := "it has forgotten commits this old"
 	if unsure.standing == bus.Lost {
-		why = "it keeps no log, and has restarted"
-		m.sendAborts(a, bus.Lost)
+		if m.spreadLoss(a) {
+			return
+		}
+		unsure = a.lostAt
+		why = "it has lost its log"
+		if node.InMemory(unsure.pin) {
+			why = "it keeps no log, and has restarted"
+		}
 	}
 	m.conclude(a.txn, bus.Unknown, node.Unavailable(unsure.pin.Branch, why))
 	m.startRound(a, forgetting)
+}
+
+// spreadLoss asks the participants that have voted YES to give up, and reports whether there are any. One of them may
+// have settled the matter with the lost one. Only when all have given up is it certain that none will commit.
+func (m *machine) spreadLoss(a *attempt) bool {
+	for i := range a.parts {
+		switch p := &a.parts[i]; {
+		case p.standing == bus.Lost && a.lostAt == nil:
+			a.lostAt = p
+		case p.standing == bus.Prepared:
+			p.pending = !p.link.forgotten
+		}
+	}
+	m.sendRequests(a, 0)
+	return a.awaitsAnswer()
 }
 
 // startRound sends COMMIT or FORGET to every participant, until each has acknowledged it.
@@ -248,7 +278,8 @@ func (m *machine) startRound(a *attempt, round phase) {
 	a.phase, a.stuck = round, false
 	for i := range a.parts {
 		a.parts[i].reset()
-		a.parts[i].pending = round == forgetting || len(a.parts) > 1 // a sole participant's vote was its commit
+		// A sole participant's vote was its commit.
+		a.parts[i].pending = (round == forgetting || len(a.parts) > 1) && !a.parts[i].link.forgotten
 	}
 	m.sendRequests(a, 0)
 	m.reviewRound(a)

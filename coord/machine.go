@@ -77,6 +77,10 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		sessions: map[uint64]*session{}, attempts: map[uint64]*attempt{}, aborts: map[string]uint64{},
 		detector: detect.New(env.Port, s),
 	}
+	m.members = map[string]bool{}
+	for _, branch := range cfg.Branches {
+		m.members[branch] = false
+	}
 	m.port.Identify(name, m.inbox)
 	m.tick.At = env.Start.Mono + node.Tick
 	m.eager.Start(env.Start)
@@ -226,13 +230,7 @@ func (m *machine) Inspect(now node.Now, _ bool) node.Report {
 		Commits: m.commits, Aborts: maps.Clone(m.aborts), Open: m.open, Remembered: m.unheard, Sessions: len(m.sessions),
 		Latency: m.latency,
 	}
-	for _, name := range slices.Sorted(maps.Keys(m.links)) {
-		if m.links[name].down() != "" {
-			r.Down = append(r.Down, name)
-		} else {
-			r.Up = append(r.Up, name)
-		}
-	}
+	m.describeBranches(&r)
 	for _, a := range m.attempts {
 		if a.stuck {
 			r.InDoubt++

@@ -86,7 +86,7 @@ func (m *machine) answerText(t *txn) {
 		if len(t.values) == 0 && anyReads(t.ops) {
 			lines = []string{"ERROR the values that were read have been lost"}
 		}
-	case f.Cause == bus.NotFound:
+	case f.Cause == bus.NotFound && t.done < len(t.ops):
 		last = script.NotFound(t.ops[t.done].Verb)
 	case f.Cause == bus.Repeat:
 		last = script.AlreadyCommitted

@@ -15,12 +15,15 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/register"
 	"github.com/txbus/txbus/internal/safe"
 )
 
@@ -42,6 +45,12 @@ type Config struct {
 	// Retention is how long a commit is remembered for a client that has fallen silent before it heard
 	// the outcome. Zero means ten minutes.
 	Retention time.Duration
+	// Domain or APIPrefix names the JetStream that has the register of durable branches, as in branch.Config.
+	Domain, APIPrefix string
+	// Branches names durable branches that must exist, besides those in the register.
+	Branches []string
+	// NoRegister tells that this NATS has no JetStream, so that Start need not ask.
+	NoRegister bool
 	// LocalCalls lets branches on the same connection, with the same setting, skip NATS.
 	LocalCalls bool
 	// Logger hears of trouble. Nil discards it.
@@ -58,6 +67,13 @@ func (c *Config) normalize() (bus.Subjects, error) {
 		return bus.Subjects{}, fmt.Errorf("unknown deadlock policy %s", c.Deadlock)
 	case c.MaxOpen < 0 || c.Retention < 0:
 		return bus.Subjects{}, errors.New("a limit or retention is negative")
+	}
+	c.Branches = slices.Clone(c.Branches)
+	for i, name := range c.Branches {
+		var err error
+		if c.Branches[i], err = bus.BranchName(name); err != nil {
+			return bus.Subjects{}, err
+		}
 	}
 	return bus.NewSubjects(c.Prefix)
 }
@@ -78,13 +94,44 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := runner.Start(m, m.subjects); err != nil {
+	if err := run(conn, runner, m); err != nil {
 		return nil, err
 	}
 	if err := runner.Await(ctx); err != nil {
 		return nil, err
 	}
 	return &Server{runner: runner, name: m.name}, nil
+}
+
+// run starts the machine, and has the register read for as long as it runs.
+func run(conn *nats.Conn, runner *node.Runner, m *machine) error {
+	if m.cfg.NoRegister {
+		return runner.Start(m, m.subjects)
+	}
+	api, err := jsapi.New(conn, jsapi.Place{Domain: m.cfg.Domain, APIPrefix: m.cfg.APIPrefix})
+	if err != nil {
+		return err
+	}
+	now := make(chan struct{}, 1)
+	m.unread = errors.New("it has yet to read the register")
+	m.reread = func() {
+		select {
+		case now <- struct{}{}:
+		default:
+		}
+	}
+	if err := runner.Start(m, m.subjects); err != nil {
+		api.Close()
+		return err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	go followRegister(ctx, register.New(api, m.cfg.Prefix), runner, m, now)
+	go func() {
+		<-runner.Done()
+		cancel()
+		api.Close()
+	}()
+	return nil
 }
 
 // Name returns the name in the coordinator's subjects and in its transactions' IDs.

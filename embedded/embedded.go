@@ -157,7 +157,10 @@ func (p *plan) nodes(cfg *Config) host.Config {
 	if !cfg.NoCoordinator {
 		nodes.Coordinator = &coord.Config{
 			Label: p.subdir, Prefix: cfg.Prefix, Deadlock: cfg.Deadlock, Retention: cfg.Retention,
-			LocalCalls: cfg.LocalCalls, Logger: cfg.Logger,
+			LocalCalls: cfg.LocalCalls, Logger: cfg.Logger, NoRegister: p.nats.StoreDir == "",
+		}
+		if p.privateLog {
+			nodes.Coordinator.Branches = p.servers
 		}
 	}
 	return nodes
@@ -169,6 +172,7 @@ type plan struct {
 	template   branch.Config
 	branches   []string
 	standbys   []string // the others' branches, the likeliest to come here first
+	servers    []string // the branches of a mesh, in order
 	subdir     string   // of the data directory
 	privateLog bool     // JetStream runs in a server of its own, outside the cluster
 }

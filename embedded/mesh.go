@@ -48,6 +48,10 @@ func (p *plan) join(mesh *Mesh) error {
 	if at < 0 {
 		return fmt.Errorf("branch %s is not among the servers", self)
 	}
+	for _, s := range mesh.Servers {
+		p.servers = append(p.servers, strings.ToUpper(s.Branch))
+	}
+	slices.Sort(p.servers)
 	me, others := mesh.Servers[at], slices.Concat(mesh.Servers[at+1:], mesh.Servers[:at])
 	p.branches, p.subdir = []string{self}, self
 	p.nats.Name, p.nats.Host, p.nats.Port, p.nats.RoutePort = self, "0.0.0.0", me.Port, me.routePort()

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/node"
 )
 
 // graceTime is how long after the console's start a branch that is down or unknown may still be starting too.
@@ -40,7 +41,8 @@ func (c *Console) checkBranch(ctx context.Context, name string) error {
 	if c.cfg.Branches != nil && !configured {
 		return unknownBranch(name, c.cfg.Branches)
 	}
-	heardOf, err := c.listBranches(ctx)
+	known, err := c.listBranches(ctx)
+	heardOf := Names(slices.DeleteFunc(slices.Clone(known), func(b client.Branch) bool { return configured && b.Trouble == node.NotHeard }))
 	if err != nil {
 		return nil // the transaction meets the same failure, and reports it
 	}
@@ -60,9 +62,11 @@ func (c *Console) checkBranch(ctx context.Context, name string) error {
 	return unknownBranch(name, heardOf)
 }
 
-func (c *Console) listBranches(ctx context.Context) ([]string, error) {
-	list, err := c.client.Branches(ctx)
-	return Names(list), err
+// listBranches does not wait long for a coordinator that cannot read the register, since its transactions can do without.
+func (c *Console) listBranches(ctx context.Context) ([]client.Branch, error) {
+	ctx, cancel := context.WithTimeout(ctx, graceTime)
+	defer cancel()
+	return c.client.Branches(ctx)
 }
 
 // Names returns the names of branches.

@@ -6,3 +6,11 @@ import "github.com/txbus/txbus/bus"
 func Unavailable(branch, why string) *bus.Failure {
 	return &bus.Failure{Cause: bus.Unavailable, Branch: branch, Detail: "branch " + branch + ": " + why}
 }
+
+// NotHeard is the trouble of a branch that a coordinator knows to exist, and has never heard from.
+const NotHeard = "it has not answered"
+
+// Mix returns the warning for branches in memory, beside durable ones.
+func Mix(inMemory string) string {
+	return "durable and in-memory branches are mixed: a restart of " + inMemory + " loses all that it holds, money moved there included; is --durable missing?"
+}

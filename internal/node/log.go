@@ -1,5 +1,7 @@
 package node
 
+import "time"
+
 // LogOp is what a branch asks of the stream that holds its log.
 type LogOp uint8
 
@@ -11,6 +13,10 @@ const (
 	LogRead
 	// LogTrim removes the entries before Seq.
 	LogTrim
+	// LogOpen comes before a replay. It makes the log and enters it in the register if need be, and describes it.
+	LogOpen
+	// LogLook describes the log, and changes nothing.
+	LogLook
 )
 
 // LogRequest is one request to a log.
@@ -20,6 +26,13 @@ type LogRequest struct {
 	Seq   uint64
 	Limit int
 	Data  []byte // not changed afterwards
+	// Log is the identity of the log that an append is for, which the register is to show.
+	Log uint64
+	// Sure asks that a read be answered by the stream's leader. Any other may be answered by a mirror, whose
+	// history need not be the stream's.
+	Sure bool
+	// Existing forbids an open to make a new log.
+	Existing bool
 }
 
 // LogEntry is one stored append.
@@ -33,12 +46,43 @@ type LogResult struct {
 	ID uint64
 	// Err is a failure that may pass. An append that fails may be stored all the same, then or later.
 	Err error
+	// Unanswered tells that Err is silence, and no refusal.
+	Unanswered bool
 	// Conflict tells that an append's condition did not hold.
 	Conflict bool
 	// Fatal tells that Err will not pass: the log is missing or unusable.
 	Fatal bool
-	// The rest answers a read. First and Last are the stream's bounds, at the time of the read or before.
-	// A stream that has never had an entry has Last zero.
-	Entries     []LogEntry
+
+	// Entries answers a read, and Sure tells that they are from the stream's leader.
+	Entries []LogEntry
+	Sure    bool
+	// First and Last are the stream's bounds, at the time of a read, open or look, or before. A stream that has never
+	// had an entry has Last zero. Idle is how long ago Last was stored, by JetStream's clock.
 	First, Last uint64
+	Idle        time.Duration
+	// Info answers an open or a look.
+	Info *LogInfo
+}
+
+// LogInfo is what JetStream and the register say of a log.
+type LogInfo struct {
+	// Log is the identity in the register, or zero if that has none. Unclaimed tells that no entry is known to have it
+	// yet, so that the stream may hold what is left of another log.
+	Log       uint64
+	Unclaimed bool
+	// Holes tells that entries are missing between the first and the last.
+	Holes bool
+	// Capacity is the size that the log can count on, MaxEntries the most entries that it may have, and MaxEntryBytes
+	// the most that one may hold. Zero is no limit. Limit names what sets Capacity.
+	Capacity      int64
+	MaxEntries    uint64
+	MaxEntryBytes int
+	Limit         string
+	// Hazard is why what is appended now could be lost, or "".
+	Hazard string
+	Roster Roster
+
+	// The rest is for people.
+	Report   LogReport
+	Problems []string
 }

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -15,6 +16,11 @@ type Report struct {
 	Uptime    time.Duration `json:"uptime_ns"`
 	Trouble   string        `json:"trouble,omitempty"`
 	Malformed uint64        `json:"malformed"`
+	// Problems make the cluster unhealthy, though the node goes on, and Warnings do not. Unsure tells that the node
+	// is still finding out, and should be asked again.
+	Problems []string `json:"problems,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
+	Unsure   bool     `json:"unsure,omitempty"`
 
 	Commits uint64            `json:"commits"`
 	Aborts  map[string]uint64 `json:"aborts,omitempty"` // by cause; coordinators only
@@ -34,7 +40,7 @@ type Report struct {
 	// Coordinators only.
 	Sessions int      `json:"sessions,omitempty"`
 	Up       []string `json:"up,omitempty"`   // the branches that it can use
-	Down     []string `json:"down,omitempty"` // the others that it has heard of
+	Down     []string `json:"down,omitempty"` // the others that it knows of
 
 	// Branches only.
 	Durable   bool   `json:"durable,omitempty"`
@@ -47,10 +53,29 @@ type Report struct {
 	LogBytes  uint64 `json:"log_bytes,omitempty"`
 	Snapshots uint64 `json:"snapshots,omitempty"`
 
+	// Owners of a durable branch only. Roster is the branches in its register.
+	Log    *LogReport `json:"log,omitempty"`
+	Roster []string   `json:"roster,omitempty"`
+
 	// With detail only. Truncated tells that there were more locks than fit in one NATS message.
 	Locks     []LockReport `json:"locks,omitempty"`
 	Truncated bool         `json:"truncated,omitempty"`
 }
+
+// LogReport describes a branch's log.
+type LogReport struct {
+	ID     string `json:"id"`
+	Stream string `json:"stream"`
+	// Replicas is how many copies it should have, and Current how many are up to date.
+	Replicas int   `json:"replicas"`
+	Current  int   `json:"replicas_current"`
+	Bytes    int64 `json:"bytes"`
+	// Room is how many more bytes JetStream would take, or -1 if no limit is known.
+	Room int64 `json:"room_bytes"`
+}
+
+// LogName returns a log's identity as people see it.
+func LogName(log uint64) string { return fmt.Sprintf("%016x", log) }
 
 // What a node says to an operator who aborts a transaction, besides a bus.Standing, and to its client.
 const (

@@ -13,12 +13,15 @@ import (
 	"runtime"
 	"time"
 
+	"github.com/docker/go-units"
+
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord"
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/host"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -33,6 +36,7 @@ type Flags struct {
 	Data          string        `placeholder:"DIR" help:"Embedded NATS: keep the branches' logs here. Without it, all is in memory."`
 	Durable       bool          `help:"External NATS: keep the branches' logs in its JetStream."`
 	Replicas      int           `placeholder:"N" help:"With --durable: copies of each log (default: 1 for a new log)."`
+	MaxBytes      Size          `placeholder:"SIZE" help:"With --durable: the size of each log's stream, such as 256MiB (default: no limit for a new log)."`
 	BranchOnly    bool          `help:"Run no coordinator in this process."`
 	LocalCalls    bool          `help:"Let the coordinator call branches in this process directly. Taps cannot see those calls."`
 	PrintBalances bool          `negatable:"" default:"${balances=false}" help:"Print a branch's non-zero accounts each time it commits a write."`
@@ -40,6 +44,19 @@ type Flags struct {
 	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
 	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
 	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between snapshots (default: 8 MiB)."`
+}
+
+// Size is a number of bytes. As in NATS, both 1KB and 1KiB are 1,024.
+type Size int64
+
+// UnmarshalText accepts a number, with or without a unit.
+func (s *Size) UnmarshalText(text []byte) error {
+	n, err := units.RAMInBytes(string(text))
+	if err != nil || n < 0 || n >= 1<<62 {
+		return fmt.Errorf("bad size %s: write bytes, or a number and a unit, such as 256MiB", safe.Brief(string(text)))
+	}
+	*s = Size(n)
+	return nil
 }
 
 // Setting is what a process needs besides its Flags.
@@ -59,8 +76,8 @@ func NewLogger(level slog.Level) *slog.Logger {
 // Embed starts nodes on an embedded NATS. Cfg says which, and where it listens.
 func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Process, error) {
 	switch {
-	case f.Durable || f.Replicas != 0:
-		return nil, errors.New("--durable and --replicas are for an external NATS: an embedded one takes --data DIR")
+	case f.Durable || f.Replicas != 0 || f.MaxBytes != 0:
+		return nil, errors.New("--durable, --replicas and --max-bytes are for an external NATS: an embedded one takes --data DIR")
 	case s.NATS.Creds != "" || s.NATS.NKey != "" || s.NATS.JWT != "":
 		return nil, errors.New("an embedded NATS cannot demand --creds, --nkey or --jwt: use --user and --password, or --token")
 	}
@@ -114,6 +131,8 @@ func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Proces
 		return nil, errors.New("--data is for an embedded NATS: with an external one, use --durable")
 	case f.Replicas != 0 && !f.Durable:
 		return nil, errors.New("--replicas needs --durable")
+	case f.MaxBytes != 0 && !f.Durable:
+		return nil, errors.New("--max-bytes needs --durable")
 	case f.BranchOnly && len(branches) == 0:
 		return nil, errors.New("--branch-only needs a branch")
 	}
@@ -146,13 +165,17 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 			return cfg, err
 		}
 		cfg.Branches = append(cfg.Branches, branch.Config{
-			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, Durable: f.Durable, Replicas: f.Replicas, Domain: s.NATS.Domain,
+			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, Durable: f.Durable, Replicas: f.Replicas, MaxBytes: int64(f.MaxBytes),
+			Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
 			KeyLifetime: f.KeyLifetime, Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
 			LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
 		})
 	}
 	if !f.BranchOnly {
-		cfg.Coordinator = &coord.Config{Prefix: s.Prefix, Deadlock: f.Deadlock, Retention: f.Retention, LocalCalls: f.LocalCalls, Logger: s.Logger}
+		cfg.Coordinator = &coord.Config{
+			Prefix: s.Prefix, Deadlock: f.Deadlock, Retention: f.Retention, Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
+			LocalCalls: f.LocalCalls, Logger: s.Logger,
+		}
 		if len(branches) == 1 {
 			cfg.Coordinator.Label = cfg.Branches[0].Name
 		}

@@ -34,8 +34,8 @@ func (m *Machine) inquire(t *Txn, cause *bus.Failure) {
 	}
 	for _, name := range t.branches {
 		n := t.view.branch(name)
-		if n == nil {
-			// A coordinator sends no PREPARE to a branch that the client's view lacks.
+		if n == nil || n.Epoch == 0 {
+			// A coordinator sends no PREPARE to a branch whose owner the client's view lacks.
 			m.retryOrEnd(t, cause)
 			return
 		}

@@ -45,6 +45,8 @@ type view struct {
 	number   uint64
 	branches []bus.Node // never nil
 	coords   []string
+	// incomplete is why there may be more branches, or nil.
+	incomplete *bus.Failure
 }
 
 func (v *view) branch(name string) *bus.Node {
@@ -89,6 +91,22 @@ func (m *Machine) pick() *link {
 		return m.links[at]
 	}
 	return m.open(name)
+}
+
+// detour makes another coordinator the usual one, if the link's says that it reaches a branch which the link's cannot.
+// It reports whether it did.
+func (m *Machine) detour(l *link, branch string) bool {
+	n := l.view.branch(branch)
+	if n == nil || n.Via == "" || n.Via == l.coord {
+		return false
+	}
+	at := slices.IndexFunc(m.links, func(other *link) bool { return other.coord == n.Via })
+	if at < 0 {
+		m.open(n.Via)
+		at = len(m.links) - 1
+	}
+	m.links[0], m.links[at] = m.links[at], m.links[0]
+	return true
 }
 
 func (m *Machine) open(coord string) *link {
@@ -136,7 +154,7 @@ func (m *Machine) onView(l *link, msg *bus.Message) {
 	if l.view != nil && msg.View < l.view.number {
 		return
 	}
-	l.view = &view{number: msg.View, branches: make([]bus.Node, 0, len(msg.Nodes))}
+	l.view = &view{number: msg.View, branches: make([]bus.Node, 0, len(msg.Nodes)), incomplete: msg.Failure}
 	for _, n := range msg.Nodes {
 		if n.Role != bus.Coordinator {
 			l.view.branches = append(l.view.branches, n)
@@ -176,6 +194,10 @@ func (m *Machine) tickLink(l *link) {
 	default:
 		l.silent++
 		m.ping(l, bus.KindPing)
+		// A watcher does not say which branch it waits for.
+		if at := slices.IndexFunc(l.view.branches, func(n bus.Node) bool { return n.Via != "" }); at >= 0 && len(m.watchers) > 0 && l == m.links[0] {
+			m.detour(l, l.view.branches[at].Branch)
+		}
 	}
 }
 
@@ -212,7 +234,7 @@ func (m *Machine) lose(l *link, why string) {
 	for _, other := range m.links {
 		if v := other.view; v != nil {
 			coords := slices.DeleteFunc(slices.Clone(v.coords), func(name string) bool { return name == l.coord })
-			other.view = &view{number: v.number, branches: v.branches, coords: coords}
+			other.view = &view{number: v.number, branches: v.branches, coords: coords, incomplete: v.incomplete}
 		}
 	}
 	f := &bus.Failure{Cause: bus.Unavailable, Detail: why}

@@ -144,7 +144,8 @@ type Watcher struct {
 	Enough func(branches []bus.Node) bool
 	// Done is called once, with the branches or with why they could not be learned.
 	Done func(branches []bus.Node, f *bus.Failure)
-	// Patient makes it wait for a coordinator beyond Config.Patience.
+	// Patient makes it wait for a coordinator beyond Config.Patience. Any other wants all the branches, and
+	// waits for a coordinator to know them.
 	Patient bool
 
 	since time.Duration
@@ -167,13 +168,15 @@ func (m *Machine) scanWatchers() {
 	l := m.usual()
 	l.idle = 0
 	m.watchers = slices.DeleteFunc(m.watchers, func(w *Watcher) bool {
-		switch {
-		case l.view != nil && w.Enough(l.view.branches):
+		switch told := l.view != nil && (w.Patient || l.view.incomplete == nil); {
+		case told && w.Enough(l.view.branches):
 			w.Done(l.view.branches, nil)
-		case l.view == nil && (w.Enough(nil) || !w.Patient && m.now.Mono-max(w.since, l.openedAt) > m.cfg.Patience):
-			w.Done(nil, m.nobodyAnswers())
-		default:
+		case told || !w.Enough(nil) && (w.Patient || m.now.Mono-max(w.since, l.openedAt) <= m.cfg.Patience):
 			return false
+		case l.view != nil:
+			w.Done(nil, l.view.incomplete)
+		default:
+			w.Done(nil, m.nobodyAnswers())
 		}
 		return true
 	})

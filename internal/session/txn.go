@@ -221,6 +221,9 @@ func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
 	case o.Failure.Cause == bus.StaleView:
 		m.retryOrEnd(t, &bus.Failure{Cause: bus.Unavailable, Detail: "a branch has restarted"})
 		return
+	case o.Standing == bus.Aborted && o.Failure.Cause == bus.Unavailable && m.detour(t.link, o.Failure.Branch):
+		m.retryOrEnd(t, o.Failure)
+		return
 	}
 	m.end(t, o)
 }

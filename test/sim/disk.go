@@ -2,6 +2,8 @@ package sim
 
 import (
 	"errors"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
@@ -29,9 +31,12 @@ type Disk struct {
 }
 
 type stream struct {
-	trimmed uint64 // how many entries are gone
-	entries [][]byte
-	stale   int // reads in a row; JetStream falls back to the leader, so they do not go on for long
+	log      uint64 // its identity in the register
+	claimed  bool
+	storedAt time.Duration // when its last entry was
+	trimmed  uint64        // how many entries are gone
+	entries  [][]byte
+	stale    int // reads in a row; JetStream falls back to the leader, so they do not go on for long
 }
 
 func (s *stream) last() uint64 { return s.trimmed + uint64(len(s.entries)) }
@@ -76,7 +81,7 @@ func (d *Disk) submit(p *Process, name string, r node.LogRequest) {
 	switch out := w.now < d.outages[p.Host]; {
 	case p.dead:
 	case out || w.Chance(d.Timeout):
-		w.After(w.Between(logTimeout/100, logTimeout), func() { answer(node.LogResult{Err: errLogTimeout}) })
+		w.After(w.Between(logTimeout/100, logTimeout), func() { answer(node.LogResult{Err: errLogTimeout, Unanswered: true}) })
 		if !out && w.Chance(0.7) {
 			late := w.Between(0, 4*logTimeout>>(4*w.Rand.IntN(3)))
 			d.lastLate = max(d.lastLate, w.now+late)
@@ -95,6 +100,7 @@ func (d *Disk) perform(s *stream, r node.LogRequest, troubled bool) (result node
 	case node.LogAppend:
 		if result.Conflict = r.Seq != s.last()+1; !result.Conflict {
 			s.entries = append(s.entries, r.Data)
+			s.claimed, s.storedAt = true, d.world.now
 		}
 	case node.LogTrim:
 		if r.Seq > s.trimmed+1 {
@@ -106,13 +112,24 @@ func (d *Disk) perform(s *stream, r node.LogRequest, troubled bool) (result node
 		}
 	case node.LogRead:
 		return d.read(s, r)
+	case node.LogOpen, node.LogLook:
+		if s.log == 0 && r.Op == node.LogOpen {
+			s.log = d.world.Rand.Uint64() | 1
+		}
+		result.First, result.Last = s.trimmed+1, s.last()
+		result.Info = &node.LogInfo{Log: s.log, Unclaimed: !s.claimed}
+		for _, name := range slices.Sorted(maps.Keys(d.streams)) {
+			if d.streams[name].log != 0 {
+				result.Info.Roster.Members = append(result.Info.Roster.Members, name)
+			}
+		}
 	}
 	return result
 }
 
 func (d *Disk) read(s *stream, r node.LogRequest) node.LogResult {
 	w := d.world
-	result := node.LogResult{First: s.trimmed + 1, Last: s.last()}
+	result := node.LogResult{First: s.trimmed + 1, Last: s.last(), Sure: r.Sure, Idle: w.now - s.storedAt}
 	if s.stale++; s.stale <= 2 && w.Chance(d.Stale) {
 		result.Last -= w.Rand.Uint64N(min(uint64(len(s.entries)), 8) + 1)
 	} else {

@@ -11,6 +11,11 @@ const (
 	lastRetry  = 250 * time.Millisecond
 	// stallTime is how long the log may fail to answer before the branch calls itself unavailable.
 	stallTime = 2 * time.Second
+
+	// A link between NATS servers may drop an entry for its size, with no word to its sender. So one that is lost
+	// again and again, while smaller messages pass, is cut smaller: down to leastEntry, and for narrowTime.
+	leastEntry = 512
+	narrowTime = time.Hour
 )
 
 // Device is a branch's connection to its log, across all its loaders and writers. One request is
@@ -30,7 +35,39 @@ type Device struct {
 	working bool // since began, with no success yet
 	began   time.Duration
 	failure error
+
+	maxEntryBytes int // the stream's limit, or zero
+	narrow        int // what entries are kept to after losses, or zero
+	narrowUntil   time.Duration
+	largest       int // the largest entry that has been stored
 }
+
+// bodyBytes returns the most that an entry's body may hold.
+func (d *Device) bodyBytes() int {
+	size := d.EntryBytes()
+	for _, limit := range [...]int{d.maxEntryBytes, d.narrow} {
+		if limit != 0 {
+			size = min(size, limit)
+		}
+	}
+	return size - headBytes - checksumBytes
+}
+
+// lost notes that an entry has gone missing so many times, and reports whether to cut it smaller.
+func (d *Device) lost(now node.Now, size, times int) bool {
+	if size <= leastEntry || times < 2 || size <= d.largest && times < 5 {
+		return false
+	}
+	d.narrow, d.narrowUntil = max(size/4, leastEntry), now.Mono+narrowTime
+	d.largest = min(d.largest, d.narrow)
+	return true
+}
+
+// Narrow returns the size that entries are kept to because larger ones were lost, or zero.
+func (d *Device) Narrow() int { return d.narrow }
+
+// Look asks for a description of the log, and returns the ID that the result will have.
+func (d *Device) Look() uint64 { return d.tell(node.LogRequest{Op: node.LogLook}) }
 
 // reset disowns the request in flight, for a new Loader.
 func (d *Device) reset() { d.awaited, d.retryAt, d.delay, d.working, d.failure = 0, 0, 0, false, nil }

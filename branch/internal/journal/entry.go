@@ -14,18 +14,20 @@ import (
 
 // An entry is one append:
 //
-//	magic "TXBL" | version u8 | flags u8 | seq u64 | epoch u64 | writer u64 | body | CRC-32C u32
+//	magic "TXBL" | version u8 | flags u8 | seq u64 | epoch u64 | writer u64 |
+//	log u64 | clock i64 | wall i64 | previous u32 | body | CRC-32C u32
 //
-// with big-endian integers. The bodies of the entries from one flagged first to one flagged last make
-// up a batch, which counts only when it is complete. A batch is a sequence of items:
+// with big-endian integers. Format 1 lacks the four fields from log on. The bodies of the entries from one flagged
+// first to one flagged last make up a batch, which counts only when it is complete. A batch is a sequence of items:
 //
 //	kind u8 | length uvarint | bytes
 const (
 	magic   = "TXBL"
-	version = 1
+	version = 2
 
-	headBytes     = len(magic) + 2 + 3*8
 	checksumBytes = 4
+	head1Bytes    = len(magic) + 2 + 3*8
+	headBytes     = head1Bytes + 3*8 + checksumBytes
 
 	flagFirst = 1
 	flagLast  = 2
@@ -42,38 +44,59 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
+var (
+	errForeign = errors.New("it is not a txbus log entry")
+	errNewer   = errors.New("run a newer txbus")
+)
+
 type entry struct {
 	flags  uint8
 	seq    uint64 // our own numbering, which must match the stream's
 	epoch  uint64
 	writer uint64 // tells apart two claimants' otherwise equal entries
-	body   []byte
+
+	log         uint64 // the log's identity; zero only in format 1
+	clock, wall int64  // the branch's time and its owner's wall clock, after the entry before was stored
+	previous    uint32 // the checksum of that entry
+
+	body     []byte
+	checksum uint32
 }
 
+// encode also sets the checksum.
 func (e *entry) encode() []byte {
 	b := make([]byte, 0, headBytes+len(e.body)+checksumBytes)
 	b = append(append(b, magic...), version, e.flags)
-	for _, n := range [...]uint64{e.seq, e.epoch, e.writer} {
+	for _, n := range [...]uint64{e.seq, e.epoch, e.writer, e.log, uint64(e.clock), uint64(e.wall)} {
 		b = binary.BigEndian.AppendUint64(b, n)
 	}
-	b = append(b, e.body...)
-	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
+	b = append(binary.BigEndian.AppendUint32(b, e.previous), e.body...)
+	e.checksum = crc32.Checksum(b, castagnoli)
+	return binary.BigEndian.AppendUint32(b, e.checksum)
 }
 
 func decodeEntry(b []byte) (entry, error) {
-	if len(b) < headBytes+checksumBytes || string(b[:len(magic)]) != magic {
-		return entry{}, errors.New("it is not a txbus log entry")
+	if len(b) < head1Bytes+checksumBytes || string(b[:len(magic)]) != magic {
+		return entry{}, errForeign
 	}
 	end := len(b) - checksumBytes
-	if crc32.Checksum(b[:end], castagnoli) != binary.BigEndian.Uint32(b[end:]) {
-		return entry{}, errors.New("its checksum is wrong")
-	}
 	head := b[len(magic):]
-	if head[0] != version {
-		return entry{}, fmt.Errorf("it has format %d, and this program reads format %d: run a newer txbus", head[0], version)
-	}
 	number := func(i int) uint64 { return binary.BigEndian.Uint64(head[2+8*i:]) }
-	return entry{flags: head[1], seq: number(0), epoch: number(1), writer: number(2), body: b[headBytes:end]}, nil
+	e := entry{flags: head[1], seq: number(0), epoch: number(1), writer: number(2), checksum: binary.BigEndian.Uint32(b[end:])}
+	switch {
+	case crc32.Checksum(b[:end], castagnoli) != e.checksum:
+		return entry{}, errors.New("its checksum is wrong")
+	case head[0] == 1:
+		e.body = b[head1Bytes:end]
+	case head[0] != version:
+		return entry{}, fmt.Errorf("it has format %d, and this program reads up to format %d: %w", head[0], version, errNewer)
+	case end < headBytes || number(3) == 0:
+		return entry{}, errForeign
+	default:
+		e.log, e.clock, e.wall = number(3), int64(number(4)), int64(number(5))
+		e.previous, e.body = binary.BigEndian.Uint32(b[headBytes-checksumBytes:]), b[headBytes:end]
+	}
+	return e, nil
 }
 
 func appendItem(batch []byte, kind itemKind, data []byte) []byte {

@@ -17,6 +17,8 @@ type list []string
 
 func (l *list) Reset() { *l = nil }
 
+func (l *list) Advance(int64) {}
+
 func (l *list) Apply(record []byte) error {
 	*l = append(*l, string(record))
 	return nil
@@ -26,9 +28,11 @@ func (l *list) Apply(record []byte) error {
 // many records were durable after each entry.
 func history(records int) (entries []node.LogEntry, trims []uint64, durable []int) {
 	var pending []node.LogRequest
-	device := &Device{Submit: func(r node.LogRequest) { pending = append(pending, r) }, EntryBytes: func() int { return 64 }}
+	device := &Device{Submit: func(r node.LogRequest) { pending = append(pending, r) }, EntryBytes: func() int { return 92 }}
 	var state list
-	w := NewLoader(device, &state, 1).Take(Snapshots{After: 100, Freeze: func() func() []byte {
+	loader := NewLoader(device, &state, Claim{Writer: 1})
+	loader.info = &node.LogInfo{}
+	w := loader.Take(node.Now{}, Snapshots{After: 100, Freeze: func() func() []byte {
 		frozen := slices.Clone(state)
 		return func() (record []byte) {
 			if len(frozen) > 0 {
@@ -58,11 +62,11 @@ func history(records int) (entries []node.LogEntry, trims []uint64, durable []in
 func load(entries []node.LogEntry) (list, error) {
 	var state list
 	var request node.LogRequest
-	l := NewLoader(&Device{Submit: func(r node.LogRequest) { request = r }}, &state, 2)
+	l := NewLoader(&Device{Submit: func(r node.LogRequest) { request = r }}, &state, Claim{Writer: 2})
 	for now := (node.Now{}); !l.CaughtUp() && l.Err() == nil; now.Mono += time.Second {
 		l.Pump(now)
 		rest := slices.DeleteFunc(slices.Clone(entries), func(e node.LogEntry) bool { return e.Seq < request.Seq })
-		l.Done(now, &node.LogResult{ID: request.ID, Entries: rest, First: entries[0].Seq, Last: entries[len(entries)-1].Seq})
+		l.Done(now, &node.LogResult{ID: request.ID, Info: &node.LogInfo{}, Sure: request.Sure, Entries: rest, First: entries[0].Seq, Last: entries[len(entries)-1].Seq})
 	}
 	return state, l.Err()
 }
@@ -118,7 +122,7 @@ func FuzzSnapshotAndEntry(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fuzzcheck.Proportionate(t, data, func() {
 			_, _ = load([]node.LogEntry{{Seq: 1, Data: data}})
-			_, _ = load([]node.LogEntry{{Seq: 5, Data: (&entry{flags: flagFirst | flagLast, seq: 5, epoch: 1, body: data}).encode()}})
+			_, _ = load([]node.LogEntry{{Seq: 5, Data: (&entry{flags: flagFirst | flagLast, seq: 5, epoch: 1, log: 1, body: data}).encode()}})
 		})
 	})
 }

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	readLimit = 512
+	readLimit = 4096
 	// gapTries is how many reads in a row must miss an entry before it counts as lost. A read from a
 	// replica, or one that races with a trim, can miss without any damage.
 	gapTries = 8
@@ -18,38 +18,76 @@ const (
 // ErrDamaged is matched by the errors for a log that cannot be replayed.
 var ErrDamaged = errors.New("the log is damaged")
 
+// Claim is what a process brings to a log that it means to own.
+type Claim struct {
+	// Writer is a random number for the entries of this tenure. It must be new for each Loader, also within one
+	// process: after a stale read, its claim could otherwise equal its own earlier one, and pass for stored. It is
+	// also the identity of a log that has none, so it must not be zero.
+	Writer uint64
+	// Known is the identity that the process knows its branch's log by, or zero.
+	Known uint64
+	// Existing forbids making a new log.
+	Existing bool
+}
+
 // Loader replays a log to its end.
+//
+// It takes entries from whoever answers, which is fast, and then has the stream's leader confirm the last. The chain
+// vouches for the rest. If anything is amiss, it starts again and asks only the leader.
 type Loader struct {
-	device   *Device
-	writer   uint64
-	replay   replay
-	misses   int
-	caughtUp bool
-	err      error
+	device *Device
+	claim  Claim
+	info   *node.LogInfo // nil until the log is open
+	replay replay
+
+	wary        bool // only the leader is asked
+	borrowed    bool // the replay has entries that the leader did not give
+	unconfirmed bool // its last is one of those
+	atEnd       bool
+
+	first  uint64 // as of the latest read, like idle
+	idle   time.Duration
+	misses int
+	doubts int // how often the end has had the wrong identity
+	err    error
 }
 
 // NewLoader starts to replay the device's log into state, which is empty.
-//
-// Writer is a random number for the entries of this tenure. It must be new for each Loader, also within one
-// process: after a stale read, its claim could otherwise equal its own earlier one, and pass for stored.
-func NewLoader(device *Device, state State, writer uint64) *Loader {
+func NewLoader(device *Device, state State, claim Claim) *Loader {
 	device.reset()
-	return &Loader{device: device, writer: writer, replay: replay{state: state}}
+	return &Loader{device: device, claim: claim, replay: replay{state: state}}
 }
 
 // CaughtUp reports whether the latest read reached the end of the log.
-func (l *Loader) CaughtUp() bool { return l.caughtUp }
+func (l *Loader) CaughtUp() bool { return l.atEnd && !l.unconfirmed }
 
 // ReadOn makes a Loader that has caught up look for more.
-func (l *Loader) ReadOn() { l.caughtUp = false }
+func (l *Loader) ReadOn() { l.atEnd = false }
 
 // Err returns why the log cannot be loaded, or nil.
 func (l *Loader) Err() error { return l.err }
 
+// Info returns what was said of the log when it was opened.
+func (l *Loader) Info() *node.LogInfo { return l.info }
+
+// Empty reports whether the log has never had an entry.
+func (l *Loader) Empty() bool { return l.replay.next == 0 }
+
+// Renewed reports whether what the stream holds goes on under a new identity.
+func (l *Loader) Renewed() bool {
+	return !l.Empty() && l.info.Unclaimed && l.info.Log != l.replay.last.log
+}
+
 // Pump makes the next request if one is due, and returns when to call it again.
 func (l *Loader) Pump(now node.Now) time.Duration {
-	if !l.caughtUp && l.err == nil && l.device.idle(now) {
-		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: readLimit})
+	switch {
+	case l.CaughtUp() || l.err != nil || !l.device.idle(now):
+	case l.info == nil:
+		l.device.request(now, node.LogRequest{Op: node.LogOpen, Existing: l.claim.Existing})
+	case l.atEnd:
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: l.replay.last.seq, Limit: 1, Sure: true})
+	default:
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: readLimit, Sure: l.wary})
 	}
 	return l.device.wake(now)
 }
@@ -58,18 +96,69 @@ func (l *Loader) Pump(now node.Now) time.Duration {
 func (l *Loader) Done(now node.Now, r *node.LogResult) {
 	switch {
 	case !l.device.accept(r):
+		return
 	case r.Fatal:
 		l.err = r.Err
 	case r.Err != nil:
 		l.device.failed(now, r.Err)
+	case l.info == nil:
+		l.info = r.Info
+		l.device.succeeded()
+	case l.atEnd:
+		l.confirm(r)
 	default:
-		if err := l.read(now, r); err != nil {
-			l.err = fmt.Errorf("%w: %w", ErrDamaged, err)
+		l.read(now, r)
+	}
+	if l.err != nil || !l.CaughtUp() {
+		return
+	}
+	// A stale read may have ended before the entry that gave the log its identity.
+	if err := l.checkIdentity(); err != nil {
+		l.atEnd = false
+		l.device.failed(now, nil)
+		if l.doubts++; l.doubts == gapTries {
+			l.err = err
 		}
 	}
 }
 
-func (l *Loader) read(now node.Now, r *node.LogResult) error {
+func (l *Loader) confirm(r *node.LogResult) {
+	l.device.succeeded()
+	if len(r.Entries) > 0 {
+		if e, err := decodeEntry(r.Entries[0].Data); err == nil && e.seq == l.replay.last.seq && e.checksum == l.replay.last.checksum {
+			l.unconfirmed = false
+			return
+		}
+	}
+	l.wary = true
+	l.startOver()
+}
+
+func (l *Loader) startOver() {
+	l.replay.state.Reset()
+	l.replay = replay{state: l.replay.state}
+	l.borrowed, l.unconfirmed, l.atEnd = false, false, false
+	l.misses = 0
+}
+
+func (l *Loader) read(now node.Now, r *node.LogResult) {
+	l.first, l.idle = r.First, r.Idle
+	err := l.follow(now, r)
+	switch {
+	case err == nil:
+	case !l.wary && (l.borrowed || !r.Sure):
+		l.wary = true
+		l.startOver()
+	case errors.Is(err, errNewer):
+		l.err = err
+	default:
+		l.err = fmt.Errorf("%w: %w", ErrDamaged, err)
+	}
+}
+
+var errUnchained = errors.New("only the leader can vouch for an entry of format 1")
+
+func (l *Loader) follow(now node.Now, r *node.LogResult) error {
 	before := l.replay.next
 	for _, e := range r.Entries {
 		if l.replay.next != 0 && e.Seq != l.replay.next {
@@ -78,16 +167,20 @@ func (l *Loader) read(now node.Now, r *node.LogResult) error {
 		if err := l.replay.take(e.Seq, e.Data); err != nil {
 			return err
 		}
+		l.unconfirmed = !r.Sure
+		l.borrowed = l.borrowed || !r.Sure
+		if l.borrowed && l.replay.last.log == 0 {
+			return errUnchained
+		}
 	}
 	next := l.replay.next
 	switch {
 	case max(next, 1) > r.Last && (l.replay.based || r.Last == 0 && next == 0):
-		l.caughtUp = true
+		l.atEnd = true
 	case next != before:
 	case next != 0 && r.First > next && r.First <= r.Last:
 		// The owner has trimmed what we were about to read. Its snapshot has all of it.
-		l.replay.state.Reset()
-		l.replay = replay{state: l.replay.state}
+		l.startOver()
 	default:
 		l.device.failed(now, nil)
 		if l.misses++; l.misses < gapTries {
@@ -103,13 +196,52 @@ func (l *Loader) read(now node.Now, r *node.LogResult) error {
 	return nil
 }
 
+// identity returns the one that the log has from the claim on.
+func (l *Loader) identity() uint64 {
+	switch {
+	case l.info.Log != 0:
+		return l.info.Log
+	case l.replay.last.log != 0:
+		return l.replay.last.log
+	}
+	return l.claim.Writer
+}
+
+// checkIdentity refuses a stream that is sound, but is not the branch's log.
+func (l *Loader) checkIdentity() error {
+	stored, known := l.replay.last.log, l.claim.Known
+	switch {
+	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unclaimed && l.Empty():
+		return fmt.Errorf("%w: its stream is empty, and the register knows log %s", ErrDamaged, node.LogName(l.info.Log))
+	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unclaimed:
+		return fmt.Errorf("its stream holds log %s, but the register knows log %s: restore both from one backup",
+			node.LogName(stored), node.LogName(l.info.Log))
+	case known != 0 && known != stored && known != l.info.Log:
+		return fmt.Errorf("it has been served from log %s, which is not in this JetStream: check --js-domain, or restore that log",
+			node.LogName(known))
+	}
+	return nil
+}
+
 // Take returns a Writer that follows what has been replayed, in a new epoch. The branch is ours, and
 // any former owner is fenced, once an append of that Writer has succeeded. If another came first,
 // the Writer ends up Fenced.
-func (l *Loader) Take(snapshots Snapshots) *Writer {
+func (l *Loader) Take(now node.Now, snapshots Snapshots) *Writer {
 	r := &l.replay
-	return &Writer{
-		device: l.device, id: l.writer, snapshots: snapshots, epoch: r.epoch + 1, stored: max(r.next, 1) - 1,
-		lastSnapshot: r.snapshotBytes, sinceSnapshot: r.sinceSnapshot, due: node.Never,
+	w := &Writer{
+		device: l.device, id: l.claim.Writer, log: l.identity(), epoch: r.last.epoch + 1, stored: r.last.seq, checksum: r.last.checksum,
+		clockBase: l.clock(now) - int64(now.Mono), snapshots: snapshots, extent: r.extent, due: node.Never,
 	}
+	w.Looked(&node.LogResult{First: l.first, Last: w.stored, Info: l.info})
+	return w
+}
+
+// clock returns the branch's time. Nobody has measured the gap since the last entry, so two wall clocks stand
+// witness for it, ours and JetStream's, and the shorter account counts.
+func (l *Loader) clock(now node.Now) int64 {
+	last := &l.replay.last
+	if last.log == 0 {
+		return now.Wall
+	}
+	return last.clock + max(min(now.Wall-last.wall, int64(l.idle)), 0)
 }

@@ -13,6 +13,9 @@ type State interface {
 	Reset()
 	// Apply takes the next record. It must not keep the bytes.
 	Apply(record []byte) error
+	// Advance gives a reading of the branch's clock from after all the records so far were stored. Entries of format 1
+	// have none.
+	Advance(clock int64)
 }
 
 // replay turns entries into a state. A log that starts at entry 1 is replayed from nothing. One that
@@ -21,17 +24,18 @@ type State interface {
 type replay struct {
 	state State
 	next  uint64 // the entry expected next; zero before the first
-	epoch uint64
+	last  entry  // the one before it, without its body
 
-	batch   []byte
-	inBatch bool
+	batch      []byte
+	inBatch    bool
+	batchStart snapshot // where the batch starts, for a snapshot that begins in it
 
 	based    bool     // state has its base, so later snapshots are of no use
 	inBase   bool     // between the start and the end of a snapshot that may become the base
-	parts    uint64   // of that snapshot
 	deferred [][]byte // ordinary records between its parts, which apply after it
 
-	snapshotBytes, sinceSnapshot int
+	snapshot *snapshot // the latest, until it ends
+	extent
 }
 
 func (r *replay) take(seq uint64, data []byte) error {
@@ -48,15 +52,21 @@ func (r *replay) takeEntry(seq uint64, data []byte) error {
 		return err
 	case e.seq != seq:
 		return fmt.Errorf("it was written as entry %d", e.seq)
-	case e.epoch < r.epoch:
-		return fmt.Errorf("its epoch %d follows epoch %d", e.epoch, r.epoch)
-	}
-	if r.next == 0 {
+	case r.next == 0:
 		r.based = seq == 1
+	default:
+		if err := e.follows(&r.last); err != nil {
+			return err
+		}
 	}
-	sameOwner := e.epoch == r.epoch
-	r.next, r.epoch = seq+1, e.epoch
-	r.sinceSnapshot += len(data)
+	sameOwner := e.epoch == r.last.epoch
+	r.next, r.last = seq+1, e
+	r.last.body = nil
+	r.tellTime()
+	if e.flags&flagFirst != 0 {
+		r.batchStart = snapshot{start: seq, sizeBefore: r.size}
+	}
+	r.grow(data)
 	switch {
 	case e.flags&flagFirst != 0 && r.inBatch && sameOwner:
 		return errors.New("it interrupts a batch")
@@ -80,9 +90,32 @@ func (r *replay) takeEntry(seq uint64, data []byte) error {
 	return err
 }
 
+// follows checks the chain. Only a new owner may give the log a new identity.
+func (e *entry) follows(last *entry) error {
+	switch {
+	case e.epoch < last.epoch:
+		return fmt.Errorf("its epoch %d follows epoch %d", e.epoch, last.epoch)
+	case e.log == 0 && last.log == 0:
+		return nil
+	case e.log == 0 || e.previous != last.checksum || e.log != last.log && e.epoch == last.epoch:
+		return errors.New("it does not follow the entry before it, and is from another log or another history of this one")
+	}
+	return nil
+}
+
+func (r *replay) tellTime() {
+	if r.last.log != 0 {
+		r.state.Advance(r.last.clock)
+	}
+}
+
 func (r *replay) takeItem(kind itemKind, data []byte) error {
+	s := r.snapshot
 	switch kind {
 	case itemRecord:
+		if s != nil {
+			s.others += len(data)
+		}
 		if r.based {
 			return r.state.Apply(data)
 		}
@@ -90,19 +123,24 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 			r.deferred = append(r.deferred, slices.Clone(data))
 		}
 	case itemSnapshotBegin:
+		begun := r.batchStart
+		r.snapshot = &begun
 		if !r.based {
 			r.state.Reset()
-			r.inBase, r.parts, r.deferred, r.snapshotBytes = true, 0, nil, 0
+			r.tellTime()
+			r.inBase, r.deferred = true, nil
 		}
 	case itemSnapshotPart:
+		if s != nil {
+			s.parts++
+			s.size += len(data)
+		}
 		if r.inBase {
-			r.parts++
-			r.snapshotBytes += len(data)
 			return r.state.Apply(data)
 		}
 	case itemSnapshotEnd:
-		if r.inBase {
-			return r.endBase(data)
+		if s != nil {
+			return r.endSnapshot(s, data)
 		}
 	default:
 		return fmt.Errorf("unknown kind of item %d", kind)
@@ -110,12 +148,13 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 	return nil
 }
 
-func (r *replay) endBase(data []byte) error {
-	if parts, _ := binary.Uvarint(data); parts != r.parts {
-		return fmt.Errorf("a snapshot of %d parts has %d", parts, r.parts)
+func (r *replay) endSnapshot(s *snapshot, data []byte) error {
+	if parts, _ := binary.Uvarint(data); parts != s.parts {
+		return fmt.Errorf("a snapshot of %d parts has %d", parts, s.parts)
 	}
+	r.settle(s, r.last.seq)
+	r.snapshot = nil
 	r.based, r.inBase = true, false
-	r.sinceSnapshot = max(r.sinceSnapshot-r.snapshotBytes, 0)
 	for _, record := range r.deferred {
 		if err := r.state.Apply(record); err != nil {
 			return err

@@ -14,7 +14,8 @@ const sliceBytes = 48 << 10
 // meanwhile, and one that a crash cuts short is trimmed away by the next.
 type Snapshots struct {
 	// After is the least that the log grows between snapshots, in bytes. It also grows by at least the
-	// size of the last snapshot, so the cost of snapshots stays in proportion to that of commits.
+	// size of the last snapshot, so the cost of snapshots stays in proportion to that of commits. A log that
+	// is short of room has them sooner.
 	After int
 	// Freeze captures the state that the records so far add up to. The function that it returns gives
 	// that state as records, one for each call, and then nil.
@@ -26,34 +27,50 @@ type snapshot struct {
 	start uint64 // the entry that its batch starts in
 	parts uint64
 	size  int
+
+	sizeBefore   int64 // of the log, before that entry
+	queuedBefore int   // the bytes of that batch before its beginning
+	others       int   // the bytes of the ordinary records since
+}
+
+func (w *Writer) snapshotDue() bool {
+	// A claimant's first append must be small and prompt.
+	return w.Appends > 0 && (w.wanted || w.sinceSnapshot >= max(w.snapshots.After, w.lastSnapshot) || w.cramped())
 }
 
 // continueSnapshot adds to the batch that is about to go out.
-func (w *Writer) continueSnapshot() {
-	s := w.snapshot
+func (w *Writer) continueSnapshot(now node.Now) {
+	s, records := w.snapshot, len(w.gathering.data)
 	if s == nil {
-		// A claimant's first append must be small and prompt.
-		if w.Appends == 0 || w.sinceSnapshot < max(w.snapshots.After, w.lastSnapshot) {
+		if !w.snapshotDue() {
 			return
 		}
-		s = &snapshot{next: w.snapshots.Freeze(), start: w.stored + 1}
-		w.snapshot, w.sinceSnapshot = s, 0
+		s = &snapshot{next: w.snapshots.Freeze(), start: w.stored + 1, sizeBefore: w.size, queuedBefore: records}
+		w.snapshot, w.wanted = s, false
+		w.snapshotAt = now.Mono
 		w.gathering.data = appendItem(w.gathering.data, itemSnapshotBegin, nil)
 	}
 	w.due = 0
+	// A small After makes for small slices, but they grow, so that a large state does not take an append for each key.
+	slice := min(sliceBytes, max(w.snapshots.After/4, s.size/4))
+	if w.cramped() {
+		slice = max(sliceBytes, 4*records) // it must outrun the commits
+	}
 	for part, before := s.next(), s.size; part != nil; part = s.next() {
 		w.gathering.data = appendItem(w.gathering.data, itemSnapshotPart, part)
 		s.parts++
-		if s.size += len(part); s.size-before >= min(sliceBytes, w.snapshots.After/4) {
+		if s.size += len(part); s.size-before >= slice {
 			return
 		}
 	}
 	w.gathering.data = appendItem(w.gathering.data, itemSnapshotEnd, binary.AppendUvarint(nil, s.parts))
 	w.Sync(func() {
-		w.snapshot, w.lastSnapshot, w.sinceSnapshot = nil, s.size, max(w.sinceSnapshot-s.size, 0)
+		w.snapshot = nil
+		w.settle(s, w.stored)
 		w.Snapshots++
-		// A trim is not conditional, but it is safe from anyone at any time: the snapshot is complete
-		// for good. If this one is lost, the next covers it.
-		w.device.tell(node.LogRequest{Op: node.LogTrim, Seq: s.start})
+		w.trim()
 	})
 }
+
+// trim is not conditional, but it is safe from anyone at any time: the snapshot is complete for good.
+func (w *Writer) trim() { w.device.tell(node.LogRequest{Op: node.LogTrim, Seq: w.base}) }

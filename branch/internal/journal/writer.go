@@ -1,7 +1,6 @@
 package journal
 
 import (
-	"bytes"
 	"fmt"
 	"time"
 
@@ -24,22 +23,33 @@ type Writer struct {
 
 	device *Device // nil in memory
 	id     uint64
+	log    uint64
 	epoch  uint64
-	stored uint64 // the last entry known to be in the log
 	fenced bool
 	err    error
+
+	stored    uint64 // the last entry known to be in the log
+	checksum  uint32 // of that entry
+	clockBase int64  // the branch's time when the monotonic clock read zero
 
 	gathering batch
 	due       time.Duration // when gathering must go out
 	flying    batch
 	inFlight  bool
-	sent      int    // how much of flying.data is in entries so far
-	entry     []byte // the entry being appended, until it is known to be stored
+	sent      int    // how much of flying.data is stored
+	entry     entry  // the one being appended, until it is known to be stored
+	encoded   []byte // the same; nil while there is none
 	verifying bool   // an append has failed, and the next request reads it back
+	vanished  bool   // that append got no answer
+	losses    int    // how often such an append has then not been found
 
-	snapshots                   Snapshots
-	snapshot                    *snapshot
-	lastSnapshot, sinceSnapshot int
+	snapshots  Snapshots
+	snapshot   *snapshot
+	snapshotAt time.Duration // when the last began
+	wanted     bool          // one is, whatever the sizes say
+	extent
+	capacity   int64 // these are as in node.LogInfo
+	maxEntries uint64
 }
 
 type batch struct {
@@ -48,7 +58,16 @@ type batch struct {
 }
 
 // Memory returns a Writer with no log behind it, where everything is durable at the next Pump.
-func Memory(epoch uint64) *Writer { return &Writer{epoch: epoch, due: node.Never} }
+func Memory(now node.Now, epoch uint64) *Writer {
+	return &Writer{epoch: epoch, clockBase: now.Wall - int64(now.Mono), due: node.Never}
+}
+
+// Log returns the log's identity, which is zero in memory.
+func (w *Writer) Log() uint64 { return w.log }
+
+// Clock returns the branch's time, in nanoseconds. It starts at the Unix time of the first owner, follows the
+// monotonic clock within a tenure, and never goes back.
+func (w *Writer) Clock(now node.Now) int64 { return w.clockBase + int64(now.Mono) }
 
 // Durable reports whether records are kept. If not, there is no need to Add any.
 func (w *Writer) Durable() bool { return w.device != nil }
@@ -71,6 +90,9 @@ func (w *Writer) Idle() bool { return !w.inFlight && w.due == node.Never }
 // Add queues a copy of record. It is written soon, and at once if somebody waits with Sync.
 func (w *Writer) Add(now node.Now, record []byte) {
 	w.gathering.data = appendItem(w.gathering.data, itemRecord, record)
+	if w.snapshot != nil {
+		w.snapshot.others += len(record)
+	}
 	w.due = min(w.due, now.Mono+lazyDelay)
 }
 
@@ -102,18 +124,18 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 		return w.device.wake(now)
 	}
 	if !w.inFlight {
-		if w.continueSnapshot(); now.Mono < w.due {
+		if w.continueSnapshot(now); now.Mono < w.due {
 			return w.due
 		}
 		w.launch()
 	}
-	if w.entry == nil {
-		w.entry = w.nextEntry()
+	if w.encoded == nil {
+		w.cutEntry(now)
 	}
 	if w.verifying {
-		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored + 1, Limit: 1})
+		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored + 1, Limit: 1, Sure: true})
 	} else {
-		w.device.request(now, node.LogRequest{Op: node.LogAppend, Seq: w.stored + 1, Data: w.entry})
+		w.device.request(now, node.LogRequest{Op: node.LogAppend, Seq: w.stored + 1, Data: w.encoded, Log: w.log})
 	}
 	return node.Never
 }
@@ -135,17 +157,22 @@ func (w *Writer) land() {
 	}
 }
 
-func (w *Writer) nextEntry() []byte {
-	e := entry{seq: w.stored + 1, epoch: w.epoch, writer: w.id}
-	if w.sent == 0 {
-		e.flags |= flagFirst
+func (w *Writer) cutEntry(now node.Now) {
+	if now.Mono > w.device.narrowUntil {
+		w.device.narrow = 0
 	}
 	rest := w.flying.data[w.sent:]
-	e.body = rest[:min(len(rest), w.device.EntryBytes()-headBytes-checksumBytes)]
-	if w.sent += len(e.body); w.sent == len(w.flying.data) {
-		e.flags |= flagLast
+	w.entry = entry{
+		seq: w.stored + 1, epoch: w.epoch, writer: w.id, log: w.log, clock: w.Clock(now), wall: now.Wall, previous: w.checksum,
+		body: rest[:min(len(rest), w.device.bodyBytes())],
 	}
-	return e.encode()
+	if w.sent == 0 {
+		w.entry.flags |= flagFirst
+	}
+	if len(w.entry.body) == len(rest) {
+		w.entry.flags |= flagLast
+	}
+	w.encoded = w.entry.encode()
 }
 
 // Done takes the result of a request.
@@ -161,7 +188,8 @@ func (w *Writer) Done(now node.Now, r *node.LogResult) {
 	default:
 		// Neither an error nor a conflict says that the entry is not there: an earlier try of it may
 		// have been stored. Only reading it back tells.
-		if w.verifying = true; r.Err != nil {
+		w.verifying, w.vanished = true, r.Unanswered
+		if r.Err != nil {
 			w.device.failed(now, r.Err)
 		}
 	}
@@ -169,29 +197,47 @@ func (w *Writer) Done(now node.Now, r *node.LogResult) {
 
 func (w *Writer) verify(now node.Now, r *node.LogResult) {
 	seq := w.stored + 1
-	found := len(r.Entries) > 0 && r.Entries[0].Seq == seq
 	w.verifying = false
 	switch {
-	case found && bytes.Equal(r.Entries[0].Data, w.entry):
+	case len(r.Entries) > 0 && r.Entries[0].Seq == seq:
+		// Any try of ours will do, however it was cut: all start at the same byte of the batch.
+		e, err := decodeEntry(r.Entries[0].Data)
+		if err != nil || e.writer != w.id || e.seq != seq {
+			w.fenced = true
+			return
+		}
+		w.entry, w.encoded = e, r.Entries[0].Data
 		w.entryStored(now)
-	case found || r.Err == nil && r.First > seq:
+	case r.Err != nil:
+		w.device.failed(now, r.Err)
+	case r.First > seq:
 		w.fenced = true
-	case r.Err == nil && r.Last < w.stored:
+	case r.Last < w.stored:
 		w.device.failed(now, fmt.Errorf("the stream ends at entry %d, yet it has acknowledged entry %d", r.Last, w.stored))
 	default:
-		// The same bytes go out again, so it does not matter which try lands.
-		w.device.failed(now, r.Err)
+		w.device.failed(now, nil)
+		if w.vanished {
+			w.losses++
+		}
+		if w.device.lost(now, len(w.encoded), w.losses) || len(w.entry.body) > w.device.bodyBytes() {
+			w.encoded = nil
+			w.losses = min(w.losses, 1) // one more loss will be enough
+		}
 	}
 }
 
 func (w *Writer) entryStored(now node.Now) {
 	w.Latency.Add(now.Mono - w.device.began)
 	w.device.succeeded()
+	w.device.largest = max(w.device.largest, len(w.encoded))
 	w.stored++
+	w.checksum = w.entry.checksum
 	w.Appends++
-	w.Bytes += uint64(len(w.entry))
-	w.sinceSnapshot += len(w.entry)
-	if w.entry = nil; w.sent == len(w.flying.data) {
+	w.Bytes += uint64(len(w.encoded))
+	w.grow(w.encoded)
+	w.sent += len(w.entry.body)
+	w.entry, w.encoded, w.losses = entry{}, nil, 0
+	if w.sent == len(w.flying.data) {
 		w.land()
 	}
 }

@@ -22,7 +22,7 @@ func (rec *Record) Write(w *pack.Writer) {
 		w.Uint(rec.Txn.N)
 	}
 	switch rec.Kind {
-	case Commit, Abort:
+	case Commit, Abort, GiveUp:
 		head(headFields)
 	case Forget:
 		head(headFields + 2)
@@ -50,7 +50,7 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 	fields := r.Array()
 	rec := Record{Kind: Kind(r.Byte()), Txn: bus.TxnID{Coord: readName(r), N: r.Uint()}}
 	switch rec.Kind {
-	case Commit, Abort:
+	case Commit, Abort, GiveUp:
 		expect(r, fields, headFields)
 	case Forget:
 		expect(r, fields, headFields+2)
@@ -77,15 +77,21 @@ func expect(r *pack.Reader, fields, want int) {
 func readName(r *pack.Reader) string { return r.Name(safe.Token) }
 
 func writePin(w *pack.Writer, p *bus.Pin) {
-	w.Array(3)
+	w.Array(4)
 	w.Text(p.Branch)
 	w.Uint(p.Epoch)
 	w.Uint(p.Link)
+	w.Uint(p.Log)
 }
 
 func readPin(r *pack.Reader) bus.Pin {
-	expect(r, r.Array(), 3)
-	return bus.Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint()}
+	fields := r.Array()
+	pin := bus.Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint()}
+	if fields != 3 { // as in format 1
+		expect(r, fields, 4)
+		pin.Log = r.Uint()
+	}
+	return pin
 }
 
 func writeValue(w *pack.Writer, v *bus.Value) {

@@ -18,6 +18,7 @@ const (
 	Forget                     // the commits Numbers of coordinator Txn.Coord are forgotten, as far as Mark
 	Remembered                 // in a snapshot: Txn has committed, and is not yet forgotten
 	Keys                       // in a snapshot: committed Changes
+	GiveUp                     // Txn, which has voted, has a participant whose vote is lost
 )
 
 // Action is what a Change does to its key. The numbers are part of the log format.
@@ -29,7 +30,7 @@ const (
 	Add                   // add Amount to the account, creating it if need be
 	Put                   // set the text value to Text
 	Remove                // delete the text value
-	Receipt               // keep the idempotency key, with digest Text, until Amount in Unix nanoseconds
+	Receipt               // keep the idempotency key, with digest Text, for Peak from the commit and at least until Amount
 )
 
 // Change is one lock of a vote, and what to do to its key on commit.

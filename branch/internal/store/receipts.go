@@ -1,17 +1,33 @@
 package store
 
+import (
+	"cmp"
+
+	"github.com/tidwall/btree"
+)
+
 // Receipt records that a transaction with an idempotency key has committed.
 type Receipt struct {
 	Key     string
 	Digest  string // of the transaction's operations
-	Expires int64  // Unix nanoseconds
+	Expires int64  // by the branch's clock
 }
 
 // Receipts holds receipts until they expire. The zero value is empty.
 type Receipts struct {
 	byKey map[string]*Receipt
-	queue []*Receipt // in commit order, which is close to the order of expiry; never changed in place
+	byDue *btree.BTreeG[*Receipt]
 }
+
+func dueBefore(a, b *Receipt) bool {
+	if a.Expires != b.Expires {
+		return a.Expires < b.Expires
+	}
+	return cmp.Less(a.Key, b.Key)
+}
+
+// Len returns the number of receipts.
+func (r *Receipts) Len() int { return len(r.byKey) }
 
 // Find returns the receipt for a key, or nil.
 func (r *Receipts) Find(key string) *Receipt { return r.byKey[key] }
@@ -19,23 +35,40 @@ func (r *Receipts) Find(key string) *Receipt { return r.byKey[key] }
 // Add stores a receipt, in place of any with the same key.
 func (r *Receipts) Add(receipt Receipt) {
 	if r.byKey == nil {
-		r.byKey = map[string]*Receipt{}
+		r.byKey, r.byDue = map[string]*Receipt{}, btree.NewBTreeGOptions(dueBefore, btree.Options{NoLocks: true})
+	}
+	if old := r.byKey[receipt.Key]; old != nil {
+		r.byDue.Delete(old)
 	}
 	r.byKey[receipt.Key] = &receipt
-	r.queue = append(r.queue, &receipt)
+	r.byDue.Set(&receipt)
 }
 
-// Expire drops the oldest receipts, up to the first whose time has not come.
+// Expire drops the receipts whose time has come.
 func (r *Receipts) Expire(now int64) {
-	for ; len(r.queue) > 0 && r.queue[0].Expires <= now; r.queue = r.queue[1:] {
-		if old := r.queue[0]; r.byKey[old.Key] == old {
-			delete(r.byKey, old.Key)
+	for r.Len() > 0 {
+		first, _ := r.byDue.Min()
+		if first.Expires > now {
+			return
 		}
+		r.byDue.PopMin()
+		delete(r.byKey, first.Key)
 	}
-	if len(r.queue) == 0 {
-		*r = Receipts{}
-	}
+	*r = Receipts{} // a map does not shrink
 }
 
-// Freeze returns the receipts in commit order. Later changes do not reach the list.
-func (r *Receipts) Freeze() []*Receipt { return r.queue }
+// Freeze returns a function that gives each receipt, and then nil. Later changes do not reach it.
+func (r *Receipts) Freeze() (next func() *Receipt) {
+	if r.Len() == 0 {
+		return func() *Receipt { return nil }
+	}
+	all := r.byDue.Copy().Iter()
+	more := all.First()
+	return func() (receipt *Receipt) {
+		if more {
+			receipt = all.Item()
+			more = all.Next()
+		}
+		return receipt
+	}
+}

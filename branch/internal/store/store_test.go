@@ -58,6 +58,7 @@ func TestFrozenAccountsDoNotChange(t *testing.T) {
 
 func TestReceiptsExpire(t *testing.T) {
 	var r Receipts
+	r.Add(Receipt{Key: "late", Expires: 1000})
 	r.Add(Receipt{Key: "a", Expires: 10})
 	r.Add(Receipt{Key: "b", Expires: 20})
 	r.Add(Receipt{Key: "a", Expires: 30}) // as a replay finds it, when the key was used again after it had expired

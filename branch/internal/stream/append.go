@@ -1,43 +1,43 @@
 package stream
 
 import (
-	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
 )
 
+// An append gets appendTime for its acknowledgement, and more for its size, in case the link is narrow.
+const appendTime, appendTimePerByte = 1500 * time.Millisecond, time.Second / (256 << 10)
+
 // appender publishes appends straight from the machine's goroutine. Every commit waits for one, and the library's
-// Publish would put two more hand-offs in its way. The stream has been opened by then, since a read comes first.
+// Publish would put two more hand-offs in its way.
 type appender struct {
-	log     *Log
-	deliver func(node.LogResult)
-	inbox   string // each append's reply subject is this and its ID
-	sub     *nats.Subscription
-	stored  atomic.Uint64 // the last entry that has been acknowledged
-	grown   chan struct{} // has a token after that has changed
+	log      *Log
+	deliver  func(node.LogResult)
+	inbox    string // each append's reply subject is this and its ID
+	sub      *nats.Subscription
+	previous node.LogRequest // the latest append, without its data
 
 	mu      sync.Mutex
 	pending map[uint64]*pendingAppend
 }
 
 type pendingAppend struct {
-	seq     uint64
-	timeout *time.Timer
+	seq, log uint64
+	timeout  *time.Timer
 }
 
 func newAppender(log *Log, deliver func(node.LogResult)) (a *appender, err error) {
-	a = &appender{log: log, deliver: deliver, inbox: log.conn.NewInbox() + ".", pending: map[uint64]*pendingAppend{}, grown: make(chan struct{}, 1)}
+	a = &appender{log: log, deliver: deliver, inbox: log.conn.NewInbox() + ".", pending: map[uint64]*pendingAppend{}}
 	if a.sub, err = log.conn.Subscribe(a.inbox+"*", a.onAck); err != nil {
 		return nil, fmt.Errorf("subscribing for JetStream's acknowledgements: %w", err)
 	}
@@ -45,14 +45,20 @@ func newAppender(log *Log, deliver func(node.LogResult)) (a *appender, err error
 }
 
 func (a *appender) send(r node.LogRequest) {
+	if r.Log == a.previous.Log && r.Seq == a.previous.Seq+1 {
+		// The entry before is stored, even if only reading it back has shown that.
+		a.log.keeper.grew(r.Log, r.Seq-1)
+	}
+	a.previous = node.LogRequest{Log: r.Log, Seq: r.Seq}
 	id := r.ID
 	fail := func(err error) {
 		if a.take(id) != nil {
-			a.deliver(node.LogResult{ID: id, Err: explain(err)})
+			a.deliver(node.LogResult{ID: id, Err: jsapi.Explain(err), Unanswered: true})
 		}
 	}
 	a.mu.Lock()
-	a.pending[id] = &pendingAppend{seq: r.Seq, timeout: time.AfterFunc(requestTime, func() { fail(context.DeadlineExceeded) })}
+	patience := appendTime + time.Duration(len(r.Data))*appendTimePerByte
+	a.pending[id] = &pendingAppend{seq: r.Seq, log: r.Log, timeout: time.AfterFunc(patience, func() { fail(ask.ErrSilent) })}
 	a.mu.Unlock()
 	if err := a.log.conn.PublishMsg(&nats.Msg{
 		Subject: a.log.subject, Reply: a.inbox + strconv.FormatUint(id, 10), Data: r.Data,
@@ -73,39 +79,36 @@ func (a *appender) take(id uint64) *pendingAppend {
 	return p
 }
 
+// onAck takes only the word of the log's own stream. Any other that covers the subject answers too.
 func (a *appender) onAck(msg *nats.Msg) {
+	l := a.log
+	ack, ours := jsapi.AckOf(msg.Data, l.name)
+	domain := l.domain.Load()
+	nobody := len(msg.Data) == 0 && msg.Header.Get("Status") != ""
+	if !nobody && (!ours || ack.Error == nil && domain != nil && ack.Domain != *domain) {
+		return
+	}
 	id, _ := strconv.ParseUint(strings.TrimPrefix(msg.Subject, a.inbox), 10, 64) // zero is no append's
 	p := a.take(id)
 	if p == nil {
 		return
 	}
 	result := node.LogResult{ID: id}
-	var api *jetstream.APIError
-	if err := a.check(msg.Data, p.seq); errors.As(err, &api) && (api.ErrorCode == errWrongSequence || api.ErrorCode == errWrongSequenceBusy) {
+	switch {
+	case nobody:
+		result.Err = jsapi.Explain(ask.ErrNobody)
+	case ack.Error != nil && (ack.Error.ErrorCode == jsapi.WrongSequence || ack.Error.ErrorCode == jsapi.WrongSequenceBusy):
 		result.Conflict = true
-	} else if err != nil {
-		result.Err = explain(err)
-	} else {
-		a.stored.Store(p.seq)
-		signal(a.grown)
+	case ack.Error != nil:
+		result.Err = jsapi.Explain(ack.Error)
+	case ack.Sequence != p.seq:
+		result.Err = fmt.Errorf("entry %d was stored as %d of stream %s", p.seq, ack.Sequence, ack.Stream)
+	case l.twin.Load() && (domain == nil || *domain == ""):
+		result.Conflict = true // nothing tells the two streams apart, so the entry must be read back
+	default:
+		l.keeper.grew(p.log, p.seq)
 	}
 	a.deliver(result)
-}
-
-func (a *appender) check(data []byte, seq uint64) error {
-	var ack struct {
-		jetstream.PubAck
-		Error *jetstream.APIError `json:"error"`
-	}
-	switch {
-	case json.Unmarshal(data, &ack) != nil:
-		return jetstream.ErrNoStreamResponse // "no responders" is an empty message
-	case ack.Error != nil:
-		return ack.Error
-	case ack.Sequence != seq || ack.Stream != a.log.name:
-		return fmt.Errorf("entry %d was stored as %d of stream %s", seq, ack.Sequence, ack.Stream)
-	}
-	return nil
 }
 
 func (a *appender) stop() {

@@ -1,120 +1,25 @@
-// Package stream keeps a branch's log in a JetStream stream: it creates and checks the stream, and
-// carries out the machine's appends, reads and trims. It imports bus, node, safe and nats.go.
 package stream
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
+	"math/rand/v2"
 	"slices"
-	"strings"
-	"time"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/register"
 	"github.com/txbus/txbus/internal/safe"
-)
-
-const (
-	requestTime = 1500 * time.Millisecond
-	// checkTime covers an election of JetStream's leader.
-	checkTime = 15 * time.Second
-	// hintTime is how long to wait for a JetStream that the connected server does not claim to have.
-	// Another server of its cluster may have one, and a tap on > turns "no responders" into silence.
-	hintTime = 150 * time.Millisecond
 )
 
 // oldestServer is the first version without known faults in streams and their compare-and-set.
 var oldestServer = []int{2, 10, 23}
-
-// Config names a log.
-type Config struct {
-	Branch, Prefix string
-	Subjects       bus.Subjects
-	Replicas       int
-	Domain         string
-}
-
-// Log is one branch's stream. Its methods must be called from one goroutine at a time.
-type Log struct {
-	cfg     Config
-	conn    *nats.Conn
-	js      jetstream.JetStream
-	name    string
-	subject string
-	api     string
-
-	stream    jetstream.Stream // nil until opened
-	reached   uint64           // the last entry that the register knows to have been stored
-	lostSince time.Time
-	silences  int // look-ups that have timed out
-}
-
-// fatalError is a failure that trying again cannot mend.
-type fatalError struct{ error }
-
-func fatalf(format string, args ...any) error { return fatalError{fmt.Errorf(format, args...)} }
-
-// New returns the log. It makes no request.
-func New(conn *nats.Conn, cfg Config) (*Log, error) {
-	l := &Log{cfg: cfg, conn: conn, subject: cfg.Subjects.Log(cfg.Branch), api: jetstream.DefaultAPIPrefix}
-	l.name = l.streamName("TXBUS") + "~" + cfg.Branch
-	if cfg.Domain != "" {
-		if err := safe.Token(cfg.Domain); err != nil {
-			return nil, fmt.Errorf("JetStream domain: %w", err)
-		}
-		l.api = "$JS." + cfg.Domain + ".API."
-	}
-	var err error
-	l.js, err = jetstream.NewWithAPIPrefix(conn, l.api)
-	return l, err
-}
-
-// streamName joins with ~, which no prefix or branch has, so two deployments never share a name.
-func (l *Log) streamName(kind string) string {
-	if l.cfg.Prefix == "" {
-		return kind
-	}
-	return kind + "~" + strings.ReplaceAll(l.cfg.Prefix, ".", "~")
-}
-
-// Check opens the log, creating it if it is new, and says what to change if NATS cannot hold it.
-func (l *Log) Check(ctx context.Context) error {
-	if version := l.conn.ConnectedServerVersion(); tooOld(version) {
-		return fmt.Errorf("NATS server %s can lose stream data: durable branches need 2.10.23 or later", safe.Text(version))
-	}
-	ctx, cancel := context.WithTimeout(ctx, checkTime)
-	defer cancel()
-	for {
-		err := l.open(ctx)
-		var api *jetstream.APIError
-		errors.As(err, &api)
-		has := l.mayHaveJetStream()
-		silent := errors.Is(err, nats.ErrNoResponders) || errors.Is(err, context.DeadlineExceeded)
-		switch {
-		case err == nil || errors.As(err, &fatalError{}):
-			return err
-		case api != nil && api.ErrorCode == jetstream.JSErrCodeJetStreamNotEnabledForAccount:
-			return errors.New("JetStream is not enabled for this NATS account: add `jetstream: enabled` to the account")
-		case silent && !has && l.cfg.Domain == "", api != nil && api.ErrorCode == jetstream.JSErrCodeJetStreamNotEnabled:
-			return errors.New("this NATS has no JetStream: start nats-server with -js, or run without --durable")
-		}
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("JetStream cannot open stream %s: %w", l.name, explain(err))
-		case <-time.After(100 * time.Millisecond):
-		}
-	}
-}
-
-// mayHaveJetStream reports false only if a connected server says that it has none.
-func (l *Log) mayHaveJetStream() bool {
-	connected := l.conn.IsConnected()
-	has, _ := l.conn.ConnectedServerJetStream()
-	return has || !connected || !l.conn.IsConnected()
-}
 
 func tooOld(version string) bool {
 	v := make([]int, len(oldestServer))
@@ -122,123 +27,163 @@ func tooOld(version string) bool {
 	return err == nil && slices.Compare(v, oldestServer) < 0
 }
 
-// CheckAbsent fails if NATS holds this log. A branch in memory would hide it, and lose its own commits
-// when the durable branch came back.
-func (l *Log) CheckAbsent(ctx context.Context) error {
-	has := l.mayHaveJetStream()
-	wait := hintTime
-	if has {
-		wait = checkTime
+// Check makes the log's stream ready, creating it if it is new, and says what to change if NATS cannot hold it.
+func (l *Log) Check(ctx context.Context) error {
+	if version := l.conn.ConnectedServerVersion(); tooOld(version) {
+		return fmt.Errorf("NATS server %s can lose stream data: durable branches need 2.10.23 or later", safe.Text(version))
 	}
-	for deadline := time.Now().Add(wait); ; {
-		try, cancel := context.WithTimeout(ctx, min(wait, requestTime))
-		_, err := l.js.Stream(try, l.name)
-		cancel()
-		var api *jetstream.APIError
-		unsure := errors.Is(err, context.DeadlineExceeded) || errors.As(err, &api) && api.ErrorCode == errClusterUnavailable
-		switch {
-		case err == nil:
-			return fmt.Errorf("NATS holds its log, in stream %s: start it with --durable or --data, or use another --prefix", l.name)
-		case ctx.Err() != nil:
-			return context.Cause(ctx)
-		case !unsure || !has:
-			return nil
-		case time.Now().After(deadline):
-			return fmt.Errorf("JetStream does not say whether it holds stream %s: %w", l.name, explain(err))
+	return insist(ctx, "JetStream cannot open stream "+l.name, func(ctx context.Context) error {
+		found, err := l.prepare(ctx, false)
+		if err != nil || l.cfg.Alone {
+			return err
 		}
-		time.Sleep(50 * time.Millisecond)
-	}
-}
-
-// Error codes of JetStream that nats.go has no name for.
-const (
-	errClusterUnavailable jetstream.ErrorCode = 10008
-	errNotClustered       jetstream.ErrorCode = 10074
-	errWrongSequence      jetstream.ErrorCode = 10071
-	errWrongSequenceBusy  jetstream.ErrorCode = 10164
-)
-
-// lookUp asks for a stream's state. JetStream ignores the question during an election, so most tries give up
-// early, to notice a new leader soon. Every third waits long, for a JetStream that is merely slow.
-func (l *Log) lookUp(ctx context.Context, name string) (jetstream.Stream, error) {
-	patience := requestTime / 5
-	if l.silences%3 == 2 {
-		patience = requestTime
-	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	s, err := l.js.Stream(ctx, name)
-	if errors.Is(err, context.DeadlineExceeded) {
-		l.silences++
-	}
-	return s, err
-}
-
-func (l *Log) open(ctx context.Context) error {
-	if l.stream != nil {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, 2*requestTime)
-	defer cancel()
-	s, err := l.lookUp(ctx, l.name)
-	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		s, err = l.create(ctx)
-	}
-	if err == nil {
-		err = l.conform(ctx, s.CachedInfo().Config)
-	}
-	if err == nil {
-		err = l.register(ctx)
-	}
-	var api *jetstream.APIError
-	if errors.As(err, &api) && api.ErrorCode == errNotClustered {
-		return fatalf("%d replicas need a NATS cluster of as many servers with JetStream: lower --replicas", l.cfg.Replicas)
-	}
-	if err == nil {
-		l.stream, l.lostSince = s, time.Time{}
-	}
-	return err
-}
-
-func (l *Log) create(ctx context.Context) (jetstream.Stream, error) {
-	switch known, err := l.readRegister(ctx); {
-	case err != nil:
-		return nil, err
-	case known:
-		return nil, l.lost("is missing")
-	}
-	return l.js.CreateStream(ctx, jetstream.StreamConfig{
-		Name: l.name, Description: "txbus: the log of branch " + l.cfg.Branch, Subjects: []string{l.subject},
-		Storage: jetstream.FileStorage, Replicas: max(l.cfg.Replicas, 1), Discard: jetstream.DiscardNew,
-		AllowDirect: true, DenyDelete: true,
+		// JetStream refuses a purge that has both of these, so this finds out only whether trims will be allowed.
+		if err := l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: 1, Keep: math.MaxInt64}); errors.Is(err, ask.ErrDenied) {
+			return err
+		}
+		return l.checkTwin(ctx, found.stream.State.LastSeq)
 	})
 }
 
-// conform refuses a stream that could drop entries by itself, and applies the wanted replicas.
-func (l *Log) conform(ctx context.Context, c jetstream.StreamConfig) error {
-	limited := c.MaxMsgs > 0 || c.MaxBytes > 0
-	if c.Storage != jetstream.FileStorage || c.Retention != jetstream.LimitsPolicy || c.MaxAge > 0 ||
-		c.MaxMsgsPerSubject > 0 || limited && c.Discard != jetstream.DiscardNew || c.PersistMode == jetstream.AsyncPersistMode {
-		return fatalf("stream %s could drop entries: it needs file storage, limits retention, no maximum age, and the discard policy new", l.name)
+// findings is a log's stream, and what the register says of it.
+type findings struct {
+	stream    *jetstream.StreamInfo
+	note      register.Note
+	forgotten bool // the note is of a log that has been given up
+}
+
+// prepare finds or makes both streams, and checks their settings.
+func (l *Log) prepare(ctx context.Context, existing bool) (f findings, err error) {
+	f.stream, err = l.lookUp(ctx)
+	missing := errors.Is(err, jetstream.ErrStreamNotFound)
+	if err != nil && !missing {
+		return f, err
 	}
-	if c.AllowDirect && (l.cfg.Replicas == 0 || c.Replicas == l.cfg.Replicas) {
-		return nil
+	roster, registerStream, err := l.register.Roster(ctx)
+	if err == nil && registerStream != nil {
+		f.note, err = l.register.Read(ctx, l.cfg.Branch)
 	}
-	if c.AllowDirect = true; l.cfg.Replicas != 0 {
-		c.Replicas = l.cfg.Replicas
+	if err != nil {
+		return f, err
 	}
-	_, err := l.js.UpdateStream(ctx, c)
+	f.forgotten = f.note.Seq != 0 && slices.Contains(roster.Forgotten, bus.Pin{Branch: l.cfg.Branch, Log: f.note.Log})
+	switch {
+	case missing:
+		if err := l.checkNew(ctx, f.note.Seq != 0 && !f.forgotten, existing); err != nil {
+			return f, err
+		}
+		f.stream, err = l.create(ctx, l.logConfig())
+	case f.forgotten && f.stream.State.LastSeq > 0:
+		return f, l.forgotten(f.note.Log)
+	default:
+		f.stream, err = l.conform(ctx, f.stream)
+	}
+	if err != nil {
+		return f, err
+	}
+	return f, l.prepareRegister(ctx, registerStream, f.stream)
+}
+
+// checkNew fails unless a log that this JetStream lacks may be made.
+func (l *Log) checkNew(ctx context.Context, noted, existing bool) error {
+	if !l.cfg.Alone {
+		switch heard, err := l.anyStream(ctx); {
+		case err != nil:
+			return err
+		case heard:
+			// A stream answers only once JetStream knows of it, so a second "not found" shows that it is not this one's.
+			if _, err := l.lookUp(ctx); !errors.Is(err, jetstream.ErrStreamNotFound) {
+				return errors.New("another process is making it")
+			}
+			return fatalf("its log, stream %s, is in another JetStream domain or account than this process uses: give --js-domain or --js-api-prefix", l.name)
+		}
+	}
+	switch {
+	case noted:
+		return l.missed.of(l.lost("is missing"))
+	case existing:
+		return l.mustExist()
+	}
+	return nil
+}
+
+func (l *Log) mustExist() error {
+	if l.cfg.Starting {
+		return errors.New("it has no log, and only its own server makes one")
+	}
+	return l.missed.of(fmt.Errorf("its log, stream %s, is gone, and so is the register's note of it; restore both, or start again to begin empty", l.name))
+}
+
+// open is node.LogOpen. The register gives out identities, so that of several claimants all get the same.
+func (l *Log) open(ctx context.Context, existing bool, result *node.LogResult) error {
+	f, err := l.prepare(ctx, existing)
+	if err != nil {
+		return err
+	}
+	if existing && f.stream.State.LastSeq == 0 && (f.note.Seq == 0 || f.forgotten) {
+		return l.mustExist()
+	}
+	if f.note.Seq == 0 || f.forgotten {
+		old := f.note
+		_, refused := l.register.Replace(ctx, l.cfg.Branch, register.Note{Seq: old.Seq, Log: rand.Uint64() | 1})
+		if f.note, err = l.register.Read(ctx, l.cfg.Branch); err != nil {
+			return err
+		}
+		if f.note == old {
+			return errors.Join(errors.New("the register does not take its note"), jsapi.Explain(refused))
+		}
+	}
+	l.reached = f.note.Reached
+	if err := l.checkReach(f.stream); err != nil {
+		return err
+	}
+	return l.look(ctx, result, true)
+}
+
+// checkReach fails if the stream ends before an entry that the register knows of.
+func (l *Log) checkReach(stream *jetstream.StreamInfo) error {
+	if last := stream.State.LastSeq; last < l.reached {
+		return l.missed.of(l.lost(fmt.Sprintf("is damaged: it ends at entry %d, but entry %d had been stored", last, l.reached)))
+	}
+	l.missed.clear()
+	return nil
+}
+
+// CheckAbsent fails unless NATS definitely holds no log for the branch. A branch in memory would hide it, and lose its
+// own commits when the durable branch came back.
+func (l *Log) CheckAbsent(ctx context.Context) error {
+	elsewhere := make(chan bool, 1)
+	go func() {
+		heard, _ := l.anyStream(ctx) // a user who may not write to a log cannot have hidden one
+		elsewhere <- heard
+	}()
+	err := insist(ctx, "JetStream does not say whether it holds stream "+l.name, func(ctx context.Context) error {
+		_, err := l.lookUp(ctx)
+		switch {
+		case err == nil:
+			return l.hides()
+		case errors.Is(err, jsapi.ErrAbsent), errors.Is(err, jsapi.ErrDisabled):
+			return nil
+		case errors.Is(err, ask.ErrDenied) && !l.api.Expected():
+			return nil
+		case !errors.Is(err, jetstream.ErrStreamNotFound):
+			return err
+		}
+		roster, _, err := l.register.Roster(ctx)
+		switch {
+		case errors.Is(err, ask.ErrDenied):
+			return nil
+		case slices.Contains(roster.Members, l.cfg.Branch):
+			return fatalf("it is durable, and its log, stream %s, is missing: restore that and start it with --durable, or run txbus forget %s", l.name, l.cfg.Branch)
+		}
+		return err
+	})
+	if err == nil && <-elsewhere {
+		return l.hides()
+	}
 	return err
 }
 
-// explain turns the ways in which JetStream can be silent into a cause that a person can act on.
-func explain(err error) error {
-	var api *jetstream.APIError
-	switch {
-	case errors.As(err, &api):
-		return errors.New("JetStream: " + api.Description)
-	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, nats.ErrNoResponders), errors.Is(err, jetstream.ErrNoStreamResponse):
-		return errors.New("JetStream does not answer: it may be down, out of space, or without a quorum")
-	}
-	return err
+func (l *Log) hides() error {
+	return fatalf("NATS holds its log, in stream %s: start it with --durable or --data, or use another --prefix", l.name)
 }

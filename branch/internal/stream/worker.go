@@ -5,22 +5,30 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
 )
-
-// lastNoteTime is how long a Worker that stops waits for its last note in the register.
-const lastNoteTime = 100 * time.Millisecond
 
 // Worker carries out a machine's log requests without blocking it, and keeps the register up to date.
 type Worker struct {
 	log      *Log
 	appender *appender
+	deliver  func(node.LogResult)
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
-	wake     chan struct{}
 
-	mu    sync.Mutex
-	queue []node.LogRequest // reads and trims, which take turns
+	// A look has a queue of its own, so that it holds up no read.
+	requests, looks queue
+	looked          chan struct{} // has a token after a look
+}
+
+// queue is requests that take turns. The machine awaits one result at a time, which bounds it.
+type queue struct {
+	mu      sync.Mutex
+	waiting []node.LogRequest
+	wake    chan struct{}
 }
 
 // StartWorker starts a Worker that hands each result to deliver.
@@ -30,68 +38,89 @@ func StartWorker(log *Log, deliver func(node.LogResult)) (*Worker, error) {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	w := &Worker{log: log, appender: appender, cancel: cancel, wake: make(chan struct{}, 1)}
-	w.running.Go(func() { w.serve(ctx, deliver) })
-	w.running.Go(func() { w.keepRegister(ctx) })
+	w := &Worker{log: log, appender: appender, deliver: deliver, cancel: cancel, looked: make(chan struct{}, 1)}
+	for _, q := range []*queue{&w.requests, &w.looks} {
+		q.wake = make(chan struct{}, 1)
+		w.running.Go(func() { w.serve(ctx, q) })
+	}
+	w.running.Go(func() { log.keepNotes(ctx) })
+	if !log.cfg.Alone {
+		w.running.Go(func() { w.watchTwin(ctx) })
+	}
 	return w, nil
 }
 
-func (w *Worker) serve(ctx context.Context, deliver func(node.LogResult)) {
+func (w *Worker) serve(ctx context.Context, q *queue) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-w.wake:
+		case <-q.wake:
 		}
-		w.mu.Lock()
-		queue := w.queue
-		w.queue = nil
-		w.mu.Unlock()
-		for _, request := range queue {
-			deliver(w.log.do(ctx, request))
+		q.mu.Lock()
+		requests := q.waiting
+		q.waiting = nil
+		q.mu.Unlock()
+		for _, request := range requests {
+			w.deliver(w.do(ctx, request))
 		}
 	}
 }
 
-// keepRegister notes the first append after a lull at once, later ones at intervals, and the last when it stops.
-func (w *Worker) keepRegister(ctx context.Context) {
-	var noted uint64
-	note := func(ctx context.Context, patience time.Duration) {
-		ctx, cancel := context.WithTimeout(ctx, patience)
-		defer cancel()
-		if seq := w.appender.stored.Load(); seq != noted && w.log.note(ctx, seq) == nil {
-			noted = seq
+func (w *Worker) do(ctx context.Context, r node.LogRequest) node.LogResult {
+	l, result := w.log, node.LogResult{ID: r.ID}
+	var err error
+	switch r.Op {
+	case node.LogOpen:
+		err = final(l.open(ctx, r.Existing, &result))
+	case node.LogRead:
+		if err = l.read(ctx, r, &result); r.Limit > 1 {
+			err = final(err)
 		}
+	case node.LogLook:
+		err = l.look(ctx, &result, false)
+		signal(w.looked)
+	default:
+		err = l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: r.Seq})
 	}
-	defer note(context.WithoutCancel(ctx), lastNoteTime)
-	for rest := (<-chan time.Time)(nil); ; {
-		grown := w.appender.grown
-		if rest != nil {
-			grown = nil
+	if err != nil {
+		result.Err, result.Fatal = jsapi.Explain(err), isFatal(err)
+	}
+	return result
+}
+
+// watchTwin follows the looks, so that only an owner is at it all the time.
+func (w *Worker) watchTwin(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-w.looked:
+			w.log.watchTwin(ctx)
 		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-grown:
-		case <-rest:
-		}
-		if rest = nil; w.appender.stored.Load() != noted {
-			note(ctx, requestTime)
-			rest = time.After(registerInterval)
+		case <-time.After(twinInterval):
 		}
 	}
 }
 
-// Submit starts a request, and never blocks. The machine awaits one result at a time, which bounds the queue.
+// Submit starts a request.
 func (w *Worker) Submit(request node.LogRequest) {
-	if request.Op == node.LogAppend {
+	q := &w.requests
+	switch request.Op {
+	case node.LogAppend:
 		w.appender.send(request)
 		return
+	case node.LogLook:
+		q = &w.looks
+	default:
 	}
-	w.mu.Lock()
-	w.queue = append(w.queue, request)
-	w.mu.Unlock()
-	signal(w.wake)
+	q.mu.Lock()
+	q.waiting = append(q.waiting, request)
+	q.mu.Unlock()
+	signal(q.wake)
 }
 
 func signal(c chan struct{}) {
@@ -101,9 +130,18 @@ func signal(c chan struct{}) {
 	}
 }
 
-// Stop abandons the requests in flight, and returns when the Worker has ended.
+// Stop abandons the requests in flight, and returns when the Worker has ended. It does not wait long for a goroutine
+// that a stuck socket holds: nearly every method of a connection waits for a write in progress.
 func (w *Worker) Stop() {
-	w.appender.stop()
 	w.cancel()
-	w.running.Wait()
+	ended := make(chan struct{})
+	go func() {
+		w.appender.stop()
+		w.running.Wait()
+		close(ended)
+	}()
+	select {
+	case <-ended:
+	case <-time.After(2 * lastNoteTime):
+	}
 }

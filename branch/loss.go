@@ -1,0 +1,46 @@
+package branch
+
+import (
+	"slices"
+
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// A participant that has lost its state cannot say how it voted. The survivors must agree all the same, and none may
+// simply abort: a COMMIT may be on its way to another. So one that hears "lost" gives up first. It logs that it will
+// not commit on the coordinator's word, and from then on answers "lost" itself. It aborts when all the others have
+// said so, and commits if one of them has committed.
+
+// giveUp notes that a participant's vote is lost.
+func (p *participant) giveUp(t *txn) {
+	if t.givenUp || t.state != prepared {
+		return
+	}
+	t.givenUp = true
+	t.needProof()
+	p.write(&record.Record{Kind: record.GiveUp, Txn: t.id})
+}
+
+// lost reports whether a participant will never answer, because an operator has forgotten its branch.
+func (p *participant) lost(t *txn, pin bus.Pin) bool {
+	return p.info.Roster.Lost(pin) || slices.Contains(t.forgottenAt, pin.Branch)
+}
+
+// onForgotten is `txbus forget`. No register knows a branch in memory, so there this is the only word of it, and it
+// holds for the transactions so far.
+func (p *participant) onForgotten(gone []bus.Pin) {
+	p.lookWanted = true
+	roster := node.Roster{Forgotten: gone}
+	for _, c := range p.peers {
+		for _, t := range c.txns {
+			for _, pin := range t.pins {
+				named := slices.ContainsFunc(gone, func(g bus.Pin) bool { return g.Branch == pin.Branch })
+				if named && (node.InMemory(pin) || roster.Lost(pin)) && !p.lost(t, pin) {
+					t.forgottenAt = append(t.forgottenAt, pin.Branch)
+				}
+			}
+		}
+	}
+}

@@ -1,0 +1,50 @@
+package coord
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/register"
+)
+
+// How often the register is read: after a failure, while there is one, and while there is none. A durable branch that
+// is alive passes on its own reading, so this matters only for those that are not.
+const retryRead, usualRead, idleRead = 250 * time.Millisecond, 5 * time.Second, time.Minute
+
+// followRegister keeps the machine's roster up to date, until ctx ends.
+func followRegister(ctx context.Context, r *register.Register, runner *node.Runner, m *machine, now <-chan struct{}) {
+	for {
+		roster, stream, err := r.Roster(ctx)
+		runner.Post(func(node.Now) { m.onRegister(roster, err) })
+		pause := usualRead
+		switch {
+		case errors.Is(err, ask.ErrDenied), err == nil && stream == nil:
+			pause = idleRead
+		case err != nil:
+			pause = retryRead
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-now:
+		case <-time.After(pause):
+		}
+	}
+}
+
+func (m *machine) onRegister(roster node.Roster, err error) {
+	switch {
+	case err == nil:
+		m.unasked = nil
+		m.takeRoster(roster)
+	case errors.Is(err, ask.ErrDenied):
+		m.unasked = err
+		m.takeRoster(node.Roster{})
+	case m.unread != nil:
+		m.unread = jsapi.Explain(err)
+	}
+}

@@ -1,0 +1,230 @@
+// Package ask makes requests on a bus where anybody may answer. NATS hands a request to every subscriber, a stream
+// whose subjects cover it acknowledges it, and a tap turns "no responders" into silence. So the asker says which reply
+// counts, and silence is an answer only where nothing better can be had.
+//
+// It imports only nats.go.
+package ask
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+)
+
+const (
+	// repeatInterval is short, since JetStream ignores a question during an election. A late answer to an earlier
+	// copy counts too, so it is no limit on the round trip.
+	repeatInterval = 300 * time.Millisecond
+	// tappedTime is how long silence must last to stand for "nobody" under a tap.
+	tappedTime = 750 * time.Millisecond
+	queueSize  = 256
+)
+
+// The ways in which a question can go unanswered.
+var (
+	ErrNobody = errors.New("nobody listens")
+	ErrSilent = errors.New("no answer has come")
+	ErrDenied = errors.New("NATS denies this user a subject that txbus needs")
+)
+
+// Asker carries any number of questions at once, on one subscription. None of its methods waits for the socket.
+type Asker struct {
+	conn   *nats.Conn
+	inbox  string
+	queue  chan outgoing
+	closed chan struct{}
+
+	mu     sync.Mutex
+	lastID uint64
+	calls  map[string]*Call
+}
+
+type outgoing struct {
+	call *Call
+	msg  *nats.Msg // nil to find out whether the subject has been denied
+	to   string
+}
+
+// New returns an Asker, which must be closed.
+func New(conn *nats.Conn) (*Asker, error) {
+	a := &Asker{conn: conn, inbox: conn.NewInbox() + ".", queue: make(chan outgoing, queueSize), closed: make(chan struct{}), calls: map[string]*Call{}}
+	sub, err := conn.Subscribe(a.inbox+"*", a.onReply)
+	if err != nil {
+		return nil, fmt.Errorf("subscribing for answers: %w", err)
+	}
+	go a.send(sub)
+	return a, nil
+}
+
+// Close ends the Asker.
+func (a *Asker) Close() { close(a.closed) }
+
+// Conn returns the connection.
+func (a *Asker) Conn() *nats.Conn { return a.conn }
+
+func (a *Asker) send(sub *nats.Subscription) {
+	for {
+		select {
+		case <-a.closed:
+			_ = sub.Unsubscribe() // fails only on a closed connection
+			return
+		case o := <-a.queue:
+			if o.msg != nil {
+				_ = a.conn.PublishMsg(o.msg) // the bus may lose any message
+			} else if err := a.conn.LastError(); errors.Is(err, nats.ErrPermissionViolation) && strings.Contains(err.Error(), strconv.Quote(o.to)) {
+				o.call.deny(fmt.Errorf("%w: %s", ErrDenied, o.to))
+			}
+		}
+	}
+}
+
+func (a *Asker) onReply(msg *nats.Msg) {
+	a.mu.Lock()
+	c := a.calls[msg.Subject]
+	a.mu.Unlock()
+	if c != nil {
+		select {
+		case c.replies <- msg:
+		default:
+		}
+	}
+}
+
+// Question is a request. One that is safe to send again should have Repeat.
+type Question struct {
+	Subject string
+	Header  nats.Header
+	Data    []byte
+	Repeat  bool
+}
+
+// Call is a reply subject, for any number of questions and their replies.
+type Call struct {
+	asker   *Asker
+	reply   string
+	replies chan *nats.Msg
+	denied  chan error
+	latest  Question
+}
+
+// Open returns a Call that holds up to so many unread replies. It must be closed.
+func (a *Asker) Open(replies int) *Call {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.lastID++
+	c := &Call{asker: a, reply: a.inbox + strconv.FormatUint(a.lastID, 10), replies: make(chan *nats.Msg, replies), denied: make(chan error, 1)}
+	a.calls[c.reply] = c
+	return c
+}
+
+// Close drops the replies that are still to come.
+func (c *Call) Close() {
+	c.asker.mu.Lock()
+	defer c.asker.mu.Unlock()
+	delete(c.asker.calls, c.reply)
+}
+
+func (c *Call) deny(err error) {
+	select {
+	case c.denied <- err:
+	default:
+	}
+}
+
+func (c *Call) enqueue(msg *nats.Msg) {
+	select {
+	case c.asker.queue <- outgoing{call: c, msg: msg, to: c.latest.Subject}:
+	default:
+	}
+}
+
+// Send asks a question.
+func (c *Call) Send(q Question) {
+	c.latest = q
+	c.enqueue(&nats.Msg{Subject: q.Subject, Reply: c.reply, Header: q.Header, Data: q.Data})
+}
+
+// Await passes the replies to accept until that takes one. It gives up after patience, or when ctx ends.
+func (c *Call) Await(ctx context.Context, patience time.Duration, accept func(*nats.Msg) bool) error {
+	deadline, repeat := time.NewTimer(patience), time.NewTicker(repeatInterval)
+	defer deadline.Stop()
+	defer repeat.Stop()
+	for {
+		select {
+		case msg := <-c.replies:
+			if len(msg.Data) == 0 && msg.Header.Get("Status") == "503" {
+				return ErrNobody
+			}
+			if accept(msg) {
+				return nil
+			}
+		case <-repeat.C:
+			c.enqueue(nil)
+			if c.latest.Repeat {
+				c.Send(c.latest)
+			}
+		case err := <-c.denied:
+			return err
+		case <-deadline.C:
+			return ErrSilent
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// Do asks one question, and awaits the reply that accept takes.
+func (a *Asker) Do(ctx context.Context, q Question, patience time.Duration, accept func(*nats.Msg) bool) error {
+	c := a.Open(queueSize)
+	defer c.Close()
+	c.Send(q)
+	return c.Await(ctx, patience, accept)
+}
+
+// Anybody is Do for a question that may well have nobody to answer it. Vacant is a subject like the question's, on
+// which nobody ever answers. If NATS does not say so either, there is a tap, and a short silence is taken for
+// ErrNobody. Otherwise silence means somebody slow.
+func (a *Asker) Anybody(ctx context.Context, q Question, vacant string, patience time.Duration, accept func(*nats.Msg) bool) error {
+	c := a.Open(queueSize)
+	defer c.Close()
+	c.Send(q)
+	if err := c.Await(ctx, tappedTime/8, accept); !errors.Is(err, ErrSilent) {
+		return err
+	}
+	control := a.Open(queueSize)
+	defer control.Close()
+	control.Send(Question{Subject: vacant, Header: q.Header})
+	if err := c.Await(ctx, tappedTime, accept); !errors.Is(err, ErrSilent) {
+		return err
+	}
+	if !a.caughtUp(ctx, patience) {
+		return ErrSilent
+	}
+	tapped := errors.Is(control.Await(ctx, tappedTime/32, func(*nats.Msg) bool { return false }), ErrSilent)
+	if !tapped {
+		return c.Await(ctx, patience, accept)
+	}
+	if err := c.Await(ctx, tappedTime/32, accept); !errors.Is(err, ErrSilent) {
+		return err
+	}
+	return ErrNobody
+}
+
+// caughtUp reports whether the server has dealt with all that was sent to it.
+func (a *Asker) caughtUp(ctx context.Context, patience time.Duration) bool {
+	flushed := make(chan error, 1)
+	go func() { flushed <- a.conn.FlushTimeout(patience) }()
+	select {
+	case err := <-flushed:
+		return err == nil
+	case <-time.After(patience):
+	case <-ctx.Done():
+	}
+	return false
+}

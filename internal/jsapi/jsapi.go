@@ -1,0 +1,277 @@
+// Package jsapi calls JetStream's API, and takes only JetStream's own answers. The client library takes the first
+// reply from anybody, and gives up on a question that an election has swallowed.
+//
+// It imports ask, safe and nats.go, whose types it reads the answers into.
+package jsapi
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/safe"
+)
+
+// Patience is how long one call waits.
+const Patience = 3 * time.Second
+
+// Error codes of JetStream that nats.go has no name for.
+const (
+	NoPeers           jetstream.ErrorCode = 10005
+	Unavailable       jetstream.ErrorCode = 10008
+	TooManyStreams    jetstream.ErrorCode = 10027
+	NoStorage         jetstream.ErrorCode = 10047
+	SubjectsOverlap   jetstream.ErrorCode = 10065
+	WrongSequence     jetstream.ErrorCode = 10071
+	NotClustered      jetstream.ErrorCode = 10074
+	SizeRequired      jetstream.ErrorCode = 10113
+	NoTier            jetstream.ErrorCode = 10120
+	SizeTooLarge      jetstream.ErrorCode = 10122
+	WrongSequenceBusy jetstream.ErrorCode = 10164
+)
+
+// The definite answers that there is no JetStream to ask.
+var (
+	ErrAbsent   = errors.New("this NATS has no JetStream: start nats-server with -js, or run without --durable")
+	ErrDisabled = errors.New("JetStream is not enabled for this NATS account: add `jetstream: enabled` to the account")
+)
+
+// Place says which JetStream is meant. The zero value is that of the connected server.
+type Place struct{ Domain, APIPrefix string }
+
+// API is one JetStream.
+type API struct {
+	*ask.Asker
+	prefix string
+}
+
+// New returns the API at a place. It makes no request, and must be closed.
+func New(conn *nats.Conn, place Place) (*API, error) {
+	a := &API{prefix: jetstream.DefaultAPIPrefix}
+	switch {
+	case place.Domain != "" && place.APIPrefix != "":
+		return nil, errors.New("give a JetStream domain or an API prefix, not both")
+	case place.Domain != "":
+		if err := safe.Token(place.Domain); err != nil {
+			return nil, fmt.Errorf("JetStream domain: %w", err)
+		}
+		a.prefix = "$JS." + place.Domain + ".API."
+	case place.APIPrefix != "":
+		a.prefix = strings.TrimSuffix(place.APIPrefix, ".") + "."
+		if strings.ContainsAny(a.prefix, "*> ") || strings.Contains("."+a.prefix, "..") || safe.Text(a.prefix) != a.prefix {
+			return nil, fmt.Errorf("bad JetStream API prefix %s: it must be a subject without wildcards", safe.Brief(place.APIPrefix))
+		}
+	}
+	var err error
+	a.Asker, err = ask.New(conn)
+	return a, err
+}
+
+// Subject returns the subject of an endpoint, such as STREAM.INFO.name.
+func (a *API) Subject(endpoint string) string { return a.prefix + endpoint }
+
+// Code returns the code of a refusal by JetStream, or zero for any other error.
+func Code(err error) jetstream.ErrorCode {
+	if refusal := (*jetstream.APIError)(nil); errors.As(err, &refusal) {
+		return refusal.ErrorCode
+	}
+	return 0
+}
+
+// Decode reads a reply into answer, and reports whether it is JetStream's answer of a kind, such as stream_info. The
+// error is JetStream's refusal.
+func Decode[T any](msg *nats.Msg, kind string, answer *T) (bool, error) {
+	var head struct {
+		Type  string              `json:"type"`
+		Error *jetstream.APIError `json:"error"`
+	}
+	const family = "io.nats.jetstream.api.v1."
+	switch {
+	case json.Unmarshal(msg.Data, &head) != nil || !strings.HasPrefix(head.Type, family):
+		return false, nil
+	case head.Error != nil:
+		return true, head.Error
+	case head.Type != family+kind+"_response":
+		return false, nil
+	}
+	return true, json.Unmarshal(msg.Data, answer)
+}
+
+// exchange is one call, and what has come of it.
+type exchange[T any] struct {
+	kind   string
+	answer T
+	err    error
+}
+
+// accept passes over "unavailable", which a server says while another may be about to answer.
+func (x *exchange[T]) accept(msg *nats.Msg) bool {
+	ours, err := Decode(msg, x.kind, &x.answer)
+	if ours {
+		x.err = err
+	}
+	return ours && Code(err) != Unavailable
+}
+
+func (x *exchange[T]) result(err error) (*T, error) {
+	if err == nil || x.err != nil && errors.Is(err, ask.ErrSilent) {
+		err = x.err
+	}
+	return &x.answer, err
+}
+
+func call[T any](ctx context.Context, a *API, endpoint, kind string, request []byte, repeat bool) (*T, error) {
+	x := exchange[T]{kind: kind}
+	return x.result(a.Do(ctx, ask.Question{Subject: a.Subject(endpoint), Data: request, Repeat: repeat}, Patience, x.accept))
+}
+
+// Account returns the account's limits and use.
+func (a *API) Account(ctx context.Context) (*jetstream.AccountInfo, error) {
+	return call[jetstream.AccountInfo](ctx, a, "INFO", "account_info", nil, true)
+}
+
+// Stream returns a stream's state, with the subjects that match filter if there is one. It fails with
+// jetstream.ErrStreamNotFound, ErrAbsent or ErrDisabled only on a definite no. Vacant is as for ask.Anybody.
+func (a *API) Stream(ctx context.Context, name, filter, vacant string) (*jetstream.StreamInfo, error) {
+	x := exchange[jetstream.StreamInfo]{kind: "stream_info"}
+	q := ask.Question{Subject: a.Subject("STREAM.INFO." + name), Repeat: true}
+	if filter != "" {
+		q.Data = fmt.Appendf(nil, `{"subjects_filter":%q}`, filter)
+	}
+	expected := a.Expected()
+	var err error
+	if expected {
+		err = a.Do(ctx, q, Patience, x.accept)
+	} else {
+		err = a.Anybody(ctx, q, vacant, Patience, x.accept)
+	}
+	info, err := x.result(err)
+	if expected && (errors.Is(err, ask.ErrNobody) || errors.Is(err, ask.ErrSilent)) {
+		// An account without JetStream has only this endpoint.
+		if _, why := a.Account(ctx); Code(why) == jetstream.JSErrCodeJetStreamNotEnabledForAccount {
+			err = why
+		}
+	}
+	switch code := Code(err); {
+	case code == jetstream.JSErrCodeJetStreamNotEnabled, !expected && errors.Is(err, ask.ErrNobody):
+		return nil, ErrAbsent
+	case code == jetstream.JSErrCodeJetStreamNotEnabledForAccount:
+		return nil, ErrDisabled
+	case err == nil && info.Config.Name != name:
+		return nil, fmt.Errorf("stream %s has answered for stream %s", safe.Brief(info.Config.Name), name)
+	case err == nil && info.Cluster != nil && info.Cluster.Leader == "" && len(info.Cluster.Replicas) > 0:
+		return nil, fmt.Errorf("stream %s has no leader: its servers may be down, or without a quorum", name)
+	}
+	return info, err
+}
+
+// Expected reports whether there should be a JetStream, so that finding none means only that it is away. A connection
+// that is down says nothing of its server.
+func (a *API) Expected() bool {
+	conn := a.Conn()
+	connected := conn.IsConnected()
+	has, _ := conn.ConnectedServerJetStream()
+	return a.prefix != jetstream.DefaultAPIPrefix || has || !connected || !conn.IsConnected()
+}
+
+// Create makes a stream.
+func (a *API) Create(ctx context.Context, cfg *jetstream.StreamConfig) (*jetstream.StreamInfo, error) {
+	request, err := json.Marshal(cfg)
+	if err != nil {
+		return nil, err
+	}
+	return call[jetstream.StreamInfo](ctx, a, "STREAM.CREATE."+cfg.Name, "stream_create", request, false)
+}
+
+// Update changes numeric settings of a stream, by their names in JSON. It keeps the others, also those that this
+// program has never heard of.
+func (a *API) Update(ctx context.Context, name string, changes map[string]int64) (*jetstream.StreamInfo, error) {
+	type settings struct {
+		Config map[string]json.RawMessage `json:"config"`
+	}
+	current, err := call[settings](ctx, a, "STREAM.INFO."+name, "stream_info", nil, true)
+	if err != nil {
+		return nil, err
+	}
+	if current.Config == nil {
+		return nil, fmt.Errorf("JetStream does not show the settings of stream %s", name)
+	}
+	for key, value := range changes {
+		current.Config[key] = fmt.Append(nil, value)
+	}
+	request, err := json.Marshal(current.Config)
+	if err != nil {
+		return nil, err
+	}
+	return call[jetstream.StreamInfo](ctx, a, "STREAM.UPDATE."+name, "stream_update", request, false)
+}
+
+// Purge removes messages from a stream.
+func (a *API) Purge(ctx context.Context, name string, which jetstream.StreamPurgeRequest) error {
+	request, err := json.Marshal(which)
+	if err == nil {
+		_, err = call[struct{}](ctx, a, "STREAM.PURGE."+name, "stream_purge", request, false)
+	}
+	return err
+}
+
+// Message is a stored message, as a stream's leader gives it.
+type Message struct {
+	Subject string `json:"subject"`
+	Seq     uint64 `json:"seq"`
+	Header  []byte `json:"hdrs"`
+	Data    []byte `json:"data"`
+}
+
+// MessageAnswer is the answer of the kind stream_msg_get.
+type MessageAnswer struct {
+	Message Message `json:"message"`
+}
+
+// Last returns a stream's last message on a subject, from its leader.
+func (a *API) Last(ctx context.Context, name, subject string) (*Message, error) {
+	got, err := call[MessageAnswer](ctx, a, "STREAM.MSG.GET."+name, "stream_msg_get", fmt.Appendf(nil, `{"last_by_subj":%q}`, subject), true)
+	return &got.Message, err
+}
+
+// Ack is a stream's answer to a message on its subjects. Any stream that covers the subject gives one, in any domain.
+// A refusal names no domain.
+type Ack struct {
+	jetstream.PubAck
+	Error *jetstream.APIError `json:"error"`
+}
+
+// AckOf reads a reply, and reports whether it is from a stream of this name.
+func AckOf(reply []byte, stream string) (ack Ack, ok bool) {
+	ok = json.Unmarshal(reply, &ack) == nil && ack.Stream == stream
+	return ack, ok
+}
+
+// Explain turns the ways in which JetStream can fail into a cause that a person can act on.
+func Explain(err error) error {
+	var refusal *jetstream.APIError
+	switch {
+	case errors.As(err, &refusal):
+		return errors.New("JetStream: " + safe.Text(refusal.Description))
+	case slices.ContainsFunc([]error{ask.ErrSilent, ask.ErrNobody, context.DeadlineExceeded}, func(e error) bool { return errors.Is(err, e) }):
+		return errors.New("JetStream does not answer: it may be down, out of space, or without a quorum")
+	}
+	return err
+}
+
+// StreamName returns the name of one of a deployment's streams. It joins with ~, which no prefix or branch has, so two
+// deployments never share a name.
+func StreamName(kind, prefix string) string {
+	if prefix == "" {
+		return kind
+	}
+	return kind + "~" + strings.ReplaceAll(prefix, ".", "~")
+}

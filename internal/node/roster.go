@@ -1,0 +1,61 @@
+package node
+
+import (
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// FirstMemoryEpoch divides the epochs. A durable branch counts its owners from 1, and one in memory reads its clock.
+const FirstMemoryEpoch = 1 << 48
+
+// InMemory reports whether a pin is of a branch in memory.
+func InMemory(pin bus.Pin) bool { return pin.Epoch >= FirstMemoryEpoch }
+
+// SameOwner reports whether two pins are of one tenure.
+func SameOwner(a, b bus.Pin) bool { return a.Epoch == b.Epoch && a.Log == b.Log }
+
+// Decides reports whether a participant's vote counts towards the outcome. In a transaction with durable participants
+// those in memory vote first, and the pins that the others are given for them have no link.
+func Decides(pin bus.Pin) bool { return pin.Link != 0 }
+
+// Roster is what a register says of the durable branches. It is never changed in place.
+type Roster struct {
+	// Members have a log, whether or not anybody serves it.
+	Members []string
+	// Forgotten are the logs that an operator has given up for good. Only Branch and Log are set.
+	Forgotten []bus.Pin
+}
+
+// Lost reports whether a pin is of a forgotten log. A pin from a node that knows no identities goes by its name.
+func (r *Roster) Lost(pin bus.Pin) bool {
+	return !InMemory(pin) && slices.ContainsFunc(r.Forgotten, func(gone bus.Pin) bool {
+		if pin.Log == 0 {
+			return gone.Branch == pin.Branch && !slices.Contains(r.Members, pin.Branch)
+		}
+		return gone.Branch == pin.Branch && gone.Log == pin.Log
+	})
+}
+
+// Pins returns the roster as it travels: a member has the epoch 1, and a forgotten log none.
+func (r *Roster) Pins() []bus.Pin {
+	pins := make([]bus.Pin, 0, len(r.Members)+len(r.Forgotten))
+	for _, name := range r.Members {
+		pins = append(pins, bus.Pin{Branch: name, Epoch: 1})
+	}
+	return append(pins, r.Forgotten...)
+}
+
+// RosterOf is the reverse of Pins.
+func RosterOf(pins []bus.Pin) (r Roster) {
+	for _, pin := range pins {
+		switch {
+		case pin.Branch == "":
+		case pin.Epoch != 0:
+			r.Members = append(r.Members, pin.Branch)
+		default:
+			r.Forgotten = append(r.Forgotten, pin)
+		}
+	}
+	return r
+}
