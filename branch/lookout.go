@@ -13,7 +13,7 @@ import (
 // An operator can change a stream, an account or the register at any time, and JetStream tells nobody. So an owner
 // looks: often while its log grows, seldom while it does not, and whenever somebody asks how it is.
 const (
-	busyLook, idleLook = time.Second, 5 * time.Second
+	askedLook, busyLook, idleLook = 100 * time.Millisecond, time.Second, 5 * time.Second
 	// staleLook is how long a look may fail before the owner says that it does not know.
 	staleLook = 400 * time.Millisecond
 	// strangeLooks is how many looks must find another log than the owner's before a standby gives up.
@@ -51,7 +51,8 @@ func (m *machine) lookIfDue() {
 	case m.device == nil || m.lookID != 0:
 		return
 	case m.self.Role == bus.Owner:
-		if !m.lookWanted && since < idleLook && (since < busyLook || m.p.log.Mark() == m.lookedMark) {
+		due := since >= idleLook || since >= busyLook && m.p.log.Mark() != m.lookedMark || since >= askedLook && m.lookWanted
+		if !due {
 			return
 		}
 		m.lookedMark = m.p.log.Mark()

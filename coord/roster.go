@@ -169,6 +169,16 @@ func (m *machine) describeBranches(r *node.Report) {
 		}
 	}
 	slices.Sort(r.Down)
+	r.DownLogs = map[string]string{}
+	for _, name := range r.Down {
+		_, member := m.members[name]
+		switch l := m.links[name]; {
+		case l != nil && l.Durable:
+			r.DownLogs[name] = node.LogName(l.Log)
+		case member:
+			r.DownLogs[name] = node.LogName(0)
+		}
+	}
 	switch {
 	case m.unread != nil:
 		r.Unsure = true

@@ -34,7 +34,8 @@ type Config struct {
 	// Mesh makes this process one of several that form a cluster, in place of Branches and Listen.
 	Mesh *Mesh
 	// DataDir keeps the branches' logs, synced before any commit is acknowledged. Only one process can use
-	// it at a time. Without it everything is in memory, and starts empty.
+	// it at a time. Without it everything is in memory, and starts empty. A mesh that has used it cannot change
+	// its branches.
 	DataDir string
 	// NoCoordinator runs branches only.
 	NoCoordinator bool
@@ -85,11 +86,14 @@ func Start(ctx context.Context, cfg Config) (*Cluster, error) {
 
 func (c *Cluster) start(ctx context.Context, cfg *Config, p *plan) (err error) {
 	if cfg.DataDir != "" {
-		dir, release, err := claimDataDir(cfg.DataDir, p.subdir)
+		dir, release, err := p.claimDataDir(cfg.DataDir)
 		if err != nil {
 			return err
 		}
 		c.closers = append(c.closers, release)
+		for _, name := range p.unserved(dir) {
+			cfg.Logger.Warn("the data directory has the log of a branch that this process does not serve: add it to --branches, or see txbus forget", "branch", name)
+		}
 		if p.privateLog {
 			if _, p.template.LogConn, err = c.startNATS(ctx, natsd.Config{Name: p.nats.Name, StoreDir: dir, Logger: cfg.Logger}); err != nil {
 				return err

@@ -41,6 +41,7 @@ type commands struct {
 	Status     statusCommand     `cmd:"" group:"Watch" help:"Show the nodes. The exit status is not zero if the cluster is unhealthy."`
 	Locks      locksCommand      `cmd:"" group:"Watch" help:"Show who holds locks, and who waits for them."`
 	Abort      abortCommand      `cmd:"" group:"Watch" help:"End a stuck transaction, if that is safe."`
+	Forget     forgetCommand     `cmd:"" group:"Watch" help:"Remove a branch that has gone for good from the cluster's list."`
 	Tap        tapCommand        `cmd:"" group:"Watch" help:"Show the messages on the bus, one to a line."`
 	Decode     decodeCommand     `cmd:"" group:"Watch" help:"Show a payload on stdin as text, for nats sub --translate 'txbus decode'."`
 	Bench      benchCommand      `cmd:"" group:"Check" help:"Measure transfers, on keys of its own."`

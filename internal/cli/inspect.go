@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -17,9 +16,6 @@ import (
 	"github.com/txbus/txbus/internal/program"
 	"github.com/txbus/txbus/internal/safe"
 )
-
-// rateTime is added between the two surveys that rates are worked out from.
-const rateTime = 500 * time.Millisecond
 
 type asJSON struct {
 	JSON bool `name:"json" help:"Print JSON."`
@@ -48,57 +44,6 @@ func printTable(rows [][]string) error {
 		_, _ = fmt.Fprintln(w, strings.TrimRight(strings.Join(row, "\t"), "\t")) // Flush reports it
 	}
 	return w.Flush()
-}
-
-type statusCommand struct{ asJSON }
-
-func (c *statusCommand) Run(ctx context.Context, g *globals) error {
-	return g.inspect(ctx, func(conn *nats.Conn, subjects bus.Subjects) error {
-		status, err := inspect.Survey(ctx, conn, subjects, false, nil)
-		if err != nil {
-			return err
-		}
-		time.Sleep(rateTime)
-		if status, err = inspect.Survey(ctx, conn, subjects, false, status); err != nil {
-			return err
-		}
-		if c.JSON {
-			err = printJSON(status)
-		} else {
-			err = printStatus(status)
-		}
-		if err == nil && !status.Healthy {
-			return program.ErrReported
-		}
-		return err
-	})
-}
-
-func printStatus(s *inspect.Status) error {
-	rows := [][]string{{"NODE", "ROLE", "PROCESS", "STATE KEPT", "KEYS", "OPEN", "COMMITS/S", "ABORTS/S", "MALFORMED", "UP"}}
-	for i := range s.Nodes {
-		n := &s.Nodes[i]
-		kept, keys, aborts := "in memory", strconv.Itoa(n.Keys), "-"
-		if n.IsCoordinator() {
-			kept, keys, aborts = "-", "-", fmt.Sprintf("%.0f", n.AbortsPerSecond)
-		} else if n.Durable {
-			kept = "durable"
-		}
-		rows = append(rows, []string{
-			n.Name, n.Role, n.Process, kept, keys, strconv.Itoa(n.Open), fmt.Sprintf("%.0f", n.CommitsPerSecond), aborts,
-			strconv.FormatUint(n.Malformed, 10), n.Uptime.Round(time.Second).String(),
-		})
-	}
-	if rows = append(rows, nil); len(s.Nodes) == 0 {
-		rows = nil
-	}
-	if s.Healthy {
-		rows = append(rows, []string{"healthy, with --deadlock " + s.Nodes[0].Policy.String()})
-	}
-	for _, problem := range s.Problems {
-		rows = append(rows, []string{"unhealthy: " + problem})
-	}
-	return printTable(rows)
 }
 
 type locksCommand struct{ asJSON }

@@ -1,11 +1,10 @@
-// Package inspect makes sense of what the nodes say of themselves, for `txbus status`, `locks` and `abort`, the live
+// Package inspect makes sense of what the nodes say of themselves, for `txbus status`, `locks`, `abort` and `forget`, the live
 // page, and `nats micro`.
 package inspect
 
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -43,6 +42,7 @@ type Status struct {
 
 	Healthy  bool     `json:"healthy"`
 	Problems []string `json:"problems"`
+	Warnings []string `json:"warnings"`
 	Nodes    []Node   `json:"nodes"`
 }
 
@@ -64,8 +64,7 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks b
 	slices.SortFunc(s.Nodes, func(a, b Node) int {
 		return cmp.Or(cmp.Compare(group[a.Role], group[b.Role]), cmp.Compare(a.Name, b.Name), cmp.Compare(rank[a.Role], rank[b.Role]), cmp.Compare(a.Process, b.Process))
 	})
-	s.Problems = problems(s.Nodes, s.Unowned)
-	s.Healthy = len(s.Problems) == 0
+	s.judge()
 	return s, nil
 }
 
@@ -97,7 +96,7 @@ func unowned(reports []node.Report, named func(*node.Report) []string) []string 
 // branchesOf returns the branches that a node knows of.
 func branchesOf(r *node.Report) []string {
 	if r.Role != bus.Coordinator.String() {
-		return []string{r.Name}
+		return append([]string{r.Name}, r.Roster...)
 	}
 	return slices.Concat(r.Up, r.Down)
 }
@@ -111,34 +110,9 @@ func (n *Node) measure(earlier []Node) {
 	}
 }
 
-func problems(nodes []Node, unowned []string) []string {
-	found := []string{}
-	coordinators := 0
-	for i := range nodes {
-		n := &nodes[i]
-		if n.IsCoordinator() {
-			coordinators++
-		}
-		if n.Trouble != "" {
-			found = append(found, fmt.Sprintf("branch %s: %s", n.Name, n.Trouble))
-		}
-		if n.InDoubt > 0 && !n.IsCoordinator() {
-			found = append(found, fmt.Sprintf("branch %s has %d transactions in doubt: see txbus locks", n.Name, n.InDoubt))
-		}
-		if n.Policy != nodes[0].Policy {
-			found = append(found, fmt.Sprintf("%s runs with --deadlock %s, but %s with %s", n.Name, n.Policy, nodes[0].Name, nodes[0].Policy))
-		}
-	}
-	for _, name := range unowned {
-		found = append(found, "branch "+name+" has no owner")
-	}
-	if len(unowned) == 0 && coordinators == len(nodes) {
-		found = append(found, "no branch answers")
-	}
-	if coordinators == 0 {
-		found = append(found, "no coordinator answers")
-	}
-	return found
+// Unsure reports whether some node has yet to find out how it is.
+func (s *Status) Unsure() bool {
+	return slices.ContainsFunc(s.Nodes, func(n Node) bool { return n.Unsure })
 }
 
 // Lock is one transaction's hold on a key, or its wait for it.

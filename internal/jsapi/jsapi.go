@@ -266,12 +266,3 @@ func Explain(err error) error {
 	}
 	return err
 }
-
-// StreamName returns the name of one of a deployment's streams. It joins with ~, which no prefix or branch has, so two
-// deployments never share a name.
-func StreamName(kind, prefix string) string {
-	if prefix == "" {
-		return kind
-	}
-	return kind + "~" + strings.ReplaceAll(prefix, ".", "~")
-}

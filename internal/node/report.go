@@ -41,6 +41,8 @@ type Report struct {
 	Sessions int      `json:"sessions,omitempty"`
 	Up       []string `json:"up,omitempty"`   // the branches that it can use
 	Down     []string `json:"down,omitempty"` // the others that it knows of
+	// DownLogs has the log of each durable branch among those, which is all zeros if it is not known.
+	DownLogs map[string]string `json:"down_logs,omitempty"`
 
 	// Branches only.
 	Durable   bool   `json:"durable,omitempty"`

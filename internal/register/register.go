@@ -156,17 +156,13 @@ func parseMark(token string) (gone bus.Pin, ok bool) {
 	return bus.Pin{Branch: rest[:at], Log: log}, err == nil && isBranch(rest[:at])
 }
 
-// Forget marks the log that a branch has now as given up for good, and returns it.
-func (r *Register) Forget(ctx context.Context, branch string) (bus.Pin, error) {
-	note, err := r.Read(ctx, branch)
-	if err != nil {
-		return bus.Pin{}, err
-	}
-	subject := r.MarkSubject(branch, note.Log)
+// Forget marks a log as given up for good.
+func (r *Register) Forget(ctx context.Context, gone bus.Pin) error {
+	subject := r.MarkSubject(gone.Branch, gone.Log)
 	_, refused := r.publish(ctx, subject, "forgotten", nil)
 	// The acknowledgement may be another register's.
-	if _, err = r.api.Last(ctx, r.Name, subject); err != nil {
-		return bus.Pin{}, cmp.Or(refused, err)
+	if _, err := r.api.Last(ctx, r.Name, subject); err != nil {
+		return cmp.Or(refused, err)
 	}
-	return bus.Pin{Branch: branch, Log: note.Log}, nil
+	return nil
 }

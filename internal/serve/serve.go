@@ -81,7 +81,10 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	case s.NATS.Creds != "" || s.NATS.NKey != "" || s.NATS.JWT != "":
 		return nil, errors.New("an embedded NATS cannot demand --creds, --nkey or --jwt: use --user and --password, or --token")
 	}
-	var err error
+	err := s.NATS.Resolve()
+	if err != nil {
+		return nil, err
+	}
 	if cfg.TLS, err = serverTLS(s.NATS); err != nil {
 		return nil, err
 	}

@@ -67,7 +67,7 @@ func New(conn *nats.Conn, cfg Config) (*Log, error) {
 	}
 	return &Log{
 		cfg: cfg, conn: conn, api: api, register: register.New(api, cfg.Prefix), pace: newPace(), keeper: keeper{grown: make(chan struct{}, 1)},
-		name: jsapi.StreamName("TXBUS", cfg.Prefix) + "~" + cfg.Branch, subject: cfg.Subjects.Log(cfg.Branch),
+		name: jsapi.LogStream(cfg.Prefix, cfg.Branch), subject: cfg.Subjects.Log(cfg.Branch),
 	}, nil
 }
 
