@@ -31,7 +31,8 @@ type lookout struct {
 	lookWanted bool
 	lookErr    error
 
-	strange int // looks in a row that have found another log than the owner's
+	fullWarning node.Timer
+	strange     int // looks in a row that have found another log than the owner's
 }
 
 func (s *site) learn(info *node.LogInfo) {
@@ -139,6 +140,14 @@ func (p *participant) describeLog(r *node.Report) {
 	if size := p.device.Narrow(); size != 0 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("large appends get lost, so it keeps to %d bytes: see --max-payload", size))
 	}
+}
+
+// noRoom returns the failure of a vote that the log cannot take, and logs it now and then.
+func (p *participant) noRoom() *bus.Failure {
+	if p.fullWarning.Due(p.now, time.Minute) {
+		p.env.Logger.Error("commits are refused for want of room in the log: "+p.roomAdvice(), "branch", p.cfg.Name)
+	}
+	return p.unavailable("its log has no room for this: " + p.roomAdvice())
 }
 
 func (p *participant) roomAdvice() string {

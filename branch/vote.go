@@ -19,8 +19,8 @@ func (p *participant) prepare(t *txn, voted func()) {
 	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
 		vote := p.encode(p.voteOf(t))
-		if p.log.Limited() && !p.log.Admits(p.now, len(vote), p.grows(t)) {
-			t.voteNo(p.unavailable("its log has no room for this: " + p.roomAdvice()))
+		if p.log.Limited() && !p.log.Admits(p.now, len(vote), p.growth(t) > 0) {
+			t.voteNo(p.noRoom())
 			return
 		}
 		p.log.Add(p.now, vote)
@@ -42,9 +42,8 @@ func (t *txn) voteNo(why *bus.Failure) {
 	t.needProof()
 }
 
-// grows reports whether the transaction would leave the branch with more to keep.
-func (p *participant) grows(t *txn) bool {
-	growth := 0
+// growth returns about how many bytes more the transaction would leave the branch to keep.
+func (p *participant) growth(t *txn) (growth int) {
 	for _, a := range t.keys {
 		if !a.dirty || a.stored {
 			continue
@@ -56,7 +55,7 @@ func (p *participant) grows(t *txn) bool {
 			growth += len(a.claim.Name) + len(a.text)
 		}
 	}
-	return growth > 0
+	return growth
 }
 
 func (p *participant) voteOf(t *txn) *record.Record {
@@ -126,6 +125,9 @@ func (p *participant) encode(rec *record.Record) []byte {
 // commit applies a transaction that has voted, and releases its locks. Nobody need wait for the commit
 // record: whatever depends on it follows it in the log, and without it the vote would be resolved again.
 func (p *participant) commit(t *txn) {
+	if p.log != nil && p.log.Limited() && p.growth(t) < 0 {
+		p.log.Shrank()
+	}
 	wrote := false
 	for _, a := range t.keys {
 		if !a.dirty {

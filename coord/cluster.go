@@ -35,8 +35,8 @@ type link struct {
 	heardAt     time.Duration
 	askedAt     time.Duration
 	parked      []*attempt
-	forgotten   bool // it will never answer, and is no longer among the links
-	replaced    bool // it has come back with another log
+	forgotten   bool   // it will never answer, and is no longer among the links
+	setback     string // how it has lost commits, as far as the coordinator has seen
 }
 
 // peer is another coordinator, which clients may like to know of.

@@ -78,7 +78,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		detector: detect.New(env.Port, s),
 	}
 	m.members = map[string]bool{}
-	for _, branch := range cfg.Branches {
+	for _, branch := range cfg.expected() {
 		m.members[branch] = false
 	}
 	m.port.Identify(name, m.inbox)

@@ -52,17 +52,22 @@ func (m *machine) takeRoster(r node.Roster) {
 
 // noteOwner learns from the status of a link's owner, or of its successor.
 func (m *machine) noteOwner(l *link, n *bus.Node, roster []bus.Pin) {
-	if l.Log != 0 && n.Log != 0 && l.Log != n.Log && !m.registered.Lost(l.Pin) {
-		l.replaced = true
-		m.env.Logger.Error(cameBackAnew(n.Branch))
+	var how string
+	switch {
+	case l.Log == 0 || n.Log == 0 || node.SameOwner(l.Pin, n.Pin) && l.Instance == n.Instance:
+	case l.Log != n.Log && !m.registered.Lost(l.Pin):
+		how = "a new log"
+	case l.Log == n.Log && n.Mark < l.Mark && (n.Epoch >= l.Epoch || n.Started > m.now.Wall-int64(m.now.Mono-l.heardAt)):
+		// A former owner is behind too, but it has a lower epoch, and had started before its successor fell silent.
+		how = "an earlier copy of its log"
+	}
+	if how != "" {
+		l.setback = "branch " + n.Branch + " has come back with " + how + ", and may lack commits that it had acknowledged"
+		m.env.Logger.Error(l.setback)
 	}
 	if n.Durable && len(roster) > 0 {
 		m.takeRoster(node.RosterOf(roster))
 	}
-}
-
-func cameBackAnew(branch string) string {
-	return "branch " + branch + " has come back with a new log, and may lack commits of its former one"
 }
 
 func hidesItsLog(branch string) string {
@@ -164,8 +169,8 @@ func (m *machine) describeBranches(r *node.Report) {
 		if l.down() == hidesItsLog(name) {
 			r.Problems = append(r.Problems, "it refuses branch "+name+": "+l.Trouble)
 		}
-		if l.replaced {
-			r.Warnings = append(r.Warnings, cameBackAnew(name))
+		if l.setback != "" {
+			r.Warnings = append(r.Warnings, l.setback)
 		}
 	}
 	slices.Sort(r.Down)

@@ -15,7 +15,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -47,8 +47,8 @@ type Config struct {
 	Retention time.Duration
 	// Domain or APIPrefix names the JetStream that has the register of durable branches, as in branch.Config.
 	Domain, APIPrefix string
-	// Branches names durable branches that must exist, besides those in the register.
-	Branches []string
+	// Expect names durable branches that must exist besides those in the register, with commas between them.
+	Expect string
 	// NoRegister tells that this NATS has no JetStream, so that Start need not ask.
 	NoRegister bool
 	// LocalCalls lets branches on the same connection, with the same setting, skip NATS.
@@ -68,14 +68,16 @@ func (c *Config) normalize() (bus.Subjects, error) {
 	case c.MaxOpen < 0 || c.Retention < 0:
 		return bus.Subjects{}, errors.New("a limit or retention is negative")
 	}
-	c.Branches = slices.Clone(c.Branches)
-	for i, name := range c.Branches {
-		var err error
-		if c.Branches[i], err = bus.BranchName(name); err != nil {
+	for _, name := range c.expected() {
+		if _, err := bus.BranchName(name); err != nil {
 			return bus.Subjects{}, err
 		}
 	}
 	return bus.NewSubjects(c.Prefix)
+}
+
+func (c *Config) expected() []string {
+	return strings.FieldsFunc(strings.ToUpper(c.Expect), func(r rune) bool { return r == ',' })
 }
 
 // Server is a running coordinator.

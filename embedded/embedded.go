@@ -12,6 +12,7 @@ import (
 	"iter"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -164,7 +165,7 @@ func (p *plan) nodes(cfg *Config) host.Config {
 			LocalCalls: cfg.LocalCalls, Logger: cfg.Logger, NoRegister: p.nats.StoreDir == "",
 		}
 		if p.privateLog {
-			nodes.Coordinator.Branches = p.servers
+			nodes.Coordinator.Expect = strings.Join(p.servers, ",")
 		}
 	}
 	return nodes

@@ -15,7 +15,7 @@ const (
 	LogTrim
 	// LogOpen comes before a replay. It makes the log and enters it in the register if need be, and describes it.
 	LogOpen
-	// LogLook describes the log, and changes nothing.
+	// LogLook describes the log, and leaves it as it is.
 	LogLook
 )
 

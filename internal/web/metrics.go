@@ -68,6 +68,15 @@ func (s sink) branch(r *node.Report) {
 	s.counter("log_bytes", "Bytes appended to the log.", r.LogBytes)
 	s.counter("log_snapshots", "Snapshots completed.", r.Snapshots)
 	s.histogram("log_append", "Time that an append to the log takes.", &r.Latency)
+	if r.Log == nil {
+		return
+	}
+	s.gauge("log_problems", "What txbus status would say is wrong with the log, such as little room or too few replicas.", len(r.Problems))
+	s.gauge("log_replicas_current", "Replicas of the log that are up to date.", r.Log.Current)
+	s.gauge("log_size_bytes", "Bytes in the log's stream.", int(r.Log.Bytes))
+	if r.Log.Room >= 0 {
+		s.gauge("log_room_bytes", "Bytes that JetStream would still take for the log.", int(r.Log.Room))
+	}
 }
 
 func (s sink) desc(name, help string) *prometheus.Desc {

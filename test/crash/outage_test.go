@@ -117,7 +117,8 @@ func TestStreamOutOfSpace(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	limit(5000)
+	// It is full at once, so the branch has had no chance to keep room. A read needs an append too.
+	limit(int64(r.logOfA().CachedInfo().State.Bytes) + 10)
 	stop := r.Load(t, r.Client, loadLimit)
 	r.refused("maximum bytes exceeded")
 	limit(-1)
@@ -228,37 +229,6 @@ func TestStartOutlastsACutLink(t *testing.T) {
 	question.Lift()
 	time.AfterFunc(time.Second, func() { proxy.Cut(false) })
 	p.Stderr.Await(t, "ready")
-}
-
-// The steps are those of docs/durability.md.
-func TestBackUpAndRestore(t *testing.T) {
-	t.Parallel()
-	r := newRig(t, harness.StartNATS(t, 1, true, ""))
-	stop := r.Load(t, r.Client, loadLimit)
-	r.AwaitCommits(t, 200)
-	for _, m := range []*member{r.a, r.b, r.c} {
-		m.Signal(syscall.SIGTERM)
-		m.Succeeds()
-	}
-	stop()
-	dir := t.TempDir()
-	streams := []string{r.streamName("A"), r.streamName("B"), "TXBUS-REGISTER~" + r.Prefix}
-	for _, name := range streams {
-		harness.Start(t, "nats", "-s", r.nats.URL(), "stream", "backup", name, dir+"/"+name).Succeeds()
-	}
-
-	r.nats.Servers[0].Kill()
-	if err := os.RemoveAll(r.nats.Stores[0] + "/jetstream"); err != nil {
-		t.Fatal(err)
-	}
-	r.nats.Restart(0)
-	for _, name := range streams {
-		harness.Start(t, "nats", "-s", r.nats.URL(), "stream", "restore", dir+"/"+name).Succeeds()
-	}
-	for _, m := range []*member{r.a, r.b, r.c} {
-		r.start(m)
-	}
-	r.audit()
 }
 
 func TestUpWithData(t *testing.T) {

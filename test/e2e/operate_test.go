@@ -61,7 +61,7 @@ func TestLocksAndAbort(t *testing.T) {
 func TestStatusAndInDoubt(t *testing.T) {
 	t.Parallel()
 	url := harness.StartNATS(t, 1, true, "").URL()
-	c := &cluster{env: []string{"NATS_URL=" + url}, config: harness.File(t, "names.txt", "A\nB\n"), Observer: harness.Observe(t, url, "")}
+	c := &cluster{env: []string{"NATS_URL=" + url}, config: harness.File(t, "names.txt", "A\nB\nC\n"), Observer: harness.Observe(t, url, "")}
 	if p := c.txbus(t, "status"); p.Wait() == 0 || !strings.Contains(p.Stdout.String(), "no coordinator answers") {
 		t.Errorf("with nothing running: %q", p.Stdout.String())
 	}
@@ -69,17 +69,19 @@ func TestStatusAndInDoubt(t *testing.T) {
 	c.txbus(t, "serve", "A", "--durable").Stderr.Await(t, "ready")
 	c.txbus(t, "serve", "A", "--durable", "--branch-only").Stderr.Await(t, "ready")
 	b := c.txbus(t, "serve", "B", "--branch-only", "--nats", proxy.Address)
-	c.AwaitBranches(t, "A", "B")
-	matchesAll(t, c.txbus(t, "status").Succeeds(), `^A +owner .* durable`, `^A +standby `, `^B +owner .* in memory`, `^A-\S+ +coordinator`, "^healthy")
+	c.txbus(t, "serve", "C", "--branch-only")
+	c.AwaitBranches(t, "A", "B", "C")
+	matchesAll(t, c.txbus(t, "status").Succeeds(), `^A +owner .* durable`, `^A +standby `, `^B +owner .* in memory`, `^A-\S+ +coordinator`,
+		`^TXBUS~A +[0-9a-f]{16} +1 of 1 `, "^healthy", "^warning: .* mixed: a restart of B, C ")
 	matchesAll(t, harness.Start(t, "nats", c.env[0], "micro", "ls").Succeeds(), "txbus", "owner B", "standby A")
 
 	vote := proxy.Hold("PUB ", " YES")
-	doubtful := c.feed(t, "BEGIN; DEPOSIT A.x 1; DEPOSIT B.y 1; COMMIT")
+	doubtful := c.feed(t, "BEGIN; DEPOSIT C.x 1; DEPOSIT B.y 1; COMMIT")
 	vote.Await(t)
 	b.Kill()
 	doubtful.Refuses("outcome unknown", "branch B")
 	doubtful.Expect("OK", "COMMIT UNKNOWN")
-	harness.Eventually(t, "A to be in doubt", func() bool {
+	harness.Eventually(t, "C to be in doubt", func() bool {
 		return strings.Contains(c.txbus(t, "locks").Succeeds(), "in doubt until branch B is back")
 	})
 	c.txbus(t, "abort", "tx1").Refuses("in doubt", "branch B")

@@ -230,7 +230,7 @@ func (l *Loader) Take(now node.Now, snapshots Snapshots) *Writer {
 	r := &l.replay
 	w := &Writer{
 		device: l.device, id: l.claim.Writer, log: l.identity(), epoch: r.last.epoch + 1, stored: r.last.seq, checksum: r.last.checksum,
-		clockBase: l.clock(now) - int64(now.Mono), snapshots: snapshots, extent: r.extent, due: node.Never,
+		clockBase: l.clock(now) - int64(now.Mono), snapshots: snapshots, extent: r.extent, shrunk: true, due: node.Never,
 	}
 	w.Looked(&node.LogResult{First: l.first, Last: w.stored, Info: l.info})
 	return w

@@ -20,7 +20,8 @@ const (
 const (
 	// storeOverhead is about the most that JetStream stores with a message.
 	storeOverhead = 160
-	// A refused vote calls for a snapshot, but not before the last has had a second, and a second for each restBytes.
+	// A refused vote calls for a snapshot, and so does a deletion from a log that is nearly full. But the last must
+	// have had a second, and a second for each restBytes.
 	restBytes = 4 << 20
 )
 
@@ -89,11 +90,17 @@ func (w *Writer) Admits(now node.Now, bytes int, grows bool) bool {
 	if w.capacity == 0 || w.liveSize()+w.weigh(bytes) <= limit {
 		return true
 	}
-	rest := time.Second * time.Duration(1+w.lastSnapshot/restBytes)
-	if w.snapshot == nil && w.sinceSnapshot > 0 && (w.Snapshots == 0 || now.Mono >= w.snapshotAt+rest) && w.snapshotFits() {
-		w.wanted = true
-	}
+	w.wanted = w.wanted || w.sinceSnapshot > 0 && w.mayTidy(now)
 	return false
+}
+
+// Shrank notes that a commit has left less to keep.
+func (w *Writer) Shrank() { w.shrunk = true }
+
+// mayTidy reports whether a snapshot that the log's growth does not call for may begin.
+func (w *Writer) mayTidy(now node.Now) bool {
+	rest := time.Second * time.Duration(1+w.lastSnapshot/restBytes)
+	return w.snapshot == nil && (w.Snapshots == 0 || now.Mono >= w.snapshotAt+rest) && w.snapshotFits()
 }
 
 // Limited reports whether the log's room has a known limit.

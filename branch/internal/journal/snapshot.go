@@ -33,20 +33,21 @@ type snapshot struct {
 	others       int   // the bytes of the ordinary records since
 }
 
-func (w *Writer) snapshotDue() bool {
+func (w *Writer) snapshotDue(now node.Now) bool {
+	tidy := w.shrunk && w.NearlyFull() && w.mayTidy(now)
 	// A claimant's first append must be small and prompt.
-	return w.Appends > 0 && (w.wanted || w.sinceSnapshot >= max(w.snapshots.After, w.lastSnapshot) || w.cramped())
+	return w.Appends > 0 && (w.wanted || tidy || w.sinceSnapshot >= max(w.snapshots.After, w.lastSnapshot) || w.cramped())
 }
 
 // continueSnapshot adds to the batch that is about to go out.
 func (w *Writer) continueSnapshot(now node.Now) {
 	s, records := w.snapshot, len(w.gathering.data)
 	if s == nil {
-		if !w.snapshotDue() {
+		if !w.snapshotDue(now) {
 			return
 		}
 		s = &snapshot{next: w.snapshots.Freeze(), start: w.stored + 1, sizeBefore: w.size, queuedBefore: records}
-		w.snapshot, w.wanted = s, false
+		w.snapshot, w.wanted, w.shrunk = s, false, false
 		w.snapshotAt = now.Mono
 		w.gathering.data = appendItem(w.gathering.data, itemSnapshotBegin, nil)
 	}

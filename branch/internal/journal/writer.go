@@ -47,6 +47,7 @@ type Writer struct {
 	snapshot   *snapshot
 	snapshotAt time.Duration // when the last began
 	wanted     bool          // one is, whatever the sizes say
+	shrunk     bool          // the state may be smaller than in the last
 	extent
 	capacity   int64 // these are as in node.LogInfo
 	maxEntries uint64

@@ -1,0 +1,108 @@
+package topology
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/txbus/txbus/test/internal/harness"
+)
+
+func TestEveryDurableBranchIsKnown(t *testing.T) {
+	t.Parallel()
+	s := start(t, jetStream(t, ""))
+	all := s.Serve("A", "B", "--durable")
+	s.Commits("DEPOSIT A.x 60; DEPOSIT B.y 40")
+	all.Stop()
+
+	// No durable branch is up to tell the coordinator.
+	s.Serve("M").Stderr.Await(t, "durable and in-memory branches are mixed")
+	s.AwaitStatus(false, "branch A has no owner", "branch B has no owner", "warning: durable and in-memory branches are mixed: a restart of M")
+	s.Serve("A", "--durable")
+	s.Shows("BALANCE A.x", "A.x = 60")
+	export := s.Run("export")
+	if export.Fails("nothing was exported", "B"); export.Stdout.String() != "" {
+		t.Errorf("it wrote %q", export.Stdout.String())
+	}
+	if got := s.Try("BEGIN; DEPOSIT B.y 1; COMMIT"); !strings.Contains(got, "unavailable: branch B") {
+		t.Errorf("a deposit to B: %s", got)
+	}
+
+	s.Run("forget", "A").Refuses("has not gone")
+	s.Run("forget", "Z").Refuses("knows of a branch Z")
+	if got := s.Run("forget", "b").Succeeds(); !strings.Contains(got, "forgot branch B") || !strings.Contains(got, "money") {
+		t.Errorf("forget says: %s", got)
+	}
+	s.Run("status").Succeeds()
+	if got := s.Run("export").Succeeds(); got != "account,balance\nA.x,60\n" {
+		t.Errorf("the export: %q", got)
+	}
+	s.Run("serve", "B", "--durable").Refuses("txbus forget", "delete stream TXBUS~B")
+	s.Delete("TXBUS~B")
+	b := s.Serve("B", "--durable", "--branch-only")
+	b.Stderr.Await(t, "made a new log")
+	s.Shows("BALANCE B.y", "NOT FOUND, ABORTED")
+	b.Stop()
+	s.AwaitStatus(false, "branch B has no owner")
+	s.Delete("TXBUS~B")
+	s.Run("serve", "B").Refuses("it is durable", "txbus forget B")
+}
+
+func TestForgetSettlesWhatIsInDoubt(t *testing.T) {
+	t.Parallel()
+	for name, durable := range map[string]string{"durable": "TXBUS_DURABLE=true", "in memory": "TXBUS_DURABLE=false"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := start(t, jetStream(t, "")).With(durable)
+			proxy := harness.StartProxy(t, s.URL())
+			s.Serve("A", "C")
+			b := s.Serve("B", "--branch-only", "--nats", proxy.Address)
+			s.Commits("DEPOSIT A.x 100; DEPOSIT B.y 1; DEPOSIT C.z 1")
+			vote := proxy.Hold("PUB ", " YES")
+			doubtful := harness.Feed(t, "BEGIN\nWITHDRAW A.x 20\nDEPOSIT B.y 10\nDEPOSIT C.z 10\nCOMMIT\n", "txbus", "shell", "--nats", s.URL())
+			vote.Await(t)
+			b.Kill()
+			s.AwaitStatus(false, "branch A has 1 transactions in doubt", "branch C has 1 transactions in doubt")
+			if got := s.Run("forget", "B").Succeeds(); !strings.Contains(got, "1 transactions in doubt") {
+				t.Errorf("forget says: %s", got)
+			}
+			doubtful.Fails("outcome unknown")
+			s.Shows("BALANCE A.x", "A.x = 100")
+			s.Shows("BALANCE C.z", "C.z = 1")
+			s.AwaitStatus(true)
+			harness.Observe(t, s.URL(), "").AwaitQuiet(t, 3)
+		})
+	}
+}
+
+func TestAbandonedPrepareShows(t *testing.T) {
+	t.Parallel()
+	s := start(t, "")
+	s.Serve("A")
+	conn := harness.Connect(t, s.URL())
+	for _, line := range []string{"p1 SET k 1", "p1 PREPARE"} {
+		must(conn.Request("branch.A.ops", []byte(line), harness.Patience))
+	}
+	s.AwaitStatus(false, "plain-text transaction p1 has been prepared", "in doubt")
+	must(conn.Request("branch.A.ops", []byte("p1 ABORT"), harness.Patience))
+	s.Run("status").Succeeds()
+}
+
+func TestReplicasOfLogAndRegister(t *testing.T) {
+	t.Parallel()
+	s := harness.At(t, harness.StartNATS(t, 3, true, ""))
+	owner := s.Serve("A", "--durable")
+	s.Commits("DEPOSIT A.x 100")
+	owner.Stop()
+	owner = s.Serve("A", "--durable", "--replicas", "3")
+	s.Serve("A", "--durable", "--replicas", "3")
+	s.AwaitStatus(true, "3 of 3")
+
+	info := s.Info(register)
+	if info.Config.Replicas != 3 {
+		t.Fatalf("the register has %d replicas", info.Config.Replicas)
+	}
+	s.Servers[info.Cluster.Leader[1]-'0'].Kill()
+	owner.Kill()
+	s.Shows("BALANCE A.x", "A.x = 100")
+	s.AwaitStatus(false, "its log is short of replicas: 2 of 3")
+}
