@@ -94,8 +94,9 @@ func Decode[T any](msg *nats.Msg, kind string, answer *T) (bool, error) {
 		Error *jetstream.APIError `json:"error"`
 	}
 	const family = "io.nats.jetstream.api.v1."
+	readable := json.Unmarshal(msg.Data, &head) == nil
 	switch {
-	case json.Unmarshal(msg.Data, &head) != nil || !strings.HasPrefix(head.Type, family):
+	case !readable || !strings.HasPrefix(head.Type, family):
 		return false, nil
 	case head.Error != nil:
 		return true, head.Error
