@@ -1,22 +1,34 @@
 // Package machines plays races between the branch, coordinator and client machines as scripts, on the simulator's
 // bus. Commands:
 //
-//	cluster A,B [detect] [durable] [standby]
+//	cluster A,B [detect] [durable] [standby]    branch M is always in memory; A's standby is A2
 //	NAME LINE[; LINE...]    a client's request; "BEGIN; ...; COMMIT" on one line is a whole transaction
-//	hold|drop|copy TEXT     from now on, do so to messages that show as "FROM -> TO: content" with TEXT in them
-//	release                 stop doing so, and deliver what was held or copied
-//	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME, locks, trace on|off
+//	plain BRANCH LINE       plain text to a branch
+//	run LINE[; LINE...]     plain text to coord.any.run
+//	abort TXN [BRANCH], forget BRANCH    what an operator's commands of those names send
 //
-// Each prints the replies that it leads to and, with trace on, the messages between nodes. A script ends by
-// checking that no lock and no memory of a transaction is left.
+//	hold|drop|copy TEXT     from now on, do so to messages that show as "FROM -> TO: content" with TEXT in them
+//	mute TEXT               drop such heartbeats and housekeeping, which those three leave alone
+//	release                 stop all four, and deliver what was held or copied
+//	part NODE NODE TIME     cut one link, both ways
+//	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME
+//
+//	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, snapshot=BYTES
+//	jetstream SETTING...    room=BYTES for each log, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
+//	outage NODE TIME        keep it from its log
+//	wipe BRANCH [COUNT]     lose its note in the register, and its log or only so many entries at the end
+//	rob BRANCH              remove the first entry of its log
+//
+//	locks, report NODE, status NODE, trace on|off
+//
+// Each prints the replies that it leads to, the nodes that stop with an error and, with trace on, the messages between
+// nodes. A script ends by checking that no lock and no memory of a transaction is left, unless it says
+// leftovers-expected.
 package machines
 
 import (
 	"fmt"
-	"maps"
 	"regexp"
-	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -36,30 +48,37 @@ type stage struct {
 	*sim.World
 	t        *testing.T
 	nodes    map[string]*sim.Process
-	starters map[string]func() *sim.Process
+	starters map[string]func()
+	branches map[string]*branch.Config
+	coords   map[string]*coord.Config
 	txns     map[string]*sim.Txn
 	clients  map[string]*sim.Client
+	nats     *sim.Caller
 
-	rules   [][2]string
-	held    []func()
-	tracing bool
-	output  []string
+	rules             []rule
+	held              []func()
+	tracing           bool
+	leftoversExpected bool
+	output            []string
 }
 
-var randomEnd = regexp.MustCompile(`(c\d)-[0-9a-z]{8}`)
+type rule struct{ action, text string }
+
+var (
+	subjects  bus.Subjects
+	randomEnd = regexp.MustCompile(`(c\d)-[0-9a-z]{8}`)
+	logName   = regexp.MustCompile(`\b[0-9a-f]{16}\b`)
+)
 
 func TestScripts(t *testing.T) {
 	transcript.Run(t, func(t *testing.T) func(string) []string {
 		s := &stage{
-			World: sim.NewWorld(1), t: t, nodes: map[string]*sim.Process{}, starters: map[string]func() *sim.Process{},
+			World: sim.NewWorld(1), t: t, nodes: map[string]*sim.Process{}, starters: map[string]func(){},
+			branches: map[string]*branch.Config{}, coords: map[string]*coord.Config{},
 			txns: map[string]*sim.Txn{}, clients: map[string]*sim.Client{},
 		}
-		s.Net.Intercept = s.intercept
-		t.Cleanup(func() {
-			if s.RunFor(time.Minute); s.Err() != nil || s.Leftovers() != "" {
-				t.Errorf("at the end: %v %s", s.Err(), s.Leftovers())
-			}
-		})
+		s.Net.Intercept, s.Net.InterceptUpkeep = s.intercept, s.interceptUpkeep
+		t.Cleanup(s.finish)
 		return func(command string) []string {
 			s.output = nil
 			s.run(command)
@@ -69,33 +88,77 @@ func TestScripts(t *testing.T) {
 	})
 }
 
-func (s *stage) printf(format string, args ...any) {
-	s.output = append(s.output, randomEnd.ReplaceAllString(fmt.Sprintf(format, args...), "$1"))
+func (s *stage) finish() {
+	for name, p := range s.nodes {
+		p.OnExit = func(err error) {
+			if err != nil {
+				s.t.Errorf("at the end, %s stops: %v", name, err)
+			}
+		}
+	}
+	s.RunFor(time.Minute)
+	switch left := s.Leftovers(); {
+	case s.Err() != nil:
+		s.t.Error(s.Err())
+	case left != "" && !s.leftoversExpected:
+		s.t.Errorf("at the end, %s", left)
+	}
 }
 
-func (s *stage) intercept(from, to *sim.Process, p *node.Packet, deliver func()) bool {
+func (s *stage) printf(format string, args ...any) {
+	line := randomEnd.ReplaceAllString(fmt.Sprintf(format, args...), "$1")
+	s.output = append(s.output, logName.ReplaceAllString(line, "LOG"))
+}
+
+// actionFor returns what the last of the matching rules says, or "".
+func (s *stage) actionFor(from, to *sim.Process, content string, upkeep bool) (action string) {
+	line := from.Name + " -> " + to.Name + ": " + content
+	for _, r := range s.rules {
+		if strings.Contains(line, r.text) && upkeep == (r.action == "mute") {
+			action = r.action
+		}
+	}
+	return action
+}
+
+func messagesOf(p *node.Packet) []bus.Message {
 	var decoder bus.Decoder
 	frame, err := decoder.Decode(p.Data)
 	if err != nil {
-		return false
+		return nil
 	}
+	return frame.Messages
+}
+
+func (s *stage) intercept(from, to *sim.Process, p *node.Packet, deliver func()) bool {
 	action := ""
-	for _, m := range frame.Messages {
-		line := fmt.Sprintf("%s -> %s: %s", from.Name, to.Name, m.Content())
-		for _, rule := range s.rules {
-			if strings.Contains(line, rule[1]) {
-				action = rule[0]
-			}
+	if !bus.IsFrame(p.Data) {
+		action = s.actionFor(from, to, string(p.Data), false)
+	}
+	for _, m := range messagesOf(p) {
+		if match := s.actionFor(from, to, m.Content(), false); match != "" {
+			action = match
 		}
 		if s.tracing && s.clients[from.Name] == nil && s.clients[to.Name] == nil {
-			s.printf("  %s -> %s: %s %s", from.Name, to.Name, m.String(), map[bool]string{true: "(" + action + ")"}[action != ""])
-			s.output[len(s.output)-1] = strings.TrimRight(s.output[len(s.output)-1], " ")
+			s.printf("  %s -> %s: %s%s", from.Name, to.Name, m.String(), map[bool]string{true: " (" + action + ")"}[action != ""])
 		}
 	}
 	if action == "hold" || action == "copy" {
 		s.held = append(s.held, deliver)
 	}
 	return action == "hold" || action == "drop"
+}
+
+func (s *stage) interceptUpkeep(from, to *sim.Process, p *node.Packet, _ func()) bool {
+	if len(s.rules) == 0 {
+		return false
+	}
+	for _, m := range messagesOf(p) {
+		if s.actionFor(from, to, m.Content(), true) != "" {
+			return true
+		}
+	}
+	return false
 }
 
 func (s *stage) duration(text string) time.Duration {
@@ -112,123 +175,77 @@ func (s *stage) run(command string) {
 	switch word {
 	case "cluster":
 		s.build(strings.Split(name, ","), argument)
-	case "hold", "drop", "copy":
-		s.rules = append(s.rules, [2]string{word, rest})
-	case "release":
-		for _, deliver := range s.held {
-			deliver()
-		}
-		s.rules, s.held = nil, nil
-	case "crash":
-		s.nodes[name].Crash()
-	case "stop":
-		p := s.nodes[name]
-		p.Do(func() { p.Machine.Stop(p.Now()) })
-	case "start":
-		s.nodes[name] = s.starters[name]()
-	case "pause":
-		s.nodes[name].Pause(s.duration(argument))
-	case "cut":
-		s.Net.Cut(s.nodes[name].Host, nil, s.duration(argument))
-		s.Net.Cut(nil, s.nodes[name].Host, s.duration(argument))
-	case "clock":
-		s.nodes[name].Skew += s.duration(argument)
-		s.RunFor(node.Tick)
+	case "config":
+		s.configure(name, argument)
+	case "plain":
+		s.ask(subjects.Ops(name), argument)
+	case "run":
+		s.ask(subjects.Run(), strings.ReplaceAll(rest, ";", "\n"))
+	case "abort":
+		s.abort(name, argument)
+	case "forget":
+		s.caller().Announce(s.Disk.Forget(name))
 	case "wait":
 		s.RunFor(s.duration(name))
 	case "trace":
 		s.tracing = name == "on"
 	case "locks":
 		s.printLocks()
+	case "report":
+		s.printReport(name)
+	case "status":
+		s.printStatus(name)
+	case "leftovers-expected":
+		s.leftoversExpected = true
 	default:
-		s.request(word, rest)
-	}
-}
-
-func (s *stage) build(branches []string, options string) {
-	policy, durable := bus.WoundWait, strings.Contains(options, "durable")
-	if strings.Contains(options, "detect") {
-		policy = bus.Detect
-	}
-	add := func(name string, start func(*sim.Host) *sim.Process) {
-		host := &sim.Host{Name: name}
-		s.starters[name] = func() *sim.Process { return start(host) }
-		s.nodes[name] = start(host)
-		s.RunFor(time.Millisecond)
-	}
-	for _, name := range branches {
-		cfg := branch.Config{Name: name, Deadlock: policy, Durable: durable, Sole: true, Retention: 10 * time.Second}
-		add(name, func(h *sim.Host) *sim.Process { return s.StartBranch(h, cfg) })
-		if standby := cfg; strings.Contains(options, "standby") {
-			standby.Sole = false
-			add(name+"2", func(h *sim.Host) *sim.Process { return s.StartBranch(h, standby) })
-		}
-	}
-	for i := range 2 {
-		name := "c" + strconv.Itoa(i+1)
-		add(name, func(h *sim.Host) *sim.Process {
-			return s.StartCoordinator(h, coord.Config{Label: name, Deadlock: policy, Retention: 10 * time.Second})
-		})
-	}
-	s.nodes["c2"].Crash() // so that c1 has every client, until a script starts c2
-	s.RunFor(3 * time.Second)
-}
-
-func (s *stage) printLocks() {
-	for _, name := range slices.Sorted(maps.Keys(s.starters)) {
-		for _, lock := range s.nodes[name].Report(true).Locks {
-			line := name + "." + lock.Name + ":"
-			for i, p := range slices.Concat(lock.Holders, lock.Waiters) {
-				line += map[bool]string{true: " <-"}[i == len(lock.Holders)] + fmt.Sprintf(" %s (%s, %s)", p.Txn, p.Mode, p.State)
-			}
-			s.printf("%s", line)
+		if !s.fault(word, rest) {
+			s.request(word, rest)
 		}
 	}
 }
 
-func (s *stage) request(name, lines string) {
-	var ops []bus.Op
-	end, once, begins := bus.EndOpen, "", false
-	for line := range strings.SplitSeq(lines, ";") {
-		c, err := script.Parse(line)
-		if err != nil {
-			s.t.Fatal(err)
+// fault reports false if word names none.
+func (s *stage) fault(word, rest string) bool {
+	name, argument := script.Cut(rest)
+	switch word {
+	case "hold", "drop", "copy", "mute":
+		s.rules = append(s.rules, rule{word, rest})
+	case "release":
+		for _, deliver := range s.held {
+			deliver()
 		}
-		switch c.Action {
-		case script.Begin:
-			once, begins = c.Once, true
-		case script.Commit:
-			end = bus.EndCommit
-		case script.Abort:
-			end = bus.EndAbort
-		default:
-			ops = append(ops, c.Op)
+		s.rules, s.held = nil, nil
+	case "crash":
+		s.node(name).Crash()
+	case "stop":
+		p := s.node(name)
+		p.Do(func() { p.Machine.Stop(p.Now()) })
+	case "start":
+		s.starters[s.node(name).Name]()
+	case "pause":
+		s.node(name).Pause(s.duration(argument))
+	case "cut":
+		s.Net.Part(s.node(name).Host, nil, s.duration(argument))
+	case "part":
+		other, length := script.Cut(argument)
+		s.Net.Part(s.node(name).Host, s.node(other).Host, s.duration(length))
+	case "clock":
+		s.node(name).Skew += s.duration(argument)
+		s.RunFor(node.Tick)
+	case "jetstream":
+		s.configureJetStream(rest)
+	case "outage":
+		s.Disk.Outage(s.node(name).Host, s.duration(argument))
+	case "rob":
+		s.Disk.LoseStart(name)
+	case "wipe":
+		if argument == "" {
+			s.Disk.Wipe(name)
+		} else {
+			s.Disk.LoseEnd(name, uint64(s.number(argument)))
 		}
+	default:
+		return false
 	}
-	if once != "" {
-		ops = bus.WithOnce(once, ops)
-	}
-	if begins {
-		s.begin(name)
-	}
-	if t := s.txns[name]; t.Busy() && end == bus.EndAbort {
-		t.Cancel()
-	} else {
-		t.Submit(end, ops...)
-	}
-}
-
-func (s *stage) begin(name string) {
-	if s.clients[name] == nil {
-		s.clients[name] = s.StartClient(&sim.Host{Name: name}, false)
-		s.nodes[name] = s.clients[name].Process
-	}
-	t, shown := s.clients[name].Begin(0), 0
-	show := func(m bus.Message) {
-		m.Values, shown = t.Values[shown:], len(t.Values)
-		s.printf("%s: %s", name, m.Content())
-	}
-	t.OnReply = func() { show(bus.Message{Kind: bus.KindReply}) }
-	t.OnEnd = func() { show(bus.Message{Kind: bus.KindOutcome, Standing: t.Standing, Failure: t.Failure}) }
-	s.txns[name] = t
+	return true
 }

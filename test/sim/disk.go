@@ -6,49 +6,84 @@ import (
 	"slices"
 	"time"
 
+	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
 
 const logTimeout = 1500 * time.Millisecond
 
-var errLogTimeout = errors.New("the log timed out")
+var (
+	errLogTimeout = errors.New("the log timed out")
+	errLogGone    = errors.New("its log is gone")
+	errForgotten  = errors.New("its log has been given up with txbus forget")
+)
 
-// Disk is the fake JetStream: a stream for each branch, with conditional appends.
+// Disk is the fake JetStream: a stream for each branch, with conditional appends, and the register.
 type Disk struct {
 	// Timeout is the chance that a request times out. It may have been carried out, or be so later.
 	Timeout float64
 	// Stale is the chance that a read sees the stream as it was a few entries ago.
 	Stale float64
+	// Mirror is the chance that a read which need not be sure is answered from another history.
+	Mirror float64
+	// Narrow is the size above which appends get lost on the way, or zero.
+	Narrow int
 	// OnAppend is told of each append as it is asked for. It may be nil.
 	OnAppend func(*Process)
 	// Slow is added to the time that an append takes.
 	Slow time.Duration
+	// Skew is how far JetStream's clock is off.
+	Skew time.Duration
+	// Limits are those of every stream, and Refused counts the appends that they have turned away.
+	Limits  Limits
+	Refused int
+	// Hazard is what a look gives as the reason why appends could be lost.
+	Hazard string
 
-	world    *World
-	streams  map[string]*stream
-	outages  map[*Host]time.Duration // until when a host cannot reach its log
-	lastLate time.Duration           // when the last request that has timed out is carried out
+	world     *World
+	streams   map[string]*stream
+	forgotten []bus.Pin
+	outages   map[*Host]time.Duration // until when a host cannot reach its log
+	lastLate  time.Duration           // when the last request that has timed out is carried out
 }
 
-type stream struct {
-	log      uint64 // its identity in the register
-	claimed  bool
-	storedAt time.Duration // when its last entry was
-	trimmed  uint64        // how many entries are gone
-	entries  [][]byte
-	stale    int // reads in a row; JetStream falls back to the leader, so they do not go on for long
+func (d *Disk) stream(branch string) *stream {
+	if d.streams[branch] == nil {
+		d.streams[branch] = &stream{}
+	}
+	return d.streams[branch]
 }
-
-func (s *stream) last() uint64 { return s.trimmed + uint64(len(s.entries)) }
 
 // Log returns the entries of a branch's stream.
 func (d *Disk) Log(branch string) []node.LogEntry {
-	s := d.streams[branch]
+	s := d.stream(branch)
 	entries := make([]node.LogEntry, len(s.entries))
 	for i, data := range s.entries {
 		entries[i] = node.LogEntry{Seq: s.trimmed + uint64(i) + 1, Data: data}
 	}
 	return entries
+}
+
+// Wipe deletes a branch's stream and purges its note. Requests on their way do not reach the next stream.
+func (d *Disk) Wipe(branch string) { d.streams[branch] = &stream{former: d.stream(branch)} }
+
+// LoseEnd drops up to so many of a stream's last entries and purges its note, as an operator does to go on with what
+// is left.
+func (d *Disk) LoseEnd(branch string, count uint64) {
+	d.streams[branch] = d.stream(branch).without(count)
+}
+
+// LoseStart drops a stream's first entry behind its owner's back.
+func (d *Disk) LoseStart(branch string) { d.stream(branch).trim(1) }
+
+// Forget marks a branch's log in the register, if it has one, and returns the pin that `txbus forget` announces.
+func (d *Disk) Forget(branch string) bus.Pin {
+	gone := bus.Pin{Branch: branch, Log: d.stream(branch).log}
+	if gone.Log == 0 {
+		return bus.Pin{Branch: branch, Epoch: node.FirstMemoryEpoch}
+	}
+	d.forgotten = append(slices.Clip(d.forgotten), gone)
+	return gone
 }
 
 // Outage keeps a host from its log for a while.
@@ -59,15 +94,18 @@ func (d *Disk) Outage(host *Host, length time.Duration) {
 	d.outages[host] = d.world.now + length
 }
 
-// Heal ends all faults, but for requests on their way.
-func (d *Disk) Heal() { d.Timeout, d.Stale, d.OnAppend, d.outages = 0, 0, nil, nil }
+// Heal ends the faults that pass, but for requests on their way. A mirror, a narrow link and the limits stay.
+func (d *Disk) Heal() {
+	d.Timeout, d.Stale = 0, 0
+	d.Hazard = ""
+	d.OnAppend = nil
+	d.outages = nil
+}
 
-func (d *Disk) submit(p *Process, name string, r node.LogRequest) {
-	w := d.world
-	if d.streams[name] == nil {
-		d.streams[name] = &stream{}
-	}
-	s := d.streams[name]
+func (d *Disk) now() time.Duration { return d.world.now + d.Skew }
+
+func (d *Disk) submit(p *Process, branch string, r node.LogRequest) {
+	w, s := d.world, d.stream(branch)
 	answer := func(result node.LogResult) {
 		result.ID = r.ID
 		p.Do(func() { p.Machine.(node.Branch).LogDone(p.Now(), result) })
@@ -78,66 +116,78 @@ func (d *Disk) submit(p *Process, name string, r node.LogRequest) {
 	if r.Op == node.LogAppend && d.OnAppend != nil {
 		d.OnAppend(p)
 	}
-	switch out := w.now < d.outages[p.Host]; {
+	switch lost := w.now < d.outages[p.Host] || d.Narrow > 0 && len(r.Data) > d.Narrow; {
 	case p.dead:
-	case out || w.Chance(d.Timeout):
+	case lost || w.Chance(d.Timeout):
 		w.After(w.Between(logTimeout/100, logTimeout), func() { answer(node.LogResult{Err: errLogTimeout, Unanswered: true}) })
-		if !out && w.Chance(0.7) {
+		if !lost && w.Chance(0.7) {
 			late := w.Between(0, 4*logTimeout>>(4*w.Rand.IntN(3)))
 			d.lastLate = max(d.lastLate, w.now+late)
-			w.After(late, func() { d.perform(s, r, true) })
+			w.After(late, func() { d.perform(branch, s, &r, true) })
+		} else if r.Op == node.LogAppend {
+			s.passOver(&r)
 		}
 	default:
 		w.After(d.Slow+w.Between(latency, 8*latency), func() {
-			result := d.perform(s, r, false)
+			result := d.perform(branch, s, &r, false)
 			w.After(w.Between(latency, 4*latency), func() { answer(result) })
 		})
 	}
 }
 
-func (d *Disk) perform(s *stream, r node.LogRequest, troubled bool) (result node.LogResult) {
+func (d *Disk) perform(branch string, s *stream, r *node.LogRequest, troubled bool) (result node.LogResult) {
 	switch r.Op {
 	case node.LogAppend:
-		if result.Conflict = r.Seq != s.last()+1; !result.Conflict {
-			s.entries = append(s.entries, r.Data)
-			s.claimed, s.storedAt = true, d.world.now
+		result = s.append(r, d.Limits, d.now())
+		if result.Err != nil {
+			d.Refused++
 		}
 	case node.LogTrim:
-		if r.Seq > s.trimmed+1 {
-			n := r.Seq - s.trimmed - 1
-			if troubled {
-				n = d.world.Rand.Uint64N(n + 1) // it is interrupted
-			}
-			s.trimmed, s.entries = s.trimmed+n, s.entries[n:]
+		count := min(max(r.Seq, s.trimmed+1)-s.trimmed-1, uint64(len(s.entries)))
+		if troubled {
+			count = d.world.Rand.Uint64N(count + 1) // it is interrupted
 		}
+		if count > 0 {
+			s.based = s.last()
+		}
+		s.trim(count)
 	case node.LogRead:
-		return d.read(s, r)
-	case node.LogOpen, node.LogLook:
-		if s.log == 0 && r.Op == node.LogOpen {
-			s.log = d.world.Rand.Uint64() | 1
-		}
-		result.First, result.Last = s.trimmed+1, s.last()
-		result.Info = &node.LogInfo{Log: s.log, Unclaimed: !s.claimed}
-		for _, name := range slices.Sorted(maps.Keys(d.streams)) {
-			if d.streams[name].log != 0 {
-				result.Info.Roster.Members = append(result.Info.Roster.Members, name)
-			}
-		}
+		result = d.read(s, r)
+	case node.LogOpen:
+		result = d.open(branch, s, r.Existing)
+	case node.LogLook:
+		result = d.look(branch, s)
 	}
 	return result
 }
 
-func (d *Disk) read(s *stream, r node.LogRequest) node.LogResult {
-	w := d.world
-	result := node.LogResult{First: s.trimmed + 1, Last: s.last(), Sure: r.Sure, Idle: w.now - s.storedAt}
-	if s.stale++; s.stale <= 2 && w.Chance(d.Stale) {
-		result.Last -= w.Rand.Uint64N(min(uint64(len(s.entries)), 8) + 1)
-	} else {
-		s.stale = 0
+func (d *Disk) open(branch string, s *stream, existing bool) node.LogResult {
+	switch {
+	case s.log != 0:
+	case existing && s.last() == 0:
+		return node.LogResult{Err: errLogGone, Fatal: true}
+	default:
+		s.log = d.world.Rand.Uint64() | 1
 	}
-	limit := 1 + w.Rand.IntN(min(r.Limit, 64))
-	for seq := max(r.Seq, result.First); seq <= result.Last && len(result.Entries) < limit; seq++ {
-		result.Entries = append(result.Entries, node.LogEntry{Seq: seq, Data: s.entries[seq-s.trimmed-1]})
+	return d.look(branch, s)
+}
+
+func (d *Disk) isForgotten(branch string, s *stream) bool {
+	return slices.Contains(d.forgotten, bus.Pin{Branch: branch, Log: s.log})
+}
+
+func (d *Disk) look(branch string, s *stream) node.LogResult {
+	if d.isForgotten(branch, s) {
+		return node.LogResult{Err: errForgotten, Fatal: true}
 	}
-	return result
+	info := &node.LogInfo{
+		Log: s.log, Unclaimed: !s.claimed, Hazard: d.Hazard, Roster: node.Roster{Forgotten: d.forgotten},
+		Capacity: d.Limits.Bytes, MaxEntries: d.Limits.Entries, MaxEntryBytes: d.Limits.EntryBytes,
+	}
+	for _, name := range slices.Sorted(maps.Keys(d.streams)) {
+		if other := d.streams[name]; other.log != 0 && !d.isForgotten(name, other) {
+			info.Roster.Members = append(info.Roster.Members, name)
+		}
+	}
+	return node.LogResult{First: s.trimmed + 1, Last: s.last(), Info: info}
 }

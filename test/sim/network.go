@@ -6,18 +6,21 @@ import (
 	"strings"
 	"time"
 
+	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
 
-// Network is the fake bus. Every copy of a message meets its own fate.
+// Network is the fake bus. Every copy of a message meets its own fate. A plain-text request has no number, so its
+// protocol allows for no repeat, nor at a branch for a long delay: it gets neither.
 type Network struct {
 	// The chances that a message is lost, repeated, or delayed by up to MaxDelay.
 	Loss, Repeat, Delay float64
 	MaxDelay            time.Duration
 	// Jitter is the most by which ordinary latency varies. With any, messages overtake each other.
 	Jitter time.Duration
-	// Intercept sees each copy first. If it reports true, the copy is its own to deliver, or not.
-	Intercept func(from, to *Process, p *node.Packet, deliver func()) bool
+	// Intercept sees each copy first, or InterceptUpkeep if it is on a subject of heartbeats and housekeeping. If that
+	// reports true, the copy is its own to deliver, or not.
+	Intercept, InterceptUpkeep func(from, to *Process, p *node.Packet, deliver func()) bool
 
 	world    *World
 	subs     map[string][]subscriber
@@ -39,6 +42,14 @@ type cut struct {
 const latency = 100 * time.Microsecond
 
 func isUpkeep(subject string) bool { return strings.HasPrefix(subject, "txbus.") }
+
+func isTextRequest(p *node.Packet) bool { return p.Reply != "" && !bus.IsFrame(p.Data) }
+
+// Part cuts the link between two hosts, both ways.
+func (n *Network) Part(a, b *Host, d time.Duration) {
+	n.Cut(a, b, d)
+	n.Cut(b, a, d)
+}
 
 // Cut loses all messages from one host to another for a while. Nil stands for every other host.
 func (n *Network) Cut(from, to *Host, d time.Duration) {
@@ -89,19 +100,23 @@ func (n *Network) publish(from *Process, sent *node.Packet) {
 		subs = subs[at : at+1]
 	}
 	packet := &node.Packet{Subject: sent.Subject, Reply: sent.Reply, Data: bytes.Clone(sent.Data)}
+	intercept, text := n.Intercept, isTextRequest(packet)
+	if isUpkeep(packet.Subject) {
+		intercept = n.InterceptUpkeep
+	}
 	for _, to := range subs {
-		if n.Intercept != nil && !isUpkeep(packet.Subject) &&
-			n.Intercept(from, to.Process, packet, func() { n.send(to.Process, packet, 0) }) {
+		if intercept != nil && intercept(from, to.Process, packet, func() { n.send(to.Process, packet, 0) }) {
 			continue
 		}
 		if n.isCut(from.Host, to.Host) || w.Chance(n.Loss) {
 			continue
 		}
 		var delay time.Duration
-		if w.Chance(n.Delay) {
+		if w.Chance(n.Delay) && (!text || packet.Subject == subjects.Run()) {
 			delay = n.longDelay()
 		}
-		if n.send(to.Process, packet, delay); w.Chance(n.Repeat) {
+		n.send(to.Process, packet, delay)
+		if w.Chance(n.Repeat) && !text {
 			n.send(to.Process, packet, n.longDelay())
 		}
 	}

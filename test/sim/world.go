@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"hash"
 	"hash/fnv"
-	"log/slog"
 	"math/rand/v2"
 	"time"
 
@@ -22,15 +21,14 @@ import (
 // epoch is the wall clock when a world begins.
 var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 
-// maxSpins is how often in a row a machine may ask to be woken at once.
-const maxSpins = 1000
-
 // World is processes, a bus between them, and their logs.
 type World struct {
 	Rand       *rand.Rand
 	Net        Network
 	Disk       Disk
 	MaxPayload int
+	// OnReceive sees each message of a frame just before its receiver does. It may be nil.
+	OnReceive func(to *Process, from string, m *bus.Message)
 
 	now       time.Duration
 	events    eventQueue
@@ -127,157 +125,6 @@ func (w *World) RunUntil(limit time.Duration, done func() bool) bool {
 
 // RunFor lets time pass.
 func (w *World) RunFor(d time.Duration) { w.RunUntil(d, func() bool { return false }) }
-
-// Host is where processes run, one after another. Faults of the network and of clocks go by host.
-type Host struct {
-	Name string
-	// Skew is how far its wall clock is off.
-	Skew time.Duration
-}
-
-// Process is one run of one machine.
-type Process struct {
-	*Host
-	Machine node.Machine
-	// OnExit is called if the machine ends by itself. By default, an error fails the world.
-	OnExit func(error)
-
-	world   *World
-	port    *node.Port
-	began   time.Duration
-	wakeAt  time.Duration
-	spins   int
-	dead    bool
-	paused  bool
-	backlog []func() // what has reached it while paused
-}
-
-// Start runs a machine on a host. Log names the stream behind its Env.Log.
-func (w *World) Start(host *Host, log string, build func(node.Env) (node.Machine, error)) *Process {
-	p := &Process{Host: host, world: w, began: w.now, wakeAt: node.Never}
-	p.port = node.NewPort(w.MaxPayload, func(packet *node.Packet) { w.Net.publish(p, packet) })
-	m, err := build(node.Env{
-		Port: p.port, Start: p.Now(), Rand: rand.New(rand.NewPCG(w.Rand.Uint64(), 0)), Logger: slog.New(slog.DiscardHandler),
-		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) },
-	})
-	if err != nil {
-		w.Failf("starting %s: %w", host.Name, err)
-		p.dead = true
-		return p
-	}
-	p.Machine, w.processes = m, append(w.processes, p)
-	for _, s := range m.Subscriptions() {
-		w.Net.subscribe(p, s)
-	}
-	p.wake(w.now)
-	return p
-}
-
-// Now reads the process's clocks.
-func (p *Process) Now() node.Now {
-	return node.Now{Wall: epoch.Add(p.world.now + p.Skew).UnixNano(), Mono: p.world.now - p.began}
-}
-
-// Alive reports whether the process has neither crashed nor ended.
-func (p *Process) Alive() bool { return !p.dead }
-
-// Crash ends the process at once. What it has already sent is still on its way.
-func (p *Process) Crash() {
-	if !p.dead {
-		p.dead, p.backlog = true, nil
-		p.world.Net.unsubscribe(p)
-	}
-}
-
-// Pause stops the process for a while. Its clocks go on, and its input piles up.
-func (p *Process) Pause(d time.Duration) {
-	if p.paused {
-		return
-	}
-	p.paused = true
-	p.world.After(d, func() {
-		backlog := p.backlog
-		p.paused, p.backlog = false, nil
-		// A real process that wakes may run its timers before it reads, or after.
-		if p.world.Chance(0.5) {
-			p.flush()
-		}
-		for _, f := range backlog {
-			p.Do(f)
-		}
-		p.wake(p.world.now)
-	})
-}
-
-// Do runs f as the process, when that is next awake.
-func (p *Process) Do(f func()) {
-	switch {
-	case p.dead:
-	case p.paused:
-		p.backlog = append(p.backlog, f)
-	default:
-		f()
-		p.endBatch()
-	}
-}
-
-func (p *Process) receive(packet *node.Packet) {
-	if p.paused {
-		p.Do(func() { p.port.Deliver(p.Now(), p.Machine, packet) })
-	} else if !p.dead {
-		p.port.Deliver(p.Now(), p.Machine, packet)
-		p.endBatch()
-	}
-}
-
-// endBatch flushes now, or sometimes after more input has had time to gather.
-func (p *Process) endBatch() {
-	if w := p.world; w.Rand.IntN(8) == 0 {
-		p.wake(w.now + w.Between(0, 300*time.Microsecond))
-	} else {
-		p.flush()
-	}
-}
-
-func (p *Process) flush() {
-	if p.dead || p.paused {
-		return
-	}
-	w, now := p.world, p.Now()
-	state := p.port.Flush(now, p.Machine)
-	if p.spins++; state.Wake > now.Mono {
-		p.spins = 0
-	}
-	switch {
-	case p.port.Malformed > 0:
-		w.Failf("%s was sent a message that it calls malformed", p.Name)
-	case p.spins > maxSpins:
-		w.Failf("%s spins: it keeps asking to be woken at once", p.Name)
-	case state.Done:
-		if p.Crash(); p.OnExit != nil {
-			p.OnExit(state.Err)
-		} else if state.Err != nil {
-			w.Failf("%s stopped: %w", p.Name, state.Err)
-		}
-	case state.Wake != node.Never:
-		p.wake(max(p.began+state.Wake, w.now+time.Microsecond))
-	}
-}
-
-func (p *Process) wake(at time.Duration) {
-	if at < p.wakeAt {
-		p.wakeAt = at
-		p.world.events.push(event{at: at, to: p})
-	}
-}
-
-// Report returns what a node says of itself. A client says nothing.
-func (p *Process) Report(detail bool) node.Report {
-	if server, ok := p.Machine.(node.Server); ok && !p.dead {
-		return server.Inspect(p.Now(), detail)
-	}
-	return node.Report{}
-}
 
 // Leftovers describes a node that still holds a lock or remembers a transaction, or is empty.
 func (w *World) Leftovers() string {
