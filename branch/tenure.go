@@ -133,7 +133,7 @@ func (m *machine) onRival(n *bus.Node) {
 		m.env.Logger.Info("handing the branch back", "branch", m.cfg.Name)
 		m.giveWay(bus.Standby, "it is moving to another server")
 	case n.Role != bus.Standby && n.Role != bus.Leaving:
-		m.showPresence(n.Instance)
+		m.showPresence(0) // an echo would pass for a proof of ownership: see onTwin
 	}
 }
 

@@ -40,6 +40,7 @@ type Writer struct {
 	entry     entry  // the one being appended, until it is known to be stored
 	encoded   []byte // the same; nil while there is none
 	verifying bool   // an append has failed, and the next request reads it back
+	shortened bool   // the stream has been seen to end before stored, and the next request reads that entry back
 	vanished  bool   // that append got no answer
 	losses    int    // how often such an append has then not been found
 
@@ -133,9 +134,12 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 	if w.encoded == nil {
 		w.cutEntry(now)
 	}
-	if w.verifying {
+	switch {
+	case w.shortened:
+		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored, Limit: 1, Sure: true})
+	case w.verifying:
 		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored + 1, Limit: 1, Sure: true})
-	} else {
+	default:
 		w.device.request(now, node.LogRequest{Op: node.LogAppend, Seq: w.stored + 1, Data: w.encoded, Log: w.log})
 	}
 	return node.Never
@@ -182,6 +186,8 @@ func (w *Writer) Done(now node.Now, r *node.LogResult) {
 	case !w.device.accept(r):
 	case r.Fatal:
 		w.err = r.Err
+	case w.shortened:
+		w.verifyEnd(now, r)
 	case w.verifying:
 		w.verify(now, r)
 	case r.Err == nil && !r.Conflict:
@@ -214,7 +220,8 @@ func (w *Writer) verify(now node.Now, r *node.LogResult) {
 	case r.First > seq:
 		w.fenced = true
 	case r.Last < w.stored:
-		w.device.failed(now, fmt.Errorf("the stream ends at entry %d, yet it has acknowledged entry %d", r.Last, w.stored))
+		w.shortened = true
+		w.device.failed(now, w.tooShort(r))
 	default:
 		w.device.failed(now, nil)
 		if w.vanished {
@@ -225,6 +232,27 @@ func (w *Writer) verify(now node.Now, r *node.LogResult) {
 			w.losses = min(w.losses, 1) // one more loss will be enough
 		}
 	}
+}
+
+// verifyEnd lets appends go on only behind this log's own last entry. An append is conditional on the length alone, and
+// a stream that has been made anew would take it once another owner's log had grown as long.
+func (w *Writer) verifyEnd(now node.Now, r *node.LogResult) {
+	switch {
+	case len(r.Entries) > 0 && r.Entries[0].Seq == w.stored:
+		e, err := decodeEntry(r.Entries[0].Data)
+		w.fenced = err != nil || e.checksum != w.checksum
+		w.shortened = false
+	case r.Err != nil:
+		w.device.failed(now, r.Err)
+	case r.First > w.stored:
+		w.shortened = false // only a later snapshot trims it, and the next append finds out whose
+	default:
+		w.device.failed(now, w.tooShort(r))
+	}
+}
+
+func (w *Writer) tooShort(r *node.LogResult) error {
+	return fmt.Errorf("the stream ends at entry %d, yet it has acknowledged entry %d", r.Last, w.stored)
 }
 
 func (w *Writer) entryStored(now node.Now) {
