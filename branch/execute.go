@@ -142,6 +142,7 @@ func (p *participant) acquire(t *txn, a *access, mode bus.Mode) bool {
 // wait parks the transaction until settle resumes it.
 func (p *participant) wait(t *txn, a *access) {
 	t.waiting = &a.claim
+	t.waitedAt = p.now.Mono
 	if p.displacePlain(t.waiting); t.waiting.Wanted() != 0 {
 		p.lockWaits++
 		p.answer(t, t.peer.inbox)

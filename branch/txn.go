@@ -51,6 +51,7 @@ type txn struct {
 	keys       []*access // in the order of first use
 	byName     map[string]*access
 	waiting    *lock.Claim[*txn]
+	waitedAt   time.Duration // when that wait began
 
 	// From PREPARE on.
 	ref  bus.Ref

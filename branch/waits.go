@@ -15,6 +15,9 @@ const (
 	// The work of reporting thus stays a small share of the time, however long the queues are.
 	minReportGap = time.Millisecond
 	gapPerParty  = 50 * time.Microsecond
+	// A cut link can keep a branch from the detector, or the detector from a victim's coordinator. So while any wait
+	// has lasted for longWait, every coordinator gets a report that often, and its own detector can find the cycle.
+	longWait = time.Second
 )
 
 // reporter paces a branch's reports to the deadlock detector. Reports get lost and arrive late, so each
@@ -23,6 +26,7 @@ type reporter struct {
 	changes       uint64 // of the lock table, at the last report
 	seq           uint64
 	notBefore, by time.Duration
+	spread        node.Timer // paces the reports to every coordinator
 	empty         bool
 }
 
@@ -41,7 +45,7 @@ func (p *participant) reportWaits() time.Duration {
 	}
 	r.seq++
 	m := bus.Message{Kind: bus.KindWaits, Seq: r.seq, Pins: []bus.Pin{{Branch: p.cfg.Name, Epoch: p.log.Epoch()}}}
-	parties := 0
+	parties, lasting := 0, false
 	for _, name := range p.locks.Contended() {
 		q := bus.Queue{Name: name}
 		for _, c := range p.locks.Holders(name) {
@@ -49,10 +53,11 @@ func (p *participant) reportWaits() time.Duration {
 		}
 		for _, c := range p.locks.Waiters(name) {
 			q.Waiters = append(q.Waiters, party(c, c.Wanted(), c.Since()))
+			lasting = lasting || p.now.Mono-c.Owner.waitedAt >= longWait
 		}
 		m.Queues, parties = append(m.Queues, q), parties+len(q.Holders)+len(q.Waiters)
 	}
-	if c := p.detector(); c != nil {
+	for _, c := range p.listeners(lasting) {
 		p.port.Send(p.subjects.Detector(c.name), &m)
 	}
 	r.changes, r.empty = p.locks.Changes, parties == 0
@@ -63,6 +68,17 @@ func (p *participant) reportWaits() time.Duration {
 
 func party(c *lock.Claim[*txn], mode bus.Mode, since int64) bus.Party {
 	return bus.Party{Txn: c.Owner.id, Mode: mode, Retry: c.Owner.retry, Age: c.Owner.age, Since: since}
+}
+
+// listeners returns the coordinators that the next report goes to.
+func (p *participant) listeners(lasting bool) []*peer {
+	if lasting && p.reporter.spread.Due(p.now, longWait) {
+		return slices.DeleteFunc(p.sortedPeers(), func(c *peer) bool { return c.link == 0 })
+	}
+	if c := p.detector(); c != nil {
+		return []*peer{c}
+	}
+	return nil
 }
 
 // detector returns the coordinator whose detector is the cluster's: the oldest that is alive. Every
