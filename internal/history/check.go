@@ -1,41 +1,19 @@
 package history
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"math"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/anishathalye/porcupine"
 
 	"github.com/txbus/txbus/bus"
 )
-
-// Txn is one transaction as its client saw it.
-type Txn struct {
-	Client       int
-	Call, Return int64 // on one clock
-	// Ops is all that it asked for, and Values what the reads among the first Done gave. After a commit,
-	// Values may be short if they were lost.
-	Ops    []bus.Op
-	Done   int
-	Values []bus.Value
-
-	Standing bus.Standing // Committed, Aborted or Unknown
-	Failure  *bus.Failure
-	// Resent tells that the client may have sent it again by itself, under its idempotency key. If it is told
-	// "already committed", that commit may be its own.
-	Resent bool
-}
-
-func (t *Txn) String() string {
-	request := bus.Message{Kind: bus.KindRequest, Ops: t.Ops}
-	outcome := bus.Message{Kind: bus.KindOutcome, Standing: t.Standing, Failure: t.Failure}
-	reads := bus.Message{Kind: bus.KindReply, Values: t.Values}
-	return request.Content() + " -> " + reads.Content() + " -> " + outcome.Content()
-}
 
 // The errors of Check.
 var (
@@ -48,7 +26,13 @@ var (
 //
 // A transaction of unknown outcome may take effect at any time after its call, or never. One that the system
 // aborted must have no effect. One that failed by an operation's own answer must fail so in the model too.
+// A commit that only read must have all its values.
 func Check(txns []Txn, timeout time.Duration) error {
+	for i := range txns {
+		if t := &txns[i]; t.Standing == bus.Committed && !t.partial && !t.Writes() && t.LacksValues() {
+			return fmt.Errorf("%w: values are missing in %s", ErrViolation, t)
+		}
+	}
 	switch porcupine.CheckOperationsTimeout(model, operations(txns), timeout) {
 	case porcupine.Ok:
 		return nil
@@ -65,11 +49,17 @@ func Picture(w io.Writer, txns []Txn, timeout time.Duration) error {
 	return porcupine.Visualize(model, info, w)
 }
 
+// move is one operation for porcupine.
+type move interface {
+	fmt.Stringer
+	step(state) (legal bool, after state)
+}
+
 var model = porcupine.Model{
 	Init:              func() any { return state(nil) },
-	Step:              func(s, input, _ any) (bool, any) { return input.(*Txn).step(s.(state)) },
+	Step:              func(s, input, _ any) (bool, any) { return input.(move).step(s.(state)) },
 	Equal:             func(a, b any) bool { return slices.Equal(a.(state), b.(state)) },
-	DescribeOperation: func(input, _ any) string { return input.(*Txn).String() },
+	DescribeOperation: func(input, _ any) string { return input.(move).String() },
 	DescribeState:     func(s any) string { return fmt.Sprint(s) },
 }
 
@@ -77,54 +67,72 @@ func operations(txns []Txn) []porcupine.Operation {
 	ops := make([]porcupine.Operation, 0, len(txns))
 	for i := range txns {
 		t := &txns[i]
-		op := porcupine.Operation{ClientId: t.Client, Input: t, Call: t.Call, Return: t.Return}
-		switch {
-		case t.Standing == bus.Unknown:
-			op.Return = math.MaxInt64 // last of all is as good as never
-		case t.Standing == bus.Aborted && !t.Failure.Cause.Answers():
-			continue
-		case t.Standing == bus.Aborted && !t.mayBeItsOwnRepeat():
-			op.Input = t.atFailingBranch()
+		add := func(m move) {
+			ops = append(ops, porcupine.Operation{ClientId: t.Client, Input: m, Call: t.Call, Return: t.latest()})
 		}
-		ops = append(ops, op)
+		switch {
+		case t.Standing == bus.Committed && t.Revocable:
+			key := "rivals " + strconv.Itoa(i)
+			add(rival{key, t})
+			add(rival{key, nil})
+		case t.Standing != bus.Aborted || t.mayBeItsOwnRepeat():
+			add(t)
+		case t.Failure.Cause.Answers():
+			// Only the branch that failed has proved that it was the owner; what an aborted transaction read
+			// elsewhere is not vouched for. Its idempotency key is, since that answer outranks any other.
+			narrow := t.at(func(branch string) bool { return branch == t.Failure.Branch })
+			add(&narrow)
+			if t.keyed() && !narrow.keyed() {
+				add(newKey{t})
+			}
+		}
 	}
 	return ops
 }
 
-// atFailingBranch keeps the operations of the branch that failed. Only that branch has proved that it was the
-// owner; what an aborted transaction read elsewhere is not vouched for.
-func (t *Txn) atFailingBranch() *Txn {
-	narrow, values := *t, t.Values
-	narrow.Ops, narrow.Done, narrow.Values = nil, 0, nil
-	for i, op := range t.Ops {
-		here := op.Branch == t.Failure.Branch
-		if here {
-			narrow.Ops = append(narrow.Ops, op)
-		}
-		if here && i < t.Done {
-			narrow.Done++
-		}
-		if i < t.Done && op.Verb.Reads() && len(values) > 0 {
-			if here {
-				narrow.Values = append(narrow.Values, values[0])
-			}
-			values = values[1:]
-		}
+// latest is when the transaction has had its effect, if any. For an unknown one, last of all is as good as never.
+func (t *Txn) latest() int64 {
+	if t.Standing == bus.Unknown {
+		return math.MaxInt64
 	}
-	return &narrow
+	return t.Return
 }
 
 func (t *Txn) mayBeItsOwnRepeat() bool {
 	return t.Resent && t.Failure != nil && t.Failure.Cause == bus.Repeat
 }
 
+// step tries the transaction without its idempotency key if that may have expired, and with it if it may still hold.
 func (t *Txn) step(s state) (bool, state) {
+	if !t.keyed() {
+		return t.stepOn(s)
+	}
+	key := s.get(keyOf(&t.Ops[0]))
+	if key.kind == bus.Absent {
+		return t.stepOn(s)
+	}
+	if t.latest() > key.holds {
+		legal, after := t.stepOn(slices.Clone(s).put(cell{key: key.key}))
+		if after.get(key.key).kind == bus.Absent {
+			after = s // an owner whose clock is behind may still have it
+		}
+		if legal {
+			return true, after
+		}
+	}
+	if t.Call >= key.gone {
+		return false, s
+	}
+	return t.stepOn(s)
+}
+
+func (t *Txn) stepOn(s state) (bool, state) {
 	after, reads, done, cause := s.run(t.Ops)
 	sawSame := len(t.Values) <= len(reads) && slices.EqualFunc(t.Values, reads[:len(t.Values)], sameValue)
 	commits := sawSame && cause == 0 && !after.anyNegative()
 	switch {
 	case t.Standing == bus.Committed, commits && (t.Standing == bus.Unknown || t.mayBeItsOwnRepeat()):
-		return commits, after
+		return commits, t.timeKey(after)
 	case t.Standing == bus.Unknown:
 		return true, s
 	case t.Failure.Cause == bus.Negative:
@@ -133,6 +141,52 @@ func (t *Txn) step(s state) (bool, state) {
 	return sawSame && cause == t.Failure.Cause && done == t.Done, s
 }
 
+// timeKey gives the idempotency key that the transaction has just claimed its times.
+func (t *Txn) timeKey(after state) state {
+	if !t.keyed() {
+		return after
+	}
+	key := after.get(keyOf(&t.Ops[0]))
+	key.holds = cmp.Or(t.KeyHolds, math.MaxInt64)
+	key.gone = cmp.Or(t.KeyGone, math.MaxInt64)
+	return after.put(key)
+}
+
 func sameValue(a, b bus.Value) bool {
 	return a.Kind == b.Kind && a.Amount == b.Amount && a.Text == b.Text && slices.Equal(a.Rows, b.Rows)
+}
+
+// newKey is the claim that a transaction's idempotency key was new at some moment of it.
+type newKey struct{ txn *Txn }
+
+func (n newKey) String() string { return "the key is new in " + n.txn.String() }
+
+func (n newKey) step(s state) (bool, state) {
+	key := s.get(keyOf(&n.txn.Ops[0]))
+	return key.kind == bus.Absent || n.txn.Return > key.holds, s
+}
+
+// rival is one of a pair, of which only the first counts: a revocable commit, and with no txn its revocation. An
+// unknown outcome would stay open to the end of the history, and many of those make a check too slow.
+type rival struct {
+	key string // of a cell that exists between the two
+	txn *Txn
+}
+
+func (r rival) String() string {
+	if r.txn == nil {
+		return "a commit is revoked"
+	}
+	return r.txn.String() + ", unless revoked"
+}
+
+func (r rival) step(s state) (bool, state) {
+	if s.get(r.key).kind != bus.Absent {
+		return true, slices.Clone(s).put(cell{key: r.key})
+	}
+	legal := true
+	if r.txn != nil {
+		legal, s = r.txn.step(s)
+	}
+	return legal, slices.Clone(s).put(cell{key: r.key, kind: bus.Text})
 }

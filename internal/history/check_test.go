@@ -50,6 +50,61 @@ func TestCheck(t *testing.T) {
 	}
 }
 
+func expect(t *testing.T, name string, legal bool, txns ...Txn) {
+	t.Helper()
+	if err := Check(txns, 0); legal && err != nil || !legal && !errors.Is(err, ErrViolation) {
+		t.Errorf("%s: %v", name, err)
+	}
+}
+
+func failed(t Txn, done int, cause bus.Cause, branch string) Txn {
+	t.Standing, t.Done, t.Failure = bus.Aborted, done, &bus.Failure{Cause: cause, Branch: branch}
+	return t
+}
+
+func TestMissingValues(t *testing.T) {
+	deposit, read := op(bus.Deposit, "A.x", 1), op(bus.Lookup, "A.x", 0)
+	expect(t, "lost with a write", true, txn(0, 1, bus.Committed, []bus.Op{deposit, read}))
+	expect(t, "lost by a reader", false, txn(0, 1, bus.Committed, []bus.Op{read}))
+}
+
+func TestKeysExpire(t *testing.T) {
+	ops := bus.WithOnce("k", []bus.Op{op(bus.Deposit, "A.x", 1), op(bus.Withdraw, "B.y", 1)})
+	funds := txn(0, 1, bus.Committed, []bus.Op{op(bus.Deposit, "B.y", 2)})
+	first := txn(2, 3, bus.Committed, ops)
+	first.KeyHolds, first.KeyGone = 10, 20
+	again := func(at int64) Txn { return txn(at, at+1, bus.Committed, ops) }
+	repeat := func(at int64) Txn { return failed(again(at), 0, bus.Repeat, "A") }
+	expect(t, "applied twice within its lifetime", false, funds, first, again(8))
+	expect(t, "holds within its lifetime", true, funds, first, repeat(8))
+	expect(t, "holds a little longer", true, funds, first, repeat(15))
+	expect(t, "gone after its lifetime", true, funds, first, again(15))
+	expect(t, "holds for too long", false, funds, first, repeat(25))
+	expect(t, "without times it holds for ever", false, funds, again(2), again(1000))
+
+	missing := bus.WithOnce("k", []bus.Op{op(bus.Deposit, "A.x", 1), op(bus.Withdraw, "B.none", 1)})
+	expect(t, "a failure elsewhere outranks it", false, funds, first, failed(txn(4, 5, 0, missing), 2, bus.NotFound, "B"))
+	expect(t, "a failure elsewhere after its lifetime", true, funds, first, failed(txn(14, 15, 0, missing), 2, bus.NotFound, "B"))
+}
+
+func TestSurvivors(t *testing.T) {
+	all := []bus.Op{op(bus.Deposit, "A.x", 1), op(bus.Deposit, "B.y", 1), op(bus.Deposit, "M.z", 1)}
+	read := []bus.Op{op(bus.Balance, "M.z", 0), op(bus.Balance, "A.x", 0), op(bus.Balance, "B.y", 0)}
+	for name, c := range map[string]struct {
+		revocable bool
+		x, y      int64
+		legal     bool
+	}{
+		"kept": {false, 2, 2, true}, "lost": {false, 1, 1, false},
+		"revocable, and kept": {true, 2, 2, true}, "revoked": {true, 1, 1, true}, "half revoked": {true, 2, 1, false},
+	} {
+		second := txn(2, 3, bus.Committed, all)
+		second.Revocable = c.revocable
+		txns := []Txn{txn(0, 1, bus.Committed, all), second, txn(4, 5, bus.Committed, read, 0, c.x, c.y)}
+		expect(t, name, c.legal, Project(txns, func(branch string) bool { return branch != "M" })...)
+	}
+}
+
 func TestATimeoutIsNoPass(t *testing.T) {
 	var txns []Txn
 	for i := range 40 {

@@ -21,6 +21,8 @@ type cell struct {
 	kind    bus.ValueKind
 	balance int64
 	text    string
+
+	holds, gone int64 // of an idempotency key, as in Txn
 }
 
 // state is the cells that exist, in order of key. It never changes once a step has returned it.

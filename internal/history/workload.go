@@ -11,6 +11,11 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
+const (
+	wideKeys              = 12
+	largeKeys, largeBytes = 5, 60 << 10
+)
+
 // Workload makes random transactions on a few keys, so that they collide.
 type Workload struct {
 	Branches []string
@@ -22,6 +27,11 @@ type Workload struct {
 	// The chances, from 0 to 1, of a whole transaction, of one with an idempotency key, of a text operation, of
 	// a scan, and of an amount near overflow.
 	Whole, Once, Text, Scan, Huge float64
+	// The chances of a transaction with more than eight keys at one branch, and of one that writes or reads over
+	// 256 KiB there. Both have keys of their own.
+	Wide, Large float64
+	// Spanning is the chance of a transaction that pays into every branch.
+	Spanning float64
 	// Padding lengthens some text values by this many bytes.
 	Padding int
 	// Ordered takes exclusive locks in one order, one at a time, so that no deadlock can arise.
@@ -45,11 +55,21 @@ func (w *Workload) Next(r *rand.Rand) Plan {
 	if once && len(w.keyed) > 0 && r.IntN(2) == 0 {
 		return w.keyed[r.IntN(len(w.keyed))]
 	}
-	switch r.IntN(6) {
-	case 0, 1:
+	switch n := r.IntN(6); {
+	case r.Float64() < w.Wide:
+		p.Ops = w.wide(r)
+	case r.Float64() < w.Large:
+		p.Ops = w.large(r)
+	case r.Float64() < w.Spanning:
+		for _, at := range r.Perm(len(w.Branches)) {
+			op := w.account(r, bus.Deposit, 1+r.Int64N(25))
+			op.Branch = w.Branches[at]
+			p.Ops = append(p.Ops, op)
+		}
+	case n < 2:
 		amount := w.amount(r)
 		p.Ops = []bus.Op{w.account(r, bus.Withdraw, amount), w.account(r, bus.Deposit, amount)}
-	case 2:
+	case n == 2:
 		for range 2 + r.IntN(3) {
 			p.Ops = append(p.Ops, w.read(r))
 		}
@@ -83,13 +103,67 @@ func (w *Workload) Opening(r *rand.Rand) Plan {
 func (w *Workload) Audit() Plan {
 	p := Plan{Whole: true, Commit: true}
 	for _, branch := range w.Branches {
-		for i := range w.Keys {
-			for _, kind := range []string{"a", "t"} {
-				p.Ops = append(p.Ops, bus.Op{Verb: bus.Lookup, Branch: branch, Name: w.Prefix + kind + strconv.Itoa(i)})
+		read := func(kind string, keys int) {
+			for i := range keys {
+				p.Ops = append(p.Ops, bus.Op{Verb: bus.Lookup, Branch: branch, Name: w.name(kind, i)})
 			}
+		}
+		read("a", w.Keys)
+		read("t", w.Keys)
+		if w.Wide > 0 {
+			read("w", wideKeys)
+		}
+		if w.Large > 0 {
+			read("l", largeKeys)
 		}
 	}
 	return p
+}
+
+// Reads returns operations that write nothing. Some fail if their key is missing.
+func (w *Workload) Reads(r *rand.Rand) []bus.Op {
+	ops := w.Audit().Ops
+	r.Shuffle(len(ops), func(i, j int) { ops[i], ops[j] = ops[j], ops[i] })
+	ops = ops[:1+r.IntN(len(ops))]
+	if last := &ops[len(ops)-1]; r.IntN(2) == 0 {
+		last.Verb = []bus.Verb{bus.Get, bus.ExpectAbsent}[r.IntN(2)]
+	}
+	return ops
+}
+
+// Keyed returns the latest few plans that have an idempotency key.
+func (w *Workload) Keyed() []Plan { return w.keyed }
+
+func (w *Workload) name(kind string, n int) string { return w.Prefix + kind + strconv.Itoa(n) }
+
+// wide pays into many accounts, and then comes back to some of them.
+func (w *Workload) wide(r *rand.Rand) (ops []bus.Op) {
+	branch := w.Branches[r.IntN(len(w.Branches))]
+	for _, n := range r.Perm(wideKeys)[r.IntN(3):] {
+		ops = append(ops, bus.Op{Verb: bus.Deposit, Branch: branch, Name: w.name("w", n), Amount: 1 + r.Int64N(25)})
+	}
+	for _, at := range r.Perm(len(ops))[:3] {
+		again := ops[at]
+		again.Verb = bus.Withdraw
+		if r.IntN(2) == 0 {
+			again.Verb, again.Amount = bus.Balance, 0
+		}
+		ops = append(ops, again)
+	}
+	return append(ops, w.anyOp(r))
+}
+
+func (w *Workload) large(r *rand.Rand) (ops []bus.Op) {
+	op := bus.Op{Verb: bus.Lookup, Branch: w.Branches[r.IntN(len(w.Branches))]}
+	if r.IntN(3) > 0 {
+		w.serial++
+		op.Verb, op.Text = bus.Set, "v"+strconv.Itoa(w.serial)+strings.Repeat("x", largeBytes)
+	}
+	for n := range largeKeys {
+		op.Name = w.name("l", n)
+		ops = append(ops, op)
+	}
+	return append(ops, w.anyOp(r))
 }
 
 func (w *Workload) key(r *rand.Rand, verb bus.Verb, kind string) bus.Op {
@@ -98,7 +172,7 @@ func (w *Workload) key(r *rand.Rand, verb bus.Verb, kind string) bus.Op {
 	}
 	// The lower numbers are the hot ones.
 	n := min(r.IntN(w.Keys), r.IntN(w.Keys))
-	return bus.Op{Verb: verb, Branch: w.Branches[r.IntN(len(w.Branches))], Name: w.Prefix + kind + strconv.Itoa(n)}
+	return bus.Op{Verb: verb, Branch: w.Branches[r.IntN(len(w.Branches))], Name: w.name(kind, n)}
 }
 
 func (w *Workload) account(r *rand.Rand, verb bus.Verb, amount int64) bus.Op {

@@ -19,9 +19,10 @@ type faults struct {
 	healed    bool
 	slowUntil time.Duration // until when clients take their time
 	quietAt   time.Duration // when the last pause or stall ends
+	cutLink   []*Host       // in a plan of one link, its two ends
 
 	stalled map[*Process]time.Duration // until when its transactions' messages are held up
-	recent  []sent                     // the latest of those, to be repeated to a node that has restarted
+	recent  []sent                     // the latest of those, to be repeated to a node that has restarted or forgotten
 }
 
 type sent struct {
@@ -31,45 +32,74 @@ type sent struct {
 
 type faultPlan struct {
 	calm                 bool // none at all
+	oneLink              bool // none but one cut link, which stays cut until the cluster has shown that it can do without
+	splits               bool // the first strike gives branches two owners
 	strikes              int
 	chance               float64 // of a strike, for each message and append
 	loss, repeat, delay  float64
 	logTimeout, logStale float64
 	dawdle, cancel       float64 // the chances that a client thinks for long, and that it gives up
-	amnesia              bool    // branches in memory may crash
+	standbys             float64 // the chance that a durable branch has one
+	amnesia              bool    // branches in memory may restart
+	logLoss, forget      bool    // logs may be lost, and a branch forgotten
+	// Keys outlive the steps of JetStream's clock, or those of the hosts', and nothing is promised of both together.
+	jetStreamSteps bool
 }
+
+func (p *faultPlan) mayLose() bool { return p.amnesia || p.logLoss || p.forget }
 
 func newFaults(s *scenario) faults {
 	w := s.World
-	plan := faultPlan{calm: w.Chance(0.1), cancel: pick(w, 0, 0, 0.15)}
-	if !plan.calm {
-		plan.strikes, plan.chance = pick(w, 0, 1, 2, 2, 3, 3, 5), pick(w, 0.02, 0.05, 0.2)
+	plan := faultPlan{cancel: pick(w, 0, 0, 0.15), standbys: 0.4, chance: pick(w, 0.02, 0.05, 0.2)}
+	switch n := w.Rand.IntN(100); {
+	case n < 10:
+		plan.calm = true
+	case n < 16:
+		plan.oneLink, plan.strikes, plan.standbys = true, 1, 0
+	default:
+		plan.strikes = pick(w, 0, 1, 2, 2, 3, 3, 5)
 		plan.loss, plan.repeat, plan.delay = pick(w, 0, 0, 0.02, 0.15), pick(w, 0, 0.03, 0.2), pick(w, 0, 0.03, 0.15)
 		plan.logTimeout, plan.logStale = pick(w, 0, 0, 0.02, 0.15), pick(w, 0, 0.5)
-		plan.dawdle, plan.amnesia = pick(w, 0, 0.02, 0.1), w.Chance(0.2)
+		plan.dawdle = pick(w, 0, 0.02, 0.1)
+		plan.amnesia, plan.logLoss, plan.forget = w.Chance(0.25), w.Chance(0.15), w.Chance(0.06)
+		plan.jetStreamSteps = w.Chance(0.2)
+		if n < 24 {
+			plan.splits, plan.standbys = true, 1
+			plan.strikes++
+		}
 	}
 	return faults{scenario: s, plan: plan, left: plan.strikes, stalled: map[*Process]time.Duration{}}
 }
 
 func (f *faults) begin() {
 	n, d := &f.Net, &f.Disk
-	n.Loss, n.Repeat, n.Delay, n.MaxDelay = f.plan.loss, f.plan.repeat, f.plan.delay, pick(f.World, 300*time.Millisecond, 2*time.Second, 6*time.Second)
+	n.Loss, n.Repeat, n.Delay = f.plan.loss, f.plan.repeat, f.plan.delay
+	n.MaxDelay = pick(f.World, 300*time.Millisecond, 2*time.Second, 6*time.Second)
 	d.Timeout, d.Stale = f.plan.logTimeout, f.plan.logStale
-	n.Intercept = func(from, to *Process, packet *node.Packet, deliver func()) bool {
-		if f.left > 0 && f.Chance(f.plan.chance) {
-			f.strike(pick(f.World, from, to), pick(f.World, from, to))
-		}
-		f.recent = append(f.recent[max(len(f.recent)-recentSent, 0):], sent{to.Host, packet})
-		if f.now < f.stalled[from] {
-			f.After(f.stalled[from]-f.now, deliver)
-		}
-		return f.now < f.stalled[from]
+	n.Intercept = f.intercept
+	if f.plan.repeat > 0 {
+		f.monitor.onForget = f.haunt
 	}
 	d.OnAppend = func(p *Process) {
 		if f.left > 0 && f.Chance(f.plan.chance) {
 			f.After(f.Between(0, time.Millisecond), func() { f.strike(p, p) })
 		}
 	}
+}
+
+func (f *faults) intercept(from, to *Process, packet *node.Packet, deliver func()) bool {
+	f.operator.mayAbort()
+	if f.left > 0 && f.Chance(f.plan.chance) {
+		f.strike(pick(f.World, from, to), pick(f.World, from, to))
+	}
+	if isTextRequest(packet) {
+		return false
+	}
+	f.recent = append(f.recent[max(len(f.recent)-recentSent, 0):], sent{to.Host, packet})
+	if f.now < f.stalled[from] {
+		f.After(f.stalled[from]-f.now, deliver)
+	}
+	return f.now < f.stalled[from]
 }
 
 // end stops all faults, and restarts what is down.
@@ -90,12 +120,28 @@ func (f *faults) length() time.Duration {
 }
 
 func (f *faults) strike(p, other *Process) {
-	if f.healed || !p.Alive() {
+	if f.healed || f.left == 0 || !p.Alive() {
+		return
+	}
+	if f.plan.oneLink {
+		f.cutOneLink(p, other)
 		return
 	}
 	f.left--
-	d := f.length()
-	switch n := f.Rand.IntN(20); {
+	sl, d := f.slotOf(p), f.length()
+	switch {
+	case f.plan.splits && f.left == f.plan.strikes-1:
+		f.split()
+	case sl != nil && f.losses.strike(sl, d):
+	default:
+		f.disturb(p, other, d)
+	}
+}
+
+// disturb strikes with a fault that loses nothing but messages and time.
+func (f *faults) disturb(p, other *Process, d time.Duration) {
+	sl := f.slotOf(p)
+	switch n := f.Rand.IntN(22); {
 	case n < 2:
 		f.split()
 	case n < 4:
@@ -109,26 +155,42 @@ func (f *faults) strike(p, other *Process) {
 		p.Pause(d)
 	case n < 14:
 		f.Note(p.Name, "is cut off for %v", d)
-		f.Net.Cut(p.Host, nil, d)
-		f.Net.Cut(nil, p.Host, d)
+		f.Net.Part(p.Host, nil, d)
 	case n < 17:
-		from, to := p.Host, other.Host
-		if from == to && f.Chance(0.5) {
-			from = nil
-		} else if from == to {
-			to = nil
-		}
-		f.Note(p.Name, "loses messages for %v, from %s to %s", d, nameOf(from), nameOf(to))
-		f.Net.Cut(from, to, d)
-	case n < 18 && f.durable && slices.ContainsFunc(f.slots, func(sl *slot) bool { return sl.Process == p && sl.isBranch }):
+		f.cutOneWay(p.Host, other.Host, d)
+	case n < 18 && sl != nil && f.durable[sl.branch]:
 		f.Note(p.Name, "cannot reach its log for %v", d)
 		f.Disk.Outage(p.Host, d)
-	case n < 19:
-		p.Skew += f.Between(-time.Hour, time.Hour)
-		f.Note(p.Name, "has its clock set %v off", p.Skew)
+	case n < 20:
+		f.stepClock(p.Host)
+	case n < 21:
+		f.stop(p)
 	default:
-		f.stop(p, d)
+		f.Note("", "a setting of JetStream's puts appends at risk for %v", d)
+		f.Disk.Hazard = "its stream may drop entries"
+		f.After(d, func() { f.Disk.Hazard = "" })
 	}
+}
+
+func (f *faults) cutOneWay(from, to *Host, d time.Duration) {
+	if from == to && f.Chance(0.5) {
+		from = nil
+	} else if from == to {
+		to = nil
+	}
+	f.Note("", "messages from %s to %s are lost for %v", nameOf(from), nameOf(to), d)
+	f.Net.Cut(from, to, d)
+}
+
+func (f *faults) stepClock(h *Host) {
+	step := f.Between(-time.Hour, time.Hour) * pick[time.Duration](f.World, 1, 50)
+	if f.plan.jetStreamSteps {
+		f.Disk.Skew += step
+		f.Note("", "JetStream has its clock set %v off", f.Disk.Skew)
+		return
+	}
+	h.Skew += step
+	f.Note(h.Name, "has its clock set %v off", h.Skew)
 }
 
 // split divides the hosts in two for long enough that a branch gets an owner on each side, while both can reach
@@ -158,8 +220,7 @@ func (f *faults) split() {
 	}
 	for _, a := range sides[0] {
 		for _, b := range sides[1] {
-			f.Net.Cut(a, b, d)
-			f.Net.Cut(b, a, d)
+			f.Net.Part(a, b, d)
 		}
 	}
 	f.slowUntil = f.now + d
@@ -173,23 +234,17 @@ func nameOf(h *Host) string {
 	return h.Name
 }
 
-// slotOf returns the slot of a node that may be taken down, or nil.
-func (f *faults) slotOf(p *Process) *slot {
-	at := slices.IndexFunc(f.slots, func(sl *slot) bool { return sl.Process == p })
-	if at < 0 {
+// mayRestart returns the slot of a node that may be taken down, or nil.
+func (f *faults) mayRestart(p *Process) *slot {
+	sl := f.slotOf(p)
+	if sl == nil || sl.branch != "" && !f.durable[sl.branch] && !f.plan.amnesia {
 		return nil
 	}
-	if f.slots[at].isBranch && !f.durable {
-		if !f.plan.amnesia {
-			return nil
-		}
-		f.amnesia = true
-	}
-	return f.slots[at]
+	return sl
 }
 
 func (f *faults) crash(p *Process, down time.Duration) {
-	if sl := f.slotOf(p); sl != nil {
+	if sl := f.mayRestart(p); sl != nil {
 		f.Note(p.Name, "crashes")
 		p.Crash()
 		f.After(down, func() {
@@ -200,18 +255,12 @@ func (f *faults) crash(p *Process, down time.Duration) {
 	for _, d := range f.drivers {
 		if d.client != nil && d.client.Process == p {
 			f.Note(p.Name, "crashes")
-			p.Crash()
-			for _, t := range d.open {
-				if t != nil {
-					t.Orphan()
-				}
-			}
-			f.After(0, d.start)
+			d.crash()
 		}
 	}
 }
 
-// haunt gives a node that has restarted late copies of what its predecessor was sent.
+// haunt gives a node late copies of what it or its predecessor was sent.
 func (f *faults) haunt(p *Process) {
 	for _, s := range f.recent {
 		if !f.healed && s.to == p.Host && f.Chance(0.5) && slices.ContainsFunc(f.Net.subs[s.packet.Subject], func(s subscriber) bool { return s.Process == p }) {
@@ -221,10 +270,10 @@ func (f *faults) haunt(p *Process) {
 }
 
 // stop is SIGTERM.
-func (f *faults) stop(p *Process, down time.Duration) {
-	if sl := f.slotOf(p); sl != nil {
+func (f *faults) stop(p *Process) {
+	if f.mayRestart(p) != nil {
 		f.Note(p.Name, "is told to stop")
-		p.OnExit = func(error) { f.After(min(down, time.Second), func() { f.revive(sl) }) }
+		f.quietAt = max(f.quietAt, f.now+2*time.Second)
 		f.After(0, func() { p.Do(func() { p.Machine.Stop(p.Now()) }) })
 	}
 }

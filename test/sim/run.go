@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"runtime/debug"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -16,8 +15,6 @@ const (
 	faultTime = 25 * time.Second
 	// settleTime is how long everything may take to end once they have stopped.
 	settleTime = time.Minute
-	// checkTime is real time, and far more than any history has needed.
-	checkTime = time.Minute
 )
 
 // Stats counts how transactions ended.
@@ -25,7 +22,9 @@ type Stats struct{ Committed, Aborted, Unknown int }
 
 // Add adds other's counts.
 func (s *Stats) Add(other Stats) {
-	s.Committed, s.Aborted, s.Unknown = s.Committed+other.Committed, s.Aborted+other.Aborted, s.Unknown+other.Unknown
+	s.Committed += other.Committed
+	s.Aborted += other.Aborted
+	s.Unknown += other.Unknown
 }
 
 // Run plays the scenario that the world's seed picks. It checks safety: the history is strictly serializable.
@@ -37,10 +36,9 @@ func Run(w *World) (stats Stats, err error) {
 		}
 	}()
 	s := newScenario(w)
-	s.play()
-	txns := make([]history.Txn, len(s.txns))
-	for i, t := range s.txns {
-		switch txns[i] = t.Txn; t.Standing {
+	settledAt := s.play()
+	for _, r := range s.records {
+		switch r.Standing {
 		case bus.Committed:
 			stats.Committed++
 		case bus.Aborted:
@@ -49,72 +47,109 @@ func Run(w *World) (stats Stats, err error) {
 			stats.Unknown++
 		}
 	}
-	if w.err != nil || s.amnesia {
+	if w.err != nil {
 		return stats, w.err
 	}
-	if err := history.Check(txns, checkTime); err != nil {
-		return stats, fmt.Errorf("%w:\n%s", err, describe(txns))
-	}
-	return stats, nil
+	return stats, s.check(s.history(settledAt))
 }
 
-func describe(txns []history.Txn) string {
-	var b strings.Builder
-	for i := range txns {
-		fmt.Fprintf(&b, "  %12v %12v  %s\n", time.Duration(txns[i].Call), time.Duration(txns[i].Return), &txns[i])
-	}
-	return b.String()
-}
-
-func (s *scenario) play() {
+// play returns when the last transaction was forgotten.
+func (s *scenario) play() (settledAt time.Duration) {
 	auditor := s.StartClient(&Host{Name: "auditor"}, false)
 	// The audit commits only when every branch is up.
-	s.insist(auditor, s.workload.Audit())
-	s.insist(auditor, s.workload.Opening(s.Rand))
-	s.faults.begin()
-	for _, d := range s.drivers {
-		d.start()
-	}
-	finished := func() bool {
-		return s.left == 0 && !slices.ContainsFunc(s.drivers, func(d *driver) bool { return !d.idle() })
-	}
-	if s.RunUntil(faultTime, finished) && s.Chance(0.3) {
-		s.RunFor(s.Between(0, 6*time.Second)) // what the workload has left behind meets faults too
-	}
-	s.faults.end()
-	if !s.RunUntil(settleTime, finished) {
-		s.Failf("a transaction has not ended, %v after the faults", settleTime)
-	}
+	s.insist(auditor, s.audit(), settleTime)
+	s.insist(auditor, s.workload.Opening(s.Rand), settleTime)
+	s.runWorkload()
 	// Late messages and appends get their chance to do harm before anything is checked.
 	s.RunFor(max(s.Net.lastCopy, s.Disk.lastLate, s.faults.quietAt, s.now) - s.now)
-	if s.durable && s.Chance(0.3) {
-		s.Note("", "everything crashes")
-		for _, sl := range s.slots {
-			if sl.isBranch || s.Chance(0.5) {
-				sl.Crash()
-				s.revive(sl)
-			}
-		}
+	if s.Chance(0.3) {
+		s.crashAll()
 	}
-	s.insist(auditor, s.workload.Audit())
+	s.resendKeyed(auditor, bus.EndCommit)
+	s.insist(auditor, s.audit(), settleTime)
 	for deadline := s.now + settleTime; s.err == nil && s.Leftovers() != ""; s.RunFor(250 * time.Millisecond) {
 		if s.now > deadline {
 			s.Failf("%s, %v after the last transaction", s.Leftovers(), settleTime)
 		}
 	}
+	settledAt = s.now
+	if s.lifetime > 0 {
+		s.RunFor(s.lifetime + expiryTime)
+		s.resendKeyed(auditor, bus.EndAbort)
+	}
+	if s.faults.plan.calm {
+		s.judgeCalm()
+	}
+	return settledAt
 }
 
-// insist runs a whole transaction until it commits.
-func (s *scenario) insist(c *Client, plan history.Plan) {
-	for deadline := s.now + settleTime; s.err == nil; s.RunFor(100 * time.Millisecond) {
-		t := c.Begin(0)
-		t.Client, s.txns = len(s.txns), append(s.txns, t)
-		t.Submit(bus.EndCommit, plan.Ops...)
-		if s.RunUntil(deadline-s.now, t.Ended); t.Standing == bus.Committed {
-			return
+func (s *scenario) runWorkload() {
+	s.faults.begin()
+	for _, d := range s.drivers {
+		d.start()
+	}
+	for _, t := range s.senders {
+		t.resume()
+	}
+	if s.RunUntil(faultTime, s.finished) && s.Chance(0.3) {
+		s.RunFor(s.Between(0, 6*time.Second)) // what the workload has left behind meets faults too
+	}
+	if s.faults.cutLink != nil {
+		s.outliveCut()
+	}
+	s.faults.end()
+	if !s.RunUntil(settleTime, s.finished) {
+		s.Failf("a transaction has not ended, %v after the faults", settleTime)
+	}
+}
+
+// crashAll restarts every durable branch, so that the audit reads what the logs hold.
+func (s *scenario) crashAll() {
+	s.Note("", "everything crashes")
+	s.crashedAll = true
+	for _, sl := range s.slots {
+		if s.durable[sl.branch] || sl.branch == "" && s.Chance(0.5) {
+			sl.Crash()
+			s.revive(sl)
 		}
-		if s.now >= deadline {
-			s.Failf("without faults, a transaction does not commit within %v: %s", settleTime, t)
+	}
+}
+
+// audit reads every key of the branches that are left.
+func (s *scenario) audit() history.Plan {
+	plan := s.workload.Audit()
+	plan.Ops = slices.DeleteFunc(plan.Ops, func(op bus.Op) bool { return s.losses.isGone(op.Branch) })
+	return plan
+}
+
+// resendKeyed shows the checker whether the latest idempotency keys still hold.
+func (s *scenario) resendKeyed(c *Client, end bus.End) {
+	for _, plan := range s.workload.Keyed() {
+		if t := s.runNow(c, plan.Ops, end, settleTime); !t.Ended() {
+			s.Failf("without faults, a transaction does not end within %v: %s", settleTime, t)
+		}
+	}
+}
+
+func (s *scenario) runNow(c *Client, ops []bus.Op, end bus.End, limit time.Duration) *Txn {
+	t := c.Begin(0)
+	s.keep(&t.Txn, t)
+	t.Submit(end, ops...)
+	s.RunUntil(limit, t.Ended)
+	return t
+}
+
+// insist runs a whole transaction until it commits, and wants its values.
+func (s *scenario) insist(c *Client, plan history.Plan, limit time.Duration) {
+	for deadline := s.now + limit; s.err == nil; s.RunFor(100 * time.Millisecond) {
+		t := s.runNow(c, plan.Ops, bus.EndCommit, deadline-s.now)
+		switch {
+		case t.Standing == bus.Committed && t.LacksValues():
+			s.Failf("an audit's values are missing: %s", t)
+		case t.Standing == bus.Committed:
+			return
+		case s.now >= deadline:
+			s.Failf("nothing is in the way of %s, and a transaction does not commit within %v: %s", c.Name, limit, t)
 		}
 	}
 }

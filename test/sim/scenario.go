@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -14,218 +15,223 @@ import (
 // scenario is one seed's cluster, workload and faults.
 type scenario struct {
 	*World
-	durable  bool
 	policy   bus.Policy
+	durable  map[string]bool // by branch
+	lifetime time.Duration   // of idempotency keys; zero for a day
 	workload history.Workload
 
 	slots   []*slot
 	drivers []*driver
-	txns    []*Txn
+	senders []*sender
+	records []record
 	left    int // transactions still to start
 
-	faults faults
-	// amnesia tells that a branch in memory has restarted. Atomicity is not promised then, but liveness is.
-	amnesia bool
+	crashedAll bool // after the workload
+
+	faults   faults
+	losses   losses
+	operator operator
+	monitor  *monitor
+}
+
+// record is a transaction of the history. Client is nil for one in plain text.
+type record struct {
+	*history.Txn
+	client *Txn
 }
 
 // slot is a place in the cluster that a node is restarted in.
 type slot struct {
 	*Process
-	isBranch bool
-	start    func() *Process
+	branch string // empty for a coordinator
+	start  func() *Process
 }
 
 func pick[T any](w *World, choices ...T) T { return choices[w.Rand.IntN(len(choices))] }
 
+// sometimes returns value with probability p, and otherwise its zero.
+func sometimes[T any](w *World, p float64, value T) (zero T) {
+	if w.Chance(p) {
+		return value
+	}
+	return zero
+}
+
 func newScenario(w *World) *scenario {
-	s := &scenario{World: w, durable: w.Chance(0.75), policy: pick(w, bus.WoundWait, bus.Detect)}
+	s := &scenario{World: w, policy: pick(w, bus.WoundWait, bus.Detect), durable: map[string]bool{}, monitor: newMonitor(w)}
 	w.MaxPayload = pick(w, 1<<20, 1<<20, bus.MinPayload)
 	w.Net.Jitter = pick(w, 0, 200*time.Microsecond, 2*time.Millisecond)
-	w.Disk.Slow = pick(w, 0, 0, 5*time.Millisecond)
+	s.faults = newFaults(s)
+	s.losses = losses{scenario: s, latest: map[string]loss{}}
+	s.pickWorkload()
+	s.pickJetStream()
+	s.startNodes()
+	for i := range pick(w, 1, 2, 2, 3) {
+		d := &driver{scenario: s, host: s.newHost("client" + strconv.Itoa(i+1)), spread: w.Chance(0.5), lanes: pick(w, 1, 2, 3)}
+		s.drivers = append(s.drivers, d)
+	}
+	// The command language cannot take an exclusive lock for a read.
+	for i := range sometimes(w, 0.4, pick(w, 1, 2, 3)) {
+		if !s.workload.Ordered {
+			s.senders = append(s.senders, &sender{scenario: s, caller: w.StartCaller(&Host{Name: "text" + strconv.Itoa(i+1)})})
+		}
+	}
+	s.operator = operator{scenario: s, caller: w.StartCaller(&Host{Name: "operator"}), aborts: sometimes(w, 0.25, 5)}
+	w.Note("", "%s", s)
+	return s
+}
+
+func (s *scenario) pickWorkload() {
+	w := s.World
 	s.left = pick(w, 6, 10, 10, 16, 30)
 	s.workload = history.Workload{
 		Branches: []string{"A", "B", "C", "D"}[:pick(w, 1, 2, 2, 2, 2, 3, 3, 4)], Keys: pick(w, 1, 1, 2, 3),
 		Whole: pick(w, 0, 0.5, 0.5, 0.9, 1), Once: pick(w, 0, 0.2, 0.6), Text: pick(w, 0, 0, 0.3, 0.7),
 		Scan: pick(w, 0, 0, 0.3), Huge: pick(w, 0, 0, 0, 0.4), Padding: pick(w, 0, 0, 1500),
+		Wide: sometimes(w, 0.1, 0.2), Large: sometimes(w, 0.015, 0.25),
 		Ordered: s.policy == bus.Detect && w.Chance(0.15),
 	}
+	if s.faults.plan.mayLose() && w.Chance(0.7) {
+		// It takes two survivors of one transaction to disagree.
+		s.workload.Branches = []string{"A", "B", "C", "D"}[:pick(w, 3, 3, 4)]
+		s.workload.Spanning = 0.5
+	}
+	if s.workload.Large > 0 {
+		w.MaxPayload = pick(w, 1<<20, 100<<10)
+	}
+	if s.workload.Once > 0 && s.workload.Whole > 0 && w.Chance(0.4) {
+		s.lifetime = pick(w, time.Second, 6*time.Second)
+		s.faults.plan.dawdle = pick(w, s.faults.plan.dawdle, 0.3)
+	}
+}
+
+func (s *scenario) pickJetStream() {
+	w, d := s.World, &s.Disk
+	d.Slow = pick(w, 0, 0, 5*time.Millisecond)
+	d.Mirror = pick(w, 0, 0, 0.3, 1)
+	if s.workload.Large > 0 {
+		return
+	}
+	switch w.Rand.IntN(20) {
+	case 0, 1:
+		d.Limits.Bytes = pick[int64](w, 32<<10, 64<<10)
+		s.workload.Text, s.workload.Padding = 0.7, pick(w, 1500, 5000)
+		s.left = 30
+	case 2:
+		d.Limits.Entries, s.workload.Padding = 120, 0
+	case 3:
+		d.Limits.EntryBytes = bus.MinPayload
+	case 4:
+		if !s.faults.plan.calm && !s.faults.plan.oneLink {
+			d.Narrow = 700
+		}
+	}
+}
+
+func (s *scenario) startNodes() {
+	w, plan := s.World, &s.faults.plan
 	retention := pick(w, 500*time.Millisecond, time.Second, 4*time.Second)
+	if plan.oneLink {
+		retention = 2 * doubtTime // or its end would settle what the branches should have
+	}
+	durable := pick(w, 1, 1, 1, 1, 1, 1, 0, 0, 0.6, 0.6)
 	for _, name := range s.workload.Branches {
+		s.durable[name] = w.Chance(durable)
 		cfg := branch.Config{
-			Name: name, Deadlock: s.policy, Durable: s.durable, Retention: retention, Sole: w.Chance(0.8),
-			SnapshotAfter: pick(w, 200, 1000, 1<<20),
+			Name: name, Deadlock: s.policy, Durable: s.durable[name], Retention: retention, Sole: w.Chance(0.8),
+			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime,
 		}
 		s.addBranch(name, cfg)
-		if s.durable && w.Chance(0.4) {
+		if cfg.Durable && w.Chance(plan.standbys) {
 			cfg.Rank, cfg.Sole = w.Rand.IntN(2), false
 			s.addBranch(name+"'", cfg)
 		}
 	}
-	for i := range pick(w, 1, 1, 2, 2, 3) {
+	for i := range max(pick(w, 1, 1, 2, 2, 3), sometimes(w, plan.standbys, 2)) {
 		host := s.newHost("c" + strconv.Itoa(i+1))
-		cfg := coord.Config{Label: host.Name, Deadlock: s.policy, Retention: retention, MaxOpen: pick(w, 0, 0, 0, 0, 0, 0, 0, 0, 0, 3)}
+		cfg := coord.Config{Label: host.Name, Deadlock: s.policy, Retention: retention, MaxOpen: sometimes(w, 0.1, 3)}
 		s.add(&slot{start: func() *Process { return w.StartCoordinator(host, cfg) }})
 	}
-	for i := range pick(w, 1, 2, 2, 3) {
-		d := &driver{scenario: s, host: s.newHost("client" + strconv.Itoa(i+1)), spread: w.Chance(0.5), lanes: pick(w, 1, 2, 3)}
-		s.drivers = append(s.drivers, d)
-	}
-	s.faults = newFaults(s)
-	w.Note("", "%s", s)
-	return s
 }
 
 func (s *scenario) String() string {
-	return fmt.Sprintf("%d nodes, durable %v, %s, max_payload %d, %d transactions of %+v, faults %+v",
-		len(s.slots), s.durable, s.policy, s.MaxPayload, s.left, s.workload, s.faults.plan)
+	return fmt.Sprintf("%d nodes, durable %v, %s, max_payload %d, logs %+v, narrow %d, keys live %v, %d transactions of %+v, faults %+v",
+		len(s.slots), s.durable, s.policy, s.MaxPayload, s.Disk.Limits, s.Disk.Narrow, s.lifetime, s.left, s.workload, s.faults.plan)
 }
 
 func (s *scenario) newHost(name string) *Host {
+	if s.faults.plan.jetStreamSteps {
+		return &Host{Name: name}
+	}
 	return &Host{Name: name, Skew: pick(s.World, 0, 0, s.Between(-time.Second, time.Second))}
 }
 
 func (s *scenario) addBranch(hostName string, cfg branch.Config) {
 	host := s.newHost(hostName)
-	s.add(&slot{isBranch: true, start: func() *Process { return s.StartBranch(host, cfg) }})
+	s.add(&slot{branch: cfg.Name, start: func() *Process { return s.StartBranch(host, cfg) }})
 }
 
 func (s *scenario) add(sl *slot) {
-	sl.Process = sl.start()
 	s.slots = append(s.slots, sl)
+	s.launch(sl)
+}
+
+func (s *scenario) launch(sl *slot) {
+	sl.Process = sl.start()
+	sl.OnExit = func(err error) {
+		if err != nil && !s.losses.lostLog(sl.branch) {
+			s.Failf("%s stopped: %w", sl.Name, err)
+		}
+		s.Note(sl.Name, "has stopped: %v", err)
+		s.After(s.Between(0, time.Second), func() { s.revive(sl) })
+	}
 }
 
 func (s *scenario) revive(sl *slot) {
-	if !sl.Alive() {
-		s.Note(sl.Name, "starts")
-		sl.Process = sl.start()
+	if sl.Alive() || s.losses.isGone(sl.branch) {
+		return
 	}
+	s.Note(sl.Name, "starts")
+	if sl.branch != "" && !s.durable[sl.branch] {
+		s.losses.note(sl.branch, true)
+	}
+	s.launch(sl)
 }
 
-// driver is a client that runs several transactions at a time, each after the last of its lane.
-type driver struct {
-	*scenario
-	host       *Host
-	spread     bool
-	lanes      int
-	client     *Client
-	open       []*Txn        // by lane; nil while it has none
-	readsUntil time.Duration // until when it only reads
-	done       []int         // the lanes that found no more work
+// slotOf returns nil for a process that is no node.
+func (s *scenario) slotOf(p *Process) *slot {
+	if at := slices.IndexFunc(s.slots, func(sl *slot) bool { return sl.Process == p }); at >= 0 {
+		return s.slots[at]
+	}
+	return nil
 }
 
-func (d *driver) start() {
-	d.client, d.open, d.done = d.StartClient(d.host, d.spread), make([]*Txn, d.lanes), nil
-	for lane := range d.lanes {
-		d.later(func() { d.next(lane) })
-	}
+// keep adds a transaction to the history.
+func (s *scenario) keep(t *history.Txn, client *Txn) {
+	t.Client = len(s.records)
+	s.records = append(s.records, record{t, client})
 }
 
-// later calls f after a moment's thought, unless the client dies first.
-func (d *driver) later(f func()) {
-	client, thought := d.client, d.Between(0, time.Millisecond)
-	if d.Chance(d.faults.plan.dawdle) || d.now < d.faults.slowUntil {
-		thought = d.Between(0, 1500*time.Millisecond)
+// thought is how long a client takes before its next step.
+func (s *scenario) thought() time.Duration {
+	if s.Chance(s.faults.plan.dawdle) || s.now < s.faults.slowUntil {
+		return s.Between(0, 1500*time.Millisecond)
 	}
-	d.After(thought, func() {
-		if client.Alive() {
-			f()
-		}
-	})
-}
-
-func (d *driver) next(lane int) {
-	if d.open[lane] = nil; d.left > 0 {
-		d.left--
-		plan := d.workload.Next(d.Rand)
-		if d.now < d.readsUntil && !d.workload.Ordered {
-			audit := d.workload.Audit().Ops
-			plan.Ops = audit[:1+d.Rand.IntN(len(audit))]
-		}
-		d.run(lane, plan, 0)
-	} else {
-		d.done = append(d.done, lane)
-	}
+	return s.Between(0, time.Millisecond)
 }
 
 // extend adds transactions to the workload.
 func (s *scenario) extend(n int) {
 	s.left += n
 	for _, d := range s.drivers {
-		for _, lane := range d.done {
-			d.later(func() { d.next(lane) })
-		}
-		d.done = nil
+		d.resume()
+	}
+	for _, t := range s.senders {
+		t.resume()
 	}
 }
 
-func (d *driver) run(lane int, plan history.Plan, age int64) {
-	t := d.client.Begin(age)
-	t.Client, d.open[lane], d.txns = len(d.txns), t, append(d.txns, t)
-	t.OnEnd = func() {
-		d.judge(t, plan.Whole)
-		d.later(func() {
-			if f := t.Failure; f != nil && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock) && d.Chance(0.6) {
-				d.run(lane, plan, t.Age())
-			} else {
-				d.next(lane)
-			}
-		})
-	}
-	end := bus.EndAbort
-	if plan.Commit {
-		end = bus.EndCommit
-	}
-	if d.Chance(d.faults.plan.cancel) {
-		d.After(d.Between(0, 3*time.Millisecond), pick(d.World, t.Cancel, t.Cancel, t.Abandon))
-	}
-	if plan.Whole {
-		t.Submit(end, plan.Ops...)
-		return
-	}
-	rest := plan.Ops
-	step := func() {
-		n := min(len(rest), 1)
-		if !d.workload.Ordered && d.Chance(0.25) {
-			n = min(len(rest), 2)
-		}
-		if n == 0 {
-			t.Submit(end)
-			return
-		}
-		t.Submit(bus.EndOpen, rest[:n]...)
-		rest = rest[n:]
-	}
-	if t.OnReply = func() { d.later(step) }; d.Chance(0.3) {
-		t.Submit(bus.EndOpen)
-	} else {
-		step()
-	}
-}
-
-func (d *driver) idle() bool {
-	for _, t := range d.open {
-		if t != nil {
-			return false
-		}
-	}
-	return true
-}
-
-// judge checks that a transaction's end has a cause that this scenario can give it.
-func (s *scenario) judge(t *Txn, whole bool) {
-	f := t.Failure
-	if f == nil {
-		return
-	}
-	lostFight := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
-	switch {
-	case f.Cause == bus.Deadlock && (s.policy != bus.Detect || s.workload.Ordered), f.Cause == bus.Wounded && s.policy == bus.Detect:
-		s.Failf("a transaction was aborted without a deadlock: %s", t)
-	case lostFight && whole && t.Standing == bus.Aborted:
-		s.Failf("a whole transaction was not retried: %s", t)
-	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
-		s.Failf("a valid transaction was refused: %s", t)
-	case s.faults.plan.calm && (f.Cause == bus.Unavailable || f.Cause == bus.UnknownBranch):
-		s.Failf("a transaction failed without any fault: %s", t)
-	}
+// finished reports whether every transaction of the workload has ended.
+func (s *scenario) finished() bool {
+	return s.left == 0 && !slices.ContainsFunc(s.drivers, (*driver).busy) && !slices.ContainsFunc(s.senders, (*sender).busy)
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,6 +22,7 @@ import (
 type command struct {
 	Seed uint64 `env:"-" default:"1" help:"The first seed."`
 	Runs uint64 `env:"-" default:"1" help:"How many seeds to play."`
+	All  bool   `env:"-" help:"Go on after a seed has failed, and print one line for each that does."`
 }
 
 func main() { program.Main("sim", "Play seeds of the deterministic simulator.", &command{}) }
@@ -49,11 +51,18 @@ func (c *command) Run(ctx context.Context) error {
 				seed := c.Seed + n - 1
 				stats, err := sim.Run(sim.NewWorld(seed))
 				mu.Lock()
-				if err != nil {
+				switch {
+				case err == nil:
+					clean++
+					if clean%50_000 == 0 && clean < c.Runs {
+						report()
+					}
+				case c.All:
+					line, _, _ := strings.Cut(err.Error(), "\n")
+					fmt.Printf("seed %d: %s\n", seed, line)
+				default:
 					fmt.Printf("seed %d: %v\n", seed, err)
 					cancel(fmt.Errorf("seed %d fails; `make sim SEED=%d RUNS=1` shows its messages", seed, seed))
-				} else if clean++; clean%50_000 == 0 && clean < c.Runs {
-					report()
 				}
 				total.Add(stats)
 				mu.Unlock()
@@ -62,6 +71,9 @@ func (c *command) Run(ctx context.Context) error {
 	}
 	wg.Wait()
 	report()
+	if ctx.Err() == nil && clean < c.Runs {
+		return fmt.Errorf("%d seeds fail", c.Runs-clean)
+	}
 	return context.Cause(ctx)
 }
 

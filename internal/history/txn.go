@@ -1,0 +1,93 @@
+package history
+
+import (
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// Txn is one transaction as its client saw it.
+type Txn struct {
+	Client       int
+	Call, Return int64 // on one clock
+	// Ops is all that it asked for, and Values what the reads among the first Done gave. After a commit,
+	// Values may be short if they were lost.
+	Ops    []bus.Op
+	Done   int
+	Values []bus.Value
+
+	Standing bus.Standing // Committed, Aborted or Unknown
+	Failure  *bus.Failure
+	// Resent tells that the client may have sent it again by itself, under its idempotency key. If it is told
+	// "already committed", that commit may be its own.
+	Resent bool
+	// Revocable tells that a commit may have been undone, as a whole, because a participant has lost its vote.
+	Revocable bool
+	// If it commits under an idempotency key, the key must hold up to KeyHolds and be gone from KeyGone on. In
+	// between either is right. Zero is a time that never comes.
+	KeyHolds, KeyGone int64
+
+	partial bool // some branches' operations have been left out
+}
+
+func (t *Txn) String() string {
+	request := bus.Message{Kind: bus.KindRequest, Ops: t.Ops}
+	outcome := bus.Message{Kind: bus.KindOutcome, Standing: t.Standing, Failure: t.Failure}
+	reads := bus.Message{Kind: bus.KindReply, Values: t.Values}
+	return request.Content() + " -> " + reads.Content() + " -> " + outcome.Content()
+}
+
+// Writes reports whether any of its operations does.
+func (t *Txn) Writes() bool {
+	return slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return op.Verb.Writes() })
+}
+
+// LacksValues reports whether a read that has succeeded has no value. In a commit all have succeeded.
+func (t *Txn) LacksValues() bool {
+	reads := 0
+	for i, op := range t.Ops {
+		if op.Verb.Reads() && (i < t.Done || t.Standing == bus.Committed) {
+			reads++
+		}
+	}
+	return len(t.Values) < reads
+}
+
+func (t *Txn) keyed() bool { return len(t.Ops) > 0 && t.Ops[0].Verb == bus.Once }
+
+// at returns the transaction with only the operations at some branches.
+func (t *Txn) at(keep func(branch string) bool) Txn {
+	narrow, values := *t, t.Values
+	narrow.Ops, narrow.Done, narrow.Values = nil, 0, nil
+	for i, op := range t.Ops {
+		here := keep(op.Branch)
+		if here {
+			narrow.Ops = append(narrow.Ops, op)
+		}
+		if here && i < t.Done {
+			narrow.Done++
+		}
+		if i < t.Done && op.Verb.Reads() && len(values) > 0 {
+			if here {
+				narrow.Values = append(narrow.Values, values[0])
+			}
+			values = values[1:]
+		}
+	}
+	narrow.partial = t.partial || len(narrow.Ops) < len(t.Ops)
+	return narrow
+}
+
+// Project returns the history that some of the branches have had. It is as strictly serializable as the whole, and
+// can be checked when the others have lost their state.
+func Project(txns []Txn, keep func(branch string) bool) []Txn {
+	var kept []Txn
+	for i := range txns {
+		t := txns[i].at(keep)
+		failedElsewhere := t.Standing == bus.Aborted && t.Failure.Cause.Answers() && !keep(t.Failure.Branch)
+		if len(t.Ops) > 0 && !failedElsewhere {
+			kept = append(kept, t)
+		}
+	}
+	return kept
+}

@@ -1,0 +1,123 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/history"
+)
+
+// driver is a client that runs several transactions at a time, each after the last of its lane.
+type driver struct {
+	*scenario
+	host       *Host
+	spread     bool
+	lanes      int
+	client     *Client
+	open       []*Txn        // by lane; nil while it has none
+	readsUntil time.Duration // until when it only reads
+	done       []int         // the lanes that found no more work
+}
+
+func (d *driver) start() {
+	d.client, d.open, d.done = d.StartClient(d.host, d.spread), make([]*Txn, d.lanes), nil
+	for lane := range d.lanes {
+		d.later(func() { d.next(lane) })
+	}
+}
+
+// later calls f after a moment's thought, unless the client dies first.
+func (d *driver) later(f func()) {
+	client := d.client
+	d.After(d.thought(), func() {
+		if client.Alive() {
+			f()
+		}
+	})
+}
+
+func (d *driver) next(lane int) {
+	d.open[lane] = nil
+	if d.left == 0 {
+		d.done = append(d.done, lane)
+		return
+	}
+	d.left--
+	plan := d.workload.Next(d.Rand)
+	if d.now < d.readsUntil && !d.workload.Ordered {
+		plan.Ops = d.workload.Reads(d.Rand)
+	}
+	d.run(lane, plan, 0)
+}
+
+func (d *driver) resume() {
+	for _, lane := range d.done {
+		d.later(func() { d.next(lane) })
+	}
+	d.done = nil
+}
+
+func (d *driver) run(lane int, plan history.Plan, age int64) {
+	t := d.client.Begin(age)
+	d.open[lane] = t
+	d.keep(&t.Txn, t)
+	t.OnEnd = func() {
+		d.judge(&t.Txn, plan.Whole)
+		if age != 0 && t.Age() != age {
+			d.Failf("a retry did not keep its age: %s", t)
+		}
+		d.later(func() {
+			if f := t.Failure; f != nil && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock) && d.Chance(0.6) {
+				d.run(lane, plan, t.Age())
+			} else {
+				d.next(lane)
+			}
+		})
+	}
+	end := bus.EndAbort
+	if plan.Commit {
+		end = bus.EndCommit
+	}
+	if d.Chance(d.faults.plan.cancel) {
+		d.After(d.Between(0, 3*time.Millisecond), pick(d.World, t.Cancel, t.Cancel, t.Abandon))
+	}
+	if plan.Whole {
+		t.Submit(end, plan.Ops...)
+		return
+	}
+	rest := plan.Ops
+	step := func() {
+		n := min(len(rest), 1)
+		if !d.workload.Ordered && d.Chance(0.25) {
+			n = min(len(rest), 2)
+		}
+		if n == 0 {
+			t.Submit(end)
+			return
+		}
+		t.Submit(bus.EndOpen, rest[:n]...)
+		rest = rest[n:]
+	}
+	t.OnReply = func() { d.later(step) }
+	if d.Chance(0.3) {
+		t.Submit(bus.EndOpen)
+	} else {
+		step()
+	}
+}
+
+func (d *driver) busy() bool {
+	return slices.ContainsFunc(d.open, func(t *Txn) bool { return t != nil })
+}
+
+// crash kills the client, and starts another in its place.
+func (d *driver) crash() {
+	d.client.Crash()
+	for _, t := range d.open {
+		if t != nil {
+			t.Orphan()
+		}
+	}
+	d.After(0, d.start)
+}

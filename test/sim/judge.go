@@ -1,0 +1,137 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/history"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	// checkTime is real time, and far more than any history has needed.
+	checkTime = time.Minute
+	// expiryTime is how long an undisturbed branch may keep a key beyond its lifetime.
+	expiryTime = 2 * node.Tick
+)
+
+// judge checks that a transaction's end is one that this scenario can give it.
+func (s *scenario) judge(t *history.Txn, whole bool) {
+	calm, f := s.faults.plan.calm, t.Failure
+	if calm && t.Standing != bus.Unknown && t.LacksValues() {
+		s.Failf("values are missing without any fault: %s", t)
+	}
+	if f == nil {
+		return
+	}
+	lostFight := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
+	noRoom := s.Disk.Limits.Bytes > 0 && strings.Contains(f.Detail, "no room")
+	switch {
+	case f.Cause == bus.Deadlock && (s.policy != bus.Detect || s.workload.Ordered), f.Cause == bus.Wounded && s.policy == bus.Detect:
+		s.Failf("a transaction was aborted without a deadlock: %s", t)
+	case lostFight && whole && t.Standing == bus.Aborted:
+		s.Failf("a whole transaction was not retried: %s", t)
+	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
+		s.Failf("a valid transaction was refused: %s", t)
+	case calm && !noRoom && (f.Cause == bus.Unavailable || f.Cause == bus.UnknownBranch):
+		s.Failf("a transaction failed without any fault: %s", t)
+	}
+}
+
+// judgeCalm checks what must hold at the end of a seed without faults.
+func (s *scenario) judgeCalm() {
+	if s.Disk.Refused > 0 {
+		s.Failf("a log has run out of room without any fault")
+	}
+	for _, r := range s.records {
+		if r.client == nil && r.Standing == bus.Unknown {
+			s.Failf("plain text has no outcome without any fault: %s", r.Txn)
+		}
+	}
+}
+
+// history returns what the clients saw, with what the checker must allow for. No transaction was left at settledAt.
+func (s *scenario) history(settledAt time.Duration) []history.Txn {
+	txns := make([]history.Txn, len(s.records))
+	for i, r := range s.records {
+		t := &txns[i]
+		*t = *r.Txn
+		t.Revocable = s.revocable(t)
+		if s.lifetime == 0 || len(t.Ops) == 0 || t.Ops[0].Verb != bus.Once {
+			continue
+		}
+		earliest, latest := time.Duration(t.Call), settledAt
+		if r.client != nil {
+			earliest = max(earliest, s.monitor.earliestCommit(r.client.ID(), t.Ops[0].Branch))
+		}
+		// Between owners a branch's clock may stand still, so only a calm seed bounds the time closely.
+		if s.faults.plan.calm && t.Standing == bus.Committed && !s.crashedAll {
+			latest = time.Duration(t.Return)
+		}
+		t.KeyHolds, t.KeyGone = int64(earliest+s.lifetime), int64(latest+s.lifetime+expiryTime)
+	}
+	return txns
+}
+
+// revocable reports whether a participant whose vote decides may have lost it. Beside a durable one, none in memory does.
+func (s *scenario) revocable(t *history.Txn) bool {
+	durable := slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return s.durable[op.Branch] })
+	return t.Writes() && slices.ContainsFunc(t.Ops, func(op bus.Op) bool {
+		return s.durable[op.Branch] == durable && time.Duration(t.Call) < s.losses.latest[op.Branch].at
+	})
+}
+
+// check checks the history of the branches that have kept their state, together. Each that has started empty again
+// is checked by itself, from then on. So is one in memory after a log was lost: the durable survivors agree among
+// themselves, and do not wait for its word.
+func (s *scenario) check(txns []history.Txn) error {
+	logLost := slices.ContainsFunc(s.workload.Branches, s.losses.lostLog)
+	agrees := func(branch string) bool { return s.losses.survives(branch) && (s.durable[branch] || !logLost) }
+	if err := checkHistory("the branches that lost nothing", history.Project(txns, agrees)); err != nil {
+		return err
+	}
+	for _, branch := range s.workload.Branches {
+		loss := s.losses.latest[branch]
+		if agrees(branch) || !s.losses.survives(branch) && !loss.empty {
+			continue
+		}
+		var since []history.Txn
+		for _, t := range history.Project(txns, func(b string) bool { return b == branch }) {
+			switch {
+			case time.Duration(t.Call) > loss.at || !loss.empty:
+			case t.Standing == bus.Aborted, t.Standing == bus.Committed && time.Duration(t.Return) < loss.at:
+				continue
+			default:
+				t.Revocable = true // it may have run before the loss
+			}
+			since = append(since, t)
+		}
+		if err := checkHistory(fmt.Sprintf("branch %s since %v", branch, loss.at), since); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkHistory(of string, txns []history.Txn) error {
+	err := history.Check(txns, checkTime)
+	if err == nil {
+		return nil
+	}
+	var b strings.Builder
+	for i := range txns {
+		t := &txns[i]
+		fmt.Fprintf(&b, "  %12v %12v  %s", time.Duration(t.Call), time.Duration(t.Return), t)
+		if t.Revocable && t.Standing == bus.Committed {
+			b.WriteString(", revocable")
+		}
+		if t.KeyHolds != 0 {
+			fmt.Fprintf(&b, ", key from %v to %v", time.Duration(t.KeyHolds), time.Duration(t.KeyGone))
+		}
+		b.WriteByte('\n')
+	}
+	return fmt.Errorf("%w, at %s:\n%s", err, of, b.String())
+}

@@ -1,0 +1,174 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// monitor reads every message as it arrives, and holds the nodes to the rules of docs/commit.md. Breaking one of those
+// shows in a history only if several faults meet, or, for a retry's age, never.
+type monitor struct {
+	world    *World
+	attempts map[bus.TxnID]*attempt
+	requests map[bus.Ref]*request
+	views    map[viewID][]bus.Node
+	// onForget is told of a branch that is about to forget a commit. It may be nil.
+	onForget func(*Process)
+}
+
+// attempt is what has been seen of a coordinator's attempt, or of a plain-text transaction.
+type attempt struct {
+	fate    bus.Standing // Committed or Aborted, once anybody has said so
+	witness string       // who did
+	// open has the branches that were sent operations, and tells whether they are still to be asked for their vote.
+	open map[string]bool
+	// vouched is when each participant was first heard to have voted YES.
+	vouched map[string]time.Duration
+}
+
+// request is what has been seen of a client's transaction.
+type request struct {
+	age  int64
+	view uint64 // that it asked to commit under
+}
+
+type viewID struct {
+	coord  string
+	number uint64
+}
+
+func newMonitor(w *World) *monitor {
+	m := &monitor{world: w, attempts: map[bus.TxnID]*attempt{}, requests: map[bus.Ref]*request{}, views: map[viewID][]bus.Node{}}
+	w.OnReceive = m.see
+	return m
+}
+
+func (m *monitor) attempt(id bus.TxnID) *attempt {
+	if m.attempts[id] == nil {
+		m.attempts[id] = &attempt{open: map[string]bool{}, vouched: map[string]time.Duration{}}
+	}
+	return m.attempts[id]
+}
+
+func (m *monitor) request(ref bus.Ref) *request {
+	if m.requests[ref] == nil {
+		m.requests[ref] = &request{}
+	}
+	return m.requests[ref]
+}
+
+func (m *monitor) see(to *Process, from string, msg *bus.Message) {
+	if msg.Ref.N != 0 && msg.Age != 0 {
+		m.seeAge(msg)
+	}
+	switch msg.Kind {
+	case bus.KindView:
+		m.views[viewID{from, msg.View}] = slices.Clone(msg.Nodes)
+	case bus.KindRequest:
+		if msg.End == bus.EndCommit {
+			m.request(msg.Ref).view = msg.View
+		}
+	case bus.KindExecute:
+		m.seeExecute(msg)
+	case bus.KindResult, bus.KindCommit:
+		m.seeVote(from, msg)
+	case bus.KindAbort:
+		if msg.Standing != bus.Lost {
+			m.ends(msg.Txn, bus.Aborted, from)
+		}
+	case bus.KindOutcome:
+		m.seeOutcome(from, msg)
+	case bus.KindForget:
+		if msg.Txn.N != 0 && m.onForget != nil {
+			m.onForget(to)
+		}
+	default:
+	}
+}
+
+// seeAge checks that all attempts of a transaction have one age. Only so does it get older than its rivals in the end.
+func (m *monitor) seeAge(msg *bus.Message) {
+	r := m.request(msg.Ref)
+	if r.age != 0 && r.age != msg.Age {
+		m.world.Failf("a transaction's age has changed, in %s", msg)
+	}
+	r.age = msg.Age
+}
+
+// seeExecute checks that a PREPARE uses only pins that the client knew, and so could ask by.
+func (m *monitor) seeExecute(msg *bus.Message) {
+	a := m.attempt(msg.Txn)
+	if msg.End == bus.EndOpen {
+		if _, known := a.open[msg.Pins[0].Branch]; !known {
+			a.open[msg.Pins[0].Branch] = true
+		}
+		return
+	}
+	for _, pin := range msg.Pins {
+		a.open[pin.Branch] = false
+	}
+	if msg.Ref.N == 0 {
+		return
+	}
+	view := m.views[viewID{msg.Txn.Coord, m.request(msg.Ref).view}]
+	for _, pin := range msg.Pins {
+		known := slices.ContainsFunc(view, func(n bus.Node) bool {
+			return n.Branch == pin.Branch && node.SameOwner(n.Pin, pin) && (n.Link == pin.Link || !node.Decides(pin))
+		})
+		if !known {
+			m.world.Failf("%s has a pin for %s that its client did not know", msg, pin.Branch)
+		}
+	}
+}
+
+func (m *monitor) seeVote(from string, msg *bus.Message) {
+	committed := msg.Kind == bus.KindCommit || msg.Standing == bus.Committed
+	if committed {
+		m.ends(msg.Txn, bus.Committed, from)
+	}
+	if from == msg.Txn.Coord || !committed && msg.Standing != bus.Prepared {
+		return
+	}
+	if a := m.attempt(msg.Txn); a.vouched[from] == 0 {
+		a.vouched[from] = m.world.now
+	}
+}
+
+// seeOutcome checks that no branch is left out of a commit, be it only of reads.
+func (m *monitor) seeOutcome(from string, msg *bus.Message) {
+	if msg.Standing != bus.Committed {
+		return
+	}
+	m.ends(msg.Txn, bus.Committed, from)
+	for _, open := range m.attempt(msg.Txn).open {
+		if open {
+			m.world.Failf("%s has committed, and a branch was never asked whether it still held the locks", msg.Txn)
+		}
+	}
+}
+
+// ends checks that nobody has been told the opposite.
+func (m *monitor) ends(id bus.TxnID, fate bus.Standing, witness string) {
+	a := m.attempt(id)
+	if a.fate != bus.Running && a.fate != fate {
+		m.world.Failf("%s is %s according to %s, and %s according to %s", id, a.fate, a.witness, fate, witness)
+	}
+	a.fate, a.witness = fate, witness
+}
+
+// earliestCommit returns a time before which a branch cannot have committed an attempt, or zero.
+func (m *monitor) earliestCommit(id bus.TxnID, branch string) (earliest time.Duration) {
+	a := m.attempts[id]
+	if a == nil || a.fate != bus.Committed {
+		return 0
+	}
+	for other, at := range a.vouched {
+		if other != branch {
+			earliest = max(earliest, at)
+		}
+	}
+	return earliest
+}

@@ -1,0 +1,138 @@
+package sim
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/history"
+)
+
+// sender runs transactions as plain text, one after another: through a coordinator (textrun.go), or as their
+// coordinator (textbranch.go). It writes and reads the lines itself, as a user of the protocol would.
+type sender struct {
+	*scenario
+	caller  *Caller
+	working bool
+	serial  int
+}
+
+func (s *sender) busy() bool { return s.working }
+
+func (s *sender) resume() {
+	if !s.working {
+		s.working = true
+		s.After(s.thought(), s.next)
+	}
+}
+
+// rest ends one transaction, and starts the next.
+func (s *sender) rest() {
+	s.working = false
+	s.resume()
+}
+
+func (s *sender) next() {
+	if s.left == 0 {
+		s.working = false
+		return
+	}
+	s.left--
+	plan := s.workload.Next(s.Rand)
+	once, ops := spell(plan.Ops)
+	size := 0
+	for i := range ops {
+		size += len(lineOf(&ops[i], true)) + 1
+	}
+	switch {
+	case size > s.MaxPayload-100:
+		s.rest()
+	case once != "" || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return op.Verb == bus.Scan }):
+		s.runWhole(once, ops, plan.Commit)
+	default:
+		s.runAtBranches(ops, plan.Commit)
+	}
+}
+
+func (s *sender) begin(ops []bus.Op) *history.Txn {
+	t := &history.Txn{Call: int64(s.now), Ops: ops, Standing: bus.Unknown}
+	s.keep(t, nil)
+	return t
+}
+
+// ask calls exactly one of answered and silent.
+func (s *sender) ask(subject, text string, patience time.Duration, answered func(string), silent func()) {
+	open := true
+	s.caller.Ask(subject, text, func(answer string) {
+		if open {
+			open = false
+			answered(answer)
+		}
+	})
+	s.After(patience, func() {
+		if open {
+			open = false
+			silent()
+		}
+	})
+}
+
+// spell returns the idempotency key, if any, and the nearest operations that the command language has.
+func spell(planned []bus.Op) (once string, ops []bus.Op) {
+	for _, op := range planned {
+		op.ForUpdate = false
+		switch op.Verb {
+		case bus.Once:
+			once = op.Name
+			continue
+		case bus.Lookup, bus.Expect, bus.ExpectAbsent:
+			op.Verb, op.Text = bus.Get, ""
+		case bus.Create:
+			op.Verb, op.Amount = bus.Deposit, op.Amount+1
+		case bus.Scan:
+			op.Amount, op.Text = 0, ""
+		default:
+		}
+		ops = append(ops, op)
+	}
+	return once, ops
+}
+
+func lineOf(op *bus.Op, withBranch bool) string {
+	key := op.Name
+	if withBranch {
+		key = op.Branch + "." + key
+	}
+	switch line := op.Verb.String() + " " + key; op.Verb {
+	case bus.Deposit, bus.Withdraw:
+		return line + " " + strconv.FormatInt(op.Amount, 10)
+	case bus.Set:
+		return line + " " + op.Text
+	default:
+		return line
+	}
+}
+
+// valueOf relies on the workload, none of whose text values is a number.
+func valueOf(text string) bus.Value {
+	if amount, err := strconv.ParseInt(text, 10, 64); err == nil {
+		return bus.Value{Kind: bus.Account, Amount: amount}
+	}
+	return bus.Value{Kind: bus.Text, Text: text}
+}
+
+// failureOf reads "ABORTED <cause>", with the key that may follow. It returns nil for any other line.
+func failureOf(line string) *bus.Failure {
+	for cause := bus.NotFound; cause <= bus.StaleView; cause++ {
+		if rest, ok := strings.CutPrefix(line, "ABORTED "+cause.String()); ok {
+			f := &bus.Failure{Cause: cause, Detail: strings.TrimPrefix(rest, ": ")}
+			if cause == bus.Negative {
+				f.Branch, f.Name, _ = strings.Cut(f.Detail, ".")
+			}
+			return f
+		}
+	}
+	return nil
+}

@@ -1,0 +1,156 @@
+package sim
+
+import (
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/history"
+)
+
+// runPatience is how long a sender waits for coord.any.run before it goes on. A later answer still counts.
+const runPatience = 4 * time.Second
+
+// runWhole sends a transaction to coord.any.run.
+func (s *sender) runWhole(once string, ops []bus.Op, commit bool) {
+	lines := []string{"BEGIN"}
+	for i := range ops {
+		lines = append(lines, lineOf(&ops[i], true))
+	}
+	if once != "" {
+		lines[0] += " ONCE " + once
+		ops = bus.WithOnce(once, ops)
+	}
+	t := s.begin(ops)
+	if commit {
+		lines = append(lines, "COMMIT")
+	} else {
+		lines = append(lines, "ABORT")
+		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
+	}
+	waiting := true
+	goOn := func() {
+		if waiting {
+			waiting = false
+			s.rest()
+		}
+	}
+	s.After(runPatience, goOn)
+	s.caller.Ask(subjects.Run(), strings.Join(lines, "\n"), func(answer string) {
+		t.Return = int64(s.now)
+		s.readAnswer(t, commit, strings.Split(answer, "\n"))
+		goOn()
+	})
+}
+
+func (s *sender) readAnswer(t *history.Txn, commit bool, lines []string) {
+	last, replies := lines[len(lines)-1], lines[:len(lines)-1]
+	tooLarge := len(replies) == 1 && strings.Contains(replies[0], "max_payload")
+	understood := readReplies(t, replies)
+	t.Standing = bus.Aborted
+	switch {
+	case last == "COMMIT OK" && commit:
+		t.Standing = bus.Committed
+	case last == "COMMIT UNKNOWN" && commit:
+		t.Standing = bus.Unknown
+	case last == "ALREADY COMMITTED":
+		t.Failure = &bus.Failure{Cause: bus.Repeat}
+	case last == "NOT FOUND" || last == "NOT FOUND, ABORTED":
+		t.Failure = &bus.Failure{Cause: bus.NotFound}
+	case last == "ABORTED":
+		t.Failure = s.bareAbort(t, commit)
+	case failureOf(last) != nil:
+		t.Failure = failureOf(last)
+	default:
+		s.Failf("%s is answered with %q", t, lines)
+		return
+	}
+	if !understood && s.faults.plan.calm && !tooLarge && (t.Standing != bus.Aborted || t.Failure.Cause != bus.Busy) {
+		s.Failf("without any fault, %s is answered with %q", t, lines)
+	}
+	if t.Standing == bus.Aborted && t.Failure.Cause.Answers() {
+		s.placeFailure(t, understood)
+	}
+	switch {
+	case !tooLarge:
+		s.judge(t, true)
+	case !t.Writes():
+		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled} // it has shown nothing, and changed nothing
+	}
+}
+
+// placeFailure names the branch that failed, which the lines only show by their number.
+func (s *sender) placeFailure(t *history.Txn, understood bool) {
+	switch f := t.Failure; {
+	case f.Cause == bus.Repeat || f.Cause == bus.KeyReused:
+		t.Done, f.Branch = 0, t.Ops[0].Branch
+	case !understood:
+		t.Failure = &bus.Failure{Cause: bus.Canceled}
+	case f.Cause == bus.Negative:
+	case t.Done == len(t.Ops):
+		s.Failf("every line has succeeded, and yet: %s", t)
+	default:
+		f.Branch = t.Ops[t.Done].Branch
+	}
+}
+
+// bareAbort returns the cause of an ABORTED that gives none, as far as it can be told.
+func (s *sender) bareAbort(t *history.Txn, commit bool) *bus.Failure {
+	var f *bus.Failure
+	for _, op := range t.Ops {
+		switch {
+		case op.Verb != bus.Withdraw:
+		case f != nil && f.Key() != op.Branch+"."+op.Name:
+			return &bus.Failure{Cause: bus.Canceled}
+		default:
+			f = &bus.Failure{Cause: bus.Negative, Branch: op.Branch, Name: op.Name}
+		}
+	}
+	if !commit || s.operator.acted {
+		return &bus.Failure{Cause: bus.Canceled}
+	}
+	if f == nil {
+		s.Failf("nothing can have aborted %s", t)
+		return &bus.Failure{Cause: bus.Canceled}
+	}
+	return f
+}
+
+// readReplies fills in Done and Values. It reports false, and leaves both empty, unless the lines are the replies to
+// BEGIN and the first operations.
+func readReplies(t *history.Txn, lines []string) bool {
+	if len(lines) == 0 || lines[0] != "OK" {
+		return false
+	}
+	var values []bus.Value
+	done := 0
+	if t.Ops[0].Verb == bus.Once {
+		done++
+	}
+	for lines = lines[1:]; len(lines) > 0 && done < len(t.Ops); lines = lines[1:] {
+		op, want := &t.Ops[done], "OK"
+		switch {
+		case op.Verb == bus.Scan:
+			page := bus.Value{Kind: bus.LastPage}
+			for ; len(lines) > 1 && lines[0] != "OK"; lines = lines[1:] {
+				name, text, _ := strings.Cut(strings.TrimPrefix(lines[0], op.Branch+"."), " = ")
+				v := valueOf(text)
+				page.Rows = append(page.Rows, bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text})
+			}
+			values = append(values, page)
+		case op.Verb.Reads():
+			_, text, _ := strings.Cut(lines[0], " = ")
+			want = op.Branch + "." + op.Name + " = " + text
+			values = append(values, valueOf(text))
+		}
+		if lines[0] != want {
+			return false
+		}
+		done++
+	}
+	if len(lines) > 0 {
+		return false
+	}
+	t.Done, t.Values = done, values
+	return true
+}
