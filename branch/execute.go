@@ -210,6 +210,7 @@ func (p *participant) answer(t *txn, to string) {
 	}
 	if to != t.peer.inbox && to != t.peer.upkeep {
 		m.Values = nil // another participant has no use for them
+		m.Retry = t.state == committed
 	}
 	p.port.Send(to, &m)
 }

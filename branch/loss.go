@@ -12,6 +12,9 @@ import (
 // simply abort: a COMMIT may be on its way to another. So one that hears "lost" gives up first. It logs that it will
 // not commit on the coordinator's word, and from then on answers "lost" itself. It aborts when all the others have
 // said so, and commits if one of them has committed.
+//
+// That one may have been the loser itself, whose word is late. So after giving up it believes only the answers to
+// questions that it has asked since: those say that it has given up, and a "committed" to any other says "ask again".
 
 // giveUp notes that a participant's vote is lost.
 func (p *participant) giveUp(t *txn) {

@@ -117,7 +117,7 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 	t := p.find(m.Txn)
 	switch m.Kind {
 	case bus.KindResult:
-		p.onAnswer(t, env.From, m.Standing)
+		p.onAnswer(t, env.From, m)
 		return
 	case bus.KindDone:
 		p.onLoggedElsewhere(t, env.From)

@@ -53,6 +53,11 @@ func (p *participant) onResolve(r *request) {
 	case voting:
 		p.prove(func() { p.answer(t, to) })
 		return
+	case committed:
+		if r.Standing == bus.Lost {
+			p.port.Send(to, &bus.Message{Kind: bus.KindResult, Txn: t.id, Standing: bus.Committed})
+			return
+		}
 	default:
 	}
 	p.answer(t, to)
@@ -120,7 +125,11 @@ func (p *participant) keepResolving(t *txn) {
 		if t.givenUp && v.answer != bus.Lost {
 			p.port.Request(to, &bus.Message{Kind: bus.KindAbort, Txn: t.id, Standing: bus.Lost, Pins: pins})
 		}
-		p.port.Request(to, &bus.Message{Kind: bus.KindResolve, Txn: t.id, Pins: pins})
+		question := bus.Message{Kind: bus.KindResolve, Txn: t.id, Pins: pins}
+		if t.givenUp {
+			question.Standing = bus.Lost
+		}
+		p.port.Request(to, &question)
 	}
 	if r.rounds++; r.rounds > doubtAfter {
 		p.markInDoubt(t, &bus.Failure{Branch: t.awaited().pin.Branch})
@@ -140,23 +149,23 @@ func (p *participant) conclude(t *txn) bool {
 	return true
 }
 
-func (p *participant) onAnswer(t *txn, from string, standing bus.Standing) {
-	if t == nil || t.resolution == nil || t.state != prepared {
+func (p *participant) onAnswer(t *txn, from string, m *bus.Message) {
+	if t == nil || t.resolution == nil || t.state != prepared || t.givenUp && m.Retry {
 		return
 	}
 	at := slices.IndexFunc(t.resolution.voters, func(v voter) bool { return v.pin.Branch == from })
 	if at < 0 {
 		return
 	}
-	switch v := &t.resolution.voters[at]; standing {
+	switch v := &t.resolution.voters[at]; m.Standing {
 	case bus.Committed:
 		p.commit(t)
 	case bus.Aborted, bus.TooOld:
 		// A commit is forgotten only after every participant has logged it, and this one has not.
 		p.abort(t, bus.Aborted)
 	case bus.Prepared, bus.Lost:
-		v.answer = max(v.answer, standing)
-		if standing == bus.Lost {
+		v.answer = max(v.answer, m.Standing)
+		if m.Standing == bus.Lost {
 			p.giveUp(t)
 		}
 		p.conclude(t)

@@ -198,8 +198,8 @@ func (p *participant) release(t *txn, final state) {
 func (p *participant) onCommit(r *request, quietly bool) {
 	switch t := r.txn; {
 	case t == nil || !t.hasVoted() || t.onePhase():
-	case t.givenUp && r.from == r.Txn.Coord:
-		p.startResolving(t) // only another participant can still make it commit
+	case t.givenUp:
+		p.startResolving(t) // only another participant's answer can still make it commit
 		return
 	default:
 		p.commit(t)
