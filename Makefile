@@ -11,7 +11,7 @@ SEED ?= 1
 RUNS ?= 1
 TIME ?= 20s
 
-.PHONY: all demo test test-browser test-dist lint sim mutants fuzz chaos bench bench-scale dist clean
+.PHONY: all demo test test-browser test-dist lint sim sim-cover mutants fuzz chaos bench bench-scale dist clean
 
 all:
 	$(BUILD) -o bin/ ./cmd/txbus
@@ -40,8 +40,12 @@ lint: $(LINT)
 sim:
 	@$(STATIC) go run ./test/sim/run --seed $(SEED) --runs $(RUNS)
 
+sim-cover: RUNS = 5000
+sim-cover:
+	@$(STATIC) test/sim/cover.sh $(SEED) $(RUNS)
+
 mutants:
-	test/mutants/run.sh
+	@$(STATIC) test/mutants/run.sh
 
 # Runs each fuzz target for TIME.
 fuzz:
