@@ -15,6 +15,8 @@ type losses struct {
 	latest    map[string]loss // by branch
 	forgotten bool            // one branch has been; no seed forgets two
 	gone      string          // that branch, while it stays away
+	// watchers are called, by branch, whenever it loses the end of its log.
+	watchers map[string][]func()
 }
 
 // loss is when a branch last lost state. Whatever is called later finds it as the loss has left it.
@@ -24,6 +26,10 @@ type loss struct {
 }
 
 func (l *losses) note(branch string, empty bool) { l.latest[branch] = loss{l.now, empty} }
+
+func (l *losses) onEndLost(branch string, f func()) {
+	l.watchers[branch] = append(l.watchers[branch], f)
+}
 
 func (l *losses) survives(branch string) bool {
 	_, lost := l.latest[branch]
@@ -74,12 +80,16 @@ func (l *losses) loseLog(branch string, down time.Duration) {
 	l.Note(branch, "loses up to %d entries at the end of its log", count)
 	l.Disk.LoseEnd(branch, count)
 	l.note(branch, false)
+	for _, f := range l.watchers[branch] {
+		f()
+	}
 }
 
 // forget takes a branch away, and has the operator give it up. A durable one may come back later, with a new log.
 func (l *losses) forget(branch string, down time.Duration) {
 	l.Note(branch, "dies, and will be forgotten")
 	l.forgotten, l.gone = true, branch
+	l.monitor.forgotten = branch
 	l.latest[branch] = loss{at: math.MaxInt64}
 	for _, sl := range l.slotsOf(branch) {
 		sl.Crash()

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -17,6 +18,8 @@ type monitor struct {
 	views    map[viewID][]bus.Node
 	// onForget is told of a branch that is about to forget a commit. It may be nil.
 	onForget func(*Process)
+	// forgotten is the branch that an operator has given up, and whose word nobody waits for.
+	forgotten string
 }
 
 // attempt is what has been seen of a coordinator's attempt, or of a plain-text transaction.
@@ -27,12 +30,17 @@ type attempt struct {
 	open map[string]bool
 	// vouched is when each participant was first heard to have voted YES.
 	vouched map[string]time.Duration
+	// answered has the branches whose result has reached the coordinator.
+	answered []string
+	// keys has those that its operations name, as BRANCH.name.
+	keys []string
 }
 
 // request is what has been seen of a client's transaction.
 type request struct {
 	age  int64
 	view uint64 // that it asked to commit under
+	home string // the branch of its idempotency key, if it has one
 }
 
 type viewID struct {
@@ -71,9 +79,16 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 		if msg.End == bus.EndCommit {
 			m.request(msg.Ref).view = msg.View
 		}
+		if len(msg.Ops) > 0 && msg.Ops[0].Verb == bus.Once {
+			m.request(msg.Ref).home = msg.Ops[0].Branch
+		}
 	case bus.KindExecute:
+		m.seeKeys(to, msg)
 		m.seeExecute(msg)
-	case bus.KindResult, bus.KindCommit:
+	case bus.KindResult:
+		m.seeResult(to, from, msg)
+		m.seeVote(from, msg)
+	case bus.KindCommit:
 		m.seeVote(from, msg)
 	case bus.KindAbort:
 		if msg.Standing != bus.Lost {
@@ -124,6 +139,36 @@ func (m *monitor) seeExecute(msg *bus.Message) {
 	}
 }
 
+func (m *monitor) seeKeys(to *Process, msg *bus.Message) {
+	a := m.attempt(msg.Txn)
+	for _, op := range msg.Ops {
+		if op.Verb != bus.Scan && op.Verb != bus.Once {
+			a.keys = append(a.keys, to.branch+"."+op.Name)
+		}
+	}
+}
+
+// seeResult checks that a participant which is still finding out how a transaction ends has all its locks. It may
+// have had to take them from its log.
+func (m *monitor) seeResult(to *Process, from string, msg *bus.Message) {
+	a := m.attempt(msg.Txn)
+	if to.branch == "" {
+		a.answered = append(a.answered, from)
+		return
+	}
+	var held []string
+	for _, lock := range to.Report(true).Locks {
+		if slices.ContainsFunc(lock.Holders, func(p node.PartyReport) bool { return p.Txn == msg.Txn.String() }) {
+			held = append(held, to.branch+"."+lock.Name)
+		}
+	}
+	for _, key := range a.keys {
+		if len(held) > 0 && strings.HasPrefix(key, to.branch+".") && !slices.Contains(held, key) {
+			m.world.Failf("%s has voted, and has no lock on %s", msg.Txn, key)
+		}
+	}
+}
+
 func (m *monitor) seeVote(from string, msg *bus.Message) {
 	committed := msg.Kind == bus.KindCommit || msg.Standing == bus.Committed
 	if committed {
@@ -137,8 +182,20 @@ func (m *monitor) seeVote(from string, msg *bus.Message) {
 	}
 }
 
+// seeFailure checks that an operation's failure is told only once the idempotency key is proved to be new. A result
+// has the log behind it, and a WAITING may be a former owner's.
+func (m *monitor) seeFailure(msg *bus.Message) {
+	home := m.request(msg.Ref).home
+	if home != "" && home != m.forgotten && !slices.Contains(m.attempt(msg.Txn).answered, home) {
+		m.world.Failf("%s fails with %q, and %s has not proved that its key is new", msg.Txn, msg.Failure, home)
+	}
+}
+
 // seeOutcome checks that no branch is left out of a commit, be it only of reads.
 func (m *monitor) seeOutcome(from string, msg *bus.Message) {
+	if msg.Standing == bus.Aborted && msg.Failure.Cause.Answers() {
+		m.seeFailure(msg)
+	}
 	if msg.Standing != bus.Committed {
 		return
 	}

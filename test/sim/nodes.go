@@ -93,6 +93,9 @@ func (t *Txn) Orphan() {
 // Ended reports whether the client knows that it has ended.
 func (t *Txn) Ended() bool { return t.Standing != bus.Running }
 
+// AskedToCommit reports whether its latest request was to commit.
+func (t *Txn) AskedToCommit() bool { return t.asked }
+
 // Busy reports whether a request is outstanding.
 func (t *Txn) Busy() bool { return t.requested && !t.Ended() }
 

@@ -27,6 +27,7 @@ type Process struct {
 	OnExit func(error)
 
 	world   *World
+	branch  string // empty unless it serves one
 	port    *node.Port
 	watched watched
 	began   time.Duration
@@ -39,7 +40,7 @@ type Process struct {
 
 // Start runs a machine on a host. Log names the stream behind its Env.Log.
 func (w *World) Start(host *Host, log string, build func(node.Env) (node.Machine, error)) *Process {
-	p := &Process{Host: host, world: w, began: w.now, wakeAt: node.Never}
+	p := &Process{Host: host, world: w, branch: log, began: w.now, wakeAt: node.Never}
 	p.port = node.NewPort(w.MaxPayload, func(packet *node.Packet) { w.Net.publish(p, packet) })
 	m, err := build(node.Env{
 		Port: p.port, Start: p.Now(), Rand: rand.New(rand.NewPCG(w.Rand.Uint64(), 0)), Logger: slog.New(slog.DiscardHandler),
@@ -108,6 +109,12 @@ func (p *Process) Do(f func()) {
 	}
 }
 
+// Forge hands the process a packet that nobody has sent. From then on, malformed messages do not fail the world.
+func (p *Process) Forge(packet *node.Packet) {
+	p.world.forged = true
+	p.receive(packet)
+}
+
 func (p *Process) receive(packet *node.Packet) {
 	if p.paused {
 		p.Do(func() { p.deliver(packet) })
@@ -157,7 +164,7 @@ func (p *Process) flush() {
 		p.spins = 0
 	}
 	switch {
-	case p.port.Malformed > 0:
+	case p.port.Malformed > 0 && !w.forged:
 		w.Failf("%s was sent a message that it calls malformed", p.Name)
 	case p.spins > maxSpins:
 		w.Failf("%s spins: it keeps asking to be woken at once", p.Name)

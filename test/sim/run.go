@@ -66,7 +66,10 @@ func (s *scenario) play() (settledAt time.Duration) {
 		s.crashAll()
 	}
 	s.resendKeyed(auditor, bus.EndCommit)
-	s.insist(auditor, s.audit(), settleTime)
+	audit := s.insist(auditor, s.audit(), settleTime)
+	if s.faults.plan.calm && s.err == nil {
+		s.drainAccounts(auditor, audit)
+	}
 	for deadline := s.now + settleTime; s.err == nil && s.Leftovers() != ""; s.RunFor(250 * time.Millisecond) {
 		if s.now > deadline {
 			s.Failf("%s, %v after the last transaction", s.Leftovers(), settleTime)
@@ -131,6 +134,30 @@ func (s *scenario) resendKeyed(c *Client, end bus.End) {
 	}
 }
 
+// drainAccounts takes each audited balance out in two halves at once. Neither may wait for the other, as one would if
+// an ended transaction still had a part of the balance reserved.
+func (s *scenario) drainAccounts(c *Client, audit *Txn) {
+	var halves []bus.Op
+	for i, v := range audit.Values {
+		if op := audit.Ops[i]; v.Kind == bus.Account && v.Amount > 1 && op.Branch == audit.Ops[0].Branch {
+			halves = append(halves, bus.Op{Verb: bus.Withdraw, Branch: op.Branch, Name: op.Name, Amount: v.Amount / 2})
+		}
+	}
+	lockWaits := func() (sum uint64) {
+		for _, sl := range s.slots {
+			sum += sl.Report(false).LockWaits
+		}
+		return sum
+	}
+	before, first := lockWaits(), c.Begin(0)
+	s.keep(&first.Txn, first)
+	first.Submit(bus.EndCommit, halves...)
+	s.runNow(c, halves, bus.EndCommit, settleTime)
+	if !s.RunUntil(settleTime, first.Ended) || lockWaits() > before {
+		s.Failf("two withdrawals that the balances cover do not pass each other: %s", first)
+	}
+}
+
 func (s *scenario) runNow(c *Client, ops []bus.Op, end bus.End, limit time.Duration) *Txn {
 	t := c.Begin(0)
 	s.keep(&t.Txn, t)
@@ -139,17 +166,18 @@ func (s *scenario) runNow(c *Client, ops []bus.Op, end bus.End, limit time.Durat
 	return t
 }
 
-// insist runs a whole transaction until it commits, and wants its values.
-func (s *scenario) insist(c *Client, plan history.Plan, limit time.Duration) {
+// insist runs a whole transaction until it commits, and wants its values. It returns nil only if the world has failed.
+func (s *scenario) insist(c *Client, plan history.Plan, limit time.Duration) *Txn {
 	for deadline := s.now + limit; s.err == nil; s.RunFor(100 * time.Millisecond) {
 		t := s.runNow(c, plan.Ops, bus.EndCommit, deadline-s.now)
 		switch {
 		case t.Standing == bus.Committed && t.LacksValues():
 			s.Failf("an audit's values are missing: %s", t)
 		case t.Standing == bus.Committed:
-			return
+			return t
 		case s.now >= deadline:
 			s.Failf("nothing is in the way of %s, and a transaction does not commit within %v: %s", c.Name, limit, t)
 		}
 	}
+	return nil
 }

@@ -62,7 +62,7 @@ func newScenario(w *World) *scenario {
 	w.MaxPayload = pick(w, 1<<20, 1<<20, bus.MinPayload)
 	w.Net.Jitter = pick(w, 0, 200*time.Microsecond, 2*time.Millisecond)
 	s.faults = newFaults(s)
-	s.losses = losses{scenario: s, latest: map[string]loss{}}
+	s.losses = losses{scenario: s, latest: map[string]loss{}, watchers: map[string][]func(){}}
 	s.pickWorkload()
 	s.pickJetStream()
 	s.startNodes()

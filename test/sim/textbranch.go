@@ -147,11 +147,13 @@ func (t *textTxn) abort(why *bus.Failure) {
 }
 
 // finish tells each branch the decision. Only one that has lost its state may have anything else to say.
+// One that loses the end of its log may be prepared again, and only the sender can tell it the decision anew.
 func (t *textTxn) finish(branches []string, line, want string, standing bus.Standing) {
 	if len(branches) == 0 {
 		t.end(standing)
 		return
 	}
+	t.losses.onEndLost(branches[0], func() { t.repeat(branches[0], line, func(string) {}) })
 	t.repeat(branches[0], line, func(answer string) {
 		if answer != want && t.losses.survives(branches[0]) {
 			t.unexpected(answer)

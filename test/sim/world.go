@@ -34,6 +34,7 @@ type World struct {
 	events    eventQueue
 	processes []*Process
 	err       error
+	forged    bool
 
 	tracer *trace.Tracer
 	trace  trace.Writer
