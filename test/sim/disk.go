@@ -43,8 +43,9 @@ type Disk struct {
 	world     *World
 	streams   map[string]*stream
 	forgotten []bus.Pin
-	outages   map[*Host]time.Duration // until when a host cannot reach its log
-	lastLate  time.Duration           // when the last request that has timed out is carried out
+	appended  map[string]time.Duration // when each branch last had an append stored
+	outages   map[*Host]time.Duration  // until when a host cannot reach its log
+	lastLate  time.Duration            // when the last request that has timed out is carried out
 }
 
 func (d *Disk) stream(branch string) *stream {
@@ -141,6 +142,8 @@ func (d *Disk) perform(branch string, s *stream, r *node.LogRequest, troubled bo
 		result = s.append(r, d.Limits, d.now())
 		if result.Err != nil {
 			d.Refused++
+		} else if !result.Conflict {
+			d.appended[branch] = d.world.now
 		}
 	case node.LogTrim:
 		count := min(max(r.Seq, s.trimmed+1)-s.trimmed-1, uint64(len(s.entries)))

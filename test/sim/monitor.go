@@ -32,6 +32,8 @@ type attempt struct {
 	vouched map[string]time.Duration
 	// answered has the branches whose result has reached the coordinator.
 	answered []string
+	// asked is when each durable branch first heard of it.
+	asked map[string]time.Duration
 	// keys has those that its operations name, as BRANCH.name.
 	keys []string
 }
@@ -56,7 +58,7 @@ func newMonitor(w *World) *monitor {
 
 func (m *monitor) attempt(id bus.TxnID) *attempt {
 	if m.attempts[id] == nil {
-		m.attempts[id] = &attempt{open: map[string]bool{}, vouched: map[string]time.Duration{}}
+		m.attempts[id] = &attempt{open: map[string]bool{}, vouched: map[string]time.Duration{}, asked: map[string]time.Duration{}}
 	}
 	return m.attempts[id]
 }
@@ -83,9 +85,10 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 			m.request(msg.Ref).home = msg.Ops[0].Branch
 		}
 	case bus.KindExecute:
-		m.seeKeys(to, msg)
+		m.noteRequest(to.branch, msg)
 		m.seeExecute(msg)
 	case bus.KindResult:
+		m.seeProof(from, msg)
 		m.seeResult(to, from, msg)
 		m.seeVote(from, msg)
 	case bus.KindCommit:
@@ -139,12 +142,23 @@ func (m *monitor) seeExecute(msg *bus.Message) {
 	}
 }
 
-func (m *monitor) seeKeys(to *Process, msg *bus.Message) {
+func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 	a := m.attempt(msg.Txn)
+	if pin, _ := msg.PinOf(branch); !node.InMemory(pin) && a.asked[branch] == 0 {
+		a.asked[branch] = m.world.now
+	}
 	for _, op := range msg.Ops {
 		if op.Verb != bus.Scan && op.Verb != bus.Once {
-			a.keys = append(a.keys, to.branch+"."+op.Name)
+			a.keys = append(a.keys, branch+"."+op.Name)
 		}
+	}
+}
+
+// seeProof checks that a YES, or an operation's failure, has an append behind it. Only the owner can make one.
+func (m *monitor) seeProof(branch string, msg *bus.Message) {
+	claims := msg.Standing == bus.Prepared || msg.Failure != nil && msg.Failure.Cause.Answers()
+	if claims && m.world.Disk.appended[branch] < m.attempt(msg.Txn).asked[branch] {
+		m.world.Failf("%s has not proved that it is the owner, and says %s", branch, msg)
 	}
 }
 

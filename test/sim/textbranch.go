@@ -32,7 +32,11 @@ func (s *sender) runAtBranches(ops []bus.Op, commit bool) {
 
 func (t *textTxn) say(branch, line string, answered func(string), silent func()) {
 	t.After(t.thought(), func() {
+		askedAt := t.now
 		t.ask(subjects.Ops(branch), t.name+" "+line, branchPatience, func(answer string) {
+			if t.durable[branch] && !strings.HasPrefix(answer, "ERROR") && t.Disk.appended[branch] < askedAt {
+				t.Failf("%s has not proved that it is the owner, and answers %s with %q", branch, t.name, answer)
+			}
 			if strings.HasPrefix(answer, "ERROR unavailable") {
 				t.After(branchPatience, silent) // it may be a former owner's, and the request carried out all the same
 			} else {

@@ -45,7 +45,7 @@ type World struct {
 func NewWorld(seed uint64) *World {
 	w := &World{Rand: rand.New(rand.NewPCG(seed, 0x7478627573)), MaxPayload: 1 << 20}
 	w.Net = Network{world: w, subs: map[string][]subscriber{}}
-	w.Disk = Disk{world: w, streams: map[string]*stream{}}
+	w.Disk = Disk{world: w, streams: map[string]*stream{}, appended: map[string]time.Duration{}}
 	return w
 }
 
