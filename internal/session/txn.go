@@ -214,6 +214,10 @@ func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
 		o.Done, o.Values = int(min(msg.Done, uint64(len(t.ops)))), msg.Values
 	}
 	switch {
+	case o.Standing != bus.Aborted && (t.end != bus.EndCommit || o.Standing != bus.Committed && o.Standing != bus.Unknown):
+		m.port.Malformed++
+		m.Abandon(m.now, t, &bus.Failure{Cause: bus.Unavailable, Detail: "the coordinator reports an outcome that cannot be"})
+		return
 	case o.Standing == bus.Committed:
 		o.Failure = nil
 	case o.Failure == nil:
