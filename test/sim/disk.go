@@ -180,8 +180,11 @@ func (d *Disk) isForgotten(branch string, s *stream) bool {
 }
 
 func (d *Disk) look(branch string, s *stream) node.LogResult {
-	if d.isForgotten(branch, s) {
+	switch {
+	case d.isForgotten(branch, s):
 		return node.LogResult{Err: errForgotten, Fatal: true}
+	case s.log == 0 && s.last() == 0:
+		return node.LogResult{Err: errLogGone, Fatal: true}
 	}
 	info := &node.LogInfo{
 		Log: s.log, Unclaimed: !s.claimed, Hazard: d.Hazard, Roster: node.Roster{Forgotten: d.forgotten},

@@ -22,6 +22,7 @@ type driver struct {
 
 func (d *driver) start() {
 	d.client, d.open, d.done = d.StartClient(d.host, d.spread), make([]*Txn, d.lanes), nil
+	d.client.OnExit = func(error) { d.crash() }
 	for lane := range d.lanes {
 		d.later(func() { d.next(lane) })
 	}

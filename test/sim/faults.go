@@ -269,9 +269,10 @@ func (f *faults) haunt(p *Process) {
 	}
 }
 
-// stop is SIGTERM.
+// stop is SIGTERM, or a client's Close.
 func (f *faults) stop(p *Process) {
-	if f.mayRestart(p) != nil {
+	isClient := slices.ContainsFunc(f.drivers, func(d *driver) bool { return d.client != nil && d.client.Process == p })
+	if isClient || f.mayRestart(p) != nil {
 		f.Note(p.Name, "is told to stop")
 		f.quietAt = max(f.quietAt, f.now+2*time.Second)
 		f.After(0, func() { p.Do(func() { p.Machine.Stop(p.Now()) }) })

@@ -63,14 +63,15 @@ func (l *losses) slotsOf(branch string) []*slot {
 	return slices.DeleteFunc(slices.Clone(l.slots), func(sl *slot) bool { return sl.branch != branch })
 }
 
-// loseLog takes every process that may be writing to the log along with it.
+// loseLog takes every process that may be writing to the log along with it, or else deletes the log under them.
 func (l *losses) loseLog(branch string, down time.Duration) {
+	unnoticed := l.Chance(0.25)
 	for _, sl := range l.slotsOf(branch) {
-		if sl.Report(false).Role != bus.Standby.String() {
+		if !unnoticed && sl.Report(false).Role != bus.Standby.String() {
 			l.faults.crash(sl.Process, down)
 		}
 	}
-	if l.Chance(0.6) {
+	if unnoticed || l.Chance(0.5) {
 		l.Note(branch, "loses its log")
 		l.Disk.Wipe(branch)
 		l.note(branch, true)
