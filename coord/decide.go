@@ -18,7 +18,9 @@ const (
 )
 
 func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
-	if msg.Failure == nil && node.SameOwner(p.pin, p.link.Pin) {
+	// An owner with another log answers too, though only of a loss. That is no sign that the pin is still good.
+	ofLoss := msg.Standing == bus.Lost || a.phase == forgetting
+	if msg.Failure == nil && !ofLoss && node.SameOwner(p.pin, p.link.Pin) {
 		m.heard(p.link)
 	}
 	switch {
