@@ -183,7 +183,8 @@ func (f *faults) cutOneWay(from, to *Host, d time.Duration) {
 }
 
 func (f *faults) stepClock(h *Host) {
-	step := f.Between(-time.Hour, time.Hour) * pick[time.Duration](f.World, 1, 50)
+	most := pick(f.World, time.Hour, 50*time.Hour)
+	step := f.Between(-most, most)
 	if f.plan.jetStreamSteps {
 		f.Disk.Skew += step
 		f.Note("", "JetStream has its clock set %v off", f.Disk.Skew)

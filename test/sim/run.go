@@ -66,10 +66,7 @@ func (s *scenario) play() (settledAt time.Duration) {
 		s.crashAll()
 	}
 	s.resendKeyed(auditor, bus.EndCommit)
-	audit := s.insist(auditor, s.audit(), settleTime)
-	if s.faults.plan.calm && s.err == nil {
-		s.drainAccounts(auditor, audit)
-	}
+	s.insist(auditor, s.audit(), settleTime)
 	for deadline := s.now + settleTime; s.err == nil && s.Leftovers() != ""; s.RunFor(250 * time.Millisecond) {
 		if s.now > deadline {
 			s.Failf("%s, %v after the last transaction", s.Leftovers(), settleTime)
@@ -81,6 +78,7 @@ func (s *scenario) play() (settledAt time.Duration) {
 		s.resendKeyed(auditor, bus.EndAbort)
 	}
 	if s.faults.plan.calm {
+		s.drainAccounts(auditor)
 		s.judgeCalm()
 	}
 	return settledAt
@@ -134,9 +132,13 @@ func (s *scenario) resendKeyed(c *Client, end bus.End) {
 	}
 }
 
-// drainAccounts takes each audited balance out in two halves at once. Neither may wait for the other, as one would if
-// an ended transaction still had a part of the balance reserved.
-func (s *scenario) drainAccounts(c *Client, audit *Txn) {
+// drainAccounts takes an idle branch's balances out in two halves at once. Neither may wait for the other, as one would
+// if an ended transaction still had a part of the balance reserved.
+func (s *scenario) drainAccounts(c *Client) {
+	audit := s.insist(c, s.audit(), settleTime)
+	if audit == nil {
+		return
+	}
 	var halves []bus.Op
 	for i, v := range audit.Values {
 		if op := audit.Ops[i]; v.Kind == bus.Account && v.Amount > 1 && op.Branch == audit.Ops[0].Branch {

@@ -33,6 +33,7 @@ func (c *command) Run(ctx context.Context) error {
 	}
 	// A world is small and short-lived, so the default would collect garbage all the time.
 	debug.SetGCPercent(1600)
+	debug.SetMemoryLimit(2 << 30) // a history that is hard to check is neither
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	var next atomic.Uint64
