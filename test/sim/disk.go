@@ -183,7 +183,7 @@ func (d *Disk) look(branch string, s *stream) node.LogResult {
 	switch {
 	case d.isForgotten(branch, s):
 		return node.LogResult{Err: errForgotten, Fatal: true}
-	case s.log == 0 && s.last() == 0:
+	case s.missing():
 		return node.LogResult{Err: errLogGone, Fatal: true}
 	}
 	info := &node.LogInfo{

@@ -10,6 +10,9 @@ import (
 // read answers a LogRead. The bounds are always the stream's own, as they are in JetStream, whoever gives the entries.
 func (d *Disk) read(s *stream, r *node.LogRequest) node.LogResult {
 	w := d.world
+	if s.missing() {
+		return node.LogResult{Err: errLogGone, Fatal: w.Chance(0.1)} // the real one is asked for a while, too
+	}
 	result := node.LogResult{First: s.trimmed + 1, Last: s.last(), Sure: r.Sure, Idle: d.now() - s.storedAt}
 	s.stale++
 	if s.stale <= 2 && w.Chance(d.Stale) {

@@ -41,6 +41,9 @@ type stream struct {
 
 func (s *stream) last() uint64 { return s.trimmed + uint64(len(s.entries)) }
 
+// missing reports whether it has been deleted, or has never been made.
+func (s *stream) missing() bool { return s.log == 0 && s.last() == 0 }
+
 // entry returns nil for a sequence that the stream does not hold.
 func (s *stream) entry(seq uint64) []byte {
 	if seq <= s.trimmed || seq > s.last() {
