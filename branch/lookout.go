@@ -16,7 +16,7 @@ const (
 	askedLook, busyLook, idleLook = 100 * time.Millisecond, time.Second, 5 * time.Second
 	// staleLook is how long a look may fail before the owner says that it does not know.
 	staleLook = 400 * time.Millisecond
-	// strangeLooks is how many looks must find another log than the owner's before a process gives up.
+	// strangeLooks is how many looks must find another log than the owner's before a standby gives up.
 	strangeLooks = 3
 )
 
@@ -33,7 +33,6 @@ type lookout struct {
 
 	fullWarning node.Timer
 	strange     int // looks in a row that have found another log than the owner's
-	replaced    int // the same, by the owner itself
 }
 
 func (s *site) learn(info *node.LogInfo) {
@@ -80,24 +79,9 @@ func (m *machine) looked(r *node.LogResult) {
 		if r.Info.Log != m.self.Log || r.Last < m.lookedMark {
 			m.p.prove(func() {}) // an append finds out whether this is still the owner, and notes the log in the register
 		}
-		m.checkReplaced(r)
 	default:
 		m.learn(r.Info)
 		m.compareWithOwner()
-	}
-}
-
-// checkReplaced stops an owner whose stream has been made anew for another log. No append would ever fence it, and no
-// other process takes over from an owner with another log.
-func (m *machine) checkReplaced(r *node.LogResult) {
-	if r.Info.Log == 0 || r.Info.Log == m.self.Log || r.Last >= m.lookedMark {
-		m.replaced = 0
-		return
-	}
-	m.replaced++
-	if m.replaced >= strangeLooks {
-		m.err = fmt.Errorf("branch %s cannot go on: its log %s is gone, and its stream is now that of log %s: restore it, or start again to serve the new one",
-			m.cfg.Name, node.LogName(m.self.Log), node.LogName(r.Info.Log))
 	}
 }
 

@@ -97,6 +97,7 @@ func (m *machine) LogDone(now node.Now, result node.LogResult) {
 	switch {
 	case result.ID == m.lookID:
 		m.looked(&result)
+		m.checkReplaced(&result)
 	case m.loader != nil:
 		m.loader.Done(now, &result)
 	case m.p != nil:

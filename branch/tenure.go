@@ -31,6 +31,8 @@ type tenure struct {
 
 	// known is the log that the branch was last known to be served from. The process takes it over with no other.
 	known uint64
+	// replaced counts the owner's looks in a row that have found another log in its stream.
+	replaced int
 
 	deadline time.Duration // of claiming, of a courtesy, or of giving way
 	next     bus.Role      // Standby or Leaving while giving way; otherwise zero
@@ -246,6 +248,23 @@ func (m *machine) claim() {
 func (m *machine) checkLog() {
 	if err := m.p.log.Err(); err != nil {
 		m.err = fmt.Errorf("branch %s cannot go on: %w", m.cfg.Name, err)
+	}
+}
+
+// checkReplaced takes a look's result, and stops an owner whose stream has been made anew for another log. No append
+// would ever fence it, and no other process takes over from an owner with another log.
+func (m *machine) checkReplaced(r *node.LogResult) {
+	if m.self.Role != bus.Owner || r.Err != nil {
+		return
+	}
+	if r.Info.Log == 0 || r.Info.Log == m.self.Log || r.Last >= m.lookedMark {
+		m.replaced = 0
+		return
+	}
+	m.replaced++
+	if m.replaced >= strangeLooks {
+		m.err = fmt.Errorf("branch %s cannot go on: its log %s is gone, and its stream is now that of log %s: restore it, or start again to serve the new one",
+			m.cfg.Name, node.LogName(m.self.Log), node.LogName(r.Info.Log))
 	}
 }
 
