@@ -60,6 +60,9 @@ type Config struct {
 	// SnapshotAfter is the least growth of the log, in bytes, that calls for a snapshot. Zero means 8 MiB.
 	SnapshotAfter int
 
+	// MaxPayload is the least max_payload of any NATS server between the nodes and their clients, for one that none of
+	// them is connected to. Zero means that there is no such server.
+	MaxPayload int
 	// LocalCalls lets a coordinator on the same connection, with the same setting, skip NATS.
 	LocalCalls bool
 	// OnCommit is called after each commit that wrote here, with the branch's name and its accounts in

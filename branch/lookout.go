@@ -156,5 +156,5 @@ func (p *participant) roomAdvice() string {
 
 // newDevice returns the connection to the log. An entry is read back in base64, and must fit one message then too.
 func (s *site) newDevice() *journal.Device {
-	return &journal.Device{Submit: s.env.Log, EntryBytes: func() int { return min(entryBytes, (s.port.MaxPayload-entryMargin)/4*3) }}
+	return &journal.Device{Submit: s.env.Log, EntryBytes: func() int { return min(entryBytes, (s.port.MaxPayload()-entryMargin)/4*3) }}
 }

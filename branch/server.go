@@ -27,7 +27,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	runner, env, err := node.NewRunner(conn, cfg.Logger, cfg.LocalCalls)
+	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload})
 	if err != nil {
 		return nil, err
 	}

@@ -25,31 +25,33 @@ const (
 	fieldQueues
 	fieldEdges
 	fieldRetries
+	fieldMaxPayload
 	fieldCount
 )
 
 func (m *Message) present() [fieldCount]bool {
 	return [fieldCount]bool{
-		fieldKind:     true,
-		fieldEnd:      m.End != 0,
-		fieldStanding: m.Standing != 0,
-		fieldRetry:    m.Retry,
-		fieldTxn:      m.Txn != TxnID{},
-		fieldRef:      m.Ref != Ref{},
-		fieldAbout:    m.About != Ref{},
-		fieldAge:      m.Age != 0,
-		fieldSeq:      m.Seq != 0,
-		fieldDone:     m.Done != 0,
-		fieldView:     m.View != 0,
-		fieldOps:      len(m.Ops) > 0,
-		fieldValues:   len(m.Values) > 0,
-		fieldPins:     len(m.Pins) > 0,
-		fieldFailure:  m.Failure != nil,
-		fieldProgress: m.Progress != nil,
-		fieldNodes:    len(m.Nodes) > 0,
-		fieldQueues:   len(m.Queues) > 0,
-		fieldEdges:    len(m.Edges) > 0,
-		fieldRetries:  m.Retries != 0,
+		fieldKind:       true,
+		fieldEnd:        m.End != 0,
+		fieldStanding:   m.Standing != 0,
+		fieldRetry:      m.Retry,
+		fieldTxn:        m.Txn != TxnID{},
+		fieldRef:        m.Ref != Ref{},
+		fieldAbout:      m.About != Ref{},
+		fieldAge:        m.Age != 0,
+		fieldSeq:        m.Seq != 0,
+		fieldDone:       m.Done != 0,
+		fieldView:       m.View != 0,
+		fieldOps:        len(m.Ops) > 0,
+		fieldValues:     len(m.Values) > 0,
+		fieldPins:       len(m.Pins) > 0,
+		fieldFailure:    m.Failure != nil,
+		fieldProgress:   m.Progress != nil,
+		fieldNodes:      len(m.Nodes) > 0,
+		fieldQueues:     len(m.Queues) > 0,
+		fieldEdges:      len(m.Edges) > 0,
+		fieldRetries:    m.Retries != 0,
+		fieldMaxPayload: m.MaxPayload != 0,
 	}
 }
 
@@ -111,6 +113,8 @@ func writeField(w *pack.Writer, m *Message, field int) {
 		pack.Each(w, m.Edges, writeEdge)
 	case fieldRetries:
 		w.Uint(m.Retries)
+	case fieldMaxPayload:
+		w.Uint(m.MaxPayload)
 	}
 }
 
@@ -162,6 +166,8 @@ func readField(r *pack.Reader, m *Message, field uint64) {
 		m.Edges = pack.List(r, readEdge)
 	case fieldRetries:
 		m.Retries = r.Uint()
+	case fieldMaxPayload:
+		m.MaxPayload = r.Uint()
 	default:
 		r.Skip(1)
 	}

@@ -140,6 +140,8 @@ type Message struct {
 	Nodes    []Node
 	Queues   []Queue
 	Edges    []Edge
+	// MaxPayload, on a greeting or heartbeat, is the largest NATS message that its sender can take, if that is below 1 MiB.
+	MaxPayload uint64
 }
 
 // PinOf returns the message's pin for a branch.

@@ -28,6 +28,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/session"
@@ -55,7 +56,7 @@ type Config struct {
 type Client struct {
 	runner  *node.Runner
 	machine *session.Machine // used only on the runner's goroutine
-	conn    *nats.Conn
+	noEcho  bool
 	onWait  func(Wait)
 
 	afterClose sync.Mutex // stands in for that goroutine once it has ended
@@ -68,7 +69,7 @@ func New(conn *nats.Conn, cfg Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	runner, env, err := node.NewRunner(conn, nil, false)
+	runner, env, err := node.NewRunner(conn, node.Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -82,7 +83,7 @@ func New(conn *nats.Conn, cfg Config) (*Client, error) {
 	if err := runner.Start(machine, subjects); err != nil {
 		return nil, err
 	}
-	return &Client{runner: runner, machine: machine, conn: conn, onWait: cfg.OnWait}, nil
+	return &Client{runner: runner, machine: machine, noEcho: conn.Opts.NoEcho, onWait: cfg.OnWait}, nil
 }
 
 // Close aborts the open transactions and ends the Client. A commit in flight gets ErrUnknownOutcome. It
@@ -149,15 +150,27 @@ func (c *Client) watch(ctx context.Context, patient bool, enough func([]Branch) 
 	return branches, nil
 }
 
-// explain adds to a coordinator's silence that NATS has denied a subject, which looks the same.
+// explain adds to a coordinator's silence what is wrong with the connection, which looks the same.
 func (c *Client) explain(f *bus.Failure) *bus.Failure {
 	if f == nil || f.Cause != bus.Unavailable || f.Branch != "" {
 		return f
 	}
-	if err := c.conn.LastError(); errors.Is(err, nats.ErrPermissionViolation) && f.Detail != session.Closed {
-		return &bus.Failure{Cause: f.Cause, Detail: f.Detail + ": " + err.Error()}
+	var why string
+	switch state := c.runner.Connection(); {
+	case state.Err != nil && state.Err != line.ErrClosed: //nolint:errorlint // one that wraps it has more to say
+		why = state.Err.Error()
+	case f.Detail == session.Closed:
+	case errors.Is(state.Complaint, nats.ErrPermissionViolation):
+		why = state.Complaint.Error()
+	case c.noEcho:
+		why = node.ErrNoEcho.Error()
+	default:
+		why = c.runner.Offline()
 	}
-	return f
+	if why == "" {
+		return f
+	}
+	return &bus.Failure{Cause: f.Cause, Detail: f.Detail + ": " + why}
 }
 
 func branchesOf(nodes []bus.Node) []Branch {

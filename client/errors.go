@@ -88,7 +88,7 @@ func newError(f *bus.Failure, interruption error) *Error {
 	if cause := causes[f.Cause]; cause != nil {
 		e.matches = append(e.matches, cause)
 	}
-	if f.Detail == session.Closed {
+	if strings.HasPrefix(f.Detail, session.Closed) {
 		e.matches = append(e.matches, ErrClosed)
 	}
 	if interruption != nil {

@@ -51,6 +51,8 @@ type Config struct {
 	Expect string
 	// NoRegister tells that this NATS has no JetStream, so that Start need not ask.
 	NoRegister bool
+	// MaxPayload is as in branch.Config.
+	MaxPayload int
 	// LocalCalls lets branches on the same connection, with the same setting, skip NATS.
 	LocalCalls bool
 	// Logger hears of trouble. Nil discards it.
@@ -88,7 +90,7 @@ type Server struct {
 
 // Start runs a coordinator on conn, which stays the caller's to close. Ctx bounds only the start.
 func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
-	runner, env, err := node.NewRunner(conn, cfg.Logger, cfg.LocalCalls)
+	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload})
 	if err != nil {
 		return nil, err
 	}

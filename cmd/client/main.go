@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/internal/config"
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/console"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/program"
 )
 
@@ -54,7 +55,7 @@ func (c *command) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer conn.Close()
+	defer line.CloseConn(conn)
 	con, err := console.New(conn, console.Config{
 		Prefix: c.Prefix, Input: console.NewInput(os.Stdin), Out: os.Stdout, Err: os.Stderr,
 		Branches: config.Branches(servers), Step: c.Step, Many: c.Many, Terminal: term.IsTerminal(int(os.Stdin.Fd())),

@@ -2,7 +2,7 @@
 // whose subjects cover it acknowledges it, and a tap turns "no responders" into silence. So the asker says which reply
 // counts, and silence is an answer only where nothing better can be had.
 //
-// It imports only nats.go.
+// It imports line and nats.go.
 package ask
 
 import (
@@ -10,11 +10,12 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/internal/line"
 )
 
 const (
@@ -30,59 +31,35 @@ const (
 var (
 	ErrNobody = errors.New("nobody listens")
 	ErrSilent = errors.New("no answer has come")
-	ErrDenied = errors.New("NATS denies this user a subject that txbus needs")
+	ErrDenied = line.ErrDenied
+	ErrDeaf   = errors.New("the connection can get no answer")
 )
 
 // Asker carries any number of questions at once, on one subscription. None of its methods waits for the socket.
 type Asker struct {
-	conn   *nats.Conn
-	inbox  string
-	queue  chan outgoing
-	closed chan struct{}
+	conn  *nats.Conn
+	line  *line.Line
+	inbox string
 
 	mu     sync.Mutex
 	lastID uint64
 	calls  map[string]*Call
 }
 
-type outgoing struct {
-	call *Call
-	msg  *nats.Msg // nil to find out whether the subject has been denied
-	to   string
-}
-
 // New returns an Asker, which must be closed.
-func New(conn *nats.Conn) (*Asker, error) {
-	a := &Asker{conn: conn, inbox: conn.NewInbox() + ".", queue: make(chan outgoing, queueSize), closed: make(chan struct{}), calls: map[string]*Call{}}
-	sub, err := conn.Subscribe(a.inbox+"*", a.onReply)
-	if err != nil {
-		return nil, fmt.Errorf("subscribing for answers: %w", err)
+func New(conn *nats.Conn) (a *Asker, err error) {
+	a = &Asker{conn: conn, inbox: conn.NewInbox() + ".", calls: map[string]*Call{}}
+	if a.line, err = line.Open(conn, nil, line.Subscription{Subject: a.inbox + "*", Handler: a.onReply}); err != nil {
+		return nil, err
 	}
-	go a.send(sub)
 	return a, nil
 }
 
 // Close ends the Asker.
-func (a *Asker) Close() { close(a.closed) }
+func (a *Asker) Close() { a.line.Close(0) }
 
 // Conn returns the connection.
 func (a *Asker) Conn() *nats.Conn { return a.conn }
-
-func (a *Asker) send(sub *nats.Subscription) {
-	for {
-		select {
-		case <-a.closed:
-			_ = sub.Unsubscribe() // fails only on a closed connection
-			return
-		case o := <-a.queue:
-			if o.msg != nil {
-				_ = a.conn.PublishMsg(o.msg) // the bus may lose any message
-			} else if err := a.conn.LastError(); errors.Is(err, nats.ErrPermissionViolation) && strings.Contains(err.Error(), strconv.Quote(o.to)) {
-				o.call.deny(fmt.Errorf("%w: %s", ErrDenied, o.to))
-			}
-		}
-	}
-}
 
 func (a *Asker) onReply(msg *nats.Msg) {
 	a.mu.Lock()
@@ -109,7 +86,6 @@ type Call struct {
 	asker   *Asker
 	reply   string
 	replies chan *nats.Msg
-	denied  chan error
 	latest  Question
 }
 
@@ -118,7 +94,7 @@ func (a *Asker) Open(replies int) *Call {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.lastID++
-	c := &Call{asker: a, reply: a.inbox + strconv.FormatUint(a.lastID, 10), replies: make(chan *nats.Msg, replies), denied: make(chan error, 1)}
+	c := &Call{asker: a, reply: a.inbox + strconv.FormatUint(a.lastID, 10), replies: make(chan *nats.Msg, replies)}
 	a.calls[c.reply] = c
 	return c
 }
@@ -130,32 +106,36 @@ func (c *Call) Close() {
 	delete(c.asker.calls, c.reply)
 }
 
-func (c *Call) deny(err error) {
-	select {
-	case c.denied <- err:
-	default:
-	}
-}
-
-func (c *Call) enqueue(msg *nats.Msg) {
-	select {
-	case c.asker.queue <- outgoing{call: c, msg: msg, to: c.latest.Subject}:
-	default:
-	}
-}
-
 // Send asks a question.
 func (c *Call) Send(q Question) {
 	c.latest = q
-	c.enqueue(&nats.Msg{Subject: q.Subject, Reply: c.reply, Header: q.Header, Data: q.Data})
+	c.asker.line.Send(&line.Message{Subject: q.Subject, Reply: c.reply, Header: q.Header, Data: q.Data})
 }
+
+// refusal returns why the latest question can get no answer, if the server has said so.
+func (c *Call) refusal() error {
+	state := c.asker.line.State()
+	if subject, publish := line.Denied(state.Complaint); publish && subject == c.latest.Subject {
+		return fmt.Errorf("%w: %s", ErrDenied, subject)
+	}
+	if state.Err != nil {
+		return deafError{state.Err.Error()}
+	}
+	return nil
+}
+
+// deafError is ErrDeaf, in the words of its cause. That may be a denial, but not of the question's subject.
+type deafError struct{ why string }
+
+func (e deafError) Error() string { return e.why }
+func (deafError) Unwrap() error   { return ErrDeaf }
 
 // Await passes the replies to accept until that takes one. It gives up after patience, or when ctx ends.
 func (c *Call) Await(ctx context.Context, patience time.Duration, accept func(*nats.Msg) bool) error {
-	deadline, repeat := time.NewTimer(patience), time.NewTicker(repeatInterval)
+	deadline, repeat := time.NewTimer(patience), time.NewTicker(repeatInterval/2)
 	defer deadline.Stop()
 	defer repeat.Stop()
-	for {
+	for halfway := false; ; {
 		select {
 		case msg := <-c.replies:
 			if len(msg.Data) == 0 && msg.Header.Get("Status") == "503" {
@@ -165,12 +145,17 @@ func (c *Call) Await(ctx context.Context, patience time.Duration, accept func(*n
 				return nil
 			}
 		case <-repeat.C:
-			c.enqueue(nil)
+			// The line looks at the connection between two repeats.
+			c.asker.line.Check()
+			if halfway = !halfway; halfway {
+				continue
+			}
+			if err := c.refusal(); err != nil {
+				return err
+			}
 			if c.latest.Repeat {
 				c.Send(c.latest)
 			}
-		case err := <-c.denied:
-			return err
 		case <-deadline.C:
 			return ErrSilent
 		case <-ctx.Done():

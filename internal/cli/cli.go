@@ -17,6 +17,7 @@ import (
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/console"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/program"
 	"github.com/txbus/txbus/internal/serve"
 )
@@ -82,12 +83,12 @@ func (g *globals) open(ctx context.Context, name string) (c *client.Client, bran
 		return nil, nil, nil, err
 	}
 	if c, err = client.New(conn, client.Config{Prefix: g.Prefix}); err != nil {
-		conn.Close()
+		line.CloseConn(conn)
 		return nil, nil, nil, err
 	}
 	closeAll = func() {
 		c.Close()
-		conn.Close()
+		line.CloseConn(conn)
 	}
 	list, err := c.Branches(ctx)
 	if err == nil && len(list) == 0 {

@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/inspect"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/program"
 	"github.com/txbus/txbus/internal/safe"
 )
@@ -26,7 +27,7 @@ func (g *globals) inspect(ctx context.Context, look func(*nats.Conn, bus.Subject
 	if err != nil {
 		return err
 	}
-	defer conn.Close()
+	defer line.CloseConn(conn)
 	subjects, err := g.Subjects()
 	if err != nil {
 		return err

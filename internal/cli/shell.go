@@ -15,6 +15,7 @@ import (
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/console"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/serve"
 	"github.com/txbus/txbus/internal/shell"
 )
@@ -85,7 +86,7 @@ func (c *shellCommand) cluster(ctx context.Context, g *globals, given flagsGiven
 		if conn, err = g.connect(ctx, connect.Options{Name: "txbus shell"}); err != nil {
 			return nil, "", nil, err
 		}
-		return conn, connect.Address(conn), conn.Close, nil
+		return conn, connect.Address(conn), func() { line.CloseConn(conn) }, nil
 	}
 	if given("nats") {
 		return nil, "", nil, errors.New("--embedded and --nats exclude each other")

@@ -14,6 +14,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/connect"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/serve"
 	"github.com/txbus/txbus/internal/trace"
@@ -65,7 +66,7 @@ func (c *tapCommand) Run(ctx context.Context, g *globals) error {
 	if err != nil {
 		return err
 	}
-	defer conn.Close()
+	defer line.CloseConn(conn)
 	tap, err := trace.Listen(conn, g.Prefix, c.All, trace.Inboxes)
 	if err != nil {
 		return err

@@ -15,6 +15,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/program"
 	"github.com/txbus/txbus/internal/safe"
 )
@@ -22,7 +23,12 @@ import (
 // DefaultURL is where txbus looks for NATS unless told otherwise.
 const DefaultURL = "nats://127.0.0.1:4222"
 
-const retryInterval = 10 * time.Millisecond
+const (
+	retryInterval = 10 * time.Millisecond
+	// writeTime is how long a socket may take over one write before the connection is made anew. A stuck one holds up
+	// the pings that would find it out.
+	writeTime = 10 * time.Second
+)
 
 // Options is what a program adds to its flags.
 type Options struct {
@@ -33,6 +39,8 @@ type Options struct {
 	Logger *slog.Logger
 	// Optional is a subject whose subscription may be denied.
 	Optional string
+	// Nodes tells that the program runs nodes, which find out for themselves whether they have their subscriptions.
+	Nodes bool
 }
 
 // Connect returns a connection that reconnects for ever. If NATS later denies it a subject that txbus needs,
@@ -47,9 +55,10 @@ func (f *Flags) Connect(ctx context.Context, o Options) (*nats.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	options = append(options, handlers(ctx, o)...)
+	options = append(options, f.handlers(ctx, o)...)
 	options = append(options, nats.Name(o.Name), nats.MaxReconnects(-1), nats.ReconnectWait(100*time.Millisecond),
-		nats.PingInterval(2*time.Second), nats.MaxPingsOutstanding(3), nats.Timeout(2*time.Second))
+		nats.PingInterval(2*time.Second), nats.MaxPingsOutstanding(3), nats.Timeout(2*time.Second),
+		nats.FlusherTimeout(writeTime), nats.ReconnectOnFlusherError())
 	for deadline := time.Now().Add(o.Wait); ; {
 		conn, err := nats.Connect(urls, options...)
 		var network *net.OpError
@@ -79,22 +88,25 @@ func isRefusal(err error) bool {
 		strings.Contains(strings.ToLower(err.Error()), nats.AUTHORIZATION_ERR)
 }
 
-func handlers(ctx context.Context, o Options) []nats.Option {
+func (f *Flags) handlers(ctx context.Context, o Options) []nats.Option {
 	logger := cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	var denied, dropped sync.Once // a stranger can cause either as often as they like
 	return []nats.Option{
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
-			_, subject, _ := strings.Cut(err.Error(), `"`)
-			subject, _, _ = strings.Cut(subject, `"`)
-			switch {
+			subject, publish := line.Denied(err)
+			switch tooMany := errors.Is(err, nats.ErrMaxSubscriptionsExceeded); {
 			case errors.Is(err, nats.ErrSlowConsumer):
 				dropped.Do(func() { logger.Warn("messages arrive faster than they are handled, and some are dropped") })
+			case tooMany && !o.Nodes:
+				program.Fail(ctx, line.ErrSubscriptions)
 			case !errors.Is(err, nats.ErrPermissionViolation):
 				logger.Warn("NATS: " + err.Error())
-			case subject == o.Optional || strings.Contains(err.Error(), "Publish") && safe.Reply(subject):
+			case strings.HasPrefix(subject, "$SRV.") || f.isJetStream(subject):
+				// Whoever has asked does without, or fails and names it.
+			case subject == o.Optional || publish && safe.Reply(subject):
 				denied.Do(func() { logger.Warn("NATS denies access to " + safe.Text(subject)) })
 			default:
-				program.Fail(ctx, fmt.Errorf("NATS denies this user a subject that txbus needs: %w", err))
+				program.Fail(ctx, line.Denial(err))
 			}
 		}),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
@@ -106,9 +118,21 @@ func handlers(ctx context.Context, o Options) []nats.Option {
 		nats.ClosedHandler(func(conn *nats.Conn) {
 			if err := conn.LastError(); err != nil && isRefusal(err) {
 				program.Fail(ctx, fmt.Errorf("NATS no longer accepts the credentials: %w", err))
+			} else if err != nil && isViolation(err) {
+				program.Fail(ctx, fmt.Errorf("%w: %w", line.ErrClosed, err))
 			}
 		}),
 	}
+}
+
+// isViolation reports whether the server has closed the connection over one of its limits.
+func isViolation(err error) bool {
+	text := strings.ToLower(err.Error())
+	return strings.Contains(text, "maximum control line") || strings.Contains(text, "maximum payload violation")
+}
+
+func (f *Flags) isJetStream(subject string) bool {
+	return strings.HasPrefix(subject, "$JS.") || f.APIPrefix != "" && strings.HasPrefix(subject, f.APIPrefix+".")
 }
 
 // Address returns where conn is connected. The library's own redaction would show a token.

@@ -12,11 +12,16 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 )
 
 // answerTime is how long a coordinator gets to hear from the participants.
 const answerTime = 3 * time.Second
+
+// answers is what a node may say to an operator's abort. Any other reply is a stranger's, such as a stream's.
+var answers = []string{node.NotOpen, bus.Running.String(), bus.Prepared.String(), bus.Committed.String(), bus.Aborted.String(), bus.Unknown.String()}
 
 // Abort ends a transaction by the path that a wound takes, and returns its full ID. The error says why it could not.
 // Name may leave out the part from the @ on, if that is unambiguous.
@@ -85,12 +90,19 @@ func abortPlain(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, nam
 
 // cancel returns a node's answer, or "" if there is none.
 func cancel(ctx context.Context, conn *nats.Conn, subject string, id bus.TxnID) (answer string) {
-	ctx, stop := context.WithTimeout(ctx, answerTime)
-	defer stop()
+	asker, err := ask.New(conn)
+	if err != nil {
+		return ""
+	}
+	defer asker.Close()
 	encoder := bus.NewEncoder("operator", bus.MinPayload, func(lines []string, payload []byte) {
-		if reply, err := conn.RequestMsgWithContext(ctx, &nats.Msg{Subject: subject, Header: nats.Header{bus.Header: lines}, Data: payload}); err == nil {
-			answer = string(reply.Data)
-		}
+		q := ask.Question{Subject: subject, Header: nats.Header{bus.Header: lines}, Data: payload}
+		_ = asker.Do(ctx, q, answerTime, func(msg *nats.Msg) bool { // without an answer there is none to return
+			if slices.Contains(answers, string(msg.Data)) {
+				answer = string(msg.Data)
+			}
+			return answer != ""
+		})
 	})
 	encoder.Add(&bus.Message{Kind: bus.KindCancel, Txn: id})
 	encoder.Flush()

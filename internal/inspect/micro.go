@@ -1,8 +1,8 @@
 package inspect
 
 import (
+	"context"
 	"encoding/json"
-	"fmt"
 	"regexp"
 	"slices"
 	"strings"
@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nuid"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 )
@@ -21,11 +22,12 @@ const serviceName = "txbus"
 
 var semVer = regexp.MustCompile(`^\d+\.\d+\.\d+`)
 
-// Advertise makes this process appear in `nats micro ls`, with an endpoint for each of its nodes, until conn closes.
+// Advertise makes this process appear in `nats micro ls`, with an endpoint for each of its nodes, until stop is called.
+// It fails if NATS refuses the subscriptions, which the nodes can do without.
 //
 // It answers the discovery protocol itself. The micro package would answer to any reply subject, and so let whoever
 // may list services make a node write into a log.
-func Advertise(conn *nats.Conn, prefix, version string) error {
+func Advertise(ctx context.Context, conn *nats.Conn, prefix, version string) (stop func(), err error) {
 	if version = strings.TrimPrefix(version, "v"); !semVer.MatchString(version) {
 		version = "0.0.0-" + version
 	}
@@ -33,18 +35,21 @@ func Advertise(conn *nats.Conn, prefix, version string) error {
 		Name: serviceName, ID: nuid.Next(), Version: version, Metadata: map[string]string{"prefix": prefix},
 	}}
 	s.subjects, _ = bus.NewSubjects(prefix) // the nodes have checked it
+	var subs []line.Subscription
 	for _, verb := range []micro.Verb{micro.PingVerb, micro.InfoVerb, micro.StatsVerb} {
 		for _, scope := range [][2]string{{"", ""}, {serviceName, ""}, {serviceName, s.identity.ID}} {
 			subject, err := micro.ControlSubject(verb, scope[0], scope[1])
-			if err == nil {
-				_, err = conn.Subscribe(subject, func(msg *nats.Msg) { s.answer(verb, msg.Reply) })
-			}
 			if err != nil {
-				return fmt.Errorf("subscribing for service discovery: %w", err)
+				return nil, err
 			}
+			subs = append(subs, line.Subscription{Subject: subject, Handler: func(msg *nats.Msg) { s.answer(verb, msg.Reply) }})
 		}
 	}
-	return nil
+	l, err := line.Listen(ctx, conn, subs...)
+	if err != nil {
+		return nil, err
+	}
+	return func() { l.Close(0) }, nil
 }
 
 type service struct {
@@ -60,7 +65,7 @@ func (s *service) answer(verb micro.Verb, reply string) {
 	}
 	info := micro.Info{ServiceIdentity: s.identity, Type: micro.InfoResponseType}
 	stats := micro.Stats{ServiceIdentity: s.identity, Type: micro.StatsResponseType, Started: s.started}
-	reports := node.LocalReports(s.conn)
+	reports, _ := node.LocalReports(s.conn) // those that respond
 	slices.SortFunc(reports, func(a, b node.Report) int { return strings.Compare(a.Name, b.Name) })
 	var roles []string
 	for _, r := range reports {

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"runtime/metrics"
@@ -15,8 +16,13 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// withLocks is the payload of a request on the Inspect subject that asks for detail.
-const withLocks = "locks"
+const (
+	// withLocks is the payload of a request on the Inspect subject that asks for detail, and limitHeader has the asker's
+	// max_payload.
+	withLocks, limitHeader = "locks", "Txbus-Max-Payload"
+	// localTime is longer than the largest transaction keeps a node busy.
+	localTime = 2 * time.Second
+)
 
 // servers has every *Runner of a Server in this process.
 var servers sync.Map
@@ -31,26 +37,52 @@ func (r *Runner) report(now Now, detail bool) Report {
 	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(heap)
 	report.Malformed, report.Process, report.HeapBytes = r.port.Malformed, process(), heap[0].Value.Uint64()
+	report.Offline = r.Offline()
 	return report
 }
 
-// LocalReports returns the reports of this process's nodes on conn. It works while NATS does not.
-func LocalReports(conn *nats.Conn) (reports []Report) {
+func localServers(conn *nats.Conn) (found []*Runner) {
 	servers.Range(func(key, _ any) bool {
-		answer := make(chan Report, 1)
-		if r, ok := key.(*Runner); ok && r.conn == conn && r.Post(func(now Now) { answer <- r.report(now, false) }) {
-			reports = append(reports, <-answer)
+		if r, ok := key.(*Runner); ok && r.conn == conn {
+			found = append(found, r)
 		}
 		return true
 	})
-	return reports
+	return found
 }
 
+// LocalReports returns the reports of this process's nodes on conn. It works while NATS does not, and fails, with those
+// that it has, if a node is held up for seconds.
+func LocalReports(conn *nats.Conn) (reports []Report, err error) {
+	runners := localServers(conn)
+	answers, asked := make(chan Report, len(runners)), 0
+	for _, r := range runners {
+		if r.Post(func(now Now) { answers <- r.report(now, false) }) {
+			asked++
+		}
+	}
+	for timeout := time.After(localTime); len(reports) < asked; {
+		select {
+		case report := <-answers:
+			reports = append(reports, report)
+		case <-timeout:
+			return reports, errors.New("a node of this process does not respond")
+		}
+	}
+	return reports, nil
+}
+
+// answerInspect leaves out the locks that might not get through to the asker.
 func (r *Runner) answerInspect(now Now, msg *nats.Msg) {
 	report := r.report(now, string(msg.Data) == withLocks)
-	for {
+	theirs, _ := strconv.Atoi(msg.Header.Get(limitHeader)) // zero is no limit
+	for limit := least(r.port.MaxPayload(), theirs); ; {
 		text, err := json.Marshal(report)
-		if err != nil || r.port.Answer(msg.Reply, string(text)) || len(report.Locks) == 0 {
+		if err != nil {
+			return
+		}
+		if len(text) <= limit || len(report.Locks) == 0 {
+			r.port.Answer(msg.Reply, string(text))
 			return
 		}
 		report.Locks, report.Truncated = report.Locks[:len(report.Locks)/2], true
@@ -66,24 +98,31 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail 
 		return nil, fmt.Errorf("subscribing for reports: %w", err)
 	}
 	defer func() { _ = sub.Unsubscribe() }()
-	var request []byte
+	request := &nats.Msg{Subject: subjects.Inspect(), Reply: sub.Subject}
 	if detail {
-		request = []byte(withLocks)
+		request.Data = []byte(withLocks)
+		if limit := conn.MaxPayload(); limit < UsualPayload {
+			request.Header = nats.Header{limitHeader: {strconv.FormatInt(limit, 10)}}
+		}
 	}
-	if err := conn.PublishRequest(subjects.Inspect(), sub.Subject, request); err != nil {
+	if err := conn.PublishMsg(request); err != nil {
 		return nil, fmt.Errorf("asking for reports: %w", err)
 	}
 	var reports []Report
 	for {
 		select {
 		case msg := <-replies:
-			var report Report
 			if noResponders(msg) {
 				return reports, nil
-			} else if json.Unmarshal(msg.Data, &report) == nil {
+			}
+			// Anybody may answer, and a stream that covers the subject does.
+			if report := (Report{}); json.Unmarshal(msg.Data, &report) == nil && report.Name != "" && report.Role != "" {
 				reports = append(reports, report)
 			}
 		case <-time.After(patience(reports)):
+			if dropped, _ := sub.Dropped(); dropped > 0 {
+				return reports, fmt.Errorf("%d reports came faster than they could be read", dropped)
+			}
 			return reports, nil
 		case <-ctx.Done():
 			return reports, context.Cause(ctx)

@@ -20,7 +20,7 @@ type localAddress struct {
 func (r *Runner) offerLocally(subs []Subscription, serving bool) {
 	for _, s := range subs {
 		switch address := (localAddress{r.conn, s.Subject}); {
-		case !r.local || !s.Local:
+		case !r.options.Local || !s.Local:
 		case serving:
 			switchboard.Store(address, r)
 		default:

@@ -2,7 +2,7 @@
 // no goroutine, clock, random source or I/O of its own, and a small runner that feeds it from NATS.
 // The simulator feeds the same machines, through the same Port, from a fake bus.
 //
-// It imports bus, safe and nats.go.
+// It imports bus, line, safe and nats.go.
 package node
 
 import (

@@ -1,7 +1,9 @@
 package node
 
 import (
+	"bytes"
 	"errors"
+	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/safe"
@@ -18,8 +20,6 @@ type Packet struct {
 // Port stands between a machine and the bus. It decodes what comes in, and gathers what goes out
 // into one frame for each destination.
 type Port struct {
-	// MaxPayload is the most that one NATS message may hold, headers included.
-	MaxPayload int
 	// Malformed counts the payloads and messages that could not be understood.
 	Malformed uint64
 	// Backlog is about how many clients' requests wait behind the one that is being delivered.
@@ -27,6 +27,8 @@ type Port struct {
 
 	name, inbox string
 	publish     func(*Packet)
+	now         time.Duration // as of the latest delivery or flush
+	limits      payloads
 	decoder     bus.Decoder
 	open        map[string]*outlet
 	outlets     []*outlet // the first len(open) are in use, in the order of their first message
@@ -34,35 +36,59 @@ type Port struct {
 
 type outlet struct {
 	packet  Packet
+	path    *path    // or nil
+	latest  identity // of the last message that may be sent again
+	limit   int      // of the encoder
 	encoder *bus.Encoder
 }
 
 // keepOutlets bounds the encoders that are kept for the next batch.
 const keepOutlets = 128
 
-// NewPort returns a Port that hands its NATS messages to publish.
+// NewPort returns a Port that hands its NATS messages to publish. MaxPayload is as for Resize.
 func NewPort(maxPayload int, publish func(*Packet)) *Port {
-	return &Port{MaxPayload: maxPayload, publish: publish, open: map[string]*outlet{}}
+	return &Port{limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{}}
 }
+
+// Resize sets the most that this node's own NATS server takes in one message, headers included.
+func (p *Port) Resize(maxPayload int) { p.limits.own = maxPayload }
+
+// MaxPayload returns the most that one NATS message may hold if every node is to get it.
+func (p *Port) MaxPayload() int { return p.limits.shared() }
 
 // Identify sets the sender's name on frames, and the reply subject of requests. A machine calls it
 // before it sends anything.
 func (p *Port) Identify(name, inbox string) { p.name, p.inbox = name, inbox }
 
 // Send queues m for subject.
-func (p *Port) Send(subject string, m *bus.Message) { p.outlet(subject).encoder.Add(m) }
+func (p *Port) Send(subject string, m *bus.Message) { p.add(p.outlet(subject), m) }
 
 // Request queues m for subject, in a frame that carries the machine's reply subject.
 func (p *Port) Request(subject string, m *bus.Message) {
 	o := p.outlet(subject)
 	o.packet.Reply = p.inbox
+	p.add(o, m)
+}
+
+func (p *Port) add(o *outlet, m *bus.Message) {
+	if id := identityOf(m); id.kind != 0 {
+		if o.path != nil && o.path.narrow(p.now, id) {
+			p.fit(o)
+		}
+		o.latest = id
+	} else if limit := p.limits.statement(m.Kind); limit != 0 {
+		stating := *m
+		stating.MaxPayload = limit
+		o.encoder.Add(&stating)
+		return
+	}
 	o.encoder.Add(m)
 }
 
 // Answer sends plain text to a reply subject that a stranger chose, if it is a safe one. A reply is
 // one NATS message, so Answer reports false, and sends nothing, if text does not fit.
 func (p *Port) Answer(reply, text string) bool {
-	if len(text) > p.MaxPayload {
+	if len(text) > p.limits.own {
 		return false
 	}
 	if safe.Reply(reply) {
@@ -83,32 +109,45 @@ func (p *Port) outlet(subject string) *outlet {
 		return o
 	}
 	if len(p.open) == len(p.outlets) {
-		fresh := &outlet{}
-		fresh.encoder = bus.NewEncoder(p.name, p.MaxPayload, func(lines []string, payload []byte) {
-			fresh.packet.Lines, fresh.packet.Data = lines, payload
-			p.publish(&fresh.packet)
-		})
-		p.outlets = append(p.outlets, fresh)
+		p.outlets = append(p.outlets, &outlet{})
 	}
 	o = p.outlets[len(p.open)]
-	o.packet = Packet{Subject: subject}
+	o.packet, o.path, o.latest = Packet{Subject: subject}, p.limits.paths[subject], identity{}
 	p.open[subject] = o
+	p.fit(o)
 	return o
 }
 
-// Resize changes MaxPayload, between batches.
-func (p *Port) Resize(maxPayload int) {
-	if maxPayload != p.MaxPayload {
-		p.MaxPayload, p.outlets = maxPayload, nil
+// fit gives an outlet an encoder for the limit of its path.
+func (p *Port) fit(o *outlet) {
+	limit := p.limits.along(o.path)
+	if limit == o.limit {
+		return
 	}
+	if o.encoder != nil {
+		o.encoder.Flush()
+	}
+	o.limit = limit
+	o.encoder = bus.NewEncoder(p.name, limit, func(lines []string, payload []byte) {
+		if len(payload) > bus.MinPayload && o.latest.kind != 0 {
+			if o.path = p.limits.pathTo(o.packet.Subject); o.path != nil {
+				o.path.sent(p.now, o.latest, len(payload))
+			}
+		}
+		o.packet.Lines, o.packet.Data = lines, payload
+		p.publish(&o.packet)
+	})
 }
 
 // Deliver decodes one NATS message and hands its content to the machine. It returns how many messages there were, at
 // least one.
 func (p *Port) Deliver(now Now, m Machine, packet *Packet) int {
 	env := Envelope{Subject: packet.Subject, Reply: packet.Reply}
+	p.now = now.Mono
 	if !bus.IsFrame(packet.Data) {
-		m.ReceiveText(now, &env, packet.Data)
+		if !isStreamAck(packet) {
+			m.ReceiveText(now, &env, packet.Data)
+		}
 		return 1
 	}
 	frame, err := p.decoder.Decode(packet.Data)
@@ -120,13 +159,24 @@ func (p *Port) Deliver(now Now, m Machine, packet *Packet) int {
 	}
 	env.From = frame.From
 	for i := range frame.Messages {
-		m.Receive(now, &env, &frame.Messages[i])
+		msg := &frame.Messages[i]
+		if msg.MaxPayload != 0 {
+			p.limits.hear(now.Mono, packet.Reply, msg)
+		}
+		m.Receive(now, &env, msg)
 	}
 	return len(frame.Messages)
 }
 
+// isStreamAck recognizes what any stream answers to a request on one of its subjects.
+func isStreamAck(packet *Packet) bool {
+	return packet.Reply == "" && (bytes.HasPrefix(packet.Data, []byte(`{"stream":`)) || bytes.HasPrefix(packet.Data, []byte(`{"error":`)))
+}
+
 // Flush ends a batch: it flushes the machine, then publishes all that was queued.
 func (p *Port) Flush(now Now, m Machine) State {
+	p.now = now.Mono
+	p.limits.age(now.Mono)
 	state := m.Flush(now)
 	for _, o := range p.outlets[:len(p.open)] {
 		o.encoder.Flush()

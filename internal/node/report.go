@@ -16,6 +16,8 @@ type Report struct {
 	Uptime    time.Duration `json:"uptime_ns"`
 	Trouble   string        `json:"trouble,omitempty"`
 	Malformed uint64        `json:"malformed"`
+	// Offline is why the node is cut off from NATS. Only its own process can be told.
+	Offline string `json:"-"`
 	// Problems make the cluster unhealthy, though the node goes on, and Warnings do not. Unsure tells that the node
 	// is still finding out, and should be asked again.
 	Problems []string `json:"problems,omitempty"`

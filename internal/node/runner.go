@@ -1,19 +1,21 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	cryptorand "crypto/rand"
 	"errors"
-	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"runtime"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/line"
 )
 
 const (
@@ -29,20 +31,28 @@ const (
 	stopGrace = 400 * time.Millisecond
 )
 
-// ErrClosed reports that the NATS connection has closed for good.
-var ErrClosed = errors.New("the NATS connection is closed")
+// Options is how a Runner uses its connection.
+type Options struct {
+	// Logger is for the machine, and may be nil.
+	Logger *slog.Logger
+	// Local lets the runners on one connection hand each other the frames for their Local subjects directly.
+	Local bool
+	// MaxPayload, if it is not zero, is a limit on NATS messages besides the server's own.
+	MaxPayload int
+}
 
 // Runner owns one machine on one goroutine. It drains what has arrived, steps the machine, and sends
 // one frame to each destination, so batches grow with load and cost no delay when idle.
 type Runner struct {
-	conn    *nats.Conn
-	port    *Port
-	machine Machine
-	server  Server // the same machine, if it is one
-	began   time.Time
-	local   bool
-	subs    []*nats.Subscription
-	inspect string
+	conn     *nats.Conn
+	line     *line.Line
+	options  Options
+	port     *Port
+	machine  Machine
+	server   Server // the same machine, if it is one
+	began    time.Time
+	subjects bus.Subjects
+	inspect  string
 
 	arrivals [lanes]chan *nats.Msg
 	posted   chan struct{} // has a token while posts may be waiting
@@ -55,39 +65,36 @@ type Runner struct {
 	spare  []func(Now)
 	closed bool
 
-	stopBy   time.Duration
-	perFrame float64    // a moving average of the messages in a frame of the intake
-	given    [lanes]int // towards each lane's limit, since the last flush
-	header   nats.Header
+	stopBy    time.Duration
+	perFrame  float64     // a moving average of the messages in a frame of the intake
+	given     [lanes]int  // towards each lane's limit, since the last flush
+	changed   atomic.Bool // the line has seen something new
+	listening bool
+	checkAt   time.Duration // when to have the line look at the connection again
 }
 
-// NewRunner returns a Runner, and the Env to build its machine with. With local set, the runners on
-// one connection hand each other the frames for their Local subjects directly.
-func NewRunner(conn *nats.Conn, logger *slog.Logger, local bool) (*Runner, Env, error) {
+// NewRunner returns a Runner, and the Env to build its machine with.
+func NewRunner(conn *nats.Conn, options Options) (*Runner, Env, error) {
 	if conn == nil {
 		return nil, Env{}, errors.New("the NATS connection is nil")
 	}
 	r := &Runner{
-		conn: conn, began: time.Now(), local: local, stopBy: Never, header: nats.Header{},
+		conn: conn, began: time.Now(), options: options, stopBy: Never,
 		posted: make(chan struct{}, 1),
 		ready:  make(chan struct{}), done: make(chan struct{}),
 	}
 	for lane := range r.arrivals {
 		r.arrivals[lane] = make(chan *nats.Msg, backlog)
 	}
-	if size := conn.MaxPayload(); size != 0 && size < bus.MinPayload {
-		return nil, Env{}, fmt.Errorf("the NATS server's max_payload is %d bytes, and txbus needs %d", size, bus.MinPayload)
+	r.port = NewPort(bus.MinPayload, r.publish)
+	if err := r.resize(int(conn.MaxPayload())); err != nil {
+		return nil, Env{}, err
 	}
-	r.port = NewPort(r.maxPayload(), r.publish)
-	if logger == nil {
-		logger = slog.New(slog.DiscardHandler)
-	}
+	logger := cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	var seed [32]byte
 	_, _ = cryptorand.Read(seed[:]) // documented never to fail
 	return r, Env{Port: r.port, Start: r.now(), Rand: rand.New(rand.NewChaCha8(seed)), Logger: logger}, nil
 }
-
-func (r *Runner) maxPayload() int { return max(int(r.conn.MaxPayload()), bus.MinPayload) }
 
 func (r *Runner) now() Now {
 	t := time.Now()
@@ -96,20 +103,14 @@ func (r *Runner) now() Now {
 
 // Start subscribes for the machine and runs it. A Server also answers on the Inspect subject.
 func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
-	r.machine = m
+	r.machine, r.subjects = m, subjects
 	wanted := m.Subscriptions()
 	if server, ok := m.(Server); ok {
 		r.server, r.inspect = server, subjects.Inspect()
 		wanted = append(wanted, Subscription{Subject: r.inspect, Lane: Heartbeats})
 	}
-	for _, s := range wanted {
-		// A channel needs no goroutine between the connection and the runner.
-		sub, err := r.conn.ChanQueueSubscribe(s.Subject, s.Queue, r.arrivals[s.Lane])
-		if err != nil {
-			r.unsubscribe()
-			return fmt.Errorf("subscribing to %s: %w", s.Subject, err)
-		}
-		r.subs = append(r.subs, sub)
+	if err := r.subscribe(wanted); err != nil {
+		return err
 	}
 	if r.server != nil {
 		servers.Store(r, true)
@@ -140,12 +141,16 @@ func (r *Runner) Post(f func(Now)) bool {
 		return false
 	}
 	if r.posts = append(r.posts, f); len(r.posts) == 1 {
-		select {
-		case r.posted <- struct{}{}:
-		default:
-		}
+		r.rouse()
 	}
 	return true
+}
+
+func (r *Runner) rouse() {
+	select {
+	case r.posted <- struct{}{}:
+	default:
+	}
 }
 
 // Stop ends the machine in order, and returns when it has ended.
@@ -188,11 +193,10 @@ func (r *Runner) run(wanted []Subscription) {
 		case <-r.posted:
 		case <-timer.C:
 			armed = Never
-			r.port.Resize(r.maxPayload())
-			if r.conn.IsClosed() {
-				r.finish(wanted, ErrClosed)
-				return
-			}
+		}
+		if err := r.follow(); err != nil {
+			r.finish(wanted, err)
+			return
 		}
 		// Whoever is about to hand over more gets to do so first. Under load that makes for fewer and larger frames and
 		// appends; with nothing else to run it costs nothing.
@@ -207,9 +211,13 @@ func (r *Runner) run(wanted []Subscription) {
 			serving = state.Serving
 			r.offerLocally(wanted, serving)
 		}
-		if state.Ready && !ready {
+		if state.Ready && r.listening && !ready {
 			ready = true
 			close(r.ready)
+		}
+		if now.Mono >= r.checkAt {
+			r.checkAt = now.Mono + Tick/2
+			r.line.Check()
 		}
 		// Waking early is harmless, so the timer is moved only forward in urgency.
 		if wake := min(state.Wake, r.stopBy); wake < armed {
@@ -271,35 +279,13 @@ func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 
 func noResponders(msg *nats.Msg) bool { return len(msg.Data) == 0 && msg.Header.Get("Status") != "" }
 
-// publish ignores errors: the bus may lose any message, and a closed connection ends the loop.
-func (r *Runner) publish(p *Packet) {
-	if r.local && r.handOver(p) {
-		return
-	}
-	msg := nats.Msg{Subject: p.Subject, Reply: p.Reply, Data: p.Data}
-	if len(p.Lines) > 0 {
-		r.header[bus.Header] = p.Lines
-		msg.Header = r.header
-	}
-	_ = r.conn.PublishMsg(&msg)
-}
-
 func (r *Runner) finish(wanted []Subscription, err error) {
 	servers.Delete(r)
 	r.offerLocally(wanted, false)
 	now := r.now()
 	r.machine.Stop(now)
 	r.runPosts(now, true)
-	r.unsubscribe()
-	if r.conn.IsConnected() {
-		_ = r.conn.FlushTimeout(stopGrace / 2) // the last words are a courtesy
-	}
+	r.line.Close(stopGrace / 2)
 	r.err = err
 	close(r.done)
-}
-
-func (r *Runner) unsubscribe() {
-	for _, sub := range r.subs {
-		_ = sub.Unsubscribe() // fails only on a closed connection
-	}
 }

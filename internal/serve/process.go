@@ -28,17 +28,20 @@ type Process struct {
 
 // expose makes the running nodes known to `nats micro` and over HTTP. If that fails, it stops them.
 func (p *Process) expose(ctx context.Context, address string, s Setting) (*Process, error) {
-	err := inspect.Advertise(p.Conn, s.Prefix, program.Version())
-	if err == nil && address != "off" && address+s.UsualHTTP != "" {
-		var server *web.Server
-		if server, err = web.Start(ctx, p.Conn, s.Prefix, cmp.Or(address, s.UsualHTTP), address == ""); err == nil {
-			p.Page, p.stops = server.URL(), append(p.stops, server.Stop)
-		}
+	if stop, err := inspect.Advertise(ctx, p.Conn, s.Prefix, program.Version()); err == nil {
+		p.stops = append(p.stops, stop)
+	} else if ctx.Err() == nil {
+		s.Logger.Warn("nats micro will not list this process: " + err.Error())
 	}
+	if address == "off" || address+s.UsualHTTP == "" {
+		return p, nil
+	}
+	server, err := web.Start(ctx, p.Conn, s.Prefix, cmp.Or(address, s.UsualHTTP), address == "")
 	if err != nil {
 		p.Stop()
 		return nil, err
 	}
+	p.Page, p.stops = server.URL(), append(p.stops, server.Stop)
 	return p, nil
 }
 

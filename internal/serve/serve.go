@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"os"
 	"runtime"
 	"time"
@@ -21,6 +22,7 @@ import (
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/connect"
 	"github.com/txbus/txbus/internal/host"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/safe"
 )
 
@@ -37,6 +39,7 @@ type Flags struct {
 	Durable       bool          `help:"External NATS: keep the branches' logs in its JetStream."`
 	Replicas      int           `placeholder:"N" help:"With --durable: copies of each log (default: 1 for a new log)."`
 	MaxBytes      Size          `placeholder:"SIZE" help:"With --durable: the size of each log's stream, such as 256MiB (default: no limit for a new log)."`
+	MaxPayload    Size          `placeholder:"SIZE" help:"External NATS: the least max_payload of its servers, if txbus is connected to none that has it."`
 	BranchOnly    bool          `help:"Run no coordinator in this process."`
 	LocalCalls    bool          `help:"Let the coordinator call branches in this process directly. Taps cannot see those calls."`
 	PrintBalances bool          `negatable:"" default:"${balances=false}" help:"Print a branch's non-zero accounts each time it commits a write."`
@@ -78,6 +81,8 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	switch {
 	case f.Durable || f.Replicas != 0 || f.MaxBytes != 0:
 		return nil, errors.New("--durable, --replicas and --max-bytes are for an external NATS: an embedded one takes --data DIR")
+	case f.MaxPayload != 0:
+		return nil, errors.New("--max-payload is for an external NATS")
 	case s.NATS.Creds != "" || s.NATS.NKey != "" || s.NATS.JWT != "":
 		return nil, errors.New("an embedded NATS cannot demand --creds, --nkey or --jwt: use --user and --password, or --token")
 	}
@@ -144,15 +149,17 @@ func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Proces
 	if err != nil {
 		return nil, err
 	}
-	if p.Conn, err = s.NATS.Connect(ctx, connect.Options{Name: "txbus", Wait: natsWait, Logger: s.Logger}); err != nil {
+	if p.Conn, err = s.NATS.Connect(ctx, connect.Options{Name: "txbus", Wait: natsWait, Logger: s.Logger, Nodes: true}); err != nil {
 		return nil, err
 	}
+	p.URL = connect.Address(p.Conn)
+	hangUp := func() { line.CloseConn(p.Conn) }
 	nodes, err := host.Start(ctx, p.Conn, cfg)
 	if err != nil {
-		p.Conn.Close()
+		hangUp()
 		return nil, err
 	}
-	p.URL, p.nodes, p.stops = connect.Address(p.Conn), nodes, []func(){p.Conn.Close, nodes.Stop}
+	p.nodes, p.stops = nodes, []func(){hangUp, nodes.Stop}
 	return p.expose(ctx, f.HTTP, s)
 }
 
@@ -163,6 +170,7 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 	if err := s.NATS.UseContext(); err != nil {
 		return cfg, err
 	}
+	maxPayload := int(min(f.MaxPayload, math.MaxInt32))
 	for _, name := range branches {
 		if name, err = bus.BranchName(name); err != nil {
 			return cfg, err
@@ -171,13 +179,13 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, Durable: f.Durable, Replicas: f.Replicas, MaxBytes: int64(f.MaxBytes),
 			Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
 			KeyLifetime: f.KeyLifetime, Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
-			LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
+			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
 		})
 	}
 	if !f.BranchOnly {
 		cfg.Coordinator = &coord.Config{
 			Prefix: s.Prefix, Deadlock: f.Deadlock, Retention: f.Retention, Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
-			LocalCalls: f.LocalCalls, Logger: s.Logger,
+			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, Logger: s.Logger,
 		}
 		if len(branches) == 1 {
 			cfg.Coordinator.Label = cfg.Branches[0].Name

@@ -26,7 +26,8 @@ type collector struct{ conn *nats.Conn }
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	for _, r := range node.LocalReports(c.conn) {
+	reports, _ := node.LocalReports(c.conn) // the health checks tell of a node that is missing
+	for _, r := range reports {
 		if r.Role == bus.Coordinator.String() {
 			sink{out, nil}.coordinator(&r)
 		} else {

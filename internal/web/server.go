@@ -102,16 +102,18 @@ func (s *Server) guard(next http.Handler) http.Handler {
 
 // health returns what is wrong with this process. With ready, that includes whatever keeps its nodes from working now.
 func (s *Server) health(ready bool) error {
-	reports := node.LocalReports(s.conn)
-	switch {
-	case len(reports) == 0:
+	reports, err := node.LocalReports(s.conn)
+	if err != nil {
+		return err
+	}
+	if len(reports) == 0 {
 		return errors.New("no node is running")
-	case ready && !s.conn.IsConnected():
-		return errors.New("not connected to NATS")
 	}
 	for _, r := range reports {
 		switch {
 		case !ready:
+		case r.Offline != "":
+			return errors.New(r.Offline)
 		case r.Trouble != "":
 			return fmt.Errorf("branch %s: %s", r.Name, r.Trouble)
 		case r.Role != bus.Coordinator.String() && r.Role != bus.Owner.String() && r.Role != bus.Standby.String():

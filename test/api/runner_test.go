@@ -42,7 +42,7 @@ func TestARunnerFlushesBetweenLargeRequests(t *testing.T) {
 	defer cluster.Close()
 	for _, lane := range []node.Lane{node.Work, node.Intake} {
 		conn, machine := harness.Connect(t, cluster.URL()), &batches{lane: lane, sizes: make(chan int, requests)}
-		runner, _, err := node.NewRunner(conn, nil, false)
+		runner, _, err := node.NewRunner(conn, node.Options{})
 		must(t, err)
 		must(t, runner.Start(machine, bus.Subjects{}))
 		runner.Post(func(node.Now) {

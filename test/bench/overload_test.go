@@ -41,7 +41,7 @@ func (f *flood) open() int64 {
 // client returns a function that offers n deposits to two branches each.
 func (f *flood) client(b *testing.B, url string) func(n int) {
 	conn := harness.Connect(b, url)
-	runner, env, err := node.NewRunner(conn, nil, false)
+	runner, env, err := node.NewRunner(conn, node.Options{})
 	check(b, err)
 	m := session.New(session.Config{Inbox: conn.NewInbox(), Patience: harness.Patience}, env)
 	check(b, runner.Start(m, bus.Subjects{}))

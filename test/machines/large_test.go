@@ -1,6 +1,7 @@
 package machines
 
 import (
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -29,15 +30,17 @@ func TestALargeRequestIsRepeatedOnlyIfItWasLost(t *testing.T) {
 			w.StartBranch(&sim.Host{Name: "A"}, branch.Config{Name: "A", Sole: true})
 			w.StartCoordinator(&sim.Host{Name: "c"}, coord.Config{})
 			w.RunFor(3 * time.Second)
-			copies := map[string]int{}
+			const request = 8 * bus.MaxTextBytes
+			sent := map[string]int{} // in bytes, since a copy goes in pieces
 			w.Net.Intercept = func(_, to *sim.Process, p *node.Packet, _ func()) bool {
-				if len(p.Data) < bus.MaxTextBytes {
+				if len(p.Data) < bus.MinPayload {
 					return false
 				}
-				if copies[to.Name]++; to.Name == c.paused && copies[to.Name] == 1 {
+				first := sent[to.Name] == 0
+				if sent[to.Name] += len(p.Data); to.Name == c.paused && first {
 					to.Pause(2500 * time.Millisecond)
 				}
-				return to.Name == c.lostTo && copies[to.Name] == 1
+				return to.Name == c.lostTo && first
 			}
 			ops := make([]bus.Op, 8)
 			for i := range ops {
@@ -46,8 +49,64 @@ func TestALargeRequestIsRepeatedOnlyIfItWasLost(t *testing.T) {
 			txn := w.StartClient(&sim.Host{Name: "client"}, false).Begin(0)
 			txn.Submit(bus.EndCommit, ops...)
 			w.RunFor(10 * time.Second)
+			copies := map[string]int{"c": (sent["c"] + request/2) / request, "A": (sent["A"] + request/2) / request}
 			if w.Err() != nil || txn.Standing != bus.Committed || copies["c"] != c.toCoord || copies["A"] != c.toBranch {
 				t.Errorf("%v, %v, after %v copies; want a commit after %d to c and %d to A", w.Err(), txn.Standing, copies, c.toCoord, c.toBranch)
+			}
+		})
+	}
+}
+
+// A leaf link goes down for a second over a message that is too large for its far end, which no node is connected to.
+func TestALimitThatNobodyStatesIsFound(t *testing.T) {
+	set := []bus.Op{{Verb: bus.Set, Branch: "A", Name: "t", Text: strings.Repeat("v", 40_000)}}
+	deposit := []bus.Op{{Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1}}
+	for _, c := range []struct {
+		name, beyond    string
+		limit, together int
+		ops             []bus.Op
+	}{
+		{"a request", "client", 32 << 10, 1, set},
+		{"a request between nodes", "A", 32 << 10, 1, set},
+		{"the least limit", "client", bus.MinPayload, 1, set},
+		{"a reply", "client", 8 << 10, 1, slices.Repeat([]bus.Op{{Verb: bus.Get, Branch: "A", Name: "t"}}, 30)},
+		{"a batch", "client", 8 << 10, 1000, deposit},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			w := sim.NewWorld(1)
+			hosts := map[string]*sim.Host{"A": {Name: "A"}, "c": {Name: "c"}, "client": {Name: "client"}}
+			w.StartBranch(hosts["A"], branch.Config{Name: "A", Sole: true})
+			w.StartCoordinator(hosts["c"], coord.Config{})
+			w.RunFor(3 * time.Second)
+			w.StartClient(hosts["c"], false).Begin(0).Submit(bus.EndCommit, set...)
+			w.RunFor(time.Second)
+			drops, far, upAt := 0, hosts[c.beyond], time.Duration(0)
+			w.Net.Intercept = func(from, to *sim.Process, p *node.Packet, _ func()) bool {
+				if len(p.Data) <= c.limit || from.Host != far && to.Host != far {
+					return false
+				}
+				if w.Now() >= upAt {
+					drops++
+					upAt = w.Now() + time.Second
+					w.Net.Cut(far, nil, time.Second)
+					w.Net.Cut(nil, far, time.Second)
+				}
+				return true
+			}
+			client := w.StartClient(hosts["client"], false)
+			for _, allowed := range []int{5, 0} {
+				drops = 0
+				var txns []*sim.Txn
+				for range c.together {
+					txn := client.Begin(0)
+					txn.Submit(bus.EndCommit, c.ops...)
+					txns = append(txns, txn)
+				}
+				w.RunFor(time.Minute)
+				undone := slices.DeleteFunc(txns, func(txn *sim.Txn) bool { return txn.Standing == bus.Committed })
+				if w.Err() != nil || len(undone) > 0 || drops > allowed || drops == 0 && allowed > 0 {
+					t.Fatalf("%v; %d have not committed, and the link went down %d times, of %d allowed", w.Err(), len(undone), drops, allowed)
+				}
 			}
 		})
 	}

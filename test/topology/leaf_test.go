@@ -11,29 +11,37 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-// hubAndLeaf returns a hub with JetStream in the domain hub, and a leaf node. The link between them goes through link,
-// which is given the hub's address for leaves and returns the one to dial.
-func hubAndLeaf(t *testing.T, hubConfig, leafConfig string, link func(string) string) (hub, leaf *harness.Site) {
+// hubAndLeaf returns a hub with JetStream in the domain hub, and a leaf node.
+func hubAndLeaf(t *testing.T, hubConfig, leafConfig string) (hub, leaf *harness.Site) {
 	t.Helper()
-	address := harness.Address(harness.Port(t))
-	hub = start(t, jetStream(t, "domain: hub")+fmt.Sprintf("leafnodes { listen: %q }\n", address)+hubConfig)
-	if link != nil {
-		address = link(address)
-	}
-	// The later server_name counts, and the two must differ.
-	leaf = start(t, fmt.Sprintf("server_name: leaf\nleafnodes { reconnect: 1, remotes: [{url: \"nats://%s\"}] }\n", address)+leafConfig)
+	hub, address := startHub(t, hubConfig)
+	return hub, startLeaf(t, hub, address, leafConfig)
+}
+
+// startHub also returns the address that leaves dial.
+func startHub(t *testing.T, config string) (hub *harness.Site, address string) {
+	t.Helper()
+	address = harness.Address(harness.Port(t))
+	return start(t, jetStream(t, "domain: hub")+fmt.Sprintf("leafnodes { listen: %q }\n", address)+config), address
+}
+
+// startLeaf returns when the leaf's link is up.
+func startLeaf(t *testing.T, hub *harness.Site, address, config string) *harness.Site {
+	t.Helper()
+	// The later server_name counts, and no two may be the same.
+	leaf := start(t, fmt.Sprintf("server_name: %s\nleafnodes { reconnect: 1, remotes: [{url: \"nats://%s\"}] }\n", harness.Prefix(), address)+config)
 	here, there := harness.Connect(t, leaf.URL()), harness.Connect(t, hub.URL())
 	must(there.Subscribe("echo", func(m *nats.Msg) { _ = m.Respond(nil) }))
 	harness.Eventually(t, "the leaf's link", func() bool {
 		_, err := here.Request("echo", nil, harness.Patience/30)
 		return err == nil
 	})
-	return hub, leaf
+	return leaf
 }
 
 func TestLeafWithoutJetStream(t *testing.T) {
 	t.Parallel()
-	hub, leaf := hubAndLeaf(t, "", "", nil)
+	hub, leaf := hubAndLeaf(t, "", "")
 	leaf.Run("serve", "A", "--durable").Refuses("no JetStream", "--js-domain")
 	owner := leaf.Serve("A", "B", "--durable", "--js-domain", "hub")
 	leaf.Commits("DEPOSIT A.x 100; DEPOSIT B.y 1")
@@ -52,7 +60,7 @@ func TestLeafWithoutJetStream(t *testing.T) {
 
 func TestLeafWithJetStreamOfItsOwn(t *testing.T) {
 	t.Parallel()
-	hub, leaf := hubAndLeaf(t, "", jetStream(t, "domain: leaf"), nil)
+	hub, leaf := hubAndLeaf(t, "", jetStream(t, "domain: leaf"))
 	owner := hub.Serve("A", "--durable")
 	hub.Commits("DEPOSIT A.x 100")
 	leaf.Run("serve", "A", "--durable").Refuses("another JetStream domain", "--js-domain")
@@ -73,7 +81,7 @@ func TestLeafWithJetStreamOfItsOwn(t *testing.T) {
 
 func TestSecondStreamOfTheSameName(t *testing.T) {
 	t.Parallel()
-	hub, leaf := hubAndLeaf(t, "", jetStream(t, "domain: leaf"), nil)
+	hub, leaf := hubAndLeaf(t, "", jetStream(t, "domain: leaf"))
 	owner := hub.Serve("A", "--durable")
 	hub.Commits("DEPOSIT A.x 100")
 	leaf.Put(handMadeLog())
@@ -105,24 +113,10 @@ func TestTwoLogsMeet(t *testing.T) {
 	}
 }
 
-// A link drops whatever is too large for its far end, and tells the sender nothing.
-func TestHubWithASmallMaxPayload(t *testing.T) {
-	t.Parallel()
-	_, leaf := hubAndLeaf(t, "max_payload: 16384", "", nil)
-	leaf = leaf.With("TXBUS_JS_DOMAIN=hub")
-	owner := leaf.Serve("A", "--durable")
-	leaf.Try("BEGIN; SET A.v " + value + "; COMMIT") // its outcome may come too late
-	leaf.Shows("GET A.v", "A.v = "+value)
-	leaf.AwaitStatus(true, "large appends get lost")
-	owner.Stop()
-	leaf.Serve("A", "--durable")
-	leaf.Shows("GET A.v", "A.v = "+value)
-}
-
 // Such a stream acknowledges every request that it hears, appends and questions included.
 func TestAuditStreamOnALeaf(t *testing.T) {
 	t.Parallel()
-	hub, leaf := hubAndLeaf(t, "", jetStream(t, "domain: leaf"), nil)
+	hub, leaf := hubAndLeaf(t, "", jetStream(t, "domain: leaf"))
 	leaf.Put(jetstream.StreamConfig{Name: "AUDIT", Subjects: []string{"txbus.>"}, Storage: jetstream.MemoryStorage, MaxMsgs: 100})
 	leaf.Run("serve", "B", "--durable").Refuses("overlap", "txbus.log.>")
 	hub.Serve("M")

@@ -12,19 +12,19 @@ import (
 
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/node"
 )
 
 // An append gets appendTime for its acknowledgement, and more for its size, in case the link is narrow.
 const appendTime, appendTimePerByte = 1500 * time.Millisecond, time.Second / (256 << 10)
 
-// appender publishes appends straight from the machine's goroutine. Every commit waits for one, and the library's
-// Publish would put two more hand-offs in its way.
+// appender sends appends and takes their acknowledgements, with no goroutine for each: every commit waits for one.
 type appender struct {
 	log      *Log
 	deliver  func(node.LogResult)
 	inbox    string // each append's reply subject is this and its ID
-	sub      *nats.Subscription
+	line     *line.Line
 	previous node.LogRequest // the latest append, without its data
 
 	mu      sync.Mutex
@@ -38,8 +38,8 @@ type pendingAppend struct {
 
 func newAppender(log *Log, deliver func(node.LogResult)) (a *appender, err error) {
 	a = &appender{log: log, deliver: deliver, inbox: log.conn.NewInbox() + ".", pending: map[uint64]*pendingAppend{}}
-	if a.sub, err = log.conn.Subscribe(a.inbox+"*", a.onAck); err != nil {
-		return nil, fmt.Errorf("subscribing for JetStream's acknowledgements: %w", err)
+	if a.line, err = line.Open(log.conn, nil, line.Subscription{Subject: a.inbox + "*", Handler: a.onAck}); err != nil {
+		return nil, err
 	}
 	return a, nil
 }
@@ -50,21 +50,25 @@ func (a *appender) send(r node.LogRequest) {
 		a.log.keeper.grew(r.Log, r.Seq-1)
 	}
 	a.previous = node.LogRequest{Log: r.Log, Seq: r.Seq}
-	id := r.ID
-	fail := func(err error) {
-		if a.take(id) != nil {
-			a.deliver(node.LogResult{ID: id, Err: jsapi.Explain(err), Unanswered: true})
-		}
-	}
+	id, patience := r.ID, appendTime+time.Duration(len(r.Data))*appendTimePerByte
 	a.mu.Lock()
-	patience := appendTime + time.Duration(len(r.Data))*appendTimePerByte
-	a.pending[id] = &pendingAppend{seq: r.Seq, log: r.Log, timeout: time.AfterFunc(patience, func() { fail(ask.ErrSilent) })}
+	a.pending[id] = &pendingAppend{seq: r.Seq, log: r.Log, timeout: time.AfterFunc(patience, func() { a.giveUp(id) })}
 	a.mu.Unlock()
-	if err := a.log.conn.PublishMsg(&nats.Msg{
+	a.line.Send(&line.Message{
 		Subject: a.log.subject, Reply: a.inbox + strconv.FormatUint(id, 10), Data: r.Data,
-		Header: nats.Header{jetstream.ExpectedLastSeqHeader: {strconv.FormatUint(r.Seq-1, 10)}},
-	}); err != nil {
-		fail(err)
+		Key: jetstream.ExpectedLastSeqHeader, Values: []string{strconv.FormatUint(r.Seq-1, 10)},
+	})
+}
+
+func (a *appender) giveUp(id uint64) {
+	if a.take(id) == nil {
+		return
+	}
+	a.line.Check()
+	if err := a.line.State().Err; err != nil {
+		a.deliver(node.LogResult{ID: id, Err: err, Fatal: true})
+	} else {
+		a.deliver(node.LogResult{ID: id, Err: jsapi.Explain(ask.ErrSilent), Unanswered: true})
 	}
 }
 
@@ -112,7 +116,7 @@ func (a *appender) onAck(msg *nats.Msg) {
 }
 
 func (a *appender) stop() {
-	_ = a.sub.Unsubscribe() // fails only on a closed connection
+	a.line.Close(0)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, p := range a.pending {

@@ -87,7 +87,7 @@ func isFatal(err error) bool { return errors.As(err, &fatalError{}) }
 
 // final makes fatal what will not pass, while a process starts or loads.
 func final(err error) error {
-	for _, lasting := range []error{ask.ErrDenied, jsapi.ErrAbsent, jsapi.ErrDisabled, register.ErrUnreadable} {
+	for _, lasting := range []error{ask.ErrDenied, ask.ErrDeaf, jsapi.ErrAbsent, jsapi.ErrDisabled, register.ErrUnreadable} {
 		if errors.Is(err, lasting) {
 			return fatalError{err}
 		}

@@ -82,6 +82,9 @@ func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResul
 	if result.Entries = got.entries; len(got.entries) > 0 {
 		return nil
 	}
+	if errors.Is(err, ask.ErrSilent) {
+		return fmt.Errorf("entry %d of stream %s does not arrive, though JetStream answers: is a max_payload on the way smaller than when it was written?", first, l.name)
+	}
 	return err
 }
 

@@ -134,9 +134,9 @@ func signal(c chan struct{}) {
 // that a stuck socket holds: nearly every method of a connection waits for a write in progress.
 func (w *Worker) Stop() {
 	w.cancel()
+	w.appender.stop()
 	ended := make(chan struct{})
 	go func() {
-		w.appender.stop()
 		w.running.Wait()
 		close(ended)
 	}()

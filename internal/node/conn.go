@@ -1,0 +1,92 @@
+package node
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/line"
+)
+
+// ErrNoEcho is why nodes and clients cannot share a connection that was made with nats.NoEcho.
+var ErrNoEcho = errors.New("the NATS connection has NoEcho set, so that those who share it cannot hear each other")
+
+// subscribe opens the runner's line.
+func (r *Runner) subscribe(wanted []Subscription) (err error) {
+	if r.server != nil && r.conn.Opts.NoEcho && len(localServers(r.conn)) > 0 {
+		return ErrNoEcho
+	}
+	subs := make([]line.Subscription, len(wanted))
+	for i, s := range wanted {
+		// A channel needs no goroutine between the connection and the runner.
+		subs[i] = line.Subscription{Subject: s.Subject, Queue: s.Queue, Channel: r.arrivals[s.Lane]}
+	}
+	r.changed.Store(true)
+	r.line, err = line.Open(r.conn, r.lineChanged, subs...)
+	return err
+}
+
+// resize tells the port of the server's max_payload, which is zero if that is not known yet.
+func (r *Runner) resize(size int) error {
+	switch own := r.options.MaxPayload; {
+	case own != 0 && own < bus.MinPayload:
+		return fmt.Errorf("a max_payload of %d bytes is too small: txbus needs %d", own, bus.MinPayload)
+	case size != 0 && size < bus.MinPayload:
+		return fmt.Errorf("the NATS server's max_payload is %d bytes, and txbus needs %d", size, bus.MinPayload)
+	case size != 0:
+		r.port.Resize(min(size, cmp.Or(own, size)))
+	}
+	return nil
+}
+
+func (r *Runner) lineChanged() {
+	r.changed.Store(true)
+	r.rouse()
+}
+
+// follow takes in what the line has seen. It fails if a node would be deaf or dumb for good. A client goes on, since the
+// server's complaint may be about its program's other uses of the connection, and its calls fail if it is not.
+func (r *Runner) follow() error {
+	if !r.changed.Swap(false) {
+		return nil
+	}
+	state := r.line.State()
+	r.listening = state.Listening
+	switch subject, publish := line.Denied(state.Complaint); {
+	case state.Closed || state.Err != nil && r.server != nil:
+		return state.Err
+	case publish && r.server != nil && r.toNodes(subject):
+		return line.Denial(state.Complaint)
+	}
+	return r.resize(state.MaxPayload)
+}
+
+// toNodes reports whether a subject is one that nodes talk to each other on.
+func (r *Runner) toNodes(subject string) bool {
+	root := strings.TrimSuffix(r.subjects.Inspect(), "txbus.inspect")
+	rest, ours := strings.CutPrefix(subject, root)
+	first, _, _ := strings.Cut(rest, ".")
+	return ours && (first == "branch" || first == "coord" || first == "txbus") && !strings.HasPrefix(subject, r.subjects.Log(""))
+}
+
+// Connection returns what was last seen of the connection. It never waits.
+func (r *Runner) Connection() line.State { return r.line.State() }
+
+// Offline says why nothing can be sent or received just now, or is empty.
+func (r *Runner) Offline() string {
+	switch state := r.line.State(); {
+	case r.line.Stuck():
+		return "the connection to NATS is stuck"
+	case !state.Listening:
+		return "not connected to NATS"
+	}
+	return ""
+}
+
+func (r *Runner) publish(p *Packet) {
+	if !r.options.Local || !r.handOver(p) {
+		r.line.Send(&line.Message{Subject: p.Subject, Reply: p.Reply, Key: bus.Header, Values: p.Lines, Data: p.Data})
+	}
+}
