@@ -16,6 +16,8 @@ type Network struct {
 	// The chances that a message is lost, repeated, or delayed by up to MaxDelay.
 	Loss, Repeat, Delay float64
 	MaxDelay            time.Duration
+	// Narrow, if it is not zero, is the size beyond which a frame is lost between two hosts, though no node knows it.
+	Narrow int
 	// Jitter is the most by which ordinary latency varies. With any, messages overtake each other.
 	Jitter time.Duration
 	// Intercept sees each copy first, or InterceptUpkeep if it is on a subject of heartbeats and housekeeping. If that
@@ -57,7 +59,10 @@ func (n *Network) Cut(from, to *Host, d time.Duration) {
 }
 
 // Heal ends all cuts, losses, repeats and delays, but for messages on their way.
-func (n *Network) Heal() { n.Loss, n.Repeat, n.Delay, n.cuts, n.Intercept = 0, 0, 0, nil, nil }
+func (n *Network) Heal() {
+	n.Loss, n.Repeat, n.Delay, n.Narrow = 0, 0, 0, 0
+	n.cuts, n.Intercept = nil, nil
+}
 
 func (n *Network) isCut(from, to *Host) bool {
 	return from != to && slices.ContainsFunc(n.cuts, func(c cut) bool {
@@ -109,6 +114,9 @@ func (n *Network) publish(from *Process, sent *node.Packet) {
 			continue
 		}
 		if n.isCut(from.Host, to.Host) || w.Chance(n.Loss) {
+			continue
+		}
+		if n.Narrow != 0 && size > n.Narrow && from.Host != to.Host && bus.IsFrame(packet.Data) {
 			continue
 		}
 		var delay time.Duration

@@ -125,6 +125,11 @@ func (s *scenario) pickJetStream() {
 		if !s.faults.plan.calm && !s.faults.plan.oneLink {
 			d.Narrow = 700
 		}
+	case 5:
+		if !s.faults.plan.calm && !s.faults.plan.oneLink {
+			w.Net.Narrow = 4 << 10
+			s.workload.Text, s.workload.Padding = 0.7, 5000
+		}
 	}
 }
 

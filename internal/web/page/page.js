@@ -8,7 +8,7 @@ import { graph, sequence } from "./draw.js";
  * @typedef {{name: string, role: string, deadlock: string, durable?: boolean, keys?: number, locked?: number,
  *   waiting?: number, commits_per_second: number, aborts_per_second: number}} ClusterNode
  */
-/** @typedef {{healthy: boolean, problems: string[], nodes: ClusterNode[], waits: Wait[], txns: Txn[], dropped: number}} Picture */
+/** @typedef {{healthy: boolean, problems: string[], warnings: string[], nodes: ClusterNode[], waits: Wait[], txns: Txn[], dropped: number}} Picture */
 
 /** @type {Txn | undefined} The user's choice, which stays after it has left the list. */
 let chosen;
@@ -52,7 +52,10 @@ function showCluster(picture) {
   const coordinators = picture.nodes.filter((n) => n.role === "coordinator");
   /** @type {(rate: (n: ClusterNode) => number) => string} */
   const total = (rate) => count(coordinators.reduce((sum, n) => sum + rate(n), 0));
-  show("health", picture.problems, (problems) => [html("span", problems.length ? "bad" : "good", problems.join("; ") || "healthy")]);
+  show("health", { problems: picture.problems, warnings: picture.warnings }, ({ problems, warnings }) => [
+    html("span", problems.length ? "bad" : "good", problems.join("; ") || "healthy"),
+    ...warnings.map((warning) => html("span", "", ` · warning: ${warning}`)),
+  ]);
   const rates = [
     `${total((n) => n.commits_per_second)} commits/s`,
     `${total((n) => n.aborts_per_second)} aborts/s`,
