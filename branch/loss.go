@@ -15,6 +15,7 @@ import (
 //
 // That one may have been the loser itself, whose word is late. So after giving up it believes only the answers to
 // questions that it has asked since: those say that it has given up, and a "committed" to any other says "ask again".
+// Such an answer waits for the log. A commit that a crash takes back, or a former owner's, binds no other survivor.
 
 // giveUp notes that a participant's vote is lost.
 func (p *participant) giveUp(t *txn) {

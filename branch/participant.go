@@ -129,6 +129,10 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 		p.port.Reject(env.Reply, m.Kind.String()+" has no pin for branch "+p.cfg.Name)
 		return
 	}
+	if !p.cfg.Durable && pin.Log != 0 {
+		// That log is hidden, not lost, and its owner may be back with the vote. Only `txbus forget` gives it up.
+		return
+	}
 	r := request{Message: m, txn: t, pin: pin, from: env.From}
 	switch m.Kind {
 	case bus.KindExecute:

@@ -55,7 +55,7 @@ func (p *participant) onResolve(r *request) {
 		return
 	case committed:
 		if r.Standing == bus.Lost {
-			p.port.Send(to, &bus.Message{Kind: bus.KindResult, Txn: t.id, Standing: bus.Committed})
+			p.prove(func() { p.port.Send(to, &bus.Message{Kind: bus.KindResult, Txn: t.id, Standing: bus.Committed}) })
 			return
 		}
 	default:
@@ -154,8 +154,8 @@ func (p *participant) onAnswer(t *txn, from string, m *bus.Message) {
 		return
 	}
 	at := slices.IndexFunc(t.resolution.voters, func(v voter) bool { return v.pin.Branch == from })
-	if at < 0 {
-		return
+	if at < 0 || p.lost(t, t.resolution.voters[at].pin) {
+		return // a forgotten branch may not know it yet, and the others go on without its word
 	}
 	switch v := &t.resolution.voters[at]; m.Standing {
 	case bus.Committed:
