@@ -27,7 +27,10 @@ func (p *participant) onExecute(r *request) {
 		return
 	}
 	whole := t.count == 0 && r.End == bus.EndPrepare
-	t.count, t.ops, t.done, t.end, t.values, t.readBytes = r.Seq, r.Ops, 0, r.End, nil, 0
+	t.count, t.ops, t.done, t.end = r.Seq, r.Ops, 0, r.End
+	if r.Done == 0 { // or else this ends the client's request that the last one began
+		t.values, t.readBytes = nil, 0
+	}
 	if whole {
 		t.planLocks()
 	}

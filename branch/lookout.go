@@ -30,6 +30,7 @@ type lookout struct {
 	lookedMark uint64
 	lookWanted bool
 	lookErr    error
+	overtaken  bool // the stream has grown, and not by this owner's appends
 
 	fullWarning node.Timer
 	strange     int // looks in a row that have found another log than the owner's
@@ -37,7 +38,7 @@ type lookout struct {
 
 func (s *site) learn(info *node.LogInfo) {
 	s.info, s.roster = *info, info.Roster.Pins()
-	s.lookErr = nil
+	s.lookErr, s.overtaken = nil, false
 }
 
 // strangeOwner reports whether another process owns the branch with a log that this one has not seen.
@@ -76,6 +77,7 @@ func (m *machine) looked(r *node.LogResult) {
 		if m.p.log.Looked(r) {
 			m.env.Logger.Error("entries have been removed from the log; writing a snapshot in their place", "branch", m.cfg.Name)
 		}
+		m.overtaken = m.p.log.Idle() && r.Last > m.p.log.Mark()
 		if r.Info.Log != m.self.Log || r.Last < m.lookedMark {
 			m.p.prove(func() {}) // an append finds out whether this is still the owner, and notes the log in the register
 		}
@@ -133,6 +135,9 @@ func (p *participant) describeLog(r *node.Report) {
 		r.Problems = append(r.Problems, "the state of its log is not known: "+p.lookErr.Error())
 	case p.lookID != 0 && p.now.Mono-p.lookedAt > staleLook:
 		r.Unsure = true
+	}
+	if p.overtaken {
+		r.Problems = append(r.Problems, "its log has an entry that it did not write: another owner's, or a stray message on "+p.subjects.Log(p.cfg.Name))
 	}
 	if p.log.NearlyFull() {
 		r.Problems = append(r.Problems, "its log is nearly full: "+p.roomAdvice())

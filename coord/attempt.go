@@ -52,15 +52,16 @@ type part struct {
 	count uint64 // operations sent in all
 
 	// The latest request, and what has come of it.
-	ops      []bus.Op
-	lines    []int // the index of each among the transaction's ops
-	end      bus.End
-	pending  bool
-	received bool // so a probe will do in place of the whole request
-	done     int
-	values   []bus.Value
-	standing bus.Standing
-	failure  *bus.Failure // or while pending, whom it waits for
+	ops       []bus.Op
+	lines     []int // the index of each among the transaction's ops
+	end       bus.End
+	pending   bool
+	continues bool // its PREPARE follows its operations, and the vote is to keep their values
+	received  bool // so a probe will do in place of the whole request
+	done      int
+	values    []bus.Value
+	standing  bus.Standing
+	failure   *bus.Failure // or while pending, whom it waits for
 }
 
 func (m *machine) newAttempt(t *txn) *attempt {
@@ -167,6 +168,7 @@ func (a *attempt) mixed() bool {
 func (m *machine) followUp(a *attempt, next phase, end bus.End) {
 	for i := range a.parts {
 		if p := &a.parts[i]; p.end == bus.EndOpen {
+			p.continues = end == bus.EndPrepare && len(p.ops) > 0
 			p.ops, p.end = nil, end
 			p.pending, p.received = true, false
 		}
@@ -302,6 +304,9 @@ func (m *machine) sendPending(a *attempt) {
 					all = a.pinsFor(p)
 				}
 				msg.Ref, msg.Pins = a.txn.ref, all
+			}
+			if p.continues {
+				msg.Done = p.count
 			}
 		}
 		m.port.Request(subject, &msg)

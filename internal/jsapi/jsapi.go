@@ -215,6 +215,20 @@ func (a *API) Update(ctx context.Context, name string, changes map[string]int64)
 	return call[jetstream.StreamInfo](ctx, a, "STREAM.UPDATE."+name, "stream_update", request, false)
 }
 
+// Names returns the streams that have a subject which matches filter.
+func (a *API) Names(ctx context.Context, filter string) (names []string, err error) {
+	type page struct {
+		Total   int      `json:"total"`
+		Streams []string `json:"streams"`
+	}
+	for {
+		got, err := call[page](ctx, a, "STREAM.NAMES", "stream_names", fmt.Appendf(nil, `{"subject":%q,"offset":%d}`, filter, len(names)), true)
+		if names = append(names, got.Streams...); err != nil || len(got.Streams) == 0 || len(names) >= got.Total {
+			return names, err
+		}
+	}
+}
+
 // Purge removes messages from a stream.
 func (a *API) Purge(ctx context.Context, name string, which jetstream.StreamPurgeRequest) error {
 	request, err := json.Marshal(which)

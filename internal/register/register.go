@@ -66,6 +66,9 @@ type Note struct {
 	Reached uint64
 }
 
+// Blank reports whether there is no note, or one that only lists the branch and knows nothing of its log.
+func (n Note) Blank() bool { return n.Log == 0 && n.Reached == 0 }
+
 // Read returns a branch's note.
 func (r *Register) Read(ctx context.Context, branch string) (Note, error) {
 	msg, err := r.api.Last(ctx, r.Name, r.Subject(branch))

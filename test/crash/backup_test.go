@@ -142,3 +142,16 @@ func TestBackupRecipeDeletesNothingForABadBackup(t *testing.T) {
 		t.Errorf("a restore of a damaged backup has status %d, and has left %v", status, d.streams())
 	}
 }
+
+// A log in another JetStream domain looks just so: the register has its note, and its stream is not there.
+func TestBackupRecipeLeavesOutNoBranch(t *testing.T) {
+	t.Parallel()
+	d, dir := newDeployments(t), filepath.Join(t.TempDir(), "backup")
+	d.deposit("", "A", "B")
+	if err := d.js.DeleteStream(t.Context(), "TXBUS~B"); err != nil {
+		t.Fatal(err)
+	}
+	d.recipe("backup", dir).Refuses("branch B")
+	harness.Start(t, "txbus", "forget", "B", "--nats", d.url).Succeeds()
+	d.recipe("backup", dir).Succeeds()
+}

@@ -106,3 +106,30 @@ func TestReplicasOfLogAndRegister(t *testing.T) {
 	s.Shows("BALANCE A.x", "A.x = 100")
 	s.AwaitStatus(false, "its log is short of replicas: 2 of 3")
 }
+
+func TestLostRegisterListsEveryLogAgain(t *testing.T) {
+	t.Parallel()
+	s := start(t, jetStream(t, ""))
+	both := s.Serve("A", "B", "--durable")
+	s.Commits("DEPOSIT A.x 100; DEPOSIT B.y 1")
+	both.Stop()
+	s.Delete(register)
+	s.Serve("A", "--durable")
+	s.AwaitStatus(false, "branch B has no owner")
+	s.Run("export").Fails("branch B")
+	s.Serve("B", "--durable")
+	s.Shows("BALANCE B.y", "B.y = 1")
+	s.AwaitStatus(true)
+}
+
+func TestStatusFindsAStrayMessage(t *testing.T) {
+	t.Parallel()
+	s := start(t, jetStream(t, ""))
+	owner := s.Serve("A", "--durable")
+	s.Commits("DEPOSIT A.x 100")
+	s.AwaitStatus(true)
+	must(harness.Connect(t, s.URL()).Request("txbus.log.A", []byte("hello"), harness.Patience))
+	s.AwaitStatus(false, "an entry that it did not write")
+	s.Try("BEGIN; DEPOSIT A.x 1; COMMIT")
+	owner.Fails("not a txbus log entry")
+}

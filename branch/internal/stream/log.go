@@ -137,7 +137,7 @@ func (s *suspicion) clear() { s.since = time.Time{} }
 
 // lost returns the error for a log that is not all there.
 func (l *Log) lost(how string) error {
-	return fmt.Errorf("its log, stream %s, %s; restore it, or to go on with what is left, purge subject %s of stream %s",
+	return fmt.Errorf("its log, stream %s, %s; see the NATS server's log for a stream that it could not load, restore it, or to go on with what is left, purge subject %s of stream %s",
 		l.name, how, l.register.Subject(l.cfg.Branch), l.register.Name)
 }
 

@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,7 +33,11 @@ func (l *Log) Check(ctx context.Context) error {
 	if version := l.conn.ConnectedServerVersion(); tooOld(version) {
 		return fmt.Errorf("NATS server %s can lose stream data: durable branches need 2.10.23 or later", safe.Text(version))
 	}
-	return insist(ctx, "JetStream cannot open stream "+l.name, func(ctx context.Context) error {
+	what := "JetStream cannot open stream " + l.name
+	if place := cmp.Or(l.cfg.Place.Domain, l.cfg.Place.APIPrefix); place != "" {
+		what += " in " + place + ", if that name is right"
+	}
+	return insist(ctx, what, func(ctx context.Context) error {
 		found, err := l.prepare(ctx, false)
 		if err != nil || l.cfg.Alone {
 			return err
@@ -123,7 +128,7 @@ func (l *Log) open(ctx context.Context, existing bool, result *node.LogResult) e
 	if existing && f.stream.State.LastSeq == 0 && (f.note.Seq == 0 || f.forgotten) {
 		return l.mustExist()
 	}
-	if f.note.Seq == 0 || f.forgotten {
+	if f.note.Blank() || f.forgotten {
 		old := f.note
 		_, refused := l.register.Replace(ctx, l.cfg.Branch, register.Note{Seq: old.Seq, Log: rand.Uint64() | 1})
 		if f.note, err = l.register.Read(ctx, l.cfg.Branch); err != nil {

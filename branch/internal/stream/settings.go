@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/register"
 	"github.com/txbus/txbus/internal/safe"
 )
 
@@ -165,7 +166,25 @@ func (l *Log) prepareRegister(ctx context.Context, s, log *jetstream.StreamInfo)
 		cfg.MaxBytes, cfg.Discard = max(min(size, registerBytes), leastRegisterBytes), jetstream.DiscardNew
 	}
 	_, err := l.create(ctx, cfg)
+	if err == nil && log.State.LastSeq > 0 {
+		l.listOthers(ctx)
+	}
 	return err
+}
+
+// listOthers puts the other logs into a register that had been lost, so that a branch which is down still counts. It
+// does what it can: this branch must not depend on it.
+func (l *Log) listOthers(ctx context.Context) {
+	names, _ := l.api.Names(ctx, l.cfg.Subjects.Log("*"))
+	for _, name := range names {
+		branch, ours := strings.CutPrefix(name, jsapi.LogStream(l.cfg.Prefix, ""))
+		if _, err := bus.BranchName(branch); !ours || err != nil || name == l.name {
+			continue
+		}
+		if s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchUpkeep("-")); err == nil && s.State.LastSeq > 0 {
+			_, _ = l.register.Replace(ctx, branch, register.Note{}) // it fails if the branch has been quicker
+		}
+	}
 }
 
 func (l *Log) raiseRegister(ctx context.Context, s, log *jetstream.StreamInfo) error {
