@@ -128,8 +128,11 @@ func TestStatusFindsAStrayMessage(t *testing.T) {
 	owner := s.Serve("A", "--durable")
 	s.Commits("DEPOSIT A.x 100")
 	s.AwaitStatus(true)
-	must(harness.Connect(t, s.URL()).Request("txbus.log.A", []byte("hello"), harness.Patience))
+	conn := harness.Connect(t, s.URL())
+	must(conn.Request("txbus.log.A", []byte("hello"), harness.Patience))
 	s.AwaitStatus(false, "an entry that it did not write")
-	s.Try("BEGIN; DEPOSIT A.x 1; COMMIT")
+	if err := conn.Publish("branch.A.ops", []byte("t BALANCE x")); err != nil {
+		t.Fatal(err)
+	}
 	owner.Fails("not a txbus log entry")
 }
