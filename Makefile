@@ -20,9 +20,9 @@ all:
 demo: all
 	bin/txbus shell --embedded examples/transfer.txt
 
-# Packages take turns, since several start whole clusters. Within one, tests mostly wait, so more run than there are cores.
+# At most two packages run at once, since several start whole clusters. Their tests mostly wait, so more run than there are cores.
 test:
-	go test $(RACE) -p 1 -parallel 6 -timeout 12m ./...
+	go test $(RACE) -p 2 -parallel 6 -timeout 12m ./...
 
 # Needs chromium.
 test-browser:
