@@ -94,11 +94,13 @@ func (f *Flags) handlers(ctx context.Context, o Options) []nats.Option {
 	return []nats.Option{
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
 			subject, publish := line.Denied(err)
-			switch tooMany := errors.Is(err, nats.ErrMaxSubscriptionsExceeded); {
+			switch {
 			case errors.Is(err, nats.ErrSlowConsumer):
 				dropped.Do(func() { logger.Warn("messages arrive faster than they are handled, and some are dropped") })
-			case tooMany && !o.Nodes:
-				program.Fail(ctx, line.ErrSubscriptions)
+			case errors.Is(err, nats.ErrMaxSubscriptionsExceeded):
+				if !o.Nodes {
+					program.Fail(ctx, line.ErrSubscriptions)
+				}
 			case !errors.Is(err, nats.ErrPermissionViolation):
 				logger.Warn("NATS: " + err.Error())
 			case strings.HasPrefix(subject, "$SRV.") || f.isJetStream(subject):

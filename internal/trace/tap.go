@@ -2,12 +2,14 @@ package trace
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -33,7 +35,11 @@ func Listen(conn *nats.Conn, prefix string, upkeep bool, further ...string) (*Ta
 		}
 		t.subs = append(t.subs, sub)
 	}
-	if err := conn.Flush(); err != nil {
+	err := conn.Flush()
+	if errors.Is(conn.LastError(), nats.ErrMaxSubscriptionsExceeded) {
+		err = line.ErrSubscriptions
+	}
+	if err != nil {
 		t.Close()
 		return nil, fmt.Errorf("subscribing: %w", err)
 	}
