@@ -13,7 +13,7 @@ import (
 //
 //   - its own limit, which it states in its heartbeats;
 //   - the limits that others state. A node's holds for all that is sent, and a client's for that client;
-//   - for each subject, a quarter of the size of a message that has had to be sent again. That finds a server in the
+//   - for each subject, about a quarter of the size of a message that has had to be sent again. That finds a server in the
 //     middle, to which nobody is connected. A wrong guess costs only smaller pieces.
 const (
 	// UsualPayload is NATS's default. No frame is larger, so such a limit goes without saying.
@@ -85,7 +85,12 @@ func (p *payloads) along(to *path) int {
 	if to == nil {
 		return p.shared()
 	}
-	return least(p.shared(), to.stated, to.guess)
+	// A receiver puts together the pieces of all copies that have as many. Halving gives each size another count.
+	limit := least(p.shared(), to.stated)
+	for to.guess != 0 && limit > to.guess && limit/2 >= bus.MinPayload {
+		limit /= 2
+	}
+	return limit
 }
 
 // statement returns the limit that a kind of message states, or zero. A node passes on only to clients what it has
@@ -155,7 +160,7 @@ func (to *path) narrow(now time.Duration, id identity) bool {
 	if w.size <= floor {
 		return false
 	}
-	w.size = max(w.size/4, floor)
+	w.size = max(w.size/3, floor)
 	to.guess, to.guessedAt = least(to.guess, w.size), now
 	return true
 }

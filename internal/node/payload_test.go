@@ -100,3 +100,18 @@ func TestGuessesEnd(t *testing.T) {
 	p.wait(guessTime + 2*statedTime)
 	near(t, "later", p.piece("a"), UsualPayload)
 }
+
+// A receiver would mix them, and find the frame malformed.
+func TestNoTwoGuessesCutAFrameDifferentlyIntoAsManyPieces(t *testing.T) {
+	m := bus.Message{Kind: bus.KindRequest, Ops: []bus.Op{{Verb: bus.Set, Text: strings.Repeat("v", 5000)}}}
+	firsts := map[int]int{} // the size of the first piece, by their count
+	for guess := bus.MinPayload; guess < 6000; guess += 37 {
+		p := newPeer(UsualPayload)
+		p.limits.pathTo("a").guess = guess
+		pieces := p.emit("a", &m)
+		if size, seen := firsts[len(pieces)]; seen && size != len(pieces[0].Data) {
+			t.Fatalf("%d pieces of %d bytes, and of %d", len(pieces), size, len(pieces[0].Data))
+		}
+		firsts[len(pieces)] = len(pieces[0].Data)
+	}
+}
