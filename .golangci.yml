@@ -4,6 +4,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - durationcheck
     - errname
     - errorlint
@@ -19,6 +20,58 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    # The layers of docs/development.md. Every rule whose files match applies. Go itself guards each internal directory.
+    depguard:
+      rules:
+        branch:
+          files: ["${config-path}/branch/**", "!$test"]
+          deny:
+            - {pkg: github.com/txbus/txbus/coord, desc: &beside "branch, coord and client stand side by side, below embedded"}
+            - {pkg: github.com/txbus/txbus/client, desc: *beside}
+            - {pkg: github.com/txbus/txbus/embedded, desc: *beside}
+        coord:
+          files: ["${config-path}/coord/**", "!$test"]
+          deny:
+            - {pkg: github.com/txbus/txbus/branch, desc: *beside}
+            - {pkg: github.com/txbus/txbus/client, desc: *beside}
+            - {pkg: github.com/txbus/txbus/embedded, desc: *beside}
+        client:
+          files: ["${config-path}/client/**", "!$test"]
+          deny:
+            - {pkg: github.com/txbus/txbus/branch, desc: *beside}
+            - {pkg: github.com/txbus/txbus/coord, desc: *beside}
+            - {pkg: github.com/txbus/txbus/embedded, desc: *beside}
+        shared:
+          files: ["${config-path}/internal/**", "${config-path}/bus/**", "!${config-path}/internal/host/**"]
+          deny:
+            - {pkg: github.com/txbus/txbus/branch, desc: &below "bus and internal lie below the nodes; what only the programs need goes in cmd/internal"}
+            - {pkg: github.com/txbus/txbus/coord, desc: *below}
+            - {pkg: github.com/txbus/txbus/client, desc: *below}
+            - {pkg: github.com/txbus/txbus/embedded, desc: *below}
+        host:
+          files: ["${config-path}/internal/host/**"]
+          deny:
+            - {pkg: github.com/txbus/txbus/client, desc: &host "host runs branches and a coordinator, for embedded and the programs"}
+            - {pkg: github.com/txbus/txbus/embedded, desc: *host}
+        host-users:
+          files: ["${config-path}/{branch,bus,client,coord,internal}/**", "!$test"]
+          deny:
+            - {pkg: github.com/txbus/txbus/internal/host, desc: *host}
+        tools:
+          files: ["${config-path}/{branch,bus,client,coord,embedded,internal}/**", "!${config-path}/internal/tools/**", "!$test"]
+          deny:
+            - {pkg: github.com/txbus/txbus/internal/tools, desc: "the tools are for the programs, the simulator and the benchmarks"}
+            - {pkg: github.com/alecthomas/kong, desc: "only the programs have flags"}
+        nats-server:
+          files: ["$all", "!${config-path}/embedded/**", "!${config-path}/test/**"]
+          deny:
+            - {pkg: github.com/nats-io/nats-server, desc: "only embedded links the server"}
+        test-helpers:
+          files: ["$all", "!$test", "!${config-path}/test/**"]
+          deny:
+            - {pkg: github.com/txbus/txbus/internal/fuzztest, desc: &tests "only tests use this"}
+            - {pkg: github.com/txbus/txbus/internal/transcript, desc: *tests}
+            - {pkg: github.com/txbus/txbus/test/, desc: *tests}
     gocyclo:
       min-complexity: 25
     nolintlint:

@@ -1,7 +1,7 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 # All but the race detector's builds share these settings, and so Go's cache.
 STATIC = CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
-BUILD = $(STATIC) go build -ldflags '-s -w -X github.com/txbus/txbus/internal/program.version=$(VERSION)'
+BUILD = $(STATIC) go build -ldflags '-s -w -X github.com/txbus/txbus/cmd/internal/program.version=$(VERSION)'
 # The race detector needs a C compiler. Without one the tests still run.
 RACE ?= $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 MODULES = . test/browser test/peers

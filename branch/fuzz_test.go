@@ -10,7 +10,7 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/fuzztest"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/safe"
@@ -51,7 +51,7 @@ func FuzzRecords(f *testing.F) {
 		encodeRecord(&record.Record{Kind: record.Forget, Txn: id, Numbers: []uint64{1}}),
 	}, separator))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		fuzzcheck.Proportionate(t, data, func() {
+		fuzztest.Proportionate(t, data, func() {
 			p := newParticipant(&newOwner(t, nil).site)
 			for one := range bytes.SplitSeq(data, separator) {
 				if p.Apply(one) != nil {

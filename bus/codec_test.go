@@ -13,7 +13,7 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"pgregory.net/rapid"
 
-	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/fuzztest"
 )
 
 type packet struct {
@@ -189,7 +189,7 @@ func FuzzFrame(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		var frame *Frame
-		fuzzcheck.Proportionate(t, payload, func() { frame, _ = new(Decoder).Decode(payload) })
+		fuzztest.Proportionate(t, payload, func() { frame, _ = new(Decoder).Decode(payload) })
 		if frame == nil {
 			return
 		}

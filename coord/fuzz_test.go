@@ -7,14 +7,14 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/fuzztest"
 	"github.com/txbus/txbus/internal/node"
 )
 
 func FuzzWholeText(f *testing.F) {
 	f.Add([]byte("BEGIN ONCE k\r\nDEPOSIT A.x 1\nSET B.y z\nSCAN A.\nCOMMIT"))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		fuzzcheck.Proportionate(t, text, func() {
+		fuzztest.Proportionate(t, text, func() {
 			request, err := parseWhole(text)
 			for i := 0; err == nil && i < len(request.Ops); i++ {
 				if request.Ops[i].Check() != nil {

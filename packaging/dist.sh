@@ -15,7 +15,7 @@ for platform in $platforms; do
   name=txbus-$version-${platform%/*}-${platform#*/}
   cp -R dist/shared "dist/$name"
   CGO_ENABLED=0 GOOS=${platform%/*} GOARCH=${platform#*/} go build -trimpath -o "dist/$name/" \
-    -ldflags "-s -w -X github.com/txbus/txbus/internal/program.version=$version" ./cmd/...
+    -ldflags "-s -w -X github.com/txbus/txbus/cmd/internal/program.version=$version" ./cmd/...
   case $platform in
     windows/*) (cd dist && zip -qr "$name.zip" "$name") ;;
     *) tar -C dist -czf "dist/$name.tar.gz" "$name" ;;

@@ -10,11 +10,11 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/txbus/txbus/internal/config"
-	"github.com/txbus/txbus/internal/connect"
-	"github.com/txbus/txbus/internal/console"
+	"github.com/txbus/txbus/cmd/internal/config"
+	"github.com/txbus/txbus/cmd/internal/connect"
+	"github.com/txbus/txbus/cmd/internal/console"
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/internal/line"
-	"github.com/txbus/txbus/internal/program"
 )
 
 // clusterWait is how long the servers get to start. Graders launch them and the client in the same instant.

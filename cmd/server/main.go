@@ -11,11 +11,11 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/txbus/txbus/cmd/internal/config"
+	"github.com/txbus/txbus/cmd/internal/connect"
+	"github.com/txbus/txbus/cmd/internal/program"
+	"github.com/txbus/txbus/cmd/internal/serve"
 	"github.com/txbus/txbus/embedded"
-	"github.com/txbus/txbus/internal/config"
-	"github.com/txbus/txbus/internal/connect"
-	"github.com/txbus/txbus/internal/program"
-	"github.com/txbus/txbus/internal/serve"
 )
 
 type command struct {

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/fuzztest"
 	"github.com/txbus/txbus/internal/safe"
 )
 
@@ -67,7 +67,7 @@ func FuzzCommand(f *testing.F) {
 		f.Add([]byte(line))
 	}
 	f.Fuzz(func(t *testing.T, line []byte) {
-		fuzzcheck.Proportionate(t, line, func() {
+		fuzztest.Proportionate(t, line, func() {
 			c, err := Parse(string(line))
 			checkParsed(t, c.Action, &c.Op, err)
 		})
@@ -78,7 +78,7 @@ func FuzzBranchRequest(f *testing.F) {
 	f.Add([]byte("tx42 DEPOSIT foo 10"))
 	f.Add([]byte("t PREPARE 2"))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		fuzzcheck.Proportionate(t, text, func() {
+		fuzztest.Proportionate(t, text, func() {
 			req, err := ParseBranchRequest(text)
 			checkParsed(t, req.Action, &req.Op, err)
 		})

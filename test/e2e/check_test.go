@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/bench"
+	"github.com/txbus/txbus/internal/tools/bench"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

@@ -11,8 +11,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/bench"
-	"github.com/txbus/txbus/internal/inspect"
+	"github.com/txbus/txbus/internal/tools/bench"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -45,7 +44,11 @@ func TestLocksAndAbort(t *testing.T) {
 	}
 	matchesAll(t, c.txbus(t, "locks").Succeeds(), `^A.x +tx1@\S+ +exclusive +\S+s +holds, running$`, `^A.x +tx2@\S+ +exclusive +\S+s +waits for tx1@`,
 		`^A.u +voted .* holds, prepared$`)
-	if locks := decode[[]inspect.Lock](t, c.txbus(t, "locks", "--json").Succeeds()); len(locks) != 4 || locks[3].WaitsFor != locks[2].Txn {
+	type lock struct {
+		Txn      string
+		WaitsFor string `json:"waits_for"`
+	}
+	if locks := decode[[]lock](t, c.txbus(t, "locks", "--json").Succeeds()); len(locks) != 4 || locks[3].WaitsFor != locks[2].Txn {
 		t.Errorf("locks --json: %+v", locks)
 	}
 
@@ -86,7 +89,7 @@ func TestStatusAndInDoubt(t *testing.T) {
 	})
 	c.txbus(t, "abort", "tx1").Refuses("in doubt", "branch B")
 	p := c.txbus(t, "status", "--json")
-	if status := p.Wait(); status == 0 || len(decode[inspect.Status](t, p.Stdout.String()).Problems) != 2 {
+	if status := p.Wait(); status == 0 || len(decode[struct{ Problems []string }](t, p.Stdout.String()).Problems) != 2 {
 		t.Errorf("status %d: %s", status, p.Stdout.String())
 	}
 }

@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/trace"
+	"github.com/txbus/txbus/internal/tools/trace"
 	"github.com/txbus/txbus/test/sim"
 )
 

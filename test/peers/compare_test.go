@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/txbus/txbus/internal/bench"
+	"github.com/txbus/txbus/internal/tools/bench"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/bench"
+	"github.com/txbus/txbus/internal/tools/bench"
 )
 
 // voteBytes is about what one side of a transfer adds to its log.

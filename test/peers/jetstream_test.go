@@ -13,7 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
 
-	"github.com/txbus/txbus/internal/bench"
+	"github.com/txbus/txbus/internal/tools/bench"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

@@ -16,7 +16,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/txbus/txbus/internal/bench"
+	"github.com/txbus/txbus/internal/tools/bench"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/history"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
 // driver is a client that runs several transactions at a time, each after the last of its lane.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/history"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
 const (

@@ -7,9 +7,9 @@ import (
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord"
-	"github.com/txbus/txbus/internal/history"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/session"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
 // StartBranch runs a branch on a host.

@@ -9,7 +9,7 @@ import (
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord"
-	"github.com/txbus/txbus/internal/history"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
 // scenario is one seed's cluster, workload and faults.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/history"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
 // sender runs transactions as plain text, one after another: through a coordinator (textrun.go), or as their

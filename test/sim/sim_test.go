@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"testing"
 
-	"github.com/txbus/txbus/internal/trace"
+	"github.com/txbus/txbus/internal/tools/trace"
 )
 
 // The wider range that CI plays, without the race detector, is in the Makefile.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/history"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
 // branchPatience is how long a sender waits for a branch. It is far longer than messages can overtake each other by.

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/history"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
 // runPatience is how long a sender waits for coord.any.run before it goes on. A later answer still counts.

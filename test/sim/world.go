@@ -15,7 +15,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/trace"
+	"github.com/txbus/txbus/internal/tools/trace"
 )
 
 // epoch is the wall clock when a world begins.

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/txbus/txbus/internal/fuzzcheck"
+	"github.com/txbus/txbus/internal/fuzztest"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -120,7 +120,7 @@ func FuzzSnapshotAndEntry(f *testing.F) {
 	f.Add(entries[0].Data)
 	f.Add(appendItem(appendItem(appendItem(nil, itemSnapshotBegin, nil), itemSnapshotPart, []byte("x")), itemSnapshotEnd, []byte{1}))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		fuzzcheck.Proportionate(t, data, func() {
+		fuzztest.Proportionate(t, data, func() {
 			_, _ = load([]node.LogEntry{{Seq: 1, Data: data}})
 			_, _ = load([]node.LogEntry{{Seq: 5, Data: (&entry{flags: flagFirst | flagLast, seq: 5, epoch: 1, log: 1, body: data}).encode()}})
 		})

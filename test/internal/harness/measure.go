@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/txbus/txbus/internal/bench"
+	"github.com/txbus/txbus/internal/tools/bench"
 )
 
 // benchTime bounds one run of `txbus bench`, with the opening of its accounts and its audit.

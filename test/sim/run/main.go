@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/signal"
 	"runtime"
 	"runtime/debug"
 	"strings"
@@ -14,20 +15,28 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/txbus/txbus/internal/program"
-	"github.com/txbus/txbus/internal/trace"
+	"github.com/alecthomas/kong"
+
+	"github.com/txbus/txbus/internal/tools/trace"
 	"github.com/txbus/txbus/test/sim"
 )
 
 type command struct {
-	Seed uint64 `env:"-" default:"1" help:"The first seed."`
-	Runs uint64 `env:"-" default:"1" help:"How many seeds to play."`
-	All  bool   `env:"-" help:"Go on after a seed has failed, and print one line for each that does."`
+	Seed uint64 `default:"1" help:"The first seed."`
+	Runs uint64 `default:"1" help:"How many seeds to play."`
+	All  bool   `help:"Go on after a seed has failed, and print one line for each that does."`
 }
 
-func main() { program.Main("sim", "Play seeds of the deterministic simulator.", &command{}) }
+func main() {
+	var c command
+	parsed := kong.Parse(&c, kong.Name("sim"), kong.Description("Play seeds of the deterministic simulator."))
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	err := c.run(ctx)
+	stop()
+	parsed.FatalIfErrorf(err)
+}
 
-func (c *command) Run(ctx context.Context) error {
+func (c *command) run(ctx context.Context) error {
 	if c.Runs == 1 {
 		return replay(c.Seed)
 	}

@@ -1,0 +1,121 @@
+// Package cli is the commands of the txbus program.
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/alecthomas/kong"
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/cmd/internal/connect"
+	"github.com/txbus/txbus/cmd/internal/console"
+	"github.com/txbus/txbus/cmd/internal/program"
+	"github.com/txbus/txbus/cmd/internal/serve"
+	"github.com/txbus/txbus/internal/line"
+)
+
+// clusterWait is how long a command waits for a cluster that may just have been started.
+const clusterWait = 3 * time.Second
+
+// globals is the flags of every command.
+type globals struct {
+	program.Common
+	NATS connect.Flags `embed:"" group:"NATS (default: 127.0.0.1:4222)"`
+}
+
+type commands struct {
+	globals
+
+	Up         upCommand         `cmd:"" group:"Run" help:"Run a whole cluster in this process, on embedded NATS."`
+	Serve      serveCommand      `cmd:"" group:"Run" help:"Run branches and a coordinator on an external NATS."`
+	Shell      shellCommand      `cmd:"" group:"Use" help:"Run transactions from the keyboard or from a file."`
+	Export     exportCommand     `cmd:"" group:"Use" help:"Write one consistent cut of all accounts to stdout, as CSV."`
+	Import     importCommand     `cmd:"" group:"Use" help:"Create the accounts in a CSV or JSON file."`
+	Status     statusCommand     `cmd:"" group:"Watch" help:"Show the nodes. The exit status is not zero if the cluster is unhealthy."`
+	Locks      locksCommand      `cmd:"" group:"Watch" help:"Show who holds locks, and who waits for them."`
+	Abort      abortCommand      `cmd:"" group:"Watch" help:"End a stuck transaction, if that is safe."`
+	Forget     forgetCommand     `cmd:"" group:"Watch" help:"Remove a branch that has gone for good from the cluster's list."`
+	Tap        tapCommand        `cmd:"" group:"Watch" help:"Show the messages on the bus, one to a line."`
+	Decode     decodeCommand     `cmd:"" group:"Watch" help:"Show a payload on stdin as text, for nats sub --translate 'txbus decode'."`
+	Bench      benchCommand      `cmd:"" group:"Check" help:"Measure transfers, on keys of its own."`
+	Verify     verifyCommand     `cmd:"" group:"Check" help:"Run a random workload on keys of its own, and check that it is strictly serializable."`
+	Completion completionCommand `cmd:"" group:"Other" help:"Print a completion script for bash, zsh or fish."`
+}
+
+// Main runs the txbus program, and exits.
+func Main() {
+	c := &commands{}
+	program.Main("txbus", "Distributed transactions over NATS.", c, kong.Bind(&c.globals), kong.BindToProvider(givenIn))
+}
+
+func (g *globals) setting() serve.Setting {
+	return serve.Setting{Prefix: g.Prefix, NATS: &g.NATS, Logger: serve.NewLogger(slog.LevelInfo)}
+}
+
+// connect reaches the external NATS.
+func (g *globals) connect(ctx context.Context, o connect.Options) (*nats.Conn, error) {
+	if _, err := g.Subjects(); err != nil {
+		return nil, err
+	}
+	if err := g.NATS.UseContext(); err != nil {
+		return nil, err
+	}
+	o.Wait = clusterWait
+	conn, err := g.NATS.Connect(ctx, o)
+	if err != nil && g.NATS.URL == "" && ctx.Err() == nil {
+		return nil, fmt.Errorf("%w (start a cluster with `txbus up`, or name one with --nats)", err)
+	}
+	return conn, err
+}
+
+// open returns a client of a cluster that answers, its branches, and a function that closes it.
+func (g *globals) open(ctx context.Context, name string) (c *client.Client, branches []string, closeAll func(), err error) {
+	conn, err := g.connect(ctx, connect.Options{Name: "txbus " + name})
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	if c, err = client.New(conn, client.Config{Prefix: g.Prefix}); err != nil {
+		line.CloseConn(conn)
+		return nil, nil, nil, err
+	}
+	closeAll = func() {
+		c.Close()
+		line.CloseConn(conn)
+	}
+	list, err := c.Branches(ctx)
+	if err == nil && len(list) == 0 {
+		err = errors.New("no branch is running")
+	}
+	if err != nil {
+		closeAll()
+		return nil, nil, nil, err
+	}
+	return c, console.Names(list), closeAll, nil
+}
+
+// printJSON writes a command's result to stdout.
+func printJSON[T any](result T) error {
+	enc := json.NewEncoder(os.Stdout)
+	enc.SetIndent("", "  ")
+	return enc.Encode(result)
+}
+
+// tell writes a line for people, where it does not mix with a command's output.
+func tell(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
+
+// flagsGiven reports whether a flag is on the command line, and not only in the environment.
+type flagsGiven func(name string) bool
+
+func givenIn(ctx *kong.Context) (flagsGiven, error) {
+	return func(name string) bool {
+		return slices.ContainsFunc(ctx.Path, func(p *kong.Path) bool { return p.Flag != nil && p.Flag.Name == name })
+	}, nil
+}

@@ -1,0 +1,101 @@
+package cli
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/txbus/txbus/cmd/internal/dump"
+)
+
+// failed returns an error that wraps none. An interruption would otherwise end the program with status 0, which here
+// would say that the work is done.
+func failed(format string, args ...any) error { return fmt.Errorf("%s", fmt.Sprintf(format, args...)) }
+
+type exportCommand struct {
+	JSON bool `name:"json" help:"Write JSON, with the text values too."`
+}
+
+func (c *exportCommand) Run(ctx context.Context, g *globals) error {
+	cl, _, closeAll, err := g.open(ctx, "export")
+	if err != nil {
+		return failed("nothing was exported: %s", err)
+	}
+	defer closeAll()
+	entries, branches, err := dump.Export(ctx, cl)
+	if err != nil {
+		return failed("nothing was exported: %s", err)
+	}
+	out, written := bufio.NewWriter(os.Stdout), len(entries)
+	if c.JSON {
+		dump.WriteJSON(out, entries)
+	} else if written = dump.WriteCSV(out, entries); written < len(entries) {
+		tell("left out %d text values, which --json includes", len(entries)-written)
+	}
+	if err := out.Flush(); err != nil {
+		return fmt.Errorf("the export is incomplete: %w", err)
+	}
+	tell("exported %d keys from branches %s", written, strings.Join(branches, ", "))
+	return nil
+}
+
+type importCommand struct {
+	File   string `arg:"" help:"A CSV file with the columns account and balance, or the JSON of export; - for stdin."`
+	DryRun bool   `help:"Only check the file, against the cluster too."`
+}
+
+func (c *importCommand) read() ([]dump.Entry, error) {
+	var data []byte
+	var err error
+	if c.File == "-" {
+		data, err = io.ReadAll(os.Stdin)
+	} else {
+		data, err = os.ReadFile(c.File)
+	}
+	if path := new(fs.PathError); errors.As(err, &path) {
+		return nil, fmt.Errorf("it cannot be read: %w", path.Err)
+	} else if err != nil {
+		return nil, err
+	}
+	return dump.Read(data, func(remark string) { tell("%s", remark) })
+}
+
+func (c *importCommand) Run(ctx context.Context, g *globals) error {
+	entries, err := c.read()
+	if err != nil {
+		return failed("%s: %s; nothing was imported", c.File, err)
+	}
+	cl, _, closeAll, err := g.open(ctx, "import")
+	if err != nil {
+		return failed("%s; nothing was imported", err)
+	}
+	defer closeAll()
+	job, progress := dump.NewImport(cl, entries), paced()
+	if err := job.Check(ctx, func(n int) { progress("checked %d of %d keys", n, len(entries)) }); err != nil {
+		return failed("%s: %s; nothing was imported", c.File, err)
+	}
+	verb := "would import"
+	if !c.DryRun {
+		verb = "imported"
+		err := job.Apply(ctx, func(n int) { progress("imported %d of %d keys", n, job.Absent) })
+		if errors.Is(err, dump.ErrExists) {
+			return failed("%s: %s, though it did not at the check; the import stopped part way, and cannot finish while that key exists", c.File, err)
+		} else if err != nil {
+			return failed("the import stopped part way (%s): run it again to finish", err)
+		}
+	}
+	_, err = fmt.Printf("%s %d keys\n", verb, job.Absent)
+	if job.Same > 0 {
+		tell("%d keys were there from an earlier run of this import, with the file's values", job.Same)
+	}
+	if len(job.Changed) > 0 {
+		first := job.Changed[0]
+		tell("%d keys have changed since an earlier run imported them, and keep their new values; the first is %s (%s)", len(job.Changed), first.Key, first.Place)
+	}
+	return err
+}

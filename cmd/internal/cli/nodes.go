@@ -1,0 +1,70 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"strings"
+	"syscall"
+
+	"github.com/txbus/txbus/cmd/internal/serve"
+	"github.com/txbus/txbus/embedded"
+)
+
+type upCommand struct {
+	Listen   string   `default:"127.0.0.1:4222" placeholder:"HOST:PORT" help:"Where NATS listens (default: 127.0.0.1:4222)."`
+	Branches []string `default:"A,B,C,D,E" help:"The branches."`
+	Insecure bool     `help:"Listen beyond loopback without credentials."`
+	serve.Flags
+}
+
+func (c *upCommand) Run(ctx context.Context, g *globals) error {
+	if user, _, token := g.NATS.Secret(); user+token == "" && !c.Insecure && isPublic(c.Listen) {
+		return errors.New("anyone who can reach " + c.Listen + " could move money: give --user and --password, or --token, or else --insecure")
+	}
+	setting := g.setting()
+	setting.Logger, setting.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
+	process, err := c.Embed(ctx, setting, embedded.Config{Listen: c.Listen, Branches: c.Branches})
+	if errors.Is(err, syscall.EADDRINUSE) && !strings.HasPrefix(err.Error(), "--http") {
+		return fmt.Errorf("%w; choose another with --listen, or use the NATS that is there with `txbus serve`", err)
+	} else if err != nil {
+		return err
+	}
+	where := "in memory"
+	if c.Data != "" {
+		where = "with logs in " + c.Data
+	}
+	tell("txbus is up on %s: branches %s, %s, %s", process.URL, strings.ToUpper(strings.Join(c.Branches, ", ")), where, c.Deadlock)
+	if process.Page != "" {
+		tell("watch it at %s", process.Page)
+	}
+	return process.Wait(ctx)
+}
+
+// isPublic reports whether a well-formed address is reachable from other machines.
+func isPublic(address string) bool {
+	host, _, err := net.SplitHostPort(address)
+	return err == nil && !strings.EqualFold(host, "localhost") && !net.ParseIP(host).IsLoopback()
+}
+
+type serveCommand struct {
+	Branches []string `arg:"" optional:"" help:"The branches. With none, a coordinator runs alone."`
+	serve.Flags
+}
+
+func (c *serveCommand) Run(ctx context.Context, g *globals) error {
+	var branches []string
+	for _, list := range c.Branches {
+		branches = append(branches, strings.Split(list, ",")...)
+	}
+	setting := g.setting()
+	process, err := c.Join(ctx, setting, branches)
+	if err != nil {
+		return err
+	}
+	setting.Logger.Info("ready", "nats", process.URL, "branches", strings.ToUpper(strings.Join(branches, ",")),
+		"coordinator", !c.BranchOnly, "durable", c.Durable, "deadlock", c.Deadlock, "http", process.Page)
+	return process.Wait(ctx)
+}

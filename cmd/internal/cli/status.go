@@ -1,0 +1,103 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/docker/go-units"
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/cmd/internal/inspect"
+	"github.com/txbus/txbus/cmd/internal/program"
+)
+
+const (
+	// rateTime is added between the two surveys that rates are worked out from. The first also has each owner look at
+	// its log.
+	rateTime = 500 * time.Millisecond
+	// unsureTime is how long nodes get to find out what they do not know yet.
+	unsureTime = 4 * time.Second
+)
+
+type statusCommand struct{ asJSON }
+
+func (c *statusCommand) Run(ctx context.Context, g *globals) error {
+	return g.inspect(ctx, func(conn *nats.Conn, subjects bus.Subjects) error {
+		status, err := inspect.Survey(ctx, conn, subjects, false, nil)
+		for deadline := time.Now().Add(unsureTime); err == nil; {
+			time.Sleep(rateTime)
+			status, err = inspect.Survey(ctx, conn, subjects, false, status)
+			if err == nil && (!status.Unsure() || time.Now().After(deadline)) {
+				break
+			}
+		}
+		switch {
+		case err != nil:
+			return err
+		case c.JSON:
+			err = printJSON(status)
+		default:
+			err = printStatus(status)
+		}
+		if err == nil && !status.Healthy {
+			return program.ErrReported
+		}
+		return err
+	})
+}
+
+func printStatus(s *inspect.Status) error {
+	var rows [][]string
+	for _, table := range [][][]string{nodeTable(s), logTable(s)} {
+		if len(table) > 1 {
+			rows = append(append(rows, table...), nil)
+		}
+	}
+	if s.Healthy {
+		rows = append(rows, []string{"healthy, with --deadlock " + s.Nodes[0].Policy.String()})
+	}
+	for _, warning := range s.Warnings {
+		rows = append(rows, []string{"warning: " + warning})
+	}
+	for _, problem := range s.Problems {
+		rows = append(rows, []string{"unhealthy: " + problem})
+	}
+	return printTable(rows)
+}
+
+func nodeTable(s *inspect.Status) [][]string {
+	rows := [][]string{{"NODE", "ROLE", "PROCESS", "STATE KEPT", "KEYS", "OPEN", "COMMITS/S", "ABORTS/S", "MALFORMED", "UP"}}
+	for i := range s.Nodes {
+		n := &s.Nodes[i]
+		kept, keys, aborts := "in memory", strconv.Itoa(n.Keys), "-"
+		if n.IsCoordinator() {
+			kept, keys, aborts = "-", "-", fmt.Sprintf("%.0f", n.AbortsPerSecond)
+		} else if n.Durable {
+			kept = "durable"
+		}
+		rows = append(rows, []string{
+			n.Name, n.Role, n.Process, kept, keys, strconv.Itoa(n.Open), fmt.Sprintf("%.0f", n.CommitsPerSecond), aborts,
+			strconv.FormatUint(n.Malformed, 10), n.Uptime.Round(time.Second).String(),
+		})
+	}
+	return rows
+}
+
+func logTable(s *inspect.Status) [][]string {
+	rows := [][]string{{"STREAM", "LOG", "REPLICAS", "SIZE", "ROOM LEFT"}}
+	for i := range s.Nodes {
+		log := s.Nodes[i].Log
+		if log == nil {
+			continue
+		}
+		room := "no known limit"
+		if log.Room >= 0 {
+			room = units.BytesSize(float64(log.Room))
+		}
+		rows = append(rows, []string{log.Stream, log.ID, fmt.Sprintf("%d of %d", log.Current, log.Replicas), units.BytesSize(float64(log.Bytes)), room})
+	}
+	return rows
+}

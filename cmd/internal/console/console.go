@@ -1,0 +1,207 @@
+// Package console runs the command language against a cluster, for `client` and `txbus shell`: it reads
+// lines, runs their transactions as a whole or line by line, and prints the replies.
+//
+// It uses only the public Go API, and does not link the NATS server.
+package console
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/cmd/internal/program"
+	"github.com/txbus/txbus/internal/script"
+)
+
+// Config describes a console.
+type Config struct {
+	Prefix   string
+	Input    Input
+	Out, Err io.Writer
+
+	// Branches lists the cluster's branches. If it is nil, the cluster is asked.
+	Branches []string
+	// Step sends every transaction line by line.
+	Step bool
+	// Many goes on to the end of input. Otherwise the console ends with a transaction, unless the next is
+	// already waiting.
+	Many bool
+	// Terminal tells that a person is typing. A line that does not parse then leaves its transaction open.
+	Terminal bool
+	// Explain gives reasons: for aborts, for waits and for lines that are ignored. It also understands HELP.
+	Explain bool
+	// Strict counts a transaction that asked to commit, and did not, as a failure.
+	Strict bool
+
+	// Interrupts delivers a person's wish to abort the open transaction. It may be nil.
+	Interrupts <-chan struct{}
+	// OnTransaction is told the ID of the open transaction, or "" when there is none. It may be nil.
+	OnTransaction func(id string)
+}
+
+// Console runs lines. Make one with New.
+type Console struct {
+	cfg    Config
+	client *client.Client
+	queue  queue
+	out    *bufio.Writer
+	waits  chan client.Wait
+	known  branches
+
+	skipping bool // the rest of an aborted transaction has been warned of
+	failed   bool
+	quit     bool
+}
+
+// New returns a Console on conn. Close it when done.
+func New(conn *nats.Conn, cfg Config) (*Console, error) {
+	c := &Console{cfg: cfg, queue: queue{input: cfg.Input}, out: bufio.NewWriter(cfg.Out), waits: make(chan client.Wait, 1)}
+	var err error
+	c.client, err = client.New(conn, client.Config{Prefix: cfg.Prefix, Spread: true, OnWait: func(w client.Wait) {
+		select {
+		case c.waits <- w:
+		default:
+		}
+	}})
+	return c, err
+}
+
+// Client returns the console's client.
+func (c *Console) Client() *client.Client { return c.client }
+
+// Close ends the console's sessions.
+func (c *Console) Close() { c.client.Close() }
+
+// Run runs transactions until the input or ctx ends. It returns program.ErrReported after bad input or an
+// unknown outcome, whose cause it has printed.
+func (c *Console) Run(ctx context.Context) error {
+	for ran := false; ctx.Err() == nil && !c.quit; ran = true {
+		begin, ok := c.nextBegin(ctx, !ran || c.cfg.Many)
+		if !ok {
+			break
+		}
+		c.skipping = false
+		c.transaction(ctx, &begin)
+	}
+	switch err := c.out.Flush(); {
+	case err != nil:
+		return fmt.Errorf("writing the replies: %w", err)
+	case c.queue.err != nil:
+		return fmt.Errorf("reading the input: %w", c.queue.err)
+	case c.failed:
+		return program.ErrReported
+	}
+	return nil
+}
+
+// nextBegin passes over all but BEGIN, valid or not.
+func (c *Console) nextBegin(ctx context.Context, wait bool) (item, bool) {
+	for !c.quit && ctx.Err() == nil {
+		if !c.queue.has(1) {
+			if !wait || c.queue.eof {
+				break
+			}
+			c.await(ctx, nil)
+			continue
+		}
+		it := c.queue.pop()
+		c.failed = c.failed || c.cfg.Strict && it.is(script.Commit) // of a transaction that has aborted, or never began
+		switch {
+		case it.Action == script.Begin && (it.err == nil || !c.cfg.Terminal):
+			return it, true
+		case c.builtin(&it):
+		case it.err != nil && (it.Action == script.Begin || c.cfg.Explain && c.cfg.Terminal):
+			c.complain(&it, it.err)
+		case c.cfg.Explain && !c.skipping:
+			c.complain(&it, errors.New("ignored, as no transaction is open: start one with BEGIN"))
+			c.skipping = !c.cfg.Terminal
+		}
+	}
+	return item{}, false
+}
+
+// await returns when there may be input, or else false if done closes, ctx ends or a person interrupts.
+func (c *Console) await(ctx context.Context, done <-chan struct{}) bool {
+	_ = c.out.Flush() // the error sticks, and Run reports it
+	select {
+	case <-c.queue.ready():
+		return true
+	case <-done:
+	case <-c.cfg.Interrupts:
+	case <-ctx.Done():
+	}
+	return false
+}
+
+func (c *Console) transaction(ctx context.Context, begin *item) {
+	switch {
+	case begin.err != nil:
+		// Its lines must not run without the idempotency key that it may have meant to have.
+		c.badLine(begin, begin.err)
+	case begin.Once != "":
+		c.gatherWhole(ctx, begin)
+	case c.cfg.Step || c.cfg.Terminal || !c.runWhole(ctx, begin, false):
+		c.runSteps(ctx)
+	}
+	if c.cfg.OnTransaction != nil {
+		c.cfg.OnTransaction("")
+	}
+}
+
+// builtin handles the words that only the shell has.
+func (c *Console) builtin(it *item) bool {
+	switch {
+	case !c.cfg.Explain || it.err == nil:
+		return false
+	case it.word == "HELP" || it.word == "?":
+		c.say(help)
+	case c.cfg.Terminal && (it.word == "QUIT" || it.word == "EXIT" || it.word == `\Q`):
+		c.quit = true
+	default:
+		return false
+	}
+	return true
+}
+
+const help = `BEGIN                 start a transaction
+BEGIN ONCE key        start one that commits at most once for this key, on its first branch
+DEPOSIT A.foo 10      add to an account, creating it if need be
+WITHDRAW A.foo 10     take from an account
+BALANCE A.foo         read an account
+SET A.x some text     write a text value
+GET A.x               read a text value or an account
+DELETE A.x            remove a text value
+SCAN A.prefix         list the keys that start so; SCAN A. lists a whole branch
+COMMIT                make it all take effect, unless an account would end below zero
+ABORT                 take it all back; also ends a wait for a lock, as Ctrl-C does
+HELP, QUIT            Tab completes verbs and branches; Ctrl-D quits too`
+
+func (c *Console) say(line string) {
+	_, _ = c.out.WriteString(line + "\n") // the error sticks, and Run reports it
+}
+
+// note writes to stderr, after the replies so far.
+func (c *Console) note(text string) {
+	_ = c.out.Flush()
+	_, _ = fmt.Fprintln(c.cfg.Err, text) // there is nowhere else to say that this failed
+}
+
+func (c *Console) complain(it *item, err error) {
+	if c.cfg.Terminal || it == nil {
+		c.note(err.Error())
+	} else {
+		c.note(fmt.Sprintf("line %d: %v", it.line, err))
+	}
+}
+
+// badLine reports a line that has ended its transaction.
+func (c *Console) badLine(it *item, err error) {
+	c.say(script.Aborted)
+	c.complain(it, err)
+	c.failed = c.failed || !c.cfg.Terminal
+}

@@ -1,0 +1,64 @@
+package serve
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/cmd/internal/inspect"
+	"github.com/txbus/txbus/cmd/internal/program"
+	"github.com/txbus/txbus/cmd/internal/web"
+)
+
+// Process is a process's nodes, and its connection to NATS.
+type Process struct {
+	Conn *nats.Conn
+	URL  string
+	Page string // the live page's URL, if there is one
+
+	nodes interface {
+		Done() <-chan struct{}
+		Err() error
+	}
+	stops   []func() // run in reverse
+	printer *printer
+}
+
+// expose makes the running nodes known to `nats micro` and over HTTP. If that fails, it stops them.
+func (p *Process) expose(ctx context.Context, address string, s Setting) (*Process, error) {
+	if stop, err := inspect.Advertise(ctx, p.Conn, s.Prefix, program.Version()); err == nil {
+		p.stops = append(p.stops, stop)
+	} else if ctx.Err() == nil {
+		s.Logger.Warn("nats micro will not list this process: " + err.Error())
+	}
+	if address == "off" || address+s.UsualHTTP == "" {
+		return p, nil
+	}
+	server, err := web.Start(ctx, p.Conn, s.Prefix, cmp.Or(address, s.UsualHTTP), address == "")
+	if err != nil {
+		p.Stop()
+		return nil, err
+	}
+	p.Page, p.stops = server.URL(), append(p.stops, server.Stop)
+	return p, nil
+}
+
+// Wait runs until ctx ends or a node fails, then stops the process and returns that failure.
+func (p *Process) Wait(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+	case <-p.nodes.Done():
+	}
+	p.Stop()
+	return p.nodes.Err()
+}
+
+// Stop ends the nodes and their NATS.
+func (p *Process) Stop() {
+	for _, stop := range slices.Backward(p.stops) {
+		stop()
+	}
+	p.printer.close()
+}

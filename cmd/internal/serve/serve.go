@@ -1,0 +1,195 @@
+// Package serve turns the flags of `server`, `txbus up` and `txbus serve` into running nodes, on embedded or
+// external NATS.
+package serve
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"os"
+	"runtime"
+	"time"
+
+	"github.com/docker/go-units"
+
+	"github.com/txbus/txbus/branch"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/cmd/internal/connect"
+	"github.com/txbus/txbus/coord"
+	"github.com/txbus/txbus/embedded"
+	"github.com/txbus/txbus/internal/host"
+	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/safe"
+)
+
+const (
+	// natsWait is how long an external NATS gets to come up, since it may be started at the same time.
+	natsWait       = 10 * time.Second
+	syncingThreads = 2
+)
+
+// Flags is the flags of a process that runs nodes.
+type Flags struct {
+	Deadlock      bus.Policy    `default:"wound-wait" placeholder:"wound-wait|detect" help:"How to deal with deadlock. All nodes must agree (default: wound-wait)."`
+	Data          string        `placeholder:"DIR" help:"Embedded NATS: keep the branches' logs here. Without it, all is in memory."`
+	Durable       bool          `help:"External NATS: keep the branches' logs in its JetStream."`
+	Replicas      int           `placeholder:"N" help:"With --durable: copies of each log (default: 1 for a new log)."`
+	MaxBytes      Size          `placeholder:"SIZE" help:"With --durable: the size of each log's stream, such as 256MiB (default: no limit for a new log)."`
+	MaxPayload    Size          `placeholder:"SIZE" help:"External NATS: the least max_payload of its servers, if txbus is connected to none that has it."`
+	BranchOnly    bool          `help:"Run no coordinator in this process."`
+	LocalCalls    bool          `help:"Let the coordinator call branches in this process directly. Taps cannot see those calls."`
+	PrintBalances bool          `negatable:"" default:"${balances=false}" help:"Print a branch's non-zero accounts each time it commits a write."`
+	HTTP          string        `name:"http" placeholder:"ADDR" help:"Serve metrics, health checks and the live page here; off for none."`
+	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
+	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
+	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between snapshots (default: 8 MiB)."`
+}
+
+// Size is a number of bytes. As in NATS, both 1KB and 1KiB are 1,024.
+type Size int64
+
+// UnmarshalText accepts a number, with or without a unit.
+func (s *Size) UnmarshalText(text []byte) error {
+	n, err := units.RAMInBytes(string(text))
+	if err != nil || n < 0 || n >= 1<<62 {
+		return fmt.Errorf("bad size %s: write bytes, or a number and a unit, such as 256MiB", safe.Brief(string(text)))
+	}
+	*s = Size(n)
+	return nil
+}
+
+// Setting is what a process needs besides its Flags.
+type Setting struct {
+	Prefix string
+	NATS   *connect.Flags
+	Logger *slog.Logger
+	// UsualHTTP is where to serve if --http is not given, or on a free port if that is taken.
+	UsualHTTP string
+}
+
+// NewLogger returns a logger to stderr.
+func NewLogger(level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+}
+
+// Embed starts nodes on an embedded NATS. Cfg says which, and where it listens.
+func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Process, error) {
+	switch {
+	case f.Durable || f.Replicas != 0 || f.MaxBytes != 0:
+		return nil, errors.New("--durable, --replicas and --max-bytes are for an external NATS: an embedded one takes --data DIR")
+	case f.MaxPayload != 0:
+		return nil, errors.New("--max-payload is for an external NATS")
+	case s.NATS.Creds != "" || s.NATS.NKey != "" || s.NATS.JWT != "":
+		return nil, errors.New("an embedded NATS cannot demand --creds, --nkey or --jwt: use --user and --password, or --token")
+	}
+	err := s.NATS.Resolve()
+	if err != nil {
+		return nil, err
+	}
+	if cfg.TLS, err = serverTLS(s.NATS); err != nil {
+		return nil, err
+	}
+	if f.Data != "" && os.Getenv("GOMAXPROCS") == "" {
+		// A thread in fsync keeps its place in Go's scheduler for a while. With a few logs and few cores, those would be
+		// all the places, and the cores would idle.
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + syncingThreads)
+	}
+	p := &Process{printer: f.newPrinter()}
+	cfg.User, cfg.Password, cfg.Token = s.NATS.Secret()
+	cfg.Prefix, cfg.Logger, cfg.OnCommit = s.Prefix, s.Logger, p.printer.hook()
+	cfg.Deadlock, cfg.DataDir, cfg.NoCoordinator, cfg.LocalCalls = f.Deadlock, f.Data, f.BranchOnly, f.LocalCalls
+	cfg.KeyLifetime, cfg.Retention, cfg.SnapshotAfter = f.KeyLifetime, f.Retention, f.SnapshotAfter
+	cluster, err := embedded.Start(ctx, cfg)
+	if err != nil {
+		return nil, err
+	}
+	p.Conn, p.URL, p.nodes, p.stops = cluster.Conn(), cluster.URL(), cluster, []func(){cluster.Close}
+	return p.expose(ctx, f.HTTP, s)
+}
+
+func serverTLS(f *connect.Flags) (*tls.Config, error) {
+	if f.Cert == "" && f.Key == "" {
+		return nil, nil //nolint:nilnil // no TLS
+	}
+	pair, err := tls.LoadX509KeyPair(f.Cert, f.Key)
+	if err != nil {
+		return nil, fmt.Errorf("--tlscert and --tlskey: %w", err)
+	}
+	cfg := &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}
+	if f.CA != "" {
+		pem, err := os.ReadFile(f.CA)
+		if err != nil {
+			return nil, fmt.Errorf("--tlsca: %w", err)
+		}
+		if cfg.RootCAs = x509.NewCertPool(); !cfg.RootCAs.AppendCertsFromPEM(pem) {
+			return nil, fmt.Errorf("--tlsca: %s holds no certificate", f.CA)
+		}
+	}
+	return cfg, nil
+}
+
+// Join starts branches, and a coordinator, on an external NATS.
+func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Process, error) {
+	switch {
+	case f.Data != "":
+		return nil, errors.New("--data is for an embedded NATS: with an external one, use --durable")
+	case f.Replicas != 0 && !f.Durable:
+		return nil, errors.New("--replicas needs --durable")
+	case f.MaxBytes != 0 && !f.Durable:
+		return nil, errors.New("--max-bytes needs --durable")
+	case f.BranchOnly && len(branches) == 0:
+		return nil, errors.New("--branch-only needs a branch")
+	}
+	p := &Process{printer: f.newPrinter()}
+	cfg, err := f.nodes(s, branches, p.printer)
+	if err != nil {
+		return nil, err
+	}
+	if p.Conn, err = s.NATS.Connect(ctx, connect.Options{Name: "txbus", Wait: natsWait, Logger: s.Logger, Nodes: true}); err != nil {
+		return nil, err
+	}
+	p.URL = connect.Address(p.Conn)
+	hangUp := func() { line.CloseConn(p.Conn) }
+	nodes, err := host.Start(ctx, p.Conn, cfg)
+	if err != nil {
+		hangUp()
+		return nil, err
+	}
+	p.nodes, p.stops = nodes, []func(){hangUp, nodes.Stop}
+	return p.expose(ctx, f.HTTP, s)
+}
+
+func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Config, err error) {
+	if _, err := bus.NewSubjects(s.Prefix); err != nil {
+		return cfg, err
+	}
+	if err := s.NATS.UseContext(); err != nil {
+		return cfg, err
+	}
+	maxPayload := int(min(f.MaxPayload, math.MaxInt32))
+	for _, name := range branches {
+		if name, err = bus.BranchName(name); err != nil {
+			return cfg, err
+		}
+		cfg.Branches = append(cfg.Branches, branch.Config{
+			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, Durable: f.Durable, Replicas: f.Replicas, MaxBytes: int64(f.MaxBytes),
+			Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
+			KeyLifetime: f.KeyLifetime, Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
+			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
+		})
+	}
+	if !f.BranchOnly {
+		cfg.Coordinator = &coord.Config{
+			Prefix: s.Prefix, Deadlock: f.Deadlock, Retention: f.Retention, Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
+			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, Logger: s.Logger,
+		}
+		if len(branches) == 1 {
+			cfg.Coordinator.Label = cfg.Branches[0].Name
+		}
+	}
+	return cfg, nil
+}

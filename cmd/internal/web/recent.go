@@ -1,0 +1,127 @@
+package web
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/tools/trace"
+)
+
+const (
+	maxFollowed = 4096
+	maxSteps    = 60
+	// The page lists the latest transactions, and also the latest that waited or were wounded, which under load would
+	// otherwise never stay long enough to be seen.
+	shownLatest, shownEventful = 20, 10
+)
+
+// txn is what has been seen of one attempt.
+type txn struct {
+	ID      string `json:"id"`
+	Outcome string `json:"outcome"` // open, committed or aborted
+	Cause   string `json:"cause"`
+	Steps   []step `json:"steps"`
+	Cycle   []wait `json:"cycle"` // the deadlock that it was the victim of
+
+	began    time.Time
+	eventful bool
+	unvoted  int // branches that have yet to confirm a transaction that only read
+}
+
+type step struct {
+	Millis float64    `json:"ms"`
+	From   string     `json:"from"`
+	To     string     `json:"to"`
+	Text   string     `json:"text"`
+	Tone   trace.Tone `json:"tone"`
+}
+
+// recent gathers the messages between nodes by transaction.
+type recent struct {
+	mu       sync.Mutex
+	byID     map[string]*txn
+	order    []*txn
+	eventful []*txn
+	dropped  int
+}
+
+func newRecent() *recent { return &recent{byID: map[string]*txn{}} }
+
+func (r *recent) follow(ctx context.Context, tap *trace.Tap) {
+	for ok := true; ok; {
+		var events []trace.Event
+		var dropped int
+		events, dropped, ok = tap.Next(ctx)
+		r.mu.Lock()
+		r.dropped += dropped
+		for i := range events {
+			e := &events[i]
+			if fromClient := e.Kind == bus.KindRequest.String() || e.Kind == bus.KindCancel.String(); e.Named() && !fromClient && !e.IsUpkeep() {
+				r.add(e)
+			}
+		}
+		r.mu.Unlock()
+	}
+}
+
+func (r *recent) add(e *trace.Event) {
+	t := r.byID[e.Txn]
+	if t == nil {
+		t = &txn{ID: e.Txn, Outcome: "open", began: e.Time}
+		if r.byID[e.Txn], r.order = t, append(r.order, t); len(r.order) > maxFollowed {
+			delete(r.byID, r.order[0].ID)
+			r.order = r.order[1:]
+		}
+	}
+	if len(t.Steps) < maxSteps {
+		t.Steps = append(t.Steps, step{float64(e.Time.Sub(t.began).Microseconds()) / 1000, e.From, e.To, e.Content, e.Tone()})
+	}
+	if t.judge(e); !t.eventful && (e.Tone() == trace.Wait || e.Kind == bus.KindWound.String()) {
+		t.eventful, r.eventful = true, append(r.eventful[max(len(r.eventful)+1-shownEventful, 0):], t)
+	}
+}
+
+// judge works out the outcome from the messages between nodes, since a node need not be allowed to see a client's.
+func (t *txn) judge(e *trace.Event) {
+	if f := e.Failure; f != nil && f.Cause != 0 && t.Cause == "" {
+		t.Cause = f.Cause.String()
+		for _, edge := range f.Cycle {
+			t.Cycle = append(t.Cycle, wait{edge.Waiter.String(), edge.Blocker.String(), edge.Branch + "." + edge.Name})
+		}
+	}
+	switch {
+	case e.Kind == bus.KindCommit.String() || e.Standing == bus.Committed:
+		t.Outcome, t.Cause = "committed", ""
+	case e.Kind == bus.KindAbort.String():
+		t.Outcome = "aborted"
+	case e.Kind == trace.KindText:
+		t.Outcome = "plain text"
+	case strings.HasSuffix(e.Content, "PREPARE read-only"):
+		t.unvoted++
+	case e.Standing == bus.Prepared && t.unvoted > 0:
+		if t.unvoted--; t.unvoted == 0 {
+			t.Outcome = "committed"
+		}
+	}
+}
+
+// latest returns copies of the transactions to show, newest first.
+func (r *recent) latest() (txns []*txn, dropped int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	txns = slices.Concat([]*txn{}, r.order[max(len(r.order)-shownLatest, 0):])
+	for _, t := range r.eventful {
+		if !slices.Contains(txns, t) {
+			txns = append(txns, t)
+		}
+	}
+	for i, t := range txns {
+		txns[i] = new(*t) // its lists are only ever appended to
+	}
+	slices.SortFunc(txns, func(a, b *txn) int { return b.began.Compare(a.began) })
+	return txns, r.dropped
+}
