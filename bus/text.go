@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 const (
@@ -159,15 +160,16 @@ func appendItems[T any](b []byte, items []T, shown int, separator string, item f
 }
 
 func appendOp(b []byte, o *Op) []byte {
+	spec := verb.Of(o.Verb)
 	b = append(append(b, o.Verb.String()...), ' ')
-	if o.Branch != "" && o.Verb != Once {
+	if o.Branch != "" && spec.Target != verb.IdempotencyKey {
 		b = append(append(b, o.Branch...), '.')
 	}
 	b = append(b, safe.Text(o.Name)...)
-	switch o.Verb {
-	case Deposit, Withdraw, Create:
+	switch spec.Argument {
+	case verb.Amount, verb.Balance:
 		b = strconv.AppendInt(append(b, ' '), o.Amount, 10)
-	case Set, Expect:
+	case verb.Text:
 		b = append(append(b, ' '), safe.Brief(o.Text)...)
 	default:
 	}

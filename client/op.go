@@ -6,18 +6,15 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/session"
 )
 
 // Op is one operation, for [Client.Run] or [Tx.Do]. A malformed one fails there, with ErrInvalid or ErrLimit.
-type Op struct {
-	op  bus.Op
-	err error
-}
+type Op session.Op
 
 func newOp(verb bus.Verb, key string, amount int64, text []byte) Op {
-	o := Op{op: bus.Op{Verb: verb, Amount: amount, Text: string(text)}}
-	o.op.Branch, o.op.Name, o.err = bus.SplitKey(key)
-	return o
+	branch, name, err := bus.SplitKey(key)
+	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Amount: amount, Text: string(text)}, err))
 }
 
 // Deposit adds a positive amount to an account, which it creates if need be.
@@ -54,19 +51,20 @@ func IfAbsent(key string) Op { return newOp(bus.ExpectAbsent, key, 0, nil) }
 // starts after the key after, or at the beginning if that is empty, and has at most limit entries; a
 // limit of zero asks for all. A scan holds off every writer on its branch until the transaction ends.
 func Scan(prefix, after string, limit int) Op {
-	o := Op{op: bus.Op{Verb: bus.Scan, Amount: int64(limit)}}
-	o.op.Branch, o.op.Name, _ = strings.Cut(prefix, ".")
-	if o.op.Branch, o.err = bus.BranchName(o.op.Branch); o.err == nil && after != "" {
-		_, o.op.Text, o.err = bus.SplitKey(after)
+	branch, name, _ := strings.Cut(prefix, ".")
+	branch, err := bus.BranchName(branch)
+	if err == nil && after != "" {
+		_, after, err = bus.SplitKey(after)
 	}
-	return o
+	return Op(session.NewOp(bus.Op{Verb: bus.Scan, Branch: branch, Name: name, Amount: int64(limit), Text: after}, err))
 }
 
 // ForUpdate makes a read take the exclusive lock at once. Two transactions that read a key and then write
 // it then queue up, where otherwise one would be aborted.
 func (o Op) ForUpdate() Op {
-	o.op.ForUpdate = true
-	return o
+	wire, err := session.Op(o).Wire()
+	wire.ForUpdate = true
+	return Op(session.NewOp(wire, err))
 }
 
 // Kind tells what a key holds.
@@ -128,17 +126,16 @@ func valuesOf(ops []bus.Op, reads []bus.Value) ([]Value, bool) {
 
 // lower checks ops, counts them, and returns their wire form.
 func lower(ops []Op, usage *limits.Usage) ([]bus.Op, error) {
-	for i := range ops {
-		if ops[i].err != nil {
-			return nil, ops[i].err
-		}
-		if err := usage.Add(&ops[i].op); err != nil {
-			return nil, err
-		}
-	}
 	wire := make([]bus.Op, len(ops))
 	for i := range ops {
-		wire[i] = ops[i].op
+		op, err := session.Op(ops[i]).Wire()
+		if err == nil {
+			err = usage.Add(&op)
+		}
+		if err != nil {
+			return nil, err
+		}
+		wire[i] = op
 	}
 	return wire, nil
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // BranchRequest is one plain-text request to a branch: <txn> <COMMAND> [args].
@@ -32,13 +33,14 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 		return req, fmt.Errorf("transaction: %w", err)
 	}
 	req.Txn = name
-	verb := upper(word)
-	switch req.Op.Verb = verbs[verb]; {
-	case verb == "PREPARE":
+	command := upper(word)
+	req.Op.Verb = verbs[command]
+	switch {
+	case command == "PREPARE":
 		req.Action = Prepare
-	case actions[verb] > Begin:
-		req.Action = actions[verb]
-	case req.Op.Verb != 0 && req.Op.Verb != bus.Scan:
+	case actions[command] > Begin:
+		req.Action = actions[command]
+	case req.Op.Verb != 0 && verb.Of(req.Op.Verb).Result != verb.Page: // an answer is one line
 		req.Action = Operate
 	default:
 		return req, fmt.Errorf("unknown command %s", quote(word))
@@ -56,7 +58,7 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 			err = fmt.Errorf("bad count of operations %s", quote(rest))
 		}
 	default:
-		err = nothingAfter(verb, rest)
+		err = nothingAfter(command, rest)
 	}
 	return req, err
 }

@@ -1,19 +1,21 @@
 // Package script is the command language: how lines such as "DEPOSIT A.foo 10" are read, and how
 // replies are written. The programs, coord.any.run and a branch's plain-text protocol all use it.
 //
-// It imports bus and safe.
+// It imports bus, safe and verb.
 package script
 
 import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // MaxLineBytes is the longest line worth reading: the largest text value, with room for its key and
@@ -40,13 +42,20 @@ type Command struct {
 	Once   string // for Begin: an idempotency key, or ""
 }
 
-var (
-	verbs = map[string]bus.Verb{
-		"DEPOSIT": bus.Deposit, "WITHDRAW": bus.Withdraw, "BALANCE": bus.Balance,
-		"SET": bus.Set, "GET": bus.Get, "DELETE": bus.Delete, "SCAN": bus.Scan,
+var actions = map[string]Action{"BEGIN": Begin, "COMMIT": Commit, "ABORT": Abort}
+
+// Verbs returns the verbs that a line may start with, in the order of their numbers.
+func Verbs() []bus.Verb {
+	return slices.DeleteFunc(verb.All[bus.Verb](), func(v bus.Verb) bool { return verb.Of(v).Help == "" })
+}
+
+var verbs = func() map[string]bus.Verb {
+	byName := map[string]bus.Verb{}
+	for _, v := range Verbs() {
+		byName[v.String()] = v
 	}
-	actions = map[string]Action{"BEGIN": Begin, "COMMIT": Commit, "ABORT": Abort}
-)
+	return byName
+}()
 
 // Parse reads one line. After an error the Command still has the Action, if the first word was known.
 func Parse(line string) (Command, error) {
@@ -55,25 +64,25 @@ func Parse(line string) (Command, error) {
 		return Command{}, nil
 	}
 	word, rest := Cut(line)
-	verb := upper(word)
-	switch action := actions[verb]; action {
+	name := upper(word)
+	switch action := actions[name]; action {
 	case Begin:
 		once, err := parseBegin(rest)
 		return Command{Action: Begin, Once: once}, err
 	case Commit, Abort:
-		return Command{Action: action}, nothingAfter(verb, rest)
+		return Command{Action: action}, nothingAfter(name, rest)
 	default:
 	}
-	if verbs[verb] == 0 {
+	if verbs[name] == 0 {
 		return Command{}, fmt.Errorf("unknown command %s", quote(word))
 	}
-	c := Command{Action: Operate, Op: bus.Op{Verb: verbs[verb]}}
+	c := Command{Action: Operate, Op: bus.Op{Verb: verbs[name]}}
 	key, rest := Cut(rest)
 	var err error
 	switch {
 	case key == "":
-		err = fmt.Errorf("%s needs a key, such as A.foo", verb)
-	case c.Op.Verb == bus.Scan:
+		err = fmt.Errorf("%s needs a key, such as A.foo", name)
+	case verb.Of(c.Op.Verb).Target == verb.Prefix:
 		c.Op.Branch, c.Op.Name, _ = strings.Cut(key, ".")
 		c.Op.Branch, err = bus.BranchName(c.Op.Branch)
 	default:
@@ -98,22 +107,22 @@ func parseBegin(rest string) (once string, err error) {
 
 // parseArguments reads what follows an operation's key.
 func parseArguments(op *bus.Op, rest string) (err error) {
-	switch op.Verb {
-	case bus.Deposit, bus.Withdraw:
-		op.Amount, err = parseAmount(op.Verb, rest)
-	case bus.Set:
-		if op.Text = rest; rest == "" {
-			err = errors.New("SET needs a value after its key")
+	switch spec := verb.Of(op.Verb); spec.Argument {
+	case verb.Amount, verb.Balance:
+		op.Amount, err = parseAmount(spec, rest)
+	case verb.Text:
+		op.Text = rest
+		if rest == "" {
+			err = fmt.Errorf("%s needs a value after its key", spec.Name)
 		} else if !utf8.ValidString(rest) {
 			err = errors.New("the value is not UTF-8: save the file as UTF-8 or UTF-16")
 		}
-	case bus.Balance:
-		// The assignment's own examples put a number here.
+	case verb.IgnoredNumber:
 		if !isDigits(strings.TrimPrefix(rest, "-")) {
-			err = nothingAfter("BALANCE's key", rest)
+			err = nothingAfter(spec.Name+"'s key", rest)
 		}
-	default:
-		err = nothingAfter(op.Verb.String()+"'s key", rest)
+	case verb.NoArgument:
+		err = nothingAfter(spec.Name+"'s key", rest)
 	}
 	if err != nil {
 		return err
@@ -121,13 +130,13 @@ func parseArguments(op *bus.Op, rest string) (err error) {
 	return op.Check()
 }
 
-func parseAmount(verb bus.Verb, text string) (int64, error) {
+func parseAmount(spec *verb.Spec, text string) (int64, error) {
 	if text == "" {
-		return 0, fmt.Errorf("%s needs an amount after its key", verb)
+		return 0, fmt.Errorf("%s needs an amount after its key", spec.Name)
 	}
 	amount, err := strconv.ParseInt(text, 10, 64)
 	switch {
-	case !isDigits(text) || err == nil && amount == 0:
+	case !isDigits(text) || err == nil && amount == 0 && spec.Argument == verb.Amount:
 		return 0, fmt.Errorf("bad amount %s: write a positive whole number in plain digits, such as 1000", quote(text))
 	case err != nil:
 		return 0, fmt.Errorf("bad amount %s: the largest is %d", quote(text), int64(math.MaxInt64))

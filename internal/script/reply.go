@@ -5,6 +5,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // The replies that are always spelled the same.
@@ -33,13 +34,13 @@ func Assignment(key, value string) string { return key + " = " + value }
 func AppendReplies(lines []string, ops []bus.Op, values []bus.Value) []string {
 	for i := range ops {
 		op := &ops[i]
-		switch {
-		case op.Verb == bus.Once:
-		case !op.Verb.Reads():
+		switch spec := verb.Of(op.Verb); {
+		case spec.Target == verb.IdempotencyKey:
+		case spec.Result == verb.NoResult:
 			lines = append(lines, OK)
 		case len(values) == 0:
 			// They were lost with a node, and the outcome's line says so.
-		case op.Verb == bus.Scan:
+		case spec.Result == verb.Page:
 			for _, row := range values[0].Rows {
 				value := FormatValue(&bus.Value{Kind: row.Kind, Amount: row.Amount, Text: row.Text})
 				lines = append(lines, Assignment(op.Branch+"."+row.Name, value))
@@ -53,8 +54,8 @@ func AppendReplies(lines []string, ops []bus.Op, values []bus.Value) []string {
 }
 
 // NotFound returns the reply to an operation whose key does not exist.
-func NotFound(verb bus.Verb) string {
-	if verb == bus.Get {
+func NotFound(v bus.Verb) string {
+	if verb.Of(v).BareNotFound {
 		return "NOT FOUND"
 	}
 	return "NOT FOUND, ABORTED"

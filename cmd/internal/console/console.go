@@ -1,7 +1,7 @@
 // Package console runs the command language against a cluster, for `client` and `txbus shell`: it reads
 // lines, runs their transactions as a whole or line by line, and prints the replies.
 //
-// It uses only the public Go API, and does not link the NATS server.
+// It runs them through the Go API, and does not link the NATS server.
 package console
 
 import (
@@ -159,7 +159,7 @@ func (c *Console) builtin(it *item) bool {
 	case !c.cfg.Explain || it.err == nil:
 		return false
 	case it.word == "HELP" || it.word == "?":
-		c.say(help)
+		c.say(help())
 	case c.cfg.Terminal && (it.word == "QUIT" || it.word == "EXIT" || it.word == `\Q`):
 		c.quit = true
 	default:
@@ -167,19 +167,6 @@ func (c *Console) builtin(it *item) bool {
 	}
 	return true
 }
-
-const help = `BEGIN                 start a transaction
-BEGIN ONCE key        start one that commits at most once for this key, on its first branch
-DEPOSIT A.foo 10      add to an account, creating it if need be
-WITHDRAW A.foo 10     take from an account
-BALANCE A.foo         read an account
-SET A.x some text     write a text value
-GET A.x               read a text value or an account
-DELETE A.x            remove a text value
-SCAN A.prefix         list the keys that start so; SCAN A. lists a whole branch
-COMMIT                make it all take effect, unless an account would end below zero
-ABORT                 take it all back; also ends a wait for a lock, as Ctrl-C does
-HELP, QUIT            Tab completes verbs and branches; Ctrl-D quits too`
 
 func (c *Console) say(line string) {
 	_, _ = c.out.WriteString(line + "\n") // the error sticks, and Run reports it

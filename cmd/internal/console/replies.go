@@ -9,13 +9,17 @@ import (
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/session"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 func keyOf(op *bus.Op) string { return op.Branch + "." + op.Name }
 
+func apiOp(parsed bus.Op) client.Op { return client.Op(session.NewOp(parsed, nil)) }
+
 // reply prints the answer to an operation that has succeeded.
 func (c *Console) reply(op *bus.Op, v *client.Value) {
-	if op.Verb.Reads() && op.Verb != bus.Scan {
+	if verb.Of(op.Verb).Result == verb.Value {
 		c.show(keyOf(op), v)
 		return
 	}

@@ -3,10 +3,10 @@ package console
 import (
 	"context"
 	"errors"
+	"strings"
 
-	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/lift"
+	"github.com/txbus/txbus/internal/verb"
 	"github.com/txbus/txbus/internal/script"
 )
 
@@ -91,14 +91,14 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item) bool {
 const scanPage = 4096
 
 func (c *Console) operate(ctx context.Context, tx *client.Tx, it *item) bool {
-	op := lift.Op(&it.Op)
-	for after := ""; ; {
-		if it.Op.Verb == bus.Scan {
-			op = client.Scan(keyOf(&it.Op), after, scanPage)
-		}
+	op := it.Op
+	if verb.Of(op.Verb).Result == verb.Page {
+		op.Amount = scanPage
+	}
+	for {
 		var values []client.Value
 		how, err := c.call(ctx, false, func(ctx context.Context) (err error) {
-			values, err = tx.Do(ctx, op)
+			values, err = tx.Do(ctx, apiOp(op))
 			return err
 		})
 		if err != nil {
@@ -112,7 +112,7 @@ func (c *Console) operate(ctx context.Context, tx *client.Tx, it *item) bool {
 		}
 		for i := range v.Entries {
 			c.show(v.Entries[i].Key, &v.Entries[i].Value)
-			after = v.Entries[i].Key
+			op.Text = strings.TrimPrefix(v.Entries[i].Key, op.Branch+".")
 		}
 	}
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/lift"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/script"
 )
@@ -38,7 +37,7 @@ func (c *Console) look(ctx context.Context) (w whole, complete bool) {
 			w.length++
 			return w, true
 		case it.Action == script.Operate:
-			w.ops, w.at = append(w.ops, lift.Op(&it.Op)), append(w.at, w.length)
+			w.ops, w.at = append(w.ops, apiOp(it.Op)), append(w.at, w.length)
 		}
 	}
 	return w, c.queue.eof

@@ -3,12 +3,19 @@ package shell
 import (
 	"slices"
 	"strings"
+
+	"github.com/txbus/txbus/internal/script"
 )
 
-var (
-	bareVerbs = []string{"ABORT", "BEGIN", "COMMIT", "HELP", "QUIT"}
-	keyVerbs  = []string{"BALANCE ", "DELETE ", "DEPOSIT ", "GET ", "SCAN ", "SET ", "WITHDRAW "}
-)
+var bareVerbs = []string{"ABORT", "BEGIN", "COMMIT", "HELP", "QUIT"}
+
+// keyVerbs returns the verbs that a key follows, each with the space before it.
+func keyVerbs() (words []string) {
+	for _, v := range script.Verbs() {
+		words = append(words, v.String()+" ")
+	}
+	return words
+}
 
 // complete extends the last word of text as far as its choices agree, and returns them: verbs for the first
 // word, and branches for the second.
@@ -17,10 +24,10 @@ func complete(text string, branches []string) (string, []string) {
 	var choices []string
 	switch before := strings.Fields(strings.ToUpper(text[:start])); {
 	case len(before) == 0:
-		choices = slices.Sorted(slices.Values(slices.Concat(bareVerbs, keyVerbs)))
+		choices = slices.Sorted(slices.Values(slices.Concat(bareVerbs, keyVerbs())))
 	case len(before) == 1 && before[0] == "BEGIN":
 		choices = []string{"ONCE "}
-	case len(before) == 1 && slices.Contains(keyVerbs, before[0]+" "):
+	case len(before) == 1 && slices.Contains(keyVerbs(), before[0]+" "):
 		for _, name := range branches {
 			choices = append(choices, name+".")
 		}

@@ -1,4 +1,4 @@
-// Package verify runs a concurrent workload against a live cluster through the public Go API, and checks the history.
+// Package verify runs a concurrent workload against a live cluster through the Go API, and checks the history.
 //
 // Checking is exponential at worst, so the work goes in rounds, each on a few new keys and checked by itself.
 package verify
@@ -14,7 +14,8 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/lift"
+	"github.com/txbus/txbus/internal/session"
+	"github.com/txbus/txbus/internal/verb"
 	"github.com/txbus/txbus/internal/tools/history"
 )
 
@@ -100,7 +101,7 @@ func (r *round) whole(ctx context.Context, t *history.Txn, plan history.Plan) er
 		if op := &plan.Ops[i]; op.Verb == bus.Once {
 			request.Once = op.Name
 		} else {
-			request.Ops = append(request.Ops, lift.Op(op))
+			request.Ops = append(request.Ops, client.Op(session.NewOp(*op, nil)))
 		}
 	}
 	t.Ops, t.Resent = plan.Ops, request.Once != "" && plan.Commit
@@ -125,7 +126,7 @@ func (r *round) inSteps(ctx context.Context, t *history.Txn, plan history.Plan) 
 	defer func() { _ = tx.Abort(ctx) }() // it fails only after a commit
 	for i := range plan.Ops {
 		t.Ops = plan.Ops[:i+1]
-		values, err := tx.Do(ctx, lift.Op(&plan.Ops[i]))
+		values, err := tx.Do(ctx, client.Op(session.NewOp(plan.Ops[i], nil)))
 		if note(t, values); err != nil {
 			return err
 		}
@@ -140,7 +141,7 @@ func (r *round) inSteps(ctx context.Context, t *history.Txn, plan history.Plan) 
 func note(t *history.Txn, values []client.Value) {
 	for i := range values {
 		switch op, v := &t.Ops[t.Done], &values[i]; {
-		case op.Verb == bus.Scan:
+		case verb.Of(op.Verb).Result == verb.Page:
 			page := bus.Value{Kind: bus.LastPage}
 			if v.More {
 				page.Kind = bus.Page

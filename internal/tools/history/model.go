@@ -110,6 +110,8 @@ func (c *cell) apply(op *bus.Op) bus.Cause {
 		c.kind, c.text = bus.Text, op.Text
 		return unless(!exists, bus.KeyReused)
 	case bus.Lookup, bus.Scan:
+	default:
+		panic("the model does not know " + op.Verb.String())
 	}
 	return 0
 }

@@ -1,0 +1,17 @@
+package session
+
+import "github.com/txbus/txbus/bus"
+
+// Op is an operation as the Go API carries it: its wire form, or why it has none. Client.Op is defined as this type. So
+// a program of this module that has parsed an operation can hand it over by a conversion, and the API exports
+// nothing for that.
+type Op struct {
+	wire bus.Op
+	err  error
+}
+
+// NewOp returns an operation, which is malformed if err is not nil.
+func NewOp(wire bus.Op, err error) Op { return Op{wire, err} }
+
+// Wire returns what NewOp was given.
+func (o Op) Wire() (bus.Op, error) { return o.wire, o.err }

@@ -1,0 +1,83 @@
+// Package verb gives the rest of the module the table of verbs. The rows stand in bus/verbs.go, beside the verbs'
+// numbers. They are kept here because whatever bus exports is a promise, and the table is none.
+//
+// It imports nothing of this module.
+package verb
+
+import "math"
+
+// Spec describes one verb, for all but the books and the checker's model, which say what it does.
+type Spec struct {
+	Name     string
+	Target   Target
+	Argument Argument
+	Lock     Lock
+	Result   Result
+
+	// Example is what may follow the name on a line, and Help what that does. A verb without them is not in the command
+	// language.
+	Example, Help string
+	// BareNotFound leaves the ABORTED out of the reply for a missing key.
+	BareNotFound bool
+}
+
+// Target is what an operation's Name names.
+type Target uint8
+
+// The targets.
+const (
+	Key            Target = iota // an account or a text value
+	Prefix                       // the keys that start so; it may be empty
+	IdempotencyKey               // apart from the key of that name
+)
+
+// Argument is what an operation takes after its Name.
+type Argument uint8
+
+// The arguments.
+const (
+	NoArgument    Argument = iota
+	Amount                 // Amount, above zero
+	Balance                // Amount, which may be zero
+	Text                   // Text, which on a line is all the rest of it
+	IgnoredNumber          // nothing, though a line may have a number here
+)
+
+// Lock is how an operation locks its Target.
+type Lock uint8
+
+// The locks. All but Shared are for verbs that write.
+const (
+	Shared    Lock = iota + 1 // or exclusive, for an operation that is ForUpdate
+	Escrow                    // where the change commutes with the others that are pending; otherwise exclusive
+	Exclusive                 // always
+)
+
+// Result is what an operation gives if it succeeds.
+type Result uint8
+
+// The results.
+const (
+	NoResult Result = iota
+	Value           // of its key
+	Page            // of keys and their values
+)
+
+// table has a place for any byte, so that no verb from the bus can be out of range.
+var table [math.MaxUint8 + 1]Spec
+
+// Define sets the table, which is indexed by the verbs' numbers. Only package bus calls it, as it is initialized.
+func Define(rows []Spec) { copy(table[:], rows) }
+
+// Of returns a bus.Verb's row, which must not be changed. That of an unknown verb is zero.
+func Of[V ~uint8](v V) *Spec { return &table[v] }
+
+// All returns the known bus.Verbs, in order.
+func All[V ~uint8]() (verbs []V) {
+	for v := range table {
+		if table[v].Name != "" {
+			verbs = append(verbs, V(v))
+		}
+	}
+	return verbs
+}
