@@ -1,8 +1,6 @@
 package branch
 
 import (
-	"cmp"
-	"fmt"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/lock"
@@ -13,14 +11,9 @@ import (
 // maxDescribed bounds the holders and waiters in one report.
 const maxDescribed = 10_000
 
-const abandonedTime = 5 * time.Second
-
 func (p *participant) describe(r *node.Report, detail bool) {
-	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.trouble, p.store.Len(), p.commits
-	r.Locked, r.Waiting, r.LockWaits = p.locks.Locked(), p.locks.Waiting(), p.lockWaits
-	if p.onlyWritersHoldEveryKey() {
-		r.Locked--
-	}
+	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.trouble, p.books.Len(), p.commits
+	r.Locked, r.Waiting, r.LockWaits = p.books.Locked(), p.locks.Waiting(), p.lockWaits
 	r.Appends, r.LogBytes, r.Snapshots = p.log.Appends, p.log.Bytes, p.log.Snapshots
 	r.Latency = p.log.Latency
 	count := func(t *txn) {
@@ -34,7 +27,7 @@ func (p *participant) describe(r *node.Report, detail bool) {
 			r.InDoubt++
 		}
 	}
-	for _, c := range p.peers {
+	for _, c := range p.peers.byName {
 		for _, t := range c.txns {
 			count(t)
 		}
@@ -42,47 +35,13 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	for _, t := range p.plain.byName {
 		count(t)
 	}
-	p.describePlain(r)
+	p.plain.describe(r)
 	if p.cfg.Durable {
 		p.describeLog(r)
 	}
 	if detail {
 		p.describeLocks(r)
 	}
-}
-
-// describePlain names the prepared plain-text transaction that has waited longest. Only its sender can end it, and
-// nothing shows whether that lives, so after abandonedTime it counts as in doubt.
-func (p *participant) describePlain(r *node.Report) {
-	var oldest *txn
-	prepared := 0
-	for _, t := range p.plain.byName {
-		if !t.hasVoted() {
-			continue
-		}
-		prepared++
-		if p.now.Mono-t.votedAt >= abandonedTime {
-			r.InDoubt++
-		}
-		if oldest == nil || cmp.Or(cmp.Compare(t.votedAt, oldest.votedAt), t.id.Compare(oldest.id)) < 0 {
-			oldest = t
-		}
-	}
-	if oldest == nil {
-		return
-	}
-	text := fmt.Sprintf("plain-text transaction %s has been prepared for %v, and keeps its locks until COMMIT or ABORT is sent to %s",
-		oldest.id, (p.now.Mono - oldest.votedAt).Round(time.Second), p.ops)
-	if prepared > 1 {
-		text += fmt.Sprintf("; so do %d more", prepared-1)
-	}
-	r.Warnings = append(r.Warnings, text)
-}
-
-// onlyWritersHoldEveryKey reports whether the branch-wide lock is held but in nobody's way, and so not worth showing.
-func (p *participant) onlyWritersHoldEveryKey() bool {
-	holders := p.locks.Holders(everyKey)
-	return len(holders) > 0 && holders[0].Held() == bus.Escrow && len(p.locks.Waiters(everyKey)) == 0
 }
 
 func (p *participant) describeLocks(r *node.Report) {
@@ -108,10 +67,7 @@ func (p *participant) describeLocks(r *node.Report) {
 		}
 		return list
 	}
-	for _, name := range p.locks.Names() {
-		if name == everyKey && p.onlyWritersHoldEveryKey() {
-			continue
-		}
+	for _, name := range p.books.LockNames() {
 		holders, waiters := p.locks.Holders(name), p.locks.Waiters(name)
 		if r.Truncated {
 			return

@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
@@ -29,10 +30,10 @@ func (p *participant) onExecute(r *request) {
 	whole := t.count == 0 && r.End == bus.EndPrepare
 	t.count, t.ops, t.done, t.end = r.Seq, r.Ops, 0, r.End
 	if r.Done == 0 { // or else this ends the client's request that the last one began
-		t.values, t.readBytes = nil, 0
+		t.reads = books.Reads{}
 	}
 	if whole {
-		t.planLocks()
+		t.draft.Plan(t.ops)
 	}
 	p.run(t)
 }
@@ -40,7 +41,7 @@ func (p *participant) onExecute(r *request) {
 // admit makes a record of a transaction that the branch has not seen. It returns nil for one that
 // has finished, or whose pin is stale: neither can ever prepare here, so neither needs a record.
 func (p *participant) admit(r *request) *txn {
-	c := p.peers[r.Txn.Coord]
+	c := p.peers.byName[r.Txn.Coord]
 	switch {
 	case c == nil || !p.current(c, r.pin):
 		if r.Kind != bus.KindAbort {
@@ -54,7 +55,8 @@ func (p *participant) admit(r *request) *txn {
 		return nil
 	}
 	t := newTxn(r.Txn, c, r.Age)
-	t.retry, c.txns[r.Txn.N] = r.Retry, t
+	t.retry = r.Retry
+	c.txns[r.Txn.N] = t
 	return t
 }
 
@@ -77,20 +79,15 @@ func (p *participant) objection(t *txn, r *request) *bus.Failure {
 	return nil
 }
 
-func (p *participant) unavailable(why string) *bus.Failure {
-	return node.Unavailable(p.cfg.Name, why)
-}
-
 // run performs the request's remaining operations, until one must wait for a lock.
 func (p *participant) run(t *txn) {
 	for ; t.done < len(t.ops); t.done++ {
-		op := &t.ops[t.done]
-		a, held := p.lockFor(t, op)
-		if !held {
-			p.wait(t, a)
+		blocked, f := p.books.Perform(&t.draft, &t.ops[t.done], p.now.Wall, &t.reads)
+		if blocked != nil {
+			p.wait(t, blocked)
 			return
 		}
-		if f := p.perform(t, a, op); f != nil {
+		if f != nil {
 			p.fail(t, f)
 			return
 		}
@@ -115,43 +112,6 @@ func (p *participant) run(t *txn) {
 	p.answer(t, t.peer.inbox)
 }
 
-// lockFor takes the locks that op needs. It returns the access to op's key, or else the one that waits.
-func (p *participant) lockFor(t *txn, op *bus.Op) (a *access, held bool) {
-	if op.Verb == bus.Scan {
-		return &t.branchWide, p.acquire(t, &t.branchWide, bus.Shared)
-	}
-	if op.Verb.Writes() && op.Verb != bus.Once && !p.acquire(t, &t.branchWide, bus.Escrow) {
-		return &t.branchWide, false
-	}
-	a = t.access(lockName(op))
-	if a.plan == bus.Escrow {
-		if granted, eligible := p.acquireEscrow(t, a); eligible {
-			return a, granted
-		}
-	}
-	if op.Verb.Writes() || op.ForUpdate || a.plan == bus.Exclusive {
-		return a, p.acquire(t, a, bus.Exclusive)
-	}
-	return a, p.acquire(t, a, bus.Shared)
-}
-
-func (p *participant) acquire(t *txn, a *access, mode bus.Mode) bool {
-	if t.peer == nil {
-		return p.locks.TryAcquire(&a.claim, mode)
-	}
-	return p.locks.Acquire(&a.claim, mode, p.now.Wall)
-}
-
-// wait parks the transaction until settle resumes it.
-func (p *participant) wait(t *txn, a *access) {
-	t.waiting = &a.claim
-	t.waitedAt = p.now.Mono
-	if p.displacePlain(t.waiting); t.waiting.Wanted() != 0 {
-		p.lockWaits++
-		p.answer(t, t.peer.inbox)
-	}
-}
-
 // fail ends the request with an operation's own answer. The locks stay, so that what the transaction
 // reads elsewhere is consistent with it.
 func (p *participant) fail(t *txn, f *bus.Failure) {
@@ -164,7 +124,7 @@ func (p *participant) fail(t *txn, f *bus.Failure) {
 func (p *participant) onProbe(r *request) {
 	switch t := r.txn; {
 	case t == nil:
-		if c := p.peers[r.Txn.Coord]; c == nil || !p.current(c, r.pin) {
+		if c := p.peers.byName[r.Txn.Coord]; c == nil || !p.current(c, r.pin) {
 			p.answerStale(r)
 		}
 	case t.waiting != nil:
@@ -175,7 +135,7 @@ func (p *participant) onProbe(r *request) {
 }
 
 func (p *participant) repeat(t *txn, to string) {
-	if len(t.values) == 0 || !node.InTransit(p.now, t.answeredAt, t.readBytes) {
+	if len(t.reads.Values) == 0 || !node.InTransit(p.now, t.answeredAt, t.reads.Bytes) {
 		p.answer(t, to)
 	}
 }
@@ -190,7 +150,7 @@ func (p *participant) answer(t *txn, to string) {
 		})
 		return
 	}
-	m := bus.Message{Kind: bus.KindResult, Txn: t.id, Seq: t.count, Done: uint64(t.done), Values: t.values}
+	m := bus.Message{Kind: bus.KindResult, Txn: t.id, Seq: t.count, Done: uint64(t.done), Values: t.reads.Values}
 	switch t.state {
 	case running:
 		if t.waiting != nil {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/fuzztest"
@@ -42,19 +43,19 @@ func encodeRecord(rec *record.Record) []byte {
 func FuzzRecords(f *testing.F) {
 	separator, id := []byte("\xc1"), bus.TxnID{Coord: "c", N: 1}
 	f.Add(bytes.Join([][]byte{
-		encodeRecord(&record.Record{Kind: record.Keys, Changes: []record.Change{{Name: "x", Action: record.Add, Amount: 5}}}),
+		encodeRecord(&record.Record{Kind: record.Keys, Changes: []books.Change{{Name: "x", Action: books.Add, Amount: 5}}}),
 		encodeRecord(&record.Record{
 			Kind: record.Vote, Txn: id, Pins: []bus.Pin{{Branch: "A"}, {Branch: "B"}}, Values: []bus.Value{{Rows: []bus.Row{{Name: "r"}}}},
-			Changes: []record.Change{{Name: "x", Mode: bus.Escrow, Action: record.Add, Amount: 1}, {Name: "t", Mode: bus.Exclusive, Action: record.Put}},
+			Changes: []books.Change{{Name: "x", Mode: bus.Escrow, Action: books.Add, Amount: 1}, {Name: "t", Mode: bus.Exclusive, Action: books.Put}},
 		}),
 		encodeRecord(&record.Record{Kind: record.Commit, Txn: id}),
 		encodeRecord(&record.Record{Kind: record.Forget, Txn: id, Numbers: []uint64{1}}),
 	}, separator))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fuzztest.Proportionate(t, data, func() {
-			p := newParticipant(&newOwner(t, nil).site)
+			r := &recovery{p: newParticipant(&newOwner(t, nil).site)}
 			for one := range bytes.SplitSeq(data, separator) {
-				if p.Apply(one) != nil {
+				if r.Apply(one) != nil {
 					return
 				}
 				first, _ := record.Read(&pack.Reader{}, one)
@@ -63,8 +64,8 @@ func FuzzRecords(f *testing.F) {
 				}
 			}
 			// Whatever replays must also make a snapshot that replays.
-			restored := newParticipant(p.site)
-			for next := p.freeze(); ; {
+			restored := &recovery{p: newParticipant(r.p.site)}
+			for next := r.p.freeze(); ; {
 				if one := next(); one == nil {
 					break
 				} else if err := restored.Apply(one); err != nil {
@@ -89,7 +90,7 @@ func FuzzPlainText(f *testing.F) {
 			if m.port.Flush(node.Now{}, m); len(sent) != 1 || safe.Text(sent[0]) != sent[0] {
 				t.Fatalf("%q is answered with %q", request, sent)
 			}
-			for name, balance := range m.p.store.Accounts.From("") {
+			for name, balance := range m.p.books.Accounts() {
 				if balance < 0 {
 					t.Fatalf("after %q, %s is %d", request, name, balance)
 				}

@@ -148,15 +148,15 @@ func (p *participant) describeLog(r *node.Report) {
 }
 
 // noRoom returns the failure of a vote that the log cannot take, and logs it now and then.
-func (p *participant) noRoom() *bus.Failure {
-	if p.fullWarning.Due(p.now, time.Minute) {
-		p.env.Logger.Error("commits are refused for want of room in the log: "+p.roomAdvice(), "branch", p.cfg.Name)
+func (s *site) noRoom() *bus.Failure {
+	if s.fullWarning.Due(s.now, time.Minute) {
+		s.env.Logger.Error("commits are refused for want of room in the log: "+s.roomAdvice(), "branch", s.cfg.Name)
 	}
-	return p.unavailable("its log has no room for this: " + p.roomAdvice())
+	return s.unavailable("its log has no room for this: " + s.roomAdvice())
 }
 
-func (p *participant) roomAdvice() string {
-	return "it must keep half of its room free for a snapshot; delete keys, or raise " + cmp.Or(p.info.Limit, "its stream's limits")
+func (s *site) roomAdvice() string {
+	return "it must keep half of its room free for a snapshot; delete keys, or raise " + cmp.Or(s.info.Limit, "its stream's limits")
 }
 
 // newDevice returns the connection to the log. An entry is read back in base64, and must fit one message then too.

@@ -37,7 +37,7 @@ func (p *participant) lost(t *txn, pin bus.Pin) bool {
 func (p *participant) onForgotten(gone []bus.Pin) {
 	p.lookWanted = true
 	roster := node.Roster{Forgotten: gone}
-	for _, c := range p.peers {
+	for _, c := range p.peers.byName {
 		for _, t := range c.txns {
 			for _, pin := range t.pins {
 				named := slices.ContainsFunc(gone, func(g bus.Pin) bool { return g.Branch == pin.Branch })

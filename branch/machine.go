@@ -86,7 +86,7 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 	switch m.now = now; {
 	case m.self.Role != bus.Owner:
 	case env.Subject == m.ops:
-		m.p.receivePlain(env.Reply, text)
+		m.p.plain.receive(env.Reply, text)
 	case env.Subject == m.upkeep && m.next == 0 && string(text) == ownerQuestion:
 		m.port.Answer(env.Reply, ownerAnswer)
 	}
@@ -165,6 +165,10 @@ func (s *site) logTrouble() string {
 		return "its log cannot be written: " + why
 	}
 	return ""
+}
+
+func (s *site) unavailable(why string) *bus.Failure {
+	return node.Unavailable(s.cfg.Name, why)
 }
 
 func (s *site) age() time.Duration { return s.now.Mono - s.env.Start.Mono }

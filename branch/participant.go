@@ -1,40 +1,38 @@
 package branch
 
 import (
-	"slices"
 	"time"
 
+	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/journal"
 	"github.com/txbus/txbus/branch/internal/lock"
-	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/pack"
 )
 
-// watchInterval is how often wounds and resolves are repeated.
-const watchInterval = 250 * time.Millisecond
+// clockStep is how far the wall clock may move against the branch's before the log is told.
+const clockStep = time.Second
 
-// participant is a branch during one tenure: its keys, its locks and its transactions.
+// participant is a branch's side of two-phase commit, during one tenure. The books perform the operations; it decides
+// when, and what becomes of them. A transaction passes through execute.go and vote.go, and ends in forget.go. If its
+// coordinator or another participant falls silent on the way, resolve.go settles it.
 type participant struct {
 	*site
-	store    *store.Store
-	locks    *lock.Table[*txn]
-	reserved map[store.Slot]reservation
-	receipts receiptClock
-	log      *journal.Writer // nil while the log is being replayed
+	books *books.Books[*txn]
+	locks *lock.Table[*txn] // the books take and release them
+	log   *journal.Writer   // nil while the log is being replayed
 
-	peers    map[string]*peer
-	plain    plainTxns
-	lastLink uint64
+	peers    peers
+	plain    plainDesk
+	watched  watchlist
+	reporter reporter
+
 	// forgotten is the highest mark among the commits that were forgotten although their client may
 	// not have heard of them. Whoever asks from before it cannot be told "no".
 	forgotten uint64
 
-	watched    []*txn // those with something to repeat
-	watchTimer node.Timer
-	repeats    node.Ration
-	reporter   reporter
+	wallOffset int64 // of the wall clock from the branch's, when the log was last told
 
 	closing   string // why no new work is taken, if the tenure is ending
 	trouble   string // what the coordinators were last told
@@ -43,38 +41,38 @@ type participant struct {
 
 	commits, lockWaits uint64
 	writer             *pack.Writer
-	reader             pack.Reader
 }
 
 func newParticipant(s *site) *participant {
 	p := &participant{site: s}
-	p.Reset()
+	p.reset()
 	return p
 }
 
-// Reset returns to the empty state. It is part of journal.State.
-func (p *participant) Reset() {
+// reset returns to the empty state.
+func (p *participant) reset() {
 	var byAge func(a, b *txn) int
 	if p.cfg.Deadlock == bus.WoundWait {
 		byAge = compareAge
 	}
+	locks := lock.NewTable(byAge)
 	*p = participant{
-		site: p.site, store: store.New(), locks: lock.NewTable(byAge), writer: pack.NewWriter(),
-		reserved: map[store.Slot]reservation{}, peers: map[string]*peer{}, plain: plainTxns{byName: map[string]*txn{}},
+		site: p.site, books: books.New(p.cfg.Name, locks, p.cfg.KeyLifetime), locks: locks, writer: pack.NewWriter(),
+		peers: peers{subjects: p.subjects, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}},
 	}
 }
 
 // open begins the tenure. Transactions that a former owner left prepared are settled with the other
 // participants, while other keys are served.
 func (p *participant) open() {
-	for _, c := range p.sortedPeers() {
+	for _, c := range p.peers.sorted() {
 		for _, t := range c.sorted(func(t *txn) bool { return t.state == prepared }) {
 			p.startResolving(t)
 		}
 	}
 	clock := p.log.Clock(p.now)
-	p.Advance(clock)
-	p.receipts.wallOffset = p.now.Wall - clock
+	p.books.Advance(clock)
+	p.wallOffset = p.now.Wall - clock
 }
 
 // close takes no new work from now on.
@@ -94,13 +92,13 @@ func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 	case bus.KindBeat:
 		p.onBeat(env.From, m)
 	case bus.KindBye:
-		if c := p.peers[env.From]; c != nil {
+		if c := p.peers.byName[env.From]; c != nil {
 			p.retire(c)
 		}
 	case bus.KindInquire:
 		p.onInquire(env.From, m)
 	case bus.KindCancel:
-		p.onOperator(m.Txn.Coord, env.Reply)
+		p.plain.onOperator(m.Txn.Coord, env.Reply)
 	case bus.KindConfirm:
 		p.onConfirm(env.From, m)
 	default:
@@ -177,86 +175,45 @@ func (p *participant) find(id bus.TxnID) *txn {
 	if id.N == 0 {
 		return p.plain.byName[id.Coord]
 	}
-	if c := p.peers[id.Coord]; c != nil {
+	if c := p.peers.byName[id.Coord]; c != nil {
 		return c.txns[id.N]
 	}
 	return nil
 }
 
-// settle acts on what the lock table has decided: it resumes those who were granted a lock, and
-// wounds those who are in the way.
-func (p *participant) settle() {
-	for i := 0; i < len(p.locks.Granted); i++ {
-		claim := p.locks.Granted[i]
-		if t := claim.Owner; t.waiting == claim {
-			t.waiting = nil
-			p.run(t)
-		}
+// remind repeats what may have been lost.
+func (p *participant) remind(t *txn) {
+	if t.wound != nil {
+		p.sendWound(t)
 	}
-	clear(p.locks.Granted)
-	p.locks.Granted = p.locks.Granted[:0]
-	for _, w := range p.locks.Wounds {
-		p.wound(w)
+	if t.resolution != nil {
+		p.keepResolving(t)
 	}
-	clear(p.locks.Wounds)
-	p.locks.Wounds = p.locks.Wounds[:0]
-}
-
-// wound asks the victim's coordinator to abort it. The branch cannot do that itself: a prepared victim
-// may have committed already, and only its coordinator can tell.
-func (p *participant) wound(w lock.Wound[*txn]) {
-	t := w.Victim
-	if t.wound != nil || t.peer == nil || !t.holdsLocks() || t.state == voting && t.onePhase() {
-		return
+	if t.doubt != nil {
+		p.failWaitersOf(t)
 	}
-	t.wound = &bus.Failure{Cause: bus.Wounded, Branch: p.cfg.Name, Name: w.Name, Rival: w.Rival.id}
-	p.sendWound(t)
-	p.watch(t)
-}
-
-func (p *participant) sendWound(t *txn) {
-	if t.peer.link != 0 {
-		p.port.Send(t.peer.inbox, &bus.Message{Kind: bus.KindWound, Txn: t.id, Failure: t.wound})
-	}
-}
-
-func (p *participant) watch(t *txn) {
-	if len(p.watched) == 0 {
-		p.watchTimer.At = p.now.Mono + watchInterval
-	}
-	if !t.watched {
-		t.watched, p.watched = true, append(p.watched, t)
-	}
-}
-
-// review repeats what may have been lost, for the transactions that still hold locks.
-func (p *participant) review() {
-	p.watched = slices.DeleteFunc(p.watched, func(t *txn) bool { return !t.holdsLocks() })
-	p.repeats.Round(len(p.watched), func(i int) bool {
-		t := p.watched[i]
-		if t.wound != nil {
-			p.sendWound(t)
-		}
-		if t.resolution != nil {
-			p.keepResolving(t)
-		}
-		if t.doubt != nil {
-			p.failWaitersOf(t)
-		}
-		return true
-	})
 }
 
 func (p *participant) tick() {
 	p.tickPeers()
-	p.tickReceipts()
+	p.tickClock()
+}
+
+// tickClock tells the books the time. After a step of the wall clock it makes an append, since the next owner reckons
+// the time that has passed from the last entry, and would count the step.
+func (p *participant) tickClock() {
+	clock := p.log.Clock(p.now)
+	p.books.Advance(clock)
+	offset := p.now.Wall - clock
+	if step := time.Duration(offset - p.wallOffset); step.Abs() > clockStep {
+		p.wallOffset = offset
+		p.prove(func() {})
+	}
 }
 
 // flush runs the timers and the log, and returns when to call it again.
 func (p *participant) flush() time.Duration {
-	if len(p.watched) > 0 && p.watchTimer.Due(p.now, watchInterval) {
-		p.review()
-	}
+	p.watched.review(p.now, p.remind)
 	p.settle()
 	wake := p.log.Pump(p.now)
 	// In memory the log is durable at once, and what waited for it can release locks.
@@ -265,8 +222,5 @@ func (p *participant) flush() time.Duration {
 		wake = p.log.Pump(p.now)
 	}
 	p.reviewTrouble()
-	if len(p.watched) > 0 {
-		wake = min(wake, p.watchTimer.At)
-	}
-	return min(wake, p.reportWaits())
+	return min(wake, p.watched.wake(), p.reportWaits())
 }

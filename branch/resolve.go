@@ -11,12 +11,8 @@ import (
 // out, nobody may simply abort it. They ask each participant to resolve: to say that it has voted, or
 // else to refuse for good. One refusal means abort, and YES from all means commit.
 
-const (
-	// doubtAfter is how many rounds of asking go unanswered before waiters are told "unavailable".
-	doubtAfter = 4
-	// maxBarred bounds the sessions barred on one link. Past it the link is retired, which bars them all.
-	maxBarred = 1 << 14
-)
+// doubtAfter is how many rounds of asking go unanswered before waiters are told "unavailable".
+const doubtAfter = 4
 
 // resolution is a prepared participant's own asking of the others.
 type resolution struct {
@@ -98,7 +94,7 @@ func (p *participant) startResolving(t *txn) {
 		}
 	}
 	p.keepResolving(t)
-	p.watch(t)
+	p.watched.add(p.now, t)
 }
 
 func (p *participant) others(t *txn) []bus.Pin {
@@ -185,32 +181,6 @@ func (p *participant) onDoubt(r *request) {
 	}
 }
 
-// markInDoubt notes that a prepared transaction cannot be settled until a participant is back.
-func (p *participant) markInDoubt(t *txn, why *bus.Failure) {
-	if t == nil || !t.hasVoted() || t.doubt != nil || why == nil {
-		return
-	}
-	t.doubt = why
-	p.watch(t)
-	p.failWaitersOf(t)
-}
-
-func (p *participant) failWaitersOf(t *txn) {
-	for a := range t.locks {
-		name := a.claim.Name
-		for _, w := range slices.Backward(p.locks.Waiters(name)) {
-			if !p.locks.Blocks(&a.claim, w) {
-				continue
-			}
-			p.refuse(w.Owner, &bus.Failure{
-				Cause: bus.Unavailable, Branch: p.cfg.Name, Name: name,
-				Detail: "it is locked by " + t.id.String() + ", which is in doubt until branch " + t.doubt.Branch + " is back",
-			})
-			p.answer(w.Owner, w.Owner.peer.inbox)
-		}
-	}
-}
-
 // onInquire answers a client that has lost its coordinator during a commit, through another one. The
 // client cannot know which attempts were made, so it asks by its own name for the transaction.
 //
@@ -222,12 +192,14 @@ func (p *participant) onInquire(relay string, m *bus.Message) {
 		return
 	}
 	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(pin)}
-	if c := p.peers[m.Txn.Coord]; c != nil {
-		p.bar(c, m.About.Session)
+	if c := p.peers.byName[m.Txn.Coord]; c != nil {
+		if !c.bar(m.About.Session) {
+			p.retire(c)
+		}
 		for _, t := range c.sorted(func(t *txn) bool { return t.ref == m.About }) {
 			switch {
 			case t.state == committed:
-				verdict.Standing, verdict.Values = bus.Committed, t.values
+				verdict.Standing, verdict.Values = bus.Committed, t.reads.Values
 			case t.hasVoted():
 				p.startResolving(t)
 				return // the client asks again
@@ -239,17 +211,4 @@ func (p *participant) onInquire(relay string, m *bus.Message) {
 		}
 	}
 	p.prove(func() { p.port.Send(p.subjects.Inbox(relay), verdict) })
-}
-
-func (p *participant) bar(c *peer, session uint64) {
-	switch {
-	case c.link == 0:
-		// The client knew only older links, and a coordinator uses none that its client does not know.
-	case len(c.barred) >= maxBarred:
-		p.retire(c)
-	case c.barred == nil:
-		c.barred = map[uint64]bool{session: true}
-	default:
-		c.barred[session] = true
-	}
 }

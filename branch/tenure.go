@@ -58,7 +58,7 @@ func (m *machine) become(role bus.Role) {
 		m.p = newParticipant(&m.site)
 		// In a cluster that is starting, a stand-in cannot tell a branch that is new from one whose data is elsewhere.
 		existing := m.known != 0 || m.cfg.AwaitJetStream && m.cfg.Rank > 0
-		m.loader = journal.NewLoader(m.device, m.p, journal.Claim{Writer: m.env.Rand.Uint64() | 1, Known: m.known, Existing: existing})
+		m.loader = journal.NewLoader(m.device, &recovery{p: m.p}, journal.Claim{Writer: m.env.Rand.Uint64() | 1, Known: m.known, Existing: existing})
 	}
 	m.showPresence(0)
 }
@@ -67,7 +67,7 @@ func (m *machine) own() {
 	m.self.Role, m.self.Epoch, m.owner, m.stalled = bus.Owner, m.p.log.Epoch(), nil, false
 	m.self.Log, m.known = m.p.log.Log(), m.p.log.Log()
 	m.lookWanted = true
-	m.env.Logger.Info("serving", "branch", m.cfg.Name, "epoch", m.self.Epoch, "keys", m.p.store.Len())
+	m.env.Logger.Info("serving", "branch", m.cfg.Name, "epoch", m.self.Epoch, "keys", m.p.books.Len())
 	m.p.open()
 	m.eager.Start(m.now)
 }

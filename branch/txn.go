@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"time"
 
+	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/lock"
-	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 )
@@ -22,14 +22,6 @@ const (
 	ended                  // it has no effect here, and is remembered so that it cannot come back
 )
 
-// The locks that are no key's. A key's name has no space in it, so these cannot collide with one.
-const (
-	// everyKey is the branch-wide lock. A scan shares it; writers hold it in escrow mode, in which
-	// they conflict with scans but not with each other.
-	everyKey   = "(every key)"
-	oncePrefix = "ONCE "
-)
-
 // txn is one attempt of a transaction, as this branch sees it.
 type txn struct {
 	id    bus.TxnID
@@ -38,20 +30,17 @@ type txn struct {
 	retry bool
 	state state
 
-	// The latest request. Values stay for as long as the answer may have to be repeated.
+	// The latest request. What it has read stays for as long as the answer may have to be repeated.
 	count      uint64 // operations received in all requests
 	ops        []bus.Op
 	done       int
 	end        bus.End
-	values     []bus.Value
-	readBytes  int
+	reads      books.Reads
 	answeredAt time.Duration
 
-	branchWide access
-	keys       []*access // in the order of first use
-	byName     map[string]*access
-	waiting    *lock.Claim[*txn]
-	waitedAt   time.Duration // when that wait began
+	draft    books.Draft[*txn]
+	waiting  *lock.Claim[*txn]
+	waitedAt time.Duration // when that wait began
 
 	// From PREPARE on.
 	ref  bus.Ref
@@ -80,31 +69,9 @@ type txn struct {
 	votedAt    time.Duration
 }
 
-// access is a transaction's lock on one key, and its tentative value of it.
-type access struct {
-	claim lock.Claim[*txn]
-	plan  bus.Mode // the mode to take at first use, when all the operations are known; or zero
-
-	loaded bool
-	dirty  bool
-	slot   store.Slot // if stored
-	stored bool       // the key is a committed account
-	kind   bus.ValueKind
-	amount int64
-	text   string
-
-	// Under an escrow lock the balance is unknown, and these stand in for it. For an idempotency key, peak is
-	// its lifetime.
-	delta, peak int64
-	reserved    bool
-}
-
-// indexAfter is how many keys a transaction searches in a list.
-const indexAfter = 8
-
 func newTxn(id bus.TxnID, c *peer, age int64) *txn {
 	t := &txn{id: id, peer: c, age: age}
-	t.branchWide.claim = lock.Claim[*txn]{Owner: t, Name: everyKey}
+	t.draft.Open(t, c != nil)
 	return t
 }
 
@@ -126,57 +93,3 @@ func (t *txn) needProof() { t.claims++ }
 
 // onePhase reports whether this branch is the only participant, so that its vote is the commit.
 func (t *txn) onePhase() bool { return len(t.pins) == 1 }
-
-// lookup returns the transaction's access to a lock, or nil.
-func (t *txn) lookup(name string) *access {
-	if name == everyKey {
-		return &t.branchWide
-	}
-	if t.byName != nil {
-		return t.byName[name]
-	}
-	for _, a := range t.keys {
-		if a.claim.Name == name {
-			return a
-		}
-	}
-	return nil
-}
-
-// access returns the transaction's access to a lock, which it creates if need be.
-func (t *txn) access(name string) *access {
-	if a := t.lookup(name); a != nil {
-		return a
-	}
-	a := &access{claim: lock.Claim[*txn]{Owner: t, Name: name}}
-	t.keys = append(t.keys, a)
-	switch {
-	case t.byName != nil:
-		t.byName[name] = a
-	case len(t.keys) > indexAfter:
-		t.byName = make(map[string]*access, max(len(t.keys), len(t.ops)))
-		for _, a := range t.keys {
-			t.byName[a.claim.Name] = a
-		}
-	}
-	return a
-}
-
-// locks yields every access, the branch-wide one first.
-func (t *txn) locks(yield func(*access) bool) {
-	if !yield(&t.branchWide) {
-		return
-	}
-	for _, a := range t.keys {
-		if !yield(a) {
-			return
-		}
-	}
-}
-
-func lockName(op *bus.Op) string {
-	if op.Verb == bus.Once {
-		return oncePrefix + op.Name
-	}
-	return op.Name
-}

@@ -1,8 +1,7 @@
 package branch
 
 import (
-	"strings"
-
+	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 )
@@ -10,16 +9,14 @@ import (
 // prepare votes. A NO leaves the transaction failed. A YES goes into the log with the transaction's
 // locks and writes, and voted is called once it is durable.
 func (p *participant) prepare(t *txn, voted func()) {
-	for _, a := range t.keys {
-		if a.kind == bus.Account && a.dirty && a.amount < 0 {
-			t.voteNo(&bus.Failure{Cause: bus.Negative, Branch: p.cfg.Name, Name: a.claim.Name})
-			return
-		}
+	if f := p.books.Check(&t.draft); f != nil {
+		t.voteNo(f)
+		return
 	}
 	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
 		vote := p.encode(p.voteOf(t))
-		if p.log.Limited() && !p.log.Admits(p.now, len(vote), p.growth(t) > 0) {
+		if p.log.Limited() && !p.log.Admits(p.now, len(vote), p.books.Growth(&t.draft) > 0) {
 			t.voteNo(p.noRoom())
 			return
 		}
@@ -29,7 +26,8 @@ func (p *participant) prepare(t *txn, voted func()) {
 	p.undecided++
 	p.log.Sync(func() {
 		if t.state == voting {
-			if t.state = prepared; t.onePhase() {
+			t.state = prepared
+			if t.onePhase() {
 				p.commit(t)
 			}
 		}
@@ -42,69 +40,10 @@ func (t *txn) voteNo(why *bus.Failure) {
 	t.needProof()
 }
 
-// growth returns about how many bytes more the transaction would leave the branch to keep.
-func (p *participant) growth(t *txn) (growth int) {
-	for _, a := range t.keys {
-		if !a.dirty || a.stored {
-			continue
-		}
-		if text, ok := p.store.Texts.Get(a.claim.Name); ok {
-			growth -= len(a.claim.Name) + len(text)
-		}
-		if a.kind != bus.Absent || strings.HasPrefix(a.claim.Name, oncePrefix) {
-			growth += len(a.claim.Name) + len(a.text)
-		}
-	}
-	return growth
-}
-
 func (p *participant) voteOf(t *txn) *record.Record {
-	rec := &record.Record{
-		Kind: record.Vote, Txn: t.id, Ref: t.ref, Age: t.age, Mark: t.mark, Pins: t.pins, Values: t.values,
-		Changes: make([]record.Change, 0, len(t.keys)+1),
-	}
-	for a := range t.locks {
-		if a.claim.Held() != 0 {
-			rec.Changes = append(rec.Changes, p.changeOf(a))
-		}
-	}
-	return rec
-}
-
-func (p *participant) changeOf(a *access) record.Change {
-	c := record.Change{Name: a.claim.Name, Mode: a.claim.Held()}
-	switch {
-	case !a.dirty:
-	case a.reserved:
-		c.Action, c.Amount, c.Peak = record.Add, a.delta, a.peak
-	case strings.HasPrefix(c.Name, oncePrefix):
-		c.Action, c.Amount, c.Peak, c.Text = record.Receipt, a.amount, a.peak, a.text
-	case a.kind == bus.Text:
-		c.Action, c.Text = record.Put, a.text
-	case a.kind == bus.Absent:
-		c.Action = record.Remove
-	case a.stored:
-		c.Action, c.Amount = record.Add, a.amount-p.store.Accounts.Balance(a.slot)
-	default:
-		// Earlier in the transaction this name may have been a text value, which Add replaces.
-		c.Action, c.Amount = record.Add, a.amount
-	}
-	return c
-}
-
-// applyChange makes one change to the committed state.
-func (p *participant) applyChange(c *record.Change) {
-	switch c.Action {
-	case record.Add:
-		p.store.Texts.Delete(c.Name)
-		p.store.Accounts.Add(p.store.Accounts.Open(c.Name), c.Amount)
-	case record.Put:
-		p.store.Texts.Set(c.Name, c.Text)
-	case record.Remove:
-		p.store.Texts.Delete(c.Name)
-	case record.Receipt:
-		p.store.Receipts.Add(receiptOf(c, c.Amount))
-	case record.Hold:
+	return &record.Record{
+		Kind: record.Vote, Txn: t.id, Ref: t.ref, Age: t.age, Mark: t.mark, Pins: t.pins, Values: t.reads.Values,
+		Changes: p.books.Changes(&t.draft),
 	}
 }
 
@@ -125,24 +64,14 @@ func (p *participant) encode(rec *record.Record) []byte {
 // commit applies a transaction that has voted, and releases its locks. Nobody need wait for the commit
 // record: whatever depends on it follows it in the log, and without it the vote would be resolved again.
 func (p *participant) commit(t *txn) {
-	if p.log != nil && p.log.Limited() && p.growth(t) < 0 {
-		p.log.Shrank()
-	}
-	wrote := false
-	for _, a := range t.keys {
-		if !a.dirty {
-			continue
-		}
-		wrote = true
-		switch c := p.changeOf(a); {
-		case a.stored:
-			p.store.Accounts.Add(a.slot, c.Amount)
-		case c.Action == record.Receipt:
-			p.commitReceipt(&c)
-		default:
-			p.applyChange(&c)
+	clock := int64(books.Untimed) // a replay cannot tell when the commit was stored
+	if p.log != nil {
+		clock = p.log.Clock(p.now)
+		if p.log.Limited() && p.books.Growth(&t.draft) < 0 {
+			p.log.Shrank()
 		}
 	}
+	wrote := p.books.Commit(&t.draft, clock)
 	if !t.onePhase() {
 		p.write(&record.Record{Kind: record.Commit, Txn: t.id})
 	}
@@ -155,7 +84,7 @@ func (p *participant) commit(t *txn) {
 	}
 	p.commits++
 	if wrote && p.cfg.OnCommit != nil {
-		p.cfg.OnCommit(p.cfg.Name, p.store.Accounts.From(""))
+		p.cfg.OnCommit(p.cfg.Name, p.books.Accounts())
 	}
 }
 
@@ -163,15 +92,14 @@ func (p *participant) commit(t *txn) {
 func (p *participant) abort(t *txn, standing bus.Standing) {
 	p.write(&record.Record{Kind: record.Abort, Txn: t.id})
 	p.release(t, ended)
-	t.standing, t.values = standing, nil
+	t.standing, t.reads.Values = standing, nil
 	t.needProof()
 }
 
-// refuse rolls back a transaction that has not voted, for good. Its writes were only ever tentative, so
-// there is nothing to undo. An operation's own failure outranks why.
+// refuse rolls back a transaction that has not voted, for good. An operation's own failure outranks why.
 func (p *participant) refuse(t *txn, why *bus.Failure) {
 	if t.state == running {
-		t.standing, t.failure, t.values, t.done = bus.Aborted, why, nil, 0
+		t.standing, t.failure, t.reads.Values, t.done = bus.Aborted, why, nil, 0
 	}
 	p.release(t, ended)
 }
@@ -183,14 +111,9 @@ func (p *participant) release(t *txn, final state) {
 	if t.peer == nil && t.state == running {
 		p.plain.leave(t)
 	}
-	for a := range t.locks {
-		if a.reserved {
-			p.unreserve(a)
-		}
-		p.locks.Release(&a.claim)
-	}
+	p.books.Release(&t.draft)
 	t.state = final
-	t.ops, t.keys, t.byName, t.waiting, t.resolution, t.doubt = nil, nil, nil, nil, nil, nil
+	t.ops, t.waiting, t.resolution, t.doubt = nil, nil, nil, nil
 }
 
 // onCommit hears that every participant has voted YES. The acknowledgement says that this branch will

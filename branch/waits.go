@@ -1,7 +1,6 @@
 package branch
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -30,67 +29,63 @@ type reporter struct {
 	empty         bool
 }
 
-// reportWaits sends a report if one is due, and returns when the next may be.
-func (p *participant) reportWaits() time.Duration {
-	r := &p.reporter
-	if p.cfg.Deadlock != bus.Detect || p.locks.Waiting() == 0 && (r.empty || r.seq == 0) {
+// due returns when the next report is.
+func (r *reporter) due(locks *lock.Table[*txn]) time.Duration {
+	switch {
+	case locks.Waiting() == 0 && (r.empty || r.seq == 0):
 		return node.Never
+	case r.changes != locks.Changes:
+		return r.notBefore
 	}
-	due := r.by
-	if r.changes != p.locks.Changes {
-		due = r.notBefore
-	}
-	if p.now.Mono < due {
-		return due
-	}
-	r.seq++
-	m := bus.Message{Kind: bus.KindWaits, Seq: r.seq, Pins: []bus.Pin{{Branch: p.cfg.Name, Epoch: p.log.Epoch()}}}
+	return r.by
+}
+
+// next returns the queues of a new report, and whether it goes to every coordinator.
+func (r *reporter) next(now node.Now, locks *lock.Table[*txn]) (queues []bus.Queue, toAll bool) {
 	parties, lasting := 0, false
-	for _, name := range p.locks.Contended() {
+	for _, name := range locks.Contended() {
 		q := bus.Queue{Name: name}
-		for _, c := range p.locks.Holders(name) {
+		for _, c := range locks.Holders(name) {
 			q.Holders = append(q.Holders, party(c, c.Held(), 0))
 		}
-		for _, c := range p.locks.Waiters(name) {
+		for _, c := range locks.Waiters(name) {
 			q.Waiters = append(q.Waiters, party(c, c.Wanted(), c.Since()))
-			lasting = lasting || p.now.Mono-c.Owner.waitedAt >= longWait
+			lasting = lasting || now.Mono-c.Owner.waitedAt >= longWait
 		}
-		m.Queues, parties = append(m.Queues, q), parties+len(q.Holders)+len(q.Waiters)
+		queues = append(queues, q)
+		parties += len(q.Holders) + len(q.Waiters)
 	}
-	for _, c := range p.listeners(lasting) {
-		p.port.Send(p.subjects.Detector(c.name), &m)
-	}
-	r.changes, r.empty = p.locks.Changes, parties == 0
-	r.notBefore = p.now.Mono + minReportGap + time.Duration(parties)*gapPerParty
-	r.by = max(r.notBefore, p.now.Mono+watchInterval)
-	return r.by
+	r.seq++
+	r.changes, r.empty = locks.Changes, parties == 0
+	r.notBefore = now.Mono + minReportGap + time.Duration(parties)*gapPerParty
+	r.by = max(r.notBefore, now.Mono+watchInterval)
+	return queues, lasting && r.spread.Due(now, longWait)
 }
 
 func party(c *lock.Claim[*txn], mode bus.Mode, since int64) bus.Party {
 	return bus.Party{Txn: c.Owner.id, Mode: mode, Retry: c.Owner.retry, Age: c.Owner.age, Since: since}
 }
 
-// listeners returns the coordinators that the next report goes to.
-func (p *participant) listeners(lasting bool) []*peer {
-	if lasting && p.reporter.spread.Due(p.now, longWait) {
-		return slices.DeleteFunc(p.sortedPeers(), func(c *peer) bool { return c.link == 0 })
+// reportWaits sends a report if one is due, and returns when the next may be. The cluster's detector is that of the
+// oldest coordinator that is alive. Every branch comes to the same choice, and a successor's graph fills from the next
+// reports.
+func (p *participant) reportWaits() time.Duration {
+	if p.cfg.Deadlock != bus.Detect {
+		return node.Never
 	}
-	if c := p.detector(); c != nil {
-		return []*peer{c}
+	if due := p.reporter.due(p.locks); p.now.Mono < due {
+		return due
 	}
-	return nil
-}
-
-// detector returns the coordinator whose detector is the cluster's: the oldest that is alive. Every
-// branch comes to the same choice, and a successor's graph fills from the next reports.
-func (p *participant) detector() *peer {
-	var oldest *peer
-	for _, c := range p.peers {
-		if c.link != 0 && (oldest == nil || cmp.Or(cmp.Compare(c.started, oldest.started), cmp.Compare(c.name, oldest.name)) < 0) {
-			oldest = c
+	queues, toAll := p.reporter.next(p.now, p.locks)
+	m := bus.Message{Kind: bus.KindWaits, Seq: p.reporter.seq, Pins: []bus.Pin{{Branch: p.cfg.Name, Epoch: p.log.Epoch()}}, Queues: queues}
+	if toAll {
+		for _, c := range p.peers.linked() {
+			p.port.Send(p.subjects.Detector(c.name), &m)
 		}
+	} else if c := p.peers.oldest(); c != nil {
+		p.port.Send(p.subjects.Detector(c.name), &m)
 	}
-	return oldest
+	return p.reporter.by
 }
 
 // onConfirm tells the detector which of these waits have gone on without a break since it heard of them.
@@ -100,8 +95,8 @@ func (p *participant) onConfirm(from string, m *bus.Message) {
 		if waiter == nil || blocker == nil || waiter.waiting == nil {
 			return true
 		}
-		held := blocker.lookup(e.Name)
-		return held == nil || waiter.waiting.Since() != e.Since || !p.locks.Blocks(&held.claim, waiter.waiting)
+		held := blocker.draft.Claim(e.Name)
+		return held == nil || waiter.waiting.Since() != e.Since || !p.locks.Blocks(held, waiter.waiting)
 	})
 	p.port.Send(p.subjects.Detector(from), &bus.Message{Kind: bus.KindConfirmed, Seq: m.Seq, Edges: standing})
 }

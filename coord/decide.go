@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -148,7 +149,7 @@ func (m *machine) evaluate(a *attempt) {
 	case a.staged:
 		m.followUp(a, voting, bus.EndPrepare)
 	case !m.collect(a, len(t.ops)):
-		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: "one request may read 16 MiB"})
+		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead})
 	case a.phase == confirming:
 		m.finish(a)
 		m.conclude(t, bus.Committed, nil)

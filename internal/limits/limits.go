@@ -10,6 +10,9 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
+// TooMuchRead is the Detail of the failure for a request that reads more than bus.MaxReadBytes.
+const TooMuchRead = "one request may read 16 MiB"
+
 // Usage counts a transaction's operations against the limits. The zero value is a new transaction.
 type Usage struct {
 	ops, written, expected int

@@ -3,6 +3,7 @@ package record
 import (
 	"fmt"
 
+	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/safe"
@@ -116,7 +117,7 @@ func readValue(r *pack.Reader) bus.Value {
 	})}
 }
 
-func writeChange(w *pack.Writer, c *Change) {
+func writeChange(w *pack.Writer, c *books.Change) {
 	w.Array(6)
 	w.Text(c.Name)
 	w.Byte(uint8(c.Mode))
@@ -126,10 +127,10 @@ func writeChange(w *pack.Writer, c *Change) {
 	w.Blob(c.Text)
 }
 
-func readChange(r *pack.Reader) Change {
+func readChange(r *pack.Reader) books.Change {
 	expect(r, r.Array(), 6)
-	c := Change{Name: r.Text(), Mode: bus.Mode(r.Byte()), Action: Action(r.Byte()), Amount: r.Int(), Peak: r.Int(), Text: r.Text()}
-	if c.Mode > bus.Exclusive || c.Action > Receipt {
+	c := books.Change{Name: r.Text(), Mode: bus.Mode(r.Byte()), Action: books.Action(r.Byte()), Amount: r.Int(), Peak: r.Int(), Text: r.Text()}
+	if c.Mode > bus.Exclusive || c.Action > books.Receipt {
 		r.Fail(fmt.Errorf("unknown lock mode %d or action %d", c.Mode, c.Action))
 	}
 	return c

@@ -1,11 +1,14 @@
 // Package record defines what a branch writes in its log, and the msgpack form of it. Package journal
-// frames these records; docs/log-format.md describes both. It imports bus, pack and safe.
+// frames these records; docs/log-format.md describes both. It imports books, bus, pack and safe.
 //
 // Stored records must open in every later version. Their layout is therefore kept apart from the
 // wire format's, even where the two hold the same things.
 package record
 
-import "github.com/txbus/txbus/bus"
+import (
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/bus"
+)
 
 // Kind tells what a record is. The numbers are part of the log format.
 type Kind uint8
@@ -21,28 +24,6 @@ const (
 	GiveUp                     // Txn, which has voted, has a participant whose vote is lost
 )
 
-// Action is what a Change does to its key. The numbers are part of the log format.
-type Action uint8
-
-// The actions.
-const (
-	Hold    Action = iota // only hold the lock
-	Add                   // add Amount to the account, creating it if need be
-	Put                   // set the text value to Text
-	Remove                // delete the text value
-	Receipt               // keep the idempotency key, with digest Text, for Peak from the commit and at least until Amount
-)
-
-// Change is one lock of a vote, and what to do to its key on commit.
-type Change struct {
-	Name   string
-	Mode   bus.Mode
-	Action Action
-	Amount int64
-	Peak   int64 // under an escrow lock, the most that the transaction raises the balance on its way
-	Text   string
-}
-
 // Record is one record. Fields that its Kind does not use are zero.
 type Record struct {
 	Kind    Kind
@@ -52,6 +33,6 @@ type Record struct {
 	Mark    uint64
 	Pins    []bus.Pin   // every participant; none for a plain-text transaction
 	Values  []bus.Value // what a whole transaction read here, for a client that missed the answer
-	Changes []Change
+	Changes []books.Change
 	Numbers []uint64
 }

@@ -1,0 +1,87 @@
+package branch
+
+import (
+	"slices"
+
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/bus"
+)
+
+// A commit is remembered for as long as another participant, or its client, may ask how it ended.
+
+// sweep drops the transactions that their coordinator has finished with. It finishes with a commit only
+// when every participant has logged it and the client has heard.
+func (p *participant) sweep(c *peer) {
+	var commits []uint64
+	for n, t := range c.txns {
+		if !t.holdsLocks() && c.progress.Finished(n) {
+			delete(c.txns, n)
+			if t.state == committed {
+				commits = append(commits, n)
+			}
+		}
+	}
+	// One that still holds locks has missed its ABORT.
+	for _, t := range c.sorted(func(t *txn) bool { return t.holdsLocks() && c.progress.Finished(t.id.N) }) {
+		if t.hasVoted() {
+			p.startResolving(t)
+		} else {
+			p.refuse(t, nil)
+			delete(c.txns, t.id.N)
+		}
+	}
+	if len(commits) > 0 && p.log.Durable() {
+		slices.Sort(commits)
+		p.write(&record.Record{Kind: record.Forget, Txn: bus.TxnID{Coord: c.name}, Numbers: commits})
+	}
+}
+
+// forgetOrphans drops what a long-dead coordinator left. A commit goes only when every other
+// participant has said that it has logged it, however long that takes.
+func (p *participant) forgetOrphans(c *peer) {
+	for _, t := range c.sorted(func(t *txn) bool { return !t.holdsLocks() }) {
+		unlogged := slices.DeleteFunc(p.others(t), func(pin bus.Pin) bool {
+			return t.state != committed || slices.Contains(t.loggedAt, pin.Branch) || p.lost(t, pin)
+		})
+		for i, pin := range unlogged {
+			p.port.Send(p.subjects.BranchUpkeep(pin.Branch), &bus.Message{Kind: bus.KindCommit, Txn: t.id, Pins: unlogged[i : i+1]})
+		}
+		if len(unlogged) == 0 {
+			p.forgetUnheard(t)
+		}
+	}
+}
+
+func (p *participant) onLoggedElsewhere(t *txn, branch string) {
+	if t != nil && t.state == committed && !slices.Contains(t.loggedAt, branch) {
+		t.loggedAt = append(t.loggedAt, branch)
+	}
+}
+
+// onForget hears from a coordinator that every participant has logged a commit, but its client is gone.
+// Of one that has been given up, it says that all have, so that it can never commit.
+func (p *participant) onForget(r *request) {
+	if t := r.txn; t != nil && t.state == prepared && t.givenUp {
+		p.abort(t, bus.Lost)
+	}
+	if t := r.txn; t != nil && t.state == committed {
+		p.forgetUnheard(t)
+		// A late copy of its request must still find that it has ended.
+		if c := t.peer; p.current(c, r.pin) {
+			tomb := newTxn(t.id, c, t.age)
+			tomb.state, tomb.standing = ended, bus.TooOld
+			c.txns[t.id.N] = tomb
+		}
+	}
+	p.acknowledge(r, p.subjects.CoordUpkeep(r.from))
+}
+
+// forgetUnheard drops a transaction whose client may never have heard the outcome, and logs how far the
+// branch has forgotten.
+func (p *participant) forgetUnheard(t *txn) {
+	delete(t.peer.txns, t.id.N)
+	if t.state == committed || t.standing == bus.Lost {
+		p.forgotten = max(p.forgotten, t.mark)
+		p.write(&record.Record{Kind: record.Forget, Txn: bus.TxnID{Coord: t.id.Coord}, Mark: t.mark, Numbers: []uint64{t.id.N}})
+	}
+}

@@ -1,0 +1,165 @@
+package books
+
+import (
+	"fmt"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// Action is what a Change does to its key. The numbers are stored.
+type Action uint8
+
+// The actions.
+const (
+	Hold    Action = iota // only hold the lock
+	Add                   // add Amount to the account, creating it if need be
+	Put                   // set the text value to Text
+	Remove                // delete the text value
+	Receipt               // keep the idempotency key, with digest Text, for Peak from the commit and at least until Amount
+)
+
+// Change is one lock of a draft, and what to do to its key on commit. Drafts and committed keys leave the books in this
+// form, and come back in it.
+type Change struct {
+	Name   string
+	Mode   bus.Mode
+	Action Action
+	Amount int64
+	Peak   int64 // under an escrow lock, the most that the transaction raises the balance on its way
+	Text   string
+}
+
+// Changes returns what Restore needs to make the draft again: one for each lock that it holds.
+func (b *Books[O]) Changes(d *Draft[O]) []Change {
+	changes := make([]Change, 0, len(d.keys)+1)
+	if d.branchWide.claim.Held() != 0 {
+		changes = append(changes, b.changeOf(&d.branchWide))
+	}
+	for _, a := range d.keys {
+		if a.claim.Held() != 0 {
+			changes = append(changes, b.changeOf(a))
+		}
+	}
+	return changes
+}
+
+func (b *Books[O]) changeOf(a *access[O]) Change {
+	c := Change{Name: a.claim.Name, Mode: a.claim.Held()}
+	switch {
+	case !a.dirty:
+	case a.reserved:
+		c.Action, c.Amount, c.Peak = Add, a.delta, a.peak
+	case isReceipt(c.Name):
+		c.Action, c.Amount, c.Peak, c.Text = Receipt, a.amount, a.peak, a.text
+	case a.kind == bus.Text:
+		c.Action, c.Text = Put, a.text
+	case a.kind == bus.Absent:
+		c.Action = Remove
+	case a.stored:
+		c.Action, c.Amount = Add, a.amount-b.store.Accounts.Balance(a.slot)
+	default:
+		// Earlier in the transaction this name may have been a text value, which Add replaces.
+		c.Action, c.Amount = Add, a.amount
+	}
+	return c
+}
+
+// Restore gives a draft one of its Changes back, with the lock. An error's text goes after the transaction's name.
+func (b *Books[O]) Restore(d *Draft[O], c *Change) error {
+	a := d.access(c.Name)
+	if c.Mode == 0 || !b.locks.TryAcquire(&a.claim, c.Mode) {
+		return fmt.Errorf("votes with a lock on %q that it cannot have had", c.Name)
+	}
+	if c.Action == Hold {
+		return nil
+	}
+	b.load(a).dirty = true
+	switch {
+	case a.stored != (c.Action == Add) && (a.stored || c.Mode == bus.Escrow):
+		return fmt.Errorf("changes %q as the wrong kind of key", c.Name)
+	case c.Mode == bus.Escrow:
+		a.delta, a.peak = c.Amount, c.Peak
+		b.reserved.add(&a.entry)
+	case c.Action == Add:
+		a.kind, a.amount = bus.Account, a.amount+c.Amount
+	case c.Action == Put:
+		a.kind, a.text = bus.Text, c.Text
+	default:
+		a.kind, a.amount, a.text = bus.Absent, c.Amount, c.Text
+		a.peak = c.Peak
+	}
+	return nil
+}
+
+// Growth returns about how many bytes more the draft would leave the books to keep.
+func (b *Books[O]) Growth(d *Draft[O]) (growth int) {
+	for _, a := range d.keys {
+		if !a.dirty || a.stored {
+			continue
+		}
+		if text, ok := b.store.Texts.Get(a.claim.Name); ok {
+			growth -= len(a.claim.Name) + len(text)
+		}
+		if a.kind != bus.Absent || isReceipt(a.claim.Name) {
+			growth += len(a.claim.Name) + len(a.text)
+		}
+	}
+	return growth
+}
+
+// Commit applies a draft that has passed Check, and reports whether it wrote. Release must follow. Clock is the
+// branch's, or Untimed.
+func (b *Books[O]) Commit(d *Draft[O], clock int64) (wrote bool) {
+	for _, a := range d.keys {
+		if !a.dirty {
+			continue
+		}
+		wrote = true
+		switch c := b.changeOf(a); {
+		case a.stored:
+			b.store.Accounts.Add(a.slot, c.Amount)
+		case c.Action == Receipt:
+			b.receipts.commit(&c, clock)
+		default:
+			b.Apply(&c)
+		}
+	}
+	return wrote
+}
+
+// Apply makes one change to the committed keys, under no lock. It is the reverse of Freeze.
+func (b *Books[O]) Apply(c *Change) {
+	switch c.Action {
+	case Add:
+		b.store.Texts.Delete(c.Name)
+		b.store.Accounts.Add(b.store.Accounts.Open(c.Name), c.Amount)
+	case Put:
+		b.store.Texts.Set(c.Name, c.Text)
+	case Remove:
+		b.store.Texts.Delete(c.Name)
+	case Receipt:
+		b.receipts.keep(c, c.Amount)
+	case Hold:
+	}
+}
+
+// Freeze returns a function that gives each committed key as a change to empty books, and then false. Later commits do
+// not reach it.
+func (b *Books[O]) Freeze() func() (Change, bool) {
+	accounts, texts, receipts := b.store.Accounts.Freeze(), b.store.Texts.Copy().Iter(), b.store.Receipts.Freeze()
+	moreTexts := texts.First()
+	return func() (c Change, ok bool) {
+		if name, balance, ok := accounts.Next(); ok {
+			return Change{Name: string(name), Action: Add, Amount: balance}, true
+		}
+		if moreTexts {
+			c = Change{Name: texts.Key(), Action: Put, Text: texts.Value()}
+			moreTexts = texts.Next()
+			return c, true
+		}
+		if r := receipts(); r != nil {
+			return Change{Name: oncePrefix + r.Key, Action: Receipt, Amount: r.Expires, Text: r.Digest}, true
+		}
+		return c, false
+	}
+}
