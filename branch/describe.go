@@ -12,7 +12,7 @@ import (
 const maxDescribed = 10_000
 
 func (p *participant) describe(r *node.Report, detail bool) {
-	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.trouble, p.books.Len(), p.commits
+	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.peers.trouble, p.books.Len(), p.commits
 	r.Locked, r.Waiting, r.LockWaits = p.books.Locked(), p.locks.Waiting(), p.lockWaits
 	r.Appends, r.LogBytes, r.Snapshots = p.log.Appends, p.log.Bytes, p.log.Snapshots
 	r.Latency = p.log.Latency

@@ -63,8 +63,8 @@ func (p *participant) admit(r *request) *txn {
 // objection returns why a fresh request cannot be run, or nil.
 func (p *participant) objection(t *txn, r *request) *bus.Failure {
 	switch {
-	case p.trouble != "":
-		return p.unavailable(p.trouble)
+	case p.peers.trouble != "":
+		return p.unavailable(p.peers.trouble)
 	case t.waiting != nil || t.end != bus.EndOpen || r.Seq != t.count+uint64(len(r.Ops)):
 		return p.unavailable("it has missed an operation")
 	case r.End == bus.EndPrepare && t.peer.barred[r.Ref.Session]:

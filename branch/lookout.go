@@ -130,7 +130,7 @@ func (p *participant) describeLog(r *node.Report) {
 	r.Log, r.Roster = &report, p.info.Roster.Members
 	r.Problems = append(r.Problems, p.info.Problems...)
 	switch {
-	case p.trouble != "":
+	case p.peers.trouble != "":
 	case p.lookErr != nil:
 		r.Problems = append(r.Problems, "the state of its log is not known: "+p.lookErr.Error())
 	case p.lookID != 0 && p.now.Mono-p.lookedAt > staleLook:

@@ -122,7 +122,7 @@ func (m *machine) Flush(now node.Now) node.State {
 	if m.eager.Due(now) || ticked {
 		m.showPresence(0)
 		if m.self.Role == bus.Owner && m.eager.Wake(now) != node.Never {
-			m.p.announce()
+			m.p.peers.announce(m.p.log.Mark())
 		}
 	}
 	return node.State{

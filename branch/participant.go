@@ -34,9 +34,6 @@ type participant struct {
 
 	wallOffset int64 // of the wall clock from the branch's, when the log was last told
 
-	closing   string // why no new work is taken, if the tenure is ending
-	trouble   string // what the coordinators were last told
-	statusSeq uint64
 	undecided int // transactions that are voting or prepared
 
 	commits, lockWaits uint64
@@ -58,7 +55,7 @@ func (p *participant) reset() {
 	locks := lock.NewTable(byAge)
 	*p = participant{
 		site: p.site, books: books.New(p.cfg.Name, locks, p.cfg.KeyLifetime), locks: locks, writer: pack.NewWriter(),
-		peers: peers{subjects: p.subjects, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}},
+		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}},
 	}
 }
 
@@ -77,8 +74,8 @@ func (p *participant) open() {
 
 // close takes no new work from now on.
 func (p *participant) close(why string) {
-	p.closing = why
-	p.reviewTrouble()
+	p.peers.closing = why
+	p.peers.reviewTrouble(p.log.Mark())
 }
 
 func (p *participant) drained() bool { return p.undecided == 0 && p.log.Idle() }
@@ -90,7 +87,9 @@ func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 	}
 	switch m.Kind {
 	case bus.KindBeat:
-		p.onBeat(env.From, m)
+		if c := p.peers.onBeat(env.From, m, p.log.Mark()); c != nil {
+			p.sweep(c)
+		}
 	case bus.KindBye:
 		if c := p.peers.byName[env.From]; c != nil {
 			p.retire(c)
@@ -221,6 +220,6 @@ func (p *participant) flush() time.Duration {
 		p.settle()
 		wake = p.log.Pump(p.now)
 	}
-	p.reviewTrouble()
+	p.peers.reviewTrouble(p.log.Mark())
 	return min(wake, p.watched.wake(), p.reportWaits())
 }

@@ -55,11 +55,15 @@ func (c *peer) bar(session uint64) bool {
 	return true
 }
 
-// peers is the coordinators that a branch knows.
+// peers is the coordinators that a branch knows, and what it has told them of itself.
 type peers struct {
-	subjects bus.Subjects
+	*site
 	byName   map[string]*peer
 	lastLink uint64
+
+	closing   string // why no new work is taken, if the tenure is ending
+	trouble   string // what the coordinators were last told
+	statusSeq uint64
 }
 
 // get returns a peer, which it makes if need be, without a link.

@@ -59,7 +59,7 @@ func (d *plainDesk) receive(reply string, text []byte) {
 			}
 		})
 	}
-	trouble := cmp.Or(d.p.logTrouble(), d.p.trouble)
+	trouble := cmp.Or(d.p.logTrouble(), d.p.peers.trouble)
 	switch {
 	case err != nil && (req.Txn == "" || t == nil && req.Action == script.Nothing || t != nil && t.state != running && t.state != ended):
 		d.p.port.Reject(reply, err.Error())

@@ -1,28 +1,17 @@
 package coord
 
 import (
-	"math"
-	"slices"
-	"time"
-
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
-)
-
-const (
-	// doubtAfter is how long a missing participant may hold up an attempt before those who wait for its
-	// locks elsewhere are failed. In memory its client is then told "unknown" too.
-	doubtAfter = time.Second
-	// takeoverTime is how long the client of a durable branch waits for it to come back with the truth.
-	takeoverTime = 15 * time.Second
 )
 
 func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
 	// An owner with another log answers too, though only of a loss. That is no sign that the pin is still good.
 	ofLoss := msg.Standing == bus.Lost || a.phase == forgetting
 	if msg.Failure == nil && !ofLoss && node.SameOwner(p.pin, p.link.Pin) {
-		m.heard(p.link)
+		p.link.Hear(m.now)
+		m.parking.awaken(p.link)
 	}
 	switch {
 	case a.phase == voting && msg.Kind == bus.KindResult && p.standing == bus.Prepared:
@@ -81,49 +70,6 @@ func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
 	}
 }
 
-// tally is what the answers so far come to.
-type tally struct {
-	pending   bool
-	committed bool         // a participant knows that it has committed
-	unsure    *part        // a participant cannot say
-	refusal   *bus.Failure // a participant has refused, for a cause of the system
-	failure   *bus.Failure // the first operation that failed, in line order
-	known     int          // every line before this one has succeeded
-	failedAt  int
-}
-
-func (a *attempt) tally() tally {
-	lines := len(a.txn.ops)
-	y := tally{known: lines, failedAt: math.MaxInt}
-	for i := range a.parts {
-		p := &a.parts[i]
-		next := lines // a NO comes after all the lines
-		if p.done < len(p.lines) {
-			next = p.lines[p.done]
-		}
-		y.known = min(y.known, next)
-		if p.pending && a.txn.once && i == 0 {
-			y.known = 0 // that the idempotency key is new counts only with the log behind it
-		}
-		switch {
-		case p.pending:
-			y.pending = true
-		case p.standing == bus.Committed:
-			y.committed = true
-		case p.standing <= bus.Prepared:
-		case p.standing != bus.Aborted && a.phase == voting:
-			y.unsure = p
-		case p.failure == nil:
-			y.refusal = node.Unavailable(p.pin.Branch, "it has given the transaction up")
-		case !p.failure.Cause.Answers():
-			y.refusal = p.failure
-		case next < y.failedAt:
-			y.failure, y.failedAt = p.failure, next
-		}
-	}
-	return y
-}
-
 // evaluate moves the attempt on, if the answers so far allow it.
 func (m *machine) evaluate(a *attempt) {
 	t, y := a.txn, a.tally()
@@ -132,7 +78,7 @@ func (m *machine) evaluate(a *attempt) {
 		m.commit(a)
 	case y.committed:
 	case y.failure != nil && y.known >= y.failedAt:
-		m.collect(a, y.failedAt)
+		a.collect(y.failedAt)
 		m.abort(a, y.failure)
 	case a.why != nil && (y.refusal != nil || y.failure != nil):
 		m.abort(a, a.why)
@@ -148,10 +94,10 @@ func (m *machine) evaluate(a *attempt) {
 		m.commit(a)
 	case a.staged:
 		m.followUp(a, voting, bus.EndPrepare)
-	case !m.collect(a, len(t.ops)):
+	case !a.collect(len(t.ops)):
 		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead})
 	case a.phase == confirming:
-		m.finish(a)
+		m.attempts.finish(a)
 		m.conclude(t, bus.Committed, nil)
 	case t.end == bus.EndCommit:
 		// Every read has returned. Only now does it prove anything that each branch still holds its locks.
@@ -163,48 +109,6 @@ func (m *machine) evaluate(a *attempt) {
 	}
 }
 
-func (a *attempt) awaitsValues() bool {
-	return slices.ContainsFunc(a.parts, func(p part) bool { return p.pending && p.standing == bus.Running && anyReads(p.ops) })
-}
-
-func anyReads(ops []bus.Op) bool {
-	return slices.ContainsFunc(ops, func(op bus.Op) bool { return op.Verb.Reads() })
-}
-
-// collect gathers the values of the first n lines, in order. If they are too large, or some are missing,
-// it leaves none; it reports false for the former.
-func (m *machine) collect(a *attempt, n int) bool {
-	t := a.txn
-	if t.outcome != nil {
-		return true
-	}
-	t.done, t.values = n, nil
-	var taken []int
-	size := 0
-	for i := range t.ops[:n] {
-		if !t.ops[i].Verb.Reads() {
-			continue
-		}
-		if taken == nil {
-			taken = make([]int, len(a.parts))
-		}
-		at := slices.IndexFunc(a.parts, func(p part) bool { return p.pin.Branch == t.ops[i].Branch })
-		if taken[at] == len(a.parts[at].values) {
-			t.values = nil
-			return true
-		}
-		t.values = append(t.values, a.parts[at].values[taken[at]])
-		taken[at]++
-		if size += t.values[len(t.values)-1].Size(); size > bus.MaxReadBytes {
-			if t.values = nil; a.phase != voting {
-				t.done = 0
-			}
-			return false
-		}
-	}
-	return true
-}
-
 // interrupt aborts an attempt if it still can be: for a wound, a cancel, or a branch that has gone.
 func (m *machine) interrupt(a *attempt, why *bus.Failure) {
 	switch {
@@ -213,7 +117,8 @@ func (m *machine) interrupt(a *attempt, why *bus.Failure) {
 	case a.phase == voting && a.why == nil:
 		// It may have committed already. The participants that have not answered must vote or refuse.
 		a.why = why
-		if m.evaluate(a); a.phase == voting {
+		m.evaluate(a)
+		if a.phase == voting {
 			m.sendRequests(a, 0)
 		}
 	}
@@ -223,11 +128,11 @@ func (m *machine) interrupt(a *attempt, why *bus.Failure) {
 func (m *machine) abort(a *attempt, f *bus.Failure) {
 	for i := range a.parts {
 		if p := &a.parts[i]; p.count > 0 {
-			m.port.Send(p.link.ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Pins: []bus.Pin{p.pin}})
+			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Pins: []bus.Pin{p.pin}})
 		}
 	}
 	m.port.Answer(a.operator, bus.Aborted.String())
-	m.finish(a)
+	m.attempts.finish(a)
 	if t := a.txn; t.outcome == nil {
 		if !f.Cause.Answers() && f.Cause != bus.Canceled {
 			t.done, t.values = 0, nil
@@ -238,7 +143,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 
 // commit answers the client, and sends COMMIT behind that. The votes are the commit.
 func (m *machine) commit(a *attempt) {
-	m.collect(a, len(a.txn.ops))
+	a.collect(len(a.txn.ops))
 	m.conclude(a.txn, bus.Committed, nil)
 	m.port.Answer(a.operator, bus.Committed.String())
 	m.startRound(a, committing)
@@ -269,7 +174,7 @@ func (m *machine) spreadLoss(a *attempt) bool {
 		case p.standing == bus.Lost && a.lostAt == nil:
 			a.lostAt = p
 		case p.standing == bus.Prepared:
-			p.pending = !p.link.forgotten
+			p.pending = !p.link.Forgotten()
 		}
 	}
 	m.sendRequests(a, 0)
@@ -282,7 +187,7 @@ func (m *machine) startRound(a *attempt, round phase) {
 	for i := range a.parts {
 		a.parts[i].reset()
 		// A sole participant's vote was its commit.
-		a.parts[i].pending = (round == forgetting || len(a.parts) > 1) && !a.parts[i].link.forgotten
+		a.parts[i].pending = (round == forgetting || len(a.parts) > 1) && !a.parts[i].link.Forgotten()
 	}
 	m.sendRequests(a, 0)
 	m.reviewRound(a)
@@ -293,51 +198,8 @@ func (m *machine) reviewRound(a *attempt) {
 		return
 	}
 	if a.phase == forgetting || a.txn.heard {
-		m.finish(a)
+		m.attempts.finish(a)
 	} else {
 		a.phase = lingering
-	}
-}
-
-// missing returns a participant that is down and has not voted, or nil.
-func (a *attempt) missing() *part {
-	for i := range a.parts {
-		if p := &a.parts[i]; p.pending && p.link.down() != "" {
-			return p
-		}
-	}
-	return nil
-}
-
-// reviewStuck stops a client from waiting for ever for a participant that is down. The attempt itself
-// goes on until that participant is back.
-func (m *machine) reviewStuck(a *attempt) {
-	p := a.missing()
-	if p == nil || !a.stuck {
-		a.stuck, a.stuckAt = p != nil, m.now.Mono
-		return
-	}
-	patience := doubtAfter
-	if p.link.Durable {
-		patience = takeoverTime
-	}
-	switch {
-	case m.now.Mono-a.stuckAt < patience:
-	case a.tally().committed:
-		m.commit(a)
-	default:
-		m.conclude(a.txn, bus.Unknown, node.Unavailable(p.pin.Branch, p.link.down()))
-	}
-}
-
-func (m *machine) sendDoubts(a *attempt) {
-	if !a.stuck || m.now.Mono-a.stuckAt < doubtAfter {
-		return
-	}
-	why := &bus.Failure{Cause: bus.Unavailable, Branch: a.missing().pin.Branch}
-	for i := range a.parts {
-		if p := &a.parts[i]; p.standing == bus.Prepared {
-			m.port.Send(p.link.upkeep, &bus.Message{Kind: bus.KindDoubt, Txn: a.id, Pins: []bus.Pin{p.pin}, Failure: why})
-		}
 	}
 }

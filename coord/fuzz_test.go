@@ -45,12 +45,12 @@ func FuzzClientFrames(f *testing.F) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		m.sessions[1] = &session{id: 1, reply: "_INBOX.x", txns: map[uint64]*txn{}}
+		m.sessions.Open(1, 0, "_INBOX.x")
 		port.Deliver(node.Now{}, m, &node.Packet{Subject: m.subjects.Session(m.name), Reply: "_INBOX.x", Data: payload})
 		for now := (node.Now{}); now.Mono < 5*time.Second; now.Mono += node.Tick {
 			port.Flush(now, m)
 		}
-		if left := m.open + m.openBytes + m.unheard + len(m.attempts) + len(m.sessions); left != 0 {
+		if left := m.load.open + m.load.bytes + m.load.unheard + len(m.attempts.byNumber) + m.sessions.Len(); left != 0 {
 			t.Fatalf("left over: %+v", m.Inspect(node.Now{}, false))
 		}
 	})

@@ -2,11 +2,12 @@ package coord
 
 import (
 	"maps"
-	"slices"
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/coord/internal/cluster"
 	"github.com/txbus/txbus/coord/internal/detect"
+	"github.com/txbus/txbus/coord/internal/sessions"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -26,31 +27,26 @@ type machine struct {
 
 	inbox, upkeep, detectorSubject, coordBeats, branchBeats, run string
 
-	cluster
-	sessions map[uint64]*session
+	// The parts that own their state. The machine itself runs the transactions between them.
+	cluster  *cluster.Cluster
+	sessions sessions.Table[*txn]
+	attempts attempts
+	parking  parking
+	load     load
 	detector *detect.Detector
 
-	// attempts holds those that are unfinished, by number. inOrder has them too, ascending, among
-	// finished ones that the next scan drops.
-	attempts    map[uint64]*attempt
-	inOrder     []*attempt
-	lastAttempt uint64
-	lastAge     int64
+	lastAge   int64
+	published uint64 // the view that the clients were last sent
 
-	open      int // transactions whose client awaits an outcome
-	openBytes int // see maxOpenBytes
-	unheard   int // transactions whose client has not yet acknowledged the outcome
-	commits   uint64
-	latency   node.Histogram
-	aborts    map[string]uint64
+	commits uint64
+	latency node.Histogram
+	aborts  map[string]uint64
 
-	tick, scan node.Timer
-	resends    node.Ration
-	eager      node.Eager
-	beats      uint64
-	stopBy     time.Duration
-	stopped    bool
-	err        error
+	tick    node.Timer
+	resends node.Ration
+	eager   node.Eager
+	stopBy  time.Duration
+	stopped bool
 }
 
 // NewMachine returns the state machine that Start runs, for this module's simulator. The types in
@@ -73,14 +69,12 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		cfg: cfg, env: env, port: env.Port, subjects: s, name: name, now: env.Start, stopBy: node.Never,
 		inbox: s.Inbox(name), upkeep: s.CoordUpkeep(name), detectorSubject: s.Detector(name),
 		coordBeats: s.CoordBeats(), branchBeats: s.BranchBeats(), run: s.Run(),
-		cluster:  cluster{links: map[string]*link{}, peers: map[string]*peer{}, view: 1, changedAt: env.Start.Mono},
-		sessions: map[uint64]*session{}, attempts: map[uint64]*attempt{}, aborts: map[string]uint64{},
-		detector: detect.New(env.Port, s),
+		attempts: attempts{coord: name, byNumber: map[uint64]*attempt{}}, parking: parking{onLink: map[*cluster.Link][]*attempt{}},
+		detector: detect.New(env.Port, s), aborts: map[string]uint64{},
 	}
-	m.members = map[string]bool{}
-	for _, branch := range cfg.expected() {
-		m.members[branch] = false
-	}
+	m.cluster = cluster.New(cluster.Config{
+		Name: name, Policy: cfg.Deadlock, Subjects: s, Expected: cfg.expected(), Changed: m.linkChanged, Dropped: m.linkDropped,
+	}, env)
 	m.port.Identify(name, m.inbox)
 	m.tick.At = env.Start.Mono + node.Tick
 	m.eager.Start(env.Start)
@@ -110,9 +104,9 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	case m.detectorSubject:
 		m.detector.Receive(now, env.From, msg)
 	case m.coordBeats:
-		m.onPeer(env.From, msg)
+		m.cluster.OnPeer(now, env.From, msg)
 	case m.branchBeats:
-		m.onAnnouncement(env.From, msg)
+		m.cluster.OnAnnouncement(env.From, msg)
 	case m.run:
 		m.port.Reject(env.Reply, m.run+" takes plain text")
 	default:
@@ -121,7 +115,8 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 }
 
 func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
-	if m.now = now; env.Subject == m.run {
+	m.now = now
+	if env.Subject == m.run {
 		m.runText(env.Reply, text)
 	} else {
 		m.port.Reject(env.Reply, "this subject takes frames; send plain text to "+m.run)
@@ -129,13 +124,12 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 }
 
 func (m *machine) fromNode(env *node.Envelope, msg *bus.Message) {
-	var a *attempt
-	if msg.Txn.Coord == m.name {
-		a = m.attempts[msg.Txn.N]
-	}
+	a := m.attempts.find(msg.Txn)
 	switch msg.Kind {
 	case bus.KindStatus:
-		m.onStatus(env.From, msg)
+		if l := m.cluster.OnStatus(m.now, env.From, msg); l != nil {
+			m.parking.awaken(l)
+		}
 	case bus.KindVerdict:
 		m.relayVerdict(env.From, msg)
 	case bus.KindWound:
@@ -168,38 +162,41 @@ func (m *machine) onOperator(a *attempt, reply string) {
 
 func (m *machine) Flush(now node.Now) node.State {
 	m.now = now
-	m.unpark()
+	m.parking.unpark(m.launch)
 	ticked := m.tick.Due(now, node.Tick)
 	if ticked {
-		m.tickCluster()
-		m.tickSessions()
+		m.cluster.Tick(now)
+		m.parking.unparkEarly(m.launch)
+		m.parking.unpark(m.launch)
+		for _, s := range m.sessions.Tick() {
+			m.expire(s)
+		}
 	}
 	wake := min(m.tick.At, m.detector.Flush(now))
-	if len(m.inOrder) > 0 && m.scan.Due(now, node.ScanInterval) {
+	if m.attempts.scanDue(now) {
 		m.scanAttempts()
 	}
-	if len(m.inOrder) > 0 {
-		wake = min(wake, m.scan.At)
-	}
+	wake = min(wake, m.attempts.wake())
 	if m.eager.Due(now) || ticked {
-		m.beat(m.coordBeats, m.progress())
+		m.cluster.Beat(m.attempts.progress())
 	}
 	m.publishView()
-	if m.stopBy != node.Never && !m.stopped && (now.Mono >= m.stopBy || m.drained()) {
+	if m.stopBy != node.Never && !m.stopped && (now.Mono >= m.stopBy || m.attempts.drained()) {
 		m.sayGoodbye()
 	}
 	return node.State{
 		Wake: min(wake, m.eager.Wake(now), m.stopBy), Ready: true, Serving: true,
-		Done: m.stopped || m.err != nil, Err: m.err,
+		Done: m.stopped || m.cluster.Err() != nil, Err: m.cluster.Err(),
 	}
 }
 
 func (m *machine) Stop(now node.Now) {
-	if m.now = now; m.stopBy != node.Never {
+	m.now = now
+	if m.stopBy != node.Never {
 		return
 	}
 	m.stopBy = now.Mono + drainTime
-	for _, a := range slices.Clone(m.inOrder) {
+	for _, a := range m.attempts.soFar() {
 		if a.phase != voting {
 			m.interrupt(a, m.stopping())
 		}
@@ -210,28 +207,24 @@ func (m *machine) stopping() *bus.Failure {
 	return &bus.Failure{Cause: bus.Unavailable, Detail: "coordinator " + m.name + " is stopping"}
 }
 
-func (m *machine) drained() bool {
-	return !slices.ContainsFunc(m.inOrder, func(a *attempt) bool { return a.phase == voting || a.phase == committing })
-}
-
 // sayGoodbye spares branches and clients the wait for missed heartbeats.
 func (m *machine) sayGoodbye() {
 	m.stopped = true
-	m.beat(m.coordBeats, m.progress())
+	m.cluster.Beat(m.attempts.progress())
 	m.port.Send(m.coordBeats, &bus.Message{Kind: bus.KindBye})
-	for _, id := range slices.Sorted(maps.Keys(m.sessions)) {
-		m.port.Send(m.sessions[id].reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: id}})
+	for _, s := range m.sessions.All() {
+		m.port.Send(s.Reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: s.ID}})
 	}
 }
 
 func (m *machine) Inspect(now node.Now, _ bool) node.Report {
 	r := node.Report{
 		Name: m.name, Role: bus.Coordinator.String(), Policy: m.cfg.Deadlock, Uptime: now.Mono - m.env.Start.Mono,
-		Commits: m.commits, Aborts: maps.Clone(m.aborts), Open: m.open, Remembered: m.unheard, Sessions: len(m.sessions),
+		Commits: m.commits, Aborts: maps.Clone(m.aborts), Open: m.load.open, Remembered: m.load.unheard, Sessions: m.sessions.Len(),
 		Latency: m.latency,
 	}
-	m.describeBranches(&r)
-	for _, a := range m.attempts {
+	m.cluster.Describe(&r)
+	for _, a := range m.attempts.byNumber {
 		if a.stuck {
 			r.InDoubt++
 		}

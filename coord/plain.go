@@ -25,7 +25,7 @@ func (m *machine) runText(reply string, text []byte) {
 		m.aborts[bus.Busy.String()]++
 		m.port.Answer(reply, script.Aborted+" "+m.busy().String())
 	default:
-		m.open++
+		m.load.open++
 		m.begin(&txn{plain: true, reply: reply, heard: true}, request)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/txbus/txbus/coord/internal/cluster"
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
@@ -15,11 +16,11 @@ import (
 // is alive passes on its own reading, so this matters only for those that are not.
 const retryRead, usualRead, idleRead = 250 * time.Millisecond, 5 * time.Second, time.Minute
 
-// followRegister keeps the machine's roster up to date, until ctx ends.
-func followRegister(ctx context.Context, r *register.Register, runner *node.Runner, m *machine, now <-chan struct{}) {
+// followRegister keeps the cluster's roster up to date, until ctx ends.
+func followRegister(ctx context.Context, r *register.Register, runner *node.Runner, c *cluster.Cluster, now <-chan struct{}) {
 	for {
 		roster, stream, err := r.Roster(ctx)
-		runner.Post(func(node.Now) { m.onRegister(roster, err) })
+		runner.Post(func(node.Now) { noteRegister(c, roster, err) })
 		pause := usualRead
 		switch {
 		case errors.Is(err, ask.ErrDenied), err == nil && stream == nil:
@@ -36,15 +37,13 @@ func followRegister(ctx context.Context, r *register.Register, runner *node.Runn
 	}
 }
 
-func (m *machine) onRegister(roster node.Roster, err error) {
+func noteRegister(c *cluster.Cluster, roster node.Roster, err error) {
 	switch {
 	case err == nil:
-		m.unasked = nil
-		m.takeRoster(roster)
+		c.RegisterRead(roster)
 	case errors.Is(err, ask.ErrDenied):
-		m.unasked = err
-		m.takeRoster(node.Roster{})
-	case m.unread != nil:
-		m.unread = jsapi.Explain(err)
+		c.RegisterDenied(err)
+	default:
+		c.RegisterFailed(jsapi.Explain(err))
 	}
 }

@@ -117,19 +117,18 @@ func run(conn *nats.Conn, runner *node.Runner, m *machine) error {
 		return err
 	}
 	now := make(chan struct{}, 1)
-	m.unread = errors.New("it has yet to read the register")
-	m.reread = func() {
+	m.cluster.AwaitRegister(func() {
 		select {
 		case now <- struct{}{}:
 		default:
 		}
-	}
+	})
 	if err := runner.Start(m, m.subjects); err != nil {
 		api.Close()
 		return err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	go followRegister(ctx, register.New(api, m.cfg.Prefix), runner, m, now)
+	go followRegister(ctx, register.New(api, m.cfg.Prefix), runner, m.cluster, now)
 	go func() {
 		<-runner.Done()
 		cancel()

@@ -8,9 +8,6 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// opBytes is about what an operation costs besides its strings.
-const opBytes = 80
-
 // txn is a client's transaction. A whole one may take several attempts.
 type txn struct {
 	session *session // nil once detached, and for plain text
@@ -54,13 +51,6 @@ type outcome struct {
 
 func (t *txn) writes() bool { return t.once || t.usage.Writes() }
 
-func sizeOf(ops []bus.Op) (size int) {
-	for i := range ops {
-		size += opBytes + len(ops[i].Name) + len(ops[i].Text)
-	}
-	return size
-}
-
 // begin starts on the client's next request.
 func (m *machine) begin(t *txn, msg *bus.Message) {
 	if t.step == 0 {
@@ -69,17 +59,18 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 			m.lastAge = max(m.now.Wall, m.lastAge+1)
 			t.age = m.lastAge
 		}
-		m.newAttempt(t)
+		m.attempts.open(m.now, t)
 	}
 	t.step, t.view, t.ops, t.end, t.working = msg.Seq, msg.View, msg.Ops, msg.End, true
 	t.done, t.values, t.askedAt = 0, nil, m.now.Mono
-	m.charge(t, sizeOf(msg.Ops))
+	m.load.charge(t, sizeOf(msg.Ops))
 	if f := m.objection(t); f != nil {
 		t.once = false // its key was not looked at, and need not be
 		m.abort(t.attempt, f)
 		return
 	}
-	if m.launch(t.attempt); t.working && node.Large(t.size) {
+	m.launch(t.attempt)
+	if t.working && node.Large(t.size) {
 		m.tell(t) // so that the client need not send it again
 	}
 }
@@ -89,7 +80,7 @@ func (m *machine) objection(t *txn) *bus.Failure {
 	switch {
 	case m.stopBy != node.Never:
 		return m.stopping()
-	case m.openBytes > maxOpenBytes:
+	case m.load.bytes > maxOpenBytes:
 		return m.busy()
 	case t.end > bus.EndAbort:
 		return &bus.Failure{Cause: bus.Invalid, Detail: "a request must stay open, commit or abort"}
@@ -100,18 +91,13 @@ func (m *machine) objection(t *txn) *bus.Failure {
 			return limits.Refusal(err)
 		}
 		if op.Verb == bus.Once {
-			if t.once = true; i > 0 || !t.whole {
+			t.once = true
+			if i > 0 || !t.whole {
 				return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in a whole transaction"}
 			}
 		}
 	}
 	return nil
-}
-
-// charge sets how much the transaction counts towards maxOpenBytes.
-func (m *machine) charge(t *txn, size int) {
-	m.openBytes += size - t.size
-	t.size = size
 }
 
 // settleRequest notes that the latest request has its answer, which is kept in case it must be repeated.
@@ -120,7 +106,7 @@ func (m *machine) settleRequest(t *txn) {
 	for i := 0; i < len(t.values) && t.session != nil; i++ {
 		size += t.values[i].Size()
 	}
-	m.charge(t, size)
+	m.load.charge(t, size)
 	t.working = false
 }
 
@@ -140,7 +126,8 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 	lostFight := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
 	if t.whole && lostFight && !again {
 		// Its client is promised a retry, so the cause is whatever stands in the way of that.
-		if f = m.stopping(); t.canceled {
+		f = m.stopping()
+		if t.canceled {
 			f = &bus.Failure{Cause: bus.Canceled}
 		}
 	}
@@ -164,7 +151,7 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 		m.conclude(t, bus.Aborted, f)
 		return
 	}
-	m.launch(m.newAttempt(t))
+	m.launch(m.attempts.open(m.now, t))
 }
 
 // conclude gives the client the outcome. Only the first counts: an attempt may go on after Unknown.
@@ -176,7 +163,7 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 	if t.attempt != nil {
 		t.outcome.id = t.attempt.id
 	}
-	m.open--
+	m.load.open--
 	m.settleRequest(t)
 	switch standing {
 	case bus.Committed:
@@ -188,7 +175,7 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 		m.aborts["unknown"]++
 	}
 	if t.session != nil {
-		m.unheard++
+		m.load.unheard++
 		m.tell(t)
 	} else if t.plain {
 		m.answerText(t)
@@ -215,7 +202,7 @@ func (m *machine) tell(t *txn) {
 		msg.Kind, msg.Txn, msg.Standing, msg.Failure = bus.KindOutcome, t.outcome.id, t.outcome.standing, t.outcome.failure
 		msg.Retries = t.retries
 		if msg.Failure != nil && msg.Failure.Cause == bus.StaleView {
-			t.session.sendView(m.port, m.viewMessage())
+			m.sendView(t.session, m.cluster.View())
 		}
 	case t.working:
 		msg = bus.Message{Kind: bus.KindWaiting, Ref: t.ref, Txn: t.attempt.id, Seq: t.step, Failure: t.attempt.blocker()}
@@ -225,5 +212,5 @@ func (m *machine) tell(t *txn) {
 	if t.step == 1 && msg.Standing != bus.Committed {
 		msg.Age = t.age
 	}
-	m.port.Send(t.session.reply, &msg)
+	m.port.Send(t.session.Reply, &msg)
 }

@@ -1,0 +1,68 @@
+package branch
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
+)
+
+// mixTime is how long after its start a durable branch passes on a coordinator's word that others are in memory.
+const mixTime = 10 * time.Second
+
+// onBeat answers a heartbeat. It returns the peer if that has made progress, or nil. Mark is the log's, here and below.
+func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *peer) {
+	if len(m.Nodes) != 1 {
+		all.port.Malformed++
+		return nil
+	}
+	c, n := all.get(from), &m.Nodes[0]
+	c.silent, c.started = 0, n.Started
+	if n.Policy != all.cfg.Deadlock {
+		_, stop := node.Disagree(&all.env, all.now, &all.self, n, c.warned)
+		all.err = cmp.Or(stop, all.err)
+		c.warned = true
+	} else {
+		all.connect(c)
+	}
+	all.sendStatus(c.upkeep, c.link, mark)
+	if n.Trouble != "" && !all.warnedOfMix && (!all.cfg.Durable || all.age() < mixTime) {
+		all.warnedOfMix = true
+		all.env.Logger.Warn(safe.Text(n.Trouble), "branch", all.cfg.Name)
+	}
+	if m.Progress == nil || m.Seq <= c.beat {
+		return nil
+	}
+	c.beat, c.progress = m.Seq, *m.Progress
+	return c
+}
+
+func (all *peers) sendStatus(to string, link, mark uint64) {
+	self := all.self
+	self.Link, self.Mark, self.Trouble = link, mark, all.trouble
+	all.statusSeq++
+	all.port.Send(to, &bus.Message{Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster})
+}
+
+// announce asks every coordinator for a heartbeat.
+func (all *peers) announce(mark uint64) { all.sendStatus(all.subjects.BranchBeats(), 0, mark) }
+
+// reviewTrouble tells the coordinators at once when the branch stops or resumes taking work.
+func (all *peers) reviewTrouble(mark uint64) {
+	trouble := cmp.Or(all.closing, all.logTrouble(), all.info.Hazard)
+	if trouble == all.trouble {
+		return
+	}
+	switch {
+	case trouble == "":
+		all.env.Logger.Warn("commits resume", "branch", all.cfg.Name)
+	case all.closing == "" && all.trouble == "":
+		all.env.Logger.Error("commits stop", "branch", all.cfg.Name, "cause", trouble)
+	}
+	all.trouble = trouble
+	for _, c := range all.linked() {
+		all.sendStatus(c.upkeep, c.link, mark)
+	}
+}

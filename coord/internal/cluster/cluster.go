@@ -1,0 +1,182 @@
+// Package cluster is what a coordinator knows of the other nodes: its links to the branches' owners, the other
+// coordinators, and which branches exist. It keeps that up with heartbeats, and tells clients of it in views.
+//
+// It knows nothing of transactions or sessions. It imports bus and node.
+package cluster
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// Config describes the coordinator.
+type Config struct {
+	Name     string
+	Policy   bus.Policy
+	Subjects bus.Subjects
+	Expected []string // durable branches that must exist, whatever the register says
+
+	// Changed is called when a branch has gone down, come up, or come back under a new pin.
+	Changed func(*Link)
+	// Dropped is called, after Changed, when a branch has been given up for good.
+	Dropped func(*Link)
+}
+
+// Cluster is a state machine inside a coordinator's. Make one with New.
+type Cluster struct {
+	cfg   Config
+	env   node.Env
+	links map[string]*Link
+	peers map[string]*peer
+	roster
+
+	// view grows whenever a link changes. Clients are told, and say with each request what they know.
+	view      uint64
+	changedAt time.Duration
+	beats     uint64
+	err       error
+}
+
+// New returns a Cluster that has heard of nobody.
+func New(cfg Config, env node.Env) *Cluster {
+	c := &Cluster{cfg: cfg, env: env, links: map[string]*Link{}, peers: map[string]*peer{}, view: 1, changedAt: env.Start.Mono}
+	c.members = map[string]bool{}
+	for _, branch := range cfg.Expected {
+		c.members[branch] = false
+	}
+	return c
+}
+
+// Err returns why the coordinator must stop, or nil.
+func (c *Cluster) Err() error { return c.err }
+
+// Link returns the link to a branch, or nil if that has never answered.
+func (c *Cluster) Link(branch string) *Link { return c.links[branch] }
+
+// Len returns the number of links.
+func (c *Cluster) Len() int { return len(c.links) }
+
+// Forming reports whether the links changed so shortly before a time that more branches may be about to answer.
+func (c *Cluster) Forming(at time.Duration) bool { return at < c.changedAt+node.Youth }
+
+// reachable returns the branches that can be used, in order.
+func (c *Cluster) reachable() (names []string) {
+	for name, l := range c.links {
+		if l.Down() == "" {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+func (c *Cluster) self() bus.Node {
+	return bus.Node{Pin: bus.Pin{Branch: c.cfg.Name}, Policy: c.cfg.Policy, Started: c.env.Start.Wall}
+}
+
+// Beat sends every node the coordinator's heartbeat. Its progress lets the branches forget what has finished.
+func (c *Cluster) Beat(progress *bus.Progress) { c.beat(c.cfg.Subjects.CoordBeats(), progress) }
+
+// beat asks branches for their status.
+func (c *Cluster) beat(subject string, progress *bus.Progress) {
+	self := c.self()
+	var reached []bus.Pin
+	if progress != nil {
+		for _, name := range c.reachable() {
+			reached = append(reached, bus.Pin{Branch: name})
+		}
+		self.Rank, self.Trouble = uint64(len(reached)), c.mix()
+	}
+	c.beats++
+	c.env.Port.Send(subject, &bus.Message{Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Pins: reached})
+}
+
+// Ask asks a branch for a sign of life, unless it has just been asked.
+func (c *Cluster) Ask(now node.Now, l *Link) {
+	if l.askedAt <= l.heardAt || now.Mono-l.askedAt >= node.ScanInterval {
+		l.askedAt = max(now.Mono, l.heardAt+1)
+		c.beat(l.Upkeep, nil)
+	}
+}
+
+// OnAnnouncement hears a branch's new owner call for a heartbeat.
+func (c *Cluster) OnAnnouncement(from string, msg *bus.Message) {
+	if l := c.links[from]; len(msg.Nodes) == 1 && (l == nil || !node.SameOwner(l.Pin, msg.Nodes[0].Pin)) {
+		c.beat(c.cfg.Subjects.BranchUpkeep(from), nil)
+	}
+}
+
+// OnStatus hears a branch's answer to a heartbeat. It returns the link, or nil if the status does not count.
+func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
+	if len(msg.Nodes) != 1 || msg.Nodes[0].Branch != from {
+		c.env.Port.Malformed++
+		return nil
+	}
+	n, l := msg.Nodes[0], c.links[from]
+	if l == nil {
+		l = &Link{Ops: c.cfg.Subjects.Ops(from), Upkeep: c.cfg.Subjects.BranchUpkeep(from), askedAt: -node.Tick}
+		c.links[from] = l
+	}
+	sameOwner := node.SameOwner(n.Pin, l.Pin) && n.Instance == l.Instance
+	if sameOwner && msg.Seq <= l.seq || !sameOwner && !l.yieldsTo(&n) {
+		return nil // late, or from an owner that has been replaced
+	}
+	c.noteOwner(now, l, &n, msg.Pins)
+	switch {
+	case n.Policy != c.cfg.Policy:
+		trouble, stop := node.Disagree(&c.env, now, new(c.self()), &n, sameOwner)
+		n.Trouble = trouble
+		c.err = cmp.Or(stop, c.err)
+	case !n.Durable && c.members[from]:
+		n.Trouble = hidesItsLog(from)
+	}
+	wasDown, moved := l.Down(), !sameOwner || n.Link != l.Link
+	l.Node, l.seq = n, msg.Seq
+	l.silent = 0
+	l.Hear(now)
+	if moved {
+		l.since = c.view + 1
+	}
+	if moved || l.Down() != wasDown {
+		c.changed(now, l)
+	}
+	return l
+}
+
+func (c *Cluster) changed(now node.Now, l *Link) {
+	c.view++
+	c.changedAt = now.Mono
+	c.cfg.Changed(l)
+}
+
+// drop gives a branch up for good.
+func (c *Cluster) drop(now node.Now, l *Link) {
+	l.silent = max(l.silent, node.Patience+1)
+	c.changed(now, l)
+	l.forgotten = true
+	delete(c.links, l.Branch)
+	c.cfg.Dropped(l)
+}
+
+// Tick counts a tick of silence against every node.
+func (c *Cluster) Tick(now node.Now) {
+	for _, name := range slices.Sorted(maps.Keys(c.links)) {
+		l := c.links[name]
+		l.silent++
+		if l.silent == node.Patience+1 {
+			c.changed(now, l)
+		}
+		if l.Suspected() && c.registered.Lost(l.Pin) {
+			c.drop(now, l)
+		}
+	}
+	maps.DeleteFunc(c.peers, func(_ string, p *peer) bool {
+		p.silent++
+		return p.silent > node.Patience
+	})
+}

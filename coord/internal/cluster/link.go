@@ -1,0 +1,59 @@
+package cluster
+
+import (
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// Link is the coordinator's connection to a branch's owner. Only the Cluster changes its fields.
+type Link struct {
+	bus.Node
+	Ops, Upkeep string // the branch's subjects
+
+	seq       uint64 // of the latest status
+	since     uint64 // the view in which Epoch and Link were first as they are
+	silent    int
+	heardAt   time.Duration
+	askedAt   time.Duration
+	forgotten bool
+	setback   string // how it has lost commits, as far as the coordinator has seen
+}
+
+// Silent returns the ticks since the branch's last status.
+func (l *Link) Silent() int { return l.silent }
+
+// Suspected reports whether the branch has been silent for too long.
+func (l *Link) Suspected() bool { return l.silent > node.Patience }
+
+// Forgotten reports whether the branch will never answer, and is no longer among the links.
+func (l *Link) Forgotten() bool { return l.forgotten }
+
+// Down returns why the branch cannot be used, or "".
+func (l *Link) Down() string {
+	if l.Suspected() {
+		return "it does not answer"
+	}
+	return l.Trouble
+}
+
+// NewerThan reports whether a client with this view lacks the link's pin.
+func (l *Link) NewerThan(view uint64) bool { return l.since > view }
+
+// Hear notes a sign that the owner is alive.
+func (l *Link) Hear(now node.Now) { l.heardAt = now.Mono }
+
+// HeardSince reports whether there has been such a sign at this time or later.
+func (l *Link) HeardSince(at time.Duration) bool { return l.heardAt >= at }
+
+// yieldsTo reports whether another owner takes the place of the link's. Epochs tell that only within one log.
+func (l *Link) yieldsTo(n *bus.Node) bool {
+	switch {
+	case l.Epoch == 0 || l.Suspected():
+		return true
+	case l.Durable != n.Durable || l.Log != n.Log && l.Log != 0 && n.Log != 0:
+		return l.Trouble != ""
+	}
+	return n.Epoch > l.Epoch
+}

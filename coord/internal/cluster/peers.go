@@ -1,0 +1,49 @@
+package cluster
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// peer is another coordinator, which clients may like to know of.
+type peer struct {
+	branches uint64   // how many it can reach
+	reached  []string // which, unless it is of a release that does not say
+	silent   int
+}
+
+// fresh reports whether it has missed no heartbeat.
+func (p *peer) fresh() bool { return p.silent < 2 }
+
+// OnPeer hears what is sent to every node: another coordinator's heartbeat or farewell, or an operator's word.
+func (c *Cluster) OnPeer(now node.Now, from string, msg *bus.Message) {
+	switch {
+	case from == c.cfg.Name:
+	case msg.Kind == bus.KindBye:
+		delete(c.peers, from)
+	case msg.Kind == bus.KindBeat && len(msg.Nodes) == 1:
+		p := &peer{branches: msg.Nodes[0].Rank}
+		for _, pin := range msg.Pins {
+			p.reached = append(p.reached, pin.Branch)
+		}
+		c.peers[from] = p
+	case msg.Kind == bus.KindForget:
+		c.onForgotten(now, msg.Pins)
+	}
+}
+
+// via returns another coordinator that reaches a branch, and as many others as any does, or "".
+func (c *Cluster) via(branch string) (best string) {
+	for name, p := range c.peers {
+		if !p.fresh() || !slices.Contains(p.reached, branch) {
+			continue
+		}
+		if best == "" || cmp.Or(cmp.Compare(c.peers[best].branches, p.branches), cmp.Compare(name, best)) < 0 {
+			best = name
+		}
+	}
+	return best
+}

@@ -1,0 +1,145 @@
+package cluster
+
+import (
+	"errors"
+	"maps"
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// maxRoster bounds the branches, and the forgotten logs, that a coordinator keeps in mind.
+const maxRoster = 1 << 12
+
+// roster is which branches exist, whether or not they answer. A coordinator reads the register, and hears what each
+// durable branch has read in its own, which may be one that the coordinator cannot reach.
+type roster struct {
+	// members has each that must be there, and tells whether it is known to have a log.
+	members    map[string]bool
+	registered node.Roster // all that has been heard, of which Forgotten only grows
+
+	unread  error  // why no register has been heard of, or nil
+	unasked error  // why this coordinator may not read one, or nil
+	reread  func() // has the register read again; it may be nil
+}
+
+// AwaitRegister tells that there is a register, so that the roster is incomplete until one has been heard of. Reread
+// has it read again soon.
+func (c *Cluster) AwaitRegister(reread func()) {
+	c.unread = errors.New("it has yet to read the register")
+	c.reread = reread
+}
+
+// RegisterRead takes what the register says.
+func (c *Cluster) RegisterRead(r node.Roster) {
+	c.unasked = nil
+	c.takeRoster(r)
+}
+
+// RegisterDenied tells that the coordinator may not read the register, and must do without.
+func (c *Cluster) RegisterDenied(why error) {
+	c.unasked = why
+	c.takeRoster(node.Roster{})
+}
+
+// RegisterFailed tells why the register could not be read this time.
+func (c *Cluster) RegisterFailed(why error) {
+	if c.unread != nil {
+		c.unread = why
+	}
+}
+
+// takeRoster adds what a register says. One that lacks a branch may just be another domain's, so only an operator's
+// word removes one.
+func (c *Cluster) takeRoster(r node.Roster) {
+	changed := c.unread != nil
+	c.unread = nil
+	for _, gone := range r.Forgotten {
+		known := slices.Contains(c.registered.Forgotten, gone)
+		if !known && len(c.registered.Forgotten) < maxRoster {
+			c.registered.Forgotten = append(c.registered.Forgotten, gone)
+		}
+		if _, member := c.members[gone.Branch]; member && !slices.Contains(r.Members, gone.Branch) {
+			delete(c.members, gone.Branch)
+			changed = true
+		}
+	}
+	for _, name := range r.Members {
+		if !c.members[name] && len(c.members) < maxRoster {
+			c.members[name] = true
+			changed = true
+		}
+	}
+	if changed {
+		c.registered.Members = slices.Sorted(maps.Keys(c.members))
+		c.view++
+	}
+}
+
+// noteOwner learns from the status of a link's owner, or of its successor.
+func (c *Cluster) noteOwner(now node.Now, l *Link, n *bus.Node, roster []bus.Pin) {
+	var how string
+	switch {
+	case l.Log == 0 || n.Log == 0 || node.SameOwner(l.Pin, n.Pin) && l.Instance == n.Instance:
+	case l.Log != n.Log && !c.registered.Lost(l.Pin):
+		how = "a new log"
+	case l.Log == n.Log && n.Mark < l.Mark && (n.Epoch >= l.Epoch || n.Started > now.Wall-int64(now.Mono-l.heardAt)):
+		// A former owner is behind too, but it has a lower epoch, and had started before its successor fell silent.
+		how = "an earlier copy of its log"
+	}
+	if how != "" {
+		l.setback = "branch " + n.Branch + " has come back with " + how + ", and may lack commits that it had acknowledged"
+		c.env.Logger.Error(l.setback)
+	}
+	if n.Durable && len(roster) > 0 {
+		c.takeRoster(node.RosterOf(roster))
+	}
+}
+
+func hidesItsLog(branch string) string {
+	return "it has a log, but runs in memory: start it with --durable, or stop it and run txbus forget " + branch
+}
+
+// KnowsOf reports whether a branch exists, although it has not answered this coordinator.
+func (c *Cluster) KnowsOf(branch string) bool {
+	_, member := c.members[branch]
+	return member || c.via(branch) != ""
+}
+
+// unheardOf returns all such branches, in order.
+func (c *Cluster) unheardOf() []string {
+	names := slices.Collect(maps.Keys(c.members))
+	for _, p := range c.peers {
+		if p.fresh() {
+			names = append(names, p.reached...)
+		}
+	}
+	names = slices.DeleteFunc(names, func(name string) bool { return name == "" || c.links[name] != nil })
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// incomplete returns why there may be durable branches that the coordinator does not know of, or nil.
+func (c *Cluster) incomplete() *bus.Failure {
+	if c.unread == nil {
+		return nil
+	}
+	return &bus.Failure{Cause: bus.Unavailable, Detail: "coordinator " + c.cfg.Name + " cannot tell which durable branches exist: " + c.unread.Error()}
+}
+
+// onForgotten is `txbus forget`, which has seen that nobody serves the branches and has marked their logs.
+func (c *Cluster) onForgotten(now node.Now, gone []bus.Pin) {
+	r := node.Roster{Forgotten: slices.DeleteFunc(slices.Clone(gone), node.InMemory)}
+	unread := c.unread
+	c.takeRoster(r)
+	c.unread = unread
+	for _, pin := range gone {
+		if l := c.links[pin.Branch]; l != nil && l.silent > 1 && (!l.Durable || r.Lost(l.Pin)) {
+			c.drop(now, l)
+		}
+	}
+	if c.reread != nil {
+		c.reread()
+	}
+}

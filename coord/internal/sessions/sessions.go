@@ -1,0 +1,144 @@
+// Package sessions is a coordinator's clients: which are alive, which of their transactions have a record, and which may
+// never get one. What a transaction is, T, is the coordinator's business. It imports bus and node.
+package sessions
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	maxSessions = 1 << 16
+	// spareSpans is how many more spans of open transactions a client may list than it has records.
+	spareSpans = 1024
+)
+
+// Table is the open sessions. The zero value is empty.
+type Table[T any] struct{ byID map[uint64]*Session[T] }
+
+// Len returns the number of sessions.
+func (all *Table[T]) Len() int { return len(all.byID) }
+
+// Full reports whether no more may be opened.
+func (all *Table[T]) Full() bool { return len(all.byID) >= maxSessions }
+
+// Open makes a session. The coordinator picks its ID at random, so a late copy of a HELLO can only open another
+// session, and never bring an old one back. Hello is the client's own number for it.
+func (all *Table[T]) Open(id, hello uint64, reply string) *Session[T] {
+	if all.byID == nil {
+		all.byID = map[uint64]*Session[T]{}
+	}
+	s := &Session[T]{ID: id, Hello: hello, Reply: reply, txns: map[uint64]T{}}
+	all.byID[id] = s
+	return s
+}
+
+// Find returns a session, or nil.
+func (all *Table[T]) Find(id uint64) *Session[T] { return all.byID[id] }
+
+// All returns the sessions, in the order of their IDs.
+func (all *Table[T]) All() []*Session[T] {
+	return slices.SortedFunc(maps.Values(all.byID), func(a, b *Session[T]) int { return cmp.Compare(a.ID, b.ID) })
+}
+
+// Tick counts a tick of silence, and returns in order the sessions that should be closed for theirs.
+func (all *Table[T]) Tick() (silent []*Session[T]) {
+	for _, s := range all.All() {
+		s.silent++
+		if s.silent > node.Patience {
+			silent = append(silent, s)
+		}
+	}
+	return silent
+}
+
+// Close ends a session, and returns the transactions that its client had not finished with, oldest first.
+func (all *Table[T]) Close(s *Session[T]) []T {
+	delete(all.byID, s.ID)
+	txns := make([]T, len(s.inOrder))
+	for i, r := range s.inOrder {
+		txns[i] = r.txn
+	}
+	return txns
+}
+
+// Session is one client's connection to the coordinator. Its exported fields never change: knowing the ID is not enough
+// to divert the answers.
+type Session[T any] struct {
+	ID, Hello uint64
+	Reply     string
+
+	silent  int
+	txns    map[uint64]T
+	inOrder []record[T]
+
+	ping     uint64
+	progress bus.Progress
+	// refused is the highest request that was told "busy". No record is kept of those, so a late copy
+	// of any request up to it must be told the same.
+	refused uint64
+}
+
+type record[T any] struct {
+	n   uint64
+	txn T
+}
+
+// Hear notes a sign that the client is alive.
+func (s *Session[T]) Hear() { s.silent = 0 }
+
+// Txn returns the client's nth transaction, or T's zero value if that has no record.
+func (s *Session[T]) Txn(n uint64) T { return s.txns[n] }
+
+// Admission is what to do with a transaction that has no record.
+type Admission uint8
+
+// The admissions.
+const (
+	Ignore Admission = iota // the client has finished with it
+	Refuse                  // tell the client "busy"
+	Accept                  // Add it
+)
+
+// Admit decides on a transaction that has no record. Full tells that the coordinator has no room for it.
+func (s *Session[T]) Admit(n uint64, full bool) Admission {
+	switch {
+	case n == 0 || s.progress.Finished(n):
+		return Ignore
+	case n <= s.refused || full:
+		s.refused = max(s.refused, n)
+		return Refuse
+	}
+	return Accept
+}
+
+// Add records a transaction that has been accepted.
+func (s *Session[T]) Add(n uint64, txn T) {
+	s.txns[n] = txn
+	s.inOrder = append(s.inOrder, record[T]{n, txn})
+}
+
+// Acknowledge takes the progress in the client's numbered ping, unless that is late. It calls visit for each record,
+// oldest first, and drops those that the client has finished with.
+func (s *Session[T]) Acknowledge(ping uint64, progress *bus.Progress, visit func(txn T, finished bool)) {
+	if progress == nil || ping <= s.ping {
+		return
+	}
+	s.ping, s.progress = ping, *progress
+	s.inOrder = slices.DeleteFunc(s.inOrder, func(r record[T]) bool {
+		finished := s.progress.Finished(r.n)
+		if finished {
+			delete(s.txns, r.n)
+		}
+		visit(r.txn, finished)
+		return finished
+	})
+	if len(s.progress.Open) > len(s.txns)+spareSpans {
+		// It lists many that never arrived. Refusing those costs less memory than the list.
+		s.refused, s.progress = max(s.refused, s.progress.High), bus.Progress{}
+	}
+}

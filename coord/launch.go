@@ -1,0 +1,112 @@
+package coord
+
+import (
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// freshness is how recently a branch must have been heard from to be sent a PREPARE. A PREPARE to a
+// branch that has just died leaves the outcome unknown and the other participants' locks held. So after
+// a longer silence, which means that there is little load, the coordinator spends a round trip on asking.
+const freshness = 20 * time.Millisecond
+
+// launch sends the transaction's latest request to the branches, or parks it until that is wise.
+func (m *machine) launch(a *attempt) {
+	t := a.txn
+	if !a.parked {
+		a.parkedAt = m.now.Mono
+	}
+	a.parked = false
+	prepare := t.end == bus.EndCommit && t.writes()
+	if f := m.enlist(a, prepare); f != nil {
+		m.abort(a, f)
+		return
+	}
+	if a.parked || prepare && m.parkUntilFresh(a) {
+		return
+	}
+	a.deal(t.ops)
+	end := bus.EndOpen
+	switch {
+	case prepare && a.mixed():
+		a.staged = true
+	case prepare:
+		a.phase, end = voting, bus.EndPrepare
+	case t.end == bus.EndCommit && (len(t.ops) == 0 || len(a.parts) == 1):
+		a.phase, end = confirming, bus.EndConfirm
+	}
+	for i := range a.parts {
+		p := &a.parts[i]
+		p.count += uint64(len(p.ops))
+		p.end = end
+		if a.staged && node.InMemory(p.pin) {
+			p.end = bus.EndPrepare
+		}
+		p.pending = len(p.ops) > 0 || p.end != bus.EndOpen
+	}
+	m.sendRequests(a, t.size)
+	m.evaluate(a)
+}
+
+// enlist pins the attempt to each branch that the request names. It may park the attempt instead.
+func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
+	t := a.txn
+	for i := range t.ops {
+		name := t.ops[i].Branch
+		if a.partAt(name) != nil {
+			continue
+		}
+		switch l := m.cluster.Link(name); {
+		case l == nil && m.cluster.Forming(a.parkedAt) && m.now.Mono < a.parkedAt+node.Youth:
+			m.parking.parkEarly(a)
+			return nil
+		case l == nil && m.cluster.KnowsOf(name):
+			return node.Unavailable(name, node.NotHeard)
+		case l == nil:
+			return &bus.Failure{Cause: bus.UnknownBranch, Branch: name}
+		case l.Down() != "":
+			return node.Unavailable(name, l.Down())
+		default:
+			a.parts = append(a.parts, part{link: l, pin: l.Pin})
+		}
+	}
+	for i := range a.parts {
+		// A client that loses this coordinator asks the branches by the pins that it knows. It can get a
+		// true answer only if no attempt uses a newer one.
+		if prepare && !t.plain && a.parts[i].link.NewerThan(t.view) {
+			return &bus.Failure{Cause: bus.StaleView}
+		}
+	}
+	return nil
+}
+
+// parkUntilFresh asks the participants that have been silent for a sign of life, and reports whether
+// there are any.
+func (m *machine) parkUntilFresh(a *attempt) bool {
+	for i := range a.parts {
+		l := a.parts[i].link
+		if l.HeardSince(a.parkedAt - freshness) {
+			continue
+		}
+		m.cluster.Ask(m.now, l)
+		if !a.parked {
+			m.parking.park(a, l)
+		}
+	}
+	return a.parked
+}
+
+// followUp ends a request whose operations are all done, at the participants that it has left open.
+func (m *machine) followUp(a *attempt, next phase, end bus.End) {
+	for i := range a.parts {
+		if p := &a.parts[i]; p.end == bus.EndOpen {
+			p.continues = end == bus.EndPrepare && len(p.ops) > 0
+			p.ops, p.end = nil, end
+			p.pending, p.received = true, false
+		}
+	}
+	a.phase, a.staged = next, false
+	m.sendRequests(a, 0)
+}

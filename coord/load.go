@@ -1,0 +1,43 @@
+package coord
+
+import "github.com/txbus/txbus/bus"
+
+const (
+	// maxOpenBytes bounds the requests in flight and the answers kept for them, as Config.MaxOpen bounds their number.
+	maxOpenBytes = 256 << 20
+	// unheardFactor times Config.MaxOpen bounds the outcomes that clients have not yet acknowledged.
+	unheardFactor = 4
+	// opBytes is about what an operation costs besides its strings.
+	opBytes = 80
+)
+
+// load is what the coordinator has taken on.
+type load struct {
+	open    int // transactions whose client awaits an outcome
+	bytes   int // see maxOpenBytes
+	unheard int // transactions whose client has not yet acknowledged the outcome
+}
+
+func sizeOf(ops []bus.Op) (size int) {
+	for i := range ops {
+		size += opBytes + len(ops[i].Name) + len(ops[i].Text)
+	}
+	return size
+}
+
+// charge sets how much the transaction counts towards maxOpenBytes.
+func (l *load) charge(t *txn, size int) {
+	l.bytes += size - t.size
+	t.size = size
+}
+
+// full counts the requests that have not been read yet as open. They would otherwise wait ever longer, and never be
+// told "busy".
+func (m *machine) full(size int) bool {
+	return m.load.open+m.port.Backlog >= m.cfg.MaxOpen || m.load.bytes+size > maxOpenBytes ||
+		max(m.load.unheard, len(m.attempts.byNumber)) >= unheardFactor*max(m.cfg.MaxOpen, defaultMaxOpen)
+}
+
+func (m *machine) busy() *bus.Failure {
+	return &bus.Failure{Cause: bus.Busy, Detail: "coordinator " + m.name + " is at its limit of open transactions"}
+}
