@@ -13,8 +13,7 @@ import (
 const (
 	// claimTime is how long a new process asks whether its branch has an owner.
 	claimTime = 200 * time.Millisecond
-	// drainTime is how long an owner that gives way waits for the commits in flight.
-	drainTime    = 250 * time.Millisecond
+	// courtesyTime is how long a process that has read the log lets a better claimant go first.
 	courtesyTime = 2 * time.Second
 )
 
@@ -74,7 +73,7 @@ func (m *machine) own() {
 
 func (m *machine) giveWay(next bus.Role, why string) {
 	if m.next == 0 {
-		m.deadline = m.now.Mono + drainTime
+		m.deadline = m.now.Mono + node.DrainTime
 		m.p.close(why)
 	}
 	m.next = max(m.next, next)

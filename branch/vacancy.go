@@ -50,7 +50,7 @@ func checkVacant(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, na
 	q := ask.Question{Subject: subjects.BranchUpkeep(name), Data: []byte(ownerQuestion), Repeat: true}
 	isOwner := func(msg *nats.Msg) bool { return string(msg.Data) == ownerAnswer }
 	// No branch is named with a dash.
-	if asker.Anybody(ctx, q, subjects.BranchUpkeep("-"), node.Patience*node.Tick, isOwner) == nil {
+	if asker.Anybody(ctx, q, subjects.BranchUpkeep("-"), node.PatienceTime, isOwner) == nil {
 		return errServed(name)
 	}
 	return context.Cause(ctx)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // Header is the NATS header that shows a frame's messages as text, one value for each line.
@@ -81,9 +82,8 @@ func (e *Encoder) Add(m *Message) {
 
 // bulk is about how many bytes a message's operations and values take.
 func bulk(m *Message) (size int) {
-	const opBytes = 16
 	for i := range m.Ops {
-		size += opBytes + len(m.Ops[i].Branch) + len(m.Ops[i].Name) + len(m.Ops[i].Text)
+		size += len(m.Ops[i].Branch) + verb.Size(m.Ops[i].Name, m.Ops[i].Text)
 	}
 	for i := range m.Values {
 		size += m.Values[i].Size()

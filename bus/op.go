@@ -26,7 +26,7 @@ func (o *Op) Check() error {
 	case o.Amount < 0:
 		return fmt.Errorf("bad amount %d: it must not be negative", o.Amount)
 	case len(o.Text) > MaxTextBytes:
-		return fmt.Errorf("%w: a text value has %d bytes, and the limit is 64 KiB", ErrLimit, len(o.Text))
+		return fmt.Errorf("%w: a text value has %d bytes, and the limit is %d KiB", ErrLimit, len(o.Text), MaxTextBytes>>10)
 	case spec.Target == verb.Prefix && o.Name == "":
 		return nil
 	}

@@ -12,11 +12,8 @@ import (
 	"github.com/txbus/txbus/internal/session"
 )
 
-const (
-	// cancelTime is how long an interrupted commit waits to hear whether it was stopped in time.
-	cancelTime = time.Second
-	scanPage   = 4096
-)
+// cancelTime is how long an interrupted commit waits to hear whether it was stopped in time.
+const cancelTime = time.Second
 
 // Tx is an open transaction. It sees its own writes, and holds its locks until it ends.
 //
@@ -310,7 +307,7 @@ func (tx *Tx) Lookup(ctx context.Context, key string) (value []byte, found bool,
 func (tx *Tx) Scan(ctx context.Context, prefix string) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		for after, more := "", true; more; {
-			page, err := tx.one(ctx, Scan(prefix, after, scanPage))
+			page, err := tx.one(ctx, Scan(prefix, after, limits.ScanPage))
 			if err != nil {
 				yield(Entry{}, err)
 				return

@@ -1,14 +1,17 @@
 package coord
 
-import "github.com/txbus/txbus/bus"
+import (
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
+)
 
 const (
 	// maxOpenBytes bounds the requests in flight and the answers kept for them, as Config.MaxOpen bounds their number.
 	maxOpenBytes = 256 << 20
 	// unheardFactor times Config.MaxOpen bounds the outcomes that clients have not yet acknowledged.
 	unheardFactor = 4
-	// opBytes is about what an operation costs besides its strings.
-	opBytes = 80
+	// opMemory is about how much more an operation takes in memory than in a message.
+	opMemory = 64
 )
 
 // load is what the coordinator has taken on.
@@ -18,12 +21,8 @@ type load struct {
 	unheard int // transactions whose client has not yet acknowledged the outcome
 }
 
-func sizeOf(ops []bus.Op) (size int) {
-	for i := range ops {
-		size += opBytes + len(ops[i].Name) + len(ops[i].Text)
-	}
-	return size
-}
+// sizeOf is what a request counts towards maxOpenBytes.
+func sizeOf(ops []bus.Op) int { return limits.Size(ops) + opMemory*len(ops) }
 
 // charge sets how much the transaction counts towards maxOpenBytes.
 func (l *load) charge(t *txn, size int) {

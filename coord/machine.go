@@ -11,11 +11,7 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-const (
-	queueGroup = "txbus"
-	// drainTime is how long a coordinator that stops waits for the commits in flight.
-	drainTime = 250 * time.Millisecond
-)
+const queueGroup = "txbus"
 
 type machine struct {
 	cfg      Config
@@ -195,7 +191,7 @@ func (m *machine) Stop(now node.Now) {
 	if m.stopBy != node.Never {
 		return
 	}
-	m.stopBy = now.Mono + drainTime
+	m.stopBy = now.Mono + node.DrainTime
 	for _, a := range m.attempts.soFar() {
 		if a.phase != voting {
 			m.interrupt(a, m.stopping())

@@ -22,6 +22,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
 	"github.com/txbus/txbus/internal/safe"
@@ -117,12 +118,7 @@ func run(conn *nats.Conn, runner *node.Runner, m *machine) error {
 		return err
 	}
 	now := make(chan struct{}, 1)
-	m.cluster.AwaitRegister(func() {
-		select {
-		case now <- struct{}{}:
-		default:
-		}
-	})
+	m.cluster.AwaitRegister(func() { line.Signal(now) })
 	if err := runner.Start(m, m.subjects); err != nil {
 		api.Close()
 		return err

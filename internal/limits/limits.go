@@ -1,5 +1,5 @@
 // Package limits applies the limits on a transaction, in the same way at the client, the coordinator and the branch. It
-// imports only bus.
+// imports bus and verb.
 package limits
 
 import (
@@ -8,10 +8,22 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
 )
 
+// ScanPage is how many keys a long scan fetches at a time.
+const ScanPage = 4096
+
 // TooMuchRead is the Detail of the failure for a request that reads more than bus.MaxReadBytes.
-const TooMuchRead = "one request may read 16 MiB"
+var TooMuchRead = fmt.Sprintf("one request may read %d MiB", bus.MaxReadBytes>>20)
+
+// Size is about how many bytes a request's operations take in a message.
+func Size(ops []bus.Op) (size int) {
+	for i := range ops {
+		size += verb.Size(ops[i].Name, ops[i].Text)
+	}
+	return size
+}
 
 // Usage counts a transaction's operations against the limits. The zero value is a new transaction.
 type Usage struct {
@@ -23,7 +35,7 @@ func (u *Usage) Add(op *bus.Op) error {
 	if err := op.Check(); err != nil {
 		return err
 	}
-	if op.Verb == bus.Once {
+	if verb.Of(op.Verb).Target == verb.IdempotencyKey {
 		return nil
 	}
 	u.ops++
@@ -36,9 +48,9 @@ func (u *Usage) Add(op *bus.Op) error {
 	case u.ops > bus.MaxOps:
 		return fmt.Errorf("%w: a transaction may have 100,000 operations", bus.ErrLimit)
 	case u.written > bus.MaxWriteBytes:
-		return fmt.Errorf("%w: a transaction may write 8 MiB", bus.ErrLimit)
+		return fmt.Errorf("%w: a transaction may write %d MiB", bus.ErrLimit, bus.MaxWriteBytes>>20)
 	case u.expected > bus.MaxWriteBytes:
-		return fmt.Errorf("%w: a transaction's conditions may hold 8 MiB", bus.ErrLimit)
+		return fmt.Errorf("%w: a transaction's conditions may hold %d MiB", bus.ErrLimit, bus.MaxWriteBytes>>20)
 	}
 	return nil
 }

@@ -97,7 +97,7 @@ func Open(conn *nats.Conn, notify func(), wanted ...Subscription) (*Line, error)
 // Listen is Open, but returns only when the server has taken the subscriptions.
 func Listen(ctx context.Context, conn *nats.Conn, wanted ...Subscription) (*Line, error) {
 	changed := make(chan struct{}, 1)
-	l, err := Open(conn, func() { signal(changed) }, wanted...)
+	l, err := Open(conn, func() { Signal(changed) }, wanted...)
 	if err != nil {
 		return nil, err
 	}
@@ -140,17 +140,18 @@ func (l *Line) Send(m *Message) {
 	s.Data = append(s.Data[:0], m.Data...)
 	l.mu.Unlock()
 	if n == 0 {
-		signal(l.wake)
+		Signal(l.wake)
 	}
 }
 
 // Check has State brought up to date soon.
 func (l *Line) Check() {
 	l.due.Store(true)
-	signal(l.wake)
+	Signal(l.wake)
 }
 
-func signal(c chan struct{}) {
+// Signal leaves a token in c, unless that is full. It never waits.
+func Signal(c chan struct{}) {
 	select {
 	case c <- struct{}{}:
 	default:

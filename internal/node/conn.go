@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // ErrNoEcho is why nodes and clients cannot share a connection that was made with nats.NoEcho.
@@ -43,7 +44,7 @@ func (r *Runner) resize(size int) error {
 
 func (r *Runner) lineChanged() {
 	r.changed.Store(true)
-	r.rouse()
+	line.Signal(r.posted)
 }
 
 // follow takes in what the line has seen. It fails if a node would be deaf or dumb for good. A client goes on, since the
@@ -68,7 +69,7 @@ func (r *Runner) toNodes(subject string) bool {
 	root := strings.TrimSuffix(r.subjects.Inspect(), "txbus.inspect")
 	rest, ours := strings.CutPrefix(subject, root)
 	first, _, _ := strings.Cut(rest, ".")
-	return ours && (first == "branch" || first == "coord" || first == "txbus") && !strings.HasPrefix(subject, r.subjects.Log(""))
+	return ours && safe.IsRoot(first) && !strings.HasPrefix(subject, r.subjects.Log(""))
 }
 
 // Connection returns what was last seen of the connection. It never waits.

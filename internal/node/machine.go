@@ -22,6 +22,10 @@ const (
 	// Patience is how many ticks of silence are forgiven. The next one makes a peer suspect, 3 to
 	// 3.5 s after its last word.
 	Patience = 6
+	// PatienceTime is as long, for those who ask a node once and do not count ticks.
+	PatienceTime = Patience * Tick
+	// DrainTime is how long a node that stops, or gives way, waits for the commits in flight.
+	DrainTime = 250 * time.Millisecond
 	// Retention is how long a commit is remembered, by default, for a client or coordinator that
 	// has fallen silent.
 	Retention = 10 * time.Minute

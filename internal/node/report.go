@@ -66,6 +66,12 @@ type Report struct {
 	Truncated bool         `json:"truncated,omitempty"`
 }
 
+// IsCoordinator tells a coordinator from a process of a branch.
+func (r *Report) IsCoordinator() bool { return r.Role == bus.Coordinator.String() }
+
+// IsOwner reports whether the node is the process that serves its branch.
+func (r *Report) IsOwner() bool { return r.Role == bus.Owner.String() }
+
 // LogReport describes a branch's log.
 type LogReport struct {
 	ID     string `json:"id"`

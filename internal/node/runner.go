@@ -141,16 +141,9 @@ func (r *Runner) Post(f func(Now)) bool {
 		return false
 	}
 	if r.posts = append(r.posts, f); len(r.posts) == 1 {
-		r.rouse()
+		line.Signal(r.posted)
 	}
 	return true
-}
-
-func (r *Runner) rouse() {
-	select {
-	case r.posted <- struct{}{}:
-	default:
-	}
 }
 
 // Stop ends the machine in order, and returns when it has ended.

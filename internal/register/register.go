@@ -66,6 +66,9 @@ type Note struct {
 	Reached uint64
 }
 
+// Listed reports whether there is a note.
+func (n Note) Listed() bool { return n.Seq != 0 }
+
 // Blank reports whether there is no note, or one that only lists the branch and knows nothing of its log.
 func (n Note) Blank() bool { return n.Log == 0 && n.Reached == 0 }
 

@@ -57,6 +57,9 @@ func Token(s string) error {
 	return nil
 }
 
+// IsRoot reports whether a token is one that a deployment's subjects start with, after its prefix.
+func IsRoot(token string) bool { return token == "branch" || token == "coord" || token == "txbus" }
+
 // Reply reports whether a node may publish to a reply subject that a stranger chose. It refuses
 // NATS's own APIs and the subjects of any txbus deployment, whatever its prefix, so that nobody can
 // aim a node's answer at a branch or a log.
@@ -66,8 +69,7 @@ func Reply(subject string) bool {
 	}
 	inbox := subject[0] == '_' // no prefix starts so
 	for token := range strings.SplitSeq(subject, ".") {
-		ours := token == "branch" || token == "coord" || token == "txbus"
-		if token == "" || token == "*" || token == ">" || (ours && !inbox) {
+		if token == "" || token == "*" || token == ">" || (IsRoot(token) && !inbox) {
 			return false
 		}
 	}

@@ -47,7 +47,7 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 	}
 	switch {
 	case tooLong:
-		err = fmt.Errorf("%w: a text value may have 64 KiB", bus.ErrLimit)
+		err = fmt.Errorf("%w: a text value may have %d KiB", bus.ErrLimit, bus.MaxTextBytes>>10)
 	case strings.ContainsAny(line, "\r\n"):
 		err = errors.New("a request is one line")
 	case req.Action == Operate:

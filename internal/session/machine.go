@@ -2,7 +2,7 @@
 // sessions with coordinators, repeats requests, and finds out how a commit ended when its coordinator
 // is gone. Package client puts the Go API on top, and the simulator drives it directly.
 //
-// It imports bus and node.
+// It imports bus, limits and node.
 package session
 
 import (

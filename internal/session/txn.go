@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -151,9 +152,7 @@ func (m *Machine) start(t *Txn) {
 	size := 0
 	if t.inquiry == nil {
 		t.view = t.link.view
-		for i := range t.ops {
-			size += len(t.ops[i].Name) + len(t.ops[i].Text) + 16
-		}
+		size = limits.Size(t.ops)
 	}
 	t.awaiting, t.received, t.blocker = true, false, bus.TxnID{}
 	t.resend.Start(m.now, size)

@@ -81,3 +81,6 @@ func All[V ~uint8]() (verbs []V) {
 	}
 	return verbs
 }
+
+// Size is about how many bytes an operation takes in a message, besides its branch's name.
+func Size(name, text string) int { return 16 + len(name) + len(text) }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
 )
@@ -35,7 +36,7 @@ func (k *keeper) grew(log, seq uint64) {
 	defer k.mu.Unlock()
 	if stored := (register.Note{Log: log, Reached: seq}); stored != k.stored {
 		k.stored = stored
-		signal(k.grown)
+		line.Signal(k.grown)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/register"
 )
 
 const (
@@ -110,7 +111,7 @@ func (l *Log) lookAtRegister(ctx context.Context, log *jetstream.StreamInfo, inf
 	if err != nil {
 		return err
 	}
-	if note.Seq != 0 && slices.Contains(roster.Forgotten, bus.Pin{Branch: l.cfg.Branch, Log: note.Log}) {
+	if l.isForgotten(note, roster) {
 		return l.forgotten(note.Log)
 	}
 	l.gauge.roster = roster
@@ -120,4 +121,9 @@ func (l *Log) lookAtRegister(ctx context.Context, log *jetstream.StreamInfo, inf
 	complain(shortOfReplicas("the register", current(s), max(s.Config.Replicas, log.Config.Replicas)))
 	_ = l.raiseRegister(ctx, s, log) // as above
 	return nil
+}
+
+// isForgotten reports whether an operator has given up the log that a note is of.
+func (l *Log) isForgotten(note register.Note, roster node.Roster) bool {
+	return note.Listed() && slices.Contains(roster.Forgotten, bus.Pin{Branch: l.cfg.Branch, Log: note.Log})
 }

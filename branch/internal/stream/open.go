@@ -11,7 +11,6 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
@@ -71,10 +70,10 @@ func (l *Log) prepare(ctx context.Context, existing bool) (f findings, err error
 	if err != nil {
 		return f, err
 	}
-	f.forgotten = f.note.Seq != 0 && slices.Contains(roster.Forgotten, bus.Pin{Branch: l.cfg.Branch, Log: f.note.Log})
+	f.forgotten = l.isForgotten(f.note, roster)
 	switch {
 	case missing:
-		if err := l.checkNew(ctx, f.note.Seq != 0 && !f.forgotten, existing); err != nil {
+		if err := l.checkNew(ctx, f.note.Listed() && !f.forgotten, existing); err != nil {
 			return f, err
 		}
 		f.stream, err = l.create(ctx, l.logConfig())
@@ -125,7 +124,7 @@ func (l *Log) open(ctx context.Context, existing bool, result *node.LogResult) e
 	if err != nil {
 		return err
 	}
-	if existing && f.stream.State.LastSeq == 0 && (f.note.Seq == 0 || f.forgotten) {
+	if existing && f.stream.State.LastSeq == 0 && (!f.note.Listed() || f.forgotten) {
 		return l.mustExist()
 	}
 	if f.note.Blank() || f.forgotten {

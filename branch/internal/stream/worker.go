@@ -8,6 +8,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -79,7 +80,7 @@ func (w *Worker) do(ctx context.Context, r node.LogRequest) node.LogResult {
 		}
 	case node.LogLook:
 		err = l.look(ctx, &result, false)
-		signal(w.looked)
+		line.Signal(w.looked)
 	default:
 		err = l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: r.Seq})
 	}
@@ -120,14 +121,7 @@ func (w *Worker) Submit(request node.LogRequest) {
 	q.mu.Lock()
 	q.waiting = append(q.waiting, request)
 	q.mu.Unlock()
-	signal(q.wake)
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	line.Signal(q.wake)
 }
 
 // Stop abandons the requests in flight, and returns when the Worker has ended. It does not wait long for a goroutine

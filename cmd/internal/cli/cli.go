@@ -4,7 +4,6 @@ package cli
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -16,7 +15,7 @@ import (
 
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/connect"
-	"github.com/txbus/txbus/cmd/internal/console"
+	"github.com/txbus/txbus/cmd/internal/dump"
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/cmd/internal/serve"
 	"github.com/txbus/txbus/internal/line"
@@ -90,15 +89,11 @@ func (g *globals) open(ctx context.Context, name string) (c *client.Client, bran
 		c.Close()
 		line.CloseConn(conn)
 	}
-	list, err := c.Branches(ctx)
-	if err == nil && len(list) == 0 {
-		err = errors.New("no branch is running")
-	}
-	if err != nil {
+	if branches, err = dump.BranchNames(ctx, c); err != nil {
 		closeAll()
 		return nil, nil, nil, err
 	}
-	return c, console.Names(list), closeAll, nil
+	return c, branches, closeAll, nil
 }
 
 // printJSON writes a command's result to stdout.

@@ -6,8 +6,9 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/verb"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 var errSecondBegin = errors.New("ignored, as a transaction is open already")
@@ -87,13 +88,10 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item) bool {
 	return c.operate(ctx, tx, it)
 }
 
-// scanPage is how many keys of a SCAN are fetched at a time.
-const scanPage = 4096
-
 func (c *Console) operate(ctx context.Context, tx *client.Tx, it *item) bool {
 	op := it.Op
 	if verb.Of(op.Verb).Result == verb.Page {
-		op.Amount = scanPage
+		op.Amount = limits.ScanPage
 	}
 	for {
 		var values []client.Value

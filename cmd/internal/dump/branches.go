@@ -11,8 +11,8 @@ import (
 // branchWait is how long a branch that is down gets to come back. It covers a standby's takeover.
 const branchWait = 4 * time.Second
 
-// branchNames lists the cluster's branches, those that are down included.
-func branchNames(ctx context.Context, c *client.Client) ([]string, error) {
+// BranchNames lists the cluster's branches, those that are down included.
+func BranchNames(ctx context.Context, c *client.Client) ([]string, error) {
 	known, err := c.Branches(ctx)
 	if err != nil {
 		return nil, err

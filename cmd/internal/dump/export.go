@@ -25,7 +25,7 @@ type Entry struct {
 // names the branch, if one is down.
 func Export(ctx context.Context, c *client.Client) (entries []Entry, branches []string, err error) {
 	for {
-		known, err := branchNames(ctx, c)
+		known, err := BranchNames(ctx, c)
 		if err != nil {
 			return nil, nil, err
 		}

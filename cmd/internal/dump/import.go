@@ -92,7 +92,7 @@ func (im *Import) Check(ctx context.Context, progress func(done int)) error {
 }
 
 func (im *Import) checkBranches(ctx context.Context) error {
-	known, err := branchNames(ctx, im.client)
+	known, err := BranchNames(ctx, im.client)
 	if err != nil {
 		return err
 	}

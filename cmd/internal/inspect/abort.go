@@ -95,8 +95,8 @@ func cancel(ctx context.Context, conn *nats.Conn, subject string, id bus.TxnID) 
 		return ""
 	}
 	defer asker.Close()
-	encoder := bus.NewEncoder("operator", bus.MinPayload, func(lines []string, payload []byte) {
-		q := ask.Question{Subject: subject, Header: nats.Header{bus.Header: lines}, Data: payload}
+	asOperator(&bus.Message{Kind: bus.KindCancel, Txn: id}, func(header nats.Header, payload []byte) {
+		q := ask.Question{Subject: subject, Header: header, Data: payload}
 		_ = asker.Do(ctx, q, answerTime, func(msg *nats.Msg) bool { // without an answer there is none to return
 			if slices.Contains(answers, string(msg.Data)) {
 				answer = string(msg.Data)
@@ -104,7 +104,12 @@ func cancel(ctx context.Context, conn *nats.Conn, subject string, id bus.TxnID) 
 			return answer != ""
 		})
 	})
-	encoder.Add(&bus.Message{Kind: bus.KindCancel, Txn: id})
-	encoder.Flush()
 	return answer
+}
+
+// asOperator encodes a message, and has its NATS messages sent.
+func asOperator(m *bus.Message, send func(header nats.Header, payload []byte)) {
+	encoder := bus.NewEncoder("operator", bus.MinPayload, func(lines []string, payload []byte) { send(nats.Header{bus.Header: lines}, payload) })
+	encoder.Add(m)
+	encoder.Flush()
 }

@@ -58,9 +58,11 @@ func Forget(ctx context.Context, conn *nats.Conn, prefix string, place jsapi.Pla
 		gone = []bus.Pin{{Branch: branch, Epoch: node.FirstMemoryEpoch}}
 	}
 	for deadline := time.Now().Add(forgetTime); time.Now().Before(deadline); {
-		broadcast(conn, subjects.CoordBeats(), &bus.Message{Kind: bus.KindForget, Pins: gone})
+		asOperator(&bus.Message{Kind: bus.KindForget, Pins: gone}, func(header nats.Header, payload []byte) {
+			_ = conn.PublishMsg(&nats.Msg{Subject: subjects.CoordBeats(), Header: header, Data: payload}) // a survey shows its effect
+		})
 		if len(status.Nodes) == 0 {
-			return result, conn.FlushTimeout(absentTime)
+			return result, conn.FlushTimeout(node.PatienceTime)
 		}
 		if status, err = Survey(ctx, conn, subjects, true, nil); err != nil {
 			return nil, err
@@ -131,12 +133,4 @@ func (s *Status) waitingFor(branch string) int {
 		}
 	}
 	return len(txns)
-}
-
-func broadcast(conn *nats.Conn, subject string, m *bus.Message) {
-	encoder := bus.NewEncoder("operator", bus.MinPayload, func(lines []string, payload []byte) {
-		_ = conn.PublishMsg(&nats.Msg{Subject: subject, Header: nats.Header{bus.Header: lines}, Data: payload}) // a survey shows its effect
-	})
-	encoder.Add(m)
-	encoder.Flush()
 }

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -63,7 +62,7 @@ func (s *Status) judgeBranch(n *Node) {
 		s.complain("branch %s: JetStream is slow to say how its log is", n.Name)
 	}
 	s.passOn(n, "branch "+n.Name)
-	if first := s.owner(n.Name); n.Role == bus.Owner.String() && first != n {
+	if first := s.owner(n.Name); n.IsOwner() && first != n {
 		s.complain("branch %s has two owners, in processes %s and %s", n.Name, first.Process, n.Process)
 	}
 }
@@ -80,7 +79,7 @@ func (s *Status) judgeCoordinator(n *Node) {
 // owner returns the first node that says that it owns a branch, or nil.
 func (s *Status) owner(branch string) *Node {
 	for i := range s.Nodes {
-		if n := &s.Nodes[i]; n.Name == branch && n.Role == bus.Owner.String() {
+		if n := &s.Nodes[i]; n.Name == branch && n.IsOwner() {
 			return n
 		}
 	}

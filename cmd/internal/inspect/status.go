@@ -15,8 +15,8 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// How long to listen for one more node, and for one that should be there.
-const quietTime, absentTime = 250 * time.Millisecond, node.Patience * node.Tick
+// quietTime is how long to listen for one more node, if none is known to be missing.
+const quietTime = 250 * time.Millisecond
 
 // Node is a node's report, with its rates since an earlier one.
 type Node struct {
@@ -24,9 +24,6 @@ type Node struct {
 	CommitsPerSecond float64 `json:"commits_per_second"`
 	AbortsPerSecond  float64 `json:"aborts_per_second"`
 }
-
-// IsCoordinator tells a coordinator from a process of a branch.
-func (n *Node) IsCoordinator() bool { return n.Role == bus.Coordinator.String() }
 
 func (n *Node) aborts() (total uint64) {
 	for _, count := range n.Aborts {
@@ -70,9 +67,9 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks b
 
 // patience waits for a node that is busy or far away, if there is reason to expect it.
 func patience(reports []node.Report) time.Duration {
-	coordinated := slices.ContainsFunc(reports, func(r node.Report) bool { return r.Role == bus.Coordinator.String() })
+	coordinated := slices.ContainsFunc(reports, func(r node.Report) bool { return r.IsCoordinator() })
 	if !coordinated || len(unowned(reports, func(r *node.Report) []string { return r.Up })) > 0 {
-		return absentTime
+		return node.PatienceTime
 	}
 	return quietTime
 }
@@ -86,7 +83,7 @@ func unowned(reports []node.Report, named func(*node.Report) []string) []string 
 		}
 	}
 	for i := range reports {
-		if reports[i].Role == bus.Owner.String() {
+		if reports[i].IsOwner() {
 			delete(names, reports[i].Name)
 		}
 	}
@@ -95,7 +92,7 @@ func unowned(reports []node.Report, named func(*node.Report) []string) []string 
 
 // branchesOf returns the branches that a node knows of.
 func branchesOf(r *node.Report) []string {
-	if r.Role != bus.Coordinator.String() {
+	if !r.IsCoordinator() {
 		return append([]string{r.Name}, r.Roster...)
 	}
 	return slices.Concat(r.Up, r.Down)

@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/term"
 
+	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/textfile"
 )
 
@@ -74,21 +75,15 @@ func (e *Editor) resize() {
 
 func (e *Editor) read() {
 	for number, err := 1, error(nil); err == nil; number++ {
-		line := textfile.Line{Number: number}
-		if line.Text, err = e.terminal.ReadLine(); utf8.RuneCountInString(line.Text) >= maxLineRunes {
-			line = textfile.Line{Number: number, Err: errors.New("the line is too long for the terminal: put it in a file")}
+		typed := textfile.Line{Number: number}
+		typed.Text, err = e.terminal.ReadLine()
+		if utf8.RuneCountInString(typed.Text) >= maxLineRunes {
+			typed = textfile.Line{Number: number, Err: errors.New("the line is too long for the terminal: put it in a file")}
 		}
 		e.mu.Lock()
-		e.lines, e.err = append(e.lines, line), err
+		e.lines, e.err = append(e.lines, typed), err
 		e.mu.Unlock()
-		signal(e.ready)
-	}
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
+		line.Signal(e.ready)
 	}
 }
 
@@ -158,7 +153,7 @@ func (k *keys) Read(p []byte) (int, error) {
 		}
 		k.e.resize()
 		if bytes.IndexByte(p[:n], ctrlC) >= 0 {
-			signal(k.e.interrupts)
+			line.Signal(k.e.interrupts)
 		}
 		k.pending = bytes.ReplaceAll(p[:n], []byte{ctrlC}, []byte(eraseLine))
 	}

@@ -15,8 +15,8 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/session"
-	"github.com/txbus/txbus/internal/verb"
 	"github.com/txbus/txbus/internal/tools/history"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 const (

@@ -28,7 +28,7 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	reports, _ := node.LocalReports(c.conn) // the health checks tell of a node that is missing
 	for _, r := range reports {
-		if r.Role == bus.Coordinator.String() {
+		if r.IsCoordinator() {
 			sink{out, nil}.coordinator(&r)
 		} else {
 			sink{out, prometheus.Labels{"branch": r.Name}}.branch(&r)
@@ -56,7 +56,7 @@ func (s sink) coordinator(r *node.Report) {
 
 func (s sink) branch(r *node.Report) {
 	serving := 0
-	if r.Role == bus.Owner.String() && r.Trouble == "" {
+	if r.IsOwner() && r.Trouble == "" {
 		serving = 1
 	}
 	s.gauge("branch_owner", "1 if this process owns the branch and can serve it.", serving)

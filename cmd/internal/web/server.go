@@ -116,7 +116,7 @@ func (s *Server) health(ready bool) error {
 			return errors.New(r.Offline)
 		case r.Trouble != "":
 			return fmt.Errorf("branch %s: %s", r.Name, r.Trouble)
-		case r.Role != bus.Coordinator.String() && r.Role != bus.Owner.String() && r.Role != bus.Standby.String():
+		case !r.IsCoordinator() && !r.IsOwner() && r.Role != bus.Standby.String():
 			return fmt.Errorf("branch %s is %s", r.Name, r.Role)
 		}
 	}

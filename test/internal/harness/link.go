@@ -24,13 +24,20 @@ type Link struct {
 	received atomic.Int64
 }
 
-// StartLink forwards each connection to upstream.
-func StartLink(t testing.TB, upstream string, shape Shape) *Link {
+// listen takes a free port on loopback.
+func listen(t testing.TB) net.Listener {
 	t.Helper()
 	listener, err := (&net.ListenConfig{}).Listen(t.Context(), "tcp", Address(0))
 	if err != nil {
 		t.Fatal(err)
 	}
+	return listener
+}
+
+// StartLink forwards each connection to upstream.
+func StartLink(t testing.TB, upstream string, shape Shape) *Link {
+	t.Helper()
+	listener := listen(t)
 	l := &Link{Address: listener.Addr().String(), shape: shape}
 	var wg sync.WaitGroup
 	wg.Go(func() {

@@ -38,10 +38,7 @@ type Rule struct {
 // StartProxy forwards each connection to the next of the upstream addresses that answers.
 func StartProxy(t testing.TB, upstream ...string) *Proxy {
 	t.Helper()
-	listener, err := (&net.ListenConfig{}).Listen(t.Context(), "tcp", Address(0))
-	if err != nil {
-		t.Fatal(err)
-	}
+	listener := listen(t)
 	p := &Proxy{Address: listener.Addr().String(), upstream: upstream}
 	var wg sync.WaitGroup
 	wg.Go(func() {
