@@ -48,7 +48,8 @@ func (p *participant) describeLocks(r *node.Report) {
 	room := maxDescribed
 	parties := func(claims []*lock.Claim[*txn], mode func(*lock.Claim[*txn]) bus.Mode) (list []node.PartyReport) {
 		for _, c := range claims {
-			if room--; room < 0 {
+			room--
+			if room < 0 {
 				r.Truncated = true
 				break
 			}

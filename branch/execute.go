@@ -9,9 +9,10 @@ import (
 func (p *participant) onExecute(r *request) {
 	t := r.txn
 	if t == nil {
-		if t = p.admit(r); t == nil {
-			return
-		}
+		t = p.admit(r)
+	}
+	if t == nil {
+		return
 	}
 	t.peer.silent = 0
 	fresh := r.Seq > t.count || r.Seq == t.count && r.End != bus.EndOpen && t.end == bus.EndOpen

@@ -93,7 +93,8 @@ func (m *machine) compareWithOwner() {
 		m.strange = 0
 		return
 	}
-	if m.strange++; m.strange >= strangeLooks && m.info.Log != 0 || m.strange >= 3*strangeLooks {
+	m.strange++
+	if m.strange >= strangeLooks && m.info.Log != 0 || m.strange >= 3*strangeLooks {
 		m.err = fmt.Errorf("branch %s cannot start: its owner keeps log %s in another JetStream: give this process the same --js-domain",
 			m.cfg.Name, node.LogName(m.owner.Log))
 	}

@@ -57,7 +57,8 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 	if cfg.Durable {
 		m.device = m.newDevice()
 	}
-	if m.deadline = env.Start.Mono; !cfg.Sole {
+	m.deadline = env.Start.Mono
+	if !cfg.Sole {
 		m.deadline += claimTime
 	}
 	m.tick.At = env.Start.Mono + node.Tick
@@ -83,7 +84,8 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 }
 
 func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
-	switch m.now = now; {
+	m.now = now
+	switch {
 	case m.self.Role != bus.Owner:
 	case env.Subject == m.ops:
 		m.p.plain.receive(env.Reply, text)
@@ -135,7 +137,8 @@ func (m *machine) Flush(now node.Now) node.State {
 }
 
 func (m *machine) Stop(now node.Now) {
-	if m.now = now; m.self.Role == bus.Owner {
+	m.now = now
+	if m.self.Role == bus.Owner {
 		m.giveWay(bus.Leaving, "it is stopping")
 	} else {
 		m.become(bus.Leaving)

@@ -39,9 +39,10 @@ func (t *txn) awaited() *voter {
 func (p *participant) onResolve(r *request) {
 	t, to := r.txn, p.replyTo(r)
 	if t == nil {
-		if t = p.admit(r); t == nil {
-			return
-		}
+		t = p.admit(r)
+	}
+	if t == nil {
+		return
 	}
 	switch t.state {
 	case running, failed:
@@ -63,7 +64,8 @@ func (p *participant) onResolve(r *request) {
 // never prepare; the question is whether it once did.
 func (p *participant) answerStale(r *request) {
 	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: p.standingOfUnknown(r.pin)}
-	if m.Failure = p.unavailable("it has restarted"); p.ownsTenure(r.pin) {
+	m.Failure = p.unavailable("it has restarted")
+	if p.ownsTenure(r.pin) {
 		m.Failure = p.unavailable("it lost touch with the coordinator")
 	}
 	to := p.replyTo(r)
@@ -127,7 +129,8 @@ func (p *participant) keepResolving(t *txn) {
 		}
 		p.port.Request(to, &question)
 	}
-	if r.rounds++; r.rounds > doubtAfter {
+	r.rounds++
+	if r.rounds > doubtAfter {
 		p.markInDoubt(t, &bus.Failure{Branch: t.awaited().pin.Branch})
 	}
 }
@@ -179,36 +182,4 @@ func (p *participant) onDoubt(r *request) {
 	case !t.holdsLocks():
 		p.answer(t, t.peer.inbox)
 	}
-}
-
-// onInquire answers a client that has lost its coordinator during a commit, through another one. The
-// client cannot know which attempts were made, so it asks by its own name for the transaction.
-//
-// One participant's word is enough. It first bars the client's session, so that no attempt can prepare
-// here from now on. Then either one has committed, or one is still undecided, or none ever will.
-func (p *participant) onInquire(relay string, m *bus.Message) {
-	pin, ok := m.PinOf(p.cfg.Name)
-	if !ok || m.About.N == 0 || m.About.Session == 0 {
-		return
-	}
-	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(pin)}
-	if c := p.peers.byName[m.Txn.Coord]; c != nil {
-		if !c.bar(m.About.Session) {
-			p.retire(c)
-		}
-		for _, t := range c.sorted(func(t *txn) bool { return t.ref == m.About }) {
-			switch {
-			case t.state == committed:
-				verdict.Standing, verdict.Values = bus.Committed, t.reads.Values
-			case t.hasVoted():
-				p.startResolving(t)
-				return // the client asks again
-			case t.holdsLocks():
-				p.refuse(t, p.unavailable("the client lost touch with the coordinator"))
-			case t.standing == bus.Lost:
-				verdict.Standing = bus.Lost
-			}
-		}
-	}
-	p.prove(func() { p.port.Send(p.subjects.Inbox(relay), verdict) })
 }

@@ -111,13 +111,15 @@ func (m *machine) onPresence(n *bus.Node, echo bool) {
 
 // holdBack leaves the branch to another, unless this process's fence is already on its way.
 func (m *machine) holdBack() {
-	if m.silent = 0; m.self.Role == bus.Claiming || m.loader != nil {
+	m.silent = 0
+	if m.self.Role == bus.Claiming || m.loader != nil {
 		m.become(bus.Standby)
 	}
 }
 
 func (m *machine) ownerGone(vacant bool) {
-	switch m.owner = nil; {
+	m.owner = nil
+	switch {
 	case m.self.Role == bus.Loaded && m.loader != nil:
 		m.loader.ReadOn()
 	case m.self.Role == bus.Standby && vacant:
@@ -171,7 +173,8 @@ func (m *machine) tenureTick() {
 	if m.self.Role == bus.Owner {
 		return
 	}
-	if m.silent++; m.silent > node.Patience {
+	m.silent++
+	if m.silent > node.Patience {
 		m.ownerGone(true)
 	}
 	if why := m.logTrouble(); m.p != nil && why != "" && !m.stalled && m.age() > node.Tick*30 {
@@ -269,7 +272,8 @@ func (m *machine) checkReplaced(r *node.LogResult) {
 
 // reviewOwnership ends a tenure that is over, and returns when to look again.
 func (m *machine) reviewOwnership() time.Duration {
-	switch m.checkLog(); {
+	m.checkLog()
+	switch {
 	case m.p.log.Fenced():
 		m.deposed()
 	case m.next == 0:

@@ -7,6 +7,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/fuzztest"
 	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 var goodLines = map[string]Command{
@@ -92,5 +93,20 @@ func checkParsed(t *testing.T, action Action, op *bus.Op, err error) {
 	}
 	if err == nil && action == Operate && op.Check() != nil {
 		t.Fatalf("it accepted %+v", op)
+	}
+}
+
+// HELP shows these lines, so each must work as it stands.
+func TestEveryVerbsExampleParses(t *testing.T) {
+	for _, v := range Verbs() {
+		line := v.String() + " " + verb.Of(v).Example
+		if c, err := Parse(line); err != nil || c.Op.Verb != v {
+			t.Errorf("%s is read as %+v, %v", line, c, err)
+		}
+	}
+	for _, line := range []string{"ONCE A.x", "LOOKUP A.x", "CREATE A.x 1"} {
+		if _, err := Parse(line); err == nil {
+			t.Errorf("%s is taken, though its verb has no help", line)
+		}
 	}
 }

@@ -1,0 +1,284 @@
+package books
+
+import (
+	"math"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/txbus/txbus/branch/internal/lock"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/transcript"
+	"github.com/txbus/txbus/internal/verb"
+)
+
+const lifetime = 100
+
+func newBooks() *Books[string] { return New("A", lock.NewTable[string](nil), lifetime) }
+
+// desk plays the part of a participant. A script's commands are:
+//
+//	T OP; OP...         perform operations in the draft T, such as: t1 DEPOSIT x 5; SCAN prefix limit after
+//	T plan OP; OP...    the same, planned as a whole
+//	T commit [CLOCK]    check, commit and release; with no clock it is Untimed
+//	T release
+//	T changes
+//	clock N             Advance
+//	keys, locks         print the committed keys, or the locks
+//	reopen              go on in new books, made from Freeze and every draft's Changes
+//
+// A draft whose name starts with "hasty" may not wait. One that is granted its lock goes on by itself.
+type desk struct {
+	t      *testing.T
+	books  *Books[string]
+	drafts map[string]*pending
+	out    []string
+}
+
+type pending struct {
+	Draft[string]
+	ops []bus.Op
+}
+
+func TestScripts(t *testing.T) {
+	transcript.Run(t, func(t *testing.T) func(string) []string {
+		return (&desk{t: t, books: newBooks(), drafts: map[string]*pending{}}).run
+	})
+}
+
+func (k *desk) say(words ...string) { k.out = append(k.out, strings.Join(words, " ")) }
+
+func (k *desk) number(text string) int64 {
+	if text == "max" {
+		return math.MaxInt64
+	}
+	n, err := strconv.ParseInt(text, 10, 64)
+	if err != nil {
+		k.t.Fatal(err)
+	}
+	return n
+}
+
+func (k *desk) run(command string) []string {
+	k.out = nil
+	switch first, rest, _ := strings.Cut(command, " "); first {
+	case "clock":
+		k.books.Advance(k.number(rest))
+	case "keys":
+		for _, c := range frozen(k.books) {
+			k.say(show(c))
+		}
+	case "locks":
+		for _, name := range k.books.LockNames() {
+			for _, c := range k.books.locks.Holders(name) {
+				k.say(name+":", c.Owner, c.Held().String())
+			}
+		}
+	case "reopen":
+		k.reopen()
+	default:
+		k.step(first, rest)
+	}
+	for locks := k.books.locks; len(locks.Granted) > 0; {
+		name := locks.Granted[0].Owner
+		locks.Granted = locks.Granted[1:]
+		k.perform(name)
+	}
+	if len(k.drafts) == 0 && k.books.locks.Locked()+len(k.books.reserved) != 0 {
+		k.t.Errorf("after %q no draft is open, but there are locks or reservations", command)
+	}
+	if got, want := k.books.Locked(), len(k.books.LockNames()); got != want {
+		k.t.Errorf("after %q it counts %d locks, and names %d", command, got, want)
+	}
+	return k.out
+}
+
+func (k *desk) open(name string) *pending {
+	d := &pending{}
+	d.Open(name, !strings.HasPrefix(name, "hasty"))
+	k.drafts[name] = d
+	return d
+}
+
+func (k *desk) step(name, command string) {
+	d := k.drafts[name]
+	if d == nil {
+		d = k.open(name)
+	}
+	switch word, rest, _ := strings.Cut(command, " "); word {
+	case "changes":
+		for _, c := range k.books.Changes(&d.Draft) {
+			k.say(c.Mode.String(), show(c))
+		}
+		k.say("grows by", strconv.Itoa(k.books.Growth(&d.Draft)))
+	case "commit":
+		clock := int64(Untimed)
+		if rest != "" {
+			clock = k.number(rest)
+		}
+		if f := k.books.Check(&d.Draft); f != nil {
+			k.say(name+":", f.String())
+		} else if !k.books.Commit(&d.Draft, clock) {
+			k.say(name + ": wrote nothing")
+		}
+		fallthrough
+	case "release":
+		k.books.Release(&d.Draft)
+		delete(k.drafts, name)
+	case "plan":
+		d.ops = k.parse(rest)
+		d.Plan(d.ops)
+		k.perform(name)
+	default:
+		d.ops = k.parse(command)
+		k.perform(name)
+	}
+}
+
+func (k *desk) parse(text string) (ops []bus.Op) {
+	for one := range strings.SplitSeq(text, "; ") {
+		one, forUpdate := strings.CutSuffix(one, " FOR UPDATE")
+		words := append(strings.Fields(one), "", "", "")
+		op := bus.Op{Name: strings.TrimSuffix(words[1], "*"), Text: words[2], ForUpdate: forUpdate}
+		for _, v := range verb.All[bus.Verb]() {
+			if v.String() == words[0] {
+				op.Verb = v
+			}
+		}
+		if spec := verb.Of(op.Verb); spec.Argument == verb.Amount || spec.Argument == verb.Balance || spec.Result == verb.Page {
+			op.Amount, op.Text = k.number(words[2]), words[3]
+		}
+		if err := op.Check(); err != nil {
+			k.t.Fatalf("%s: %v", one, err)
+		}
+		ops = append(ops, op)
+	}
+	return ops
+}
+
+func (k *desk) perform(name string) {
+	for d := k.drafts[name]; len(d.ops) > 0; d.ops = d.ops[1:] {
+		var reads Reads
+		blocked, f := k.books.Perform(&d.Draft, &d.ops[0], 0, &reads)
+		switch {
+		case blocked != nil && blocked.Wanted() == 0:
+			k.say(name+": cannot have", blocked.Name)
+			return
+		case blocked != nil:
+			k.say(name+": waits for", blocked.Name, blocked.Wanted().String())
+			return
+		case f != nil:
+			k.say(name+":", f.String())
+			return
+		}
+		for _, v := range reads.Values {
+			k.say(name+":", showValue(v))
+		}
+	}
+}
+
+func (k *desk) reopen() {
+	old, drafts := k.books, k.drafts
+	k.books, k.drafts = newBooks(), map[string]*pending{}
+	for _, c := range frozen(old) {
+		k.books.Apply(&c)
+	}
+	for name, d := range drafts {
+		again, changes := k.open(name), old.Changes(&d.Draft)
+		for i := range changes {
+			if err := k.books.Restore(&again.Draft, &changes[i]); err != nil {
+				k.t.Fatal(name, err)
+			}
+		}
+		if diff := cmp.Diff(changes, k.books.Changes(&again.Draft)); diff != "" {
+			k.t.Errorf("%s has come back changed:\n%s", name, diff)
+		}
+	}
+}
+
+func frozen(b *Books[string]) (changes []Change) {
+	next := b.Freeze()
+	for c, ok := next(); ok; c, ok = next() {
+		changes = append(changes, c)
+	}
+	return changes
+}
+
+func show(c Change) string {
+	amount := strconv.FormatInt(c.Amount, 10)
+	return c.Name + [...]string{Hold: "", Add: " + " + amount, Put: " = " + c.Text, Remove: " removed", Receipt: " for " + c.Text + " until " + amount}[c.Action]
+}
+
+func showValue(v bus.Value) string {
+	var rows []string
+	for _, r := range v.Rows {
+		rows = append(rows, r.Name+"="+showValue(bus.Value{Kind: r.Kind, Amount: r.Amount, Text: r.Text}))
+	}
+	page := "[" + strings.Join(rows, " ") + "]"
+	return [...]string{bus.Absent: "absent", bus.Account: strconv.FormatInt(v.Amount, 10), bus.Text: v.Text, bus.LastPage: page, bus.Page: page + " and more"}[v.Kind]
+}
+
+// The rest of txbus goes by a verb's row. So its effect must exist, and must read and write as the row says.
+func TestEffectsKeepToTheTable(t *testing.T) {
+	for _, v := range verb.All[bus.Verb]() {
+		succeeded := false
+		for _, name := range []string{"account", "text", "absent"} {
+			b, reads := newBooks(), Reads{}
+			b.Apply(&Change{Name: "account", Action: Add, Amount: 5})
+			b.Apply(&Change{Name: "text", Action: Put, Text: "5"})
+			var d Draft[string]
+			d.Open("t", false)
+			if _, f := b.Perform(&d, &bus.Op{Verb: v, Name: name, Amount: 1, Text: "5"}, 0, &reads); f != nil {
+				if !f.Cause.Answers() {
+					t.Errorf("%s %s: %s", v, name, f)
+				}
+				continue
+			}
+			succeeded = true
+			if read, wrote := len(reads.Values) == 1, b.Commit(&d, 0); read != v.Reads() || wrote != v.Writes() {
+				t.Errorf("%s %s has read: %t, and written: %t; its row says otherwise", v, name, read, wrote)
+			}
+		}
+		if !succeeded {
+			t.Errorf("%s succeeds on no kind of key", v)
+		}
+	}
+}
+
+func TestReadsHaveALimit(t *testing.T) {
+	b, reads := newBooks(), Reads{}
+	b.Apply(&Change{Name: "big", Action: Put, Text: strings.Repeat("x", bus.MaxTextBytes)})
+	var d Draft[string]
+	d.Open("t", false)
+	var f *bus.Failure
+	n := 0
+	for ; f == nil && n < 1000; n++ {
+		_, f = b.Perform(&d, &bus.Op{Verb: bus.Get, Name: "big"}, 0, &reads)
+	}
+	if n != 256 || f.String() != "over a limit: A.big: one request may read 16 MiB" || reads.Values != nil {
+		t.Errorf("read %d fails with %v, and leaves %d values", n, f, len(reads.Values))
+	}
+}
+
+func TestRestoreRefusesWhatCannotBe(t *testing.T) {
+	for want, c := range map[string]Change{
+		`a lock on "free"`:   {Name: "free"},
+		`a lock on "taken"`:  {Name: "taken", Mode: bus.Shared},
+		`changes "account"`:  {Name: "account", Mode: bus.Exclusive, Action: Put},
+		`changes "unopened"`: {Name: "unopened", Mode: bus.Escrow, Action: Add, Amount: 1},
+	} {
+		b := newBooks()
+		b.Apply(&Change{Name: "account", Action: Add})
+		var holder, d Draft[string]
+		holder.Open("holder", false)
+		d.Open("t", false)
+		if err := b.Restore(&holder, &Change{Name: "taken", Mode: bus.Exclusive}); err != nil {
+			t.Fatal(err)
+		}
+		if err := b.Restore(&d, &c); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%+v gives %v", c, err)
+		}
+	}
+}

@@ -1,0 +1,26 @@
+package history
+
+import (
+	"math/rand/v2"
+	"testing"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
+)
+
+// A verb that the workload never draws is one that neither the simulator nor `txbus verify` checks.
+func TestEveryVerbIsDrawnAndModelled(t *testing.T) {
+	w := Workload{Branches: []string{"A"}, Keys: 2, Whole: 0.5, Once: 0.5, Text: 0.5, Scan: 0.5}
+	random, drawn := rand.New(rand.NewPCG(1, 1)), map[bus.Verb]bool{}
+	for range 2000 {
+		for _, op := range w.Next(random).Ops {
+			drawn[op.Verb] = true
+			state(nil).run([]bus.Op{op}) // it panics at a verb that it does not know
+		}
+	}
+	for _, v := range verb.All[bus.Verb]() {
+		if !drawn[v] {
+			t.Errorf("the workload never draws %s", v)
+		}
+	}
+}
