@@ -48,6 +48,27 @@ linters:
             - {pkg: github.com/txbus/txbus/coord, desc: *below}
             - {pkg: github.com/txbus/txbus/client, desc: *below}
             - {pkg: github.com/txbus/txbus/embedded, desc: *below}
+        bus:
+          files: ["${config-path}/bus/**", "!$test"]
+          list-mode: lax
+          allow: [github.com/txbus/txbus/internal/pack$, github.com/txbus/txbus/internal/safe$, github.com/txbus/txbus/internal/verb$]
+          deny:
+            - {pkg: github.com/txbus/txbus/, desc: "bus rests only on pack, safe and verb"}
+        books:
+          files: ["${config-path}/branch/internal/{books,lock,store}/**", "!$test"]
+          list-mode: strict
+          allow:
+            - $gostd
+            - github.com/tidwall/btree
+            - github.com/txbus/txbus/branch/internal/lock$
+            - github.com/txbus/txbus/branch/internal/store$
+            - github.com/txbus/txbus/bus$
+            - github.com/txbus/txbus/internal/limits$
+            - github.com/txbus/txbus/internal/verb$
+        protocol:
+          files: ["${config-path}/branch/*.go"]
+          deny:
+            - {pkg: github.com/txbus/txbus/branch/internal/store, desc: "the protocol reaches keys only through the books"}
         host:
           files: ["${config-path}/internal/host/**"]
           deny:

@@ -1,5 +1,5 @@
-// Package bench is a closed-loop load generator for transfers. `txbus bench` drives txbus with it through the public
-// Go API, and the comparison in test/peers drives the other systems with the same code.
+// Package bench is a closed-loop load generator for transfers. `txbus bench` drives txbus with it through package
+// bank, and the comparison in test/peers drives the other systems with the same code.
 package bench
 
 import (

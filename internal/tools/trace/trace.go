@@ -1,7 +1,7 @@
 // Package trace turns what passes on the bus into events that a person can read, and writes them as lines,
 // JSON or a sequence diagram. `txbus tap`, the live page and the simulator all use it.
 //
-// Everything in an Event is safe for a terminal. It imports bus, node, safe and script.
+// Everything in an Event is safe for a terminal. It imports bus, line, node, safe and script.
 package trace
 
 import (
