@@ -33,6 +33,7 @@ func (p *participant) onExecute(r *request) {
 	if r.Done == 0 { // or else this ends the client's request that the last one began
 		t.reads = books.Reads{}
 	}
+	t.draft.Grow(len(t.ops))
 	if whole {
 		t.draft.Plan(t.ops)
 	}

@@ -21,6 +21,7 @@ func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *
 	c, n := all.get(from), &m.Nodes[0]
 	c.silent, c.started = 0, n.Started
 	if n.Policy != all.cfg.Deadlock {
+		n.Branch = from
 		_, stop := node.Disagree(&all.env, all.now, &all.self, n, c.warned)
 		all.err = cmp.Or(stop, all.err)
 		c.warned = true

@@ -74,14 +74,15 @@ func (r *recovery) restore(rec *record.Record) error {
 	if old := p.find(rec.Txn); rec.Txn.Coord == "" || old != nil && old.holdsLocks() {
 		return fmt.Errorf("%q votes twice, or has no name", rec.Txn)
 	}
-	t := newTxn(rec.Txn, nil, rec.Age)
-	t.ref, t.pins, t.mark, t.reads.Values = rec.Ref, rec.Pins, rec.Mark, rec.Values
-	if t.id.N == 0 {
-		p.plain.byName[t.id.Coord] = t
+	var t *txn
+	if id := rec.Txn; id.N == 0 {
+		t = newTxn(id, nil, rec.Age)
+		p.plain.byName[id.Coord] = t
 	} else {
-		t.peer = p.peers.get(t.id.Coord)
-		t.peer.txns[t.id.N] = t
+		t = newTxn(id, p.peers.get(id.Coord), rec.Age)
+		t.peer.txns[id.N] = t
 	}
+	t.ref, t.pins, t.mark, t.reads.Values = rec.Ref, rec.Pins, rec.Mark, rec.Values
 	if rec.Kind == record.Remembered {
 		t.state = committed
 		if t.peer == nil {

@@ -49,7 +49,7 @@ func (all *attempts) sweep() {
 	all.inOrder = slices.DeleteFunc(all.inOrder, func(a *attempt) bool { return a.phase == finished })
 }
 
-// soFar returns a list that stays as it is while attempts are opened.
+// soFar returns a copy of inOrder, finished attempts included, to walk while more are opened.
 func (all *attempts) soFar() []*attempt { return slices.Clone(all.inOrder) }
 
 func (all *attempts) progress() *bus.Progress {

@@ -2,9 +2,9 @@ package session
 
 import "github.com/txbus/txbus/bus"
 
-// Op is an operation as the Go API carries it: its wire form, or why it has none. Client.Op is defined as this type. So
-// a program of this module that has parsed an operation can hand it over by a conversion, and the API exports
-// nothing for that.
+// Op is an operation as the Go API carries it: its wire form, or why it has none. Package client defines its Op as
+// this type. So a program of this module can hand over an operation that it has parsed by a conversion, and the API
+// exports nothing for that.
 type Op struct {
 	wire bus.Op
 	err  error

@@ -1,6 +1,7 @@
 package books
 
 import (
+	"fmt"
 	"math"
 	"strconv"
 	"strings"
@@ -247,6 +248,27 @@ func TestEffectsKeepToTheTable(t *testing.T) {
 	}
 }
 
+// Under an escrow lock no effect runs, and signed stands in for it.
+func TestEscrowChangesNoResult(t *testing.T) {
+	for _, v := range verb.All[bus.Verb]() {
+		outcome := func(planned bool) (Reads, *bus.Failure, []Change) {
+			b, reads, ops := newBooks(), Reads{}, []bus.Op{{Verb: v, Name: "account", Amount: 2}}
+			b.Apply(&Change{Name: "account", Action: Add, Amount: 5})
+			var d Draft[string]
+			d.Open("t", false)
+			if planned {
+				d.Plan(ops)
+			}
+			_, f := b.Perform(&d, &ops[0], 0, &reads)
+			b.Commit(&d, 0)
+			return reads, f, frozen(b)
+		}
+		if diff := cmp.Diff(fmt.Sprint(outcome(false)), fmt.Sprint(outcome(true))); diff != "" {
+			t.Errorf("%s does something else when it is planned:\n%s", v, diff)
+		}
+	}
+}
+
 func TestReadsHaveALimit(t *testing.T) {
 	b, reads := newBooks(), Reads{}
 	b.Apply(&Change{Name: "big", Action: Put, Text: strings.Repeat("x", bus.MaxTextBytes)})
@@ -280,5 +302,34 @@ func TestRestoreRefusesWhatCannotBe(t *testing.T) {
 		if err := b.Restore(&d, &c); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v gives %v", c, err)
 		}
+	}
+}
+
+func TestOwnDeletionsLeaveNoEmptyPage(t *testing.T) {
+	b, reads := newBooks(), Reads{}
+	var d Draft[string]
+	d.Open("t", false)
+	for i := range 10 {
+		name := "a" + strconv.Itoa(i)
+		b.Apply(&Change{Name: name, Action: Put, Text: strings.Repeat("x", bus.MaxTextBytes)})
+		b.Perform(&d, &bus.Op{Verb: bus.Delete, Name: name}, 0, &reads)
+	}
+	b.Apply(&Change{Name: "z", Action: Put, Text: "kept"})
+	b.Perform(&d, &bus.Op{Verb: bus.Scan, Amount: 5}, 0, &reads)
+	if got := showValue(reads.Values[0]); got != "[z=kept]" {
+		t.Errorf("the page is %s", got)
+	}
+}
+
+func TestAnOldVoteKeepsItsExpiry(t *testing.T) {
+	b := newBooks()
+	var d Draft[string]
+	d.Open("t", false)
+	if err := b.Restore(&d, &Change{Name: oncePrefix + "k", Mode: bus.Exclusive, Action: Receipt, Amount: 1000}); err != nil {
+		t.Fatal(err)
+	}
+	b.Commit(&d, 50)
+	if got := frozen(b)[0].Amount; got != 1000 {
+		t.Errorf("the key lives until %d, want 1000", got)
 	}
 }

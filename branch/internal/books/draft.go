@@ -25,7 +25,7 @@ type Draft[O comparable] struct {
 	branchWide access[O]
 	keys       []*access[O] // in the order of first use
 	byName     map[string]*access[O]
-	planned    int32 // operations, if they are all known
+	room       int32 // for byName
 	mayWait    bool
 }
 
@@ -58,6 +58,9 @@ func (d *Draft[O]) Open(owner O, mayWait bool) {
 	d.branchWide.claim = lock.Claim[O]{Owner: owner, Name: everyKey}
 	d.mayWait = mayWait
 }
+
+// Grow tells that this many operations are about to come, so that an index of their keys is made only once.
+func (d *Draft[O]) Grow(ops int) { d.room = int32(min(ops, bus.MaxOps)) }
 
 // Claim returns the draft's claim on a lock, or nil.
 func (d *Draft[O]) Claim(name string) *lock.Claim[O] {
@@ -105,7 +108,7 @@ func (d *Draft[O]) access(name string) *access[O] {
 	case d.byName != nil:
 		d.byName[name] = a
 	case len(d.keys) > indexAfter:
-		d.byName = make(map[string]*access[O], max(len(d.keys), int(d.planned)))
+		d.byName = make(map[string]*access[O], max(len(d.keys), int(d.room)))
 		for _, a := range d.keys {
 			d.byName[a.claim.Name] = a
 		}

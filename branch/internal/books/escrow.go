@@ -15,9 +15,8 @@ import (
 // escrow lock. Any other takes the exclusive lock, and so gets the exact answer.
 
 // Plan picks each key's lock mode from all the operations that the draft will have, before the first is performed.
-// Only a plan gives escrow. Taking the final mode at first use also spares a key its promotion.
+// Only a plan gives a key escrow. Taking the final mode at first use also spares it a promotion.
 func (d *Draft[O]) Plan(ops []bus.Op) {
-	d.planned = int32(min(len(ops), bus.MaxOps))
 	// A scan reads every key in its range, so the draft's own changes must be known exactly.
 	scans := slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Target == verb.Prefix })
 	for i := range ops {

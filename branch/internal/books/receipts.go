@@ -39,13 +39,17 @@ func (r *receipts) claim(e *entry, op *bus.Op) refusal {
 func (r *receipts) commit(c *Change, clock int64) {
 	switch {
 	case clock != Untimed:
-		expires, _ := add(clock, cmp.Or(c.Peak, r.lifetime))
-		r.keep(c, max(expires, c.Amount))
+		r.keepFrom(c, clock)
 	case r.clocked:
 		r.untimed = append(r.untimed, *c)
 	default:
 		r.keep(c, c.Amount) // from before branches had a clock, so the change has the time itself
 	}
+}
+
+func (r *receipts) keepFrom(c *Change, committedAt int64) {
+	expires, _ := add(committedAt, cmp.Or(c.Peak, r.lifetime))
+	r.keep(c, max(expires, c.Amount))
 }
 
 func (r *receipts) keep(c *Change, expires int64) {
@@ -56,7 +60,7 @@ func (r *receipts) keep(c *Change, expires int64) {
 func (b *Books[O]) Advance(clock int64) {
 	r := &b.receipts
 	for i := range r.untimed {
-		r.commit(&r.untimed[i], clock)
+		r.keepFrom(&r.untimed[i], clock)
 	}
 	r.clocked, r.untimed = true, nil
 	r.kept.Expire(clock)

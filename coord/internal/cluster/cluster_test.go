@@ -134,3 +134,22 @@ func TestOnlyANewcomerStopsOverThePolicy(t *testing.T) {
 		}
 	}
 }
+
+func TestALateStatusDoesNotCount(t *testing.T) {
+	r := newRig(t)
+	r.seq = 5
+	l := r.status(durable(1, 2, 7))
+	r.seq = 0
+	if r.status(durable(1, 1, 7)) != nil || l.Link != 2 {
+		t.Error("a late status has brought an old link back")
+	}
+}
+
+func TestForgetIsNoReadingOfTheRegister(t *testing.T) {
+	r := newRig(t)
+	r.AwaitRegister(nil)
+	r.OnPeer(r.now, "operator", &bus.Message{Kind: bus.KindForget, Pins: []bus.Pin{{Branch: "A", Log: 7}}})
+	if r.View().Failure == nil {
+		t.Error("the view claims to be complete")
+	}
+}

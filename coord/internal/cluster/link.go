@@ -7,7 +7,7 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// Link is the coordinator's connection to a branch's owner. Only the Cluster changes its fields.
+// Link is the coordinator's connection to a branch's owner. Its exported fields are only to be read.
 type Link struct {
 	bus.Node
 	Ops, Upkeep string // the branch's subjects
