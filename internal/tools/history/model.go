@@ -75,7 +75,8 @@ func (s state) run(ops []bus.Op) (after state, reads []bus.Value, done int, caus
 			reads = append(reads, after.scan(op))
 		case op.Verb.Reads():
 			reads = append(reads, c.value())
-		case op.Verb.Writes():
+		}
+		if op.Verb.Writes() {
 			after = after.put(c)
 		}
 	}
