@@ -7,6 +7,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // monitor reads every message as it arrives, and holds the nodes to the rules of docs/commit.md. Breaking one of those
@@ -148,7 +149,7 @@ func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 		a.asked[branch] = m.world.now
 	}
 	for _, op := range msg.Ops {
-		if op.Verb != bus.Scan && op.Verb != bus.Once {
+		if verb.Of(op.Verb).Target == verb.Key {
 			a.keys = append(a.keys, branch+"."+op.Name)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/tools/history"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // sender runs transactions as plain text, one after another: through a coordinator (textrun.go), or as their
@@ -49,7 +50,7 @@ func (s *sender) next() {
 	switch {
 	case size > s.MaxPayload-100:
 		s.rest()
-	case once != "" || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return op.Verb == bus.Scan }):
+	case once != "" || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Result == verb.Page }):
 		s.runWhole(once, ops, plan.Commit)
 	default:
 		s.runAtBranches(ops, plan.Commit)
@@ -83,17 +84,16 @@ func (s *sender) ask(subject, text string, patience time.Duration, answered func
 func spell(planned []bus.Op) (once string, ops []bus.Op) {
 	for _, op := range planned {
 		op.ForUpdate = false
-		switch op.Verb {
-		case bus.Once:
+		switch spec := verb.Of(op.Verb); {
+		case op.Verb == bus.Once:
 			once = op.Name
 			continue
-		case bus.Lookup, bus.Expect, bus.ExpectAbsent:
-			op.Verb, op.Text = bus.Get, ""
-		case bus.Create:
+		case op.Verb == bus.Create:
 			op.Verb, op.Amount = bus.Deposit, op.Amount+1
-		case bus.Scan:
+		case spec.Help == "":
+			op = bus.Op{Verb: bus.Get, Branch: op.Branch, Name: op.Name}
+		case spec.Result == verb.Page:
 			op.Amount, op.Text = 0, ""
-		default:
 		}
 		ops = append(ops, op)
 	}
@@ -105,10 +105,10 @@ func lineOf(op *bus.Op, withBranch bool) string {
 	if withBranch {
 		key = op.Branch + "." + key
 	}
-	switch line := op.Verb.String() + " " + key; op.Verb {
-	case bus.Deposit, bus.Withdraw:
+	switch line := op.Verb.String() + " " + key; verb.Of(op.Verb).Argument {
+	case verb.Amount, verb.Balance:
 		return line + " " + strconv.FormatInt(op.Amount, 10)
-	case bus.Set:
+	case verb.Text:
 		return line + " " + op.Text
 	default:
 		return line

@@ -6,6 +6,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/tools/history"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // runPatience is how long a sender waits for coord.any.run before it goes on. A later answer still counts.
@@ -130,7 +131,7 @@ func readReplies(t *history.Txn, lines []string) bool {
 	for lines = lines[1:]; len(lines) > 0 && done < len(t.Ops); lines = lines[1:] {
 		op, want := &t.Ops[done], "OK"
 		switch {
-		case op.Verb == bus.Scan:
+		case verb.Of(op.Verb).Result == verb.Page:
 			page := bus.Value{Kind: bus.LastPage}
 			for ; len(lines) > 1 && lines[0] != "OK"; lines = lines[1:] {
 				name, text, _ := strings.Cut(strings.TrimPrefix(lines[0], op.Branch+"."), " = ")

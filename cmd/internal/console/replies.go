@@ -35,9 +35,11 @@ func (c *Console) show(key string, v *client.Value) {
 
 // isBadInput reports whether an abort is the fault of the line itself.
 func isBadInput(err error) bool {
-	return slices.ContainsFunc([]error{
-		client.ErrWrongKind, client.ErrOverflow, client.ErrLimit, client.ErrInvalid, client.ErrUnknownBranch, client.ErrKeyReused,
-	}, func(cause error) bool { return errors.Is(err, cause) })
+	return isAny(err, client.ErrWrongKind, client.ErrOverflow, client.ErrLimit, client.ErrInvalid, client.ErrUnknownBranch, client.ErrKeyReused)
+}
+
+func isAny(err error, causes ...error) bool {
+	return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
 }
 
 // ended prints how a transaction ended that did not commit. It is nil if no line is to blame.

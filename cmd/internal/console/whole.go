@@ -105,7 +105,7 @@ func (c *Console) report(w *whole, result *client.Result, err error) {
 	c.say(script.OK)
 	var last *item
 	done, used := len(result.Values), w.length
-	blamed := done < len(w.ops) && (errors.Is(err, client.ErrNotFound) || errors.Is(err, client.ErrWrongKind) || errors.Is(err, client.ErrOverflow))
+	blamed := done < len(w.ops) && isAny(err, client.ErrNotFound, client.ErrWrongKind, client.ErrOverflow, client.ErrCondition)
 	if blamed {
 		used = w.at[done] + 1
 	}
