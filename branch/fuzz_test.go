@@ -76,6 +76,21 @@ func FuzzRecords(f *testing.F) {
 	})
 }
 
+// They could change the kind of a key that the vote has locked.
+func TestKeysCannotFollowAVote(t *testing.T) {
+	r := &recovery{p: newParticipant(&newOwner(t, nil).site)}
+	if err := r.Apply(encodeRecord(&record.Record{
+		Kind: record.Vote, Txn: bus.TxnID{Coord: "c", N: 1}, Pins: []bus.Pin{{Branch: "A"}, {Branch: "B"}},
+		Changes: []books.Change{{Name: "x", Mode: bus.Exclusive, Action: books.Put}},
+	})); err != nil {
+		t.Fatal(err)
+	}
+	err := r.Apply(encodeRecord(&record.Record{Kind: record.Keys, Changes: []books.Change{{Name: "x", Action: books.Add}}}))
+	if err == nil || r.p.books.Len() != 0 {
+		t.Errorf("the replay gives %v, and has %d keys", err, r.p.books.Len())
+	}
+}
+
 // Each request, whatever it is, gets one line of safe text.
 func FuzzPlainText(f *testing.F) {
 	f.Add([]byte("a DEPOSIT x 1|b GET x|a SET t \x1b|a GET t|a PREPARE|a COMMIT|b ABORT|a WITHDRAW x 5|a COMMIT 1|a ABORT"))

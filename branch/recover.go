@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/txbus/txbus/branch/internal/record"
@@ -26,6 +27,9 @@ func (r *recovery) Apply(data []byte) error {
 	}
 	switch rec.Kind {
 	case record.Keys:
+		if p.undecided > 0 {
+			return errors.New("a snapshot's keys follow a vote")
+		}
 		for i := range rec.Changes {
 			p.books.Apply(&rec.Changes[i])
 		}

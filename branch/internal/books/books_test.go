@@ -286,10 +286,16 @@ func TestReadsHaveALimit(t *testing.T) {
 
 func TestRestoreRefusesWhatCannotBe(t *testing.T) {
 	for want, c := range map[string]Change{
-		`a lock on "free"`:   {Name: "free"},
-		`a lock on "taken"`:  {Name: "taken", Mode: bus.Shared},
-		`changes "account"`:  {Name: "account", Mode: bus.Exclusive, Action: Put},
-		`changes "unopened"`: {Name: "unopened", Mode: bus.Escrow, Action: Add, Amount: 1},
+		`a lock on "free"`:        {Name: "free"},
+		`a lock on "taken"`:       {Name: "taken", Mode: bus.Shared},
+		`changes "account"`:       {Name: "account", Mode: bus.Exclusive, Action: Put},
+		`changes "unopened"`:      {Name: "unopened", Mode: bus.Escrow, Action: Add, Amount: 1},
+		`a lock on "twice"`:       {Name: "twice", Mode: bus.Exclusive},
+		`a lock on "read"`:        {Name: "read", Mode: bus.Shared, Action: Put},
+		`a lock on "escrowed"`:    {Name: "escrowed", Mode: bus.Escrow, Action: Remove},
+		`a lock on "plain"`:       {Name: "plain", Mode: bus.Exclusive, Action: Receipt},
+		`a lock on "ONCE k"`:      {Name: oncePrefix + "k", Mode: bus.Exclusive, Action: Add},
+		`a lock on "(every key)"`: {Name: everyKey, Mode: bus.Exclusive, Action: Put},
 	} {
 		b := newBooks()
 		b.Apply(&Change{Name: "account", Action: Add})
@@ -297,6 +303,9 @@ func TestRestoreRefusesWhatCannotBe(t *testing.T) {
 		holder.Open("holder", false)
 		d.Open("t", false)
 		if err := b.Restore(&holder, &Change{Name: "taken", Mode: bus.Exclusive}); err != nil {
+			t.Fatal(err)
+		}
+		if err := b.Restore(&d, &Change{Name: "twice", Mode: bus.Shared}); err != nil {
 			t.Fatal(err)
 		}
 		if err := b.Restore(&d, &c); err == nil || !strings.Contains(err.Error(), want) {

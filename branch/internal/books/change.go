@@ -67,7 +67,7 @@ func (b *Books[O]) changeOf(a *access[O]) Change {
 // Restore gives a draft one of its Changes back, with the lock. An error's text goes after the transaction's name.
 func (b *Books[O]) Restore(d *Draft[O], c *Change) error {
 	a := d.access(c.Name)
-	if c.Mode == 0 || !b.locks.TryAcquire(&a.claim, c.Mode) {
+	if a.claim.Held() != 0 || !c.fitsLock() || !b.locks.TryAcquire(&a.claim, c.Mode) {
 		return fmt.Errorf("votes with a lock on %q that it cannot have had", c.Name)
 	}
 	if c.Action == Hold {
@@ -89,6 +89,17 @@ func (b *Books[O]) Restore(d *Draft[O], c *Change) error {
 		a.peak = c.Peak
 	}
 	return nil
+}
+
+// fitsLock reports whether the lock is one under which a draft takes the action.
+func (c *Change) fitsLock() bool {
+	switch {
+	case c.Action == Hold:
+		return c.Mode != 0
+	case c.Name == everyKey || isReceipt(c.Name) != (c.Action == Receipt):
+		return false
+	}
+	return c.Mode == bus.Exclusive || c.Mode == bus.Escrow && c.Action == Add
 }
 
 // Growth returns about how many bytes more the draft would leave the books to keep.
