@@ -75,7 +75,7 @@ func (b *Books[O]) Restore(d *Draft[O], c *Change) error {
 	}
 	b.load(a).dirty = true
 	switch {
-	case a.stored != (c.Action == Add) && (a.stored || c.Mode == bus.Escrow):
+	case a.stored && c.Action != Add, !a.stored && c.Mode == bus.Escrow:
 		return fmt.Errorf("changes %q as the wrong kind of key", c.Name)
 	case c.Mode == bus.Escrow:
 		a.delta, a.peak = c.Amount, c.Peak
