@@ -168,7 +168,8 @@ func TestImportFinishesWhatAnEarlierVersionBegan(t *testing.T) {
 
 func TestImportComparesMoreThanOneRequestCanRead(t *testing.T) {
 	t.Parallel()
-	c := up(t, "--branches", "A")
+	_, url := harness.UpShipped(t, "--branches", "A")
+	c := clusterAt(t, url)
 	var entries []string
 	var ops []client.Op
 	for i := range 260 {

@@ -19,6 +19,11 @@ import (
 func up(t *testing.T, flags ...string) *cluster {
 	t.Helper()
 	_, url := harness.Up(t, flags...)
+	return clusterAt(t, url)
+}
+
+func clusterAt(t *testing.T, url string) *cluster {
+	t.Helper()
 	config := harness.File(t, "names.txt", strings.Join(branches, "\n"))
 	return &cluster{url: url, config: config, env: []string{"NATS_URL=" + url}, Observer: harness.Observe(t, url, "")}
 }
