@@ -57,7 +57,7 @@ type Config struct {
 	// Retention is how long a commit is remembered for a coordinator that has died, so that its
 	// client can still ask. Zero means ten minutes.
 	Retention time.Duration
-	// SnapshotAfter is the least growth of the log, in bytes, that calls for a snapshot. Zero means 8 MiB.
+	// SnapshotAfter is the least growth of the log, in bytes, that calls for a checkpoint. Zero means 8 MiB.
 	SnapshotAfter int
 
 	// MaxPayload is the least max_payload of any NATS server between the nodes and their clients, for one that none of
@@ -87,7 +87,7 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 	case c.MaxBytes != 0 && (!c.Durable || c.MaxBytes < leastMaxBytes):
 		return subjects, errors.New("a log's size is for durable branches only, and must be at least 64 KiB")
 	case c.Rank < 0 || c.KeyLifetime < 0 || c.Retention < 0 || c.SnapshotAfter < 0:
-		return subjects, errors.New("a rank, lifetime, retention or snapshot size is negative")
+		return subjects, errors.New("a rank, lifetime, retention or checkpoint size is negative")
 	}
 	c.KeyLifetime = cmp.Or(c.KeyLifetime, defaultKeyLifetime)
 	c.Retention = cmp.Or(c.Retention, node.Retention)

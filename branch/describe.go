@@ -14,7 +14,7 @@ const maxDescribed = 10_000
 func (p *participant) describe(r *node.Report, detail bool) {
 	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.peers.trouble, p.books.Len(), p.commits
 	r.Locked, r.Waiting, r.LockWaits = p.books.Locked(), p.locks.Waiting(), p.lockWaits
-	r.Appends, r.LogBytes, r.Snapshots = p.log.Appends, p.log.Bytes, p.log.Snapshots
+	r.Appends, r.LogBytes, r.Checkpoints = p.log.Appends, p.log.Bytes, p.log.Checkpoints
 	r.Latency = p.log.Latency
 	count := func(t *txn) {
 		switch {

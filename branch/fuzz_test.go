@@ -63,13 +63,13 @@ func FuzzRecords(f *testing.F) {
 					t.Fatalf("%+v does not survive a round trip: %v", first, err)
 				}
 			}
-			// Whatever replays must also make a snapshot that replays.
+			// Whatever replays must also make a checkpoint that replays.
 			restored := &recovery{p: newParticipant(r.p.site)}
 			for next := r.p.freeze(); ; {
 				if one := next(); one == nil {
 					break
 				} else if err := restored.Apply(one); err != nil {
-					t.Fatalf("its snapshot does not replay: %v", err)
+					t.Fatalf("its checkpoint does not replay: %v", err)
 				}
 			}
 		})

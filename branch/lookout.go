@@ -75,7 +75,7 @@ func (m *machine) looked(r *node.LogResult) {
 	case m.self.Role == bus.Owner:
 		m.learn(r.Info)
 		if m.p.log.Looked(r) {
-			m.env.Logger.Error("entries have been removed from the log; writing a snapshot in their place", "branch", m.cfg.Name)
+			m.env.Logger.Error("entries have been removed from the log; writing a checkpoint in their place", "branch", m.cfg.Name)
 		}
 		m.overtaken = m.p.log.Idle() && r.Last > m.p.log.Mark()
 		if r.Info.Log != m.self.Log || r.Last < m.lookedMark {
@@ -157,7 +157,7 @@ func (s *site) noRoom() *bus.Failure {
 }
 
 func (s *site) roomAdvice() string {
-	return "it must keep half of its room free for a snapshot; delete keys, or raise " + cmp.Or(s.info.Limit, "its stream's limits")
+	return "it must keep half of its room free for a checkpoint; delete keys, or raise " + cmp.Or(s.info.Limit, "its stream's limits")
 }
 
 // newDevice returns the connection to the log. An entry is read back in base64, and must fit one message then too.

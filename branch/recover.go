@@ -28,7 +28,7 @@ func (r *recovery) Apply(data []byte) error {
 	switch rec.Kind {
 	case record.Keys:
 		if p.undecided > 0 {
-			return errors.New("a snapshot's keys follow a vote")
+			return errors.New("a checkpoint's keys follow a vote")
 		}
 		for i := range rec.Changes {
 			p.books.Apply(&rec.Changes[i])

@@ -239,7 +239,7 @@ func (m *machine) advance() time.Duration {
 func (m *machine) claim() {
 	empty, renewed := m.loader.Empty(), m.loader.Renewed()
 	m.learn(m.loader.Info())
-	m.p.log = m.loader.Take(m.now, journal.Snapshots{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze})
+	m.p.log = m.loader.Take(m.now, journal.Checkpoints{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze})
 	m.p.log.Sync(func() {
 		m.own()
 		m.announceLog(empty, renewed)

@@ -47,15 +47,15 @@ type Report struct {
 	DownLogs map[string]string `json:"down_logs,omitempty"`
 
 	// Branches only.
-	Durable   bool   `json:"durable,omitempty"`
-	Epoch     uint64 `json:"epoch,omitempty"`
-	Keys      int    `json:"keys,omitempty"`
-	Locked    int    `json:"locked,omitempty"` // keys that have a holder
-	Waiting   int    `json:"waiting,omitempty"`
-	LockWaits uint64 `json:"lock_waits,omitempty"`
-	Appends   uint64 `json:"log_appends,omitempty"`
-	LogBytes  uint64 `json:"log_bytes,omitempty"`
-	Snapshots uint64 `json:"snapshots,omitempty"`
+	Durable     bool   `json:"durable,omitempty"`
+	Epoch       uint64 `json:"epoch,omitempty"`
+	Keys        int    `json:"keys,omitempty"`
+	Locked      int    `json:"locked,omitempty"` // keys that have a holder
+	Waiting     int    `json:"waiting,omitempty"`
+	LockWaits   uint64 `json:"lock_waits,omitempty"`
+	Appends     uint64 `json:"log_appends,omitempty"`
+	LogBytes    uint64 `json:"log_bytes,omitempty"`
+	Checkpoints uint64 `json:"snapshots,omitempty"` // the name is a promise
 
 	// Owners of a durable branch only. Roster is the branches in its register.
 	Log    *LogReport `json:"log,omitempty"`

@@ -44,7 +44,7 @@ func BenchmarkAccounts(b *testing.B) {
 	for _, accounts := range []int{fewest, 1_000_000, 10_000_000} {
 		server, url := harness.Up(b, "--data", b.TempDir())
 		l := load(64, accounts, 20*time.Second)
-		l.Warmup = 5 * time.Second // opening the accounts leaves snapshots and garbage to finish
+		l.Warmup = 5 * time.Second // opening the accounts leaves checkpoints and garbage to finish
 		r := harness.Bench(b, url, l)
 		heap := float64(harness.Observe(b, url, "").Reports(b, upNodes)[0].HeapBytes)
 		server.Kill()
@@ -105,18 +105,18 @@ func BenchmarkTenMinutes(b *testing.B) {
 	type sample struct {
 		at             time.Time
 		resident, disk int64
-		snapshots      uint64
+		checkpoints    uint64
 	}
 	var samples []sample
 	r := harness.BenchWatching(b, url, load(64, accounts, minutes*time.Minute), time.Second, func() {
 		s := sample{at: time.Now(), disk: sizeOf(dir)}
 		s.resident, _ = server.Usage()
 		for _, report := range o.Reports(b, upNodes) {
-			s.snapshots += report.Snapshots
+			s.checkpoints += report.Checkpoints
 		}
 		samples = append(samples, s)
 	})
-	rows := [][]string{{"Minutes", "Transfers/s", "Peak memory, MiB", "Peak disk, MiB", "Snapshots", "p99 ms, median second", "p99 ms, worst second"}}
+	rows := [][]string{{"Minutes", "Transfers/s", "Peak memory, MiB", "Peak disk, MiB", "Checkpoints", "p99 ms, median second", "p99 ms, worst second"}}
 	for i := range minutes / 2 {
 		var rates, p99s []float64
 		for _, second := range r.Seconds[120*i : 120*(i+1)] {
@@ -129,22 +129,22 @@ func BenchmarkTenMinutes(b *testing.B) {
 		}
 		rows = append(rows, []string{
 			fmt.Sprintf("%d to %d", 2*i, 2*i+2), thousands(harness.Median(rates)), fmt.Sprint(resident >> 20), fmt.Sprint(disk >> 20),
-			fmt.Sprint(part[len(part)-1].snapshots - part[0].snapshots), fmt.Sprintf("%.1f", harness.Median(p99s)), fmt.Sprintf("%.1f", slices.Max(p99s)),
+			fmt.Sprint(part[len(part)-1].checkpoints - part[0].checkpoints), fmt.Sprintf("%.1f", harness.Median(p99s)), fmt.Sprintf("%.1f", slices.Max(p99s)),
 		})
 	}
-	// A second counts as disturbed if a snapshot ended within about a second of it.
+	// A second counts as disturbed if a checkpoint ended within about a second of it.
 	var during, apart []float64
 	for i, second := range r.Seconds {
 		at := r.Began.Add(time.Duration(i) * time.Second)
 		before := slices.IndexFunc(samples, func(s sample) bool { return s.at.After(at.Add(-time.Second)) })
-		if after := min(before+3, len(samples)-1); samples[after].snapshots > samples[max(before-1, 0)].snapshots {
+		if after := min(before+3, len(samples)-1); samples[after].checkpoints > samples[max(before-1, 0)].checkpoints {
 			during = append(during, second.Latency.P99)
 		} else {
 			apart = append(apart, second.Latency.P99)
 		}
 	}
 	harness.Publish(b, "ten-minutes", harness.Table(rows...)+fmt.Sprintf(
-		"\nThe worst p99 of the %d seconds around snapshots was %.1f ms. Of the other %d it was %.1f ms, and their median %.1f ms.\n",
+		"\nThe worst p99 of the %d seconds around checkpoints was %.1f ms. Of the other %d it was %.1f ms, and their median %.1f ms.\n",
 		len(during), slices.Max(during), len(apart), slices.Max(apart), harness.Median(apart)))
 }
 

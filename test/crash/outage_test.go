@@ -143,8 +143,8 @@ func TestDamagedLogStopsItsBranch(t *testing.T) {
 		"its start is gone": func(ctx context.Context, r *rig) error {
 			return r.logOfA().Purge(ctx, jetstream.WithPurgeSequence(3))
 		},
-		"no complete snapshot": func(ctx context.Context, r *rig) error { return r.logOfA().Purge(ctx) },
-		"is missing":           func(ctx context.Context, r *rig) error { return r.jetStream().DeleteStream(ctx, r.streamName("A")) },
+		"no complete checkpoint": func(ctx context.Context, r *rig) error { return r.logOfA().Purge(ctx) },
+		"is missing":             func(ctx context.Context, r *rig) error { return r.jetStream().DeleteStream(ctx, r.streamName("A")) },
 		"could drop entries": func(ctx context.Context, r *rig) error {
 			cfg := r.logOfA().CachedInfo().Config
 			cfg.MaxAge = 10 * harness.Patience

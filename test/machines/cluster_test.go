@@ -81,7 +81,7 @@ func (s *stage) configure(name, settings string) {
 			b.KeyLifetime = s.duration(value)
 		case key == "retention":
 			b.Retention = s.duration(value)
-		case key == "snapshot":
+		case key == "checkpoint":
 			b.SnapshotAfter = s.number(value)
 		default:
 			s.t.Fatalf("unknown setting %q", setting)

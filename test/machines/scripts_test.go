@@ -13,7 +13,7 @@
 //	part NODE NODE TIME     cut one link, both ways
 //	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME
 //
-//	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, snapshot=BYTES
+//	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, checkpoint=BYTES
 //	jetstream SETTING...    room=BYTES for each log, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log
 //	wipe BRANCH [COUNT]     lose its note in the register, and its log or only so many entries at the end

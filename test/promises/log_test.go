@@ -27,7 +27,7 @@ const logFixture = "testdata/log-format-1.json"
 
 var longText = strings.Repeat("\x00\xff long ", 200)
 
-// The fixture has the logs of two branches. Each has been trimmed, starts with a snapshot, and has a record split over
+// The fixture has the logs of two branches. Each has been trimmed, starts with a checkpoint, and has a record split over
 // several appends. They end with two transactions in doubt: one with both votes, and one with A's alone.
 func TestLogOfFormat1Opens(t *testing.T) {
 	if _, err := os.Stat(logFixture); errors.Is(err, os.ErrNotExist) && transcript.Updating() {

@@ -32,7 +32,7 @@ type stream struct {
 	entries  [][]byte
 	bytes    int64
 	storedAt time.Duration // when the last entry was, by JetStream's clock
-	based    uint64        // a replay needs the entries up to here, since they hold the snapshot that allowed a trim
+	based    uint64        // a replay needs the entries up to here, since they hold the checkpoint that allowed a trim
 
 	stale  int               // reads in a row; JetStream falls back to the leader, so they do not go on for long
 	rivals map[uint64][]byte // by sequence, an entry that was offered and not stored

@@ -66,7 +66,7 @@ func TestItsLogsOpenWhole(t *testing.T) {
 		p.Kill()
 	}
 
-	// The second start reads both formats, and the third a snapshot of the new one.
+	// The second start reads both formats, and the third a checkpoint of the new one.
 	for _, after := range []string{"1000000", "1", "1000000"} {
 		p := now.Serve("A", "B", "--durable", "--snapshot-after", after)
 		now.Shows("BALANCE A.x; BALANCE B.y; GET A.note; GET B.note", "A.x = 893; B.y = 107; A.note = "+long+"; B.note = "+long)

@@ -75,7 +75,7 @@ func (d *disk) own(claim Claim) (*Writer, error) {
 	if l.Err() != nil {
 		return nil, l.Err()
 	}
-	w := l.Take(d.now, Snapshots{After: 1 << 30, Freeze: func() func() []byte {
+	w := l.Take(d.now, Checkpoints{After: 1 << 30, Freeze: func() func() []byte {
 		frozen := slices.Clone(d.state[len(d.state)-1:])
 		return func() (record []byte) {
 			if len(frozen) > 0 {
@@ -196,7 +196,7 @@ func TestEntriesAreCutSmallerWhenLargeOnesGetLost(t *testing.T) {
 	}
 }
 
-func TestALogKeepsRoomForASnapshot(t *testing.T) {
+func TestALogKeepsRoomForACheckpoint(t *testing.T) {
 	const capacity = 1 << 20
 	d := disk{info: node.LogInfo{Capacity: capacity}}
 	w := d.write(t, 1, "")

@@ -1,6 +1,6 @@
 // Package journal is the protocol of a branch's log, as part of the branch's machine: it asks for
 // appends and reads, and is told their results. A Loader replays a log and takes it over; a Writer
-// then appends to it, with group commit, snapshots and trimming. Records are opaque bytes here.
+// then appends to it, with group commit, checkpoints and trimming. Records are opaque bytes here.
 //
 // It imports only node.
 package journal
@@ -36,10 +36,10 @@ const (
 type itemKind uint8
 
 const (
-	itemRecord        itemKind = iota + 1
-	itemSnapshotBegin          // the snapshot holds the state as of this point
-	itemSnapshotPart           // one record of the snapshot; ordinary records go on between parts
-	itemSnapshotEnd            // holds the count of parts as a uvarint, and makes the snapshot valid
+	itemRecord          itemKind = iota + 1
+	itemCheckpointBegin          // the checkpoint holds the state as of this point
+	itemCheckpointPart           // one record of the checkpoint; ordinary records go on between parts
+	itemCheckpointEnd            // holds the count of parts as a uvarint, and makes the checkpoint valid
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)

@@ -24,7 +24,7 @@ func (l *list) Apply(record []byte) error {
 	return nil
 }
 
-// history returns every entry of a log with small entries and frequent snapshots, where each trim pointed, and how
+// history returns every entry of a log with small entries and frequent checkpoints, where each trim pointed, and how
 // many records were durable after each entry.
 func history(records int) (entries []node.LogEntry, trims []uint64, durable []int) {
 	var pending []node.LogRequest
@@ -32,7 +32,7 @@ func history(records int) (entries []node.LogEntry, trims []uint64, durable []in
 	var state list
 	loader := NewLoader(device, &state, Claim{Writer: 1})
 	loader.info = &node.LogInfo{}
-	w := loader.Take(node.Now{}, Snapshots{After: 100, Freeze: func() func() []byte {
+	w := loader.Take(node.Now{}, Checkpoints{After: 100, Freeze: func() func() []byte {
 		frozen := slices.Clone(state)
 		return func() (record []byte) {
 			if len(frozen) > 0 {
@@ -75,7 +75,7 @@ func load(entries []node.LogEntry) (list, error) {
 func TestEveryCrashPointReplaysWhatWasAcknowledged(t *testing.T) {
 	entries, trims, durable := history(25)
 	if len(trims) < 3 {
-		t.Fatalf("only %d snapshots", len(trims))
+		t.Fatalf("only %d checkpoints", len(trims))
 	}
 	all, _ := load(entries)
 	for end := 1; end <= len(entries); end++ {
@@ -89,7 +89,7 @@ func TestEveryCrashPointReplaysWhatWasAcknowledged(t *testing.T) {
 		}
 	}
 	if _, err := load(entries[trims[len(trims)-1]+2:]); !errors.Is(err, ErrDamaged) {
-		t.Errorf("trimmed into the last snapshot: %v", err)
+		t.Errorf("trimmed into the last checkpoint: %v", err)
 	}
 }
 
@@ -115,10 +115,10 @@ func TestDamageIsNoticed(t *testing.T) {
 }
 
 // The fuzzer cannot guess a checksum, so its input is also tried as the body of a sound entry.
-func FuzzSnapshotAndEntry(f *testing.F) {
+func FuzzCheckpointAndEntry(f *testing.F) {
 	entries, _, _ := history(3)
 	f.Add(entries[0].Data)
-	f.Add(appendItem(appendItem(appendItem(nil, itemSnapshotBegin, nil), itemSnapshotPart, []byte("x")), itemSnapshotEnd, []byte{1}))
+	f.Add(appendItem(appendItem(appendItem(nil, itemCheckpointBegin, nil), itemCheckpointPart, []byte("x")), itemCheckpointEnd, []byte{1}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fuzztest.Proportionate(t, data, func() {
 			_, _ = load([]node.LogEntry{{Seq: 1, Data: data}})

@@ -179,7 +179,7 @@ func (l *Loader) follow(now node.Now, r *node.LogResult) error {
 		l.atEnd = true
 	case next != before:
 	case next != 0 && r.First > next && r.First <= r.Last:
-		// The owner has trimmed what we were about to read. Its snapshot has all of it.
+		// The owner has trimmed what we were about to read. Its checkpoint has all of it.
 		l.startOver()
 	default:
 		l.device.failed(now, nil)
@@ -187,7 +187,7 @@ func (l *Loader) follow(now node.Now, r *node.LogResult) error {
 			return nil
 		}
 		if max(next, r.First) > r.Last {
-			return errors.New("its start is gone, and no complete snapshot stands in for it")
+			return errors.New("its start is gone, and no complete checkpoint stands in for it")
 		}
 		return fmt.Errorf("entry %d is missing", max(next, 1))
 	}
@@ -226,11 +226,11 @@ func (l *Loader) checkIdentity() error {
 // Take returns a Writer that follows what has been replayed, in a new epoch. The branch is ours, and
 // any former owner is fenced, once an append of that Writer has succeeded. If another came first,
 // the Writer ends up Fenced.
-func (l *Loader) Take(now node.Now, snapshots Snapshots) *Writer {
+func (l *Loader) Take(now node.Now, checkpoints Checkpoints) *Writer {
 	r := &l.replay
 	w := &Writer{
 		device: l.device, id: l.claim.Writer, log: l.identity(), epoch: r.last.epoch + 1, stored: r.last.seq, checksum: r.last.checksum,
-		clockBase: l.clock(now) - int64(now.Mono), snapshots: snapshots, extent: r.extent, shrunk: true, due: node.Never,
+		clockBase: l.clock(now) - int64(now.Mono), checkpoints: checkpoints, extent: r.extent, shrunk: true, due: node.Never,
 	}
 	w.Looked(&node.LogResult{First: l.first, Last: w.stored, Info: l.info})
 	return w

@@ -19,8 +19,8 @@ type State interface {
 }
 
 // replay turns entries into a state. A log that starts at entry 1 is replayed from nothing. One that
-// has been trimmed is replayed from its first complete snapshot: it may start with the rest of an
-// interrupted trim, and with snapshots that a crash cut short.
+// has been trimmed is replayed from its first complete checkpoint: it may start with the rest of an
+// interrupted trim, and with checkpoints that a crash cut short.
 type replay struct {
 	state State
 	next  uint64 // the entry expected next; zero before the first
@@ -28,13 +28,13 @@ type replay struct {
 
 	batch      []byte
 	inBatch    bool
-	batchStart snapshot // where the batch starts, for a snapshot that begins in it
+	batchStart checkpoint // where the batch starts, for a checkpoint that begins in it
 
-	based    bool     // state has its base, so later snapshots are of no use
-	inBase   bool     // between the start and the end of a snapshot that may become the base
+	based    bool     // state has its base, so later checkpoints are of no use
+	inBase   bool     // between the start and the end of a checkpoint that may become the base
 	deferred [][]byte // ordinary records between its parts, which apply after it
 
-	snapshot *snapshot // the latest, until it ends
+	checkpoint *checkpoint // the latest, until it ends
 	extent
 }
 
@@ -64,7 +64,7 @@ func (r *replay) takeEntry(seq uint64, data []byte) error {
 	r.last.body = nil
 	r.tellTime()
 	if e.flags&flagFirst != 0 {
-		r.batchStart = snapshot{start: seq, sizeBefore: r.size}
+		r.batchStart = checkpoint{start: seq, sizeBefore: r.size}
 	}
 	r.grow(data)
 	switch {
@@ -110,7 +110,7 @@ func (r *replay) tellTime() {
 }
 
 func (r *replay) takeItem(kind itemKind, data []byte) error {
-	s := r.snapshot
+	s := r.checkpoint
 	switch kind {
 	case itemRecord:
 		if s != nil {
@@ -122,15 +122,15 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 		if r.inBase {
 			r.deferred = append(r.deferred, slices.Clone(data))
 		}
-	case itemSnapshotBegin:
+	case itemCheckpointBegin:
 		begun := r.batchStart
-		r.snapshot = &begun
+		r.checkpoint = &begun
 		if !r.based {
 			r.state.Reset()
 			r.tellTime()
 			r.inBase, r.deferred = true, nil
 		}
-	case itemSnapshotPart:
+	case itemCheckpointPart:
 		if s != nil {
 			s.parts++
 			s.size += len(data)
@@ -138,9 +138,9 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 		if r.inBase {
 			return r.state.Apply(data)
 		}
-	case itemSnapshotEnd:
+	case itemCheckpointEnd:
 		if s != nil {
-			return r.endSnapshot(s, data)
+			return r.endCheckpoint(s, data)
 		}
 	default:
 		return fmt.Errorf("unknown kind of item %d", kind)
@@ -148,12 +148,12 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 	return nil
 }
 
-func (r *replay) endSnapshot(s *snapshot, data []byte) error {
+func (r *replay) endCheckpoint(s *checkpoint, data []byte) error {
 	if parts, _ := binary.Uvarint(data); parts != s.parts {
-		return fmt.Errorf("a snapshot of %d parts has %d", parts, s.parts)
+		return fmt.Errorf("a checkpoint of %d parts has %d", parts, s.parts)
 	}
 	r.settle(s, r.last.seq)
-	r.snapshot = nil
+	r.checkpoint = nil
 	r.based, r.inBase = true, false
 	for _, record := range r.deferred {
 		if err := r.state.Apply(record); err != nil {

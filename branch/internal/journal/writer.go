@@ -18,8 +18,8 @@ const (
 // on the last sequence, and holds every record that gathered meanwhile.
 type Writer struct {
 	// Counts for reports.
-	Appends, Bytes, Snapshots uint64
-	Latency                   node.Histogram
+	Appends, Bytes, Checkpoints uint64
+	Latency                     node.Histogram
 
 	device *Device // nil in memory
 	id     uint64
@@ -44,11 +44,11 @@ type Writer struct {
 	vanished  bool   // that append got no answer
 	losses    int    // how often such an append has then not been found
 
-	snapshots  Snapshots
-	snapshot   *snapshot
-	snapshotAt time.Duration // when the last began
-	wanted     bool          // one is, whatever the sizes say
-	shrunk     bool          // the state may be smaller than in the last
+	checkpoints  Checkpoints
+	checkpoint   *checkpoint
+	checkpointAt time.Duration // when the last began
+	wanted       bool          // one is, whatever the sizes say
+	shrunk       bool          // the state may be smaller than in the last
 	extent
 	capacity   int64 // these are as in node.LogInfo
 	maxEntries uint64
@@ -92,8 +92,8 @@ func (w *Writer) Idle() bool { return !w.inFlight && w.due == node.Never }
 // Add queues a copy of record. It is written soon, and at once if somebody waits with Sync.
 func (w *Writer) Add(now node.Now, record []byte) {
 	w.gathering.data = appendItem(w.gathering.data, itemRecord, record)
-	if w.snapshot != nil {
-		w.snapshot.others += len(record)
+	if w.checkpoint != nil {
+		w.checkpoint.others += len(record)
 	}
 	w.due = min(w.due, now.Mono+lazyDelay)
 }
@@ -126,7 +126,7 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 		return w.device.wake(now)
 	}
 	if !w.inFlight {
-		if w.continueSnapshot(now); now.Mono < w.due {
+		if w.continueCheckpoint(now); now.Mono < w.due {
 			return w.due
 		}
 		w.launch()
@@ -245,7 +245,7 @@ func (w *Writer) verifyEnd(now node.Now, r *node.LogResult) {
 	case r.Err != nil:
 		w.device.failed(now, r.Err)
 	case r.First > w.stored:
-		w.shortened = false // only a later snapshot trims it, and the next append finds out whose
+		w.shortened = false // only a later checkpoint trims it, and the next append finds out whose
 	default:
 		w.device.failed(now, w.tooShort(r))
 	}

@@ -19,8 +19,8 @@ const (
 	Commit                     // Txn, which has voted, has committed
 	Abort                      // Txn, which has voted, has aborted
 	Forget                     // the commits Numbers of coordinator Txn.Coord are forgotten, as far as Mark
-	Remembered                 // in a snapshot: Txn has committed, and is not yet forgotten
-	Keys                       // in a snapshot: committed Changes
+	Remembered                 // in a checkpoint: Txn has committed, and is not yet forgotten
+	Keys                       // in a checkpoint: committed Changes
 	GiveUp                     // Txn, which has voted, has a participant whose vote is lost
 )
 

@@ -1,5 +1,5 @@
 // Package store holds a branch's committed state: accounts, text values and idempotency keys. Each
-// can be frozen cheaply, so that a snapshot is written while commits go on. It imports only bus.
+// can be frozen cheaply, so that a checkpoint is written while commits go on. It imports only bus.
 package store
 
 import (

@@ -132,7 +132,7 @@ func (l *Log) conform(ctx context.Context, s *jetstream.StreamInfo) (*jetstream.
 	if size := l.cfg.MaxBytes; size != 0 && size != s.Config.MaxBytes {
 		// JetStream meets a lower limit by dropping entries.
 		if (s.Config.MaxBytes <= 0 || size < s.Config.MaxBytes) && uint64(size) < 2*s.State.Bytes {
-			return nil, fatalf("stream %s holds %d bytes, and needs as many again for a snapshot: raise --max-bytes", l.name, s.State.Bytes)
+			return nil, fatalf("stream %s holds %d bytes, and needs as many again for a checkpoint: raise --max-bytes", l.name, s.State.Bytes)
 		}
 		if s.Config.Discard != jetstream.DiscardNew {
 			return nil, fatalf("stream %s could drop entries with --max-bytes: it needs discard new", l.name)

@@ -46,7 +46,7 @@ type Flags struct {
 	HTTP          string        `name:"http" placeholder:"ADDR" help:"Serve metrics, health checks and the live page here; off for none."`
 	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
 	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
-	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between snapshots (default: 8 MiB)."`
+	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between checkpoints (default: 8 MiB)."`
 }
 
 // Size is a number of bytes. As in NATS, both 1KB and 1KiB are 1,024.

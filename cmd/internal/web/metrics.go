@@ -67,7 +67,7 @@ func (s sink) branch(r *node.Report) {
 	s.gauge("lock_waiters", "Transactions that wait for a lock now.", r.Waiting)
 	s.gauge("in_doubt", "Prepared transactions that wait for another branch to come back.", r.InDoubt)
 	s.counter("log_bytes", "Bytes appended to the log.", r.LogBytes)
-	s.counter("log_snapshots", "Snapshots completed.", r.Snapshots)
+	s.counter("log_snapshots", "Checkpoints completed.", r.Checkpoints)
 	s.histogram("log_append", "Time that an append to the log takes.", &r.Latency)
 	if r.Log == nil {
 		return

@@ -8,7 +8,7 @@ import (
 	"github.com/txbus/txbus/internal/pack"
 )
 
-// keysBytes is about how much one Keys record of a snapshot holds.
+// keysBytes is about how much one Keys record of a checkpoint holds.
 const keysBytes = 16 << 10
 
 // freeze captures the state that the log so far adds up to, and returns it one record at a time: the

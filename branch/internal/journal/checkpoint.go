@@ -6,15 +6,15 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// sliceBytes is about how much of a snapshot rides on one append.
+// sliceBytes is about how much of a checkpoint rides on one append.
 const sliceBytes = 48 << 10
 
-// Snapshots tells a Writer when and how to write the state into the log. A snapshot lives in the same
+// Checkpoints tells a Writer when and how to write the state into the log. A checkpoint lives in the same
 // stream as the records, a slice in each append, so the same fence covers it, commits go on
 // meanwhile, and one that a crash cuts short is trimmed away by the next.
-type Snapshots struct {
-	// After is the least that the log grows between snapshots, in bytes. It also grows by at least the
-	// size of the last snapshot, so the cost of snapshots stays in proportion to that of commits. A log that
+type Checkpoints struct {
+	// After is the least that the log grows between checkpoints, in bytes. It also grows by at least the
+	// size of the last checkpoint, so the cost of checkpoints stays in proportion to that of commits. A log that
 	// is short of room has them sooner.
 	After int
 	// Freeze captures the state that the records so far add up to. The function that it returns gives
@@ -22,7 +22,7 @@ type Snapshots struct {
 	Freeze func() (next func() []byte)
 }
 
-type snapshot struct {
+type checkpoint struct {
 	next  func() []byte
 	start uint64 // the entry that its batch starts in
 	parts uint64
@@ -33,45 +33,45 @@ type snapshot struct {
 	others       int   // the bytes of the ordinary records since
 }
 
-func (w *Writer) snapshotDue(now node.Now) bool {
+func (w *Writer) checkpointDue(now node.Now) bool {
 	tidy := w.shrunk && w.NearlyFull() && w.mayTidy(now)
 	// A claimant's first append must be small and prompt.
-	return w.Appends > 0 && (w.wanted || tidy || w.sinceSnapshot >= max(w.snapshots.After, w.lastSnapshot) || w.cramped())
+	return w.Appends > 0 && (w.wanted || tidy || w.sinceCheckpoint >= max(w.checkpoints.After, w.lastCheckpoint) || w.cramped())
 }
 
-// continueSnapshot adds to the batch that is about to go out.
-func (w *Writer) continueSnapshot(now node.Now) {
-	s, records := w.snapshot, len(w.gathering.data)
+// continueCheckpoint adds to the batch that is about to go out.
+func (w *Writer) continueCheckpoint(now node.Now) {
+	s, records := w.checkpoint, len(w.gathering.data)
 	if s == nil {
-		if !w.snapshotDue(now) {
+		if !w.checkpointDue(now) {
 			return
 		}
-		s = &snapshot{next: w.snapshots.Freeze(), start: w.stored + 1, sizeBefore: w.size, queuedBefore: records}
-		w.snapshot, w.wanted, w.shrunk = s, false, false
-		w.snapshotAt = now.Mono
-		w.gathering.data = appendItem(w.gathering.data, itemSnapshotBegin, nil)
+		s = &checkpoint{next: w.checkpoints.Freeze(), start: w.stored + 1, sizeBefore: w.size, queuedBefore: records}
+		w.checkpoint, w.wanted, w.shrunk = s, false, false
+		w.checkpointAt = now.Mono
+		w.gathering.data = appendItem(w.gathering.data, itemCheckpointBegin, nil)
 	}
 	w.due = 0
 	// A small After makes for small slices, but they grow, so that a large state does not take an append for each key.
-	slice := min(sliceBytes, max(w.snapshots.After/4, s.size/4))
+	slice := min(sliceBytes, max(w.checkpoints.After/4, s.size/4))
 	if w.cramped() {
 		slice = max(sliceBytes, 4*records) // it must outrun the commits
 	}
 	for part, before := s.next(), s.size; part != nil; part = s.next() {
-		w.gathering.data = appendItem(w.gathering.data, itemSnapshotPart, part)
+		w.gathering.data = appendItem(w.gathering.data, itemCheckpointPart, part)
 		s.parts++
 		if s.size += len(part); s.size-before >= slice {
 			return
 		}
 	}
-	w.gathering.data = appendItem(w.gathering.data, itemSnapshotEnd, binary.AppendUvarint(nil, s.parts))
+	w.gathering.data = appendItem(w.gathering.data, itemCheckpointEnd, binary.AppendUvarint(nil, s.parts))
 	w.Sync(func() {
-		w.snapshot = nil
+		w.checkpoint = nil
 		w.settle(s, w.stored)
-		w.Snapshots++
+		w.Checkpoints++
 		w.trim()
 	})
 }
 
-// trim is not conditional, but it is safe from anyone at any time: the snapshot is complete for good.
+// trim is not conditional, but it is safe from anyone at any time: the checkpoint is complete for good.
 func (w *Writer) trim() { w.device.tell(node.LogRequest{Op: node.LogTrim, Seq: w.base}) }
