@@ -15,10 +15,12 @@ import (
 )
 
 const (
-	defaultKeyLifetime   = 24 * time.Hour
-	defaultSnapshotAfter = 8 << 20
-	maxReplicas          = 5
-	leastMaxBytes        = 64 << 10
+	defaultKeyLifetime    = 24 * time.Hour
+	defaultSnapshotAfter  = 8 << 20
+	defaultSnapshotAge    = 10 * time.Minute
+	defaultSnapshotMemory = 256 << 20
+	maxReplicas           = 5
+	leastMaxBytes         = 64 << 10
 )
 
 // Config describes a branch. Only Name is required.
@@ -59,6 +61,11 @@ type Config struct {
 	Retention time.Duration
 	// SnapshotAfter is the least growth of the log, in bytes, that calls for a checkpoint. Zero means 8 MiB.
 	SnapshotAfter int
+	// MaxSnapshotAge is how long a read-only transaction's snapshot is kept. Zero means ten minutes.
+	MaxSnapshotAge time.Duration
+	// MaxSnapshotMemory is how many bytes of overwritten state all snapshots together may keep. Past it the oldest is
+	// dropped. Zero means 256 MiB.
+	MaxSnapshotMemory int64
 
 	// MaxPayload is the least max_payload of any NATS server between the nodes and their clients, for one that none of
 	// them is connected to. Zero means that there is no such server.
@@ -88,9 +95,13 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 		return subjects, errors.New("a log's size is for durable branches only, and must be at least 64 KiB")
 	case c.Rank < 0 || c.KeyLifetime < 0 || c.Retention < 0 || c.SnapshotAfter < 0:
 		return subjects, errors.New("a rank, lifetime, retention or checkpoint size is negative")
+	case c.MaxSnapshotAge < 0 || c.MaxSnapshotMemory < 0:
+		return subjects, errors.New("a limit on snapshots is negative")
 	}
 	c.KeyLifetime = cmp.Or(c.KeyLifetime, defaultKeyLifetime)
 	c.Retention = cmp.Or(c.Retention, node.Retention)
 	c.SnapshotAfter = cmp.Or(c.SnapshotAfter, defaultSnapshotAfter)
+	c.MaxSnapshotAge = cmp.Or(c.MaxSnapshotAge, defaultSnapshotAge)
+	c.MaxSnapshotMemory = cmp.Or(c.MaxSnapshotMemory, defaultSnapshotMemory)
 	return bus.NewSubjects(c.Prefix)
 }

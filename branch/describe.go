@@ -3,7 +3,6 @@ package branch
 import (
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
@@ -15,10 +14,10 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.peers.trouble, p.books.Len(), p.commits
 	r.Locked, r.Waiting, r.LockWaits = p.books.Locked(), p.locks.Waiting(), p.lockWaits
 	r.Appends, r.LogBytes, r.Checkpoints = p.log.Appends, p.log.Bytes, p.log.Checkpoints
-	r.Latency = p.log.Latency
+	r.Latency, r.Cuts, r.CutBytes = p.log.Latency, p.cuts.Len(), p.cuts.Bytes()
 	count := func(t *txn) {
 		switch {
-		case t.holdsLocks():
+		case t.holdsLocks() && (t.cut == nil || !t.cut.Closed()):
 			r.Open++
 		case t.peer != nil:
 			r.Remembered++
@@ -46,37 +45,48 @@ func (p *participant) describe(r *node.Report, detail bool) {
 
 func (p *participant) describeLocks(r *node.Report) {
 	room := maxDescribed
-	parties := func(claims []*lock.Claim[*txn], mode func(*lock.Claim[*txn]) bus.Mode) (list []node.PartyReport) {
-		for _, c := range claims {
-			room--
-			if room < 0 {
-				r.Truncated = true
-				break
-			}
-			t := c.Owner
-			party := node.PartyReport{Txn: t.id.String(), Mode: mode(c).String(), State: t.describeState()}
-			if t.peer != nil {
-				party.Age = time.Duration(p.now.Wall - t.age)
-			}
-			if c.Wanted() != 0 && mode(c) == c.Wanted() {
-				party.WaitsFor = p.locks.Blocker(c).Owner.id.String()
-			}
-			if t.doubt != nil {
-				party.Missing = t.doubt.Branch
-			}
-			list = append(list, party)
+	add := func(list *[]node.PartyReport, party node.PartyReport) {
+		room--
+		if r.Truncated = room < 0; !r.Truncated {
+			*list = append(*list, party)
 		}
-		return list
 	}
-	for _, name := range p.books.LockNames() {
-		holders, waiters := p.locks.Holders(name), p.locks.Waiters(name)
+	for _, locked := range p.books.Ranges() {
 		if r.Truncated {
 			return
 		}
-		r.Locks = append(r.Locks, node.LockReport{
-			Name: name, Holders: parties(holders, (*lock.Claim[*txn]).Held), Waiters: parties(waiters, (*lock.Claim[*txn]).Wanted),
-		})
+		report := node.LockReport{Name: locked.Name}
+		for _, t := range locked.Owners {
+			add(&report.Holders, p.describeParty(t, bus.Shared))
+		}
+		r.Locks = append(r.Locks, report)
 	}
+	for _, name := range p.locks.Names() {
+		if r.Truncated {
+			return
+		}
+		report := node.LockReport{Name: name}
+		for _, c := range p.locks.Holders(name) {
+			add(&report.Holders, p.describeParty(c.Owner, c.Held()))
+		}
+		for _, c := range p.locks.Waiters(name) {
+			party := p.describeParty(c.Owner, c.Wanted())
+			party.WaitsFor = p.locks.Blocker(c).Owner.id.String()
+			add(&report.Waiters, party)
+		}
+		r.Locks = append(r.Locks, report)
+	}
+}
+
+func (p *participant) describeParty(t *txn, mode bus.Mode) node.PartyReport {
+	party := node.PartyReport{Txn: t.id.String(), Mode: mode.String(), State: t.describeState()}
+	if t.peer != nil {
+		party.Age = time.Duration(p.now.Wall - t.age)
+	}
+	if t.doubt != nil {
+		party.Missing = t.doubt.Branch
+	}
+	return party
 }
 
 func (t *txn) describeState() string {

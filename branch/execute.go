@@ -2,6 +2,7 @@ package branch
 
 import (
 	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
@@ -23,7 +24,11 @@ func (p *participant) onExecute(r *request) {
 	if r.End == bus.EndPrepare {
 		t.ref, t.pins = r.Ref, r.Pins
 	}
-	if f := p.objection(t, r); f != nil {
+	f := p.objection(t, r)
+	if f == nil && r.Cut != 0 {
+		f = p.joinCut(t, r)
+	}
+	if f != nil {
 		p.refuse(t, f)
 		p.answer(t, t.peer.inbox)
 		return
@@ -67,7 +72,10 @@ func (p *participant) objection(t *txn, r *request) *bus.Failure {
 	switch {
 	case p.peers.trouble != "":
 		return p.unavailable(p.peers.trouble)
-	case t.waiting != nil || t.end != bus.EndOpen || r.Seq != t.count+uint64(len(r.Ops)):
+	case r.Cut != 0 && r.End != bus.EndOpen, t.count > 0 && (r.Cut != 0) != (t.cut != nil):
+		p.port.Malformed++
+		return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "a snapshot's reader can do nothing else"}
+	case t.waiting != nil || t.suspended || t.end != bus.EndOpen || r.Seq != t.count+uint64(len(r.Ops)):
 		return p.unavailable("it has missed an operation")
 	case r.End == bus.EndPrepare && t.peer.barred[r.Ref.Session]:
 		return p.unavailable("it has told the client that this will not commit")
@@ -81,12 +89,43 @@ func (p *participant) objection(t *txn, r *request) *bus.Failure {
 	return nil
 }
 
-// run performs the request's remaining operations, until one must wait for a lock.
+// joinCut has a transaction read a cut, or returns why it cannot.
+func (p *participant) joinCut(t *txn, r *request) *bus.Failure {
+	cut := p.cuts.Find(t.id.Coord, r.Cut)
+	if cut == nil || !cut.Proved {
+		return p.cuts.Gone()
+	}
+	t.cut = cut
+	cut.Tell(r.Votes)
+	return nil
+}
+
+// perform performs the next operation, unless it has to stop for now.
+func (p *participant) perform(t *txn) (stopped bool, f *bus.Failure) {
+	var blocked *lock.Claim[*txn]
+	if t.cut != nil {
+		t.voter, f = t.cut.Perform(p.now.Mono, &t.ops[t.done], &t.reads)
+	} else {
+		blocked, f = p.books.Perform(&t.draft, &t.ops[t.done], p.now.Wall, &t.reads)
+	}
+	switch {
+	case f != nil:
+		return false, f
+	case blocked != nil:
+		p.wait(t, blocked)
+	case t.voter != nil || t.reads.Unfinished():
+		p.suspended.add(t)
+	default:
+		return false, nil
+	}
+	return true, nil
+}
+
+// run performs the request's remaining operations, until one must wait.
 func (p *participant) run(t *txn) {
 	for ; t.done < len(t.ops); t.done++ {
-		blocked, f := p.books.Perform(&t.draft, &t.ops[t.done], p.now.Wall, &t.reads)
-		if blocked != nil {
-			p.wait(t, blocked)
+		stopped, f := p.perform(t)
+		if stopped {
 			return
 		}
 		if f != nil {
@@ -118,7 +157,9 @@ func (p *participant) run(t *txn) {
 // reads elsewhere is consistent with it.
 func (p *participant) fail(t *txn, f *bus.Failure) {
 	t.state, t.standing, t.failure, t.ops = failed, bus.Aborted, f, nil
-	t.needProof()
+	if t.cut == nil { // a cut has had its proof
+		t.needProof()
+	}
 	p.answer(t, t.peer.inbox)
 }
 
@@ -129,7 +170,7 @@ func (p *participant) onProbe(r *request) {
 		if c := p.peers.byName[r.Txn.Coord]; c == nil || !p.current(c, r.pin) {
 			p.answerStale(r)
 		}
-	case t.waiting != nil:
+	case t.waiting != nil || t.suspended && t.state == running:
 		p.repeat(t, t.peer.upkeep)
 	default:
 		p.repeat(t, t.peer.inbox)
@@ -155,11 +196,11 @@ func (p *participant) answer(t *txn, to string) {
 	m := bus.Message{Kind: bus.KindResult, Txn: t.id, Seq: t.count, Done: uint64(t.done), Values: t.reads.Values}
 	switch t.state {
 	case running:
-		if t.waiting != nil {
+		if t.waiting != nil || t.suspended {
 			m.Kind = bus.KindWaiting
-			if t.waiting.Wanted() != 0 {
-				m.Failure = &bus.Failure{Branch: p.cfg.Name, Name: t.waiting.Name, Rival: p.locks.Blocker(t.waiting).Owner.id}
-			}
+		}
+		if t.waiting != nil && t.waiting.Wanted() != 0 {
+			m.Failure = &bus.Failure{Branch: p.cfg.Name, Name: t.waiting.Name, Rival: p.locks.Blocker(t.waiting).Owner.id}
 		}
 	case voting:
 		m = bus.Message{Kind: bus.KindWaiting, Txn: t.id, Seq: t.count}

@@ -44,7 +44,7 @@ func (all *peers) sendStatus(to string, link, mark uint64) {
 	self := all.self
 	self.Link, self.Mark, self.Trouble = link, mark, all.trouble
 	all.statusSeq++
-	all.port.Send(to, &bus.Message{Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster})
+	all.port.Send(to, &bus.Message{Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, Revision: node.Revision})
 }
 
 // announce asks every coordinator for a heartbeat.

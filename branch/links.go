@@ -43,6 +43,7 @@ func (p *participant) retire(c *peer) {
 		return
 	}
 	c.link, c.barred, c.silent = 0, nil, 0
+	p.dropCuts(c, func(uint64) bool { return true })
 	for _, t := range c.sorted(func(t *txn) bool { return t.state != committed }) {
 		switch {
 		case t.hasVoted():

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/cuts"
 	"github.com/txbus/txbus/branch/internal/journal"
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/bus"
@@ -16,25 +17,26 @@ const clockStep = time.Second
 
 // participant is a branch's side of two-phase commit, during one tenure. The books perform the operations; it decides
 // when, and what becomes of them. A transaction passes through execute.go and vote.go, and ends in forget.go. If its
-// coordinator or another participant falls silent on the way, resolve.go settles it.
+// coordinator or another participant falls silent on the way, resolve.go settles it. Snapshots begin in marker.go.
 type participant struct {
 	*site
 	books *books.Books[*txn]
 	locks *lock.Table[*txn] // the books take and release them
 	log   *journal.Writer   // nil while the log is being replayed
 
-	peers    peers
-	plain    plainDesk
-	watched  watchlist
-	reporter reporter
+	peers     peers
+	plain     plainDesk
+	watched   watchlist
+	reporter  reporter
+	voted     voted
+	suspended suspended
+	cuts      cuts.Table
 
 	// forgotten is the highest mark among the commits that were forgotten although their client may
 	// not have heard of them. Whoever asks from before it cannot be told "no".
 	forgotten uint64
 
 	wallOffset int64 // of the wall clock from the branch's, when the log was last told
-
-	undecided int // transactions that are voting or prepared
 
 	commits, lockWaits uint64
 	writer             *pack.Writer
@@ -56,6 +58,7 @@ func (p *participant) reset() {
 	*p = participant{
 		site: p.site, books: books.New(p.cfg.Name, locks, p.cfg.KeyLifetime), locks: locks, writer: pack.NewWriter(),
 		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}},
+		cuts: cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes},
 	}
 }
 
@@ -78,7 +81,9 @@ func (p *participant) close(why string) {
 	p.peers.reviewTrouble(p.log.Mark())
 }
 
-func (p *participant) drained() bool { return p.undecided == 0 && p.log.Idle() }
+func (p *participant) drained() bool {
+	return len(p.voted.txns) == 0 && p.cuts.Paused() == nil && p.log.Idle()
+}
 
 func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 	if m.Kind == bus.KindForget && m.Txn.N == 0 {
@@ -89,6 +94,9 @@ func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 	case bus.KindBeat:
 		if c := p.peers.onBeat(env.From, m, p.log.Mark()); c != nil {
 			p.sweep(c)
+			if m.Cuts != nil {
+				p.dropCuts(c, m.Cuts.Finished)
+			}
 		}
 	case bus.KindBye:
 		if c := p.peers.byName[env.From]; c != nil {
@@ -100,6 +108,8 @@ func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 		p.plain.onOperator(m.Txn.Coord, env.Reply)
 	case bus.KindConfirm:
 		p.onConfirm(env.From, m)
+	case bus.KindMark, bus.KindResume, bus.KindDrop:
+		p.receiveForCut(env.From, m)
 	default:
 		p.receiveForTxn(env, m)
 	}
@@ -212,7 +222,9 @@ func (p *participant) tickClock() {
 
 // flush runs the timers and the log, and returns when to call it again.
 func (p *participant) flush() time.Duration {
+	pauseEnd := p.cuts.Review(p.now)
 	p.watched.review(p.now, p.remind)
+	p.runSlice()
 	p.settle()
 	wake := p.log.Pump(p.now)
 	// In memory the log is durable at once, and what waited for it can release locks.
@@ -220,6 +232,7 @@ func (p *participant) flush() time.Duration {
 		p.settle()
 		wake = p.log.Pump(p.now)
 	}
+	p.reviewReaders()
 	p.peers.reviewTrouble(p.log.Mark())
-	return min(wake, p.watched.wake(), p.reportWaits())
+	return min(wake, pauseEnd, p.suspended.wake(p.now), p.watched.wake(), p.reportWaits())
 }

@@ -26,6 +26,7 @@ type peer struct {
 	beat     uint64
 	progress bus.Progress
 	warned   bool
+	lastCut  uint64 // the latest that it has spoken of
 }
 
 // sorted returns the transactions that match, in the order of their numbers.

@@ -36,9 +36,13 @@ type plainDesk struct {
 	committed []*txn // oldest first; a name may have been reused since
 	running   int
 	bytes     int // held by those that are running
+
+	deferred      []deferred // see plaincut.go
+	deferredBytes int
 }
 
 func (d *plainDesk) remember(t *txn) {
+	t.votedAt = d.p.now.Mono
 	d.committed = append(d.committed, t)
 	if len(d.committed) > keepCommitted {
 		if old := d.committed[0]; d.byName[old.id.Coord] == old {
@@ -50,6 +54,10 @@ func (d *plainDesk) remember(t *txn) {
 
 func (d *plainDesk) receive(reply string, text []byte) {
 	defer d.p.settle()
+	if d.p.cuts.Paused() != nil {
+		d.putOff(reply, text)
+		return
+	}
 	req, err := script.ParseBranchRequest(text)
 	t := d.byName[req.Txn]
 	say := func(answer string) {

@@ -27,7 +27,7 @@ func (r *recovery) Apply(data []byte) error {
 	}
 	switch rec.Kind {
 	case record.Keys:
-		if p.undecided > 0 {
+		if len(p.voted.txns) > 0 {
 			return errors.New("a checkpoint's keys follow a vote")
 		}
 		for i := range rec.Changes {
@@ -81,6 +81,7 @@ func (r *recovery) restore(rec *record.Record) error {
 	var t *txn
 	if id := rec.Txn; id.N == 0 {
 		t = newTxn(id, nil, rec.Age)
+		t.replayed = true
 		p.plain.byName[id.Coord] = t
 	} else {
 		t = newTxn(id, p.peers.get(id.Coord), rec.Age)
@@ -95,7 +96,7 @@ func (r *recovery) restore(rec *record.Record) error {
 		return nil
 	}
 	t.state = prepared
-	p.undecided++
+	p.voted.add(t)
 	for i := range rec.Changes {
 		if err := p.books.Restore(&t.draft, &rec.Changes[i]); err != nil {
 			return fmt.Errorf("%s %w", t.id, err)

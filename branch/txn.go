@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/cuts"
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
@@ -38,14 +39,22 @@ type txn struct {
 	reads      books.Reads
 	answeredAt time.Duration
 
-	draft    books.Draft[*txn]
-	waiting  *lock.Claim[*txn]
-	waitedAt time.Duration // when that wait began
+	draft     books.Draft[*txn]
+	waiting   *lock.Claim[*txn]
+	waitedAt  time.Duration // when that wait began
+	suspended bool          // see slices.go
+
+	// A reader of a snapshot has a cut in place of a draft, and may wait for a voter that is part of it.
+	cut   *cuts.Cut
+	voter cuts.Voter
 
 	// From PREPARE on.
-	ref  bus.Ref
-	pins []bus.Pin
-	mark uint64
+	ref   bus.Ref
+	pins  []bus.Pin
+	mark  uint64
+	place int // in participant.voted
+	// A cut that has noted its vote shows its writes only once its commit is logged, so that no crash takes them back.
+	noted, logged bool
 
 	// How a failed or ended transaction answers.
 	standing bus.Standing
@@ -66,7 +75,8 @@ type txn struct {
 	// A plain-text transaction has no coordinator to check its limits.
 	usage      *limits.Usage
 	plainBytes int
-	votedAt    time.Duration
+	votedAt    time.Duration // or once it has committed, when that was
+	replayed   bool          // so it voted at some time before votedAt
 }
 
 func newTxn(id bus.TxnID, c *peer, age int64) *txn {
@@ -93,3 +103,18 @@ func (t *txn) needProof() { t.claims++ }
 
 // onePhase reports whether this branch is the only participant, so that its vote is the commit.
 func (t *txn) onePhase() bool { return len(t.pins) == 1 }
+
+// voted is the transactions that are voting or prepared, in an order that depends only on what has happened.
+type voted struct{ txns []*txn }
+
+func (v *voted) add(t *txn) {
+	t.place = len(v.txns)
+	v.txns = append(v.txns, t)
+}
+
+func (v *voted) remove(t *txn) {
+	last := len(v.txns) - 1
+	v.txns[t.place] = v.txns[last]
+	v.txns[t.place].place = t.place
+	v.txns[last], v.txns = nil, v.txns[:last]
+}

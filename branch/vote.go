@@ -23,7 +23,7 @@ func (p *participant) prepare(t *txn, voted func()) {
 		p.log.Add(p.now, vote)
 	}
 	t.state = voting
-	p.undecided++
+	p.voted.add(t)
 	p.log.Sync(func() {
 		if t.state == voting {
 			t.state = prepared
@@ -83,6 +83,9 @@ func (p *participant) commit(t *txn) {
 		return
 	}
 	p.commits++
+	if t.noted {
+		p.log.Sync(func() { t.logged = true })
+	}
 	if wrote && p.cfg.OnCommit != nil {
 		p.cfg.OnCommit(p.cfg.Name, p.books.Accounts())
 	}
@@ -106,7 +109,7 @@ func (p *participant) refuse(t *txn, why *bus.Failure) {
 
 func (p *participant) release(t *txn, final state) {
 	if t.hasVoted() {
-		p.undecided--
+		p.voted.remove(t)
 	}
 	if t.peer == nil && t.state == running {
 		p.plain.leave(t)

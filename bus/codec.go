@@ -26,6 +26,11 @@ const (
 	fieldEdges
 	fieldRetries
 	fieldMaxPayload
+	fieldReadOnly
+	fieldCut
+	fieldVotes
+	fieldCuts
+	fieldRevision
 	fieldCount
 )
 
@@ -52,6 +57,11 @@ func (m *Message) present() [fieldCount]bool {
 		fieldEdges:      len(m.Edges) > 0,
 		fieldRetries:    m.Retries != 0,
 		fieldMaxPayload: m.MaxPayload != 0,
+		fieldReadOnly:   m.ReadOnly,
+		fieldCut:        m.Cut != 0,
+		fieldVotes:      len(m.Votes) > 0,
+		fieldCuts:       m.Cuts != nil,
+		fieldRevision:   m.Revision != 0,
 	}
 }
 
@@ -115,6 +125,23 @@ func writeField(w *pack.Writer, m *Message, field int) {
 		w.Uint(m.Retries)
 	case fieldMaxPayload:
 		w.Uint(m.MaxPayload)
+	default:
+		writeSnapshotField(w, m, field)
+	}
+}
+
+func writeSnapshotField(w *pack.Writer, m *Message, field int) {
+	switch field {
+	case fieldReadOnly:
+		w.Bool(m.ReadOnly)
+	case fieldCut:
+		w.Uint(m.Cut)
+	case fieldVotes:
+		pack.Each(w, m.Votes, writeVote)
+	case fieldCuts:
+		writeProgress(w, m.Cuts)
+	case fieldRevision:
+		w.Uint(m.Revision)
 	}
 }
 
@@ -168,6 +195,23 @@ func readField(r *pack.Reader, m *Message, field uint64) {
 		m.Retries = r.Uint()
 	case fieldMaxPayload:
 		m.MaxPayload = r.Uint()
+	default:
+		readSnapshotField(r, m, field)
+	}
+}
+
+func readSnapshotField(r *pack.Reader, m *Message, field uint64) {
+	switch field {
+	case fieldReadOnly:
+		m.ReadOnly = r.Bool()
+	case fieldCut:
+		m.Cut = r.Uint()
+	case fieldVotes:
+		m.Votes = pack.List(r, readVote)
+	case fieldCuts:
+		m.Cuts = readProgress(r)
+	case fieldRevision:
+		m.Revision = r.Uint()
 	default:
 		r.Skip(1)
 	}

@@ -51,16 +51,24 @@ func readOp(r *pack.Reader) Op {
 }
 
 func writeValue(w *pack.Writer, v *Value) {
-	w.Array(4)
+	w.Array(optional(5, v.Count))
 	w.Byte(uint8(v.Kind))
 	w.Int(v.Amount)
 	w.Blob(v.Text)
 	pack.Each(w, v.Rows, writeRow)
+	if v.Count != 0 {
+		w.Uint(v.Count)
+	}
 }
 
 func readValue(r *pack.Reader) Value {
-	defer r.Skip(r.Tuple(4))
-	return Value{Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow)}
+	extra := r.Tuple(4)
+	v := Value{Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow)}
+	if extra > 0 {
+		v.Count = r.Uint()
+		r.Skip(extra - 1)
+	}
+	return v
 }
 
 func writeRow(w *pack.Writer, row *Row) {
@@ -104,6 +112,19 @@ func readPin(r *pack.Reader) Pin {
 		r.Skip(extra - 1)
 	}
 	return p
+}
+
+func writeVote(w *pack.Writer, v *Vote) {
+	w.Array(4)
+	writeTxn(w, v.Txn)
+	w.Byte(uint8(v.Standing))
+	writePin(w, &v.Pin)
+	w.Int(v.Age)
+}
+
+func readVote(r *pack.Reader) Vote {
+	defer r.Skip(r.Tuple(4))
+	return Vote{Txn: readTxn(r), Standing: Standing(r.Byte()), Pin: readPin(r), Age: r.Int()}
 }
 
 func writeFailure(w *pack.Writer, f *Failure) {

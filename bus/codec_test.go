@@ -47,7 +47,11 @@ func drawMessage(t *rapid.T) Message {
 			name(&list[i].Branch)
 		}
 	}
-	m.Kind = max(m.Kind%32, 1)
+	m.Kind = max(m.Kind%40, 1)
+	for i := range m.Votes {
+		name(&m.Votes[i].Txn.Coord)
+		name(&m.Votes[i].Pin.Branch)
+	}
 	name(&m.Txn.Coord)
 	edges(m.Edges)
 	for i := range m.Ops {

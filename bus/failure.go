@@ -11,27 +11,29 @@ type Cause uint8
 
 // The causes. Their numbers are part of the wire format.
 const (
-	NotFound      Cause = iota + 1 // the key does not exist
-	Negative                       // an account would end below zero
-	WrongKind                      // an account was used as a text value, or the reverse
-	Overflow                       // a balance would leave 64 bits
-	Unmet                          // a condition did not hold
-	Repeat                         // the idempotency key has committed already
-	KeyReused                      // the idempotency key has committed with other operations
-	TooLarge                       // a limit was passed
-	Wounded                        // an older transaction needed a lock
-	Deadlock                       // the detector chose this transaction
-	Unavailable                    // a branch or coordinator is down, has restarted or cannot log
-	UnknownBranch                  // the coordinator has never heard of the branch
-	Busy                           // the coordinator is full
-	Invalid                        // the request is malformed
-	Canceled                       // the client asked for it, or went away
-	StaleView                      // the client must try again with the coordinator's new view
+	NotFound       Cause = iota + 1 // the key does not exist
+	Negative                        // an account would end below zero
+	WrongKind                       // an account was used as a text value, or the reverse
+	Overflow                        // a balance would leave 64 bits
+	Unmet                           // a condition did not hold
+	Repeat                          // the idempotency key has committed already
+	KeyReused                       // the idempotency key has committed with other operations
+	TooLarge                        // a limit was passed
+	Wounded                         // an older transaction needed a lock
+	Deadlock                        // the detector chose this transaction
+	Unavailable                     // a branch or coordinator is down, has restarted or cannot log
+	UnknownBranch                   // the coordinator has never heard of the branch
+	Busy                            // the coordinator is full
+	Invalid                         // the request is malformed
+	Canceled                        // the client asked for it, or went away
+	StaleView                       // the client must try again with the coordinator's new view
+	SnapshotTooOld                  // a branch has let go of the snapshot, for its age or its memory
 )
 
 var causeNames = []string{"", "not found", "negative balance", "wrong kind of key", "overflow",
 	"condition not met", "already committed", "idempotency key reused", "over a limit", "wounded",
-	"deadlock", "unavailable", "unknown branch", "busy", "invalid request", "canceled", "stale view"}
+	"deadlock", "unavailable", "unknown branch", "busy", "invalid request", "canceled", "stale view",
+	"snapshot too old"}
 
 func (c Cause) String() string { return nameOf(causeNames, uint8(c)) }
 

@@ -80,11 +80,19 @@ const (
 	KindWaits     // every queue at a branch
 	KindConfirm   // do these Edges still stand?
 	KindConfirmed // the Edges that do
+
+	// Between a coordinator and the branches, to make the Cut that snapshots read.
+	KindMark    // freeze the keys, and let no vote count for up to Age nanoseconds
+	KindMarked  // that is so, and these Votes are undecided
+	KindResume  // let votes count again, and say which of these Votes had been cast here
+	KindResumed // the answers, from one that has proved itself the owner since
+	KindDrop    // nobody reads the Cut any more
 )
 
 var kindNames = []string{"", "HELLO", "REQUEST", "CANCEL", "PING", "BYE", "INQUIRE", "VIEW", "REPLY",
 	"OUTCOME", "EXPIRED", "EXECUTE", "COMMIT", "ABORT", "RESOLVE", "DOUBT", "FORGET", "RESULT", "WOUND",
-	"DONE", "VERDICT", "WAITING", "PROBE", "BEAT", "STATUS", "PRESENCE", "WAITS", "CONFIRM", "CONFIRMED"}
+	"DONE", "VERDICT", "WAITING", "PROBE", "BEAT", "STATUS", "PRESENCE", "WAITS", "CONFIRM", "CONFIRMED",
+	"MARK", "MARKED", "RESUME", "RESUMED", "DROP"}
 
 func (k Kind) String() string { return nameOf(kindNames, uint8(k)) }
 
@@ -142,6 +150,21 @@ type Message struct {
 	Edges    []Edge
 	// MaxPayload, on a greeting or heartbeat, is the largest NATS message that its sender can take, if that is below 1 MiB.
 	MaxPayload uint64
+
+	ReadOnly bool   // on a transaction's first request: it reads a snapshot
+	Cut      uint64 // numbers a coordinator's cuts from 1
+	Votes    []Vote
+	Cuts     *Progress // on a heartbeat: the cuts that its sender has finished with
+	Revision uint64    // on a branch's status: how much of the protocol it knows. From 1 on, it makes cuts
+}
+
+// Vote is a question or an answer about an undecided transaction: had the participant of Pin voted when a cut was made?
+// The answer is Prepared if it had or never will, Running if it had not, or else Unknown.
+type Vote struct {
+	Txn      TxnID
+	Standing Standing
+	Pin      Pin
+	Age      int64 // of a plain-text transaction: for how many nanoseconds it has been prepared
 }
 
 // PinOf returns the message's pin for a branch.

@@ -43,17 +43,20 @@ const (
 	Text                      // Text is the value
 	LastPage                  // Rows ends a scan
 	Page                      // Rows is followed by more
+	Total                     // Amount is the sum of Count accounts
 )
 
 // Value is the answer to a read.
 type Value struct {
 	Kind   ValueKind
 	Amount int64
-	Text   string
+	Text   string // of a ScanOnce, the position of the next page
 	Rows   []Row
+	Count  uint64
 }
 
-// Row is one key of a scan. Its Kind is Account or Text.
+// Row is one key of a scan. Its Kind is Account or Text. An idempotency key is the Text of its digest, and its Amount the
+// nanoseconds that it has left.
 type Row struct {
 	Name   string
 	Kind   ValueKind

@@ -81,6 +81,8 @@ func (m *Message) appendContent(b []byte, shown int) []byte {
 			n := &m.Nodes[0]
 			return append(b, strings.TrimSpace(fmt.Sprintf("%s %s, epoch %d %s", m.Kind, n.Role, n.Epoch, safe.Text(n.Trouble)))...)
 		}
+	case KindMark, KindMarked, KindResume, KindResumed, KindDrop:
+		return m.appendCut(b)
 	case KindWaits:
 		return fmt.Appendf(b, "WAITS on %d keys", len(m.Queues))
 	case KindConfirm, KindConfirmed:
@@ -90,6 +92,14 @@ func (m *Message) appendContent(b []byte, shown int) []byte {
 	default:
 	}
 	return m.appendFailure(append(b, m.Kind.String()...))
+}
+
+func (m *Message) appendCut(b []byte) []byte {
+	b = fmt.Appendf(b, "%s cut %d", m.Kind, m.Cut)
+	if len(m.Votes) > 0 {
+		b = fmt.Appendf(b, " (votes in question: %d)", len(m.Votes))
+	}
+	return m.appendFailure(b)
 }
 
 func (m *Message) appendRequest(b []byte, shown int) []byte {
@@ -103,8 +113,14 @@ func (m *Message) appendRequest(b []byte, shown int) []byte {
 	if m.Kind == KindRequest && m.Seq == 1 {
 		b = append(b, "BEGIN"...)
 	}
+	if m.ReadOnly {
+		b = append(b, " READ ONLY"...)
+	}
 	if len(m.Ops) > 0 {
 		b = appendItems(separate(), m.Ops, shown, "; ", appendOp)
+	}
+	if m.Cut != 0 {
+		b = fmt.Appendf(b, " in cut %d", m.Cut)
 	}
 	switch m.End {
 	case EndCommit:
@@ -185,6 +201,8 @@ func appendValue(b []byte, v *Value) []byte {
 		return strconv.AppendInt(b, v.Amount, 10)
 	case Text:
 		return append(b, safe.Brief(v.Text)...)
+	case Total:
+		return fmt.Appendf(b, "%d (count %d)", v.Amount, v.Count)
 	case Page, LastPage:
 		return fmt.Appendf(b, "%d keys", len(v.Rows))
 	default:

@@ -23,6 +23,10 @@ const (
 	Once                         // claim the idempotency key Name; Text is a digest of the operations
 	Scan                         // read up to Amount keys (0: all) that start with Name and follow Text
 	Create                       // open an account with Amount, and fail if the key exists
+	Sum                          // add up the accounts that start with Name
+	ScanReverse                  // as Scan, downwards: the keys come before Text, unless that is empty
+	ScanOnce                     // in a snapshot: read a page of the idempotency keys that start with Name, from the position Text on
+	KeepOnce                     // keep the idempotency key Name, with the digest Text, for Amount nanoseconds; fail if it is there
 )
 
 // The parser, help, completion, limits, locking and the text of a message all go by this table.
@@ -48,6 +52,12 @@ func init() {
 		Scan: {Name: "SCAN", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
 			Example: "A.prefix", Help: "list the keys that start so; SCAN A. lists a whole branch"},
 		Create: {Name: "CREATE", Argument: verb.Balance, Lock: verb.Exclusive},
+		Sum: {Name: "SUM", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value,
+			Example: "A.prefix", Help: "add up the accounts that start so"},
+		ScanReverse: {Name: "SCAN-REVERSE", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
+			Example: "A.prefix", Help: "list them from the last to the first"},
+		ScanOnce: {Name: "SCAN-ONCE", Target: verb.Prefix, Lock: verb.NoLock, Result: verb.Page},
+		KeepOnce: {Name: "KEEP-ONCE", Target: verb.IdempotencyKey, Argument: verb.Amount, Lock: verb.Exclusive},
 	})
 }
 

@@ -6,6 +6,8 @@
 //   - [Client.Update] runs a function in a transaction, and runs it again if an older one wounds it.
 //   - [Client.Begin] gives a [Tx] to operate on, commit or abort by hand.
 //
+// One that only reads can do so from a snapshot, under no lock: see [Client.View].
+//
 // A key is BRANCH.name, such as A.alice. It is an account, which holds a balance that no commit leaves
 // below zero, or a text value, which holds any bytes.
 //
@@ -183,12 +185,26 @@ func branchesOf(nodes []bus.Node) []Branch {
 
 // Begin starts a transaction, and fixes its age. The caller must end it with Commit or Abort: until then
 // it keeps its locks, for as long as the Client lives. Ctx bounds only this call.
-func (c *Client) Begin(ctx context.Context) (*Tx, error) {
-	tx := c.newTx(0)
-	if _, err := tx.Do(ctx); err != nil {
-		return nil, err
+func (c *Client) Begin(ctx context.Context) (*Tx, error) { return c.newTx(0).begin(ctx) }
+
+// BeginReadOnly starts a transaction that reads a snapshot, as in [Client.View]. The caller must end it with Commit or Abort,
+// which do the same: until then the branches keep what it may read. Ctx bounds only this call.
+func (c *Client) BeginReadOnly(ctx context.Context) (*Tx, error) {
+	return c.newTx(0).readOnly(true).begin(ctx)
+}
+
+// View runs fn once, in a transaction that reads a snapshot: all the branches as they were at one instant, which is after
+// every commit that was acknowledged before the call. It takes no locks, so it neither waits for open transactions nor gets
+// in their way. Whatever it reads is true, even if a later read fails. A write fails with ErrInvalid.
+//
+// A read fails with ErrUnavailable if its branch is down or has restarted since, and with ErrSnapshotTooOld past the branch's
+// limits. Fn must not keep tx.
+func (c *Client) View(ctx context.Context, fn func(tx *Tx) error) error {
+	tx, err := c.BeginReadOnly(ctx)
+	if err != nil {
+		return err
 	}
-	return tx, nil
+	return tx.attempt(ctx, fn)
 }
 
 // Update runs fn in a transaction. It commits if fn returns nil, and aborts if fn returns an error or

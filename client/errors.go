@@ -32,14 +32,16 @@ var (
 	ErrCondition       = errors.New("condition not met")
 	ErrKeyReused       = errors.New("idempotency key reused") // with other operations
 	ErrLimit           = errors.New("over a limit")
-	ErrInvalid         = errors.New("invalid request") // such as a malformed key, or an amount below 1
+	ErrInvalid         = errors.New("invalid request") // such as a malformed key, an amount below 1, or a write to a snapshot
 	ErrUnknownBranch   = errors.New("unknown branch")
 
-	// Trying again can help with these four.
+	// Trying again can help with these five.
 	ErrWounded     = errors.New("wounded")  // an older transaction needed one of its locks
 	ErrDeadlock    = errors.New("deadlock") // the detector chose it to break a cycle
 	ErrUnavailable = errors.New("unavailable")
 	ErrBusy        = errors.New("busy")
+	// ErrSnapshotTooOld means that a branch has let go of a snapshot, at its limit of age or of memory.
+	ErrSnapshotTooOld = errors.New("snapshot too old")
 
 	// ErrClosed means that the Client, or its NATS connection, is closed. It comes with ErrUnavailable.
 	ErrClosed = errors.New("client closed")
@@ -49,7 +51,7 @@ var causes = map[bus.Cause]error{
 	bus.NotFound: ErrNotFound, bus.Negative: ErrNegativeBalance, bus.WrongKind: ErrWrongKind, bus.Overflow: ErrOverflow,
 	bus.Unmet: ErrCondition, bus.KeyReused: ErrKeyReused, bus.TooLarge: ErrLimit, bus.Invalid: ErrInvalid,
 	bus.UnknownBranch: ErrUnknownBranch, bus.Wounded: ErrWounded, bus.Deadlock: ErrDeadlock,
-	bus.Unavailable: ErrUnavailable, bus.Busy: ErrBusy,
+	bus.Unavailable: ErrUnavailable, bus.Busy: ErrBusy, bus.SnapshotTooOld: ErrSnapshotTooOld,
 }
 
 // Error has the details of a failure. Get it with errors.As. Besides the errors above, it matches the

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 
@@ -49,14 +50,28 @@ func IfAbsent(key string) Op { return newOp(bus.ExpectAbsent, key, 0, nil) }
 
 // Scan reads one page of the keys that start with prefix, such as "A.user/" or "A.", in order. The page
 // starts after the key after, or at the beginning if that is empty, and has at most limit entries; a
-// limit of zero asks for all. A scan holds off every writer on its branch until the transaction ends.
-func Scan(prefix, after string, limit int) Op {
+// limit of zero asks for all.
+//
+// Unless it reads a snapshot, it locks the names that it has passed, gaps included: writers to those wait until the
+// transaction ends.
+func Scan(prefix, after string, limit int) Op { return newPrefixOp(bus.Scan, prefix, after, limit) }
+
+// ScanReverse is Scan from the last key to the first. Its page starts below the key after, or at the end if that is empty.
+func ScanReverse(prefix, after string, limit int) Op {
+	return newPrefixOp(bus.ScanReverse, prefix, after, limit)
+}
+
+// Sum adds up the accounts that start with prefix, at their branch, and skips text values. It locks as a Scan of all of
+// them does. It fails with ErrOverflow if the sum does not fit 64 bits.
+func Sum(prefix string) Op { return newPrefixOp(bus.Sum, prefix, "", 0) }
+
+func newPrefixOp(verb bus.Verb, prefix, after string, limit int) Op {
 	branch, name, _ := strings.Cut(prefix, ".")
 	branch, err := bus.BranchName(branch)
 	if err == nil && after != "" {
 		_, after, err = bus.SplitKey(after)
 	}
-	return Op(session.NewOp(bus.Op{Verb: bus.Scan, Branch: branch, Name: name, Amount: int64(limit), Text: after}, err))
+	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Amount: int64(limit), Text: after}, err))
 }
 
 // ForUpdate makes a read take the exclusive lock at once. Two transactions that read a key and then write
@@ -81,10 +96,13 @@ const (
 type Value struct {
 	Kind    Kind
 	Balance int64  // of an account
-	Data    []byte // a text value, or an account's balance in decimal
+	Data    []byte // a text value, or a balance or a sum in decimal
 
 	Entries []Entry // of a Scan
 	More    bool    // the Scan has more pages
+
+	Sum   int64 // of a Sum
+	Count int   // how many accounts that is of
 }
 
 // Entry is one key of a Scan.
@@ -93,15 +111,24 @@ type Entry struct {
 	Value
 }
 
-func valueOf(kind bus.ValueKind, amount int64, text string) Value {
-	switch kind {
+func valueOf(v *bus.Value, branch string) Value {
+	switch v.Kind {
 	case bus.Account:
-		return Value{Kind: Account, Balance: amount, Data: strconv.AppendInt(nil, amount, 10)}
+		return Value{Kind: Account, Balance: v.Amount, Data: strconv.AppendInt(nil, v.Amount, 10)}
 	case bus.Text:
-		return Value{Kind: Text, Data: []byte(text)}
+		return Value{Kind: Text, Balance: v.Amount, Data: []byte(v.Text)} // only an idempotency key has both
+	case bus.Total:
+		return Value{Sum: v.Amount, Count: int(v.Count), Data: strconv.AppendInt(nil, v.Amount, 10)}
 	default:
-		return Value{}
 	}
+	page := Value{More: v.Kind == bus.Page, Entries: slices.Grow([]Entry(nil), len(v.Rows))}
+	if v.Text != "" {
+		page.Data = []byte(v.Text)
+	}
+	for _, row := range v.Rows {
+		page.Entries = append(page.Entries, Entry{branch + "." + row.Name, valueOf(&bus.Value{Kind: row.Kind, Amount: row.Amount, Text: row.Text}, "")})
+	}
+	return page
 }
 
 // valuesOf returns one Value for each operation, or false if a read's is missing.
@@ -114,12 +141,7 @@ func valuesOf(ops []bus.Op, reads []bus.Value) ([]Value, bool) {
 		if len(reads) == 0 {
 			return nil, false
 		}
-		v := &reads[0]
-		values[i], reads = valueOf(v.Kind, v.Amount, v.Text), reads[1:]
-		values[i].More = v.Kind == bus.Page
-		for _, row := range v.Rows {
-			values[i].Entries = append(values[i].Entries, Entry{ops[i].Branch + "." + row.Name, valueOf(row.Kind, row.Amount, row.Text)})
-		}
+		values[i], reads = valueOf(&reads[0], ops[i].Branch), reads[1:]
 	}
 	return values, true
 }

@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"iter"
 	"sync"
 	"time"
 
@@ -15,7 +14,8 @@ import (
 // cancelTime is how long an interrupted commit waits to hear whether it was stopped in time.
 const cancelTime = time.Second
 
-// Tx is an open transaction. It sees its own writes, and holds its locks until it ends.
+// Tx is an open transaction. It sees its own writes, and holds its locks until it ends. One that is read-only
+// has a snapshot instead.
 //
 // Any error from one of its methods ends it, so a failed operation can never be left out of a commit.
 // That includes a context that ends while an operation waits for a lock. Tx is safe for concurrent use:
@@ -47,6 +47,18 @@ func (c *Client) newWhole() *Tx {
 	tx := &Tx{client: c, done: make(chan struct{})}
 	tx.txn.Handler = (*handler)(tx)
 	return tx
+}
+
+func (tx *Tx) readOnly(is bool) *Tx {
+	tx.txn.ReadOnly, tx.usage.ReadOnly = is, is
+	return tx
+}
+
+func (tx *Tx) begin(ctx context.Context) (*Tx, error) {
+	if _, err := tx.Do(ctx); err != nil {
+		return nil, err
+	}
+	return tx, nil
 }
 
 // handler is the machine's view of a Tx.
@@ -237,87 +249,4 @@ func (tx *Tx) attempt(ctx context.Context, fn func(*Tx) error) error {
 		return err
 	}
 	return tx.Commit(ctx)
-}
-
-func (tx *Tx) one(ctx context.Context, op Op) (Value, error) {
-	values, err := tx.Do(ctx, op)
-	if err != nil {
-		return Value{}, err
-	}
-	return values[0], nil
-}
-
-// Deposit adds a positive amount to an account, which it creates if need be.
-func (tx *Tx) Deposit(ctx context.Context, key string, amount int64) error {
-	_, err := tx.Do(ctx, Deposit(key, amount))
-	return err
-}
-
-// Withdraw takes a positive amount from an account. The balance may be below zero until the commit.
-func (tx *Tx) Withdraw(ctx context.Context, key string, amount int64) error {
-	_, err := tx.Do(ctx, Withdraw(key, amount))
-	return err
-}
-
-// Balance reads an account. It fails with ErrNotFound if there is none.
-func (tx *Tx) Balance(ctx context.Context, key string) (int64, error) {
-	v, err := tx.one(ctx, Balance(key))
-	return v.Balance, err
-}
-
-// BalanceForUpdate is Balance under the exclusive lock; see [Op.ForUpdate].
-func (tx *Tx) BalanceForUpdate(ctx context.Context, key string) (int64, error) {
-	v, err := tx.one(ctx, Balance(key).ForUpdate())
-	return v.Balance, err
-}
-
-// Set writes a text value, which may hold any bytes.
-func (tx *Tx) Set(ctx context.Context, key string, value []byte) error {
-	_, err := tx.Do(ctx, Set(key, value))
-	return err
-}
-
-// Delete removes a text value, if it is there.
-func (tx *Tx) Delete(ctx context.Context, key string) error {
-	_, err := tx.Do(ctx, Delete(key))
-	return err
-}
-
-// Get reads a text value, or an account's balance in decimal. It fails with ErrNotFound if there is none.
-func (tx *Tx) Get(ctx context.Context, key string) ([]byte, error) {
-	v, err := tx.one(ctx, Get(key))
-	return v.Data, err
-}
-
-// GetForUpdate is Get under the exclusive lock; see [Op.ForUpdate].
-func (tx *Tx) GetForUpdate(ctx context.Context, key string) ([]byte, error) {
-	v, err := tx.one(ctx, Get(key).ForUpdate())
-	return v.Data, err
-}
-
-// Lookup is Get, except that a missing key does not end the transaction. It stays missing, as far as
-// others are concerned, until the transaction ends.
-func (tx *Tx) Lookup(ctx context.Context, key string) (value []byte, found bool, err error) {
-	v, err := tx.one(ctx, Lookup(key))
-	return v.Data, v.Kind != Missing, err
-}
-
-// Scan yields the keys that start with prefix, in order, fetching them a page at a time. An error comes
-// last. See [Scan] for the prefix and the lock.
-func (tx *Tx) Scan(ctx context.Context, prefix string) iter.Seq2[Entry, error] {
-	return func(yield func(Entry, error) bool) {
-		for after, more := "", true; more; {
-			page, err := tx.one(ctx, Scan(prefix, after, limits.ScanPage))
-			if err != nil {
-				yield(Entry{}, err)
-				return
-			}
-			for _, e := range page.Entries {
-				if after = e.Key; !yield(e, nil) {
-					return
-				}
-			}
-			more = page.More
-		}
-	}
 }

@@ -21,6 +21,9 @@ type Whole struct {
 	Once string
 	// DryRun aborts in place of committing, so it does not check for negative balances.
 	DryRun bool
+	// ReadOnly reads from a snapshot, as in [Client.View]. That costs two more round trips than the brief locks that are
+	// otherwise taken, and suits scans, sums, and keys that others keep locked.
+	ReadOnly bool
 }
 
 // Result is what a whole transaction gave.
@@ -44,10 +47,10 @@ func (c *Client) Run(ctx context.Context, w Whole) (Result, error) {
 	if err != nil {
 		return Result{}, invalid(err)
 	}
-	result, err := c.runOnce(ctx, ops, w.DryRun)
+	result, err := c.runOnce(ctx, ops, w.DryRun, w.ReadOnly)
 	for try := 0; w.Once != "" && try < unknownTries && errors.Is(err, ErrUnknownOutcome) && ctx.Err() == nil; try++ {
 		// If the repeat aborts, the first may still commit. Only a commit settles the matter.
-		if again, againErr := c.runOnce(ctx, ops, false); againErr == nil || errors.Is(againErr, ErrValuesLost) {
+		if again, againErr := c.runOnce(ctx, ops, false, false); againErr == nil || errors.Is(againErr, ErrValuesLost) {
 			return again, againErr
 		}
 	}
@@ -55,10 +58,12 @@ func (c *Client) Run(ctx context.Context, w Whole) (Result, error) {
 }
 
 func (w *Whole) lower() ([]bus.Op, error) {
-	ops, err := lower(w.Ops, &limits.Usage{})
+	ops, err := lower(w.Ops, &limits.Usage{ReadOnly: w.ReadOnly})
 	switch {
 	case err != nil || w.Once == "":
 		return ops, err
+	case w.ReadOnly:
+		return nil, errors.New("the transaction is read-only, so it cannot have an idempotency key")
 	case len(ops) == 0:
 		return nil, errors.New("an idempotency key needs an operation, whose branch keeps it")
 	}
@@ -66,8 +71,8 @@ func (w *Whole) lower() ([]bus.Op, error) {
 	return ops, ops[0].Check()
 }
 
-func (c *Client) runOnce(ctx context.Context, ops []bus.Op, dryRun bool) (Result, error) {
-	tx, end := c.newWhole(), bus.EndCommit
+func (c *Client) runOnce(ctx context.Context, ops []bus.Op, dryRun, readOnly bool) (Result, error) {
+	tx, end := c.newWhole().readOnly(readOnly), bus.EndCommit
 	if dryRun {
 		end = bus.EndAbort
 	}

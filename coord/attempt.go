@@ -5,6 +5,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord/internal/cluster"
+	"github.com/txbus/txbus/coord/internal/cutter"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -33,6 +34,10 @@ type attempt struct {
 	parkedAt time.Duration
 	staged   bool  // the participants in memory are voting, and the durable ones have yet to be asked
 	lostAt   *part // its vote is lost, and the other participants are being asked to give up
+
+	// Of a read-only transaction. CutFor tells that it has named branches, and keeps the cut that it gets for those.
+	reader *cutter.Reader[*attempt]
+	cutFor bool
 
 	why      *bus.Failure // the wish to abort it, while voting
 	stuck    bool         // a participant whose vote is missing is down

@@ -58,6 +58,9 @@ func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
 		return
 	}
 	p.pending, p.standing, p.failure = false, msg.Standing, msg.Failure
+	if a.reader != nil && msg.Standing == bus.Running {
+		a.keptAt(p).Exceptions = nil // the branch has them now
+	}
 	switch f := msg.Failure; {
 	case msg.Standing == bus.Prepared || msg.Standing == bus.Committed:
 		done = len(p.ops)
@@ -96,8 +99,8 @@ func (m *machine) evaluate(a *attempt) {
 		m.followUp(a, voting, bus.EndPrepare)
 	case !a.collect(len(t.ops)):
 		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead})
-	case a.phase == confirming:
-		m.attempts.finish(a)
+	case a.phase == confirming, a.reader != nil && t.end == bus.EndCommit:
+		m.finish(a)
 		m.conclude(t, bus.Committed, nil)
 	case t.end == bus.EndCommit:
 		// Every read has returned. Only now does it prove anything that each branch still holds its locks.
@@ -132,7 +135,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 		}
 	}
 	m.port.Answer(a.operator, bus.Aborted.String())
-	m.attempts.finish(a)
+	m.finish(a)
 	if t := a.txn; t.outcome == nil {
 		if !f.Cause.Answers() && f.Cause != bus.Canceled {
 			t.done, t.values = 0, nil
@@ -198,7 +201,7 @@ func (m *machine) reviewRound(a *attempt) {
 		return
 	}
 	if a.phase == forgetting || a.txn.heard {
-		m.attempts.finish(a)
+		m.finish(a)
 	} else {
 		a.phase = lingering
 	}

@@ -1,16 +1,10 @@
 package coord
 
 import (
-	"time"
-
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/coord/internal/cluster"
 	"github.com/txbus/txbus/internal/node"
 )
-
-// freshness is how recently a branch must have been heard from to be sent a PREPARE. A PREPARE to a
-// branch that has just died leaves the outcome unknown and the other participants' locks held. So after
-// a longer silence, which means that there is little load, the coordinator spends a round trip on asking.
-const freshness = 20 * time.Millisecond
 
 // launch sends the transaction's latest request to the branches, or parks it until that is wise.
 func (m *machine) launch(a *attempt) {
@@ -24,12 +18,17 @@ func (m *machine) launch(a *attempt) {
 		m.abort(a, f)
 		return
 	}
-	if a.parked || prepare && m.parkUntilFresh(a) {
+	if a.parked || prepare && m.parkUntilFresh(a) || t.usage.ReadOnly && m.awaitsCut(a) {
 		return
 	}
 	a.deal(t.ops)
 	end := bus.EndOpen
 	switch {
+	case t.usage.ReadOnly:
+		if f := a.joinCut(); f != nil {
+			m.abort(a, f)
+			return
+		}
 	case prepare && a.mixed():
 		a.staged = true
 	case prepare:
@@ -87,7 +86,7 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 func (m *machine) parkUntilFresh(a *attempt) bool {
 	for i := range a.parts {
 		l := a.parts[i].link
-		if l.HeardSince(a.parkedAt - freshness) {
+		if l.HeardSince(a.parkedAt - cluster.Freshness) {
 			continue
 		}
 		m.cluster.Ask(m.now, l)

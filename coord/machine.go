@@ -6,6 +6,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord/internal/cluster"
+	"github.com/txbus/txbus/coord/internal/cutter"
 	"github.com/txbus/txbus/coord/internal/detect"
 	"github.com/txbus/txbus/coord/internal/sessions"
 	"github.com/txbus/txbus/internal/node"
@@ -30,6 +31,7 @@ type machine struct {
 	parking  parking
 	load     load
 	detector *detect.Detector
+	cutter   *cutter.Cutter[*attempt]
 
 	lastAge   int64
 	published uint64 // the view that the clients were last sent
@@ -71,6 +73,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 	m.cluster = cluster.New(cluster.Config{
 		Name: name, Policy: cfg.Deadlock, Subjects: s, Expected: cfg.expected(), Changed: m.linkChanged, Dropped: m.linkDropped,
 	}, env)
+	m.cutter = cutter.New(m.cluster, env, m.onCut)
 	m.port.Identify(name, m.inbox)
 	m.tick.At = env.Start.Mono + node.Tick
 	m.eager.Start(env.Start)
@@ -132,6 +135,8 @@ func (m *machine) fromNode(env *node.Envelope, msg *bus.Message) {
 		if a != nil && msg.Failure != nil {
 			m.interrupt(a, msg.Failure)
 		}
+	case bus.KindMarked, bus.KindResumed:
+		m.cutter.Receive(m.now, env.From, msg)
 	case bus.KindCancel:
 		m.onOperator(a, env.Reply)
 	case bus.KindResult, bus.KindWaiting, bus.KindDone:
@@ -168,13 +173,13 @@ func (m *machine) Flush(now node.Now) node.State {
 			m.expire(s)
 		}
 	}
-	wake := min(m.tick.At, m.detector.Flush(now))
+	wake := min(m.tick.At, m.detector.Flush(now), m.cutter.Flush(now))
 	if m.attempts.scanDue(now) {
 		m.scanAttempts()
 	}
 	wake = min(wake, m.attempts.wake())
 	if m.eager.Due(now) || ticked {
-		m.cluster.Beat(m.attempts.progress())
+		m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
 	}
 	m.publishView()
 	if m.stopBy != node.Never && !m.stopped && (now.Mono >= m.stopBy || m.attempts.drained()) {
@@ -206,7 +211,7 @@ func (m *machine) stopping() *bus.Failure {
 // sayGoodbye spares branches and clients the wait for missed heartbeats.
 func (m *machine) sayGoodbye() {
 	m.stopped = true
-	m.cluster.Beat(m.attempts.progress())
+	m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
 	m.port.Send(m.coordBeats, &bus.Message{Kind: bus.KindBye})
 	for _, s := range m.sessions.All() {
 		m.port.Send(s.Reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: s.ID}})

@@ -24,6 +24,8 @@ func (m *machine) linkChanged(l *cluster.Link) {
 		p := a.partAt(l.Branch)
 		switch {
 		case p == nil || p.link != l || a.phase == voting && !p.pending:
+		case a.reader != nil && !p.pending && (!a.parked || p.count > 0):
+			// A snapshot holds nothing there, and may never read there again.
 		case a.phase > voting:
 			a.resend = node.Backoff{}
 		case l.Down() != "":

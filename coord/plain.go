@@ -45,6 +45,7 @@ func parseWhole(text []byte) (*bus.Message, error) {
 			return errors.New("a transaction has one BEGIN, on its first line")
 		case c.Action == script.Begin:
 			began, once = true, c.Once
+			request.ReadOnly, usage.ReadOnly = c.ReadOnly, c.ReadOnly
 		case c.Action == script.Operate:
 			request.Ops = append(request.Ops, c.Op)
 			return usage.Add(&c.Op)

@@ -42,6 +42,9 @@ func (m *machine) sendPending(a *attempt) {
 				}
 				msg.Ref, msg.Pins = a.txn.ref, all
 			}
+			if a.reader != nil {
+				msg.Cut, msg.Votes = a.reader.Cut().N, a.keptAt(p).Exceptions
+			}
 			if p.continues {
 				msg.Done = p.count
 			}

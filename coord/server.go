@@ -6,8 +6,8 @@
 // Start is all that a program needs. Behind it is a state machine with no goroutine, clock or I/O of
 // its own; docs/concurrency.md and docs/commit.md explain what it does.
 //
-// Its parts lie below it: the other nodes in internal/cluster, the clients in internal/sessions, and the detector in
-// internal/detect.
+// Its parts lie below it: the other nodes in internal/cluster, the clients in internal/sessions, the making of
+// snapshots in internal/cutter, and the detector in internal/detect.
 //
 // Of this module's public packages it imports only bus.
 package coord

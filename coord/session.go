@@ -155,7 +155,7 @@ func (m *machine) detach(t *txn, heard bool) {
 	t.values = nil
 	m.load.charge(t, 0)
 	if a := t.attempt; a != nil && a.phase == lingering && heard {
-		m.attempts.finish(a)
+		m.finish(a)
 	}
 }
 

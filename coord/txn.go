@@ -55,6 +55,7 @@ func (t *txn) writes() bool { return t.once || t.usage.Writes() }
 func (m *machine) begin(t *txn, msg *bus.Message) {
 	if t.step == 0 {
 		t.age, t.retry, t.whole = msg.Age, msg.Age != 0, msg.End != bus.EndOpen
+		t.usage.ReadOnly = msg.ReadOnly
 		if !t.retry {
 			m.lastAge = max(m.now.Wall, m.lastAge+1)
 			t.age = m.lastAge

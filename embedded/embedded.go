@@ -48,14 +48,16 @@ type Config struct {
 	TLS *tls.Config
 
 	// The rest are as in branch.Config.
-	Prefix        string
-	Deadlock      bus.Policy
-	LocalCalls    bool
-	KeyLifetime   time.Duration
-	Retention     time.Duration
-	SnapshotAfter int
-	OnCommit      func(branch string, accounts iter.Seq2[string, int64])
-	Logger        *slog.Logger
+	Prefix            string
+	Deadlock          bus.Policy
+	LocalCalls        bool
+	KeyLifetime       time.Duration
+	Retention         time.Duration
+	SnapshotAfter     int
+	MaxSnapshotAge    time.Duration
+	MaxSnapshotMemory int64
+	OnCommit          func(branch string, accounts iter.Seq2[string, int64])
+	Logger            *slog.Logger
 }
 
 // Cluster is a NATS server with its branches and coordinator.
@@ -193,6 +195,7 @@ func planOf(cfg *Config) (*plan, error) {
 	p := &plan{nats: server, template: branch.Config{
 		Prefix: cfg.Prefix, Deadlock: cfg.Deadlock, Durable: cfg.DataDir != "", LocalCalls: cfg.LocalCalls,
 		KeyLifetime: cfg.KeyLifetime, Retention: cfg.Retention, SnapshotAfter: cfg.SnapshotAfter,
+		MaxSnapshotAge: cfg.MaxSnapshotAge, MaxSnapshotMemory: cfg.MaxSnapshotMemory,
 		OnCommit: cfg.OnCommit, Logger: cfg.Logger,
 	}}
 	if cfg.Mesh != nil {

@@ -27,6 +27,9 @@ func Size(ops []bus.Op) (size int) {
 
 // Usage counts a transaction's operations against the limits. The zero value is a new transaction.
 type Usage struct {
+	// ReadOnly tells that it reads a snapshot.
+	ReadOnly bool
+
 	ops, written, expected int
 }
 
@@ -35,7 +38,14 @@ func (u *Usage) Add(op *bus.Op) error {
 	if err := op.Check(); err != nil {
 		return err
 	}
-	if verb.Of(op.Verb).Target == verb.IdempotencyKey {
+	switch {
+	case u.ReadOnly && op.Verb.Writes():
+		return fmt.Errorf("the transaction is read-only, so it cannot %s", op.Verb)
+	case u.ReadOnly && op.ForUpdate:
+		return errors.New("the transaction is read-only, so it cannot read for update")
+	case !u.ReadOnly && verb.Of(op.Verb).Lock == verb.NoLock:
+		return fmt.Errorf("only a read-only transaction can %s", op.Verb)
+	case op.Verb == bus.Once:
 		return nil
 	}
 	u.ops++

@@ -29,6 +29,10 @@ const (
 	// Retention is how long a commit is remembered, by default, for a client or coordinator that
 	// has fallen silent.
 	Retention = 10 * time.Minute
+	// Revision is how much of the protocol a branch of this release knows, and WithCuts the first that makes cuts.
+	Revision, WithCuts = 1, 1
+	// LongestPause bounds how long a branch lets no vote count, while a cut is being made.
+	LongestPause = time.Second
 	// Never is a time that does not come.
 	Never = time.Duration(math.MaxInt64)
 )
@@ -47,6 +51,8 @@ type Env struct {
 	Logger *slog.Logger
 	// Log starts a request to a branch's log. Its result must reach LogDone later, exactly once.
 	Log func(LogRequest)
+	// Slice, if it is not zero, is how many accounts a branch adds up between two flushes. The simulator has few keys.
+	Slice int
 }
 
 // Subscription is a subject that a machine listens on.

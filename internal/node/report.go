@@ -50,12 +50,16 @@ type Report struct {
 	Durable     bool   `json:"durable,omitempty"`
 	Epoch       uint64 `json:"epoch,omitempty"`
 	Keys        int    `json:"keys,omitempty"`
-	Locked      int    `json:"locked,omitempty"` // keys that have a holder
+	Locked      int    `json:"locked,omitempty"` // keys and ranges that have a holder
 	Waiting     int    `json:"waiting,omitempty"`
 	LockWaits   uint64 `json:"lock_waits,omitempty"`
 	Appends     uint64 `json:"log_appends,omitempty"`
 	LogBytes    uint64 `json:"log_bytes,omitempty"`
 	Checkpoints uint64 `json:"snapshots,omitempty"` // the name is a promise
+
+	// Cuts is how many states it keeps for snapshots, and CutBytes about how much memory that takes.
+	Cuts     int   `json:"cuts,omitempty"`
+	CutBytes int64 `json:"cut_bytes,omitempty"`
 
 	// Owners of a durable branch only. Roster is the branches in its register.
 	Log    *LogReport `json:"log,omitempty"`
@@ -113,7 +117,7 @@ func (h *Histogram) Add(d time.Duration) {
 	h.Sum += d
 }
 
-// LockReport is one locked key.
+// LockReport is one locked key or range.
 type LockReport struct {
 	Name    string        `json:"name"`
 	Holders []PartyReport `json:"holders"`

@@ -40,7 +40,7 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 		req.Action = Prepare
 	case actions[command] > Begin:
 		req.Action = actions[command]
-	case req.Op.Verb != 0 && verb.Of(req.Op.Verb).Result != verb.Page: // an answer is one line
+	case req.Op.Verb != 0 && verb.Of(req.Op.Verb).Target == verb.Key: // an answer is one line, and comes in one go
 		req.Action = Operate
 	default:
 		return req, fmt.Errorf("unknown command %s", quote(word))

@@ -37,9 +37,10 @@ const (
 
 // Command is one parsed line.
 type Command struct {
-	Action Action
-	Op     bus.Op // for Operate
-	Once   string // for Begin: an idempotency key, or ""
+	Action   Action
+	Op       bus.Op // for Operate
+	Once     string // for Begin: an idempotency key, or ""
+	ReadOnly bool   // for Begin
 }
 
 var actions = map[string]Action{"BEGIN": Begin, "COMMIT": Commit, "ABORT": Abort}
@@ -67,8 +68,7 @@ func Parse(line string) (Command, error) {
 	name := upper(word)
 	switch action := actions[name]; action {
 	case Begin:
-		once, err := parseBegin(rest)
-		return Command{Action: Begin, Once: once}, err
+		return parseBegin(rest)
 	case Commit, Abort:
 		return Command{Action: action}, nothingAfter(name, rest)
 	default:
@@ -94,15 +94,19 @@ func Parse(line string) (Command, error) {
 	return c, err
 }
 
-func parseBegin(rest string) (once string, err error) {
-	word, key := Cut(rest)
-	switch {
+func parseBegin(rest string) (Command, error) {
+	c := Command{Action: Begin}
+	switch word, rest := Cut(rest); {
 	case word == "":
-		return "", nil
-	case upper(word) != "ONCE" || key == "":
-		return "", errors.New("BEGIN takes nothing, or ONCE and an idempotency key")
+	case upper(word) == "READ" && upper(rest) == "ONLY":
+		c.ReadOnly = true
+	case upper(word) == "ONCE" && rest != "":
+		c.Once = rest
+		return c, (&bus.Op{Verb: bus.Once, Name: rest}).Check()
+	default:
+		return c, errors.New("BEGIN takes nothing, READ ONLY, or ONCE and an idempotency key")
 	}
-	return key, (&bus.Op{Verb: bus.Once, Name: key}).Check()
+	return c, nil
 }
 
 // parseArguments reads what follows an operation's key.

@@ -17,10 +17,10 @@ const (
 	AlreadyCommitted = "ALREADY COMMITTED"
 )
 
-// FormatValue returns a balance or a text value as one line. Text that could break the line or drive a
+// FormatValue returns a balance, a sum or a text value as one line. Text that could break the line or drive a
 // terminal is quoted.
 func FormatValue(v *bus.Value) string {
-	if v.Kind == bus.Account {
+	if v.Kind == bus.Account || v.Kind == bus.Total {
 		return strconv.FormatInt(v.Amount, 10)
 	}
 	return safe.Text(v.Text)

@@ -35,9 +35,10 @@ type Outcome struct {
 	Retries int
 }
 
-// Txn is one transaction. The caller sets Handler, and Age if it is a retry.
+// Txn is one transaction. The caller sets Handler and ReadOnly, and Age if it is a retry.
 type Txn struct {
-	Handler Handler
+	Handler  Handler
+	ReadOnly bool // it reads a snapshot
 	// Age and ID are filled in as the coordinator tells them.
 	Age int64
 	ID  bus.TxnID
@@ -173,7 +174,7 @@ func (m *Machine) send(t *Txn) {
 	default:
 		msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindRequest, t.step, t.ops, t.end
 		if t.step == 1 {
-			msg.Age = t.Age
+			msg.Age, msg.ReadOnly = t.Age, t.ReadOnly
 		} else {
 			msg.Txn = t.ID // only for those who watch
 		}

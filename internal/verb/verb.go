@@ -46,11 +46,12 @@ const (
 // Lock is how an operation locks its Target.
 type Lock uint8
 
-// The locks. All but Shared are for verbs that write.
+// The locks. Those after Shared are for verbs that write.
 const (
-	Shared    Lock = iota + 1 // or exclusive, for an operation that is ForUpdate
-	Escrow                    // where the change commutes with the others that are pending; otherwise exclusive
-	Exclusive                 // always
+	NoLock    Lock = iota // none would cover it, so only a snapshot has the verb
+	Shared                // or exclusive, for an operation that is ForUpdate
+	Escrow                // where the change commutes with the others that are pending; otherwise exclusive
+	Exclusive             // always
 )
 
 // Result is what an operation gives if it succeeds.

@@ -131,6 +131,7 @@ func (c *cluster) step(t *sim.Txn, lines string) {
 			c.t.Fatal(err)
 		case command.Action == script.Begin:
 			once = command.Once
+			t.ReadSnapshot(command.ReadOnly)
 		case command.Action == script.Commit:
 			end = bus.EndCommit
 		case command.Action == script.Abort:
@@ -162,7 +163,10 @@ func (c *cluster) commits() {
 	c.step(t, "SCAN A.; SET B.t new")
 	c.run("WITHDRAW A.x 30; COMMIT")
 	c.run("GET B.t").Cancel()
+	c.run("DEPOSIT A.x 1; SET B.t newer; COMMIT") // it votes at A, and waits at B
+	reader := c.run("BEGIN READ ONLY; SUM A.; GET B.y")
 	c.step(t, "COMMIT")
+	c.step(reader, "SCAN-REVERSE A.; SUM B.; COMMIT")
 	c.run("DEPOSIT A.x 1; BALANCE A.x; ABORT")
 	c.RunFor(time.Second)
 	c.run("SET A.u 1")
@@ -189,7 +193,9 @@ func (c *cluster) deadlock() {
 
 func (c *cluster) coordinatorDies() {
 	c.onPrepare = (*sim.Process).Crash
+	reader := c.run("BEGIN READ ONLY; BALANCE A.x")
 	c.run(transfer)
+	c.step(reader, "SUM B.")
 }
 
 func (c *cluster) voteIsLost() {
@@ -199,6 +205,7 @@ func (c *cluster) voteIsLost() {
 	}
 	c.run(transfer)
 	c.run("BALANCE A.x; COMMIT")
+	c.run("BEGIN READ ONLY; SUM A.; COMMIT")
 	c.RunFor(5500 * time.Millisecond)
 	c.nodes["B"].Crash()
 	c.start("B")
@@ -220,7 +227,7 @@ func TestTheStoriesSendEveryKindOfMessage(t *testing.T) {
 			}
 		}
 	}
-	for kind := bus.KindHello; kind <= bus.KindConfirmed; kind++ {
+	for kind := bus.KindHello; kind <= bus.KindDrop; kind++ {
 		if !seen[kind] {
 			t.Errorf("no story has a %s", kind)
 		}

@@ -81,6 +81,10 @@ func (s *stage) configure(name, settings string) {
 			b.KeyLifetime = s.duration(value)
 		case key == "retention":
 			b.Retention = s.duration(value)
+		case key == "snapshot-age":
+			b.MaxSnapshotAge = s.duration(value)
+		case key == "snapshot-memory":
+			b.MaxSnapshotMemory = int64(s.number(value))
 		case key == "checkpoint":
 			b.SnapshotAfter = s.number(value)
 		default:
@@ -110,6 +114,14 @@ func (s *stage) configureJetStream(settings string) {
 func (s *stage) printReport(name string) {
 	r := s.node(name).Report(false)
 	s.printf("%s: open %d, remembered %d, in doubt %d, appends %d, trouble %q", name, r.Open, r.Remembered, r.InDoubt, r.Appends, r.Trouble)
+}
+
+func (s *stage) printCuts() {
+	var counts []string
+	for _, name := range slices.Sorted(maps.Keys(s.branches)) {
+		counts = append(counts, fmt.Sprint(name, " ", s.nodes[name].Report(false).Cuts))
+	}
+	s.printf("cuts: %s", strings.Join(counts, ", "))
 }
 
 func (s *stage) printStatus(name string) {

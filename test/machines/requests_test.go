@@ -12,6 +12,7 @@ import (
 func (s *stage) request(name, lines string) {
 	var ops []bus.Op
 	end, once, begins := bus.EndOpen, "", false
+	readOnly := false
 	for line := range strings.SplitSeq(lines, ";") {
 		c, err := script.Parse(line)
 		if err != nil {
@@ -19,7 +20,7 @@ func (s *stage) request(name, lines string) {
 		}
 		switch c.Action {
 		case script.Begin:
-			once, begins = c.Once, true
+			once, begins, readOnly = c.Once, true, c.ReadOnly
 		case script.Commit:
 			end = bus.EndCommit
 		case script.Abort:
@@ -33,6 +34,7 @@ func (s *stage) request(name, lines string) {
 	}
 	if begins {
 		s.begin(name)
+		s.txns[name].ReadSnapshot(readOnly)
 	}
 	if t := s.txns[name]; t.Busy() && end == bus.EndAbort {
 		t.Cancel()

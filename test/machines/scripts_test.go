@@ -13,13 +13,15 @@
 //	part NODE NODE TIME     cut one link, both ways
 //	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME
 //
-//	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, checkpoint=BYTES
+//	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, checkpoint=BYTES,
+//	                        snapshot-age=TIME, snapshot-memory=BYTES
+//	slice N                 branches that start from now on add up N accounts at a time
 //	jetstream SETTING...    room=BYTES for each log, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log
 //	wipe BRANCH [COUNT]     lose its note in the register, and its log or only so many entries at the end
 //	rob BRANCH              remove the first entry of its log
 //
-//	locks, report NODE, status NODE, trace on|off
+//	locks, cuts, report NODE, status NODE, trace on|off
 //
 // Each prints the replies that it leads to, the nodes that stop with an error and, with trace on, the messages between
 // nodes. A script ends by checking that no lock and no memory of a transaction is left, unless it says
@@ -191,6 +193,10 @@ func (s *stage) run(command string) {
 		s.tracing = name == "on"
 	case "locks":
 		s.printLocks()
+	case "cuts":
+		s.printCuts()
+	case "slice":
+		s.Slice = s.number(name)
 	case "report":
 		s.printReport(name)
 	case "status":

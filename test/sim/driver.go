@@ -47,7 +47,7 @@ func (d *driver) next(lane int) {
 	d.left--
 	plan := d.workload.Next(d.Rand)
 	if d.now < d.readsUntil && !d.workload.Ordered {
-		plan.Ops = d.workload.Reads(d.Rand)
+		plan.Ops, plan.ReadOnly = d.workload.Reads(d.Rand), d.Chance(0.4)
 	}
 	d.run(lane, plan, 0)
 }
@@ -61,6 +61,7 @@ func (d *driver) resume() {
 
 func (d *driver) run(lane int, plan history.Plan, age int64) {
 	t := d.client.Begin(age)
+	t.ReadSnapshot(plan.ReadOnly)
 	d.open[lane] = t
 	d.keep(&t.Txn, t)
 	t.OnEnd = func() {

@@ -17,6 +17,8 @@ type monitor struct {
 	attempts map[bus.TxnID]*attempt
 	requests map[bus.Ref]*request
 	views    map[viewID][]bus.Node
+	// resumed is when each durable branch was first told to end a cut's pause.
+	resumed map[cutAt]time.Duration
 	// onForget is told of a branch that is about to forget a commit. It may be nil.
 	onForget func(*Process)
 	// forgotten is the branch that an operator has given up, and whose word nobody waits for.
@@ -46,13 +48,19 @@ type request struct {
 	home string // the branch of its idempotency key, if it has one
 }
 
+type cutAt struct {
+	coord, branch string
+	n             uint64
+}
+
 type viewID struct {
 	coord  string
 	number uint64
 }
 
 func newMonitor(w *World) *monitor {
-	m := &monitor{world: w, attempts: map[bus.TxnID]*attempt{}, requests: map[bus.Ref]*request{}, views: map[viewID][]bus.Node{}}
+	m := &monitor{world: w, attempts: map[bus.TxnID]*attempt{}, requests: map[bus.Ref]*request{}, views: map[viewID][]bus.Node{},
+		resumed: map[cutAt]time.Duration{}}
 	w.OnReceive = m.see
 	return m
 }
@@ -85,6 +93,8 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 		if len(msg.Ops) > 0 && msg.Ops[0].Verb == bus.Once {
 			m.request(msg.Ref).home = msg.Ops[0].Branch
 		}
+	case bus.KindResume, bus.KindResumed:
+		m.seeCut(to, from, msg)
 	case bus.KindExecute:
 		m.noteRequest(to.branch, msg)
 		m.seeExecute(msg)
@@ -120,6 +130,9 @@ func (m *monitor) seeAge(msg *bus.Message) {
 // seeExecute checks that a PREPARE uses only pins that the client knew, and so could ask by.
 func (m *monitor) seeExecute(msg *bus.Message) {
 	a := m.attempt(msg.Txn)
+	if msg.Cut != 0 {
+		return
+	}
 	if msg.End == bus.EndOpen {
 		if _, known := a.open[msg.Pins[0].Branch]; !known {
 			a.open[msg.Pins[0].Branch] = true
@@ -145,7 +158,7 @@ func (m *monitor) seeExecute(msg *bus.Message) {
 
 func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 	a := m.attempt(msg.Txn)
-	if pin, _ := msg.PinOf(branch); !node.InMemory(pin) && a.asked[branch] == 0 {
+	if pin, _ := msg.PinOf(branch); !node.InMemory(pin) && a.asked[branch] == 0 && msg.Cut == 0 {
 		a.asked[branch] = m.world.now
 	}
 	for _, op := range msg.Ops {
@@ -160,6 +173,17 @@ func (m *monitor) seeProof(branch string, msg *bus.Message) {
 	claims := msg.Standing == bus.Prepared || msg.Failure != nil && msg.Failure.Cause.Answers()
 	if claims && m.world.Disk.appended[branch] < m.attempt(msg.Txn).asked[branch] {
 		m.world.Failf("%s has not proved that it is the owner, and says %s", branch, msg)
+	}
+}
+
+// seeCut checks that a branch offers a cut only with an append behind it that began after the pause.
+func (m *monitor) seeCut(to *Process, from string, msg *bus.Message) {
+	if msg.Kind == bus.KindResume {
+		if at := (cutAt{from, to.branch, msg.Cut}); m.resumed[at] == 0 && !node.InMemory(msg.Pins[0]) {
+			m.resumed[at] = m.world.now
+		}
+	} else if msg.Failure == nil && m.world.Disk.appended[from] < m.resumed[cutAt{to.Report(false).Name, from, msg.Cut}] {
+		m.world.Failf("%s has not proved that it is the owner, and says %s", from, msg)
 	}
 }
 

@@ -61,6 +61,9 @@ func (c *Client) Begin(age int64) *Txn {
 	return t
 }
 
+// ReadSnapshot makes it read-only, before its first Submit.
+func (t *Txn) ReadSnapshot(is bool) { t.ReadOnly, t.session.ReadOnly = is, is }
+
 // Submit sends the next request.
 func (t *Txn) Submit(end bus.End, ops ...bus.Op) {
 	t.requested = true
@@ -85,7 +88,8 @@ func (t *Txn) Orphan() {
 	if t.Ended() {
 		return
 	}
-	if t.Standing, t.Failure = bus.Aborted, (&bus.Failure{Cause: bus.Canceled}); t.asked {
+	t.Return = int64(t.client.world.now)
+	if t.Standing, t.Failure = bus.Aborted, (&bus.Failure{Cause: bus.Canceled}); t.asked && !t.ReadOnly {
 		t.Standing = bus.Unknown
 	}
 }

@@ -44,7 +44,7 @@ func (w *World) Start(host *Host, log string, build func(node.Env) (node.Machine
 	p.port = node.NewPort(w.MaxPayload, func(packet *node.Packet) { w.Net.publish(p, packet) })
 	m, err := build(node.Env{
 		Port: p.port, Start: p.Now(), Rand: rand.New(rand.NewPCG(w.Rand.Uint64(), 0)), Logger: slog.New(slog.DiscardHandler),
-		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) },
+		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) }, Slice: w.Slice,
 	})
 	if err != nil {
 		w.Failf("starting %s: %w", host.Name, err)

@@ -19,6 +19,9 @@ type scenario struct {
 	durable  map[string]bool // by branch
 	lifetime time.Duration   // of idempotency keys; zero for a day
 	workload history.Workload
+	// The limits on snapshots, or zero for those that no seed reaches.
+	snapshotAge    time.Duration
+	snapshotMemory int64
 
 	slots   []*slot
 	drivers []*driver
@@ -87,9 +90,9 @@ func (s *scenario) pickWorkload() {
 	s.workload = history.Workload{
 		Branches: []string{"A", "B", "C", "D"}[:pick(w, 1, 2, 2, 2, 2, 3, 3, 4)], Keys: pick(w, 1, 1, 2, 3),
 		Whole: pick(w, 0, 0.5, 0.5, 0.9, 1), Once: pick(w, 0, 0.2, 0.6), Text: pick(w, 0, 0, 0.3, 0.7),
-		Scan: pick(w, 0, 0, 0.3), Huge: pick(w, 0, 0, 0, 0.4), Padding: pick(w, 0, 0, 1500),
+		Scan: pick(w, 0, 0, 0.3, 0.7), Huge: pick(w, 0, 0, 0, 0.4), Padding: pick(w, 0, 0, 1500),
 		Wide: sometimes(w, 0.1, 0.2), Large: sometimes(w, 0.015, 0.25),
-		Ordered: s.policy == bus.Detect && w.Chance(0.15),
+		Snapshot: pick(w, 0.05, 0.15, 0.15, 0.4), Ordered: s.policy == bus.Detect && w.Chance(0.15),
 	}
 	if s.faults.plan.mayLose() && w.Chance(0.7) {
 		// It takes two survivors of one transaction to disagree.
@@ -102,7 +105,11 @@ func (s *scenario) pickWorkload() {
 	if s.workload.Once > 0 && s.workload.Whole > 0 && w.Chance(0.4) {
 		s.lifetime = pick(w, time.Second, 6*time.Second)
 		s.faults.plan.dawdle = pick(w, s.faults.plan.dawdle, 0.3)
+	} else {
+		s.workload.Backup = pick(w, 0, 0.5)
 	}
+	w.Slice = pick(w, 0, 1, 40)
+	s.snapshotAge, s.snapshotMemory = sometimes(w, 0.1, time.Second), sometimes(w, 0.1, int64(300))
 }
 
 func (s *scenario) pickJetStream() {
@@ -144,7 +151,7 @@ func (s *scenario) startNodes() {
 		s.durable[name] = w.Chance(durable)
 		cfg := branch.Config{
 			Name: name, Deadlock: s.policy, Durable: s.durable[name], Retention: retention, Sole: w.Chance(0.8),
-			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime,
+			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime, MaxSnapshotAge: s.snapshotAge, MaxSnapshotMemory: s.snapshotMemory,
 		}
 		s.addBranch(name, cfg)
 		if cfg.Durable && w.Chance(plan.standbys) {

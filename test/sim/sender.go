@@ -50,8 +50,8 @@ func (s *sender) next() {
 	switch {
 	case size > s.MaxPayload-100:
 		s.rest()
-	case once != "" || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Result == verb.Page }):
-		s.runWhole(once, ops, plan.Commit)
+	case once != "" || plan.ReadOnly || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Target == verb.Prefix }):
+		s.runWhole(once, ops, plan)
 	default:
 		s.runAtBranches(ops, plan.Commit)
 	}
@@ -90,6 +90,8 @@ func spell(planned []bus.Op) (once string, ops []bus.Op) {
 			continue
 		case op.Verb == bus.Create:
 			op.Verb, op.Amount = bus.Deposit, op.Amount+1
+		case op.Verb == bus.ScanOnce:
+			continue
 		case spec.Help == "":
 			op = bus.Op{Verb: bus.Get, Branch: op.Branch, Name: op.Name}
 		case spec.Result == verb.Page:
@@ -125,7 +127,7 @@ func valueOf(text string) bus.Value {
 
 // failureOf reads "ABORTED <cause>", with the key that may follow. It returns nil for any other line.
 func failureOf(line string) *bus.Failure {
-	for cause := bus.NotFound; cause <= bus.StaleView; cause++ {
+	for cause := bus.NotFound; cause <= bus.SnapshotTooOld; cause++ {
 		if rest, ok := strings.CutPrefix(line, "ABORTED "+cause.String()); ok {
 			f := &bus.Failure{Cause: cause, Detail: strings.TrimPrefix(rest, ": ")}
 			if cause == bus.Negative {

@@ -13,8 +13,11 @@ import (
 const runPatience = 4 * time.Second
 
 // runWhole sends a transaction to coord.any.run.
-func (s *sender) runWhole(once string, ops []bus.Op, commit bool) {
-	lines := []string{"BEGIN"}
+func (s *sender) runWhole(once string, ops []bus.Op, plan history.Plan) {
+	lines, commit := []string{"BEGIN"}, plan.Commit
+	if plan.ReadOnly {
+		lines[0] += " READ ONLY"
+	}
 	for i := range ops {
 		lines = append(lines, lineOf(&ops[i], true))
 	}
@@ -23,6 +26,7 @@ func (s *sender) runWhole(once string, ops []bus.Op, commit bool) {
 		ops = bus.WithOnce(once, ops)
 	}
 	t := s.begin(ops)
+	t.ReadOnly = plan.ReadOnly
 	if commit {
 		lines = append(lines, "COMMIT")
 	} else {
@@ -143,6 +147,9 @@ func readReplies(t *history.Txn, lines []string) bool {
 			_, text, _ := strings.Cut(lines[0], " = ")
 			want = op.Branch + "." + op.Name + " = " + text
 			values = append(values, valueOf(text))
+			if last := &values[len(values)-1]; op.Verb == bus.Sum {
+				last.Kind, last.Count = bus.Total, history.AnyCount
+			}
 		}
 		if lines[0] != want {
 			return false

@@ -27,6 +27,8 @@ type World struct {
 	Net        Network
 	Disk       Disk
 	MaxPayload int
+	// Slice is as in node.Env.
+	Slice int
 	// OnReceive sees each message of a frame just before its receiver does. It may be nil.
 	OnReceive func(to *Process, from string, m *bus.Message)
 
@@ -130,8 +132,8 @@ func (w *World) RunFor(d time.Duration) { w.RunUntil(d, func() bool { return fal
 // Leftovers describes a node that still holds a lock or remembers a transaction, or is empty.
 func (w *World) Leftovers() string {
 	for _, p := range w.processes {
-		if r := p.Report(false); r.Open+r.Remembered+r.Locked+r.Waiting+r.InDoubt != 0 {
-			return fmt.Sprintf("%s (%s) has %d open transactions, %d remembered and %d locked keys", r.Name, r.Role, r.Open, r.Remembered, r.Locked)
+		if r := p.Report(false); r.Open+r.Remembered+r.Locked+r.Waiting+r.InDoubt+r.Cuts != 0 {
+			return fmt.Sprintf("%s (%s) has %d open transactions, %d remembered, %d locked keys and %d cuts", r.Name, r.Role, r.Open, r.Remembered, r.Locked, r.Cuts)
 		}
 	}
 	return ""

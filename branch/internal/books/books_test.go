@@ -29,18 +29,24 @@ func newBooks() *Books[string] { return New("A", lock.NewTable[string](nil), lif
 //	clock N             Advance
 //	keys, locks         print the committed keys, or the locks
 //	reopen              go on in new books, made from Freeze and every draft's Changes
+//	view [T...]         make a View at the clock 0, and note these drafts
+//	inside T, outside T settle a noted draft
+//	read OP; OP...      perform operations in the View
 //
-// A draft whose name starts with "hasty" may not wait. One that is granted its lock goes on by itself.
+// Every slice is as short as can be. A draft whose name starts with "hasty" may not wait. One that is granted its lock goes on by itself.
 type desk struct {
 	t      *testing.T
 	books  *Books[string]
 	drafts map[string]*pending
+	view   *View
+	noted  map[string]*Writes
 	out    []string
 }
 
 type pending struct {
 	Draft[string]
-	ops []bus.Op
+	ops   []bus.Op
+	reads Reads
 }
 
 func TestScripts(t *testing.T) {
@@ -72,13 +78,22 @@ func (k *desk) run(command string) []string {
 			k.say(show(c))
 		}
 	case "locks":
-		for _, name := range k.books.LockNames() {
+		for _, r := range k.books.Ranges() {
+			k.say(r.Name+":", strings.Join(r.Owners, " "))
+		}
+		for _, name := range k.books.locks.Names() {
 			for _, c := range k.books.locks.Holders(name) {
 				k.say(name+":", c.Owner, c.Held().String())
 			}
 		}
 	case "reopen":
 		k.reopen()
+	case "view":
+		k.makeView(rest)
+	case "inside", "outside":
+		k.view.Settle(k.noted[rest], first == "inside")
+	case "read":
+		k.read(rest)
 	default:
 		k.step(first, rest)
 	}
@@ -87,11 +102,8 @@ func (k *desk) run(command string) []string {
 		locks.Granted = locks.Granted[1:]
 		k.perform(name)
 	}
-	if len(k.drafts) == 0 && k.books.locks.Locked()+len(k.books.reserved) != 0 {
+	if r := &k.books.ranges; len(k.drafts) == 0 && k.books.Locked()+len(k.books.reserved)+len(r.byPrefix)+r.standIns != 0 {
 		k.t.Errorf("after %q no draft is open, but there are locks or reservations", command)
-	}
-	if got, want := k.books.Locked(), len(k.books.LockNames()); got != want {
-		k.t.Errorf("after %q it counts %d locks, and names %d", command, got, want)
 	}
 	return k.out
 }
@@ -161,8 +173,12 @@ func (k *desk) parse(text string) (ops []bus.Op) {
 
 func (k *desk) perform(name string) {
 	for d := k.drafts[name]; len(d.ops) > 0; d.ops = d.ops[1:] {
-		var reads Reads
-		blocked, f := k.books.Perform(&d.Draft, &d.ops[0], 0, &reads)
+		reads := &d.reads
+		blocked, f := k.books.Perform(&d.Draft, &d.ops[0], 0, reads)
+		for blocked == nil && reads.Unfinished() {
+			k.books.Allow(1)
+			blocked, f = k.books.Perform(&d.Draft, &d.ops[0], 0, reads)
+		}
 		switch {
 		case blocked != nil && blocked.Wanted() == 0:
 			k.say(name+": cannot have", blocked.Name)
@@ -176,6 +192,39 @@ func (k *desk) perform(name string) {
 		}
 		for _, v := range reads.Values {
 			k.say(name+":", showValue(v))
+		}
+		d.reads = Reads{}
+	}
+}
+
+func (k *desk) makeView(drafts string) {
+	k.view, k.noted = k.books.View(0), map[string]*Writes{}
+	for _, name := range strings.Fields(drafts) {
+		k.noted[name] = k.books.Note(k.view, &k.drafts[name].Draft)
+		k.noted[name].Txn.Coord = name
+	}
+}
+
+func (k *desk) read(text string) {
+	for _, op := range k.parse(text) {
+		for more := true; more; {
+			var reads Reads
+			blocked, f := k.view.Perform(&op, &reads)
+			for blocked == nil && reads.Unfinished() {
+				k.books.Allow(1)
+				blocked, f = k.view.Perform(&op, &reads)
+			}
+			for _, b := range blocked {
+				k.say(strings.TrimSpace("waits for " + b.Txn.Coord + " " + b.Name))
+			}
+			if f != nil {
+				k.say(f.String())
+			}
+			more = false
+			for _, v := range reads.Values {
+				k.say(showValue(v))
+				more, op.Text = v.Text != "" && v.Kind == bus.Page, v.Text
+			}
 		}
 	}
 }
@@ -208,11 +257,20 @@ func frozen(b *Books[string]) (changes []Change) {
 }
 
 func show(c Change) string {
+	if c.Action == Range {
+		return fmt.Sprintf("%q up to %q", c.Name, c.Text)
+	}
 	amount := strconv.FormatInt(c.Amount, 10)
 	return c.Name + [...]string{Hold: "", Add: " + " + amount, Put: " = " + c.Text, Remove: " removed", Receipt: " for " + c.Text + " until " + amount}[c.Action]
 }
 
 func showValue(v bus.Value) string {
+	switch {
+	case v.Kind == bus.Total:
+		return fmt.Sprint(v.Amount, " in ", v.Count)
+	case v.Kind == bus.Text && v.Amount != 0:
+		return fmt.Sprint(v.Text, "/", v.Amount)
+	}
 	var rows []string
 	for _, r := range v.Rows {
 		rows = append(rows, r.Name+"="+showValue(bus.Value{Kind: r.Kind, Amount: r.Amount, Text: r.Text}))
@@ -231,7 +289,18 @@ func TestEffectsKeepToTheTable(t *testing.T) {
 			b.Apply(&Change{Name: "text", Action: Put, Text: "5"})
 			var d Draft[string]
 			d.Open("t", false)
-			if _, f := b.Perform(&d, &bus.Op{Verb: v, Name: name, Amount: 1, Text: "5"}, 0, &reads); f != nil {
+			op := &bus.Op{Verb: v, Name: name, Amount: 1, Text: "5"}
+			_, f := b.Perform(&d, op, 0, &reads)
+			var viewed Reads
+			switch _, viewF := b.View(0).Perform(op, &viewed); {
+			case verb.Of(v).Lock == verb.NoLock:
+				f, reads = viewF, viewed
+			case v.Writes() && viewF == nil:
+				t.Errorf("a view takes %s", v)
+			case !v.Writes() && fmt.Sprint(f, reads.Values) != fmt.Sprint(viewF, viewed.Values):
+				t.Errorf("%s %s gives %v %v in a draft, and %v %v in a view", v, name, f, reads.Values, viewF, viewed.Values)
+			}
+			if f != nil {
 				if !f.Cause.Answers() {
 					t.Errorf("%s %s: %s", v, name, f)
 				}
@@ -296,13 +365,15 @@ func TestRestoreRefusesWhatCannotBe(t *testing.T) {
 		`a lock on "plain"`:       {Name: "plain", Mode: bus.Exclusive, Action: Receipt},
 		`a lock on "ONCE k"`:      {Name: oncePrefix + "k", Mode: bus.Exclusive, Action: Add},
 		`a lock on "(every key)"`: {Name: everyKey, Mode: bus.Exclusive, Action: Put},
+		`a lock on "short"`:       {Name: "short", Mode: bus.Shared, Action: Range, Amount: 6},
+		`a lock on "range"`:       {Name: "range", Mode: bus.Exclusive, Action: Range},
 	} {
 		b := newBooks()
 		b.Apply(&Change{Name: "account", Action: Add})
 		var holder, d Draft[string]
 		holder.Open("holder", false)
 		d.Open("t", false)
-		if err := b.Restore(&holder, &Change{Name: "taken", Mode: bus.Exclusive}); err != nil {
+		if err := b.Restore(&holder, &Change{Name: "taken", Mode: bus.Exclusive, Action: Put}); err != nil {
 			t.Fatal(err)
 		}
 		if err := b.Restore(&d, &Change{Name: "twice", Mode: bus.Shared}); err != nil {
@@ -340,5 +411,94 @@ func TestAnOldVoteKeepsItsExpiry(t *testing.T) {
 	b.Commit(&d, 50)
 	if got := frozen(b)[0].Amount; got != 1000 {
 		t.Errorf("the key lives until %d, want 1000", got)
+	}
+}
+
+// Format 1 locked a whole branch for a scan, and let a read for update pass that lock.
+func TestAnOldVoteKeepsItsScan(t *testing.T) {
+	b := newBooks()
+	var scanner, reader, writer Draft[string]
+	for _, vote := range []struct {
+		d *Draft[string]
+		c Change
+	}{
+		{&reader, Change{Name: "x", Mode: bus.Exclusive}},
+		{&scanner, Change{Name: everyKey, Mode: bus.Shared}},
+	} {
+		if err := b.Restore(vote.d, &vote.c); err != nil {
+			t.Fatal(err)
+		}
+	}
+	set := &bus.Op{Verb: bus.Set, Name: "x"}
+	writer.Open("writer", true)
+	blocked, _ := b.Perform(&writer, set, 0, &Reads{})
+	if b.Release(&reader); blocked == nil || blocked.Held() != 0 {
+		t.Fatal("a writer has passed the scan")
+	}
+	if b.Release(&scanner); blocked.Held() != bus.Exclusive {
+		t.Error("the writer still waits")
+	}
+}
+
+func TestLongReadsGoInSlices(t *testing.T) {
+	b := newBooks()
+	for i := range 1000 {
+		b.Apply(&Change{Name: strconv.Itoa(i), Action: Add, Amount: 1})
+	}
+	for v, least := range map[bus.Verb]int{bus.Sum: 10, bus.Scan: 100, bus.ScanReverse: 100} {
+		var d Draft[string]
+		reads, slices := Reads{}, 0
+		for ; len(reads.Values) == 0; slices++ {
+			b.Allow(100)
+			b.Perform(&d, &bus.Op{Verb: v}, 0, &reads)
+		}
+		if got := reads.Values[0]; slices < least || int(got.Count)+len(got.Rows) != 1000 {
+			t.Errorf("%s reads %d keys in %d slices", v, int(got.Count)+len(got.Rows), slices)
+		}
+	}
+}
+
+func TestManyPiecesBecomeOne(t *testing.T) {
+	b := newBooks()
+	var d Draft[string]
+	for i := range 1000 {
+		b.Apply(&Change{Name: strconv.Itoa(1000 + i), Action: Add})
+	}
+	for i := 0; i < 1000; i += 5 {
+		b.Perform(&d, &bus.Op{Verb: bus.Scan, Amount: 1, Text: strconv.Itoa(1000 + i)}, 0, &Reads{})
+		if b.Locked() > maxPieces {
+			t.Fatalf("it holds %d ranges", b.Locked())
+		}
+	}
+	for i := 0; i < 1000; i += 5 {
+		var writer Draft[string]
+		if blocked, _ := b.Perform(&writer, &bus.Op{Verb: bus.Deposit, Name: strconv.Itoa(1001 + i), Amount: 1}, 0, &Reads{}); blocked == nil {
+			t.Fatalf("%d has been read, and is not locked", 1001+i)
+		}
+		b.Release(&writer)
+	}
+}
+
+func TestStandInsHaveALimit(t *testing.T) {
+	const scanners = 1024
+	b := newBooks()
+	for range scanners {
+		b.Perform(&Draft[string]{}, &bus.Op{Verb: bus.Sum}, 0, &Reads{})
+	}
+	write := func(name string) (*Draft[string], *bus.Failure) {
+		d := &Draft[string]{mayWait: true}
+		_, f := b.Perform(d, &bus.Op{Verb: bus.Set, Name: name}, 0, &Reads{})
+		return d, f
+	}
+	var last *Draft[string]
+	for i := range maxStandIns / scanners {
+		last, _ = write(strconv.Itoa(i))
+	}
+	if _, f := write("more"); f == nil || f.Cause != bus.Busy {
+		t.Fatalf("one more writer gets %v", f)
+	}
+	b.Release(last)
+	if _, f := write("again"); f != nil {
+		t.Errorf("after one has left, a writer gets %v", f)
 	}
 }

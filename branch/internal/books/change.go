@@ -2,7 +2,9 @@ package books
 
 import (
 	"fmt"
+	"math"
 
+	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 )
 
@@ -16,6 +18,7 @@ const (
 	Put                   // set the text value to Text
 	Remove                // delete the text value
 	Receipt               // keep the idempotency key, with digest Text, for Peak from the commit and at least until Amount
+	Range                 // only hold the names from Name up to Text, which all start with the first Amount bytes of Name
 )
 
 // Change is one lock of a draft, and what to do to its key on commit. Drafts and committed keys leave the books in this
@@ -31,9 +34,11 @@ type Change struct {
 
 // Changes returns what Restore needs to make the draft again: one for each lock that it holds.
 func (b *Books[O]) Changes(d *Draft[O]) []Change {
-	changes := make([]Change, 0, len(d.keys)+1)
-	if d.branchWide.claim.Held() != 0 {
-		changes = append(changes, b.changeOf(&d.branchWide))
+	changes := make([]Change, 0, len(d.keys))
+	if d.scans != nil {
+		for _, r := range d.scans.held {
+			changes = append(changes, Change{Name: r.From, Mode: bus.Shared, Action: Range, Amount: int64(len(r.prefix)), Text: r.To})
+		}
 	}
 	for _, a := range d.keys {
 		if a.claim.Held() != 0 {
@@ -56,7 +61,7 @@ func (b *Books[O]) changeOf(a *access[O]) Change {
 	case a.kind == bus.Absent:
 		c.Action = Remove
 	case a.stored:
-		c.Action, c.Amount = Add, a.amount-b.store.Accounts.Balance(a.slot)
+		c.Action, c.Amount = Add, a.amount-b.store.Balance(a.slot)
 	default:
 		// Earlier in the transaction this name may have been a text value, which Add replaces.
 		c.Action, c.Amount = Add, a.amount
@@ -66,9 +71,15 @@ func (b *Books[O]) changeOf(a *access[O]) Change {
 
 // Restore gives a draft one of its Changes back, with the lock. An error's text goes after the transaction's name.
 func (b *Books[O]) Restore(d *Draft[O], c *Change) error {
-	a := d.access(c.Name)
-	if a.claim.Held() != 0 || !c.fitsLock() || !b.locks.TryAcquire(&a.claim, c.Mode) {
-		return fmt.Errorf("votes with a lock on %q that it cannot have had", c.Name)
+	if c.Action == Range || c.Name == everyKey {
+		return b.restoreRange(d, c)
+	}
+	a, mode := b.access(d, c.Name), c.Mode
+	if c.Action == Hold && mode == bus.Exclusive {
+		mode = bus.Shared // it has only read the key. In format 1, that lock could lie in another's range
+	}
+	if a.claim.Held() != 0 || !c.fitsLock() || !b.locks.TryAcquire(&a.claim, mode) {
+		return c.cannotBe()
 	}
 	if c.Action == Hold {
 		return nil
@@ -91,12 +102,16 @@ func (b *Books[O]) Restore(d *Draft[O], c *Change) error {
 	return nil
 }
 
+func (c *Change) cannotBe() error {
+	return fmt.Errorf("votes with a lock on %q that it cannot have had", c.Name)
+}
+
 // fitsLock reports whether the lock is one under which a draft takes the action.
 func (c *Change) fitsLock() bool {
 	switch {
 	case c.Action == Hold:
 		return c.Mode != 0
-	case c.Name == everyKey || isReceipt(c.Name) != (c.Action == Receipt):
+	case isReceipt(c.Name) != (c.Action == Receipt):
 		return false
 	}
 	return c.Mode == bus.Exclusive || c.Mode == bus.Escrow && c.Action == Add
@@ -108,7 +123,7 @@ func (b *Books[O]) Growth(d *Draft[O]) (growth int) {
 		if !a.dirty || a.stored {
 			continue
 		}
-		if text, ok := b.store.Texts.Get(a.claim.Name); ok {
+		if text, ok := b.store.Text(a.claim.Name); ok {
 			growth -= len(a.claim.Name) + len(text)
 		}
 		if a.kind != bus.Absent || isReceipt(a.claim.Name) {
@@ -128,7 +143,7 @@ func (b *Books[O]) Commit(d *Draft[O], clock int64) (wrote bool) {
 		wrote = true
 		switch c := b.changeOf(a); {
 		case a.stored:
-			b.store.Accounts.Add(a.slot, c.Amount)
+			b.store.Add(a.slot, c.Amount)
 		case c.Action == Receipt:
 			b.receipts.commit(&c, clock)
 		default:
@@ -142,25 +157,27 @@ func (b *Books[O]) Commit(d *Draft[O], clock int64) (wrote bool) {
 func (b *Books[O]) Apply(c *Change) {
 	switch c.Action {
 	case Add:
-		b.store.Texts.Delete(c.Name)
-		b.store.Accounts.Add(b.store.Accounts.Open(c.Name), c.Amount)
+		b.store.DeleteText(c.Name)
+		b.store.Add(b.store.Open(c.Name), c.Amount)
 	case Put:
-		b.store.Texts.Set(c.Name, c.Text)
+		b.store.SetText(c.Name, c.Text)
 	case Remove:
-		b.store.Texts.Delete(c.Name)
+		b.store.DeleteText(c.Name)
 	case Receipt:
 		b.receipts.keep(c, c.Amount)
-	case Hold:
+	case Hold, Range:
 	}
 }
 
 // Freeze returns a function that gives each committed key as a change to empty books, and then false. Later commits do
-// not reach it.
+// not reach it. They cost more until it has given all.
 func (b *Books[O]) Freeze() func() (Change, bool) {
-	accounts, texts, receipts := b.store.Accounts.Freeze(), b.store.Texts.Copy().Iter(), b.store.Receipts.Freeze()
+	frozen := b.store.Freeze()
+	accounts, texts, receipt := 0, frozen.Texts(), &store.Receipt{Expires: math.MinInt64}
 	moreTexts := texts.First()
 	return func() (c Change, ok bool) {
-		if name, balance, ok := accounts.Next(); ok {
+		if name, balance, ok := frozen.Account(accounts); ok {
+			accounts++
 			return Change{Name: string(name), Action: Add, Amount: balance}, true
 		}
 		if moreTexts {
@@ -168,9 +185,10 @@ func (b *Books[O]) Freeze() func() (Change, bool) {
 			moreTexts = texts.Next()
 			return c, true
 		}
-		if r := receipts(); r != nil {
-			return Change{Name: oncePrefix + r.Key, Action: Receipt, Amount: r.Expires, Text: r.Digest}, true
+		for receipt = range frozen.Receipts(receipt) {
+			return Change{Name: oncePrefix + receipt.Key, Action: Receipt, Amount: receipt.Expires, Text: receipt.Digest}, true
 		}
+		b.store.Thaw(frozen)
 		return c, false
 	}
 }

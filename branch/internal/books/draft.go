@@ -1,6 +1,8 @@
 package books
 
 import (
+	"cmp"
+	"slices"
 	"strings"
 
 	"github.com/txbus/txbus/branch/internal/lock"
@@ -9,24 +11,20 @@ import (
 	"github.com/txbus/txbus/internal/verb"
 )
 
-// The locks that are no key's. A key's name has no space in it, so these cannot collide with one.
-const (
-	// everyKey is the branch-wide lock. A scan shares it; writers hold it in escrow mode, in which
-	// they conflict with scans but not with each other.
-	everyKey   = "(every key)"
-	oncePrefix = "ONCE "
-)
+// oncePrefix starts the lock on an idempotency key. A key's name has no space in it, so the two cannot collide.
+const oncePrefix = "ONCE "
 
 // indexAfter is how many keys a draft searches in a list.
 const indexAfter = 8
 
 // Draft is one transaction's locks and tentative writes. The caller allocates it, calls Open, and must not move it.
 type Draft[O comparable] struct {
-	branchWide access[O]
-	keys       []*access[O] // in the order of first use
-	byName     map[string]*access[O]
-	room       int32 // for byName
-	mayWait    bool
+	owner   O
+	keys    []*access[O] // in the order of first use
+	byName  map[string]*access[O]
+	scans   *scans[O] // nil until it reads a range
+	room    int32     // for byName
+	mayWait bool
 }
 
 // access is a draft's lock on one key, and its tentative value of it.
@@ -55,8 +53,7 @@ type entry struct {
 
 // Open names the owner of the draft's claims. Unless it may wait, a claim that cannot be granted joins no queue.
 func (d *Draft[O]) Open(owner O, mayWait bool) {
-	d.branchWide.claim = lock.Claim[O]{Owner: owner, Name: everyKey}
-	d.mayWait = mayWait
+	d.owner, d.mayWait = owner, mayWait
 }
 
 // Grow tells that this many operations are about to come, so that an index of their keys is made only once.
@@ -64,18 +61,15 @@ func (d *Draft[O]) Grow(ops int) { d.room = int32(min(ops, bus.MaxOps)) }
 
 // Claim returns the draft's claim on a lock, or nil.
 func (d *Draft[O]) Claim(name string) *lock.Claim[O] {
-	if a := d.lookup(name); a != nil {
+	if a := cmp.Or(d.lookup(name), d.scans.standIn(name)); a != nil {
 		return &a.claim
 	}
 	return nil
 }
 
-// Claims yields every claim, the branch-wide one first. Some may neither hold nor wait.
+// Claims yields every claim. Some may neither hold nor wait.
 func (d *Draft[O]) Claims(yield func(*lock.Claim[O]) bool) {
-	if !yield(&d.branchWide.claim) {
-		return
-	}
-	for _, a := range d.keys {
+	for _, a := range slices.Concat(d.keys, d.scans.sortedStandIns()) {
 		if !yield(&a.claim) {
 			return
 		}
@@ -83,9 +77,6 @@ func (d *Draft[O]) Claims(yield func(*lock.Claim[O]) bool) {
 }
 
 func (d *Draft[O]) lookup(name string) *access[O] {
-	if name == everyKey {
-		return &d.branchWide
-	}
 	if d.byName != nil {
 		return d.byName[name]
 	}
@@ -97,16 +88,27 @@ func (d *Draft[O]) lookup(name string) *access[O] {
 	return nil
 }
 
-// access returns the draft's access to a lock, which it creates if need be.
-func (d *Draft[O]) access(name string) *access[O] {
+// access returns a draft's access to a lock, which it creates if need be.
+func (b *Books[O]) access(d *Draft[O], name string) *access[O] {
 	if a := d.lookup(name); a != nil {
 		return a
 	}
-	a := &access[O]{claim: lock.Claim[O]{Owner: d.branchWide.claim.Owner, Name: name}}
+	if a := d.scans.standIn(name); a != nil {
+		b.ranges.forget(d, a)
+		return d.add(a)
+	}
+	return d.add(d.newAccess(name))
+}
+
+func (d *Draft[O]) newAccess(name string) *access[O] {
+	return &access[O]{claim: lock.Claim[O]{Owner: d.owner, Name: name}}
+}
+
+func (d *Draft[O]) add(a *access[O]) *access[O] {
 	d.keys = append(d.keys, a)
 	switch {
 	case d.byName != nil:
-		d.byName[name] = a
+		d.byName[a.claim.Name] = a
 	case len(d.keys) > indexAfter:
 		d.byName = make(map[string]*access[O], max(len(d.keys), int(d.room)))
 		for _, a := range d.keys {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // refusal is why an operation fails. The zero value is success.
@@ -20,8 +21,19 @@ var (
 	isAccount = refusal{bus.WrongKind, "it is an account"}
 )
 
-// effect is what each verb does, under the locks that its row in the table of verbs asks for.
-func (b *Books[O]) effect(d *Draft[O], a *access[O], op *bus.Op, reads *Reads) refusal {
+// failure returns nil for success.
+func (why refusal) failure(branch string, op *bus.Op) *bus.Failure {
+	switch {
+	case why.cause == 0:
+		return nil
+	case verb.Of(op.Verb).Target == verb.IdempotencyKey:
+		return &bus.Failure{Cause: why.cause, Branch: branch, Detail: "key " + op.Name}
+	}
+	return &bus.Failure{Cause: why.cause, Branch: branch, Name: op.Name, Detail: why.detail}
+}
+
+// effect is what each verb does to its key, under the lock that its row in the table of verbs asks for.
+func (b *Books[O]) effect(a *access[O], op *bus.Op, reads *Reads) refusal {
 	switch op.Verb {
 	case bus.Deposit:
 		return b.load(a).add(signed(op))
@@ -33,22 +45,35 @@ func (b *Books[O]) effect(d *Draft[O], a *access[O], op *bus.Op, reads *Reads) r
 		return b.load(a).put(bus.Text, op.Text)
 	case bus.Delete:
 		return b.load(a).put(bus.Absent, "")
-	case bus.Balance:
-		return b.load(a).balance(reads)
-	case bus.Get:
-		return b.load(a).get(reads)
-	case bus.Lookup:
-		return reads.add(b.load(a).value())
-	case bus.Expect:
-		return b.load(a).expect(op.Text)
-	case bus.ExpectAbsent:
-		return b.load(a).expectAbsent()
-	case bus.Scan:
-		return reads.add(b.scan(d, op))
 	case bus.Once:
 		return b.receipts.claim(&a.entry, op)
+	case bus.KeepOnce:
+		return b.receipts.restore(&a.entry, op)
+	default:
+		return b.load(a).read(op, reads)
 	}
-	return refusal{bus.Invalid, op.Verb.String() + " has no effect on the books"}
+}
+
+// read is the effect of the verbs that leave their key as it is. A View has those too.
+func (e *entry) read(op *bus.Op, reads *Reads) refusal {
+	switch op.Verb {
+	case bus.Balance:
+		return e.balance(reads)
+	case bus.Get:
+		return e.get(reads)
+	case bus.Lookup:
+		return reads.add(e.value())
+	case bus.Expect:
+		return e.expect(op.Text)
+	case bus.ExpectAbsent:
+		return e.expectAbsent()
+	default:
+		return noEffect(op)
+	}
+}
+
+func noEffect(op *bus.Op) refusal {
+	return refusal{bus.Invalid, op.Verb.String() + " has no effect here"}
 }
 
 // signed returns what an operation whose lock can be escrow adds to its account. Under that lock, this is all its effect.
@@ -132,8 +157,12 @@ func (e *entry) expectAbsent() refusal {
 // Reads gathers what one request has read. The zero value is empty.
 type Reads struct {
 	Values []bus.Value
-	Bytes  int // towards bus.MaxReadBytes
+	Bytes  int       // towards bus.MaxReadBytes
+	long   *longRead // while an operation is unfinished
 }
+
+// Unfinished reports whether the latest operation has stopped at the end of a slice.
+func (r *Reads) Unfinished() bool { return r.long != nil }
 
 func (r *Reads) add(v bus.Value) refusal {
 	r.Bytes += v.Size()

@@ -3,6 +3,7 @@ package books
 import (
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
@@ -14,20 +15,34 @@ import (
 // becomes of the others that are pending there, its order among them does not matter. Those share an
 // escrow lock. Any other takes the exclusive lock, and so gets the exact answer.
 
+// plannedPrefixes is how many prefixes a plan tells apart. With more, it takes every key to be scanned.
+const plannedPrefixes = 16
+
 // Plan picks each key's lock mode from all the operations that the draft will have, before the first is performed.
 // Only a plan gives a key escrow. Taking the final mode at first use also spares it a promotion.
 func (d *Draft[O]) Plan(ops []bus.Op) {
-	// A scan reads every key in its range, so the draft's own changes must be known exactly.
-	scans := slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Target == verb.Prefix })
+	// A scan reads every key in its range, so the draft's own changes there must be known exactly.
+	var prefixes []string
+	for i := range ops {
+		if verb.Of(ops[i].Verb).Target == verb.Prefix && !slices.Contains(prefixes, ops[i].Name) {
+			if prefixes = append(prefixes, ops[i].Name); len(prefixes) > plannedPrefixes {
+				prefixes = []string{""}
+				break
+			}
+		}
+	}
 	for i := range ops {
 		op, spec := &ops[i], verb.Of(ops[i].Verb)
 		if spec.Target == verb.Prefix {
 			continue
 		}
-		a := d.access(lockName(op))
+		a := d.lookup(lockName(op))
+		if a == nil {
+			a = d.add(d.newAccess(lockName(op)))
+		}
 		mode := bus.Shared
 		switch {
-		case spec.Lock == verb.Escrow && !scans:
+		case spec.Lock == verb.Escrow && !slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(op.Name, prefix) }):
 			mode = a.planChange(signed(op))
 		case op.Verb.Writes() || op.ForUpdate:
 			mode = bus.Exclusive
@@ -56,8 +71,8 @@ func (b *Books[O]) acquireEscrow(d *Draft[O], a *access[O], now int64) (granted,
 	if a.reserved {
 		return true, true
 	}
-	a.slot, a.stored = b.store.Accounts.Find(a.claim.Name)
-	if !a.stored || !b.reserved.hasRoom(&a.entry, b.store.Accounts.Balance(a.slot)) {
+	a.slot, a.stored = b.store.Find(a.claim.Name)
+	if !a.stored || !b.reserved.hasRoom(&a.entry, b.store.Balance(a.slot)) {
 		// Nothing was learned under the lock, so it can go. Promoting it could deadlock with its twin.
 		b.locks.Release(&a.claim)
 		a.plan = bus.Exclusive

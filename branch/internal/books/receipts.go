@@ -15,7 +15,7 @@ const Untimed = math.MinInt64
 // receipts is the idempotency keys. One lives from its commit, by the branch's own clock, which no step of a wall clock
 // moves.
 type receipts struct {
-	kept     *store.Receipts
+	store    *store.Store
 	lifetime int64
 
 	// The receipt of an Untimed commit waits for the next reading of the clock.
@@ -24,7 +24,7 @@ type receipts struct {
 }
 
 func (r *receipts) claim(e *entry, op *bus.Op) refusal {
-	switch receipt := r.kept.Find(op.Name); {
+	switch receipt := r.store.Receipt(op.Name); {
 	case receipt == nil:
 		e.text, e.peak = op.Text, r.lifetime
 		e.dirty = true
@@ -33,6 +33,16 @@ func (r *receipts) claim(e *entry, op *bus.Op) refusal {
 		return refusal{cause: bus.Repeat}
 	}
 	return refusal{cause: bus.KeyReused}
+}
+
+// restore claims a key from a backup, for the time that it had left.
+func (r *receipts) restore(e *entry, op *bus.Op) refusal {
+	if e.dirty || r.store.Receipt(op.Name) != nil {
+		return refusal{cause: bus.Unmet}
+	}
+	e.text, e.peak = op.Text, op.Amount
+	e.dirty = true
+	return refusal{}
 }
 
 // commit keeps the key of a transaction that commits.
@@ -48,12 +58,16 @@ func (r *receipts) commit(c *Change, clock int64) {
 }
 
 func (r *receipts) keepFrom(c *Change, committedAt int64) {
-	expires, _ := add(committedAt, cmp.Or(c.Peak, r.lifetime))
-	r.keep(c, max(expires, c.Amount))
+	r.keep(c, expiry(c, committedAt, r.lifetime))
+}
+
+func expiry(c *Change, committedAt, usualLifetime int64) int64 {
+	expires, _ := add(committedAt, cmp.Or(c.Peak, usualLifetime))
+	return max(expires, c.Amount)
 }
 
 func (r *receipts) keep(c *Change, expires int64) {
-	r.kept.Add(store.Receipt{Key: strings.TrimPrefix(c.Name, oncePrefix), Digest: c.Text, Expires: expires})
+	r.store.AddReceipt(store.Receipt{Key: strings.TrimPrefix(c.Name, oncePrefix), Digest: c.Text, Expires: expires})
 }
 
 // Advance takes a reading of the branch's clock from after all the commits so far, and expires what is due.
@@ -63,5 +77,5 @@ func (b *Books[O]) Advance(clock int64) {
 		r.keepFrom(&r.untimed[i], clock)
 	}
 	r.clocked, r.untimed = true, nil
-	r.kept.Expire(clock)
+	r.store.Expire(clock)
 }

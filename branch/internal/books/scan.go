@@ -1,64 +1,66 @@
 package books
 
 import (
-	"cmp"
-	"math"
 	"slices"
-	"strings"
 
+	"github.com/txbus/txbus/branch/internal/lock"
+	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
 )
 
-// pageBytes bounds one page of a scan that has a limit on its keys.
-const pageBytes = 512 << 10
-
-// scan returns a page of committed keys, with the draft's own writes laid over them.
-func (b *Books[O]) scan(d *Draft[O], op *bus.Op) bus.Value {
-	limit, size := int(min(op.Amount, math.MaxInt32)), pageBytes
-	if limit == 0 {
-		limit, size = math.MaxInt32, bus.MaxReadBytes
+// readRange is Perform for a scan or a sum.
+func (b *Books[O]) readRange(d *Draft[O], op *bus.Op, now int64, reads *Reads) (blocked *lock.Claim[O], why refusal) {
+	switch {
+	case verb.Of(op.Verb).Lock == verb.NoLock:
+		return nil, noEffect(op)
+	case !reads.begin(op, b.slice):
+		return nil, refusal{}
+	case isPaged(op):
+		return b.readPage(d, op, now, reads)
 	}
-	var own []*access[O]
-	for _, a := range d.keys {
-		name := a.claim.Name
-		if a.dirty && name > op.Text && strings.HasPrefix(name, op.Name) && !isReceipt(name) {
-			own = append(own, a)
+	long := reads.long
+	if !long.locked {
+		if blocked := b.lockRange(d, op.Name, long.rest, now); blocked != nil {
+			return blocked, refusal{}
 		}
+		b.keepRange(d)
+		long.locked, long.own = true, b.layersOf(d, long.rest).over
 	}
-	// Own deletions can hide committed keys, so look further by as much as they could hide. A page that
-	// is not the last is then never empty.
-	for _, a := range own {
-		if text, ok := b.store.Texts.Get(a.claim.Name); ok && a.kind == bus.Absent {
-			size += (&bus.Row{Name: a.claim.Name, Text: text}).Size()
-		}
-	}
-	rows, more := b.store.Range(op.Name, op.Text, limit+len(own), size)
-	if len(own) > 0 {
-		rows = d.overlay(rows, own, more)
-	}
-	if len(rows) > limit {
-		rows, more = rows[:limit], true
-	}
-	if more {
-		return bus.Value{Kind: bus.Page, Rows: rows}
-	}
-	return bus.Value{Kind: bus.LastPage, Rows: rows}
+	l := layers{keys: b.store.Keys(), over: long.own}
+	return nil, l.readAll(op, reads, &b.slice)
 }
 
-func (d *Draft[O]) overlay(rows []bus.Row, own []*access[O], more bool) []bus.Row {
-	last := ""
-	if more {
-		last = rows[len(rows)-1].Name
+// readPage locks only as far as it reads. How far that is can change while it waits, so it reads anew after a wait.
+func (b *Books[O]) readPage(d *Draft[O], op *bus.Op, now int64, reads *Reads) (blocked *lock.Claim[O], why refusal) {
+	if blocked := b.clearRange(d, now); blocked != nil {
+		return blocked, refusal{}
 	}
-	rows = slices.DeleteFunc(rows, func(r bus.Row) bool {
-		a := d.lookup(r.Name)
-		return a != nil && a.dirty
-	})
-	for _, a := range own {
-		if a.kind != bus.Absent && (!more || a.claim.Name <= last) {
-			rows = append(rows, bus.Row{Name: a.claim.Name, Kind: a.kind, Amount: a.amount, Text: a.text})
+	span := spanOf(op)
+	l := b.layersOf(d, span)
+	p := l.page(span, op.Verb == bus.ScanReverse, op.Amount, &b.slice)
+	if blocked := b.lockRange(d, op.Name, p.read, now); blocked != nil {
+		return blocked, refusal{}
+	}
+	// "There are more" must stay true as well. An account sees to that by itself, since none is ever removed.
+	if p.next.Kind == bus.Text {
+		if a := b.access(d, p.next.Name); !b.acquire(d, a, bus.Shared, now) {
+			return &a.claim, refusal{}
 		}
 	}
-	slices.SortFunc(rows, func(a, b bus.Row) int { return cmp.Compare(a.Name, b.Name) })
-	return rows
+	b.keepRange(d)
+	return nil, reads.finish(p.value())
+}
+
+// layersOf returns the committed keys with the draft's own writes in a span laid over them.
+func (b *Books[O]) layersOf(d *Draft[O], span store.Span) layers {
+	l := layers{keys: b.store.Keys()}
+	for _, a := range d.keys {
+		if name := a.claim.Name; a.dirty && span.Has(name) && !isReceipt(name) {
+			l.over = append(l.over, bus.Row{Name: name, Kind: a.kind, Amount: a.amount, Text: a.text})
+		}
+	}
+	slices.SortFunc(l.over, func(a, b bus.Row) int { return byName(a, b.Name) })
+	b.slice -= slice(len(d.keys))
+	return l
 }

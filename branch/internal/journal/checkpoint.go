@@ -65,12 +65,12 @@ func (w *Writer) continueCheckpoint(now node.Now) {
 		}
 	}
 	w.gathering.data = appendItem(w.gathering.data, itemCheckpointEnd, binary.AppendUvarint(nil, s.parts))
-	w.Sync(func() {
+	w.gathering.ending = func() {
 		w.checkpoint = nil
 		w.settle(s, w.stored)
 		w.Checkpoints++
 		w.trim()
-	})
+	}
 }
 
 // trim is not conditional, but it is safe from anyone at any time: the checkpoint is complete for good.

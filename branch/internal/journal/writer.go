@@ -36,13 +36,15 @@ type Writer struct {
 	due       time.Duration // when gathering must go out
 	flying    batch
 	inFlight  bool
-	sent      int    // how much of flying.data is stored
-	entry     entry  // the one being appended, until it is known to be stored
-	encoded   []byte // the same; nil while there is none
-	verifying bool   // an append has failed, and the next request reads it back
-	shortened bool   // the stream has been seen to end before stored, and the next request reads that entry back
-	vanished  bool   // that append got no answer
-	losses    int    // how often such an append has then not been found
+	paused    bool
+	landed    []func() // the waiters that Resume will call
+	sent      int      // how much of flying.data is stored
+	entry     entry    // the one being appended, until it is known to be stored
+	encoded   []byte   // the same; nil while there is none
+	verifying bool     // an append has failed, and the next request reads it back
+	shortened bool     // the stream has been seen to end before stored, and the next request reads that entry back
+	vanished  bool     // that append got no answer
+	losses    int      // how often such an append has then not been found
 
 	checkpoints  Checkpoints
 	checkpoint   *checkpoint
@@ -57,6 +59,7 @@ type Writer struct {
 type batch struct {
 	data    []byte
 	waiters []func()
+	ending  func() // of the checkpoint that ends in it, or nil
 }
 
 // Memory returns a Writer with no log behind it, where everything is durable at the next Pump.
@@ -111,6 +114,18 @@ func (w *Writer) Eventually(now node.Now, done func()) {
 	w.due = min(w.due, now.Mono+lazyDelay)
 }
 
+// Pause keeps those who wait from being called. Appends go on.
+func (w *Writer) Pause() { w.paused = true }
+
+// Resume ends a pause, and calls those whose appends have succeeded meanwhile.
+func (w *Writer) Resume() {
+	landed := w.landed
+	w.paused, w.landed = false, nil
+	for _, done := range landed {
+		done()
+	}
+}
+
 // Pump makes the next request if one is due, and returns when to call it again. In memory it calls
 // those who wait.
 func (w *Writer) Pump(now node.Now) time.Duration {
@@ -152,11 +167,18 @@ func (w *Writer) launch() {
 
 func (w *Writer) land() {
 	w.inFlight = false
-	for _, done := range w.flying.waiters {
-		done()
+	if w.paused {
+		w.landed = append(w.landed, w.flying.waiters...)
+	} else {
+		for _, done := range w.flying.waiters {
+			done()
+		}
+	}
+	if w.flying.ending != nil {
+		w.flying.ending()
 	}
 	clear(w.flying.waiters)
-	w.flying = batch{w.flying.data[:0], w.flying.waiters[:0]}
+	w.flying = batch{data: w.flying.data[:0], waiters: w.flying.waiters[:0]}
 	if cap(w.flying.data) > keepBatch {
 		w.flying.data = nil
 	}

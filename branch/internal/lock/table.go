@@ -67,6 +67,7 @@ type Table[O comparable] struct {
 	free      []*key[O]
 	waiting   int
 	lastSince int64
+	ordered   ordered[O]
 }
 
 // NewTable returns an empty table. With byAge, a total order that puts older owners first, waiters
@@ -250,11 +251,17 @@ func (t *Table[O]) newKey(name string) *key[O] {
 		k = &key[O]{}
 	}
 	k.name, t.keys[name] = name, k
+	if t.ordered.keys != nil {
+		t.ordered.add(k)
+	}
 	return k
 }
 
 func (t *Table[O]) dropKey(k *key[O]) {
 	delete(t.keys, k.name)
+	if t.ordered.keys != nil {
+		t.ordered.keys.Delete(k.name)
+	}
 	if *k = (key[O]{}); len(t.free) < keepKeys {
 		t.free = append(t.free, k)
 	}

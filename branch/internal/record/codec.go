@@ -96,6 +96,13 @@ func readPin(r *pack.Reader) bus.Pin {
 }
 
 func writeValue(w *pack.Writer, v *bus.Value) {
+	if v.Kind == bus.Total {
+		w.Array(3)
+		w.Byte(uint8(v.Kind))
+		w.Int(v.Amount)
+		w.Uint(v.Count)
+		return
+	}
 	w.Array(4)
 	w.Byte(uint8(v.Kind))
 	w.Int(v.Amount)
@@ -110,8 +117,13 @@ func writeValue(w *pack.Writer, v *bus.Value) {
 }
 
 func readValue(r *pack.Reader) bus.Value {
-	expect(r, r.Array(), 4)
-	return bus.Value{Kind: bus.ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, func(r *pack.Reader) bus.Row {
+	fields, kind := r.Array(), bus.ValueKind(r.Byte())
+	if kind == bus.Total {
+		expect(r, fields, 3)
+		return bus.Value{Kind: kind, Amount: r.Int(), Count: r.Uint()}
+	}
+	expect(r, fields, 4)
+	return bus.Value{Kind: kind, Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, func(r *pack.Reader) bus.Row {
 		expect(r, r.Array(), 4)
 		return bus.Row{Name: r.Text(), Kind: bus.ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text()}
 	})}
@@ -130,7 +142,7 @@ func writeChange(w *pack.Writer, c *books.Change) {
 func readChange(r *pack.Reader) books.Change {
 	expect(r, r.Array(), 6)
 	c := books.Change{Name: r.Text(), Mode: bus.Mode(r.Byte()), Action: books.Action(r.Byte()), Amount: r.Int(), Peak: r.Int(), Text: r.Text()}
-	if c.Mode > bus.Exclusive || c.Action > books.Receipt {
+	if c.Mode > bus.Exclusive || c.Action > books.Range {
 		r.Fail(fmt.Errorf("unknown lock mode %d or action %d", c.Mode, c.Action))
 	}
 	return c

@@ -1,57 +1,70 @@
-// Package store holds a branch's committed state: accounts, text values and idempotency keys. Each
-// can be frozen cheaply, so that a checkpoint is written while commits go on. It imports only bus.
+// Package store holds a branch's committed state: accounts, text values and idempotency keys. It can be frozen
+// cheaply, so that snapshots are read and checkpoints written while commits go on. It imports only bus.
 package store
 
-import (
-	"strings"
+import "github.com/tidwall/btree"
 
-	"github.com/tidwall/btree"
-
-	"github.com/txbus/txbus/bus"
-)
-
-// Store is a branch's committed state. A name is an account or a text value, never both.
+// Store is a branch's committed state. A name is an account or a text value, never both. Make one with New.
 type Store struct {
-	Accounts *Accounts
-	Texts    *btree.Map[string, string]
-	Receipts Receipts
+	accounts *accounts
+	texts    *btree.Map[string, string]
+	receipts receipts
+
+	frozen     []*Frozen // those in use, oldest first
+	generation uint64    // of the latest
 }
 
 // New returns an empty Store.
-func New() *Store { return &Store{Accounts: NewAccounts(), Texts: &btree.Map[string, string]{}} }
+func New() *Store { return &Store{accounts: newAccounts(), texts: &btree.Map[string, string]{}} }
 
-// Len returns the number of keys.
-func (s *Store) Len() int { return s.Accounts.Len() + s.Texts.Len() }
+// Len returns the number of accounts and text values.
+func (s *Store) Len() int { return len(s.accounts.index) + s.texts.Len() }
 
-// Range returns, in order, the first keys that have the prefix and come after a name. It stops after
-// limit keys, or as soon as they count for more than size, and reports whether it stopped early.
-func (s *Store) Range(prefix, after string, limit, size int) (rows []bus.Row, more bool) {
-	start := max(prefix, after+"\x00")
-	texts := s.Texts.Iter()
-	hasText := texts.Seek(start)
-	add := func(row bus.Row) bool {
-		if more = len(rows) == limit || size < 0; !more {
-			rows, size = append(rows, row), size-row.Size()
-		}
-		return !more
+// Keys returns the accounts and text values as they are. It is valid until the next change.
+func (s *Store) Keys() Keys {
+	a := s.accounts
+	return Keys{accounts: a, count: len(a.index), balances: a.balances, order: a.order, texts: s.texts}
+}
+
+// Find returns the slot of an account.
+func (s *Store) Find(name string) (Slot, bool) {
+	_, slot, found := s.accounts.locate(name)
+	return slot, found
+}
+
+// Open returns the slot of an account, which it creates at zero if need be.
+func (s *Store) Open(name string) Slot {
+	hash, slot, found := s.accounts.locate(name)
+	if !found {
+		s.keepNode()
+		slot = s.accounts.create(hash, name, s.generation)
 	}
-	// addTexts adds the text values before an account, or with "" all that are left.
-	addTexts := func(before string) bool {
-		for ; hasText && strings.HasPrefix(texts.Key(), prefix) && (before == "" || texts.Key() < before); hasText = texts.Next() {
-			if !add(bus.Row{Name: texts.Key(), Kind: bus.Text, Text: texts.Value()}) {
-				return false
-			}
-		}
-		return true
+	return slot
+}
+
+// Balance returns an account's balance.
+func (s *Store) Balance(slot Slot) int64 { return s.accounts.balances[slot/pageSlots][slot%pageSlots] }
+
+// Add changes an account's balance.
+func (s *Store) Add(slot Slot, delta int64) {
+	if len(s.frozen) > 0 {
+		s.keepPage(int(slot / pageSlots))
 	}
-	for name, balance := range s.Accounts.From(start) {
-		if !strings.HasPrefix(name, prefix) {
-			break
-		}
-		if !addTexts(name) || !add(bus.Row{Name: name, Kind: bus.Account, Amount: balance}) {
-			return rows, more
-		}
+	s.accounts.balances[slot/pageSlots][slot%pageSlots] += delta
+}
+
+// Text returns a text value.
+func (s *Store) Text(name string) (string, bool) { return s.texts.Get(name) }
+
+// SetText writes a text value.
+func (s *Store) SetText(name, text string) {
+	old, existed := s.texts.Set(name, text)
+	s.keepText(name, old, existed)
+}
+
+// DeleteText removes a text value, if it is there.
+func (s *Store) DeleteText(name string) {
+	if old, existed := s.texts.Delete(name); existed {
+		s.keepText(name, old, true)
 	}
-	addTexts("")
-	return rows, more
 }

@@ -146,7 +146,7 @@ func (c *Console) transaction(ctx context.Context, begin *item) {
 	case begin.Once != "":
 		c.gatherWhole(ctx, begin)
 	case c.cfg.Step || c.cfg.Terminal || !c.runWhole(ctx, begin, false):
-		c.runSteps(ctx)
+		c.runSteps(ctx, begin.ReadOnly)
 	}
 	if c.cfg.OnTransaction != nil {
 		c.cfg.OnTransaction("")

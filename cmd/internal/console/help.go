@@ -14,6 +14,7 @@ func help() string {
 	add := func(example, text string) { lines = append(lines, fmt.Sprintf("%-21s %s", example, text)) }
 	add("BEGIN", "start a transaction")
 	add("BEGIN ONCE key", "start one that commits at most once for this key, on its first branch")
+	add("BEGIN READ ONLY", "start one that reads a snapshot, and takes no locks")
 	for _, v := range script.Verbs() {
 		spec := verb.Of(v)
 		add(spec.Name+" "+spec.Example, spec.Help)

@@ -59,7 +59,7 @@ func (c *Console) ended(it *item, err error) {
 		c.say(script.Aborted)
 	}
 	// With a live cluster, an abort is no news to a grader. Trouble with the cluster is.
-	if c.cfg.Explain || errors.Is(err, client.ErrUnavailable) || errors.Is(err, client.ErrBusy) {
+	if c.cfg.Explain || isAny(err, client.ErrUnavailable, client.ErrBusy, client.ErrSnapshotTooOld) {
 		c.note("aborted: " + err.Error())
 	}
 }

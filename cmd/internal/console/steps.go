@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 
+	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/script"
@@ -14,8 +15,12 @@ import (
 var errSecondBegin = errors.New("ignored, as a transaction is open already")
 
 // runSteps runs a transaction line by line.
-func (c *Console) runSteps(ctx context.Context) {
-	tx, err := c.client.Begin(ctx)
+func (c *Console) runSteps(ctx context.Context, readOnly bool) {
+	begin := c.client.Begin
+	if readOnly {
+		begin = c.client.BeginReadOnly
+	}
+	tx, err := begin(ctx)
 	if err != nil {
 		if ctx.Err() == nil {
 			c.ended(nil, err)
@@ -34,7 +39,7 @@ func (c *Console) runSteps(ctx context.Context) {
 			c.ended(nil, tx.Err())
 			open = false
 		case c.queue.has(1):
-			open = c.step(ctx, tx, new(c.queue.pop()))
+			open = c.step(ctx, tx, new(c.queue.pop()), readOnly)
 		case c.queue.eof:
 			c.leftOpen()
 			return
@@ -53,13 +58,13 @@ func (c *Console) leftOpen() {
 }
 
 // step runs one line, and reports whether the transaction is still open.
-func (c *Console) step(ctx context.Context, tx *client.Tx, it *item) bool {
+func (c *Console) step(ctx context.Context, tx *client.Tx, it *item, readOnly bool) bool {
 	if c.builtin(it) {
 		return true
 	}
 	err := it.err
 	if it.is(script.Operate) {
-		err = c.checkBranch(ctx, it.Op.Branch)
+		err = c.checkOp(ctx, &it.Op, &limits.Usage{ReadOnly: readOnly})
 	}
 	switch {
 	case err != nil && c.cfg.Terminal:
@@ -86,6 +91,14 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item) bool {
 		return false
 	}
 	return c.operate(ctx, tx, it)
+}
+
+// checkOp counts an operation, and returns why its line is bad, or nil.
+func (c *Console) checkOp(ctx context.Context, op *bus.Op, usage *limits.Usage) error {
+	if err := usage.Add(op); err != nil {
+		return err
+	}
+	return c.checkBranch(ctx, op.Branch)
 }
 
 func (c *Console) operate(ctx context.Context, tx *client.Tx, it *item) bool {

@@ -20,14 +20,12 @@ type whole struct {
 }
 
 // look reads ahead to the end of the transaction. It reports false if that is not waiting yet.
-func (c *Console) look(ctx context.Context) (w whole, complete bool) {
-	var usage limits.Usage
+func (c *Console) look(ctx context.Context, readOnly bool) (w whole, complete bool) {
+	usage := limits.Usage{ReadOnly: readOnly}
 	for ; c.queue.has(w.length + 1); w.length++ {
 		it := &c.queue.items[w.length]
 		if w.bad = it.err; it.is(script.Operate) {
-			if w.bad = usage.Add(&it.Op); w.bad == nil {
-				w.bad = c.checkBranch(ctx, it.Op.Branch)
-			}
+			w.bad = c.checkOp(ctx, &it.Op, &usage)
 		}
 		switch {
 		case c.cfg.Explain && it.word == "HELP":
@@ -65,11 +63,11 @@ func (c *Console) gatherWhole(ctx context.Context, begin *item) {
 // runWhole sends a transaction in one request, and prints what its lines would get one by one. It reports
 // false, having done nothing, if the transaction must go line by line.
 func (c *Console) runWhole(ctx context.Context, begin *item, only bool) bool {
-	w, complete := c.look(ctx)
+	w, complete := c.look(ctx, begin.ReadOnly)
 	if !complete {
 		return false
 	}
-	request := client.Whole{Ops: w.ops, DryRun: !w.commit}
+	request := client.Whole{Ops: w.ops, DryRun: !w.commit, ReadOnly: begin.ReadOnly}
 	if len(w.ops) > 0 {
 		request.Once = begin.Once
 	}

@@ -47,6 +47,9 @@ type Flags struct {
 	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
 	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
 	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between checkpoints (default: 8 MiB)."`
+
+	MaxSnapshotAge    time.Duration `default:"10m" help:"How long a branch keeps the snapshot of a read-only transaction, an export or a backup."`
+	MaxSnapshotMemory Size          `placeholder:"SIZE" help:"How much overwritten state a branch keeps for snapshots (default: 256MiB)."`
 }
 
 // Size is a number of bytes. As in NATS, both 1KB and 1KiB are 1,024.
@@ -103,6 +106,7 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	cfg.Prefix, cfg.Logger, cfg.OnCommit = s.Prefix, s.Logger, p.printer.hook()
 	cfg.Deadlock, cfg.DataDir, cfg.NoCoordinator, cfg.LocalCalls = f.Deadlock, f.Data, f.BranchOnly, f.LocalCalls
 	cfg.KeyLifetime, cfg.Retention, cfg.SnapshotAfter = f.KeyLifetime, f.Retention, f.SnapshotAfter
+	cfg.MaxSnapshotAge, cfg.MaxSnapshotMemory = f.MaxSnapshotAge, int64(f.MaxSnapshotMemory)
 	cluster, err := embedded.Start(ctx, cfg)
 	if err != nil {
 		return nil, err
@@ -179,6 +183,7 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, Durable: f.Durable, Replicas: f.Replicas, MaxBytes: int64(f.MaxBytes),
 			Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
 			KeyLifetime: f.KeyLifetime, Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
+			MaxSnapshotAge: f.MaxSnapshotAge, MaxSnapshotMemory: int64(f.MaxSnapshotMemory),
 			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
 		})
 	}

@@ -26,7 +26,9 @@ func complete(text string, branches []string) (string, []string) {
 	case len(before) == 0:
 		choices = slices.Sorted(slices.Values(slices.Concat(bareVerbs, keyVerbs())))
 	case len(before) == 1 && before[0] == "BEGIN":
-		choices = []string{"ONCE "}
+		choices = []string{"ONCE ", "READ ONLY"}
+	case slices.Equal(before, []string{"BEGIN", "READ"}):
+		choices = []string{"ONLY"}
 	case len(before) == 1 && slices.Contains(keyVerbs(), before[0]+" "):
 		for _, name := range branches {
 			choices = append(choices, name+".")

@@ -33,7 +33,7 @@ const (
 func Round(ctx context.Context, c *client.Client, branches []string, prefix string, clients int) ([]history.Txn, error) {
 	random := rand.New(rand.NewPCG(rand.Uint64(), 0))
 	r := &round{client: c, began: time.Now()}
-	w := history.Workload{Prefix: prefix, Keys: roundKeys, Whole: 0.6, Once: 0.2, Text: 0.25, Scan: 0.05, Huge: 0.01}
+	w := history.Workload{Prefix: prefix, Keys: roundKeys, Whole: 0.6, Once: 0.2, Text: 0.25, Scan: 0.15, Snapshot: 0.15, Huge: 0.01}
 	for _, i := range random.Perm(len(branches))[:min(len(branches), roundBranches)] {
 		w.Branches = append(w.Branches, branches[i])
 	}
@@ -76,7 +76,7 @@ var errPlannedAbort = errors.New("the plan ends in ABORT")
 func (r *round) run(ctx context.Context, id int, plan history.Plan) error {
 	ctx, cancel := context.WithTimeout(ctx, txnTime)
 	defer cancel()
-	t := history.Txn{Client: id, Call: int64(time.Since(r.began))}
+	t := history.Txn{Client: id, Call: int64(time.Since(r.began)), ReadOnly: plan.ReadOnly}
 	run := r.inSteps
 	if plan.Whole {
 		run = r.whole
@@ -96,7 +96,7 @@ func (r *round) run(ctx context.Context, id int, plan history.Plan) error {
 var errRepeat = errors.New("the idempotency key had committed")
 
 func (r *round) whole(ctx context.Context, t *history.Txn, plan history.Plan) error {
-	request := client.Whole{DryRun: !plan.Commit}
+	request := client.Whole{DryRun: !plan.Commit, ReadOnly: plan.ReadOnly}
 	for i := range plan.Ops {
 		if op := &plan.Ops[i]; op.Verb == bus.Once {
 			request.Once = op.Name
@@ -119,7 +119,11 @@ func (r *round) whole(ctx context.Context, t *history.Txn, plan history.Plan) er
 }
 
 func (r *round) inSteps(ctx context.Context, t *history.Txn, plan history.Plan) error {
-	tx, err := r.client.Begin(ctx)
+	begin := r.client.Begin
+	if plan.ReadOnly {
+		begin = r.client.BeginReadOnly
+	}
+	tx, err := begin(ctx)
 	if err != nil {
 		return err
 	}
@@ -151,6 +155,8 @@ func note(t *history.Txn, values []client.Value) {
 				page.Rows = append(page.Rows, bus.Row{Name: strings.TrimPrefix(e.Key, op.Branch+"."), Kind: one.Kind, Amount: one.Amount, Text: one.Text})
 			}
 			t.Values = append(t.Values, page)
+		case op.Verb == bus.Sum:
+			t.Values = append(t.Values, bus.Value{Kind: bus.Total, Amount: v.Sum, Count: uint64(v.Count)})
 		case op.Verb.Reads():
 			t.Values = append(t.Values, valueOf(v))
 		}

@@ -43,7 +43,7 @@ type sink struct {
 
 func (s sink) coordinator(r *node.Report) {
 	s.counter("commits", "Transactions that this coordinator has committed.", r.Commits)
-	for cause := bus.NotFound; cause <= bus.StaleView; cause++ {
+	for cause := bus.NotFound; cause <= bus.SnapshotTooOld; cause++ {
 		sink{s.out, prometheus.Labels{"cause": strings.ReplaceAll(cause.String(), " ", "_")}}.
 			counter("aborts", "Attempts that have aborted, retried ones included.", r.Aborts[cause.String()])
 	}
@@ -66,6 +66,8 @@ func (s sink) branch(r *node.Report) {
 	s.counter("lock_waits", "Operations that had to wait for a lock.", r.LockWaits)
 	s.gauge("lock_waiters", "Transactions that wait for a lock now.", r.Waiting)
 	s.gauge("in_doubt", "Prepared transactions that wait for another branch to come back.", r.InDoubt)
+	s.gauge("snapshots_open", "Snapshots that are kept for readers. Those that began together count once.", r.Cuts)
+	s.gauge("snapshots_bytes", "About how much memory they keep.", int(r.CutBytes))
 	s.counter("log_bytes", "Bytes appended to the log.", r.LogBytes)
 	s.counter("log_snapshots", "Checkpoints completed.", r.Checkpoints)
 	s.histogram("log_append", "Time that an append to the log takes.", &r.Latency)

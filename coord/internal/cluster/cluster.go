@@ -61,6 +61,13 @@ func (c *Cluster) Link(branch string) *Link { return c.links[branch] }
 // Len returns the number of links.
 func (c *Cluster) Len() int { return len(c.links) }
 
+// Branches returns every branch that is known to exist, in order.
+func (c *Cluster) Branches() []string {
+	names := slices.AppendSeq(c.unheardOf(), maps.Keys(c.links))
+	slices.Sort(names)
+	return names
+}
+
 // Forming reports whether the links changed so shortly before a time that more branches may be about to answer.
 func (c *Cluster) Forming(at time.Duration) bool { return at < c.changedAt+node.Youth }
 
@@ -79,11 +86,13 @@ func (c *Cluster) self() bus.Node {
 	return bus.Node{Pin: bus.Pin{Branch: c.cfg.Name}, Policy: c.cfg.Policy, Started: c.env.Start.Wall}
 }
 
-// Beat sends every node the coordinator's heartbeat. Its progress lets the branches forget what has finished.
-func (c *Cluster) Beat(progress *bus.Progress) { c.beat(c.cfg.Subjects.CoordBeats(), progress) }
+// Beat sends every node the coordinator's heartbeat. It lets the branches forget the transactions and cuts that have finished.
+func (c *Cluster) Beat(progress, cuts *bus.Progress) {
+	c.beat(c.cfg.Subjects.CoordBeats(), progress, cuts)
+}
 
 // beat asks branches for their status.
-func (c *Cluster) beat(subject string, progress *bus.Progress) {
+func (c *Cluster) beat(subject string, progress, cuts *bus.Progress) {
 	self := c.self()
 	var reached []bus.Pin
 	if progress != nil {
@@ -93,21 +102,21 @@ func (c *Cluster) beat(subject string, progress *bus.Progress) {
 		self.Rank, self.Trouble = uint64(len(reached)), c.mix()
 	}
 	c.beats++
-	c.env.Port.Send(subject, &bus.Message{Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Pins: reached})
+	c.env.Port.Send(subject, &bus.Message{Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Cuts: cuts, Pins: reached})
 }
 
 // Ask asks a branch for a sign of life, unless it has just been asked.
 func (c *Cluster) Ask(now node.Now, l *Link) {
 	if l.askedAt <= l.heardAt || now.Mono-l.askedAt >= node.ScanInterval {
 		l.askedAt = max(now.Mono, l.heardAt+1)
-		c.beat(l.Upkeep, nil)
+		c.beat(l.Upkeep, nil, nil)
 	}
 }
 
 // OnAnnouncement hears a branch's new owner call for a heartbeat.
 func (c *Cluster) OnAnnouncement(from string, msg *bus.Message) {
 	if l := c.links[from]; len(msg.Nodes) == 1 && (l == nil || !node.SameOwner(l.Pin, msg.Nodes[0].Pin)) {
-		c.beat(c.cfg.Subjects.BranchUpkeep(from), nil)
+		c.beat(c.cfg.Subjects.BranchUpkeep(from), nil, nil)
 	}
 }
 
@@ -136,7 +145,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 		n.Trouble = hidesItsLog(from)
 	}
 	wasDown, moved := l.Down(), !sameOwner || n.Link != l.Link
-	l.Node, l.seq = n, msg.Seq
+	l.Node, l.seq, l.Revision = n, msg.Seq, msg.Revision
 	l.silent = 0
 	l.Hear(now)
 	if moved {

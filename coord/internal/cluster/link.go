@@ -7,10 +7,16 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
+// Freshness is how recently a branch must have been heard from to be sent a PREPARE or a MARK. If it has just died, the
+// first leaves the outcome unknown and the other participants' locks held, and the second keeps the other branches
+// paused. So after a longer silence, which means that there is little load, the coordinator spends a round trip on asking.
+const Freshness = 20 * time.Millisecond
+
 // Link is the coordinator's connection to a branch's owner. Its exported fields are only to be read.
 type Link struct {
 	bus.Node
 	Ops, Upkeep string // the branch's subjects
+	Revision    uint64 // of the protocol that its owner knows
 
 	seq       uint64 // of the latest status
 	since     uint64 // the view in which Epoch and Link were first as they are

@@ -26,7 +26,7 @@ var (
 //
 // A transaction of unknown outcome may take effect at any time after its call, or never. One that the system
 // aborted must have no effect. One that failed by an operation's own answer must fail so in the model too.
-// A commit that only read must have all its values.
+// A commit that only read must have all its values. What a snapshot has read counts even if it then aborts.
 func Check(txns []Txn, timeout time.Duration) error {
 	for i := range txns {
 		if t := &txns[i]; t.Standing == bus.Committed && !t.partial && !t.Writes() && t.LacksValues() {
@@ -77,6 +77,12 @@ func operations(txns []Txn) []porcupine.Operation {
 			add(rival{key, nil})
 		case t.Standing != bus.Aborted || t.mayBeItsOwnRepeat():
 			add(t)
+		case t.ReadOnly && t.Failure.Cause.Answers():
+			add(t)
+		case t.ReadOnly && t.Done > 0:
+			reads := *t
+			reads.Ops, reads.Standing, reads.Failure = t.Ops[:t.Done], bus.Committed, nil
+			add(&reads)
 		case t.Failure.Cause.Answers():
 			// Only the branch that failed has proved that it was the owner; what an aborted transaction read
 			// elsewhere is not vouched for. Its idempotency key is, since that answer outranks any other.
@@ -152,8 +158,17 @@ func (t *Txn) timeKey(after state) state {
 	return after.put(key)
 }
 
-func sameValue(a, b bus.Value) bool {
-	return a.Kind == b.Kind && a.Amount == b.Amount && a.Text == b.Text && slices.Equal(a.Rows, b.Rows)
+func sameValue(saw, want bus.Value) bool {
+	rows := saw.Rows
+	if len(rows) > 0 && rows[0].Kind == bus.Text && rows[0].Amount != 0 {
+		// Idempotency keys come with the time that they have left, and in that order. The model has no clock.
+		rows = slices.SortedFunc(slices.Values(rows), func(a, b bus.Row) int { return cmp.Compare(a.Name, b.Name) })
+		for i := range rows {
+			rows[i].Amount = 0
+		}
+	}
+	sameCount := saw.Count == want.Count || saw.Count == AnyCount
+	return saw.Kind == want.Kind && saw.Amount == want.Amount && saw.Text == want.Text && sameCount && slices.Equal(rows, want.Rows)
 }
 
 // newKey is the claim that a transaction's idempotency key was new at some moment of it.

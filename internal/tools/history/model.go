@@ -7,6 +7,7 @@ package history
 
 import (
 	"fmt"
+	"math"
 	"math/big"
 	"slices"
 	"strconv"
@@ -29,7 +30,7 @@ type cell struct {
 type state []cell
 
 func keyOf(op *bus.Op) string {
-	if op.Verb == bus.Once {
+	if op.Verb == bus.Once || op.Verb == bus.KeepOnce || op.Verb == bus.ScanOnce {
 		return "once " + op.Branch + "." + op.Name
 	}
 	return op.Branch + "." + op.Name
@@ -71,8 +72,14 @@ func (s state) run(ops []bus.Op) (after state, reads []bus.Value, done int, caus
 			break
 		}
 		switch {
-		case op.Verb == bus.Scan:
+		case op.Verb == bus.Scan || op.Verb == bus.ScanReverse || op.Verb == bus.ScanOnce:
 			reads = append(reads, after.scan(op))
+		case op.Verb == bus.Sum:
+			total, fits := after.sum(op)
+			if !fits {
+				return after, reads, done, bus.Overflow
+			}
+			reads = append(reads, total)
 		case op.Verb.Reads():
 			reads = append(reads, c.value())
 		}
@@ -110,7 +117,10 @@ func (c *cell) apply(op *bus.Op) bus.Cause {
 		}
 		c.kind, c.text = bus.Text, op.Text
 		return unless(!exists, bus.KeyReused)
-	case bus.Lookup, bus.Scan:
+	case bus.KeepOnce:
+		c.kind, c.text, c.holds, c.gone = bus.Text, op.Text, math.MaxInt64, math.MaxInt64
+		return unless(!exists, bus.Unmet)
+	case bus.Lookup, bus.Scan, bus.ScanReverse, bus.ScanOnce, bus.Sum:
 	default:
 		panic("the model does not know " + op.Verb.String())
 	}
@@ -141,10 +151,18 @@ func unless(ok bool, cause bus.Cause) bus.Cause {
 }
 
 func (s state) scan(op *bus.Op) bus.Value {
-	page := bus.Value{Kind: bus.LastPage}
-	for _, c := range s {
-		name, ok := strings.CutPrefix(c.key, op.Branch+".")
-		if !ok || !strings.HasPrefix(name, op.Name) || name <= op.Text {
+	page, cells := bus.Value{Kind: bus.LastPage}, slices.Clone(s)
+	if op.Verb == bus.ScanReverse {
+		slices.Reverse(cells)
+	}
+	for _, c := range cells {
+		rest, ok := strings.CutPrefix(c.key, keyOf(op))
+		name := op.Name + rest
+		passed := name <= op.Text
+		if op.Verb == bus.ScanReverse {
+			passed = op.Text != "" && name >= op.Text
+		}
+		if !ok || passed {
 			continue
 		}
 		if op.Amount > 0 && len(page.Rows) == int(op.Amount) {
@@ -154,6 +172,18 @@ func (s state) scan(op *bus.Op) bus.Value {
 		page.Rows = append(page.Rows, bus.Row{Name: name, Kind: c.kind, Amount: c.balance, Text: c.text})
 	}
 	return page
+}
+
+func (s state) sum(op *bus.Op) (total bus.Value, fits bool) {
+	sum := new(big.Int)
+	for _, c := range s {
+		if c.kind == bus.Account && strings.HasPrefix(c.key, keyOf(op)) {
+			sum.Add(sum, big.NewInt(c.balance))
+			total.Count++
+		}
+	}
+	total.Kind, total.Amount = bus.Total, sum.Int64()
+	return total, sum.IsInt64()
 }
 
 func (s state) anyNegative() bool {

@@ -1,10 +1,14 @@
 package history
 
 import (
+	"math"
 	"slices"
 
 	"github.com/txbus/txbus/bus"
 )
+
+// AnyCount is the Count of a sum that was told without one.
+const AnyCount = math.MaxUint64
 
 // Txn is one transaction as its client saw it.
 type Txn struct {
@@ -18,6 +22,8 @@ type Txn struct {
 
 	Standing bus.Standing // Committed, Aborted or Unknown
 	Failure  *bus.Failure
+	// ReadOnly tells that it read a snapshot, so that all its reads count, however it ended.
+	ReadOnly bool
 	// Resent tells that the client may have sent it again by itself, under its idempotency key. If it is told
 	// "already committed", that commit may be its own.
 	Resent bool

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/txbus/txbus/bus"
 )
@@ -32,6 +33,11 @@ type Workload struct {
 	Wide, Large float64
 	// Spanning is the chance of a transaction that pays into every branch.
 	Spanning float64
+	// Snapshot is the chance of a transaction that reads a snapshot.
+	Snapshot float64
+	// Backup is the chance of the operations that list and restore idempotency keys. It is for keys that do not expire
+	// meanwhile, on branches that have few.
+	Backup float64
 	// Padding lengthens some text values by this many bytes.
 	Padding int
 	// Ordered takes exclusive locks in one order, one at a time, so that no deadlock can arise.
@@ -43,14 +49,19 @@ type Workload struct {
 
 // Plan is a transaction to run.
 type Plan struct {
-	Ops    []bus.Op
-	Whole  bool
-	Commit bool // otherwise it ends in ABORT
+	Ops      []bus.Op
+	Whole    bool
+	Commit   bool // otherwise it ends in ABORT
+	ReadOnly bool
 }
 
 // Next returns a new transaction.
 func (w *Workload) Next(r *rand.Rand) Plan {
 	p := Plan{Whole: r.Float64() < w.Whole && !w.Ordered, Commit: r.IntN(12) != 0}
+	if r.Float64() < w.Snapshot {
+		p.Ops, p.ReadOnly = w.snapshotReads(r), true
+		return p
+	}
 	once := p.Whole && r.Float64() < w.Once
 	if once && len(w.keyed) > 0 && r.IntN(2) == 0 {
 		return w.keyed[r.IntN(len(w.keyed))]
@@ -131,6 +142,30 @@ func (w *Workload) Reads(r *rand.Rand) []bus.Op {
 	return ops
 }
 
+// snapshotReads mostly reads much of every branch, since it takes two keys to see a transaction in part.
+func (w *Workload) snapshotReads(r *rand.Rand) (ops []bus.Op) {
+	switch n := r.IntN(4); {
+	case n == 0 && w.Large == 0:
+		for range 1 + r.IntN(4) {
+			ops = append(ops, w.read(r), w.scan(r))
+		}
+	case n == 1 || w.Large > 0:
+		ops = w.Reads(r)
+	default:
+		for _, at := range r.Perm(len(w.Branches)) {
+			verb := []bus.Verb{bus.Scan, bus.ScanReverse, bus.Sum}[r.IntN(3)]
+			ops = append(ops, bus.Op{Verb: verb, Branch: w.Branches[at], Name: w.Prefix})
+			if r.Float64() < w.Backup {
+				ops = append(ops, bus.Op{Verb: bus.ScanOnce, Branch: w.Branches[at], Name: w.Prefix})
+			}
+		}
+	}
+	for i := range ops {
+		ops[i].ForUpdate = false
+	}
+	return ops
+}
+
 // Keyed returns the latest few plans that have an idempotency key.
 func (w *Workload) Keyed() []Plan { return w.keyed }
 
@@ -192,12 +227,7 @@ func (w *Workload) read(r *rand.Rand) bus.Op {
 	var op bus.Op
 	switch {
 	case r.Float64() < w.Scan && !w.Ordered:
-		op = w.key(r, bus.Scan, "a")
-		if r.IntN(3) == 0 {
-			op.Text = op.Name
-		}
-		op.Name, op.Amount = w.Prefix+[]string{"", "a", "t"}[r.IntN(3)], r.Int64N(3)
-		return op
+		return w.scan(r)
 	case r.Float64() < w.Text:
 		op = w.key(r, []bus.Verb{bus.Lookup, bus.Lookup, bus.Get}[r.IntN(3)], "t")
 	default:
@@ -207,10 +237,27 @@ func (w *Workload) read(r *rand.Rand) bus.Op {
 	return op
 }
 
+func (w *Workload) scan(r *rand.Rand) bus.Op {
+	op := w.key(r, []bus.Verb{bus.Scan, bus.ScanReverse, bus.Sum}[r.IntN(3)], []string{"a", "a", "t"}[r.IntN(3)])
+	key := op.Name
+	op.Name = []string{w.Prefix, w.Prefix + "a", w.Prefix + "t", key}[r.IntN(4)]
+	if op.Verb != bus.Sum {
+		op.Amount = r.Int64N(3)
+		if r.IntN(3) == 0 {
+			op.Text = key
+		}
+	}
+	return op
+}
+
 func (w *Workload) anyOp(r *rand.Rand) bus.Op {
 	switch n := r.IntN(16); {
 	case n < 5:
 		return w.read(r)
+	case n == 5 && r.Float64() < w.Backup:
+		op := w.key(r, bus.KeepOnce, "kept")
+		op.Amount, op.Text = int64(24*time.Hour), "digest"
+		return op
 	case r.Float64() < w.Text:
 		return w.textOp(r)
 	case n < 11:

@@ -1,0 +1,49 @@
+package books
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/txbus/txbus/branch/internal/store"
+)
+
+// Locked returns how many keys and ranges are locked.
+func (b *Books[O]) Locked() int { return b.locks.Locked() + b.ranges.count }
+
+// LockedRange is a range as people see it, such as "room/ (every key)".
+type LockedRange[O comparable] struct {
+	Name   string
+	Owners []O
+}
+
+// Ranges returns the ranges that are locked, by prefix. One counts from when its scan begins to wait for the keys in it.
+func (b *Books[O]) Ranges() (list []LockedRange[O]) {
+	places := map[string]int{}
+	for _, prefix := range slices.Sorted(maps.Keys(b.ranges.byPrefix)) {
+		for _, r := range b.ranges.byPrefix[prefix] {
+			name := r.String()
+			if _, listed := places[name]; !listed {
+				places[name] = len(list)
+				list = append(list, LockedRange[O]{Name: name})
+			}
+			list[places[name]].Owners = append(list[places[name]].Owners, r.draft.owner)
+		}
+	}
+	return list
+}
+
+func (r *rangeLock[O]) String() string {
+	whole, words := store.Prefixed(r.prefix), "every key"
+	if name, open := strings.CutSuffix(r.From, "\x00"); open {
+		words += " after " + name
+	} else if r.From != whole.From {
+		words += " from " + name
+	}
+	if name, closed := strings.CutSuffix(r.To, "\x00"); closed {
+		words += " up to " + name
+	} else if r.To != whole.To {
+		words += " before " + name
+	}
+	return strings.TrimPrefix(r.prefix+" ("+words+")", " ")
+}

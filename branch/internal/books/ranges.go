@@ -1,0 +1,283 @@
+package books
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/txbus/txbus/branch/internal/lock"
+	"github.com/txbus/txbus/branch/internal/store"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
+)
+
+// A lock on a range is a shared lock on every name in it, of keys and of gaps. The lock table does not know that. It hears
+// only of the names that somebody fights over, each as an ordinary claim, which stands in for the range there. So waits,
+// wounds and the search for deadlocks need to know nothing of ranges. One rule makes it work:
+//
+//	Whenever a name in a draft's range is Busy, the draft holds that name's lock.
+//
+// A writer keeps the rule by giving every range around its key a stand-in, before it asks for the lock. A scan keeps it
+// by entering its range first, and then queueing for each name that was Busy already. New writers cannot starve it.
+
+const (
+	// everyKey is the lock that votes of log format 1 have: shared for a scan, and in escrow mode for any write.
+	everyKey = "(every key)"
+	// maxPieces is how many separate parts of one prefix a draft locks. The next also takes what lies between them.
+	maxPieces = 64
+	// maxStandIns bounds a number that could grow as the product of scans and writers.
+	maxStandIns = 1 << 18
+)
+
+var tooManyStandIns = refusal{bus.Busy, "too many writers wait for too many scans"}
+
+type rangeLock[O comparable] struct {
+	store.Span
+	prefix string // of every name in it
+	draft  *Draft[O]
+}
+
+// ranges is all the drafts' ranges, those that they are still clearing included.
+type ranges[O comparable] struct {
+	byPrefix map[string][]*rangeLock[O]
+	lengths  [bus.MaxNameBytes + 1]int // how many have a prefix of each length
+	count    int
+	standIns int
+}
+
+// scans is one draft's ranges.
+type scans[O comparable] struct {
+	held      []*rangeLock[O]
+	pending   *rangeLock[O] // that of the operation under way, or nil
+	uncleared store.Span    // its part that may have Busy names which the draft does not hold
+	standIns  map[string]*access[O]
+}
+
+// standIn and sortedStandIns take a nil receiver.
+func (s *scans[O]) standIn(name string) *access[O] {
+	if s == nil {
+		return nil
+	}
+	return s.standIns[name]
+}
+
+func (s *scans[O]) sortedStandIns() []*access[O] {
+	if s == nil {
+		return nil
+	}
+	return slices.SortedFunc(maps.Values(s.standIns), func(a, b *access[O]) int { return strings.Compare(a.claim.Name, b.claim.Name) })
+}
+
+func (all *ranges[O]) enter(d *Draft[O], prefix string, span store.Span) *rangeLock[O] {
+	if d.scans == nil {
+		d.scans = &scans[O]{}
+	}
+	r := &rangeLock[O]{span, prefix, d}
+	all.byPrefix[prefix] = append(all.byPrefix[prefix], r)
+	all.lengths[len(prefix)]++
+	all.count++
+	return r
+}
+
+func (all *ranges[O]) leave(r *rangeLock[O]) {
+	all.byPrefix[r.prefix] = slices.DeleteFunc(all.byPrefix[r.prefix], func(other *rangeLock[O]) bool { return other == r })
+	if len(all.byPrefix[r.prefix]) == 0 {
+		delete(all.byPrefix, r.prefix)
+	}
+	all.lengths[len(r.prefix)]--
+	all.count--
+}
+
+// around returns the drafts that have a key's name in a range, some perhaps twice.
+func (all *ranges[O]) around(name string) (drafts []*Draft[O]) {
+	for n := range min(len(name), bus.MaxNameBytes) + 1 {
+		if all.lengths[n] == 0 {
+			continue
+		}
+		for _, r := range all.byPrefix[name[:n]] {
+			if r.Has(name) {
+				drafts = append(drafts, r.draft)
+			}
+		}
+	}
+	return drafts
+}
+
+// piecesOf returns what a draft holds of a prefix.
+func (all *ranges[O]) piecesOf(d *Draft[O], prefix string) (pieces []*rangeLock[O]) {
+	for _, r := range all.byPrefix[prefix] {
+		if r.draft == d && r != d.scans.pending {
+			pieces = append(pieces, r)
+		}
+	}
+	return pieces
+}
+
+// claimFor returns a draft's access to a name in its range: its own if it has one, or else a stand-in.
+func (all *ranges[O]) claimFor(d *Draft[O], name string) *access[O] {
+	if a := d.lookup(name); a != nil {
+		return a
+	}
+	s := d.scans
+	if s.standIns[name] == nil {
+		if s.standIns == nil {
+			s.standIns = map[string]*access[O]{}
+		}
+		s.standIns[name] = d.newAccess(name)
+		all.standIns++
+	}
+	return s.standIns[name]
+}
+
+func (all *ranges[O]) forget(d *Draft[O], standIn *access[O]) {
+	delete(d.scans.standIns, standIn.claim.Name)
+	all.standIns--
+}
+
+// surface gives the ranges around op's key a claim on it, if op is about to make it Busy. It reports false if there is no
+// room for that.
+func (b *Books[O]) surface(d *Draft[O], op *bus.Op) bool {
+	if verb.Of(op.Verb).Target != verb.Key || !b.access(d, op.Name).excludesReaders(op) || b.locks.Busy(op.Name) {
+		return true
+	}
+	drafts := b.ranges.around(op.Name)
+	if b.ranges.standIns+len(drafts) > maxStandIns {
+		return false
+	}
+	for _, scanner := range drafts {
+		b.locks.TryAcquire(&b.ranges.claimFor(scanner, op.Name).claim, bus.Shared) // it succeeds, as the name is not Busy
+	}
+	return true
+}
+
+// sink drops the stand-ins on a name once nobody fights over it.
+func (b *Books[O]) sink(name string) {
+	if b.locks.Busy(name) {
+		return
+	}
+	for _, d := range b.ranges.around(name) {
+		if a := d.scans.standIn(name); a != nil {
+			b.dropStandIn(d, a)
+		}
+	}
+}
+
+func (b *Books[O]) dropStandIn(d *Draft[O], a *access[O]) {
+	b.locks.Release(&a.claim)
+	b.ranges.forget(d, a)
+}
+
+// lockRange makes a span the draft's pending range, in place of any other, and clears it. KeepRange ends that.
+func (b *Books[O]) lockRange(d *Draft[O], prefix string, span store.Span, now int64) (blocked *lock.Claim[O]) {
+	pieces := b.ranges.piecesOf(d, prefix)
+	if span.Empty() || slices.ContainsFunc(pieces, func(r *rangeLock[O]) bool { return r.Covers(span) }) {
+		b.dropPending(d)
+		return nil
+	}
+	if len(pieces) >= maxPieces {
+		for _, r := range pieces {
+			span = span.Hull(r.Span)
+		}
+	}
+	if d.scans == nil || d.scans.pending == nil || d.scans.pending.Span != span {
+		b.dropPending(d)
+		r := b.ranges.enter(d, prefix, span)
+		d.scans.pending, d.scans.uncleared = r, span
+	}
+	return b.clearRange(d, now)
+}
+
+func (b *Books[O]) dropPending(d *Draft[O]) {
+	if d.scans != nil && d.scans.pending != nil {
+		b.ranges.leave(d.scans.pending)
+		d.scans.pending = nil
+	}
+}
+
+// clearRange takes the lock on each Busy name of the pending range, if there is one, until it has to wait.
+func (b *Books[O]) clearRange(d *Draft[O], now int64) (blocked *lock.Claim[O]) {
+	for s := d.scans; s != nil && s.pending != nil && !s.uncleared.Empty(); {
+		name, found := b.firstInTheWay(d, s.uncleared)
+		if !found {
+			s.uncleared = store.Span{}
+			break
+		}
+		s.uncleared.From = name
+		if a := b.ranges.claimFor(d, name); !b.acquire(d, a, bus.Shared, now) {
+			return &a.claim
+		}
+	}
+	return nil
+}
+
+func (b *Books[O]) firstInTheWay(d *Draft[O], span store.Span) (name string, found bool) {
+	for name, busy := range b.locks.From(span.From) {
+		if !span.Has(name) {
+			break
+		}
+		b.slice -= rowCost
+		if !busy || isReceipt(name) {
+			continue
+		}
+		if c := d.Claim(name); c == nil || c.Held() == 0 {
+			return name, true
+		}
+	}
+	return "", false
+}
+
+// keepRange makes the pending range one that is held, and joins it to those that it meets. It drops the stand-ins of a
+// range that the operation has turned out not to read.
+func (b *Books[O]) keepRange(d *Draft[O]) {
+	s := d.scans
+	if s == nil {
+		return
+	}
+	if r := s.pending; r != nil {
+		for _, piece := range b.ranges.piecesOf(d, r.prefix) {
+			if piece.Meets(r.Span) {
+				r.Span = r.Hull(piece.Span)
+				b.ranges.leave(piece)
+				s.held = slices.DeleteFunc(s.held, func(other *rangeLock[O]) bool { return other == piece })
+			}
+		}
+		s.held, s.pending = append(s.held, r), nil
+	}
+	for _, a := range s.sortedStandIns() {
+		b.slice -= rowCost
+		if !slices.Contains(b.ranges.around(a.claim.Name), d) || !b.locks.Busy(a.claim.Name) {
+			b.dropStandIn(d, a)
+		}
+	}
+}
+
+func (b *Books[O]) releaseRanges(d *Draft[O]) {
+	if d.scans == nil {
+		return
+	}
+	b.dropPending(d)
+	for _, r := range d.scans.held {
+		b.ranges.leave(r)
+	}
+	for _, a := range d.scans.sortedStandIns() {
+		b.dropStandIn(d, a)
+	}
+	d.scans = nil
+}
+
+// restoreRange is Restore for a range. Votes that are open together never fight, so there is nothing to clear.
+func (b *Books[O]) restoreRange(d *Draft[O], c *Change) error {
+	prefix, span := "", store.Prefixed("")
+	switch {
+	case c.Action == Hold && c.Mode == bus.Escrow:
+		return nil // its locks on keys say all that this did
+	case c.Action == Hold && c.Mode != 0:
+	case c.Action != Range || c.Mode != bus.Shared || c.Amount < 0 || c.Amount > int64(min(len(c.Name), bus.MaxNameBytes)):
+		return c.cannotBe()
+	default:
+		prefix, span = c.Name[:c.Amount], store.Span{From: c.Name, To: c.Text}
+	}
+	r := b.ranges.enter(d, prefix, span)
+	d.scans.held = append(d.scans.held, r)
+	return nil
+}

@@ -1,0 +1,181 @@
+package books
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/txbus/txbus/branch/internal/store"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
+)
+
+// changeBytes is about the memory of a Change besides its text.
+const changeBytes = 64
+
+// View is the committed keys at one instant, and the writes of the drafts that had voted by then. Whether those are part
+// of it is known only later, and until then it reads none of their keys. It takes no lock. Close must follow.
+type View struct {
+	branch   string
+	store    *store.Store
+	frozen   *store.Frozen
+	slice    *slice
+	clock    int64
+	lifetime int64
+
+	open     []*Writes
+	laid     []Change // of those that are part of it
+	layers   layers
+	receipts []*store.Receipt // among laid, in order
+	stale    bool             // those two lack some of laid
+	bytes    int
+}
+
+// Writes is what one draft would change.
+type Writes struct {
+	// Txn is for the caller.
+	Txn bus.TxnID
+
+	keys, receipts []Change // the keys in order
+	settled        bool
+}
+
+// View returns the books as they are. Clock is the branch's.
+func (b *Books[O]) View(clock int64) *View {
+	frozen := b.store.Freeze()
+	return &View{
+		branch: b.branch, store: b.store, frozen: frozen, slice: &b.slice, clock: clock, lifetime: b.receipts.lifetime,
+		layers: layers{keys: frozen.Keys},
+	}
+}
+
+// Note adds a draft's writes to a view that has just been made. It returns nil if there are none.
+func (b *Books[O]) Note(v *View, d *Draft[O]) *Writes {
+	w := &Writes{}
+	for _, a := range d.keys {
+		if !a.dirty {
+			continue
+		}
+		c := b.changeOf(a)
+		v.bytes += changeBytes + len(c.Name) + len(c.Text)
+		if c.Action == Receipt {
+			w.receipts = append(w.receipts, c)
+		} else {
+			w.keys = append(w.keys, c)
+		}
+	}
+	if len(w.keys)+len(w.receipts) == 0 {
+		return nil
+	}
+	slices.SortFunc(w.keys, byChangedName)
+	v.open = append(v.open, w)
+	return w
+}
+
+func byChangedName(a, b Change) int { return strings.Compare(a.Name, b.Name) }
+
+// Settle tells whether noted writes are part of the view.
+func (v *View) Settle(w *Writes, inside bool) {
+	if inside {
+		v.laid = append(append(v.laid, w.keys...), w.receipts...)
+		v.stale = true
+	}
+	*w = Writes{Txn: w.Txn, settled: true}
+}
+
+// Close lets go of the keys.
+func (v *View) Close() {
+	v.store.Thaw(v.frozen)
+	*v = View{}
+}
+
+// Bytes returns about how much memory it keeps that the books have no more use for.
+func (v *View) Bytes() int { return v.bytes + v.frozen.Kept() }
+
+// Unsettled is why an operation cannot be performed yet: it would read a key of these writes.
+type Unsettled struct {
+	*Writes
+	Name string // empty for an idempotency key
+}
+
+// Perform is as Books.Perform, for an operation that does not write.
+func (v *View) Perform(op *bus.Op, reads *Reads) (blocked []Unsettled, f *bus.Failure) {
+	v.lay()
+	var why refusal
+	switch {
+	case op.Verb.Writes() || op.ForUpdate:
+		why = noEffect(op)
+	case verb.Of(op.Verb).Target == verb.Prefix:
+		blocked, why = v.readRange(op, reads)
+	default:
+		if blocked = v.unsettledIn(store.Span{From: op.Name, To: op.Name + "\x00"}); blocked == nil {
+			row := v.layers.get(op.Name)
+			why = (&entry{kind: row.Kind, amount: row.Amount, text: row.Text}).read(op, reads)
+		}
+	}
+	return blocked, why.failure(v.branch, op)
+}
+
+func (v *View) readRange(op *bus.Op, reads *Reads) (blocked []Unsettled, why refusal) {
+	span, reverse := spanOf(op), op.Verb == bus.ScanReverse
+	switch {
+	case !reads.begin(op, *v.slice):
+		return nil, refusal{}
+	case op.Verb == bus.ScanOnce:
+		return v.readReceipts(op, reads)
+	case !isPaged(op):
+		if blocked := v.unsettledIn(span); blocked != nil {
+			return blocked, refusal{}
+		}
+		return nil, v.layers.readAll(op, reads, v.slice)
+	}
+	p := v.layers.page(span, reverse, op.Amount, v.slice)
+	if p.next.Kind != bus.Absent {
+		span = span.Through(p.next.Name, reverse)
+	}
+	if blocked := v.unsettledIn(span); blocked != nil {
+		return blocked, refusal{}
+	}
+	return nil, reads.finish(p.value())
+}
+
+func (v *View) unsettledIn(span store.Span) (list []Unsettled) {
+	v.open = slices.DeleteFunc(v.open, func(w *Writes) bool { return w.settled })
+	for _, w := range v.open {
+		at, _ := slices.BinarySearchFunc(w.keys, Change{Name: span.From}, byChangedName)
+		if at < len(w.keys) && span.Has(w.keys[at].Name) {
+			list = append(list, Unsettled{w, w.keys[at].Name})
+		}
+	}
+	return list
+}
+
+// lay works out what the writes that are part of the view make of their keys. Several change one key only under escrow,
+// so their order does not matter.
+func (v *View) lay() {
+	if !v.stale {
+		return
+	}
+	slices.SortFunc(v.laid, byChangedName)
+	over := v.layers.over[:0]
+	v.receipts, v.stale = nil, false
+	for i := range v.laid {
+		c := &v.laid[i]
+		if c.Action == Receipt {
+			v.receipts = append(v.receipts, v.receiptOf(c))
+			continue
+		}
+		if len(over) == 0 || over[len(over)-1].Name != c.Name {
+			over = append(over, v.frozen.Get(c.Name))
+		}
+		switch row := &over[len(over)-1]; c.Action {
+		case Add:
+			*row = bus.Row{Name: c.Name, Kind: bus.Account, Amount: row.Amount + c.Amount}
+		case Put:
+			*row = bus.Row{Name: c.Name, Kind: bus.Text, Text: c.Text}
+		default:
+			*row = bus.Row{Name: c.Name}
+		}
+	}
+	v.layers.over = over
+	slices.SortFunc(v.receipts, compareDue)
+}

@@ -1,0 +1,123 @@
+package cuts
+
+import (
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/bus"
+)
+
+// Voter is a transaction that had voted YES, and was undecided, when a cut was made.
+type Voter interface {
+	// Fate returns Committed once the commit is in the log, Aborted, or else Prepared. Doubt is why that may last, or "".
+	Fate(now time.Duration) (fate bus.Standing, doubt string)
+}
+
+// Cut is a branch's part of one instant of the whole cluster.
+type Cut struct {
+	Coord string
+	N     uint64
+	// Votes is what the branch has last told the coordinator: its questions during the pause, and then its answers.
+	Votes []bus.Vote
+	// Proved tells that this process has been shown to be the owner since the pause ended. Only then may it be read.
+	Proved bool
+
+	table  *Table
+	view   *books.View // nil once closed
+	madeAt time.Duration
+	notes  []*note // those that are not settled
+	told   bool    // of the other participants' answers
+}
+
+type note struct {
+	*books.Writes
+	voter Voter
+	// unknownAt is a participant that could not say whether it had voted too, or "".
+	unknownAt string
+}
+
+// Note adds an undecided vote to a cut that has just been made.
+func (c *Cut) Note(id bus.TxnID, voter Voter, writes *books.Writes) {
+	writes.Txn = id
+	c.notes = append(c.notes, &note{Writes: writes, voter: voter})
+}
+
+// Closed reports whether the cut has been dropped.
+func (c *Cut) Closed() bool { return c.view == nil }
+
+func (c *Cut) close() {
+	c.view.Close()
+	c.view, c.notes, c.Votes = nil, nil, nil
+}
+
+// Tell gives the cut, once, the noted transactions that are not known to have had all their votes in time. It must come
+// before the first read. Every other one is part of the cut if it commits.
+func (c *Cut) Tell(exceptions []bus.Vote) {
+	if c.told {
+		return
+	}
+	c.told, c.Votes = true, nil
+	byTxn := make(map[bus.TxnID]*bus.Vote, len(exceptions))
+	for i := range exceptions {
+		byTxn[exceptions[i].Txn] = &exceptions[i]
+	}
+	c.notes = slices.DeleteFunc(c.notes, func(n *note) bool {
+		switch v := byTxn[n.Txn]; {
+		case v == nil:
+		case v.Standing == bus.Running:
+			c.view.Settle(n.Writes, false)
+			return true
+		default:
+			n.unknownAt = v.Pin.Branch
+		}
+		return false
+	})
+}
+
+// Perform is as for books.View. If the operation must wait, it returns a voter whose Fate has to change first.
+func (c *Cut) Perform(now time.Duration, op *bus.Op, reads *books.Reads) (awaited Voter, f *bus.Failure) {
+	if c.Closed() {
+		return nil, c.table.Gone()
+	}
+	blocked, f := c.view.Perform(op, reads)
+	if blocked != nil && c.settle(now) {
+		blocked, f = c.view.Perform(op, reads)
+	}
+	if blocked == nil {
+		return nil, f
+	}
+	names := make(map[bus.TxnID]string, len(blocked))
+	for _, b := range blocked {
+		names[b.Txn] = b.Name
+	}
+	for _, n := range c.notes {
+		name, inTheWay := names[n.Txn]
+		if !inTheWay {
+			continue
+		}
+		_, why := n.voter.Fate(now)
+		if n.unknownAt != "" {
+			why = "was committing when the snapshot began, and branch " + n.unknownAt + " could not say how far it had got"
+		}
+		if why != "" {
+			return nil, &bus.Failure{Cause: bus.Unavailable, Branch: c.table.Branch, Name: name, Detail: "it is written by " + n.Txn.String() + ", which " + why}
+		}
+		awaited = n.voter
+	}
+	return awaited, nil
+}
+
+// settle lays the noted votes that have been decided over the view, or leaves them out, and reports whether there were any.
+func (c *Cut) settle(now time.Duration) bool {
+	before := len(c.notes)
+	c.notes = slices.DeleteFunc(c.notes, func(n *note) bool {
+		fate, _ := n.voter.Fate(now)
+		known := fate == bus.Aborted || fate == bus.Committed && n.unknownAt == ""
+		if known {
+			c.view.Settle(n.Writes, fate == bus.Committed)
+		}
+		return known
+	})
+	return len(c.notes) < before
+}

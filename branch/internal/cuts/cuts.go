@@ -1,0 +1,111 @@
+// Package cuts is the states that a branch keeps for snapshots: how long each lives, which undecided votes are part of it,
+// and the pause in which it is made. docs/snapshots.md has the reasoning.
+//
+// It knows nothing of locks, peers or the log. It imports books, bus and node.
+package cuts
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// Max is how many cuts a branch keeps.
+const Max = 1024
+
+// Table is the cuts of one tenure. The caller sets the exported fields.
+type Table struct {
+	Branch string
+	// MaxAge is for each cut, and MaxBytes for all together. The oldest goes first.
+	MaxAge   time.Duration
+	MaxBytes int64
+	// Resume is called when a pause has ended, for whatever reason.
+	Resume func()
+
+	cuts       []*Cut // oldest first
+	paused     *Cut
+	pauseUntil time.Duration
+}
+
+// Len returns the number of cuts.
+func (all *Table) Len() int { return len(all.cuts) }
+
+// Bytes returns about how much memory they keep.
+func (all *Table) Bytes() (bytes int64) {
+	for _, c := range all.cuts {
+		bytes += int64(c.view.Bytes())
+	}
+	return bytes
+}
+
+// Paused returns the cut that is being made, or nil. Meanwhile no vote may come to count, and nothing may commit that had
+// not voted before.
+func (all *Table) Paused() *Cut { return all.paused }
+
+// Find returns a coordinator's cut, or nil.
+func (all *Table) Find(coord string, n uint64) *Cut {
+	for _, c := range slices.Backward(all.cuts) {
+		if c.N == n && c.Coord == coord {
+			return c
+		}
+	}
+	return nil
+}
+
+// Make makes a cut of a view, and begins its pause. There must be no other pause.
+func (all *Table) Make(now node.Now, coord string, n uint64, view *books.View, pause time.Duration) *Cut {
+	c := &Cut{Coord: coord, N: n, table: all, view: view, madeAt: now.Mono}
+	all.cuts = append(all.cuts, c)
+	all.paused, all.pauseUntil = c, now.Mono+min(pause, node.LongestPause)
+	return c
+}
+
+// EndPause ends the pause, and keeps its cut.
+func (all *Table) EndPause() {
+	all.paused = nil
+	all.Resume()
+}
+
+// Drop lets go of the cuts that match.
+func (all *Table) Drop(match func(*Cut) bool) {
+	all.cuts = slices.DeleteFunc(all.cuts, func(c *Cut) bool {
+		if match(c) {
+			c.close()
+		}
+		return c.Closed()
+	})
+	if all.paused != nil && all.paused.Closed() {
+		all.EndPause()
+	}
+}
+
+// Review enforces the limits, and returns when to call it again at the latest. A cut whose pause has run out is of no use,
+// since another branch may not have had its marker by then.
+func (all *Table) Review(now node.Now) time.Duration {
+	if len(all.cuts) == 0 {
+		return node.Never
+	}
+	excess := all.Bytes() - all.MaxBytes
+	all.Drop(func(c *Cut) bool {
+		drop := excess > 0 || now.Mono-c.madeAt >= all.MaxAge || c == all.paused && now.Mono >= all.pauseUntil
+		if drop {
+			excess -= int64(c.view.Bytes())
+		}
+		return drop
+	})
+	if all.paused != nil {
+		return all.pauseUntil
+	}
+	return node.Never // the next tick is soon enough for the age
+}
+
+// Gone returns the failure for a reader whose cut has been dropped.
+func (all *Table) Gone() *bus.Failure {
+	return &bus.Failure{Cause: bus.SnapshotTooOld, Branch: all.Branch, Detail: fmt.Sprintf(
+		"branch %s keeps a snapshot for %v (--max-snapshot-age), and %.4g MiB for them all (--max-snapshot-memory)",
+		all.Branch, all.MaxAge, float64(all.MaxBytes)/(1<<20))}
+}

@@ -1,0 +1,50 @@
+package lock
+
+import (
+	"iter"
+
+	"github.com/tidwall/btree"
+
+	"github.com/txbus/txbus/bus"
+)
+
+// spareAdds is how many more keys than it was built from an unused order takes before it is dropped.
+const spareAdds = 256
+
+// ordered is the locked keys in order. It exists only while somebody asks for ranges, so that others do not pay for it.
+type ordered[O comparable] struct {
+	keys *btree.Map[string, *key[O]]
+	// credit is how many more keys are added before it would have been cheaper to build it anew.
+	credit int
+}
+
+func (o *ordered[O]) add(k *key[O]) {
+	o.keys.Set(k.name, k)
+	o.credit--
+	if o.credit < 0 {
+		o.keys = nil
+	}
+}
+
+// Busy reports whether a new reader of a key would have to queue: a writer holds it, or somebody waits for it.
+func (t *Table[O]) Busy(name string) bool {
+	k := t.keys[name]
+	return k != nil && k.busy()
+}
+
+func (k *key[O]) busy() bool { return k.contended != 0 || k.first.held != bus.Shared }
+
+// From yields the locked keys in order, from a name on, and whether each is Busy. The table must not change meanwhile.
+func (t *Table[O]) From(start string) iter.Seq2[string, bool] {
+	return func(yield func(string, bool) bool) {
+		o := &t.ordered
+		if o.keys == nil {
+			o.keys = &btree.Map[string, *key[O]]{}
+			for name, k := range t.keys {
+				o.keys.Set(name, k)
+			}
+		}
+		o.credit = len(t.keys) + spareAdds
+		o.keys.Ascend(start, func(name string, k *key[O]) bool { return yield(name, k.busy()) })
+	}
+}

@@ -1,0 +1,158 @@
+package branch
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// A transaction takes effect at the instant when its last vote lands. From MARK until RESUME a branch lets none land, and
+// RESUME is sent only once all have their MARK. So the cut is the instant of that sending, and a transaction is part of it
+// exactly if every participant had its vote before the pause.
+
+func (p *participant) receiveForCut(from string, m *bus.Message) {
+	c := p.peers.byName[from]
+	if pin, _ := m.PinOf(p.cfg.Name); c == nil || !p.current(c, pin) {
+		return // the owner of that pin may be alive, and is the one to answer
+	}
+	cut := p.cuts.Find(from, m.Cut)
+	switch m.Kind {
+	case bus.KindMark:
+		p.onMark(c, cut, m)
+	case bus.KindResume:
+		p.onResume(c, cut, m)
+	default:
+		p.cuts.Drop(func(other *cuts.Cut) bool { return other == cut })
+	}
+	// A late copy of a MARK must not freeze a later state under the same number.
+	c.lastCut = max(c.lastCut, m.Cut)
+}
+
+func (p *participant) onMark(c *peer, cut *cuts.Cut, m *bus.Message) {
+	answer := bus.Message{Kind: bus.KindMarked, Cut: m.Cut}
+	if m.Cut > c.lastCut {
+		// A coordinator makes one cut at a time, so it has given up any earlier one that is still paused.
+		p.cuts.Drop(func(other *cuts.Cut) bool { return other == p.cuts.Paused() && other.Coord == c.name })
+		p.settle()
+		switch {
+		case p.peers.trouble != "":
+			answer.Failure = p.unavailable(p.peers.trouble)
+		case p.cuts.Paused() != nil:
+			// Pauses that overlapped could keep a writer waiting for ever.
+			answer.Retry, answer.Failure = true, &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: "another cut is being made"}
+		case p.cuts.Len() >= cuts.Max:
+			answer.Failure = &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: fmt.Sprintf("branch %s keeps %d snapshots already", p.cfg.Name, cuts.Max)}
+		default:
+			cut = p.makeCut(c, m.Cut, time.Duration(m.Age))
+		}
+	}
+	if cut != nil && cut == p.cuts.Paused() {
+		answer.Votes = cut.Votes
+	} else if answer.Failure == nil {
+		return
+	}
+	p.port.Send(c.inbox, &answer)
+}
+
+// makeCut freezes the keys, and notes the votes that have landed and are undecided. Those still on their way count as later.
+func (p *participant) makeCut(c *peer, n uint64, pause time.Duration) *cuts.Cut {
+	view := p.books.View(p.log.Clock(p.now))
+	cut := p.cuts.Make(p.now, c.name, n, view, pause)
+	p.log.Pause()
+	for _, t := range p.voted.txns {
+		if t.state == prepared {
+			p.note(cut, view, t)
+		}
+	}
+	return cut
+}
+
+func (p *participant) note(cut *cuts.Cut, view *books.View, t *txn) {
+	writes := p.books.Note(view, &t.draft)
+	if writes == nil {
+		return
+	}
+	t.noted = true
+	cut.Note(t.id, t, writes)
+	if t.peer == nil {
+		cut.Votes = append(cut.Votes, bus.Vote{Txn: t.id, Age: int64(p.plain.preparedFor(t))})
+	}
+	for _, pin := range t.pins {
+		// One that does not decide has voted before any that does was asked to.
+		if pin.Branch != p.cfg.Name && node.Decides(pin) {
+			cut.Votes = append(cut.Votes, bus.Vote{Txn: t.id, Pin: pin})
+		}
+	}
+}
+
+func (p *participant) onResume(c *peer, cut *cuts.Cut, m *bus.Message) {
+	if cut == nil {
+		p.port.Send(c.inbox, &bus.Message{Kind: bus.KindResumed, Cut: m.Cut, Failure: p.unavailable("it could not wait for the other branches when the snapshot began")})
+		return
+	}
+	if cut == p.cuts.Paused() {
+		cut.Votes = make([]bus.Vote, len(m.Votes))
+		for i := range m.Votes {
+			cut.Votes[i] = bus.Vote{Txn: m.Votes[i].Txn, Standing: p.hadVoted(&m.Votes[i])}
+		}
+		p.cuts.EndPause()
+	}
+	answer := func() {
+		cut.Proved = true
+		if !cut.Closed() {
+			p.port.Send(c.inbox, &bus.Message{Kind: bus.KindResumed, Cut: cut.N, Votes: cut.Votes})
+		}
+	}
+	if cut.Proved {
+		answer()
+	} else {
+		p.prove(answer) // another owner would have gone on committing during the pause
+	}
+}
+
+// hadVoted answers a question about a vote, at the end of a pause. If the transaction commits and the answer is Prepared,
+// its vote here had landed before that pause. So a commit that has been forgotten needs no record.
+func (p *participant) hadVoted(q *bus.Vote) bus.Standing {
+	if q.Txn.N == 0 {
+		return p.plain.hadCommitted(q.Txn.Coord, time.Duration(q.Age))
+	}
+	switch t, c := p.find(q.Txn), p.peers.byName[q.Txn.Coord]; {
+	case p.standingOfUnknown(q.Pin) == bus.Lost:
+		return bus.Unknown
+	case t == nil && c != nil && p.current(c, q.Pin) && !c.progress.Finished(q.Txn.N):
+		return bus.Running
+	case t != nil && (t.state < prepared || t.state == ended && t.standing == bus.Aborted):
+		return bus.Running
+	}
+	return bus.Prepared
+}
+
+// resumeVotes ends a pause.
+func (p *participant) resumeVotes() {
+	p.log.Resume()
+	p.plain.resume()
+}
+
+// dropCuts lets go of a coordinator's cuts that match.
+func (p *participant) dropCuts(c *peer, match func(n uint64) bool) {
+	p.cuts.Drop(func(cut *cuts.Cut) bool { return cut.Coord == c.name && match(cut.N) })
+}
+
+// Fate is part of cuts.Voter.
+func (t *txn) Fate(now time.Duration) (fate bus.Standing, doubt string) {
+	switch {
+	case t.state == ended:
+		return bus.Aborted, ""
+	case t.state == committed && t.logged:
+		return bus.Committed, ""
+	case t.doubt != nil:
+		return bus.Prepared, "is in doubt until branch " + t.doubt.Branch + " is back"
+	case t.peer == nil && t.state == prepared && now-t.votedAt >= abandonedTime:
+		return bus.Prepared, "has committed elsewhere, and waits for its sender's COMMIT here"
+	}
+	return bus.Prepared, ""
+}

@@ -1,0 +1,108 @@
+package client
+
+import (
+	"context"
+	"iter"
+
+	"github.com/txbus/txbus/internal/limits"
+)
+
+// The methods of a Tx that stand for one operation each.
+
+func (tx *Tx) one(ctx context.Context, op Op) (Value, error) {
+	values, err := tx.Do(ctx, op)
+	if err != nil {
+		return Value{}, err
+	}
+	return values[0], nil
+}
+
+// Deposit adds a positive amount to an account, which it creates if need be.
+func (tx *Tx) Deposit(ctx context.Context, key string, amount int64) error {
+	_, err := tx.Do(ctx, Deposit(key, amount))
+	return err
+}
+
+// Withdraw takes a positive amount from an account. The balance may be below zero until the commit.
+func (tx *Tx) Withdraw(ctx context.Context, key string, amount int64) error {
+	_, err := tx.Do(ctx, Withdraw(key, amount))
+	return err
+}
+
+// Balance reads an account. It fails with ErrNotFound if there is none.
+func (tx *Tx) Balance(ctx context.Context, key string) (int64, error) {
+	v, err := tx.one(ctx, Balance(key))
+	return v.Balance, err
+}
+
+// BalanceForUpdate is Balance under the exclusive lock; see [Op.ForUpdate].
+func (tx *Tx) BalanceForUpdate(ctx context.Context, key string) (int64, error) {
+	v, err := tx.one(ctx, Balance(key).ForUpdate())
+	return v.Balance, err
+}
+
+// Set writes a text value, which may hold any bytes.
+func (tx *Tx) Set(ctx context.Context, key string, value []byte) error {
+	_, err := tx.Do(ctx, Set(key, value))
+	return err
+}
+
+// Delete removes a text value, if it is there.
+func (tx *Tx) Delete(ctx context.Context, key string) error {
+	_, err := tx.Do(ctx, Delete(key))
+	return err
+}
+
+// Get reads a text value, or an account's balance in decimal. It fails with ErrNotFound if there is none.
+func (tx *Tx) Get(ctx context.Context, key string) ([]byte, error) {
+	v, err := tx.one(ctx, Get(key))
+	return v.Data, err
+}
+
+// GetForUpdate is Get under the exclusive lock; see [Op.ForUpdate].
+func (tx *Tx) GetForUpdate(ctx context.Context, key string) ([]byte, error) {
+	v, err := tx.one(ctx, Get(key).ForUpdate())
+	return v.Data, err
+}
+
+// Lookup is Get, except that a missing key does not end the transaction. It stays missing, as far as
+// others are concerned, until the transaction ends.
+func (tx *Tx) Lookup(ctx context.Context, key string) (value []byte, found bool, err error) {
+	v, err := tx.one(ctx, Lookup(key))
+	return v.Data, v.Kind != Missing, err
+}
+
+// Scan yields the keys that start with prefix, in order, fetching them a page at a time. An error comes
+// last. See [Scan] for the prefix and the lock.
+func (tx *Tx) Scan(ctx context.Context, prefix string) iter.Seq2[Entry, error] {
+	return tx.pages(ctx, prefix, Scan)
+}
+
+// ScanReverse is Scan from the last key to the first.
+func (tx *Tx) ScanReverse(ctx context.Context, prefix string) iter.Seq2[Entry, error] {
+	return tx.pages(ctx, prefix, ScanReverse)
+}
+
+// Sum adds up the accounts that start with prefix. See [Sum].
+func (tx *Tx) Sum(ctx context.Context, prefix string) (int64, error) {
+	v, err := tx.one(ctx, Sum(prefix))
+	return v.Sum, err
+}
+
+func (tx *Tx) pages(ctx context.Context, prefix string, scan func(prefix, after string, limit int) Op) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		for after, more := "", true; more; {
+			page, err := tx.one(ctx, scan(prefix, after, limits.ScanPage))
+			if err != nil {
+				yield(Entry{}, err)
+				return
+			}
+			for _, e := range page.Entries {
+				if after = e.Key; !yield(e, nil) {
+					return
+				}
+			}
+			more = page.More
+		}
+	}
+}

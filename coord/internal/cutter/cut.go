@@ -1,0 +1,124 @@
+package cutter
+
+import (
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/coord/internal/cluster"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// Cut is one instant of the cluster, which the branches keep for its readers.
+type Cut struct {
+	N     uint64
+	parts []*Part // for every branch that is known, in order
+
+	readers   int
+	resumed   bool
+	began     time.Duration // when MARK or RESUME was first sent
+	sentAgain node.Timer
+}
+
+// Part is a cut at one branch.
+type Part struct {
+	// Pin is the owner that has the cut, unless there is a Failure.
+	Pin     bus.Pin
+	Failure *bus.Failure
+	// Exceptions must go with each reader's first request, until one has been carried out. They are the votes noted there that
+	// are not known to be part of the cut.
+	Exceptions []bus.Vote
+
+	link    *cluster.Link
+	marked  bool // it was sent a MARK
+	pending bool
+	missed  bool // its Failure may pass at the next try
+
+	noted     []bus.Vote // its questions
+	questions []bus.Vote // those to it
+	answers   map[bus.TxnID]bus.Standing
+}
+
+// Part returns the cut at a branch, or nil for one that was not known.
+func (c *Cut) Part(branch string) *Part {
+	for _, p := range c.parts {
+		if p.Pin.Branch == branch {
+			return p
+		}
+	}
+	return nil
+}
+
+// Has reports whether the cut can be read at a branch.
+func (c *Cut) Has(branch string) bool {
+	p := c.Part(branch)
+	return p != nil && p.Failure == nil
+}
+
+func (p *Part) miss(why *bus.Failure) { p.Failure, p.missed, p.pending = why, true, false }
+
+func tooLate(branch string) *bus.Failure {
+	return node.Unavailable(branch, "it did not answer in time when the snapshot began")
+}
+
+// dealQuestions passes each branch's questions on to those that can answer them.
+func (c *Cut) dealQuestions() {
+	for _, asker := range c.parts {
+		for _, q := range asker.noted {
+			for _, p := range c.parts {
+				if p != asker && p.Failure == nil && (q.Txn.N == 0 || q.Pin.Branch == p.Pin.Branch) {
+					p.questions = append(p.questions, q)
+				}
+			}
+		}
+	}
+}
+
+// answer returns what a branch has said of a transaction.
+func (c *Cut) answer(branch string, id bus.TxnID) bus.Standing {
+	if c.Has(branch) {
+		if standing, ok := c.Part(branch).answers[id]; ok && standing <= bus.Prepared {
+			return standing
+		}
+	}
+	return bus.Unknown
+}
+
+// judge works out each part's Exceptions. One participant that had not voted puts a transaction after the cut, whatever
+// the others say.
+func (c *Cut) judge() {
+	for _, p := range c.parts {
+		places := map[bus.TxnID]int{}
+		for _, q := range p.noted {
+			v := bus.Vote{Txn: q.Txn, Standing: c.answer(q.Pin.Branch, q.Txn), Pin: bus.Pin{Branch: q.Pin.Branch}}
+			if q.Txn.N == 0 {
+				v = c.judgePlain(p, q.Txn)
+			}
+			switch at, listed := places[q.Txn]; {
+			case v.Standing == bus.Prepared:
+			case !listed:
+				places[q.Txn] = len(p.Exceptions)
+				p.Exceptions = append(p.Exceptions, v)
+			case v.Standing == bus.Running:
+				p.Exceptions[at] = v
+			}
+		}
+	}
+	for _, p := range c.parts {
+		p.noted, p.questions, p.answers = nil, nil, nil
+	}
+}
+
+// judgePlain is the other way round: one branch that had committed the name puts it before the cut.
+func (c *Cut) judgePlain(asker *Part, id bus.TxnID) bus.Vote {
+	v := bus.Vote{Txn: id, Standing: bus.Running}
+	for _, p := range c.parts {
+		switch standing := c.answer(p.Pin.Branch, id); {
+		case p == asker:
+		case standing == bus.Prepared:
+			return bus.Vote{Txn: id, Standing: bus.Prepared}
+		case standing == bus.Unknown:
+			v.Standing, v.Pin.Branch = bus.Unknown, p.Pin.Branch
+		}
+	}
+	return v
+}

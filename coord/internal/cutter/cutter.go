@@ -1,0 +1,242 @@
+// Package cutter makes a coordinator's cuts, one at a time, and shares each among the readers that were waiting for one.
+// It sends MARK to the branches, then RESUME when all have paused, and passes their questions about undecided votes
+// between them. docs/snapshots.md has the reasoning.
+//
+// What a reader is, T, is the coordinator's business. It imports bus, cluster and node.
+package cutter
+
+import (
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/coord/internal/cluster"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	// usualPause is the longest that a branch is asked to pause, unless round trips are slow. Half of it is spent waiting
+	// for the others, and the rest is for RESUME to arrive.
+	usualPause = 200 * time.Millisecond
+	// proofTime is how long a branch gets for the append that proves it the owner.
+	proofTime = 2 * time.Second
+	// A cut follows the last after gapFactor times its pause, so writers are paused for a small share of the time.
+	gapFactor, leastGap = 4, time.Millisecond
+
+	// A reader waits for up to patience for a branch that seems up, and for neededPatience if it has named that branch.
+	patience, neededPatience = time.Second, 4 * time.Second
+)
+
+// Reader is one wish for a cut.
+type Reader[T any] struct {
+	owner T
+	needs []string
+	since time.Duration
+	left  bool
+	cut   *Cut
+}
+
+// Cut returns the reader's cut, or nil while it waits.
+func (r *Reader[T]) Cut() *Cut { return r.cut }
+
+// Cutter is a state machine inside a coordinator's. Make one with New.
+type Cutter[T any] struct {
+	cluster *cluster.Cluster
+	env     node.Env
+	serve   func(T, *bus.Failure)
+
+	waiting []*Reader[T] // for a cut that has not resumed yet
+	joined  []*Reader[T] // for the one that has
+	making  *Cut
+	open    []*Cut // ascending, with the one that is being made
+	last    uint64
+
+	asked     map[*cluster.Link]time.Duration // when each was first asked for a sign of life
+	notBefore time.Duration
+	pause     time.Duration
+	clashes   int // in a row, with other coordinators' cuts
+}
+
+// New returns a Cutter. It calls serve when a reader has its cut, or with why it gets none.
+func New[T any](c *cluster.Cluster, env node.Env, serve func(T, *bus.Failure)) *Cutter[T] {
+	return &Cutter[T]{cluster: c, env: env, serve: serve, pause: usualPause}
+}
+
+// Want asks for a cut of an instant after now. Needs is the branches that the reader is known to read. Leave must follow.
+func (k *Cutter[T]) Want(now node.Now, owner T, needs []string) *Reader[T] {
+	r := &Reader[T]{owner: owner, needs: needs, since: now.Mono}
+	k.waiting = append(k.waiting, r)
+	return r
+}
+
+// Leave ends a reader's wait, or its use of its cut.
+func (k *Cutter[T]) Leave(r *Reader[T]) {
+	if r.cut != nil && !r.left {
+		k.release(r.cut)
+	}
+	r.left = true
+}
+
+func (k *Cutter[T]) release(c *Cut) {
+	c.readers--
+	if c.readers > 0 {
+		return
+	}
+	k.open = slices.DeleteFunc(k.open, func(other *Cut) bool { return other == c })
+	for _, p := range c.parts {
+		k.drop(c, p)
+	}
+}
+
+// drop tells a branch once. The heartbeat covers the loss of that.
+func (k *Cutter[T]) drop(c *Cut, p *Part) {
+	if p.marked {
+		p.marked = false
+		k.env.Port.Send(p.link.Ops, &bus.Message{Kind: bus.KindDrop, Cut: c.N, Pins: []bus.Pin{p.Pin}})
+	}
+}
+
+// Progress tells which cuts are finished with, or is nil if there has been none.
+func (k *Cutter[T]) Progress() *bus.Progress {
+	if k.last == 0 {
+		return nil
+	}
+	p := &bus.Progress{High: k.last}
+	for _, c := range k.open {
+		p.Keep(c.N)
+	}
+	return p
+}
+
+// Receive takes a branch's MARKED or RESUMED.
+func (k *Cutter[T]) Receive(now node.Now, branch string, m *bus.Message) {
+	c := k.making
+	if c == nil || c.N != m.Cut || c.resumed != (m.Kind == bus.KindResumed) {
+		return
+	}
+	p := c.Part(branch)
+	if p == nil || !p.pending {
+		return
+	}
+	p.pending = false
+	p.link.Hear(now)
+	switch {
+	case m.Retry && !c.resumed:
+		k.clash(now)
+	case m.Failure != nil && c.resumed:
+		p.miss(m.Failure)
+		k.pause = min(2*k.pause, node.LongestPause)
+	case m.Failure != nil:
+		p.Failure = m.Failure
+	case c.resumed:
+		p.answers = make(map[bus.TxnID]bus.Standing, len(m.Votes))
+		for _, v := range m.Votes {
+			p.answers[v.Txn] = v.Standing
+		}
+	default:
+		p.noted = m.Votes
+	}
+}
+
+// clash gives up a cut that has met another coordinator's, which may be giving up too. Each tries again at a random time.
+func (k *Cutter[T]) clash(now node.Now) {
+	k.clashes++
+	most := min(max(now.Mono-k.making.began, leastGap)<<min(k.clashes, 8), usualPause)
+	k.notBefore = now.Mono + time.Duration(k.env.Rand.Int64N(int64(most)))
+	k.release(k.making)
+	k.making = nil
+	waiting := k.waiting
+	k.waiting = nil
+	for _, r := range waiting {
+		switch {
+		case r.left:
+		case now.Mono-r.since < neededPatience:
+			k.waiting = append(k.waiting, r)
+		default:
+			k.serve(r.owner, &bus.Failure{Cause: bus.Busy, Detail: "the branches are taken up with other coordinators' snapshots"})
+		}
+	}
+}
+
+// Flush moves the cuts on, and returns when to call it again.
+func (k *Cutter[T]) Flush(now node.Now) time.Duration {
+	for {
+		if k.making == nil {
+			if wake, begun := k.begin(now); !begun {
+				return wake
+			}
+		}
+		if wake, waits := k.await(now); waits {
+			return wake
+		}
+		if k.making.resumed {
+			k.finish(now)
+		} else {
+			k.resume(now)
+		}
+	}
+}
+
+// await sends, or sends again, what the cut awaits answers to. It gives up on the branches that are too late.
+func (k *Cutter[T]) await(now node.Now) (wake time.Duration, waits bool) {
+	c, deadline := k.making, k.making.began+k.pause/2
+	if c.resumed {
+		deadline = c.began + proofTime
+	}
+	send := c.sentAgain.Due(now, k.pause/8)
+	for _, p := range c.parts {
+		switch {
+		case !p.pending:
+		case now.Mono >= deadline || p.link.Down() != "" || !node.SameOwner(p.Pin, p.link.Pin) || p.Pin.Link != p.link.Link:
+			p.miss(tooLate(p.Pin.Branch))
+		case !send:
+			waits = true
+		case c.resumed:
+			waits = true
+			k.env.Port.Request(p.link.Ops, &bus.Message{Kind: bus.KindResume, Cut: c.N, Pins: []bus.Pin{p.Pin}, Votes: p.questions})
+		default:
+			waits = true
+			k.env.Port.Request(p.link.Ops, &bus.Message{Kind: bus.KindMark, Cut: c.N, Pins: []bus.Pin{p.Pin}, Age: int64(k.pause)})
+		}
+	}
+	return min(deadline, c.sentAgain.At), waits
+}
+
+// resume is the cut's instant: every branch that is to have it is paused now. So all who have asked until now may read it.
+func (k *Cutter[T]) resume(now node.Now) {
+	c, took := k.making, now.Mono-k.making.began
+	k.joined, k.waiting = k.waiting, nil
+	k.pause, k.clashes = min(max(4*took, usualPause), node.LongestPause), 0
+	k.notBefore = now.Mono + min(max(gapFactor*took, leastGap), node.LongestPause)
+	c.resumed, c.began, c.sentAgain = true, now.Mono, node.Timer{}
+	c.dealQuestions()
+	for _, p := range c.parts {
+		if p.pending = p.Failure == nil; !p.pending {
+			k.drop(c, p)
+		}
+	}
+}
+
+func (k *Cutter[T]) finish(now node.Now) {
+	c, joined := k.making, k.joined
+	k.making, k.joined = nil, nil
+	c.judge()
+	for _, r := range joined {
+		switch {
+		case r.left:
+		case slices.ContainsFunc(c.parts, func(p *Part) bool { return p.missed && r.waitsFor(now, p.Pin.Branch) }):
+			k.waiting = append(k.waiting, r)
+		default:
+			r.cut = c
+			c.readers++
+			k.serve(r.owner, nil)
+		}
+	}
+	k.release(c)
+}
+
+// waitsFor reports whether the reader would rather go on waiting than do without a branch.
+func (r *Reader[T]) waitsFor(now node.Now, branch string) bool {
+	waited := now.Mono - r.since
+	return waited < patience || waited < neededPatience && slices.Contains(r.needs, branch)
+}
