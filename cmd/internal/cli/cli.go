@@ -36,8 +36,10 @@ type commands struct {
 	Up         upCommand         `cmd:"" group:"Run" help:"Run a whole cluster in this process, on embedded NATS."`
 	Serve      serveCommand      `cmd:"" group:"Run" help:"Run branches and a coordinator on an external NATS."`
 	Shell      shellCommand      `cmd:"" group:"Use" help:"Run transactions from the keyboard or from a file."`
-	Export     exportCommand     `cmd:"" group:"Use" help:"Write one consistent cut of all accounts to stdout, as CSV."`
+	Export     exportCommand     `cmd:"" group:"Use" help:"Write one snapshot of all accounts to stdout, as CSV."`
 	Import     importCommand     `cmd:"" group:"Use" help:"Create the accounts in a CSV or JSON file."`
+	Backup     backupCommand     `cmd:"" group:"Use" help:"Copy one snapshot of everything to a file, while commits go on."`
+	Restore    restoreCommand    `cmd:"" group:"Use" help:"Fill an empty deployment from a backup."`
 	Status     statusCommand     `cmd:"" group:"Watch" help:"Show the nodes. The exit status is not zero if the cluster is unhealthy."`
 	Locks      locksCommand      `cmd:"" group:"Watch" help:"Show who holds locks, and who waits for them."`
 	Abort      abortCommand      `cmd:"" group:"Watch" help:"End a stuck transaction, if that is safe."`

@@ -1,14 +1,16 @@
 package cli
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"strings"
+
+	"golang.org/x/term"
 
 	"github.com/txbus/txbus/cmd/internal/dump"
 )
@@ -27,20 +29,20 @@ func (c *exportCommand) Run(ctx context.Context, g *globals) error {
 		return failed("nothing was exported: %s", err)
 	}
 	defer closeAll()
-	entries, branches, err := dump.Export(ctx, cl)
-	if err != nil {
+	progress := paced()
+	if term.IsTerminal(int(os.Stdout.Fd())) {
+		progress = func(string, ...any) {} // the keys show it
+	}
+	done, err := dump.Export(ctx, cl, os.Stdout, c.JSON, func(so dump.Exported) { progress("exported %d keys so far", so.Written) })
+	switch {
+	case err != nil && done.Branches == nil:
 		return failed("nothing was exported: %s", err)
+	case err != nil:
+		return failed("the export is incomplete: %s", err)
+	case done.LeftOut > 0:
+		tell("left out %d text values, which --json includes", done.LeftOut)
 	}
-	out, written := bufio.NewWriter(os.Stdout), len(entries)
-	if c.JSON {
-		dump.WriteJSON(out, entries)
-	} else if written = dump.WriteCSV(out, entries); written < len(entries) {
-		tell("left out %d text values, which --json includes", len(entries)-written)
-	}
-	if err := out.Flush(); err != nil {
-		return fmt.Errorf("the export is incomplete: %w", err)
-	}
-	tell("exported %d keys from branches %s", written, strings.Join(branches, ", "))
+	tell("exported %d keys from branches %s", done.Written, strings.Join(slices.Sorted(slices.Values(done.Branches)), ", "))
 	return nil
 }
 

@@ -3,6 +3,8 @@ package dump
 import (
 	"context"
 	"errors"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/txbus/txbus/client"
@@ -10,6 +12,8 @@ import (
 
 // branchWait is how long a branch that is down gets to come back. It covers a standby's takeover.
 const branchWait = 4 * time.Second
+
+const retryPause = 100 * time.Millisecond
 
 // BranchNames lists the cluster's branches, those that are down included.
 func BranchNames(ctx context.Context, c *client.Client) ([]string, error) {
@@ -25,6 +29,54 @@ func BranchNames(ctx context.Context, c *client.Client) ([]string, error) {
 		names[i] = b.Name
 	}
 	return names, nil
+}
+
+// View calls read once, with a snapshot that every branch of the cluster has, and their names in the order of their keys. It
+// fails, and names the branch, if one is down.
+func View(ctx context.Context, c *client.Client, read func(tx *client.Tx, branches []string) error) error {
+	wait, cancel := context.WithTimeout(ctx, branchWait)
+	defer cancel()
+	for {
+		branches, err := BranchNames(ctx, c)
+		if err == nil {
+			err = c.WaitFor(wait, branches...)
+		}
+		if err != nil {
+			return err
+		}
+		slices.SortFunc(branches, func(a, b string) int { return strings.Compare(a+".", b+".") })
+		began := false
+		err = c.View(ctx, func(tx *client.Tx) error {
+			if err := checkCovers(ctx, c, tx, branches); err != nil {
+				return err
+			}
+			began = true
+			return read(tx, branches)
+		})
+		passing := errors.Is(err, errNewBranch) || errors.Is(err, client.ErrUnavailable) || errors.Is(err, client.ErrBusy)
+		if began || !passing || wait.Err() != nil {
+			return err
+		}
+		time.Sleep(retryPause)
+	}
+}
+
+var errNewBranch = errors.New("branches keep turning up")
+
+// checkCovers reads a little of each branch. Money may have moved to one that has turned up since they were listed.
+func checkCovers(ctx context.Context, c *client.Client, tx *client.Tx, branches []string) error {
+	firsts := make([]client.Op, len(branches))
+	for i, name := range branches {
+		firsts[i] = client.Scan(name, "", 1)
+	}
+	if _, err := tx.Do(ctx, firsts...); err != nil {
+		return err
+	}
+	now, err := BranchNames(ctx, c)
+	if err == nil && slices.ContainsFunc(now, func(name string) bool { return !slices.Contains(branches, name) }) {
+		return errNewBranch
+	}
+	return err
 }
 
 // awaitBranches fails with the names of the branches that take no transactions.

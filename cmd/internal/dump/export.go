@@ -5,7 +5,7 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
-	"slices"
+	"io"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -13,83 +13,71 @@ import (
 	"github.com/txbus/txbus/client"
 )
 
-// Entry is one key. It is a text value if Text is not nil.
-type Entry struct {
-	Key     string
-	Balance int64
-	Text    []byte
-	Place   // in the file that it was read from
+// Exported is what an export has done so far.
+type Exported struct {
+	// Branches is nil until anything has been written.
+	Branches []string
+	// LeftOut counts the text values that a CSV file has no place for.
+	Written, LeftOut int
 }
 
-// Export reads the keys of all the cluster's branches in one transaction, sorted. Writers wait meanwhile. It fails, and
-// names the branch, if one is down.
-func Export(ctx context.Context, c *client.Client) (entries []Entry, branches []string, err error) {
-	for {
-		known, err := BranchNames(ctx, c)
-		if err != nil {
-			return nil, nil, err
-		}
-		// Money may have moved to a branch that has turned up since the last look.
-		added := slices.DeleteFunc(known, func(name string) bool { return slices.Contains(branches, name) })
-		if len(added) == 0 {
-			return entries, branches, nil
-		}
-		branches = append(branches, added...)
-		slices.Sort(branches)
-		if err := awaitBranches(ctx, c, branches); err != nil {
-			return nil, nil, err
-		}
-		if entries, err = readCut(ctx, c, branches); err != nil {
-			return nil, nil, err
-		}
+// Export writes the keys of all the cluster's branches from one snapshot, sorted, a page at a time. It writes nothing if a
+// branch is down.
+func Export(ctx context.Context, c *client.Client, to io.Writer, asJSON bool, progress func(Exported)) (done Exported, err error) {
+	out := bufio.NewWriterSize(to, 64<<10)
+	write := writeCSV
+	if asJSON {
+		write = writeJSON
 	}
-}
-
-func readCut(ctx context.Context, c *client.Client, branches []string) (entries []Entry, err error) {
-	prefixes := make([]string, len(branches))
-	firsts := make([]client.Op, len(branches))
-	for i, name := range branches {
-		prefixes[i], firsts[i] = name+".", client.Scan(name, "", 1)
-	}
-	slices.Sort(prefixes)
-	err = c.Update(ctx, func(tx *client.Tx) error {
-		// Taking all the locks first means that a wound, if one comes, comes before the reading.
-		if _, err := tx.Do(ctx, firsts...); err != nil {
-			return err
-		}
-		entries = entries[:0]
-		for _, prefix := range prefixes {
-			for e, err := range tx.Scan(ctx, prefix) {
-				if err != nil {
+	err = View(ctx, c, func(tx *client.Tx, branches []string) error {
+		done.Branches = branches
+		_, _ = out.WriteString(pick(asJSON, "[", "account,balance\n")) // an error sticks to out
+		for _, branch := range branches {
+			for e, err := range tx.Scan(ctx, branch) {
+				switch {
+				case err != nil:
+					return err
+				case e.Kind == client.Text && !asJSON:
+					done.LeftOut++
+					continue
+				}
+				if _, err := out.Write(write(out.AvailableBuffer(), &e, done.Written == 0)); err != nil {
 					return err
 				}
-				if entries = append(entries, Entry{Key: e.Key, Balance: e.Balance}); e.Kind == client.Text {
-					entries[len(entries)-1].Text = append([]byte{}, e.Data...)
+				if done.Written++; done.Written%progressKeys == 0 {
+					progress(done)
 				}
 			}
 		}
 		return nil
 	})
-	return entries, err
+	if err != nil {
+		return done, err
+	}
+	_, _ = out.WriteString(pick(asJSON, "\n]\n", ""))
+	return done, out.Flush()
 }
 
-// WriteCSV writes the accounts, and returns how many there are. Errors stick to out.
+// progressKeys is how often an export tells how far it is.
+const progressKeys = 4096
+
+func pick(first bool, a, b string) string {
+	if first {
+		return a
+	}
+	return b
+}
+
+// writeCSV appends an account's row.
 //
 // No cell can run as a formula. A key starts with a letter, a digit or _, and is quoted if it has a character that any
 // spreadsheet would split it at.
-func WriteCSV(out *bufio.Writer, entries []Entry) (written int) {
-	_, _ = out.WriteString("account,balance\n")
-	for i := range entries {
-		if e := &entries[i]; e.Text == nil {
-			key := e.Key
-			if strings.ContainsAny(key, `",;|`) {
-				key = `"` + strings.ReplaceAll(key, `"`, `""`) + `"`
-			}
-			_, _ = out.WriteString(key + "," + strconv.FormatInt(e.Balance, 10) + "\n")
-			written++
-		}
+func writeCSV(b []byte, e *client.Entry, _ bool) []byte {
+	key := e.Key
+	if strings.ContainsAny(key, `",;|`) {
+		key = `"` + strings.ReplaceAll(key, `"`, `""`) + `"`
 	}
-	return written
+	return append(strconv.AppendInt(append(append(b, key...), ','), e.Balance, 10), '\n')
 }
 
 // object is an Entry in JSON. It has exactly one of the three values.
@@ -100,24 +88,17 @@ type object struct {
 	Base64  []byte  `json:"base64,omitempty"` // a text value that is not UTF-8
 }
 
-// WriteJSON writes an array with one entry on each line. Errors stick to out.
-func WriteJSON(out *bufio.Writer, entries []Entry) {
-	separator := "\n"
-	_, _ = out.WriteString("[")
-	for i := range entries {
-		e := &entries[i]
-		o := object{Key: e.Key}
-		switch {
-		case e.Text == nil:
-			o.Balance = &e.Balance
-		case utf8.Valid(e.Text):
-			o.Text = new(string(e.Text))
-		default:
-			o.Base64 = e.Text
-		}
-		line, _ := json.Marshal(o) // this type always marshals
-		_, _ = out.WriteString(separator + string(line))
-		separator = ",\n"
+// writeJSON appends an element of the array, on a line of its own.
+func writeJSON(b []byte, e *client.Entry, first bool) []byte {
+	o := object{Key: e.Key}
+	switch {
+	case e.Kind == client.Account:
+		o.Balance = &e.Balance
+	case utf8.Valid(e.Data):
+		o.Text = new(string(e.Data))
+	default:
+		o.Base64 = e.Data
 	}
-	_, _ = out.WriteString("\n]\n")
+	line, _ := json.Marshal(o) // this type always marshals
+	return append(append(b, pick(first, "\n", ",\n")...), line...)
 }
