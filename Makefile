@@ -57,7 +57,7 @@ chaos:
 
 # Needs PostgreSQL. Both of these rewrite their tables in docs/performance.md.
 bench:
-	cd test/peers && go test -run '^$$' -bench . -benchtime 1x -timeout 1h
+	cd test/peers && go test -run '^$$' -bench '$(or $(ONLY),.)' -benchtime 1x -timeout 1h
 
 bench-scale:
 	go test ./test/bench -run '^$$' -bench '$(or $(ONLY),.)' -benchtime 1x -timeout 1h

@@ -165,3 +165,21 @@ func ExampleTx_Scan() {
 	// A.albert 1
 	// A.alice 99
 }
+
+func ExampleClient_View() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+
+	check(c.View(ctx, func(tx *client.Tx) error {
+		a, err := tx.Sum(ctx, "A.")
+		if err != nil {
+			return err
+		}
+		check(c.Transfer(ctx, "A.alice", "B.bob", 30)) // it does not wait, and the snapshot does not see it
+		b, err := tx.Sum(ctx, "B.")
+		fmt.Println(a, b)
+		return err
+	}))
+	// Output: 100 0
+}

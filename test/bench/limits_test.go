@@ -179,15 +179,8 @@ func BenchmarkImport(b *testing.B) {
 		server, url := harness.Up(b, "--data", b.TempDir())
 		row := []string{thousands(float64(n))}
 		for _, args := range [][]string{{"import", harness.File(b, "accounts.csv", file.String())}, {"export"}} {
-			began := time.Now()
-			p := harness.Start(b, "txbus", append(args, "--nats", url)...)
-			var peak int64
-			for ; !p.Exited(); time.Sleep(5 * time.Millisecond) {
-				resident, _ := p.Usage()
-				peak = max(peak, resident)
-			}
-			p.Succeeds()
-			row = append(row, thousands(millis(began))+" ms", fmt.Sprint(peak>>20, " MiB"))
+			took, peak := timed(harness.Command(b, "txbus", append(args, "--nats", url)...))
+			row = append(row, took, peak)
 		}
 		server.Kill()
 		rows = append(rows, row)

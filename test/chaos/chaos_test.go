@@ -1,4 +1,4 @@
-// Package chaos runs `txbus verify`, and a ledger with receipts, against real processes on a three-server NATS
+// Package chaos runs `txbus verify`, and a ledger with receipts that is totalled in snapshots, against real processes on a three-server NATS
 // cluster, while it kills them, pauses them and cuts their links. `make chaos TIME=20m` is the long form.
 package chaos
 
@@ -53,6 +53,7 @@ func TestChaos(t *testing.T) {
 	o.AwaitBranches(t, branches...)
 	ledger := harness.OpenLedger(t, o.Client, branches...)
 	stop := ledger.Load(t, o.Client, *duration+harness.Patience)
+	snapshots := ledger.Watch(t, o.Client)
 	c.verifier = harness.StartProxy(t, c.nats.Addresses...)
 	verify := harness.Start(t, "txbus", "verify", "--nats", c.verifier.Address, "--duration", duration.String(), "--picture", harness.Root()+"/bin/violation.html")
 	verify.Stderr.Await(t, "rounds")
@@ -73,6 +74,11 @@ func TestChaos(t *testing.T) {
 	}
 	stop()
 	c.revive()
+	if n := snapshots(); n == 0 {
+		t.Error("no snapshot could be read")
+	} else {
+		t.Logf("snapshots: %d, each with the right total", n)
+	}
 	t.Logf("faults: %v", counts)
 	t.Logf("verify: %s", verify.Succeeds())
 	ledger.Audit(t, o.Client)

@@ -89,7 +89,7 @@ func (c *cluster) commit(t *testing.T, ops ...client.Op) {
 
 // remarksOf returns stderr without the lines of progress, which come only when a run is slow.
 func remarksOf(p *harness.Process) []string {
-	return slices.DeleteFunc(p.Stderr.Lines(), regexp.MustCompile(`^\w+ \d+ of \d+ keys`).MatchString)
+	return slices.DeleteFunc(p.Stderr.Lines(), regexp.MustCompile(`^\w+ \d+ of \d+ keys| so far$`).MatchString)
 }
 
 // stops checks that an import or export fails with one remark, which has all of these words.
@@ -215,8 +215,9 @@ func TestExportAndImportNameABranchThatIsDown(t *testing.T) {
 	file := harness.File(t, "x.csv", "account,balance\nA.x,5\nB.y,5\n")
 	c.txbus(t, "import", file).Succeeds()
 	b.Kill()
-	export, again := c.txbus(t, "export"), c.txbus(t, "import", file)
+	export, again, backup := c.txbus(t, "export"), c.txbus(t, "import", file), c.txbus(t, "backup", file+".backup")
 	reports(t, c.txbus(t, "import", harness.File(t, "a.csv", "account,balance\nA.z,1\n")), "imported 1 keys")
+	stops(t, backup, "no backup was made", "branch B")
 	stops(t, export, "nothing was exported", "branch B")
 	stops(t, again, "nothing was imported", "branch B")
 	if out := export.Stdout.String() + again.Stdout.String(); out != "" {

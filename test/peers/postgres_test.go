@@ -143,10 +143,12 @@ func (pg *postgres) run(load bench.Load, databases []string, do func(context.Con
 
 // local is one prepared call for each transfer, in one database.
 func (pg *postgres) local(load bench.Load) *bench.Result {
-	return pg.run(load, []string{"postgres"}, func(ctx context.Context, conns []*pgx.Conn, job bench.Job) (int, error) {
-		_, err := conns[0].Exec(ctx, "SELECT transfer($1, $2, $3)", job.From, job.To, job.Amount)
-		return 0, err
-	})
+	return pg.run(load, []string{"postgres"}, transferLocally)
+}
+
+func transferLocally(ctx context.Context, conns []*pgx.Conn, job bench.Job) (retries int, err error) {
+	_, err = conns[0].Exec(ctx, "SELECT transfer($1, $2, $3)", job.From, job.To, job.Amount)
+	return 0, err
 }
 
 // twoPhase prepares the two sides at once, in one round trip each, and then commits them at once. It keeps no

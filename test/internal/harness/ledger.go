@@ -134,6 +134,42 @@ func (l *Ledger) Load(t testing.TB, c *client.Client, limit time.Duration) (stop
 	return stop
 }
 
+// Watch reads snapshots, until the function that it returns is called. In each, the tills must add up, and every receipt
+// be there twice. That function returns how many it has read.
+func (l *Ledger) Watch(t testing.TB, c *client.Client) (stop func() int) {
+	ctx, cancel := context.WithCancel(t.Context())
+	var wg sync.WaitGroup
+	read := 0
+	wg.Go(func() {
+		for ; ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
+			var tills, receipts int64
+			err := c.View(ctx, func(tx *client.Tx) error {
+				for _, name := range l.branches {
+					values, err := tx.Do(ctx, client.Sum(name+".till"), client.Sum(name+".receipt/"))
+					if err != nil {
+						return err
+					}
+					tills, receipts = tills+values[0].Sum, receipts+values[1].Sum
+				}
+				return nil
+			})
+			if err != nil {
+				continue // a fault may do that
+			}
+			if read++; tills != opening*int64(len(l.branches)) || receipts%2 != 0 {
+				t.Errorf("in a snapshot the tills add up to %d, and the receipts to %d", tills, receipts)
+			}
+		}
+	})
+	stop = func() int {
+		cancel()
+		wg.Wait()
+		return read
+	}
+	t.Cleanup(func() { stop() })
+	return stop
+}
+
 // Audit checks that each acknowledged transfer is there once, that no aborted one is, that each of unknown outcome
 // is there on both sides or on neither, and that the balances are what those add up to.
 func (l *Ledger) Audit(t testing.TB, c *client.Client) {

@@ -22,17 +22,18 @@ const benchTime = 20 * time.Minute
 // Up starts `txbus up` on a free port, and returns it with its address.
 func Up(t testing.TB, flags ...string) (*Process, string) {
 	t.Helper()
-	return up(t, "txbus", flags)
+	return UpWith(t, "txbus", flags...)
 }
 
 // UpShipped is Up, for a test whose transactions take megabytes. The race detector makes those some nine times as costly,
 // and on a busy machine heartbeats then wait behind them for so long that a node is suspected.
 func UpShipped(t testing.TB, flags ...string) (*Process, string) {
 	t.Helper()
-	return up(t, "txbus"+Shipped, flags)
+	return UpWith(t, "txbus"+Shipped, flags...)
 }
 
-func up(t testing.TB, program string, flags []string) (*Process, string) {
+// UpWith is Up for any build of txbus.
+func UpWith(t testing.TB, program string, flags ...string) (*Process, string) {
 	t.Helper()
 	address := Address(Port(t))
 	p := Start(t, program, append([]string{"up", "--listen", address}, flags...)...)

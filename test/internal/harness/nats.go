@@ -152,13 +152,13 @@ func (o *Observer) Reports(t testing.TB, n int) (reports []node.Report) {
 	return reports
 }
 
-// AwaitQuiet waits until n nodes all hold no lock, and remember no transaction.
+// AwaitQuiet waits until n nodes all hold no lock or snapshot, and remember no transaction.
 func (o *Observer) AwaitQuiet(t testing.TB, n int) {
 	t.Helper()
 	Eventually(t, "every lock and transaction to be gone", func() bool {
 		left := 0
 		for _, r := range o.Reports(t, n) {
-			left += r.Open + r.Remembered + r.Locked
+			left += r.Open + r.Remembered + r.Locked + r.Cuts
 		}
 		return left == 0
 	})

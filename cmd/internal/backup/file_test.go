@@ -1,0 +1,160 @@
+package backup
+
+import (
+	"bytes"
+	"context"
+	"encoding/hex"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/txbus/txbus/internal/fuzztest"
+	"github.com/txbus/txbus/internal/pack"
+)
+
+var sample = []block{
+	{"A", []record{{account, "alice", 1200, ""}, {text, "logo", 0, "\xff\x00"}}},
+	{"A", []record{{idempotencyKey, "invoice-17", int64(time.Hour), "0123456789abcdef"}}},
+	{"B", []record{{account, "bob", 0, ""}}},
+}
+
+func fileOf(t testing.TB, blocks ...block) []byte {
+	t.Helper()
+	var out bytes.Buffer
+	w := newWriter(&out)
+	err := w.begin(&Contents{Taken: time.Unix(1_800_000_000, 0), Branches: []string{"A", "B"}})
+	for i := 0; i < len(blocks) && err == nil; i++ {
+		err = w.put(blocks[i].write)
+	}
+	if err != nil || w.end() != nil {
+		t.Fatal(err)
+	}
+	return out.Bytes()
+}
+
+func check(data []byte) error {
+	return new(File).check(context.Background(), bytes.NewReader(data), func(Counts) {})
+}
+
+// The fixture is never written again: every later version must read it.
+func TestVersion1Opens(t *testing.T) {
+	f, err := Open(t.Context(), "testdata/version1.txbus", func(Counts) {})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer f.Close()
+	var got []block
+	if err := f.each(func(b *block) error { got = append(got, *b); return nil }); err != nil {
+		t.Fatal(err)
+	}
+	if diff := cmp.Diff(sample, got, cmp.AllowUnexported(block{}, record{})); diff != "" || f.Counts != (Counts{2, 1, 1}) || f.Taken.Unix() != 1_800_000_000 {
+		t.Errorf("it has %+v\n%s", f.Contents, diff)
+	}
+	// An interrupted restore is known by this, whichever version began it.
+	if want := hex.EncodeToString(fileOf(t, sample...)); !strings.HasSuffix(want, f.id) || len(f.id) != 16 {
+		t.Errorf("its ID is %s", f.id)
+	}
+}
+
+func TestEveryCutAndEveryFlippedBitIsRefused(t *testing.T) {
+	whole := fileOf(t, sample...)
+	if err := check(whole); err != nil {
+		t.Fatal(err)
+	}
+	for i := range whole {
+		if err := check(whole[:i]); err == nil || !strings.Contains(err.Error(), "cut short") {
+			t.Errorf("the first %d bytes give %v", i, err)
+		}
+		for bit := range 8 {
+			damaged := slices.Clone(whole)
+			if damaged[i] ^= 1 << bit; check(damaged) == nil {
+				t.Errorf("bit %d of byte %d does not matter", bit, i)
+			}
+		}
+	}
+}
+
+func TestRefusals(t *testing.T) {
+	whole := fileOf(t, sample...)
+	one, two := len(fileOf(t, sample[0]))-12, len(fileOf(t, sample[:2]...))-12
+	for want, data := range map[string][]byte{
+		"txbus import":             []byte("account,balance\nA.x,5\n"),
+		"has version 2":            slices.Concat(whole[:11], []byte{2}, whole[12:]),
+		"goes on after":            slices.Concat(whole, whole),
+		"match its checksum":       slices.Concat(whole[:one], whole[two:]), // without a whole block
+		"run a newer txbus":        fileOf(t, block{"A", []record{{kind: 9, name: "x"}}}),
+		"which it does not list":   fileOf(t, block{"C", sample[0].records}),
+		"A.alice is out of order":  fileOf(t, sample[0], sample[0]),
+		"it must not be negative":  fileOf(t, block{"A", []record{{account, "x", -1, ""}}}),
+		"white space or not print": fileOf(t, block{"A", []record{{account, "x\x1b", 1, ""}}}),
+	} {
+		if err := check(data); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestAFileThatChangesAfterTheCheckIsNotRestored(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "backup")
+	write := func(data []byte) {
+		if err := os.WriteFile(path, data, 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	write(fileOf(t, sample...))
+	f, err := Open(t.Context(), path, func(Counts) {})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer f.Close()
+	write(fileOf(t, sample[:2]...))
+	if err := f.each(func(*block) error { return nil }); err == nil {
+		t.Error("another file passes for it")
+	}
+}
+
+func TestADraftReplacesOnlyAnOrdinaryFile(t *testing.T) {
+	dir := t.TempDir()
+	for _, path := range []string{dir, "-", filepath.Join(dir, "missing", "backup")} {
+		if _, err := Create(path); err == nil {
+			t.Errorf("%s is taken", path)
+		}
+	}
+	target, link := filepath.Join(dir, "target"), filepath.Join(dir, "link")
+	if os.WriteFile(target, nil, 0o600) != nil || os.Symlink(target, link) != nil {
+		t.Fatal("no link")
+	}
+	d, err := Create(link)
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, _ = d.WriteString("new")
+	err = d.Keep()
+	d.Discard()
+	if text, _ := os.ReadFile(target); err != nil || string(text) != "new" {
+		t.Errorf("the link's target has %q, and the error is %v", text, err)
+	}
+}
+
+// The input is a block's body, with the right checksum around it, and also a whole file.
+func FuzzBackupFile(f *testing.F) {
+	for i := range sample {
+		w := pack.NewWriter()
+		sample[i].write(w)
+		f.Add(w.Data())
+	}
+	f.Add(fileOf(f, sample...))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var out bytes.Buffer
+		w := newWriter(&out)
+		if w.begin(&Contents{Branches: []string{"A"}}) != nil || w.put(func(w *pack.Writer) { w.Raw(data) }) != nil || w.end() != nil {
+			t.Fatal("a buffer takes no more")
+		}
+		fuzztest.Proportionate(t, data, func() { _, _ = check(data), check(out.Bytes()) })
+	})
+}

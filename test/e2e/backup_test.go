@@ -1,0 +1,131 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/test/internal/harness"
+)
+
+func filesIn(t *testing.T, dir string) (names []string) {
+	t.Helper()
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, e := range entries {
+		names = append(names, e.Name())
+	}
+	return names
+}
+
+func TestBackupUnderLoadRestoresElsewhere(t *testing.T) {
+	t.Parallel()
+	from, data := up(t, "--data", t.TempDir()), t.TempDir()
+	server, url := harness.Up(t, "--data", data)
+	to, file := clusterAt(t, url), filepath.Join(t.TempDir(), "monday.txbus")
+	ledger := harness.OpenLedger(t, from.Client, branches...)
+	from.commit(t, client.Set("C.bytes", []byte{0xff, 0}), client.Set("C.empty", nil), client.Create("A.zero", 0))
+	const invoice = "BEGIN ONCE invoice-17; WITHDRAW A.till 30; DEPOSIT B.till 30; COMMIT"
+	says(t, from.feed(t, invoice), "OK; OK; OK; COMMIT OK")
+	opening, stop := sumOfTills(t, from), ledger.Load(t, from.Client, harness.Patience)
+	ledger.AwaitCommits(t, 20)
+	acknowledged := ledger.Commits()
+	matchesAll(t, from.txbus(t, "backup", file).Succeeds(), `^backed up \d+ accounts, 2 text values and 2 idempotency keys from branches A, B, C, D, E$`)
+	stop()
+	if names := filesIn(t, filepath.Dir(file)); len(names) != 1 {
+		t.Errorf("the backup has left %q", names)
+	}
+
+	matchesAll(t, to.txbus(t, "restore", file).Succeeds(), `^restored \d+ accounts`)
+	server.Kill()
+	_, url = harness.Up(t, "--data", data)
+	to = clusterAt(t, url)
+	if sum := sumOfTills(t, to); sum != opening {
+		t.Errorf("the tills add up to %d, and not %d", sum, opening)
+	}
+	var receipts int64
+	for _, branch := range branches {
+		result, err := to.Client.Run(t.Context(), client.Whole{Ops: []client.Op{client.Sum(branch + ".receipt/")}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		receipts += result.Values[0].Sum
+	}
+	if receipts%2 != 0 || receipts < 2*int64(acknowledged) {
+		t.Errorf("%d transfers were acknowledged before the backup, and it has %d receipts", acknowledged, receipts)
+	}
+	says(t, to.feed(t, invoice), "OK; ALREADY COMMITTED")
+	to.feed(t, strings.ReplaceAll(invoice, "30", "31")).Fails("idempotency key reused")
+	keys := to.txbus(t, "export", "--json").Succeeds()
+	matchesAll(t, keys, `"C.bytes","base64":"/wA="`, `"C.empty","text":""`, `"A.zero","balance":0`)
+
+	stops(t, to.txbus(t, "restore", file), "not empty", "nothing was restored")
+	if again := to.txbus(t, "export", "--json").Succeeds(); again != keys || strings.Contains(keys, "txbus-restore") {
+		t.Errorf("a bookmark is left, or the second restore has changed something")
+	}
+}
+
+func TestRestoreRefusesBeforeItChangesAnything(t *testing.T) {
+	t.Parallel()
+	from, to := up(t, "--branches", "A,B"), up(t, "--branches", "A,C")
+	file := filepath.Join(t.TempDir(), "backup")
+	from.commit(t, client.Deposit("A.x", 1))
+	from.txbus(t, "backup", file).Succeeds()
+	whole, err := os.ReadFile(file)
+	if err != nil {
+		t.Fatal(err)
+	}
+	stops(t, to.txbus(t, "restore", harness.File(t, "short", string(whole[:len(whole)-12]))), "cut short", "nothing was restored")
+	stops(t, to.txbus(t, "restore", harness.File(t, "flipped", strings.Replace(string(whole), "\xa1x", "\xa1y", 1))), "damaged", "nothing was restored")
+
+	from.commit(t, client.Deposit("B.y", 1))
+	other := filepath.Join(t.TempDir(), "other")
+	from.txbus(t, "backup", other).Succeeds()
+	stops(t, to.txbus(t, "restore", other), "keys of branch B", "nothing was restored")
+	matchesAll(t, to.txbus(t, "restore", "--check", other).Succeeds(), "^the backup is whole: 2 accounts")
+
+	// An idempotency key is data too, and so is a branch that the backup lacks.
+	says(t, to.feed(t, "BEGIN ONCE k; DELETE C.x; COMMIT"), "OK; OK; COMMIT OK")
+	stops(t, to.txbus(t, "restore", file), "idempotency key C.k", "nothing was restored")
+	if got := to.txbus(t, "export", "--json").Succeeds(); got != "[\n]\n" {
+		t.Errorf("the refusals have left %s", got)
+	}
+}
+
+func TestBackupAndRestoreAfterAnInterruption(t *testing.T) {
+	t.Parallel()
+	from, to := up(t, "--branches", "A,B"), up(t, "--branches", "A,B")
+	ops := []client.Op{client.Deposit("B.last", 1)}
+	for i := range 4200 {
+		ops = append(ops, client.Create(fmt.Sprintf("A.k%04d", i), int64(i)))
+	}
+	from.commit(t, ops...)
+	file := harness.File(t, "backup", "last week's")
+	interrupt := func(c *cluster, command string, signal syscall.Signal, at string) *harness.Process {
+		proxy := harness.StartProxy(t, c.url)
+		held := proxy.Hold("PUB ", at)
+		p := c.txbus(t, command, file, "--nats", proxy.Address)
+		held.Await(t)
+		p.Signal(signal)
+		return p
+	}
+	stops(t, interrupt(from, "backup", syscall.SIGINT, "SCAN-ONCE B."), "no backup was made")
+	if text, _ := os.ReadFile(file); string(text) != "last week's" || len(filesIn(t, filepath.Dir(file))) != 1 {
+		t.Errorf("an interrupted backup has left %q, and %.20q under the name", filesIn(t, filepath.Dir(file)), text)
+	}
+
+	from.txbus(t, "backup", file).Succeeds()
+	stops(t, interrupt(to, "restore", syscall.SIGINT, "CREATE A.k4096"), "run it again")
+	interrupt(to, "restore", syscall.SIGKILL, "DELETE A.txbus-restore/").Wait()
+	last := to.txbus(t, "restore", file)
+	matchesAll(t, last.Succeeds()+last.Stderr.String(), "^restored 4201 accounts", "interrupted")
+	if to.txbus(t, "export", "--json").Succeeds() != from.txbus(t, "export", "--json").Succeeds() {
+		t.Error("the two deployments differ")
+	}
+}
