@@ -123,6 +123,11 @@ func (p *participant) release(t *txn, final state) {
 // never ask about the transaction again, so it waits for the log.
 func (p *participant) onCommit(r *request, quietly bool) {
 	switch t := r.txn; {
+	case r.Cut != 0: // it has read a snapshot, and nobody waits to hear of its end
+		if t != nil && t.cut != nil {
+			p.refuse(t, nil)
+		}
+		return
 	case t == nil || !t.hasVoted() || t.onePhase():
 	case t.givenUp:
 		p.startResolving(t) // only another participant's answer can still make it commit

@@ -99,7 +99,9 @@ func (m *machine) evaluate(a *attempt) {
 		m.followUp(a, voting, bus.EndPrepare)
 	case !a.collect(len(t.ops)):
 		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead})
-	case a.phase == confirming, a.reader != nil && t.end == bus.EndCommit:
+	case a.reader != nil && t.end == bus.EndCommit:
+		m.endSnapshot(a)
+	case a.phase == confirming:
 		m.finish(a)
 		m.conclude(t, bus.Committed, nil)
 	case t.end == bus.EndCommit:

@@ -68,6 +68,17 @@ func (a *attempt) joinCut() *bus.Failure {
 // keptAt returns a read-only attempt's cut at the branch of a part that has been sent a request.
 func (a *attempt) keptAt(p *part) *cutter.Part { return a.reader.Cut().Part(p.pin.Branch) }
 
+// endSnapshot commits a read-only attempt. COMMIT is sent once, as ABORT is: it only lets the branches drop their records.
+func (m *machine) endSnapshot(a *attempt) {
+	for i := range a.parts {
+		if p := &a.parts[i]; p.count > 0 {
+			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindCommit, Txn: a.id, Cut: a.reader.Cut().N, Pins: []bus.Pin{p.pin}})
+		}
+	}
+	m.finish(a)
+	m.conclude(a.txn, bus.Committed, nil)
+}
+
 // finish lets the branches forget an attempt, and its cut.
 func (m *machine) finish(a *attempt) {
 	if a.reader != nil {

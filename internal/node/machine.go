@@ -29,12 +29,16 @@ const (
 	// Retention is how long a commit is remembered, by default, for a client or coordinator that
 	// has fallen silent.
 	Retention = 10 * time.Minute
-	// Revision is how much of the protocol a branch of this release knows, and WithCuts the first that makes cuts.
-	Revision, WithCuts = 1, 1
 	// LongestPause bounds how long a branch lets no vote count, while a cut is being made.
 	LongestPause = time.Second
 	// Never is a time that does not come.
 	Never = time.Duration(math.MaxInt64)
+)
+
+// The revisions of the protocol. A branch tells its coordinators which it knows.
+const (
+	WithCuts = 1 // the first that makes cuts
+	Revision = WithCuts
 )
 
 // Now is a reading of both clocks.

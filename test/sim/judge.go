@@ -32,11 +32,7 @@ func (s *scenario) judge(t *history.Txn, whole bool) {
 	switch {
 	case f.Cause == bus.Deadlock && (s.policy != bus.Detect || s.workload.Ordered), f.Cause == bus.Wounded && s.policy == bus.Detect:
 		s.Failf("a transaction was aborted without a deadlock: %s", t)
-	case lostFight && t.ReadOnly:
-		s.Failf("a snapshot has fought for a lock: %s", t)
-	case f.Cause == bus.SnapshotTooOld && s.snapshotAge == 0 && s.snapshotMemory == 0:
-		s.Failf("a snapshot was dropped within its limits: %s", t)
-	case t.ReadOnly && s.mayFailSnapshot(f):
+	case t.ReadOnly && s.judgeSnapshot(t, lostFight):
 	case lostFight && whole && t.Standing == bus.Aborted:
 		s.Failf("a whole transaction was not retried: %s", t)
 	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
@@ -46,9 +42,16 @@ func (s *scenario) judge(t *history.Txn, whole bool) {
 	}
 }
 
-// mayFailSnapshot reports whether a snapshot may fail so without any fault: for a sender that dawdles between its COMMITs, or
-// for a cut that is past its memory before it is complete.
-func (s *scenario) mayFailSnapshot(f *bus.Failure) bool {
+// judgeSnapshot checks the failures that only a snapshot can have, or cannot. It reports whether this is one that needs no
+// fault: for a sender that dawdles between its COMMITs, or for a cut that is past its memory before it is complete.
+func (s *scenario) judgeSnapshot(t *history.Txn, lostFight bool) bool {
+	f := t.Failure
+	switch {
+	case lostFight:
+		s.Failf("a snapshot has fought for a lock: %s", t)
+	case f.Cause == bus.SnapshotTooOld && s.snapshotAge == 0 && s.snapshotMemory == 0:
+		s.Failf("a snapshot was dropped within its limits: %s", t)
+	}
 	return strings.Contains(f.Detail, "waits for its sender's COMMIT") || s.snapshotMemory > 0 && f.Cause == bus.Unavailable
 }
 
