@@ -50,9 +50,13 @@ func (p *participant) onMark(c *peer, cut *cuts.Cut, m *bus.Message) {
 			cut = p.makeCut(c, m.Cut, time.Duration(m.Age))
 		}
 	}
-	if cut != nil && cut == p.cuts.Paused() {
+	switch {
+	case cut != nil && cut == p.cuts.Paused():
 		answer.Votes = cut.Votes
-	} else if answer.Failure == nil {
+	case answer.Failure != nil:
+	case cut == nil && m.Cut == c.lastCut:
+		answer.Retry, answer.Failure = true, &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: "it has refused that cut, or given it up"}
+	default:
 		return
 	}
 	p.port.Send(c.inbox, &answer)
@@ -97,7 +101,7 @@ func (p *participant) onResume(c *peer, cut *cuts.Cut, m *bus.Message) {
 	if cut == p.cuts.Paused() {
 		cut.Votes = make([]bus.Vote, len(m.Votes))
 		for i := range m.Votes {
-			cut.Votes[i] = bus.Vote{Txn: m.Votes[i].Txn, Standing: p.hadVoted(&m.Votes[i])}
+			cut.Votes[i] = bus.Vote{Txn: m.Votes[i].Txn, Standing: p.hadVoted(&m.Votes[i], cut, time.Duration(m.Age))}
 		}
 		p.cuts.EndPause()
 	}
@@ -115,10 +119,11 @@ func (p *participant) onResume(c *peer, cut *cuts.Cut, m *bus.Message) {
 }
 
 // hadVoted answers a question about a vote, at the end of a pause. If the transaction commits and the answer is Prepared,
-// its vote here had landed before that pause. So a commit that has been forgotten needs no record.
-func (p *participant) hadVoted(q *bus.Vote) bus.Standing {
+// its vote here had landed before that pause. So a commit that has been forgotten needs no record. Spread is the most by
+// which the branches' markers lie apart.
+func (p *participant) hadVoted(q *bus.Vote, cut *cuts.Cut, spread time.Duration) bus.Standing {
 	if q.Txn.N == 0 {
-		return p.plain.hadCommitted(q.Txn.Coord, time.Duration(q.Age))
+		return p.plain.hadCommitted(q.Txn.Coord, cut.MadeAt, time.Duration(q.Age), spread)
 	}
 	switch t, c := p.find(q.Txn), p.peers.byName[q.Txn.Coord]; {
 	case p.standingOfUnknown(q.Pin) == bus.Lost:
@@ -143,7 +148,7 @@ func (p *participant) dropCuts(c *peer, match func(n uint64) bool) {
 }
 
 // Fate is part of cuts.Voter.
-func (t *txn) Fate(now time.Duration) (fate bus.Standing, doubt string) {
+func (t *txn) Fate(cutAge time.Duration) (fate bus.Standing, doubt string) {
 	switch {
 	case t.state == ended:
 		return bus.Aborted, ""
@@ -151,7 +156,7 @@ func (t *txn) Fate(now time.Duration) (fate bus.Standing, doubt string) {
 		return bus.Committed, ""
 	case t.doubt != nil:
 		return bus.Prepared, "is in doubt until branch " + t.doubt.Branch + " is back"
-	case t.peer == nil && t.state == prepared && now-t.votedAt >= abandonedTime:
+	case t.peer == nil && t.state == prepared && cutAge >= abandonedTime:
 		return bus.Prepared, "has committed elsewhere, and waits for its sender's COMMIT here"
 	}
 	return bus.Prepared, ""

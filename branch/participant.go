@@ -57,7 +57,7 @@ func (p *participant) reset() {
 	locks := lock.NewTable(byAge)
 	*p = participant{
 		site: p.site, books: books.New(p.cfg.Name, locks, p.cfg.KeyLifetime), locks: locks, writer: pack.NewWriter(),
-		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}},
+		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}, lastCommit: map[string]*txn{}},
 		cuts: cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes},
 	}
 }
@@ -70,6 +70,7 @@ func (p *participant) open() {
 			p.startResolving(t)
 		}
 	}
+	p.plain.forgottenAt = p.now.Mono // a checkpoint does not say what it has left out
 	clock := p.log.Clock(p.now)
 	p.books.Advance(clock)
 	p.wallOffset = p.now.Wall - clock

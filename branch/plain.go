@@ -37,19 +37,27 @@ type plainDesk struct {
 	running   int
 	bytes     int // held by those that are running
 
-	deferred      []deferred // see plaincut.go
+	// For cuts: see plaincut.go.
+	lastCommit    map[string]*txn // among committed, by name
+	forgottenAt   time.Duration   // no commit from after this time is missing there
+	deferred      []deferred
 	deferredBytes int
 }
 
 func (d *plainDesk) remember(t *txn) {
 	t.votedAt = d.p.now.Mono
 	d.committed = append(d.committed, t)
-	if len(d.committed) > keepCommitted {
-		if old := d.committed[0]; d.byName[old.id.Coord] == old {
-			delete(d.byName, old.id.Coord)
-		}
-		d.committed = d.committed[1:]
+	d.lastCommit[t.id.Coord] = t
+	if len(d.committed) <= keepCommitted {
+		return
 	}
+	old := d.committed[0]
+	for _, names := range []map[string]*txn{d.byName, d.lastCommit} {
+		if names[old.id.Coord] == old {
+			delete(names, old.id.Coord)
+		}
+	}
+	d.committed, d.forgottenAt = d.committed[1:], max(d.forgottenAt, old.votedAt)
 }
 
 func (d *plainDesk) receive(reply string, text []byte) {

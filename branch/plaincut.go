@@ -1,7 +1,6 @@
 package branch
 
 import (
-	"math"
 	"slices"
 	"time"
 
@@ -12,12 +11,11 @@ import (
 // Nobody knows a plain-text transaction's other branches, so its votes cannot place it before or after a cut. It takes
 // effect at its first COMMIT instead. A pause puts those off, and every branch is asked whether it has had one for the name.
 
-const (
-	// maxDeferredBytes bounds the requests that wait for the end of a pause. Past it the cut is given up.
-	maxDeferredBytes = 8 << 20
-	// clockSlack covers two branches' measuring the same time apart.
-	clockSlack = 5 * time.Second
-)
+// maxDeferredBytes bounds the requests that wait for the end of a pause. Past it the cut is given up.
+const maxDeferredBytes = 8 << 20
+
+// longAgo is how long a vote from the log has been prepared, for all that is known.
+const longAgo = 100 * 365 * 24 * time.Hour
 
 type deferred struct {
 	reply string
@@ -43,19 +41,20 @@ func (d *plainDesk) resume() {
 // preparedFor returns how long ago a transaction voted, at most.
 func (d *plainDesk) preparedFor(t *txn) time.Duration {
 	if t.replayed {
-		return math.MaxInt64
+		return longAgo
 	}
 	return d.p.now.Mono - t.votedAt
 }
 
-// hadCommitted is hadVoted for a name that has been prepared elsewhere for some time.
-func (d *plainDesk) hadCommitted(name string, preparedFor time.Duration) bus.Standing {
-	switch t := d.byName[name]; {
-	case t != nil && t.state == committed:
+// hadCommitted is hadVoted for a name that is prepared elsewhere. Its vote there was so long before this branch's marker, give
+// or take the slack.
+func (d *plainDesk) hadCommitted(name string, markedAt, before, slack time.Duration) bus.Standing {
+	slack += before / 1000 // two clocks do not run quite alike
+	switch t, voted := d.lastCommit[name], markedAt-before; {
+	case t == nil && d.forgottenAt < voted-slack:
+		return bus.Running
+	case t != nil && !t.replayed && before < longAgo && t.votedAt > voted+slack:
 		return bus.Prepared
-	case t == nil && len(d.committed) >= keepCommitted/2 && d.p.now.Mono-d.committed[0].votedAt-clockSlack < preparedFor:
-		// The list may have been full, before a restart thinned it out, and all that it has is too recent to rule the name out.
-		return bus.Unknown
 	}
-	return bus.Running
+	return bus.Unknown // it may have been forgotten, or the commit may be of an earlier transaction with that name
 }

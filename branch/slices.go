@@ -49,7 +49,7 @@ func (p *participant) runSlice() {
 func (p *participant) reviewReaders() {
 	var ready []*txn
 	p.suspended.readers = slices.DeleteFunc(p.suspended.readers, func(t *txn) bool {
-		fate, doubt := t.voter.Fate(p.now.Mono)
+		fate, doubt := t.voter.Fate(p.now.Mono - t.cut.MadeAt)
 		over := fate != bus.Prepared || doubt != "" || t.state != running || t.cut.Closed()
 		if over {
 			ready = append(ready, t)

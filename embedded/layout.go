@@ -20,7 +20,8 @@ import (
 const (
 	layoutFile = "txbus.layout"
 	// moveAdvice is the way from one layout to another.
-	moveAdvice = "start it as before, run `txbus export --json`, and `txbus import` that into the new cluster, with a new --data"
+	moveAdvice = "start it as before, run `txbus export --json`, and `txbus import` that into the new cluster, with a new --data; " +
+		"`txbus backup` and `restore` also carry the idempotency keys"
 )
 
 // layout is what a data directory's files depend on.

@@ -72,13 +72,17 @@ var (
 	logName   = regexp.MustCompile(`\b[0-9a-f]{16}\b`)
 )
 
+func newStage(t *testing.T) *stage {
+	return &stage{
+		World: sim.NewWorld(1), t: t, nodes: map[string]*sim.Process{}, starters: map[string]func(){},
+		branches: map[string]*branch.Config{}, coords: map[string]*coord.Config{},
+		txns: map[string]*sim.Txn{}, clients: map[string]*sim.Client{},
+	}
+}
+
 func TestScripts(t *testing.T) {
 	transcript.Run(t, func(t *testing.T) func(string) []string {
-		s := &stage{
-			World: sim.NewWorld(1), t: t, nodes: map[string]*sim.Process{}, starters: map[string]func(){},
-			branches: map[string]*branch.Config{}, coords: map[string]*coord.Config{},
-			txns: map[string]*sim.Txn{}, clients: map[string]*sim.Client{},
-		}
+		s := newStage(t)
 		s.Net.Intercept, s.Net.InterceptUpkeep = s.intercept, s.interceptUpkeep
 		t.Cleanup(s.finish)
 		return func(command string) []string {

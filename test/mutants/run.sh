@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Shows that the checks can fail. Each patch here breaks the protocol on purpose, and is applied to a copy of the tree.
-# There one of the seeds that CI plays must fail, or else a script of test/machines.
+# There one of the seeds that CI plays must fail, or else a script of test/machines or of the books.
 #
 # Usage: run.sh [NAME...]    SEEDS sets how many seeds to play.
 set -euo pipefail
@@ -21,7 +21,7 @@ unsound() {
   echo "$1 fails without any mutant" >&2
   exit 1
 }
-scripts() { go test -trimpath -vet off -count 1 -run '^TestScripts$' ./test/machines >"$work/out" 2>&1; }
+scripts() { go test -trimpath -vet off -count 1 ./test/machines ./branch/internal/books >"$work/out" 2>&1; }
 go build -trimpath -o "$work/sound" ./test/sim/run
 scripts || unsound test/machines
 
@@ -34,7 +34,7 @@ for name in "$@"; do
     seed=${caught%%:*}
     "$work/sound" --seed "${seed#seed }" >/dev/null || unsound "$seed"
     printf '%-24s caught by %.110s\n' "$name" "$caught"
-  elif ! scripts && caught=$(sed -n 's|^ *--- FAIL: TestScripts/\([^ ]*\).*|\1|p' "$work/out" | sort | grep .); then
+  elif ! scripts && caught=$(sed -n '/FAIL: TestScripts /d; s|^ *--- FAIL: \(TestScripts/\)\{0,1\}\([^ ]*\).*|\2|p' "$work/out" | sort | grep .); then
     printf '%-24s caught by script %s\n' "$name" "${caught//$'\n'/, }"
   else
     printf '%-24s SURVIVED %s seeds and the scripts\n' "$name" "$seeds"

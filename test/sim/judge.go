@@ -43,7 +43,7 @@ func (s *scenario) judge(t *history.Txn, whole bool) {
 }
 
 // judgeSnapshot checks the failures that only a snapshot can have, or cannot. It reports whether this is one that needs no
-// fault: for a sender that dawdles between its COMMITs, or for a cut that is past its memory before it is complete.
+// fault: for a plain-text sender that dawdles between its COMMITs or is too quick to tell, or for a cut that is past its memory before it is complete.
 func (s *scenario) judgeSnapshot(t *history.Txn, lostFight bool) bool {
 	f := t.Failure
 	switch {
@@ -52,7 +52,7 @@ func (s *scenario) judgeSnapshot(t *history.Txn, lostFight bool) bool {
 	case f.Cause == bus.SnapshotTooOld && s.snapshotAge == 0 && s.snapshotMemory == 0:
 		s.Failf("a snapshot was dropped within its limits: %s", t)
 	}
-	return strings.Contains(f.Detail, "waits for its sender's COMMIT") || s.snapshotMemory > 0 && f.Cause == bus.Unavailable
+	return strings.HasPrefix(f.Detail, "it is written by text") || strings.Contains(f.Detail, ": it is written by text") || s.snapshotMemory > 0 && f.Cause == bus.Unavailable
 }
 
 // judgeCalm checks what must hold at the end of a seed without faults.

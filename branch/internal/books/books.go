@@ -45,7 +45,14 @@ func (b *Books[O]) Perform(d *Draft[O], op *bus.Op, now int64, reads *Reads) (bl
 		blocked, why := b.readRange(d, op, now, reads)
 		return blocked, why.failure(b.branch, op)
 	}
-	if len(b.ranges.byPrefix) > 0 && !b.surface(d, op) {
+	if b.ranges.count > manyRanges && d.mayWait {
+		if !reads.begin(op, b.slice) {
+			return nil, nil
+		}
+		reads.long = nil
+		b.slice -= slice(b.ranges.count)
+	}
+	if b.ranges.count > 0 && !b.surface(d, op) {
 		return nil, tooManyStandIns.failure(b.branch, op)
 	}
 	a, held := b.lockFor(d, op, now)

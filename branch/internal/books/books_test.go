@@ -502,3 +502,21 @@ func TestStandInsHaveALimit(t *testing.T) {
 		t.Errorf("after one has left, a writer gets %v", f)
 	}
 }
+
+func TestWritesBesideManyRangesGoInSlices(t *testing.T) {
+	b := newBooks()
+	for range 10 * manyRanges {
+		b.Perform(&Draft[string]{}, &bus.Op{Verb: bus.Sum, Name: "a"}, 0, &Reads{})
+	}
+	b.Allow(20 * manyRanges)
+	d, reads, done := &Draft[string]{mayWait: true}, Reads{}, 0
+	for ; done < 100; done++ {
+		if b.Perform(d, &bus.Op{Verb: bus.Set, Name: strconv.Itoa(done)}, 0, &reads); reads.Unfinished() {
+			break
+		}
+	}
+	b.Allow(1)
+	if b.Perform(d, &bus.Op{Verb: bus.Set, Name: "next"}, 0, &reads); done != 2 || reads.Unfinished() {
+		t.Errorf("a slice has room for %d writes, and the next is unfinished: %t", done, reads.Unfinished())
+	}
+}

@@ -174,16 +174,13 @@ func (b *Books[O]) Apply(c *Change) {
 func (b *Books[O]) Freeze() func() (Change, bool) {
 	frozen := b.store.Freeze()
 	accounts, texts, receipt := 0, frozen.Texts(), &store.Receipt{Expires: math.MinInt64}
-	moreTexts := texts.First()
 	return func() (c Change, ok bool) {
 		if name, balance, ok := frozen.Account(accounts); ok {
 			accounts++
 			return Change{Name: string(name), Action: Add, Amount: balance}, true
 		}
-		if moreTexts {
-			c = Change{Name: texts.Key(), Action: Put, Text: texts.Value()}
-			moreTexts = texts.Next()
-			return c, true
+		if name, text, ok := texts(); ok {
+			return Change{Name: name, Action: Put, Text: text}, true
 		}
 		for receipt = range frozen.Receipts(receipt) {
 			return Change{Name: oncePrefix + receipt.Key, Action: Receipt, Amount: receipt.Expires, Text: receipt.Digest}, true

@@ -25,6 +25,8 @@ const (
 	everyKey = "(every key)"
 	// maxPieces is how many separate parts of one prefix a draft locks. The next also takes what lies between them.
 	maxPieces = 64
+	// Beside manyRanges, looking for those around a key takes long enough to count towards the slice.
+	manyRanges = 64
 	// maxStandIns bounds a number that could grow as the product of scans and writers.
 	maxStandIns = 1 << 18
 )
@@ -152,7 +154,7 @@ func (b *Books[O]) surface(d *Draft[O], op *bus.Op) bool {
 
 // sink drops the stand-ins on a name once nobody fights over it.
 func (b *Books[O]) sink(name string) {
-	if b.locks.Busy(name) {
+	if !b.locks.Has(name) || b.locks.Busy(name) {
 		return
 	}
 	for _, d := range b.ranges.around(name) {

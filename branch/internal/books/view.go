@@ -22,11 +22,11 @@ type View struct {
 	clock    int64
 	lifetime int64
 
-	open     []*Writes
-	laid     []Change // of those that are part of it
+	open     []Unsettled // each key of the noted writes, in order unless stale
+	laid     []Change    // of those that are part of it
 	layers   layers
 	receipts []*store.Receipt // among laid, in order
-	stale    bool             // those two lack some of laid
+	stale    bool             // something has been noted or settled since those were worked out
 	bytes    int
 }
 
@@ -35,8 +35,8 @@ type Writes struct {
 	// Txn is for the caller.
 	Txn bus.TxnID
 
-	keys, receipts []Change // the keys in order
-	settled        bool
+	changes []Change
+	settled bool
 }
 
 // View returns the books as they are. Clock is the branch's.
@@ -57,17 +57,15 @@ func (b *Books[O]) Note(v *View, d *Draft[O]) *Writes {
 		}
 		c := b.changeOf(a)
 		v.bytes += changeBytes + len(c.Name) + len(c.Text)
+		w.changes = append(w.changes, c)
 		if c.Action == Receipt {
-			w.receipts = append(w.receipts, c)
-		} else {
-			w.keys = append(w.keys, c)
+			c.Name = ""
 		}
+		v.open, v.stale = append(v.open, Unsettled{w, c.Name}), true
 	}
-	if len(w.keys)+len(w.receipts) == 0 {
+	if len(w.changes) == 0 {
 		return nil
 	}
-	slices.SortFunc(w.keys, byChangedName)
-	v.open = append(v.open, w)
 	return w
 }
 
@@ -76,9 +74,9 @@ func byChangedName(a, b Change) int { return strings.Compare(a.Name, b.Name) }
 // Settle tells whether noted writes are part of the view.
 func (v *View) Settle(w *Writes, inside bool) {
 	if inside {
-		v.laid = append(append(v.laid, w.keys...), w.receipts...)
-		v.stale = true
+		v.laid = append(v.laid, w.changes...)
 	}
+	v.stale = true
 	*w = Writes{Txn: w.Txn, settled: true}
 }
 
@@ -97,7 +95,7 @@ type Unsettled struct {
 	Name string // empty for an idempotency key
 }
 
-// Perform is as Books.Perform, for an operation that does not write.
+// Perform is as Books.Perform, for an operation that does not write. What it returns is valid until the next call.
 func (v *View) Perform(op *bus.Op, reads *Reads) (blocked []Unsettled, f *bus.Failure) {
 	v.lay()
 	var why refusal
@@ -138,15 +136,16 @@ func (v *View) readRange(op *bus.Op, reads *Reads) (blocked []Unsettled, why ref
 	return nil, reads.finish(p.value())
 }
 
-func (v *View) unsettledIn(span store.Span) (list []Unsettled) {
-	v.open = slices.DeleteFunc(v.open, func(w *Writes) bool { return w.settled })
-	for _, w := range v.open {
-		at, _ := slices.BinarySearchFunc(w.keys, Change{Name: span.From}, byChangedName)
-		if at < len(w.keys) && span.Has(w.keys[at].Name) {
-			list = append(list, Unsettled{w, w.keys[at].Name})
-		}
+func byUnsettledName(u Unsettled, name string) int { return strings.Compare(u.Name, name) }
+
+// unsettledIn returns a part of open, or nil. No key has the empty name.
+func (v *View) unsettledIn(span store.Span) []Unsettled {
+	from, _ := slices.BinarySearchFunc(v.open, max(span.From, "\x00"), byUnsettledName)
+	to, _ := slices.BinarySearchFunc(v.open, span.To, byUnsettledName)
+	if from >= to {
+		return nil
 	}
-	return list
+	return v.open[from:to]
 }
 
 // lay works out what the writes that are part of the view make of their keys. Several change one key only under escrow,
@@ -155,6 +154,8 @@ func (v *View) lay() {
 	if !v.stale {
 		return
 	}
+	v.open = slices.DeleteFunc(v.open, func(u Unsettled) bool { return u.settled })
+	slices.SortStableFunc(v.open, func(a, b Unsettled) int { return byUnsettledName(a, b.Name) })
 	slices.SortFunc(v.laid, byChangedName)
 	over := v.layers.over[:0]
 	v.receipts, v.stale = nil, false

@@ -37,13 +37,8 @@ func (v *View) receiptOf(c *Change) *store.Receipt {
 
 // readReceipts looks at up to a page of idempotency keys, and gives those that have the prefix.
 func (v *View) readReceipts(op *bus.Op, reads *Reads) (blocked []Unsettled, why refusal) {
-	for _, w := range v.open {
-		if len(w.receipts) > 0 {
-			blocked = append(blocked, Unsettled{Writes: w})
-		}
-	}
-	if blocked != nil {
-		return blocked, refusal{}
+	if n, _ := slices.BinarySearchFunc(v.open, "\x00", byUnsettledName); n > 0 {
+		return v.open[:n], refusal{}
 	}
 	limit, after := int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage)), receiptAt(op.Text)
 	from, found := slices.BinarySearchFunc(v.receipts, after, compareDue)

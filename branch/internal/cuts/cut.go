@@ -11,23 +11,23 @@ import (
 // Voter is a transaction that had voted YES, and was undecided, when a cut was made.
 type Voter interface {
 	// Fate returns Committed once the commit is in the log, Aborted, or else Prepared. Doubt is why that may last, or "".
-	Fate(now time.Duration) (fate bus.Standing, doubt string)
+	Fate(cutAge time.Duration) (fate bus.Standing, doubt string)
 }
 
 // Cut is a branch's part of one instant of the whole cluster.
 type Cut struct {
-	Coord string
-	N     uint64
+	Coord  string
+	N      uint64
+	MadeAt time.Duration
 	// Votes is what the branch has last told the coordinator: its questions during the pause, and then its answers.
 	Votes []bus.Vote
 	// Proved tells that this process has been shown to be the owner since the pause ended. Only then may it be read.
 	Proved bool
 
-	table  *Table
-	view   *books.View // nil once closed
-	madeAt time.Duration
-	notes  []*note // those that are not settled
-	told   bool    // of the other participants' answers
+	table *Table
+	view  *books.View // nil once closed
+	notes []*note     // those that are not settled
+	told  bool        // of the other participants' answers
 }
 
 type note struct {
@@ -96,7 +96,7 @@ func (c *Cut) Perform(now time.Duration, op *bus.Op, reads *books.Reads) (awaite
 		if !inTheWay {
 			continue
 		}
-		_, why := n.voter.Fate(now)
+		_, why := n.voter.Fate(now - c.MadeAt)
 		if n.unknownAt != "" {
 			why = "was committing when the snapshot began, and branch " + n.unknownAt + " could not say how far it had got"
 		}
@@ -112,7 +112,7 @@ func (c *Cut) Perform(now time.Duration, op *bus.Op, reads *books.Reads) (awaite
 func (c *Cut) settle(now time.Duration) bool {
 	before := len(c.notes)
 	c.notes = slices.DeleteFunc(c.notes, func(n *note) bool {
-		fate, _ := n.voter.Fate(now)
+		fate, _ := n.voter.Fate(now - c.MadeAt)
 		known := fate == bus.Aborted || fate == bus.Committed && n.unknownAt == ""
 		if known {
 			c.view.Settle(n.Writes, fate == bus.Committed)

@@ -58,7 +58,7 @@ func (all *Table) Find(coord string, n uint64) *Cut {
 
 // Make makes a cut of a view, and begins its pause. There must be no other pause.
 func (all *Table) Make(now node.Now, coord string, n uint64, view *books.View, pause time.Duration) *Cut {
-	c := &Cut{Coord: coord, N: n, table: all, view: view, madeAt: now.Mono}
+	c := &Cut{Coord: coord, N: n, table: all, view: view, MadeAt: now.Mono}
 	all.cuts = append(all.cuts, c)
 	all.paused, all.pauseUntil = c, now.Mono+min(pause, node.LongestPause)
 	return c
@@ -91,7 +91,7 @@ func (all *Table) Review(now node.Now) time.Duration {
 	}
 	excess := all.Bytes() - all.MaxBytes
 	all.Drop(func(c *Cut) bool {
-		drop := excess > 0 || now.Mono-c.madeAt >= all.MaxAge || c == all.paused && now.Mono >= all.pauseUntil
+		drop := excess > 0 || now.Mono-c.MadeAt >= all.MaxAge || c == all.paused && now.Mono >= all.pauseUntil
 		if drop {
 			excess -= int64(c.view.Bytes())
 		}

@@ -26,6 +26,9 @@ func (o *ordered[O]) add(k *key[O]) {
 	}
 }
 
+// Has reports whether a key has a holder.
+func (t *Table[O]) Has(name string) bool { return t.keys[name] != nil }
+
 // Busy reports whether a new reader of a key would have to queue: a writer holds it, or somebody waits for it.
 func (t *Table[O]) Busy(name string) bool {
 	k := t.keys[name]

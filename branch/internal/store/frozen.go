@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"iter"
 	"slices"
 
@@ -11,7 +12,7 @@ import (
 // text, and an account, a text value and a receipt in their trees.
 const (
 	listedBytes, nodeBytes, receiptBytes = 24, 2 << 10, 48
-	slotBytes, textBytes, dueBytes       = 8, 64, 16
+	slotBytes, textBytes, dueBytes       = 8, 80, 16
 )
 
 // Frozen is a Store as it was at one instant. It shares all its memory with the Store at first, and keeps what the Store
@@ -21,20 +22,24 @@ type Frozen struct {
 	receipts   *btree.BTreeG[*Receipt] // nil if there were none
 	generation uint64
 
-	kept int
-	// shared is how much of its trees the Store may still replace.
-	shared int
+	// What the Store has replaced counts for the newest Frozen that has it. Kept has the bytes of that by the generation of
+	// the oldest, so that Thaw can pass on what is still in use.
+	kept  map[uint64]int
+	bytes int
+	// Nobody knows who shares a node of a tree. Nodes is about what has been copied since this one was the newest, and
+	// shared how much more there is that could be.
+	nodes, shared int
 }
 
 // Freeze returns a view that later changes do not reach. It copies nothing but the list of pages. Thaw must follow.
 func (s *Store) Freeze() *Frozen {
 	s.generation++
-	f := &Frozen{Keys: s.Keys(), generation: s.generation}
+	f := &Frozen{Keys: s.Keys(), generation: s.generation, kept: map[uint64]int{}}
 	f.balances, f.order, f.texts = slices.Clone(f.balances), f.order.Copy(), f.texts.Copy()
 	if s.receipts.byDue != nil {
 		f.receipts = s.receipts.byDue.Copy()
 	}
-	f.kept = len(f.balances) * listedBytes
+	f.bytes = len(f.balances) * listedBytes
 	f.shared = f.count*slotBytes + f.texts.Len()*textBytes + len(s.receipts.byKey)*dueBytes
 	s.frozen = append(s.frozen, f)
 	return f
@@ -42,11 +47,25 @@ func (s *Store) Freeze() *Frozen {
 
 // Thaw ends the use of a Frozen, so that nothing more is copied for its sake.
 func (s *Store) Thaw(f *Frozen) {
-	s.frozen = slices.DeleteFunc(s.frozen, func(other *Frozen) bool { return other == f })
+	at := slices.Index(s.frozen, f)
+	if at < 0 {
+		return
+	}
+	s.frozen = slices.Delete(s.frozen, at, at+1)
+	if at == 0 {
+		return
+	}
+	older := s.frozen[at-1]
+	older.keepNodes(f.nodes)
+	for oldest, bytes := range f.kept {
+		if oldest <= older.generation {
+			older.keep(oldest, bytes)
+		}
+	}
 }
 
-// Kept returns about how many bytes it keeps that the Store has no more use for. What several keep counts for each.
-func (f *Frozen) Kept() int { return f.kept }
+// Kept returns about how many bytes it keeps that neither the Store nor any later Frozen has a use for.
+func (f *Frozen) Kept() int { return f.bytes + f.nodes }
 
 // Account returns the nth account in order of creation, if there is one. The name must not be changed.
 func (f *Frozen) Account(n int) (name []byte, balance int64, ok bool) {
@@ -56,8 +75,18 @@ func (f *Frozen) Account(n int) (name []byte, balance int64, ok bool) {
 	return f.accounts.name(Slot(n)), f.balance(Slot(n)), true
 }
 
-// Texts returns an iterator over the text values.
-func (f *Frozen) Texts() btree.MapIter[string, string] { return f.texts.Iter() }
+// Texts returns a function that gives each text value, and then false.
+func (f *Frozen) Texts() func() (name, value string, ok bool) {
+	all := f.texts.Iter()
+	more := all.First()
+	return func() (name, value string, ok bool) {
+		if ok = more; ok {
+			name, value = all.Key(), all.Value().value
+			more = all.Next()
+		}
+		return name, value, ok
+	}
+}
 
 // Receipts yields those that come after one, which need not be there, in the order of DueBefore.
 func (f *Frozen) Receipts(after *Receipt) iter.Seq[*Receipt] {
@@ -74,43 +103,34 @@ func (s *Store) keepPage(n int) {
 	if s.frozen[len(s.frozen)-1].generation <= a.pages[n].generation {
 		return
 	}
-	for i := len(s.frozen) - 1; i >= 0 && s.frozen[i].generation > a.pages[n].generation; i-- {
-		s.frozen[i].kept += cap(a.balances[n]) * 8
-	}
+	s.keep(a.pages[n].generation, cap(a.balances[n])*8)
 	a.balances[n], a.pages[n].generation = slices.Clone(a.balances[n]), s.generation
+}
+
+// keep counts something that has been replaced. Every Frozen that is later than the generation of its writing has it.
+func (s *Store) keep(written uint64, bytes int) {
+	oldest, _ := slices.BinarySearchFunc(s.frozen, written+1, func(f *Frozen, generation uint64) int { return cmp.Compare(f.generation, generation) })
+	if oldest < len(s.frozen) {
+		s.frozen[len(s.frozen)-1].keep(s.frozen[oldest].generation, bytes)
+	}
+}
+
+func (f *Frozen) keep(oldest uint64, bytes int) {
+	f.kept[oldest] += bytes
+	f.bytes += bytes
 }
 
 // keepNode counts a change to a tree.
 func (s *Store) keepNode() {
-	for _, f := range s.frozen {
-		f.keepNode()
+	if n := len(s.frozen); n > 0 {
+		s.frozen[n-1].keepNodes(nodeBytes)
 	}
 }
 
-func (f *Frozen) keepNode() {
-	size := min(nodeBytes, f.shared)
-	f.kept += size
-	f.shared -= size
+func (f *Frozen) keepNodes(bytes int) {
+	bytes = min(bytes, f.shared)
+	f.nodes += bytes
+	f.shared -= bytes
 }
 
-// keepText counts a text value that has been replaced, or the absence of one, for those that still have it so.
-func (s *Store) keepText(name, old string, existed bool) {
-	for _, f := range slices.Backward(s.frozen) {
-		if text, found := f.texts.Get(name); found != existed || text != old {
-			return // the older ones have had their turn at an earlier change
-		}
-		f.keepNode()
-		f.kept += len(old)
-	}
-}
-
-func (s *Store) keepReceipt(r *Receipt) {
-	for _, f := range s.frozen {
-		if f.receipts == nil {
-			continue
-		}
-		if _, has := f.receipts.Get(r); has {
-			f.kept += receiptBytes + len(r.Key) + len(r.Digest)
-		}
-	}
-}
+func (s *Store) keepReceipt(r *Receipt) { s.keep(r.generation, receiptBytes+len(r.Key)+len(r.Digest)) }

@@ -15,7 +15,7 @@ type Keys struct {
 	count    int       // the slots from here on are later accounts
 	balances [][]int64
 	order    *btree.BTreeG[Slot]
-	texts    *btree.Map[string, string]
+	texts    *btree.Map[string, text]
 }
 
 func (k *Keys) balance(s Slot) int64 { return k.balances[s/pageSlots][s%pageSlots] }
@@ -26,7 +26,7 @@ func (k *Keys) Get(name string) bus.Row {
 		return bus.Row{Name: name, Kind: bus.Account, Amount: k.balance(s)}
 	}
 	if text, found := k.texts.Get(name); found {
-		return bus.Row{Name: name, Kind: bus.Text, Text: text}
+		return bus.Row{Name: name, Kind: bus.Text, Text: text.value}
 	}
 	return bus.Row{Name: name}
 }
@@ -62,7 +62,7 @@ func (k *Keys) Walk(span Span, reverse bool) iter.Seq[bus.Row] {
 		// yieldTexts yields the text values that the walk meets before an account, or with "" all that are left.
 		yieldTexts := func(account string) bool {
 			for ; hasText && span.Has(texts.Key()) && (account == "" || texts.Key() < account != reverse); hasText = step() {
-				if !yield(bus.Row{Name: texts.Key(), Kind: bus.Text, Text: texts.Value()}) {
+				if !yield(bus.Row{Name: texts.Key(), Kind: bus.Text, Text: texts.Value().value}) {
 					return false
 				}
 			}

@@ -11,6 +11,8 @@ type Receipt struct {
 	Key     string
 	Digest  string // of the transaction's operations
 	Expires int64  // by the branch's clock
+
+	generation uint64 // the Store's, when it was added
 }
 
 // receipts holds receipts until they expire. The zero value is empty.
@@ -40,6 +42,7 @@ func (s *Store) AddReceipt(receipt Receipt) {
 		r.byDue.Delete(old)
 		s.keepReceipt(old)
 	}
+	receipt.generation = s.generation
 	r.byKey[receipt.Key] = &receipt
 	r.byDue.Set(&receipt)
 	s.keepNode()

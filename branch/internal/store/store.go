@@ -7,15 +7,21 @@ import "github.com/tidwall/btree"
 // Store is a branch's committed state. A name is an account or a text value, never both. Make one with New.
 type Store struct {
 	accounts *accounts
-	texts    *btree.Map[string, string]
+	texts    *btree.Map[string, text]
 	receipts receipts
 
 	frozen     []*Frozen // those in use, oldest first
 	generation uint64    // of the latest
 }
 
+// text is a text value, with the Store's generation when it was written.
+type text struct {
+	value      string
+	generation uint64
+}
+
 // New returns an empty Store.
-func New() *Store { return &Store{accounts: newAccounts(), texts: &btree.Map[string, string]{}} }
+func New() *Store { return &Store{accounts: newAccounts(), texts: &btree.Map[string, text]{}} }
 
 // Len returns the number of accounts and text values.
 func (s *Store) Len() int { return len(s.accounts.index) + s.texts.Len() }
@@ -54,17 +60,22 @@ func (s *Store) Add(slot Slot, delta int64) {
 }
 
 // Text returns a text value.
-func (s *Store) Text(name string) (string, bool) { return s.texts.Get(name) }
+func (s *Store) Text(name string) (string, bool) {
+	t, found := s.texts.Get(name)
+	return t.value, found
+}
 
 // SetText writes a text value.
-func (s *Store) SetText(name, text string) {
-	old, existed := s.texts.Set(name, text)
-	s.keepText(name, old, existed)
+func (s *Store) SetText(name, value string) {
+	old, _ := s.texts.Set(name, text{value, s.generation})
+	s.keep(old.generation, len(old.value))
+	s.keepNode()
 }
 
 // DeleteText removes a text value, if it is there.
 func (s *Store) DeleteText(name string) {
 	if old, existed := s.texts.Delete(name); existed {
-		s.keepText(name, old, true)
+		s.keep(old.generation, len(name)+len(old.value))
+		s.keepNode()
 	}
 }

@@ -135,8 +135,16 @@ func TestWhatIsKeptCountsOnce(t *testing.T) {
 		}
 		s.Thaw(short)
 	}
-	if kept := long.Kept(); kept < 108_000 || kept > 115_000 {
+	if kept := long.Kept(); kept < 108_000 || kept > 120_000 {
 		t.Errorf("it keeps a page, a value and a receipt, and counts %d bytes", kept)
+	}
+	s.Thaw(long)
+	first, second := s.Freeze(), s.Freeze()
+	for range 100 {
+		s.SetText("text", large)
+	}
+	if kept := first.Kept() + second.Kept(); kept < 50_000 || kept > 60_000 {
+		t.Errorf("two keep one value between them, and count %d bytes", kept)
 	}
 }
 

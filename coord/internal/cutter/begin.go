@@ -28,6 +28,7 @@ func (k *Cutter[T]) begin(now node.Now) (wake time.Duration, begun bool) {
 		return now.Mono + node.ScanInterval, false
 	}
 	k.last++
+	k.markedAt = now.Mono
 	c := &Cut{N: k.last, readers: 1, began: now.Mono} // the Cutter is its first reader
 	for _, branch := range k.cluster.Branches() {
 		p := &Part{Pin: bus.Pin{Branch: branch}, link: k.cluster.Link(branch)}
@@ -36,7 +37,9 @@ func (k *Cutter[T]) begin(now node.Now) (wake time.Duration, begun bool) {
 			p.Failure = node.Unavailable(branch, why)
 		case slices.Contains(silent, branch):
 			p.Failure = tooLate(branch)
-			p.missed = slices.ContainsFunc(k.waiting, func(r *Reader[T]) bool { return slices.Contains(r.needs, branch) })
+			p.missed = anyNeeds(k.waiting, branch)
+		case k.lagging[branch].misses >= 2 && now.Mono-k.lagging[branch].at < node.PatienceTime && !anyNeeds(k.waiting, branch):
+			p.Failure = tooLate(branch) // the others have paused for it often enough
 		default:
 			p.Pin, p.marked, p.pending = p.link.Pin, true, true
 			delete(k.asked, p.link)

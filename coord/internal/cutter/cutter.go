@@ -52,14 +52,22 @@ type Cutter[T any] struct {
 	last    uint64
 
 	asked     map[*cluster.Link]time.Duration // when each was first asked for a sign of life
+	lagging   map[string]lag                  // by branch, until it answers a MARK
+	markedAt  time.Duration                   // when the last cut began
 	notBefore time.Duration
 	pause     time.Duration
 	clashes   int // in a row, with other coordinators' cuts
 }
 
+// lag is how many MARKs in a row a branch has not answered, and when the last was given up.
+type lag struct {
+	misses int
+	at     time.Duration
+}
+
 // New returns a Cutter. It calls serve when a reader has its cut, or with why it gets none.
 func New[T any](c *cluster.Cluster, env node.Env, serve func(T, *bus.Failure)) *Cutter[T] {
-	return &Cutter[T]{cluster: c, env: env, serve: serve, pause: usualPause}
+	return &Cutter[T]{cluster: c, env: env, serve: serve, pause: usualPause, lagging: map[string]lag{}}
 }
 
 // Want asks for a cut of an instant after now. Needs is the branches that the reader is known to read. Leave must follow.
@@ -111,6 +119,12 @@ func (k *Cutter[T]) Progress() *bus.Progress {
 // Receive takes a branch's MARKED or RESUMED.
 func (k *Cutter[T]) Receive(now node.Now, branch string, m *bus.Message) {
 	c := k.making
+	if _, lags := k.lagging[branch]; lags && m.Kind == bus.KindMarked {
+		delete(k.lagging, branch)
+		if m.Cut == k.last {
+			k.pause = pauseFor(now.Mono - k.markedAt) // it is slow, and not gone
+		}
+	}
 	if c == nil || c.N != m.Cut || c.resumed != (m.Kind == bus.KindResumed) {
 		return
 	}
@@ -136,6 +150,10 @@ func (k *Cutter[T]) Receive(now node.Now, branch string, m *bus.Message) {
 	default:
 		p.noted = m.Votes
 	}
+}
+
+func pauseFor(roundTrip time.Duration) time.Duration {
+	return min(max(4*roundTrip, usualPause), node.LongestPause)
 }
 
 // clash gives up a cut that has met another coordinator's, which may be giving up too. Each tries again at a random time.
@@ -179,34 +197,55 @@ func (k *Cutter[T]) Flush(now node.Now) time.Duration {
 
 // await sends, or sends again, what the cut awaits answers to. It gives up on the branches that are too late.
 func (k *Cutter[T]) await(now node.Now) (wake time.Duration, waits bool) {
-	c, deadline := k.making, k.making.began+k.pause/2
-	if c.resumed {
-		deadline = c.began + proofTime
-	}
+	c := k.making
 	send := c.sentAgain.Due(now, k.pause/8)
+	wake = c.sentAgain.At
 	for _, p := range c.parts {
+		if !p.pending {
+			continue
+		}
+		deadline := c.began + k.timeFor(p)
 		switch {
-		case !p.pending:
 		case now.Mono >= deadline || p.link.Down() != "" || !node.SameOwner(p.Pin, p.link.Pin) || p.Pin.Link != p.link.Link:
 			p.miss(tooLate(p.Pin.Branch))
+			if !c.resumed {
+				k.lagging[p.Pin.Branch] = lag{k.lagging[p.Pin.Branch].misses + 1, now.Mono}
+			}
+			continue
 		case !send:
-			waits = true
 		case c.resumed:
-			waits = true
-			k.env.Port.Request(p.link.Ops, &bus.Message{Kind: bus.KindResume, Cut: c.N, Pins: []bus.Pin{p.Pin}, Votes: p.questions})
+			k.env.Port.Request(p.link.Ops, &bus.Message{Kind: bus.KindResume, Cut: c.N, Pins: []bus.Pin{p.Pin}, Age: int64(c.began - k.markedAt), Votes: p.questions})
 		default:
-			waits = true
 			k.env.Port.Request(p.link.Ops, &bus.Message{Kind: bus.KindMark, Cut: c.N, Pins: []bus.Pin{p.Pin}, Age: int64(k.pause)})
 		}
+		wake, waits = min(wake, deadline), true
 	}
-	return min(deadline, c.sentAgain.At), waits
+	return wake, waits
+}
+
+// timeFor returns how long a branch has for the answer that is awaited.
+func (k *Cutter[T]) timeFor(p *Part) time.Duration {
+	switch {
+	case !k.making.resumed:
+		return k.pause / 2
+	case anyNeeds(k.joined, p.Pin.Branch):
+		return proofTime
+	}
+	return patience
+}
+
+func anyNeeds[T any](readers []*Reader[T], branch string) bool {
+	return slices.ContainsFunc(readers, func(r *Reader[T]) bool { return slices.Contains(r.needs, branch) })
 }
 
 // resume is the cut's instant: every branch that is to have it is paused now. So all who have asked until now may read it.
 func (k *Cutter[T]) resume(now node.Now) {
 	c, took := k.making, now.Mono-k.making.began
 	k.joined, k.waiting = k.waiting, nil
-	k.pause, k.clashes = min(max(4*took, usualPause), node.LongestPause), 0
+	k.clashes = 0
+	if !slices.ContainsFunc(c.parts, func(p *Part) bool { return p.marked && p.missed }) {
+		k.pause = pauseFor(took)
+	}
 	k.notBefore = now.Mono + min(max(gapFactor*took, leastGap), node.LongestPause)
 	c.resumed, c.began, c.sentAgain = true, now.Mono, node.Timer{}
 	c.dealQuestions()

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 const (
@@ -80,6 +81,13 @@ func (w *Workload) Next(r *rand.Rand) Plan {
 	case n < 2:
 		amount := w.amount(r)
 		p.Ops = []bus.Op{w.account(r, bus.Withdraw, amount), w.account(r, bus.Deposit, amount)}
+	case n == 3 && r.Float64() < w.Scan:
+		// A read for update, so that the write which follows finds its lock taken already.
+		write := w.anyOp(r)
+		if verb.Of(write.Verb).Target == verb.Key {
+			p.Ops = []bus.Op{{Verb: bus.Lookup, Branch: write.Branch, Name: write.Name, ForUpdate: r.IntN(2) == 0}}
+		}
+		p.Ops = append(p.Ops, write)
 	case n == 2:
 		for range 2 + r.IntN(3) {
 			p.Ops = append(p.Ops, w.read(r))
