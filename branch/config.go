@@ -96,7 +96,7 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 	case c.Rank < 0 || c.KeyLifetime < 0 || c.Retention < 0 || c.SnapshotAfter < 0:
 		return subjects, errors.New("a rank, lifetime, retention or checkpoint size is negative")
 	case c.MaxSnapshotAge < 0 || c.MaxSnapshotMemory < 0:
-		return subjects, errors.New("a limit on snapshots is negative")
+		return subjects, errors.New("--max-snapshot-age or --max-snapshot-memory is negative")
 	}
 	c.KeyLifetime = cmp.Or(c.KeyLifetime, defaultKeyLifetime)
 	c.Retention = cmp.Or(c.Retention, node.Retention)

@@ -14,7 +14,8 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.peers.trouble, p.books.Len(), p.commits
 	r.Locked, r.Waiting, r.LockWaits = p.books.Locked(), p.locks.Waiting(), p.lockWaits
 	r.Appends, r.LogBytes, r.Checkpoints = p.log.Appends, p.log.Bytes, p.log.Checkpoints
-	r.Latency, r.Cuts, r.CutBytes = p.log.Latency, p.cuts.Len(), p.cuts.Bytes()
+	r.Latency = p.log.Latency
+	r.Cuts, r.CutBytes, r.CutAge = p.cuts.Len(), p.cuts.Bytes(), p.cuts.Age(p.now)
 	count := func(t *txn) {
 		switch {
 		case t.holdsLocks() && (t.cut == nil || !t.cut.Closed()):

@@ -93,7 +93,7 @@ func (p *participant) objection(t *txn, r *request) *bus.Failure {
 func (p *participant) joinCut(t *txn, r *request) *bus.Failure {
 	cut := p.cuts.Find(t.id.Coord, r.Cut)
 	if cut == nil || !cut.Proved {
-		return p.cuts.Gone()
+		return p.cuts.Gone(t.id.Coord, r.Cut)
 	}
 	t.cut = cut
 	cut.Tell(r.Votes)

@@ -55,7 +55,7 @@ func init() {
 		Sum: {Name: "SUM", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value,
 			Example: "A.prefix", Help: "add up the accounts that start so"},
 		ScanReverse: {Name: "SCAN-REVERSE", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
-			Example: "A.prefix", Help: "list them from the last to the first"},
+			Example: "A.prefix", Help: "list the keys that start so, from the last to the first"},
 		ScanOnce: {Name: "SCAN-ONCE", Target: verb.Prefix, Lock: verb.NoLock, Result: verb.Page},
 		KeepOnce: {Name: "KEEP-ONCE", Target: verb.IdempotencyKey, Argument: verb.Amount, Lock: verb.Exclusive},
 	})

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -50,7 +51,7 @@ func IfAbsent(key string) Op { return newOp(bus.ExpectAbsent, key, 0, nil) }
 
 // Scan reads one page of the keys that start with prefix, such as "A.user/" or "A.", in order. The page
 // starts after the key after, or at the beginning if that is empty, and has at most limit entries; a
-// limit of zero asks for all.
+// limit of zero asks for all. A page with a limit also ends past 512 KiB, so go by Value.More.
 //
 // Unless it reads a snapshot, it locks the names that it has passed, gaps included: writers to those wait until the
 // transaction ends.
@@ -68,8 +69,15 @@ func Sum(prefix string) Op { return newPrefixOp(bus.Sum, prefix, "", 0) }
 func newPrefixOp(verb bus.Verb, prefix, after string, limit int) Op {
 	branch, name, _ := strings.Cut(prefix, ".")
 	branch, err := bus.BranchName(branch)
-	if err == nil && after != "" {
-		_, after, err = bus.SplitKey(after)
+	switch {
+	case err != nil:
+	case limit < 0:
+		err = fmt.Errorf("bad limit %d: it must not be negative", limit)
+	case after != "":
+		var other string
+		if other, after, err = bus.SplitKey(after); err == nil && other != branch {
+			err = fmt.Errorf("a scan of branch %s cannot go on after a key of branch %s", branch, other)
+		}
 	}
 	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Amount: int64(limit), Text: after}, err))
 }

@@ -57,9 +57,10 @@ type Report struct {
 	LogBytes    uint64 `json:"log_bytes,omitempty"`
 	Checkpoints uint64 `json:"snapshots,omitempty"` // the name is a promise
 
-	// Cuts is how many states it keeps for snapshots, and CutBytes about how much memory that takes.
-	Cuts     int   `json:"cuts,omitempty"`
-	CutBytes int64 `json:"cut_bytes,omitempty"`
+	// Cuts is how many states it keeps for snapshots, CutBytes about how much memory that takes, and CutAge the oldest's age.
+	Cuts     int           `json:"open_snapshots,omitempty"`
+	CutBytes int64         `json:"open_snapshot_bytes,omitempty"`
+	CutAge   time.Duration `json:"oldest_snapshot_ns,omitempty"`
 
 	// Owners of a durable branch only. Roster is the branches in its register.
 	Log    *LogReport `json:"log,omitempty"`

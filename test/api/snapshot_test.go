@@ -127,6 +127,9 @@ func TestLongScansAndSumsBothWays(t *testing.T) {
 		}))
 		is(t, within(ctx, func(tx *client.Tx) error { return second(tx.Sum(ctx, "A.")) }), client.ErrOverflow)
 	}
+	for _, op := range []client.Op{client.Scan("A.k", "B.k1", 1), client.ScanReverse("A.k", "B.k1", 1), client.ScanReverse("A.k", "", -1)} {
+		is(t, second(run(t, c, op)), client.ErrInvalid)
+	}
 }
 
 func TestBookersOfTheirOwnRoomsNeverAbort(t *testing.T) {

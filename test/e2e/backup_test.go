@@ -83,6 +83,7 @@ func TestRestoreRefusesBeforeItChangesAnything(t *testing.T) {
 	}
 	stops(t, to.txbus(t, "restore", harness.File(t, "short", string(whole[:len(whole)-12]))), "cut short", "nothing was restored")
 	stops(t, to.txbus(t, "restore", harness.File(t, "flipped", strings.Replace(string(whole), "\xa1x", "\xa1y", 1))), "damaged", "nothing was restored")
+	stops(t, to.txbus(t, "import", file), "txbus restore", "nothing was imported")
 
 	from.commit(t, client.Deposit("B.y", 1))
 	other := filepath.Join(t.TempDir(), "other")
@@ -121,10 +122,11 @@ func TestBackupAndRestoreAfterAnInterruption(t *testing.T) {
 	}
 
 	from.txbus(t, "backup", file).Succeeds()
-	stops(t, interrupt(to, "restore", syscall.SIGINT, "CREATE A.k4096"), "run it again")
+	stops(t, interrupt(to, "restore", syscall.SIGINT, "CREATE A.k4096"), "(interrupted)", "run it again")
+	stops(t, to.txbus(t, "backup", file+".half"), "no backup was made", "a restore has not finished")
 	interrupt(to, "restore", syscall.SIGKILL, "DELETE A.txbus-restore/").Wait()
 	last := to.txbus(t, "restore", file)
-	matchesAll(t, last.Succeeds()+last.Stderr.String(), "^restored 4201 accounts", "interrupted")
+	matchesAll(t, last.Succeeds()+last.Stderr.String(), "^restored 4201 accounts", "has not finished")
 	if to.txbus(t, "export", "--json").Succeeds() != from.txbus(t, "export", "--json").Succeeds() {
 		t.Error("the two deployments differ")
 	}

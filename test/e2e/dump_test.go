@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -223,4 +224,28 @@ func TestExportAndImportNameABranchThatIsDown(t *testing.T) {
 	if out := export.Stdout.String() + again.Stdout.String(); out != "" {
 		t.Errorf("they wrote %q", out)
 	}
+}
+
+func TestExportIntoAStuckPipeEndsOnASignal(t *testing.T) {
+	t.Parallel()
+	c := up(t, "--branches", "A")
+	for i := range 5 {
+		c.commit(t, client.Set(fmt.Sprint("A.t", i), []byte(strings.Repeat("x", 60_000))))
+	}
+	unread, pipe, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer unread.Close()
+	defer pipe.Close()
+	p := harness.Command(t, "txbus", c.env[0], "export", "--json")
+	p.Cmd.Stdout = pipe
+	p.Start()
+	if _, err := unread.Read(make([]byte, 1)); err != nil {
+		t.Fatal(err)
+	}
+	matchesAll(t, c.txbus(t, "status").Succeeds(), `^BRANCH +OPEN SNAPSHOTS`, `^A +1 `)
+	p.Signal(syscall.SIGTERM)
+	stops(t, p, "the export is incomplete: interrupted")
+	c.AwaitQuiet(t, 2)
 }

@@ -30,8 +30,9 @@ func TestReadOnlyLines(t *testing.T) {
 func TestLocksShowsARange(t *testing.T) {
 	t.Parallel()
 	c := up(t)
-	scanner := c.begin(t)
+	scanner, tap := c.begin(t), c.tap(t, "--key", "A.room/1")
 	scanner.Ask("SUM A.room/", "A.room/ = 0")
+	tap.Stdout.Await(t, "SUM room/")
 	says(t, c.feed(t, "BEGIN; DEPOSIT A.roof 1; COMMIT"), "OK; OK; COMMIT OK")
 	inside := c.feed(t, "BEGIN; DEPOSIT A.room/1 1; COMMIT")
 	c.AwaitWaiters(t, upNodes, 1)

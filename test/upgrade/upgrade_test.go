@@ -199,3 +199,22 @@ func TestItsDataDirectories(t *testing.T) {
 		run("server", func() { s.Shows("BALANCE A.x; BALANCE B.y", "A.x = 70; B.y = 35") })
 	}
 }
+
+func TestSnapshotsBesideItsNodes(t *testing.T) {
+	t.Parallel()
+	old, now := sites(t)
+	old.Serve("A", "--durable", "--branch-only")
+	now.Serve("B", "--durable", "--branch-only")
+	coordinator := old.Serve()
+	now.Commits("DEPOSIT A.x 1; DEPOSIT B.y 2")
+	if got := now.Run("export").Succeeds(); got != "account,balance\nA.x,1\nB.y,2\n" {
+		t.Errorf("an export through its coordinator: %q", got)
+	}
+	says(t, now, "BEGIN; SUM B.; COMMIT", "unknown verb")
+	coordinator.Stop()
+
+	now.Serve()
+	now.Shows("BALANCE A.x", "A.x = 1")
+	says(t, now, "BEGIN READ ONLY; SUM B.; COMMIT", "B. = 2; COMMIT OK")
+	says(t, now, "BEGIN READ ONLY; BALANCE A.x; COMMIT", "it runs an older txbus")
+}

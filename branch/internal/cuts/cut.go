@@ -26,6 +26,7 @@ type Cut struct {
 
 	table *Table
 	view  *books.View // nil once closed
+	why   string      // a limit has dropped it
 	notes []*note     // those that are not settled
 	told  bool        // of the other participants' answers
 }
@@ -78,7 +79,7 @@ func (c *Cut) Tell(exceptions []bus.Vote) {
 // Perform is as for books.View. If the operation must wait, it returns a voter whose Fate has to change first.
 func (c *Cut) Perform(now time.Duration, op *bus.Op, reads *books.Reads) (awaited Voter, f *bus.Failure) {
 	if c.Closed() {
-		return nil, c.table.Gone()
+		return nil, c.table.Gone(c.Coord, c.N)
 	}
 	blocked, f := c.view.Perform(op, reads)
 	if blocked != nil && c.settle(now) {

@@ -1,5 +1,5 @@
 // Package cuts is the states that a branch keeps for snapshots: how long each lives, which undecided votes are part of it,
-// and the pause in which it is made. docs/snapshots.md has the reasoning.
+// and the pause in which it is made. docs/cuts.md has the reasoning.
 //
 // It knows nothing of locks, peers or the log. It imports books, bus and node.
 package cuts
@@ -27,6 +27,7 @@ type Table struct {
 	Resume func()
 
 	cuts       []*Cut // oldest first
+	evicted    []*Cut // the latest that a limit has dropped, for readers that have yet to come
 	paused     *Cut
 	pauseUntil time.Duration
 }
@@ -91,11 +92,16 @@ func (all *Table) Review(now node.Now) time.Duration {
 	}
 	excess := all.Bytes() - all.MaxBytes
 	all.Drop(func(c *Cut) bool {
-		drop := excess > 0 || now.Mono-c.MadeAt >= all.MaxAge || c == all.paused && now.Mono >= all.pauseUntil
-		if drop {
-			excess -= int64(c.view.Bytes())
+		switch {
+		case now.Mono-c.MadeAt >= all.MaxAge:
+			all.evict(c, fmt.Sprintf("branch %s keeps one for %v (--max-snapshot-age)", all.Branch, all.MaxAge))
+		case excess > 0:
+			all.evict(c, fmt.Sprintf("branch %s keeps %s of overwritten state for them (--max-snapshot-memory)", all.Branch, size(all.MaxBytes)))
+		case c != all.paused || now.Mono < all.pauseUntil:
+			return false
 		}
-		return drop
+		excess -= int64(c.view.Bytes())
+		return true
 	})
 	if all.paused != nil {
 		return all.pauseUntil
@@ -103,9 +109,33 @@ func (all *Table) Review(now node.Now) time.Duration {
 	return node.Never // the next tick is soon enough for the age
 }
 
+func (all *Table) evict(c *Cut, why string) {
+	c.why = why
+	all.evicted = append(all.evicted[max(len(all.evicted)-Max+1, 0):], c)
+}
+
+func size(bytes int64) string {
+	if bytes%(1<<20) == 0 {
+		return fmt.Sprint(bytes>>20, " MiB")
+	}
+	return fmt.Sprint(bytes, " bytes")
+}
+
 // Gone returns the failure for a reader whose cut has been dropped.
-func (all *Table) Gone() *bus.Failure {
-	return &bus.Failure{Cause: bus.SnapshotTooOld, Branch: all.Branch, Detail: fmt.Sprintf(
-		"branch %s keeps a snapshot for %v (--max-snapshot-age), and %.4g MiB for them all (--max-snapshot-memory)",
-		all.Branch, all.MaxAge, float64(all.MaxBytes)/(1<<20))}
+func (all *Table) Gone(coord string, n uint64) *bus.Failure {
+	f := &bus.Failure{Cause: bus.SnapshotTooOld, Branch: all.Branch, Detail: "branch " + all.Branch + " no longer has it"}
+	for _, c := range all.evicted {
+		if c.N == n && c.Coord == coord {
+			f.Detail = c.why
+		}
+	}
+	return f
+}
+
+// Age returns that of the oldest cut, or zero.
+func (all *Table) Age(now node.Now) time.Duration {
+	if len(all.cuts) == 0 {
+		return 0
+	}
+	return now.Mono - all.cuts[0].MadeAt
 }

@@ -47,6 +47,9 @@ func Open(ctx context.Context, path string, progress func(Counts)) (*File, error
 	return f, nil
 }
 
+// IsBackup reports whether a file starts as a backup does.
+func IsBackup(start []byte) bool { return bytes.HasPrefix(start, []byte(magic)) }
+
 // Close closes the file.
 func (f *File) Close() { _ = f.file.Close() } // it was only read
 
@@ -98,7 +101,7 @@ func (f *File) each(take func(*block) error) error {
 
 var (
 	errChanged = errors.New("the file has changed since it was checked")
-	errForeign = errors.New("it is not a txbus backup; the files of txbus export go to txbus import")
+	errForeign = errors.New("it is not a txbus backup: unpack one that is compressed or encrypted, and give the files of txbus export to txbus import")
 )
 
 // readAll gives each block to take, once its checksum has been found right. It returns the last checksum.

@@ -89,7 +89,19 @@ func (r *Restore) survey(ctx context.Context, tx *client.Tx, scans ...bus.Verb) 
 	return nil
 }
 
+// checkNoRestore fails if a branch has any backup's bookmark.
+func checkNoRestore(ctx context.Context, tx *client.Tx, branch string) error {
+	values, err := tx.Do(ctx, client.Scan(branch+"."+bookmarkPrefix, "", 1))
+	if err == nil && len(values[0].Entries) > 0 {
+		return fmt.Errorf("the deployment is not whole: %s shows that a restore has not finished; run that restore again", values[0].Entries[0].Key)
+	}
+	return err
+}
+
 func checkEmpty(ctx context.Context, tx *client.Tx, branch string, scans []bus.Verb) error {
+	if err := checkNoRestore(ctx, tx, branch); err != nil {
+		return err
+	}
 	for _, verb := range scans {
 		values, err := tx.Do(ctx, apiOp(bus.Op{Verb: verb, Branch: branch, Amount: 1}))
 		if err != nil {

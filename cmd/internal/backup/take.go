@@ -16,10 +16,15 @@ import (
 	"github.com/txbus/txbus/internal/session"
 )
 
-// Take writes one snapshot of every branch, a page at a time. It fails, and names the branch, if one is down.
+// Take writes one snapshot of every branch, a page at a time. It fails, and names the branch, if one is down or half restored.
 func Take(ctx context.Context, c *client.Client, out io.Writer, progress func(Counts)) (made Contents, err error) {
 	w := newWriter(out)
 	err = dump.View(ctx, c, func(tx *client.Tx, branches []string) error {
+		for _, branch := range branches {
+			if err := checkNoRestore(ctx, tx, branch); err != nil {
+				return err
+			}
+		}
 		made.Taken, made.Branches = time.Now(), branches
 		if err := w.begin(&made); err != nil {
 			return err

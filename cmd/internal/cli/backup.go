@@ -67,7 +67,7 @@ func (c *restoreCommand) Run(ctx context.Context, g *globals) error {
 	case err != nil:
 		return failed("%s; nothing was restored", err)
 	case job.Resumed:
-		tell("going on with a restore of this backup that was interrupted")
+		tell("going on with a restore of this backup that has not finished")
 	}
 	switch err := job.Finish(ctx, func(so backup.Counts) { progress("restored %d of %d keys", so.Total(), file.Total()) }); {
 	case errors.Is(err, backup.ErrOvertaken):

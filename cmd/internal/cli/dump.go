@@ -12,12 +12,38 @@ import (
 
 	"golang.org/x/term"
 
+	"github.com/txbus/txbus/cmd/internal/backup"
 	"github.com/txbus/txbus/cmd/internal/dump"
 )
 
 // failed returns an error that wraps none. An interruption would otherwise end the program with status 0, which here
 // would say that the work is done.
-func failed(format string, args ...any) error { return fmt.Errorf("%s", fmt.Sprintf(format, args...)) }
+func failed(format string, args ...any) error {
+	return errors.New(strings.ReplaceAll(fmt.Sprintf(format, args...), context.Canceled.Error(), "interrupted"))
+}
+
+// interruptible stops waiting for a write when its context ends. A pipe that nobody reads would block it for ever.
+type interruptible struct {
+	ctx context.Context
+	to  io.Writer
+}
+
+func (w interruptible) Write(p []byte) (int, error) {
+	done := make(chan error, 1)
+	go func(p []byte) {
+		_, err := w.to.Write(p)
+		done <- err
+	}(slices.Clone(p))
+	select {
+	case err := <-done:
+		if err != nil {
+			return 0, err
+		}
+		return len(p), nil
+	case <-w.ctx.Done():
+		return 0, w.ctx.Err()
+	}
+}
 
 type exportCommand struct {
 	JSON bool `name:"json" help:"Write JSON, with the text values too."`
@@ -33,7 +59,7 @@ func (c *exportCommand) Run(ctx context.Context, g *globals) error {
 	if term.IsTerminal(int(os.Stdout.Fd())) {
 		progress = func(string, ...any) {} // the keys show it
 	}
-	done, err := dump.Export(ctx, cl, os.Stdout, c.JSON, func(so dump.Exported) { progress("exported %d keys so far", so.Written) })
+	done, err := dump.Export(ctx, cl, interruptible{ctx, os.Stdout}, c.JSON, func(so dump.Exported) { progress("exported %d keys so far", so.Written) })
 	switch {
 	case err != nil && done.Branches == nil:
 		return failed("nothing was exported: %s", err)
@@ -63,6 +89,9 @@ func (c *importCommand) read() ([]dump.Entry, error) {
 		return nil, fmt.Errorf("it cannot be read: %w", path.Err)
 	} else if err != nil {
 		return nil, err
+	}
+	if backup.IsBackup(data) {
+		return nil, errors.New("it is a backup, which goes to txbus restore")
 	}
 	return dump.Read(data, func(remark string) { tell("%s", remark) })
 }

@@ -51,7 +51,7 @@ func (c *statusCommand) Run(ctx context.Context, g *globals) error {
 
 func printStatus(s *inspect.Status) error {
 	var rows [][]string
-	for _, table := range [][][]string{nodeTable(s), logTable(s)} {
+	for _, table := range [][][]string{nodeTable(s), logTable(s), snapshotTable(s)} {
 		if len(table) > 1 {
 			rows = append(append(rows, table...), nil)
 		}
@@ -98,6 +98,16 @@ func logTable(s *inspect.Status) [][]string {
 			room = units.BytesSize(float64(log.Room))
 		}
 		rows = append(rows, []string{log.Stream, log.ID, fmt.Sprintf("%d of %d", log.Current, log.Replicas), units.BytesSize(float64(log.Bytes)), room})
+	}
+	return rows
+}
+
+func snapshotTable(s *inspect.Status) [][]string {
+	rows := [][]string{{"BRANCH", "OPEN SNAPSHOTS", "OLDEST", "MEMORY"}}
+	for i := range s.Nodes {
+		if n := &s.Nodes[i]; n.Cuts > 0 {
+			rows = append(rows, []string{n.Name, strconv.Itoa(n.Cuts), n.CutAge.Round(time.Millisecond).String(), units.BytesSize(float64(n.CutBytes))})
+		}
 	}
 	return rows
 }

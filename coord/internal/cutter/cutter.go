@@ -1,6 +1,6 @@
 // Package cutter makes a coordinator's cuts, one at a time, and shares each among the readers that were waiting for one.
 // It sends MARK to the branches, then RESUME when all have paused, and passes their questions about undecided votes
-// between them. docs/snapshots.md has the reasoning.
+// between them. docs/cuts.md has the reasoning.
 //
 // What a reader is, T, is the coordinator's business. It imports bus, cluster and node.
 package cutter

@@ -13,8 +13,8 @@ type Filter struct {
 	Txn string
 	// Branch is a canonical name. It picks messages from and to that branch, and requests that name it.
 	Branch string
-	// Key is a canonical key. It picks a transaction's messages from the first that names the key, so that its
-	// votes and its end are seen too.
+	// Key is a canonical key. It picks a transaction's messages from the first that names the key or a prefix of it,
+	// so that its votes and its end are seen too.
 	Key string
 
 	txns Recent[string, bool]
@@ -37,7 +37,8 @@ func (f *Filter) matchKey(e *Event) bool {
 	}
 	_, knownTxn := f.txns.Get(e.Txn)
 	_, knownRef := f.refs.Get(e.Ref)
-	if !knownTxn && !knownRef && !slices.Contains(e.Keys, f.Key) {
+	scanned := slices.ContainsFunc(e.Prefixes, func(prefix string) bool { return strings.HasPrefix(f.Key, prefix) })
+	if !knownTxn && !knownRef && !scanned && !slices.Contains(e.Keys, f.Key) {
 		return false
 	}
 	if e.Ref.N != 0 {

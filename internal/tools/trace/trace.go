@@ -1,7 +1,7 @@
 // Package trace turns what passes on the bus into events that a person can read, and writes them as lines,
 // JSON or a sequence diagram. `txbus tap`, the live page and the simulator all use it.
 //
-// Everything in an Event is safe for a terminal. It imports bus, line, node, safe and script.
+// Everything in an Event is safe for a terminal. It imports bus, line, node, safe, script and verb.
 package trace
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // The kinds of Event that are not a message of a frame.
@@ -39,6 +40,8 @@ type Event struct {
 	Content string    `json:"content"`
 	Keys    []string  `json:"keys,omitempty"`
 
+	// Prefixes is those of Keys that are scanned or summed.
+	Prefixes []string `json:"-"`
 	// Ref, Standing and Failure are those of the message, for whoever follows transactions to their end.
 	Ref      bus.Ref      `json:"-"`
 	Standing bus.Standing `json:"-"`
@@ -132,12 +135,13 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 	for i := range frame.Messages {
 		m := &frame.Messages[i]
 		e.Txn, e.Kind, e.Content, e.Ref, e.Standing, e.Keys = m.Label(), m.Kind.String(), m.Content(), m.Ref, m.Standing, nil
+		e.Prefixes = nil
 		for j := range m.Ops {
 			branch := m.Ops[j].Branch
 			if toBranch {
 				branch = e.To
 			}
-			e.Keys = append(e.Keys, safe.Text(branch+"."+m.Ops[j].Name))
+			e.uses(branch, &m.Ops[j])
 		}
 		if e.Failure = m.Failure; m.Failure != nil && m.Failure.Name != "" {
 			e.Keys = append(e.Keys, safe.Text(m.Failure.Key()))
@@ -145,6 +149,13 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 		events[i] = e
 	}
 	return events
+}
+
+func (e *Event) uses(branch string, op *bus.Op) {
+	key := safe.Text(branch + "." + op.Name)
+	if e.Keys = append(e.Keys, key); verb.Of(op.Verb).Target == verb.Prefix {
+		e.Prefixes = append(e.Prefixes, key)
+	}
 }
 
 func textEvent(e Event, payload []byte, toBranch, isAnswer bool) Event {
@@ -160,7 +171,7 @@ func textEvent(e Event, payload []byte, toBranch, isAnswer bool) Event {
 	default:
 		for line := range strings.Lines(string(payload)) {
 			if c, err := script.Parse(line); err == nil && c.Action == script.Operate {
-				e.Keys = append(e.Keys, c.Op.Branch+"."+c.Op.Name)
+				e.uses(c.Op.Branch, &c.Op)
 			}
 		}
 	}
