@@ -139,9 +139,10 @@ func TestReplayOnANarrowLink(t *testing.T) {
 func TestFarLeafAwaitsItsAnswer(t *testing.T) {
 	t.Parallel()
 	hub, address := startHub(t, "")
-	leaf := startLeaf(t, hub, harness.StartLink(t, address, harness.Shape{Delay: 300 * time.Millisecond}).Address, "")
 	owner := hub.Serve("A", "--durable")
 	hub.Commits("DEPOSIT A.x 100")
 	owner.Stop()
+	// The leaf comes last. Until word of the stream has crossed the link, it would say at once that nobody is there.
+	leaf := startLeaf(t, hub, harness.StartLink(t, address, harness.Shape{Delay: 300 * time.Millisecond}).Address, "")
 	leaf.Run("serve", "A").Refuses("NATS holds its log")
 }
