@@ -75,6 +75,8 @@ func operations(txns []Txn) []porcupine.Operation {
 			key := "rivals " + strconv.Itoa(i)
 			add(rival{key, t})
 			add(rival{key, nil})
+		case t.Standing == bus.Unknown && !t.Writes() && !t.keyed():
+			// It fits anywhere and changes nothing, and each such operation would double the search.
 		case t.Standing != bus.Aborted || t.mayBeItsOwnRepeat():
 			add(t)
 		case t.ReadOnly && t.Failure.Cause.Answers():

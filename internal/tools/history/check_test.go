@@ -68,6 +68,29 @@ func TestMissingValues(t *testing.T) {
 	expect(t, "lost by a reader", false, txn(0, 1, bus.Committed, []bus.Op{read}))
 }
 
+func TestSnapshotsCountHoweverTheyEnd(t *testing.T) {
+	deposit := txn(0, 1, bus.Committed, []bus.Op{op(bus.Deposit, "A.x", 5)})
+	reader := func(balance int64, snapshot bool) Txn {
+		r := failed(txn(2, 3, 0, []bus.Op{op(bus.Balance, "A.x", 0), op(bus.Balance, "B.y", 0)}, balance), 1, bus.Unavailable, "B")
+		r.ReadOnly = snapshot
+		return r
+	}
+	expect(t, "a true read", true, deposit, reader(5, true))
+	expect(t, "a false read", false, deposit, reader(4, true))
+	expect(t, "a false read under locks", true, deposit, reader(4, false))
+}
+
+func TestUnansweredReadersHideNoViolation(t *testing.T) {
+	read := []bus.Op{op(bus.Balance, "A.x", 0)}
+	txns := []Txn{txn(0, 1, bus.Committed, []bus.Op{op(bus.Deposit, "A.x", 5)}), txn(4, 5, bus.Committed, read, 4)}
+	for range 60 {
+		txns = append(txns, txn(2, 0, bus.Unknown, read))
+	}
+	if err := Check(txns, time.Minute); !errors.Is(err, ErrViolation) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestKeysExpire(t *testing.T) {
 	ops := bus.WithOnce("k", []bus.Op{op(bus.Deposit, "A.x", 1), op(bus.Withdraw, "B.y", 1)})
 	funds := txn(0, 1, bus.Committed, []bus.Op{op(bus.Deposit, "B.y", 2)})
