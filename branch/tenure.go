@@ -254,12 +254,13 @@ func (m *machine) checkLog() {
 }
 
 // checkReplaced takes a look's result, and stops an owner whose stream has been made anew for another log. No append
-// would ever fence it, and no other process takes over from an owner with another log.
+// would ever fence it, and no other process takes over from an owner with another log. If the new log has grown exactly as
+// long as the old, its appends even succeed, into a stream that nobody can replay.
 func (m *machine) checkReplaced(r *node.LogResult) {
 	if m.self.Role != bus.Owner || r.Err != nil {
 		return
 	}
-	if r.Info.Log == 0 || r.Info.Log == m.self.Log || r.Last >= m.lookedMark {
+	if r.Info.Log == 0 || r.Info.Log == m.self.Log || r.Info.Unclaimed && r.Last >= m.lookedMark {
 		m.replaced = 0
 		return
 	}

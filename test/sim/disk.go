@@ -37,6 +37,9 @@ type Disk struct {
 	// Limits are those of every stream, and Refused counts the appends that they have turned away.
 	Limits  Limits
 	Refused int
+	// NoGrafts keeps a former log's owner from appending to a new log that happens to be as long as its own. JetStream
+	// cannot, so the guarantees leave that case out.
+	NoGrafts bool
 	// Hazard is what a look gives as the reason why appends could be lost.
 	Hazard string
 
@@ -139,6 +142,9 @@ func (d *Disk) submit(p *Process, branch string, r node.LogRequest) {
 func (d *Disk) perform(branch string, s *stream, r *node.LogRequest, troubled bool) (result node.LogResult) {
 	switch r.Op {
 	case node.LogAppend:
+		if d.NoGrafts && s.claimed && r.Log != s.log {
+			return node.LogResult{Conflict: true}
+		}
 		result = s.append(r, d.Limits, d.now())
 		if result.Err != nil {
 			d.Refused++

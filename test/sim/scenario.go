@@ -114,6 +114,7 @@ func (s *scenario) pickWorkload() {
 
 func (s *scenario) pickJetStream() {
 	w, d := s.World, &s.Disk
+	d.NoGrafts = true
 	d.Slow = pick(w, 0, 0, 5*time.Millisecond)
 	d.Mirror = pick(w, 0, 0, 0.3, 1)
 	if s.workload.Large > 0 {
