@@ -46,7 +46,8 @@ func (b *Books[O]) Perform(d *Draft[O], op *bus.Op, now int64, reads *Reads) (bl
 		return blocked, why.failure(b.branch, op)
 	}
 	if b.ranges.count > manyRanges && d.mayWait {
-		if !reads.begin(op, b.slice) {
+		if !b.Allows() {
+			reads.long = &longRead{} // only so that it is Unfinished
 			return nil, nil
 		}
 		reads.long = nil
