@@ -178,5 +178,5 @@ func (v *View) lay() {
 		}
 	}
 	v.layers.over = over
-	slices.SortFunc(v.receipts, compareDue)
+	slices.SortFunc(v.receipts, store.CompareDue)
 }

@@ -26,10 +26,6 @@ func receiptAt(position string) *store.Receipt {
 	return &store.Receipt{Expires: int64(binary.BigEndian.Uint64([]byte(position[:8]))), Key: position[8:]}
 }
 
-func compareDue(a, b *store.Receipt) int {
-	return cmp.Or(cmp.Compare(a.Expires, b.Expires), strings.Compare(a.Key, b.Key))
-}
-
 // receiptOf returns the receipt of a change that commits at the view's instant.
 func (v *View) receiptOf(c *Change) *store.Receipt {
 	return &store.Receipt{Key: strings.TrimPrefix(c.Name, oncePrefix), Digest: c.Text, Expires: expiry(c, v.clock, v.lifetime)}
@@ -41,7 +37,7 @@ func (v *View) readReceipts(op *bus.Op, reads *Reads) (blocked []Unsettled, why 
 		return v.open[:n], refusal{}
 	}
 	limit, after := int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage)), receiptAt(op.Text)
-	from, found := slices.BinarySearchFunc(v.receipts, after, compareDue)
+	from, found := slices.BinarySearchFunc(v.receipts, after, store.CompareDue)
 	if found {
 		from++
 	}
@@ -53,7 +49,7 @@ func (v *View) readReceipts(op *bus.Op, reads *Reads) (blocked []Unsettled, why 
 			break
 		}
 	}
-	slices.SortFunc(first, compareDue)
+	slices.SortFunc(first, store.CompareDue)
 	*v.slice -= slice(rowCost * (1 + len(first)))
 	value, size := bus.Value{Kind: bus.LastPage}, 0
 	for i, r := range first {

@@ -88,11 +88,11 @@ func (f *Frozen) Texts() func() (name, value string, ok bool) {
 	}
 }
 
-// Receipts yields those that come after one, which need not be there, in the order of DueBefore.
+// Receipts yields those that come after one, which need not be there, in the order of CompareDue.
 func (f *Frozen) Receipts(after *Receipt) iter.Seq[*Receipt] {
 	return func(yield func(*Receipt) bool) {
 		if f.receipts != nil {
-			f.receipts.Ascend(after, func(r *Receipt) bool { return !DueBefore(after, r) || yield(r) })
+			f.receipts.Ascend(after, func(r *Receipt) bool { return !dueBefore(after, r) || yield(r) })
 		}
 	}
 }

@@ -21,13 +21,15 @@ type receipts struct {
 	byDue *btree.BTreeG[*Receipt]
 }
 
-// DueBefore is the order of receipts.
-func DueBefore(a, b *Receipt) bool {
+// CompareDue is the order of receipts.
+func CompareDue(a, b *Receipt) int {
 	if a.Expires != b.Expires {
-		return a.Expires < b.Expires
+		return cmp.Compare(a.Expires, b.Expires)
 	}
-	return cmp.Less(a.Key, b.Key)
+	return cmp.Compare(a.Key, b.Key)
 }
+
+func dueBefore(a, b *Receipt) bool { return CompareDue(a, b) < 0 }
 
 // Receipt returns the receipt for a key, or nil.
 func (s *Store) Receipt(key string) *Receipt { return s.receipts.byKey[key] }
@@ -36,7 +38,7 @@ func (s *Store) Receipt(key string) *Receipt { return s.receipts.byKey[key] }
 func (s *Store) AddReceipt(receipt Receipt) {
 	r := &s.receipts
 	if r.byKey == nil {
-		r.byKey, r.byDue = map[string]*Receipt{}, btree.NewBTreeGOptions(DueBefore, btree.Options{NoLocks: true})
+		r.byKey, r.byDue = map[string]*Receipt{}, btree.NewBTreeGOptions(dueBefore, btree.Options{NoLocks: true})
 	}
 	if old := r.byKey[receipt.Key]; old != nil {
 		r.byDue.Delete(old)
