@@ -64,6 +64,7 @@ linters:
             - github.com/txbus/txbus/branch/internal/store$
             - github.com/txbus/txbus/bus$
             - github.com/txbus/txbus/internal/limits$
+            - github.com/txbus/txbus/internal/once$
             - github.com/txbus/txbus/internal/verb$
         protocol:
           files: ["${config-path}/branch/*.go"]

@@ -16,6 +16,7 @@ import (
 
 const (
 	defaultKeyLifetime    = 24 * time.Hour
+	defaultKeyMemory      = 2 << 30
 	defaultSnapshotAfter  = 8 << 20
 	defaultSnapshotAge    = 10 * time.Minute
 	defaultSnapshotMemory = 256 << 20
@@ -56,6 +57,9 @@ type Config struct {
 
 	// KeyLifetime is how long idempotency keys are kept. Zero means 24 hours.
 	KeyLifetime time.Duration
+	// MaxKeyMemory is how many bytes idempotency keys may take, at 48 for each and the size of its result. Past it new
+	// ones are refused as busy. Zero means 2 GiB.
+	MaxKeyMemory int64
 	// Retention is how long a commit is remembered for a coordinator that has died, so that its
 	// client can still ask. Zero means ten minutes.
 	Retention time.Duration
@@ -95,10 +99,11 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 		return subjects, errors.New("a log's size is for durable branches only, and must be at least 64 KiB")
 	case c.Rank < 0 || c.KeyLifetime < 0 || c.Retention < 0 || c.SnapshotAfter < 0:
 		return subjects, errors.New("a rank, lifetime, retention or checkpoint size is negative")
-	case c.MaxSnapshotAge < 0 || c.MaxSnapshotMemory < 0:
-		return subjects, errors.New("--max-snapshot-age or --max-snapshot-memory is negative")
+	case c.MaxSnapshotAge < 0 || c.MaxSnapshotMemory < 0 || c.MaxKeyMemory < 0:
+		return subjects, errors.New("--max-snapshot-age, --max-snapshot-memory or --max-key-memory is negative")
 	}
 	c.KeyLifetime = cmp.Or(c.KeyLifetime, defaultKeyLifetime)
+	c.MaxKeyMemory = cmp.Or(c.MaxKeyMemory, defaultKeyMemory)
 	c.Retention = cmp.Or(c.Retention, node.Retention)
 	c.SnapshotAfter = cmp.Or(c.SnapshotAfter, defaultSnapshotAfter)
 	c.MaxSnapshotAge = cmp.Or(c.MaxSnapshotAge, defaultSnapshotAge)

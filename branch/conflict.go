@@ -25,7 +25,11 @@ func (p *participant) wait(t *txn, claim *lock.Claim[*txn]) {
 func (p *participant) settle() {
 	for i := 0; i < len(p.locks.Granted); i++ {
 		claim := p.locks.Granted[i]
-		if t := claim.Owner; t.waiting == claim {
+		switch t := claim.Owner; {
+		case t.waiting != claim:
+		case t.expiry != nil:
+			p.expirer.resume(t)
+		default:
 			t.waiting = nil
 			p.run(t)
 		}
@@ -71,7 +75,7 @@ func (p *participant) failWaitersOf(t *txn) {
 	for claim := range t.draft.Claims {
 		name := claim.Name
 		for _, w := range slices.Backward(p.locks.Waiters(name)) {
-			if !p.locks.Blocks(claim, w) {
+			if !p.locks.Blocks(claim, w) || w.Owner.expiry != nil {
 				continue
 			}
 			p.refuse(w.Owner, &bus.Failure{

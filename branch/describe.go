@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -36,11 +37,27 @@ func (p *participant) describe(r *node.Report, detail bool) {
 		count(t)
 	}
 	p.plain.describe(r)
+	p.describeKeys(r)
 	if p.cfg.Durable {
 		p.describeLog(r)
 	}
 	if detail {
 		p.describeLocks(r)
+	}
+}
+
+// keysWarning is the share of its limit, in percent, from which the memory of idempotency keys draws a warning.
+const keysWarning = 80
+
+func (p *participant) describeKeys(r *node.Report) {
+	r.Expiring, r.Expired = p.books.Expiring(), p.expirer.expired
+	usage := p.books.KeyUsage()
+	r.IdempotencyKeys, r.KeyBytes, r.MaxKeyBytes, r.KeysRefused = usage.Count, usage.Bytes, p.cfg.MaxKeyMemory, usage.Refused
+	switch share := usage.Bytes * 100 / p.cfg.MaxKeyMemory; {
+	case usage.Full:
+		r.KeysFull = true
+	case share >= keysWarning:
+		r.Warnings = append(r.Warnings, fmt.Sprintf("its idempotency keys take %d%% of --max-key-memory", share))
 	}
 }
 

@@ -1,10 +1,13 @@
 package branch
 
 import (
+	"errors"
+
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/once"
 )
 
 func (p *participant) onExecute(r *request) {
@@ -33,7 +36,10 @@ func (p *participant) onExecute(r *request) {
 		p.answer(t, t.peer.inbox)
 		return
 	}
-	whole := t.count == 0 && r.End == bus.EndPrepare
+	whole := t.count == 0 && (r.End == bus.EndPrepare || r.Whole)
+	t.planned = t.planned || whole
+	t.keyed = t.keyed || t.count == 0 && len(r.Ops) > 0 && once.Claims(r.Ops[0].Verb)
+	t.result = r.Result
 	t.count, t.ops, t.done, t.end = r.Seq, r.Ops, 0, r.End
 	if r.Done == 0 { // or else this ends the client's request that the last one began
 		t.reads = books.Reads{}
@@ -80,13 +86,23 @@ func (p *participant) objection(t *txn, r *request) *bus.Failure {
 	case r.End == bus.EndPrepare && t.peer.barred[r.Ref.Session]:
 		return p.unavailable("it has told the client that this will not commit")
 	}
-	for i := range r.Ops {
-		if err := r.Ops[i].Check(); err != nil {
-			p.port.Malformed++
-			return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: err.Error()}
-		}
+	if err := t.checkRequest(r); err != nil {
+		p.port.Malformed++
+		return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: err.Error()}
 	}
 	return nil
+}
+
+func (t *txn) checkRequest(r *request) error {
+	if t.planned && len(r.Ops) > 0 {
+		return errors.New("a whole transaction has had all its operations")
+	}
+	for i := range r.Ops {
+		if err := r.Ops[i].Check(); err != nil {
+			return err
+		}
+	}
+	return once.CheckResult(r.Result)
 }
 
 // joinCut has a transaction read a cut, or returns why it cannot.
@@ -133,7 +149,7 @@ func (p *participant) run(t *txn) {
 			return
 		}
 	}
-	if t.end == bus.EndOpen && len(t.ops) > 0 && t.ops[0].Verb == bus.Once {
+	if t.end == bus.EndOpen && len(t.ops) > 0 && once.Claims(t.ops[0].Verb) {
 		t.needProof() // "the key is new" lets another branch's failure stand
 	}
 	t.ops = nil

@@ -20,7 +20,7 @@ func (p *participant) onInquire(relay string, m *bus.Message) {
 		for _, t := range c.sorted(func(t *txn) bool { return t.ref == m.About }) {
 			switch {
 			case t.state == committed:
-				verdict.Standing, verdict.Values = bus.Committed, t.reads.Values
+				verdict.Standing, verdict.Txn, verdict.Values = bus.Committed, t.id, t.reads.Values
 			case t.hasVoted():
 				p.startResolving(t)
 				return // the client asks again

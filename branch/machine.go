@@ -79,6 +79,7 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	case msg.Kind == bus.KindPresence && len(msg.Nodes) == 1:
 		m.onPresence(&msg.Nodes[0], msg.Seq == m.self.Instance)
 	case m.self.Role == bus.Owner:
+		m.p.readClock()
 		m.p.receive(env, msg)
 	}
 }
@@ -88,6 +89,7 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 	switch {
 	case m.self.Role != bus.Owner:
 	case env.Subject == m.ops:
+		m.p.readClock()
 		m.p.plain.receive(env.Reply, text)
 	case env.Subject == m.upkeep && m.next == 0 && string(text) == ownerQuestion:
 		m.port.Answer(env.Reply, ownerAnswer)

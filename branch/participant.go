@@ -17,7 +17,8 @@ const clockStep = time.Second
 
 // participant is a branch's side of two-phase commit, during one tenure. The books perform the operations; it decides
 // when, and what becomes of them. A transaction passes through execute.go and vote.go, and ends in forget.go. If its
-// coordinator or another participant falls silent on the way, resolve.go settles it. Snapshots begin in marker.go.
+// coordinator or another participant falls silent on the way, resolve.go settles it. Snapshots begin in marker.go,
+// and keys expire in expiry.go.
 type participant struct {
 	*site
 	books *books.Books[*txn]
@@ -31,6 +32,7 @@ type participant struct {
 	voted     voted
 	suspended suspended
 	cuts      cuts.Table
+	expirer   expirer
 
 	// forgotten is the highest mark among the commits that were forgotten although their client may
 	// not have heard of them. Whoever asks from before it cannot be told "no".
@@ -56,7 +58,8 @@ func (p *participant) reset() {
 	}
 	locks := lock.NewTable(byAge)
 	*p = participant{
-		site: p.site, books: books.New(p.cfg.Name, locks, p.cfg.KeyLifetime), locks: locks, writer: pack.NewWriter(),
+		site: p.site, books: books.New(p.cfg.Name, locks, books.KeyLimits{Lifetime: p.cfg.KeyLifetime, MaxBytes: p.cfg.MaxKeyMemory}),
+		locks: locks, writer: pack.NewWriter(), expirer: expirer{p: p, byLock: map[string]*txn{}},
 		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}, lastCommit: map[string]*txn{}},
 		cuts: cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes},
 	}
@@ -209,12 +212,12 @@ func (p *participant) tick() {
 	p.tickClock()
 }
 
-// tickClock tells the books the time. After a step of the wall clock it makes an append, since the next owner reckons
+func (p *participant) readClock() { p.books.Advance(p.log.Clock(p.now)) }
+
+// tickClock makes an append after a step of the wall clock, since the next owner reckons
 // the time that has passed from the last entry, and would count the step.
 func (p *participant) tickClock() {
-	clock := p.log.Clock(p.now)
-	p.books.Advance(clock)
-	offset := p.now.Wall - clock
+	offset := p.now.Wall - p.log.Clock(p.now)
 	if step := time.Duration(offset - p.wallOffset); step.Abs() > clockStep {
 		p.wallOffset = offset
 		p.prove(func() {})
@@ -225,7 +228,9 @@ func (p *participant) tickClock() {
 func (p *participant) flush() time.Duration {
 	pauseEnd := p.cuts.Review(p.now)
 	p.watched.review(p.now, p.remind)
+	p.readClock()
 	p.runSlice()
+	p.expirer.flush()
 	p.settle()
 	wake := p.log.Pump(p.now)
 	// In memory the log is durable at once, and what waited for it can release locks.
@@ -235,5 +240,5 @@ func (p *participant) flush() time.Duration {
 	}
 	p.reviewReaders()
 	p.peers.reviewTrouble(p.log.Mark())
-	return min(wake, pauseEnd, p.suspended.wake(p.now), p.watched.wake(), p.reportWaits())
+	return min(wake, pauseEnd, p.expirer.wake(), p.suspended.wake(p.now), p.watched.wake(), p.reportWaits())
 }

@@ -123,7 +123,7 @@ func (d *plainDesk) operate(name string, op *bus.Op, f *bus.Failure, say func(st
 		if f != nil {
 			d.p.refuse(t, f)
 		} else if len(t.reads.Values) > 0 {
-			answer += " " + script.FormatValue(&t.reads.Values[0])
+			answer += " " + script.FormatValue(&t.reads.Values[0], "")
 		}
 		t.reads.Values = nil
 	}
@@ -249,7 +249,7 @@ func (d *plainDesk) displace(waiter *lock.Claim[*txn]) {
 		return
 	}
 	for _, h := range d.p.locks.Holders(waiter.Name) {
-		if t := h.Owner; t.peer == nil && t.state == running && d.p.locks.Blocks(h, waiter) {
+		if t := h.Owner; t.peer == nil && t.expiry == nil && t.state == running && d.p.locks.Blocks(h, waiter) {
 			d.p.refuse(t, &bus.Failure{Cause: bus.Wounded, Branch: d.p.cfg.Name, Name: waiter.Name, Rival: waiter.Owner.id})
 		}
 	}

@@ -1,9 +1,11 @@
 package branch
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
+	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/pack"
@@ -13,11 +15,15 @@ import (
 type recovery struct {
 	p      *participant
 	reader pack.Reader
+	clock  int64 // of the entry that is being replayed; zero in format 1
 }
 
 func (r *recovery) Reset() { r.p.reset() }
 
-func (r *recovery) Advance(clock int64) { r.p.books.Advance(clock) }
+func (r *recovery) Advance(clock int64) {
+	r.clock = clock
+	r.p.books.Advance(clock)
+}
 
 func (r *recovery) Apply(data []byte) error {
 	p := r.p
@@ -26,12 +32,14 @@ func (r *recovery) Apply(data []byte) error {
 		return err
 	}
 	switch rec.Kind {
-	case record.Keys:
-		if len(p.voted.txns) > 0 {
+	case record.Keys, record.Expired:
+		if rec.Kind == record.Keys && len(p.voted.txns) > 0 {
 			return errors.New("a checkpoint's keys follow a vote")
 		}
 		for i := range rec.Changes {
-			p.books.Apply(&rec.Changes[i])
+			if err := p.books.Apply(&rec.Changes[i]); err != nil {
+				return err
+			}
 		}
 	case record.Forget:
 		p.forgotten = max(p.forgotten, rec.Mark)
@@ -47,7 +55,7 @@ func (r *recovery) Apply(data []byte) error {
 		}
 		switch rec.Kind {
 		case record.Commit:
-			p.commit(t)
+			p.apply(t, cmp.Or(r.clock, books.Untimed)) // its entry was made after it
 		case record.GiveUp:
 			p.giveUp(t)
 		default:
@@ -103,7 +111,7 @@ func (r *recovery) restore(rec *record.Record) error {
 		}
 	}
 	if t.onePhase() {
-		p.commit(t)
+		p.apply(t, books.Untimed) // it committed when its entry was stored, which only the next one tells
 	}
 	return nil
 }

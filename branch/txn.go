@@ -25,19 +25,23 @@ const (
 
 // txn is one attempt of a transaction, as this branch sees it.
 type txn struct {
-	id    bus.TxnID
-	peer  *peer // its coordinator; nil for a plain-text transaction
-	age   int64
-	retry bool
-	state state
+	id     bus.TxnID
+	peer   *peer // its coordinator; nil for a plain-text transaction, and for an expiry
+	age    int64
+	retry  bool
+	state  state
+	expiry *waiter // nil unless it is the owner's own
 
 	// The latest request. What it has read stays for as long as the answer may have to be repeated.
 	count      uint64 // operations received in all requests
 	ops        []bus.Op
 	done       int
 	end        bus.End
+	result     string // to store with its idempotency key
 	reads      books.Reads
 	answeredAt time.Duration
+	planned    bool // its first request had all its operations
+	keyed      bool // its first operation claims an idempotency key
 
 	draft     books.Draft[*txn]
 	waiting   *lock.Claim[*txn]

@@ -1,7 +1,6 @@
 package branch
 
 import (
-	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 )
@@ -12,6 +11,10 @@ func (p *participant) prepare(t *txn, voted func()) {
 	if f := p.books.Check(&t.draft); f != nil {
 		t.voteNo(f)
 		return
+	}
+	if t.keyed {
+		t.draft.Sign(t.id, t.result)
+		t.result = ""
 	}
 	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
@@ -64,23 +67,15 @@ func (p *participant) encode(rec *record.Record) []byte {
 // commit applies a transaction that has voted, and releases its locks. Nobody need wait for the commit
 // record: whatever depends on it follows it in the log, and without it the vote would be resolved again.
 func (p *participant) commit(t *txn) {
-	clock := int64(books.Untimed) // a replay cannot tell when the commit was stored
-	if p.log != nil {
-		clock = p.log.Clock(p.now)
-		if p.log.Limited() && p.books.Growth(&t.draft) < 0 {
-			p.log.Shrank()
-		}
+	if p.log.Limited() && p.books.Growth(&t.draft) < 0 {
+		p.log.Shrank()
 	}
-	wrote := p.books.Commit(&t.draft, clock)
-	if !t.onePhase() {
+	wrote, timed := p.apply(t, p.log.Clock(p.now))
+	switch {
+	case !t.onePhase():
 		p.write(&record.Record{Kind: record.Commit, Txn: t.id})
-	}
-	p.release(t, committed)
-	if t.peer == nil {
-		p.plain.remember(t)
-	}
-	if p.log == nil {
-		return
+	case timed:
+		p.log.Eventually(p.now, func() {}) // a replay dates the commit by the next entry, so that must come soon
 	}
 	p.commits++
 	if t.noted {
@@ -89,6 +84,16 @@ func (p *participant) commit(t *txn) {
 	if wrote && p.cfg.OnCommit != nil {
 		p.cfg.OnCommit(p.cfg.Name, p.books.Accounts())
 	}
+}
+
+// apply is the part of a commit that a replay does too.
+func (p *participant) apply(t *txn, clock int64) (wrote, timed bool) {
+	wrote, timed = p.books.Commit(&t.draft, clock)
+	p.release(t, committed)
+	if t.peer == nil {
+		p.plain.remember(t)
+	}
+	return wrote, timed
 }
 
 // abort rolls back a transaction that has voted. The caller knows that it can never commit.

@@ -46,10 +46,10 @@ func (r *reporter) next(now node.Now, locks *lock.Table[*txn]) (queues []bus.Que
 	for _, name := range locks.Contended() {
 		q := bus.Queue{Name: name}
 		for _, c := range locks.Holders(name) {
-			q.Holders = append(q.Holders, party(c, c.Held(), 0))
+			q.Holders = appendParty(q.Holders, c, c.Held(), 0)
 		}
 		for _, c := range locks.Waiters(name) {
-			q.Waiters = append(q.Waiters, party(c, c.Wanted(), c.Since()))
+			q.Waiters = appendParty(q.Waiters, c, c.Wanted(), c.Since())
 			lasting = lasting || now.Mono-c.Owner.waitedAt >= longWait
 		}
 		queues = append(queues, q)
@@ -62,8 +62,12 @@ func (r *reporter) next(now node.Now, locks *lock.Table[*txn]) (queues []bus.Que
 	return queues, lasting && r.spread.Due(now, longWait)
 }
 
-func party(c *lock.Claim[*txn], mode bus.Mode, since int64) bus.Party {
-	return bus.Party{Txn: c.Owner.id, Mode: mode, Retry: c.Owner.retry, Age: c.Owner.age, Since: since}
+// appendParty leaves out an expiry, which soon gives way by itself.
+func appendParty(parties []bus.Party, c *lock.Claim[*txn], mode bus.Mode, since int64) []bus.Party {
+	if c.Owner.expiry != nil {
+		return parties
+	}
+	return append(parties, bus.Party{Txn: c.Owner.id, Mode: mode, Retry: c.Owner.retry, Age: c.Owner.age, Since: since})
 }
 
 // reportWaits sends a report if one is due, and returns when the next may be. The cluster's detector is that of the

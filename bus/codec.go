@@ -31,6 +31,8 @@ const (
 	fieldVotes
 	fieldCuts
 	fieldRevision
+	fieldWhole
+	fieldResult
 	fieldCount
 )
 
@@ -62,6 +64,8 @@ func (m *Message) present() [fieldCount]bool {
 		fieldVotes:      len(m.Votes) > 0,
 		fieldCuts:       m.Cuts != nil,
 		fieldRevision:   m.Revision != 0,
+		fieldWhole:      m.Whole,
+		fieldResult:     m.Result != "",
 	}
 }
 
@@ -126,11 +130,11 @@ func writeField(w *pack.Writer, m *Message, field int) {
 	case fieldMaxPayload:
 		w.Uint(m.MaxPayload)
 	default:
-		writeSnapshotField(w, m, field)
+		writeRareField(w, m, field)
 	}
 }
 
-func writeSnapshotField(w *pack.Writer, m *Message, field int) {
+func writeRareField(w *pack.Writer, m *Message, field int) {
 	switch field {
 	case fieldReadOnly:
 		w.Bool(m.ReadOnly)
@@ -142,6 +146,10 @@ func writeSnapshotField(w *pack.Writer, m *Message, field int) {
 		writeProgress(w, m.Cuts)
 	case fieldRevision:
 		w.Uint(m.Revision)
+	case fieldWhole:
+		w.Bool(m.Whole)
+	case fieldResult:
+		w.Blob(m.Result)
 	}
 }
 
@@ -196,11 +204,11 @@ func readField(r *pack.Reader, m *Message, field uint64) {
 	case fieldMaxPayload:
 		m.MaxPayload = r.Uint()
 	default:
-		readSnapshotField(r, m, field)
+		readRareField(r, m, field)
 	}
 }
 
-func readSnapshotField(r *pack.Reader, m *Message, field uint64) {
+func readRareField(r *pack.Reader, m *Message, field uint64) {
 	switch field {
 	case fieldReadOnly:
 		m.ReadOnly = r.Bool()
@@ -212,6 +220,10 @@ func readSnapshotField(r *pack.Reader, m *Message, field uint64) {
 		m.Cuts = readProgress(r)
 	case fieldRevision:
 		m.Revision = r.Uint()
+	case fieldWhole:
+		m.Whole = r.Bool()
+	case fieldResult:
+		m.Result = r.Text()
 	default:
 		r.Skip(1)
 	}

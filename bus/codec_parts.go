@@ -51,37 +51,61 @@ func readOp(r *pack.Reader) Op {
 }
 
 func writeValue(w *pack.Writer, v *Value) {
-	w.Array(optional(5, v.Count))
+	fields := optional(5, v.Count)
+	if v.Terms != (Terms{}) {
+		fields = 6
+	}
+	w.Array(fields)
 	w.Byte(uint8(v.Kind))
 	w.Int(v.Amount)
 	w.Blob(v.Text)
 	pack.Each(w, v.Rows, writeRow)
-	if v.Count != 0 {
+	if fields > 4 {
 		w.Uint(v.Count)
 	}
+	writeTerms(w, v.Terms)
 }
 
 func readValue(r *pack.Reader) Value {
 	extra := r.Tuple(4)
 	v := Value{Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow)}
 	if extra > 0 {
-		v.Count = r.Uint()
-		r.Skip(extra - 1)
+		v.Count, v.Terms = r.Uint(), readTerms(r, extra-1)
 	}
 	return v
 }
 
 func writeRow(w *pack.Writer, row *Row) {
-	w.Array(4)
+	w.Array(optional(5, row.Terms))
 	w.Text(row.Name)
 	w.Byte(uint8(row.Kind))
 	w.Int(row.Amount)
 	w.Blob(row.Text)
+	writeTerms(w, row.Terms)
 }
 
 func readRow(r *pack.Reader) Row {
-	defer r.Skip(r.Tuple(4))
-	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text()}
+	extra := r.Tuple(4)
+	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Terms: readTerms(r, extra)}
+}
+
+// writeTerms writes nothing for the zero value.
+func writeTerms(w *pack.Writer, t Terms) {
+	if t != (Terms{}) {
+		w.Array(3)
+		w.Int(t.Floor)
+		w.Int(t.Held)
+		w.Int(t.Left)
+	}
+}
+
+// readTerms reads the rest of a tuple, which has so many fields.
+func readTerms(r *pack.Reader, rest int) Terms {
+	if rest == 0 {
+		return Terms{}
+	}
+	defer r.Skip(rest - 1 + r.Tuple(3))
+	return Terms{Floor: r.Int(), Held: r.Int(), Left: r.Int()}
 }
 
 // optional returns how many fields a tuple has whose last is left out if it is zero.
@@ -128,19 +152,27 @@ func readVote(r *pack.Reader) Vote {
 }
 
 func writeFailure(w *pack.Writer, f *Failure) {
-	w.Array(6)
+	w.Array(optional(7, f.Result))
 	w.Byte(uint8(f.Cause))
 	w.Text(f.Branch)
 	w.Text(f.Name)
 	writeTxn(w, f.Rival)
 	w.Text(f.Detail)
 	pack.Each(w, f.Cycle, writeEdge)
+	if f.Result != "" {
+		w.Blob(f.Result)
+	}
 }
 
 func readFailure(r *pack.Reader) *Failure {
-	defer r.Skip(r.Tuple(6))
-	return &Failure{Cause: Cause(r.Byte()), Branch: readName(r), Name: r.Text(), Rival: readTxn(r), Detail: r.Text(),
+	extra := r.Tuple(6)
+	f := &Failure{Cause: Cause(r.Byte()), Branch: readName(r), Name: r.Text(), Rival: readTxn(r), Detail: r.Text(),
 		Cycle: pack.List(r, readEdge)}
+	if extra > 0 {
+		f.Result = r.Text()
+		r.Skip(extra - 1)
+	}
+	return f
 }
 
 func writeProgress(w *pack.Writer, p *Progress) {

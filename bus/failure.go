@@ -12,8 +12,8 @@ type Cause uint8
 // The causes. Their numbers are part of the wire format.
 const (
 	NotFound       Cause = iota + 1 // the key does not exist
-	Negative                        // an account would end below zero
-	WrongKind                       // an account was used as a text value, or the reverse
+	Negative                        // an account would end below its floor
+	WrongKind                       // a key was used as another kind: account, text value or hold
 	Overflow                        // a balance would leave 64 bits
 	Unmet                           // a condition did not hold
 	Repeat                          // the idempotency key has committed already
@@ -23,7 +23,7 @@ const (
 	Deadlock                        // the detector chose this transaction
 	Unavailable                     // a branch or coordinator is down, has restarted or cannot log
 	UnknownBranch                   // the coordinator has never heard of the branch
-	Busy                            // the coordinator is full
+	Busy                            // the coordinator or a branch is full
 	Invalid                         // the request is malformed
 	Canceled                        // the client asked for it, or went away
 	StaleView                       // the client must try again with the coordinator's new view
@@ -46,9 +46,10 @@ type Failure struct {
 	Cause  Cause
 	Branch string
 	Name   string // the key's name on Branch
-	Rival  TxnID  // who wounded this transaction, or whom it waits for
+	Rival  TxnID  // who wounded this transaction, whom it waits for, or who has committed the key of its OnceAt
 	Detail string
 	Cycle  []Edge // a deadlock, starting at the victim
+	Result string // what that commit has stored with the key
 }
 
 // Key returns BRANCH.name, or "" if no key is involved.

@@ -156,6 +156,9 @@ type Message struct {
 	Votes    []Vote
 	Cuts     *Progress // on a heartbeat: the cuts that its sender has finished with
 	Revision uint64    // on a branch's status: how much of the protocol it knows. From 1 on, it makes cuts
+
+	Whole  bool   // to a branch: these are all the transaction's operations there, though it stays open
+	Result string // on a request to commit, and on a PREPARE: what to store with the key of its OnceAt
 }
 
 // Vote is a question or an answer about an undecided transaction: had the participant of Pin voted when a cut was made?

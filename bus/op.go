@@ -2,9 +2,14 @@ package bus
 
 import (
 	"fmt"
+	"math"
+	"time"
 
 	"github.com/txbus/txbus/internal/verb"
 )
+
+// NoFloor is the floor of an account that may go as far below zero as 64 bits allow.
+const NoFloor int64 = math.MinInt64
 
 // Op is one operation on the key Branch.Name.
 type Op struct {
@@ -18,19 +23,40 @@ type Op struct {
 
 // Check reports what is wrong with the operation, apart from its Branch.
 func (o *Op) Check() error {
-	switch spec := verb.Of(o.Verb); {
-	case spec.Name == "":
+	spec := verb.Of(o.Verb)
+	if spec.Name == "" {
 		return fmt.Errorf("unknown verb %d", o.Verb)
-	case spec.Argument == verb.Amount && o.Amount <= 0:
-		return fmt.Errorf("bad amount %d: it must be positive", o.Amount)
-	case o.Amount < 0:
-		return fmt.Errorf("bad amount %d: it must not be negative", o.Amount)
-	case len(o.Text) > MaxTextBytes:
+	}
+	if err := checkAmount(spec.Argument, o.Amount); err != nil {
+		return err
+	}
+	switch {
+	case len(o.Text) > MaxTextBytes && o.Verb != KeepOnce:
 		return fmt.Errorf("%w: a text value has %d bytes, and the limit is %d KiB", ErrLimit, len(o.Text), MaxTextBytes>>10)
 	case spec.Target == verb.Prefix && o.Name == "":
 		return nil
+	case spec.Argument == verb.AmountAs:
+		if err := checkName(o.Text); err != nil {
+			return err
+		}
 	}
 	return checkName(o.Name)
+}
+
+func checkAmount(argument verb.Argument, amount int64) error {
+	switch {
+	case argument == verb.Floor && amount > 0:
+		return fmt.Errorf("bad floor %d: it must not be above zero", amount)
+	case argument == verb.Floor || amount > 0:
+		return nil
+	case argument == verb.Amount || argument == verb.AmountAs:
+		return fmt.Errorf("bad amount %d: it must be positive", amount)
+	case argument == verb.Duration:
+		return fmt.Errorf("bad duration %v: it must be positive", time.Duration(amount))
+	case amount < 0:
+		return fmt.Errorf("bad amount %d: it must not be negative", amount)
+	}
+	return nil
 }
 
 // ValueKind tells what a Value holds.
@@ -44,7 +70,14 @@ const (
 	LastPage                  // Rows ends a scan
 	Page                      // Rows is followed by more
 	Total                     // Amount is the sum of Count accounts
+	Held                      // a hold: Amount is set aside on the account whose name is Text
 )
+
+// Terms is what a key has besides its value.
+type Terms struct {
+	Floor, Held int64 // of an account: the least that may be available, and the sum of its holds
+	Left        int64 // the nanoseconds until it expires, or zero if it never does
+}
 
 // Value is the answer to a read.
 type Value struct {
@@ -53,15 +86,22 @@ type Value struct {
 	Text   string // of a ScanOnce, the position of the next page
 	Rows   []Row
 	Count  uint64
+	Terms
 }
 
-// Row is one key of a scan. Its Kind is Account or Text. An idempotency key is the Text of its digest, and its Amount the
-// nanoseconds that it has left.
+// Row is one key of a scan. Its Kind is Account, Text or Held. An idempotency key is the Text of all that is kept
+// with it, under the Name of its hash.
 type Row struct {
 	Name   string
 	Kind   ValueKind
 	Amount int64
 	Text   string
+	Terms
+}
+
+// Value returns the row as a read of its key gives it.
+func (r *Row) Value() Value {
+	return Value{Kind: r.Kind, Amount: r.Amount, Text: r.Text, Terms: r.Terms}
 }
 
 // valueOverhead is what a value or row counts for besides its text.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/verb"
@@ -178,7 +179,7 @@ func appendItems[T any](b []byte, items []T, shown int, separator string, item f
 func appendOp(b []byte, o *Op) []byte {
 	spec := verb.Of(o.Verb)
 	b = append(append(b, o.Verb.String()...), ' ')
-	if o.Branch != "" && spec.Target != verb.IdempotencyKey {
+	if o.Branch != "" && o.Verb != Once {
 		b = append(append(b, o.Branch...), '.')
 	}
 	b = append(b, safe.Text(o.Name)...)
@@ -187,6 +188,16 @@ func appendOp(b []byte, o *Op) []byte {
 		b = strconv.AppendInt(append(b, ' '), o.Amount, 10)
 	case verb.Text:
 		b = append(append(b, ' '), safe.Brief(o.Text)...)
+	case verb.Floor:
+		if o.Amount == NoFloor {
+			b = append(b, " FLOOR NONE"...)
+		} else if o.Amount != 0 {
+			b = fmt.Appendf(b, " FLOOR %d", o.Amount)
+		}
+	case verb.AmountAs:
+		b = fmt.Appendf(b, " %d AS %s", o.Amount, safe.Text(o.Text))
+	case verb.Duration:
+		b = fmt.Appendf(b, " %v", time.Duration(o.Amount))
 	default:
 	}
 	if o.ForUpdate {
@@ -201,6 +212,8 @@ func appendValue(b []byte, v *Value) []byte {
 		return strconv.AppendInt(b, v.Amount, 10)
 	case Text:
 		return append(b, safe.Brief(v.Text)...)
+	case Held:
+		return fmt.Appendf(b, "%d held on %s", v.Amount, safe.Text(v.Text))
 	case Total:
 		return fmt.Appendf(b, "%d (count %d)", v.Amount, v.Count)
 	case Page, LastPage:

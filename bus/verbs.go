@@ -25,8 +25,18 @@ const (
 	Create                       // open an account with Amount, and fail if the key exists
 	Sum                          // add up the accounts that start with Name
 	ScanReverse                  // as Scan, downwards: the keys come before Text, unless that is empty
-	ScanOnce                     // in a snapshot: read a page of the idempotency keys that start with Name, from the position Text on
-	KeepOnce                     // keep the idempotency key Name, with the digest Text, for Amount nanoseconds; fail if it is there
+	ScanOnce                     // in a snapshot: read a page of the idempotency keys whose hash starts with Name, from the position Text on
+	KeepOnce                     // keep a row of ScanOnce, for Amount nanoseconds; fail if its key is there
+	Open                         // open an account at zero with the floor Amount, and fail if the key exists
+	Credit                       // add Amount to an account that exists
+	Close                        // remove an account that is at zero and has no holds
+	Hold                         // set Amount aside on an account, under the new name Text
+	Capture                      // withdraw Amount of a hold from its account, and remove the hold
+	Release                      // remove a hold
+	Available                    // read an account's balance less its holds
+	Expire                       // remove a text value or a hold, Amount nanoseconds after the commit
+	OnceAt                       // as Once, on any branch, and keep the transaction's result with the key
+	Census                       // count the accounts that start with Name, and have a floor or a hold
 )
 
 // The parser, help, completion, limits, locking and the text of a message all go by this table.
@@ -58,6 +68,24 @@ func init() {
 			Example: "A.prefix", Help: "list the keys that start so, from the last to the first"},
 		ScanOnce: {Name: "SCAN-ONCE", Target: verb.Prefix, Lock: verb.NoLock, Result: verb.Page},
 		KeepOnce: {Name: "KEEP-ONCE", Target: verb.IdempotencyKey, Argument: verb.Amount, Lock: verb.Exclusive},
+		Open: {Name: "OPEN", Argument: verb.Floor, Lock: verb.Exclusive,
+			Example: "A.foo FLOOR -500", Help: "create an account at zero; its floor is 0 unless given, and may be NONE"},
+		Credit: {Name: "CREDIT", Argument: verb.Amount, Lock: verb.Escrow,
+			Example: "A.foo 10", Help: "add to an account that exists"},
+		Close: {Name: "CLOSE", Lock: verb.Exclusive,
+			Example: "A.foo", Help: "remove an account that is at zero, with no holds"},
+		Hold: {Name: "HOLD", Argument: verb.AmountAs, Lock: verb.Escrow,
+			Example: "A.foo 30 AS auth", Help: "set money aside, under the new key A.auth"},
+		Capture: {Name: "CAPTURE", Argument: verb.Amount, Lock: verb.Exclusive,
+			Example: "A.auth 25", Help: "withdraw up to what a hold has, and free the rest"},
+		Release: {Name: "RELEASE", Lock: verb.Exclusive,
+			Example: "A.auth", Help: "free all of a hold"},
+		Available: {Name: "AVAILABLE", Lock: verb.Shared, Result: verb.Value,
+			Example: "A.foo", Help: "read an account's balance less its holds"},
+		Expire: {Name: "EXPIRE", Argument: verb.Duration, Lock: verb.Exclusive,
+			Example: "A.x 15m", Help: "delete a text value, or release a hold, that long after the commit"},
+		OnceAt: {Name: "ONCE-AT", Target: verb.IdempotencyKey, Lock: verb.Exclusive},
+		Census: {Name: "CENSUS", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value},
 	})
 }
 

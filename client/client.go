@@ -8,8 +8,10 @@
 //
 // One that only reads can do so from a snapshot, under no lock: see [Client.View].
 //
-// A key is BRANCH.name, such as A.alice. It is an account, which holds a balance that no commit leaves
-// below zero, or a text value, which holds any bytes.
+// A key is BRANCH.name, such as A.alice. It is an account, whose balance no commit leaves below its
+// floor; a [Hold] on an account; or a text value, which holds any bytes. [Place] and [Escape] make keys of IDs.
+//
+// [Client.Pay], [Whole.OnceAt] and [Client.UpdateOnce] take an idempotency key, which makes them safe to repeat.
 //
 // An error that matches [ErrAborted] means that the transaction had no effect. One that matches
 // [ErrUnknownOutcome] means that it may have committed. See [Error].
@@ -211,12 +213,18 @@ func (c *Client) View(ctx context.Context, fn func(tx *Tx) error) error {
 // panics. If the transaction is wounded, or is a deadlock's victim, Update runs fn again at the original
 // age, so it wins in the end. Fn must therefore be safe to repeat, and must not keep tx.
 func (c *Client) Update(ctx context.Context, fn func(tx *Tx) error) error {
+	_, err := c.update(ctx, fn)
+	return err
+}
+
+// update also returns the last attempt.
+func (c *Client) update(ctx context.Context, fn func(tx *Tx) error) (*Tx, error) {
 	for age := int64(0); ; {
 		tx := c.newTx(age)
 		err := tx.attempt(ctx, fn)
 		// Whatever fn made of a wound, the next attempt may fare better.
 		if lost := tx.Err(); err == nil || !errors.Is(lost, ErrWounded) && !errors.Is(lost, ErrDeadlock) {
-			return err
+			return tx, err
 		}
 		age = tx.txn.Age
 	}

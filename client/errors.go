@@ -17,7 +17,7 @@ var (
 	// only with an idempotency key. It matches none of the causes below.
 	ErrUnknownOutcome = errors.New("outcome unknown")
 	// ErrValuesLost means that a whole transaction has committed, but the values that it read were lost
-	// with a node.
+	// with a node. For a repeat under a fingerprint, it means that the first commit read nothing.
 	ErrValuesLost = errors.New("committed, but the values read were lost")
 	// ErrDone means that the transaction had already committed.
 	ErrDone = errors.New("transaction has already committed")
@@ -26,11 +26,11 @@ var (
 // Why a transaction aborted. Test with errors.Is.
 var (
 	ErrNotFound        = errors.New("not found")
-	ErrNegativeBalance = errors.New("negative balance")
-	ErrWrongKind       = errors.New("wrong kind of key") // an account used as a text value, or the reverse
+	ErrNegativeBalance = errors.New("negative balance")  // less than its floor would be available on an account
+	ErrWrongKind       = errors.New("wrong kind of key") // such as an account used as a text value
 	ErrOverflow        = errors.New("overflow")
 	ErrCondition       = errors.New("condition not met")
-	ErrKeyReused       = errors.New("idempotency key reused") // with other operations
+	ErrKeyReused       = errors.New("idempotency key reused") // with other operations, or another fingerprint
 	ErrLimit           = errors.New("over a limit")
 	ErrInvalid         = errors.New("invalid request") // such as a malformed key, an amount below 1, or a write to a snapshot
 	ErrUnknownBranch   = errors.New("unknown branch")

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"iter"
+	"time"
 
 	"github.com/txbus/txbus/internal/limits"
 )
@@ -23,10 +24,58 @@ func (tx *Tx) Deposit(ctx context.Context, key string, amount int64) error {
 	return err
 }
 
-// Withdraw takes a positive amount from an account. The balance may be below zero until the commit.
+// Withdraw takes a positive amount from an account. It may be below its floor until the commit.
 func (tx *Tx) Withdraw(ctx context.Context, key string, amount int64) error {
 	_, err := tx.Do(ctx, Withdraw(key, amount))
 	return err
+}
+
+// OpenAccount creates an account at zero. See [OpenAccount].
+func (tx *Tx) OpenAccount(ctx context.Context, key string, floor int64) error {
+	_, err := tx.Do(ctx, OpenAccount(key, floor))
+	return err
+}
+
+// CloseAccount removes an account that is at zero and has no holds.
+func (tx *Tx) CloseAccount(ctx context.Context, key string) error {
+	_, err := tx.Do(ctx, CloseAccount(key))
+	return err
+}
+
+// Credit adds a positive amount to an account. It fails with ErrNotFound if there is none.
+func (tx *Tx) Credit(ctx context.Context, key string, amount int64) error {
+	_, err := tx.Do(ctx, Credit(key, amount))
+	return err
+}
+
+// Hold sets an amount aside on an account, under the new key as. See [Hold].
+func (tx *Tx) Hold(ctx context.Context, key string, amount int64, as string) error {
+	_, err := tx.Do(ctx, Hold(key, amount, as))
+	return err
+}
+
+// Capture withdraws up to what a hold has, and frees the rest. See [Capture].
+func (tx *Tx) Capture(ctx context.Context, hold string, amount int64) error {
+	_, err := tx.Do(ctx, Capture(hold, amount))
+	return err
+}
+
+// Release frees all of a hold. It fails with ErrNotFound if the hold is gone.
+func (tx *Tx) Release(ctx context.Context, hold string) error {
+	_, err := tx.Do(ctx, Release(hold))
+	return err
+}
+
+// Expire deletes a text value, or releases a hold, this long after the commit. See [Expire].
+func (tx *Tx) Expire(ctx context.Context, key string, after time.Duration) error {
+	_, err := tx.Do(ctx, Expire(key, after))
+	return err
+}
+
+// Available reads an account's balance less its holds.
+func (tx *Tx) Available(ctx context.Context, key string) (int64, error) {
+	v, err := tx.one(ctx, Available(key))
+	return v.Balance, err
 }
 
 // Balance reads an account. It fails with ErrNotFound if there is none.
@@ -53,7 +102,7 @@ func (tx *Tx) Delete(ctx context.Context, key string) error {
 	return err
 }
 
-// Get reads a text value, or an account's balance in decimal. It fails with ErrNotFound if there is none.
+// Get reads a text value, or in decimal an account's balance or a hold's amount. It fails with ErrNotFound if there is none.
 func (tx *Tx) Get(ctx context.Context, key string) ([]byte, error) {
 	v, err := tx.one(ctx, Get(key))
 	return v.Data, err

@@ -1,10 +1,10 @@
 package client
 
 import (
+	"cmp"
 	"fmt"
-	"slices"
-	"strconv"
 	"strings"
+	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
@@ -22,11 +22,49 @@ func newOp(verb bus.Verb, key string, amount int64, text []byte) Op {
 // Deposit adds a positive amount to an account, which it creates if need be.
 func Deposit(key string, amount int64) Op { return newOp(bus.Deposit, key, amount, nil) }
 
-// Withdraw takes a positive amount from an account. The balance may be below zero until the commit.
+// Withdraw takes a positive amount from an account. It may be below its floor until the commit.
 func Withdraw(key string, amount int64) Op { return newOp(bus.Withdraw, key, amount, nil) }
 
 // Create opens an account with a balance of zero or more. It fails with ErrCondition if the key exists.
 func Create(key string, balance int64) Op { return newOp(bus.Create, key, balance, nil) }
+
+// NoFloor is the floor of an account that may go as far below zero as 64 bits allow.
+const NoFloor = bus.NoFloor
+
+// OpenAccount creates an account at zero. No commit leaves less than the floor available on it, which is zero, negative or
+// NoFloor. It fails with ErrCondition if the key exists.
+func OpenAccount(key string, floor int64) Op { return newOp(bus.Open, key, floor, nil) }
+
+// CloseAccount removes an account. It fails with ErrCondition unless that is at zero and has no holds.
+func CloseAccount(key string) Op { return newOp(bus.Close, key, 0, nil) }
+
+// Credit is a Deposit that never creates an account. It fails with ErrNotFound if there is none.
+func Credit(key string, amount int64) Op { return newOp(bus.Credit, key, amount, nil) }
+
+// Hold sets a positive amount aside on an account, whose balance stays. As is the hold's own key, on the same branch. It
+// fails with ErrCondition if that exists, and the commit fails as after a Withdraw.
+func Hold(key string, amount int64, as string) Op {
+	branch, name, err := bus.SplitKey(key)
+	home, hold, asErr := bus.SplitKey(as)
+	if err = cmp.Or(err, asErr); err == nil && home != branch {
+		err = fmt.Errorf("a hold's key must be on its account's branch, which is %s and not %s", branch, home)
+	}
+	return Op(session.NewOp(bus.Op{Verb: bus.Hold, Branch: branch, Name: name, Amount: amount, Text: hold}, err))
+}
+
+// Capture withdraws a positive amount from a hold's account, frees the rest, and removes the hold. It never lacks funds. It
+// fails with ErrNotFound if the hold is gone, and with ErrCondition if that has less.
+func Capture(hold string, amount int64) Op { return newOp(bus.Capture, hold, amount, nil) }
+
+// Release frees all of a hold, and removes it. It fails with ErrNotFound if the hold is gone.
+func Release(hold string) Op { return newOp(bus.Release, hold, 0, nil) }
+
+// Available reads an account's balance less its holds, which it gives as Value.Balance.
+func Available(key string) Op { return newOp(bus.Available, key, 0, nil) }
+
+// Expire deletes a text value, or releases a hold, this long after the commit. It takes the place of an earlier Expire,
+// and Set clears it. It fails with ErrNotFound if there is no such key.
+func Expire(key string, after time.Duration) Op { return newOp(bus.Expire, key, int64(after), nil) }
 
 // Balance reads an account. It fails with ErrNotFound if there is none.
 func Balance(key string) Op { return newOp(bus.Balance, key, 0, nil) }
@@ -34,10 +72,10 @@ func Balance(key string) Op { return newOp(bus.Balance, key, 0, nil) }
 // Set writes a text value, which may hold any bytes.
 func Set(key string, value []byte) Op { return newOp(bus.Set, key, 0, value) }
 
-// Delete removes a text value, if it is there. Accounts cannot be deleted.
+// Delete removes a text value, if it is there. See CloseAccount and Release for the other kinds of key.
 func Delete(key string) Op { return newOp(bus.Delete, key, 0, nil) }
 
-// Get reads a text value or an account. It fails with ErrNotFound if there is none.
+// Get reads any kind of key. It fails with ErrNotFound if there is none.
 func Get(key string) Op { return newOp(bus.Get, key, 0, nil) }
 
 // Lookup is Get, except that a missing key is no failure. It gives a Value of kind Missing.
@@ -62,7 +100,7 @@ func ScanReverse(prefix, after string, limit int) Op {
 	return newPrefixOp(bus.ScanReverse, prefix, after, limit)
 }
 
-// Sum adds up the accounts that start with prefix, at their branch, and skips text values. It locks as a Scan of all of
+// Sum adds up the accounts that start with prefix, at their branch, and skips other keys. It locks as a Scan of all of
 // them does. It fails with ErrOverflow if the sum does not fit 64 bits.
 func Sum(prefix string) Op { return newPrefixOp(bus.Sum, prefix, "", 0) }
 
@@ -88,70 +126,6 @@ func (o Op) ForUpdate() Op {
 	wire, err := session.Op(o).Wire()
 	wire.ForUpdate = true
 	return Op(session.NewOp(wire, err))
-}
-
-// Kind tells what a key holds.
-type Kind uint8
-
-// The kinds of key.
-const (
-	Missing Kind = iota
-	Account
-	Text
-)
-
-// Value is what an operation gives. That of a write or a condition is zero.
-type Value struct {
-	Kind    Kind
-	Balance int64  // of an account
-	Data    []byte // a text value, or a balance or a sum in decimal
-
-	Entries []Entry // of a Scan
-	More    bool    // the Scan has more pages
-
-	Sum   int64 // of a Sum
-	Count int   // how many accounts that is of
-}
-
-// Entry is one key of a Scan.
-type Entry struct {
-	Key string
-	Value
-}
-
-func valueOf(v *bus.Value, branch string) Value {
-	switch v.Kind {
-	case bus.Account:
-		return Value{Kind: Account, Balance: v.Amount, Data: strconv.AppendInt(nil, v.Amount, 10)}
-	case bus.Text:
-		return Value{Kind: Text, Balance: v.Amount, Data: []byte(v.Text)} // only an idempotency key has both
-	case bus.Total:
-		return Value{Sum: v.Amount, Count: int(v.Count), Data: strconv.AppendInt(nil, v.Amount, 10)}
-	default:
-	}
-	page := Value{More: v.Kind == bus.Page, Entries: slices.Grow([]Entry(nil), len(v.Rows))}
-	if v.Text != "" {
-		page.Data = []byte(v.Text)
-	}
-	for _, row := range v.Rows {
-		page.Entries = append(page.Entries, Entry{branch + "." + row.Name, valueOf(&bus.Value{Kind: row.Kind, Amount: row.Amount, Text: row.Text}, "")})
-	}
-	return page
-}
-
-// valuesOf returns one Value for each operation, or false if a read's is missing.
-func valuesOf(ops []bus.Op, reads []bus.Value) ([]Value, bool) {
-	values := make([]Value, len(ops))
-	for i := range ops {
-		if !ops[i].Verb.Reads() {
-			continue
-		}
-		if len(reads) == 0 {
-			return nil, false
-		}
-		values[i], reads = valueOf(&reads[0], ops[i].Branch), reads[1:]
-	}
-	return values, true
 }
 
 // lower checks ops, counts them, and returns their wire form.

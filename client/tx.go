@@ -220,7 +220,7 @@ func (tx *Tx) finish(ctx context.Context, ops []bus.Op, end bus.End) {
 }
 
 // Commit makes the transaction's writes take effect, on all its branches or on none. It fails with
-// ErrNegativeBalance if an account that it wrote would end below zero.
+// ErrNegativeBalance if an account that it wrote would end with less than its floor available.
 //
 // If ctx ends first, Commit tries to stop the commit, and waits up to a second more to report truly how it
 // ended. Calling it again gives the same result.

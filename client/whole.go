@@ -6,24 +6,31 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/once"
 )
 
-// unknownTries is how often a transaction with an idempotency key is sent again after an unknown outcome.
-const unknownTries = 2
+var errNoKey = errors.New("the idempotency key is empty")
 
 // Whole is a transaction whose operations are all known beforehand.
 type Whole struct {
 	Ops []Op
-	// Once is an idempotency key. If a transaction with this key has committed, this one applies nothing,
-	// whichever coordinator it goes through and whatever has crashed since. The key is kept on the branch
-	// of the first operation, for 24 hours unless that branch is configured otherwise. Using it there with
-	// other operations fails with ErrKeyReused.
+	// Once is an idempotency key that names no branch. It is kept on that of the first operation, so a retry whose
+	// operations come in another order can apply twice, and a repeat gives no values. Prefer OnceAt.
 	Once string
 	// DryRun aborts in place of committing, so it does not check for negative balances.
 	DryRun bool
 	// ReadOnly reads from a snapshot, as in [Client.View]. That costs two more round trips than the brief locks that are
 	// otherwise taken, and suits scans, sums, and keys that others keep locked.
 	ReadOnly bool
+
+	// OnceAt is an idempotency key, such as "A.invoice-17". If a transaction with this key has committed, this one applies
+	// nothing and gets that one's Result, whichever coordinator it goes through and whatever has crashed since. The key is kept
+	// on its branch, apart from any other of its name, for 24 hours unless that branch is configured otherwise. What the
+	// transaction reads is kept with it, and may have 128 KiB.
+	OnceAt string
+	// Fingerprint tells a repeat from another request under the same OnceAt, which fails with ErrKeyReused. Without one, the
+	// operations do. Give one if those can differ between tries, as a timestamp would.
+	Fingerprint string
 }
 
 // Result is what a whole transaction gave.
@@ -31,10 +38,17 @@ type Result struct {
 	// Values has one Value for each operation. After a failure it has those before the first operation
 	// that failed, just as if they had been run one by one.
 	Values []Value
-	// AlreadyCommitted tells that the idempotency key had committed before. Values is then empty.
+	// AlreadyCommitted tells that the idempotency key had committed before. With OnceAt, Values and Txn are then that
+	// commit's. With Once they are empty.
 	AlreadyCommitted bool
 	// Retries is how often the coordinator ran it again after a wound or a deadlock.
 	Retries int
+
+	// Txn is the ID of the transaction that has committed.
+	Txn string
+	// Keys has the key or prefix that each of a repeat's Values was read from, or "". Under a Fingerprint they need not be
+	// those of this request.
+	Keys []string
 }
 
 // Run sends a whole transaction in one request, and returns a nil error if it has committed. The
@@ -47,23 +61,28 @@ func (c *Client) Run(ctx context.Context, w Whole) (Result, error) {
 	if err != nil {
 		return Result{}, invalid(err)
 	}
-	result, err := c.runOnce(ctx, ops, w.DryRun, w.ReadOnly)
-	for try := 0; w.Once != "" && try < unknownTries && errors.Is(err, ErrUnknownOutcome) && ctx.Err() == nil; try++ {
-		// If the repeat aborts, the first may still commit. Only a commit settles the matter.
-		if again, againErr := c.runOnce(ctx, ops, false, false); againErr == nil || errors.Is(againErr, ErrValuesLost) {
-			return again, againErr
-		}
+	run := func() (Result, error) { return c.runOnce(ctx, ops, w.DryRun, w.ReadOnly) }
+	if w.Once == "" && w.OnceAt == "" {
+		return run()
 	}
-	return result, err
+	return settle(ctx, run)
 }
 
 func (w *Whole) lower() ([]bus.Op, error) {
 	ops, err := lower(w.Ops, &limits.Usage{ReadOnly: w.ReadOnly})
 	switch {
-	case err != nil || w.Once == "":
-		return ops, err
+	case err != nil:
+		return nil, err
+	case w.Fingerprint != "" && w.OnceAt == "":
+		return nil, errors.New("a Fingerprint needs an idempotency key in OnceAt")
+	case w.Once == "" && w.OnceAt == "":
+		return ops, nil
 	case w.ReadOnly:
 		return nil, errors.New("the transaction is read-only, so it cannot have an idempotency key")
+	case w.Once != "" && w.OnceAt != "":
+		return nil, errors.New("a transaction has one idempotency key: give Once or OnceAt")
+	case w.OnceAt != "":
+		return onceAt(w.OnceAt, w.Fingerprint, ops)
 	case len(ops) == 0:
 		return nil, errors.New("an idempotency key needs an operation, whose branch keeps it")
 	}
@@ -78,20 +97,38 @@ func (c *Client) runOnce(ctx context.Context, ops []bus.Op, dryRun, readOnly boo
 	}
 	tx.finish(ctx, ops, end)
 	o := &tx.outcome
-	if o.Failure != nil && o.Failure.Cause == bus.Repeat {
+	switch {
+	case !tx.repeated():
+	case ops[0].Verb == bus.OnceAt:
+		return firstResult(o.Failure, ops[1:])
+	default:
 		return Result{AlreadyCommitted: true}, nil
 	}
 	values, complete := valuesOf(ops[:o.Done], o.Values)
-	if len(values) > 0 && ops[0].Verb == bus.Once {
+	if len(values) > 0 && once.Claims(ops[0].Verb) {
 		values = values[1:]
 	}
+	result := Result{Values: values, Retries: o.Retries}
 	switch {
 	case o.Standing == bus.Committed && !complete:
-		return Result{}, ErrValuesLost
+		return Result{Txn: tx.ID()}, ErrValuesLost
+	case o.Standing == bus.Committed:
+		result.Txn = tx.ID()
 	case dryRun && o.Failure.Cause == bus.Canceled && o.Done == len(ops) && complete:
-		return Result{Values: values, Retries: o.Retries}, nil
+		return result, nil
 	}
-	return Result{Values: values, Retries: o.Retries}, tx.Err()
+	return result, tx.Err()
+}
+
+// Pay moves a positive amount between two accounts that exist, under an idempotency key such as "A.invoice-17"; see
+// [Whole.OnceAt]. It returns nil if the money has moved, in this call or in an earlier one. It fails with ErrNegativeBalance if
+// the first account has too little, and with ErrNotFound if either is missing.
+func (c *Client) Pay(ctx context.Context, key, from, to string, amount int64) error {
+	if key == "" {
+		return invalid(errNoKey)
+	}
+	_, err := c.Run(ctx, Whole{OnceAt: key, Ops: []Op{Withdraw(from, amount), Credit(to, amount)}})
+	return err
 }
 
 // Transfer moves a positive amount from one account to another, which it creates if need be. It fails
@@ -101,11 +138,11 @@ func (c *Client) Transfer(ctx context.Context, from, to string, amount int64) er
 	return err
 }
 
-// TransferOnce is Transfer under an idempotency key; see [Whole]. It returns nil if the money has moved,
+// TransferOnce is Transfer under an idempotency key; see [Whole.Once]. It returns nil if the money has moved,
 // in this call or in an earlier one.
 func (c *Client) TransferOnce(ctx context.Context, key, from, to string, amount int64) error {
 	if key == "" {
-		return invalid(errors.New("the idempotency key is empty"))
+		return invalid(errNoKey)
 	}
 	_, err := c.Run(ctx, Whole{Once: key, Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
 	return err

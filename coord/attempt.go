@@ -30,10 +30,11 @@ type attempt struct {
 	parts  []part
 	resend node.Backoff
 
-	parked   bool // the latest request has not gone out
-	parkedAt time.Duration
-	staged   bool  // the participants in memory are voting, and the durable ones have yet to be asked
-	lostAt   *part // its vote is lost, and the other participants are being asked to give up
+	parked    bool // the latest request has not gone out
+	parkedAt  time.Duration
+	gathering bool  // nobody is asked to vote until the values are known, since those go into a vote
+	staged    bool  // the participants in memory are voting, and the durable ones have yet to be asked
+	lostAt    *part // its vote is lost, and the other participants are being asked to give up
 
 	// Of a read-only transaction. CutFor tells that it has named branches, and keeps the cut that it gets for those.
 	reader *cutter.Reader[*attempt]

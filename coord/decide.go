@@ -99,6 +99,8 @@ func (m *machine) evaluate(a *attempt) {
 		m.followUp(a, voting, bus.EndPrepare)
 	case !a.collect(len(t.ops)):
 		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead})
+	case a.gathering:
+		m.prepareGathered(a)
 	case a.reader != nil && t.end == bus.EndCommit:
 		m.endSnapshot(a)
 	case a.phase == confirming:

@@ -3,7 +3,9 @@ package coord
 import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord/internal/cluster"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/once"
 )
 
 // launch sends the transaction's latest request to the branches, or parks it until that is wise.
@@ -29,6 +31,8 @@ func (m *machine) launch(a *attempt) {
 			m.abort(a, f)
 			return
 		}
+	case prepare && t.stores && t.whole && anyReads(t.ops):
+		a.gathering = true
 	case prepare && a.mixed():
 		a.staged = true
 	case prepare:
@@ -97,15 +101,33 @@ func (m *machine) parkUntilFresh(a *attempt) bool {
 	return a.parked
 }
 
-// followUp ends a request whose operations are all done, at the participants that it has left open.
+// prepareGathered asks for the votes of a transaction whose values are all known.
+func (m *machine) prepareGathered(a *attempt) {
+	t := a.txn
+	t.result = once.EncodeResult(t.ops[1:], t.values)
+	if err := once.CheckResult(t.result); err != nil {
+		t.done, t.values = 0, nil
+		m.abort(a, limits.Refusal(err))
+		return
+	}
+	a.gathering = false
+	if a.mixed() {
+		m.followUp(a, running, bus.EndPrepare)
+	} else {
+		m.followUp(a, voting, bus.EndPrepare)
+	}
+}
+
+// followUp ends a request whose operations are all done, at the participants that it has left open. If the attempt is to go on
+// running, those are only the ones in memory.
 func (m *machine) followUp(a *attempt, next phase, end bus.End) {
+	a.phase, a.staged = next, next == running
 	for i := range a.parts {
-		if p := &a.parts[i]; p.end == bus.EndOpen {
+		if p := &a.parts[i]; p.end == bus.EndOpen && (!a.staged || node.InMemory(p.pin)) {
 			p.continues = end == bus.EndPrepare && len(p.ops) > 0
 			p.ops, p.end = nil, end
 			p.pending, p.received = true, false
 		}
 	}
-	a.phase, a.staged = next, false
 	m.sendRequests(a, 0)
 }

@@ -3,14 +3,18 @@ package coord
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/textfile"
 )
+
+const valuesLost = "ERROR the values that were read have been lost"
 
 // runText runs a whole transaction that came as plain text. Its sender has no session and sends no
 // heartbeats, so the transaction runs to its end whether or not anybody still listens.
@@ -35,7 +39,7 @@ func parseWhole(text []byte) (*bus.Message, error) {
 	request := &bus.Message{Seq: 1, End: bus.EndAbort}
 	var usage limits.Usage
 	var began, ended bool
-	var once string
+	var begin script.Command
 	take := func(c script.Command) error {
 		switch {
 		case c.Action == script.Nothing:
@@ -44,7 +48,7 @@ func parseWhole(text []byte) (*bus.Message, error) {
 		case began == (c.Action == script.Begin):
 			return errors.New("a transaction has one BEGIN, on its first line")
 		case c.Action == script.Begin:
-			began, once = true, c.Once
+			began, begin = true, c
 			request.ReadOnly, usage.ReadOnly = c.ReadOnly, c.ReadOnly
 		case c.Action == script.Operate:
 			request.Ops = append(request.Ops, c.Op)
@@ -71,9 +75,7 @@ func parseWhole(text []byte) (*bus.Message, error) {
 	if !began {
 		return nil, errors.New("send the lines of one transaction, from BEGIN to COMMIT")
 	}
-	if once != "" && len(request.Ops) > 0 {
-		request.Ops = bus.WithOnce(once, request.Ops)
-	}
+	request.Ops = begin.Keyed(request.Ops)
 	return request, nil
 }
 
@@ -85,12 +87,12 @@ func (m *machine) answerText(t *txn) {
 		last = script.Unknown
 	case f == nil:
 		if len(t.values) == 0 && anyReads(t.ops) {
-			lines = []string{"ERROR the values that were read have been lost"}
+			lines = []string{valuesLost}
 		}
 	case f.Cause == bus.NotFound && t.done < len(t.ops):
 		last = script.NotFound(t.ops[t.done].Verb)
 	case f.Cause == bus.Repeat:
-		last = script.AlreadyCommitted
+		lines, last = appendFirstReads(lines, f.Result), script.AlreadyCommitted
 	case f.Cause == bus.Negative || f.Cause == bus.Canceled:
 		last = script.Aborted
 	default:
@@ -99,4 +101,13 @@ func (m *machine) answerText(t *txn) {
 	if !m.port.Answer(t.reply, strings.Join(append(lines, last), "\n")) {
 		m.port.Answer(t.reply, "ERROR the replies are larger than the NATS server's max_payload\n"+last)
 	}
+}
+
+// appendFirstReads appends the replies to the reads of the commit that a request repeats.
+func appendFirstReads(lines []string, result string) []string {
+	ops, values, err := once.DecodeResult(result, nil)
+	if err != nil {
+		return []string{valuesLost}
+	}
+	return script.AppendReplies(lines, slices.DeleteFunc(ops, func(op bus.Op) bool { return !op.Verb.Reads() }), values)
 }

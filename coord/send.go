@@ -34,13 +34,16 @@ func (m *machine) sendPending(a *attempt) {
 		default:
 			msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindExecute, p.count, p.ops, p.end
 			if p.count == uint64(len(p.ops)) {
-				msg.Age, msg.Retry = a.txn.age, a.txn.retry
+				msg.Age, msg.Retry, msg.Whole = a.txn.age, a.txn.retry, a.gathering
 			}
 			if p.end == bus.EndPrepare {
 				if all == nil || a.staged {
 					all = a.pinsFor(p)
 				}
 				msg.Ref, msg.Pins = a.txn.ref, all
+				if i == 0 && a.txn.stores {
+					msg.Result = a.txn.result
+				}
 			}
 			if a.reader != nil {
 				msg.Cut, msg.Votes = a.reader.Cut().N, a.keptAt(p).Exceptions

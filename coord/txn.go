@@ -6,6 +6,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/once"
 )
 
 // txn is a client's transaction. A whole one may take several attempts.
@@ -20,7 +21,9 @@ type txn struct {
 	askedAt time.Duration // when its latest request came
 	whole   bool
 	usage   limits.Usage
-	once    bool
+	once    bool // it claims an idempotency key
+	stores  bool // by OnceAt, so its result is kept with that
+	result  string
 
 	// The latest request.
 	step    uint64
@@ -63,8 +66,8 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 		m.attempts.open(m.now, t)
 	}
 	t.step, t.view, t.ops, t.end, t.working = msg.Seq, msg.View, msg.Ops, msg.End, true
-	t.done, t.values, t.askedAt = 0, nil, m.now.Mono
-	m.load.charge(t, sizeOf(msg.Ops))
+	t.done, t.values, t.result, t.askedAt = 0, nil, msg.Result, m.now.Mono
+	m.load.charge(t, sizeOf(msg.Ops)+len(msg.Result))
 	if f := m.objection(t); f != nil {
 		t.once = false // its key was not looked at, and need not be
 		m.abort(t.attempt, f)
@@ -91,12 +94,19 @@ func (m *machine) objection(t *txn) *bus.Failure {
 		if err := t.usage.Add(op); err != nil {
 			return limits.Refusal(err)
 		}
-		if op.Verb == bus.Once {
-			t.once = true
-			if i > 0 || !t.whole {
-				return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in a whole transaction"}
-			}
+		if !once.Claims(op.Verb) {
+			continue
 		}
+		t.once, t.stores = true, op.Verb == bus.OnceAt
+		switch {
+		case op.Verb == bus.Once && (i > 0 || !t.whole):
+			return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in a whole transaction"}
+		case i > 0 || len(t.attempt.parts) > 0:
+			return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in its transaction"}
+		}
+	}
+	if err := once.CheckResult(t.result); err != nil {
+		return limits.Refusal(err)
 	}
 	return nil
 }
@@ -106,6 +116,9 @@ func (m *machine) settleRequest(t *txn) {
 	size := 0
 	for i := 0; i < len(t.values) && t.session != nil; i++ {
 		size += t.values[i].Size()
+	}
+	if o := t.outcome; o != nil && o.failure != nil && t.session != nil {
+		size += len(o.failure.Result)
 	}
 	m.load.charge(t, size)
 	t.working = false
@@ -181,7 +194,7 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 	} else if t.plain {
 		m.answerText(t)
 	}
-	t.ops = nil
+	t.ops, t.result = nil, ""
 }
 
 // repeat answers a client that asks again.

@@ -52,6 +52,7 @@ type Config struct {
 	Deadlock          bus.Policy
 	LocalCalls        bool
 	KeyLifetime       time.Duration
+	MaxKeyMemory      int64
 	Retention         time.Duration
 	SnapshotAfter     int
 	MaxSnapshotAge    time.Duration
@@ -194,7 +195,7 @@ func planOf(cfg *Config) (*plan, error) {
 	server := natsd.Config{Name: "txbus", User: cfg.User, Password: cfg.Password, Token: cfg.Token, TLS: cfg.TLS, Logger: cfg.Logger}
 	p := &plan{nats: server, template: branch.Config{
 		Prefix: cfg.Prefix, Deadlock: cfg.Deadlock, Durable: cfg.DataDir != "", LocalCalls: cfg.LocalCalls,
-		KeyLifetime: cfg.KeyLifetime, Retention: cfg.Retention, SnapshotAfter: cfg.SnapshotAfter,
+		KeyLifetime: cfg.KeyLifetime, MaxKeyMemory: cfg.MaxKeyMemory, Retention: cfg.Retention, SnapshotAfter: cfg.SnapshotAfter,
 		MaxSnapshotAge: cfg.MaxSnapshotAge, MaxSnapshotMemory: cfg.MaxSnapshotMemory,
 		OnCommit: cfg.OnCommit, Logger: cfg.Logger,
 	}}

@@ -45,7 +45,7 @@ func (u *Usage) Add(op *bus.Op) error {
 		return errors.New("the transaction is read-only, so it cannot read for update")
 	case !u.ReadOnly && verb.Of(op.Verb).Lock == verb.NoLock:
 		return fmt.Errorf("only a read-only transaction can %s", op.Verb)
-	case op.Verb == bus.Once:
+	case op.Verb == bus.Once || op.Verb == bus.OnceAt:
 		return nil
 	}
 	u.ops++
@@ -65,7 +65,7 @@ func (u *Usage) Add(op *bus.Op) error {
 	return nil
 }
 
-// Writes reports whether any operation so far, other than Once, writes.
+// Writes reports whether any operation so far, other than the claim of its idempotency key, writes.
 func (u *Usage) Writes() bool { return u.written > 0 }
 
 // Refusal returns the Failure for an error from Usage, or from one of bus's checks.

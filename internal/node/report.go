@@ -57,6 +57,17 @@ type Report struct {
 	LogBytes    uint64 `json:"log_bytes,omitempty"`
 	Checkpoints uint64 `json:"snapshots,omitempty"` // the name is a promise
 
+	// Expiring counts the keys that have an expiry, and Expired those that this owner has expired.
+	Expiring int    `json:"expiring_keys,omitempty"`
+	Expired  uint64 `json:"expired_keys,omitempty"`
+
+	// KeyBytes is what the idempotency keys count for. While KeysFull, new ones are refused.
+	IdempotencyKeys int    `json:"idempotency_keys,omitempty"`
+	KeyBytes        int64  `json:"idempotency_key_bytes,omitempty"`
+	MaxKeyBytes     int64  `json:"max_idempotency_key_bytes,omitempty"`
+	KeysFull        bool   `json:"idempotency_keys_full,omitempty"`
+	KeysRefused     uint64 `json:"idempotency_keys_refused,omitempty"`
+
 	// Cuts is how many states it keeps for snapshots, CutBytes about how much memory that takes, and CutAge the oldest's age.
 	Cuts     int           `json:"open_snapshots,omitempty"`
 	CutBytes int64         `json:"open_snapshot_bytes,omitempty"`

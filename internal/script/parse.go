@@ -1,20 +1,19 @@
 // Package script is the command language: how lines such as "DEPOSIT A.foo 10" are read, and how
 // replies are written. The programs, coord.any.run and a branch's plain-text protocol all use it.
 //
-// It imports bus, safe and verb.
+// It imports bus, once, safe and verb.
 package script
 
 import (
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strconv"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -39,8 +38,21 @@ const (
 type Command struct {
 	Action   Action
 	Op       bus.Op // for Operate
-	Once     string // for Begin: an idempotency key, or ""
 	ReadOnly bool   // for Begin
+
+	// For Begin: the name of an idempotency key, or "". At is its branch, if it names one, and then it may have a Fingerprint.
+	Once, At, Fingerprint string
+}
+
+// Keyed returns a transaction's operations behind the claim of the idempotency key that its Begin has, if any.
+func (c *Command) Keyed(ops []bus.Op) []bus.Op {
+	switch {
+	case c.At != "":
+		return once.At(c.At, c.Once, c.Fingerprint, ops)
+	case c.Once != "" && len(ops) > 0:
+		return bus.WithOnce(c.Once, ops)
+	}
+	return ops
 }
 
 var actions = map[string]Action{"BEGIN": Begin, "COMMIT": Commit, "ABORT": Abort}
@@ -101,51 +113,29 @@ func parseBegin(rest string) (Command, error) {
 	case upper(word) == "READ" && upper(rest) == "ONLY":
 		c.ReadOnly = true
 	case upper(word) == "ONCE" && rest != "":
+		if at, key := Cut(rest); upper(at) == "AT" && key != "" {
+			return parseOnceAt(key)
+		}
 		c.Once = rest
 		return c, (&bus.Op{Verb: bus.Once, Name: rest}).Check()
 	default:
-		return c, errors.New("BEGIN takes nothing, READ ONLY, or ONCE and an idempotency key")
+		return c, errors.New("BEGIN takes nothing, READ ONLY, or ONCE AT and an idempotency key such as A.invoice-17")
 	}
 	return c, nil
 }
 
-// parseArguments reads what follows an operation's key.
-func parseArguments(op *bus.Op, rest string) (err error) {
-	switch spec := verb.Of(op.Verb); spec.Argument {
-	case verb.Amount, verb.Balance:
-		op.Amount, err = parseAmount(spec, rest)
-	case verb.Text:
-		op.Text = rest
-		if rest == "" {
-			err = fmt.Errorf("%s needs a value after its key", spec.Name)
-		} else if !utf8.ValidString(rest) {
-			err = errors.New("the value is not UTF-8: save the file as UTF-8 or UTF-16")
-		}
-	case verb.IgnoredNumber:
-		if !isDigits(strings.TrimPrefix(rest, "-")) {
-			err = nothingAfter(spec.Name+"'s key", rest)
-		}
-	case verb.NoArgument:
-		err = nothingAfter(spec.Name+"'s key", rest)
+func parseOnceAt(rest string) (c Command, err error) {
+	c.Action = Begin
+	key, rest := Cut(rest)
+	if c.At, c.Once, err = bus.SplitKey(key); err != nil {
+		return c, err
 	}
-	if err != nil {
-		return err
+	if word, text := Cut(rest); upper(word) == "FINGERPRINT" && text != "" {
+		c.Fingerprint = text
+	} else if rest != "" {
+		err = fmt.Errorf("unexpected %s after the idempotency key: only FINGERPRINT and some text may follow", quote(rest))
 	}
-	return op.Check()
-}
-
-func parseAmount(spec *verb.Spec, text string) (int64, error) {
-	if text == "" {
-		return 0, fmt.Errorf("%s needs an amount after its key", spec.Name)
-	}
-	amount, err := strconv.ParseInt(text, 10, 64)
-	switch {
-	case !isDigits(text) || err == nil && amount == 0 && spec.Argument == verb.Amount:
-		return 0, fmt.Errorf("bad amount %s: write a positive whole number in plain digits, such as 1000", quote(text))
-	case err != nil:
-		return 0, fmt.Errorf("bad amount %s: the largest is %d", quote(text), int64(math.MaxInt64))
-	}
-	return amount, nil
+	return c, err
 }
 
 func isDigits(s string) bool {

@@ -17,13 +17,23 @@ const (
 	AlreadyCommitted = "ALREADY COMMITTED"
 )
 
-// FormatValue returns a balance, a sum or a text value as one line. Text that could break the line or drive a
-// terminal is quoted.
-func FormatValue(v *bus.Value) string {
-	if v.Kind == bus.Account || v.Kind == bus.Total {
+// FormatValue returns a balance, a sum, a hold or a text value of a branch as one line. Text that could break the line or
+// drive a terminal is quoted. The branch is empty where keys are written without one.
+func FormatValue(v *bus.Value, branch string) string {
+	switch {
+	case v.Kind == bus.Account || v.Kind == bus.Total:
 		return strconv.FormatInt(v.Amount, 10)
+	case v.Kind == bus.Held && branch != "":
+		return FormatHold(v.Amount, branch+"."+v.Text)
+	case v.Kind == bus.Held:
+		return FormatHold(v.Amount, v.Text)
 	}
 	return safe.Text(v.Text)
+}
+
+// FormatHold is FormatValue for a hold.
+func FormatHold(amount int64, account string) string {
+	return strconv.FormatInt(amount, 10) + " held on " + safe.Text(account)
 }
 
 // Assignment returns the line that shows a key's value, given as FormatValue gives it.
@@ -42,12 +52,12 @@ func AppendReplies(lines []string, ops []bus.Op, values []bus.Value) []string {
 			// They were lost with a node, and the outcome's line says so.
 		case spec.Result == verb.Page:
 			for _, row := range values[0].Rows {
-				value := FormatValue(&bus.Value{Kind: row.Kind, Amount: row.Amount, Text: row.Text})
+				value := FormatValue(new(row.Value()), op.Branch)
 				lines = append(lines, Assignment(op.Branch+"."+row.Name, value))
 			}
 			lines, values = append(lines, OK), values[1:]
 		default:
-			lines, values = append(lines, Assignment(op.Branch+"."+op.Name, FormatValue(&values[0]))), values[1:]
+			lines, values = append(lines, Assignment(op.Branch+"."+op.Name, FormatValue(&values[0], op.Branch))), values[1:]
 		}
 	}
 	return lines

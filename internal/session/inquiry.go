@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -56,6 +57,7 @@ func (m *Machine) onVerdict(t *Txn, msg *bus.Message) {
 	q.unanswered = slices.DeleteFunc(q.unanswered, func(pin bus.Pin) bool { return pin.Branch == branch })
 	if msg.Standing == bus.Committed {
 		q.committed, q.values[branch] = true, msg.Values
+		t.ID = cmp.Or(msg.Txn, t.ID)
 	}
 	_, complete := q.gather(t.ops)
 	switch {

@@ -13,5 +13,8 @@ type Op struct {
 // NewOp returns an operation, which is malformed if err is not nil.
 func NewOp(wire bus.Op, err error) Op { return Op{wire, err} }
 
+// OpOf returns a well-formed operation.
+func OpOf(wire bus.Op) Op { return Op{wire: wire} }
+
 // Wire returns what NewOp was given.
 func (o Op) Wire() (bus.Op, error) { return o.wire, o.err }

@@ -39,6 +39,8 @@ type Outcome struct {
 type Txn struct {
 	Handler  Handler
 	ReadOnly bool // it reads a snapshot
+	// Result is stored with the key of its OnceAt. The caller sets it before the request that commits.
+	Result string
 	// Age and ID are filled in as the coordinator tells them.
 	Age int64
 	ID  bus.TxnID
@@ -179,7 +181,7 @@ func (m *Machine) send(t *Txn) {
 			msg.Txn = t.ID // only for those who watch
 		}
 		if t.end == bus.EndCommit {
-			msg.View = t.view.number
+			msg.View, msg.Result = t.view.number, t.Result
 		}
 	}
 	m.port.Request(subject, &msg)

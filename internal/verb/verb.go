@@ -26,7 +26,7 @@ type Target uint8
 
 // The targets.
 const (
-	Key            Target = iota // an account or a text value
+	Key            Target = iota // an account, a text value or a hold
 	Prefix                       // the keys that start so; it may be empty
 	IdempotencyKey               // apart from the key of that name
 )
@@ -41,6 +41,9 @@ const (
 	Balance                // Amount, which may be zero
 	Text                   // Text, which on a line is all the rest of it
 	IgnoredNumber          // nothing, though a line may have a number here
+	Floor                  // Amount, which is zero or less
+	AmountAs               // Amount, above zero; and Text, the name of a second key, which is locked exclusively
+	Duration               // Amount, in nanoseconds, above zero
 )
 
 // Lock is how an operation locks its Target.

@@ -11,8 +11,8 @@ import (
 
 func (s *stage) request(name, lines string) {
 	var ops []bus.Op
-	end, once, begins := bus.EndOpen, "", false
-	readOnly := false
+	var begin script.Command
+	end := bus.EndOpen
 	for line := range strings.SplitSeq(lines, ";") {
 		c, err := script.Parse(line)
 		if err != nil {
@@ -20,7 +20,7 @@ func (s *stage) request(name, lines string) {
 		}
 		switch c.Action {
 		case script.Begin:
-			once, begins, readOnly = c.Once, true, c.ReadOnly
+			begin = c
 		case script.Commit:
 			end = bus.EndCommit
 		case script.Abort:
@@ -29,12 +29,9 @@ func (s *stage) request(name, lines string) {
 			ops = append(ops, c.Op)
 		}
 	}
-	if once != "" {
-		ops = bus.WithOnce(once, ops)
-	}
-	if begins {
+	if ops = begin.Keyed(ops); begin.Action == script.Begin {
 		s.begin(name)
-		s.txns[name].ReadSnapshot(readOnly)
+		s.txns[name].ReadSnapshot(begin.ReadOnly)
 	}
 	if t := s.txns[name]; t.Busy() && end == bus.EndAbort {
 		t.Cancel()

@@ -14,7 +14,7 @@
 //	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME
 //
 //	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, checkpoint=BYTES,
-//	                        snapshot-age=TIME, snapshot-memory=BYTES
+//	                        snapshot-age=TIME, snapshot-memory=BYTES, key-memory=BYTES
 //	slice N                 branches that start from now on add up N accounts at a time
 //	jetstream SETTING...    room=BYTES for each log, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/tools/history"
 )
 
@@ -47,7 +48,7 @@ func (d *driver) next(lane int) {
 	d.left--
 	plan := d.workload.Next(d.Rand)
 	if d.now < d.readsUntil && !d.workload.Ordered {
-		plan.Ops, plan.ReadOnly = d.workload.Reads(d.Rand), d.Chance(0.4)
+		plan.Ops, plan.Data, plan.ReadOnly = d.workload.Reads(d.Rand), nil, d.Chance(0.4)
 	}
 	d.run(lane, plan, 0)
 }
@@ -88,6 +89,7 @@ func (d *driver) run(lane int, plan history.Plan, age int64) {
 		t.Submit(end, plan.Ops...)
 		return
 	}
+	t.Result = once.EncodeData(&plan.Ops[0], plan.Data)
 	rest := plan.Ops
 	step := func() {
 		n := min(len(rest), 1)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/tools/history"
 )
 
@@ -74,20 +75,33 @@ func (s *scenario) history(settledAt time.Duration) []history.Txn {
 		t := &txns[i]
 		*t = *r.Txn
 		t.Revocable = s.revocable(t)
-		if s.lifetime == 0 || len(t.Ops) == 0 || t.Ops[0].Verb != bus.Once {
-			continue
-		}
-		earliest, latest := time.Duration(t.Call), settledAt
-		if r.client != nil {
-			earliest = max(earliest, s.monitor.earliestCommit(r.client.ID(), t.Ops[0].Branch))
-		}
-		// Between owners a branch's clock may stand still, so only a calm seed bounds the time closely.
-		if s.faults.plan.calm && t.Standing == bus.Committed && !s.crashedAll {
-			latest = time.Duration(t.Return)
-		}
-		t.KeyHolds, t.KeyGone = int64(earliest+s.lifetime), int64(latest+s.lifetime+expiryTime)
+		s.addTimes(t, r.client, settledAt)
 	}
 	return txns
+}
+
+// addTimes tells the checker between which times a transaction's expiries and its idempotency key run out.
+func (s *scenario) addTimes(t *history.Txn, client *Txn, settledAt time.Duration) {
+	t.NotBefore = map[string]int64{}
+	for _, op := range t.Ops {
+		if client != nil {
+			t.NotBefore[op.Branch] = int64(s.monitor.earliestCommit(client.ID(), op.Branch))
+		}
+	}
+	// Between owners a branch's clock may stand still, so only a calm seed bounds the time closely.
+	latest := settledAt
+	if s.faults.plan.calm && t.Standing == bus.Committed && !s.crashedAll {
+		latest = time.Duration(t.Return)
+	}
+	if s.lifetime > 0 && len(t.Ops) > 0 && once.Claims(t.Ops[0].Verb) {
+		t.KeyHolds, t.KeyGone = max(t.Call, t.NotBefore[t.Ops[0].Branch])+int64(s.lifetime), int64(latest+s.lifetime+expiryTime)
+	}
+	if s.faults.plan.dawdle > 0 {
+		latest = settledAt // an open transaction may keep the key's lock
+	}
+	if s.Disk.Limits.Bytes == 0 {
+		t.ExpiresBy = int64(latest + expiryTime)
+	}
 }
 
 // revocable reports whether a participant whose vote decides may have lost it. Beside a durable one, none in memory does.
@@ -102,6 +116,11 @@ func (s *scenario) revocable(t *history.Txn) bool {
 // is checked by itself, from then on. So is one in memory after a log was lost: the durable survivors agree among
 // themselves, and do not wait for its word.
 func (s *scenario) check(txns []history.Txn) error {
+	for i := 0; i < len(txns) && len(s.losses.latest) == 0; i++ {
+		if err := s.workload.CheckTotals(&txns[i]); err != nil {
+			return fmt.Errorf("%w: %s", err, &txns[i])
+		}
+	}
 	logLost := slices.ContainsFunc(s.workload.Branches, s.losses.lostLog)
 	agrees := func(branch string) bool { return s.losses.survives(branch) && (s.durable[branch] || !logLost) }
 	if err := checkHistory("the branches that lost nothing", history.Project(txns, agrees)); err != nil {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -90,7 +91,7 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 		if msg.End == bus.EndCommit {
 			m.request(msg.Ref).view = msg.View
 		}
-		if len(msg.Ops) > 0 && msg.Ops[0].Verb == bus.Once {
+		if len(msg.Ops) > 0 && once.Claims(msg.Ops[0].Verb) {
 			m.request(msg.Ref).home = msg.Ops[0].Branch
 		}
 	case bus.KindResume, bus.KindResumed:
@@ -164,6 +165,9 @@ func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 	for _, op := range msg.Ops {
 		if verb.Of(op.Verb).Target == verb.Key {
 			a.keys = append(a.keys, branch+"."+op.Name)
+		}
+		if op.Verb == bus.Hold {
+			a.keys = append(a.keys, branch+"."+op.Text)
 		}
 	}
 }

@@ -66,10 +66,11 @@ func (t *Txn) ReadSnapshot(is bool) { t.ReadOnly, t.session.ReadOnly = is, is }
 
 // Submit sends the next request.
 func (t *Txn) Submit(end bus.End, ops ...bus.Op) {
-	t.requested = true
+	t.requested, t.Stepwise = true, t.Stepwise || end == bus.EndOpen
 	t.client.Do(func() {
 		if !t.Ended() {
 			t.Ops, t.asked = append(t.Ops, ops...), end == bus.EndCommit
+			t.session.Result = t.Result
 			t.client.machine.Submit(t.client.Now(), &t.session, ops, end)
 		}
 	})
@@ -125,6 +126,7 @@ func (h *handler) Ended(o session.Outcome) {
 		return
 	}
 	h.Return, h.Standing, h.Failure = int64(h.client.world.now), o.Standing, o.Failure
+	h.Txn.ID = h.session.ID
 	h.Done, h.Values = h.Done+o.Done, append(h.Values, o.Values...)
 	if h.OnEnd != nil {
 		h.client.world.After(0, h.OnEnd)

@@ -77,6 +77,9 @@ func (s *scenario) play() (settledAt time.Duration) {
 		s.RunFor(s.lifetime + expiryTime)
 		s.resendKeyed(auditor, bus.EndAbort)
 	}
+	if s.workload.Ledger > 0 {
+		s.outliveExpiries(auditor)
+	}
 	if s.faults.plan.calm {
 		s.drainAccounts(auditor)
 		s.judgeCalm()
@@ -132,6 +135,17 @@ func (s *scenario) resendKeyed(c *Client, end bus.End) {
 	}
 }
 
+// outliveExpiries shows the checker that every key with an expiry goes, and what that leaves.
+func (s *scenario) outliveExpiries(c *Client) {
+	if slices.ContainsFunc(s.slots, func(sl *slot) bool { return sl.Alive() && sl.Report(false).Expiring > 0 }) {
+		s.RunFor(slices.Max(s.workload.Lives) + expiryTime)
+		s.insist(c, s.audit(), settleTime)
+	}
+	if s.workload.Closed && len(s.losses.latest) == 0 {
+		s.runNow(c, s.workload.Totals(), bus.EndCommit, settleTime)
+	}
+}
+
 // drainAccounts takes an idle branch's balances out in two halves at once. Neither may wait for the other, as one would
 // if an ended transaction still had a part of the balance reserved.
 func (s *scenario) drainAccounts(c *Client) {
@@ -141,8 +155,8 @@ func (s *scenario) drainAccounts(c *Client) {
 	}
 	var halves []bus.Op
 	for i, v := range audit.Values {
-		if op := audit.Ops[i]; v.Kind == bus.Account && v.Amount > 1 && op.Branch == audit.Ops[0].Branch {
-			halves = append(halves, bus.Op{Verb: bus.Withdraw, Branch: op.Branch, Name: op.Name, Amount: v.Amount / 2})
+		if op := audit.Ops[i]; v.Kind == bus.Account && v.Amount > 1 && v.Amount-v.Held > 1 && op.Branch == audit.Ops[0].Branch {
+			halves = append(halves, bus.Op{Verb: bus.Withdraw, Branch: op.Branch, Name: op.Name, Amount: (v.Amount - v.Held) / 2})
 		}
 	}
 	lockWaits := func() (sum uint64) {

@@ -15,10 +15,11 @@ import (
 // scenario is one seed's cluster, workload and faults.
 type scenario struct {
 	*World
-	policy   bus.Policy
-	durable  map[string]bool // by branch
-	lifetime time.Duration   // of idempotency keys; zero for a day
-	workload history.Workload
+	policy    bus.Policy
+	durable   map[string]bool // by branch
+	lifetime  time.Duration   // of idempotency keys; zero for a day
+	keyMemory int64           // the limit on those, or zero
+	workload  history.Workload
 	// The limits on snapshots, or zero for those that no seed reaches.
 	snapshotAge    time.Duration
 	snapshotMemory int64
@@ -99,6 +100,7 @@ func (s *scenario) pickWorkload() {
 		s.workload.Branches = []string{"A", "B", "C", "D"}[:pick(w, 3, 3, 4)]
 		s.workload.Spanning = 0.5
 	}
+	s.pickLedger()
 	if s.workload.Large > 0 {
 		w.MaxPayload = pick(w, 1<<20, 100<<10)
 	}
@@ -110,6 +112,19 @@ func (s *scenario) pickWorkload() {
 	}
 	w.Slice = pick(w, 0, 1, 40)
 	s.snapshotAge, s.snapshotMemory = sometimes(w, 0.1, time.Second), sometimes(w, 0.1, int64(300))
+}
+
+// lives are shorter than a commit, than a lock's wait, and than most faults; and longer than those.
+var lives = []time.Duration{200 * time.Microsecond, 3 * time.Millisecond, 20 * time.Millisecond, time.Second, 5 * time.Second}
+
+func (s *scenario) pickLedger() {
+	w, load := s.World, &s.workload
+	load.Ledger, load.Lives = pick(w, 0, 0, 0.3, 0.7), lives[w.Rand.IntN(4):]
+	load.Closed = load.Ledger > 0 && !load.Ordered && load.Spanning == 0 && w.Chance(0.3)
+	if load.Ledger > 0 && load.Large == 0 {
+		load.Expire = pick(w, 0, 0.5, 0.9)
+	}
+	s.keyMemory = sometimes(w, 0.05, int64(350))
 }
 
 func (s *scenario) pickJetStream() {
@@ -152,7 +167,8 @@ func (s *scenario) startNodes() {
 		s.durable[name] = w.Chance(durable)
 		cfg := branch.Config{
 			Name: name, Deadlock: s.policy, Durable: s.durable[name], Retention: retention, Sole: w.Chance(0.8),
-			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime, MaxSnapshotAge: s.snapshotAge, MaxSnapshotMemory: s.snapshotMemory,
+			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime, MaxKeyMemory: s.keyMemory,
+			MaxSnapshotAge: s.snapshotAge, MaxSnapshotMemory: s.snapshotMemory,
 		}
 		s.addBranch(name, cfg)
 		if cfg.Durable && w.Chance(plan.standbys) {

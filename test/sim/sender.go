@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/tools/history"
 	"github.com/txbus/txbus/internal/verb"
 )
@@ -42,7 +43,7 @@ func (s *sender) next() {
 	}
 	s.left--
 	plan := s.workload.Next(s.Rand)
-	once, ops := spell(plan.Ops)
+	begin, ops := spell(plan.Ops)
 	size := 0
 	for i := range ops {
 		size += len(lineOf(&ops[i], true)) + 1
@@ -50,15 +51,15 @@ func (s *sender) next() {
 	switch {
 	case size > s.MaxPayload-100:
 		s.rest()
-	case once != "" || plan.ReadOnly || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Target == verb.Prefix }):
-		s.runWhole(once, ops, plan)
+	case begin.Once != "" || plan.ReadOnly || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Target == verb.Prefix }):
+		s.runWhole(&begin, ops, plan)
 	default:
 		s.runAtBranches(ops, plan.Commit)
 	}
 }
 
 func (s *sender) begin(ops []bus.Op) *history.Txn {
-	t := &history.Txn{Call: int64(s.now), Ops: ops, Standing: bus.Unknown}
+	t := &history.Txn{Call: int64(s.now), Ops: ops, Standing: bus.Unknown, Bare: true}
 	s.keep(t, nil)
 	return t
 }
@@ -81,13 +82,18 @@ func (s *sender) ask(subject, text string, patience time.Duration, answered func
 }
 
 // spell returns the idempotency key, if any, and the nearest operations that the command language has.
-func spell(planned []bus.Op) (once string, ops []bus.Op) {
+func spell(planned []bus.Op) (begin script.Command, ops []bus.Op) {
 	for _, op := range planned {
 		op.ForUpdate = false
 		switch spec := verb.Of(op.Verb); {
 		case op.Verb == bus.Once:
-			once = op.Name
+			begin.Once = op.Name
 			continue
+		case op.Verb == bus.OnceAt:
+			begin = script.Command{Once: op.Name, At: op.Branch, Fingerprint: history.Fingerprint(&op)}
+			continue
+		case op.Verb == bus.Census:
+			op.Verb = bus.Sum
 		case op.Verb == bus.Create:
 			op.Verb, op.Amount = bus.Deposit, op.Amount+1
 		case op.Verb == bus.ScanOnce:
@@ -99,7 +105,7 @@ func spell(planned []bus.Op) (once string, ops []bus.Op) {
 		}
 		ops = append(ops, op)
 	}
-	return once, ops
+	return begin, ops
 }
 
 func lineOf(op *bus.Op, withBranch bool) string {
@@ -112,6 +118,12 @@ func lineOf(op *bus.Op, withBranch bool) string {
 		return line + " " + strconv.FormatInt(op.Amount, 10)
 	case verb.Text:
 		return line + " " + op.Text
+	case verb.Floor:
+		return line + " FLOOR " + strings.Replace(strconv.FormatInt(op.Amount, 10), strconv.FormatInt(bus.NoFloor, 10), "NONE", 1)
+	case verb.AmountAs:
+		return line + " " + strconv.FormatInt(op.Amount, 10) + " AS " + op.Text
+	case verb.Duration:
+		return line + " " + time.Duration(op.Amount).String()
 	default:
 		return line
 	}
@@ -119,10 +131,15 @@ func lineOf(op *bus.Op, withBranch bool) string {
 
 // valueOf relies on the workload, none of whose text values is a number.
 func valueOf(text string) bus.Value {
-	if amount, err := strconv.ParseInt(text, 10, 64); err == nil {
+	number, account, held := strings.Cut(text, " held on ")
+	switch amount, err := strconv.ParseInt(number, 10, 64); {
+	case err != nil:
+		return bus.Value{Kind: bus.Text, Text: text}
+	case held:
+		return bus.Value{Kind: bus.Held, Amount: amount, Text: account[strings.Index(account, ".")+1:]}
+	default:
 		return bus.Value{Kind: bus.Account, Amount: amount}
 	}
-	return bus.Value{Kind: bus.Text, Text: text}
 }
 
 // failureOf reads "ABORTED <cause>", with the key that may follow. It returns nil for any other line.

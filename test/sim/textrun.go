@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/tools/history"
 	"github.com/txbus/txbus/internal/verb"
 )
@@ -13,7 +15,7 @@ import (
 const runPatience = 4 * time.Second
 
 // runWhole sends a transaction to coord.any.run.
-func (s *sender) runWhole(once string, ops []bus.Op, plan history.Plan) {
+func (s *sender) runWhole(begin *script.Command, ops []bus.Op, plan history.Plan) {
 	lines, commit := []string{"BEGIN"}, plan.Commit
 	if plan.ReadOnly {
 		lines[0] += " READ ONLY"
@@ -21,11 +23,15 @@ func (s *sender) runWhole(once string, ops []bus.Op, plan history.Plan) {
 	for i := range ops {
 		lines = append(lines, lineOf(&ops[i], true))
 	}
-	if once != "" {
-		lines[0] += " ONCE " + once
-		ops = bus.WithOnce(once, ops)
+	switch {
+	case begin.Fingerprint != "":
+		lines[0] += " ONCE AT " + begin.At + "." + begin.Once + " FINGERPRINT " + begin.Fingerprint
+	case begin.At != "":
+		lines[0] += " ONCE AT " + begin.At + "." + begin.Once
+	case begin.Once != "":
+		lines[0] += " ONCE " + begin.Once
 	}
-	t := s.begin(ops)
+	t := s.begin(begin.Keyed(ops))
 	t.ReadOnly = plan.ReadOnly
 	if commit {
 		lines = append(lines, "COMMIT")
@@ -51,7 +57,7 @@ func (s *sender) runWhole(once string, ops []bus.Op, plan history.Plan) {
 func (s *sender) readAnswer(t *history.Txn, commit bool, lines []string) {
 	last, replies := lines[len(lines)-1], lines[:len(lines)-1]
 	tooLarge := len(replies) == 1 && strings.Contains(replies[0], "max_payload")
-	understood := readReplies(t, replies)
+	understood := last == "ALREADY COMMITTED" || readReplies(t, replies) // those of a repeat are another transaction's
 	t.Standing = bus.Aborted
 	switch {
 	case last == "COMMIT OK" && commit:
@@ -104,7 +110,7 @@ func (s *sender) bareAbort(t *history.Txn, commit bool) *bus.Failure {
 	var f *bus.Failure
 	for _, op := range t.Ops {
 		switch {
-		case op.Verb != bus.Withdraw:
+		case op.Verb != bus.Withdraw && op.Verb != bus.Hold:
 		case f != nil && f.Key() != op.Branch+"."+op.Name:
 			return &bus.Failure{Cause: bus.Canceled}
 		default:
@@ -129,7 +135,7 @@ func readReplies(t *history.Txn, lines []string) bool {
 	}
 	var values []bus.Value
 	done := 0
-	if t.Ops[0].Verb == bus.Once {
+	if once.Claims(t.Ops[0].Verb) {
 		done++
 	}
 	for lines = lines[1:]; len(lines) > 0 && done < len(t.Ops); lines = lines[1:] {

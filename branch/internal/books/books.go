@@ -1,18 +1,18 @@
-// Package books is what operations do to a branch's keys: which locks they take, their tentative writes, escrow, and
-// idempotency keys. A transaction is a Draft here, and the caller decides whether it commits. A View is the books as they
+// Package books is what operations do to a branch's keys: which locks they take, their tentative writes, escrow, holds, expiry
+// and idempotency keys. A transaction is a Draft here, and the caller decides whether it commits. A View is the books as they
 // were, to be read under no lock.
 //
-// It knows nothing of messages, peers or the log. It imports bus, limits and verb, the lock table and the store.
+// It knows nothing of messages, peers or the log. It imports bus, limits, once and verb, the lock table and the store.
 package books
 
 import (
 	"iter"
 	"math"
-	"time"
 
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -25,14 +25,18 @@ type Books[O comparable] struct {
 	reserved reservations
 	receipts receipts
 	slice    slice
+
+	clock   int64               // the branch's, as last told
+	clocked bool                // it has been told
+	untimed []func(clock int64) // date the commits that wait for the next reading of it
 }
 
 // New returns empty books. They take and release the locks in the table, and the caller acts on its grants and wounds.
-func New[O comparable](branch string, locks *lock.Table[O], keyLifetime time.Duration) *Books[O] {
+func New[O comparable](branch string, locks *lock.Table[O], keys KeyLimits) *Books[O] {
 	s := store.New()
 	return &Books[O]{
 		branch: branch, store: s, locks: locks, reserved: reservations{}, slice: math.MaxInt,
-		ranges: ranges[O]{byPrefix: map[string][]*rangeLock[O]{}}, receipts: receipts{store: s, lifetime: int64(keyLifetime)},
+		ranges: ranges[O]{byPrefix: map[string][]*rangeLock[O]{}}, receipts: receipts{store: s, KeyLimits: keys, claimed: map[once.Hash]bool{}},
 	}
 }
 
@@ -53,35 +57,56 @@ func (b *Books[O]) Perform(d *Draft[O], op *bus.Op, now int64, reads *Reads) (bl
 		reads.long = nil
 		b.slice -= slice(b.ranges.count)
 	}
-	if b.ranges.count > 0 && !b.surface(d, op) {
-		return nil, tooManyStandIns.failure(b.branch, op)
+	a := b.access(d, lockName(op))
+	blocked, why := b.lock(d, a, op.Verb.Writes() || op.ForUpdate, now)
+	if blocked != nil || why.cause != 0 {
+		return blocked, why.failure(b.branch, op)
 	}
-	a, held := b.lockFor(d, op, now)
-	switch {
-	case !held:
-		return &a.claim, nil
-	case a.reserved:
-		return nil, nil // the reservation covers all the draft's operations on this key, and none can fail
-	}
-	return nil, b.effect(a, op, reads).failure(b.branch, op)
-}
-
-// lockFor takes the lock on op's key, or joins the queue for it.
-func (b *Books[O]) lockFor(d *Draft[O], op *bus.Op, now int64) (a *access[O], held bool) {
-	a = b.access(d, lockName(op))
-	if a.plan == bus.Escrow {
-		if granted, eligible := b.acquireEscrow(d, a, now); eligible {
-			return a, granted
+	other := b.otherKey(d, a, op)
+	if other != nil {
+		if blocked, why = b.lock(d, other, true, now); blocked != nil || why.cause != 0 {
+			return blocked, why.failure(b.branch, op)
 		}
 	}
-	if a.excludesReaders(op) {
-		return a, b.acquire(d, a, bus.Exclusive, now)
-	}
-	return a, b.acquire(d, a, bus.Shared, now)
+	return nil, b.effect(a, other, op, reads).failure(b.branch, op)
 }
 
-func (e *entry) excludesReaders(op *bus.Op) bool {
-	return op.Verb.Writes() || op.ForUpdate || e.plan == bus.Exclusive
+// otherKey returns the second lock that an operation needs, if any, once it has its first.
+func (b *Books[O]) otherKey(d *Draft[O], a *access[O], op *bus.Op) *access[O] {
+	switch op.Verb {
+	case bus.Hold:
+		return b.access(d, op.Text)
+	case bus.Close:
+		return b.access(d, closePrefix+op.Name)
+	case bus.Capture, bus.Release:
+		if hold := b.load(a); hold.kind == bus.Held {
+			return d.planFreeing(b.access(d, hold.text))
+		}
+	default:
+	}
+	return nil
+}
+
+// lock takes a lock, or joins the queue for it.
+func (b *Books[O]) lock(d *Draft[O], a *access[O], writes bool, now int64) (blocked *lock.Claim[O], why refusal) {
+	mode := bus.Shared
+	if writes || a.plan == bus.Exclusive {
+		mode = bus.Exclusive
+	}
+	if mode != bus.Shared && b.ranges.count > 0 && !b.surface(a.claim.Name) {
+		return nil, tooManyStandIns
+	}
+	held, escrowed := false, false
+	if a.plan == bus.Escrow {
+		held, escrowed = b.acquireEscrow(d, a, now)
+	}
+	if !escrowed {
+		held = b.acquire(d, a, mode, now)
+	}
+	if !held {
+		return &a.claim, refusal{}
+	}
+	return nil, refusal{}
 }
 
 func (b *Books[O]) acquire(d *Draft[O], a *access[O], mode bus.Mode, now int64) bool {
@@ -91,17 +116,19 @@ func (b *Books[O]) acquire(d *Draft[O], a *access[O], mode bus.Mode, now int64) 
 	return b.locks.Acquire(&a.claim, mode, now)
 }
 
-// load gives the access the key's committed value, at its first use.
+// load gives the access the key's committed value, at its first use. Under escrow there is none to know.
 func (b *Books[O]) load(a *access[O]) *entry {
-	if a.loaded {
+	if a.loaded || a.reserved {
 		return &a.entry
 	}
 	a.loaded = true
 	a.slot, a.stored = b.store.Find(a.claim.Name)
 	if a.stored {
-		a.kind, a.amount = bus.Account, b.store.Balance(a.slot)
-	} else if text, ok := b.store.Text(a.claim.Name); ok {
-		a.kind, a.text = bus.Text, text
+		account := b.store.Account(a.slot)
+		a.key = key{kind: bus.Account, amount: account.Balance, Terms: bus.Terms{Floor: account.Floor, Held: account.Held}}
+	} else {
+		keys := b.store.Keys(b.clock)
+		a.key = keyOf(keys.Value(a.claim.Name))
 	}
 	return &a.entry
 }
@@ -109,7 +136,7 @@ func (b *Books[O]) load(a *access[O]) *entry {
 // Check returns why the draft may not commit, or nil.
 func (b *Books[O]) Check(d *Draft[O]) *bus.Failure {
 	for _, a := range d.keys {
-		if a.kind == bus.Account && a.dirty && a.amount < 0 {
+		if a.kind == bus.Account && a.dirty && a.amount-a.Held < a.Floor {
 			return &bus.Failure{Cause: bus.Negative, Branch: b.branch, Name: a.claim.Name}
 		}
 	}
@@ -124,6 +151,9 @@ func (b *Books[O]) Release(d *Draft[O]) {
 		if a.reserved {
 			b.reserved.remove(&a.entry)
 		}
+		if a.receipt != nil {
+			delete(b.receipts.claimed, a.receipt.Key)
+		}
 		b.locks.Release(&a.claim)
 		if b.ranges.standIns > 0 {
 			b.sink(a.claim.Name)
@@ -132,11 +162,17 @@ func (b *Books[O]) Release(d *Draft[O]) {
 	d.keys, d.byName = nil, nil
 }
 
-// Len returns the number of committed accounts and text values.
+// Len returns the number of committed accounts, text values and holds.
 func (b *Books[O]) Len() int { return b.store.Len() }
 
 // Accounts yields the committed accounts in order. Nothing may be changed meanwhile.
 func (b *Books[O]) Accounts() iter.Seq2[string, int64] {
-	keys := b.store.Keys()
-	return keys.Accounts(store.Prefixed(""), false)
+	return func(yield func(string, int64) bool) {
+		keys := b.store.Keys(b.clock)
+		for name, a := range keys.Accounts(store.Prefixed(""), false) {
+			if !yield(name, a.Balance) {
+				return
+			}
+		}
+	}
 }

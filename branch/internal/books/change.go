@@ -1,24 +1,27 @@
 package books
 
 import (
+	"errors"
 	"fmt"
-	"math"
 
-	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 )
 
 // Action is what a Change does to its key. The numbers are stored.
 type Action uint8
 
-// The actions.
+// The actions. Those that make a key take the place of any other of its name.
 const (
-	Hold    Action = iota // only hold the lock
-	Add                   // add Amount to the account, creating it if need be
-	Put                   // set the text value to Text
-	Remove                // delete the text value
-	Receipt               // keep the idempotency key, with digest Text, for Peak from the commit and at least until Amount
-	Range                 // only hold the names from Name up to Text, which all start with the first Amount bytes of Name
+	Lock     Action = iota // only hold the lock
+	Add                    // add Amount to the account's balance and Held to its holds, creating it if need be
+	Put                    // make the text value Text
+	Remove                 // remove the key
+	Receipt                // in format 1: keep the idempotency key, with the digest Text, until Amount
+	Range                  // only hold the names from Name up to Text, which all start with the first Amount bytes of Name
+	Open                   // make an account with the balance Amount, and Floor and Held
+	Hold                   // make a hold of Amount on the account Text, whose own change counts it
+	Expire                 // only change when the text value or hold expires
+	Receipts               // keep the idempotency keys in Text: see appendReceipt
 )
 
 // Change is one lock of a draft, and what to do to its key on commit. Drafts and committed keys leave the books in this
@@ -28,8 +31,15 @@ type Change struct {
 	Mode   bus.Mode
 	Action Action
 	Amount int64
-	Peak   int64 // under an escrow lock, the most that the transaction raises the balance on its way
 	Text   string
+	Held   int64
+
+	// Under an escrow lock, Peak and Floor are the furthest that the transaction moves the balance up, and what is available
+	// down, on its way. Floor is left out if Held is zero, and Amount tells as much. For anything that expires, Peak is how
+	// long after the commit.
+	Peak, Floor int64
+	// Due is when a committed key expires, by the branch's clock.
+	Due int64
 }
 
 // Changes returns what Restore needs to make the draft again: one for each lock that it holds.
@@ -53,20 +63,53 @@ func (b *Books[O]) changeOf(a *access[O]) Change {
 	switch {
 	case !a.dirty:
 	case a.reserved:
-		c.Action, c.Amount, c.Peak = Add, a.delta, a.peak
-	case isReceipt(c.Name):
-		c.Action, c.Amount, c.Peak, c.Text = Receipt, a.amount, a.peak, a.text
-	case a.kind == bus.Text:
-		c.Action, c.Text = Put, a.text
+		c.Action, c.Amount, c.Held, c.Peak = Add, a.delta, a.held, a.peak
+		if a.held != 0 || a.fall != max(-a.delta, 0) {
+			c.Floor = -a.fall
+		}
+	case a.receipt != nil:
+		c.Action, c.Peak, c.Text = Receipts, a.Left, string(appendReceipt(nil, a.receipt, a.amount))
 	case a.kind == bus.Absent:
 		c.Action = Remove
-	case a.stored:
-		c.Action, c.Amount = Add, a.amount-b.store.Balance(a.slot)
+	case !a.remade && a.stored:
+		// The differences may wrap around, and then so do the sums.
+		before := b.store.Account(a.slot)
+		c.Action, c.Amount, c.Held = Add, a.amount-before.Balance, a.Held-before.Held
+	case !a.remade:
+		c.Action, c.Peak = Expire, a.Left
+	case a.kind == bus.Account:
+		c.Action, c.Amount, c.Floor, c.Held = Open, a.amount, a.Floor, a.Held
+	case a.kind == bus.Held:
+		c.Action, c.Amount, c.Text, c.Peak = Hold, a.amount, a.text, a.Left
 	default:
-		// Earlier in the transaction this name may have been a text value, which Add replaces.
-		c.Action, c.Amount = Add, a.amount
+		c.Action, c.Text, c.Peak = Put, a.text, a.Left
 	}
 	return c
+}
+
+// take makes a draft's change to a key, and reports whether that has made the key anew.
+func (k *key) take(c *Change) (remade bool) {
+	switch c.Action {
+	case Add:
+		if remade = k.kind != bus.Account; remade {
+			*k = key{kind: bus.Account}
+		}
+		k.amount += c.Amount
+		k.Held += c.Held
+		return remade
+	case Expire:
+		k.Left = c.Peak
+		return false
+	case Open:
+		*k = key{kind: bus.Account, amount: c.Amount, Terms: bus.Terms{Floor: c.Floor, Held: c.Held}}
+	case Hold:
+		*k = key{kind: bus.Held, amount: c.Amount, text: c.Text, Terms: bus.Terms{Left: c.Peak}}
+	case Put:
+		*k = key{kind: bus.Text, text: c.Text, Terms: bus.Terms{Left: c.Peak}}
+	default:
+		*k = key{}
+	}
+	return true
 }
 
 // Restore gives a draft one of its Changes back, with the lock. An error's text goes after the transaction's name.
@@ -75,29 +118,32 @@ func (b *Books[O]) Restore(d *Draft[O], c *Change) error {
 		return b.restoreRange(d, c)
 	}
 	a, mode := b.access(d, c.Name), c.Mode
-	if c.Action == Hold && mode == bus.Exclusive {
+	if c.Action == Lock && mode == bus.Exclusive && isKey(c.Name) {
 		mode = bus.Shared // it has only read the key. In format 1, that lock could lie in another's range
 	}
-	if a.claim.Held() != 0 || !c.fitsLock() || !b.locks.TryAcquire(&a.claim, mode) {
+	if a.claim.Held() != 0 || !c.fitsLock() || !c.wellFormed() || !b.locks.TryAcquire(&a.claim, mode) {
 		return c.cannotBe()
 	}
-	if c.Action == Hold {
-		return nil
-	}
-	b.load(a).dirty = true
 	switch {
-	case a.stored && c.Action != Add, !a.stored && c.Mode == bus.Escrow:
-		return fmt.Errorf("changes %q as the wrong kind of key", c.Name)
+	case c.Action == Lock:
+	case isReceipt(c.Name):
+		if b.receipts.reclaim(&a.entry, c) != nil {
+			return c.cannotBe()
+		}
 	case c.Mode == bus.Escrow:
-		a.delta, a.peak = c.Amount, c.Peak
+		if a.slot, a.stored = b.store.Find(c.Name); !a.stored {
+			return c.wrongKind()
+		}
+		a.movement = movement{delta: c.Amount, held: c.Held, peak: c.Peak, fall: -c.Floor}
+		if c.Held == 0 && c.Floor == 0 {
+			a.fall = max(-c.Amount, 0)
+		}
 		b.reserved.add(&a.entry)
-	case c.Action == Add:
-		a.kind, a.amount = bus.Account, a.amount+c.Amount
-	case c.Action == Put:
-		a.kind, a.text = bus.Text, c.Text
 	default:
-		a.kind, a.amount, a.text = bus.Absent, c.Amount, c.Text
-		a.peak = c.Peak
+		if b.load(a); c.Action == Expire && (a.stored || a.kind == bus.Absent) {
+			return c.wrongKind()
+		}
+		a.dirty, a.remade = true, a.take(c)
 	}
 	return nil
 }
@@ -106,86 +152,19 @@ func (c *Change) cannotBe() error {
 	return fmt.Errorf("votes with a lock on %q that it cannot have had", c.Name)
 }
 
+func (c *Change) wrongKind() error { return fmt.Errorf("changes %q as the wrong kind of key", c.Name) }
+
+var errMalformed = errors.New("a change has a floor above zero, or a hold of nothing")
+
+func (c *Change) wellFormed() bool { return c.Floor <= 0 && (c.Action != Hold || c.Amount > 0) }
+
 // fitsLock reports whether the lock is one under which a draft takes the action.
 func (c *Change) fitsLock() bool {
 	switch {
-	case c.Action == Hold:
+	case c.Action == Lock:
 		return c.Mode != 0
-	case isReceipt(c.Name) != (c.Action == Receipt):
+	case isReceipt(c.Name) != (c.Action == Receipt || c.Action == Receipts):
 		return false
 	}
 	return c.Mode == bus.Exclusive || c.Mode == bus.Escrow && c.Action == Add
-}
-
-// Growth returns about how many bytes more the draft would leave the books to keep.
-func (b *Books[O]) Growth(d *Draft[O]) (growth int) {
-	for _, a := range d.keys {
-		if !a.dirty || a.stored {
-			continue
-		}
-		if text, ok := b.store.Text(a.claim.Name); ok {
-			growth -= len(a.claim.Name) + len(text)
-		}
-		if a.kind != bus.Absent || isReceipt(a.claim.Name) {
-			growth += len(a.claim.Name) + len(a.text)
-		}
-	}
-	return growth
-}
-
-// Commit applies a draft that has passed Check, and reports whether it wrote. Release must follow. Clock is the
-// branch's, or Untimed.
-func (b *Books[O]) Commit(d *Draft[O], clock int64) (wrote bool) {
-	for _, a := range d.keys {
-		if !a.dirty {
-			continue
-		}
-		wrote = true
-		switch c := b.changeOf(a); {
-		case a.stored:
-			b.store.Add(a.slot, c.Amount)
-		case c.Action == Receipt:
-			b.receipts.commit(&c, clock)
-		default:
-			b.Apply(&c)
-		}
-	}
-	return wrote
-}
-
-// Apply makes one change to the committed keys, under no lock. It is the reverse of Freeze.
-func (b *Books[O]) Apply(c *Change) {
-	switch c.Action {
-	case Add:
-		b.store.DeleteText(c.Name)
-		b.store.Add(b.store.Open(c.Name), c.Amount)
-	case Put:
-		b.store.SetText(c.Name, c.Text)
-	case Remove:
-		b.store.DeleteText(c.Name)
-	case Receipt:
-		b.receipts.keep(c, c.Amount)
-	case Hold, Range:
-	}
-}
-
-// Freeze returns a function that gives each committed key as a change to empty books, and then false. Later commits do
-// not reach it. They cost more until it has given all.
-func (b *Books[O]) Freeze() func() (Change, bool) {
-	frozen := b.store.Freeze()
-	accounts, texts, receipt := 0, frozen.Texts(), &store.Receipt{Expires: math.MinInt64}
-	return func() (c Change, ok bool) {
-		if name, balance, ok := frozen.Account(accounts); ok {
-			accounts++
-			return Change{Name: string(name), Action: Add, Amount: balance}, true
-		}
-		if name, text, ok := texts(); ok {
-			return Change{Name: name, Action: Put, Text: text}, true
-		}
-		for receipt = range frozen.Receipts(receipt) {
-			return Change{Name: oncePrefix + receipt.Key, Action: Receipt, Amount: receipt.Expires, Text: receipt.Digest}, true
-		}
-		b.store.Thaw(frozen)
-		return c, false
-	}
 }

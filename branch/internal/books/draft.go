@@ -8,11 +8,16 @@ import (
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/verb"
 )
 
-// oncePrefix starts the lock on an idempotency key. A key's name has no space in it, so the two cannot collide.
-const oncePrefix = "ONCE "
+// These start the locks that are not on a key. A key's name has no space in it, so they cannot collide with one.
+const (
+	oncePrefix = "ONCE "
+	// An account is closed under this lock besides its own. So whoever needs only that it exists need not stop its writers.
+	closePrefix = "CLOSE "
+)
 
 // indexAfter is how many keys a draft searches in a list.
 const indexAfter = 8
@@ -25,6 +30,7 @@ type Draft[O comparable] struct {
 	scans   *scans[O] // nil until it reads a range
 	room    int32     // for byName
 	mayWait bool
+	blind   bool // all its operations are planned, and none reads a range
 }
 
 // access is a draft's lock on one key, and its tentative value of it.
@@ -33,22 +39,36 @@ type access[O comparable] struct {
 	entry
 }
 
+// key is what a name holds: a bus.Row without the name.
+type key struct {
+	kind   bus.ValueKind
+	amount int64
+	text   string
+	bus.Terms
+}
+
+func keyOf(row bus.Row) key { return key{row.Kind, row.Amount, row.Text, row.Terms} }
+
+func (k *key) row(name string) bus.Row {
+	return bus.Row{Name: name, Kind: k.kind, Amount: k.amount, Text: k.text, Terms: k.Terms}
+}
+
+func (k *key) value() bus.Value { return new(k.row("")).Value() }
+
 // entry is a key as one draft has it.
 type entry struct {
 	plan bus.Mode // the mode to take at first use, when all the operations are known; or zero
 
-	loaded bool
-	dirty  bool
-	stored bool       // the key is a committed account
-	slot   store.Slot // if stored
-	kind   bus.ValueKind
-	amount int64
-	text   string
+	loaded   bool
+	dirty    bool
+	remade   bool // so nothing of the committed key counts any more
+	stored   bool // the committed key is an account
+	reserved bool // under an escrow lock, where the key is unknown and the movement stands in for it
+	slot     store.Slot
+	key
+	movement
 
-	// Under an escrow lock the balance is unknown, and these stand in for it. For an idempotency key, peak is
-	// its lifetime.
-	delta, peak int64
-	reserved    bool
+	receipt *once.Receipt // of an idempotency key that it has claimed, for the time Left and at least until amount
 }
 
 // Open names the owner of the draft's claims. Unless it may wait, a claim that cannot be granted joins no queue.
@@ -126,3 +146,5 @@ func lockName(op *bus.Op) string {
 }
 
 func isReceipt(lockName string) bool { return strings.HasPrefix(lockName, oncePrefix) }
+
+func isKey(lockName string) bool { return !strings.Contains(lockName, " ") }

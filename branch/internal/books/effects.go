@@ -5,47 +5,36 @@ import (
 	"strconv"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/verb"
 )
 
-// refusal is why an operation fails. The zero value is success.
-type refusal struct {
-	cause  bus.Cause
-	detail string
-}
-
-var (
-	notFound  = refusal{cause: bus.NotFound}
-	isText    = refusal{bus.WrongKind, "it is a text value"}
-	isAccount = refusal{bus.WrongKind, "it is an account"}
-)
-
-// failure returns nil for success.
-func (why refusal) failure(branch string, op *bus.Op) *bus.Failure {
-	switch {
-	case why.cause == 0:
-		return nil
-	case verb.Of(op.Verb).Target == verb.IdempotencyKey:
-		return &bus.Failure{Cause: why.cause, Branch: branch, Detail: "key " + op.Name}
-	}
-	return &bus.Failure{Cause: why.cause, Branch: branch, Name: op.Name, Detail: why.detail}
-}
-
-// effect is what each verb does to its key, under the lock that its row in the table of verbs asks for.
-func (b *Books[O]) effect(a *access[O], op *bus.Op, reads *Reads) refusal {
+// effect is what each verb does to its key, under the lock that its row in the table of verbs asks for. Other is its
+// otherKey, which is locked too.
+func (b *Books[O]) effect(a, other *access[O], op *bus.Op, reads *Reads) refusal {
 	switch op.Verb {
 	case bus.Deposit:
-		return b.load(a).add(signed(op))
-	case bus.Withdraw:
-		return b.load(a).addToExisting(signed(op))
+		return b.load(a).deposit(op.Amount)
+	case bus.Withdraw, bus.Credit:
+		return b.load(a).move(signed(op), 0)
 	case bus.Create:
-		return b.load(a).create(op.Amount)
+		return b.load(a).create(key{kind: bus.Account, amount: op.Amount})
+	case bus.Open:
+		return b.load(a).create(key{kind: bus.Account, Terms: bus.Terms{Floor: op.Amount}})
+	case bus.Close:
+		return b.load(a).close()
+	case bus.Hold:
+		return b.load(a).hold(b.load(other), op)
+	case bus.Capture, bus.Release:
+		if other == nil {
+			return a.misfit()
+		}
+		return a.free(b.load(other), -signed(op))
 	case bus.Set:
-		return b.load(a).put(bus.Text, op.Text)
+		return b.load(a).put(key{kind: bus.Text, text: op.Text})
 	case bus.Delete:
-		return b.load(a).put(bus.Absent, "")
-	case bus.Once:
+		return b.load(a).put(key{})
+	case bus.Expire:
+		return b.load(a).expire(op.Amount)
+	case bus.Once, bus.OnceAt:
 		return b.receipts.claim(&a.entry, op)
 	case bus.KeepOnce:
 		return b.receipts.restore(&a.entry, op)
@@ -55,122 +44,159 @@ func (b *Books[O]) effect(a *access[O], op *bus.Op, reads *Reads) refusal {
 }
 
 // read is the effect of the verbs that leave their key as it is. A View has those too.
-func (e *entry) read(op *bus.Op, reads *Reads) refusal {
+func (k *key) read(op *bus.Op, reads *Reads) refusal {
 	switch op.Verb {
-	case bus.Balance:
-		return e.balance(reads)
+	case bus.Balance, bus.Available:
+		return k.balance(op, reads)
 	case bus.Get:
-		return e.get(reads)
+		return k.get(reads)
 	case bus.Lookup:
-		return reads.add(e.value())
+		return reads.add(k.value())
 	case bus.Expect:
-		return e.expect(op.Text)
+		return k.expect(op.Text)
 	case bus.ExpectAbsent:
-		return e.expectAbsent()
+		return k.expectAbsent()
 	default:
 		return noEffect(op)
 	}
 }
 
 func noEffect(op *bus.Op) refusal {
-	return refusal{bus.Invalid, op.Verb.String() + " has no effect here"}
+	return refusal{cause: bus.Invalid, detail: op.Verb.String() + " has no effect here"}
 }
 
-// signed returns what an operation whose lock can be escrow adds to its account. Under that lock, this is all its effect.
+// signed returns what an operation adds to a balance.
 func signed(op *bus.Op) int64 {
-	if op.Verb == bus.Withdraw {
+	switch op.Verb {
+	case bus.Deposit, bus.Credit:
+		return op.Amount
+	case bus.Withdraw, bus.Capture:
 		return -op.Amount
+	default:
+		return 0
 	}
-	return op.Amount
 }
 
-func (e *entry) add(amount int64) refusal {
-	sum, fits := add(e.amount, amount)
-	switch {
-	case e.kind == bus.Text:
-		return isText
-	case !fits:
-		return refusal{bus.Overflow, "the balance would not fit 64 bits"}
-	}
-	e.kind, e.amount = bus.Account, sum
-	e.dirty = true
+func (e *entry) remake(k key) refusal {
+	e.key, e.dirty, e.remade = k, true, true
 	return refusal{}
 }
 
-func (e *entry) addToExisting(amount int64) refusal {
-	if e.kind == bus.Absent {
+// move adds to an account's balance, and to what is held of it. A reservation covers all the moves that were planned, and
+// none of those can fail.
+func (e *entry) move(amount, held int64) refusal {
+	if e.reserved {
+		return refusal{}
+	}
+	if e.kind != bus.Account {
+		return e.misfit()
+	}
+	amount, balanceFits := add(e.amount, amount)
+	held, heldFits := add(e.Held, held)
+	if _, availableFits := add(amount, -held); !balanceFits || !heldFits || !availableFits {
+		return overflow
+	}
+	e.amount, e.Held, e.dirty = amount, held, true
+	return refusal{}
+}
+
+func (e *entry) deposit(amount int64) refusal {
+	if e.kind == bus.Absent && !e.reserved {
+		e.remake(key{kind: bus.Account})
+	}
+	return e.move(amount, 0)
+}
+
+func (e *entry) create(k key) refusal {
+	if e.kind != bus.Absent {
+		return unmet("it exists already")
+	}
+	return e.remake(k)
+}
+
+func (e *entry) close() refusal {
+	switch {
+	case e.kind != bus.Account:
+		return e.misfit()
+	case e.Held != 0:
+		return unmet("it has holds")
+	case e.amount != 0:
+		return unmet("its balance is not zero")
+	}
+	return e.remake(key{})
+}
+
+func (e *entry) hold(hold *entry, op *bus.Op) refusal {
+	if why := e.move(0, op.Amount); why.cause != 0 {
+		return why
+	}
+	why := hold.create(key{kind: bus.Held, amount: op.Amount, text: op.Name})
+	why.name = op.Text
+	return why
+}
+
+// free removes a hold, and takes some of it from its account. That leaves no less available than before, so it needs no
+// reservation.
+func (e *entry) free(account *entry, taken int64) refusal {
+	if taken > e.amount {
+		return unmet("it holds only " + strconv.FormatInt(e.amount, 10))
+	}
+	if account.reserved {
+		account.delta -= taken
+		account.held -= e.amount
+	} else if why := account.move(-taken, -e.amount); why.cause != 0 {
+		return why
+	}
+	return e.remake(key{})
+}
+
+// put writes a text value, or deletes it.
+func (e *entry) put(k key) refusal {
+	if e.kind != bus.Absent && e.kind != bus.Text {
+		return e.misfit()
+	}
+	return e.remake(k)
+}
+
+func (e *entry) expire(after int64) refusal {
+	if e.kind != bus.Text && e.kind != bus.Held {
+		return e.misfit()
+	}
+	e.Left, e.dirty = after, true
+	return refusal{}
+}
+
+func (k *key) get(reads *Reads) refusal {
+	if k.kind == bus.Absent {
 		return notFound
 	}
-	return e.add(amount)
+	return reads.add(k.value())
 }
 
-func (e *entry) create(balance int64) refusal {
-	if e.kind != bus.Absent {
-		return refusal{bus.Unmet, "it exists already"}
-	}
-	return e.add(balance)
-}
-
-// put writes a text value, or with Absent deletes it.
-func (e *entry) put(kind bus.ValueKind, text string) refusal {
-	if e.kind == bus.Account {
-		return isAccount
-	}
-	e.kind, e.text = kind, text
-	e.dirty = true
-	return refusal{}
-}
-
-func (e *entry) value() bus.Value { return bus.Value{Kind: e.kind, Amount: e.amount, Text: e.text} }
-
-func (e *entry) get(reads *Reads) refusal {
-	if e.kind == bus.Absent {
-		return notFound
-	}
-	return reads.add(e.value())
-}
-
-func (e *entry) balance(reads *Reads) refusal {
-	if e.kind == bus.Text {
-		return isText
-	}
-	return e.get(reads)
-}
-
-func (e *entry) expect(text string) refusal {
+func (k *key) balance(op *bus.Op, reads *Reads) refusal {
 	switch {
-	case e.kind == bus.Absent:
-		return refusal{bus.Unmet, "it does not exist"}
-	case e.kind == bus.Text && e.text != text, e.kind == bus.Account && strconv.FormatInt(e.amount, 10) != text:
-		return refusal{bus.Unmet, "it has another value"}
+	case k.kind != bus.Account:
+		return k.misfit()
+	case op.Verb == bus.Available:
+		return reads.add(bus.Value{Kind: bus.Account, Amount: k.amount - k.Held})
+	}
+	return reads.add(k.value())
+}
+
+func (k *key) expect(text string) refusal {
+	switch {
+	case k.kind == bus.Absent:
+		return unmet("it does not exist")
+	case k.kind == bus.Text && k.text != text, k.kind != bus.Text && strconv.FormatInt(k.amount, 10) != text:
+		return unmet("it has another value")
 	}
 	return refusal{}
 }
 
-func (e *entry) expectAbsent() refusal {
-	if e.kind != bus.Absent {
-		return refusal{bus.Unmet, "it exists"}
+func (k *key) expectAbsent() refusal {
+	if k.kind != bus.Absent {
+		return unmet("it exists")
 	}
-	return refusal{}
-}
-
-// Reads gathers what one request has read. The zero value is empty.
-type Reads struct {
-	Values []bus.Value
-	Bytes  int       // towards bus.MaxReadBytes
-	long   *longRead // while an operation is unfinished
-}
-
-// Unfinished reports whether the latest operation has stopped at the end of a slice.
-func (r *Reads) Unfinished() bool { return r.long != nil }
-
-func (r *Reads) add(v bus.Value) refusal {
-	r.Bytes += v.Size()
-	if r.Bytes > bus.MaxReadBytes {
-		r.Values = nil // there is no use in sending that much with a refusal
-		return refusal{bus.TooLarge, limits.TooMuchRead}
-	}
-	r.Values = append(r.Values, v)
 	return refusal{}
 }
 

@@ -11,7 +11,7 @@ import (
 )
 
 // A hot account would serialize everything on one lock that is held until the commit. But when a
-// transaction only deposits to and withdraws from a committed account, and cannot fail on it whatever
+// transaction only moves money on a committed account, or holds it, and cannot fail on it whatever
 // becomes of the others that are pending there, its order among them does not matter. Those share an
 // escrow lock. Any other takes the exclusive lock, and so gets the exact answer.
 
@@ -31,37 +31,68 @@ func (d *Draft[O]) Plan(ops []bus.Op) {
 			}
 		}
 	}
+	d.blind = len(prefixes) == 0
 	for i := range ops {
 		op, spec := &ops[i], verb.Of(ops[i].Verb)
 		if spec.Target == verb.Prefix {
 			continue
 		}
-		a := d.lookup(lockName(op))
-		if a == nil {
-			a = d.add(d.newAccess(lockName(op)))
-		}
-		mode := bus.Shared
+		a, mode := d.planned(lockName(op)), bus.Shared
 		switch {
 		case spec.Lock == verb.Escrow && !slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(op.Name, prefix) }):
-			mode = a.planChange(signed(op))
+			mode = a.planMove(op)
 		case op.Verb.Writes() || op.ForUpdate:
 			mode = bus.Exclusive
 		}
-		if a.plan != 0 && a.plan != mode {
-			mode = bus.Exclusive
+		a.planMode(mode)
+		if spec.Argument == verb.AmountAs {
+			d.planned(op.Text).planMode(bus.Exclusive)
 		}
-		a.plan = mode
 	}
 }
 
-// planChange counts an amount towards the reservation, and returns the mode that this allows.
-func (e *entry) planChange(amount int64) bus.Mode {
+func (d *Draft[O]) planned(name string) *access[O] {
+	if a := d.lookup(name); a != nil {
+		return a
+	}
+	return d.add(d.newAccess(name))
+}
+
+func (e *entry) planMode(mode bus.Mode) {
+	if e.plan != 0 && e.plan != mode {
+		mode = bus.Exclusive
+	}
+	e.plan = mode
+}
+
+// planFreeing adds to the plan the account of a hold that is freed, which is known only once the hold is locked.
+func (d *Draft[O]) planFreeing(account *access[O]) *access[O] {
+	if d.blind {
+		account.planMode(bus.Escrow)
+	}
+	return account
+}
+
+// movement is what a draft does to an account under escrow.
+type movement struct {
+	delta, held int64 // to its balance, and to the sum of its holds
+	peak        int64 // the most that it raises the balance on its way
+	fall        int64 // the most that it lowers what is available
+}
+
+// planMove counts an operation towards the reservation, and returns the mode that this allows.
+func (m *movement) planMove(op *bus.Op) bus.Mode {
 	var fits bool
-	e.delta, fits = add(e.delta, amount)
-	if !fits || e.delta == math.MinInt64 {
+	if op.Verb == bus.Hold {
+		m.held, fits = add(m.held, op.Amount)
+	} else {
+		m.delta, fits = add(m.delta, signed(op))
+	}
+	rise, riseFits := add(m.delta, -m.held)
+	if !fits || !riseFits || rise == math.MinInt64 {
 		return bus.Exclusive
 	}
-	e.peak = max(e.peak, e.delta)
+	m.peak, m.fall = max(m.peak, m.delta), max(m.fall, -rise)
 	return bus.Escrow
 }
 
@@ -72,7 +103,7 @@ func (b *Books[O]) acquireEscrow(d *Draft[O], a *access[O], now int64) (granted,
 		return true, true
 	}
 	a.slot, a.stored = b.store.Find(a.claim.Name)
-	if !a.stored || !b.reserved.hasRoom(&a.entry, b.store.Balance(a.slot)) {
+	if !a.stored || !b.reserved.hasRoom(&a.entry, b.store.Account(a.slot)) {
 		// Nothing was learned under the lock, so it can go. Promoting it could deadlock with its twin.
 		b.locks.Release(&a.claim)
 		a.plan = bus.Exclusive
@@ -85,30 +116,46 @@ func (b *Books[O]) acquireEscrow(d *Draft[O], a *access[O], now int64) (granted,
 	return true, true
 }
 
-// reservation is the furthest that an account's pending escrow transactions could move it, each way.
-type reservation struct{ down, up int64 }
+// reservation is the furthest that an account's pending escrow transactions could lower what is available, and raise the
+// balance. Without a floor, either can take all 64 bits.
+type reservation struct{ down, up uint64 }
 
 // reservations has the accounts that have any.
 type reservations map[store.Slot]reservation
 
-func (all reservations) hasRoom(e *entry, balance int64) bool {
+func (all reservations) hasRoom(e *entry, a store.Account) bool {
 	r := all[e.slot]
-	return -e.delta <= balance-r.down && e.peak <= math.MaxInt64-balance-r.up
+	fall, peak := uint64(e.fall), uint64(e.peak)
+	// A movement adds no more to what is held than its fall and its peak together.
+	return within(uint64(a.Balance-a.Held-a.Floor), r.down, fall) && within(uint64(math.MaxInt64-a.Balance), r.up, peak) &&
+		(e.held == 0 || within(uint64(math.MaxInt64-a.Held), r.down, r.up, fall, peak))
+}
+
+func within(room uint64, amounts ...uint64) bool {
+	for _, n := range amounts {
+		if n > room {
+			return false
+		}
+		room -= n
+	}
+	return true
 }
 
 func (all reservations) add(e *entry) {
-	r := all[e.slot]
-	all[e.slot] = reservation{r.down + max(-e.delta, 0), r.up + e.peak}
+	all.change(e.slot, e.fall, e.peak)
 	e.reserved, e.dirty = true, true
 }
 
 func (all reservations) remove(e *entry) {
-	r := all[e.slot]
-	r = reservation{r.down - max(-e.delta, 0), r.up - e.peak}
-	if r == (reservation{}) {
-		delete(all, e.slot)
-	} else {
-		all[e.slot] = r
-	}
+	all.change(e.slot, -e.fall, -e.peak)
 	e.reserved = false
+}
+
+func (all reservations) change(slot store.Slot, down, up int64) {
+	r := all[slot]
+	if r = (reservation{r.down + uint64(down), r.up + uint64(up)}); r == (reservation{}) {
+		delete(all, slot)
+	} else {
+		all[slot] = r
+	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 const (
@@ -49,7 +50,7 @@ func (r *Reads) begin(op *bus.Op, left slice) bool {
 // spanOf returns all the names that an operation on a prefix may come to read.
 func spanOf(op *bus.Op) store.Span {
 	span := store.Prefixed(op.Name)
-	if op.Text == "" || op.Verb == bus.Sum {
+	if op.Text == "" || addsUp(op) {
 		return span
 	}
 	// No name is longer, so the rest changes nothing, and need not be kept with a lock.
@@ -57,7 +58,10 @@ func spanOf(op *bus.Op) store.Span {
 }
 
 // isPaged reports whether an operation on a prefix may stop before the end of its span.
-func isPaged(op *bus.Op) bool { return op.Verb != bus.Sum && op.Amount > 0 }
+func isPaged(op *bus.Op) bool { return !addsUp(op) && op.Amount > 0 }
+
+// addsUp reports whether an operation on a prefix gives a total, and not keys.
+func addsUp(op *bus.Op) bool { return verb.Of(op.Verb).Result == verb.Value }
 
 // layers is committed keys with others laid over them: a draft's own writes, or the commits that a View lacks.
 type layers struct {
@@ -147,7 +151,7 @@ func (l *layers) readAll(op *bus.Op, reads *Reads, left *slice) refusal {
 	if *left <= 0 {
 		return refusal{}
 	}
-	if op.Verb == bus.Sum {
+	if addsUp(op) {
 		return l.sum(op, reads, left)
 	}
 	long, reverse := reads.long, op.Verb == bus.ScanReverse
@@ -172,17 +176,24 @@ func (l *layers) sum(op *bus.Op, reads *Reads, left *slice) refusal {
 	}
 	for _, row := range l.overIn(spanOf(op)) {
 		if under := l.keys.Get(row.Name); under.Kind == bus.Account {
-			long.total.Remove(under.Amount)
+			long.total.Remove(accountOf(&under))
 		}
 		if row.Kind == bus.Account {
-			long.total.Add(row.Amount)
+			long.total.Add(accountOf(&row))
 		}
 		*left -= rowCost
+	}
+	if op.Verb == bus.Census {
+		return reads.finish(bus.Value{Kind: bus.Total, Amount: int64(long.total.Special), Count: long.total.Count})
 	}
 	sum, fits := long.total.Sum()
 	if !fits {
 		reads.long = nil
-		return refusal{bus.Overflow, "the sum would not fit 64 bits"}
+		return refusal{cause: bus.Overflow, detail: "the sum would not fit 64 bits"}
 	}
 	return reads.finish(bus.Value{Kind: bus.Total, Amount: sum, Count: long.total.Count})
+}
+
+func accountOf(row *bus.Row) store.Account {
+	return store.Account{Balance: row.Amount, Floor: row.Floor, Held: row.Held}
 }

@@ -8,7 +8,6 @@ import (
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // A lock on a range is a shared lock on every name in it, of keys and of gaps. The lock table does not know that. It hears
@@ -31,7 +30,7 @@ const (
 	maxStandIns = 1 << 18
 )
 
-var tooManyStandIns = refusal{bus.Busy, "too many writers wait for too many scans"}
+var tooManyStandIns = refusal{cause: bus.Busy, detail: "too many writers wait for too many scans"}
 
 type rangeLock[O comparable] struct {
 	store.Span
@@ -136,18 +135,17 @@ func (all *ranges[O]) forget(d *Draft[O], standIn *access[O]) {
 	all.standIns--
 }
 
-// surface gives the ranges around op's key a claim on it, if op is about to make it Busy. It reports false if there is no
-// room for that.
-func (b *Books[O]) surface(d *Draft[O], op *bus.Op) bool {
-	if verb.Of(op.Verb).Target != verb.Key || !b.access(d, op.Name).excludesReaders(op) || b.locks.Busy(op.Name) {
+// surface gives the ranges around a key that is about to be Busy a claim on it. It reports false if there is no room for that.
+func (b *Books[O]) surface(name string) bool {
+	if !isKey(name) || b.locks.Busy(name) {
 		return true
 	}
-	drafts := b.ranges.around(op.Name)
+	drafts := b.ranges.around(name)
 	if b.ranges.standIns+len(drafts) > maxStandIns {
 		return false
 	}
 	for _, scanner := range drafts {
-		b.locks.TryAcquire(&b.ranges.claimFor(scanner, op.Name).claim, bus.Shared) // it succeeds, as the name is not Busy
+		b.locks.TryAcquire(&b.ranges.claimFor(scanner, name).claim, bus.Shared) // it succeeds, as the name is not Busy
 	}
 	return true
 }
@@ -218,7 +216,7 @@ func (b *Books[O]) firstInTheWay(d *Draft[O], span store.Span) (name string, fou
 			break
 		}
 		b.slice -= rowCost
-		if !busy || isReceipt(name) {
+		if !busy || !isKey(name) {
 			continue
 		}
 		if c := d.Claim(name); c == nil || c.Held() == 0 {
@@ -271,9 +269,9 @@ func (b *Books[O]) releaseRanges(d *Draft[O]) {
 func (b *Books[O]) restoreRange(d *Draft[O], c *Change) error {
 	prefix, span := "", store.Prefixed("")
 	switch {
-	case c.Action == Hold && c.Mode == bus.Escrow:
+	case c.Action == Lock && c.Mode == bus.Escrow:
 		return nil // its locks on keys say all that this did
-	case c.Action == Hold && c.Mode != 0:
+	case c.Action == Lock && c.Mode != 0:
 	case c.Action != Range || c.Mode != bus.Shared || c.Amount < 0 || c.Amount > int64(min(len(c.Name), bus.MaxNameBytes)):
 		return c.cannotBe()
 	default:

@@ -2,80 +2,137 @@ package books
 
 import (
 	"cmp"
-	"math"
+	"encoding/binary"
 	"strings"
+	"time"
 
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 )
 
-// Untimed stands for the clock at a commit that is being redone, when nothing tells what it read.
-const Untimed = math.MinInt64
+// KeyLimits bound the idempotency keys.
+type KeyLimits struct {
+	// Lifetime counts from a key's commit, by the branch's own clock, which no step of a wall clock moves.
+	Lifetime time.Duration
+	// MaxBytes is where new keys are refused. None is ever dropped for it.
+	MaxBytes int64
+}
 
-// receipts is the idempotency keys. One lives from its commit, by the branch's own clock, which no step of a wall clock
-// moves.
+// KeyUsage describes the idempotency keys.
+type KeyUsage struct {
+	Count   int
+	Bytes   int64
+	Full    bool
+	Refused uint64
+}
+
+// receipts is the idempotency keys.
 type receipts struct {
-	store    *store.Store
-	lifetime int64
+	KeyLimits
+	store *store.Store
+	// claimed has the keys that drafts would add. A backup knows a key only by its hash, and so takes another lock for it.
+	claimed map[once.Hash]bool
+	refused uint64
+}
 
-	// The receipt of an Untimed commit waits for the next reading of the clock.
-	clocked bool // there has been one
-	untimed []Change
+// KeyUsage describes the idempotency keys.
+func (b *Books[O]) KeyUsage() KeyUsage {
+	count, _, bytes := b.store.Receipts()
+	return KeyUsage{Count: count, Bytes: bytes, Full: b.receipts.full(), Refused: b.receipts.refused}
+}
+
+func (r *receipts) full() bool {
+	_, segments, bytes := r.store.Receipts()
+	return bytes+int64(len(r.claimed))*store.ReceiptBytes >= r.MaxBytes || segments+len(r.claimed) >= store.MaxSegments/2
 }
 
 func (r *receipts) claim(e *entry, op *bus.Op) refusal {
-	switch receipt := r.store.Receipt(op.Name); {
-	case receipt == nil:
-		e.text, e.peak = op.Text, r.lifetime
-		e.dirty = true
-		return refusal{}
-	case receipt.Digest == op.Text:
-		return refusal{cause: bus.Repeat}
+	receipt := &once.Receipt{Key: once.HashOf(op.Name), Digest: once.DigestOf(op.Text)}
+	switch first, found := r.store.Receipt(&receipt.Key); {
+	case !found:
+		return r.admit(e, receipt, int64(r.Lifetime))
+	case first.Digest != receipt.Digest:
+		return refusal{cause: bus.KeyReused}
+	case op.Verb == bus.OnceAt:
+		*receipt = first
+		return refusal{cause: bus.Repeat, first: receipt}
 	}
-	return refusal{cause: bus.KeyReused}
+	return refusal{cause: bus.Repeat}
 }
 
 // restore claims a key from a backup, for the time that it had left.
 func (r *receipts) restore(e *entry, op *bus.Op) refusal {
-	if e.dirty || r.store.Receipt(op.Name) != nil {
+	receipt, err := once.ParseReceipt(op.Name, op.Text)
+	if err != nil {
+		return refusal{cause: bus.Invalid, detail: err.Error()}
+	}
+	if _, found := r.store.Receipt(&receipt.Key); found || e.dirty {
 		return refusal{cause: bus.Unmet}
 	}
-	e.text, e.peak = op.Text, op.Amount
-	e.dirty = true
+	return r.admit(e, &receipt, op.Amount)
+}
+
+func (r *receipts) admit(e *entry, receipt *once.Receipt, life int64) refusal {
+	switch {
+	case e.dirty || r.claimed[receipt.Key]:
+		return refusal{cause: bus.Busy, detail: "the idempotency key is being restored"}
+	case r.full():
+		r.refused++
+		return refusal{cause: bus.Busy, detail: "the branch is at its --max-key-memory, and takes no new idempotency key until some expire"}
+	}
+	r.give(e, receipt, life)
 	return refusal{}
 }
 
-// commit keeps the key of a transaction that commits.
-func (r *receipts) commit(c *Change, clock int64) {
-	switch {
-	case clock != Untimed:
-		r.keepFrom(c, clock)
-	case r.clocked:
-		r.untimed = append(r.untimed, *c)
-	default:
-		r.keep(c, c.Amount) // from before branches had a clock, so the change has the time itself
+func (r *receipts) give(e *entry, receipt *once.Receipt, life int64) {
+	r.claimed[receipt.Key] = true
+	e.receipt, e.Left, e.dirty = receipt, life, true
+}
+
+// reclaim is Restore for an idempotency key.
+func (r *receipts) reclaim(e *entry, c *Change) error {
+	err := eachReceipt(c, func(receipt *once.Receipt, due int64) {
+		if e.receipt == nil {
+			r.give(e, new(*receipt), cmp.Or(c.Peak, int64(r.Lifetime)))
+			e.amount = due
+		}
+	})
+	if e.receipt == nil {
+		return once.ErrMalformed
+	}
+	return err
+}
+
+// Sign adds a transaction's name and result to the idempotency key that its first operation has claimed.
+func (d *Draft[O]) Sign(txn bus.TxnID, result string) {
+	if receipt := d.keys[0].receipt; receipt != nil {
+		receipt.Txn, receipt.Result = txn, result
 	}
 }
 
-func (r *receipts) keepFrom(c *Change, committedAt int64) {
-	r.keep(c, expiry(c, committedAt, r.lifetime))
+// appendReceipt appends a part of the Text of Receipts: the key's hash, the least time until which it is kept, and the rest of it.
+func appendReceipt(b []byte, r *once.Receipt, due int64) []byte {
+	return r.Append(binary.BigEndian.AppendUint64(append(b, r.Key[:]...), uint64(due)))
 }
 
-func expiry(c *Change, committedAt, usualLifetime int64) int64 {
-	expires, _ := add(committedAt, cmp.Or(c.Peak, usualLifetime))
-	return max(expires, c.Amount)
-}
-
-func (r *receipts) keep(c *Change, expires int64) {
-	r.store.AddReceipt(store.Receipt{Key: strings.TrimPrefix(c.Name, oncePrefix), Digest: c.Text, Expires: expires})
-}
-
-// Advance takes a reading of the branch's clock from after all the commits so far, and expires what is due.
-func (b *Books[O]) Advance(clock int64) {
-	r := &b.receipts
-	for i := range r.untimed {
-		r.keepFrom(&r.untimed[i], clock)
+// eachReceipt reads a change of idempotency keys. Take must not keep the pointer.
+func eachReceipt(c *Change, take func(r *once.Receipt, due int64)) (err error) {
+	var r once.Receipt
+	if c.Action == Receipt {
+		r.Key, r.Digest = once.HashOf(strings.TrimPrefix(c.Name, oncePrefix)), once.DigestOf(c.Text)
+		take(&r, c.Amount)
+		return nil
 	}
-	r.clocked, r.untimed = true, nil
-	r.store.Expire(clock)
+	for rest := c.Text; rest != ""; {
+		if rest = rest[copy(r.Key[:], rest):]; len(rest) < 8 {
+			return once.ErrMalformed
+		}
+		due := int64(binary.BigEndian.Uint64([]byte(rest[:8])))
+		if rest, err = r.Cut(rest[8:]); err != nil {
+			return err
+		}
+		take(&r, due)
+	}
+	return nil
 }

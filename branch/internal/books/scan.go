@@ -27,7 +27,7 @@ func (b *Books[O]) readRange(d *Draft[O], op *bus.Op, now int64, reads *Reads) (
 		b.keepRange(d)
 		long.locked, long.own = true, b.layersOf(d, long.rest).over
 	}
-	l := layers{keys: b.store.Keys(), over: long.own}
+	l := layers{keys: b.store.Keys(b.clock), over: long.own}
 	return nil, l.readAll(op, reads, &b.slice)
 }
 
@@ -42,9 +42,12 @@ func (b *Books[O]) readPage(d *Draft[O], op *bus.Op, now int64, reads *Reads) (b
 	if blocked := b.lockRange(d, op.Name, p.read, now); blocked != nil {
 		return blocked, refusal{}
 	}
-	// "There are more" must stay true as well. An account sees to that by itself, since none is ever removed.
-	if p.next.Kind == bus.Text {
-		if a := b.access(d, p.next.Name); !b.acquire(d, a, bus.Shared, now) {
+	// "There are more" must stay true as well.
+	if next := p.next.Name; p.next.Kind != bus.Absent {
+		if p.next.Kind == bus.Account {
+			next = closePrefix + next
+		}
+		if a := b.access(d, next); !b.acquire(d, a, bus.Shared, now) {
 			return &a.claim, refusal{}
 		}
 	}
@@ -54,10 +57,10 @@ func (b *Books[O]) readPage(d *Draft[O], op *bus.Op, now int64, reads *Reads) (b
 
 // layersOf returns the committed keys with the draft's own writes in a span laid over them.
 func (b *Books[O]) layersOf(d *Draft[O], span store.Span) layers {
-	l := layers{keys: b.store.Keys()}
+	l := layers{keys: b.store.Keys(b.clock)}
 	for _, a := range d.keys {
-		if name := a.claim.Name; a.dirty && span.Has(name) && !isReceipt(name) {
-			l.over = append(l.over, bus.Row{Name: name, Kind: a.kind, Amount: a.amount, Text: a.text})
+		if name := a.claim.Name; a.dirty && span.Has(name) && isKey(name) {
+			l.over = append(l.over, a.row(name))
 		}
 	}
 	slices.SortFunc(l.over, func(a, b bus.Row) int { return byName(a, b.Name) })

@@ -15,18 +15,17 @@ const changeBytes = 64
 // View is the committed keys at one instant, and the writes of the drafts that had voted by then. Whether those are part
 // of it is known only later, and until then it reads none of their keys. It takes no lock. Close must follow.
 type View struct {
-	branch   string
-	store    *store.Store
-	frozen   *store.Frozen
-	slice    *slice
-	clock    int64
-	lifetime int64
+	branch string
+	store  *store.Store
+	frozen *store.Frozen
+	slice  *slice
+	clock  int64
 
 	open     []Unsettled // each key of the noted writes, in order unless stale
 	laid     []Change    // of those that are part of it
 	layers   layers
-	receipts []*store.Receipt // among laid, in order
-	stale    bool             // something has been noted or settled since those were worked out
+	receipts []*Change // among laid
+	stale    bool      // something has been noted or settled since those were worked out
 	bytes    int
 }
 
@@ -41,9 +40,9 @@ type Writes struct {
 
 // View returns the books as they are. Clock is the branch's.
 func (b *Books[O]) View(clock int64) *View {
-	frozen := b.store.Freeze()
+	frozen := b.store.Freeze(clock)
 	return &View{
-		branch: b.branch, store: b.store, frozen: frozen, slice: &b.slice, clock: clock, lifetime: b.receipts.lifetime,
+		branch: b.branch, store: b.store, frozen: frozen, slice: &b.slice, clock: clock,
 		layers: layers{keys: frozen.Keys},
 	}
 }
@@ -58,7 +57,7 @@ func (b *Books[O]) Note(v *View, d *Draft[O]) *Writes {
 		c := b.changeOf(a)
 		v.bytes += changeBytes + len(c.Name) + len(c.Text)
 		w.changes = append(w.changes, c)
-		if c.Action == Receipt {
+		if c.Action == Receipts {
 			c.Name = ""
 		}
 		v.open, v.stale = append(v.open, Unsettled{w, c.Name}), true
@@ -106,8 +105,7 @@ func (v *View) Perform(op *bus.Op, reads *Reads) (blocked []Unsettled, f *bus.Fa
 		blocked, why = v.readRange(op, reads)
 	default:
 		if blocked = v.unsettledIn(store.Span{From: op.Name, To: op.Name + "\x00"}); blocked == nil {
-			row := v.layers.get(op.Name)
-			why = (&entry{kind: row.Kind, amount: row.Amount, text: row.Text}).read(op, reads)
+			why = new(keyOf(v.layers.get(op.Name))).read(op, reads)
 		}
 	}
 	return blocked, why.failure(v.branch, op)
@@ -161,22 +159,16 @@ func (v *View) lay() {
 	v.receipts, v.stale = nil, false
 	for i := range v.laid {
 		c := &v.laid[i]
-		if c.Action == Receipt {
-			v.receipts = append(v.receipts, v.receiptOf(c))
+		if c.Action == Receipts {
+			v.receipts = append(v.receipts, c)
 			continue
 		}
 		if len(over) == 0 || over[len(over)-1].Name != c.Name {
 			over = append(over, v.frozen.Get(c.Name))
 		}
-		switch row := &over[len(over)-1]; c.Action {
-		case Add:
-			*row = bus.Row{Name: c.Name, Kind: bus.Account, Amount: row.Amount + c.Amount}
-		case Put:
-			*row = bus.Row{Name: c.Name, Kind: bus.Text, Text: c.Text}
-		default:
-			*row = bus.Row{Name: c.Name}
-		}
+		k := keyOf(over[len(over)-1])
+		k.take(c)
+		over[len(over)-1] = k.row(c.Name)
 	}
 	v.layers.over = over
-	slices.SortFunc(v.receipts, store.CompareDue)
 }

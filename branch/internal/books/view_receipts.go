@@ -2,65 +2,50 @@ package books
 
 import (
 	"cmp"
-	"encoding/binary"
-	"math"
 	"slices"
+	"strconv"
 	"strings"
 
-	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/once"
 )
 
-// A View lists its idempotency keys in the order that they fall due, since they are kept in no other. A position among
-// them is the last one's time, in 8 bytes, and then its key.
-
-func positionOf(r *store.Receipt) string {
-	return string(binary.BigEndian.AppendUint64(nil, uint64(r.Expires))) + r.Key
-}
-
-func receiptAt(position string) *store.Receipt {
-	if len(position) < 8 {
-		return &store.Receipt{Expires: math.MinInt64}
-	}
-	return &store.Receipt{Expires: int64(binary.BigEndian.Uint64([]byte(position[:8]))), Key: position[8:]}
-}
-
-// receiptOf returns the receipt of a change that commits at the view's instant.
-func (v *View) receiptOf(c *Change) *store.Receipt {
-	return &store.Receipt{Key: strings.TrimPrefix(c.Name, oncePrefix), Digest: c.Text, Expires: expiry(c, v.clock, v.lifetime)}
-}
-
-// readReceipts looks at up to a page of idempotency keys, and gives those that have the prefix.
+// readReceipts looks at up to a page of idempotency keys, and gives those whose hash has the prefix. They come as they are
+// kept, and then those that are laid over them.
 func (v *View) readReceipts(op *bus.Op, reads *Reads) (blocked []Unsettled, why refusal) {
 	if n, _ := slices.BinarySearchFunc(v.open, "\x00", byUnsettledName); n > 0 {
 		return v.open[:n], refusal{}
 	}
-	limit, after := int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage)), receiptAt(op.Text)
-	from, found := slices.BinarySearchFunc(v.receipts, after, store.CompareDue)
-	if found {
-		from++
-	}
-	// The page, and one more, is among the first so many of each kind.
-	first := slices.Clone(v.receipts[from:min(from+limit+1, len(v.receipts))])
-	laid := len(first)
-	for r := range v.frozen.Receipts(after) {
-		if first = append(first, r); len(first)-laid > limit {
-			break
+	from, _ := strconv.Atoi(op.Text) // the first page has none
+	limit := int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage))
+	value := bus.Value{Kind: bus.LastPage}
+	for seen, size := 0, 0; ; seen++ {
+		row, at, found := v.receipt(max(from, 0))
+		*v.slice -= rowCost
+		if found && (seen == limit || size > pageBytes) {
+			value.Kind, value.Text = bus.Page, strconv.Itoa(at)
 		}
-	}
-	slices.SortFunc(first, store.CompareDue)
-	*v.slice -= slice(rowCost * (1 + len(first)))
-	value, size := bus.Value{Kind: bus.LastPage}, 0
-	for i, r := range first {
-		if i == limit || size > pageBytes {
-			value.Kind, value.Text = bus.Page, positionOf(first[i-1])
-			break
+		if !found || value.Kind == bus.Page {
+			return nil, reads.finish(value)
 		}
-		if strings.HasPrefix(r.Key, op.Name) {
-			row := bus.Row{Name: r.Key, Kind: bus.Text, Amount: max(r.Expires-v.clock, 1), Text: r.Digest}
+		if from = at + 1; strings.HasPrefix(row.Name, op.Name) {
 			value.Rows, size = append(value.Rows, row), size+row.Size()
 		}
 	}
-	return nil, reads.finish(value)
+}
+
+// receipt returns the first idempotency key from a position on, and its position.
+func (v *View) receipt(from int) (row bus.Row, at int, found bool) {
+	receipt, due, at := v.frozen.Receipt(from)
+	end := v.frozen.ReceiptsEnd()
+	if at < end {
+		return receipt.Row(max(due-v.clock, 1)), at, true
+	}
+	if at = max(from, end); at-end >= len(v.receipts) {
+		return row, 0, false
+	}
+	c := v.receipts[at-end]
+	_ = eachReceipt(c, func(r *once.Receipt, due int64) { row = r.Row(max(due-v.clock, c.Peak)) }) // changeOf has made it
+	return row, at, true
 }

@@ -47,6 +47,7 @@ type Loader struct {
 
 	first  uint64 // as of the latest read, like idle
 	idle   time.Duration
+	readAt time.Duration
 	misses int
 	doubts int // how often the end has had the wrong identity
 	err    error
@@ -142,7 +143,7 @@ func (l *Loader) startOver() {
 }
 
 func (l *Loader) read(now node.Now, r *node.LogResult) {
-	l.first, l.idle = r.First, r.Idle
+	l.first, l.idle, l.readAt = r.First, r.Idle, now.Mono
 	err := l.follow(now, r)
 	switch {
 	case err == nil:
@@ -228,6 +229,7 @@ func (l *Loader) checkIdentity() error {
 // the Writer ends up Fenced.
 func (l *Loader) Take(now node.Now, checkpoints Checkpoints) *Writer {
 	r := &l.replay
+	r.endTenure()
 	w := &Writer{
 		device: l.device, id: l.claim.Writer, log: l.identity(), epoch: r.last.epoch + 1, stored: r.last.seq, checksum: r.last.checksum,
 		clockBase: l.clock(now) - int64(now.Mono), checkpoints: checkpoints, extent: r.extent, shrunk: true, due: node.Never,
@@ -243,5 +245,5 @@ func (l *Loader) clock(now node.Now) int64 {
 	if last.log == 0 {
 		return now.Wall
 	}
-	return last.clock + max(min(now.Wall-last.wall, int64(l.idle)), 0)
+	return last.clock + max(min(now.Wall-last.wall, int64(l.idle+now.Mono-l.readAt)), 0)
 }

@@ -13,8 +13,8 @@ type State interface {
 	Reset()
 	// Apply takes the next record. It must not keep the bytes.
 	Apply(record []byte) error
-	// Advance gives a reading of the branch's clock from after all the records so far were stored. Entries of format 1
-	// have none.
+	// Advance gives a reading of the branch's clock from after all the records so far were stored, and after those up to
+	// the next reading were added. Entries of format 1 have none.
 	Advance(clock int64)
 }
 
@@ -30,9 +30,9 @@ type replay struct {
 	inBatch    bool
 	batchStart checkpoint // where the batch starts, for a checkpoint that begins in it
 
-	based    bool     // state has its base, so later checkpoints are of no use
-	inBase   bool     // between the start and the end of a checkpoint that may become the base
-	deferred [][]byte // ordinary records between its parts, which apply after it
+	based    bool           // state has its base, so later checkpoints are of no use
+	inBase   bool           // between the start and the end of a checkpoint that may become the base
+	deferred []func() error // the ordinary records and the readings of the clock between its parts, which apply after it
 
 	checkpoint *checkpoint // the latest, until it ends
 	extent
@@ -60,6 +60,9 @@ func (r *replay) takeEntry(seq uint64, data []byte) error {
 		}
 	}
 	sameOwner := e.epoch == r.last.epoch
+	if !sameOwner {
+		r.endTenure()
+	}
 	r.next, r.last = seq+1, e
 	r.last.body = nil
 	r.tellTime()
@@ -104,10 +107,21 @@ func (e *entry) follows(last *entry) error {
 }
 
 func (r *replay) tellTime() {
-	if r.last.log != 0 {
-		r.state.Advance(r.last.clock)
+	switch clock := r.last.clock; {
+	case r.last.log == 0:
+	case r.inBase:
+		r.deferred = append(r.deferred, func() error {
+			r.state.Advance(clock)
+			return nil
+		})
+	default:
+		r.state.Advance(clock)
 	}
 }
+
+// endTenure dates an owner's last records. The next owner counts the gap from when they were stored, on top of their entry's
+// clock, so by its reckoning that is when they were.
+func (r *replay) endTenure() { r.tellTime() }
 
 func (r *replay) takeItem(kind itemKind, data []byte) error {
 	s := r.checkpoint
@@ -120,13 +134,15 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 			return r.state.Apply(data)
 		}
 		if r.inBase {
-			r.deferred = append(r.deferred, slices.Clone(data))
+			record := slices.Clone(data)
+			r.deferred = append(r.deferred, func() error { return r.state.Apply(record) })
 		}
 	case itemCheckpointBegin:
 		begun := r.batchStart
 		r.checkpoint = &begun
 		if !r.based {
 			r.state.Reset()
+			r.inBase = false // so that the checkpoint's own records have a clock
 			r.tellTime()
 			r.inBase, r.deferred = true, nil
 		}
@@ -155,8 +171,8 @@ func (r *replay) endCheckpoint(s *checkpoint, data []byte) error {
 	r.settle(s, r.last.seq)
 	r.checkpoint = nil
 	r.based, r.inBase = true, false
-	for _, record := range r.deferred {
-		if err := r.state.Apply(record); err != nil {
+	for _, apply := range r.deferred {
+		if err := apply(); err != nil {
 			return err
 		}
 	}

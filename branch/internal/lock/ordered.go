@@ -29,6 +29,14 @@ func (o *ordered[O]) add(k *key[O]) {
 // Has reports whether a key has a holder.
 func (t *Table[O]) Has(name string) bool { return t.keys[name] != nil }
 
+// Mode returns the mode in which a key is held, or zero.
+func (t *Table[O]) Mode(name string) bus.Mode {
+	if k := t.keys[name]; k != nil {
+		return k.first.held
+	}
+	return 0
+}
+
 // Busy reports whether a new reader of a key would have to queue: a writer holds it, or somebody waits for it.
 func (t *Table[O]) Busy(name string) bool {
 	k := t.keys[name]

@@ -7,11 +7,14 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/stored"
 )
 
 const (
 	headFields = 3 // kind, coordinator, number
 	voteFields = headFields + 7
+
+	changeFields, longChangeFields = 6, 9
 )
 
 // Write appends the record to w.
@@ -29,7 +32,7 @@ func (rec *Record) Write(w *pack.Writer) {
 		head(headFields + 2)
 		w.Uint(rec.Mark)
 		pack.Each(w, rec.Numbers, func(w *pack.Writer, n *uint64) { w.Uint(*n) })
-	case Keys:
+	case Keys, Expired:
 		head(headFields + 1)
 		pack.Each(w, rec.Changes, writeChange)
 	case Vote, Remembered:
@@ -39,7 +42,7 @@ func (rec *Record) Write(w *pack.Writer) {
 		w.Int(rec.Age)
 		w.Uint(rec.Mark)
 		pack.Each(w, rec.Pins, writePin)
-		pack.Each(w, rec.Values, writeValue)
+		pack.Each(w, rec.Values, stored.WriteValue)
 		pack.Each(w, rec.Changes, writeChange)
 	}
 }
@@ -52,27 +55,21 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 	rec := Record{Kind: Kind(r.Byte()), Txn: bus.TxnID{Coord: readName(r), N: r.Uint()}}
 	switch rec.Kind {
 	case Commit, Abort, GiveUp:
-		expect(r, fields, headFields)
+		stored.Expect(r, fields, headFields)
 	case Forget:
-		expect(r, fields, headFields+2)
+		stored.Expect(r, fields, headFields+2)
 		rec.Mark, rec.Numbers = r.Uint(), pack.List(r, (*pack.Reader).Uint)
-	case Keys:
-		expect(r, fields, headFields+1)
+	case Keys, Expired:
+		stored.Expect(r, fields, headFields+1)
 		rec.Changes = pack.List(r, readChange)
 	case Vote, Remembered:
-		expect(r, fields, voteFields)
+		stored.Expect(r, fields, voteFields)
 		rec.Ref, rec.Age, rec.Mark = bus.Ref{Session: r.Uint(), N: r.Uint()}, r.Int(), r.Uint()
-		rec.Pins, rec.Values, rec.Changes = pack.List(r, readPin), pack.List(r, readValue), pack.List(r, readChange)
+		rec.Pins, rec.Values, rec.Changes = pack.List(r, readPin), pack.List(r, stored.ReadValue), pack.List(r, readChange)
 	default:
 		r.Fail(fmt.Errorf("unknown kind of record %d", rec.Kind))
 	}
 	return rec, r.End()
-}
-
-func expect(r *pack.Reader, fields, want int) {
-	if fields != want {
-		r.Fail(fmt.Errorf("%d fields where %d belong", fields, want))
-	}
 }
 
 func readName(r *pack.Reader) string { return r.Name(safe.Token) }
@@ -89,60 +86,40 @@ func readPin(r *pack.Reader) bus.Pin {
 	fields := r.Array()
 	pin := bus.Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint()}
 	if fields != 3 { // as in format 1
-		expect(r, fields, 4)
+		stored.Expect(r, fields, 4)
 		pin.Log = r.Uint()
 	}
 	return pin
 }
 
-func writeValue(w *pack.Writer, v *bus.Value) {
-	if v.Kind == bus.Total {
-		w.Array(3)
-		w.Byte(uint8(v.Kind))
-		w.Int(v.Amount)
-		w.Uint(v.Count)
-		return
-	}
-	w.Array(4)
-	w.Byte(uint8(v.Kind))
-	w.Int(v.Amount)
-	w.Blob(v.Text)
-	pack.Each(w, v.Rows, func(w *pack.Writer, row *bus.Row) {
-		w.Array(4)
-		w.Text(row.Name)
-		w.Byte(uint8(row.Kind))
-		w.Int(row.Amount)
-		w.Blob(row.Text)
-	})
-}
-
-func readValue(r *pack.Reader) bus.Value {
-	fields, kind := r.Array(), bus.ValueKind(r.Byte())
-	if kind == bus.Total {
-		expect(r, fields, 3)
-		return bus.Value{Kind: kind, Amount: r.Int(), Count: r.Uint()}
-	}
-	expect(r, fields, 4)
-	return bus.Value{Kind: kind, Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, func(r *pack.Reader) bus.Row {
-		expect(r, r.Array(), 4)
-		return bus.Row{Name: r.Text(), Kind: bus.ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text()}
-	})}
-}
-
 func writeChange(w *pack.Writer, c *books.Change) {
-	w.Array(6)
+	long := c.Floor != 0 || c.Held != 0 || c.Due != 0
+	if long {
+		w.Array(longChangeFields)
+	} else {
+		w.Array(changeFields)
+	}
 	w.Text(c.Name)
 	w.Byte(uint8(c.Mode))
 	w.Byte(uint8(c.Action))
 	w.Int(c.Amount)
 	w.Int(c.Peak)
 	w.Blob(c.Text)
+	if long {
+		w.Int(c.Floor)
+		w.Int(c.Held)
+		w.Int(c.Due)
+	}
 }
 
 func readChange(r *pack.Reader) books.Change {
-	expect(r, r.Array(), 6)
+	fields := r.Array()
 	c := books.Change{Name: r.Text(), Mode: bus.Mode(r.Byte()), Action: books.Action(r.Byte()), Amount: r.Int(), Peak: r.Int(), Text: r.Text()}
-	if c.Mode > bus.Exclusive || c.Action > books.Range {
+	if fields != changeFields {
+		stored.Expect(r, fields, longChangeFields)
+		c.Floor, c.Held, c.Due = r.Int(), r.Int(), r.Int()
+	}
+	if c.Mode > bus.Exclusive || c.Action > books.Receipts {
 		r.Fail(fmt.Errorf("unknown lock mode %d or action %d", c.Mode, c.Action))
 	}
 	return c

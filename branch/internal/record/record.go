@@ -1,5 +1,5 @@
 // Package record defines what a branch writes in its log, and the msgpack form of it. Package journal
-// frames these records; docs/log-format.md describes both. It imports books, bus, pack and safe.
+// frames these records; docs/log-format.md describes both. It imports books, bus, pack, safe and stored.
 //
 // Stored records must open in every later version. Their layout is therefore kept apart from the
 // wire format's, even where the two hold the same things.
@@ -22,6 +22,7 @@ const (
 	Remembered                 // in a checkpoint: Txn has committed, and is not yet forgotten
 	Keys                       // in a checkpoint: committed Changes
 	GiveUp                     // Txn, which has voted, has a participant whose vote is lost
+	Expired                    // text values and holds have expired, which made these Changes
 )
 
 // Record is one record. Fields that its Kind does not use are zero.

@@ -1,89 +1,118 @@
 package store
 
-import (
-	"bytes"
-	"hash/maphash"
+import "slices"
 
-	"github.com/tidwall/btree"
-)
+// Account is an account's numbers.
+type Account struct {
+	Balance int64
+	Floor   int64
+	Held    int64
+}
 
-// Slot locates an account for as long as its Store lives, since accounts are never removed.
-type Slot uint32
+// Plain reports whether the account has neither a floor of its own nor a hold.
+func (a Account) Plain() bool { return a.Floor == 0 && a.Held == 0 }
 
-const (
-	pageSlots = 1024
-	// minNameBytes sizes a page's first buffer for names.
-	minNameBytes = 64
+// closedFloor marks a slot without an account. No floor is above zero.
+const closedFloor = 1
 
-	probeSlot = ^Slot(0)
-)
+type terms struct{ floor, held int64 }
 
-// page holds the names of consecutive slots. They never change once written, so a Frozen reads them here too.
-type page struct {
-	names []byte
-	ends  []uint32 // where each name ends in names
-	// generation is the Store's when the page's balances were last copied. Any later Frozen shares them.
+// sheet holds the numbers of a page's accounts.
+type sheet struct {
+	balances []int64
+	terms    []terms // as far as the last slot that has had any
+	// generation is the Store's when the sheet was last copied. Any later Frozen shares it.
 	generation uint64
 }
 
-func (p *page) name(i int) []byte {
-	if i == 0 {
-		return p.names[:p.ends[0]]
+func (h *sheet) get(i Slot) Account {
+	a := Account{Balance: h.balances[i]}
+	if int(i) < len(h.terms) {
+		a.Floor, a.Held = h.terms[i].floor, h.terms[i].held
 	}
-	return p.names[p.ends[i-1]:p.ends[i]]
-}
-
-// accounts holds balances by name, in memory that has almost no pointers for the garbage collector
-// to follow. A hash index finds an account; a B-tree, touched only when one is created, orders them.
-type accounts struct {
-	seed     maphash.Seed
-	index    map[uint64]Slot // by the name's hash, or the next free value after it
-	order    *btree.BTreeG[Slot]
-	pages    []page
-	balances [][]int64 // by page
-	probe    []byte    // the name of probeSlot, for searching order
-}
-
-func newAccounts() *accounts {
-	a := &accounts{seed: maphash.MakeSeed(), index: map[uint64]Slot{}}
-	less := func(x, y Slot) bool { return bytes.Compare(a.name(x), a.name(y)) < 0 }
-	a.order = btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})
 	return a
 }
 
-func (a *accounts) name(s Slot) []byte {
-	if s == probeSlot {
-		return a.probe
+// closed is a slot that each Frozen up to a generation may still read.
+type closed struct {
+	slot       Slot
+	generation uint64
+}
+
+// Find returns the slot of an account.
+func (s *Store) Find(name string) (Slot, bool) { return s.names.find(name) }
+
+// Account returns an account's numbers.
+func (s *Store) Account(slot Slot) Account { return s.sheets[slot/pageSlots].get(slot % pageSlots) }
+
+// Open returns the slot of an account, which it creates at zero if need be, in place of any other kind of key.
+func (s *Store) Open(name string) Slot {
+	slot, found := s.names.find(name)
+	if found {
+		return slot
 	}
-	return a.pages[s/pageSlots].name(int(s % pageSlots))
+	s.deleteValue(name)
+	s.keepNode()
+	slot = s.names.add(name)
+	if int(slot/pageSlots) == len(s.sheets) {
+		s.sheets = append(s.sheets, sheet{generation: s.generation})
+	}
+	if h := &s.sheets[slot/pageSlots]; int(slot%pageSlots) == len(h.balances) {
+		h.balances = append(h.balances, 0) // beyond what any Frozen reads
+	} else {
+		s.SetAccount(slot, Account{})
+	}
+	return slot
 }
 
-// pivot returns a slot that has this name in a search of order, until the next call.
-func (a *accounts) pivot(name string) Slot {
-	a.probe = append(a.probe[:0], name...)
-	return probeSlot
+// Add changes an account's balance, and what is held of it.
+func (s *Store) Add(slot Slot, delta, held int64) {
+	a := s.Account(slot)
+	s.SetAccount(slot, Account{Balance: a.Balance + delta, Floor: a.Floor, Held: a.Held + held})
 }
 
-func (a *accounts) locate(name string) (hash uint64, s Slot, found bool) {
-	for hash = maphash.String(a.seed, name); ; hash++ {
-		if s, found = a.index[hash]; !found || string(a.name(s)) == name {
-			return hash, s, found
+// SetAccount replaces an account's numbers.
+func (s *Store) SetAccount(slot Slot, a Account) {
+	h, i := &s.sheets[slot/pageSlots], int(slot%pageSlots)
+	if len(s.frozen) > 0 {
+		s.keepSheet(h)
+	}
+	h.balances[i] = a.Balance
+	if i >= len(h.terms) {
+		if a.Plain() {
+			return
 		}
+		h.terms = append(h.terms, make([]terms, i+1-len(h.terms))...)
+	}
+	h.terms[i] = terms{a.Floor, a.Held}
+}
+
+func (s *Store) closeAccount(name string) {
+	slot, found := s.names.find(name)
+	if !found {
+		return
+	}
+	s.SetAccount(slot, Account{Floor: closedFloor})
+	s.names.remove(name, slot)
+	s.keepNode()
+	s.keep(0, closedBytes+len(name))
+	s.closed = append(s.closed, closed{slot, s.generation})
+	s.recycle()
+}
+
+// recycle frees the slots of closed accounts that no Frozen has.
+func (s *Store) recycle() {
+	for len(s.closed) > 0 && (len(s.frozen) == 0 || s.frozen[0].generation > s.closed[0].generation) {
+		s.names.recycle(s.closed[0].slot)
+		s.closed = s.closed[1:]
 	}
 }
 
-// create adds an account at zero, under the hash that locate has found free.
-func (a *accounts) create(hash uint64, name string, generation uint64) Slot {
-	s := Slot(len(a.index))
-	if s%pageSlots == 0 {
-		a.pages = append(a.pages, page{names: make([]byte, 0, minNameBytes), generation: generation})
-		a.balances = append(a.balances, nil)
+// keepSheet leaves a sheet's numbers to those that share them, and gives the Store a copy.
+func (s *Store) keepSheet(h *sheet) {
+	if s.frozen[len(s.frozen)-1].generation <= h.generation {
+		return
 	}
-	p := &a.pages[s/pageSlots]
-	p.names = append(p.names, name...)
-	p.ends = append(p.ends, uint32(len(p.names)))
-	a.balances[s/pageSlots] = append(a.balances[s/pageSlots], 0)
-	a.index[hash] = s
-	a.order.Set(s)
-	return s
+	s.keep(h.generation, cap(h.balances)*8+cap(h.terms)*16)
+	*h = sheet{balances: slices.Clone(h.balances), terms: slices.Clone(h.terms), generation: s.generation}
 }

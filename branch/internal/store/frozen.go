@@ -2,24 +2,21 @@ package store
 
 import (
 	"cmp"
-	"iter"
 	"slices"
-
-	"github.com/tidwall/btree"
 )
 
-// About how much memory things take, for Frozen.Kept: a page in a list, a node of a B-tree, a receipt besides its
-// text, and an account, a text value and a receipt in their trees.
+// About how much memory things take, for Frozen.Kept: a sheet in a list, a node of a B-tree, a closed account besides its
+// name, and an account and a value in their trees.
 const (
-	listedBytes, nodeBytes, receiptBytes = 24, 2 << 10, 48
-	slotBytes, textBytes, dueBytes       = 8, 80, 16
+	listedBytes, nodeBytes, closedBytes = 56, 2 << 10, 48
+	slotBytes, valueBytes               = 8, 112
 )
 
 // Frozen is a Store as it was at one instant. It shares all its memory with the Store at first, and keeps what the Store
 // goes on to replace.
 type Frozen struct {
 	Keys
-	receipts   *btree.BTreeG[*Receipt] // nil if there were none
+	receipts   frozenReceipts
 	generation uint64
 
 	// What the Store has replaced counts for the newest Frozen that has it. Kept has the bytes of that by the generation of
@@ -32,15 +29,12 @@ type Frozen struct {
 }
 
 // Freeze returns a view that later changes do not reach. It copies nothing but the list of pages. Thaw must follow.
-func (s *Store) Freeze() *Frozen {
+func (s *Store) Freeze(clock int64) *Frozen {
 	s.generation++
-	f := &Frozen{Keys: s.Keys(), generation: s.generation, kept: map[uint64]int{}}
-	f.balances, f.order, f.texts = slices.Clone(f.balances), f.order.Copy(), f.texts.Copy()
-	if s.receipts.byDue != nil {
-		f.receipts = s.receipts.byDue.Copy()
-	}
-	f.bytes = len(f.balances) * listedBytes
-	f.shared = f.count*slotBytes + f.texts.Len()*textBytes + len(s.receipts.byKey)*dueBytes
+	f := &Frozen{Keys: s.Keys(clock), receipts: s.receipts.freeze(), generation: s.generation, kept: map[uint64]int{}}
+	f.sheets, f.order, f.values, f.past = slices.Clone(f.sheets), f.order.Copy(), f.values.Copy(), true
+	f.bytes = len(f.sheets) * listedBytes
+	f.shared = f.order.Len()*slotBytes + f.values.Len()*valueBytes
 	s.frozen = append(s.frozen, f)
 	return f
 }
@@ -53,6 +47,7 @@ func (s *Store) Thaw(f *Frozen) {
 	}
 	s.frozen = slices.Delete(s.frozen, at, at+1)
 	if at == 0 {
+		s.recycle()
 		return
 	}
 	older := s.frozen[at-1]
@@ -67,44 +62,30 @@ func (s *Store) Thaw(f *Frozen) {
 // Kept returns about how many bytes it keeps that neither the Store nor any later Frozen has a use for.
 func (f *Frozen) Kept() int { return f.bytes + f.nodes }
 
-// Account returns the nth account in order of creation, if there is one. The name must not be changed.
-func (f *Frozen) Account(n int) (name []byte, balance int64, ok bool) {
-	if n >= f.count {
-		return nil, 0, false
+// AllAccounts returns a function that gives each account, in no order, and then false.
+func (f *Frozen) AllAccounts() func() (name string, a Account, ok bool) {
+	var next Slot
+	return func() (name string, a Account, ok bool) {
+		for ; !ok && int(next) < f.slots; next++ {
+			if a = f.account(next); a.Floor != closedFloor {
+				name, ok = string(f.names.name(next)), true
+			}
+		}
+		return name, a, ok
 	}
-	return f.accounts.name(Slot(n)), f.balance(Slot(n)), true
 }
 
-// Texts returns a function that gives each text value, and then false.
-func (f *Frozen) Texts() func() (name, value string, ok bool) {
-	all := f.texts.Iter()
+// AllValues returns a function that gives each text value and hold, and then false.
+func (f *Frozen) AllValues() func() (name string, v Value, ok bool) {
+	all := f.values.Iter()
 	more := all.First()
-	return func() (name, value string, ok bool) {
+	return func() (name string, v Value, ok bool) {
 		if ok = more; ok {
-			name, value = all.Key(), all.Value().value
+			name, v = all.Key(), all.Value().Value
 			more = all.Next()
 		}
-		return name, value, ok
+		return name, v, ok
 	}
-}
-
-// Receipts yields those that come after one, which need not be there, in the order of CompareDue.
-func (f *Frozen) Receipts(after *Receipt) iter.Seq[*Receipt] {
-	return func(yield func(*Receipt) bool) {
-		if f.receipts != nil {
-			f.receipts.Ascend(after, func(r *Receipt) bool { return !dueBefore(after, r) || yield(r) })
-		}
-	}
-}
-
-// keepPage leaves a page's balances to those that share them, and gives the Store a copy.
-func (s *Store) keepPage(n int) {
-	a := s.accounts
-	if s.frozen[len(s.frozen)-1].generation <= a.pages[n].generation {
-		return
-	}
-	s.keep(a.pages[n].generation, cap(a.balances[n])*8)
-	a.balances[n], a.pages[n].generation = slices.Clone(a.balances[n]), s.generation
 }
 
 // keep counts something that has been replaced. Every Frozen that is later than the generation of its writing has it.
@@ -132,5 +113,3 @@ func (f *Frozen) keepNodes(bytes int) {
 	f.nodes += bytes
 	f.shared -= bytes
 }
-
-func (s *Store) keepReceipt(r *Receipt) { s.keep(r.generation, receiptBytes+len(r.Key)+len(r.Digest)) }

@@ -9,39 +9,54 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Keys reads the accounts and text values of a Store or of a Frozen.
+// Keys reads the accounts, text values and holds of a Store or of a Frozen.
 type Keys struct {
-	accounts *accounts // for names, and to find slots
-	count    int       // the slots from here on are later accounts
-	balances [][]int64
-	order    *btree.BTreeG[Slot]
-	texts    *btree.Map[string, text]
+	names  *names
+	slots  int // those from here on are later accounts'
+	sheets []sheet
+	order  *btree.BTreeG[Slot]
+	values *btree.Map[string, value]
+	clock  int64
+	past   bool // so the index may lack accounts that have been closed since
 }
 
-func (k *Keys) balance(s Slot) int64 { return k.balances[s/pageSlots][s%pageSlots] }
+func (k *Keys) account(s Slot) Account { return k.sheets[s/pageSlots].get(s % pageSlots) }
+
+func (a Account) row(name string) bus.Row {
+	return bus.Row{Name: name, Kind: bus.Account, Amount: a.Balance, Terms: bus.Terms{Floor: a.Floor, Held: a.Held}}
+}
 
 // Get returns a key. Its Kind is Absent if there is none.
 func (k *Keys) Get(name string) bus.Row {
-	if _, s, found := k.accounts.locate(name); found && int(s) < k.count {
-		return bus.Row{Name: name, Kind: bus.Account, Amount: k.balance(s)}
+	s, found := k.names.find(name)
+	if k.past && (!found || int(s) >= k.slots || k.account(s).Floor == closedFloor) {
+		s, found = k.order.Get(k.names.pivot(name))
 	}
-	if text, found := k.texts.Get(name); found {
-		return bus.Row{Name: name, Kind: bus.Text, Text: text.value}
+	if found {
+		return k.account(s).row(name)
+	}
+	return k.Value(name)
+}
+
+// Value is Get for a name that is no account's.
+func (k *Keys) Value(name string) bus.Row {
+	if v, found := k.values.Get(name); found {
+		return v.row(name, k.clock)
 	}
 	return bus.Row{Name: name}
 }
 
 // Accounts yields the accounts of a span, in order.
-func (k *Keys) Accounts(span Span, reverse bool) iter.Seq2[string, int64] {
-	return func(yield func(string, int64) bool) {
+func (k *Keys) Accounts(span Span, reverse bool) iter.Seq2[string, Account] {
+	return func(yield func(string, Account) bool) {
 		visit := func(s Slot) bool {
-			name := string(k.accounts.name(s))
-			return reverse && name == span.To || span.Has(name) && yield(name, k.balance(s))
+			name := string(k.names.name(s))
+			return reverse && name == span.To || span.Has(name) && yield(name, k.account(s))
 		}
 		if reverse {
-			k.order.Descend(k.accounts.pivot(span.To), visit)
+			k.order.Descend(k.names.pivot(span.To), visit)
 		} else {
-			k.order.Ascend(k.accounts.pivot(span.From), visit)
+			k.order.Ascend(k.names.pivot(span.From), visit)
 		}
 	}
 }
@@ -49,31 +64,31 @@ func (k *Keys) Accounts(span Span, reverse bool) iter.Seq2[string, int64] {
 // Walk yields the keys of a span, in order.
 func (k *Keys) Walk(span Span, reverse bool) iter.Seq[bus.Row] {
 	return func(yield func(bus.Row) bool) {
-		texts := k.texts.Iter()
-		step, hasText := texts.Next, false
+		values := k.values.Iter()
+		step, hasValue := values.Next, false
 		switch {
 		case !reverse:
-			hasText = texts.Seek(span.From)
-		case texts.Seek(span.To):
-			step, hasText = texts.Prev, texts.Prev()
+			hasValue = values.Seek(span.From)
+		case values.Seek(span.To):
+			step, hasValue = values.Prev, values.Prev()
 		default:
-			step, hasText = texts.Prev, texts.Last()
+			step, hasValue = values.Prev, values.Last()
 		}
-		// yieldTexts yields the text values that the walk meets before an account, or with "" all that are left.
-		yieldTexts := func(account string) bool {
-			for ; hasText && span.Has(texts.Key()) && (account == "" || texts.Key() < account != reverse); hasText = step() {
-				if !yield(bus.Row{Name: texts.Key(), Kind: bus.Text, Text: texts.Value().value}) {
+		// yieldValues yields the values that the walk meets before an account, or with "" all that are left.
+		yieldValues := func(account string) bool {
+			for ; hasValue && span.Has(values.Key()) && (account == "" || values.Key() < account != reverse); hasValue = step() {
+				if v := values.Value(); !yield(v.row(values.Key(), k.clock)) {
 					return false
 				}
 			}
 			return true
 		}
-		for name, balance := range k.Accounts(span, reverse) {
-			if !yieldTexts(name) || !yield(bus.Row{Name: name, Kind: bus.Account, Amount: balance}) {
+		for name, a := range k.Accounts(span, reverse) {
+			if !yieldValues(name) || !yield(a.row(name)) {
 				return
 			}
 		}
-		yieldTexts("")
+		yieldValues("")
 	}
 }
 
@@ -84,19 +99,19 @@ func (k *Keys) AddUp(total *Total, span Span, most int) (rest Span, taken int) {
 	}
 	// Knowing the first slot beyond the span spares the loop from looking at names.
 	end := probeSlot
-	k.order.Ascend(k.accounts.pivot(span.To), func(s Slot) bool {
+	k.order.Ascend(k.names.pivot(span.To), func(s Slot) bool {
 		end = s
 		return false
 	})
-	k.order.Ascend(k.accounts.pivot(span.From), func(s Slot) bool {
+	k.order.Ascend(k.names.pivot(span.From), func(s Slot) bool {
 		switch {
 		case s == end:
 			return false
 		case taken == most:
-			rest = Span{string(k.accounts.name(s)), span.To}
+			rest = Span{string(k.names.name(s)), span.To}
 			return false
 		}
-		total.Add(k.balance(s))
+		total.Add(k.account(s))
 		taken++
 		return true
 	})
@@ -106,23 +121,30 @@ func (k *Keys) AddUp(total *Total, span Span, most int) (rest Span, taken int) {
 // Total is a sum of balances. It has 128 bits, so that only the final sum need fit 64.
 type Total struct {
 	Count     uint64
+	Special   uint64 // how many of those accounts are not Plain
 	high, low uint64
 }
 
 // Add counts an account.
-func (t *Total) Add(balance int64) {
+func (t *Total) Add(a Account) {
 	var carry uint64
-	t.low, carry = bits.Add64(t.low, uint64(balance), 0)
-	t.high += uint64(balance>>63) + carry
+	t.low, carry = bits.Add64(t.low, uint64(a.Balance), 0)
+	t.high += uint64(a.Balance>>63) + carry
 	t.Count++
+	if !a.Plain() {
+		t.Special++
+	}
 }
 
 // Remove is the reverse of Add.
-func (t *Total) Remove(balance int64) {
+func (t *Total) Remove(a Account) {
 	var borrow uint64
-	t.low, borrow = bits.Sub64(t.low, uint64(balance), 0)
-	t.high -= uint64(balance>>63) + borrow
+	t.low, borrow = bits.Sub64(t.low, uint64(a.Balance), 0)
+	t.high -= uint64(a.Balance>>63) + borrow
 	t.Count--
+	if !a.Plain() {
+		t.Special--
+	}
 }
 
 // Sum returns the sum, if it fits.

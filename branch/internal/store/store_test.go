@@ -12,6 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 )
 
 // Enough keys for trees of several levels, where an iterator has to turn round between nodes.
@@ -19,17 +20,19 @@ func TestWalksAndSumsOfLiveAndFrozenKeys(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		name := rapid.StringMatching("[abé]{1,7}")
 		s, want := New(), map[string]bus.Row{}
+		s.names.mask = rapid.SampledFrom([]uint64{math.MaxUint64, 63}).Draw(t, "mask")
 		change := func() {
 			for _, key := range rapid.SliceOfN(name, rapid.SampledFrom([]int{0, 400}).Draw(t, "least"), 500).Draw(t, "keys") {
 				switch row := want[key]; {
-				case strings.HasSuffix(key, "a"):
-					s.Add(s.Open(key), int64(len(key)))
-					want[key] = bus.Row{Name: key, Kind: bus.Account, Amount: row.Amount + int64(len(key))}
-				case row.Text == "vv":
-					s.DeleteText(key)
+				case row.Text == "vv" || row.Held == 2:
+					s.Remove(key)
 					delete(want, key)
+				case strings.HasSuffix(key, "a") || row.Text == "v" && len(key) == 3:
+					held := int64(len(key) % 2)
+					s.Add(s.Open(key), int64(len(key)), held)
+					want[key] = bus.Row{Name: key, Kind: bus.Account, Amount: row.Amount + int64(len(key)), Terms: bus.Terms{Held: row.Held + held}}
 				default:
-					s.SetText(key, row.Text+"v")
+					s.Put(key, Value{Text: row.Text + "v"})
 					want[key] = bus.Row{Name: key, Kind: bus.Text, Text: row.Text + "v"}
 				}
 			}
@@ -58,21 +61,24 @@ func TestWalksAndSumsOfLiveAndFrozenKeys(t *testing.T) {
 			if got, _ := total.Sum(); got != sum || total.Count != uint64(count) {
 				t.Fatalf("%d accounts add up to %d, want %d and %d", total.Count, got, count, sum)
 			}
-			if got := keys.Get(after); got.Kind != want[after].Kind || got.Amount != want[after].Amount || got.Text != want[after].Text {
-				t.Fatalf("%s is %v, want %v", after, got, want[after])
+			for _, key := range append(slices.Collect(maps.Keys(want)), after) {
+				row := want[key]
+				if row.Name = key; keys.Get(key) != row {
+					t.Fatalf("%s is %v, want %v", key, keys.Get(key), row)
+				}
 			}
 		}
 		change()
-		first, thenFirst := s.Freeze(), maps.Clone(want)
+		first, thenFirst := s.Freeze(0), maps.Clone(want)
 		change()
-		second, thenSecond := s.Freeze(), maps.Clone(want)
+		second, thenSecond := s.Freeze(0), maps.Clone(want)
 		change()
 		check(second.Keys, thenSecond)
 		s.Thaw(second)
 		change()
 		for range 10 {
 			check(first.Keys, thenFirst)
-			check(s.Keys(), want)
+			check(s.Keys(0), want)
 		}
 	})
 }
@@ -83,10 +89,10 @@ func TestATotalMayPass64BitsOnItsWay(t *testing.T) {
 		want := new(big.Int)
 		for _, n := range rapid.SliceOf(rapid.SampledFrom([]int64{math.MaxInt64, math.MinInt64, -1, 1})).Draw(t, "balances") {
 			if rapid.Bool().Draw(t, "remove") {
-				total.Remove(n)
+				total.Remove(Account{Balance: n})
 				want.Sub(want, big.NewInt(n))
 			} else {
-				total.Add(n)
+				total.Add(Account{Balance: n})
 				want.Add(want, big.NewInt(n))
 			}
 		}
@@ -99,20 +105,45 @@ func TestATotalMayPass64BitsOnItsWay(t *testing.T) {
 func TestFrozenAccountsDoNotChange(t *testing.T) {
 	const n = 2*pageSlots + 10
 	s := New()
-	for i := range n {
-		s.Add(s.Open(strconv.Itoa(i)), int64(i))
+	for i := range n + 1 {
+		s.Add(s.Open(strconv.Itoa(i)), int64(i), 0)
 	}
-	frozen := s.Freeze()
+	s.Remove(strconv.Itoa(n))
+	next := s.Freeze(0).AllAccounts()
 	for i := range 2 * n {
-		s.Add(s.Open(strconv.Itoa(i)), 1)
+		s.Remove(strconv.Itoa(i / 2 * 3))
+		s.Add(s.Open(strconv.Itoa(i)), 1, 1)
 	}
 	for i := range n + 1 {
-		if name, balance, ok := frozen.Account(i); ok != (i < n) || ok && (string(name) != strconv.Itoa(i) || balance != int64(i)) {
-			t.Fatalf("frozen account %d is %q = %d, %v", i, name, balance, ok)
+		if name, a, ok := next(); ok != (i < n) || ok && (name != strconv.Itoa(i) || a != Account{Balance: int64(i)}) {
+			t.Fatalf("frozen account %d is %q = %v, %v", i, name, a, ok)
 		}
 	}
-	if slot, ok := s.Find("7"); !ok || s.Balance(slot) != 8 || s.Len() != 2*n {
+	if slot, ok := s.Find("7"); !ok || s.Account(slot) != (Account{Balance: 8, Held: 1}) {
 		t.Errorf("the live accounts have not changed as they should")
+	}
+}
+
+// There is always a snapshot, and never the same one for long.
+func TestClosedAccountsAreReused(t *testing.T) {
+	const live = 3000
+	s := New()
+	frozen := s.Freeze(0)
+	for i := range 40 * live {
+		s.Open("account/" + strconv.Itoa(i))
+		s.Remove("account/" + strconv.Itoa(i-live))
+		if i%100 == 0 {
+			older := frozen
+			frozen = s.Freeze(0)
+			s.Thaw(older)
+		}
+	}
+	bytes := 0
+	for _, p := range s.names.pages {
+		bytes += len(p.bytes)
+	}
+	if s.Len() != live || s.names.slots > live+101 || bytes > 3*live*len("account/100000") || len(s.names.index) != live {
+		t.Errorf("%d accounts take %d slots, and %d bytes of names", s.Len(), s.names.slots, bytes)
 	}
 }
 
@@ -122,14 +153,14 @@ func TestWhatIsKeptCountsOnce(t *testing.T) {
 	for i := range pageSlots {
 		s.Open(strconv.Itoa(i))
 	}
-	s.SetText("text", large)
-	s.AddReceipt(Receipt{Key: "key", Digest: large, Expires: 1})
-	long := s.Freeze()
+	s.Put("text", Value{Text: large})
+	s.AddReceipt(&once.Receipt{Result: large}, 1)
+	long := s.Freeze(0)
 	for i := range 100 {
-		short := s.Freeze()
-		s.Add(0, 1)
-		s.SetText("text", large+strconv.Itoa(i))
-		s.Expire(1)
+		short := s.Freeze(0)
+		s.Add(0, 1, 0)
+		s.Put("text", Value{Text: large + strconv.Itoa(i)})
+		s.ExpireReceipts(dueStep)
 		if kept := short.Kept(); kept < 58_000 {
 			t.Fatalf("round %d keeps a page and a value, and counts %d bytes", i, kept)
 		}
@@ -139,22 +170,11 @@ func TestWhatIsKeptCountsOnce(t *testing.T) {
 		t.Errorf("it keeps a page, a value and a receipt, and counts %d bytes", kept)
 	}
 	s.Thaw(long)
-	first, second := s.Freeze(), s.Freeze()
+	first, second := s.Freeze(0), s.Freeze(0)
 	for range 100 {
-		s.SetText("text", large)
+		s.Put("text", Value{Text: large})
 	}
 	if kept := first.Kept() + second.Kept(); kept < 50_000 || kept > 60_000 {
 		t.Errorf("two keep one value between them, and count %d bytes", kept)
-	}
-}
-
-func TestReceiptsExpire(t *testing.T) {
-	s := New()
-	s.AddReceipt(Receipt{Key: "late", Expires: 1000})
-	s.AddReceipt(Receipt{Key: "a", Expires: 10})
-	s.AddReceipt(Receipt{Key: "b", Expires: 20})
-	s.AddReceipt(Receipt{Key: "a", Expires: 30}) // as a replay finds it, when the key was used again after it had expired
-	if s.Expire(20); s.Receipt("b") != nil || s.Receipt("a") == nil {
-		t.Errorf("at 20: a is %v and b is %v", s.Receipt("a"), s.Receipt("b"))
 	}
 }

@@ -13,15 +13,20 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/fuzztest"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/pack"
 )
 
-var sample = []block{
-	{"A", []record{{account, "alice", 1200, ""}, {text, "logo", 0, "\xff\x00"}}},
-	{"A", []record{{idempotencyKey, "invoice-17", int64(time.Hour), "0123456789abcdef"}}},
-	{"B", []record{{account, "bob", 0, ""}}},
-}
+var (
+	invoice = (&once.Receipt{Key: once.HashOf("invoice-17"), Digest: once.HashOf("digest"), Txn: bus.TxnID{Coord: "c", N: 7}, Result: "r"}).Row(0)
+	sample  = []block{
+		{"A", []record{{kind: account, name: "alice", amount: 1200}, {kind: text, name: "logo", text: "\xff\x00", left: time.Minute}}},
+		{"A", []record{{kind: idempotencyKey, name: invoice.Name, text: invoice.Text, left: time.Hour}}},
+		{"B", []record{{kind: hold, name: "auth", amount: 30, text: "bob", left: time.Second}, {kind: account, name: "bob", amount: -5, floor: -50}}},
+	}
+)
 
 func fileOf(t testing.TB, blocks ...block) []byte {
 	t.Helper()
@@ -52,7 +57,8 @@ func TestVersion1Opens(t *testing.T) {
 	if err := f.each(func(b *block) error { got = append(got, *b); return nil }); err != nil {
 		t.Fatal(err)
 	}
-	if diff := cmp.Diff(sample, got, cmp.AllowUnexported(block{}, record{})); diff != "" || f.Counts != (Counts{2, 1, 1}) || f.Taken.Unix() != 1_800_000_000 {
+	want := []block{sample[0], sample[1], {"B", sample[2].records[1:]}, {"B", sample[2].records[:1]}} // a hold after its account
+	if diff := cmp.Diff(want, got, cmp.AllowUnexported(block{}, record{})); diff != "" || f.Counts != (Counts{2, 1, 1, 1}) || f.Taken.Unix() != 1_800_000_000 {
 		t.Errorf("it has %+v\n%s", f.Contents, diff)
 	}
 	// An interrupted restore is known by this, whichever version began it.
@@ -90,8 +96,9 @@ func TestRefusals(t *testing.T) {
 		"run a newer txbus":        fileOf(t, block{"A", []record{{kind: 9, name: "x"}}}),
 		"which it does not list":   fileOf(t, block{"C", sample[0].records}),
 		"A.alice is out of order":  fileOf(t, sample[0], sample[0]),
-		"it must not be negative":  fileOf(t, block{"A", []record{{account, "x", -1, ""}}}),
-		"white space or not print": fileOf(t, block{"A", []record{{account, "x\x1b", 1, ""}}}),
+		"it must not be negative":  fileOf(t, block{"A", []record{{kind: account, name: "x", amount: -1}}}),
+		"white space or not print": fileOf(t, block{"A", []record{{kind: account, name: "x\x1b"}}}),
+		"as a branch keeps one":    fileOf(t, block{"A", []record{{kind: idempotencyKey, name: "x", left: 1}}}),
 	} {
 		if err := check(data); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

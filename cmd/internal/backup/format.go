@@ -7,10 +7,16 @@ package backup
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/cmd/internal/dump"
+	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/session"
 )
 
 // A file is
@@ -37,14 +43,20 @@ type kind uint8
 const (
 	account        kind = iota + 1 // amount is the balance
 	text                           // text is the value
-	idempotencyKey                 // text is the digest, and amount the nanoseconds that it had left
+	idempotencyKey                 // a row of bus.ScanOnce
+	hold                           // amount is set aside on the account text
 )
+
+// A record has the last two fields only if either is not zero.
+const shortFields, longFields = 4, 6
 
 type record struct {
 	kind   kind
 	name   string
 	amount int64
 	text   string
+	floor  int64
+	left   time.Duration
 }
 
 type block struct {
@@ -53,13 +65,17 @@ type block struct {
 }
 
 // Counts is how many keys there are.
-type Counts struct{ Accounts, Texts, IdempotencyKeys int }
+type Counts struct{ Accounts, Texts, Holds, IdempotencyKeys int }
 
 // Total returns the sum of the counts.
-func (c Counts) Total() int { return c.Accounts + c.Texts + c.IdempotencyKeys }
+func (c Counts) Total() int { return c.Accounts + c.Texts + c.Holds + c.IdempotencyKeys }
 
 func (c Counts) String() string {
-	return fmt.Sprintf("%d accounts, %d text values and %d idempotency keys", c.Accounts, c.Texts, c.IdempotencyKeys)
+	holds := ""
+	if c.Holds > 0 {
+		holds = fmt.Sprintf("%d holds, ", c.Holds)
+	}
+	return fmt.Sprintf("%d accounts, %s%d text values and %d idempotency keys", c.Accounts, holds, c.Texts, c.IdempotencyKeys)
 }
 
 func (c *Counts) add(b *block) {
@@ -69,6 +85,8 @@ func (c *Counts) add(b *block) {
 			c.Accounts++
 		case text:
 			c.Texts++
+		case hold:
+			c.Holds++
 		case idempotencyKey:
 			c.IdempotencyKeys++
 		}
@@ -97,11 +115,20 @@ func (b *block) write(w *pack.Writer) {
 	w.Array(2)
 	w.Text(b.branch)
 	pack.Each(w, b.records, func(w *pack.Writer, rec *record) {
-		w.Array(4)
+		long := rec.floor != 0 || rec.left != 0
+		if long {
+			w.Array(longFields)
+		} else {
+			w.Array(shortFields)
+		}
 		w.Byte(uint8(rec.kind))
 		w.Text(rec.name)
 		w.Int(rec.amount)
 		w.Blob(rec.text)
+		if long {
+			w.Int(rec.floor)
+			w.Int(int64(rec.left))
+		}
 	})
 }
 
@@ -109,11 +136,15 @@ func (b *block) read(r *pack.Reader) {
 	expect(r, 2)
 	b.branch = readBranch(r)
 	b.records = pack.List(r, func(r *pack.Reader) record {
-		if r.Array() != 4 {
+		fields := r.Array()
+		if fields != shortFields && fields != longFields {
 			r.Fail(errNewer)
 		}
 		rec := record{kind: kind(r.Byte()), name: r.Text(), amount: r.Int(), text: r.Text()}
-		if rec.kind < account || rec.kind > idempotencyKey {
+		if fields == longFields {
+			rec.floor, rec.left = r.Int(), time.Duration(r.Int())
+		}
+		if rec.kind < account || rec.kind > hold {
 			r.Fail(errNewer)
 		}
 		return rec
@@ -136,20 +167,44 @@ func readBranch(r *pack.Reader) string {
 	return name
 }
 
+// only returns a block with just the holds, or with all else. Holds go in last, when their accounts are there.
+func (b *block) only(holds bool) *block {
+	return &block{b.branch, slices.DeleteFunc(slices.Clone(b.records), func(rec record) bool { return (rec.kind == hold) != holds })}
+}
+
 // ops returns the operations that create the block's keys. Each fails if its key is there.
-func (b *block) ops() (ops []bus.Op) {
+func (b *block) ops() (ops []client.Op) {
 	for _, rec := range b.records {
-		op := bus.Op{Branch: b.branch, Name: rec.name}
+		e := dump.Entry{Key: b.branch + "." + rec.name, Balance: rec.amount, Floor: rec.floor, ExpiresIn: rec.left}
 		switch rec.kind {
-		case account:
-			op.Verb, op.Amount = bus.Create, rec.amount
-		case text:
-			ops = append(ops, bus.Op{Verb: bus.ExpectAbsent, Branch: b.branch, Name: rec.name})
-			op.Verb, op.Text = bus.Set, rec.text
 		case idempotencyKey:
-			op.Verb, op.Amount, op.Text = bus.KeepOnce, rec.amount, rec.text
+			ops = append(ops, apiOp(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: rec.name, Amount: int64(rec.left), Text: rec.text}))
+			continue
+		case text:
+			e.Text = append([]byte{}, rec.text...)
+		case hold:
+			e.HeldOn = b.branch + "." + rec.text
+		case account:
 		}
-		ops = append(ops, op)
+		ops = e.AppendOps(ops)
 	}
 	return ops
+}
+
+// check returns why the block would not be taken as a transaction, or nil.
+func (b *block) check() error {
+	var usage limits.Usage
+	for _, op := range b.ops() {
+		wire, err := session.Op(op).Wire()
+		if err == nil {
+			err = usage.Add(&wire)
+		}
+		if err == nil && wire.Verb == bus.KeepOnce {
+			_, err = once.ParseReceipt(wire.Name, wire.Text)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -15,7 +15,6 @@ import (
 	"os"
 	"slices"
 
-	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/pack"
 )
 
@@ -25,7 +24,7 @@ type File struct {
 
 	file   *os.File
 	id     string         // its last checksum
-	blocks map[string]int // by branch
+	blocks map[string]int // how many transactions restore each branch
 }
 
 // Open checks all of a file. Close must follow.
@@ -36,7 +35,7 @@ func Open(ctx context.Context, path string, progress func(Counts)) (*File, error
 	}
 	f := &File{file: file}
 	if info, statErr := file.Stat(); statErr == nil && !info.Mode().IsRegular() {
-		err = errors.New("it is not an ordinary file, which a restore reads twice")
+		err = errors.New("it is not an ordinary file, which a restore reads more than once")
 	} else {
 		err = f.check(ctx, file, progress)
 	}
@@ -61,11 +60,8 @@ func (f *File) check(ctx context.Context, in io.Reader, progress func(Counts)) (
 		if !slices.Contains(f.Branches, b.branch) {
 			return fmt.Errorf("it has keys of branch %s, which it does not list", b.branch)
 		}
-		var usage limits.Usage
-		for _, op := range b.ops() {
-			if err := usage.Add(&op); err != nil {
-				return err
-			}
+		if err := b.check(); err != nil {
+			return err
 		}
 		for _, rec := range b.records {
 			if rec.kind == idempotencyKey {
@@ -77,6 +73,9 @@ func (f *File) check(ctx context.Context, in io.Reader, progress func(Counts)) (
 			last[b.branch] = rec.name
 		}
 		f.blocks[b.branch]++
+		if slices.ContainsFunc(b.records, func(rec record) bool { return rec.kind == hold }) {
+			f.blocks[b.branch]++
+		}
 		f.add(b)
 		progress(f.Counts)
 		return context.Cause(ctx)
@@ -84,8 +83,21 @@ func (f *File) check(ctx context.Context, in io.Reader, progress func(Counts)) (
 	return err
 }
 
-// each reads the file again.
+// each gives the blocks in the order of a restore: all without their holds, and then the holds of those that have any.
 func (f *File) each(take func(*block) error) error {
+	err := f.readAgain(func(b *block) error { return take(b.only(false)) })
+	if err != nil || f.Holds == 0 {
+		return err
+	}
+	return f.readAgain(func(b *block) error {
+		if b = b.only(true); len(b.records) == 0 {
+			return nil
+		}
+		return take(b)
+	})
+}
+
+func (f *File) readAgain(take func(*block) error) error {
 	var head Contents
 	id, err := readAll(io.NewSectionReader(f.file, 0, math.MaxInt64), &head, func(b *block) error {
 		if !head.Taken.Equal(f.Taken) {

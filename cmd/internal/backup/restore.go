@@ -110,7 +110,7 @@ func checkEmpty(ctx context.Context, tx *client.Tx, branch string, scans []bus.V
 		for _, e := range values[0].Entries {
 			example := e.Key
 			if verb == bus.ScanOnce {
-				example = "the idempotency key " + example
+				example = "an idempotency key on branch " + branch
 			}
 			return fmt.Errorf("the deployment is not empty: it has %s, and no unfinished restore of this backup; restore into a new one", example)
 		}
@@ -147,10 +147,7 @@ func (r *Restore) put(ctx context.Context, b *block) error {
 	ops := []client.Op{client.IfEqual(r.bookmark(b.branch), r.place(b.branch))}
 	r.done[b.branch]++
 	ops = append(ops, client.Set(r.bookmark(b.branch), r.place(b.branch)))
-	for _, op := range b.ops() {
-		ops = append(ops, apiOp(op))
-	}
-	return r.run(ctx, ops)
+	return r.run(ctx, append(ops, b.ops()...))
 }
 
 // ErrOvertaken is matched by the error for a key that somebody else has written during the restore.

@@ -49,7 +49,7 @@ func Take(ctx context.Context, c *client.Client, out io.Writer, progress func(Co
 	return made, w.end()
 }
 
-func apiOp(op bus.Op) client.Op { return client.Op(session.NewOp(op, nil)) }
+func apiOp(op bus.Op) client.Op { return client.Op(session.OpOf(op)) }
 
 // eachPage reads a branch's keys, or its idempotency keys.
 func eachPage(ctx context.Context, tx *client.Tx, branch string, verb bus.Verb, take func(*block) error) error {
@@ -60,10 +60,13 @@ func eachPage(ctx context.Context, tx *client.Tx, branch string, verb bus.Verb, 
 		}
 		page, b := &values[0], &block{branch: branch}
 		for _, e := range page.Entries {
-			rec := record{kind: text, name: e.Key[len(branch)+1:], amount: e.Balance}
-			if e.Kind == client.Account {
+			rec := record{kind: text, name: e.Key[len(branch)+1:], amount: e.Balance, floor: e.Floor, left: e.ExpiresIn}
+			switch e.Kind {
+			case client.Account:
 				rec.kind = account
-			} else {
+			case client.Held:
+				rec.kind, rec.amount, rec.text = hold, e.Held, e.HeldOn[len(branch)+1:]
+			default:
 				rec.text = string(e.Data)
 			}
 			if op.Text = rec.name; verb == bus.ScanOnce {

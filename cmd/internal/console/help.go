@@ -11,15 +11,16 @@ import (
 // help returns the answer to HELP.
 func help() string {
 	var lines []string
-	add := func(example, text string) { lines = append(lines, fmt.Sprintf("%-21s %s", example, text)) }
+	add := func(example, text string) { lines = append(lines, fmt.Sprintf("%-22s %s", example, text)) }
 	add("BEGIN", "start a transaction")
-	add("BEGIN ONCE key", "start one that commits at most once for this key, on its first branch")
+	add("BEGIN ONCE AT A.key", "start one that commits at most once for this key; FINGERPRINT text may follow")
+	add("BEGIN ONCE key", "the same, with the key on the branch of its first operation")
 	add("BEGIN READ ONLY", "start one that reads a snapshot, and takes no locks")
 	for _, v := range script.Verbs() {
 		spec := verb.Of(v)
 		add(spec.Name+" "+spec.Example, spec.Help)
 	}
-	add("COMMIT", "make it all take effect, unless an account would end below zero")
+	add("COMMIT", "make it all take effect, unless an account would end below its floor")
 	add("ABORT", "take it all back; also ends a wait for a lock, as Ctrl-C does")
 	add("HELP, QUIT", "Tab completes verbs and branches; Ctrl-D quits too")
 	return strings.Join(lines, "\n")

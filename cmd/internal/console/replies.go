@@ -15,14 +15,31 @@ import (
 
 func keyOf(op *bus.Op) string { return op.Branch + "." + op.Name }
 
-func apiOp(parsed bus.Op) client.Op { return client.Op(session.NewOp(parsed, nil)) }
+func apiOp(parsed bus.Op) client.Op { return client.Op(session.OpOf(parsed)) }
 
 // reply prints the answer to an operation that has succeeded.
 func (c *Console) reply(op *bus.Op, v *client.Value) {
 	if verb.Of(op.Verb).Result == verb.Value {
 		c.show(keyOf(op), v)
-		return
+	} else {
+		c.showPage(v)
 	}
+}
+
+// replyAgain prints the answers to the reads of the commit that a transaction repeats.
+func (c *Console) replyAgain(first *client.Result) {
+	for i, key := range first.Keys {
+		switch v := &first.Values[i]; {
+		case key == "":
+		case v.Data != nil:
+			c.show(key, v)
+		default:
+			c.showPage(v)
+		}
+	}
+}
+
+func (c *Console) showPage(v *client.Value) {
 	for i := range v.Entries {
 		c.show(v.Entries[i].Key, &v.Entries[i].Value)
 	}
@@ -30,7 +47,11 @@ func (c *Console) reply(op *bus.Op, v *client.Value) {
 }
 
 func (c *Console) show(key string, v *client.Value) {
-	c.say(script.Assignment(key, safe.Text(string(v.Data))))
+	text := safe.Text(string(v.Data))
+	if v.Kind == client.Held {
+		text = script.FormatHold(v.Held, v.HeldOn)
+	}
+	c.say(script.Assignment(key, text))
 }
 
 // isBadInput reports whether an abort is the fault of the line itself.

@@ -41,6 +41,17 @@ func (c *Console) look(ctx context.Context, readOnly bool) (w whole, complete bo
 	return w, c.queue.eof
 }
 
+func (w *whole) request(begin *item) client.Whole {
+	request := client.Whole{Ops: w.ops, DryRun: !w.commit, ReadOnly: begin.ReadOnly}
+	switch {
+	case begin.At != "":
+		request.OnceAt, request.Fingerprint = begin.At+"."+begin.Once, begin.Fingerprint
+	case len(w.ops) > 0:
+		request.Once = begin.Once
+	}
+	return request
+}
+
 // gatherWhole waits for all the lines of a transaction with an idempotency key, which can only go as a whole.
 func (c *Console) gatherWhole(ctx context.Context, begin *item) {
 	if c.cfg.OnTransaction != nil {
@@ -67,10 +78,7 @@ func (c *Console) runWhole(ctx context.Context, begin *item, only bool) bool {
 	if !complete {
 		return false
 	}
-	request := client.Whole{Ops: w.ops, DryRun: !w.commit, ReadOnly: begin.ReadOnly}
-	if len(w.ops) > 0 {
-		request.Once = begin.Once
-	}
+	request := w.request(begin)
 	var result client.Result
 	how, err := c.call(ctx, w.bad != nil, func(ctx context.Context) (err error) {
 		result, err = c.client.Run(ctx, request)
@@ -103,6 +111,10 @@ func (c *Console) report(w *whole, result *client.Result, err error) {
 	c.say(script.OK)
 	var last *item
 	done, used := len(result.Values), w.length
+	if result.AlreadyCommitted {
+		done = 0
+		c.replyAgain(result)
+	}
 	blamed := done < len(w.ops) && isAny(err, client.ErrNotFound, client.ErrWrongKind, client.ErrOverflow, client.ErrCondition)
 	if blamed {
 		used = w.at[done] + 1
@@ -120,6 +132,8 @@ func (c *Console) report(w *whole, result *client.Result, err error) {
 		}
 	}
 	switch {
+	case result.AlreadyCommitted:
+		c.say(script.AlreadyCommitted)
 	case errors.Is(err, client.ErrValuesLost):
 		c.say(script.Committed)
 		c.note(err.Error())
@@ -128,8 +142,6 @@ func (c *Console) report(w *whole, result *client.Result, err error) {
 		c.ended(last, err)
 	case err != nil:
 		c.ended(nil, err)
-	case result.AlreadyCommitted:
-		c.say(script.AlreadyCommitted)
 	case w.bad != nil:
 		c.badLine(last, w.bad)
 	case w.commit:

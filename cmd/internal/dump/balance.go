@@ -1,10 +1,13 @@
 package dump
 
 import (
+	"cmp"
 	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
+
+	"github.com/txbus/txbus/client"
 )
 
 var (
@@ -20,17 +23,28 @@ var (
 	notDigit = regexp.MustCompile(`\D`)
 )
 
+// cutMinus takes off a hyphen, or the minus sign of typesetters.
+func cutMinus(cell string) (sign, rest string) {
+	for _, minus := range []string{"-", "\u2212"} {
+		if rest, ok := strings.CutPrefix(cell, minus); ok {
+			return "-", rest
+		}
+	}
+	return "", cell
+}
+
 // parseBalance reads a balance as people and spreadsheets spell it.
 func parseBalance(cell string) (int64, error) {
 	if n, err := strconv.ParseUint(cell, 10, 63); err == nil {
 		return int64(n), nil
 	}
-	if ambiguous.MatchString(cell) {
+	sign, number := cutMinus(cell)
+	if ambiguous.MatchString(number) {
 		return 0, fmt.Errorf("the balance %q is ambiguous: write it without a separator", cell)
 	}
 	for _, spelling := range spellings {
-		if m := spelling.FindStringSubmatch(cell); m != nil {
-			if n, err := strconv.ParseInt(notDigit.ReplaceAllString(m[1], ""), 10, 64); err == nil {
+		if m := spelling.FindStringSubmatch(number); m != nil {
+			if n, err := strconv.ParseInt(sign+notDigit.ReplaceAllString(m[1], ""), 10, 64); err == nil {
 				return n, nil
 			}
 		}
@@ -39,7 +53,25 @@ func parseBalance(cell string) (int64, error) {
 }
 
 func badBalance(text string) error {
-	return fmt.Errorf("bad balance %.40q: write a whole number from 0 to 9223372036854775807, in plain digits", text)
+	return fmt.Errorf("bad balance %.40q: write a whole number up to 9223372036854775807, in plain digits", text)
+}
+
+const noFloor = "none"
+
+// parseFloor takes an empty cell for zero.
+func parseFloor(cell string) (int64, error) {
+	if strings.EqualFold(cell, noFloor) {
+		return client.NoFloor, nil
+	}
+	floor, err := parseBalance(cmp.Or(cell, "0"))
+	if err != nil || floor > 0 {
+		return 0, badFloor(cell)
+	}
+	return floor, nil
+}
+
+func badFloor(text string) error {
+	return fmt.Errorf("bad floor %.40q: write 0, a negative whole number in plain digits, or none", text)
 }
 
 // maxDigits is the length of the greatest balance.
@@ -49,14 +81,11 @@ const maxDigits = 19
 // would round them.
 func parseNumber(number string) (int64, error) {
 	mantissa, exponent, scaled := strings.Cut(strings.ToLower(number), "e")
-	mantissa, negative := strings.CutPrefix(mantissa, "-")
+	sign, mantissa := cutMinus(mantissa)
 	whole, fraction, _ := strings.Cut(mantissa, ".")
 	digits := strings.TrimLeft(whole+fraction, "0")
 	if digits == "" {
 		return 0, nil
-	}
-	if negative {
-		return 0, fmt.Errorf("bad amount %.40s: a balance must not be negative", number)
 	}
 	significant := strings.TrimRight(digits, "0")
 	zeros := int64(len(digits) - len(significant) - len(fraction))
@@ -70,7 +99,7 @@ func parseNumber(number string) (int64, error) {
 	if zeros < 0 || zeros > maxDigits {
 		return 0, badBalance(number)
 	}
-	n, err := strconv.ParseInt(significant+strings.Repeat("0", int(zeros)), 10, 64)
+	n, err := strconv.ParseInt(sign+significant+strings.Repeat("0", int(zeros)), 10, 64)
 	if err != nil {
 		return 0, badBalance(number)
 	}

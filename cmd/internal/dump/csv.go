@@ -26,10 +26,11 @@ var (
 
 // header is where a table's columns are.
 type header struct {
-	line             int
-	comma            rune
-	account, balance int
-	width            int
+	line                         int
+	comma                        rune
+	account, balance             int
+	floor, hold, held, expiresIn int // or -1
+	width                        int
 }
 
 func newReader(text []byte, comma rune) *csv.Reader {
@@ -43,6 +44,7 @@ func (h *header) match(cells []string) bool {
 		return slices.IndexFunc(cells, func(cell string) bool { return strings.EqualFold(script.Trim(cell), name) })
 	}
 	h.account, h.balance, h.width = find("account"), find("balance"), len(cells)
+	h.floor, h.hold, h.held, h.expiresIn = find("floor"), find("hold"), find("held"), find("expires_in")
 	for h.width > 0 && script.Trim(cells[h.width-1]) == "" {
 		h.width--
 	}
@@ -80,17 +82,18 @@ func findHeader(text []byte) (h header, rest []byte, err error) {
 	return h, nil, errNoHeader
 }
 
-func readCSV(text []byte) (entries []Entry, err error) {
+func readCSV(text []byte, remark func(string)) (entries []Entry, err error) {
 	h, rest, err := findHeader(text)
 	if err != nil {
 		return nil, err
 	}
+	var floors []string
 	for r := newReader(rest, h.comma); ; {
 		cells, err := r.Read()
 		if parse := (*csv.ParseError)(nil); errors.As(err, &parse) {
 			return nil, fmt.Errorf("line %d: a quote is out of place or never closed: put a cell that has quotes within quotes, and double its own", h.line+parse.StartLine)
 		} else if errors.Is(err, io.EOF) {
-			return entries, nil
+			return entries, setFloors(entries, floors, remark)
 		}
 		line, _ := r.FieldPos(0)
 		var again header
@@ -102,7 +105,9 @@ func readCSV(text []byte) (entries []Entry, err error) {
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", e.Place, err)
 		}
-		entries = append(entries, e)
+		if entries = append(entries, e); h.floor >= 0 {
+			floors = append(floors, cellAt(cells, h.floor))
+		}
 	}
 }
 
@@ -110,6 +115,8 @@ func (h *header) entry(cells []string) (e Entry, err error) {
 	switch {
 	case len(cells) > h.width:
 		return e, fmt.Errorf("it has more cells than the header: is there a %q in a number?", h.comma)
+	case cellAt(cells, h.balance) == "" && cellAt(cells, h.hold) != "":
+		return h.holdEntry(cells)
 	case len(cells) <= max(h.account, h.balance):
 		return e, errors.New("it lacks an account or a balance")
 	}
@@ -117,4 +124,55 @@ func (h *header) entry(cells []string) (e Entry, err error) {
 		e.Balance, err = parseBalance(script.Trim(cells[h.balance]))
 	}
 	return e, err
+}
+
+func cellAt(cells []string, column int) string {
+	if column < 0 || column >= len(cells) {
+		return ""
+	}
+	return script.Trim(cells[column])
+}
+
+// holdEntry reads a row that has a hold in place of a balance.
+func (h *header) holdEntry(cells []string) (e Entry, err error) {
+	if e.HeldOn, err = canonical(cellAt(cells, h.account)); err != nil {
+		return e, err
+	}
+	if e.Key, err = canonical(cellAt(cells, h.hold)); err != nil {
+		return e, err
+	}
+	if e.Balance, err = parseBalance(cellAt(cells, h.held)); err != nil {
+		return e, fmt.Errorf("in the column held: %w", err)
+	}
+	if cell := cellAt(cells, h.expiresIn); cell != "" {
+		err = e.setExpiry(cell)
+	}
+	return e, err
+}
+
+// setFloors reads the column floor, if it has a floor below zero. Any other means something else, or changes nothing.
+func setFloors(entries []Entry, cells []string, remark func(string)) (err error) {
+	negative, foreign := false, false
+	for _, cell := range cells {
+		sign, number := cutMinus(cell)
+		_, err := parseFloor(cell)
+		negative = negative || sign != "" && number != "" || strings.EqualFold(cell, noFloor)
+		foreign = foreign || err != nil
+	}
+	if !negative {
+		if foreign {
+			remark("the column floor is left out, as nothing in it is negative or none")
+		}
+		return nil
+	}
+	for i, cell := range cells {
+		e := &entries[i]
+		if e.Floor, err = parseFloor(cell); err == nil && e.IsHold() && e.Floor != 0 {
+			err = errOnlyAccounts
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", e.Place, err)
+		}
+	}
+	return nil
 }

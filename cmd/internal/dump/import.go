@@ -1,7 +1,6 @@
 package dump
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -46,7 +45,7 @@ func NewImport(c *client.Client, entries []Entry) *Import {
 	im, hash := &Import{client: c}, sha256.New()
 	for first, size, i := 0, 0, 0; i < len(entries); i++ {
 		e := &entries[i]
-		_, _ = fmt.Fprintf(hash, "%s %d %t %d %s\n", e.Key, e.Balance, e.Text == nil, len(e.Text), e.Text)
+		e.hash(hash)
 		size += len(e.Text)
 		if i+1-first == batchEntries || size >= batchBytes || i+1 == len(entries) {
 			im.batches = append(im.batches, batch{entries: entries[first : i+1]})
@@ -113,7 +112,7 @@ func (im *Import) checkBranches(ctx context.Context) error {
 
 func (im *Import) checkBatch(ctx context.Context, b *batch) error {
 	absent, changed, err := im.compare(ctx, b.entries)
-	if err == nil && len(absent) < len(b.entries) {
+	if err == nil && (len(absent) < len(b.entries) || b.entries[len(b.entries)-1].IsHold()) {
 		err = im.askEarlier(ctx, b)
 	}
 	if err != nil {
@@ -122,6 +121,9 @@ func (im *Import) checkBatch(ctx context.Context, b *batch) error {
 	if !b.earlier {
 		absent, changed = b.entries, nil // the last answer was that none exists
 	}
+	if b.earlier {
+		absent, changed = keepSpent(absent, changed)
+	}
 	b.absent = absent
 	im.Absent += len(absent)
 	im.Same += len(b.entries) - len(absent) - len(changed)
@@ -129,9 +131,20 @@ func (im *Import) checkBatch(ctx context.Context, b *batch) error {
 	return nil
 }
 
+// keepSpent counts an earlier run's holds that are gone as changed. One that was made again could be captured twice.
+func keepSpent(absent, changed []Entry) (_, _ []Entry) {
+	if first := slices.IndexFunc(absent, func(e Entry) bool { return e.IsHold() }); first >= 0 {
+		return absent[:first], append(changed, absent[first:]...)
+	}
+	return absent, changed
+}
+
 // askEarlier finds out whether the batch has committed. If not, it fails for any of its keys that exists.
 func (im *Import) askEarlier(ctx context.Context, b *batch) (err error) {
 	b.earlier, err = im.create(ctx, b.entries, client.Whole{Once: b.once, DryRun: true})
+	if errors.Is(err, client.ErrNotFound) {
+		return nil // the account of a hold is in a batch before, which has not committed either
+	}
 	return err
 }
 
@@ -170,11 +183,16 @@ func (im *Import) applyBatch(ctx context.Context, b *batch) error {
 
 // create runs w with operations that create the entries, and reports whether its idempotency key had committed.
 func (im *Import) create(ctx context.Context, entries []Entry, w client.Whole) (repeat bool, err error) {
-	for _, e := range entries {
-		if e.Text == nil {
-			w.Ops = append(w.Ops, client.Create(e.Key, e.Balance))
+	for i := range entries {
+		if e := &entries[i]; e.IsHold() {
+			w.Ops = append(w.Ops, client.IfAbsent(e.Key)) // before any hold can fail for want of its account
 		} else {
-			w.Ops = append(w.Ops, client.IfAbsent(e.Key), client.Set(e.Key, e.Text))
+			w.Ops = e.AppendOps(w.Ops)
+		}
+	}
+	for i := range entries {
+		if e := &entries[i]; e.IsHold() {
+			w.Ops = e.AppendOps(w.Ops)
 		}
 	}
 	result, err := im.client.Run(ctx, w)
@@ -211,11 +229,4 @@ func (im *Import) compare(ctx context.Context, entries []Entry) (absent, changed
 		entries = entries[len(ops):]
 	}
 	return absent, changed, nil
-}
-
-func (e *Entry) is(v *client.Value) bool {
-	if e.Text == nil {
-		return v.Kind == client.Account && v.Balance == e.Balance
-	}
-	return v.Kind == client.Text && bytes.Equal(v.Data, e.Text)
 }

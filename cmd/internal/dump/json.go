@@ -119,28 +119,48 @@ func (r *jsonReader) entry(e *Entry) error {
 		given = append(given, field)
 	}
 	r.token()
+	return checkFields(e, given)
+}
+
+func checkFields(e *Entry, given []string) error {
+	has := func(field string) bool { return slices.Contains(given, field) }
+	values := slices.DeleteFunc([]string{"balance", "text", "base64", "held"}, func(field string) bool { return !has(field) })
 	switch {
 	case e.Key == "":
 		return errors.New("an entry needs a key")
-	case len(given) != 2:
-		return errors.New("an entry needs exactly one of balance, text and base64")
+	case len(values) != 1:
+		return errors.New("an entry needs exactly one of balance, text and base64, or else held")
+	case has("held") != has("on"):
+		return errors.New("a hold needs both held, its amount, and on, its account")
+	case has("floor") && !has("balance"):
+		return errOnlyAccounts
+	case has("expires_in") && has("balance"):
+		return errors.New("an account does not expire")
 	}
 	return (&bus.Op{Verb: bus.Set, Name: "-", Text: string(e.Text)}).Check()
 }
 
 func fieldCalled(name string) (string, error) {
 	switch field := strings.ToLower(name); field {
-	case "key", "balance", "text", "base64":
+	case "key", "balance", "text", "base64", "floor", "held", "on", "expires_in":
 		return field, nil
 	case "account": // as in a table that was read from CSV
 		return "key", nil
 	}
-	return "", fmt.Errorf("unknown field %s: an entry has key, and one of balance, text and base64", safe.Brief(name))
+	return "", fmt.Errorf("unknown field %s: an entry has key, and one of balance, text and base64; or held and on; perhaps with floor or expires_in", safe.Brief(name))
 }
 
-func (r *jsonReader) set(e *Entry, field string, value json.RawMessage) error {
-	if field == "balance" && value[0] != '"' {
-		return r.setNumber(e, value)
+func (r *jsonReader) set(e *Entry, field string, value json.RawMessage) (err error) {
+	switch {
+	case value[0] == '"':
+	case field == "balance" || field == "held":
+		e.Balance, err = r.number(field, value)
+		return err
+	case field == "floor":
+		if e.Floor, err = r.number(field, value); err != nil || e.Floor > 0 {
+			return badFloor(string(value))
+		}
+		return nil
 	}
 	text, err := unquote(field, value)
 	if err != nil {
@@ -149,8 +169,14 @@ func (r *jsonReader) set(e *Entry, field string, value json.RawMessage) error {
 	switch field {
 	case "key":
 		e.Key, err = canonical(text)
-	case "balance":
+	case "on":
+		e.HeldOn, err = canonical(text)
+	case "balance", "held":
 		e.Balance, err = parseBalance(script.Trim(text))
+	case "floor":
+		e.Floor, err = parseFloor(script.Trim(text))
+	case "expires_in":
+		err = e.setExpiry(script.Trim(text))
 	case "text":
 		e.Text = append([]byte{}, text...)
 	case "base64":
@@ -161,16 +187,16 @@ func (r *jsonReader) set(e *Entry, field string, value json.RawMessage) error {
 	return err
 }
 
-func (r *jsonReader) setNumber(e *Entry, value json.RawMessage) (err error) {
+func (r *jsonReader) number(field string, value json.RawMessage) (int64, error) {
 	if kind := describe(value[0]); kind != "a number" {
-		return fmt.Errorf("the balance is %s: write a whole number", kind)
+		return 0, fmt.Errorf("the %s is %s: write a whole number", field, kind)
 	}
-	e.Balance, err = parseNumber(string(value))
-	if e.Balance >= floatLimit && bytes.ContainsAny(value, ".eE") && !r.warned {
+	n, err := parseNumber(string(value))
+	if (n >= floatLimit || n <= -floatLimit) && bytes.ContainsAny(value, ".eE") && !r.warned {
 		r.warned = true
-		r.remark(fmt.Sprintf("line %d: %.40s is read as exactly %d, but the program that wrote it may have rounded it", r.line, value, e.Balance))
+		r.remark(fmt.Sprintf("line %d: %.40s is read as exactly %d, but the program that wrote it may have rounded it", r.line, value, n))
 	}
-	return err
+	return n, err
 }
 
 // escapes matches each escape of a JSON string, and captures half of a surrogate pair that stands alone.

@@ -2,14 +2,6 @@ package dump
 
 import "fmt"
 
-// Entry is one key. It is a text value if Text is not nil.
-type Entry struct {
-	Key     string
-	Balance int64
-	Text    []byte
-	Place   // in the file that it was read from
-}
-
 // Place is where an entry is in its file.
 type Place struct {
 	Line int

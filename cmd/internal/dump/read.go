@@ -19,7 +19,7 @@ var (
 	mayBeJSON = regexp.MustCompile(`^\s*[\[{]|\{\s*"\w+"\s*:`)
 )
 
-// Read checks and returns all the entries of a CSV or JSON file, sorted by key. It tells remark of what it assumes.
+// Read checks and returns all the entries of a CSV or JSON file, sorted by key with the holds last. It tells remark of what it assumes.
 func Read(data []byte, remark func(string)) (entries []Entry, err error) {
 	text, legacy, err := textfile.Decode(data)
 	if err != nil {
@@ -33,7 +33,7 @@ func Read(data []byte, remark func(string)) (entries []Entry, err error) {
 	}
 	if startsAsJSON.Match(text) {
 		entries, err = readJSON(text, remark)
-	} else if entries, err = readCSV(text); errors.Is(err, errNoHeader) && mayBeJSON.Match(text) {
+	} else if entries, err = readCSV(text, remark); errors.Is(err, errNoHeader) && mayBeJSON.Match(text) {
 		entries, err = readJSON(text, remark)
 	}
 	if err != nil {
@@ -47,6 +47,16 @@ func Read(data []byte, remark func(string)) (entries []Entry, err error) {
 			}
 			return nil, fmt.Errorf("%s: %s is also on %s", b.Place, a.Key, a.Place)
 		}
+	}
+	var holds []Entry
+	for i := range entries {
+		if entries[i].IsHold() {
+			holds = append(holds, entries[i])
+		}
+	}
+	entries = append(slices.DeleteFunc(entries, func(e Entry) bool { return e.IsHold() }), holds...)
+	if err := checkFunds(entries); err != nil {
+		return nil, err
 	}
 	return entries, nil
 }

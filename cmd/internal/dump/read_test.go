@@ -60,7 +60,7 @@ func TestRefusesWithTheLine(t *testing.T) {
 		top + "A.x,9223372036854775808":                                   "line 4: bad balance",
 		"[\n{\"key\":\"A.x\",\"balance\":1},\n{\"key\":\"A.y\"}]":         "line 3: an entry needs",
 		"[\n{\"key\":\"A.x\",\"balance\":1}":                              "line 2",
-		"[{\"key\":\"A.x\",\"balance\":-1}]":                              "line 1: bad amount",
+		"[{\"key\":\"A.x\",\"balance\":-1}]":                              "line 1: bad balance -1",
 		"[{\"key\":\"A.x\",\"balance\":1}][{\"key\":\"A.y\",\"text\":1}]": "goes on after",
 	} {
 		if _, err := read(text); err == nil || !strings.Contains(err.Error(), want) {

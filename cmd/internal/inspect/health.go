@@ -58,6 +58,9 @@ func (s *Status) judgeBranch(n *Node) {
 	if n.InDoubt > 0 {
 		s.complain("branch %s has %d transactions in doubt: see txbus locks", n.Name, n.InDoubt)
 	}
+	if n.KeysFull {
+		s.complain("branch %s takes no new idempotency keys: its %d are at --max-key-memory", n.Name, n.IdempotencyKeys)
+	}
 	if n.Unsure {
 		s.complain("branch %s: JetStream is slow to say how its log is", n.Name)
 	}

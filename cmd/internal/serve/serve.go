@@ -45,6 +45,7 @@ type Flags struct {
 	PrintBalances bool          `negatable:"" default:"${balances=false}" help:"Print a branch's non-zero accounts each time it commits a write."`
 	HTTP          string        `name:"http" placeholder:"ADDR" help:"Serve metrics, health checks and the live page here; off for none."`
 	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
+	MaxKeyMemory  Size          `placeholder:"SIZE" help:"How much memory a branch's idempotency keys may take, at 48 bytes each; then new ones are told busy (default: 2GiB)."`
 	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
 	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between checkpoints (default: 8 MiB)."`
 
@@ -106,7 +107,7 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	cfg.Prefix, cfg.Logger, cfg.OnCommit = s.Prefix, s.Logger, p.printer.hook()
 	cfg.Deadlock, cfg.DataDir, cfg.NoCoordinator, cfg.LocalCalls = f.Deadlock, f.Data, f.BranchOnly, f.LocalCalls
 	cfg.KeyLifetime, cfg.Retention, cfg.SnapshotAfter = f.KeyLifetime, f.Retention, f.SnapshotAfter
-	cfg.MaxSnapshotAge, cfg.MaxSnapshotMemory = f.MaxSnapshotAge, int64(f.MaxSnapshotMemory)
+	cfg.MaxSnapshotAge, cfg.MaxSnapshotMemory, cfg.MaxKeyMemory = f.MaxSnapshotAge, int64(f.MaxSnapshotMemory), int64(f.MaxKeyMemory)
 	cluster, err := embedded.Start(ctx, cfg)
 	if err != nil {
 		return nil, err
@@ -182,7 +183,7 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 		cfg.Branches = append(cfg.Branches, branch.Config{
 			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, Durable: f.Durable, Replicas: f.Replicas, MaxBytes: int64(f.MaxBytes),
 			Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
-			KeyLifetime: f.KeyLifetime, Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
+			KeyLifetime: f.KeyLifetime, MaxKeyMemory: int64(f.MaxKeyMemory), Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
 			MaxSnapshotAge: f.MaxSnapshotAge, MaxSnapshotMemory: int64(f.MaxSnapshotMemory),
 			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
 		})

@@ -16,7 +16,6 @@ import (
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/session"
 	"github.com/txbus/txbus/internal/tools/history"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 const (
@@ -34,6 +33,7 @@ func Round(ctx context.Context, c *client.Client, branches []string, prefix stri
 	random := rand.New(rand.NewPCG(rand.Uint64(), 0))
 	r := &round{client: c, began: time.Now()}
 	w := history.Workload{Prefix: prefix, Keys: roundKeys, Whole: 0.6, Once: 0.2, Text: 0.25, Scan: 0.15, Snapshot: 0.15, Huge: 0.01}
+	w.Ledger, w.Expire, w.Lives = 0.3*float64(random.IntN(2)), 0.3, []time.Duration{time.Millisecond, 50 * time.Millisecond}
 	for _, i := range random.Perm(len(branches))[:min(len(branches), roundBranches)] {
 		w.Branches = append(w.Branches, branches[i])
 	}
@@ -98,18 +98,23 @@ var errRepeat = errors.New("the idempotency key had committed")
 func (r *round) whole(ctx context.Context, t *history.Txn, plan history.Plan) error {
 	request := client.Whole{DryRun: !plan.Commit, ReadOnly: plan.ReadOnly}
 	for i := range plan.Ops {
-		if op := &plan.Ops[i]; op.Verb == bus.Once {
+		switch op := &plan.Ops[i]; op.Verb {
+		case bus.Once:
 			request.Once = op.Name
-		} else {
-			request.Ops = append(request.Ops, client.Op(session.NewOp(*op, nil)))
+		case bus.OnceAt:
+			request.OnceAt, request.Fingerprint = op.Branch+"."+op.Name, history.Fingerprint(op)
+		default:
+			request.Ops = append(request.Ops, client.Op(session.OpOf(*op)))
 		}
 	}
-	t.Ops, t.Resent = plan.Ops, request.Once != "" && plan.Commit
+	keyed := len(request.Ops) < len(plan.Ops)
+	t.Ops, t.Resent = plan.Ops, keyed && plan.Commit
 	result, err := r.client.Run(ctx, request)
 	switch {
 	case result.AlreadyCommitted:
+		t.Bare = true
 		return errRepeat
-	case request.Once != "" && !errors.Is(err, client.ErrKeyReused):
+	case keyed && !errors.Is(err, client.ErrKeyReused):
 		t.Done++
 	}
 	if note(t, result.Values); err == nil && !plan.Commit {
@@ -129,8 +134,8 @@ func (r *round) inSteps(ctx context.Context, t *history.Txn, plan history.Plan) 
 	}
 	defer func() { _ = tx.Abort(ctx) }() // it fails only after a commit
 	for i := range plan.Ops {
-		t.Ops = plan.Ops[:i+1]
-		values, err := tx.Do(ctx, client.Op(session.NewOp(plan.Ops[i], nil)))
+		t.Ops, t.Stepwise = plan.Ops[:i+1], true
+		values, err := tx.Do(ctx, client.Op(session.OpOf(plan.Ops[i])))
 		if note(t, values); err != nil {
 			return err
 		}
@@ -139,40 +144,6 @@ func (r *round) inSteps(ctx context.Context, t *history.Txn, plan history.Plan) 
 		return errPlannedAbort
 	}
 	return tx.Commit(ctx)
-}
-
-// note records the values of the next operations.
-func note(t *history.Txn, values []client.Value) {
-	for i := range values {
-		switch op, v := &t.Ops[t.Done], &values[i]; {
-		case verb.Of(op.Verb).Result == verb.Page:
-			page := bus.Value{Kind: bus.LastPage}
-			if v.More {
-				page.Kind = bus.Page
-			}
-			for _, e := range v.Entries {
-				one := valueOf(&e.Value)
-				page.Rows = append(page.Rows, bus.Row{Name: strings.TrimPrefix(e.Key, op.Branch+"."), Kind: one.Kind, Amount: one.Amount, Text: one.Text})
-			}
-			t.Values = append(t.Values, page)
-		case op.Verb == bus.Sum:
-			t.Values = append(t.Values, bus.Value{Kind: bus.Total, Amount: v.Sum, Count: uint64(v.Count)})
-		case op.Verb.Reads():
-			t.Values = append(t.Values, valueOf(v))
-		}
-		t.Done++
-	}
-}
-
-func valueOf(v *client.Value) bus.Value {
-	switch v.Kind {
-	case client.Account:
-		return bus.Value{Kind: bus.Account, Amount: v.Balance}
-	case client.Text:
-		return bus.Value{Kind: bus.Text, Text: string(v.Data)}
-	default:
-		return bus.Value{}
-	}
 }
 
 var answers = map[error]bus.Cause{

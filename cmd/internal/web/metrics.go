@@ -60,7 +60,13 @@ func (s sink) branch(r *node.Report) {
 		serving = 1
 	}
 	s.gauge("branch_owner", "1 if this process owns the branch and can serve it.", serving)
-	s.gauge("branch_keys", "Accounts and text values.", r.Keys)
+	s.gauge("branch_keys", "Accounts, text values and holds.", r.Keys)
+	s.gauge("expiring_keys", "Text values and holds that have an expiry.", r.Expiring)
+	s.counter("expired_keys", "Text values and holds that have expired.", r.Expired)
+	s.gauge("idempotency_keys", "Idempotency keys that are kept.", r.IdempotencyKeys)
+	s.gauge("idempotency_key_bytes", "What they count for towards --max-key-memory.", int(r.KeyBytes))
+	s.gauge("idempotency_key_limit_bytes", "That limit, while this process owns the branch.", int(r.MaxKeyBytes))
+	s.counter("idempotency_keys_refused", "Transactions that were told busy at that limit.", r.KeysRefused)
 	s.counter("branch_commits", "Transactions that have committed here.", r.Commits)
 	s.counter("branch_malformed", "Messages to the branch that could not be understood.", r.Malformed)
 	s.counter("lock_waits", "Operations that had to wait for a lock.", r.LockWaits)

@@ -1,11 +1,9 @@
 package history
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"slices"
 	"strconv"
 	"time"
@@ -49,19 +47,24 @@ func Picture(w io.Writer, txns []Txn, timeout time.Duration) error {
 	return porcupine.Visualize(model, info, w)
 }
 
-// move is one operation for porcupine.
+// move is one operation for porcupine. It gives all the states that can follow it, and none if it cannot be next.
 type move interface {
 	fmt.Stringer
-	step(state) (legal bool, after state)
+	step(state) []state
 }
 
-var model = porcupine.Model{
-	Init:              func() any { return state(nil) },
-	Step:              func(s, input, _ any) (bool, any) { return input.(move).step(s.(state)) },
+var model = (&porcupine.NondeterministicModel{
+	Init: func() []any { return []any{state(nil)} },
+	Step: func(s, input, _ any) (next []any) {
+		for _, after := range input.(move).step(s.(state)) {
+			next = append(next, after)
+		}
+		return next
+	},
 	Equal:             func(a, b any) bool { return slices.Equal(a.(state), b.(state)) },
 	DescribeOperation: func(input, _ any) string { return input.(move).String() },
 	DescribeState:     func(s any) string { return fmt.Sprint(s) },
-}
+}).ToModel()
 
 func operations(txns []Txn) []porcupine.Operation {
 	ops := make([]porcupine.Operation, 0, len(txns))
@@ -98,89 +101,16 @@ func operations(txns []Txn) []porcupine.Operation {
 	return ops
 }
 
-// latest is when the transaction has had its effect, if any. For an unknown one, last of all is as good as never.
-func (t *Txn) latest() int64 {
-	if t.Standing == bus.Unknown {
-		return math.MaxInt64
-	}
-	return t.Return
-}
-
-func (t *Txn) mayBeItsOwnRepeat() bool {
-	return t.Resent && t.Failure != nil && t.Failure.Cause == bus.Repeat
-}
-
-// step tries the transaction without its idempotency key if that may have expired, and with it if it may still hold.
-func (t *Txn) step(s state) (bool, state) {
-	if !t.keyed() {
-		return t.stepOn(s)
-	}
-	key := s.get(keyOf(&t.Ops[0]))
-	if key.kind == bus.Absent {
-		return t.stepOn(s)
-	}
-	if t.latest() > key.holds {
-		legal, after := t.stepOn(slices.Clone(s).put(cell{key: key.key}))
-		if after.get(key.key).kind == bus.Absent {
-			after = s // an owner whose clock is behind may still have it
-		}
-		if legal {
-			return true, after
-		}
-	}
-	if t.Call >= key.gone {
-		return false, s
-	}
-	return t.stepOn(s)
-}
-
-func (t *Txn) stepOn(s state) (bool, state) {
-	after, reads, done, cause := s.run(t.Ops)
-	sawSame := len(t.Values) <= len(reads) && slices.EqualFunc(t.Values, reads[:len(t.Values)], sameValue)
-	commits := sawSame && cause == 0 && !after.anyNegative()
-	switch {
-	case t.Standing == bus.Committed, commits && (t.Standing == bus.Unknown || t.mayBeItsOwnRepeat()):
-		return commits, t.timeKey(after)
-	case t.Standing == bus.Unknown:
-		return true, s
-	case t.Failure.Cause == bus.Negative:
-		return sawSame && cause == 0 && after.get(t.Failure.Key()).balance < 0, s
-	}
-	return sawSame && cause == t.Failure.Cause && done == t.Done, s
-}
-
-// timeKey gives the idempotency key that the transaction has just claimed its times.
-func (t *Txn) timeKey(after state) state {
-	if !t.keyed() {
-		return after
-	}
-	key := after.get(keyOf(&t.Ops[0]))
-	key.holds = cmp.Or(t.KeyHolds, math.MaxInt64)
-	key.gone = cmp.Or(t.KeyGone, math.MaxInt64)
-	return after.put(key)
-}
-
-func sameValue(saw, want bus.Value) bool {
-	rows := saw.Rows
-	if len(rows) > 0 && rows[0].Kind == bus.Text && rows[0].Amount != 0 {
-		// Idempotency keys come with the time that they have left, and in that order. The model has no clock.
-		rows = slices.SortedFunc(slices.Values(rows), func(a, b bus.Row) int { return cmp.Compare(a.Name, b.Name) })
-		for i := range rows {
-			rows[i].Amount = 0
-		}
-	}
-	sameCount := saw.Count == want.Count || saw.Count == AnyCount
-	return saw.Kind == want.Kind && saw.Amount == want.Amount && saw.Text == want.Text && sameCount && slices.Equal(rows, want.Rows)
-}
-
 // newKey is the claim that a transaction's idempotency key was new at some moment of it.
 type newKey struct{ txn *Txn }
 
 func (n newKey) String() string { return "the key is new in " + n.txn.String() }
 
-func (n newKey) step(s state) (bool, state) {
-	key := s.get(keyOf(&n.txn.Ops[0]))
-	return key.kind == bus.Absent || n.txn.Return > key.holds, s
+func (n newKey) step(s state) []state {
+	if key := s.get(keyOf(&n.txn.Ops[0])); key.kind != bus.Absent && n.txn.Return <= key.holds {
+		return nil
+	}
+	return []state{s}
 }
 
 // rival is one of a pair, of which only the first counts: a revocable commit, and with no txn its revocation. An
@@ -197,13 +127,16 @@ func (r rival) String() string {
 	return r.txn.String() + ", unless revoked"
 }
 
-func (r rival) step(s state) (bool, state) {
+func (r rival) step(s state) []state {
 	if s.get(r.key).kind != bus.Absent {
-		return true, slices.Clone(s).put(cell{key: r.key})
+		return []state{slices.Clone(s).put(cell{key: r.key})}
 	}
-	legal := true
+	states := []state{s}
 	if r.txn != nil {
-		legal, s = r.txn.step(s)
+		states = r.txn.step(s)
 	}
-	return legal, slices.Clone(s).put(cell{key: r.key, kind: bus.Text})
+	for i := range states {
+		states[i] = slices.Clone(states[i]).put(cell{key: r.key, kind: bus.Text})
+	}
+	return states
 }

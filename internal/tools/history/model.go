@@ -10,56 +10,35 @@ import (
 	"math"
 	"math/big"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 )
 
-// cell is one key, or one idempotency key, of the model.
-type cell struct {
-	key     string
-	kind    bus.ValueKind
-	balance int64
-	text    string
-
-	holds, gone int64 // of an idempotency key, as in Txn
-}
-
-// state is the cells that exist, in order of key. It never changes once a step has returned it.
-type state []cell
-
-func keyOf(op *bus.Op) string {
-	if op.Verb == bus.Once || op.Verb == bus.KeepOnce || op.Verb == bus.ScanOnce {
-		return "once " + op.Branch + "." + op.Name
+// held adds up an account's holds.
+func (s state) held(account string) *big.Int {
+	sum := new(big.Int)
+	for i := range s {
+		if c := &s[i]; c.kind == bus.Held && c.account() == account {
+			sum.Add(sum, big.NewInt(c.balance))
+		}
 	}
-	return op.Branch + "." + op.Name
+	return sum
 }
 
-func (s state) find(key string) (int, bool) {
-	return slices.BinarySearchFunc(s, key, func(c cell, key string) int { return strings.Compare(c.key, key) })
+func (s state) available(c *cell) *big.Int {
+	return new(big.Int).Sub(big.NewInt(c.balance), s.held(c.key))
 }
 
-func (s state) get(key string) cell {
-	if at, ok := s.find(key); ok {
-		return s[at]
+// value gives all of a cell's life as the time that it has left.
+func (s state) value(c *cell) bus.Value {
+	v := bus.Value{Kind: c.kind, Amount: c.balance, Text: c.text, Terms: bus.Terms{Floor: c.floor, Left: c.life}}
+	if c.kind == bus.Account {
+		v.Held = s.held(c.key).Int64()
 	}
-	return cell{key: key}
+	return v
 }
-
-func (s state) put(c cell) state {
-	switch at, ok := s.find(c.key); {
-	case ok && c.kind == bus.Absent:
-		return slices.Delete(s, at, at+1)
-	case ok:
-		s[at] = c
-	case c.kind != bus.Absent:
-		return slices.Insert(s, at, c)
-	}
-	return s
-}
-
-func (c *cell) value() bus.Value { return bus.Value{Kind: c.kind, Amount: c.balance, Text: c.text} }
 
 // run performs operations one by one on a copy of s, until one fails. It returns the state, what was read,
 // how many succeeded, and the cause if not all did.
@@ -68,79 +47,149 @@ func (s state) run(ops []bus.Op) (after state, reads []bus.Value, done int, caus
 	for ; done < len(ops); done++ {
 		op := &ops[done]
 		c := after.get(keyOf(op))
-		if cause = c.apply(op); cause != 0 {
+		if cause = after.apply(&c, op); cause != 0 {
 			break
-		}
-		switch {
-		case op.Verb == bus.Scan || op.Verb == bus.ScanReverse || op.Verb == bus.ScanOnce:
-			reads = append(reads, after.scan(op))
-		case op.Verb == bus.Sum:
-			total, fits := after.sum(op)
-			if !fits {
-				return after, reads, done, bus.Overflow
-			}
-			reads = append(reads, total)
-		case op.Verb.Reads():
-			reads = append(reads, c.value())
 		}
 		if op.Verb.Writes() {
 			after = after.put(c)
+			continue
+		}
+		v, fits := after.read(&c, op)
+		if !fits {
+			return after, reads, done, bus.Overflow
+		}
+		if op.Verb.Reads() {
+			reads = append(reads, v)
 		}
 	}
 	return after, reads, done, cause
 }
 
-func (c *cell) apply(op *bus.Op) bus.Cause {
+func (s state) read(c *cell, op *bus.Op) (v bus.Value, fits bool) {
+	switch op.Verb {
+	case bus.Scan, bus.ScanReverse, bus.ScanOnce:
+		return s.scan(op), true
+	case bus.Sum, bus.Census:
+		return s.sum(op)
+	case bus.Available:
+		return bus.Value{Kind: bus.Account, Amount: s.available(c).Int64()}, true
+	default:
+		return s.value(c), true
+	}
+}
+
+// apply changes the operation's own cell, and puts any other in the state.
+func (s *state) apply(c *cell, op *bus.Op) bus.Cause {
 	exists := c.kind != bus.Absent
 	switch op.Verb {
-	case bus.Deposit, bus.Withdraw, bus.Balance:
-		return c.applyToAccount(op)
-	case bus.Set, bus.Delete:
-		if c.kind == bus.Account {
-			return bus.WrongKind
+	case bus.Deposit, bus.Withdraw, bus.Credit, bus.Balance, bus.Available, bus.Close, bus.Hold:
+		if !exists && op.Verb == bus.Deposit {
+			c.kind = bus.Account
 		}
-		if c.kind, c.text = bus.Text, op.Text; op.Verb == bus.Delete {
-			c.kind = bus.Absent
+		if cause := c.need(bus.Account); cause != 0 {
+			return cause
 		}
+		return s.applyToAccount(c, op)
+	case bus.Capture, bus.Release:
+		return s.free(c, op)
+	case bus.Set, bus.Delete, bus.Expire:
+		return c.applyToValue(op)
 	case bus.Get:
 		return unless(exists, bus.NotFound)
 	case bus.Expect:
-		return unless(c.kind == bus.Text && c.text == op.Text || c.kind == bus.Account && fmt.Sprint(c.balance) == op.Text, bus.Unmet)
+		return unless(c.kind == bus.Text && c.text == op.Text || exists && c.kind != bus.Text && fmt.Sprint(c.balance) == op.Text, bus.Unmet)
 	case bus.ExpectAbsent:
 		return unless(!exists, bus.Unmet)
 	case bus.Create:
 		c.kind, c.balance = bus.Account, op.Amount
 		return unless(!exists, bus.Unmet)
-	case bus.Once:
-		if exists && c.text == op.Text {
-			return bus.Repeat
-		}
-		c.kind, c.text = bus.Text, op.Text
-		return unless(!exists, bus.KeyReused)
-	case bus.KeepOnce:
-		c.kind, c.text, c.holds, c.gone = bus.Text, op.Text, math.MaxInt64, math.MaxInt64
+	case bus.Open:
+		c.kind, c.floor = bus.Account, op.Amount
 		return unless(!exists, bus.Unmet)
-	case bus.Lookup, bus.Scan, bus.ScanReverse, bus.ScanOnce, bus.Sum:
+	case bus.Once, bus.OnceAt, bus.KeepOnce:
+		return c.applyToIdempotencyKey(op)
+	case bus.Lookup, bus.Scan, bus.ScanReverse, bus.ScanOnce, bus.Sum, bus.Census:
+		return 0
+	}
+	panic("the model does not know " + op.Verb.String())
+}
+
+func (c *cell) need(kinds ...bus.ValueKind) bus.Cause {
+	if c.kind == bus.Absent {
+		return bus.NotFound
+	}
+	return unless(slices.Contains(kinds, c.kind), bus.WrongKind)
+}
+
+func (s *state) applyToAccount(c *cell, op *bus.Op) bus.Cause {
+	balance, held, amount := big.NewInt(c.balance), s.held(c.key), big.NewInt(op.Amount)
+	switch op.Verb {
+	case bus.Deposit, bus.Credit:
+		balance.Add(balance, amount)
+	case bus.Withdraw:
+		balance.Sub(balance, amount)
+	case bus.Hold:
+		held.Add(held, amount)
+	case bus.Close:
+		c.kind = bus.Absent
+		return unless(balance.Sign() == 0 && held.Sign() == 0, bus.Unmet)
 	default:
-		panic("the model does not know " + op.Verb.String())
+	}
+	c.balance = balance.Int64()
+	if !balance.IsInt64() || !held.IsInt64() || !balance.Sub(balance, held).IsInt64() {
+		return bus.Overflow
+	}
+	if op.Verb == bus.Hold {
+		key := op.Branch + "." + op.Text
+		if s.get(key).kind != bus.Absent {
+			return bus.Unmet
+		}
+		*s = s.put(cell{key: key, kind: bus.Held, balance: op.Amount, text: op.Name})
 	}
 	return 0
 }
 
-func (c *cell) applyToAccount(op *bus.Op) bus.Cause {
-	switch {
-	case c.kind == bus.Text:
-		return bus.WrongKind
-	case c.kind == bus.Absent && op.Verb != bus.Deposit:
-		return bus.NotFound
+func (s *state) free(hold *cell, op *bus.Op) bus.Cause {
+	if cause := hold.need(bus.Held); cause != 0 {
+		return cause
 	}
-	change := big.NewInt(op.Amount)
-	if op.Verb == bus.Withdraw {
-		change.Neg(change)
+	account := s.get(hold.account())
+	if op.Verb == bus.Capture {
+		if op.Amount > hold.balance {
+			return bus.Unmet
+		}
+		account.balance -= op.Amount
 	}
-	sum := change.Add(change, big.NewInt(c.balance))
-	c.kind, c.balance = bus.Account, sum.Int64()
-	return unless(sum.IsInt64(), bus.Overflow)
+	*s, hold.kind = s.put(account), bus.Absent
+	return 0
+}
+
+func (c *cell) applyToValue(op *bus.Op) (cause bus.Cause) {
+	if op.Verb == bus.Expire {
+		c.life, c.holds, c.gone = op.Amount, 0, 0
+		return c.need(bus.Text, bus.Held)
+	}
+	cause = unless(c.kind == bus.Absent || c.kind == bus.Text, bus.WrongKind)
+	*c = cell{key: c.key}
+	if op.Verb == bus.Set {
+		c.kind, c.text = bus.Text, op.Text
+	}
+	return cause
+}
+
+func (c *cell) applyToIdempotencyKey(op *bus.Op) bus.Cause {
+	switch exists := c.kind != bus.Absent; {
+	case op.Verb == bus.KeepOnce:
+		kept, _ := once.ParseReceipt(op.Name, op.Text) // the workload has made it
+		*c = cell{key: c.key, kind: bus.Text, text: string(kept.Digest[:]), holds: math.MaxInt64, gone: math.MaxInt64}
+		return unless(!exists, bus.Unmet)
+	case exists && c.text == op.Text:
+		return bus.Repeat
+	case exists:
+		return bus.KeyReused
+	}
+	c.kind, c.text = bus.Text, op.Text
+	return 0
 }
 
 func unless(ok bool, cause bus.Cause) bus.Cause {
@@ -169,7 +218,8 @@ func (s state) scan(op *bus.Op) bus.Value {
 			page.Kind = bus.Page
 			break
 		}
-		page.Rows = append(page.Rows, bus.Row{Name: name, Kind: c.kind, Amount: c.balance, Text: c.text})
+		v := s.value(&c)
+		page.Rows = append(page.Rows, bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text, Terms: v.Terms})
 	}
 	return page
 }
@@ -177,25 +227,20 @@ func (s state) scan(op *bus.Op) bus.Value {
 func (s state) sum(op *bus.Op) (total bus.Value, fits bool) {
 	sum := new(big.Int)
 	for _, c := range s {
-		if c.kind == bus.Account && strings.HasPrefix(c.key, keyOf(op)) {
+		if c.kind != bus.Account || !strings.HasPrefix(c.key, keyOf(op)) {
+			continue
+		}
+		total.Count++
+		if op.Verb == bus.Sum {
 			sum.Add(sum, big.NewInt(c.balance))
-			total.Count++
+		} else if c.floor != 0 || s.held(c.key).Sign() != 0 {
+			sum.Add(sum, big.NewInt(1))
 		}
 	}
 	total.Kind, total.Amount = bus.Total, sum.Int64()
 	return total, sum.IsInt64()
 }
 
-func (s state) anyNegative() bool {
-	return slices.ContainsFunc(s, func(c cell) bool { return c.balance < 0 })
-}
-
-func (s state) String() string {
-	words := make([]string, len(s))
-	for i, c := range s {
-		if words[i] = c.key + "=" + strconv.FormatInt(c.balance, 10); c.kind == bus.Text {
-			words[i] = fmt.Sprintf("%s=%.12q", c.key, c.text)
-		}
-	}
-	return strings.Join(words, " ")
+func (s state) overdrawn(c cell) bool {
+	return c.kind == bus.Account && s.available(&c).Cmp(big.NewInt(c.floor)) < 0
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 )
 
 // AnyCount is the Count of a sum that was told without one.
@@ -32,6 +33,19 @@ type Txn struct {
 	// If it commits under an idempotency key, the key must hold up to KeyHolds and be gone from KeyGone on. In
 	// between either is right. Zero is a time that never comes.
 	KeyHolds, KeyGone int64
+	// An expiry that it sets counts from no earlier than its call, or than NotBefore has for the branch. It must have taken
+	// effect its duration after ExpiresBy, unless that is zero.
+	NotBefore map[string]int64
+	ExpiresBy int64
+
+	// ID is that of the attempt that has committed, if the client has heard it. Result is what an interactive transaction
+	// stores with its idempotency key.
+	ID     bus.TxnID
+	Result string
+	// Stepwise tells that it was not sent as a whole.
+	Stepwise bool
+	// Bare tells that its values came as text, which has no terms, and that a repeat's are left out.
+	Bare bool
 
 	partial bool // some branches' operations have been left out
 }
@@ -59,7 +73,7 @@ func (t *Txn) LacksValues() bool {
 	return len(t.Values) < reads
 }
 
-func (t *Txn) keyed() bool { return len(t.Ops) > 0 && t.Ops[0].Verb == bus.Once }
+func (t *Txn) keyed() bool { return len(t.Ops) > 0 && once.Claims(t.Ops[0].Verb) }
 
 // at returns the transaction with only the operations at some branches.
 func (t *Txn) at(keep func(branch string) bool) Txn {

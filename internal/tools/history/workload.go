@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -39,6 +40,11 @@ type Workload struct {
 	// Backup is the chance of the operations that list and restore idempotency keys. It is for keys that do not expire
 	// meanwhile, on branches that have few.
 	Backup float64
+	// Ledger is the chance of the operations on floors and holds, and Expire that a hold or a text value gets one of Lives.
+	Ledger, Expire float64
+	Lives          []time.Duration
+	// Closed moves money only from one account to another, so that all of them sum to zero.
+	Closed bool
 	// Padding lengthens some text values by this many bytes.
 	Padding int
 	// Ordered takes exclusive locks in one order, one at a time, so that no deadlock can arise.
@@ -54,6 +60,7 @@ type Plan struct {
 	Whole    bool
 	Commit   bool // otherwise it ends in ABORT
 	ReadOnly bool
+	Data     []byte // what it stores with its idempotency key, unless it is whole
 }
 
 // Next returns a new transaction.
@@ -63,56 +70,70 @@ func (w *Workload) Next(r *rand.Rand) Plan {
 		p.Ops, p.ReadOnly = w.snapshotReads(r), true
 		return p
 	}
-	once := p.Whole && r.Float64() < w.Once
-	if once && len(w.keyed) > 0 && r.IntN(2) == 0 {
-		return w.keyed[r.IntN(len(w.keyed))]
+	keyed := r.Float64() < w.Once && !w.Ordered && (p.Whole || r.IntN(2) == 0 && w.Large == 0)
+	if keyed && len(w.keyed) > 0 && r.IntN(2) == 0 {
+		return w.again(r)
 	}
-	switch n := r.IntN(6); {
-	case r.Float64() < w.Wide:
-		p.Ops = w.wide(r)
-	case r.Float64() < w.Large:
-		p.Ops = w.large(r)
-	case r.Float64() < w.Spanning:
-		for _, at := range r.Perm(len(w.Branches)) {
-			op := w.account(r, bus.Deposit, 1+r.Int64N(25))
-			op.Branch = w.Branches[at]
-			p.Ops = append(p.Ops, op)
-		}
-	case n < 2:
-		amount := w.amount(r)
-		p.Ops = []bus.Op{w.account(r, bus.Withdraw, amount), w.account(r, bus.Deposit, amount)}
-	case n == 3 && r.Float64() < w.Scan:
-		// A read for update, so that the write which follows finds its lock taken already.
-		write := w.anyOp(r)
-		if verb.Of(write.Verb).Target == verb.Key {
-			p.Ops = []bus.Op{{Verb: bus.Lookup, Branch: write.Branch, Name: write.Name, ForUpdate: r.IntN(2) == 0}}
-		}
-		p.Ops = append(p.Ops, write)
-	case n == 2:
-		for range 2 + r.IntN(3) {
-			p.Ops = append(p.Ops, w.read(r))
-		}
-	default:
-		for range 1 + r.IntN(4) {
-			p.Ops = append(p.Ops, w.anyOp(r))
-		}
-	}
-	if w.Ordered {
+	if p.Ops = w.ops(r); w.Ordered {
 		p.Ops = inOrder(p.Ops)
 	}
-	if once {
-		// Now and then the key is an earlier transaction's.
-		w.serial++
-		p.Ops = bus.WithOnce(w.Prefix+"once"+strconv.Itoa(w.serial-r.IntN(8)/7), p.Ops)
+	if keyed {
+		w.addKey(r, &p)
 		w.keyed = append(w.keyed[max(len(w.keyed)-3, 0):], p)
 	}
 	return p
 }
 
+func (w *Workload) ops(r *rand.Rand) (ops []bus.Op) {
+	switch n := r.IntN(6); {
+	case w.Closed && n == 2:
+		ops = w.Totals()
+	case w.Closed:
+		ops = w.balanced(r)
+	case r.Float64() < w.Ledger/2 && !w.Ordered:
+		ops = append(w.balanced(r), w.ledgerOp(r))[r.IntN(2):]
+	case r.Float64() < w.Wide:
+		ops = w.wide(r)
+	case r.Float64() < w.Large:
+		ops = w.large(r)
+	case r.Float64() < w.Spanning:
+		for _, at := range r.Perm(len(w.Branches)) {
+			op := w.account(r, bus.Deposit, 1+r.Int64N(25))
+			op.Branch = w.Branches[at]
+			ops = append(ops, op)
+		}
+	case n < 2:
+		amount := w.amount(r)
+		ops = []bus.Op{w.account(r, bus.Withdraw, amount), w.account(r, bus.Deposit, amount)}
+	case n == 3 && r.Float64() < w.Scan:
+		// A read for update, so that the write which follows finds its lock taken already.
+		write := w.anyOp(r)
+		if verb.Of(write.Verb).Target == verb.Key {
+			ops = []bus.Op{{Verb: bus.Lookup, Branch: write.Branch, Name: write.Name, ForUpdate: r.IntN(2) == 0}}
+		}
+		ops = append(ops, write)
+	case n == 2:
+		for range 2 + r.IntN(3) {
+			ops = append(ops, w.read(r))
+		}
+	default:
+		for range 1 + r.IntN(4) {
+			ops = append(ops, w.anyOp(r))
+		}
+	}
+	return w.withExpiries(r, ops)
+}
+
 // Opening returns a whole transaction that funds about half of the accounts. The rest are left to race for.
 func (w *Workload) Opening(r *rand.Rand) Plan {
 	p := Plan{Whole: true, Commit: true}
+	if w.Ledger > 0 {
+		p.Ops = w.opens(r)
+	}
 	for range 1 + len(w.Branches)*w.Keys {
+		if w.Closed {
+			break
+		}
 		p.Ops = append(p.Ops, w.account(r, bus.Deposit, 1+r.Int64N(60)))
 	}
 	return p
@@ -129,6 +150,9 @@ func (w *Workload) Audit() Plan {
 		}
 		read("a", w.Keys)
 		read("t", w.Keys)
+		if w.Ledger > 0 {
+			read("h", w.Keys)
+		}
 		if w.Wide > 0 {
 			read("w", wideKeys)
 		}
@@ -153,6 +177,8 @@ func (w *Workload) Reads(r *rand.Rand) []bus.Op {
 // snapshotReads mostly reads much of every branch, since it takes two keys to see a transaction in part.
 func (w *Workload) snapshotReads(r *rand.Rand) (ops []bus.Op) {
 	switch n := r.IntN(4); {
+	case n >= 2 && w.Closed:
+		ops = w.Totals()
 	case n == 0 && w.Large == 0:
 		for range 1 + r.IntN(4) {
 			ops = append(ops, w.read(r), w.scan(r))
@@ -164,7 +190,7 @@ func (w *Workload) snapshotReads(r *rand.Rand) (ops []bus.Op) {
 			verb := []bus.Verb{bus.Scan, bus.ScanReverse, bus.Sum}[r.IntN(3)]
 			ops = append(ops, bus.Op{Verb: verb, Branch: w.Branches[at], Name: w.Prefix})
 			if r.Float64() < w.Backup {
-				ops = append(ops, bus.Op{Verb: bus.ScanOnce, Branch: w.Branches[at], Name: w.Prefix})
+				ops = append(ops, bus.Op{Verb: bus.ScanOnce, Branch: w.Branches[at]})
 			}
 		}
 	}
@@ -173,9 +199,6 @@ func (w *Workload) snapshotReads(r *rand.Rand) (ops []bus.Op) {
 	}
 	return ops
 }
-
-// Keyed returns the latest few plans that have an idempotency key.
-func (w *Workload) Keyed() []Plan { return w.keyed }
 
 func (w *Workload) name(kind string, n int) string { return w.Prefix + kind + strconv.Itoa(n) }
 
@@ -240,16 +263,19 @@ func (w *Workload) read(r *rand.Rand) bus.Op {
 		op = w.key(r, []bus.Verb{bus.Lookup, bus.Lookup, bus.Get}[r.IntN(3)], "t")
 	default:
 		op = w.key(r, []bus.Verb{bus.Lookup, bus.Balance}[r.IntN(2)], "a")
+		if r.Float64() < w.Ledger {
+			op = []bus.Op{w.key(r, bus.Available, "a"), w.key(r, bus.Lookup, "h")}[r.IntN(2)]
+		}
 	}
 	op.ForUpdate = r.IntN(8) == 0
 	return op
 }
 
 func (w *Workload) scan(r *rand.Rand) bus.Op {
-	op := w.key(r, []bus.Verb{bus.Scan, bus.ScanReverse, bus.Sum}[r.IntN(3)], []string{"a", "a", "t"}[r.IntN(3)])
+	op := w.key(r, []bus.Verb{bus.Scan, bus.ScanReverse, bus.Sum, bus.Census}[r.IntN(7)/2], []string{"a", "a", "t"}[r.IntN(3)])
 	key := op.Name
 	op.Name = []string{w.Prefix, w.Prefix + "a", w.Prefix + "t", key}[r.IntN(4)]
-	if op.Verb != bus.Sum {
+	if verb.Of(op.Verb).Result == verb.Page {
 		op.Amount = r.Int64N(3)
 		if r.IntN(3) == 0 {
 			op.Text = key
@@ -264,8 +290,11 @@ func (w *Workload) anyOp(r *rand.Rand) bus.Op {
 		return w.read(r)
 	case n == 5 && r.Float64() < w.Backup:
 		op := w.key(r, bus.KeepOnce, "kept")
-		op.Amount, op.Text = int64(24*time.Hour), "digest"
+		row := (&once.Receipt{Key: once.HashOf(op.Name), Digest: once.HashOf("digest")}).Row(0)
+		op.Name, op.Amount, op.Text = row.Name, int64(24*time.Hour), row.Text
 		return op
+	case r.Float64() < w.Ledger && !w.Ordered:
+		return w.ledgerOp(r)
 	case r.Float64() < w.Text:
 		return w.textOp(r)
 	case n < 11:

@@ -3,6 +3,7 @@ package history
 import (
 	"math/rand/v2"
 	"testing"
+	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/verb"
@@ -10,7 +11,7 @@ import (
 
 // A verb that the workload never draws is one that neither the simulator nor `txbus verify` checks.
 func TestEveryVerbIsDrawnAndModelled(t *testing.T) {
-	w := Workload{Branches: []string{"A"}, Keys: 2, Whole: 0.5, Once: 0.5, Text: 0.5, Scan: 0.5, Snapshot: 0.2, Backup: 0.5}
+	w := Workload{Branches: []string{"A"}, Keys: 2, Whole: 0.5, Once: 0.5, Text: 0.5, Scan: 0.5, Snapshot: 0.2, Backup: 0.5, Ledger: 0.5, Lives: []time.Duration{1}}
 	random, drawn := rand.New(rand.NewPCG(1, 1)), map[bus.Verb]bool{}
 	for range 2000 {
 		for _, op := range w.Next(random).Ops {

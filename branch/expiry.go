@@ -1,0 +1,211 @@
+package branch
+
+import (
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// The owner expires keys by transactions of its own. One takes effect as it is written, as a commit does: whoever sees it
+// is answered only after a later append, and without its record the next owner would expire the key again.
+//
+// A key whose lock is taken gets a waiter, which queues like any transaction. It has no coordinator to be wounded through, and
+// the detector does not hear of it. So it gives up after a while, which breaks any cycle that it is in, and another follows.
+
+const (
+	// One append carries a batch: so many keys, or so many bytes of names. A log that is short of room may take the least.
+	batchKeys, batchBytes, leastBatchBytes = 512, 16 << 10, 1 << 10
+	// A sweep goes over the keys that were passed by. It rests after a batch that has got nowhere, and between two rounds.
+	sweepRest, sweepInterval = 2 * time.Millisecond, 100 * time.Millisecond
+
+	maxWaiters = 1024
+	waiterTime = 250 * time.Millisecond
+)
+
+// expiryID is how the owner's own transactions show in waits and wounds.
+var expiryID = bus.TxnID{Coord: "expiry"}
+
+// expirer expires the text values and holds that are due.
+type expirer struct {
+	p *participant
+
+	// Every key up to front has been tried once. The sweep follows it, so that those which are locked hold up no others.
+	front, swept books.Due
+	sweepAt      time.Duration
+	logging      bool // a batch is on its way into the log
+
+	waiters []*txn // oldest first
+	byLock  map[string]*txn
+	lastAge int64
+
+	expired uint64
+}
+
+// waiter is the keys that one lock has been in the way of.
+type waiter struct {
+	lock string
+	keys []string
+}
+
+// flush expires the next batch.
+func (x *expirer) flush() {
+	now := x.p.now.Mono
+	for len(x.waiters) > 0 && (now >= x.waiters[0].waitedAt+waiterTime || x.waiters[0].state == ended) {
+		x.dismiss(x.waiters[0])
+		x.waiters = x.waiters[1:]
+	}
+	if x.resting() {
+		return
+	}
+	if now >= x.sweepAt {
+		x.sweep()
+	}
+	clock := x.p.log.Clock(x.p.now)
+	var names []string
+	names, x.front = x.list(x.front, func(d books.Due) bool { return d.At <= clock })
+	x.lapse(nil, names)
+}
+
+func (x *expirer) resting() bool {
+	return x.p.books.Expiring() == 0 || x.logging || x.p.peers.trouble != ""
+}
+
+// wake returns when to call flush again.
+func (x *expirer) wake() time.Duration {
+	wake := node.Never
+	if len(x.waiters) > 0 {
+		wake = x.waiters[0].waitedAt + waiterTime
+	}
+	if x.resting() {
+		return wake
+	}
+	for d := range x.p.books.Dues(books.Due{}) {
+		if !x.front.Before(d) {
+			wake = min(wake, x.sweepAt)
+		}
+		break
+	}
+	for d := range x.p.books.Dues(x.front) {
+		// Keys that fall due close together share an append, and a log without room is not asked again at once.
+		return min(wake, x.p.now.Mono+min(max(time.Duration(d.At-x.p.log.Clock(x.p.now)), sweepRest), node.Tick))
+	}
+	return wake
+}
+
+func (x *expirer) sweep() {
+	names, reached := x.list(x.swept, func(d books.Due) bool { return !x.front.Before(d) })
+	before := x.expired
+	x.lapse(nil, names)
+	switch x.swept = reached; {
+	case len(names) == 0:
+		x.swept, x.sweepAt = books.Due{}, x.p.now.Mono+sweepInterval
+	case x.expired == before:
+		x.sweepAt = x.p.now.Mono + sweepRest
+	}
+}
+
+// list returns a batch of the keys that follow a place in the order, and the last one's place.
+func (x *expirer) list(after books.Due, within func(books.Due) bool) (names []string, reached books.Due) {
+	reached, room := after, 0
+	for d := range x.p.books.Dues(after) {
+		if !within(d) || len(names) == batchKeys {
+			break
+		}
+		if len(names) == 0 {
+			room = x.room()
+		}
+		if room -= x.p.books.LapseBytes(d.Name); room < 0 {
+			break
+		}
+		names, reached = append(names, d.Name), d
+	}
+	return names, reached
+}
+
+// room returns how many bytes of changes the log takes now.
+func (x *expirer) room() int {
+	for _, bytes := range [...]int{batchBytes, leastBatchBytes} {
+		if !x.p.log.Limited() || x.p.log.Admits(x.p.now, bytes, false) {
+			return bytes
+		}
+	}
+	return 0
+}
+
+// lapse expires keys, under a waiter's locks if there is one.
+func (x *expirer) lapse(draft *books.Draft[*txn], names []string) {
+	p := x.p
+	var changes []books.Change
+	for _, name := range names {
+		before, obstacle := len(changes), ""
+		switch changes, obstacle = p.books.Lapse(changes, draft, name); {
+		case len(changes) > before:
+			x.expired++
+		case obstacle != "" && draft == nil:
+			x.await(obstacle, name)
+		}
+	}
+	if len(changes) == 0 {
+		return
+	}
+	p.write(&record.Record{Kind: record.Expired, Changes: changes})
+	p.log.Shrank()
+	x.logging = true
+	p.log.Sync(func() { x.logging = false })
+}
+
+// await gives a key to the waiter for the lock that is in its way. One that gets none is left to the sweep.
+func (x *expirer) await(obstacle, name string) {
+	if t := x.byLock[obstacle]; t != nil {
+		if len(t.expiry.keys) < batchKeys && !slices.Contains(t.expiry.keys, name) {
+			t.expiry.keys = append(t.expiry.keys, name)
+		}
+		return
+	}
+	if len(x.waiters) >= maxWaiters {
+		return
+	}
+	x.lastAge = max(x.p.now.Wall, x.lastAge+1)
+	t := &txn{id: expiryID, age: x.lastAge, waitedAt: x.p.now.Mono, expiry: &waiter{lock: obstacle, keys: []string{name}}}
+	t.draft.Open(t, true)
+	x.waiters, x.byLock[obstacle] = append(x.waiters, t), t
+	if x.lock(t) {
+		x.dismiss(t)
+	}
+}
+
+// lock takes the locks of a waiter's first key, and reports false if it must wait for one.
+func (x *expirer) lock(t *txn) bool {
+	if t.waiting = x.p.books.LockForLapse(&t.draft, t.expiry.keys[0], x.p.now.Wall); t.waiting == nil {
+		return true
+	}
+	x.p.plain.displace(t.waiting)
+	return false
+}
+
+// resume goes on with a waiter that has been granted a lock.
+func (x *expirer) resume(t *txn) {
+	if !x.lock(t) {
+		return
+	}
+	n := 0
+	for room := x.room(); n < len(t.expiry.keys) && x.p.peers.trouble == ""; n++ {
+		if room -= x.p.books.LapseBytes(t.expiry.keys[n]); room < 0 {
+			break
+		}
+	}
+	x.lapse(&t.draft, t.expiry.keys[:n])
+	x.dismiss(t)
+}
+
+func (x *expirer) dismiss(t *txn) {
+	if t.state != ended {
+		delete(x.byLock, t.expiry.lock)
+		x.p.books.Release(&t.draft)
+		t.state, t.waiting = ended, nil
+	}
+}

@@ -1,0 +1,126 @@
+package store
+
+import (
+	"bytes"
+	"hash/maphash"
+	"math"
+
+	"github.com/tidwall/btree"
+)
+
+// Slot locates an account until it is closed. Then another may get it.
+type Slot uint32
+
+const (
+	pageSlots = 1024
+	probeSlot = ^Slot(0)
+)
+
+// page holds the names of consecutive slots. A slot keeps its name for as long as any Frozen has its account, so those read
+// them here too.
+type page struct {
+	bytes []byte
+	spans []struct{ from, to uint32 }
+	spare int // how many of the bytes no slot has any more
+}
+
+func (p *page) name(i Slot) []byte { return p.bytes[p.spans[i].from:p.spans[i].to] }
+
+func (p *page) set(i Slot, name string) {
+	p.spare += len(p.name(i))
+	p.spans[i].from, p.spans[i].to = uint32(len(p.bytes)), uint32(len(p.bytes)+len(name))
+	p.bytes = append(p.bytes, name...)
+	if p.spare <= len(p.bytes)/2 {
+		return
+	}
+	packed := make([]byte, 0, len(p.bytes)-p.spare)
+	for i := range p.spans {
+		from := len(packed)
+		packed = append(packed, p.name(Slot(i))...)
+		p.spans[i].from, p.spans[i].to = uint32(from), uint32(len(packed))
+	}
+	p.bytes, p.spare = packed, 0
+}
+
+// names gives accounts their slots, in memory that has almost no pointers for the garbage collector to follow. A hash index
+// finds an account; a B-tree, touched only when one is created or closed, orders them.
+type names struct {
+	seed    maphash.Seed
+	mask    uint64          // of the hash. Tests narrow it, to have clashes
+	index   map[uint64]Slot // by the name's hash
+	clashes map[string]Slot // those whose hash was taken
+	order   *btree.BTreeG[Slot]
+	pages   []page
+	slots   int    // how many there have ever been
+	free    []Slot // those that nothing refers to
+	probe   []byte // the name of probeSlot, for searching order
+}
+
+func newNames() *names {
+	n := &names{seed: maphash.MakeSeed(), mask: math.MaxUint64, index: map[uint64]Slot{}, clashes: map[string]Slot{}}
+	less := func(x, y Slot) bool { return bytes.Compare(n.name(x), n.name(y)) < 0 }
+	n.order = btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})
+	return n
+}
+
+func (n *names) name(s Slot) []byte {
+	if s == probeSlot {
+		return n.probe
+	}
+	return n.pages[s/pageSlots].name(s % pageSlots)
+}
+
+// pivot returns a slot that has this name in a search of order, until the next call.
+func (n *names) pivot(name string) Slot {
+	n.probe = append(n.probe[:0], name...)
+	return probeSlot
+}
+
+func (n *names) hash(name string) uint64 { return maphash.String(n.seed, name) & n.mask }
+
+func (n *names) find(name string) (s Slot, found bool) {
+	if s, found = n.index[n.hash(name)]; found && string(n.name(s)) == name {
+		return s, true
+	}
+	s, found = n.clashes[name]
+	return s, found
+}
+
+// add gives a slot to a name that has none.
+func (n *names) add(name string) (s Slot) {
+	if last := len(n.free) - 1; last >= 0 {
+		s, n.free = n.free[last], n.free[:last]
+	} else {
+		s = Slot(n.slots)
+		n.slots++
+		if s%pageSlots == 0 {
+			n.pages = append(n.pages, page{})
+		}
+		p := &n.pages[s/pageSlots]
+		p.spans = append(p.spans, struct{ from, to uint32 }{})
+	}
+	n.pages[s/pageSlots].set(s%pageSlots, name)
+	hash := n.hash(name)
+	if _, taken := n.index[hash]; taken {
+		n.clashes[name] = s
+	} else {
+		n.index[hash] = s
+	}
+	n.order.Set(s)
+	return s
+}
+
+// remove takes a name out of the index and the order. Its slot has it until recycle.
+func (n *names) remove(name string, s Slot) {
+	if _, clashed := n.clashes[name]; clashed {
+		delete(n.clashes, name)
+	} else {
+		delete(n.index, n.hash(name))
+	}
+	n.order.Delete(s)
+}
+
+func (n *names) recycle(s Slot) {
+	n.pages[s/pageSlots].set(s%pageSlots, "")
+	n.free = append(n.free, s)
+}

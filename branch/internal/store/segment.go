@@ -1,0 +1,128 @@
+package store
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
+)
+
+const (
+	// segmentSlips fill 19 of Go's pages exactly.
+	segmentSlips = 4096
+	// A segment is full once its results take segmentResults, since they stay until its last slip has expired.
+	segmentResults = 1 << 20
+	// dueStep is how finely a slip is timed: 134 ms, so that a segment can span over two hours.
+	dueStep = 1 << 27
+
+	// void is the origin of a slip that another has replaced.
+	void      = math.MaxUint8
+	maxOffset = 1<<24 - 1
+)
+
+// stepOf rounds a time up.
+func stepOf(due int64) int64 { return (min(max(due, 1), math.MaxInt64-dueStep)-1)/dueStep + 1 }
+
+// slip is a receipt without its result.
+type slip struct {
+	key, digest once.Hash
+	step        uint16   // when it is due, after its segment's first
+	origin      uint8    // its transaction is so many after this one of its segment's origins:
+	offset      [3]uint8 // least significant first
+}
+
+// segment is receipts in the order that they are due. It only ever grows, so a Frozen need note only its length.
+type segment struct {
+	slips     []slip
+	firstStep int64
+	origins   []bus.TxnID
+	results   []byte
+	ends      []resultEnd // of those that have one
+
+	expired    int // how many of the slips have
+	number     uint32
+	generation uint64 // the Store's, when it was made
+}
+
+type resultEnd struct{ slip, end uint32 }
+
+// place is a segment's number and a slip's.
+type place uint32
+
+func (g *segment) place(i int) place { return place(g.number*segmentSlips + uint32(i)) }
+
+func (g *segment) due(i int) int64 { return (g.firstStep + int64(g.slips[i].step)) * dueStep }
+
+func (g *segment) lastStep() int64 { return g.firstStep + int64(g.slips[len(g.slips)-1].step) }
+
+func (g *segment) spent() bool { return g.expired == len(g.slips) }
+
+// originOf returns len(g.origins) if none will do.
+func (g *segment) originOf(txn bus.TxnID) int {
+	for i, o := range g.origins {
+		if txn.N-o.N <= maxOffset && txn.Coord == o.Coord {
+			return i
+		}
+	}
+	return len(g.origins)
+}
+
+func (g *segment) takes(r *once.Receipt, step int64) bool {
+	return step >= g.lastStep() && step-g.firstStep <= math.MaxUint16 && (len(g.origins) < void || g.originOf(r.Txn) < void)
+}
+
+func (g *segment) add(r *once.Receipt, step int64) {
+	origin := g.originOf(r.Txn)
+	if origin == len(g.origins) {
+		// A coordinator's transactions commit a little out of order. The name may be part of a longer string.
+		g.origins = append(g.origins, bus.TxnID{Coord: string([]byte(r.Txn.Coord)), N: r.Txn.N - maxOffset/2})
+	}
+	if r.Result != "" {
+		g.results = append(g.results, r.Result...)
+		g.ends = append(g.ends, resultEnd{uint32(len(g.slips)), uint32(len(g.results))})
+	}
+	if len(g.slips) == cap(g.slips) {
+		g.slips = append(make([]slip, 0, min(max(2*len(g.slips), 4), segmentSlips)), g.slips...)
+	}
+	offset := r.Txn.N - g.origins[origin].N
+	g.slips = append(g.slips, slip{
+		key: r.Key, digest: r.Digest, step: uint16(step - g.firstStep), origin: uint8(origin),
+		offset: [3]uint8{uint8(offset), uint8(offset >> 8), uint8(offset >> 16)},
+	})
+}
+
+func (g *segment) result(i int) []byte {
+	at, found := slices.BinarySearchFunc(g.ends, uint32(i), func(e resultEnd, slip uint32) int { return cmp.Compare(e.slip, slip) })
+	switch {
+	case !found:
+		return nil
+	case at == 0:
+		return g.results[:g.ends[0].end]
+	}
+	return g.results[g.ends[at-1].end:g.ends[at].end]
+}
+
+func (g *segment) receipt(i int) once.Receipt {
+	s := &g.slips[i]
+	txn := g.origins[s.origin]
+	txn.N += uint64(s.offset[0]) | uint64(s.offset[1])<<8 | uint64(s.offset[2])<<16
+	return once.Receipt{Key: s.key, Digest: s.digest, Txn: txn, Result: string(g.result(i))}
+}
+
+func (g *segment) sealIfFull() bool {
+	full := len(g.slips) == segmentSlips || len(g.results) >= segmentResults
+	if full {
+		g.seal()
+	}
+	return full
+}
+
+// seal gives back the room to grow.
+func (g *segment) seal() {
+	if len(g.slips) < cap(g.slips) {
+		g.slips = slices.Clone(g.slips)
+	}
+	g.origins, g.results, g.ends = slices.Clone(g.origins), slices.Clone(g.results), slices.Clone(g.ends)
+}

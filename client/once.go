@@ -1,0 +1,96 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/session"
+)
+
+// unknownTries is how often a transaction with an idempotency key is sent again after an unknown outcome.
+const unknownTries = 2
+
+// settle runs a transaction that has an idempotency key, and again if its outcome is unknown.
+func settle(ctx context.Context, run func() (Result, error)) (Result, error) {
+	result, err := run()
+	for try := 0; try < unknownTries && errors.Is(err, ErrUnknownOutcome) && ctx.Err() == nil; try++ {
+		// If the repeat aborts, the first may still commit. Only a commit settles the matter.
+		if again, againErr := run(); againErr == nil || errors.Is(againErr, ErrValuesLost) {
+			return again, againErr
+		}
+	}
+	return result, err
+}
+
+func onceAt(key, fingerprint string, ops []bus.Op) ([]bus.Op, error) {
+	branch, name, err := bus.SplitKey(key)
+	if err != nil {
+		return nil, fmt.Errorf("the idempotency key: %w", err)
+	}
+	return once.At(branch, name, fingerprint, ops), nil
+}
+
+// repeated reports whether a transaction that has ended found its idempotency key committed.
+func (tx *Tx) repeated() bool {
+	return tx.outcome.Failure != nil && tx.outcome.Failure.Cause == bus.Repeat
+}
+
+// firstResult returns the result of the commit that some operations repeat.
+func firstResult(repeat *bus.Failure, ops []bus.Op) (Result, error) {
+	result := Result{AlreadyCommitted: true, Txn: repeat.Rival.String()}
+	ops, reads, err := once.DecodeResult(repeat.Result, ops)
+	if err != nil {
+		return result, ErrValuesLost
+	}
+	result.Values, _ = valuesOf(ops, reads) // DecodeResult gives a value for each read
+	result.Keys = make([]string, len(ops))
+	for i := range ops {
+		if ops[i].Verb.Reads() {
+			result.Keys[i] = ops[i].Branch + "." + ops[i].Name
+		}
+	}
+	return result, nil
+}
+
+// UpdateOnce is [Client.Update] under an idempotency key such as "A.order-17"; see [Whole.OnceAt]. What fn returns, up to
+// 4 KiB, is stored with the commit. If the key has committed before, fn is not called, and UpdateOnce returns what was stored
+// then. It fails with ErrKeyReused if that was under another fingerprint, which may be empty.
+//
+// Concurrent calls with one key take turns. After an unknown outcome it tries again by itself, twice at most.
+func (c *Client) UpdateOnce(ctx context.Context, key, fingerprint string, fn func(tx *Tx) ([]byte, error)) (data []byte, repeated bool, err error) {
+	claim, err := onceAt(key, fingerprint, nil)
+	if err != nil {
+		return nil, false, invalid(err)
+	}
+	result, err := settle(ctx, func() (Result, error) { return c.updateOnce(ctx, &claim[0], fn) })
+	if err == nil && len(result.Values) > 0 {
+		data = result.Values[0].Data
+	}
+	return data, result.AlreadyCommitted, err
+}
+
+func (c *Client) updateOnce(ctx context.Context, claim *bus.Op, fn func(tx *Tx) ([]byte, error)) (Result, error) {
+	var data []byte
+	tx, err := c.update(ctx, func(tx *Tx) (err error) {
+		if _, err = tx.Do(ctx, Op(session.OpOf(*claim))); err != nil {
+			return err
+		}
+		if data, err = fn(tx); err != nil {
+			return err
+		}
+		if len(data) > once.MaxDataBytes {
+			return invalid(fmt.Errorf("%w: the result has %d bytes, and UpdateOnce stores %d KiB", bus.ErrLimit, len(data), once.MaxDataBytes>>10))
+		}
+		result := once.EncodeData(claim, data)
+		tx.post(func(node.Now) { tx.txn.Result = result })
+		return nil
+	})
+	if tx.repeated() {
+		return firstResult(tx.outcome.Failure, nil)
+	}
+	return Result{Values: []Value{{Data: data}}}, err
+}

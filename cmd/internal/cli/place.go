@@ -1,0 +1,31 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/client"
+)
+
+type placeCommand struct {
+	IDs      []string `arg:"" name:"id" sep:"none" help:"Any text, such as a user's ID."`
+	Branches []string `required:"" help:"The branches to choose among. Keys do not move, so always give the same."`
+}
+
+func (c *placeCommand) Run() error {
+	if len(c.Branches) == 0 {
+		return errors.New("--branches names none")
+	}
+	for _, name := range c.Branches {
+		if _, err := bus.BranchName(name); err != nil {
+			return err
+		}
+	}
+	for _, id := range c.IDs {
+		if _, err := fmt.Println(client.Place(id, c.Branches...) + "." + client.Escape(id)); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,103 @@
+package script
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/verb"
+)
+
+// parseArguments reads what follows an operation's key.
+func parseArguments(op *bus.Op, rest string) (err error) {
+	switch spec := verb.Of(op.Verb); spec.Argument {
+	case verb.Amount, verb.Balance:
+		op.Amount, err = parseAmount(spec, rest)
+	case verb.Text:
+		op.Text = rest
+		if rest == "" {
+			err = fmt.Errorf("%s needs a value after its key", spec.Name)
+		} else if !utf8.ValidString(rest) {
+			err = errors.New("the value is not UTF-8: save the file as UTF-8 or UTF-16")
+		}
+	case verb.IgnoredNumber:
+		if !isDigits(strings.TrimPrefix(rest, "-")) {
+			err = nothingAfter(spec.Name+"'s key", rest)
+		}
+	case verb.NoArgument:
+		err = nothingAfter(spec.Name+"'s key", rest)
+	case verb.Floor:
+		op.Amount, err = parseFloor(rest)
+	case verb.AmountAs:
+		err = parseAmountAs(op, rest)
+	case verb.Duration:
+		op.Amount, err = ParseDuration(rest)
+	}
+	if err != nil {
+		return err
+	}
+	return op.Check()
+}
+
+func parseAmount(spec *verb.Spec, text string) (int64, error) {
+	if text == "" {
+		return 0, fmt.Errorf("%s needs an amount after its key", spec.Name)
+	}
+	amount, err := strconv.ParseInt(text, 10, 64)
+	switch {
+	case !isDigits(text) || err == nil && amount == 0 && spec.Argument != verb.Balance:
+		return 0, fmt.Errorf("bad amount %s: write a positive whole number in plain digits, such as 1000", quote(text))
+	case err != nil:
+		return 0, fmt.Errorf("bad amount %s: the largest is %d", quote(text), int64(math.MaxInt64))
+	}
+	return amount, nil
+}
+
+func parseFloor(rest string) (int64, error) {
+	word, text := Cut(rest)
+	switch {
+	case rest == "":
+		return 0, nil
+	case upper(word) != "FLOOR":
+		return 0, fmt.Errorf("unexpected %s after OPEN's key: an account opens at zero, and only FLOOR may follow", quote(rest))
+	case upper(text) == "NONE":
+		return bus.NoFloor, nil
+	}
+	floor, err := strconv.ParseInt(text, 10, 64)
+	if err != nil || floor > 0 || !isDigits(strings.TrimPrefix(text, "-")) {
+		return 0, fmt.Errorf("bad floor %s: write 0, a negative whole number such as -500, or NONE", quote(text))
+	}
+	return floor, nil
+}
+
+// parseAmountAs takes the new key's name with or without the operation's branch in front.
+func parseAmountAs(op *bus.Op, rest string) (err error) {
+	spec := verb.Of(op.Verb)
+	amount, rest := Cut(rest)
+	as, rest := Cut(rest)
+	if op.Amount, err = parseAmount(spec, amount); err != nil {
+		return err
+	}
+	op.Text, rest = Cut(rest)
+	if upper(as) != "AS" || op.Text == "" {
+		return fmt.Errorf("%s needs AS and a name after its amount, such as AS auth-17", spec.Name)
+	}
+	if branch, name, err := bus.SplitKey(op.Text); err == nil && branch == op.Branch {
+		op.Text = name
+	}
+	return nothingAfter("the hold's name", rest)
+}
+
+// ParseDuration reads the time until an expiry, and returns it in nanoseconds.
+func ParseDuration(text string) (int64, error) {
+	d, err := time.ParseDuration(text)
+	if err != nil || d <= 0 {
+		return 0, fmt.Errorf("bad duration %s: write a positive one with its unit, such as 500ms, 15m or 168h", quote(text))
+	}
+	return int64(d), nil
+}

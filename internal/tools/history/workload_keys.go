@@ -1,0 +1,49 @@
+package history
+
+import (
+	"math/rand/v2"
+	"strconv"
+	"strings"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
+)
+
+// Keyed returns the latest few plans that have an idempotency key.
+func (w *Workload) Keyed() []Plan { return w.keyed }
+
+// addKey gives a plan an idempotency key, which now and then is an earlier transaction's.
+func (w *Workload) addKey(r *rand.Rand, p *Plan) {
+	w.serial++
+	n := w.serial - r.IntN(8)/7
+	name, branch := w.Prefix+"once"+strconv.Itoa(n), w.Branches[n%len(w.Branches)]
+	switch {
+	case !p.Whole:
+		p.Ops, p.Data = once.At(branch, name, fingerprints[r.IntN(2)], p.Ops), []byte(strings.Repeat(name, r.IntN(3)))
+	case r.IntN(3) == 0 || w.Large > 0: // the other form stores what is read, and that would be too much
+		p.Ops = bus.WithOnce(name, p.Ops)
+	default:
+		p.Ops = once.At(branch, name, []string{"", fingerprints[0]}[r.IntN(2)], p.Ops)
+	}
+}
+
+var fingerprints = [...]string{"f", "g"}
+
+// Fingerprint returns the one that a claim was made with, or "".
+func Fingerprint(claim *bus.Op) string {
+	for _, f := range fingerprints {
+		if once.At("", "", f, nil)[0].Text == claim.Text {
+			return f
+		}
+	}
+	return ""
+}
+
+// again returns a recent plan that has an idempotency key. Under a fingerprint it may have other operations.
+func (w *Workload) again(r *rand.Rand) Plan {
+	p := w.keyed[r.IntN(len(w.keyed))]
+	if Fingerprint(&p.Ops[0]) != "" && r.IntN(2) == 0 {
+		p.Ops = append(p.Ops[:1:1], w.ops(r)...)
+	}
+	return p
+}
