@@ -141,9 +141,10 @@ func (x *expirer) lapse(draft *books.Draft[*txn], names []string) {
 	p := x.p
 	var changes []books.Change
 	for _, name := range names {
-		before, obstacle := len(changes), ""
-		switch changes, obstacle = p.books.Lapse(changes, draft, name); {
-		case len(changes) > before:
+		more, obstacle := p.books.Lapse(changes, draft, name)
+		switch {
+		case len(more) > len(changes):
+			changes = more
 			x.expired++
 		case obstacle != "" && draft == nil:
 			x.await(obstacle, name)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log"
 	"strconv"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -56,6 +57,68 @@ func ExampleClient_Transfer() {
 	// Output:
 	// <nil>
 	// negative balance: A.alice true
+}
+
+func ExampleClient_Pay() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+
+	fmt.Println(c.Pay(ctx, "A.invoice-17", "A.alice", "B.bob", 70))
+	_, err := c.Run(ctx, client.Whole{Ops: []client.Op{client.OpenAccount("B.bob", 0)}})
+	check(err)
+	for range 2 {
+		fmt.Println(c.Pay(ctx, "A.invoice-17", "A.alice", "B.bob", 70))
+	}
+	// Output:
+	// not found: B.bob
+	// <nil>
+	// <nil>
+}
+
+// An order gets its number once, however often it is placed.
+func ExampleClient_UpdateOnce() {
+	c, stop := bank()
+	defer stop()
+	ctx := context.Background()
+
+	for range 2 {
+		number, repeated, err := c.UpdateOnce(ctx, "A.order-17", "one teapot", func(tx *client.Tx) ([]byte, error) {
+			if err := tx.Deposit(ctx, "B.orders", 1); err != nil {
+				return nil, err
+			}
+			return tx.Get(ctx, "B.orders")
+		})
+		check(err)
+		fmt.Println(string(number), repeated)
+	}
+	// Output:
+	// 1 false
+	// 1 true
+}
+
+// A card is authorized for 30, and charged 25.
+func ExampleHold() {
+	c, stop := bank()
+	defer stop()
+
+	for _, ops := range [][]client.Op{
+		{client.Hold("A.alice", 30, "A.auth-17"), client.Expire("A.auth-17", 7*24*time.Hour), client.Available("A.alice")},
+		{client.Capture("A.auth-17", 25), client.Deposit("B.shop", 25), client.Available("A.alice")},
+	} {
+		result, err := c.Run(context.Background(), client.Whole{Ops: ops})
+		check(err)
+		fmt.Println(result.Values[2].Balance)
+	}
+	// Output:
+	// 70
+	// 75
+}
+
+func ExamplePlace() {
+	id := "ann@example.com"
+	fmt.Println(client.Place(id, "A", "B", "C", "D", "E") + ".user/" + client.Escape(id))
+	// Output: C.user/ann%40example.com
 }
 
 func ExampleClient_TransferOnce() {

@@ -19,7 +19,19 @@ var goodLines = map[string]Command{
 	"deposit\ta.X.y\u00a007": {Action: Operate, Op: bus.Op{Verb: bus.Deposit, Branch: "A", Name: "X.y", Amount: 7}},
 	"BALANCE A.x 10":         {Action: Operate, Op: bus.Op{Verb: bus.Balance, Branch: "A", Name: "x"}},
 	"SET A.x  a  # b\t":      {Action: Operate, Op: bus.Op{Verb: bus.Set, Branch: "A", Name: "x", Text: "a  # b"}},
-	"SCAN a.":                {Action: Operate, Op: bus.Op{Verb: bus.Scan, Branch: "A"}},
+	"OPEN A.x":               {Action: Operate, Op: bus.Op{Verb: bus.Open, Branch: "A", Name: "x"}},
+	"OPEN A.x floor -500":    {Action: Operate, Op: bus.Op{Verb: bus.Open, Branch: "A", Name: "x", Amount: -500}},
+	"OPEN A.x FLOOR none":    {Action: Operate, Op: bus.Op{Verb: bus.Open, Branch: "A", Name: "x", Amount: bus.NoFloor}},
+	"HOLD A.x 30 as b.17":    {Action: Operate, Op: bus.Op{Verb: bus.Hold, Branch: "A", Name: "x", Amount: 30, Text: "b.17"}},
+	"HOLD A.x 30 AS a.auth":  {Action: Operate, Op: bus.Op{Verb: bus.Hold, Branch: "A", Name: "x", Amount: 30, Text: "auth"}},
+	"EXPIRE A.x 1m30s":       {Action: Operate, Op: bus.Op{Verb: bus.Expire, Branch: "A", Name: "x", Amount: 90e9}},
+	"BEGIN ONCE AT":          {Action: Begin, Once: "AT"},
+	"BEGIN ONCE A.k":         {Action: Begin, Once: "A.k"},
+	"begin once at a.k":      {Action: Begin, Once: "k", At: "A"},
+
+	"BEGIN ONCE AT A.k fingerprint pay 5": {Action: Begin, Once: "k", At: "A", Fingerprint: "pay 5"},
+
+	"SCAN a.": {Action: Operate, Op: bus.Op{Verb: bus.Scan, Branch: "A"}},
 
 	"WITHDRAW A.x 9223372036854775807": {Action: Operate, Op: bus.Op{Verb: bus.Withdraw, Branch: "A", Name: "x", Amount: 1<<63 - 1}},
 }
@@ -30,6 +42,11 @@ var badLines = map[string]string{
 	"DEPOSIT A.x 5 # remark": "bad amount", "DEPOSIT A.x 9223372036854775808": "the largest is", "DEPOSIT A.x": "needs an amount",
 	"DEPOSIT": "needs a key", "DEPOSIT x 5": "BRANCH.name", "DEPOſIT A.x 5": "unknown command", "\x1b[2J": `"\x1b[2J"`,
 	"BALANCE A.x B.y": "unexpected", "COMMIT now": "unexpected", "BEGIN ONCE": "idempotency key", "BEGIN ONCE a b": "white space",
+	"OPEN A.x 100": "opens at zero", "OPEN A.x FLOOR": "bad floor", "OPEN A.x FLOOR 5": "bad floor", "OPEN A.x FLOOR -1,000": "bad floor",
+	"OPEN A.x FLOOR +0": "bad floor", "HOLD A.x 5": "needs AS", "HOLD A.x 5 AS": "needs AS", "HOLD A.x 0 AS h": "bad amount",
+	"HOLD A.x 5 AS h i": "unexpected", "HOLD A.x 5 AS h\x1b": "not printable", "CAPTURE A.h": "needs an amount", "RELEASE A.h 5": "unexpected",
+	"EXPIRE A.x": "bad duration", "EXPIRE A.x 15": "bad duration", "EXPIRE A.x 0s": "bad duration", "EXPIRE A.x -1s": "bad duration",
+	"EXPIRE A.x 9999999h": "bad duration", "BEGIN ONCE AT k": "BRANCH.name", "BEGIN ONCE AT A.k FINGERPRINT": "only FINGERPRINT",
 	"SET A.x": "needs a value", "SET A.x caf\xe9": "not UTF-8", "SET A.x " + strings.Repeat("v", 64<<10+1): "64 KiB",
 }
 

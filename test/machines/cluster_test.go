@@ -85,6 +85,8 @@ func (s *stage) configure(name, settings string) {
 			b.MaxSnapshotAge = s.duration(value)
 		case key == "snapshot-memory":
 			b.MaxSnapshotMemory = int64(s.number(value))
+		case key == "key-memory":
+			b.MaxKeyMemory = int64(s.number(value))
 		case key == "checkpoint":
 			b.SnapshotAfter = s.number(value)
 		default:

@@ -126,7 +126,7 @@ func (h *handler) Ended(o session.Outcome) {
 		return
 	}
 	h.Return, h.Standing, h.Failure = int64(h.client.world.now), o.Standing, o.Failure
-	h.Txn.ID = h.session.ID
+	h.ID = h.session.ID
 	h.Done, h.Values = h.Done+o.Done, append(h.Values, o.Values...)
 	if h.OnEnd != nil {
 		h.client.world.After(0, h.OnEnd)

@@ -156,6 +156,9 @@ func (e *Event) uses(branch string, op *bus.Op) {
 	if e.Keys = append(e.Keys, key); verb.Of(op.Verb).Target == verb.Prefix {
 		e.Prefixes = append(e.Prefixes, key)
 	}
+	if verb.Of(op.Verb).Argument == verb.AmountAs {
+		e.Keys = append(e.Keys, safe.Text(branch+"."+op.Text))
+	}
 }
 
 func textEvent(e Event, payload []byte, toBranch, isAnswer bool) Event {
@@ -165,7 +168,7 @@ func textEvent(e Event, payload []byte, toBranch, isAnswer bool) Event {
 	case toBranch:
 		req, err := script.ParseBranchRequest(payload)
 		if e.Txn = req.Txn; err == nil && req.Action == script.Operate {
-			e.Keys = []string{e.To + "." + req.Op.Name}
+			e.uses(e.To, &req.Op)
 		}
 		e.Content = strings.TrimSpace(strings.TrimPrefix(e.Content, e.Txn))
 	default:
