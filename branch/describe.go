@@ -98,7 +98,7 @@ func (p *participant) describeLocks(r *node.Report) {
 
 func (p *participant) describeParty(t *txn, mode bus.Mode) node.PartyReport {
 	party := node.PartyReport{Txn: t.id.String(), Mode: mode.String(), State: t.describeState()}
-	if t.peer != nil {
+	if t.peer != nil || t.expiry != nil {
 		party.Age = time.Duration(p.now.Wall - t.age)
 	}
 	if t.doubt != nil {

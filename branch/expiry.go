@@ -173,7 +173,8 @@ func (x *expirer) await(obstacle, name string) {
 	x.lastAge = max(x.p.now.Wall, x.lastAge+1)
 	t := &txn{id: expiryID, age: x.lastAge, waitedAt: x.p.now.Mono, expiry: &waiter{lock: obstacle, keys: []string{name}}}
 	t.draft.Open(t, true)
-	x.waiters, x.byLock[obstacle] = append(x.waiters, t), t
+	x.waiters = append(x.waiters, t)
+	x.byLock[obstacle], x.byLock[name] = t, t // it takes the key's own lock too
 	if x.lock(t) {
 		x.dismiss(t)
 	}
@@ -206,6 +207,7 @@ func (x *expirer) resume(t *txn) {
 func (x *expirer) dismiss(t *txn) {
 	if t.state != ended {
 		delete(x.byLock, t.expiry.lock)
+		delete(x.byLock, t.expiry.keys[0])
 		x.p.books.Release(&t.draft)
 		t.state, t.waiting = ended, nil
 	}

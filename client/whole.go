@@ -46,8 +46,8 @@ type Result struct {
 
 	// Txn is the ID of the transaction that has committed.
 	Txn string
-	// Keys has the key or prefix that each of a repeat's Values was read from, or "". Under a Fingerprint they need not be
-	// those of this request.
+	// Keys has the key or prefix that each of a repeat's Values was read from, or "". Under a Fingerprint neither need match
+	// this request's operations, even in number.
 	Keys []string
 }
 

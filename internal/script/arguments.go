@@ -87,17 +87,27 @@ func parseAmountAs(op *bus.Op, rest string) (err error) {
 	if upper(as) != "AS" || op.Text == "" {
 		return fmt.Errorf("%s needs AS and a name after its amount, such as AS auth-17", spec.Name)
 	}
-	if branch, name, err := bus.SplitKey(op.Text); err == nil && branch == op.Branch {
+	switch branch, name, err := bus.SplitKey(op.Text); {
+	case err != nil || op.Branch == "":
+	case branch == op.Branch:
 		op.Text = name
+	case strings.HasPrefix(op.Text, branch) && branch != strings.ToLower(branch): // it is spelled as a branch is
+		return fmt.Errorf("a hold is on its account's branch: write %s.%s, or %[1]s.%[3]s for a name that starts so", op.Branch, name, op.Text)
 	}
 	return nothingAfter("the hold's name", rest)
 }
 
-// ParseDuration reads the time until an expiry, and returns it in nanoseconds.
+// ParseDuration reads the time until an expiry, and returns it in nanoseconds. It takes whole days too, before any other unit.
 func ParseDuration(text string) (int64, error) {
-	d, err := time.ParseDuration(text)
+	inHours := text
+	if digits, rest, found := strings.Cut(text, "d"); found {
+		if days, err := strconv.ParseUint(digits, 10, 32); err == nil {
+			inHours = strconv.FormatUint(24*days, 10) + "h" + rest
+		}
+	}
+	d, err := time.ParseDuration(inHours)
 	if err != nil || d <= 0 {
-		return 0, fmt.Errorf("bad duration %s: write a positive one with its unit, such as 500ms, 15m or 168h", quote(text))
+		return 0, fmt.Errorf("bad duration %s: write a positive one with its unit, such as 500ms, 15m or 7d", quote(text))
 	}
 	return int64(d), nil
 }

@@ -112,14 +112,15 @@ func parseBegin(rest string) (Command, error) {
 	case word == "":
 	case upper(word) == "READ" && upper(rest) == "ONLY":
 		c.ReadOnly = true
+	case upper(word) == "ONCE-AT" && rest != "":
+		return parseOnceAt(rest)
+	case upper(word) == "ONCE" && strings.ContainsFunc(rest, unicode.IsSpace):
+		return c, errors.New("an idempotency key has no white space: for one with a branch or a fingerprint, write BEGIN ONCE-AT A.invoice-17")
 	case upper(word) == "ONCE" && rest != "":
-		if at, key := Cut(rest); upper(at) == "AT" && key != "" {
-			return parseOnceAt(key)
-		}
 		c.Once = rest
 		return c, (&bus.Op{Verb: bus.Once, Name: rest}).Check()
 	default:
-		return c, errors.New("BEGIN takes nothing, READ ONLY, or ONCE AT and an idempotency key such as A.invoice-17")
+		return c, errors.New("BEGIN takes nothing, READ ONLY, or ONCE-AT and an idempotency key such as A.invoice-17")
 	}
 	return c, nil
 }

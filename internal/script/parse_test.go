@@ -24,12 +24,13 @@ var goodLines = map[string]Command{
 	"OPEN A.x FLOOR none":    {Action: Operate, Op: bus.Op{Verb: bus.Open, Branch: "A", Name: "x", Amount: bus.NoFloor}},
 	"HOLD A.x 30 as b.17":    {Action: Operate, Op: bus.Op{Verb: bus.Hold, Branch: "A", Name: "x", Amount: 30, Text: "b.17"}},
 	"HOLD A.x 30 AS a.auth":  {Action: Operate, Op: bus.Op{Verb: bus.Hold, Branch: "A", Name: "x", Amount: 30, Text: "auth"}},
+	"EXPIRE A.x 7d1s":        {Action: Operate, Op: bus.Op{Verb: bus.Expire, Branch: "A", Name: "x", Amount: 604801e9}},
 	"EXPIRE A.x 1m30s":       {Action: Operate, Op: bus.Op{Verb: bus.Expire, Branch: "A", Name: "x", Amount: 90e9}},
 	"BEGIN ONCE AT":          {Action: Begin, Once: "AT"},
 	"BEGIN ONCE A.k":         {Action: Begin, Once: "A.k"},
-	"begin once at a.k":      {Action: Begin, Once: "k", At: "A"},
+	"begin once-at a.k":      {Action: Begin, Once: "k", At: "A"},
 
-	"BEGIN ONCE AT A.k fingerprint pay 5": {Action: Begin, Once: "k", At: "A", Fingerprint: "pay 5"},
+	"BEGIN ONCE-AT A.k fingerprint pay 5": {Action: Begin, Once: "k", At: "A", Fingerprint: "pay 5"},
 
 	"SCAN a.": {Action: Operate, Op: bus.Op{Verb: bus.Scan, Branch: "A"}},
 
@@ -46,7 +47,8 @@ var badLines = map[string]string{
 	"OPEN A.x FLOOR +0": "bad floor", "HOLD A.x 5": "needs AS", "HOLD A.x 5 AS": "needs AS", "HOLD A.x 0 AS h": "bad amount",
 	"HOLD A.x 5 AS h i": "unexpected", "HOLD A.x 5 AS h\x1b": "not printable", "CAPTURE A.h": "needs an amount", "RELEASE A.h 5": "unexpected",
 	"EXPIRE A.x": "bad duration", "EXPIRE A.x 15": "bad duration", "EXPIRE A.x 0s": "bad duration", "EXPIRE A.x -1s": "bad duration",
-	"EXPIRE A.x 9999999h": "bad duration", "BEGIN ONCE AT k": "BRANCH.name", "BEGIN ONCE AT A.k FINGERPRINT": "only FINGERPRINT",
+	"EXPIRE A.x 9999999h": "bad duration", "BEGIN ONCE-AT k": "BRANCH.name", "BEGIN ONCE-AT ": "idempotency key", "BEGIN ONCE AT A.k": "write BEGIN ONCE-AT",
+	"HOLD A.x 5 AS B.h": "or A.B.h", "EXPIRE A.x 1d-1h": "bad duration", "EXPIRE A.x 999999d": "bad duration", "BEGIN ONCE-AT A.k FINGERPRINT": "only FINGERPRINT",
 	"SET A.x": "needs a value", "SET A.x caf\xe9": "not UTF-8", "SET A.x " + strings.Repeat("v", 64<<10+1): "64 KiB",
 }
 

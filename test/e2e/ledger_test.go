@@ -22,16 +22,16 @@ func TestLedgerLines(t *testing.T) {
 			{"BEGIN; OPEN A.x; COMMIT", "OK; ABORTED"},
 			{"BEGIN; CLOSE A.x; COMMIT", "OK; ABORTED"},
 			{"BEGIN; CAPTURE A.auth 31; COMMIT", "OK; ABORTED"},
-			{"BEGIN ONCE AT B.k; CAPTURE A.auth 25; CREDIT B.shop 25; BALANCE A.x; SCAN B.s; COMMIT", "OK; OK; OK; A.x = 75; B.shop = 25; OK; COMMIT OK"},
+			{"BEGIN ONCE-AT B.k; CAPTURE A.auth 25; CREDIT B.shop 25; BALANCE A.x; SCAN B.s; COMMIT", "OK; OK; OK; A.x = 75; B.shop = 25; OK; COMMIT OK"},
 			{"BEGIN; WITHDRAW A.x 75; CREDIT B.world 75; CLOSE A.x; SUM B.; COMMIT", "OK; OK; OK; OK; B. = 0; COMMIT OK"},
-			{"BEGIN ONCE AT B.k; CAPTURE A.auth 25; CREDIT B.shop 25; BALANCE A.x; SCAN B.s; COMMIT", "OK; A.x = 75; B.shop = 25; OK; ALREADY COMMITTED"},
+			{"BEGIN ONCE-AT B.k; CAPTURE A.auth 25; CREDIT B.shop 25; BALANCE A.x; SCAN B.s; COMMIT", "OK; A.x = 75; B.shop = 25; OK; ALREADY COMMITTED"},
 			{"BEGIN; RELEASE A.auth; COMMIT", "OK; NOT FOUND, ABORTED"},
 			{"BEGIN; EXPIRE A.auth 1s; COMMIT", "OK; NOT FOUND, ABORTED"},
 		} {
 			says(t, c.feed(t, lines[0], step), lines[1])
 		}
 		tap.Stdout.Await(t, "HOLD x 30 AS auth")
-		c.feed(t, "BEGIN ONCE AT B.k FINGERPRINT other; CREDIT B.shop 1; COMMIT").Fails("idempotency key reused: key B.k")
+		c.feed(t, "BEGIN ONCE-AT B.k FINGERPRINT other; CREDIT B.shop 1; COMMIT").Fails("idempotency key reused: key B.k")
 	}
 }
 
@@ -39,7 +39,7 @@ var timeLeft = regexp.MustCompile(`(1h0m0|59m[\d.]+|5\dm[\d.]+)s`)
 
 func TestEveryCopyCarriesTheLedger(t *testing.T) {
 	t.Parallel()
-	const payment = "BEGIN ONCE AT C.k; WITHDRAW B.world 9223372036854775807; WITHDRAW B.world 1; BALANCE A.x; COMMIT"
+	const payment = "BEGIN ONCE-AT C.k; WITHDRAW B.world 9223372036854775807; WITHDRAW B.world 1; BALANCE A.x; COMMIT"
 	from, dir := up(t), t.TempDir()
 	from.feed(t, "BEGIN; OPEN A.x FLOOR -50; WITHDRAW A.x 5; OPEN B.world FLOOR NONE; DEPOSIT A.plain 7; HOLD A.x 30 AS auth; EXPIRE A.auth 1h; "+
 		"HOLD A.plain 7 AS z,1; SET A.lease me; EXPIRE A.lease 1h; COMMIT; "+payment).Succeeds()
@@ -89,8 +89,8 @@ B.world,-9223372036854775808,none,,,
 func TestStatusTellsOfFullKeys(t *testing.T) {
 	t.Parallel()
 	c := up(t, "--max-key-memory", "300")
-	says(t, c.feed(t, "BEGIN ONCE AT A.first; DEPOSIT B.x 1; COMMIT"), "OK; OK; COMMIT OK")
-	p := c.feed(t, "BEGIN ONCE AT A.second; DEPOSIT B.x 1; COMMIT")
+	says(t, c.feed(t, "BEGIN ONCE-AT A.first; DEPOSIT B.x 1; COMMIT"), "OK; OK; COMMIT OK")
+	p := c.feed(t, "BEGIN ONCE-AT A.second; DEPOSIT B.x 1; COMMIT")
 	p.Stderr.Await(t, "busy: the branch is at its --max-key-memory")
 	status := c.txbus(t, "status")
 	if status.Wait() == 0 {
@@ -102,5 +102,6 @@ func TestStatusTellsOfFullKeys(t *testing.T) {
 func TestPlace(t *testing.T) {
 	t.Parallel()
 	says(t, harness.Start(t, "txbus", "place", "--branches", "a,B,C,D,E", "alice", "ann@example.com"), "E.alice; C.ann%40example.com")
+	harness.Start(t, "txbus", "place", "--branches", "A", "caf\xe9").Fails("UTF-8")
 	harness.Start(t, "txbus", "place", "--branches", "A.x", "alice").Fails("bad branch name")
 }

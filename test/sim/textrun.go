@@ -25,9 +25,9 @@ func (s *sender) runWhole(begin *script.Command, ops []bus.Op, plan history.Plan
 	}
 	switch {
 	case begin.Fingerprint != "":
-		lines[0] += " ONCE AT " + begin.At + "." + begin.Once + " FINGERPRINT " + begin.Fingerprint
+		lines[0] += " ONCE-AT " + begin.At + "." + begin.Once + " FINGERPRINT " + begin.Fingerprint
 	case begin.At != "":
-		lines[0] += " ONCE AT " + begin.At + "." + begin.Once
+		lines[0] += " ONCE-AT " + begin.At + "." + begin.Once
 	case begin.Once != "":
 		lines[0] += " ONCE " + begin.Once
 	}

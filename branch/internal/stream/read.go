@@ -64,7 +64,8 @@ func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResul
 	}
 	result.First, result.Last = s.State.FirstSeq, s.State.LastSeq
 	if result.Sure = true; !s.State.LastTime.IsZero() {
-		result.Idle = s.TimeStamp.Sub(s.State.LastTime)
+		// A new owner's clock would lose the time that the entries take, at each restart.
+		defer func(lookedAt time.Time) { result.Idle = s.TimeStamp.Sub(s.State.LastTime) + time.Since(lookedAt) }(time.Now())
 	}
 	first := max(r.Seq, result.First)
 	if first > result.Last {

@@ -127,6 +127,9 @@ func (c *importCommand) Run(ctx context.Context, g *globals) error {
 	if job.Same > 0 {
 		tell("%d keys were there from an earlier run of this import, with the file's values", job.Same)
 	}
+	if job.Gone > 0 {
+		tell("%d of those had been deleted or closed since an earlier run of this import, and get the file's values again", job.Gone)
+	}
 	if len(job.Changed) > 0 {
 		first := job.Changed[0]
 		tell("%d keys have changed since an earlier run imported them, and keep their new values; the first is %s (%s)", len(job.Changed), first.Key, first.Place)

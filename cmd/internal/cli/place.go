@@ -3,6 +3,9 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"os"
+	"slices"
+	"unicode/utf8"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
@@ -16,6 +19,10 @@ type placeCommand struct {
 func (c *placeCommand) Run() error {
 	if len(c.Branches) == 0 {
 		return errors.New("--branches names none")
+	}
+	// The parser of flags has replaced such bytes, so the key would be another ID's.
+	if slices.ContainsFunc(os.Args[1:], func(arg string) bool { return !utf8.ValidString(arg) }) {
+		return errors.New("an ID on the command line must be UTF-8")
 	}
 	for _, name := range c.Branches {
 		if _, err := bus.BranchName(name); err != nil {

@@ -23,9 +23,9 @@ var (
 	notDigit = regexp.MustCompile(`\D`)
 )
 
-// cutMinus takes off a hyphen, or the minus sign of typesetters.
+// cutMinus takes off a hyphen, or the minus sign or dash of typesetters.
 func cutMinus(cell string) (sign, rest string) {
-	for _, minus := range []string{"-", "\u2212"} {
+	for _, minus := range []string{"-", "\u2212", "\u2013"} {
 		if rest, ok := strings.CutPrefix(cell, minus); ok {
 			return "-", rest
 		}

@@ -18,6 +18,7 @@ const titleLines = 100
 
 var (
 	mentionsBalance = regexp.MustCompile(`(?i)balance`)
+	namesExpiry     = regexp.MustCompile(`(?i)^\W*expir(es|y)([ _-]?in)?\W*$`)
 	// Such a line must not be passed over as part of a title.
 	looksLikeData = regexp.MustCompile(`^"?[A-Za-z]\w*\.[^\s",;|]+"?[,;\t|]"?\d+"?\s*$`)
 
@@ -44,12 +45,15 @@ func (h *header) match(cells []string) bool {
 		return slices.IndexFunc(cells, func(cell string) bool { return strings.EqualFold(script.Trim(cell), name) })
 	}
 	h.account, h.balance, h.width = find("account"), find("balance"), len(cells)
-	h.floor, h.hold, h.held, h.expiresIn = find("floor"), find("hold"), find("held"), find("expires_in")
+	h.floor, h.hold, h.held, h.expiresIn = find("floor"), find("hold"), find("held"), slices.IndexFunc(cells, namesExpiry.MatchString)
 	for h.width > 0 && script.Trim(cells[h.width-1]) == "" {
 		h.width--
 	}
 	return h.account >= 0 && h.balance >= 0
 }
+
+// ours reports whether the header has the columns of a hold. Otherwise one with a name of ours may well mean something else.
+func (h *header) ours() bool { return h.hold >= 0 && h.held >= 0 }
 
 // checkUnique refuses a header that leaves open which of two columns is meant.
 func (h *header) checkUnique(cells []string) error {
@@ -88,12 +92,13 @@ func readCSV(text []byte, remark func(string)) (entries []Entry, err error) {
 		return nil, err
 	}
 	var floors []string
+	remarked := false
 	for r := newReader(rest, h.comma); ; {
 		cells, err := r.Read()
 		if parse := (*csv.ParseError)(nil); errors.As(err, &parse) {
 			return nil, fmt.Errorf("line %d: a quote is out of place or never closed: put a cell that has quotes within quotes, and double its own", h.line+parse.StartLine)
 		} else if errors.Is(err, io.EOF) {
-			return entries, setFloors(entries, floors, remark)
+			return entries, h.setFloors(entries, floors, remark)
 		}
 		line, _ := r.FieldPos(0)
 		var again header
@@ -104,6 +109,10 @@ func readCSV(text []byte, remark func(string)) (entries []Entry, err error) {
 		e.Line = h.line + line
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", e.Place, err)
+		}
+		if !remarked && !e.IsHold() && cellAt(cells, h.hold)+cellAt(cells, h.held)+cellAt(cells, h.expiresIn) != "" {
+			remarked = true
+			remark(e.Place.String() + ": hold, held and expires_in are left out of rows that have a balance; a hold is a row without one")
 		}
 		if entries = append(entries, e); h.floor >= 0 {
 			floors = append(floors, cellAt(cells, h.floor))
@@ -117,6 +126,8 @@ func (h *header) entry(cells []string) (e Entry, err error) {
 		return e, fmt.Errorf("it has more cells than the header: is there a %q in a number?", h.comma)
 	case cellAt(cells, h.balance) == "" && cellAt(cells, h.hold) != "":
 		return h.holdEntry(cells)
+	case h.ours() && cellAt(cells, h.hold)+cellAt(cells, h.held)+cellAt(cells, h.expiresIn) != "":
+		return e, errors.New("a hold is a row of its own, with its account, no balance, and its key under hold")
 	case len(cells) <= max(h.account, h.balance):
 		return e, errors.New("it lacks an account or a balance")
 	}
@@ -150,9 +161,9 @@ func (h *header) holdEntry(cells []string) (e Entry, err error) {
 	return e, err
 }
 
-// setFloors reads the column floor, if it has a floor below zero. Any other means something else, or changes nothing.
-func setFloors(entries []Entry, cells []string, remark func(string)) (err error) {
-	negative, foreign := false, false
+// setFloors reads the column floor, if it is ours or has a floor below zero. Any other means something else, or changes nothing.
+func (h *header) setFloors(entries []Entry, cells []string, remark func(string)) (err error) {
+	negative, foreign := h.ours(), false
 	for _, cell := range cells {
 		sign, number := cutMinus(cell)
 		_, err := parseFloor(cell)

@@ -28,6 +28,8 @@ type Import struct {
 	// What Check has found. Absent keys are the ones to create; the others come from an earlier run.
 	Absent, Same int
 	Changed      []Entry
+	// Gone counts those of the absent keys that an earlier run is known to have created.
+	Gone int
 
 	client  *client.Client
 	batches []batch
@@ -123,6 +125,7 @@ func (im *Import) checkBatch(ctx context.Context, b *batch) error {
 	}
 	if b.earlier {
 		absent, changed = keepSpent(absent, changed)
+		im.Gone += len(absent)
 	}
 	b.absent = absent
 	im.Absent += len(absent)

@@ -26,18 +26,16 @@ func complete(text string, branches []string) (string, []string) {
 	case len(before) == 0:
 		choices = slices.Sorted(slices.Values(slices.Concat(bareVerbs, keyVerbs())))
 	case len(before) == 1 && before[0] == "BEGIN":
-		choices = []string{"ONCE ", "READ ONLY"}
+		choices = []string{"ONCE ", "ONCE-AT ", "READ ONLY"}
 	case slices.Equal(before, []string{"BEGIN", "READ"}):
 		choices = []string{"ONLY"}
-	case slices.Equal(before, []string{"BEGIN", "ONCE"}):
-		choices = []string{"AT "}
 	case len(before) == 2 && before[0] == "OPEN":
 		choices = []string{"FLOOR "}
 	case len(before) == 3 && before[0] == "OPEN":
 		choices = []string{"NONE"}
 	case len(before) == 3 && before[0] == "HOLD":
 		choices = []string{"AS "}
-	case len(before) == 1 && slices.Contains(keyVerbs(), before[0]+" "), slices.Equal(before, []string{"BEGIN", "ONCE", "AT"}):
+	case len(before) == 1 && slices.Contains(keyVerbs(), before[0]+" "), slices.Equal(before, []string{"BEGIN", "ONCE-AT"}):
 		for _, name := range branches {
 			choices = append(choices, name+".")
 		}
