@@ -75,7 +75,11 @@ func (p *participant) failWaitersOf(t *txn) {
 	for claim := range t.draft.Claims {
 		name := claim.Name
 		for _, w := range slices.Backward(p.locks.Waiters(name)) {
-			if !p.locks.Blocks(claim, w) || w.Owner.expiry != nil {
+			if !p.locks.Blocks(claim, w) {
+				continue
+			}
+			if w.Owner.expiry != nil {
+				p.expirer.dismiss(w.Owner) // others may be waiting only for it
 				continue
 			}
 			p.refuse(w.Owner, &bus.Failure{

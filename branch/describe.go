@@ -98,8 +98,10 @@ func (p *participant) describeLocks(r *node.Report) {
 
 func (p *participant) describeParty(t *txn, mode bus.Mode) node.PartyReport {
 	party := node.PartyReport{Txn: t.id.String(), Mode: mode.String(), State: t.describeState()}
-	if t.peer != nil || t.expiry != nil {
+	if t.peer != nil {
 		party.Age = time.Duration(p.now.Wall - t.age)
+	} else if t.expiry != nil {
+		party.Age = p.now.Mono - t.waitedAt
 	}
 	if t.doubt != nil {
 		party.Missing = t.doubt.Branch

@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -13,23 +14,26 @@ import (
 // The owner expires keys by transactions of its own. One takes effect as it is written, as a commit does: whoever sees it
 // is answered only after a later append, and without its record the next owner would expire the key again.
 //
-// A key whose lock is taken gets a waiter, which queues like any transaction. It has no coordinator to be wounded through, and
+// A key whose lock is taken gets a waiter, which queues as the oldest transaction would. But it neither wounds nor is wounded, and
 // the detector does not hear of it. So it gives up after a while, which breaks any cycle that it is in, and another follows.
 
 const (
 	// One append carries a batch: so many keys, or so many bytes of names. A log that is short of room may take the least.
 	batchKeys, batchBytes, leastBatchBytes = 512, 16 << 10, 1 << 10
+	// batchReceipts is how many idempotency keys go between two flushes.
+	batchReceipts = 4096
 	// A sweep goes over the keys that were passed by. It rests after a batch that has got nowhere, and between two rounds.
 	sweepRest, sweepInterval = 2 * time.Millisecond, 100 * time.Millisecond
 
 	maxWaiters = 1024
-	waiterTime = 250 * time.Millisecond
+	// A waiter stays for as long as its key is overdue, within these, so that in the end it outlasts readers that overlap.
+	leastWait, longestWait = 250 * time.Millisecond, 4 * time.Second
 )
 
 // expiryID is how the owner's own transactions show in waits and wounds.
 var expiryID = bus.TxnID{Coord: "expiry"}
 
-// expirer expires the text values and holds that are due.
+// expirer expires the text values, holds and idempotency keys that are due.
 type expirer struct {
 	p *participant
 
@@ -38,25 +42,27 @@ type expirer struct {
 	sweepAt      time.Duration
 	logging      bool // a batch is on its way into the log
 
-	waiters []*txn // oldest first
+	waiters []*txn // in the order that they give up
 	byLock  map[string]*txn
-	lastAge int64
+	lastAge int64 // counts from 1, and so is before any time
 
-	expired uint64
+	moreReceipts bool // idempotency keys are due. They need no lock and no record
+	expired      uint64
 }
 
 // waiter is the keys that one lock has been in the way of.
 type waiter struct {
-	lock string
-	keys []string
+	lock  string
+	keys  []string
+	until time.Duration
 }
 
 // flush expires the next batch.
 func (x *expirer) flush() {
 	now := x.p.now.Mono
-	for len(x.waiters) > 0 && (now >= x.waiters[0].waitedAt+waiterTime || x.waiters[0].state == ended) {
+	x.moreReceipts = x.p.books.DropReceipts(batchReceipts)
+	for len(x.waiters) > 0 && now >= x.waiters[0].expiry.until {
 		x.dismiss(x.waiters[0])
-		x.waiters = x.waiters[1:]
 	}
 	if x.resting() {
 		return
@@ -76,9 +82,12 @@ func (x *expirer) resting() bool {
 
 // wake returns when to call flush again.
 func (x *expirer) wake() time.Duration {
+	if x.moreReceipts {
+		return x.p.now.Mono
+	}
 	wake := node.Never
 	if len(x.waiters) > 0 {
-		wake = x.waiters[0].waitedAt + waiterTime
+		wake = x.waiters[0].expiry.until
 	}
 	if x.resting() {
 		return wake
@@ -170,10 +179,12 @@ func (x *expirer) await(obstacle, name string) {
 	if len(x.waiters) >= maxWaiters {
 		return
 	}
-	x.lastAge = max(x.p.now.Wall, x.lastAge+1)
-	t := &txn{id: expiryID, age: x.lastAge, waitedAt: x.p.now.Mono, expiry: &waiter{lock: obstacle, keys: []string{name}}}
+	x.lastAge++
+	until := x.p.now.Mono + min(max(time.Duration(x.p.books.Overdue(name)), leastWait), longestWait)
+	t := &txn{id: expiryID, age: x.lastAge, waitedAt: x.p.now.Mono, expiry: &waiter{lock: obstacle, keys: []string{name}, until: until}}
 	t.draft.Open(t, true)
-	x.waiters = append(x.waiters, t)
+	at, _ := slices.BinarySearchFunc(x.waiters, until+1, func(t *txn, until time.Duration) int { return cmp.Compare(t.expiry.until, until) })
+	x.waiters = slices.Insert(x.waiters, at, t)
 	x.byLock[obstacle], x.byLock[name] = t, t // it takes the key's own lock too
 	if x.lock(t) {
 		x.dismiss(t)
@@ -205,10 +216,9 @@ func (x *expirer) resume(t *txn) {
 }
 
 func (x *expirer) dismiss(t *txn) {
-	if t.state != ended {
-		delete(x.byLock, t.expiry.lock)
-		delete(x.byLock, t.expiry.keys[0])
-		x.p.books.Release(&t.draft)
-		t.state, t.waiting = ended, nil
-	}
+	x.waiters = slices.DeleteFunc(x.waiters, func(other *txn) bool { return other == t })
+	delete(x.byLock, t.expiry.lock)
+	delete(x.byLock, t.expiry.keys[0])
+	x.p.books.Release(&t.draft)
+	t.waiting = nil
 }

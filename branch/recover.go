@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/record"
@@ -23,6 +24,7 @@ func (r *recovery) Reset() { r.p.reset() }
 func (r *recovery) Advance(clock int64) {
 	r.clock = clock
 	r.p.books.Advance(clock)
+	r.p.books.DropReceipts(math.MaxInt)
 }
 
 func (r *recovery) Apply(data []byte) error {
@@ -55,7 +57,7 @@ func (r *recovery) Apply(data []byte) error {
 		}
 		switch rec.Kind {
 		case record.Commit:
-			p.apply(t, cmp.Or(r.clock, books.Untimed)) // its entry was made after it
+			p.apply(t, cmp.Or(rec.Clock, r.clock, books.Untimed)) // its entry was made after it
 		case record.GiveUp:
 			p.giveUp(t)
 		default:

@@ -70,8 +70,11 @@ func (p *participant) commit(t *txn) {
 	if p.log.Limited() && p.books.Growth(&t.draft) < 0 {
 		p.log.Shrank()
 	}
-	wrote, timed := p.apply(t, p.log.Clock(p.now))
+	clock := p.log.Clock(p.now)
+	wrote, timed := p.apply(t, clock)
 	switch {
+	case !t.onePhase() && timed:
+		p.write(&record.Record{Kind: record.Commit, Txn: t.id, Clock: clock})
 	case !t.onePhase():
 		p.write(&record.Record{Kind: record.Commit, Txn: t.id})
 	case timed:

@@ -60,7 +60,7 @@ func firstResult(repeat *bus.Failure, ops []bus.Op) (Result, error) {
 // 4 KiB, is stored with the commit. If the key has committed before, fn is not called, and UpdateOnce returns what was stored
 // then. It fails with ErrKeyReused if that was under another fingerprint, which may be empty.
 //
-// Concurrent calls with one key take turns. After an unknown outcome it tries again by itself, twice at most.
+// Fn must not commit. Concurrent calls with one key take turns. After an unknown outcome it tries again by itself, twice at most.
 func (c *Client) UpdateOnce(ctx context.Context, key, fingerprint string, fn func(tx *Tx) ([]byte, error)) (data []byte, repeated bool, err error) {
 	claim, err := onceAt(key, fingerprint, nil)
 	if err != nil {
@@ -79,6 +79,8 @@ func (c *Client) updateOnce(ctx context.Context, claim *bus.Op, fn func(tx *Tx) 
 		if _, err = tx.Do(ctx, Op(session.OpOf(*claim))); err != nil {
 			return err
 		}
+		tx.lent.Store(true)
+		defer tx.lent.Store(false)
 		if data, err = fn(tx); err != nil {
 			return err
 		}

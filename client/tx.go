@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -29,6 +30,7 @@ type Tx struct {
 	replies chan []bus.Value
 	done    chan struct{}
 	outcome session.Outcome // set before done is closed
+	lent    atomic.Bool     // to the function of UpdateOnce, which has yet to return what is to be stored
 
 	mu           sync.Mutex
 	id           bus.TxnID
@@ -225,6 +227,9 @@ func (tx *Tx) finish(ctx context.Context, ops []bus.Op, end bus.End) {
 // If ctx ends first, Commit tries to stop the commit, and waits up to a second more to report truly how it
 // ended. Calling it again gives the same result.
 func (tx *Tx) Commit(ctx context.Context) error {
+	if tx.lent.Load() {
+		tx.cancel(nil, &bus.Failure{Cause: bus.Invalid, Detail: "UpdateOnce commits when its function has returned"})
+	}
 	if tx.takeTurn(ctx) {
 		tx.finish(ctx, nil, bus.EndCommit)
 		<-tx.turn

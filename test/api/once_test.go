@@ -99,6 +99,8 @@ func TestUpdateOnce(t *testing.T) {
 			})
 			is(t, err, want)
 		}
+		_, _, err := c.UpdateOnce(ctx, "A.order", "f", func(tx *client.Tx) ([]byte, error) { return []byte("lost"), tx.Commit(ctx) })
+		is(t, err, client.ErrInvalid, client.ErrAborted)
 		var firsts atomic.Int64
 		var wg sync.WaitGroup
 		for range 16 {
@@ -112,7 +114,7 @@ func TestUpdateOnce(t *testing.T) {
 			})
 		}
 		wg.Wait()
-		_, _, err := c.UpdateOnce(ctx, "A.order", "g", next)
+		_, _, err = c.UpdateOnce(ctx, "A.order", "g", next)
 		if is(t, err, client.ErrKeyReused); firsts.Load() != 1 || do(t, c, client.Balance("B.counter"))[0].Balance != 1 {
 			t.Errorf("%d calls were the first", firsts.Load())
 		}

@@ -60,3 +60,47 @@ func TestSnapshotBesideBusyPlainBranch(t *testing.T) {
 		t.Errorf("the reader gets %q", got)
 	}
 }
+
+// expiring returns a transaction that sets so many keys, all due after a time.
+func expiring(first, keys int, after string) string {
+	var lines strings.Builder
+	for i := first; i < first+keys; i++ {
+		fmt.Fprintf(&lines, "SET A.k/%d v; EXPIRE A.k/%[1]d %s; ", i, after)
+	}
+	return "t0 BEGIN; " + lines.String() + "COMMIT"
+}
+
+func TestKeysThatAreDueTogetherGoAnAppendAtATime(t *testing.T) {
+	s := newStage(t)
+	s.play("cluster A durable", expiring(0, 5000, "1s"), "wait 800ms", "outage A 1s", "wait 500ms")
+	if r := s.node("A").Report(false); r.Expired != 512 {
+		t.Errorf("%d keys have expired while the log is stuck on the first batch", r.Expired)
+	}
+	s.play("wait 2s")
+	if r := s.node("A").Report(false); r.Expired != 5000 || r.Keys != 0 {
+		t.Errorf("%d keys have expired, and %d are left", r.Expired, r.Keys)
+	}
+}
+
+// The records of their expiry are larger than the keys, and would leave no room for the checkpoint that frees it.
+func TestExpiryEmptiesAFullLog(t *testing.T) {
+	s := newStage(t)
+	s.play("jetstream room=65536", "cluster A durable")
+	keys := 0
+	for keys < 5000 && s.play(expiring(keys, 20, "1m")) == "t0: COMMIT OK" {
+		keys += 20
+	}
+	s.play("pause A 1m", "wait 90s")
+	if r := s.node("A").Report(false); keys == 5000 || r.Expired != uint64(keys) || s.Disk.Refused > 0 {
+		t.Errorf("%d of %d keys have expired, and %d appends were refused", r.Expired, keys, s.Disk.Refused)
+	}
+}
+
+// The scan is in the way of more keys than there can be waiters, and takes only one of those.
+func TestAScanKeepsNoOtherKeyFromExpiring(t *testing.T) {
+	s := newStage(t)
+	s.play("cluster A", expiring(0, 1100, "200ms"), "t0 BEGIN; SET A.lease v; EXPIRE A.lease 300ms; COMMIT", "t1 BEGIN; SUM A.k/", "t2 BEGIN; GET A.lease")
+	if got := s.play("wait 200ms", "locks"); !strings.Contains(got, "A.lease: tx4@c1 (shared, running) <- expiry") || strings.Count(got, "expiry") != 2 {
+		t.Errorf("the locks are %.300s", got)
+	}
+}

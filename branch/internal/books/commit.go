@@ -85,14 +85,13 @@ func (b *Books[O]) date(name string, due int64) {
 	}
 }
 
-// Advance takes a reading of the branch's clock from after all the commits so far. The idempotency keys that are due go at
-// once. Other keys go through Lapse, since reads could tell.
+// Advance takes a reading of the branch's clock from after all the commits so far. Nothing goes by that alone: see Lapse and
+// DropReceipts.
 func (b *Books[O]) Advance(clock int64) {
 	for _, date := range b.untimed {
 		date(clock)
 	}
 	b.clock, b.clocked, b.untimed = clock, true, nil
-	b.store.ExpireReceipts(clock)
 }
 
 // Apply makes one change to the committed keys, under no lock. It is the reverse of Freeze, and redoes Lapse.

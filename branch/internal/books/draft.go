@@ -30,6 +30,7 @@ type Draft[O comparable] struct {
 	scans   *scans[O] // nil until it reads a range
 	room    int32     // for byName
 	mayWait bool
+	gentle  bool // it wounds nobody
 	blind   bool // all its operations are planned, and none reads a range
 }
 
@@ -121,7 +122,7 @@ func (b *Books[O]) access(d *Draft[O], name string) *access[O] {
 }
 
 func (d *Draft[O]) newAccess(name string) *access[O] {
-	return &access[O]{claim: lock.Claim[O]{Owner: d.owner, Name: name}}
+	return &access[O]{claim: lock.Claim[O]{Owner: d.owner, Name: name, Gentle: d.gentle}}
 }
 
 func (d *Draft[O]) add(a *access[O]) *access[O] {

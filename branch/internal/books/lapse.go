@@ -26,17 +26,19 @@ func (b *Books[O]) due(name string) (v store.Value, is bool) {
 }
 
 // Lapse removes a key if it is due, and appends the changes that this makes. If a lock is in the way that the draft does not
-// hold, it returns that lock's name instead. The draft may be nil.
+// hold, it returns a name for that instead. The draft may be nil.
 func (b *Books[O]) Lapse(changes []Change, d *Draft[O], name string) (_ []Change, obstacle string) {
 	v, due := b.due(name)
-	switch {
-	case !due:
+	if !due {
 		return changes, ""
-	case !b.mayChange(d, name):
-		return changes, name
-	case v.Held > 0 && !b.mayChange(d, v.Text):
-		return changes, v.Text
-	case v.Held > 0:
+	}
+	if obstacle = b.obstacle(d, name); obstacle == "" && v.Held > 0 {
+		obstacle = b.obstacle(d, v.Text)
+	}
+	if obstacle != "" {
+		return changes, obstacle
+	}
+	if v.Held > 0 {
 		changes = append(changes, Change{Name: v.Text, Action: Add, Held: -v.Held})
 		b.apply(&changes[len(changes)-1])
 	}
@@ -45,29 +47,40 @@ func (b *Books[O]) Lapse(changes []Change, d *Draft[O], name string) (_ []Change
 	return changes, ""
 }
 
-// mayChange reports whether no other draft can tell. Only an account is ever in escrow, and freeing a hold commutes with that.
-func (b *Books[O]) mayChange(d *Draft[O], name string) bool {
-	switch b.locks.Mode(name) {
-	case 0:
-		return b.ranges.count == 0 || len(b.ranges.around(name)) == 0
-	case bus.Escrow:
-		return true
-	default:
-		return d != nil && d.lookup(name) != nil && d.lookup(name).claim.Held() == bus.Exclusive
+// obstacle names the lock or the range of another draft that could tell of a change to a key, or else is empty. Only an account is ever
+// in escrow, and freeing a hold commutes with that. A range that is still being cleared has not been read.
+func (b *Books[O]) obstacle(d *Draft[O], name string) string {
+	switch mode := b.locks.Mode(name); {
+	case mode == bus.Escrow, d != nil && d.lookup(name) != nil && d.lookup(name).claim.Held() == bus.Exclusive:
+		return ""
+	case mode != 0:
+		return name
 	}
+	for r := range b.ranges.covering(name) {
+		if r != r.draft.scans.pending {
+			return "the range " + r.prefix
+		}
+	}
+	return ""
 }
 
-// LockForLapse has a draft take the locks that Lapse needs, as Perform would. It may return nil without them.
+// LockForLapse has a draft take the locks that Lapse needs, as Perform would, but wounds nobody. It may return nil without them.
 func (b *Books[O]) LockForLapse(d *Draft[O], name string, now int64) (blocked *lock.Claim[O]) {
 	if _, due := b.due(name); !due {
 		return nil
 	}
+	d.gentle, d.blind = true, true
 	blocked, why := b.lock(d, b.access(d, name), true, now)
 	if v, due := b.due(name); blocked == nil && why.cause == 0 && due && v.Held > 0 {
-		d.blind = true
 		blocked, _ = b.lock(d, d.planFreeing(b.access(d, v.Text)), true, now)
 	}
 	return blocked
+}
+
+// Overdue returns for how many nanoseconds a key has been due.
+func (b *Books[O]) Overdue(name string) int64 {
+	v, _ := b.due(name)
+	return b.clock - v.Due
 }
 
 // LapseBytes returns about how many bytes the changes of a key's Lapse take.

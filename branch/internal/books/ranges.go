@@ -1,6 +1,7 @@
 package books
 
 import (
+	"iter"
 	"maps"
 	"slices"
 	"strings"
@@ -89,17 +90,26 @@ func (all *ranges[O]) leave(r *rangeLock[O]) {
 	all.count--
 }
 
-// around returns the drafts that have a key's name in a range, some perhaps twice.
-func (all *ranges[O]) around(name string) (drafts []*Draft[O]) {
-	for n := range min(len(name), bus.MaxNameBytes) + 1 {
-		if all.lengths[n] == 0 {
-			continue
-		}
-		for _, r := range all.byPrefix[name[:n]] {
-			if r.Has(name) {
-				drafts = append(drafts, r.draft)
+// covering yields the ranges that have a key's name.
+func (all *ranges[O]) covering(name string) iter.Seq[*rangeLock[O]] {
+	return func(yield func(*rangeLock[O]) bool) {
+		for n := 0; n <= min(len(name), bus.MaxNameBytes) && all.count > 0; n++ {
+			if all.lengths[n] == 0 {
+				continue
+			}
+			for _, r := range all.byPrefix[name[:n]] {
+				if r.Has(name) && !yield(r) {
+					return
+				}
 			}
 		}
+	}
+}
+
+// around returns the drafts that have a key's name in a range, some perhaps twice.
+func (all *ranges[O]) around(name string) (drafts []*Draft[O]) {
+	for r := range all.covering(name) {
+		drafts = append(drafts, r.draft)
 	}
 	return drafts
 }

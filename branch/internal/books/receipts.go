@@ -42,6 +42,9 @@ func (b *Books[O]) KeyUsage() KeyUsage {
 	return KeyUsage{Count: count, Bytes: bytes, Full: b.receipts.full(), Refused: b.receipts.refused}
 }
 
+// DropReceipts drops up to so many of the idempotency keys that are due, and reports whether any are left.
+func (b *Books[O]) DropReceipts(most int) (more bool) { return b.store.ExpireReceipts(b.clock, most) }
+
 func (r *receipts) full() bool {
 	_, segments, bytes := r.store.Receipts()
 	return bytes+int64(len(r.claimed))*store.ReceiptBytes >= r.MaxBytes || segments+len(r.claimed) >= store.MaxSegments/2

@@ -83,6 +83,7 @@ func (k *desk) run(command string) []string {
 	switch first, rest, _ := strings.Cut(command, " "); first {
 	case "clock":
 		k.books.Advance(k.number(rest) * tick)
+		k.books.DropReceipts(math.MaxInt)
 	case "lapse":
 		k.lapse(rest)
 	case "keys":

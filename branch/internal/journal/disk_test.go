@@ -187,7 +187,7 @@ func TestEntriesAreCutSmallerWhenLargeOnesGetLost(t *testing.T) {
 			return len(r.Data) > 3000
 		}
 		record := strings.Repeat("0123456789", 10_000)
-		if w := d.write(t, 1, record); !w.Idle() || w.Fenced() {
+		if w := d.write(t, 1, record); w.inFlight || w.Fenced() {
 			t.Fatalf("landing late %v: the record is not stored", landsLate)
 		}
 		if d.write(t, 2); len(d.state) != 1 || d.state[0] != record {

@@ -126,3 +126,29 @@ func FuzzCheckpointAndEntry(f *testing.F) {
 		})
 	})
 }
+
+// timeline is a state that is its records and the readings of the clock between them.
+type timeline struct{ list }
+
+func (l *timeline) Advance(clock int64) { l.list = append(l.list, fmt.Sprint(clock)) }
+
+// The records among a checkpoint's parts apply after it, and must still be dated by their own entries.
+func TestRecordsDuringACheckpointKeepTheirTimes(t *testing.T) {
+	var state timeline
+	r, previous := replay{state: &state}, uint32(0)
+	for i, body := range [][]byte{
+		appendItem(appendItem(nil, itemCheckpointBegin, nil), itemCheckpointPart, []byte("part")),
+		appendItem(nil, itemRecord, []byte("record")),
+		nil,
+		appendItem(nil, itemCheckpointEnd, []byte{1}),
+	} {
+		e := entry{flags: flagFirst | flagLast, seq: uint64(5 + i), epoch: 1, log: 1, clock: int64(10 * (i + 1)), previous: previous, body: body}
+		if err := r.take(e.seq, e.encode()); err != nil {
+			t.Fatal(err)
+		}
+		previous = e.checksum
+	}
+	if got := strings.Join(state.list, " "); got != "10 part 20 record 30 40" {
+		t.Errorf("the state is told %s", got)
+	}
+}

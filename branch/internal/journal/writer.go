@@ -10,6 +10,9 @@ import (
 const (
 	// lazyDelay is how long a record that nobody is in a hurry for waits for an append to ride on.
 	lazyDelay = 20 * time.Millisecond
+	// slowAppend is how long an entry may take to be stored before another must follow. The next owner counts the time from
+	// when the last was stored, on top of the clock from when it was made, and would lose the difference.
+	slowAppend = 500 * time.Millisecond
 	// keepBatch is the largest buffer that is reused.
 	keepBatch = 1 << 20
 )
@@ -281,6 +284,9 @@ func (w *Writer) entryStored(now node.Now) {
 	w.Latency.Add(now.Mono - w.device.began)
 	w.device.succeeded()
 	w.device.largest = max(w.device.largest, len(w.encoded))
+	if w.Clock(now)-w.entry.clock > int64(slowAppend) {
+		w.due = min(w.due, now.Mono+lazyDelay)
+	}
 	w.stored++
 	w.checksum = w.entry.checksum
 	w.Appends++

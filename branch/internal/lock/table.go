@@ -14,6 +14,8 @@ import (
 type Claim[O comparable] struct {
 	Owner O
 	Name  string
+	// Gentle keeps it from wounding. Its owner must not wait for ever, since others may wait for it in a cycle.
+	Gentle bool
 
 	held, wanted bus.Mode
 	wounded      bool
@@ -139,7 +141,7 @@ func (t *Table[O]) Release(c *Claim[O]) {
 	if c.held != 0 {
 		k.unlink(c)
 	}
-	*c = Claim[O]{Owner: c.Owner, Name: c.Name}
+	*c = Claim[O]{Owner: c.Owner, Name: c.Name, Gentle: c.Gentle}
 	t.settle(k)
 }
 
@@ -194,10 +196,11 @@ func (t *Table[O]) woundInTheWay(k *key[O]) {
 	if len(k.promoters) > 0 {
 		t.woundHolders(k, k.promoters[0])
 	}
-	if len(k.waiters) == 0 {
+	first := slices.IndexFunc(k.waiters, func(c *Claim[O]) bool { return !c.Gentle })
+	if first < 0 {
 		return
 	}
-	head := k.waiters[0]
+	head := k.waiters[first]
 	if k.first.held.Conflicts(head.wanted) {
 		t.woundHolders(k, head)
 		return

@@ -27,7 +27,12 @@ func (rec *Record) Write(w *pack.Writer) {
 	}
 	switch rec.Kind {
 	case Commit, Abort, GiveUp:
-		head(headFields)
+		if rec.Clock == 0 {
+			head(headFields)
+			return
+		}
+		head(headFields + 1)
+		w.Int(rec.Clock)
 	case Forget:
 		head(headFields + 2)
 		w.Uint(rec.Mark)
@@ -55,7 +60,11 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 	rec := Record{Kind: Kind(r.Byte()), Txn: bus.TxnID{Coord: readName(r), N: r.Uint()}}
 	switch rec.Kind {
 	case Commit, Abort, GiveUp:
-		stored.Expect(r, fields, headFields)
+		if rec.Kind == Commit && fields == headFields+1 {
+			rec.Clock = r.Int()
+		} else {
+			stored.Expect(r, fields, headFields)
+		}
 	case Forget:
 		stored.Expect(r, fields, headFields+2)
 		rec.Mark, rec.Numbers = r.Uint(), pack.List(r, (*pack.Reader).Uint)

@@ -32,6 +32,7 @@ type Record struct {
 	Ref     bus.Ref
 	Age     int64
 	Mark    uint64
+	Clock   int64       // the branch's, at a Commit that has set an expiry
 	Pins    []bus.Pin   // every participant; none for a plain-text transaction
 	Values  []bus.Value // what a whole transaction read here, for a client that missed the answer
 	Changes []books.Change

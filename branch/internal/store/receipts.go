@@ -36,7 +36,7 @@ type receipts struct {
 
 	count   int
 	results int64 // the bytes that those count for
-	clock   int64 // all that was due by then has gone
+	clock   int64 // no Frozen from now on has what was due by then
 	nextDue int64 // nothing is due before
 }
 
@@ -129,16 +129,17 @@ func (r *receipts) drop(g *segment, i int) {
 	r.results -= costOf(len(g.result(i)))
 }
 
-// ExpireReceipts drops the receipts whose time has come.
-func (s *Store) ExpireReceipts(clock int64) {
+// ExpireReceipts drops up to so many of the receipts whose time has come, and reports whether any are left.
+func (s *Store) ExpireReceipts(clock int64, most int) (more bool) {
 	r := &s.receipts
 	if clock < r.nextDue {
-		return
+		return false
 	}
 	r.clock, r.nextDue = clock, math.MaxInt64
 	emptied := false
 	for _, g := range r.all {
-		for ; !g.spent() && g.due(g.expired) <= clock; g.expired++ {
+		for ; !g.spent() && g.due(g.expired) <= clock && most > 0; g.expired++ {
+			most--
 			if g.slips[g.expired].origin != void {
 				r.drop(g, g.expired)
 			}
@@ -154,6 +155,7 @@ func (s *Store) ExpireReceipts(clock int64) {
 	if emptied {
 		r.all, r.open = slices.DeleteFunc(slices.Clone(r.all), (*segment).spent), slices.DeleteFunc(r.open, (*segment).spent)
 	}
+	return r.nextDue <= clock
 }
 
 // frozenReceipts is the receipts at one instant.

@@ -2,6 +2,7 @@ package store
 
 import (
 	"maps"
+	"math"
 	"math/rand/v2"
 	"runtime"
 	"strconv"
@@ -35,7 +36,7 @@ func TestReceiptsAgainstAMap(t *testing.T) {
 			frozen, then := s.Freeze(clock), maps.Clone(want)
 			for n := range 5000 {
 				clock += random.Int64N(int64(200 * time.Millisecond))
-				s.ExpireReceipts(clock)
+				s.ExpireReceipts(clock, math.MaxInt)
 				r := once.Receipt{Key: once.HashOf(strconv.Itoa(random.IntN(40_000))), Digest: once.HashOf(strconv.Itoa(n))}
 				r.Txn = []bus.TxnID{{}, {Coord: "c", N: uint64(n)}, {Coord: "c" + strconv.Itoa(random.IntN(300)), N: random.Uint64()}}[(round+n%2)%3]
 				r.Result = strings.Repeat("r", random.IntN(2)*random.IntN(1+round%2*3000))
@@ -57,7 +58,7 @@ func TestReceiptsAgainstAMap(t *testing.T) {
 			}
 			s.Thaw(frozen)
 		}
-		s.ExpireReceipts(clock + int64(25*time.Hour))
+		s.ExpireReceipts(clock+int64(25*time.Hour), math.MaxInt)
 		if count, segments, bytes := s.Receipts(); count != 0 || segments != 0 || bytes != 0 {
 			t.Errorf("when all have expired, %d keys in %d segments count for %d bytes", count, segments, bytes)
 		}
@@ -72,7 +73,7 @@ func TestAReceiptIsReplaced(t *testing.T) {
 	if r, due, _ := s.Freeze(0).Receipt(0); r != second || due != 30*dueStep {
 		t.Errorf("a checkpoint would have %v", r)
 	}
-	s.ExpireReceipts(20 * dueStep)
+	s.ExpireReceipts(20*dueStep, math.MaxInt)
 	if r, _ := s.Receipt(&second.Key); r != second {
 		t.Errorf("the first has taken the second with it: %v", r)
 	}
@@ -90,13 +91,26 @@ func TestReceiptsTakeWhatTheyCountFor(t *testing.T) {
 	before, s := heap(), New()
 	for n := range int64(3 * live) {
 		clock := n * int64(time.Millisecond)
-		s.ExpireReceipts(clock)
+		s.ExpireReceipts(clock, math.MaxInt)
 		s.AddReceipt(&once.Receipt{Key: once.HashOf(strconv.FormatInt(n, 10)), Txn: bus.TxnID{Coord: "c", N: uint64(n)}}, clock+live*int64(time.Millisecond))
 		if n%(live/2) != 0 || n < live {
 			continue
 		}
 		if count, _, counted := s.Receipts(); heap()-before > counted {
 			t.Fatalf("%d keys take %d bytes, and count for %d", count, heap()-before, counted)
+		}
+	}
+}
+
+func TestReceiptsThatAreDueTogetherGoInSlices(t *testing.T) {
+	s := New()
+	for n := range 10_000 {
+		s.AddReceipt(&once.Receipt{Key: once.HashOf(strconv.Itoa(n))}, 1)
+	}
+	for _, want := range []int{7000, 4000, 1000, 0} {
+		more := s.ExpireReceipts(dueStep, 3000)
+		if count, _, _ := s.Receipts(); count != want || more != (want > 0) {
+			t.Fatalf("%d are left, want %d; more: %t", count, want, more)
 		}
 	}
 }

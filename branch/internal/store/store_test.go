@@ -160,7 +160,7 @@ func TestWhatIsKeptCountsOnce(t *testing.T) {
 		short := s.Freeze(0)
 		s.Add(0, 1, 0)
 		s.Put("text", Value{Text: large + strconv.Itoa(i)})
-		s.ExpireReceipts(dueStep)
+		s.ExpireReceipts(dueStep, math.MaxInt)
 		if kept := short.Kept(); kept < 58_000 {
 			t.Fatalf("round %d keeps a page and a value, and counts %d bytes", i, kept)
 		}

@@ -175,6 +175,7 @@ func (im *Import) applyBatch(ctx context.Context, b *batch) error {
 		if absent, _, err = im.compare(ctx, b.entries); err != nil {
 			return err
 		}
+		absent, _ = keepSpent(absent, nil)
 	}
 	if len(absent) == 0 {
 		return nil
