@@ -82,7 +82,7 @@ func TestKeysThatAreDueTogetherGoAnAppendAtATime(t *testing.T) {
 	}
 }
 
-// The records of their expiry are larger than the keys, and would leave no room for the checkpoint that frees it.
+// To expire keys takes room too, and must not use up what the checkpoint needs that frees it.
 func TestExpiryEmptiesAFullLog(t *testing.T) {
 	s := newStage(t)
 	s.play("jetstream room=65536", "cluster A durable")

@@ -112,7 +112,7 @@ func readCSV(text []byte, remark func(string)) (entries []Entry, err error) {
 		}
 		if !remarked && !e.IsHold() && cellAt(cells, h.hold)+cellAt(cells, h.held)+cellAt(cells, h.expiresIn) != "" {
 			remarked = true
-			remark(e.Place.String() + ": hold, held and expires_in are left out of rows that have a balance; a hold is a row without one")
+			remark(e.String() + ": hold, held and expires_in are left out of rows that have a balance; a hold is a row without one")
 		}
 		if entries = append(entries, e); h.floor >= 0 {
 			floors = append(floors, cellAt(cells, h.floor))
