@@ -53,7 +53,8 @@ func (b *Books[O]) Commit(d *Draft[O], clock int64) (wrote, timed bool) {
 		case clock == Untimed:
 			c.Due = undated
 			b.apply(&c)
-			b.untimed = append(b.untimed, func(clock int64) { b.date(c.Name, after(clock, c.Peak)) })
+			name, life := c.Name, c.Peak // or c would be on the heap, in every commit
+			b.untimed = append(b.untimed, func(clock int64) { b.date(name, after(clock, life)) })
 		default:
 			c.Due, timed = after(clock, c.Peak), true
 			b.apply(&c)
