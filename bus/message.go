@@ -13,7 +13,7 @@ type TxnID struct {
 }
 
 // String returns a name such as tx42@A-k3x9q2m1.
-func (id TxnID) String() string { return string(id.appendTo(nil)) }
+func (id TxnID) String() string { return string(id.appendTo(make([]byte, 0, 32))) }
 
 func (id TxnID) appendTo(b []byte) []byte {
 	if id.N != 0 {
