@@ -93,7 +93,7 @@ func TestRestoreRefusesBeforeItChangesAnything(t *testing.T) {
 
 	// An idempotency key is data too, and so is a branch that the backup lacks.
 	says(t, to.feed(t, "BEGIN ONCE k; DELETE C.x; COMMIT"), "OK; OK; COMMIT OK")
-	stops(t, to.txbus(t, "restore", file), "idempotency key C.k", "nothing was restored")
+	stops(t, to.txbus(t, "restore", file), "an idempotency key on branch C", "nothing was restored")
 	if got := to.txbus(t, "export", "--json").Succeeds(); got != "[\n]\n" {
 		t.Errorf("the refusals have left %s", got)
 	}

@@ -132,7 +132,7 @@ func TestSecondImportReadsWhatIsThere(t *testing.T) {
 	exports(text)
 
 	c.commit(t, client.Delete("B.two"))
-	reports(t, c.txbus(t, "import", file, "--dry-run"), "would import 1 keys", "1 keys were there")
+	reports(t, c.txbus(t, "import", file, "--dry-run"), "would import 1 keys", "1 keys were there", "1 of those had been deleted")
 	reports(t, c.txbus(t, "import", file), "imported 1 keys", "1 keys were there")
 	exports(text)
 
@@ -161,7 +161,7 @@ func TestImportFinishesWhatAnEarlierVersionBegan(t *testing.T) {
 		t.Fatal(err)
 	}
 	c.commit(t, client.Delete("A.gone"), client.Deposit("A.k0007", 70))
-	reports(t, c.txbus(t, "import", harness.File(t, "keys.json", text)), "imported 6 keys", "4094 keys were there", "keep their new values; the first is A.k0007 (line 10)")
+	reports(t, c.txbus(t, "import", harness.File(t, "keys.json", text)), "imported 6 keys", "4094 keys were there", "1 of those had been deleted", "keep their new values; the first is A.k0007 (line 10)")
 	if c.txbus(t, "export", "--json").Succeeds() != strings.Replace(text, `"balance":7}`, `"balance":77}`, 1) {
 		t.Error("the export is not the file with its one change")
 	}

@@ -5,7 +5,9 @@ import (
 	"path/filepath"
 	"regexp"
 	"testing"
+	"time"
 
+	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -104,4 +106,24 @@ func TestPlace(t *testing.T) {
 	says(t, harness.Start(t, "txbus", "place", "--branches", "a,B,C,D,E", "alice", "ann@example.com"), "E.alice; C.ann%40example.com")
 	harness.Start(t, "txbus", "place", "--branches", "A", "caf\xe9").Fails("UTF-8")
 	harness.Start(t, "txbus", "place", "--branches", "A.x", "alice").Fails("bad branch name")
+}
+
+func TestAnExpiryOutlastsItsOwner(t *testing.T) {
+	t.Parallel()
+	const life = 3 * time.Second
+	data := t.TempDir()
+	server, url := harness.Up(t, "--data", data)
+	asked := time.Now()
+	clusterAt(t, url).commit(t, client.Create("A.x", 100), client.Hold("A.x", 30, "A.soon"), client.Expire("A.soon", life),
+		client.Hold("A.x", 5, "A.later"), client.Expire("A.later", time.Hour))
+	server.Kill()
+	_, url = harness.Up(t, "--data", data)
+	c := clusterAt(t, url)
+	harness.Eventually(t, "the first hold alone to expire", func() bool {
+		result, err := c.Client.Run(t.Context(), client.Whole{Ops: []client.Op{client.Available("A.x")}})
+		return err == nil && result.Values[0].Balance == 95
+	})
+	if waited := time.Since(asked); waited < life {
+		t.Errorf("it has expired after %v", waited)
+	}
 }

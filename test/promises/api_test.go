@@ -151,6 +151,13 @@ func TestWireFormat(t *testing.T) {
 		{Kind: bus.KindStatus, Nodes: []bus.Node{{Pin: pin, Role: bus.Owner, Policy: bus.Detect, Durable: true, Started: 6, Instance: 7, Rank: 8, Trouble: "t"}}},
 		{Kind: bus.KindWaits, Queues: []bus.Queue{{Name: "foo", Holders: []bus.Party{party}, Waiters: []bus.Party{party}}}},
 		{Kind: bus.KindConfirm, Edges: []bus.Edge{edge}},
+		{Kind: bus.KindExecute, Txn: id, Whole: true, Result: "r", Ops: []bus.Op{
+			{Verb: bus.Open, Name: "w", Amount: bus.NoFloor}, {Verb: bus.Hold, Name: "w", Amount: 3, Text: "h"}, {Verb: bus.Expire, Name: "h", Amount: 9e11},
+		}},
+		{Kind: bus.KindOutcome, Ref: ref, Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Repeat, Rival: id, Result: "r"}, Values: []bus.Value{
+			{Kind: bus.Account, Terms: bus.Terms{Floor: -5, Held: 3}},
+			{Kind: bus.LastPage, Rows: []bus.Row{{Name: "h", Kind: bus.Held, Amount: 3, Text: "w", Terms: bus.Terms{Left: 7}}}},
+		}},
 		{Kind: bus.KindReply, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("v", 800)}}},
 	} {
 		encoder.Add(&m)
