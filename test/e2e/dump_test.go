@@ -133,7 +133,7 @@ func TestSecondImportReadsWhatIsThere(t *testing.T) {
 
 	c.commit(t, client.Delete("B.two"))
 	reports(t, c.txbus(t, "import", file, "--dry-run"), "would import 1 keys", "1 keys were there", "1 of those had been deleted")
-	reports(t, c.txbus(t, "import", file), "imported 1 keys", "1 keys were there")
+	reports(t, c.txbus(t, "import", file), "imported 1 keys", "1 keys were there", "1 of those had been deleted")
 	exports(text)
 
 	// An account that reads the same is not the text value.

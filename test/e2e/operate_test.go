@@ -141,7 +141,8 @@ func TestHTTP(t *testing.T) {
 	wound(t, c)
 	page := "http://" + address + "/"
 	_, metrics := get(t, page+"metrics", "prometheus.internal")
-	matchesAll(t, metrics, `^txbus_commits_total 1$`, `^txbus_aborts_total\{cause="wounded"\} 1$`, `^txbus_lock_waits_total\{branch="A"\} 1$`,
+	matchesAll(t, metrics, `^txbus_commits_total 1$`, `^txbus_idempotency_key_limit_bytes\{branch="A"\} 2.147483648e\+09$`,
+		`^txbus_aborts_total\{cause="wounded"\} 1$`, `^txbus_lock_waits_total\{branch="A"\} 1$`,
 		`^txbus_commit_seconds_count 1$`, `^txbus_log_append_seconds_count\{branch="B"\} [1-9]`, `^txbus_in_doubt\{branch="A"\} 0$`)
 	for request, want := range map[[2]string]int{
 		{"healthz", address}: 200, {"readyz", address}: 200, {"", address}: 200, {"page.js", "localhost:1"}: 200,

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// checkTime is real time, and far more than any history has needed.
-	checkTime = time.Minute
+	// checkTime is real time. A history with over a dozen unknown outcomes has needed 40 s.
+	checkTime = 5 * time.Minute
 	// expiryTime is how long an undisturbed branch may keep a key beyond its lifetime.
 	expiryTime = 2 * node.Tick
 )

@@ -61,6 +61,7 @@ var model = (&porcupine.NondeterministicModel{
 		}
 		return next
 	},
+	Hash:              func(s any) uint64 { return s.(state).hash() },
 	Equal:             func(a, b any) bool { return slices.Equal(a.(state), b.(state)) },
 	DescribeOperation: func(input, _ any) string { return input.(move).String() },
 	DescribeState:     func(s any) string { return fmt.Sprint(s) },
@@ -98,8 +99,22 @@ func operations(txns []Txn) []porcupine.Operation {
 			}
 		}
 	}
-	return ops
+	var last int64
+	for i := range txns {
+		last = max(last, txns[i].Call, txns[i].Return)
+	}
+	return append(ops, porcupine.Operation{Input: end{}, Call: last + 1, Return: last + 1})
 }
+
+// end follows all that is known. Only after it may a transaction of unknown outcome have no effect: to let it have none anywhere
+// else would prove no more, and double the search for each.
+type end struct{}
+
+var ended = state{{key: "the end"}}
+
+func (end) String() string { return "the history ends" }
+
+func (end) step(state) []state { return []state{ended} }
 
 // newKey is the claim that a transaction's idempotency key was new at some moment of it.
 type newKey struct{ txn *Txn }

@@ -2,6 +2,7 @@ package history
 
 import (
 	"fmt"
+	"hash/maphash"
 	"slices"
 	"strings"
 
@@ -66,6 +67,15 @@ func (s state) put(c cell) state {
 		return slices.Insert(s, at, c)
 	}
 	return s
+}
+
+var seed = maphash.MakeSeed()
+
+func (s state) hash() (sum uint64) {
+	for i := range s {
+		sum += maphash.Comparable(seed, s[i])
+	}
+	return sum
 }
 
 func (s state) String() string {

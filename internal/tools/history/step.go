@@ -22,6 +22,9 @@ func (t *Txn) mayBeItsOwnRepeat() bool {
 }
 
 func (t *Txn) step(s state) (next []state) {
+	if slices.Equal(s, ended) {
+		return []state{s}
+	}
 	for _, before := range t.expiries(s) {
 		if legal, after := t.stepWithKey(before); legal {
 			next = append(next, after)
@@ -59,13 +62,11 @@ func (t *Txn) stepOn(s state) (bool, state) {
 	sawSame := len(t.Values) <= len(reads) && slices.EqualFunc(t.Values, reads[:len(t.Values)], t.sameValue)
 	commits := sawSame && cause == 0 && !slices.ContainsFunc(after, after.overdrawn)
 	switch {
-	case t.Standing == bus.Committed && !commits:
+	case t.Standing != bus.Aborted && !commits:
 		return false, s
-	case t.Standing == bus.Committed, commits && (t.Standing == bus.Unknown || t.mayBeItsOwnRepeat()):
+	case t.Standing != bus.Aborted, commits && t.mayBeItsOwnRepeat():
 		t.timeExpiries(after)
 		return true, t.keepKey(after, reads)
-	case t.Standing == bus.Unknown:
-		return true, s
 	case t.Failure.Cause == bus.Negative:
 		return sawSame && cause == 0 && after.overdrawn(after.get(t.Failure.Key())), s
 	case cause == bus.Repeat && t.Failure.Cause == cause && !t.toldOfFirst(s.get(keyOf(&t.Ops[0]))):
