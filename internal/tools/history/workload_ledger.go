@@ -117,11 +117,12 @@ var ErrUnbalanced = errors.New("the accounts of a closed workload do not sum to 
 
 // CheckTotals checks what a transaction has read, if that is Totals and it is vouched for.
 func (w *Workload) CheckTotals(t *Txn) error {
-	if !w.Closed || !slices.Equal(t.Ops, w.Totals()) || len(t.Values) < len(t.Ops) || t.Standing != bus.Committed && !t.ReadOnly {
+	vouched := t.Standing == bus.Committed || t.ReadOnly && t.Done == len(t.Ops)
+	if !w.Closed || !vouched || !slices.Equal(t.Ops, w.Totals()) || len(t.Values) < len(t.Ops) {
 		return nil
 	}
 	sum := new(big.Int)
-	for _, v := range t.Values {
+	for _, v := range t.Values[:len(t.Ops)] {
 		sum.Add(sum, big.NewInt(v.Amount))
 	}
 	if sum.Sign() != 0 {
