@@ -12,9 +12,10 @@ import (
 const keysBytes = 16 << 10
 
 // freeze captures the state that the log so far adds up to, and returns it one record at a time: the
-// keys, and then the transactions, whose changes apply to those keys.
+// keys, the events and changes that are not stored, and then the transactions, whose changes apply to those keys.
 func (p *participant) freeze() func() []byte {
 	keys, txns, w := p.books.Freeze(), p.freezeTxns(), pack.NewWriter()
+	events, changes := p.outbox.Checkpoint(), p.feed.Checkpoint()
 	return func() []byte {
 		rec := &record.Record{Kind: record.Keys}
 		for size := 0; size < min(keysBytes, p.cfg.SnapshotAfter/4+1); {
@@ -25,6 +26,12 @@ func (p *participant) freeze() func() []byte {
 			rec.Changes, size = append(rec.Changes, c), size+len(c.Name)+len(c.Text)+12
 		}
 		if len(rec.Changes) == 0 {
+			rec = events()
+		}
+		if rec == nil {
+			rec = changes()
+		}
+		if rec == nil {
 			if len(txns) == 0 {
 				return nil
 			}

@@ -20,8 +20,12 @@ const (
 	defaultSnapshotAfter  = 8 << 20
 	defaultSnapshotAge    = 10 * time.Minute
 	defaultSnapshotMemory = 256 << 20
-	maxReplicas           = 5
-	leastMaxBytes         = 64 << 10
+	defaultMaxBacklog     = 64 << 20
+	defaultMemoryHistory  = 64 << 20
+	// leastAge is the shortest time that a stream can be made to keep its messages for.
+	leastAge      = time.Second
+	maxReplicas   = 5
+	leastMaxBytes = 64 << 10
 )
 
 // Config describes a branch. Only Name is required.
@@ -71,6 +75,20 @@ type Config struct {
 	// dropped. Zero means 256 MiB.
 	MaxSnapshotMemory int64
 
+	// History is how long the branch keeps its changes, for statements and watchers. Zero means that it keeps none.
+	History time.Duration
+	// HistoryMaxBytes and EventsMaxBytes are the sizes of the streams that all the branches keep their changes and their events in.
+	// Zero means no change to an existing stream. A new one then gets the log's size, or half of the log's room if only its
+	// account or server limits that, or else no limit. In memory, HistoryMaxBytes bounds the changes, and zero means 64 MiB.
+	HistoryMaxBytes, EventsMaxBytes int64
+	// EventsAge is how long the stream of events keeps them. Zero means 7 days for a new stream, and no change to an existing one.
+	EventsAge time.Duration
+	// MaxBacklog is how many bytes of events, and how many of changes, may wait to be stored. Past it, transactions that would add
+	// more are refused as busy. Zero means 64 MiB. A log that has a limit lowers it to a sixteenth of its room.
+	MaxBacklog int64
+	// NoEvents, if it is not empty, is why the branch refuses to publish.
+	NoEvents string
+
 	// MaxPayload is the least max_payload of any NATS server between the nodes and their clients, for one that none of
 	// them is connected to. Zero means that there is no such server.
 	MaxPayload int
@@ -102,6 +120,10 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 	case c.MaxSnapshotAge < 0 || c.MaxSnapshotMemory < 0 || c.MaxKeyMemory < 0:
 		return subjects, errors.New("--max-snapshot-age, --max-snapshot-memory or --max-key-memory is negative")
 	}
+	if err := c.checkStreams(); err != nil {
+		return subjects, err
+	}
+	c.MaxBacklog = cmp.Or(c.MaxBacklog, defaultMaxBacklog)
 	c.KeyLifetime = cmp.Or(c.KeyLifetime, defaultKeyLifetime)
 	c.MaxKeyMemory = cmp.Or(c.MaxKeyMemory, defaultKeyMemory)
 	c.Retention = cmp.Or(c.Retention, node.Retention)
@@ -109,4 +131,18 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 	c.MaxSnapshotAge = cmp.Or(c.MaxSnapshotAge, defaultSnapshotAge)
 	c.MaxSnapshotMemory = cmp.Or(c.MaxSnapshotMemory, defaultSnapshotMemory)
 	return bus.NewSubjects(c.Prefix)
+}
+
+func (c *Config) checkStreams() error {
+	switch {
+	case c.History != 0 && c.History < leastAge, c.EventsAge != 0 && c.EventsAge < leastAge:
+		return errors.New("--history and --events-age must be at least 1s")
+	case c.HistoryMaxBytes != 0 && c.HistoryMaxBytes < leastMaxBytes, c.EventsMaxBytes != 0 && c.EventsMaxBytes < leastMaxBytes:
+		return errors.New("--history-max-bytes and --events-max-bytes must be at least 64 KiB")
+	case c.HistoryMaxBytes != 0 && c.History == 0:
+		return errors.New("--history-max-bytes needs --history")
+	case c.MaxBacklog < 0:
+		return errors.New("--max-backlog is negative")
+	}
+	return nil
 }

@@ -38,6 +38,8 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	}
 	p.plain.describe(r)
 	p.describeKeys(r)
+	p.outbox.Describe(r, p.backlogLimit())
+	p.feed.Describe(r, p.backlogLimit())
 	if p.cfg.Durable {
 		p.describeLog(r)
 	}

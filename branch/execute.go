@@ -26,6 +26,9 @@ func (p *participant) onExecute(r *request) {
 	}
 	if r.End == bus.EndPrepare {
 		t.ref, t.pins = r.Ref, r.Pins
+		if r.Annex != nil {
+			t.needExtra().Annex = *r.Annex
+		}
 	}
 	f := p.objection(t, r)
 	if f == nil && r.Cut != 0 {
@@ -102,6 +105,11 @@ func (t *txn) checkRequest(r *request) error {
 			return err
 		}
 	}
+	if r.Annex != nil {
+		if err := checkAnnex(r.Annex); err != nil {
+			return err
+		}
+	}
 	return once.CheckResult(r.Result)
 }
 
@@ -118,18 +126,31 @@ func (p *participant) joinCut(t *txn, r *request) *bus.Failure {
 
 // perform performs the next operation, unless it has to stop for now.
 func (p *participant) perform(t *txn) (stopped bool, f *bus.Failure) {
+	switch op := &t.ops[t.done]; op.Verb {
+	case bus.Publish, bus.KeepEvent, bus.Memo, bus.Renumber:
+		return false, p.carry(t, op)
+	case bus.History:
+		return p.readHistory(t, op)
+	case bus.Position, bus.ScanEvents:
+		return p.readPlace(t, op)
+	default:
+		return p.performOnKeys(t, op, &t.reads)
+	}
+}
+
+func (p *participant) performOnKeys(t *txn, op *bus.Op, reads *books.Reads) (stopped bool, f *bus.Failure) {
 	var blocked *lock.Claim[*txn]
 	if t.cut != nil {
-		t.voter, f = t.cut.Perform(p.now.Mono, &t.ops[t.done], &t.reads)
+		t.voter, f = t.cut.Perform(p.now.Mono, op, reads)
 	} else {
-		blocked, f = p.books.Perform(&t.draft, &t.ops[t.done], p.now.Wall, &t.reads)
+		blocked, f = p.books.Perform(&t.draft, op, p.now.Wall, reads)
 	}
 	switch {
 	case f != nil:
 		return false, f
 	case blocked != nil:
 		p.wait(t, blocked)
-	case t.voter != nil || t.reads.Unfinished():
+	case t.voter != nil || reads.Unfinished():
 		p.suspended.add(t)
 	default:
 		return false, nil

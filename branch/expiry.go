@@ -162,6 +162,8 @@ func (x *expirer) lapse(draft *books.Draft[*txn], names []string) {
 	if len(changes) == 0 {
 		return
 	}
+	p.feed.Tick()
+	p.feed.Commit(expiryID, nil)
 	p.write(&record.Record{Kind: record.Expired, Changes: changes})
 	p.log.Shrank()
 	x.logging = true

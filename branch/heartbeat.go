@@ -19,7 +19,7 @@ func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *
 		return nil
 	}
 	c, n := all.get(from), &m.Nodes[0]
-	c.silent, c.started = 0, n.Started
+	c.silent, c.started, c.revision = 0, n.Started, m.Revision
 	if n.Policy != all.cfg.Deadlock {
 		n.Branch = from
 		_, stop := node.Disagree(&all.env, all.now, &all.self, n, c.warned)
@@ -44,7 +44,9 @@ func (all *peers) sendStatus(to string, link, mark uint64) {
 	self := all.self
 	self.Link, self.Mark, self.Trouble = link, mark, all.trouble
 	all.statusSeq++
-	all.port.Send(to, &bus.Message{Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, Revision: node.Revision})
+	all.port.Send(to, &bus.Message{
+		Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, Revision: node.Revision, History: all.cfg.History > 0,
+	})
 }
 
 // announce asks every coordinator for a heartbeat.

@@ -160,7 +160,10 @@ func (s *site) roomAdvice() string {
 	return "it must keep half of its room free for a checkpoint; delete keys, or raise " + cmp.Or(s.info.Limit, "its stream's limits")
 }
 
-// newDevice returns the connection to the log. An entry is read back in base64, and must fit one message then too.
+// newDevice returns the connection to the log.
 func (s *site) newDevice() *journal.Device {
-	return &journal.Device{Submit: s.env.Log, EntryBytes: func() int { return min(entryBytes, (s.port.MaxPayload()-entryMargin)/4*3) }}
+	return &journal.Device{Submit: s.env.Log, EntryBytes: func() int { return min(entryBytes, s.messageBytes()) }}
 }
+
+// messageBytes returns the most that a stream's message may hold. It is read back in base64, and must fit one message then too.
+func (s *site) messageBytes() int { return (s.port.MaxPayload() - entryMargin) / 4 * 3 }

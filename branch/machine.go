@@ -21,11 +21,14 @@ type site struct {
 	port        *node.Port
 	subjects    bus.Subjects
 	ops, upkeep string
+	watch       string
 	self        bus.Node
 	now         node.Now
 	device      *journal.Device // nil in memory
 	err         error           // why the process must stop
 	warnedOfMix bool
+	lastAsked   uint64        // numbers the requests to the streams of events and changes
+	feedEnd     *node.FeedEnd // as of the opening of the log
 	lookout
 }
 
@@ -47,7 +50,7 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 	}
 	m := &machine{site: site{
 		cfg: cfg, env: env, port: env.Port, subjects: subjects, now: env.Start,
-		ops: subjects.Ops(cfg.Name), upkeep: subjects.BranchUpkeep(cfg.Name),
+		ops: subjects.Ops(cfg.Name), upkeep: subjects.BranchUpkeep(cfg.Name), watch: subjects.Watch(cfg.Name),
 		self: bus.Node{
 			Pin: bus.Pin{Branch: cfg.Name}, Role: bus.Claiming, Policy: cfg.Deadlock, Durable: cfg.Durable,
 			Started: env.Start.Wall, Instance: env.Rand.Uint64() | 1, Rank: uint64(cfg.Rank),
@@ -68,7 +71,7 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 
 func (m *machine) Subscriptions() []node.Subscription {
 	return []node.Subscription{
-		{Subject: m.ops, Local: true},
+		{Subject: m.ops, Local: true}, {Subject: m.watch, Lane: node.Intake},
 		{Subject: m.upkeep, Lane: node.Heartbeats}, {Subject: m.subjects.CoordBeats(), Lane: node.Heartbeats},
 	}
 }
@@ -76,6 +79,8 @@ func (m *machine) Subscriptions() []node.Subscription {
 func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.now = now
 	switch {
+	case env.Subject == m.watch: // applications may publish there, so nothing is taken for the word of a node
+		m.port.Reject(env.Reply, m.watch+" takes JSON")
 	case msg.Kind == bus.KindPresence && len(msg.Nodes) == 1:
 		m.onPresence(&msg.Nodes[0], msg.Seq == m.self.Instance)
 	case m.self.Role == bus.Owner:
@@ -91,6 +96,8 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 	case env.Subject == m.ops:
 		m.p.readClock()
 		m.p.plain.receive(env.Reply, text)
+	case env.Subject == m.watch:
+		m.p.feed.Watch(env.Reply, text, m.logTrouble())
 	case env.Subject == m.upkeep && m.next == 0 && string(text) == ownerQuestion:
 		m.port.Answer(env.Reply, ownerAnswer)
 	}
@@ -106,6 +113,18 @@ func (m *machine) LogDone(now node.Now, result node.LogResult) {
 		m.loader.Done(now, &result)
 	case m.p != nil:
 		m.p.log.Done(now, &result)
+	}
+}
+
+func (m *machine) StreamDone(now node.Now, result node.StreamResult) {
+	m.now = now
+	if m.p == nil {
+		return
+	}
+	if done := m.p.asked[result.ID]; done != nil {
+		delete(m.p.asked, result.ID)
+		m.p.readClock()
+		done(&result)
 	}
 }
 

@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -66,6 +67,7 @@ func (p *participant) onMark(c *peer, cut *cuts.Cut, m *bus.Message) {
 func (p *participant) makeCut(c *peer, n uint64, pause time.Duration) *cuts.Cut {
 	view := p.books.View(p.log.Clock(p.now))
 	cut := p.cuts.Make(p.now, c.name, n, view, pause)
+	cut.Events, cut.NextChange = p.outbox.Freeze(), p.feed.Next()
 	p.log.Pause()
 	for _, t := range p.voted.txns {
 		if t.state == prepared {
@@ -77,9 +79,10 @@ func (p *participant) makeCut(c *peer, n uint64, pause time.Duration) *cuts.Cut 
 
 func (p *participant) note(cut *cuts.Cut, view *books.View, t *txn) {
 	writes := p.books.Note(view, &t.draft)
-	if writes == nil {
+	if writes == nil && t.parcel == nil {
 		return
 	}
+	writes = cmp.Or(writes, &books.Writes{})
 	t.noted = true
 	cut.Note(t.id, t, writes)
 	if t.peer == nil {

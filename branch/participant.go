@@ -5,8 +5,10 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/branch/internal/feed"
 	"github.com/txbus/txbus/branch/internal/journal"
 	"github.com/txbus/txbus/branch/internal/lock"
+	"github.com/txbus/txbus/branch/internal/outbox"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/pack"
@@ -18,7 +20,7 @@ const clockStep = time.Second
 // participant is a branch's side of two-phase commit, during one tenure. The books perform the operations; it decides
 // when, and what becomes of them. A transaction passes through execute.go and vote.go, and ends in forget.go. If its
 // coordinator or another participant falls silent on the way, resolve.go settles it. Snapshots begin in marker.go,
-// and keys expire in expiry.go.
+// and keys expire in expiry.go. What comes after a commit is in publish.go and history.go.
 type participant struct {
 	*site
 	books *books.Books[*txn]
@@ -33,6 +35,9 @@ type participant struct {
 	suspended suspended
 	cuts      cuts.Table
 	expirer   expirer
+	outbox    *outbox.Outbox
+	feed      *feed.Feed
+	asked     map[uint64]func(*node.StreamResult) // the requests to their streams that are under way
 
 	// forgotten is the highest mark among the commits that were forgotten although their client may
 	// not have heard of them. Whoever asks from before it cannot be told "no".
@@ -63,6 +68,7 @@ func (p *participant) reset() {
 		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}, lastCommit: map[string]*txn{}},
 		cuts: cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes},
 	}
+	p.resetRelays()
 }
 
 // open begins the tenure. Transactions that a former owner left prepared are settled with the other
@@ -77,6 +83,8 @@ func (p *participant) open() {
 	clock := p.log.Clock(p.now)
 	p.books.Advance(clock)
 	p.wallOffset = p.now.Wall - clock
+	p.outbox.Open()
+	p.openFeed()
 }
 
 // close takes no new work from now on.
@@ -86,7 +94,7 @@ func (p *participant) close(why string) {
 }
 
 func (p *participant) drained() bool {
-	return len(p.voted.txns) == 0 && p.cuts.Paused() == nil && p.log.Idle()
+	return len(p.voted.txns) == 0 && p.cuts.Paused() == nil && p.log.Idle() && p.outbox.Drained() && p.feed.Drained()
 }
 
 func (p *participant) receive(env *node.Envelope, m *bus.Message) {
@@ -112,6 +120,8 @@ func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 		p.plain.onOperator(m.Txn.Coord, env.Reply)
 	case bus.KindConfirm:
 		p.onConfirm(env.From, m)
+	case bus.KindGrant:
+		p.outbox.OnGrant(m)
 	case bus.KindMark, bus.KindResume, bus.KindDrop:
 		p.receiveForCut(env.From, m)
 	default:
@@ -210,6 +220,7 @@ func (p *participant) remind(t *txn) {
 func (p *participant) tick() {
 	p.tickPeers()
 	p.tickClock()
+	p.feed.LimitClosed(p.info.Capacity)
 }
 
 func (p *participant) readClock() { p.books.Advance(p.log.Clock(p.now)) }
@@ -231,6 +242,8 @@ func (p *participant) flush() time.Duration {
 	p.readClock()
 	p.runSlice()
 	p.expirer.flush()
+	p.outbox.Flush()
+	p.feed.Flush()
 	p.settle()
 	wake := p.log.Pump(p.now)
 	// In memory the log is durable at once, and what waited for it can release locks.
@@ -240,5 +253,5 @@ func (p *participant) flush() time.Duration {
 	}
 	p.reviewReaders()
 	p.peers.reviewTrouble(p.log.Mark())
-	return min(wake, pauseEnd, p.expirer.wake(), p.suspended.wake(p.now), p.watched.wake(), p.reportWaits())
+	return min(wake, pauseEnd, p.expirer.wake(), p.suspended.wake(p.now), p.watched.wake(), p.reportWaits(), p.outbox.Wake(), p.feed.Wake())
 }

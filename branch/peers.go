@@ -16,6 +16,7 @@ type peer struct {
 	name          string
 	inbox, upkeep string
 	started       int64
+	revision      uint64
 	txns          map[uint64]*txn
 
 	// link numbers the present connection to it, and is zero once that is retired. Numbers are not

@@ -14,6 +14,7 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 // In a plain-text transaction the sender is the coordinator. It sends no heartbeats, so until it has
@@ -142,6 +143,9 @@ func (d *plainDesk) perform(t *txn, op *bus.Op) *bus.Failure {
 	d.bytes += plainCost(op)
 	if d.bytes > maxPlainBytes {
 		return &bus.Failure{Cause: bus.Busy, Detail: "open plain-text transactions may hold 64 MiB in all"}
+	}
+	if target := verb.Of(op.Verb).Target; target == verb.Subject || target == verb.Transaction {
+		return d.p.carry(t, op)
 	}
 	blocked, f := d.p.books.Perform(&t.draft, op, d.p.now.Wall, &t.reads)
 	if blocked != nil {

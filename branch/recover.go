@@ -34,8 +34,22 @@ func (r *recovery) Apply(data []byte) error {
 		return err
 	}
 	switch rec.Kind {
-	case record.Keys, record.Expired:
-		if rec.Kind == record.Keys && len(p.voted.txns) > 0 {
+	case record.Outbox:
+		r.reader.Reset([]byte(rec.Data))
+		p.outbox.Apply(&r.reader)
+		return r.reader.End()
+	case record.Feed:
+		r.reader.Reset([]byte(rec.Data))
+		p.feed.Apply(&r.reader)
+		p.watchBooks()
+		return r.reader.End()
+	case record.Expired:
+		for i := range rec.Changes {
+			p.books.Redo(&rec.Changes[i])
+		}
+		p.feed.Commit(expiryID, nil)
+	case record.Keys:
+		if len(p.voted.txns) > 0 {
 			return errors.New("a checkpoint's keys follow a vote")
 		}
 		for i := range rec.Changes {
@@ -105,14 +119,14 @@ func (r *recovery) restore(rec *record.Record) error {
 		}
 		return nil
 	}
-	t.state = prepared
-	p.voted.add(t)
+	t.state, t.extra = prepared, rec.Extra
+	p.addVote(t)
 	for i := range rec.Changes {
 		if err := p.books.Restore(&t.draft, &rec.Changes[i]); err != nil {
 			return fmt.Errorf("%s %w", t.id, err)
 		}
 	}
-	if t.onePhase() {
+	if !t.late() {
 		p.apply(t, books.Untimed) // it committed when its entry was stored, which only the next one tells
 	}
 	return nil

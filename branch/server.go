@@ -34,6 +34,8 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	log, err := stream.New(cmp.Or(cfg.LogConn, conn), stream.Config{
 		Branch: cfg.Name, Prefix: cfg.Prefix, Subjects: subjects, Place: jsapi.Place{Domain: cfg.Domain, APIPrefix: cfg.APIPrefix},
 		Replicas: cfg.Replicas, MaxBytes: cfg.MaxBytes, Alone: cfg.Sole, Starting: cfg.AwaitJetStream,
+		Events: stream.Keep{Age: cfg.EventsAge, MaxBytes: cfg.EventsMaxBytes}, Changes: stream.Keep{Age: cfg.History, MaxBytes: cfg.HistoryMaxBytes},
+		Logger: env.Logger,
 	})
 	if err != nil {
 		return nil, err
@@ -54,6 +56,9 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 			return nil, err
 		}
 		env.Log = worker.Submit
+		env.Stream = func(request node.StreamRequest) {
+			worker.Relay(request, func(result node.StreamResult) { runner.Post(func(now node.Now) { m.StreamDone(now, result) }) })
+		}
 		release = func() {
 			worker.Stop()
 			log.Close()

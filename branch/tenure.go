@@ -239,6 +239,7 @@ func (m *machine) advance() time.Duration {
 func (m *machine) claim() {
 	empty, renewed := m.loader.Empty(), m.loader.Renewed()
 	m.learn(m.loader.Info())
+	m.feedEnd = m.info.Feed
 	m.p.log = m.loader.Take(m.now, journal.Checkpoints{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze})
 	m.p.log.Sync(func() {
 		m.own()

@@ -6,7 +6,10 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/branch/internal/feed"
 	"github.com/txbus/txbus/branch/internal/lock"
+	"github.com/txbus/txbus/branch/internal/outbox"
+	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 )
@@ -51,6 +54,12 @@ type txn struct {
 	// A reader of a snapshot has a cut in place of a draft, and may wait for a voter that is part of it.
 	cut   *cuts.Cut
 	voter cuts.Voter
+
+	// See publish.go and history.go.
+	extra   *record.Extra  // or nil
+	parcel  *outbox.Parcel // from its vote on, if it has events
+	changes feed.Run       // once it has committed
+	page    *page          // of the HISTORY under way
 
 	// From PREPARE on.
 	ref   bus.Ref
@@ -107,6 +116,9 @@ func (t *txn) needProof() { t.claims++ }
 
 // onePhase reports whether this branch is the only participant, so that its vote is the commit.
 func (t *txn) onePhase() bool { return len(t.pins) == 1 }
+
+// late reports whether its commit takes effect in a replay only with a record of its own.
+func (t *txn) late() bool { return !t.onePhase() || t.extra != nil && t.extra.Late }
 
 // voted is the transactions that are voting or prepared, in an order that depends only on what has happened.
 type voted struct{ txns []*txn }

@@ -1,6 +1,8 @@
 package branch
 
 import (
+	"cmp"
+
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 )
@@ -8,7 +10,11 @@ import (
 // prepare votes. A NO leaves the transaction failed. A YES goes into the log with the transaction's
 // locks and writes, and voted is called once it is durable.
 func (p *participant) prepare(t *txn, voted func()) {
-	if f := p.books.Check(&t.draft); f != nil {
+	f := p.books.Check(&t.draft)
+	if f == nil && (t.extra != nil || p.feed.On()) {
+		f = cmp.Or(p.admitEvents(t), p.admitChanges(t))
+	}
+	if f != nil {
 		t.voteNo(f)
 		return
 	}
@@ -19,14 +25,14 @@ func (p *participant) prepare(t *txn, voted func()) {
 	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
 		vote := p.encode(p.voteOf(t))
-		if p.log.Limited() && !p.log.Admits(p.now, len(vote), p.books.Growth(&t.draft) > 0) {
+		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), p.books.Growth(&t.draft) > 0) {
 			t.voteNo(p.noRoom())
 			return
 		}
 		p.log.Add(p.now, vote)
 	}
 	t.state = voting
-	p.voted.add(t)
+	p.addVote(t)
 	p.log.Sync(func() {
 		if t.state == voting {
 			t.state = prepared
@@ -38,6 +44,14 @@ func (p *participant) prepare(t *txn, voted func()) {
 	})
 }
 
+// addVote is the part of a vote that a replay does too.
+func (p *participant) addVote(t *txn) {
+	p.voted.add(t)
+	if t.extra != nil && len(t.extra.Events) > 0 {
+		t.parcel = p.outbox.Add(t.id, t.extra)
+	}
+}
+
 func (t *txn) voteNo(why *bus.Failure) {
 	t.state, t.standing, t.failure = failed, bus.Aborted, why
 	t.needProof()
@@ -46,7 +60,7 @@ func (t *txn) voteNo(why *bus.Failure) {
 func (p *participant) voteOf(t *txn) *record.Record {
 	return &record.Record{
 		Kind: record.Vote, Txn: t.id, Ref: t.ref, Age: t.age, Mark: t.mark, Pins: t.pins, Values: t.reads.Values,
-		Changes: p.books.Changes(&t.draft),
+		Changes: p.books.Changes(&t.draft), Extra: t.extra,
 	}
 }
 
@@ -70,12 +84,13 @@ func (p *participant) commit(t *txn) {
 	if p.log.Limited() && p.books.Growth(&t.draft) < 0 {
 		p.log.Shrank()
 	}
-	clock := p.log.Clock(p.now)
+	clock, late := p.log.Clock(p.now), t.late()
+	p.feed.Tick()
 	wrote, timed := p.apply(t, clock)
 	switch {
-	case !t.onePhase() && timed:
+	case late && timed:
 		p.write(&record.Record{Kind: record.Commit, Txn: t.id, Clock: clock})
-	case !t.onePhase():
+	case late:
 		p.write(&record.Record{Kind: record.Commit, Txn: t.id})
 	case timed:
 		p.log.Eventually(p.now, func() {}) // a replay dates the commit by the next entry, so that must come soon
@@ -91,7 +106,12 @@ func (p *participant) commit(t *txn) {
 
 // apply is the part of a commit that a replay does too.
 func (p *participant) apply(t *txn, clock int64) (wrote, timed bool) {
-	wrote, timed = p.books.Commit(&t.draft, clock)
+	if t.extra != nil {
+		p.feed.Renumber(t.extra.Renumber)
+	}
+	if wrote, timed = p.books.Commit(&t.draft, clock); p.feed.On() {
+		t.changes = p.feed.Commit(t.id, t.annex())
+	}
 	p.release(t, committed)
 	if t.peer == nil {
 		p.plain.remember(t)
@@ -118,6 +138,7 @@ func (p *participant) refuse(t *txn, why *bus.Failure) {
 func (p *participant) release(t *txn, final state) {
 	if t.hasVoted() {
 		p.voted.remove(t)
+		p.endEvents(t, final == committed)
 	}
 	if t.peer == nil && t.state == running {
 		p.plain.leave(t)
@@ -125,6 +146,7 @@ func (p *participant) release(t *txn, final state) {
 	p.books.Release(&t.draft)
 	t.state = final
 	t.ops, t.waiting, t.resolution, t.doubt = nil, nil, nil, nil
+	t.extra = nil
 }
 
 // onCommit hears that every participant has voted YES. The acknowledgement says that this branch will

@@ -33,6 +33,8 @@ const (
 	fieldRevision
 	fieldWhole
 	fieldResult
+	fieldHistory
+	fieldAnnex
 	fieldCount
 )
 
@@ -66,6 +68,8 @@ func (m *Message) present() [fieldCount]bool {
 		fieldRevision:   m.Revision != 0,
 		fieldWhole:      m.Whole,
 		fieldResult:     m.Result != "",
+		fieldHistory:    m.History,
+		fieldAnnex:      m.Annex != nil,
 	}
 }
 
@@ -150,6 +154,10 @@ func writeRareField(w *pack.Writer, m *Message, field int) {
 		w.Bool(m.Whole)
 	case fieldResult:
 		w.Blob(m.Result)
+	case fieldHistory:
+		w.Bool(m.History)
+	case fieldAnnex:
+		writeAnnex(w, m.Annex)
 	}
 }
 
@@ -224,6 +232,10 @@ func readRareField(r *pack.Reader, m *Message, field uint64) {
 		m.Whole = r.Bool()
 	case fieldResult:
 		m.Result = r.Text()
+	case fieldHistory:
+		m.History = r.Bool()
+	case fieldAnnex:
+		m.Annex = readAnnex(r)
 	default:
 		r.Skip(1)
 	}

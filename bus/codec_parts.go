@@ -254,3 +254,14 @@ func readEdge(r *pack.Reader) Edge {
 	defer r.Skip(r.Tuple(5))
 	return Edge{Waiter: readTxn(r), Blocker: readTxn(r), Branch: readName(r), Name: r.Text(), Since: r.Int()}
 }
+
+func writeAnnex(w *pack.Writer, a *Annex) {
+	w.Array(2)
+	w.Text(a.Memo)
+	pack.Each(w, a.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
+}
+
+func readAnnex(r *pack.Reader) *Annex {
+	defer r.Skip(r.Tuple(2))
+	return &Annex{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
+}

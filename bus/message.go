@@ -87,12 +87,17 @@ const (
 	KindResume  // let votes count again, and say which of these Votes had been cast here
 	KindResumed // the answers, from one that has proved itself the owner since
 	KindDrop    // nobody reads the Cut any more
+
+	// Between a branch and the oldest coordinator, so that branches store their events one after another.
+	KindTurn  // the branch has events to store
+	KindGrant // it is the turn of the request Seq
+	KindYield // that turn is over
 )
 
 var kindNames = []string{"", "HELLO", "REQUEST", "CANCEL", "PING", "BYE", "INQUIRE", "VIEW", "REPLY",
 	"OUTCOME", "EXPIRED", "EXECUTE", "COMMIT", "ABORT", "RESOLVE", "DOUBT", "FORGET", "RESULT", "WOUND",
 	"DONE", "VERDICT", "WAITING", "PROBE", "BEAT", "STATUS", "PRESENCE", "WAITS", "CONFIRM", "CONFIRMED",
-	"MARK", "MARKED", "RESUME", "RESUMED", "DROP"}
+	"MARK", "MARKED", "RESUME", "RESUMED", "DROP", "TURN", "GRANT", "YIELD"}
 
 func (k Kind) String() string { return nameOf(kindNames, uint8(k)) }
 
@@ -155,10 +160,12 @@ type Message struct {
 	Cut      uint64 // numbers a coordinator's cuts from 1
 	Votes    []Vote
 	Cuts     *Progress // on a heartbeat: the cuts that its sender has finished with
-	Revision uint64    // on a branch's status: how much of the protocol it knows. From 1 on, it makes cuts
+	Revision uint64    // on a status or heartbeat: how much of the protocol its sender knows. From 1 on it knows cuts, and from 2 turns
 
-	Whole  bool   // to a branch: these are all the transaction's operations there, though it stays open
-	Result string // on a request to commit, and on a PREPARE: what to store with the key of its OnceAt
+	Whole   bool   // to a branch: these are all the transaction's operations there, though it stays open
+	History bool   // on a branch's status: it keeps history
+	Result  string // on a request to commit, and on a PREPARE: what to store with the key of its OnceAt
+	Annex   *Annex // on a PREPARE to such a branch
 }
 
 // Vote is a question or an answer about an undecided transaction: had the participant of Pin voted when a cut was made?

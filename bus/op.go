@@ -31,9 +31,17 @@ func (o *Op) Check() error {
 		return err
 	}
 	switch {
+	case spec.Argument == verb.Event:
+		return checkEvent(o)
+	case spec.Argument == verb.Remark:
+		return checkMemo(o.Text)
+	case spec.Argument == verb.Paging && o.Amount > maxEntries:
+		return fmt.Errorf("%w: a page of history may have 1,000 entries", ErrLimit)
 	case len(o.Text) > MaxTextBytes && o.Verb != KeepOnce:
 		return fmt.Errorf("%w: a text value has %d bytes, and the limit is %d KiB", ErrLimit, len(o.Text), MaxTextBytes>>10)
-	case spec.Target == verb.Prefix && o.Name == "":
+	case spec.Target == verb.Feed && o.Name != "":
+		return fmt.Errorf("%s takes a branch, such as A., and no key", o.Verb)
+	case spec.Target == verb.Feed, spec.Target == verb.Prefix && o.Name == "":
 		return nil
 	case spec.Argument == verb.AmountAs:
 		if err := checkName(o.Text); err != nil {
@@ -71,6 +79,8 @@ const (
 	Page                      // Rows is followed by more
 	Total                     // Amount is the sum of Count accounts
 	Held                      // a hold: Amount is set aside on the account whose name is Text
+	Changes                   // Text is a page of an account's history, in JSON
+	Place                     // Amount is a branch's first change that a snapshot lacks. Each of Rows is a run of later ones that it has: Held from Amount on
 )
 
 // Terms is what a key has besides its value.

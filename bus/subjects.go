@@ -67,3 +67,12 @@ func (s Subjects) Inspect() string { return s.prefix + "txbus.inspect" }
 
 // Log carries appends to a branch's JetStream stream.
 func (s Subjects) Log(branch string) string { return s.prefix + "txbus.log." + branch }
+
+// Event carries the events that are published with a subject. With ">" it matches them all.
+func (s Subjects) Event(subject string) string { return s.prefix + "txbus.events." + subject }
+
+// Changes carries a durable branch's changes to their JetStream stream.
+func (s Subjects) Changes(branch string) string { return s.prefix + "txbus.changes." + branch }
+
+// Watch carries requests for a branch's changes to its owner.
+func (s Subjects) Watch(branch string) string { return s.prefix + "txbus.watch." + branch }

@@ -123,6 +123,9 @@ func (m *Message) appendRequest(b []byte, shown int) []byte {
 	if m.Cut != 0 {
 		b = fmt.Appendf(b, " in cut %d", m.Cut)
 	}
+	if m.Annex != nil && m.Annex.Memo != "" {
+		b = appendOp(separate(), &Op{Verb: Memo, Text: m.Annex.Memo})
+	}
 	switch m.End {
 	case EndCommit:
 		b = append(separate(), "COMMIT"...)
@@ -178,16 +181,28 @@ func appendItems[T any](b []byte, items []T, shown int, separator string, item f
 
 func appendOp(b []byte, o *Op) []byte {
 	spec := verb.Of(o.Verb)
-	b = append(append(b, o.Verb.String()...), ' ')
-	if o.Branch != "" && o.Verb != Once {
+	if b = append(b, o.Verb.String()...); spec.Target != verb.Transaction {
+		b = append(b, ' ')
+	}
+	if o.Branch != "" && o.Verb != Once && spec.Target != verb.Subject {
 		b = append(append(b, o.Branch...), '.')
 	}
 	b = append(b, safe.Text(o.Name)...)
 	switch spec.Argument {
 	case verb.Amount, verb.Balance:
 		b = strconv.AppendInt(append(b, ' '), o.Amount, 10)
-	case verb.Text:
+	case verb.Text, verb.Remark:
 		b = append(append(b, ' '), safe.Brief(o.Text)...)
+	case verb.Event:
+		_, payload, _ := safe.CutEvent(o.Text)
+		b = append(append(b, ' '), safe.Brief(payload)...)
+	case verb.Paging:
+		if o.Amount != 0 {
+			b = fmt.Appendf(b, " %d", o.Amount)
+		}
+		if o.Text != "" {
+			b = append(b, " BEFORE "+safe.Text(o.Text)...)
+		}
 	case verb.Floor:
 		if o.Amount == NoFloor {
 			b = append(b, " FLOOR NONE"...)
@@ -216,6 +231,10 @@ func appendValue(b []byte, v *Value) []byte {
 		return fmt.Appendf(b, "%d held on %s", v.Amount, safe.Text(v.Text))
 	case Total:
 		return fmt.Appendf(b, "%d (count %d)", v.Amount, v.Count)
+	case Changes:
+		return fmt.Appendf(b, "%d changes", strings.Count(v.Text, `{"seq":`))
+	case Place:
+		return fmt.Appendf(b, "next change %d", v.Amount)
 	case Page, LastPage:
 		return fmt.Appendf(b, "%d keys", len(v.Rows))
 	default:

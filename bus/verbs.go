@@ -37,14 +37,21 @@ const (
 	Expire                       // remove a text value or a hold, Amount nanoseconds after the commit
 	OnceAt                       // as Once, on any branch, and keep the transaction's result with the key
 	Census                       // count the accounts that start with Name, and have a floor or a hold
+	Publish                      // send the event Text on the subject Name, if the transaction commits
+	Memo                         // keep Text with the transaction's changes
+	History                      // read an account's last Amount changes (0: 20) from before the place Text
+	Position                     // in a snapshot: read where it stands in the branch's changes
+	ScanEvents                   // in a snapshot: read a page of the events that have not been stored, from the position Text on
+	KeepEvent                    // as Publish, for a row of ScanEvents, which has its ID already
+	Renumber                     // number the branch's changes from Amount on, or from the time in microseconds if that is more
 )
 
 // The parser, help, completion, limits, locking and the text of a message all go by this table.
 func init() {
 	verb.Define([]verb.Spec{
-		Deposit: {Name: "DEPOSIT", Argument: verb.Amount, Lock: verb.Escrow,
+		Deposit: {Name: "DEPOSIT", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
 			Example: "A.foo 10", Help: "add to an account, creating it if need be"},
-		Withdraw: {Name: "WITHDRAW", Argument: verb.Amount, Lock: verb.Escrow,
+		Withdraw: {Name: "WITHDRAW", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
 			Example: "A.foo 10", Help: "take from an account"},
 		// The assignment's own examples put a number after BALANCE's key.
 		Balance: {Name: "BALANCE", Argument: verb.IgnoredNumber, Lock: verb.Shared, Result: verb.Value,
@@ -61,22 +68,22 @@ func init() {
 		Once:         {Name: "ONCE", Target: verb.IdempotencyKey, Lock: verb.Exclusive},
 		Scan: {Name: "SCAN", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
 			Example: "A.prefix", Help: "list the keys that start so; SCAN A. lists a whole branch"},
-		Create: {Name: "CREATE", Argument: verb.Balance, Lock: verb.Exclusive},
+		Create: {Name: "CREATE", Argument: verb.Balance, Lock: verb.Exclusive, Party: true},
 		Sum: {Name: "SUM", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value,
 			Example: "A.prefix", Help: "add up the accounts that start so"},
 		ScanReverse: {Name: "SCAN-REVERSE", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
 			Example: "A.prefix", Help: "list the keys that start so, from the last to the first"},
 		ScanOnce: {Name: "SCAN-ONCE", Target: verb.Prefix, Lock: verb.NoLock, Result: verb.Page},
 		KeepOnce: {Name: "KEEP-ONCE", Target: verb.IdempotencyKey, Argument: verb.Amount, Lock: verb.Exclusive},
-		Open: {Name: "OPEN", Argument: verb.Floor, Lock: verb.Exclusive,
+		Open: {Name: "OPEN", Argument: verb.Floor, Lock: verb.Exclusive, Party: true,
 			Example: "A.foo FLOOR -500", Help: "create an account at zero; its floor is 0 unless given, and may be NONE"},
-		Credit: {Name: "CREDIT", Argument: verb.Amount, Lock: verb.Escrow,
+		Credit: {Name: "CREDIT", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
 			Example: "A.foo 10", Help: "add to an account that exists"},
-		Close: {Name: "CLOSE", Lock: verb.Exclusive,
+		Close: {Name: "CLOSE", Lock: verb.Exclusive, Party: true,
 			Example: "A.foo", Help: "remove an account that is at zero, with no holds"},
-		Hold: {Name: "HOLD", Argument: verb.AmountAs, Lock: verb.Escrow,
+		Hold: {Name: "HOLD", Argument: verb.AmountAs, Lock: verb.Escrow, Party: true,
 			Example: "A.foo 30 AS auth", Help: "set money aside, under the new key A.auth"},
-		Capture: {Name: "CAPTURE", Argument: verb.Amount, Lock: verb.Exclusive,
+		Capture: {Name: "CAPTURE", Argument: verb.Amount, Lock: verb.Exclusive, Party: true,
 			Example: "A.auth 25", Help: "withdraw up to what a hold has, and free the rest"},
 		Release: {Name: "RELEASE", Lock: verb.Exclusive,
 			Example: "A.auth", Help: "free all of a hold"},
@@ -86,6 +93,17 @@ func init() {
 			Example: "A.x 15m", Help: "delete a text value, or release a hold, that long after the commit"},
 		OnceAt: {Name: "ONCE-AT", Target: verb.IdempotencyKey, Lock: verb.Exclusive},
 		Census: {Name: "CENSUS", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value},
+		Publish: {Name: "PUBLISH", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried,
+			Example: "order.paid 17", Help: "send an event on txbus.events.order.paid, if and only if this commits"},
+		Memo: {Name: "MEMO", Target: verb.Transaction, Argument: verb.Remark, Lock: verb.Free,
+			Example: "some text", Help: "keep a remark with this transaction's history"},
+		History: {Name: "HISTORY", Argument: verb.Paging, Lock: verb.Shared, Result: verb.Entries,
+			Example: "A.foo 20", Help: "list an account's last changes, newest first; BEFORE and a change's number may follow"},
+		Position: {Name: "POSITION", Target: verb.Feed, Lock: verb.NoLock, Result: verb.Value,
+			Example: "A.", Help: "after BEGIN READ ONLY: the number of the branch's first change that the snapshot lacks"},
+		ScanEvents: {Name: "SCAN-EVENTS", Target: verb.Feed, Lock: verb.NoLock, Result: verb.Page},
+		KeepEvent:  {Name: "KEEP-EVENT", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried},
+		Renumber:   {Name: "RENUMBER", Target: verb.Feed, Argument: verb.Amount, Lock: verb.Carried},
 	})
 }
 
@@ -96,7 +114,7 @@ func (v Verb) String() string {
 	return "#" + strconv.Itoa(int(v))
 }
 
-// Writes reports whether the verb changes its key.
+// Writes reports whether the verb has an effect that only a commit makes.
 func (v Verb) Writes() bool { return verb.Of(v).Lock > verb.Shared }
 
 // Reads reports whether the verb yields a Value.

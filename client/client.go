@@ -13,6 +13,9 @@
 //
 // [Client.Pay], [Whole.OnceAt] and [Client.UpdateOnce] take an idempotency key, which makes them safe to repeat.
 //
+// [Publish] sends an event if and only if its transaction commits. On branches that keep history, [Client.History] gives an
+// account's statement, and [Client.Watch] follows the changes.
+//
 // An error that matches [ErrAborted] means that the transaction had no effect. One that matches
 // [ErrUnknownOutcome] means that it may have committed. See [Error].
 //
@@ -63,6 +66,11 @@ type Client struct {
 	noEcho  bool
 	onWait  func(Wait)
 
+	// For Watch.
+	conn     *nats.Conn
+	subjects bus.Subjects
+	patience time.Duration
+
 	afterClose sync.Mutex // stands in for that goroutine once it has ended
 }
 
@@ -81,13 +89,14 @@ func New(conn *nats.Conn, cfg Config) (*Client, error) {
 	if !safe.Reply(inbox) {
 		return nil, fmt.Errorf("txbus does not answer to the inbox %s: use a prefix that starts with _INBOX", inbox)
 	}
-	machine := session.New(session.Config{
-		Subjects: subjects, Inbox: inbox, Spread: cfg.Spread, Patience: cmp.Or(cfg.Patience, defaultPatience),
-	}, env)
+	patience := cmp.Or(cfg.Patience, defaultPatience)
+	machine := session.New(session.Config{Subjects: subjects, Inbox: inbox, Spread: cfg.Spread, Patience: patience}, env)
 	if err := runner.Start(machine, subjects); err != nil {
 		return nil, err
 	}
-	return &Client{runner: runner, machine: machine, noEcho: conn.Opts.NoEcho, onWait: cfg.OnWait}, nil
+	return &Client{
+		runner: runner, machine: machine, noEcho: conn.Opts.NoEcho, onWait: cfg.OnWait, conn: conn, subjects: subjects, patience: patience,
+	}, nil
 }
 
 // Close aborts the open transactions and ends the Client. A commit in flight gets ErrUnknownOutcome. It

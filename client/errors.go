@@ -43,6 +43,9 @@ var (
 	// ErrSnapshotTooOld means that a branch has let go of a snapshot, at its limit of age or of memory.
 	ErrSnapshotTooOld = errors.New("snapshot too old")
 
+	// ErrChangesGone ends a Watch that cannot go on without a gap. Read a snapshot, and watch from its Position.
+	ErrChangesGone = errors.New("changes gone")
+
 	// ErrClosed means that the Client, or its NATS connection, is closed. It comes with ErrUnavailable.
 	ErrClosed = errors.New("client closed")
 )

@@ -72,6 +72,18 @@ func (tx *Tx) Expire(ctx context.Context, key string, after time.Duration) error
 	return err
 }
 
+// Publish sends an event if and only if the transaction commits. See [Publish], and [Op.WithHeader] for headers.
+func (tx *Tx) Publish(ctx context.Context, subject string, payload []byte) error {
+	_, err := tx.Do(ctx, Publish(subject, payload))
+	return err
+}
+
+// Memo keeps a remark with the transaction's changes. See [Memo].
+func (tx *Tx) Memo(ctx context.Context, text string) error {
+	_, err := tx.Do(ctx, Memo(text))
+	return err
+}
+
 // Available reads an account's balance less its holds.
 func (tx *Tx) Available(ctx context.Context, key string) (int64, error) {
 	v, err := tx.one(ctx, Available(key))

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -118,6 +120,41 @@ func newPrefixOp(verb bus.Verb, prefix, after string, limit int) Op {
 		}
 	}
 	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Amount: int64(limit), Text: after}, err))
+}
+
+// Publish sends an event on the subject txbus.events.<subject>, after the cluster's prefix, if and only if the transaction
+// commits. From a durable branch it is stored exactly once in the stream TXBUS-EVENTS. The payload may have 64 KiB.
+//
+// The event belongs to the branch of the operation before it, or else after it, and one branch's events are stored in commit
+// order. The commit fails with ErrBusy while that branch has too many that it could not store.
+func Publish(subject string, payload []byte) Op {
+	return Op(session.OpOf(bus.Op{Verb: bus.Publish, Name: subject, Text: "\n" + string(payload)}))
+}
+
+// WithHeader adds a header to the event of a [Publish]. Its name must not start with Nats- or Txbus-, and its value is one line.
+func (o Op) WithHeader(name, value string) Op {
+	wire, err := session.Op(o).Wire()
+	headers, payload, _ := safe.CutEvent(wire.Text)
+	if wire.Verb != bus.Publish {
+		err = cmp.Or(err, fmt.Errorf("only an event has headers, and %s has none", wire.Verb))
+	}
+	wire.Text = headers + name + ": " + value + "\n\n" + payload
+	return Op(session.NewOp(wire, cmp.Or(err, safe.Header(name, value))))
+}
+
+// Memo keeps up to 1 KiB of UTF-8 with each of the transaction's changes, on the branches that keep history. It takes the place
+// of an earlier Memo.
+func Memo(text string) Op { return Op(session.OpOf(bus.Op{Verb: bus.Memo, Text: text})) }
+
+// History reads a page of an account's committed changes, newest first, as Value.Changes. Before is empty for the first page,
+// and then the Value.Next of the page before; a change's number in decimal will do too, but is slower. Limit is at most 1,000, and
+// zero means 20. Unless it reads a snapshot it locks as Balance does; [Client.History] takes no lock.
+//
+// It fails with ErrInvalid if the branch keeps no history, and with ErrNotFound if there is no such account, open or closed.
+func History(key, before string, limit int) Op {
+	branch, name, err := bus.SplitKey(key)
+	_, badPlace := changes.ParseCursor(before)
+	return Op(session.NewOp(bus.Op{Verb: bus.History, Branch: branch, Name: name, Amount: int64(limit), Text: before}, cmp.Or(err, badPlace)))
 }
 
 // ForUpdate makes a read take the exclusive lock at once. Two transactions that read a key and then write

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
 )
 
 // Kind tells what a key holds.
@@ -31,6 +32,9 @@ type Value struct {
 	Sum   int64 // of a Sum
 	Count int   // how many accounts that is of
 
+	Changes []Change // of a History
+	Next    string   // where its next page begins, or "" if it has none
+
 	Floor     int64         // of an account
 	Held      int64         // a hold's amount, or the sum of an account's holds
 	HeldOn    string        // the key of a hold's account
@@ -54,6 +58,11 @@ func valueOf(v *bus.Value, branch string) Value {
 		return Value{Kind: Held, Data: decimal(), Held: v.Amount, HeldOn: branch + "." + v.Text, ExpiresIn: left}
 	case bus.Total:
 		return Value{Sum: v.Amount, Count: int(v.Count), Data: decimal()}
+	case bus.Changes:
+		page := changes.ReadPage(v.Text)
+		return Value{Changes: changesOf(page.Entries), Next: page.Next}
+	case bus.Place:
+		return placeOf(v)
 	default:
 	}
 	page := Value{More: v.Kind == bus.Page, Entries: slices.Grow([]Entry(nil), len(v.Rows))}

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
@@ -83,8 +84,8 @@ func (w *Whole) lower() ([]bus.Op, error) {
 		return nil, errors.New("a transaction has one idempotency key: give Once or OnceAt")
 	case w.OnceAt != "":
 		return onceAt(w.OnceAt, w.Fingerprint, ops)
-	case len(ops) == 0:
-		return nil, errors.New("an idempotency key needs an operation, whose branch keeps it")
+	case !slices.ContainsFunc(ops, func(op bus.Op) bool { return op.Branch != "" }):
+		return nil, errors.New("an idempotency key needs an operation on a key, whose branch keeps it")
 	}
 	ops = bus.WithOnce(w.Once, ops)
 	return ops, ops[0].Check()

@@ -64,7 +64,7 @@ func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
 	switch f := msg.Failure; {
 	case msg.Standing == bus.Prepared || msg.Standing == bus.Committed:
 		done = len(p.ops)
-	case f != nil && f.Cause.Answers() && f.Cause != bus.Negative && done == len(p.ops):
+	case f != nil && f.Cause.Answers() && f.Cause != bus.Negative && f.Cause != bus.TooLarge && done == len(p.ops):
 		m.port.Malformed++
 		p.failure = node.Unavailable(p.pin.Branch, "it reports a failure, and no operation that failed")
 	}

@@ -37,7 +37,7 @@ func (m *machine) launch(a *attempt) {
 		a.staged = true
 	case prepare:
 		a.phase, end = voting, bus.EndPrepare
-	case t.end == bus.EndCommit && (len(t.ops) == 0 || len(a.parts) == 1):
+	case t.end == bus.EndCommit && (len(t.ops) == 0 || len(a.parts) <= 1):
 		a.phase, end = confirming, bus.EndConfirm
 	}
 	for i := range a.parts {
@@ -58,7 +58,7 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 	t := a.txn
 	for i := range t.ops {
 		name := t.ops[i].Branch
-		if a.partAt(name) != nil {
+		if a.partAt(name) != nil || needsNoBranch(&t.ops[i]) {
 			continue
 		}
 		switch l := m.cluster.Link(name); {

@@ -30,6 +30,7 @@ type machine struct {
 	attempts attempts
 	parking  parking
 	load     load
+	turns    turns
 	detector *detect.Detector
 	cutter   *cutter.Cutter[*attempt]
 
@@ -68,7 +69,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		inbox: s.Inbox(name), upkeep: s.CoordUpkeep(name), detectorSubject: s.Detector(name),
 		coordBeats: s.CoordBeats(), branchBeats: s.BranchBeats(), run: s.Run(),
 		attempts: attempts{coord: name, byNumber: map[uint64]*attempt{}}, parking: parking{onLink: map[*cluster.Link][]*attempt{}},
-		detector: detect.New(env.Port, s), aborts: map[string]uint64{},
+		detector: detect.New(env.Port, s), aborts: map[string]uint64{}, turns: turns{port: env.Port, subjects: s},
 	}
 	m.cluster = cluster.New(cluster.Config{
 		Name: name, Policy: cfg.Deadlock, Subjects: s, Expected: cfg.expected(), Changed: m.linkChanged, Dropped: m.linkDropped,
@@ -137,6 +138,8 @@ func (m *machine) fromNode(env *node.Envelope, msg *bus.Message) {
 		}
 	case bus.KindMarked, bus.KindResumed:
 		m.cutter.Receive(m.now, env.From, msg)
+	case bus.KindTurn, bus.KindYield:
+		m.turns.receive(env.From, msg)
 	case bus.KindCancel:
 		m.onOperator(a, env.Reply)
 	case bus.KindResult, bus.KindWaiting, bus.KindDone:
@@ -173,7 +176,7 @@ func (m *machine) Flush(now node.Now) node.State {
 			m.expire(s)
 		}
 	}
-	wake := min(m.tick.At, m.detector.Flush(now), m.cutter.Flush(now))
+	wake := min(m.tick.At, m.detector.Flush(now), m.cutter.Flush(now), m.turns.flush(now))
 	if m.attempts.scanDue(now) {
 		m.scanAttempts()
 	}

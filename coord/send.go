@@ -44,6 +44,9 @@ func (m *machine) sendPending(a *attempt) {
 				if i == 0 && a.txn.stores {
 					msg.Result = a.txn.result
 				}
+				if p.link.History {
+					msg.Annex = a.txn.annexFor(p.pin.Branch)
+				}
 			}
 			if a.reader != nil {
 				msg.Cut, msg.Votes = a.reader.Cut().N, a.keptAt(p).Exceptions

@@ -24,6 +24,7 @@ type txn struct {
 	once    bool // it claims an idempotency key
 	stores  bool // by OnceAt, so its result is kept with that
 	result  string
+	annex   *annex // or nil
 
 	// The latest request.
 	step    uint64
@@ -68,7 +69,11 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 	t.step, t.view, t.ops, t.end, t.working = msg.Seq, msg.View, msg.Ops, msg.End, true
 	t.done, t.values, t.result, t.askedAt = 0, nil, msg.Result, m.now.Mono
 	m.load.charge(t, sizeOf(msg.Ops)+len(msg.Result))
-	if f := m.objection(t); f != nil {
+	f := m.objection(t)
+	if f == nil {
+		f = m.place(t, msg)
+	}
+	if f != nil {
 		t.once = false // its key was not looked at, and need not be
 		m.abort(t.attempt, f)
 		return
@@ -101,7 +106,9 @@ func (m *machine) objection(t *txn) *bus.Failure {
 		switch {
 		case op.Verb == bus.Once && (i > 0 || !t.whole):
 			return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in a whole transaction"}
-		case i > 0 || len(t.attempt.parts) > 0:
+		case op.Branch == "":
+			return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key needs an operation on a key, whose branch keeps it"}
+		case i > 0 || len(t.attempt.parts) > 0 || t.annex != nil && len(t.annex.early) > 0:
 			return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in its transaction"}
 		}
 	}
@@ -120,6 +127,9 @@ func (m *machine) settleRequest(t *txn) {
 	if o := t.outcome; o != nil && o.failure != nil && t.session != nil {
 		size += len(o.failure.Result)
 	}
+	if t.annex != nil && t.outcome == nil {
+		size += t.annex.earlyBytes
+	}
 	m.load.charge(t, size)
 	t.working = false
 }
@@ -127,6 +137,7 @@ func (m *machine) settleRequest(t *txn) {
 // proceed answers a step that leaves the transaction open.
 func (m *machine) proceed(t *txn) {
 	m.settleRequest(t)
+	t.annex.noteAccounts(t.ops)
 	t.ops = nil
 	for i := range t.attempt.parts {
 		t.attempt.parts[i].reset()
@@ -195,6 +206,9 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 		m.answerText(t)
 	}
 	t.ops, t.result = nil, ""
+	if t.annex != nil {
+		t.annex.early = nil
+	}
 }
 
 // repeat answers a client that asks again.
@@ -211,6 +225,9 @@ func (m *machine) tell(t *txn) {
 	}
 	t.toldAt = m.now.Mono
 	msg := bus.Message{Kind: bus.KindReply, Ref: t.ref, Seq: t.step, Done: uint64(t.done), Values: t.values}
+	if t.annex != nil {
+		msg.Done = uint64(max(t.done-t.annex.carried, 0))
+	}
 	switch {
 	case t.outcome != nil:
 		msg.Kind, msg.Txn, msg.Standing, msg.Failure = bus.KindOutcome, t.outcome.id, t.outcome.standing, t.outcome.failure

@@ -57,6 +57,11 @@ type Config struct {
 	SnapshotAfter     int
 	MaxSnapshotAge    time.Duration
 	MaxSnapshotMemory int64
+	History           time.Duration
+	HistoryMaxBytes   int64
+	EventsAge         time.Duration
+	EventsMaxBytes    int64
+	MaxBacklog        int64
 	OnCommit          func(branch string, accounts iter.Seq2[string, int64])
 	Logger            *slog.Logger
 }
@@ -197,6 +202,7 @@ func planOf(cfg *Config) (*plan, error) {
 		Prefix: cfg.Prefix, Deadlock: cfg.Deadlock, Durable: cfg.DataDir != "", LocalCalls: cfg.LocalCalls,
 		KeyLifetime: cfg.KeyLifetime, MaxKeyMemory: cfg.MaxKeyMemory, Retention: cfg.Retention, SnapshotAfter: cfg.SnapshotAfter,
 		MaxSnapshotAge: cfg.MaxSnapshotAge, MaxSnapshotMemory: cfg.MaxSnapshotMemory,
+		History: cfg.History, HistoryMaxBytes: cfg.HistoryMaxBytes, EventsAge: cfg.EventsAge, EventsMaxBytes: cfg.EventsMaxBytes, MaxBacklog: cfg.MaxBacklog,
 		OnCommit: cfg.OnCommit, Logger: cfg.Logger,
 	}}
 	if cfg.Mesh != nil {

@@ -81,6 +81,11 @@ type Question struct {
 	Repeat  bool
 }
 
+// Tell sends a message that asks for no answer. It keeps its place among the questions.
+func (a *Asker) Tell(q Question) {
+	a.line.Send(&line.Message{Subject: q.Subject, Header: q.Header, Data: q.Data})
+}
+
 // Call is a reply subject, for any number of questions and their replies.
 type Call struct {
 	asker   *Asker

@@ -25,13 +25,16 @@ const Patience = 3 * time.Second
 
 // Error codes of JetStream that nats.go has no name for.
 const (
+	AccountFull       jetstream.ErrorCode = 10002
 	NoPeers           jetstream.ErrorCode = 10005
 	Unavailable       jetstream.ErrorCode = 10008
 	TooManyStreams    jetstream.ErrorCode = 10027
 	NoStorage         jetstream.ErrorCode = 10047
+	MessageTooLarge   jetstream.ErrorCode = 10054
 	SubjectsOverlap   jetstream.ErrorCode = 10065
 	WrongSequence     jetstream.ErrorCode = 10071
 	NotClustered      jetstream.ErrorCode = 10074
+	StoreFailed       jetstream.ErrorCode = 10077
 	SizeRequired      jetstream.ErrorCode = 10113
 	NoTier            jetstream.ErrorCode = 10120
 	SizeTooLarge      jetstream.ErrorCode = 10122
@@ -246,6 +249,12 @@ type Message struct {
 	Data    []byte `json:"data"`
 }
 
+// Headers returns the message's, as far as they can be read.
+func (m *Message) Headers() nats.Header {
+	header, _ := nats.DecodeHeadersMsg(m.Header)
+	return header
+}
+
 // MessageAnswer is the answer of the kind stream_msg_get.
 type MessageAnswer struct {
 	Message Message `json:"message"`
@@ -254,6 +263,12 @@ type MessageAnswer struct {
 // Last returns a stream's last message on a subject, from its leader.
 func (a *API) Last(ctx context.Context, name, subject string) (*Message, error) {
 	got, err := call[MessageAnswer](ctx, a, "STREAM.MSG.GET."+name, "stream_msg_get", fmt.Appendf(nil, `{"last_by_subj":%q}`, subject), true)
+	return &got.Message, err
+}
+
+// Next returns a stream's first message from a sequence on whose subject matches filter, from its leader.
+func (a *API) Next(ctx context.Context, name, filter string, seq uint64) (*Message, error) {
+	got, err := call[MessageAnswer](ctx, a, "STREAM.MSG.GET."+name, "stream_msg_get", fmt.Appendf(nil, `{"seq":%d,"next_by_subj":%q}`, seq, filter), true)
 	return &got.Message, err
 }
 

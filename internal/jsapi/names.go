@@ -22,3 +22,9 @@ func PrefixOfLog(stream string) (prefix string, ok bool) {
 	}
 	return strings.Join(parts[1:len(parts)-1], "."), true
 }
+
+// EventsStream returns the name of the stream of a deployment's events.
+func EventsStream(prefix string) string { return StreamName("TXBUS-EVENTS", prefix) }
+
+// ChangesStream returns the name of the stream of a deployment's changes.
+func ChangesStream(prefix string) string { return StreamName("TXBUS-CHANGES", prefix) }

@@ -14,6 +14,9 @@ import (
 // ScanPage is how many keys a long scan fetches at a time.
 const ScanPage = 4096
 
+// Others is how many of its transaction's other accounts a change names.
+const Others = 8
+
 // TooMuchRead is the Detail of the failure for a request that reads more than bus.MaxReadBytes.
 var TooMuchRead = fmt.Sprintf("one request may read %d MiB", bus.MaxReadBytes>>20)
 
@@ -39,7 +42,7 @@ func (u *Usage) Add(op *bus.Op) error {
 		return err
 	}
 	switch {
-	case u.ReadOnly && op.Verb.Writes():
+	case u.ReadOnly && (op.Verb.Writes() || op.Verb == bus.Memo):
 		return fmt.Errorf("the transaction is read-only, so it cannot %s", op.Verb)
 	case u.ReadOnly && op.ForUpdate:
 		return errors.New("the transaction is read-only, so it cannot read for update")
@@ -50,7 +53,7 @@ func (u *Usage) Add(op *bus.Op) error {
 	}
 	u.ops++
 	if op.Verb.Writes() {
-		u.written += len(op.Name) + len(op.Text)
+		u.written += max(len(op.Name)+len(op.Text), 1)
 	} else {
 		u.expected += len(op.Text)
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/txbus/txbus/bus"
@@ -69,7 +70,10 @@ func (r *Runner) toNodes(subject string) bool {
 	root := strings.TrimSuffix(r.subjects.Inspect(), "txbus.inspect")
 	rest, ours := strings.CutPrefix(subject, root)
 	first, _, _ := strings.Cut(rest, ".")
-	return ours && safe.IsRoot(first) && !strings.HasPrefix(subject, r.subjects.Log(""))
+	toStream := slices.ContainsFunc([]string{r.subjects.Log(""), r.subjects.Event(""), r.subjects.Changes("")}, func(start string) bool {
+		return strings.HasPrefix(subject, start)
+	})
+	return ours && safe.IsRoot(first) && !toStream
 }
 
 // Connection returns what was last seen of the connection. It never waits.
@@ -88,6 +92,6 @@ func (r *Runner) Offline() string {
 
 func (r *Runner) publish(p *Packet) {
 	if !r.options.Local || !r.handOver(p) {
-		r.line.Send(&line.Message{Subject: p.Subject, Reply: p.Reply, Key: bus.Header, Values: p.Lines, Data: p.Data})
+		r.line.Send(&line.Message{Subject: p.Subject, Reply: p.Reply, Header: p.Header, Key: bus.Header, Values: p.Lines, Data: p.Data})
 	}
 }

@@ -81,8 +81,14 @@ type LogInfo struct {
 	// Hazard is why what is appended now could be lost, or "".
 	Hazard string
 	Roster Roster
+	// Feed answers an open, for a branch that keeps history. It is nil if JetStream has not said.
+	Feed *FeedEnd
 
 	// The rest is for people.
 	Report   LogReport
 	Problems []string
 }
+
+// FeedEnd is the last message of a branch's changes, whichever log they came from: its sequence, and its last change's number.
+// Both are zero if there is none.
+type FeedEnd struct{ At, Last uint64 }

@@ -35,10 +35,11 @@ const (
 	Never = time.Duration(math.MaxInt64)
 )
 
-// The revisions of the protocol. A branch tells its coordinators which it knows.
+// The revisions of the protocol. Branches and coordinators tell each other which they know.
 const (
-	WithCuts = 1 // the first that makes cuts
-	Revision = WithCuts
+	WithCuts  = 1 // the first that makes cuts
+	WithTurns = 2 // the first that has branches take turns at storing events
+	Revision  = WithTurns
 )
 
 // Now is a reading of both clocks.
@@ -55,6 +56,8 @@ type Env struct {
 	Logger *slog.Logger
 	// Log starts a request to a branch's log. Its result must reach LogDone later, exactly once.
 	Log func(LogRequest)
+	// Stream is the same for the streams of events and changes, and StreamDone.
+	Stream func(StreamRequest)
 	// Slice, if it is not zero, is how many accounts a branch adds up between two flushes. The simulator has few keys.
 	Slice int
 }
@@ -121,6 +124,8 @@ type Branch interface {
 	Server
 	// LogDone delivers the result of a request that the machine made through Env.Log.
 	LogDone(now Now, result LogResult)
+	// StreamDone is the same for Env.Stream.
+	StreamDone(now Now, result StreamResult)
 }
 
 // Name returns a name that no other start of any process has: label, a dash and 40 random bits.

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/nats-io/nats.go"
+
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/safe"
 )
@@ -13,7 +15,8 @@ import (
 type Packet struct {
 	Subject string
 	Reply   string
-	Lines   []string // the values of bus.Header
+	Lines   []string    // the values of bus.Header
+	Header  nats.Header // in their place, for an event
 	Data    []byte
 }
 
@@ -95,6 +98,11 @@ func (p *Port) Answer(reply, text string) bool {
 		p.publish(&Packet{Subject: reply, Data: []byte(text)})
 	}
 	return true
+}
+
+// Publish sends an event as it is.
+func (p *Port) Publish(m *Publication) {
+	p.publish(&Packet{Subject: m.Subject, Header: m.Header, Data: m.Data})
 }
 
 // Reject counts a request that could not be understood, and tells its sender why if it listens.

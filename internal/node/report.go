@@ -73,6 +73,10 @@ type Report struct {
 	CutBytes int64         `json:"open_snapshot_bytes,omitempty"`
 	CutAge   time.Duration `json:"oldest_snapshot_ns,omitempty"`
 
+	// Events is nil until the branch has had one, and Changes unless it keeps history.
+	Events  *Backlog `json:"events,omitempty"`
+	Changes *Backlog `json:"changes,omitempty"`
+
 	// Owners of a durable branch only. Roster is the branches in its register.
 	Log    *LogReport `json:"log,omitempty"`
 	Roster []string   `json:"roster,omitempty"`
@@ -98,6 +102,20 @@ type LogReport struct {
 	Bytes    int64 `json:"bytes"`
 	// Room is how many more bytes JetStream would take, or -1 if no limit is known.
 	Room int64 `json:"room_bytes"`
+}
+
+// Backlog is a branch's events or changes that have yet to be stored in their stream.
+type Backlog struct {
+	Count int           `json:"backlog"`
+	Bytes int64         `json:"backlog_bytes"`
+	Age   time.Duration `json:"oldest_ns"`
+	// Limit is the size from which transactions that would add to it are Refused.
+	Limit   int64  `json:"backlog_limit_bytes"`
+	Refused uint64 `json:"refused"`
+	// Stored counts what this owner has stored.
+	Stored uint64 `json:"stored"`
+	// Trouble is why it does not shrink, or "".
+	Trouble string `json:"trouble,omitempty"`
 }
 
 // LogName returns a log's identity as people see it.

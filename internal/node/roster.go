@@ -59,3 +59,18 @@ func RosterOf(pins []bus.Pin) (r Roster) {
 	}
 	return r
 }
+
+// Home returns the branch for the events of a transaction that names none: the first of a view, and a durable one if there is
+// any. It returns "" if there is no branch.
+func Home(view []bus.Node) (home string) {
+	for _, n := range view {
+		switch {
+		case n.Role != bus.Owner:
+		case n.Durable:
+			return n.Branch
+		case home == "":
+			home = n.Branch
+		}
+	}
+	return home
+}

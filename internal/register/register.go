@@ -83,7 +83,7 @@ func (r *Register) Read(ctx context.Context, branch string) (Note, error) {
 	}
 	note := Note{Seq: msg.Seq}
 	note.Reached, err = strconv.ParseUint(string(msg.Data), 10, 64)
-	if header, _ := nats.DecodeHeadersMsg(msg.Header); err == nil && header.Get(logHeader) != "" {
+	if header := msg.Headers(); err == nil && header.Get(logHeader) != "" {
 		note.Log, err = strconv.ParseUint(header.Get(logHeader), 16, 64)
 	}
 	if err != nil {

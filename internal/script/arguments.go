@@ -10,6 +10,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -25,6 +26,19 @@ func parseArguments(op *bus.Op, rest string) (err error) {
 		} else if !utf8.ValidString(rest) {
 			err = errors.New("the value is not UTF-8: save the file as UTF-8 or UTF-16")
 		}
+	case verb.Event:
+		op.Text = "\n" + rest
+		if op.Name == "" {
+			err = errors.New("PUBLISH needs a subject, such as order.paid")
+		} else if !utf8.ValidString(rest) {
+			err = errors.New("the event is not UTF-8: save the file as UTF-8 or UTF-16")
+		}
+	case verb.Remark:
+		if op.Text = rest; rest == "" {
+			err = errors.New("MEMO needs some text")
+		}
+	case verb.Paging:
+		err = parsePaging(op, rest)
 	case verb.IgnoredNumber:
 		if !isDigits(strings.TrimPrefix(rest, "-")) {
 			err = nothingAfter(spec.Name+"'s key", rest)
@@ -95,6 +109,23 @@ func parseAmountAs(op *bus.Op, rest string) (err error) {
 		return fmt.Errorf("a hold is on its account's branch: write %s.%s, or %[1]s.%[3]s for a name that starts so", op.Branch, name, op.Text)
 	}
 	return nothingAfter("the hold's name", rest)
+}
+
+func parsePaging(op *bus.Op, rest string) (err error) {
+	if count, after := Cut(rest); count != "" && upper(count) != "BEFORE" {
+		if op.Amount, err = strconv.ParseInt(count, 10, 64); err != nil || !isDigits(count) || op.Amount == 0 {
+			return fmt.Errorf("bad count %s: write a whole number from 1 to 1000", quote(count))
+		}
+		rest = after
+	}
+	if word, place := Cut(rest); upper(word) == "BEFORE" {
+		if op.Text = place; place == "" {
+			return errors.New("BEFORE needs the number of a change")
+		}
+		_, err = changes.ParseCursor(place)
+		return err
+	}
+	return nothingAfter("HISTORY's count", rest)
 }
 
 // ParseDuration reads the time until an expiry, and returns it in nanoseconds. It takes whole days too, before any other unit.

@@ -40,7 +40,7 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 		req.Action = Prepare
 	case actions[command] > Begin:
 		req.Action = actions[command]
-	case req.Op.Verb != 0 && verb.Of(req.Op.Verb).Target == verb.Key: // an answer is one line, and comes in one go
+	case req.Op.Verb != 0 && takenAtBranch(verb.Of(req.Op.Verb)):
 		req.Action = Operate
 	default:
 		return req, fmt.Errorf("unknown command %s", quote(word))
@@ -51,7 +51,9 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 	case strings.ContainsAny(line, "\r\n"):
 		err = errors.New("a request is one line")
 	case req.Action == Operate:
-		req.Op.Name, rest = Cut(rest)
+		if req.Op.Verb != bus.Memo {
+			req.Op.Name, rest = Cut(rest)
+		}
 		err = parseArguments(&req.Op, rest)
 	case req.Action != Abort && isDigits(rest):
 		if req.Count, err = strconv.ParseUint(rest, 10, 32); err != nil {
@@ -61,4 +63,9 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 		err = nothingAfter(command, rest)
 	}
 	return req, err
+}
+
+// takenAtBranch reports whether a verb's answer is one line, and comes in one go.
+func takenAtBranch(spec *verb.Spec) bool {
+	return spec.Target != verb.Prefix && spec.Target != verb.Feed && spec.Result != verb.Entries
 }

@@ -91,10 +91,14 @@ func Parse(line string) (Command, error) {
 	c := Command{Action: Operate, Op: bus.Op{Verb: verbs[name]}}
 	key, rest := Cut(rest)
 	var err error
-	switch {
+	switch target := verb.Of(c.Op.Verb).Target; {
+	case target == verb.Transaction:
+		_, rest = Cut(line)
+	case target == verb.Subject:
+		c.Op.Name = key
 	case key == "":
 		err = fmt.Errorf("%s needs a key, such as A.foo", name)
-	case verb.Of(c.Op.Verb).Target == verb.Prefix:
+	case target == verb.Prefix || target == verb.Feed:
 		c.Op.Branch, c.Op.Name, _ = strings.Cut(key, ".")
 		c.Op.Branch, err = bus.BranchName(c.Op.Branch)
 	default:

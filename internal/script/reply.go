@@ -4,6 +4,7 @@ import (
 	"strconv"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/verb"
 )
@@ -21,7 +22,7 @@ const (
 // drive a terminal is quoted. The branch is empty where keys are written without one.
 func FormatValue(v *bus.Value, branch string) string {
 	switch {
-	case v.Kind == bus.Account || v.Kind == bus.Total:
+	case v.Kind == bus.Account || v.Kind == bus.Total || v.Kind == bus.Place:
 		return strconv.FormatInt(v.Amount, 10)
 	case v.Kind == bus.Held && branch != "":
 		return FormatHold(v.Amount, branch+"."+v.Text)
@@ -50,6 +51,11 @@ func AppendReplies(lines []string, ops []bus.Op, values []bus.Value) []string {
 			lines = append(lines, OK)
 		case len(values) == 0:
 			// They were lost with a node, and the outcome's line says so.
+		case spec.Result == verb.Entries:
+			for _, c := range changes.ReadPage(values[0].Text).Entries {
+				lines = append(lines, c.String())
+			}
+			lines, values = append(lines, OK), values[1:]
 		case spec.Result == verb.Page:
 			for _, row := range values[0].Rows {
 				value := FormatValue(new(row.Value()), op.Branch)

@@ -33,7 +33,7 @@ func (m *Machine) inquire(t *Txn, cause *bus.Failure) {
 		coord: t.link.coord, about: bus.Ref{Session: t.link.session, N: t.n}, cause: cause,
 		deadline: m.now.Mono + memoryInquiry, values: map[string][]bus.Value{},
 	}
-	for _, name := range t.branches {
+	for _, name := range t.participants() {
 		n := t.view.branch(name)
 		if n == nil || n.Epoch == 0 {
 			// A coordinator sends no PREPARE to a branch whose owner the client's view lacks.

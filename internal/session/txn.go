@@ -70,6 +70,15 @@ type Txn struct {
 // mayCommit reports whether the transaction may have an effect without any further word from here.
 func (t *Txn) mayCommit() bool { return t.end == bus.EndCommit && t.writes && t.view != nil }
 
+// participants returns the branches of a transaction that has asked to commit. For one that only publishes it is the client who
+// picks a branch, so that it knows whom to ask how that has ended.
+func (t *Txn) participants() []string {
+	if len(t.branches) == 0 {
+		return []string{node.Home(t.view.branches)}
+	}
+	return t.branches
+}
+
 // Submit sends a transaction's next request. The one before must have been answered. The operations must
 // be valid, and are not changed afterwards.
 func (m *Machine) Submit(now node.Now, t *Txn, ops []bus.Op, end bus.End) {
@@ -77,7 +86,7 @@ func (m *Machine) Submit(now node.Now, t *Txn, ops []bus.Op, end bus.End) {
 		return
 	}
 	for i := range ops {
-		if t.writes = t.writes || ops[i].Verb.Writes(); !slices.Contains(t.branches, ops[i].Branch) {
+		if t.writes = t.writes || ops[i].Verb.Writes(); ops[i].Branch != "" && !slices.Contains(t.branches, ops[i].Branch) {
 			t.branches = append(t.branches, ops[i].Branch)
 		}
 	}
@@ -182,6 +191,9 @@ func (m *Machine) send(t *Txn) {
 		}
 		if t.end == bus.EndCommit {
 			msg.View, msg.Result = t.view.number, t.Result
+			if t.writes && len(t.branches) == 0 {
+				msg.Pins = []bus.Pin{{Branch: t.participants()[0]}}
+			}
 		}
 	}
 	m.port.Request(subject, &msg)

@@ -19,6 +19,8 @@ type Spec struct {
 	Example, Help string
 	// BareNotFound leaves the ABORTED out of the reply for a missing key.
 	BareNotFound bool
+	// Party makes its key one of the transaction's accounts, as the changes of the others name them.
+	Party bool
 }
 
 // Target is what an operation's Name names.
@@ -29,6 +31,9 @@ const (
 	Key            Target = iota // an account, a text value or a hold
 	Prefix                       // the keys that start so; it may be empty
 	IdempotencyKey               // apart from the key of that name
+	Subject                      // of an event. Its operation need name no branch
+	Transaction                  // there is no Name, and no branch
+	Feed                         // a branch's changes; there is no Name
 )
 
 // Argument is what an operation takes after its Name.
@@ -44,6 +49,9 @@ const (
 	Floor                  // Amount, which is zero or less
 	AmountAs               // Amount, above zero; and Text, the name of a second key, which is locked exclusively
 	Duration               // Amount, in nanoseconds, above zero
+	Event                  // Text: lines of headers, an empty line, and the payload
+	Remark                 // Text, which is short and UTF-8
+	Paging                 // Amount, the most entries or zero; and Text, where they end
 )
 
 // Lock is how an operation locks its Target.
@@ -52,9 +60,11 @@ type Lock uint8
 // The locks. Those after Shared are for verbs that write.
 const (
 	NoLock    Lock = iota // none would cover it, so only a snapshot has the verb
+	Free                  // it needs none, and changes nothing by itself
 	Shared                // or exclusive, for an operation that is ForUpdate
 	Escrow                // where the change commutes with the others that are pending; otherwise exclusive
 	Exclusive             // always
+	Carried               // it needs none, and takes effect with the commit
 )
 
 // Result is what an operation gives if it succeeds.
@@ -65,6 +75,7 @@ const (
 	NoResult Result = iota
 	Value           // of its key
 	Page            // of keys and their values
+	Entries         // of an account's history
 )
 
 // table has a place for any byte, so that no verb from the bus can be out of range.

@@ -18,6 +18,9 @@ import (
 
 // Books is one branch's keys. O is the caller's type for the owner of a Draft. Make one with New.
 type Books[O comparable] struct {
+	// Witness is told what a commit or an expiry is about to do to each key. It may be nil.
+	Witness func(Outcome)
+
 	branch   string
 	store    *store.Store
 	locks    *lock.Table[O]

@@ -36,7 +36,7 @@ type Change struct {
 
 	// Under an escrow lock, Peak and Floor are the furthest that the transaction moves the balance up, and what is available
 	// down, on its way. Floor is left out if Held is zero, and Amount tells as much. For anything that expires, Peak is how
-	// long after the commit.
+	// long after the commit. For a committed account, it is its link.
 	Peak, Floor int64
 	// Due is when a committed key expires, by the branch's clock.
 	Due int64

@@ -45,6 +45,9 @@ func (b *Books[O]) Commit(d *Draft[O], clock int64) (wrote, timed bool) {
 			b.commitReceipt(&a.entry, clock)
 			continue
 		}
+		if b.Witness != nil {
+			b.tell(a)
+		}
 		switch c := b.changeOf(a); {
 		case c.Action == Add:
 			b.store.Add(a.slot, c.Amount, c.Held)
@@ -95,7 +98,7 @@ func (b *Books[O]) Advance(clock int64) {
 	b.clock, b.clocked, b.untimed = clock, true, nil
 }
 
-// Apply makes one change to the committed keys, under no lock. It is the reverse of Freeze, and redoes Lapse.
+// Apply makes one change to the committed keys, under no lock. It is the reverse of Freeze.
 func (b *Books[O]) Apply(c *Change) error {
 	switch {
 	case !c.wellFormed():
@@ -103,7 +106,9 @@ func (b *Books[O]) Apply(c *Change) error {
 	case c.Action == Receipt || c.Action == Receipts:
 		return eachReceipt(c, b.store.AddReceipt)
 	}
-	b.apply(c)
+	if b.apply(c); c.Action == Open && c.Peak != 0 {
+		b.SetLink(c.Name, uint64(c.Peak))
+	}
 	return nil
 }
 
@@ -135,8 +140,8 @@ func (b *Books[O]) Freeze() func() (Change, bool) {
 	accounts, values, position := frozen.AllAccounts(), frozen.AllValues(), 0
 	var receipts []byte
 	return func() (c Change, ok bool) {
-		if name, a, ok := accounts(); ok {
-			return Change{Name: name, Action: Open, Amount: a.Balance, Floor: a.Floor, Held: a.Held}, true
+		if name, a, link, ok := accounts(); ok {
+			return Change{Name: name, Action: Open, Amount: a.Balance, Floor: a.Floor, Held: a.Held, Peak: int64(link)}, true
 		}
 		if name, v, ok := values(); ok {
 			c = Change{Name: name, Action: Put, Amount: v.Held, Text: v.Text, Due: v.Due}

@@ -34,7 +34,7 @@ func (d *Draft[O]) Plan(ops []bus.Op) {
 	d.blind = len(prefixes) == 0
 	for i := range ops {
 		op, spec := &ops[i], verb.Of(ops[i].Verb)
-		if spec.Target == verb.Prefix {
+		if spec.Target != verb.Key && spec.Target != verb.IdempotencyKey {
 			continue
 		}
 		a, mode := d.planned(lockName(op)), bus.Shared

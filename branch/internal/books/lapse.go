@@ -40,11 +40,23 @@ func (b *Books[O]) Lapse(changes []Change, d *Draft[O], name string) (_ []Change
 	}
 	if v.Held > 0 {
 		changes = append(changes, Change{Name: v.Text, Action: Add, Held: -v.Held})
-		b.apply(&changes[len(changes)-1])
+		b.Redo(&changes[len(changes)-1])
 	}
 	changes = append(changes, Change{Name: name, Action: Remove})
-	b.apply(&changes[len(changes)-1])
+	b.Redo(&changes[len(changes)-1])
 	return changes, ""
+}
+
+// Redo makes one of the changes that Lapse gives.
+func (b *Books[O]) Redo(c *Change) {
+	if b.Witness != nil {
+		keys := b.store.Keys(b.clock)
+		before := keyOf(keys.Get(c.Name))
+		after := before
+		after.take(c)
+		outcomes(c.Name, &before, &after, b.Witness)
+	}
+	b.apply(c)
 }
 
 // obstacle names the lock or the range of another draft that could tell of a change to a key, or else is empty. Only an account is ever

@@ -15,6 +15,11 @@ type Reads struct {
 // Unfinished reports whether the latest operation has stopped at the end of a slice.
 func (r *Reads) Unfinished() bool { return r.long != nil }
 
+// Add adds a value that the books have not read themselves, or returns why it is too much.
+func (r *Reads) Add(v bus.Value, branch string, op *bus.Op) *bus.Failure {
+	return r.add(v).failure(branch, op)
+}
+
 func (r *Reads) add(v bus.Value) refusal {
 	r.Bytes += v.Size()
 	if r.Bytes > bus.MaxReadBytes {

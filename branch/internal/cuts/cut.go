@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/outbox"
 	"github.com/txbus/txbus/bus"
 )
 
@@ -23,6 +24,12 @@ type Cut struct {
 	Votes []bus.Vote
 	// Proved tells that this process has been shown to be the owner since the pause ended. Only then may it be read.
 	Proved bool
+
+	// Events and NextChange are as of the instant, and the caller sets them. Inside is the noted voters that are known to be part
+	// of the cut, whose events and changes come on top.
+	Events     outbox.Frozen
+	NextChange uint64
+	Inside     []Voter
 
 	table *Table
 	view  *books.View // nil once closed
@@ -50,6 +57,7 @@ func (c *Cut) Closed() bool { return c.view == nil }
 func (c *Cut) close() {
 	c.view.Close()
 	c.view, c.notes, c.Votes = nil, nil, nil
+	c.Events, c.Inside = outbox.Frozen{}, nil
 }
 
 // Tell gives the cut, once, the noted transactions that are not known to have had all their votes in time. It must come
@@ -92,9 +100,26 @@ func (c *Cut) Perform(now time.Duration, op *bus.Op, reads *books.Reads) (awaite
 	for _, b := range blocked {
 		names[b.Txn] = b.Name
 	}
-	for _, n := range c.notes {
+	return c.await(now, func(n *note) (string, bool) {
 		name, inTheWay := names[n.Txn]
-		if !inTheWay {
+		return name, inTheWay
+	})
+}
+
+// Complete is as Perform, for a read that needs all of Inside.
+func (c *Cut) Complete(now time.Duration) (awaited Voter, f *bus.Failure) {
+	if c.Closed() {
+		return nil, c.table.Gone(c.Coord, c.N)
+	}
+	c.settle(now)
+	return c.await(now, func(*note) (string, bool) { return "", true })
+}
+
+// await returns one of the voters that are in the way, unless waiting for them is of no use.
+func (c *Cut) await(now time.Duration, inTheWay func(*note) (name string, is bool)) (awaited Voter, f *bus.Failure) {
+	for _, n := range c.notes {
+		name, is := inTheWay(n)
+		if !is {
 			continue
 		}
 		_, why := n.voter.Fate(now - c.MadeAt)
@@ -117,6 +142,9 @@ func (c *Cut) settle(now time.Duration) bool {
 		known := fate == bus.Aborted || fate == bus.Committed && n.unknownAt == ""
 		if known {
 			c.view.Settle(n.Writes, fate == bus.Committed)
+		}
+		if known && fate == bus.Committed {
+			c.Inside = append(c.Inside, n.voter)
 		}
 		return known
 	})

@@ -1,7 +1,7 @@
 // Package cuts is the states that a branch keeps for snapshots: how long each lives, which undecided votes are part of it,
 // and the pause in which it is made. docs/cuts.md has the reasoning.
 //
-// It knows nothing of locks, peers or the log. It imports books, bus and node.
+// It knows nothing of locks, peers or the log. It imports books, bus, node and outbox.
 package cuts
 
 import (

@@ -40,8 +40,15 @@ func (rec *Record) Write(w *pack.Writer) {
 	case Keys, Expired:
 		head(headFields + 1)
 		pack.Each(w, rec.Changes, writeChange)
+	case Outbox, Feed:
+		head(headFields + 1)
+		w.Blob(rec.Data)
 	case Vote, Remembered:
-		head(voteFields)
+		if rec.Extra == nil {
+			head(voteFields)
+		} else {
+			head(voteFields + 1)
+		}
 		w.Uint(rec.Ref.Session)
 		w.Uint(rec.Ref.N)
 		w.Int(rec.Age)
@@ -49,6 +56,9 @@ func (rec *Record) Write(w *pack.Writer) {
 		pack.Each(w, rec.Pins, writePin)
 		pack.Each(w, rec.Values, stored.WriteValue)
 		pack.Each(w, rec.Changes, writeChange)
+		if rec.Extra != nil {
+			writeExtra(w, rec.Extra)
+		}
 	}
 }
 
@@ -71,10 +81,17 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 	case Keys, Expired:
 		stored.Expect(r, fields, headFields+1)
 		rec.Changes = pack.List(r, readChange)
+	case Outbox, Feed:
+		stored.Expect(r, fields, headFields+1)
+		rec.Data = r.Text()
 	case Vote, Remembered:
-		stored.Expect(r, fields, voteFields)
 		rec.Ref, rec.Age, rec.Mark = bus.Ref{Session: r.Uint(), N: r.Uint()}, r.Int(), r.Uint()
 		rec.Pins, rec.Values, rec.Changes = pack.List(r, readPin), pack.List(r, stored.ReadValue), pack.List(r, readChange)
+		if rec.Kind == Vote && fields == voteFields+1 {
+			rec.Extra = readExtra(r)
+		} else {
+			stored.Expect(r, fields, voteFields)
+		}
 	default:
 		r.Fail(fmt.Errorf("unknown kind of record %d", rec.Kind))
 	}
@@ -132,4 +149,49 @@ func readChange(r *pack.Reader) books.Change {
 		r.Fail(fmt.Errorf("unknown lock mode %d or action %d", c.Mode, c.Action))
 	}
 	return c
+}
+
+func writeExtra(w *pack.Writer, x *Extra) {
+	w.Array(6)
+	w.Bool(x.Late)
+	WriteAnnex(w, &x.Annex)
+	w.Uint(x.Renumber)
+	w.Uint(x.FirstEvent)
+	w.Uint(x.Salt)
+	WriteEvents(w, x.Events)
+}
+
+func readExtra(r *pack.Reader) *Extra {
+	stored.Expect(r, r.Array(), 6)
+	return &Extra{Late: r.Bool(), Annex: ReadAnnex(r), Renumber: r.Uint(), FirstEvent: r.Uint(), Salt: r.Uint(), Events: ReadEvents(r)}
+}
+
+// WriteAnnex appends an annex to w.
+func WriteAnnex(w *pack.Writer, a *bus.Annex) {
+	w.Array(2)
+	w.Text(a.Memo)
+	pack.Each(w, a.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
+}
+
+// ReadAnnex is the reverse of WriteAnnex.
+func ReadAnnex(r *pack.Reader) bus.Annex {
+	stored.Expect(r, r.Array(), 2)
+	return bus.Annex{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
+}
+
+// WriteEvents appends events to w.
+func WriteEvents(w *pack.Writer, events []Event) {
+	pack.Each(w, events, func(w *pack.Writer, e *Event) {
+		w.Array(2)
+		w.Text(e.Subject)
+		w.Blob(e.Text)
+	})
+}
+
+// ReadEvents is the reverse of WriteEvents.
+func ReadEvents(r *pack.Reader) []Event {
+	return pack.List(r, func(r *pack.Reader) Event {
+		stored.Expect(r, r.Array(), 2)
+		return Event{Subject: r.Text(), Text: r.Text()}
+	})
 }

@@ -23,6 +23,8 @@ const (
 	Keys                       // in a checkpoint: committed Changes
 	GiveUp                     // Txn, which has voted, has a participant whose vote is lost
 	Expired                    // text values and holds have expired, which made these Changes
+	Outbox                     // Data is about the events: see package outbox
+	Feed                       // Data is about the changes: see package feed
 )
 
 // Record is one record. Fields that its Kind does not use are zero.
@@ -37,4 +39,21 @@ type Record struct {
 	Values  []bus.Value // what a whole transaction read here, for a client that missed the answer
 	Changes []books.Change
 	Numbers []uint64
+	Extra   *Extra // of a Vote, or nil
+	Data    string
 }
+
+// Extra is what a vote has for the events and the changes.
+type Extra struct {
+	// Late tells that a sole participant's vote takes effect only with a Commit record, or when the next owner opens the branch.
+	Late bool
+	bus.Annex
+	Renumber uint64 // the least number for its changes, or zero
+
+	// Events are numbered from FirstEvent on. Salt makes their IDs new, for a plain-text transaction.
+	Events           []Event
+	FirstEvent, Salt uint64
+}
+
+// Event is the Name and the Text of a bus.Publish or a bus.KeepEvent.
+type Event struct{ Subject, Text string }

@@ -20,7 +20,8 @@ type terms struct{ floor, held int64 }
 // sheet holds the numbers of a page's accounts.
 type sheet struct {
 	balances []int64
-	terms    []terms // as far as the last slot that has had any
+	terms    []terms  // as far as the last slot that has had any
+	links    []uint64 // likewise; see Link
 	// generation is the Store's when the sheet was last copied. Any later Frozen shares it.
 	generation uint64
 }
@@ -31,6 +32,13 @@ func (h *sheet) get(i Slot) Account {
 		a.Floor, a.Held = h.terms[i].floor, h.terms[i].held
 	}
 	return a
+}
+
+func (h *sheet) link(i Slot) uint64 {
+	if int(i) < len(h.links) {
+		return h.links[i]
+	}
+	return 0
 }
 
 // closed is a slot that each Frozen up to a generation may still read.
@@ -87,12 +95,31 @@ func (s *Store) SetAccount(slot Slot, a Account) {
 	h.terms[i] = terms{a.Floor, a.Held}
 }
 
+// Link returns the number that an account has been given with SetLink, or zero.
+func (s *Store) Link(slot Slot) uint64 { return s.sheets[slot/pageSlots].link(slot % pageSlots) }
+
+// SetLink keeps a number with an account, for as long as that is open. It says where the account's history ends.
+func (s *Store) SetLink(slot Slot, link uint64) {
+	h, i := &s.sheets[slot/pageSlots], int(slot%pageSlots)
+	if h.link(Slot(i)) == link {
+		return
+	}
+	if len(s.frozen) > 0 {
+		s.keepSheet(h)
+	}
+	if i >= len(h.links) {
+		h.links = append(h.links, make([]uint64, i+1-len(h.links))...)
+	}
+	h.links[i] = link
+}
+
 func (s *Store) closeAccount(name string) {
 	slot, found := s.names.find(name)
 	if !found {
 		return
 	}
 	s.SetAccount(slot, Account{Floor: closedFloor})
+	s.SetLink(slot, 0)
 	s.names.remove(name, slot)
 	s.keepNode()
 	s.keep(0, closedBytes+len(name))
@@ -113,6 +140,6 @@ func (s *Store) keepSheet(h *sheet) {
 	if s.frozen[len(s.frozen)-1].generation <= h.generation {
 		return
 	}
-	s.keep(h.generation, cap(h.balances)*8+cap(h.terms)*16)
-	*h = sheet{balances: slices.Clone(h.balances), terms: slices.Clone(h.terms), generation: s.generation}
+	s.keep(h.generation, cap(h.balances)*8+cap(h.terms)*16+cap(h.links)*8)
+	*h = sheet{balances: slices.Clone(h.balances), terms: slices.Clone(h.terms), links: slices.Clone(h.links), generation: s.generation}
 }

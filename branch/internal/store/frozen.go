@@ -8,7 +8,7 @@ import (
 // About how much memory things take, for Frozen.Kept: a sheet in a list, a node of a B-tree, a closed account besides its
 // name, and an account and a value in their trees.
 const (
-	listedBytes, nodeBytes, closedBytes = 56, 2 << 10, 48
+	listedBytes, nodeBytes, closedBytes = 80, 2 << 10, 48
 	slotBytes, valueBytes               = 8, 112
 )
 
@@ -62,16 +62,16 @@ func (s *Store) Thaw(f *Frozen) {
 // Kept returns about how many bytes it keeps that neither the Store nor any later Frozen has a use for.
 func (f *Frozen) Kept() int { return f.bytes + f.nodes }
 
-// AllAccounts returns a function that gives each account, in no order, and then false.
-func (f *Frozen) AllAccounts() func() (name string, a Account, ok bool) {
+// AllAccounts returns a function that gives each account and its link, in no order, and then false.
+func (f *Frozen) AllAccounts() func() (name string, a Account, link uint64, ok bool) {
 	var next Slot
-	return func() (name string, a Account, ok bool) {
+	return func() (name string, a Account, link uint64, ok bool) {
 		for ; !ok && int(next) < f.slots; next++ {
 			if a = f.account(next); a.Floor != closedFloor {
-				name, ok = string(f.names.name(next)), true
+				name, link, ok = string(f.names.name(next)), f.sheets[next/pageSlots].link(next%pageSlots), true
 			}
 		}
-		return name, a, ok
+		return name, a, link, ok
 	}
 }
 

@@ -115,7 +115,7 @@ func TestFrozenAccountsDoNotChange(t *testing.T) {
 		s.Add(s.Open(strconv.Itoa(i)), 1, 1)
 	}
 	for i := range n + 1 {
-		if name, a, ok := next(); ok != (i < n) || ok && (name != strconv.Itoa(i) || a != Account{Balance: int64(i)}) {
+		if name, a, _, ok := next(); ok != (i < n) || ok && (name != strconv.Itoa(i) || a != Account{Balance: int64(i)}) {
 			t.Fatalf("frozen account %d is %q = %v, %v", i, name, a, ok)
 		}
 	}

@@ -1,11 +1,14 @@
 // Package stream keeps a branch's log in a JetStream stream: it creates and checks the stream, carries out the
-// machine's requests, and keeps the register up to date. It imports bus, ask, jsapi, node, register, safe and nats.go.
+// machine's requests, and keeps the register up to date. It does the same for the streams of events and changes.
+//
+// It imports bus, ask, jsapi, node, register, safe and nats.go.
 package stream
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync/atomic"
 	"time"
 
@@ -37,6 +40,9 @@ type Config struct {
 	// Alone tells that no other process can have the branch, so that no other stream is looked for. Starting tells
 	// that JetStream's servers are themselves starting up, so that the log may be yet to come.
 	Alone, Starting bool
+	// Events and Changes are for the streams that all the branches share. Logger hears what is done to those.
+	Events, Changes Keep
+	Logger          *slog.Logger
 }
 
 // Log is one branch's stream.
@@ -52,6 +58,7 @@ type Log struct {
 	twin   atomic.Bool            // another stream of its name takes its appends too
 	gauge  gauge
 	keeper keeper
+	shared [2]shared // by node.Stream
 
 	// The rest belongs to the goroutine that opens, reads and trims.
 	reached uint64 // the last entry that the register knew to have been stored, at the last open
@@ -65,10 +72,12 @@ func New(conn *nats.Conn, cfg Config) (*Log, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Log{
+	l := &Log{
 		cfg: cfg, conn: conn, api: api, register: register.New(api, cfg.Prefix), pace: newPace(), keeper: keeper{grown: make(chan struct{}, 1)},
 		name: jsapi.LogStream(cfg.Prefix, cfg.Branch), subject: cfg.Subjects.Log(cfg.Branch),
-	}, nil
+	}
+	l.describeShared()
+	return l, nil
 }
 
 // Close frees the log's subscription.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -32,6 +33,8 @@ type gauge struct {
 	roster     node.Roster
 	serverRoom int64 // see measureServer
 	measuredAt time.Time
+
+	model atomic.Pointer[model] // read without the lock; an open has set it
 }
 
 // look is node.LogLook. For an open it is strict: the register must answer.
@@ -72,6 +75,7 @@ func (l *Log) look(ctx context.Context, result *node.LogResult, opening bool) er
 	}
 	info.Roster = g.roster
 	l.lookAtRoom(ctx, s, info)
+	g.model.Store(&model{replicas: s.Config.Replicas, maxBytes: s.Config.MaxBytes, capacity: info.Capacity})
 	result.Info = info
 	return nil
 }

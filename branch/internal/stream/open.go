@@ -21,10 +21,15 @@ import (
 // oldestServer is the first version without known faults in streams and their compare-and-set.
 var oldestServer = []int{2, 10, 23}
 
-func tooOld(version string) bool {
-	v := make([]int, len(oldestServer))
+// atomicServer is the first that has atomic batches.
+var atomicServer = []int{2, 12, 0}
+
+func tooOld(version string) bool { return olderThan(version, oldestServer) }
+
+func olderThan(version string, least []int) bool {
+	v := make([]int, len(least))
 	_, err := fmt.Sscanf(version, "%d.%d.%d", &v[0], &v[1], &v[2])
-	return err == nil && slices.Compare(v, oldestServer) < 0
+	return err == nil && slices.Compare(v, least) < 0
 }
 
 // Check makes the log's stream ready, creating it if it is new, and says what to change if NATS cannot hold it.
@@ -141,7 +146,13 @@ func (l *Log) open(ctx context.Context, existing bool, result *node.LogResult) e
 	if err := l.checkReach(f.stream); err != nil {
 		return err
 	}
-	return l.look(ctx, result, true)
+	if err := l.look(ctx, result, true); err != nil {
+		return err
+	}
+	if l.cfg.Changes.Age > 0 {
+		result.Info.Feed = l.feedEnd(ctx)
+	}
+	return nil
 }
 
 // checkReach fails if the stream ends before an entry that the register knows of.

@@ -17,6 +17,7 @@ type Worker struct {
 	log      *Log
 	appender *appender
 	deliver  func(node.LogResult)
+	ctx      context.Context
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
 
@@ -39,7 +40,7 @@ func StartWorker(log *Log, deliver func(node.LogResult)) (*Worker, error) {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	w := &Worker{log: log, appender: appender, deliver: deliver, cancel: cancel, looked: make(chan struct{}, 1)}
+	w := &Worker{log: log, appender: appender, deliver: deliver, ctx: ctx, cancel: cancel, looked: make(chan struct{}, 1)}
 	for _, q := range []*queue{&w.requests, &w.looks} {
 		q.wake = make(chan struct{}, 1)
 		w.running.Go(func() { w.serve(ctx, q) })
@@ -122,6 +123,11 @@ func (w *Worker) Submit(request node.LogRequest) {
 	q.waiting = append(q.waiting, request)
 	q.mu.Unlock()
 	line.Signal(q.wake)
+}
+
+// Relay starts a request to the stream of events or of changes. The machine bounds how many are under way.
+func (w *Worker) Relay(request node.StreamRequest, deliver func(node.StreamResult)) {
+	go func() { deliver(w.log.relay(w.ctx, &request)) }()
 }
 
 // Stop abandons the requests in flight, and returns when the Worker has ended. It does not wait long for a goroutine

@@ -58,7 +58,7 @@ func TestVersion1Opens(t *testing.T) {
 		t.Fatal(err)
 	}
 	want := []block{sample[0], sample[1], {"B", sample[2].records[1:]}, {"B", sample[2].records[:1]}} // a hold after its account
-	if diff := cmp.Diff(want, got, cmp.AllowUnexported(block{}, record{})); diff != "" || f.Counts != (Counts{2, 1, 1, 1}) || f.Taken.Unix() != 1_800_000_000 {
+	if diff := cmp.Diff(want, got, cmp.AllowUnexported(block{}, record{})); diff != "" || f.Counts != (Counts{2, 1, 1, 1, 0}) || f.Taken.Unix() != 1_800_000_000 {
 		t.Errorf("it has %+v\n%s", f.Contents, diff)
 	}
 	// An interrupted restore is known by this, whichever version began it.

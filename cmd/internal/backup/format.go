@@ -1,7 +1,7 @@
 // Package backup is `txbus backup` and `txbus restore`: one snapshot of a cluster as a file, and back. docs/backup.md
 // describes the file.
 //
-// It goes through the Go API, with two operations that the API has no constructor for.
+// It goes through the Go API, with a few operations that the API has no constructor for.
 package backup
 
 import (
@@ -45,6 +45,7 @@ const (
 	text                           // text is the value
 	idempotencyKey                 // a row of bus.ScanOnce
 	hold                           // amount is set aside on the account text
+	event                          // a row of bus.ScanEvents
 )
 
 // A record has the last two fields only if either is not zero.
@@ -64,18 +65,22 @@ type block struct {
 	records []record
 }
 
-// Counts is how many keys there are.
-type Counts struct{ Accounts, Texts, Holds, IdempotencyKeys int }
+// Counts is how many keys there are, and how many events that had not been stored.
+type Counts struct{ Accounts, Texts, Holds, IdempotencyKeys, Events int }
 
 // Total returns the sum of the counts.
-func (c Counts) Total() int { return c.Accounts + c.Texts + c.Holds + c.IdempotencyKeys }
+func (c Counts) Total() int { return c.Accounts + c.Texts + c.Holds + c.IdempotencyKeys + c.Events }
 
 func (c Counts) String() string {
 	holds := ""
 	if c.Holds > 0 {
 		holds = fmt.Sprintf("%d holds, ", c.Holds)
 	}
-	return fmt.Sprintf("%d accounts, %s%d text values and %d idempotency keys", c.Accounts, holds, c.Texts, c.IdempotencyKeys)
+	events := ""
+	if c.Events > 0 {
+		events = fmt.Sprintf(", with %d unsent events,", c.Events)
+	}
+	return fmt.Sprintf("%d accounts, %s%d text values and %d idempotency keys%s", c.Accounts, holds, c.Texts, c.IdempotencyKeys, events)
 }
 
 func (c *Counts) add(b *block) {
@@ -89,6 +94,8 @@ func (c *Counts) add(b *block) {
 			c.Holds++
 		case idempotencyKey:
 			c.IdempotencyKeys++
+		case event:
+			c.Events++
 		}
 	}
 }
@@ -144,7 +151,7 @@ func (b *block) read(r *pack.Reader) {
 		if fields == longFields {
 			rec.floor, rec.left = r.Int(), time.Duration(r.Int())
 		}
-		if rec.kind < account || rec.kind > hold {
+		if rec.kind < account || rec.kind > event {
 			r.Fail(errNewer)
 		}
 		return rec
@@ -167,9 +174,19 @@ func readBranch(r *pack.Reader) string {
 	return name
 }
 
-// only returns a block with just the holds, or with all else. Holds go in last, when their accounts are there.
-func (b *block) only(holds bool) *block {
-	return &block{b.branch, slices.DeleteFunc(slices.Clone(b.records), func(rec record) bool { return (rec.kind == hold) != holds })}
+// A restore goes over the file in passes. Holds go in when their accounts are there, and events when all that their consumers may
+// ask for is.
+const keysPass, holdsPass, eventsPass, passes = 0, 1, 2, 3
+
+var passOf = [...]int{hold: holdsPass, event: eventsPass}
+
+// only returns a block with just the records of a pass, or nil if it has none.
+func (b *block) only(pass int) *block {
+	records := slices.DeleteFunc(slices.Clone(b.records), func(rec record) bool { return passOf[rec.kind] != pass })
+	if len(records) == 0 {
+		return nil
+	}
+	return &block{b.branch, records}
 }
 
 // ops returns the operations that create the block's keys. Each fails if its key is there.
@@ -179,6 +196,9 @@ func (b *block) ops() (ops []client.Op) {
 		switch rec.kind {
 		case idempotencyKey:
 			ops = append(ops, apiOp(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: rec.name, Amount: int64(rec.left), Text: rec.text}))
+			continue
+		case event:
+			ops = append(ops, apiOp(bus.Op{Verb: bus.KeepEvent, Branch: b.branch, Name: rec.name, Text: rec.text}))
 			continue
 		case text:
 			e.Text = append([]byte{}, rec.text...)

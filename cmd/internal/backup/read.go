@@ -64,7 +64,7 @@ func (f *File) check(ctx context.Context, in io.Reader, progress func(Counts)) (
 			return err
 		}
 		for _, rec := range b.records {
-			if rec.kind == idempotencyKey {
+			if rec.kind == idempotencyKey || rec.kind == event {
 				continue
 			}
 			if rec.name <= last[b.branch] {
@@ -72,9 +72,10 @@ func (f *File) check(ctx context.Context, in io.Reader, progress func(Counts)) (
 			}
 			last[b.branch] = rec.name
 		}
-		f.blocks[b.branch]++
-		if slices.ContainsFunc(b.records, func(rec record) bool { return rec.kind == hold }) {
-			f.blocks[b.branch]++
+		for pass := range passes {
+			if b.only(pass) != nil {
+				f.blocks[b.branch]++
+			}
 		}
 		f.add(b)
 		progress(f.Counts)
@@ -83,18 +84,22 @@ func (f *File) check(ctx context.Context, in io.Reader, progress func(Counts)) (
 	return err
 }
 
-// each gives the blocks in the order of a restore: all without their holds, and then the holds of those that have any.
+// each gives the blocks in the order of a restore.
 func (f *File) each(take func(*block) error) error {
-	err := f.readAgain(func(b *block) error { return take(b.only(false)) })
-	if err != nil || f.Holds == 0 {
-		return err
-	}
-	return f.readAgain(func(b *block) error {
-		if b = b.only(true); len(b.records) == 0 {
-			return nil
+	for pass, needed := range [passes]bool{keysPass: true, holdsPass: f.Holds > 0, eventsPass: f.Events > 0} {
+		if !needed {
+			continue
 		}
-		return take(b)
-	})
+		if err := f.readAgain(func(b *block) error {
+			if b = b.only(pass); b == nil {
+				return nil
+			}
+			return take(b)
+		}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (f *File) readAgain(take func(*block) error) error {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
@@ -55,6 +56,10 @@ func Begin(ctx context.Context, c *client.Client, file *File) (*Restore, error) 
 		var ops []client.Op
 		for _, branch := range r.branches {
 			ops = append(ops, client.Set(r.bookmark(branch), r.place(branch)))
+			if !r.Resumed {
+				// The deployment that this replaces has gone on after the backup, and its consumers have seen those numbers.
+				ops = append(ops, apiOp(bus.Op{Verb: bus.Renumber, Branch: branch, Amount: max(time.Now().UnixMicro(), r.file.Taken.UnixMicro(), 1)}))
+			}
 		}
 		_, err := tx.Do(ctx, ops...)
 		return err
@@ -154,7 +159,7 @@ func (r *Restore) put(ctx context.Context, b *block) error {
 var ErrOvertaken = errors.New("something else has written to the deployment during the restore")
 
 func (r *Restore) run(ctx context.Context, ops []client.Op) error {
-	_, err := r.client.Run(ctx, client.Whole{Ops: ops})
+	_, err := dump.Write(ctx, r.client, client.Whole{Ops: ops})
 	var e *client.Error
 	switch {
 	case !errors.Is(err, client.ErrCondition) || !errors.As(err, &e):

@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -30,7 +31,7 @@ func Take(ctx context.Context, c *client.Client, out io.Writer, progress func(Co
 			return err
 		}
 		for _, branch := range branches {
-			for _, verb := range []bus.Verb{bus.Scan, bus.ScanOnce} {
+			for _, verb := range []bus.Verb{bus.Scan, bus.ScanOnce, bus.ScanEvents} {
 				err := eachPage(ctx, tx, branch, verb, func(b *block) error {
 					made.add(b)
 					progress(made.Counts)
@@ -51,7 +52,9 @@ func Take(ctx context.Context, c *client.Client, out io.Writer, progress func(Co
 
 func apiOp(op bus.Op) client.Op { return client.Op(session.OpOf(op)) }
 
-// eachPage reads a branch's keys, or its idempotency keys.
+var rowKinds = map[bus.Verb]kind{bus.ScanOnce: idempotencyKey, bus.ScanEvents: event}
+
+// eachPage reads a branch's keys, its idempotency keys, or its unsent events.
 func eachPage(ctx context.Context, tx *client.Tx, branch string, verb bus.Verb, take func(*block) error) error {
 	for op, more := (bus.Op{Verb: verb, Branch: branch, Amount: limits.ScanPage}), true; more; {
 		values, err := tx.Do(ctx, apiOp(op))
@@ -69,12 +72,11 @@ func eachPage(ctx context.Context, tx *client.Tx, branch string, verb bus.Verb, 
 			default:
 				rec.text = string(e.Data)
 			}
-			if op.Text = rec.name; verb == bus.ScanOnce {
-				rec.kind = idempotencyKey
-			}
+			op.Text = rec.name
+			rec.kind = cmp.Or(rowKinds[verb], rec.kind)
 			b.records = append(b.records, rec)
 		}
-		if more = page.More; verb == bus.ScanOnce {
+		if more = page.More; verb != bus.Scan {
 			op.Text = string(page.Data)
 		}
 		if len(b.records) == 0 {

@@ -41,6 +41,7 @@ type commands struct {
 	Backup     backupCommand     `cmd:"" group:"Use" help:"Copy one snapshot of everything to a file, while commits go on."`
 	Restore    restoreCommand    `cmd:"" group:"Use" help:"Fill an empty deployment from a backup."`
 	Place      placeCommand      `cmd:"" group:"Use" help:"Print the key for an ID: its branch by a stable hash, and the ID escaped."`
+	Watch      watchCommand      `cmd:"" group:"Use" help:"Follow a branch's changes, if it keeps history."`
 	Status     statusCommand     `cmd:"" group:"Watch" help:"Show the nodes. The exit status is not zero if the cluster is unhealthy."`
 	Locks      locksCommand      `cmd:"" group:"Watch" help:"Show who holds locks, and who waits for them."`
 	Abort      abortCommand      `cmd:"" group:"Watch" help:"End a stuck transaction, if that is safe."`

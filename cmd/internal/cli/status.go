@@ -12,6 +12,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/cmd/internal/inspect"
 	"github.com/txbus/txbus/cmd/internal/program"
+	"github.com/txbus/txbus/internal/node"
 )
 
 const (
@@ -51,7 +52,7 @@ func (c *statusCommand) Run(ctx context.Context, g *globals) error {
 
 func printStatus(s *inspect.Status) error {
 	var rows [][]string
-	for _, table := range [][][]string{nodeTable(s), logTable(s), snapshotTable(s)} {
+	for _, table := range [][][]string{nodeTable(s), logTable(s), backlogTable(s), snapshotTable(s)} {
 		if len(table) > 1 {
 			rows = append(append(rows, table...), nil)
 		}
@@ -98,6 +99,22 @@ func logTable(s *inspect.Status) [][]string {
 			room = units.BytesSize(float64(log.Room))
 		}
 		rows = append(rows, []string{log.Stream, log.ID, fmt.Sprintf("%d of %d", log.Current, log.Replicas), units.BytesSize(float64(log.Bytes)), room})
+	}
+	return rows
+}
+
+func backlogTable(s *inspect.Status) [][]string {
+	rows := [][]string{{"BRANCH", "SENDS", "STORED", "BACKLOG", "OLDEST", "SIZE"}}
+	for i := range s.Nodes {
+		n := &s.Nodes[i]
+		for j, b := range []*node.Backlog{n.Events, n.Changes} {
+			if b != nil {
+				rows = append(rows, []string{
+					n.Name, []string{"events", "changes"}[j], strconv.FormatUint(b.Stored, 10), strconv.Itoa(b.Count), b.Age.Round(time.Millisecond).String(),
+					units.BytesSize(float64(b.Bytes)) + " of " + units.BytesSize(float64(b.Limit)),
+				})
+			}
+		}
 	}
 	return rows
 }

@@ -24,7 +24,7 @@ type tapCommand struct {
 	Txn     string `placeholder:"ID" help:"Only this transaction, such as tx42 or tx42@A-k3x9q2m1."`
 	Branch  string `placeholder:"NAME" help:"Only messages from, to or about this branch."`
 	Key     string `placeholder:"KEY" help:"Only transactions that use this key, such as A.foo."`
-	All     bool   `help:"Also show heartbeats, probes and the deadlock detector."`
+	All     bool   `help:"Also show heartbeats, probes, the deadlock detector, and events and changes as they are sent."`
 	JSON    bool   `name:"json" xor:"form" help:"Write a JSON object for each message."`
 	Mermaid bool   `xor:"form" help:"Write a Mermaid sequence diagram."`
 	Count   int    `placeholder:"N" help:"Stop after N messages."`

@@ -43,6 +43,9 @@ func (c *Console) showPage(v *client.Value) {
 	for i := range v.Entries {
 		c.show(v.Entries[i].Key, &v.Entries[i].Value)
 	}
+	for _, change := range v.Changes {
+		c.say(change.String())
+	}
 	c.say(script.OK)
 }
 

@@ -95,7 +95,7 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item, readOnly bo
 
 // checkOp counts an operation, and returns why its line is bad, or nil.
 func (c *Console) checkOp(ctx context.Context, op *bus.Op, usage *limits.Usage) error {
-	if err := usage.Add(op); err != nil {
+	if err := usage.Add(op); err != nil || op.Branch == "" {
 		return err
 	}
 	return c.checkBranch(ctx, op.Branch)

@@ -85,3 +85,13 @@ func awaitBranches(ctx context.Context, c *client.Client, names []string) error 
 	defer cancel()
 	return c.WaitFor(ctx, names...)
 }
+
+// Write runs one of many large transactions, and waits a while for a branch that is busy. One that keeps history can take keys
+// faster than it stores their changes.
+func Write(ctx context.Context, c *client.Client, w client.Whole) (client.Result, error) {
+	for deadline := time.Now().Add(branchWait); ; time.Sleep(retryPause) {
+		if result, err := c.Run(ctx, w); !errors.Is(err, client.ErrBusy) || time.Now().After(deadline) {
+			return result, err
+		}
+	}
+}

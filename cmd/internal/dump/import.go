@@ -199,7 +199,7 @@ func (im *Import) create(ctx context.Context, entries []Entry, w client.Whole) (
 			w.Ops = e.AppendOps(w.Ops)
 		}
 	}
-	result, err := im.client.Run(ctx, w)
+	result, err := Write(ctx, im.client, w)
 	if e := new(client.Error); errors.Is(err, client.ErrCondition) && errors.As(err, &e) {
 		if at := slices.IndexFunc(entries, func(entry Entry) bool { return entry.Key == e.Key }); at >= 0 {
 			return false, fmt.Errorf("%s: %s %w", entries[at].Place, e.Key, ErrExists)

@@ -24,6 +24,7 @@ import (
 	"github.com/txbus/txbus/internal/host"
 	"github.com/txbus/txbus/internal/line"
 	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/script"
 )
 
 const (
@@ -51,6 +52,26 @@ type Flags struct {
 
 	MaxSnapshotAge    time.Duration `default:"10m" help:"How long a branch keeps the snapshot of a read-only transaction, an export or a backup."`
 	MaxSnapshotMemory Size          `placeholder:"SIZE" help:"How much overwritten state a branch keeps for snapshots (default: 256MiB)."`
+
+	History         Age  `placeholder:"AGE" help:"Keep each branch's changes for this long, such as 720h or 30d, for HISTORY and txbus watch (default: none)."`
+	HistoryMaxBytes Size `placeholder:"SIZE" help:"The size of the stream of changes (default: a log's); in memory, of each branch's (default: 64MiB)."`
+	EventsAge       Age  `placeholder:"AGE" help:"How long the stream of events keeps them (default: 7d for a new stream)."`
+	EventsMaxBytes  Size `placeholder:"SIZE" help:"The size of the stream of events (default: a log's, for a new stream)."`
+	MaxBacklog      Size `placeholder:"SIZE" help:"How much of its events, or its changes, a branch may have yet to store; then more are told busy (default: 64MiB)."`
+}
+
+// Age is a duration that may have days.
+type Age time.Duration
+
+// UnmarshalText accepts what EXPIRE does, and 0.
+func (a *Age) UnmarshalText(text []byte) error {
+	if string(text) == "0" {
+		*a = 0
+		return nil
+	}
+	d, err := script.ParseDuration(string(text))
+	*a = Age(d)
+	return err
 }
 
 // Size is a number of bytes. As in NATS, both 1KB and 1KiB are 1,024.
@@ -108,6 +129,8 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	cfg.Deadlock, cfg.DataDir, cfg.NoCoordinator, cfg.LocalCalls = f.Deadlock, f.Data, f.BranchOnly, f.LocalCalls
 	cfg.KeyLifetime, cfg.Retention, cfg.SnapshotAfter = f.KeyLifetime, f.Retention, f.SnapshotAfter
 	cfg.MaxSnapshotAge, cfg.MaxSnapshotMemory, cfg.MaxKeyMemory = f.MaxSnapshotAge, int64(f.MaxSnapshotMemory), int64(f.MaxKeyMemory)
+	cfg.History, cfg.HistoryMaxBytes, cfg.MaxBacklog = time.Duration(f.History), int64(f.HistoryMaxBytes), int64(f.MaxBacklog)
+	cfg.EventsAge, cfg.EventsMaxBytes = time.Duration(f.EventsAge), int64(f.EventsMaxBytes)
 	cluster, err := embedded.Start(ctx, cfg)
 	if err != nil {
 		return nil, err
@@ -185,6 +208,8 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 			Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
 			KeyLifetime: f.KeyLifetime, MaxKeyMemory: int64(f.MaxKeyMemory), Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
 			MaxSnapshotAge: f.MaxSnapshotAge, MaxSnapshotMemory: int64(f.MaxSnapshotMemory),
+			History: time.Duration(f.History), HistoryMaxBytes: int64(f.HistoryMaxBytes), MaxBacklog: int64(f.MaxBacklog),
+			EventsAge: time.Duration(f.EventsAge), EventsMaxBytes: int64(f.EventsMaxBytes),
 			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
 		})
 	}

@@ -5,14 +5,17 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/verb"
 )
 
 var bareVerbs = []string{"ABORT", "BEGIN", "COMMIT", "HELP", "QUIT"}
 
-// keyVerbs returns the verbs that a key follows, each with the space before it.
-func keyVerbs() (words []string) {
+// verbsWith returns the verbs that a key follows, or the others, each with the space after it.
+func verbsWith(key bool) (words []string) {
 	for _, v := range script.Verbs() {
-		words = append(words, v.String()+" ")
+		if target := verb.Of(v).Target; key == (target != verb.Subject && target != verb.Transaction) {
+			words = append(words, v.String()+" ")
+		}
 	}
 	return words
 }
@@ -24,7 +27,7 @@ func complete(text string, branches []string) (string, []string) {
 	var choices []string
 	switch before := strings.Fields(strings.ToUpper(text[:start])); {
 	case len(before) == 0:
-		choices = slices.Sorted(slices.Values(slices.Concat(bareVerbs, keyVerbs())))
+		choices = slices.Sorted(slices.Values(slices.Concat(bareVerbs, verbsWith(true), verbsWith(false))))
 	case len(before) == 1 && before[0] == "BEGIN":
 		choices = []string{"ONCE ", "ONCE-AT ", "READ ONLY"}
 	case slices.Equal(before, []string{"BEGIN", "READ"}):
@@ -35,7 +38,7 @@ func complete(text string, branches []string) (string, []string) {
 		choices = []string{"NONE"}
 	case len(before) == 3 && before[0] == "HOLD":
 		choices = []string{"AS "}
-	case len(before) == 1 && slices.Contains(keyVerbs(), before[0]+" "), slices.Equal(before, []string{"BEGIN", "ONCE-AT"}):
+	case len(before) == 1 && slices.Contains(verbsWith(true), before[0]+" "), slices.Equal(before, []string{"BEGIN", "ONCE-AT"}):
 		for _, name := range branches {
 			choices = append(choices, name+".")
 		}

@@ -1,6 +1,7 @@
 package web
 
 import (
+	"cmp"
 	"net/http"
 	"strings"
 
@@ -77,6 +78,8 @@ func (s sink) branch(r *node.Report) {
 	s.counter("log_bytes", "Bytes appended to the log.", r.LogBytes)
 	s.counter("log_snapshots", "Checkpoints completed.", r.Checkpoints)
 	s.histogram("log_append", "Time that an append to the log takes.", &r.Latency)
+	s.backlog("events", r.Events)
+	s.backlog("changes", r.Changes)
 	if r.Log == nil {
 		return
 	}
@@ -86,6 +89,22 @@ func (s sink) branch(r *node.Report) {
 	if r.Log.Room >= 0 {
 		s.gauge("log_room_bytes", "Bytes that JetStream would still take for the log.", int(r.Log.Room))
 	}
+}
+
+func (s sink) backlog(of string, b *node.Backlog) {
+	b = cmp.Or(b, &node.Backlog{})
+	s.labels = prometheus.Labels{"branch": s.labels["branch"], "stream": of}
+	stuck := 0
+	if b.Trouble != "" {
+		stuck = 1
+	}
+	s.gauge("backlog", "Events or changes that have yet to be stored in their stream.", b.Count)
+	s.gauge("backlog_bytes", "What they count for towards --max-backlog.", int(b.Bytes))
+	s.gauge("backlog_limit_bytes", "That limit, once the branch has any use for it.", int(b.Limit))
+	s.gauge("backlog_age_seconds", "How long the oldest has waited.", int(b.Age.Seconds()))
+	s.gauge("backlog_stuck", "1 while they cannot be stored.", stuck)
+	s.counter("backlog_refused", "Transactions that were told busy at that limit.", b.Refused)
+	s.counter("stored", "Events or changes that this owner has stored.", b.Stored)
 }
 
 func (s sink) desc(name, help string) *prometheus.Desc {

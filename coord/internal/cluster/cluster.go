@@ -102,7 +102,9 @@ func (c *Cluster) beat(subject string, progress, cuts *bus.Progress) {
 		self.Rank, self.Trouble = uint64(len(reached)), c.mix()
 	}
 	c.beats++
-	c.env.Port.Send(subject, &bus.Message{Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Cuts: cuts, Pins: reached})
+	c.env.Port.Send(subject, &bus.Message{
+		Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Cuts: cuts, Pins: reached, Revision: node.Revision,
+	})
 }
 
 // Ask asks a branch for a sign of life, unless it has just been asked.
@@ -146,6 +148,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 	}
 	wasDown, moved := l.Down(), !sameOwner || n.Link != l.Link
 	l.Node, l.seq, l.Revision = n, msg.Seq, msg.Revision
+	l.History = msg.History
 	l.silent = 0
 	l.Hear(now)
 	if moved {

@@ -17,6 +17,7 @@ type Link struct {
 	bus.Node
 	Ops, Upkeep string // the branch's subjects
 	Revision    uint64 // of the protocol that its owner knows
+	History     bool   // its owner keeps it
 
 	seq       uint64 // of the latest status
 	since     uint64 // the view in which Epoch and Link were first as they are

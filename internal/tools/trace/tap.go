@@ -63,7 +63,7 @@ func (t *Tap) Pending() bool { return len(t.messages) > 0 }
 func (t *Tap) Next(ctx context.Context) (events []Event, dropped int, ok bool) {
 	select {
 	case msg := <-t.messages:
-		events, ok = t.tracer.Observe(time.Now(), &node.Packet{Subject: msg.Subject, Reply: msg.Reply, Data: msg.Data}), ctx.Err() == nil
+		events, ok = t.tracer.Observe(time.Now(), &node.Packet{Subject: msg.Subject, Reply: msg.Reply, Header: msg.Header, Data: msg.Data}), ctx.Err() == nil
 	case <-ctx.Done():
 	}
 	total := 0

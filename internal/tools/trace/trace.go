@@ -6,6 +6,7 @@ package trace
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -21,6 +22,8 @@ import (
 const (
 	KindText      = "TEXT"
 	KindMalformed = "MALFORMED"
+	KindEvent     = "EVENT"
+	KindChanges   = "CHANGES"
 )
 
 const (
@@ -70,7 +73,8 @@ func NewTracer(prefix string) *Tracer {
 func (t *Tracer) Subjects(upkeep bool) []string {
 	subjects := []string{t.prefix + "branch.>", t.prefix + "coord.>"}
 	if upkeep {
-		for _, kind := range []string{"branch", "coord", "session", "detector", "beat"} {
+		subjects = append(subjects, t.prefix+"txbus.events.>", t.prefix+"txbus.changes.*")
+		for _, kind := range []string{"branch", "coord", "session", "detector", "beat", "watch"} {
 			subjects = append(subjects, t.prefix+"txbus."+kind+".*")
 		}
 	}
@@ -100,6 +104,9 @@ func (t *Tracer) receiver(subject string) (name string, isBranch bool) {
 // Observe returns the events in one NATS message.
 func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
 	e := Event{Time: at, Subject: safe.Text(p.Subject), From: stranger}
+	if t.relayed(&e, p) {
+		return []Event{e}
+	}
 	var toBranch bool
 	e.To, toBranch = t.receiver(p.Subject)
 	isAnswer := e.To == ""
@@ -120,6 +127,24 @@ func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
 		t.askers.Put(p.Reply, Event{From: events[0].From, To: e.To, Txn: events[0].Txn})
 	}
 	return events
+}
+
+// relayed fills in an Event for what a branch sends after a commit, and reports whether the packet is that.
+func (t *Tracer) relayed(e *Event, p *node.Packet) bool {
+	if subject, is := strings.CutPrefix(p.Subject, t.prefix+"txbus.events."); is {
+		e.To, e.Kind, e.Txn = "all", KindEvent, safe.Text(p.Header.Get(safe.TxnHeader))
+		if id := strings.Split(p.Header.Get(safe.IDHeader), "."); len(id) == 3 {
+			e.From = safe.Text(id[1])
+		}
+		e.Content = "EVENT " + safe.Text(subject) + " " + safe.Brief(string(p.Data))
+		return true
+	}
+	branch, is := strings.CutPrefix(p.Subject, t.prefix+"txbus.changes.")
+	if span, ours := node.SpanOf(p.Header); is && ours {
+		e.From, e.To, e.Kind, e.Content = safe.Text(branch), "all", KindChanges, fmt.Sprintf("CHANGES %d to %d", span.First, span.Last)
+		return true
+	}
+	return false
 }
 
 func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
@@ -152,6 +177,9 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 }
 
 func (e *Event) uses(branch string, op *bus.Op) {
+	if target := verb.Of(op.Verb).Target; target == verb.Subject || target == verb.Transaction {
+		return
+	}
 	key := safe.Text(branch + "." + op.Name)
 	if e.Keys = append(e.Keys, key); verb.Of(op.Verb).Target == verb.Prefix {
 		e.Prefixes = append(e.Prefixes, key)

@@ -6,7 +6,7 @@ import { graph, sequence } from "./draw.js";
 /** @typedef {{id: string, outcome: string, cause: string, steps: import("./draw.js").Step[], cycle: Wait[] | null}} Txn */
 /**
  * @typedef {{name: string, role: string, deadlock: string, durable?: boolean, keys?: number, locked?: number,
- *   waiting?: number, commits_per_second: number, aborts_per_second: number}} ClusterNode
+ *   waiting?: number, events?: {backlog: number}, changes?: {backlog: number}, commits_per_second: number, aborts_per_second: number}} ClusterNode
  */
 /** @typedef {{healthy: boolean, problems: string[], warnings: string[], nodes: ClusterNode[], waits: Wait[], txns: Txn[], dropped: number}} Picture */
 
@@ -66,6 +66,7 @@ function showCluster(picture) {
   show("rates", rates.filter(Boolean).join(" · "), (text) => [text]);
   const rows = picture.nodes.filter((n) => n.role !== "coordinator").map((n) => [
     n.name, n.role, n.durable ? "durable" : "in memory", count(n.keys), count(n.commits_per_second), count(n.locked), count(n.waiting),
+    count((n.events?.backlog ?? 0) + (n.changes?.backlog ?? 0)),
   ]);
   show("branches", rows, () => rows.map((cells) => html("tr", "", ...cells.map((cell) => html("td", "", cell)))));
   show("waits", picture.waits, (waits) => [waits.length ? graph(waits, "") : html("p", "dim", "Nobody is waiting.")]);

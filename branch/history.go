@@ -1,0 +1,193 @@
+package branch
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"strconv"
+	"unicode/utf8"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/branch/internal/feed"
+	"github.com/txbus/txbus/branch/internal/outbox"
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
+)
+
+// Every owner must derive the same changes from the log, so commits must apply in the order of their records. A sole
+// participant's vote applies when it lands, by when other commits may have. So while the feed is on it gets a commit record too.
+
+// lastStart is the highest number that changes can be made to go on from. It leaves room for more than a branch can make.
+const lastStart = 1 << 62
+
+// maxKeyBytes holds a name and its branch.
+const maxKeyBytes = bus.MaxNameBytes + 64
+
+// openFeed turns the feed on or off, and commits the sole votes that a former owner has left without their record.
+func (p *participant) openFeed() {
+	p.feed.Open(p.log.Log(), p.feedEnd)
+	p.watchBooks()
+	for _, t := range slices.Clone(p.voted.txns) {
+		if t.onePhase() {
+			p.commit(t)
+		}
+	}
+	p.feed.Close()
+	p.watchBooks()
+}
+
+func (p *participant) watchBooks() {
+	switch {
+	case !p.feed.On():
+		p.books.Witness = nil
+	case p.books.Witness == nil:
+		p.books.Witness = p.feed.Witness
+	}
+}
+
+// noAnnex is only read.
+var noAnnex bus.Annex
+
+// annex returns one that keeps no event in memory.
+func (t *txn) annex() *bus.Annex {
+	switch {
+	case t.extra == nil:
+		return &noAnnex
+	case len(t.extra.Events) > 0:
+		return new(t.extra.Annex)
+	}
+	return &t.extra.Annex
+}
+
+func checkAnnex(a *bus.Annex) error {
+	if len(a.Others) > limits.Others || slices.ContainsFunc(a.Others, func(key string) bool { return len(key) > maxKeyBytes || !utf8.ValidString(key) }) {
+		return errors.New("the transaction's other accounts are malformed")
+	}
+	return (&bus.Op{Verb: bus.Memo, Text: a.Memo}).Check()
+}
+
+// lateExtra is that of most sole votes while the feed is on. It is only read.
+var lateExtra = record.Extra{Late: true}
+
+// admitChanges returns why a transaction that is about to vote may not add its changes, or nil.
+func (p *participant) admitChanges(t *txn) *bus.Failure {
+	if !p.feed.On() {
+		return nil
+	}
+	switch {
+	case !t.onePhase():
+	case t.extra == nil:
+		t.extra = &lateExtra
+	default:
+		t.extra.Late = true
+	}
+	for range t.draft.Written {
+		return cmp.Or(p.feed.Check(t.id, t.annex(), t.draft.Written), p.feed.Admit(p.backlogLimit()))
+	}
+	return nil
+}
+
+// owed returns about how much more a checkpoint would hold than the log does, with a transaction's commit: the changes that are not
+// stored, beside the keys.
+func (p *participant) owed(t *txn) int {
+	size := int(p.feed.Bytes)
+	if p.feed.On() {
+		for name, text := range t.draft.Written {
+			size += len(name) + len(text)
+		}
+	}
+	return size
+}
+
+// page is the answer to a HISTORY.
+type page struct {
+	text    string
+	failure *bus.Failure
+}
+
+// readHistory first looks the key up, which waits for every commit of it that may have been acknowledged.
+func (p *participant) readHistory(t *txn, op *bus.Op) (stopped bool, f *bus.Failure) {
+	if read := t.page; read != nil {
+		if t.page = nil; read.failure != nil {
+			return false, read.failure
+		}
+		return false, t.reads.Add(bus.Value{Kind: bus.Changes, Text: read.text}, p.cfg.Name, op)
+	}
+	if !p.feed.On() {
+		return false, p.feed.NoHistory()
+	}
+	var key books.Reads
+	if stopped, f = p.performOnKeys(t, &bus.Op{Verb: bus.Lookup, Name: op.Name, ForUpdate: op.ForUpdate}, &key); stopped || f != nil {
+		return stopped, f
+	}
+	kind := key.Values[0].Kind
+	if kind != bus.Account && kind != bus.Absent {
+		return false, &bus.Failure{Cause: bus.WrongKind, Branch: p.cfg.Name, Name: op.Name, Detail: "only an account has a history"}
+	}
+	query := feed.Query{Op: op, Open: kind == bus.Account, Next: p.feed.Next(), Done: func(text string, f *bus.Failure) {
+		t.page = &page{text, f}
+		p.goOn(t)
+	}}
+	if t.cut != nil {
+		query.Next, query.Ahead = t.cut.NextChange, changesInside(t.cut)
+	}
+	f = p.feed.Read(query)
+	t.suspended = f == nil
+	return t.suspended, f
+}
+
+// changesInside returns the changes that are part of a cut although they were made after it, in order.
+func changesInside(cut *cuts.Cut) (runs []feed.Run) {
+	for _, voter := range cut.Inside {
+		if run := voter.(*txn).changes; run.Count > 0 {
+			runs = append(runs, run)
+		}
+	}
+	slices.SortFunc(runs, func(a, b feed.Run) int { return cmp.Compare(a.First, b.First) })
+	return runs
+}
+
+// readPlace reads where a snapshot stands among the changes, or among the events.
+func (p *participant) readPlace(t *txn, op *bus.Op) (stopped bool, f *bus.Failure) {
+	if t.cut == nil {
+		return false, &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "only a read-only transaction can " + op.Verb.String()}
+	}
+	if t.voter, f = t.cut.Complete(p.now.Mono); f != nil {
+		return false, f
+	}
+	switch {
+	case t.voter != nil:
+		p.suspended.add(t)
+		return true, nil
+	case op.Verb == bus.Position:
+		return false, t.reads.Add(position(t.cut), p.cfg.Name, op)
+	}
+	return false, t.reads.Add(unsentEvents(t.cut, op), p.cfg.Name, op)
+}
+
+func position(cut *cuts.Cut) bus.Value {
+	v := bus.Value{Kind: bus.Place, Amount: int64(cut.NextChange)}
+	for _, run := range changesInside(cut) {
+		if int64(run.First) == v.Amount {
+			v.Amount += int64(run.Count)
+		} else {
+			v.Rows = append(v.Rows, bus.Row{Amount: int64(run.First), Terms: bus.Terms{Held: int64(run.Count)}})
+		}
+	}
+	return v
+}
+
+func unsentEvents(cut *cuts.Cut, op *bus.Op) bus.Value {
+	late := map[*outbox.Parcel]bool{}
+	for _, voter := range cut.Inside {
+		late[voter.(*txn).parcel] = true
+	}
+	from, _ := strconv.ParseUint(op.Text, 10, 64) // the first page has none
+	rows, next := cut.Events.Page(from, int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage)), late)
+	if next == 0 {
+		return bus.Value{Kind: bus.LastPage, Rows: rows}
+	}
+	return bus.Value{Kind: bus.Page, Rows: rows, Text: strconv.FormatUint(next, 10)}
+}

@@ -1,0 +1,217 @@
+package feed
+
+import (
+	"bytes"
+	"encoding/base64"
+	"fmt"
+	"iter"
+	"slices"
+	"strconv"
+	"time"
+	"unicode/utf8"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
+	"github.com/txbus/txbus/internal/limits"
+)
+
+// A message is a JSON array of changes.Change with one on each line, whose first fields stand in a fixed order:
+//
+//	[{"seq":"17","key":"A.x","kind":"account","prev":"5",...},
+//	{"seq":"18",...}]
+//
+// A string holds no line break and no bare quote, so readers here find what they want without parsing.
+const (
+	seqField, keyField, kindField, prevField = `{"seq":"`, `","key":"`, `","kind":"`, `","prev":"`
+	separator                                = ",\n"
+)
+
+// encoder writes the changes of one commit after another.
+type encoder struct {
+	branch string
+	commit *commit
+	// What all the changes of the commit have.
+	stamp, memo []byte
+	others      []other
+	keys        []byte
+	time        int64
+	timeText    []byte
+}
+
+// other is one of a transaction's accounts: its name if it is on this branch, and where encoder.keys has it as a string.
+type other struct {
+	name     string
+	from, to int
+}
+
+func (e *encoder) begin(c *commit) {
+	if c.time != e.time || e.timeText == nil {
+		e.time, e.timeText = c.time, appendTime(e.timeText[:0], time.UnixMicro(c.time))
+	}
+	e.commit, e.others, e.keys, e.memo = c, e.others[:0], e.keys[:0], e.memo[:0]
+	e.stamp = append(e.stamp[:0], `","txn":"`...)
+	if c.txn.N != 0 {
+		e.stamp = append(strconv.AppendUint(append(e.stamp, "tx"...), c.txn.N, 10), '@')
+	}
+	e.stamp = append(append(appendEscaped(e.stamp, c.txn.Coord), `","time":`...), e.timeText...)
+	if c.annex == nil {
+		return
+	}
+	if c.annex.Memo != "" {
+		e.memo = appendString(append(e.memo, `,"memo":`...), c.annex.Memo)
+	}
+	for i := 0; i < len(c.changes) && len(e.others) <= limits.Others; i++ {
+		if o := &c.changes[i]; o.Kind == bus.Account {
+			from := len(e.keys)
+			e.keys = append(appendKey(append(e.keys, '"'), e.branch, o.Name), '"')
+			e.others = append(e.others, other{o.Name, from, len(e.keys)})
+		}
+	}
+	for _, key := range c.annex.Others {
+		from := len(e.keys)
+		e.keys = appendString(e.keys, key)
+		e.others = append(e.others, other{"", from, len(e.keys)})
+	}
+}
+
+var kindNames = [...]string{bus.Account: changes.Account, bus.Text: changes.Text, bus.Held: changes.Hold}
+
+// append appends a change of the commit. Prev is its account's link, or zero.
+func (e *encoder) append(b []byte, o *books.Outcome, seq, prev uint64) []byte {
+	b = append(strconv.AppendUint(append(b, seqField...), seq, 10), keyField...)
+	b = append(append(appendKey(b, e.branch, o.Name), kindField...), kindNames[o.Kind]...)
+	if prev != 0 {
+		b = strconv.AppendUint(append(b, prevField...), prev, 10)
+	}
+	if b = append(b, e.stamp...); o.Gone {
+		b = append(b, `,"deleted":true`...)
+	}
+	switch {
+	case o.Kind == bus.Account:
+		b = e.appendAccount(b, o)
+	case o.Gone:
+	case o.Kind == bus.Held:
+		b = append(appendKey(append(appendNumber(b, "held", o.Amount), `,"held_on":"`...), e.branch, o.Text), '"')
+	case utf8.ValidString(o.Text):
+		b = appendString(append(b, `,"text":`...), o.Text)
+	default:
+		b = append(base64.StdEncoding.AppendEncode(append(b, `,"base64":"`...), []byte(o.Text)), '"')
+	}
+	if o.Left != 0 {
+		b = appendTime(append(b, `,"expires":`...), time.UnixMicro(e.commit.time).Add(time.Duration(o.Left)))
+	}
+	return append(append(b, e.memo...), '}')
+}
+
+func (e *encoder) appendAccount(b []byte, o *books.Outcome) []byte {
+	b = appendNumber(appendNumber(b, "delta", o.Delta), "balance", o.Amount)
+	if o.Floor != 0 {
+		b = appendNumber(b, "floor", o.Floor)
+	}
+	if o.Held != 0 {
+		b = appendNumber(b, "held", o.Held)
+	}
+	b = append(b, `,"others":[`...)
+	named := 0
+	for _, other := range e.others {
+		if other.name == o.Name || named == limits.Others {
+			continue
+		}
+		if named++; named > 1 {
+			b = append(b, ',')
+		}
+		b = append(b, e.keys[other.from:other.to]...)
+	}
+	return append(b, ']')
+}
+
+func appendNumber(b []byte, field string, n int64) []byte {
+	return append(strconv.AppendInt(append(append(append(b, `,"`...), field...), `":"`...), n, 10), '"')
+}
+
+func appendTime(b []byte, t time.Time) []byte {
+	return append(t.UTC().AppendFormat(append(b, '"'), time.RFC3339Nano), '"')
+}
+
+func appendKey(b []byte, branch, name string) []byte {
+	return appendEscaped(append(append(b, branch...), '.'), name)
+}
+
+func appendString(b []byte, s string) []byte { return append(appendEscaped(append(b, '"'), s), '"') }
+
+// appendEscaped escapes no more than JSON demands, byte by byte, so that what starts a text starts its spelling too.
+func appendEscaped(b []byte, s string) []byte {
+	done := 0
+	for i := range len(s) {
+		switch c := s[i]; {
+		case c == '"' || c == '\\':
+			b, done = append(append(b, s[done:i]...), '\\', c), i+1
+		case c < ' ':
+			b, done = fmt.Appendf(append(b, s[done:i]...), `\u%04x`, c), i+1
+		}
+	}
+	return append(b, s[done:]...)
+}
+
+// lineBytes is more than a change takes besides its texts, its branch's name and its transaction's.
+const lineBytes = 320
+
+// Check returns why a draft's changes could never be stored, or nil.
+func (f *Feed) Check(txn bus.TxnID, annex *bus.Annex, written iter.Seq2[string, string]) *bus.Failure {
+	// A byte takes six at most.
+	const surely = lineBytes + 128 + 6*(1<<10) + 2*(limits.Others+1)*(bus.MaxNameBytes+64)
+	limit, shared := f.MessageLimit(), -1
+	for name, text := range written {
+		if surely+6*len(text) <= limit {
+			continue
+		}
+		if shared < 0 {
+			shared = f.sharedBytes(txn, annex, written)
+		}
+		size := base64.StdEncoding.EncodedLen(len(text))
+		if utf8.ValidString(text) {
+			size = len(appendEscaped(nil, text))
+		}
+		if size += shared + len(appendEscaped(nil, name)); size > limit {
+			return &bus.Failure{Cause: bus.TooLarge, Branch: f.Name, Name: name, Detail: fmt.Sprintf(
+				"its change may take %d bytes, and max_payload or the max_msg_size of the changes' stream leaves room for %d", size, limit)}
+		}
+	}
+	return nil
+}
+
+// sharedBytes returns the most that any change of a transaction takes, besides its own name and text.
+func (f *Feed) sharedBytes(txn bus.TxnID, annex *bus.Annex, written iter.Seq2[string, string]) int {
+	var others []int
+	for name := range written {
+		others = append(others, len(appendKey(nil, f.Name, name)))
+	}
+	for _, key := range annex.Others {
+		others = append(others, len(appendEscaped(nil, key)))
+	}
+	slices.Sort(others)
+	size := lineBytes + 2*len(f.Name) + len(txn.Coord) + len(appendEscaped(nil, annex.Memo))
+	for _, n := range others[max(len(others)-limits.Others, 0):] {
+		size += n + len(`"",`)
+	}
+	return size
+}
+
+// lineAround returns the change in a message that an offset lies in, and where that ends.
+func lineAround(data []byte, offset int) (line []byte, end int) {
+	start := bytes.LastIndexByte(data[:offset], '\n') + 1
+	if end = bytes.IndexByte(data[offset:], '\n'); end < 0 {
+		end = len(data) - offset
+	}
+	end += offset
+	return data[max(start, 1) : end-1], end // without the brackets and the comma
+}
+
+// numberAfter returns the number that follows a field's name in a change, or zero.
+func numberAfter(line []byte, field string) (n uint64) {
+	_, rest, _ := bytes.Cut(line, []byte(field))
+	digits, _, _ := bytes.Cut(rest, []byte(`"`))
+	n, _ = strconv.ParseUint(string(digits), 10, 64)
+	return n
+}

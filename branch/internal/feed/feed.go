@@ -1,0 +1,229 @@
+// Package feed is a branch's changes: it numbers them in the order of the log, keeps them until their stream has them, and reads
+// them back for statements and for watchers. In memory a bounded tail stands in for the stream. docs/relay.md has the reasoning.
+//
+// It knows nothing of locks or peers. It imports books, bus, changes, limits, node, pack, record, relay and stored.
+package feed
+
+import (
+	"time"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/relay"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	// What a commit and a change count for towards the backlog, besides their text.
+	commitBytes, changeBytes = 96, 96
+	// arenaChanges is how many changes share an allocation.
+	arenaChanges = 256
+)
+
+// Links is where each open account's last stored change is: the sequence of its message, or zero.
+type Links interface {
+	Link(name string) uint64
+	SetLink(name string, link uint64) (open bool)
+}
+
+// Config is what a branch keeps.
+type Config struct {
+	// Age is zero if this process keeps no history. It still sends what a former owner has left.
+	Age time.Duration
+	// TailBytes bounds the latest messages that are kept in memory.
+	TailBytes int64
+}
+
+// Run is so many changes from a number on.
+type Run struct{ First, Count uint64 }
+
+// Has reports whether a change is among them.
+func (r Run) Has(seq uint64) bool { return seq >= r.First && seq-r.First < r.Count }
+
+// commit is the changes of one transaction, or of one batch of expiries.
+type commit struct {
+	log, first uint64
+	time       int64
+	txn        bus.TxnID
+	annex      *bus.Annex // nil for expiries, which have nothing to do with each other
+	changes    []books.Outcome
+	addedAt    time.Duration
+}
+
+func (c *commit) last() uint64 { return c.first + uint64(len(c.changes)) - 1 }
+
+func (c *commit) bytes() int64 {
+	size := commitBytes
+	if c.annex != nil {
+		size += len(c.annex.Memo)
+		for _, key := range c.annex.Others {
+			size += len(key)
+		}
+	}
+	for i := range c.changes {
+		size += changeBytes + len(c.changes[i].Name) + len(c.changes[i].Text)
+	}
+	return int64(size)
+}
+
+// state is what the log has of the feed, besides the pending commits and the links.
+type state struct {
+	on bool
+	// log is the identity under which changes are numbered. From start on none is missing, and next is zero until there is one.
+	log, start, next uint64
+	time             int64 // of the next commit, in Unix microseconds
+	// The changes up to stored are done with. The next message follows the stream's message at, among those of this branch.
+	stored, at uint64
+}
+
+// Feed is one branch's. Make one with New.
+type Feed struct {
+	relay.Backlog
+	cfg   Config
+	links Links
+	state
+
+	pending []commit        // never changed in place, since a checkpoint shares it
+	arena   []books.Outcome // the changes of the commit under way
+	origin  uint64          // the first number of this tenure, if it has begun the numbering
+	closed  closed
+	tail    tail
+
+	sender
+	readers
+}
+
+// New returns a Feed that is off.
+func New(branch *relay.Branch, cfg Config, links Links) *Feed {
+	return &Feed{
+		Backlog: relay.Backlog{Branch: branch, What: "changes"}, cfg: cfg, links: links,
+		closed: closed{byName: map[string]*closure{}, limit: closedBytes},
+	}
+}
+
+// On reports whether commits make changes.
+func (f *Feed) On() bool { return f.on }
+
+// Next returns the number of the next change, or zero while the feed is off.
+func (f *Feed) Next() uint64 {
+	if !f.on {
+		return 0
+	}
+	return f.next
+}
+
+// Open begins the tenure of a log. End is where its stream's changes end, or nil if that is not known.
+//
+// No number may be used twice, and none may follow its predecessor if a commit has been left out between them. So whenever the
+// numbering cannot simply go on, it goes on from the time in microseconds, which no feed outruns.
+func (f *Feed) Open(log uint64, end *node.FeedEnd) {
+	f.logged, f.asked = f.newest(), f.newest()
+	if f.cfg.Age == 0 || f.on && f.log == log {
+		return
+	}
+	start := max(uint64(max(f.Now().Wall/1000, 1)), f.next+1)
+	switch {
+	case end == nil:
+	case f.next == 0 && end.At == 0:
+		start = 1
+	default:
+		start = max(start, end.Last+2)
+		if len(f.pending) == 0 {
+			f.at = end.At
+		}
+	}
+	f.on, f.log, f.origin = true, log, start
+	f.Renumber(start)
+	f.Write(f.stateRecord())
+}
+
+// Close turns the feed off, unless this process keeps history. It follows Open, and the commits that a former owner has left.
+func (f *Feed) Close() {
+	if f.on && f.cfg.Age == 0 {
+		f.on = false
+		f.Write(f.stateRecord())
+	}
+}
+
+// Renumber makes the next change's number at least start.
+func (f *Feed) Renumber(start uint64) {
+	if start > f.next {
+		f.start, f.next = start, start
+	}
+}
+
+// newest returns the number before the next.
+func (f *Feed) newest() uint64 { return max(f.next, 1) - 1 }
+
+// Tick gives the commits that follow their time. It comes before their records.
+func (f *Feed) Tick() {
+	if now := f.Now().Wall / 1000; f.on && now != f.time {
+		f.time = now
+		if f.Durable {
+			f.Write(f.timeRecord())
+		}
+	}
+}
+
+// Witness is the books'. Commit must follow.
+func (f *Feed) Witness(o books.Outcome) {
+	if o.Gone && o.Kind == bus.Account {
+		f.closed.put(o.Name, f.link(o.Name))
+	}
+	if len(f.arena) == cap(f.arena) {
+		f.arena = append(make([]books.Outcome, 0, max(arenaChanges, 2*len(f.arena))), f.arena...)
+	}
+	f.arena = append(f.arena, o)
+}
+
+// Commit numbers the changes that have been witnessed. Annex is nil for expiries.
+func (f *Feed) Commit(txn bus.TxnID, annex *bus.Annex) Run {
+	run := Run{f.next, uint64(len(f.arena))}
+	if run.Count > 0 {
+		f.add(commit{log: f.log, first: f.next, time: f.time, txn: txn, annex: annex, changes: f.arena})
+		f.next += run.Count
+		if f.arena = f.arena[len(f.arena):]; run.Count > arenaChanges {
+			f.arena = nil
+		}
+	}
+	return run
+}
+
+func (f *Feed) add(c commit) {
+	c.addedAt = f.Now().Mono
+	f.pending = append(f.pending, c)
+	f.Bytes += c.bytes()
+	f.Count += int(c.last() - min(max(f.stored, c.first-1), c.last()))
+}
+
+// advance notes that a message holds some changes, and drops them and any before them.
+func (f *Feed) advance(span node.Span, at uint64) {
+	for ; len(f.pending) > 0 && f.pending[0].log == span.Log; f.pending = f.pending[1:] {
+		c := &f.pending[0]
+		for seq := max(c.first, f.stored+1); seq <= min(c.last(), span.Last); seq++ {
+			if change := &c.changes[seq-c.first]; change.Kind == bus.Account && seq >= span.First {
+				f.setLink(change.Name, at)
+			}
+			f.stored = seq
+			f.Count--
+		}
+		if c.last() > span.Last {
+			break
+		}
+		f.Bytes -= c.bytes()
+	}
+	if f.at = at; len(f.pending) == 0 {
+		f.pending = nil
+	}
+}
+
+// Describe adds the backlog to a report, unless there are no changes.
+func (f *Feed) Describe(r *node.Report, limit int64) {
+	var oldest time.Duration
+	if len(f.pending) > 0 {
+		oldest = f.pending[0].addedAt
+	}
+	if f.on || len(f.pending) > 0 {
+		r.Changes = f.Backlog.Describe(r, limit, oldest, "")
+	}
+}

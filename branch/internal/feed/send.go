@@ -1,0 +1,196 @@
+package feed
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// Each message is conditional on the branch's last, and says in its headers which changes it holds. After a takeover, or any put
+// that has failed, the owner reads what follows the last message that it knows.
+
+const (
+	// A message costs a sync, so changes wait this long for more, unless a statement needs them or there are batchChanges.
+	linger, batchChanges = 10 * time.Millisecond, 256
+	// A statement reads whole messages, so they are small, unless a backlog of manyChanges must be worked off.
+	messageBytes, largeMessageBytes, manyChanges = 48 << 10, 256 << 10, 4096
+)
+
+type sender struct {
+	// The changes up to logged are in the log, and it has been asked to tell of those up to asked.
+	logged, asked uint64
+	sure          bool // nothing follows the message at, as far as this owner knows
+	encoder       encoder
+}
+
+// Flush goes on with the sending, and with the readers. The log must be pumped after it.
+func (f *Feed) Flush() {
+	if !f.on && len(f.pending) == 0 {
+		return
+	}
+	if newest := f.newest(); !f.Durable {
+		f.logged, f.asked = newest, newest
+	} else if newest > f.asked {
+		f.asked = newest
+		f.Eventually(func() { f.logged = max(f.logged, newest) })
+	}
+	for f.sendAt() <= f.Now().Mono {
+		if f.Begin(); f.sure || !f.Durable {
+			f.put()
+		} else {
+			f.look()
+		}
+	}
+	f.tail.trim(f.cfg, f.Now())
+	f.reviewReaders()
+}
+
+// Wake returns when to call Flush again.
+func (f *Feed) Wake() time.Duration {
+	if f.newest() > f.asked && len(f.pending) > 0 {
+		return 0
+	}
+	return min(f.sendAt(), f.readers.wake())
+}
+
+// Drained reports whether waiting a moment would send no more.
+func (f *Feed) Drained() bool { return len(f.pending) == 0 || f.Trouble() != "" }
+
+func (f *Feed) sendAt() time.Duration {
+	switch {
+	case len(f.pending) == 0 && f.on && f.Durable && !f.sure:
+		return f.Backlog.Wake() // so that the stream is there for its consumers, and trouble shows at once
+	case len(f.pending) == 0 || max(f.pending[0].first, f.stored+1) > f.logged:
+		return node.Never
+	case f.Count >= batchChanges || len(f.waiting) > 0:
+		return f.Backlog.Wake()
+	}
+	return max(f.Backlog.Wake(), f.pending[0].addedAt+linger)
+}
+
+func (f *Feed) look() {
+	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamLook}, func(r *node.StreamResult) {
+		if r.Err != nil {
+			f.Fail(r)
+			return
+		}
+		f.Limits = *r
+		if r.Last < f.at {
+			f.tail = tail{} // the stream may be a new one, whose messages have the numbers of these
+			f.skipTo(r.Last, r.Last)
+		} else {
+			f.verify(r.Last)
+		}
+	})
+}
+
+// verify reads the branch's messages up to the last.
+func (f *Feed) verify(last uint64) {
+	if f.at >= last {
+		if f.sure = true; len(f.pending) > 0 && max(f.pending[0].first, f.stored+1) <= f.logged {
+			f.put()
+		} else {
+			f.Done()
+		}
+		return
+	}
+	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: f.at + 1}, func(r *node.StreamResult) {
+		if r.Message == nil {
+			f.Fail(r)
+			return
+		}
+		span, ours := node.SpanOf(r.Message.Header)
+		if !ours || len(f.pending) == 0 || span.Log != f.pending[0].log {
+			f.skipTo(r.Message.Seq, last)
+			return
+		}
+		// An owner that has been replaced has other changes under the numbers that it has not logged.
+		span.Last = min(span.Last, f.logged)
+		f.landed(span, r.Message.Seq)
+		f.verify(last)
+	})
+}
+
+// skipTo goes on from a message that says nothing of the pending changes. Only the owner knows that they are still to be stored.
+func (f *Feed) skipTo(at, last uint64) {
+	f.at = at
+	f.Write(f.stateRecord())
+	f.Sync(func() { f.verify(last) })
+}
+
+func (f *Feed) landed(span node.Span, at uint64) {
+	before := f.Count
+	f.advance(span, at)
+	f.Stored += uint64(before - f.Count)
+	f.Progress()
+	if f.Durable {
+		f.Write(messageRecord(span, at))
+	}
+}
+
+func (f *Feed) put() {
+	span, data := f.encode()
+	if limit := f.MessageLimit(); len(data) > limit && f.Durable {
+		f.sure = false
+		f.Fail(&node.StreamResult{Refused: true, Err: fmt.Errorf(
+			"change %d has %d bytes, and max_payload or their stream's max_msg_size leaves room for %d", span.First, len(data), limit)})
+		return
+	}
+	done := func(at uint64) {
+		f.landed(span, at)
+		f.tail.add(&message{span, at, data}, f.Now())
+		f.Done()
+	}
+	if !f.Durable {
+		done(f.at + 1)
+		return
+	}
+	m := node.Publication{Subject: f.Subjects.Changes(f.Name), Header: span.Header(), Data: data}
+	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamPut, Seq: f.at, Messages: []node.Publication{m}}, func(r *node.StreamResult) {
+		if r.Err != nil || r.Conflict {
+			f.sure = false
+			f.Fail(r)
+		} else {
+			done(r.Last)
+		}
+	})
+}
+
+// encode returns the next message, which has at least one change.
+func (f *Feed) encode() (span node.Span, b []byte) {
+	limit := f.MessageLimit()
+	if f.Count < manyChanges || !f.Durable || f.Trouble() != "" {
+		limit = min(limit, messageBytes)
+	}
+	limit = min(limit, largeMessageBytes)
+	span = node.Span{Log: f.pending[0].log, First: max(f.pending[0].first, f.stored+1)}
+	span.Last, f.encoder.branch = span.First-1, f.Name
+	b = append(make([]byte, 0, min(200*f.Count, limit)+lineBytes), '[')
+commits:
+	for i := range f.pending {
+		c := &f.pending[i]
+		if c.log != span.Log || c.first > span.Last+1 || c.last() > f.logged {
+			break
+		}
+		f.encoder.begin(c)
+		for seq := span.Last + 1; seq <= c.last(); seq++ {
+			change, end := &c.changes[seq-c.first], len(b)
+			if seq > span.First {
+				b = append(b, separator...)
+			}
+			var prev uint64
+			if change.Kind == bus.Account {
+				prev = f.link(change.Name)
+			}
+			if b = f.encoder.append(b, change, seq, prev); len(b) >= limit && seq > span.First {
+				b = b[:end]
+				break commits
+			}
+			span.Last = seq
+		}
+	}
+	f.encoder.commit = nil
+	return span, append(b, ']')
+}

@@ -1,0 +1,208 @@
+// Package outbox is a branch's events, from the vote that carries them until their stream has them. docs/relay.md has the
+// reasoning.
+//
+// It knows nothing of keys, locks or peers. It imports bus, node, pack, record, relay, safe and stored.
+package outbox
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/branch/internal/relay"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
+)
+
+const (
+	// What a parcel and an event count for towards the backlog, besides their text.
+	parcelBytes, eventBytes = 128, 32
+	// doubtTime is how long an undecided transaction may hold up the events behind it before that is trouble.
+	doubtTime = 5 * time.Second
+)
+
+// Parcel is the events of one transaction.
+type Parcel struct {
+	txn         bus.TxnID
+	first, salt uint64
+	events      []record.Event
+	addedAt     time.Duration
+
+	committed uint64 // numbers the commits from 1; zero for any other
+	aborted   bool
+	logged    bool // its end is, so that every later owner knows it
+}
+
+func (p *Parcel) last() uint64 { return p.first + uint64(len(p.events)) - 1 }
+
+func (p *Parcel) bytes() int64 {
+	size := parcelBytes
+	for _, e := range p.events {
+		size += eventBytes + len(e.Subject) + len(e.Text)
+	}
+	return int64(size)
+}
+
+// Outbox is the parcels in the order of their votes. That is an order of their commits too: a transaction that was
+// acknowledged before another began has voted first, whenever its COMMIT arrives. Make one with New.
+type Outbox struct {
+	relay.Backlog
+
+	queue   []*Parcel // never changed in place once the branch is open, since a Frozen shares it
+	next    uint64    // the number of the next event
+	commits uint64
+
+	// The events up to sent are done with. Those that follow are stored, if at all, right after the stream's message at.
+	sent, at uint64
+	unlogged bool // the log has yet to be told of those two
+	sender
+}
+
+// New returns an empty Outbox. Giver returns the subject of the coordinator that gives out turns, or "".
+func New(branch *relay.Branch, giver func() string) *Outbox {
+	return &Outbox{Backlog: relay.Backlog{Branch: branch, What: "events"}, next: 1, sender: sender{giver: giver, batch: maxBatch}}
+}
+
+// Open begins the tenure. A former owner may have sent any event that the log has.
+func (o *Outbox) Open() { o.risked = o.next - 1 }
+
+// Next returns the number that the next event gets.
+func (o *Outbox) Next() uint64 { return o.next }
+
+// Check returns why an event could never be stored, or nil.
+func (o *Outbox) Check(e record.Event) *bus.Failure {
+	if size, limit := len(e.Subject)+len(e.Text), o.MessageLimit(); size > limit {
+		return &bus.Failure{Cause: bus.TooLarge, Branch: o.Name, Detail: fmt.Sprintf(
+			"an event has %d bytes with its subject and headers, and max_payload or its stream's max_msg_size leaves room for %d", size, limit)}
+	}
+	return nil
+}
+
+// Add takes the events of a vote that has been added to the log.
+func (o *Outbox) Add(txn bus.TxnID, x *record.Extra) *Parcel {
+	p := &Parcel{txn: txn, first: x.FirstEvent, salt: x.Salt, events: x.Events, addedAt: o.Now().Mono}
+	at := len(o.queue)
+	if p.first < o.next { // a checkpoint has its votes last
+		at, _ = slices.BinarySearchFunc(o.queue, p.first, func(p *Parcel, n uint64) int { return cmp.Compare(p.first, n) })
+	}
+	o.queue = slices.Insert(o.queue, at, p)
+	o.next = max(o.next, p.last()+1)
+	o.Bytes += p.bytes()
+	o.Count += int(p.last() - min(max(o.sent, p.first-1), p.last()))
+	return p
+}
+
+// End tells how a parcel's transaction has ended. Logged tells that no record of that is still on its way into the log. Until
+// then nothing goes by it: an owner that has been replaced can take a commit that the others have forgotten for an abort.
+func (o *Outbox) End(p *Parcel, committed, logged bool) {
+	if p.aborted = !committed; committed {
+		o.commits++
+		p.committed = o.commits
+	} else {
+		o.Count -= len(p.events)
+	}
+	if p.logged = logged; !logged {
+		o.Sync(func() { p.logged = true })
+	}
+}
+
+// event is one of a parcel's.
+type event struct {
+	*Parcel
+	index int
+}
+
+func (e event) number() uint64 { return e.first + uint64(e.index) }
+
+// due yields the events that may be sent, in order.
+func (o *Outbox) due() iter.Seq[event] {
+	return func(yield func(event) bool) {
+		for _, p := range o.queue {
+			if !p.logged {
+				return
+			}
+			for i := int(max(o.sent+1, p.first) - p.first); i < len(p.events) && !p.aborted; i++ {
+				if !yield(event{p, i}) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// dueAt returns the event that so many others are due before.
+func (o *Outbox) dueAt(index uint64) (event, bool) {
+	for e := range o.due() {
+		if index == 0 {
+			return e, true
+		}
+		index--
+	}
+	return event{}, false
+}
+
+// advance drops the events up to a number, and the aborted ones that follow.
+func (o *Outbox) advance(sent uint64) {
+	for ; len(o.queue) > 0; o.queue = o.queue[1:] {
+		p := o.queue[0]
+		if from, to := max(o.sent, p.first-1), min(sent, p.last()); !p.aborted && to > from {
+			o.Count -= int(to - from)
+		}
+		if p.last() > sent && (!p.aborted || !p.logged) {
+			break
+		}
+		o.Bytes -= p.bytes()
+	}
+	if o.sent = max(o.sent, sent); len(o.queue) == 0 {
+		o.queue = nil
+	}
+}
+
+// text returns an event with its ID and its transaction's in front, which one from a backup has already.
+func (o *Outbox) text(e event) string {
+	text := e.events[e.index].Text
+	if strings.HasPrefix(text, safe.IDHeader) {
+		return text
+	}
+	txn, salt := e.txn.String(), ""
+	if e.salt != 0 {
+		salt = "~" + node.LogName(e.salt)
+	}
+	return safe.IDHeader + ": " + txn + salt + "." + o.Name + "." + strconv.Itoa(e.index+1) + "\n" + safe.TxnHeader + ": " + txn + "\n" + text
+}
+
+func (o *Outbox) publication(e event) node.Publication {
+	headers, payload, _ := safe.CutEvent(o.text(e))
+	m := node.Publication{Subject: o.Subjects.Event(e.events[e.index].Subject), Header: nats.Header{}, Data: []byte(payload)}
+	for name, value := range safe.Headers(headers) {
+		m.Header[name] = append(m.Header[name], value)
+	}
+	return m
+}
+
+// Describe adds the backlog to a report, unless the branch has never had an event.
+func (o *Outbox) Describe(r *node.Report, limit int64) {
+	if o.next == 1 {
+		return
+	}
+	var oldest time.Duration
+	var obstacle string
+	if len(o.queue) > 0 {
+		p := o.queue[0]
+		if oldest = p.addedAt; p.committed == 0 && !p.aborted && o.Now().Mono-oldest >= doubtTime {
+			obstacle = "they come after those of " + p.txn.String() + ", which is undecided: see txbus locks"
+		}
+	}
+	r.Events = o.Backlog.Describe(r, limit, oldest, obstacle)
+	if o.looked && !o.Limits.Atomic {
+		r.Warnings = append(r.Warnings, "its events are stored one at a time: their stream needs allow_atomic, and NATS 2.12 or later")
+	}
+}

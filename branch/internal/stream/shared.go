@@ -1,0 +1,210 @@
+package stream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
+)
+
+const (
+	defaultEventsAge = 7 * 24 * time.Hour
+	// duplicateWindow is JetStream's default. Nothing depends on it, but it spares consumers the events that a restore sends again.
+	duplicateWindow = 2 * time.Minute
+)
+
+// Keep is how much a shared stream keeps. What is zero is left as it is.
+type Keep struct {
+	Age      time.Duration
+	MaxBytes int64
+}
+
+// model is what a shared stream takes after: the branch's log.
+type model struct {
+	replicas           int
+	maxBytes, capacity int64
+}
+
+// shared is the stream of events, or of changes.
+type shared struct {
+	name, what string
+	subjects   string // all of the stream's
+	filter     string // those that this branch's requests are about
+	ageFlag    string
+	sizeFlag   string
+	Keep
+
+	seen      atomic.Bool // it has been there
+	conformed atomic.Bool // the flags have been applied
+	direct    atomic.Bool // it answers direct gets
+}
+
+func (l *Log) describeShared() {
+	cfg := &l.cfg
+	events, changes := &l.shared[node.Events], &l.shared[node.Changes]
+	events.name, events.what, events.Keep = jsapi.EventsStream(cfg.Prefix), "events", cfg.Events
+	events.subjects, events.filter = cfg.Subjects.Event(">"), cfg.Subjects.Event(">")
+	events.ageFlag, events.sizeFlag = "--events-age", "--events-max-bytes"
+	changes.name, changes.what, changes.Keep = jsapi.ChangesStream(cfg.Prefix), "changes", cfg.Changes
+	changes.subjects, changes.filter = cfg.Subjects.Changes("*"), cfg.Subjects.Changes(cfg.Branch)
+	changes.ageFlag, changes.sizeFlag = "--history", "--history-max-bytes"
+}
+
+// refusedError is a failure that lasts until somebody mends it.
+type refusedError struct{ error }
+
+func refusedf(format string, args ...any) error { return refusedError{fmt.Errorf(format, args...)} }
+
+// lookAtShared is node.StreamLook.
+func (l *Log) lookAtShared(ctx context.Context, which node.Stream, result *node.StreamResult) error {
+	x := &l.shared[which]
+	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
+		s, err = l.createShared(ctx, which)
+	}
+	if err != nil {
+		return err
+	}
+	x.seen.Store(true)
+	s = l.conformShared(ctx, x, s)
+	c := &s.Config
+	if broken := brokenRules(
+		rule{!slices.Contains(c.Subjects, x.subjects) && (which == node.Events || !slices.Contains(c.Subjects, l.cfg.Subjects.Changes(">"))), "the subject " + x.subjects},
+		rule{c.Storage != jetstream.FileStorage, "storage file"},
+		rule{c.PersistMode == jetstream.AsyncPersistMode, "persist_mode default"},
+		rule{c.SubjectTransform != nil, "no subject_transform"},
+		rule{c.NoAck, "no no_ack"},
+		rule{c.Sealed, "not to be sealed"},
+		rule{c.AllowMsgCounter, "no allow_msg_counter"},
+	); broken != "" {
+		return refusedf("stream %s cannot be used: it needs %s", x.name, broken)
+	}
+	x.direct.Store(c.AllowDirect)
+	result.Last, result.Atomic, result.MaxBytes, result.Room = s.State.LastSeq, c.AllowAtomicPublish, int64(c.MaxMsgSize), -1
+	if c.Discard == jetstream.DiscardNew && c.MaxBytes > 0 {
+		result.Room = max(c.MaxBytes-int64(s.State.Bytes), 0)
+	}
+	if c.Discard == jetstream.DiscardNew && c.MaxMsgs > 0 && int64(s.State.Msgs) >= c.MaxMsgs {
+		return refusedf("stream %s is at its max_msgs", x.name)
+	}
+	if which == node.Events {
+		return nil
+	}
+	last, err := l.api.Last(ctx, x.name, x.filter)
+	if result.Last = last.Seq; jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound {
+		return nil
+	}
+	return err
+}
+
+func (l *Log) createShared(ctx context.Context, which node.Stream) (*jetstream.StreamInfo, error) {
+	x, log := &l.shared[which], l.gauge.model.Load()
+	cfg := &jetstream.StreamConfig{
+		Name: x.name, Description: "txbus: the committed " + x.what, Subjects: []string{x.subjects}, Storage: jetstream.FileStorage,
+		Replicas: log.replicas, Discard: jetstream.DiscardNew, AllowDirect: true, MaxAge: cmp.Or(x.Age, defaultEventsAge),
+		// Without a size of its own it could take the room that the logs need.
+		MaxBytes:           cmp.Or(x.MaxBytes, max(log.maxBytes, 0), log.capacity/2),
+		AllowAtomicPublish: which == node.Events && !olderThan(l.conn.ConnectedServerVersion(), atomicServer),
+	}
+	cfg.Duplicates = min(cfg.MaxAge, duplicateWindow)
+	s, err := l.api.Create(ctx, cfg)
+	switch {
+	case jsapi.Code(err) == jetstream.JSErrCodeStreamNameInUse: // another branch was first
+		return l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+	case err != nil:
+		return nil, x.refusal(err, "create")
+	case x.seen.Load():
+		l.cfg.Logger.Error("the stream of "+x.what+" has been deleted, with all that it held, and is made anew", "branch", l.cfg.Branch, "stream", x.name)
+	}
+	return s, nil
+}
+
+// conformShared applies the flags once, and raises the replicas to the log's. It does what it can: what is waiting can be stored
+// without.
+func (l *Log) conformShared(ctx context.Context, x *shared, s *jetstream.StreamInfo) *jetstream.StreamInfo {
+	if x.conformed.Load() {
+		return s
+	}
+	c, changes := &s.Config, map[string]int64{}
+	if want := cmp.Or(l.cfg.Replicas, max(l.gauge.model.Load().replicas, c.Replicas)); want != c.Replicas {
+		changes["num_replicas"] = int64(want)
+	}
+	if x.Age != 0 && x.Age != c.MaxAge {
+		changes["max_age"], changes["duplicate_window"] = int64(x.Age), int64(min(c.Duplicates, x.Age))
+	}
+	var err error
+	switch {
+	case x.MaxBytes == 0 || x.MaxBytes == c.MaxBytes:
+	case uint64(x.MaxBytes) < s.State.Bytes: // JetStream would drop messages
+		err = fmt.Errorf("it holds %d bytes, which is more than %s", s.State.Bytes, x.sizeFlag)
+	default:
+		changes["max_bytes"] = x.MaxBytes
+	}
+	if len(changes) > 0 {
+		changed, refused := l.api.Update(ctx, x.name, changes)
+		if refused == nil {
+			s = changed
+		} else if err = x.refusal(refused, "change"); !errors.As(err, &refusedError{}) {
+			return s // the next look tries again
+		}
+	}
+	if x.conformed.Store(true); err != nil {
+		l.cfg.Logger.Error("the stream of "+x.what+" keeps a setting that the flags would change", "branch", l.cfg.Branch, "stream", x.name, "cause", err)
+	}
+	return s
+}
+
+// refusal adds what to do to an error that JetStream will not change its mind about.
+func (x *shared) refusal(err error, verb string) error {
+	var no *jetstream.APIError
+	switch {
+	case errors.Is(err, ask.ErrDenied):
+		return refusedError{err}
+	case !errors.As(err, &no) || no.ErrorCode == jsapi.Unavailable:
+		return err
+	}
+	advice := ""
+	switch no.ErrorCode {
+	case jsapi.SizeRequired:
+		advice = ": give " + x.sizeFlag
+	case jsapi.SizeTooLarge, jsapi.NoStorage:
+		advice = ": lower " + x.sizeFlag + ", or raise the account's or the server's limits"
+	case jsapi.TooManyStreams:
+		advice = ": raise the account's max_streams"
+	case jsapi.SubjectsOverlap:
+		advice = ": take " + x.subjects + " out of the other stream's subjects, and let that source this one"
+	case jsapi.StoreFailed:
+		advice = ": raise " + x.sizeFlag + " or the stream's limits, or lower " + x.ageFlag
+	}
+	return refusedf("JetStream refuses to %s stream %s (%s)%s", verb, x.name, safe.Text(no.Description), advice)
+}
+
+// feedEnd returns nil unless JetStream says promptly where the branch's changes end. The log does not wait for their stream.
+func (l *Log) feedEnd(ctx context.Context) *node.FeedEnd {
+	ctx, cancel := context.WithTimeout(ctx, jsapi.Patience/3)
+	defer cancel()
+	x := &l.shared[node.Changes]
+	last, err := l.api.Last(ctx, x.name, x.filter)
+	if errors.Is(err, ask.ErrNobody) || jsapi.Code(err) == jetstream.JSErrCodeStreamNotFound {
+		_, err = l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+		if errors.Is(err, jetstream.ErrStreamNotFound) {
+			return &node.FeedEnd{}
+		}
+		return nil
+	}
+	if err != nil && jsapi.Code(err) != jetstream.JSErrCodeMessageNotFound {
+		return nil
+	}
+	span, _ := node.SpanOf(last.Headers())
+	return &node.FeedEnd{At: last.Seq, Last: span.Last}
+}

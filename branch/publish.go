@@ -1,0 +1,66 @@
+package branch
+
+import (
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// An event rides in its transaction's vote, and is the outbox's from there on.
+
+func (t *txn) needExtra() *record.Extra {
+	if t.extra == nil {
+		t.extra = &record.Extra{}
+	}
+	return t.extra
+}
+
+// carry performs an operation that touches no key, and takes effect with the commit.
+func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
+	if t.cut != nil {
+		return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "a snapshot's reader cannot " + op.Verb.String()}
+	}
+	switch x := t.needExtra(); op.Verb {
+	case bus.Memo:
+		x.Memo = op.Text
+	case bus.Renumber:
+		x.Renumber = uint64(min(max(op.Amount, p.now.Wall/1000), lastStart))
+	default:
+		if p.cfg.NoEvents != "" {
+			return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "branch " + p.cfg.Name + " cannot publish: " + p.cfg.NoEvents}
+		}
+		event := record.Event{Subject: op.Name, Text: op.Text}
+		x.Events = append(x.Events, event)
+		return p.outbox.Check(event)
+	}
+	return nil
+}
+
+// admitEvents numbers the events of a transaction that is about to vote, or returns why it may not.
+func (p *participant) admitEvents(t *txn) *bus.Failure {
+	if t.extra == nil || len(t.extra.Events) == 0 {
+		return nil
+	}
+	if t.extra.FirstEvent = p.outbox.Next(); t.peer == nil {
+		t.extra.Salt = p.env.Rand.Uint64() | 1 // its sender may use the name again
+	}
+	return p.outbox.Admit(p.backlogLimit())
+}
+
+// endEvents tells the outbox how a transaction has ended. A sole participant's vote was its commit, and is in the log.
+func (p *participant) endEvents(t *txn, committed bool) {
+	if t.parcel != nil {
+		p.outbox.End(t.parcel, committed, p.log == nil || !p.cfg.Durable || t.onePhase())
+	}
+	if !t.noted {
+		t.parcel = nil
+	}
+}
+
+// turnGiver returns the subject of the coordinator that gives out turns at storing events, or "".
+func (p *participant) turnGiver() string {
+	if c := p.peers.oldest(); c != nil && c.revision >= node.WithTurns && c.silent < 2 {
+		return c.upkeep
+	}
+	return ""
+}

@@ -1,0 +1,56 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/cmd/internal/connect"
+	"github.com/txbus/txbus/internal/line"
+)
+
+type watchCommand struct {
+	Keys  string  `arg:"" help:"What the keys start with, such as A.user/; A. is a whole branch."`
+	From  *uint64 `placeholder:"SEQ" help:"Begin with this change, or with 0 at the oldest that is kept (default: the next)."`
+	JSON  bool    `name:"json" help:"Write a JSON object for each change."`
+	Count int     `placeholder:"N" help:"Stop after N changes."`
+}
+
+func (c *watchCommand) Run(ctx context.Context, g *globals) error {
+	conn, err := g.connect(ctx, connect.Options{Name: "txbus watch"})
+	if err != nil {
+		return err
+	}
+	defer line.CloseConn(conn)
+	cl, err := client.New(conn, client.Config{Prefix: g.Prefix})
+	if err != nil {
+		return err
+	}
+	defer cl.Close()
+	from, shown := client.FromNow, 0
+	if c.From != nil {
+		from = min(*c.From, client.FromNow-1)
+	}
+	asJSON := json.NewEncoder(os.Stdout)
+	for change, err := range cl.Watch(ctx, c.Keys, from) {
+		switch {
+		case ctx.Err() != nil:
+			return nil //nolint:nilerr // that is how a person ends it
+		case errors.Is(err, client.ErrUnavailable) && shown > 0:
+			return fmt.Errorf("%w; go on with --from %d", err, from)
+		case err != nil:
+		case c.JSON:
+			err = asJSON.Encode(change)
+		default:
+			_, err = fmt.Println(change)
+		}
+		from = change.Seq + 1
+		if shown++; err != nil || shown == c.Count {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,87 @@
+package node
+
+import (
+	"fmt"
+
+	"github.com/nats-io/nats.go"
+)
+
+// Stream is one of the two that all the branches of a deployment write to.
+type Stream uint8
+
+// The streams. A request to Events is about all its messages, and one to Changes about the branch's own.
+const (
+	Events Stream = iota
+	Changes
+)
+
+// StreamOp is what a branch asks of a Stream.
+type StreamOp uint8
+
+// The requests to a stream.
+const (
+	// StreamLook makes the stream if need be, and describes it.
+	StreamLook StreamOp = iota + 1
+	// StreamNext returns the first message from Seq on, if there is any.
+	StreamNext
+	// StreamPut stores all of Messages or none, on condition that the last message is Seq. Several need Atomic.
+	StreamPut
+)
+
+// StreamRequest is one request to a stream.
+type StreamRequest struct {
+	ID       uint64 // echoed by the result
+	Stream   Stream
+	Op       StreamOp
+	Seq      uint64
+	Messages []Publication // the request's own
+	// Quick tells that the message Seq itself should be there, so that any replica that has it may answer.
+	Quick bool
+}
+
+// Publication is one message of a stream. Seq is zero until it is stored.
+type Publication struct {
+	Seq     uint64
+	Subject string
+	Header  nats.Header
+	Data    []byte
+}
+
+// StreamResult answers a StreamRequest. Any but a put's may be stale.
+type StreamResult struct {
+	ID uint64
+	// Err is a failure that may pass. Unless it is Refused, a put may be stored all the same, then or later.
+	Err     error
+	Refused bool
+	// Conflict tells that a put has not been stored by this try, and that what the stream holds must be looked at.
+	Conflict bool
+	// Last is the last message: after a look, or after a put that has been stored.
+	Last uint64
+	// Duplicate is where the stream has had the ID of a put's one message, which it has therefore not stored.
+	Duplicate uint64
+	// Message answers StreamNext.
+	Message *Publication
+	// The rest answers a look. Room is how many more bytes the stream takes, and MaxBytes the most that one message may have;
+	// both are -1 if there is no limit.
+	Atomic         bool
+	Room, MaxBytes int64
+}
+
+// The headers of a message of changes: the identity of the log that has numbered them, and the first and the last number.
+const (
+	feedHeader, firstHeader, lastHeader = "Txbus-Log", "Txbus-First", "Txbus-Last"
+)
+
+// Span is the changes that one message holds.
+type Span struct{ Log, First, Last uint64 }
+
+// Header returns the headers that tell the span.
+func (s Span) Header() nats.Header {
+	return nats.Header{feedHeader: {LogName(s.Log)}, firstHeader: {fmt.Sprint(s.First)}, lastHeader: {fmt.Sprint(s.Last)}}
+}
+
+// SpanOf is the reverse of Header. It reports false for a message that no branch has sent.
+func SpanOf(h nats.Header) (s Span, ok bool) {
+	_, err := fmt.Sscanf(h.Get(feedHeader)+" "+h.Get(firstHeader)+" "+h.Get(lastHeader), "%x %d %d", &s.Log, &s.First, &s.Last)
+	return s, err == nil && s.First != 0 && s.First <= s.Last
+}
