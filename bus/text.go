@@ -181,7 +181,7 @@ func appendItems[T any](b []byte, items []T, shown int, separator string, item f
 
 func appendOp(b []byte, o *Op) []byte {
 	spec := verb.Of(o.Verb)
-	if b = append(b, o.Verb.String()...); spec.Target != verb.Transaction {
+	if b = append(b, o.Verb.String()...); spec.Target != verb.Transaction && o.Branch+o.Name != "" || spec.Target == verb.Prefix {
 		b = append(b, ' ')
 	}
 	if o.Branch != "" && o.Verb != Once && spec.Target != verb.Subject {

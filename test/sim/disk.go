@@ -42,6 +42,8 @@ type Disk struct {
 	NoGrafts bool
 	// Hazard is what a look gives as the reason why appends could be lost.
 	Hazard string
+	// Shared is the streams of events and of changes, by node.Stream.
+	Shared [2]Shared
 
 	world     *World
 	streams   map[string]*stream
@@ -104,6 +106,7 @@ func (d *Disk) Heal() {
 	d.Hazard = ""
 	d.OnAppend = nil
 	d.outages = nil
+	d.Shared[node.Events].FullUntil, d.Shared[node.Changes].FullUntil = 0, 0
 }
 
 func (d *Disk) now() time.Duration { return d.world.now + d.Skew }
@@ -178,7 +181,11 @@ func (d *Disk) open(branch string, s *stream, existing bool) node.LogResult {
 	default:
 		s.log = d.world.Rand.Uint64() | 1
 	}
-	return d.look(branch, s)
+	result := d.look(branch, s)
+	if result.Info != nil {
+		result.Info.Feed = d.feedEnd(branch)
+	}
+	return result
 }
 
 func (d *Disk) isForgotten(branch string, s *stream) bool {

@@ -36,6 +36,8 @@ func (s *scenario) judge(t *history.Txn, whole bool) {
 	case t.ReadOnly && s.judgeSnapshot(t, lostFight):
 	case lostFight && whole && t.Standing == bus.Aborted:
 		s.Failf("a whole transaction was not retried: %s", t)
+	case f.Cause == bus.Invalid && s.relays.fickle && strings.Contains(f.Detail, "keeps no history"):
+	case f.Cause == bus.TooLarge && s.Disk.Shared[node.Changes].MaxBytes > 0 && strings.Contains(f.Detail, "leaves room"):
 	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
 		s.Failf("a valid transaction was refused: %s", t)
 	case calm && !noRoom && (f.Cause == bus.Unavailable || f.Cause == bus.UnknownBranch):
@@ -106,6 +108,9 @@ func (s *scenario) addTimes(t *history.Txn, client *Txn, settledAt time.Duration
 
 // revocable reports whether a participant whose vote decides may have lost it. Beside a durable one, none in memory does.
 func (s *scenario) revocable(t *history.Txn) bool {
+	if !slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return op.Branch != "" }) {
+		return len(s.losses.latest) > 0 // it only publishes, on some branch
+	}
 	durable := slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return s.durable[op.Branch] })
 	return t.Writes() && slices.ContainsFunc(t.Ops, func(op bus.Op) bool {
 		return s.durable[op.Branch] == durable && time.Duration(t.Call) < s.losses.latest[op.Branch].at

@@ -2,12 +2,14 @@ package sim
 
 import (
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -38,6 +40,8 @@ type attempt struct {
 	answered []string
 	// asked is when each durable branch first heard of it.
 	asked map[string]time.Duration
+	// told is when each branch first heard anything that could have made it commit, besides its own vote.
+	told map[string]time.Duration
 	// keys has those that its operations name, as BRANCH.name.
 	keys []string
 }
@@ -68,7 +72,8 @@ func newMonitor(w *World) *monitor {
 
 func (m *monitor) attempt(id bus.TxnID) *attempt {
 	if m.attempts[id] == nil {
-		m.attempts[id] = &attempt{open: map[string]bool{}, vouched: map[string]time.Duration{}, asked: map[string]time.Duration{}}
+		m.attempts[id] = &attempt{open: map[string]bool{}, vouched: map[string]time.Duration{}, asked: map[string]time.Duration{},
+			told: map[string]time.Duration{}}
 	}
 	return m.attempts[id]
 }
@@ -83,6 +88,9 @@ func (m *monitor) request(ref bus.Ref) *request {
 func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 	if msg.Ref.N != 0 && msg.Age != 0 {
 		m.seeAge(msg)
+	}
+	if (msg.Kind == bus.KindCommit || msg.Kind == bus.KindResult) && to.branch != "" && m.attempt(msg.Txn).told[to.branch] == 0 {
+		m.attempt(msg.Txn).told[to.branch] = m.world.now
 	}
 	switch msg.Kind {
 	case bus.KindView:
@@ -177,6 +185,18 @@ func (m *monitor) seeProof(branch string, msg *bus.Message) {
 	claims := msg.Standing == bus.Prepared || msg.Failure != nil && msg.Failure.Cause.Answers()
 	if claims && m.world.Disk.appended[branch] < m.attempt(msg.Txn).asked[branch] {
 		m.world.Failf("%s has not proved that it is the owner, and says %s", branch, msg)
+	}
+}
+
+// seePut checks that an event goes out only with an append behind it, which may be that of its commit record.
+func (m *monitor) seePut(from *Process, r *node.StreamRequest) {
+	for _, event := range r.Messages {
+		number, coord, _ := strings.Cut(strings.TrimPrefix(event.Header.Get(safe.TxnHeader), "tx"), "@")
+		n, _ := strconv.ParseUint(number, 10, 64)
+		a := m.attempts[bus.TxnID{Coord: coord, N: n}]
+		if a != nil && len(a.open) > 1 && m.world.Disk.appended[from.branch] < a.told[from.branch] {
+			m.world.Failf("%s sends the event %s before its commit is logged", from.Name, event.Header.Get(safe.IDHeader))
+		}
 	}
 }
 

@@ -24,6 +24,9 @@ type Network struct {
 	// reports true, the copy is its own to deliver, or not.
 	Intercept, InterceptUpkeep func(from, to *Process, p *node.Packet, deliver func()) bool
 
+	// Published is the events of the branches in memory.
+	Published []Stored
+
 	world    *World
 	subs     map[string][]subscriber
 	cuts     []cut
@@ -95,6 +98,9 @@ func (n *Network) publish(from *Process, sent *node.Packet) {
 	}
 	if w.trace != nil {
 		w.observe(sent)
+	}
+	if sent.Header != nil {
+		n.Published = append(n.Published, Stored{node.Publication{Subject: sent.Subject, Header: sent.Header, Data: sent.Data}, w.now})
 	}
 	subs := n.subs[sent.Subject]
 	if len(subs) == 0 {

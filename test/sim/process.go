@@ -45,6 +45,7 @@ func (w *World) Start(host *Host, log string, build func(node.Env) (node.Machine
 	m, err := build(node.Env{
 		Port: p.port, Start: p.Now(), Rand: rand.New(rand.NewPCG(w.Rand.Uint64(), 0)), Logger: slog.New(slog.DiscardHandler),
 		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) }, Slice: w.Slice,
+		Stream: func(r node.StreamRequest) { w.Disk.relay(p, r) },
 	})
 	if err != nil {
 		w.Failf("starting %s: %w", host.Name, err)

@@ -50,7 +50,14 @@ func Run(w *World) (stats Stats, err error) {
 	if w.err != nil {
 		return stats, w.err
 	}
-	return stats, s.check(s.history(settledAt))
+	txns := s.history(settledAt)
+	if err := s.relays.check(txns); err != nil {
+		return stats, err
+	}
+	for i := range txns {
+		txns[i] = txns[i].OnKeys()
+	}
+	return stats, s.check(txns)
 }
 
 // play returns when the last transaction was forgotten.
@@ -59,6 +66,7 @@ func (s *scenario) play() (settledAt time.Duration) {
 	// The audit commits only when every branch is up.
 	s.insist(auditor, s.audit(), settleTime)
 	s.insist(auditor, s.workload.Opening(s.Rand), settleTime)
+	s.relays.begin()
 	s.runWorkload()
 	// Late messages and appends get their chance to do harm before anything is checked.
 	s.RunFor(max(s.Net.lastCopy, s.Disk.lastLate, s.faults.quietAt, s.now) - s.now)
@@ -67,11 +75,7 @@ func (s *scenario) play() (settledAt time.Duration) {
 	}
 	s.resendKeyed(auditor, bus.EndCommit)
 	s.insist(auditor, s.audit(), settleTime)
-	for deadline := s.now + settleTime; s.err == nil && s.Leftovers() != ""; s.RunFor(250 * time.Millisecond) {
-		if s.now > deadline {
-			s.Failf("%s, %v after the last transaction", s.Leftovers(), settleTime)
-		}
-	}
+	s.awaitLeftovers()
 	settledAt = s.now
 	if s.lifetime > 0 {
 		s.RunFor(s.lifetime + expiryTime)
@@ -84,7 +88,19 @@ func (s *scenario) play() (settledAt time.Duration) {
 		s.drainAccounts(auditor)
 		s.judgeCalm()
 	}
+	if s.workload.Events+s.workload.History > 0 {
+		s.awaitLeftovers()
+		s.relays.end(auditor)
+	}
 	return settledAt
+}
+
+func (s *scenario) awaitLeftovers() {
+	for deadline := s.now + settleTime; s.err == nil && s.Leftovers() != ""; s.RunFor(250 * time.Millisecond) {
+		if s.now > deadline {
+			s.Failf("%s, %v after the last transaction", s.Leftovers(), settleTime)
+		}
+	}
 }
 
 func (s *scenario) runWorkload() {

@@ -34,6 +34,7 @@ type scenario struct {
 
 	faults   faults
 	losses   losses
+	relays   relays
 	operator operator
 	monitor  *monitor
 }
@@ -69,6 +70,8 @@ func newScenario(w *World) *scenario {
 	s.losses = losses{scenario: s, latest: map[string]loss{}, watchers: map[string][]func(){}}
 	s.pickWorkload()
 	s.pickJetStream()
+	s.relays.scenario = s
+	s.relays.pick()
 	s.startNodes()
 	for i := range pick(w, 1, 2, 2, 3) {
 		d := &driver{scenario: s, host: s.newHost("client" + strconv.Itoa(i+1)), spread: w.Chance(0.5), lanes: pick(w, 1, 2, 3)}
@@ -170,9 +173,11 @@ func (s *scenario) startNodes() {
 			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime, MaxKeyMemory: s.keyMemory,
 			MaxSnapshotAge: s.snapshotAge, MaxSnapshotMemory: s.snapshotMemory,
 		}
+		s.relays.configure(&cfg, false)
 		s.addBranch(name, cfg)
 		if cfg.Durable && w.Chance(plan.standbys) {
 			cfg.Rank, cfg.Sole = w.Rand.IntN(2), false
+			s.relays.configure(&cfg, true)
 			s.addBranch(name+"'", cfg)
 		}
 	}

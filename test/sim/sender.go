@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"strings"
@@ -49,14 +50,19 @@ func (s *sender) next() {
 		size += len(lineOf(&ops[i], true)) + 1
 	}
 	switch {
-	case size > s.MaxPayload-100:
+	case size > s.MaxPayload-100 || len(ops) == 0 || begin.Once != "" && !slices.ContainsFunc(ops, hasBranch):
 		s.rest()
-	case begin.Once != "" || plan.ReadOnly || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Target == verb.Prefix }):
+	case begin.Once != "" || plan.ReadOnly || !hasBranch(ops[0]) || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Target == verb.Prefix }):
 		s.runWhole(&begin, ops, plan)
 	default:
+		for i := range ops[1:] {
+			ops[i+1].Branch = cmp.Or(ops[i+1].Branch, ops[i].Branch)
+		}
 		s.runAtBranches(ops, plan.Commit)
 	}
 }
+
+func hasBranch(op bus.Op) bool { return op.Branch != "" }
 
 func (s *sender) begin(ops []bus.Op) *history.Txn {
 	t := &history.Txn{Call: int64(s.now), Ops: ops, Standing: bus.Unknown, Bare: true}
@@ -96,7 +102,7 @@ func spell(planned []bus.Op) (begin script.Command, ops []bus.Op) {
 			op.Verb = bus.Sum
 		case op.Verb == bus.Create:
 			op.Verb, op.Amount = bus.Deposit, op.Amount+1
-		case op.Verb == bus.ScanOnce:
+		case op.Verb == bus.ScanOnce, op.Verb == bus.History, op.Verb == bus.KeepEvent, spec.Target == verb.Feed:
 			continue
 		case spec.Help == "":
 			op = bus.Op{Verb: bus.Get, Branch: op.Branch, Name: op.Name}
@@ -116,6 +122,10 @@ func lineOf(op *bus.Op, withBranch bool) string {
 	switch line := op.Verb.String() + " " + key; verb.Of(op.Verb).Argument {
 	case verb.Amount, verb.Balance:
 		return line + " " + strconv.FormatInt(op.Amount, 10)
+	case verb.Event:
+		return "PUBLISH " + op.Name + " " + op.Text[1:]
+	case verb.Remark:
+		return "MEMO " + op.Text
 	case verb.Text:
 		return line + " " + op.Text
 	case verb.Floor:

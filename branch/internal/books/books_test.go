@@ -39,6 +39,9 @@ func booksWithEachKind() *Books[string] {
 // The rest of txbus goes by a verb's row. So its effect must exist, and must read and write as the row says.
 func TestEffectsKeepToTheTable(t *testing.T) {
 	for _, v := range verb.All[bus.Verb]() {
+		if spec := verb.Of(v); spec.Target > verb.IdempotencyKey || spec.Result == verb.Entries {
+			continue // it is about events or changes
+		}
 		succeeded := false
 		for _, name := range []string{"account", "empty", "text", "hold", "absent"} {
 			b, reads := booksWithEachKind(), Reads{}

@@ -74,6 +74,8 @@ type state struct {
 	time             int64 // of the next commit, in Unix microseconds
 	// The changes up to stored are done with. The next message follows the stream's message at, among those of this branch.
 	stored, at uint64
+	// reach is how far readers look. If the stream seems to end before it, that may be a stale answer.
+	reach uint64
 }
 
 // Feed is one branch's. Make one with New.
@@ -129,7 +131,7 @@ func (f *Feed) Open(log uint64, end *node.FeedEnd) {
 	default:
 		start = max(start, end.Last+2)
 		if len(f.pending) == 0 {
-			f.at = end.At
+			f.at, f.reach = end.At, end.At
 		}
 	}
 	f.on, f.log, f.origin = true, log, start
@@ -212,7 +214,7 @@ func (f *Feed) advance(span node.Span, at uint64) {
 		}
 		f.Bytes -= c.bytes()
 	}
-	if f.at = at; len(f.pending) == 0 {
+	if f.at, f.reach = at, at; len(f.pending) == 0 {
 		f.pending = nil
 	}
 }

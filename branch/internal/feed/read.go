@@ -98,7 +98,7 @@ func (f *Feed) reviewReaders() {
 func (f *Feed) fetch(at uint64, exact bool, done func(*message, error)) {
 	m := f.tail.search(at, func(m *message) uint64 { return m.at })
 	switch {
-	case at > f.at:
+	case at > f.reach:
 		done(nil, nil)
 		return
 	case !f.Durable || m != nil && (m.at == at || m != f.tail.messages[0]):

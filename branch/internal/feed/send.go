@@ -16,12 +16,14 @@ const (
 	linger, batchChanges = 10 * time.Millisecond, 256
 	// A statement reads whole messages, so they are small, unless a backlog of manyChanges must be worked off.
 	messageBytes, largeMessageBytes, manyChanges = 48 << 10, 256 << 10, 4096
+	lostTime                                     = 3 * time.Second
 )
 
 type sender struct {
 	// The changes up to logged are in the log, and it has been asked to tell of those up to asked.
 	logged, asked uint64
-	sure          bool // nothing follows the message at, as far as this owner knows
+	sure          bool          // nothing follows the message at, as far as this owner knows
+	shortUntil    time.Duration // see reviewReach
 	encoder       encoder
 }
 
@@ -77,6 +79,7 @@ func (f *Feed) look() {
 			return
 		}
 		f.Limits = *r
+		f.reviewReach(r.Last)
 		if r.Last < f.at {
 			f.tail = tail{} // the stream may be a new one, whose messages have the numbers of these
 			f.skipTo(r.Last, r.Last)
@@ -84,6 +87,18 @@ func (f *Feed) look() {
 			f.verify(r.Last)
 		}
 	})
+}
+
+// reviewReach believes that the stream has lost its end when it has seemed so for a while.
+func (f *Feed) reviewReach(last uint64) {
+	switch now := f.Now().Mono; {
+	case last >= f.reach:
+		f.shortUntil = 0
+	case f.shortUntil == 0:
+		f.shortUntil = now + lostTime
+	case now >= f.shortUntil:
+		f.reach, f.shortUntil = last, 0
+	}
 }
 
 // verify reads the branch's messages up to the last.
@@ -123,6 +138,7 @@ func (f *Feed) skipTo(at, last uint64) {
 func (f *Feed) landed(span node.Span, at uint64) {
 	before := f.Count
 	f.advance(span, at)
+	f.shortUntil = 0
 	f.Stored += uint64(before - f.Count)
 	f.Progress()
 	if f.Durable {

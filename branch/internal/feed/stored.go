@@ -26,10 +26,10 @@ const (
 const recordBytes = 16 << 10
 
 func (f *Feed) stateRecord() *record.Record {
-	return relay.Record(record.Feed, partState, 7, func(w *pack.Writer) {
+	return relay.Record(record.Feed, partState, 8, func(w *pack.Writer) {
 		w.Bool(f.on)
 		w.Int(f.time)
-		for _, n := range [...]uint64{f.log, f.start, f.next, f.stored, f.at} {
+		for _, n := range [...]uint64{f.log, f.start, f.next, f.stored, f.at, f.reach} {
 			w.Uint(n)
 		}
 	})
@@ -51,8 +51,8 @@ func messageRecord(span node.Span, at uint64) *record.Record {
 func (f *Feed) Apply(r *pack.Reader) {
 	switch fields, part := r.Array(), r.Byte(); part {
 	case partState:
-		stored.Expect(r, fields, 8)
-		f.state = state{on: r.Bool(), time: r.Int(), log: r.Uint(), start: r.Uint(), next: r.Uint(), stored: r.Uint(), at: r.Uint()}
+		stored.Expect(r, fields, 9)
+		f.state = state{on: r.Bool(), time: r.Int(), log: r.Uint(), start: r.Uint(), next: r.Uint(), stored: r.Uint(), at: r.Uint(), reach: r.Uint()}
 	case partTime:
 		stored.Expect(r, fields, 2)
 		f.time = r.Int()

@@ -87,7 +87,7 @@ func (f *Feed) serve(w *watcher) {
 		f.answer(w, m)
 		return
 	}
-	f.search(w, &search{low: 1, high: f.at, settled: f.settled()}, w.at+1)
+	f.search(w, &search{low: 1, high: f.reach, settled: f.settled()}, w.at+1)
 }
 
 // search is for the first message that ends with a change or a later one. It is best, or between low and high.

@@ -77,10 +77,14 @@ func (t *Txn) keyed() bool { return len(t.Ops) > 0 && once.Claims(t.Ops[0].Verb)
 
 // at returns the transaction with only the operations at some branches.
 func (t *Txn) at(keep func(branch string) bool) Txn {
+	return t.only(func(op *bus.Op) bool { return keep(op.Branch) })
+}
+
+func (t *Txn) only(keep func(*bus.Op) bool) Txn {
 	narrow, values := *t, t.Values
 	narrow.Ops, narrow.Done, narrow.Values = nil, 0, nil
 	for i, op := range t.Ops {
-		here := keep(op.Branch)
+		here := keep(&op)
 		if here {
 			narrow.Ops = append(narrow.Ops, op)
 		}
@@ -95,6 +99,20 @@ func (t *Txn) at(keep func(branch string) bool) Txn {
 		}
 	}
 	narrow.partial = t.partial || len(narrow.Ops) < len(t.Ops)
+	return narrow
+}
+
+// onKeys reports whether an operation is for the model. Streams checks the others.
+func onKeys(op *bus.Op) bool {
+	return !slices.Contains([]bus.Verb{bus.Publish, bus.Memo, bus.History, bus.Position, bus.ScanEvents, bus.KeepEvent, bus.Renumber}, op.Verb)
+}
+
+// OnKeys returns the transaction as Check takes it: without its events, its memo, and what it reads of the changes.
+func (t *Txn) OnKeys() Txn {
+	narrow := t.only(onKeys)
+	if f := t.Failure; t.Standing == bus.Aborted && (f.Cause == bus.TooLarge || t.Done < len(t.Ops) && !onKeys(&t.Ops[t.Done])) {
+		narrow.Failure = &bus.Failure{Cause: bus.Canceled}
+	}
 	return narrow
 }
 

@@ -45,6 +45,9 @@ type Workload struct {
 	Lives          []time.Duration
 	// Closed moves money only from one account to another, so that all of them sum to zero.
 	Closed bool
+	// Events is the chance of a transaction that publishes. History is that of a memo, a statement or a snapshot's position, and
+	// Restore that of the operations which only a restore has a use for.
+	Events, History, Restore float64
 	// Padding lengthens some text values by this many bytes.
 	Padding int
 	// Ordered takes exclusive locks in one order, one at a time, so that no deadlock can arise.
@@ -67,7 +70,7 @@ type Plan struct {
 func (w *Workload) Next(r *rand.Rand) Plan {
 	p := Plan{Whole: r.Float64() < w.Whole && !w.Ordered, Commit: r.IntN(12) != 0}
 	if r.Float64() < w.Snapshot {
-		p.Ops, p.ReadOnly = w.snapshotReads(r), true
+		p.Ops, p.ReadOnly = w.withPlaces(r, w.snapshotReads(r)), true
 		return p
 	}
 	keyed := r.Float64() < w.Once && !w.Ordered && (p.Whole || r.IntN(2) == 0 && w.Large == 0)
@@ -77,6 +80,7 @@ func (w *Workload) Next(r *rand.Rand) Plan {
 	if p.Ops = w.ops(r); w.Ordered {
 		p.Ops = inOrder(p.Ops)
 	}
+	p.Ops = w.withRelays(r, p.Ops, keyed)
 	if keyed {
 		w.addKey(r, &p)
 		w.keyed = append(w.keyed[max(len(w.keyed)-3, 0):], p)

@@ -1,0 +1,245 @@
+package sim
+
+import (
+	"encoding/json"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/branch"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/tools/history"
+)
+
+// relays is a seed's events and changes: the settings, the faults of their streams, and the checks.
+type relays struct {
+	*scenario
+	backlog int64
+	// mayPurge lets the streams lose their messages, and fickle has standbys keep no history.
+	mayPurge, fickle bool
+	purged           [2]bool
+
+	caller     *Caller
+	live, last map[string]*Watcher // from before the workload, and after it
+	statements map[string][]changes.Change
+}
+
+func (r *relays) pick() {
+	w, load, plan := r.World, &r.workload, &r.faults.plan
+	load.Events = pick(w, 0, 0, 0.3, 0.8)
+	if w.MaxPayload > bus.MinPayload && w.Net.Narrow == 0 {
+		load.History = pick(w, 0, 0.3, 0.6)
+	}
+	load.Restore = sometimes(w, 0.15, 1.0)
+	r.backlog = sometimes(w, 0.15, int64(700))
+	disturbed := !plan.calm && !plan.oneLink
+	r.mayPurge, r.fickle = disturbed && w.Chance(0.1), disturbed && w.Chance(0.05)
+	events := &w.Disk.Shared[node.Events]
+	events.Atomic, events.Window, events.OnPut = w.Chance(0.7), pick(w, 0, 0, time.Second, 2*time.Minute), r.monitor.seePut
+	if load.Padding == 0 && load.Large == 0 {
+		w.Disk.Shared[node.Changes].MaxBytes = sometimes(w, 0.4, int64(1100))
+	}
+}
+
+func (r *relays) configure(cfg *branch.Config, standby bool) {
+	if cfg.MaxBacklog, cfg.History = r.backlog, 0; r.workload.History > 0 && (!standby || !r.fickle) {
+		cfg.History = 1000 * time.Hour
+	}
+}
+
+// strike reports false if it leaves the moment to other faults.
+func (r *relays) strike(length time.Duration) bool {
+	if r.workload.Events+r.workload.History == 0 || r.Chance(0.85) {
+		return false
+	}
+	which := pick(r.World, node.Events, node.Changes)
+	switch s := &r.Disk.Shared[which]; {
+	case r.mayPurge:
+		r.Note("", "stream %d loses all its messages", which)
+		s.Purge()
+		r.purged[which] = true
+	case r.Chance(0.4):
+		r.Note("", "stream %d gets a stray message", which)
+		s.Intrude(subjects.Changes(pick(r.World, r.workload.Branches...)))
+	default:
+		r.Note("", "stream %d is full for %v", which, length)
+		s.FullUntil = r.now + length
+	}
+	return true
+}
+
+func (r *relays) watchAll() map[string]*Watcher {
+	watchers := map[string]*Watcher{}
+	for _, name := range r.workload.Branches {
+		if r.workload.History > 0 && !r.losses.isGone(name) {
+			watchers[name] = r.caller.StartWatcher(name, 1)
+		}
+	}
+	return watchers
+}
+
+func (r *relays) begin() {
+	r.caller = r.StartCaller(&Host{Name: "watcher"})
+	r.live = r.watchAll()
+}
+
+// end reads the last snapshot, every statement page by page, and all the changes anew.
+func (r *relays) end(c *Client) {
+	if r.workload.History == 0 {
+		return
+	}
+	ops := r.audit().Ops
+	r.statements = map[string][]changes.Change{}
+	for _, op := range slices.Clone(ops) {
+		if op.Name == "a0" && r.complete(op.Branch) {
+			ops = append(ops, bus.Op{Verb: bus.Position, Branch: op.Branch})
+			r.readStatement(c, op)
+		}
+	}
+	snapshot := c.Begin(0)
+	snapshot.ReadSnapshot(true)
+	r.keep(&snapshot.Txn, snapshot)
+	snapshot.Submit(bus.EndCommit, ops...)
+	r.RunUntil(settleTime, snapshot.Ended)
+	r.last = r.watchAll()
+	for _, name := range r.workload.Branches {
+		for _, w := range []*Watcher{r.last[name], r.live[name]} {
+			if w == nil {
+				continue
+			}
+			w.Idle = 0
+			if !r.RunUntil(settleTime, func() bool { return w.Err != nil || w.Idle > 0 || !r.complete(name) }) {
+				r.Failf("a watcher of %s gets no answer", name)
+			}
+			w.Stop()
+		}
+	}
+}
+
+func (r *relays) readStatement(c *Client, op bus.Op) {
+	key := op.Branch + "." + op.Name
+	op.Verb, op.Amount = bus.History, 1+r.Rand.Int64N(3)
+	for r.statements[key] = nil; r.err == nil; {
+		t := c.Begin(0)
+		t.Submit(bus.EndCommit, op)
+		r.RunUntil(settleTime, t.Ended)
+		switch {
+		case t.Standing == bus.Committed:
+		case t.Failure != nil && t.Failure.Cause == bus.NotFound:
+			return
+		default:
+			delete(r.statements, key) // it has another kind of key by now
+			return
+		}
+		page := changes.ReadPage(t.Values[0].Text)
+		if r.statements[key], op.Text = append(r.statements[key], page.Entries...), page.Next; page.Next == "" {
+			return
+		}
+	}
+}
+
+// complete reports whether a branch must have a change for everything that it has ever done, in one run of numbers.
+func (r *relays) complete(name string) bool {
+	renumbered := slices.ContainsFunc(r.records, func(rec record) bool {
+		return slices.ContainsFunc(rec.Ops, func(op bus.Op) bool { return op.Verb == bus.Renumber && op.Branch == name })
+	})
+	return r.losses.survives(name) && !r.fickle && !r.purged[node.Changes] && !renumbered
+}
+
+func (r *relays) events() (events []history.Event) {
+	seen := map[string]bool{}
+	for _, m := range slices.Concat(r.Disk.Shared[node.Events].Ever, r.Net.Published) {
+		id := m.Header.Get(safe.IDHeader)
+		if !seen[id] || !r.purged[node.Events] { // a stream that has lost an event may get it again
+			events = append(events, history.Event{
+				ID: id, Txn: m.Header.Get(safe.TxnHeader), Subject: strings.TrimPrefix(m.Subject, subjects.Event("")), Payload: string(m.Data), Time: int64(m.At),
+			})
+		}
+		seen[id] = true
+	}
+	return events
+}
+
+// check may settle unknown outcomes among the transactions.
+func (r *relays) check(txns []history.Txn) error {
+	events, lossless := r.events(), len(r.losses.latest) == 0
+	// After a loss the survivors keep or drop a transaction together, but its client may have been told otherwise.
+	if err := history.CheckEvents(txns, events, func(name string) bool { return lossless || name != "" && r.losses.survives(name) }); err != nil {
+		return err
+	}
+	for _, name := range r.workload.Branches {
+		if err := r.checkChanges(txns, name); err != nil {
+			return fmt.Errorf("the changes of %s: %w", name, err)
+		}
+	}
+	if !lossless {
+		return nil
+	}
+	if err := history.CheckUnsent(txns, events); err != nil {
+		return err
+	}
+	return history.DecideByEvents(txns, events)
+}
+
+// stored returns a durable branch's changes, as its stream has had them.
+func (r *relays) stored(name string) (feed []changes.Change, err error) {
+	for _, m := range r.Disk.Shared[node.Changes].Ever {
+		var some []changes.Change
+		if m.Subject != subjects.Changes(name) {
+			continue
+		}
+		if err := json.Unmarshal(m.Data, &some); err != nil {
+			return nil, fmt.Errorf("%w: %s", err, m.Data)
+		}
+		for _, c := range some {
+			if !r.purged[node.Changes] || !slices.ContainsFunc(feed, func(old changes.Change) bool { return reflect.DeepEqual(old, c) }) {
+				feed = append(feed, c)
+			}
+		}
+	}
+	return feed, nil
+}
+
+func (r *relays) checkChanges(txns []history.Txn, name string) error {
+	live, last := r.live[name], r.last[name]
+	if live == nil {
+		return nil
+	}
+	feed, err := r.stored(name)
+	if !r.durable[name] {
+		feed = live.Changes
+	}
+	if err == nil && !r.losses.lostLog(name) {
+		err = history.CheckNumbers(feed)
+	}
+	if err != nil {
+		return err
+	}
+	for i, c := range live.Changes {
+		if i > 0 && c.Seq != live.Changes[i-1].Seq+1 {
+			return fmt.Errorf("a watcher gets change %d after change %d", c.Seq, live.Changes[i-1].Seq)
+		}
+	}
+	if !r.complete(name) {
+		return nil
+	}
+	for _, w := range []*Watcher{live, last} {
+		if w.Err != nil || !reflect.DeepEqual(w.Changes, feed) {
+			return fmt.Errorf("a watcher gets %d of %d, or others, and the error %v", len(w.Changes), len(feed), w.Err)
+		}
+	}
+	if got, read := r.statements[name+".a0"]; read {
+		if want := history.Statement(feed, name+".a0"); len(got)+len(want) > 0 && !reflect.DeepEqual(got, want) {
+			return fmt.Errorf("the pages of a statement have %d of %d entries, or others", len(got), len(want))
+		}
+	}
+	if len(r.losses.latest) > 0 {
+		txns = slices.DeleteFunc(slices.Clone(txns), func(t history.Txn) bool { return t.Revocable })
+	}
+	return history.CheckChanges(txns, name, feed)
+}
