@@ -17,7 +17,7 @@ type Request struct {
 
 // Answer has those of the changes before Next that were asked for, or an Error.
 type Answer struct {
-	Changes []Change `json:"changes,omitempty"`
+	Changes []Change `json:"changes"` // first, or an Error would look like a stream's refusal
 	Next    uint64   `json:"next,string,omitempty"`
 	At      uint64   `json:"at,string,omitempty"`
 	Error   *Error   `json:"error,omitempty"`

@@ -23,6 +23,9 @@ func (s *stage) build(branches []string, options string) {
 	for _, name := range branches {
 		cfg := branch.Config{Name: name, Deadlock: policy, Sole: true, Retention: retention}
 		cfg.Durable = strings.Contains(options, "durable") && name != "M"
+		if strings.Contains(options, "history") {
+			cfg.History = time.Hour
+		}
 		s.addBranch(name, cfg)
 		if cfg.Durable && strings.Contains(options, "standby") {
 			cfg.Sole = false
@@ -87,6 +90,10 @@ func (s *stage) configure(name, settings string) {
 			b.MaxSnapshotMemory = int64(s.number(value))
 		case key == "key-memory":
 			b.MaxKeyMemory = int64(s.number(value))
+		case key == "history":
+			b.History = s.duration(value)
+		case key == "backlog":
+			b.MaxBacklog = int64(s.number(value))
 		case key == "checkpoint":
 			b.SnapshotAfter = s.number(value)
 		default:

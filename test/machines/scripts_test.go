@@ -1,7 +1,7 @@
 // Package machines plays races between the branch, coordinator and client machines as scripts, on the simulator's
 // bus. Commands:
 //
-//	cluster A,B [detect] [durable] [standby]    branch M is always in memory; A's standby is A2
+//	cluster A,B [detect] [durable] [standby] [history]    branch M is always in memory; A's standby is A2
 //	NAME LINE[; LINE...]    a client's request; "BEGIN; ...; COMMIT" on one line is a whole transaction
 //	plain BRANCH LINE       plain text to a branch
 //	run LINE[; LINE...]     plain text to coord.any.run
@@ -14,13 +14,16 @@
 //	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME
 //
 //	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, checkpoint=BYTES,
-//	                        snapshot-age=TIME, snapshot-memory=BYTES, key-memory=BYTES
+//	                        snapshot-age=TIME, snapshot-memory=BYTES, key-memory=BYTES, history=TIME, backlog=BYTES
 //	slice N                 branches that start from now on add up N accounts at a time
 //	jetstream SETTING...    room=BYTES for each log, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log
 //	wipe BRANCH [COUNT]     lose its note in the register, and its log or only so many entries at the end
 //	rob BRANCH              remove the first entry of its log
 //
+//	stream events|changes full=TIME|purge|stray    make a shared stream refuse, lose all, or take a stranger's message
+//
+//	events, watch BRANCH JSON    print the events that have come since, or what a watcher's request gets
 //	locks, cuts, report NODE, status NODE, trace on|off
 //
 // Each prints the replies that it leads to, the nodes that stop with an error and, with trace on, the messages between
@@ -62,6 +65,7 @@ type stage struct {
 	tracing           bool
 	leftoversExpected bool
 	output            []string
+	eventsShown       int
 }
 
 type rule struct{ action, text string }
@@ -70,6 +74,7 @@ var (
 	subjects  bus.Subjects
 	randomEnd = regexp.MustCompile(`(c\d)-[0-9a-z]{8}`)
 	logName   = regexp.MustCompile(`\b[0-9a-f]{16}\b`)
+	timeOfDay = regexp.MustCompile(` 2030-\S+Z (tx|expiry)`)
 )
 
 func newStage(t *testing.T) *stage {
@@ -84,6 +89,7 @@ func TestScripts(t *testing.T) {
 	transcript.Run(t, func(t *testing.T) func(string) []string {
 		s := newStage(t)
 		s.Net.Intercept, s.Net.InterceptUpkeep = s.intercept, s.interceptUpkeep
+		s.Disk.Shared[node.Events].Atomic = true
 		t.Cleanup(s.finish)
 		return func(command string) []string {
 			s.output = nil
@@ -113,7 +119,12 @@ func (s *stage) finish() {
 
 func (s *stage) printf(format string, args ...any) {
 	line := randomEnd.ReplaceAllString(fmt.Sprintf(format, args...), "$1")
-	s.output = append(s.output, logName.ReplaceAllString(line, "LOG"))
+	s.output = append(s.output, logName.ReplaceAllStringFunc(timeOfDay.ReplaceAllString(line, " $1"), func(name string) string {
+		if strings.HasPrefix(name, "189345") {
+			return name // a change's number, which goes on from the time
+		}
+		return "LOG"
+	}))
 }
 
 // actionFor returns what the last of the matching rules says, or "".
@@ -205,6 +216,12 @@ func (s *stage) run(command string) {
 		s.printReport(name)
 	case "status":
 		s.printStatus(name)
+	case "events":
+		s.printEvents()
+	case "watch":
+		s.watch(name, argument)
+	case "stream":
+		s.disturbStream(name, argument)
 	case "leftovers-expected":
 		s.leftoversExpected = true
 	default:

@@ -194,7 +194,7 @@ func (m *monitor) seePut(from *Process, r *node.StreamRequest) {
 		number, coord, _ := strings.Cut(strings.TrimPrefix(event.Header.Get(safe.TxnHeader), "tx"), "@")
 		n, _ := strconv.ParseUint(number, 10, 64)
 		a := m.attempts[bus.TxnID{Coord: coord, N: n}]
-		if a != nil && len(a.open) > 1 && m.world.Disk.appended[from.branch] < a.told[from.branch] {
+		if a != nil && len(a.asked) > 1 && m.world.Disk.appended[from.branch] < a.told[from.branch] {
 			m.world.Failf("%s sends the event %s before its commit is logged", from.Name, event.Header.Get(safe.IDHeader))
 		}
 	}

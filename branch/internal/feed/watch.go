@@ -59,7 +59,7 @@ func (f *Feed) Watch(reply string, text []byte, unfit string) {
 	case unfit != "":
 		f.refuse(reply, changes.Unavailable, unfit)
 	case request.From == nil:
-		f.Sync(func() { f.Port.Answer(reply, fmt.Sprintf(`{"next":"%d"}`, next)) })
+		f.Sync(func() { f.Port.Answer(reply, fmt.Sprintf(`{"changes":[],"next":"%d"}`, next)) })
 	default:
 		f.Sync(func() {
 			f.refuse(reply, changes.Gone, fmt.Sprintf("branch %s has not made change %d: its next is %d", f.Name, *request.From-1, next))
@@ -73,7 +73,7 @@ func (f *Feed) NoHistory() *bus.Failure {
 }
 
 func (f *Feed) refuse(reply, code, message string) {
-	text, _ := json.Marshal(changes.Answer{Error: &changes.Error{Code: code, Message: message}}) // it has nothing that could fail
+	text, _ := json.Marshal(changes.Answer{Changes: []changes.Change{}, Error: &changes.Error{Code: code, Message: message}}) // it has nothing that could fail
 	f.Port.Answer(reply, string(text))
 }
 

@@ -53,7 +53,8 @@ type Flags struct {
 	MaxSnapshotAge    time.Duration `default:"10m" help:"How long a branch keeps the snapshot of a read-only transaction, an export or a backup."`
 	MaxSnapshotMemory Size          `placeholder:"SIZE" help:"How much overwritten state a branch keeps for snapshots (default: 256MiB)."`
 
-	History         Age  `placeholder:"AGE" help:"Keep each branch's changes for this long, such as 720h or 30d, for HISTORY and txbus watch (default: none)."`
+	// TXBUS_HISTORY is the shell's file of lines.
+	History         Age  `env:"TXBUS_HISTORY_AGE" placeholder:"AGE" help:"Keep each branch's changes for this long, such as 720h or 30d, for HISTORY and txbus watch (default: none)."`
 	HistoryMaxBytes Size `placeholder:"SIZE" help:"The size of the stream of changes (default: a log's); in memory, of each branch's (default: 64MiB)."`
 	EventsAge       Age  `placeholder:"AGE" help:"How long the stream of events keeps them (default: 7d for a new stream)."`
 	EventsMaxBytes  Size `placeholder:"SIZE" help:"The size of the stream of events (default: a log's, for a new stream)."`

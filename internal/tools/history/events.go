@@ -189,7 +189,7 @@ func (t *Txn) reads(verb bus.Verb) iter.Seq2[*bus.Op, *bus.Value] {
 		values := t.Values
 		for i := range t.Ops {
 			op := &t.Ops[i]
-			if len(values) == 0 || !op.Verb.Reads() {
+			if len(values) == 0 || !op.Verb.Reads() || i >= t.Done && t.Standing != bus.Committed {
 				continue
 			}
 			if op.Verb == verb && !yield(op, &values[0]) {
