@@ -113,7 +113,7 @@ func (r *relays) end(c *Client) {
 				continue
 			}
 			w.Idle = 0
-			if !r.RunUntil(settleTime, func() bool { return w.Err != nil || w.Idle > 0 }) {
+			if !r.RunUntil(settleTime, func() bool { return w.Err != nil || w.Idle > 0 || r.losses.isGone(name) }) {
 				r.Failf("a watcher of %s gets no answer", name)
 			}
 			w.Stop()
