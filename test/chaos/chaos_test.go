@@ -1,5 +1,6 @@
 // Package chaos runs `txbus verify`, and a ledger with receipts that is totalled in snapshots, against real processes on a three-server NATS
-// cluster, while it kills them, pauses them and cuts their links. `make chaos TIME=20m` is the long form.
+// cluster, while it kills them, pauses them and cuts their links. Then it checks the
+// streams of events and changes against the ledger. `make chaos TIME=20m` is the long form.
 package chaos
 
 import (
@@ -11,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/test/internal/harness"
 )
@@ -42,7 +45,7 @@ func TestChaos(t *testing.T) {
 		n := &node{proxy: harness.StartProxy(t, c.nats.Addresses...)}
 		n.args = []string{
 			"serve", branches[i], branches[(i+1)%3], "--nats", n.proxy.Address, "--deadlock", policy,
-			"--durable", "--replicas", "3", "--snapshot-after", "200000", "--retention", "5s",
+			"--durable", "--replicas", "3", "--snapshot-after", "200000", "--retention", "5s", "--history", "24h",
 		}
 		n.Process, c.nodes = harness.Start(t, "txbus", n.args...), append(c.nodes, n)
 	}
@@ -52,6 +55,12 @@ func TestChaos(t *testing.T) {
 	}
 	o.AwaitBranches(t, branches...)
 	ledger := harness.OpenLedger(t, o.Client, branches...)
+	// JetStream would take a repeated event for a duplicate, and hide it.
+	harness.At(t, c.nats).Put(jetstream.StreamConfig{
+		Name: "TXBUS-EVENTS", Subjects: []string{"txbus.events.>"}, Replicas: 3, AllowAtomicPublish: true, Duplicates: 100 * time.Millisecond,
+	})
+	ledger.Publishes = true
+	watchers := ledger.Follow(t, o.Client)
 	stop := ledger.Load(t, o.Client, *duration+harness.Patience)
 	snapshots := ledger.Watch(t, o.Client)
 	c.verifier = harness.StartProxy(t, c.nats.Addresses...)
@@ -84,6 +93,8 @@ func TestChaos(t *testing.T) {
 	ledger.Audit(t, o.Client)
 	t.Logf("ledger: %d acknowledged transfers, each found once on both sides", ledger.Commits())
 	o.AwaitQuiet(t, 9)
+	events, changes := ledger.AuditStreams(t, o, watchers)
+	t.Logf("streams: %d events and %d changes, each once and in order", events, changes)
 }
 
 // strike starts a fault, and returns what ends it.

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"encoding/json"
-	"io"
 	"net/http"
 	"regexp"
 	"strings"
@@ -118,29 +117,13 @@ func TestInspectionWaitsForASlowBranch(t *testing.T) {
 	}
 }
 
-func get(t *testing.T, url, host string) (int, string) {
-	t.Helper()
-	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
-	if err != nil {
-		t.Fatal(err)
-	}
-	request.Host, request.Close = host, true
-	response, err := http.DefaultClient.Do(request)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer response.Body.Close()
-	body, _ := io.ReadAll(response.Body)
-	return response.StatusCode, string(body)
-}
-
 func TestHTTP(t *testing.T) {
 	t.Parallel()
 	address := harness.Address(harness.Port(t))
 	c := up(t, "--http", address, "--data", t.TempDir())
 	wound(t, c)
 	page := "http://" + address + "/"
-	_, metrics := get(t, page+"metrics", "prometheus.internal")
+	_, metrics := harness.Get(t, page+"metrics", "prometheus.internal")
 	matchesAll(t, metrics, `^txbus_commits_total 1$`, `^txbus_idempotency_key_limit_bytes\{branch="A"\} 2.147483648e\+09$`,
 		`^txbus_aborts_total\{cause="wounded"\} 1$`, `^txbus_lock_waits_total\{branch="A"\} 1$`,
 		`^txbus_commit_seconds_count 1$`, `^txbus_log_append_seconds_count\{branch="B"\} [1-9]`, `^txbus_in_doubt\{branch="A"\} 0$`)
@@ -148,7 +131,7 @@ func TestHTTP(t *testing.T) {
 		{"healthz", address}: 200, {"readyz", address}: 200, {"", address}: 200, {"page.js", "localhost:1"}: 200,
 		{"", "evil.example"}: 403, {"events", "evil.example:80"}: 403, {"", "localhost.evil.example"}: 403,
 	} {
-		if status, _ := get(t, page+request[0], request[1]); status != want {
+		if status, _ := harness.Get(t, page+request[0], request[1]); status != want {
 			t.Errorf("GET /%s for host %s: %d, want %d", request[0], request[1], status, want)
 		}
 	}
@@ -161,7 +144,7 @@ func TestHTTP(t *testing.T) {
 		p.Stderr.Await(t, "/\n")
 		links = append(links, regexp.MustCompile(`http://127.0.0.1:\d+/`).FindString(p.Stderr.String()))
 	}
-	if status, _ := get(t, links[1], "localhost"); status != 200 || links[0] == links[1] {
+	if status, _ := harness.Get(t, links[1], "localhost"); status != 200 || links[0] == links[1] {
 		t.Errorf("the links are %q, and the second gives %d", links, status)
 	}
 }
@@ -172,10 +155,10 @@ func TestReadiness(t *testing.T) {
 	harness.Start(t, "txbus", "serve", "A", "--nats", server.URL(), "--http", address).Stderr.Await(t, "ready")
 	server.Servers[0].Kill()
 	harness.Eventually(t, "the node to be unready", func() bool {
-		status, _ := get(t, "http://"+address+"/readyz", address)
+		status, _ := harness.Get(t, "http://"+address+"/readyz", address)
 		return status == http.StatusServiceUnavailable
 	})
-	if status, _ := get(t, "http://"+address+"/healthz", address); status != http.StatusOK {
+	if status, _ := harness.Get(t, "http://"+address+"/healthz", address); status != http.StatusOK {
 		t.Errorf("a node without NATS is still alive, but /healthz gives %d", status)
 	}
 }

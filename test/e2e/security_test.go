@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/nats-io/jwt/v2"
 	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nkeys"
 
 	"github.com/txbus/txbus/client"
@@ -128,7 +130,7 @@ func TestEmbeddedNATSKeepsStrangersOut(t *testing.T) {
 func startWithRoles(t *testing.T, jetStream bool, extra string) (url string, as func(role, input string, args ...string) *harness.Process) {
 	t.Helper()
 	example := string(must(os.ReadFile(harness.Root() + "/examples/permissions.conf")))
-	for _, role := range []string{"NODE", "SHOP", "PAYROLL", "OBSERVER"} {
+	for _, role := range []string{"NODE", "SHOP", "PAYROLL", "MAILER", "OBSERVER"} {
 		example = role + "_PASSWORD: " + secret + "\n" + example
 	}
 	url = harness.StartNATS(t, 1, jetStream, example+extra).URL()
@@ -212,6 +214,35 @@ func TestPermissionsExample(t *testing.T) {
 	node.Kill()
 	as("node", "", "serve", "A", "--durable").Stderr.Await(t, "ready")
 	says(t, as("payroll", "BEGIN\nBALANCE A.x\nCOMMIT\n", "shell"), "OK; A.x = 2; COMMIT OK")
+}
+
+func TestPermissionsForEventsAndChanges(t *testing.T) {
+	t.Parallel()
+	url, as := startWithRoles(t, true, "")
+	as("node", "", "serve", "A", "--durable", "--history", "1h").Stderr.Await(t, "ready")
+	says(t, as("shop", "BEGIN\nDEPOSIT A.x 1\nPUBLISH order.paid 17\nCOMMIT\n", "shell"), "OK; OK; OK; COMMIT OK")
+	matchesAll(t, as("shop", "BEGIN\nHISTORY A.x\nCOMMIT\n", "shell").Succeeds(), `^1 .* A.x \+1 = 1$`)
+	matchesAll(t, as("payroll", "", "watch", "A.", "--from", "1", "--count", "1").Succeeds(), `^1 .* A.x \+1 = 1$`)
+	as("shop", "", "watch", "A.").Refuses("txbus.watch.A")
+
+	conn := harness.Connect(t, url, nats.UserInfo("mailer", secret), nats.CustomInboxPrefix("_INBOX_mailer"))
+	var consumer jetstream.Consumer
+	harness.Insist(t, "the stream of events", func(ctx context.Context) (err error) {
+		consumer, err = must(jetstream.New(conn)).CreateConsumer(ctx, "TXBUS-EVENTS", jetstream.ConsumerConfig{Durable: "mailer", FilterSubject: "txbus.events.order.>"})
+		return err
+	})
+	event := must(consumer.Next(jetstream.FetchMaxWait(harness.Patience)))
+	if err := event.DoubleAck(t.Context()); err != nil || string(event.Data()) != "17" {
+		t.Errorf("the mailer gets %q, and %v", event.Data(), err)
+	}
+	for _, role := range []string{"payroll", "mailer"} {
+		for _, subject := range []string{"txbus.events.order.paid", "txbus.changes.A", "txbus.branch.A", "$JS.API.STREAM.MSG.GET.TXBUS~A", "$JS.API.STREAM.PURGE.TXBUS-EVENTS"} {
+			conn := harness.Connect(t, url, nats.UserInfo(role, secret))
+			if err := errors.Join(conn.Publish(subject, nil), conn.Flush()); err != nil || !errors.Is(conn.LastError(), nats.ErrPermissionViolation) {
+				t.Errorf("%s can use %s: %v", role, subject, err)
+			}
+		}
+	}
 }
 
 func second[T any](_ T, err error) error { return err }

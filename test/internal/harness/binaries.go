@@ -33,7 +33,7 @@ func Root() string {
 // built holds a func() (string, error) for each program, which builds it the first time.
 var built sync.Map
 
-// Binary returns the path of txbus, server, client, nats-server or nats. Our own are built from the tree, with
+// Binary returns the path of txbus, server, client, nats-server, nats or the example orders. The first three are built from the tree, with
 // the race detector if the test has it, unless the name ends in Shipped.
 func Binary(t testing.TB, name string) string {
 	t.Helper()
@@ -71,6 +71,8 @@ func build(name string) (string, error) {
 		if _, err := os.Stat(filepath.Join(dir, name)); err == nil {
 			return filepath.Join(dir, name), nil
 		}
+	case "orders":
+		dir, cmd = filepath.Join(Root(), "bin", "test"), Go("install", "./examples/orders")
 	case "nats-server":
 		cmd = Go("install", "github.com/nats-io/nats-server/v2")
 	default:

@@ -19,6 +19,9 @@ const opening = 1_000_000_000
 // Ledger makes transfers that leave a receipt on each of their two branches, and remembers what the client was
 // told of each. A total can hide a lost transfer; a receipt cannot.
 type Ledger struct {
+	// Publishes gives each transfer an event and a memo, for AuditStreams. Set it before the first.
+	Publishes bool
+
 	branches []string
 
 	mu      sync.Mutex
@@ -27,9 +30,10 @@ type Ledger struct {
 }
 
 type entry struct {
-	from, to string
-	amount   int64
-	told     error
+	from, to     string
+	amount       int64
+	told         error
+	began, ended time.Time
 }
 
 // OpenLedger funds an account on each branch.
@@ -64,18 +68,26 @@ func Insist(t testing.TB, what string, f func(context.Context) error) {
 func receipt(branch string, n int) string { return branch + ".receipt/" + strconv.Itoa(n) }
 
 func (l *Ledger) record(from, to string, run func([]client.Op) error) error {
-	e := &entry{from: from, to: to, amount: 1 + rand.Int64N(1000), told: client.ErrUnknownOutcome}
+	e := &entry{from: from, to: to, amount: 1 + rand.Int64N(1000), told: client.ErrUnknownOutcome, began: time.Now()}
 	l.mu.Lock()
 	n := len(l.entries)
 	l.entries = append(l.entries, e)
 	l.mu.Unlock()
 	// Deposits, so that a transfer applied twice shows in its receipts.
-	err := run([]client.Op{
+	ops := []client.Op{
 		client.Withdraw(from+".till", e.amount), client.Deposit(receipt(from, n), 1),
 		client.Deposit(to+".till", e.amount), client.Deposit(receipt(to, n), 1),
-	})
+	}
+	if l.Publishes {
+		ops = append(ops, client.Memo(strconv.Itoa(n)))
+		for part := range eventsOf(n) {
+			ops = append(ops, client.Publish("moved."+to, fmt.Appendf(nil, "%d %d", n, part)))
+		}
+	}
+	err := run(ops)
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	e.ended = time.Now()
 	if e.told = err; err == nil {
 		l.commits++
 	}

@@ -1,10 +1,13 @@
 package harness
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -152,13 +155,14 @@ func (o *Observer) Reports(t testing.TB, n int) (reports []node.Report) {
 	return reports
 }
 
-// AwaitQuiet waits until n nodes all hold no lock or snapshot, and remember no transaction.
+// AwaitQuiet waits until n nodes all hold no lock, snapshot or backlog, and remember no transaction.
 func (o *Observer) AwaitQuiet(t testing.TB, n int) {
 	t.Helper()
 	Eventually(t, "every lock and transaction to be gone", func() bool {
 		left := 0
 		for _, r := range o.Reports(t, n) {
 			left += r.Open + r.Remembered + r.Locked + r.Cuts
+			left += cmp.Or(r.Events, &node.Backlog{}).Count + cmp.Or(r.Changes, &node.Backlog{}).Count
 		}
 		return left == 0
 	})
@@ -195,4 +199,21 @@ func MeshConfig(t testing.TB, branches ...string) (path, url string) {
 		lines, addresses = append(lines, fmt.Sprintf("%s localhost %d %d\n", name, port, Port(t))), append(addresses, Address(port))
 	}
 	return File(t, "config.txt", strings.Join(lines, "")), strings.Join(addresses, ",")
+}
+
+// Get returns the status and the body of a page. Host stands in place of the URL's, unless it is empty.
+func Get(t testing.TB, url, host string) (int, string) {
+	t.Helper()
+	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	request.Host, request.Close = host, true
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = response.Body.Close() }()
+	body, _ := io.ReadAll(response.Body) // the caller looks at what there is
+	return response.StatusCode, string(body)
 }

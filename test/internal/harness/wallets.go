@@ -26,9 +26,9 @@ var upBranches = []string{"A", "B", "C", "D", "E"}
 func Wallet(i int) string { return upBranches[i%len(upBranches)] + ".wallet/" + strconv.Itoa(i) }
 
 // OpenWallets starts a server with so many.
-func OpenWallets(t testing.TB, n int) *Wallets {
+func OpenWallets(t testing.TB, n int, flags ...string) *Wallets {
 	t.Helper()
-	server, url := Up(t, "--data", t.TempDir())
+	server, url := Up(t, append([]string{"--data", t.TempDir()}, flags...)...)
 	w := &Wallets{Observer: Observe(t, url, ""), Server: server, t: t}
 	ops := []client.Op{client.OpenAccount(World, client.NoFloor), client.Withdraw(World, int64(n)*bench.Opening)}
 	for i := range n {
