@@ -65,6 +65,8 @@ type StreamResult struct {
 	// both are -1 if there is no limit.
 	Atomic         bool
 	Room, MaxBytes int64
+	// LastChange is the last that the message Last holds, or zero.
+	LastChange uint64
 }
 
 // The headers of a message of changes: the identity of the log that has numbered them, and the first and the last number.

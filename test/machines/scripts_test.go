@@ -20,10 +20,11 @@
 //	outage NODE TIME        keep it from its log
 //	wipe BRANCH [COUNT]     lose its note in the register, and its log or only so many entries at the end
 //	rob BRANCH              remove the first entry of its log
+//	save BRANCH, restore BRANCH    copy its log, and go back to the copy
 //
-//	stream events|changes full=TIME|purge|stray    make a shared stream refuse, lose all, or take a stranger's message
+//	stream events|changes full=TIME|mute=TIME|purge|stray    make a shared stream refuse, fall silent, lose all, or take a stranger's message
 //
-//	events, watch BRANCH JSON    print the events that have come since, or what a watcher's request gets
+//	events, changes BRANCH, watch BRANCH JSON    print the events that have come since, all stored changes, or what a watcher's request gets
 //	locks, cuts, report NODE, status NODE, trace on|off
 //
 // Each prints the replies that it leads to, the nodes that stop with an error and, with trace on, the messages between
@@ -62,6 +63,7 @@ type stage struct {
 
 	rules             []rule
 	held              []func()
+	restore           func()
 	tracing           bool
 	leftoversExpected bool
 	output            []string
@@ -218,6 +220,8 @@ func (s *stage) run(command string) {
 		s.printStatus(name)
 	case "events":
 		s.printEvents()
+	case "changes":
+		s.printChanges(name)
 	case "watch":
 		s.watch(name, argument)
 	case "stream":
@@ -265,6 +269,10 @@ func (s *stage) fault(word, rest string) bool {
 		s.Disk.Outage(s.node(name).Host, s.duration(argument))
 	case "rob":
 		s.Disk.LoseStart(name)
+	case "save":
+		s.restore = s.Disk.Save(name)
+	case "restore":
+		s.restore()
 	case "wipe":
 		if argument == "" {
 			s.Disk.Wipe(name)

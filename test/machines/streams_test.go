@@ -20,6 +20,16 @@ func (s *stage) printEvents() {
 	s.eventsShown = len(all)
 }
 
+func (s *stage) printChanges(branch string) {
+	all, err := s.Disk.Changes(branch)
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	for _, c := range all {
+		s.printf("%s", &c)
+	}
+}
+
 func (s *stage) watch(branch, request string) {
 	s.caller().Ask(subjects.Watch(branch), request, func(text string) {
 		var answer changes.Answer
@@ -42,6 +52,8 @@ func (s *stage) disturbStream(name, how string) {
 	switch word, length, _ := strings.Cut(how, "="); word {
 	case "full":
 		stream.FullUntil = s.Now() + s.duration(length)
+	case "mute":
+		stream.MuteUntil = s.Now() + s.duration(length)
 	case "purge":
 		stream.Purge()
 	case "stray":

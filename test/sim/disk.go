@@ -79,6 +79,13 @@ func (d *Disk) LoseEnd(branch string, count uint64) {
 	d.streams[branch] = d.stream(branch).without(count)
 }
 
+// Save copies a branch's stream, and returns a function that puts the copy in its place.
+func (d *Disk) Save(branch string) (restore func()) {
+	saved := *d.stream(branch)
+	saved.entries, saved.rivals = slices.Clone(saved.entries), nil
+	return func() { d.streams[branch] = &saved }
+}
+
 // LoseStart drops a stream's first entry behind its owner's back.
 func (d *Disk) LoseStart(branch string) { d.stream(branch).trim(1) }
 
@@ -106,7 +113,9 @@ func (d *Disk) Heal() {
 	d.Hazard = ""
 	d.OnAppend = nil
 	d.outages = nil
-	d.Shared[node.Events].FullUntil, d.Shared[node.Changes].FullUntil = 0, 0
+	for i := range d.Shared {
+		d.Shared[i].FullUntil, d.Shared[i].MuteUntil = 0, 0
+	}
 }
 
 func (d *Disk) now() time.Duration { return d.world.now + d.Skew }

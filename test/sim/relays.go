@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"encoding/json"
 	"fmt"
 	"reflect"
 	"slices"
@@ -66,6 +65,9 @@ func (r *relays) strike(length time.Duration) bool {
 	case r.Chance(0.4):
 		r.Note("", "stream %d gets a stray message", which)
 		s.Intrude(subjects.Changes(pick(r.World, r.workload.Branches...)))
+	case r.Chance(0.5):
+		r.Note("", "stream %d does not answer for %v", which, length)
+		s.MuteUntil = r.now + length
 	default:
 		r.Note("", "stream %d is full for %v", which, length)
 		s.FullUntil = r.now + length
@@ -186,23 +188,15 @@ func (r *relays) check(txns []history.Txn) error {
 	return history.DecideByEvents(txns, events)
 }
 
-// stored returns a durable branch's changes, as its stream has had them.
+// stored returns a durable branch's changes, without those that came again after their stream had lost them.
 func (r *relays) stored(name string) (feed []changes.Change, err error) {
-	for _, m := range r.Disk.Shared[node.Changes].Ever {
-		var some []changes.Change
-		if m.Subject != subjects.Changes(name) {
-			continue
-		}
-		if err := json.Unmarshal(m.Data, &some); err != nil {
-			return nil, fmt.Errorf("%w: %s", err, m.Data)
-		}
-		for _, c := range some {
-			if !r.purged[node.Changes] || !slices.ContainsFunc(feed, func(old changes.Change) bool { return reflect.DeepEqual(old, c) }) {
-				feed = append(feed, c)
-			}
+	all, err := r.Disk.Changes(name)
+	for _, c := range all {
+		if !r.purged[node.Changes] || !slices.ContainsFunc(feed, func(old changes.Change) bool { return reflect.DeepEqual(old, c) }) {
+			feed = append(feed, c)
 		}
 	}
-	return feed, nil
+	return feed, err
 }
 
 func (r *relays) checkChanges(txns []history.Txn, name string) error {

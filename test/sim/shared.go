@@ -1,12 +1,15 @@
 package sim
 
 import (
+	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 )
@@ -20,8 +23,8 @@ type Shared struct {
 	Window time.Duration
 	// MaxBytes is the most that a message may have, or zero.
 	MaxBytes int64
-	// FullUntil is when it takes messages again.
-	FullUntil time.Duration
+	// FullUntil is when it takes messages again, and MuteUntil when it answers again.
+	FullUntil, MuteUntil time.Duration
 	// Ever is all that it has stored, in order.
 	Ever []Stored
 	// OnPut sees each put as it is asked for. It may be nil.
@@ -47,17 +50,18 @@ func (s *Shared) Intrude(subject string) {
 	s.kept = append(s.kept, Stored{Publication: node.Publication{Seq: s.last, Subject: subject, Header: nats.Header{}, Data: []byte("stray")}})
 }
 
-// lastOn returns the last message on a subject among the first so many that are kept, or for "" the stream's.
-func (s *Shared) lastOn(subject string, hidden int) uint64 {
+// endOf returns the last message on a subject, or for "" the stream's, without so many at the end.
+func (s *Shared) endOf(subject string, hidden int) node.FeedEnd {
 	if subject == "" {
-		return s.last - uint64(hidden)
+		return node.FeedEnd{At: s.last - uint64(hidden)}
 	}
 	for _, m := range slices.Backward(s.kept[:len(s.kept)-hidden]) {
 		if m.Subject == subject {
-			return m.Seq
+			span, _ := node.SpanOf(m.Header)
+			return node.FeedEnd{At: m.Seq, Last: span.Last}
 		}
 	}
-	return 0
+	return node.FeedEnd{}
 }
 
 // relay is Env.Stream. Its requests meet the faults of the log's.
@@ -73,7 +77,7 @@ func (d *Disk) relay(p *Process, r node.StreamRequest) {
 	if r.Op == node.StreamPut {
 		d.checkPut(p, s, &r)
 	}
-	switch lost := w.now < d.outages[p.Host]; {
+	switch lost := w.now < max(d.outages[p.Host], s.MuteUntil); {
 	case lost || w.Chance(d.Timeout):
 		w.After(w.Between(logTimeout/100, logTimeout), func() { answer(node.StreamResult{Err: errLogTimeout}) })
 		if !lost && r.Op == node.StreamPut && w.Chance(0.7) {
@@ -120,7 +124,8 @@ func (d *Disk) performShared(s *Shared, branch string, r *node.StreamRequest) no
 		s.stale = 0
 	}
 	if r.Op == node.StreamLook {
-		return node.StreamResult{Last: s.lastOn(subject, hidden), Atomic: s.Atomic, Room: -1, MaxBytes: s.MaxBytes}
+		end := s.endOf(subject, hidden)
+		return node.StreamResult{Last: end.At, LastChange: end.Last, Atomic: s.Atomic, Room: -1, MaxBytes: s.MaxBytes}
 	}
 	for _, m := range s.kept[:len(s.kept)-hidden] {
 		if m.Seq >= r.Seq && (subject == "" || m.Subject == subject) {
@@ -149,7 +154,7 @@ func (d *Disk) put(s *Shared, branch string, r *node.StreamRequest) node.StreamR
 			return node.StreamResult{Duplicate: s.Ever[at].Seq}
 		}
 	}
-	if s.lastOn(filter(branch, r), 0) != r.Seq {
+	if s.endOf(filter(branch, r), 0).At != r.Seq {
 		return node.StreamResult{Conflict: true}
 	}
 	for _, m := range r.Messages {
@@ -162,11 +167,24 @@ func (d *Disk) put(s *Shared, branch string, r *node.StreamRequest) node.StreamR
 
 // feedEnd is what an open says of a branch's changes.
 func (d *Disk) feedEnd(branch string) *node.FeedEnd {
-	for _, m := range slices.Backward(d.Shared[node.Changes].kept) {
-		if m.Subject == subjects.Changes(branch) {
-			span, _ := node.SpanOf(m.Header)
-			return &node.FeedEnd{At: m.Seq, Last: span.Last}
-		}
+	s := &d.Shared[node.Changes]
+	if d.world.now < s.MuteUntil {
+		return nil
 	}
-	return &node.FeedEnd{}
+	return new(s.endOf(subjects.Changes(branch), 0))
+}
+
+// Changes returns all that the stream has ever had of a branch.
+func (d *Disk) Changes(branch string) (all []changes.Change, err error) {
+	for _, m := range d.Shared[node.Changes].Ever {
+		var some []changes.Change
+		if m.Subject != subjects.Changes(branch) {
+			continue
+		}
+		if err := json.Unmarshal(m.Data, &some); err != nil {
+			return nil, fmt.Errorf("%w: %s", err, m.Data)
+		}
+		all = append(all, some...)
+	}
+	return all, nil
 }

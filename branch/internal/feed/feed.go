@@ -120,10 +120,11 @@ func (f *Feed) Next() uint64 {
 // numbering cannot simply go on, it goes on from the time in microseconds, which no feed outruns.
 func (f *Feed) Open(log uint64, end *node.FeedEnd) {
 	f.logged, f.asked = f.newest(), f.newest()
-	if f.cfg.Age == 0 || f.on && f.log == log {
+	// A log that is behind its stream is a copy that has been restored.
+	if f.cfg.Age == 0 || f.on && f.log == log && (end == nil || end.Last < f.next) {
 		return
 	}
-	start := max(uint64(max(f.Now().Wall/1000, 1)), f.next+1)
+	start := f.unusedNumber()
 	switch {
 	case end == nil:
 	case f.next == 0 && end.At == 0:
@@ -137,6 +138,20 @@ func (f *Feed) Open(log uint64, end *node.FeedEnd) {
 	f.on, f.log, f.origin = true, log, start
 	f.Renumber(start)
 	f.Write(f.stateRecord())
+}
+
+func (f *Feed) unusedNumber() uint64 { return max(uint64(max(f.Now().Wall/1000, 1)), f.next+1) }
+
+// shift gives the pending changes new numbers, from start on.
+func (f *Feed) shift(start uint64) {
+	pending := f.pending
+	f.pending, f.Count, f.Bytes = nil, 0, 0
+	f.Renumber(start)
+	for _, c := range pending {
+		c.log, c.first = f.log, f.next
+		f.next = c.last() + 1
+		f.add(c)
+	}
 }
 
 // Close turns the feed off, unless this process keeps history. It follows Open, and the commits that a former owner has left.
@@ -200,6 +215,7 @@ func (f *Feed) add(c commit) {
 
 // advance notes that a message holds some changes, and drops them and any before them.
 func (f *Feed) advance(span node.Span, at uint64) {
+	before := f.stored
 	for ; len(f.pending) > 0 && f.pending[0].log == span.Log; f.pending = f.pending[1:] {
 		c := &f.pending[0]
 		for seq := max(c.first, f.stored+1); seq <= min(c.last(), span.Last); seq++ {
@@ -214,7 +230,10 @@ func (f *Feed) advance(span node.Span, at uint64) {
 		}
 		f.Bytes -= c.bytes()
 	}
-	if f.at, f.reach = at, at; len(f.pending) == 0 {
+	if f.at = at; f.stored != before { // a message from before says nothing of where the stream ends
+		f.reach, f.shortUntil = at, 0
+	}
+	if len(f.pending) == 0 {
 		f.pending = nil
 	}
 }

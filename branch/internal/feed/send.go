@@ -8,15 +8,11 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// Each message is conditional on the branch's last, and says in its headers which changes it holds. After a takeover, or any put
-// that has failed, the owner reads what follows the last message that it knows.
-
 const (
 	// A message costs a sync, so changes wait this long for more, unless a statement needs them or there are batchChanges.
 	linger, batchChanges = 10 * time.Millisecond, 256
 	// A statement reads whole messages, so they are small, unless a backlog of manyChanges must be worked off.
 	messageBytes, largeMessageBytes, manyChanges = 48 << 10, 256 << 10, 4096
-	lostTime                                     = 3 * time.Second
 )
 
 type sender struct {
@@ -60,11 +56,14 @@ func (f *Feed) Wake() time.Duration {
 // Drained reports whether waiting a moment would send no more.
 func (f *Feed) Drained() bool { return len(f.pending) == 0 || f.Trouble() != "" }
 
+// hasDue reports whether a change is logged, and not stored.
+func (f *Feed) hasDue() bool { return len(f.pending) > 0 && f.settled() < f.logged }
+
 func (f *Feed) sendAt() time.Duration {
 	switch {
 	case len(f.pending) == 0 && f.on && f.Durable && !f.sure:
 		return f.Backlog.Wake() // so that the stream is there for its consumers, and trouble shows at once
-	case len(f.pending) == 0 || max(f.pending[0].first, f.stored+1) > f.logged:
+	case !f.hasDue():
 		return node.Never
 	case f.Count >= batchChanges || len(f.waiting) > 0:
 		return f.Backlog.Wake()
@@ -72,73 +71,9 @@ func (f *Feed) sendAt() time.Duration {
 	return max(f.Backlog.Wake(), f.pending[0].addedAt+linger)
 }
 
-func (f *Feed) look() {
-	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamLook}, func(r *node.StreamResult) {
-		if r.Err != nil {
-			f.Fail(r)
-			return
-		}
-		f.Limits = *r
-		f.reviewReach(r.Last)
-		if r.Last < f.at {
-			f.tail = tail{} // the stream may be a new one, whose messages have the numbers of these
-			f.skipTo(r.Last, r.Last)
-		} else {
-			f.verify(r.Last)
-		}
-	})
-}
-
-// reviewReach believes that the stream has lost its end when it has seemed so for a while.
-func (f *Feed) reviewReach(last uint64) {
-	switch now := f.Now().Mono; {
-	case last >= f.reach:
-		f.shortUntil = 0
-	case f.shortUntil == 0:
-		f.shortUntil = now + lostTime
-	case now >= f.shortUntil:
-		f.reach, f.shortUntil = last, 0
-	}
-}
-
-// verify reads the branch's messages up to the last.
-func (f *Feed) verify(last uint64) {
-	if f.at >= last {
-		if f.sure = true; len(f.pending) > 0 && max(f.pending[0].first, f.stored+1) <= f.logged {
-			f.put()
-		} else {
-			f.Done()
-		}
-		return
-	}
-	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: f.at + 1}, func(r *node.StreamResult) {
-		if r.Message == nil {
-			f.Fail(r)
-			return
-		}
-		span, ours := node.SpanOf(r.Message.Header)
-		if !ours || len(f.pending) == 0 || span.Log != f.pending[0].log {
-			f.skipTo(r.Message.Seq, last)
-			return
-		}
-		// An owner that has been replaced has other changes under the numbers that it has not logged.
-		span.Last = min(span.Last, f.logged)
-		f.landed(span, r.Message.Seq)
-		f.verify(last)
-	})
-}
-
-// skipTo goes on from a message that says nothing of the pending changes. Only the owner knows that they are still to be stored.
-func (f *Feed) skipTo(at, last uint64) {
-	f.at = at
-	f.Write(f.stateRecord())
-	f.Sync(func() { f.verify(last) })
-}
-
 func (f *Feed) landed(span node.Span, at uint64) {
 	before := f.Count
 	f.advance(span, at)
-	f.shortUntil = 0
 	f.Stored += uint64(before - f.Count)
 	f.Progress()
 	if f.Durable {

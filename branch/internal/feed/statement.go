@@ -97,6 +97,15 @@ func (f *Feed) reviewStatements() {
 	f.waiting = append(left, f.waiting...)
 }
 
+// failStatements ends those that wait for a change to be stored.
+func (f *Feed) failStatements(why string) {
+	waiting := f.waiting
+	f.waiting = nil
+	for _, s := range waiting {
+		f.finish(s, node.Unavailable(f.Name, why))
+	}
+}
+
 // follow reads the message that a statement has come to.
 func (f *Feed) follow(s *statement) {
 	if s.At == 0 {

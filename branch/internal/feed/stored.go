@@ -20,6 +20,7 @@ const (
 	partMessage // one is in the stream
 	partCommits // in a checkpoint: some that are pending
 	partClosed  // in a checkpoint: some links of closed accounts
+	partShift   // the pending changes get new numbers
 )
 
 // recordBytes is about how much one record of a checkpoint holds.
@@ -37,6 +38,10 @@ func (f *Feed) stateRecord() *record.Record {
 
 func (f *Feed) timeRecord() *record.Record {
 	return relay.Record(record.Feed, partTime, 1, func(w *pack.Writer) { w.Int(f.time) })
+}
+
+func shiftRecord(start uint64) *record.Record {
+	return relay.Record(record.Feed, partShift, 1, func(w *pack.Writer) { w.Uint(start) })
 }
 
 func messageRecord(span node.Span, at uint64) *record.Record {
@@ -69,6 +74,9 @@ func (f *Feed) Apply(r *pack.Reader) {
 		for _, c := range pack.List(r, readClosure) {
 			f.closed.put(c.name, c.link)
 		}
+	case partShift:
+		stored.Expect(r, fields, 2)
+		f.shift(r.Uint())
 	default:
 		r.Fail(fmt.Errorf("unknown part %d of the feed", part))
 	}

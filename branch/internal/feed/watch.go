@@ -13,8 +13,8 @@ import (
 	"github.com/txbus/txbus/internal/safe"
 )
 
-// A watcher keeps nothing here between two requests. What is stored is true whoever reads it, so only an answer about the end of
-// the feed needs a proof of ownership.
+// A watcher keeps nothing here between two requests. What is stored is true whoever reads it, so only an answer about what is not
+// there needs a proof of ownership.
 
 // watcher is one changes.Request.
 type watcher struct {
@@ -59,12 +59,23 @@ func (f *Feed) Watch(reply string, text []byte, unfit string) {
 	case unfit != "":
 		f.refuse(reply, changes.Unavailable, unfit)
 	case request.From == nil:
-		f.Sync(func() { f.Port.Answer(reply, fmt.Sprintf(`{"changes":[],"next":"%d"}`, next)) })
+		f.asOwner(func() { f.Port.Answer(reply, fmt.Sprintf(`{"changes":[],"next":"%d"}`, next)) })
 	default:
-		f.Sync(func() {
-			f.refuse(reply, changes.Gone, fmt.Sprintf("branch %s has not made change %d: its next is %d", f.Name, *request.From-1, next))
-		})
+		f.tellGone(reply, fmt.Sprintf("branch %s has not made change %d: its next is %d", f.Name, *request.From-1, next))
 	}
+}
+
+// asOwner answers a watcher after a proof of ownership.
+func (f *Feed) asOwner(answer func()) {
+	f.watchers++
+	f.Sync(func() {
+		f.watchers--
+		answer()
+	})
+}
+
+func (f *Feed) tellGone(reply, message string) {
+	f.asOwner(func() { f.refuse(reply, changes.Gone, message) })
 }
 
 // NoHistory returns the failure of a read while the feed is off.
@@ -136,7 +147,7 @@ func (f *Feed) answer(w *watcher, m *message) {
 		m = &message{Span: node.Span{First: f.settled() + 1, Last: f.settled()}}
 	}
 	if w.from != 0 && m.First > w.from {
-		f.refuse(w.reply, changes.Gone, fmt.Sprintf("branch %s does not have change %d, and the next that it has is %d", f.Name, w.from, m.First))
+		f.tellGone(w.reply, fmt.Sprintf("branch %s does not have change %d, and the next that it has is %d", f.Name, w.from, m.First))
 		return
 	}
 	b := []byte(`{"changes":[`)

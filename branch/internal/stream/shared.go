@@ -101,7 +101,8 @@ func (l *Log) lookAtShared(ctx context.Context, which node.Stream, result *node.
 		return nil
 	}
 	last, err := l.api.Last(ctx, x.name, x.filter)
-	if result.Last = last.Seq; jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound {
+	span, _ := node.SpanOf(last.Headers())
+	if result.Last, result.LastChange = last.Seq, span.Last; jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound {
 		return nil
 	}
 	return err
