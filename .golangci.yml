@@ -66,6 +66,13 @@ linters:
             - github.com/txbus/txbus/internal/limits$
             - github.com/txbus/txbus/internal/once$
             - github.com/txbus/txbus/internal/verb$
+        relays:
+          files: ["${config-path}/branch/internal/{outbox,feed,relay}/**"]
+          deny:
+            - {pkg: github.com/txbus/txbus/branch/internal/lock, desc: &relays "events and changes reach the branch only through relay.Owner"}
+            - {pkg: github.com/txbus/txbus/branch/internal/store, desc: *relays}
+            - {pkg: github.com/txbus/txbus/branch/internal/journal, desc: *relays}
+            - {pkg: github.com/txbus/txbus/branch/internal/stream, desc: *relays}
         protocol:
           files: ["${config-path}/branch/*.go"]
           deny:

@@ -83,10 +83,19 @@ func (p *participant) admitChanges(t *txn) *bus.Failure {
 	default:
 		t.extra.Late = true
 	}
-	for range t.draft.Written {
-		return cmp.Or(p.feed.Check(t.id, t.annex(), t.draft.Written), p.feed.Admit(p.backlogLimit()))
+	longest := -1
+	for _, text := range t.draft.Written {
+		longest = max(longest, len(text))
 	}
-	return nil
+	if longest < 0 {
+		return nil
+	}
+	if !p.feed.SurelyFits(longest) {
+		if f := p.feed.Check(t.id, t.annex(), t.draft.Written); f != nil {
+			return f
+		}
+	}
+	return p.feed.Admit(p.backlogLimit())
 }
 
 // owed returns about how much more a checkpoint would hold than the log does, with a transaction's commit: the changes that are not

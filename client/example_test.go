@@ -246,3 +246,78 @@ func ExampleClient_View() {
 	}))
 	// Output: 100 0
 }
+
+func ExamplePublish() {
+	ctx := context.Background()
+	cluster, err := embedded.Start(ctx, embedded.Config{}) // with DataDir, consume the stream TXBUS-EVENTS instead
+	check(err)
+	defer cluster.Close()
+	conn, err := nats.Connect(cluster.URL())
+	check(err)
+	defer conn.Close()
+	events, err := conn.SubscribeSync("txbus.events.>")
+	check(err)
+	check(conn.Flush())
+
+	for _, first := range []client.Op{client.Withdraw("A.nobody", 30), client.Deposit("A.alice", 30)} {
+		_, err = cluster.Client().Run(ctx, client.Whole{Ops: []client.Op{first, client.Publish("moved", []byte("30"))}})
+		fmt.Println(err)
+	}
+	event, err := events.NextMsg(time.Minute)
+	check(err)
+	fmt.Println(event.Subject, string(event.Data))
+	// Output:
+	// not found: A.nobody
+	// <nil>
+	// txbus.events.moved 30
+}
+
+func ExampleClient_History() {
+	ctx := context.Background()
+	cluster, err := embedded.Start(ctx, embedded.Config{History: time.Hour})
+	check(err)
+	defer cluster.Close()
+	c := cluster.Client()
+	_, err = c.Run(ctx, client.Whole{Ops: []client.Op{client.Deposit("A.alice", 100), client.Memo("wages")}})
+	check(err)
+	check(c.Transfer(ctx, "A.alice", "B.bob", 30))
+
+	page, _, err := c.History(ctx, "A.alice", "", 20)
+	check(err)
+	for _, entry := range page {
+		fmt.Printf("%+d = %d %v %q\n", entry.Delta, entry.Balance, entry.Others, entry.Memo)
+	}
+	// Output:
+	// -30 = 70 [B.bob] ""
+	// +100 = 100 [] "wages"
+}
+
+func ExampleClient_Watch() {
+	ctx := context.Background()
+	cluster, err := embedded.Start(ctx, embedded.Config{History: time.Hour})
+	check(err)
+	defer cluster.Close()
+	c := cluster.Client()
+	_, err = c.Run(ctx, client.Whole{Ops: []client.Op{client.Deposit("A.alice", 100)}})
+	check(err)
+
+	var at client.Position
+	check(c.View(ctx, func(tx *client.Tx) error {
+		balance, err := tx.Balance(ctx, "A.alice")
+		if err != nil {
+			return err
+		}
+		fmt.Println("the snapshot has", balance)
+		at, err = tx.Position(ctx, "A")
+		return err
+	}))
+	check(c.Transfer(ctx, "A.alice", "B.bob", 30))
+	for change, err := range c.Watch(ctx, "A.", at.Next) {
+		check(err)
+		fmt.Println("and then", change.Key, "has", change.Balance)
+		break
+	}
+	// Output:
+	// the snapshot has 100
+	// and then A.alice has 70
+}

@@ -165,7 +165,7 @@ func change(v reflect.Value, a, b int) {
 	case reflect.Bool:
 		v.SetBool(!v.Bool())
 	case reflect.Uint8:
-		v.SetUint(uint64(b % []int{4, 8, 19, 35}[a%4]))
+		v.SetUint(uint64(b % []int{4, 9, 34, 38}[a%4]))
 	case reflect.Uint64:
 		v.SetUint(number(v.Uint()))
 	case reflect.Int64:

@@ -8,6 +8,7 @@ package frames
 
 import (
 	"bytes"
+	"encoding/json"
 	"math/rand/v2"
 	"os"
 	"runtime"
@@ -17,6 +18,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/tools/trace"
 	"github.com/txbus/txbus/test/sim"
 )
@@ -172,5 +174,42 @@ func FuzzSessionFrames(f *testing.F) {
 		c.awaitEnds("with its coordinators gone")
 		c.RunFor(4 * time.Second)
 		c.mustCommit(bus.Op{Verb: bus.Set, Branch: "A", Name: "untouched"})
+	})
+}
+
+// Whatever a watcher asks, it gets one answer in JSON, with only changes that it has asked for.
+func FuzzWatchRequests(f *testing.F) {
+	for _, request := range []string{``, `{}`, `{"from":"1"}`, `{"from":"0","at":"99","prefix":"x"}`, `{"from":"2","at":"18446744073709551615","prefix":"t\""}`} {
+		f.Add(true, request)
+		f.Add(false, request)
+	}
+	f.Fuzz(func(t *testing.T, durable bool, request string) {
+		if bus.IsFrame([]byte(request)) || len(request) > 1<<16 {
+			t.Skip()
+		}
+		c := newCluster(t, map[bool]uint8{false: keepsHistory, true: keepsHistory | durableA}[durable])
+		for _, lines := range []string{`DEPOSIT A.x 1; SET A.t" ","key":"A.x; COMMIT`, "DEPOSIT A.x 1; COMMIT"} {
+			c.run(lines)
+			c.RunFor(50 * time.Millisecond)
+		}
+		if durable { // so that it must search the stream
+			c.crash("A")
+			c.start("A")
+			c.RunFor(time.Second)
+		}
+		var answers []string
+		c.StartCaller(&sim.Host{Name: "watcher"}).Ask(bus.Subjects{}.Watch("A"), request, func(text string) { answers = append(answers, text) })
+		c.RunFor(2 * changes.PollTime)
+		var asked changes.Request
+		var answer changes.Answer
+		if c.Err() != nil || len(answers) != 1 || json.Unmarshal([]byte(answers[0]), &answer) != nil || (answer.Next == 0) == (answer.Error == nil) {
+			t.Fatalf("the answers are %q, and the error %v", answers, c.Err())
+		}
+		_ = json.NewDecoder(strings.NewReader(request)).Decode(&asked) // a bad one gets no changes
+		for _, change := range answer.Changes {
+			if !strings.HasPrefix(change.Key, "A."+asked.Prefix) || asked.From == nil || change.Seq < *asked.From || change.Seq >= answer.Next {
+				t.Errorf("it gets %s", &change)
+			}
+		}
 	})
 }

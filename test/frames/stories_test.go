@@ -26,6 +26,7 @@ type cluster struct {
 	story   func(*cluster)
 	policy  bus.Policy
 	durable map[string]bool
+	history time.Duration
 	nodes   map[string]*sim.Process
 	client  *sim.Client
 	txns    []*sim.Txn
@@ -42,6 +43,7 @@ const (
 	durableA = 4 << iota
 	durableB
 	detects
+	keepsHistory
 	shapes
 )
 
@@ -53,6 +55,9 @@ func newCluster(t *testing.T, shape uint8) *cluster {
 	c.world = c.World
 	if shape&detects != 0 {
 		c.policy = bus.Detect
+	}
+	if shape&keepsHistory != 0 {
+		c.history = time.Hour
 	}
 	for _, name := range []string{"A", "B", "c1", "c2"} {
 		c.start(name)
@@ -70,7 +75,7 @@ func (c *cluster) start(name string) *sim.Process {
 	} else {
 		c.nodes[name] = c.StartBranch(host, branch.Config{
 			Name: name, Deadlock: c.policy, Durable: c.durable[name], Sole: true, Retention: time.Second, SnapshotAfter: 600,
-			OnCommit: c.checkBalances,
+			OnCommit: c.checkBalances, History: c.history,
 		})
 	}
 	c.nodes[name].OnExit = func(err error) { c.Note(name, "stops: %v", err) }
@@ -149,7 +154,7 @@ func (c *cluster) step(t *sim.Txn, lines string) {
 	c.RunFor(10 * time.Millisecond)
 }
 
-const transfer = "BEGIN ONCE k; GET A.t; WITHDRAW A.x 60; DEPOSIT B.y 60; BALANCE B.y; COMMIT"
+const transfer = "BEGIN ONCE k; GET A.t; WITHDRAW A.x 60; PUBLISH paid 60; DEPOSIT B.y 60; MEMO rent; BALANCE B.y; COMMIT"
 
 func (c *cluster) commits() {
 	c.run(transfer)
@@ -168,6 +173,9 @@ func (c *cluster) commits() {
 	c.step(t, "COMMIT")
 	c.step(reader, "SCAN-REVERSE A.; SUM B.; COMMIT")
 	c.run("DEPOSIT A.x 1; BALANCE A.x; ABORT")
+	c.run("PUBLISH alone 1; COMMIT")
+	c.run("HISTORY A.x 2; COMMIT")
+	c.run("BEGIN READ ONLY; POSITION A.; HISTORY A.x BEFORE 3; COMMIT")
 	c.RunFor(time.Second)
 	c.run("SET A.u 1")
 	for _, name := range []string{"c1", "c2"} {
@@ -227,7 +235,7 @@ func TestTheStoriesSendEveryKindOfMessage(t *testing.T) {
 			}
 		}
 	}
-	for kind := bus.KindHello; kind <= bus.KindDrop; kind++ {
+	for kind := bus.KindHello; kind <= bus.KindYield; kind++ {
 		if !seen[kind] {
 			t.Errorf("no story has a %s", kind)
 		}

@@ -158,6 +158,14 @@ func TestWireFormat(t *testing.T) {
 			{Kind: bus.Account, Terms: bus.Terms{Floor: -5, Held: 3}},
 			{Kind: bus.LastPage, Rows: []bus.Row{{Name: "h", Kind: bus.Held, Amount: 3, Text: "w", Terms: bus.Terms{Left: 7}}}},
 		}},
+		{Kind: bus.KindExecute, Txn: id, End: bus.EndPrepare, Annex: &bus.Annex{Memo: "m", Others: []string{"B.y"}}, Ops: []bus.Op{
+			{Verb: bus.Publish, Name: "order.paid", Text: "H: v\n\n17"}, {Verb: bus.History, Name: "w", Amount: 20, Text: "9-4"},
+		}},
+		{Kind: bus.KindReply, Values: []bus.Value{
+			{Kind: bus.Changes, Text: `{"entries":[]}`}, {Kind: bus.Place, Amount: 9, Rows: []bus.Row{{Amount: 11, Terms: bus.Terms{Held: 2}}}},
+		}},
+		{Kind: bus.KindStatus, Revision: 2, History: true},
+		{Kind: bus.KindYield, Seq: 3},
 		{Kind: bus.KindReply, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("v", 800)}}},
 	} {
 		encoder.Add(&m)

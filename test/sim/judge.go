@@ -36,8 +36,7 @@ func (s *scenario) judge(t *history.Txn, whole bool) {
 	case t.ReadOnly && s.judgeSnapshot(t, lostFight):
 	case lostFight && whole && t.Standing == bus.Aborted:
 		s.Failf("a whole transaction was not retried: %s", t)
-	case f.Cause == bus.Invalid && s.relays.fickle && strings.Contains(f.Detail, "keeps no history"):
-	case f.Cause == bus.TooLarge && s.Disk.Shared[node.Changes].MaxBytes > 0 && strings.Contains(f.Detail, "leaves room"):
+	case s.relays.explains(f):
 	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
 		s.Failf("a valid transaction was refused: %s", t)
 	case calm && !noRoom && (f.Cause == bus.Unavailable || f.Cause == bus.UnknownBranch):

@@ -75,6 +75,12 @@ func (r *relays) strike(length time.Duration) bool {
 	return true
 }
 
+// explains reports whether a refusal follows from the seed's settings.
+func (r *relays) explains(f *bus.Failure) bool {
+	return f.Cause == bus.Invalid && r.fickle && strings.Contains(f.Detail, "keeps no history") ||
+		f.Cause == bus.TooLarge && r.Disk.Shared[node.Changes].MaxBytes > 0 && strings.Contains(f.Detail, "leaves room")
+}
+
 func (r *relays) watchAll() map[string]*Watcher {
 	watchers := map[string]*Watcher{}
 	for _, name := range r.workload.Branches {

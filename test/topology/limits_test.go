@@ -218,10 +218,17 @@ func TestOperatorMode(t *testing.T) {
 func TestJetStreamOfAnotherAccount(t *testing.T) {
 	t.Parallel()
 	s := start(t, jetStream(t, "")+`accounts {
-		STORE { jetstream: enabled, exports: [{service: "$JS.API.>", response_type: stream}, {service: "txbus.log.>"}] }
+		STORE { jetstream: enabled, exports: [
+			{service: "$JS.API.>", response_type: stream}, {service: "txbus.log.>"}, {service: "txbus.events.>"}, {service: "txbus.changes.>"}] }
 		BANK { users: [{user: u, password: p}], imports: [
-			{service: {account: STORE, subject: "$JS.API.>"}, to: "JS.bank.>"}, {service: {account: STORE, subject: "txbus.log.>"}}] }
+			{service: {account: STORE, subject: "$JS.API.>"}, to: "JS.bank.>"}, {service: {account: STORE, subject: "txbus.log.>"}},
+			{service: {account: STORE, subject: "txbus.events.>"}}, {service: {account: STORE, subject: "txbus.changes.>"}}] }
 		}
 		no_auth_user: u`)
-	survivesRestart(s, "--js-api-prefix", "JS.bank")
+	survivesRestart(s, "--js-api-prefix", "JS.bank", "--history", "1h")
+	s.Commits("DEPOSIT A.told 1" + strings.Repeat("; PUBLISH a 1", 10))
+	s.AwaitStatus(true, "events   10  ")
+	if got := s.Try("BEGIN; HISTORY A.x; COMMIT"); !strings.Contains(got, "A.x +100 = 100") {
+		t.Errorf("the statement is %s", got)
+	}
 }

@@ -157,13 +157,18 @@ func appendEscaped(b []byte, s string) []byte {
 // lineBytes is more than a change takes besides its texts, its branch's name and its transaction's.
 const lineBytes = 320
 
+// SurelyFits reports whether any change with a text of so many bytes can be stored. It spares most drafts a Check.
+func (f *Feed) SurelyFits(text int) bool {
+	// A byte takes six at most.
+	const most = lineBytes + 128 + 6*(1<<10) + 2*(limits.Others+1)*(bus.MaxNameBytes+64)
+	return most+6*text <= f.MessageLimit()
+}
+
 // Check returns why a draft's changes could never be stored, or nil.
 func (f *Feed) Check(txn bus.TxnID, annex *bus.Annex, written iter.Seq2[string, string]) *bus.Failure {
-	// A byte takes six at most.
-	const surely = lineBytes + 128 + 6*(1<<10) + 2*(limits.Others+1)*(bus.MaxNameBytes+64)
 	limit, shared := f.MessageLimit(), -1
 	for name, text := range written {
-		if surely+6*len(text) <= limit {
+		if f.SurelyFits(len(text)) {
 			continue
 		}
 		if shared < 0 {

@@ -66,7 +66,7 @@ type readers struct {
 	toRead  []func()
 }
 
-func (r *readers) wake() time.Duration {
+func (r *readers) readersWake() time.Duration {
 	if r.fresh {
 		return 0
 	}

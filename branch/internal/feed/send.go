@@ -9,8 +9,9 @@ import (
 )
 
 const (
-	// A message costs a sync, so changes wait this long for more, unless a statement needs them or there are batchChanges.
-	linger, batchChanges = 10 * time.Millisecond, 256
+	// A message costs a sync, which commits compete for. So a change waits for more, and messages keep a pace, unless a statement
+	// needs them or there are batchChanges.
+	linger, pace, batchChanges = 5 * time.Millisecond, 50 * time.Millisecond, 256
 	// A statement reads whole messages, so they are small, unless a backlog of manyChanges must be worked off.
 	messageBytes, largeMessageBytes, manyChanges = 48 << 10, 256 << 10, 4096
 )
@@ -20,6 +21,7 @@ type sender struct {
 	logged, asked uint64
 	sure          bool          // nothing follows the message at, as far as this owner knows
 	shortUntil    time.Duration // see reviewReach
+	pacedUntil    time.Duration
 	encoder       encoder
 }
 
@@ -50,7 +52,7 @@ func (f *Feed) Wake() time.Duration {
 	if f.newest() > f.asked && len(f.pending) > 0 {
 		return 0
 	}
-	return min(f.sendAt(), f.readers.wake())
+	return min(f.sendAt(), f.readersWake())
 }
 
 // Drained reports whether waiting a moment would send no more.
@@ -68,7 +70,7 @@ func (f *Feed) sendAt() time.Duration {
 	case f.Count >= batchChanges || len(f.waiting) > 0:
 		return f.Backlog.Wake()
 	}
-	return max(f.Backlog.Wake(), f.pending[0].addedAt+linger)
+	return max(f.Backlog.Wake(), f.pending[0].addedAt+linger, f.pacedUntil)
 }
 
 func (f *Feed) landed(span node.Span, at uint64) {
@@ -98,6 +100,7 @@ func (f *Feed) put() {
 		done(f.at + 1)
 		return
 	}
+	f.pacedUntil = f.Now().Mono + pace
 	m := node.Publication{Subject: f.Subjects.Changes(f.Name), Header: span.Header(), Data: data}
 	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamPut, Seq: f.at, Messages: []node.Publication{m}}, func(r *node.StreamResult) {
 		if r.Err != nil || r.Conflict {

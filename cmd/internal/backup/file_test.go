@@ -46,9 +46,10 @@ func check(data []byte) error {
 	return new(File).check(context.Background(), bytes.NewReader(data), func(Counts) {})
 }
 
-// The fixture is never written again: every later version must read it.
-func TestVersion1Opens(t *testing.T) {
-	f, err := Open(t.Context(), "testdata/version1.txbus", func(Counts) {})
+// fixture reads a file that is never written again: every later version must read it.
+func fixture(t *testing.T, name string) (*File, []block) {
+	t.Helper()
+	f, err := Open(t.Context(), "testdata/"+name, func(Counts) {})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -57,6 +58,11 @@ func TestVersion1Opens(t *testing.T) {
 	if err := f.each(func(b *block) error { got = append(got, *b); return nil }); err != nil {
 		t.Fatal(err)
 	}
+	return f, got
+}
+
+func TestVersion1Opens(t *testing.T) {
+	f, got := fixture(t, "version1.txbus")
 	want := []block{sample[0], sample[1], {"B", sample[2].records[1:]}, {"B", sample[2].records[:1]}} // a hold after its account
 	if diff := cmp.Diff(want, got, cmp.AllowUnexported(block{}, record{})); diff != "" || f.Counts != (Counts{2, 1, 1, 1, 0}) || f.Taken.Unix() != 1_800_000_000 {
 		t.Errorf("it has %+v\n%s", f.Contents, diff)
@@ -64,6 +70,17 @@ func TestVersion1Opens(t *testing.T) {
 	// An interrupted restore is known by this, whichever version began it.
 	if want := hex.EncodeToString(fileOf(t, sample...)); !strings.HasSuffix(want, f.id) || len(f.id) != 16 {
 		t.Errorf("its ID is %s", f.id)
+	}
+}
+
+func TestVersion1WithAnEventOpens(t *testing.T) {
+	f, got := fixture(t, "version1-event.txbus")
+	want := []block{
+		{"B", []record{{kind: account, name: "bob", amount: 5}}},
+		{"A", []record{{kind: event, name: "order.paid", text: "Nats-Msg-Id: tx7@c.A.1\nTxbus-Txn: tx7@c\nH: v\n\n\xff17"}}}, // after all the keys
+	}
+	if diff := cmp.Diff(want, got, cmp.AllowUnexported(block{}, record{})); diff != "" || f.Counts != (Counts{Accounts: 1, Events: 1}) {
+		t.Errorf("it has %+v\n%s", f.Contents, diff)
 	}
 }
 
@@ -98,6 +115,7 @@ func TestRefusals(t *testing.T) {
 		"A.alice is out of order":  fileOf(t, sample[0], sample[0]),
 		"it must not be negative":  fileOf(t, block{"A", []record{{kind: account, name: "x", amount: -1}}}),
 		"white space or not print": fileOf(t, block{"A", []record{{kind: account, name: "x\x1b"}}}),
+		"the event is malformed":   fileOf(t, block{"A", []record{{kind: event, name: "x", text: "\nwithout an ID"}}}),
 		"as a branch keeps one":    fileOf(t, block{"A", []record{{kind: idempotencyKey, name: "x", left: 1}}}),
 	} {
 		if err := check(data); err == nil || !strings.Contains(err.Error(), want) {

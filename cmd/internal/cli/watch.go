@@ -38,7 +38,7 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 	for change, err := range cl.Watch(ctx, c.Keys, from) {
 		switch {
 		case ctx.Err() != nil:
-			return nil //nolint:nilerr // that is how a person ends it
+			return nil // that is how a person ends it
 		case errors.Is(err, client.ErrUnavailable) && shown > 0:
 			return fmt.Errorf("%w; go on with --from %d", err, from)
 		case err != nil:

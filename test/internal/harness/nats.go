@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -161,11 +162,24 @@ func (o *Observer) AwaitQuiet(t testing.TB, n int) {
 	Eventually(t, "every lock and transaction to be gone", func() bool {
 		left := 0
 		for _, r := range o.Reports(t, n) {
-			left += r.Open + r.Remembered + r.Locked + r.Cuts
-			left += cmp.Or(r.Events, &node.Backlog{}).Count + cmp.Or(r.Changes, &node.Backlog{}).Count
+			left += r.Open + r.Remembered + r.Locked + r.Cuts + backlog(r)
 		}
 		return left == 0
 	})
+}
+
+func backlog(r node.Report) int {
+	return cmp.Or(r.Events, &node.Backlog{}).Count + cmp.Or(r.Changes, &node.Backlog{}).Count
+}
+
+// AwaitStored waits until n nodes have no backlog, and returns how long that took.
+func (o *Observer) AwaitStored(t testing.TB, n int) time.Duration {
+	t.Helper()
+	began := time.Now()
+	Eventually(t, "the backlog to be stored", func() bool {
+		return !slices.ContainsFunc(o.Reports(t, n), func(r node.Report) bool { return backlog(r) > 0 })
+	})
+	return time.Since(began)
 }
 
 // AwaitWaiters waits until so many transactions wait for locks, among n nodes.
