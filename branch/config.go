@@ -75,7 +75,8 @@ type Config struct {
 	// dropped. Zero means 256 MiB.
 	MaxSnapshotMemory int64
 
-	// History is how long the branch keeps its changes, for statements and watchers. Zero means that it keeps none.
+	// History is how long the branch keeps its changes, for statements and watchers. Zero means no change: a new branch keeps
+	// none, and a durable one that has kept them goes on. A negative value turns history off.
 	History time.Duration
 	// HistoryMaxBytes and EventsMaxBytes are the sizes of the streams that all the branches keep their changes and their events in.
 	// Zero means no change to an existing stream. A new one then gets the log's size, or half of the log's room if only its
@@ -135,11 +136,13 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 
 func (c *Config) checkStreams() error {
 	switch {
-	case c.History != 0 && c.History < leastAge, c.EventsAge != 0 && c.EventsAge < leastAge:
+	case c.EventsAge < 0:
+		return errors.New("--events-age cannot be off: to keep events for good, give a long one such as 36500d")
+	case c.History > 0 && c.History < leastAge, c.EventsAge != 0 && c.EventsAge < leastAge:
 		return errors.New("--history and --events-age must be at least 1s")
 	case c.HistoryMaxBytes != 0 && c.HistoryMaxBytes < leastMaxBytes, c.EventsMaxBytes != 0 && c.EventsMaxBytes < leastMaxBytes:
 		return errors.New("--history-max-bytes and --events-max-bytes must be at least 64 KiB")
-	case c.HistoryMaxBytes != 0 && c.History == 0:
+	case c.HistoryMaxBytes != 0 && c.History <= 0:
 		return errors.New("--history-max-bytes needs --history")
 	case c.MaxBacklog < 0:
 		return errors.New("--max-backlog is negative")

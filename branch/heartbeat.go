@@ -45,7 +45,7 @@ func (all *peers) sendStatus(to string, link, mark uint64) {
 	self.Link, self.Mark, self.Trouble = link, mark, all.trouble
 	all.statusSeq++
 	all.port.Send(to, &bus.Message{
-		Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, Revision: node.Revision, History: all.cfg.History > 0,
+		Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, Revision: node.Revision, History: all.history,
 	})
 }
 

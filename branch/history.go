@@ -36,6 +36,7 @@ func (p *participant) openFeed() {
 	}
 	p.feed.Close()
 	p.watchBooks()
+	p.peers.history = p.feed.On()
 }
 
 func (p *participant) watchBooks() {

@@ -83,7 +83,7 @@ func (p *participant) open() {
 	clock := p.log.Clock(p.now)
 	p.books.Advance(clock)
 	p.wallOffset = p.now.Wall - clock
-	p.outbox.Open()
+	p.outbox.Open(p.cfg.NoEvents == "" && (p.cfg.EventsAge != 0 || p.cfg.EventsMaxBytes != 0))
 	p.openFeed()
 }
 

@@ -66,6 +66,7 @@ type peers struct {
 	closing   string // why no new work is taken, if the tenure is ending
 	trouble   string // what the coordinators were last told
 	statusSeq uint64
+	history   bool // the branch keeps it
 }
 
 // get returns a peer, which it makes if need be, without a link.

@@ -2,7 +2,7 @@
 // however many copies run, each order is charged once and has one event.
 //
 //	txbus up --data data &
-//	go run ./examples/orders -place 100
+//	go run ./examples/orders -place 100    # it goes on until Ctrl-C
 //	nats stream view TXBUS-EVENTS
 package main
 

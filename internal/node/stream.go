@@ -2,6 +2,7 @@ package node
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/nats-io/nats.go"
 )
@@ -37,6 +38,8 @@ type StreamRequest struct {
 	Messages []Publication // the request's own
 	// Quick tells that the message Seq itself should be there, so that any replica that has it may answer.
 	Quick bool
+	// Age is for a stream that a look must make, unless a flag says otherwise. It may be zero.
+	Age time.Duration
 }
 
 // Publication is one message of a stream. Seq is zero until it is stored.
@@ -65,8 +68,8 @@ type StreamResult struct {
 	// both are -1 if there is no limit.
 	Atomic         bool
 	Room, MaxBytes int64
-	// LastChange is the last that the message Last holds, or zero.
-	LastChange uint64
+	// LastChange is the last that the message Last holds, or zero. End is the last message that the stream has had, of any branch.
+	LastChange, End uint64
 }
 
 // The headers of a message of changes: the identity of the log that has numbered them, and the first and the last number.

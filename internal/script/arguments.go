@@ -28,8 +28,8 @@ func parseArguments(op *bus.Op, rest string) (err error) {
 		}
 	case verb.Event:
 		op.Text = "\n" + rest
-		if op.Name == "" {
-			err = errors.New("PUBLISH needs a subject, such as order.paid")
+		if op.Name == "" || strings.ContainsAny(op.Name[:1], `{["`) {
+			err = errors.New("PUBLISH needs a subject, such as order.paid, before any payload")
 		} else if !utf8.ValidString(rest) {
 			err = errors.New("the event is not UTF-8: save the file as UTF-8 or UTF-16")
 		}

@@ -18,7 +18,8 @@ import (
 // relays is a seed's events and changes: the settings, the faults of their streams, and the checks.
 type relays struct {
 	*scenario
-	backlog int64
+	backlog   int64
+	eventsAge time.Duration
 	// mayPurge lets the streams lose their messages, and fickle has standbys keep no history.
 	mayPurge, fickle bool
 	purged           [2]bool
@@ -35,7 +36,7 @@ func (r *relays) pick() {
 		load.History = pick(w, 0, 0.3, 0.6)
 	}
 	load.Restore = sometimes(w, 0.15, 1.0)
-	r.backlog = sometimes(w, 0.15, int64(700))
+	r.backlog, r.eventsAge = sometimes(w, 0.15, int64(700)), sometimes(w, 0.2, time.Hour)
 	disturbed := !plan.calm && !plan.oneLink
 	r.mayPurge, r.fickle = disturbed && w.Chance(0.1), disturbed && w.Chance(0.05)
 	events := &w.Disk.Shared[node.Events]
@@ -46,7 +47,12 @@ func (r *relays) pick() {
 }
 
 func (r *relays) configure(cfg *branch.Config, standby bool) {
-	if cfg.MaxBacklog, cfg.History = r.backlog, 0; r.workload.History > 0 && (!standby || !r.fickle) {
+	cfg.MaxBacklog, cfg.EventsAge, cfg.History = r.backlog, r.eventsAge, 0
+	switch {
+	case r.workload.History == 0:
+	case standby && r.fickle:
+		cfg.History = -1
+	default:
 		cfg.History = 1000 * time.Hour
 	}
 }

@@ -125,7 +125,7 @@ func (d *Disk) performShared(s *Shared, branch string, r *node.StreamRequest) no
 	}
 	if r.Op == node.StreamLook {
 		end := s.endOf(subject, hidden)
-		return node.StreamResult{Last: end.At, LastChange: end.Last, Atomic: s.Atomic, Room: -1, MaxBytes: s.MaxBytes}
+		return node.StreamResult{Last: end.At, LastChange: end.Last, End: s.endOf("", hidden).At, Atomic: s.Atomic, Room: -1, MaxBytes: s.MaxBytes}
 	}
 	for _, m := range s.kept[:len(s.kept)-hidden] {
 		if m.Seq >= r.Seq && (subject == "" || m.Subject == subject) {

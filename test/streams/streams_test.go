@@ -229,6 +229,40 @@ func TestStreamsThatAreLimitedOrDeleted(t *testing.T) {
 	s.refuses("SET A.t "+strings.Repeat("x", 5000), "over a limit", "max_msg_size")
 }
 
+// A flag that is forgotten, or mistyped, costs no history.
+func TestFlagsDropNothing(t *testing.T) {
+	t.Parallel()
+	s := start(t, 1, "")
+	owner := s.Serve("A", "--durable", "--history", "90d", "--events-age", "1d")
+	s.hasEvents() // its stream is there for consumers
+	s.Commits("DEPOSIT A.x 1")
+	s.AwaitQuiet(t, 2)
+	harness.Eventually(t, "the change to be a second old", func() bool { return time.Since(s.Info(changes).State.LastTime) > time.Second })
+	owner.Stop()
+	owner = s.Serve("A", "--durable", "--history", "1s")
+	owner.Stderr.Await(t, "older than --history")
+	owner.Stop()
+	owner = s.Serve("A", "--durable", "--history", "80d")
+	s.AwaitStatus(true)
+	owner.Stop()
+	owner = s.Serve("A", "--durable")
+	s.Commits("DEPOSIT A.x 2")
+	if page, _, err := s.Client.History(t.Context(), "A.x", "", 0); err != nil || len(page) != 2 {
+		t.Errorf("the statement is %v, and the error %v", page, err)
+	}
+
+	// An idle branch notices that the stream has gone, and knows its age from the log.
+	s.Delete(changes)
+	owner.Stderr.Await(t, "the stream of changes has lost what it held")
+	if age := s.Info(changes).Config.MaxAge; age != 80*24*time.Hour {
+		t.Errorf("the new stream keeps changes for %v", age)
+	}
+	owner.Stop()
+	s.Serve("A", "--durable", "--history", "off").Stderr.Await(t, "history is turned off")
+	s.Run("watch", "A.").Refuses("--history")
+	s.Run("serve", "B", "--durable", "--events-age", "0").Refuses("--events-age cannot be off")
+}
+
 func TestAnAccountThatDemandsSizes(t *testing.T) {
 	t.Parallel()
 	s := start(t, 1, "accounts { APP { jetstream { max_file: 64MB, max_bytes_required: true, max_streams: 4 }, users: [{user: u, password: p}] } }\nno_auth_user: u")
@@ -280,7 +314,7 @@ func TestARestoreReusesNoNumberOrID(t *testing.T) {
 		}
 		s.Run("watch", "A.", "--from", "3").Refuses("changes gone")
 		page, _, err := s.Client.History(t.Context(), "A.x", "", 0)
-		if err != nil || len(page) != 2 || page[0].Balance != 5 || page[1].Seq <= 3 {
+		if err != nil || len(page) != 2 || page[0].Balance != 5 || page[1].Seq <= 3 || page[1].Memo != "restored from a backup" {
 			t.Fatalf("the statement is %v, and the error %v", page, err)
 		}
 		var first client.Change

@@ -5,6 +5,7 @@
 package feed
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
@@ -28,7 +29,7 @@ type Links interface {
 
 // Config is what a branch keeps.
 type Config struct {
-	// Age is zero if this process keeps no history. It still sends what a former owner has left.
+	// Age is zero to go on as the log has it, and negative to keep no history. What a former owner has left is sent regardless.
 	Age time.Duration
 	// TailBytes bounds the latest messages that are kept in memory.
 	TailBytes int64
@@ -68,7 +69,8 @@ func (c *commit) bytes() int64 {
 
 // state is what the log has of the feed, besides the pending commits and the links.
 type state struct {
-	on bool
+	on  bool
+	age time.Duration
 	// log is the identity under which changes are numbered. From start on none is missing, and next is zero until there is one.
 	log, start, next uint64
 	time             int64 // of the next commit, in Unix microseconds
@@ -120,10 +122,18 @@ func (f *Feed) Next() uint64 {
 // numbering cannot simply go on, it goes on from the time in microseconds, which no feed outruns.
 func (f *Feed) Open(log uint64, end *node.FeedEnd) {
 	f.logged, f.asked = f.newest(), f.newest()
-	// A log that is behind its stream is a copy that has been restored.
-	if f.cfg.Age == 0 || f.on && f.log == log && (end == nil || end.Last < f.next) {
+	if f.cfg.Age < 0 || f.cfg.Age == 0 && !f.on {
 		return
 	}
+	f.age = cmp.Or(f.cfg.Age, f.age)
+	// A log that is behind its stream is a copy that has been restored.
+	if !f.on || f.log != log || end != nil && end.Last >= f.next {
+		f.begin(log, end)
+	}
+	f.Write(f.stateRecord())
+}
+
+func (f *Feed) begin(log uint64, end *node.FeedEnd) {
 	start := f.unusedNumber()
 	switch {
 	case end == nil:
@@ -137,7 +147,6 @@ func (f *Feed) Open(log uint64, end *node.FeedEnd) {
 	}
 	f.on, f.log, f.origin = true, log, start
 	f.Renumber(start)
-	f.Write(f.stateRecord())
 }
 
 func (f *Feed) unusedNumber() uint64 { return max(uint64(max(f.Now().Wall/1000, 1)), f.next+1) }
@@ -154,9 +163,10 @@ func (f *Feed) shift(start uint64) {
 	}
 }
 
-// Close turns the feed off, unless this process keeps history. It follows Open, and the commits that a former owner has left.
+// Close turns the feed off, if this process is to keep no history. It follows Open, and the commits that a former owner has left.
 func (f *Feed) Close() {
-	if f.on && f.cfg.Age == 0 {
+	if f.on && f.cfg.Age < 0 {
+		f.Logger.Warn("history is turned off: statements and watchers end here", "branch", f.Name)
 		f.on = false
 		f.Write(f.stateRecord())
 	}

@@ -38,8 +38,8 @@ func (t *tail) add(m *message, now node.Now) {
 	t.bytes += int64(messageMemory + cap(m.data))
 }
 
-func (t *tail) trim(cfg Config, now node.Now) {
-	for len(t.messages) > 0 && (t.bytes > cfg.TailBytes || now.Mono-t.addedAt[0] > cfg.Age) {
+func (t *tail) trim(bytes int64, age time.Duration, now node.Now) {
+	for len(t.messages) > 0 && (t.bytes > bytes || now.Mono-t.addedAt[0] > age) {
 		t.bytes -= int64(messageMemory + cap(t.messages[0].data))
 		t.messages[0], t.messages, t.addedAt = nil, t.messages[1:], t.addedAt[1:]
 	}

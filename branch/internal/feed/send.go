@@ -18,11 +18,11 @@ const (
 
 type sender struct {
 	// The changes up to logged are in the log, and it has been asked to tell of those up to asked.
-	logged, asked uint64
-	sure          bool          // nothing follows the message at, as far as this owner knows
-	shortUntil    time.Duration // see reviewReach
-	pacedUntil    time.Duration
-	encoder       encoder
+	logged, asked      uint64
+	sure               bool          // nothing follows the message at, as far as this owner knows
+	shortUntil         time.Duration // see reviewReach
+	pacedUntil, lookAt time.Duration
+	encoder            encoder
 }
 
 // Flush goes on with the sending, and with the readers. The log must be pumped after it.
@@ -37,13 +37,13 @@ func (f *Feed) Flush() {
 		f.Eventually(func() { f.logged = max(f.logged, newest) })
 	}
 	for f.sendAt() <= f.Now().Mono {
-		if f.Begin(); f.sure || !f.Durable {
+		if f.Begin(); f.sure && f.hasDue() || !f.Durable {
 			f.put()
 		} else {
 			f.look()
 		}
 	}
-	f.tail.trim(f.cfg, f.Now())
+	f.tail.trim(f.cfg.TailBytes, f.age, f.Now())
 	f.reviewReaders()
 }
 
@@ -65,6 +65,8 @@ func (f *Feed) sendAt() time.Duration {
 	switch {
 	case len(f.pending) == 0 && f.on && f.Durable && !f.sure:
 		return f.Backlog.Wake() // so that the stream is there for its consumers, and trouble shows at once
+	case len(f.pending) == 0 && f.on && f.Durable:
+		return max(f.Backlog.Wake(), f.lookAt)
 	case !f.hasDue():
 		return node.Never
 	case f.Count >= batchChanges || len(f.waiting) > 0:
@@ -100,7 +102,7 @@ func (f *Feed) put() {
 		done(f.at + 1)
 		return
 	}
-	f.pacedUntil = f.Now().Mono + pace
+	f.pacedUntil, f.lookAt = f.Now().Mono+pace, f.Now().Mono+lookTime
 	m := node.Publication{Subject: f.Subjects.Changes(f.Name), Header: span.Header(), Data: data}
 	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamPut, Seq: f.at, Messages: []node.Publication{m}}, func(r *node.StreamResult) {
 		if r.Err != nil || r.Conflict {

@@ -3,6 +3,7 @@ package feed
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/record"
@@ -27,8 +28,9 @@ const (
 const recordBytes = 16 << 10
 
 func (f *Feed) stateRecord() *record.Record {
-	return relay.Record(record.Feed, partState, 8, func(w *pack.Writer) {
+	return relay.Record(record.Feed, partState, 9, func(w *pack.Writer) {
 		w.Bool(f.on)
+		w.Int(int64(f.age))
 		w.Int(f.time)
 		for _, n := range [...]uint64{f.log, f.start, f.next, f.stored, f.at, f.reach} {
 			w.Uint(n)
@@ -56,8 +58,11 @@ func messageRecord(span node.Span, at uint64) *record.Record {
 func (f *Feed) Apply(r *pack.Reader) {
 	switch fields, part := r.Array(), r.Byte(); part {
 	case partState:
-		stored.Expect(r, fields, 9)
-		f.state = state{on: r.Bool(), time: r.Int(), log: r.Uint(), start: r.Uint(), next: r.Uint(), stored: r.Uint(), at: r.Uint(), reach: r.Uint()}
+		stored.Expect(r, fields, 10)
+		f.state = state{
+			on: r.Bool(), age: time.Duration(r.Int()), time: r.Int(),
+			log: r.Uint(), start: r.Uint(), next: r.Uint(), stored: r.Uint(), at: r.Uint(), reach: r.Uint(),
+		}
 	case partTime:
 		stored.Expect(r, fields, 2)
 		f.time = r.Int()

@@ -2,6 +2,7 @@ package feed
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"time"
 
@@ -11,17 +12,21 @@ import (
 // Each message is conditional on the branch's last, and says in its headers which changes it holds. After a takeover, or any put
 // that has failed, the owner reads what follows the last message that it knows.
 
-// lostTime is how long the stream must seem to have lost its end before that is believed.
-const lostTime = 3 * time.Second
+const (
+	// lookTime is how often an idle branch looks at the stream.
+	lookTime = 5 * time.Second
+	// lostTime is how long the stream must seem to have lost its end before that is believed.
+	lostTime = 3 * time.Second
+)
 
 func (f *Feed) look() {
-	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamLook}, func(r *node.StreamResult) {
+	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamLook, Age: f.age}, func(r *node.StreamResult) {
 		if r.Err != nil {
 			f.Fail(r)
 			return
 		}
 		f.Limits = *r
-		f.reviewReach(r.Last)
+		f.reviewReach(r)
 		end := node.FeedEnd{At: r.Last, Last: r.LastChange}
 		if r.Last < f.at {
 			f.tail = tail{} // the stream may be a new one, whose messages have the numbers of these
@@ -32,15 +37,21 @@ func (f *Feed) look() {
 	})
 }
 
-func (f *Feed) reviewReach(last uint64) {
-	switch now := f.Now().Mono; {
-	case last >= f.reach:
+func (f *Feed) reviewReach(r *node.StreamResult) {
+	now := f.Now().Mono
+	switch {
+	case r.Last >= f.reach:
 		f.shortUntil = 0
 	case f.shortUntil == 0:
 		f.shortUntil = now + lostTime
 	case now >= f.shortUntil:
-		f.reach, f.shortUntil = last, 0
+		if r.End < f.reach { // not by their age
+			f.Logger.Error("the stream of changes has lost what it held, so statements and watchers lack that", "branch", f.Name)
+		}
+		f.reach, f.shortUntil = r.Last, 0
+		f.Write(f.stateRecord())
 	}
+	f.lookAt = cmp.Or(f.shortUntil, now+lookTime)
 }
 
 // verify reads the branch's messages, as far as they may hold pending changes.

@@ -38,7 +38,7 @@ func (f *Feed) Watch(reply string, text []byte, unfit string) {
 		return
 	case len(text) > maxRequestBytes || decoder.Decode(&request) != nil || decoder.More():
 		f.Port.Malformed++
-		f.refuse(reply, changes.Invalid, `a request is such as {"from":"17","prefix":"user/"}`)
+		f.refuse(reply, changes.Invalid, `a request is such as {"from":"17","prefix":"user/"}, with its numbers in quotes`)
 		return
 	case !f.on:
 		f.refuse(reply, changes.Invalid, f.NoHistory().Detail)
@@ -61,7 +61,7 @@ func (f *Feed) Watch(reply string, text []byte, unfit string) {
 	case request.From == nil:
 		f.asOwner(func() { f.Port.Answer(reply, fmt.Sprintf(`{"changes":[],"next":"%d"}`, next)) })
 	default:
-		f.tellGone(reply, fmt.Sprintf("branch %s has not made change %d: its next is %d", f.Name, *request.From-1, next))
+		f.tellGone(reply, fmt.Sprintf("branch %s has not come to change %d: its next is %d", f.Name, *request.From, next))
 	}
 }
 

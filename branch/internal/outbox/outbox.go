@@ -71,8 +71,11 @@ func New(branch *relay.Branch, giver func() string) *Outbox {
 	return &Outbox{Backlog: relay.Backlog{Branch: branch, What: "events"}, next: 1, sender: sender{giver: giver, batch: maxBatch}}
 }
 
-// Open begins the tenure. A former owner may have sent any event that the log has.
-func (o *Outbox) Open() { o.risked = o.next - 1 }
+// Open begins the tenure. With early, it makes the stream without waiting for an event.
+func (o *Outbox) Open(early bool) {
+	o.risked = o.next - 1 // a former owner may have sent any event that the log has
+	o.early = early && o.Durable
+}
 
 // Next returns the number that the next event gets.
 func (o *Outbox) Next() uint64 { return o.next }
@@ -188,9 +191,9 @@ func (o *Outbox) publication(e event) node.Publication {
 	return m
 }
 
-// Describe adds the backlog to a report, unless the branch has never had an event.
+// Describe adds the backlog to a report, unless the branch has had no use for the stream.
 func (o *Outbox) Describe(r *node.Report, limit int64) {
-	if o.next == 1 {
+	if o.next == 1 && !o.early {
 		return
 	}
 	var oldest time.Duration

@@ -29,7 +29,7 @@ const (
 
 var (
 	errShorter = errors.New("their stream has lost messages")
-	errFull    = errors.New("their stream is full: raise --events-max-bytes, or lower --events-age")
+	errFull    = errors.New("their stream is full: raise --events-max-bytes, or the stream's limits")
 )
 
 type sender struct {
@@ -41,6 +41,7 @@ type sender struct {
 	misses int  // towards staleTries
 	batch  int
 	looked bool
+	early  bool // it is to look even without an event
 
 	ticket    uint64 // of the latest turn
 	turnFrom  string // the subject that it was asked of, or ""
@@ -70,7 +71,7 @@ func (o *Outbox) Wake() time.Duration {
 	switch {
 	case o.waiting:
 		return o.turnUntil
-	case len(o.queue) == 0 || !o.queue[0].logged:
+	case (len(o.queue) == 0 || !o.queue[0].logged) && (!o.early || o.looked):
 		return node.Never
 	}
 	return o.Backlog.Wake()

@@ -29,7 +29,7 @@ func (l *Log) relay(ctx context.Context, r *node.StreamRequest) node.StreamResul
 	var err error
 	switch r.Op {
 	case node.StreamLook:
-		err = l.lookAtShared(ctx, r.Stream, &result)
+		err = l.lookAtShared(ctx, r, &result)
 	case node.StreamNext:
 		result.Message, err = l.next(ctx, x, r.Seq, r.Quick)
 	case node.StreamPut:

@@ -66,11 +66,11 @@ type refusedError struct{ error }
 func refusedf(format string, args ...any) error { return refusedError{fmt.Errorf(format, args...)} }
 
 // lookAtShared is node.StreamLook.
-func (l *Log) lookAtShared(ctx context.Context, which node.Stream, result *node.StreamResult) error {
-	x := &l.shared[which]
+func (l *Log) lookAtShared(ctx context.Context, r *node.StreamRequest, result *node.StreamResult) error {
+	which, x := r.Stream, &l.shared[r.Stream]
 	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		s, err = l.createShared(ctx, which)
+		s, err = l.createShared(ctx, which, cmp.Or(x.Age, r.Age, defaultEventsAge))
 	}
 	if err != nil {
 		return err
@@ -81,6 +81,7 @@ func (l *Log) lookAtShared(ctx context.Context, which node.Stream, result *node.
 	if broken := brokenRules(
 		rule{!slices.Contains(c.Subjects, x.subjects) && (which == node.Events || !slices.Contains(c.Subjects, l.cfg.Subjects.Changes(">"))), "the subject " + x.subjects},
 		rule{c.Storage != jetstream.FileStorage, "storage file"},
+		rule{c.Retention != jetstream.LimitsPolicy, "retention limits"},
 		rule{c.PersistMode == jetstream.AsyncPersistMode, "persist_mode default"},
 		rule{c.SubjectTransform != nil, "no subject_transform"},
 		rule{c.NoAck, "no no_ack"},
@@ -90,6 +91,7 @@ func (l *Log) lookAtShared(ctx context.Context, which node.Stream, result *node.
 		return refusedf("stream %s cannot be used: it needs %s", x.name, broken)
 	}
 	x.direct.Store(c.AllowDirect)
+	result.End = s.State.LastSeq
 	result.Last, result.Atomic, result.MaxBytes, result.Room = s.State.LastSeq, c.AllowAtomicPublish, int64(c.MaxMsgSize), -1
 	if c.Discard == jetstream.DiscardNew && c.MaxBytes > 0 {
 		result.Room = max(c.MaxBytes-int64(s.State.Bytes), 0)
@@ -108,11 +110,11 @@ func (l *Log) lookAtShared(ctx context.Context, which node.Stream, result *node.
 	return err
 }
 
-func (l *Log) createShared(ctx context.Context, which node.Stream) (*jetstream.StreamInfo, error) {
+func (l *Log) createShared(ctx context.Context, which node.Stream, age time.Duration) (*jetstream.StreamInfo, error) {
 	x, log := &l.shared[which], l.gauge.model.Load()
 	cfg := &jetstream.StreamConfig{
 		Name: x.name, Description: "txbus: the committed " + x.what, Subjects: []string{x.subjects}, Storage: jetstream.FileStorage,
-		Replicas: log.replicas, Discard: jetstream.DiscardNew, AllowDirect: true, MaxAge: cmp.Or(x.Age, defaultEventsAge),
+		Replicas: log.replicas, Discard: jetstream.DiscardNew, AllowDirect: true, MaxAge: age,
 		// Without a size of its own it could take the room that the logs need.
 		MaxBytes:           cmp.Or(x.MaxBytes, max(log.maxBytes, 0), log.capacity/2),
 		AllowAtomicPublish: which == node.Events && !olderThan(l.conn.ConnectedServerVersion(), atomicServer),
@@ -140,10 +142,14 @@ func (l *Log) conformShared(ctx context.Context, x *shared, s *jetstream.StreamI
 	if want := cmp.Or(l.cfg.Replicas, max(l.gauge.model.Load().replicas, c.Replicas)); want != c.Replicas {
 		changes["num_replicas"] = int64(want)
 	}
-	if x.Age != 0 && x.Age != c.MaxAge {
+	var err error
+	switch {
+	case x.Age == 0 || x.Age == c.MaxAge:
+	case (c.MaxAge == 0 || x.Age < c.MaxAge) && s.State.Msgs > 0 && time.Since(s.State.FirstTime) > x.Age:
+		err = fmt.Errorf("it holds %s that are older than %s; to drop them, lower its max_age with nats stream edit", x.what, x.ageFlag)
+	default:
 		changes["max_age"], changes["duplicate_window"] = int64(x.Age), int64(min(c.Duplicates, x.Age))
 	}
-	var err error
 	switch {
 	case x.MaxBytes == 0 || x.MaxBytes == c.MaxBytes:
 	case uint64(x.MaxBytes) < s.State.Bytes: // JetStream would drop messages
@@ -185,7 +191,7 @@ func (x *shared) refusal(err error, verb string) error {
 	case jsapi.SubjectsOverlap:
 		advice = ": take " + x.subjects + " out of the other stream's subjects, and let that source this one"
 	case jsapi.StoreFailed:
-		advice = ": raise " + x.sizeFlag + " or the stream's limits, or lower " + x.ageFlag
+		advice = ": raise " + x.sizeFlag + ", or the stream's limits"
 	}
 	return refusedf("JetStream refuses to %s stream %s (%s)%s", verb, x.name, safe.Text(no.Description), advice)
 }

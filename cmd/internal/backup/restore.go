@@ -159,7 +159,7 @@ func (r *Restore) put(ctx context.Context, b *block) error {
 var ErrOvertaken = errors.New("something else has written to the deployment during the restore")
 
 func (r *Restore) run(ctx context.Context, ops []client.Op) error {
-	_, err := dump.Write(ctx, r.client, client.Whole{Ops: ops})
+	_, err := dump.Write(ctx, r.client, client.Whole{Ops: append(ops, client.Memo("restored from a backup"))})
 	var e *client.Error
 	switch {
 	case !errors.Is(err, client.ErrCondition) || !errors.As(err, &e):

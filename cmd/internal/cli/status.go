@@ -104,7 +104,7 @@ func logTable(s *inspect.Status) [][]string {
 }
 
 func backlogTable(s *inspect.Status) [][]string {
-	rows := [][]string{{"BRANCH", "SENDS", "STORED", "BACKLOG", "OLDEST", "SIZE"}}
+	rows := [][]string{{"BRANCH", "SENDS", "SENT", "BACKLOG", "OLDEST", "SIZE"}}
 	for i := range s.Nodes {
 		n := &s.Nodes[i]
 		for j, b := range []*node.Backlog{n.Events, n.Changes} {

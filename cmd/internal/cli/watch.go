@@ -16,7 +16,7 @@ type watchCommand struct {
 	Keys  string  `arg:"" help:"What the keys start with, such as A.user/; A. is a whole branch."`
 	From  *uint64 `placeholder:"SEQ" help:"Begin with this change, or with 0 at the oldest that is kept (default: the next)."`
 	JSON  bool    `name:"json" help:"Write a JSON object for each change."`
-	Count int     `placeholder:"N" help:"Stop after N changes."`
+	Count uint    `placeholder:"N" help:"Stop after N changes."`
 }
 
 func (c *watchCommand) Run(ctx context.Context, g *globals) error {
@@ -30,7 +30,7 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 		return err
 	}
 	defer cl.Close()
-	from, shown := client.FromNow, 0
+	from, shown := client.FromNow, uint(0)
 	if c.From != nil {
 		from = min(*c.From, client.FromNow-1)
 	}
@@ -41,6 +41,8 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 			return nil // that is how a person ends it
 		case errors.Is(err, client.ErrUnavailable) && shown > 0:
 			return fmt.Errorf("%w; go on with --from %d", err, from)
+		case errors.Is(err, client.ErrChangesGone):
+			return fmt.Errorf("%w; older changes expire, and the numbers jump at a restore: to pass over the gap, give --from that number", err)
 		case err != nil:
 		case c.JSON:
 			err = asJSON.Encode(change)

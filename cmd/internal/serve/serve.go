@@ -12,6 +12,7 @@ import (
 	"math"
 	"os"
 	"runtime"
+	"strings"
 	"time"
 
 	"github.com/docker/go-units"
@@ -54,9 +55,9 @@ type Flags struct {
 	MaxSnapshotMemory Size          `placeholder:"SIZE" help:"How much overwritten state a branch keeps for snapshots (default: 256MiB)."`
 
 	// TXBUS_HISTORY is the shell's file of lines.
-	History         Age  `env:"TXBUS_HISTORY_AGE" placeholder:"AGE" help:"Keep each branch's changes for this long, such as 720h or 30d, for HISTORY and txbus watch (default: none)."`
+	History         Age  `env:"TXBUS_HISTORY_AGE" placeholder:"AGE" help:"Keep each branch's changes for this long, such as 720h or 30d, for HISTORY and txbus watch; off ends that (default: none, or as a durable branch has had it)."`
 	HistoryMaxBytes Size `placeholder:"SIZE" help:"The size of the stream of changes (default: a log's); in memory, of each branch's (default: 64MiB)."`
-	EventsAge       Age  `placeholder:"AGE" help:"How long the stream of events keeps them (default: 7d for a new stream)."`
+	EventsAge       Age  `placeholder:"AGE" help:"How long the stream of events keeps them (default: 7d for a new stream). With it, the stream is made at the start."`
 	EventsMaxBytes  Size `placeholder:"SIZE" help:"The size of the stream of events (default: a log's, for a new stream)."`
 	MaxBacklog      Size `placeholder:"SIZE" help:"How much of its events, or its changes, a branch may have yet to store; then more are told busy (default: 64MiB)."`
 }
@@ -64,10 +65,10 @@ type Flags struct {
 // Age is a duration that may have days.
 type Age time.Duration
 
-// UnmarshalText accepts what EXPIRE does, and 0.
+// UnmarshalText accepts what EXPIRE does. For off and 0 it gives a negative Age.
 func (a *Age) UnmarshalText(text []byte) error {
-	if string(text) == "0" {
-		*a = 0
+	if string(text) == "0" || strings.EqualFold(string(text), "off") {
+		*a = -1
 		return nil
 	}
 	d, err := script.ParseDuration(string(text))

@@ -1,0 +1,84 @@
+package feed
+
+import (
+	"errors"
+	"log/slog"
+	"testing"
+	"time"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/branch/internal/relay"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// desk is an owner whose log is instant, and whose stream answers one request at a time, when the test says so.
+type desk struct {
+	now    time.Duration
+	stream []node.Publication
+	asked  []func(hidden int, lost bool)
+}
+
+func (d *desk) Now() node.Now               { return node.Now{Mono: d.now, Wall: 1e18 + int64(d.now)} }
+func (d *desk) Write(*record.Record)        {}
+func (d *desk) Sync(done func())            { done() }
+func (d *desk) Eventually(done func())      { done() }
+func (d *desk) MessageBytes() int           { return 1 << 20 }
+func (d *desk) Link(string) uint64          { return 0 }
+func (d *desk) SetLink(string, uint64) bool { return true }
+
+func (d *desk) Ask(r node.StreamRequest, done func(*node.StreamResult)) {
+	d.asked = append(d.asked, func(hidden int, lost bool) {
+		result := node.StreamResult{Last: uint64(len(d.stream) - hidden)}
+		switch {
+		case r.Op == node.StreamNext:
+			result.Message = &d.stream[r.Seq-1]
+		case r.Op == node.StreamLook && result.Last > 0:
+			span, _ := node.SpanOf(d.stream[result.Last-1].Header)
+			result.LastChange = span.Last
+		case r.Op == node.StreamPut && r.Seq != result.Last:
+			result.Conflict = true
+		case r.Op == node.StreamPut:
+			result.Last++
+			r.Messages[0].Seq = result.Last
+			d.stream = append(d.stream, r.Messages[0])
+		}
+		if lost {
+			result = node.StreamResult{Err: errors.New("timeout")}
+		}
+		done(&result)
+	})
+}
+
+// A stale look sends the owner back over messages that it knows. Readers must find the later ones meanwhile.
+func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
+	d := &desk{}
+	f := New(&relay.Branch{Owner: d, Name: "A", Durable: true, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour}, d)
+	step := func(hidden int, lost bool) {
+		d.now += time.Second
+		f.Flush()
+		answer := d.asked[0]
+		d.asked = d.asked[1:]
+		answer(hidden, lost)
+	}
+	f.Open(1, &node.FeedEnd{})
+	step(0, false)
+	for n := range uint64(4) {
+		f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
+		f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &bus.Annex{})
+		step(0, n == 3) // the last is stored, but its answer is lost
+	}
+	step(4, false) // a look at a replica that has nothing
+	step(0, false) // a put that is refused
+	step(0, false) // a true look
+	step(0, false) // the first message
+	var found *message
+	f.fetch(3, true, func(m *message, _ error) { found = m })
+	for len(d.asked) > 0 {
+		step(0, false)
+	}
+	if found == nil || found.First != 3 || len(d.stream) != 4 || f.Count != 0 {
+		t.Errorf("a reader finds %v; the stream has %d messages, and %d changes wait", found, len(d.stream), f.Count)
+	}
+}
