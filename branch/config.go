@@ -79,7 +79,7 @@ type Config struct {
 	// none, and a durable one that has kept them goes on. A negative value turns history off.
 	History time.Duration
 	// HistoryMaxBytes and EventsMaxBytes are the sizes of the streams that all the branches keep their changes and their events in.
-	// Zero means no change to an existing stream. A new one then gets the log's size, or half of the log's room if only its
+	// Zero means no change to an existing stream. A new one then gets the log's size, or a quarter of the log's room if only its
 	// account or server limits that, or else no limit. In memory, HistoryMaxBytes bounds the changes, and zero means 64 MiB.
 	HistoryMaxBytes, EventsMaxBytes int64
 	// EventsAge is how long the stream of events keeps them. Zero means 7 days for a new stream, and no change to an existing one.

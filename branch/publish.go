@@ -1,6 +1,9 @@
 package branch
 
 import (
+	"fmt"
+
+	"github.com/txbus/txbus/branch/internal/outbox"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
@@ -14,6 +17,8 @@ func (t *txn) needExtra() *record.Extra {
 	}
 	return t.extra
 }
+
+func (t *txn) publishes() bool { return t.extra != nil && len(t.extra.Events) > 0 }
 
 // carry performs an operation that touches no key, and takes effect with the commit.
 func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
@@ -38,8 +43,13 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 
 // admitEvents numbers the events of a transaction that is about to vote, or returns why it may not.
 func (p *participant) admitEvents(t *txn) *bus.Failure {
-	if t.extra == nil || len(t.extra.Events) == 0 {
+	if !t.publishes() {
 		return nil
+	}
+	// They could stay in the log for long.
+	if size, limit := outbox.Bytes(t.extra.Events), p.info.Capacity/backlogShare; limit > 0 && size > limit {
+		return &bus.Failure{Cause: bus.TooLarge, Branch: p.cfg.Name, Detail: fmt.Sprintf(
+			"its events have %d bytes, and the log of branch %s has room for %d: raise --max-bytes", size, p.cfg.Name, limit)}
 	}
 	if t.extra.FirstEvent = p.outbox.Next(); t.peer == nil {
 		t.extra.Salt = p.env.Rand.Uint64() | 1 // its sender may use the name again

@@ -13,6 +13,9 @@ import (
 // cacheBytes is how much of its latest changes a durable branch keeps, so that watchers who keep up cost JetStream nothing.
 const cacheBytes = 1 << 20
 
+// backlogShare divides a limited log's room, to give the most that each backlog may take.
+const backlogShare = 16
+
 func (p *participant) resetRelays() {
 	branch := &relay.Branch{Owner: (*owner)(p), Name: p.cfg.Name, Subjects: p.subjects, Durable: p.cfg.Durable, Port: p.port, Logger: p.env.Logger}
 	keep := feed.Config{Age: p.cfg.History, TailBytes: cacheBytes}
@@ -26,7 +29,7 @@ func (p *participant) resetRelays() {
 // backlogLimit is for the events, and for the changes. Both are part of each checkpoint.
 func (p *participant) backlogLimit() int64 {
 	if room := p.info.Capacity; room > 0 {
-		return min(p.cfg.MaxBacklog, room/16)
+		return min(p.cfg.MaxBacklog, room/backlogShare)
 	}
 	return p.cfg.MaxBacklog
 }

@@ -25,7 +25,7 @@ func (p *participant) prepare(t *txn, voted func()) {
 	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
 		vote := p.encode(p.voteOf(t))
-		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), p.books.Growth(&t.draft) > 0) {
+		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), p.books.Growth(&t.draft) > 0 || t.publishes()) {
 			t.voteNo(p.noRoom())
 			return
 		}
@@ -47,7 +47,7 @@ func (p *participant) prepare(t *txn, voted func()) {
 // addVote is the part of a vote that a replay does too.
 func (p *participant) addVote(t *txn) {
 	p.voted.add(t)
-	if t.extra != nil && len(t.extra.Events) > 0 {
+	if t.publishes() {
 		t.parcel = p.outbox.Add(t.id, t.extra)
 	}
 }

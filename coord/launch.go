@@ -33,6 +33,8 @@ func (m *machine) launch(a *attempt) {
 		}
 	case prepare && t.stores && t.whole && anyReads(t.ops):
 		a.gathering = true
+	case prepare && t.publishes && len(a.parts) > 1 && len(t.ops) > 0:
+		a.gathering = true // events go in the order of their votes, so it votes nowhere until it has all its locks
 	case prepare && a.mixed():
 		a.staged = true
 	case prepare:
@@ -104,7 +106,9 @@ func (m *machine) parkUntilFresh(a *attempt) bool {
 // prepareGathered asks for the votes of a transaction whose values are all known.
 func (m *machine) prepareGathered(a *attempt) {
 	t := a.txn
-	t.result = once.EncodeResult(t.ops[1:], t.values)
+	if t.stores && t.whole {
+		t.result = once.EncodeResult(t.ops[1:], t.values)
+	}
 	if err := once.CheckResult(t.result); err != nil {
 		t.done, t.values = 0, nil
 		m.abort(a, limits.Refusal(err))

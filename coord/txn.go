@@ -11,20 +11,21 @@ import (
 
 // txn is a client's transaction. A whole one may take several attempts.
 type txn struct {
-	session *session // nil once detached, and for plain text
-	ref     bus.Ref
-	plain   bool
-	reply   string // for plain text
-	age     int64
-	retry   bool
-	retries uint64
-	askedAt time.Duration // when its latest request came
-	whole   bool
-	usage   limits.Usage
-	once    bool // it claims an idempotency key
-	stores  bool // by OnceAt, so its result is kept with that
-	result  string
-	annex   *annex // or nil
+	session   *session // nil once detached, and for plain text
+	ref       bus.Ref
+	plain     bool
+	reply     string // for plain text
+	age       int64
+	retry     bool
+	retries   uint64
+	askedAt   time.Duration // when its latest request came
+	whole     bool
+	usage     limits.Usage
+	once      bool // it claims an idempotency key
+	stores    bool // by OnceAt, so its result is kept with that
+	result    string
+	publishes bool
+	annex     *annex // or nil
 
 	// The latest request.
 	step    uint64
@@ -99,7 +100,7 @@ func (m *machine) objection(t *txn) *bus.Failure {
 		if err := t.usage.Add(op); err != nil {
 			return limits.Refusal(err)
 		}
-		if !once.Claims(op.Verb) {
+		if t.publishes = t.publishes || op.Verb == bus.Publish; !once.Claims(op.Verb) {
 			continue
 		}
 		t.once, t.stores = true, op.Verb == bus.OnceAt

@@ -90,5 +90,8 @@ type LogInfo struct {
 }
 
 // FeedEnd is the last message of a branch's changes, whichever log they came from: its sequence, and its last change's number.
-// Both are zero if there is none.
-type FeedEnd struct{ At, Last uint64 }
+// Those are zero if there is none.
+type FeedEnd struct {
+	At, Last uint64
+	End      uint64 // if At is zero: the last message that the stream has had
+}

@@ -9,6 +9,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -223,5 +224,42 @@ func TestAWatcherThatFallsBehindInMemoryIsTold(t *testing.T) {
 		if c.Close(); err != nil {
 			is(t, err, client.ErrClosed)
 		}
+	}
+}
+
+func TestAWatchFromNowHasOnlyWhatFollows(t *testing.T) {
+	t.Parallel()
+	cluster, err := embedded.Start(t.Context(), embedded.Config{History: time.Hour})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer cluster.Close()
+	c := cluster.Client()
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	deposit := func() error {
+		_, err := c.Run(ctx, client.Whole{Ops: []client.Op{client.Deposit("A.x", 1)}})
+		return err
+	}
+	if err := deposit(); err != nil {
+		t.Fatal(err)
+	}
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer cancel()
+	wg.Go(func() {
+		for deposit() == nil {
+			time.Sleep(time.Millisecond)
+		}
+	})
+	var got []int64
+	for change, err := range c.Watch(ctx, "A.", client.FromNow) {
+		if got = append(got, change.Balance); err != nil {
+			t.Fatal(err)
+		} else if len(got) == 3 {
+			break
+		}
+	}
+	if got[0] < 2 || got[1] != got[0]+1 || got[2] != got[1]+1 {
+		t.Errorf("the balances are %v", got)
 	}
 }

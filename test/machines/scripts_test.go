@@ -22,7 +22,8 @@
 //	rob BRANCH              remove the first entry of its log
 //	save BRANCH, restore BRANCH    copy its log, and go back to the copy
 //
-//	stream events|changes full=TIME|mute=TIME|purge|stray    make a shared stream refuse, fall silent, lose all, or take a stranger's message
+//	stream events|changes full=TIME|mute=TIME|deaf=TIME|purge|delete|stray
+//	                        make a shared stream refuse, fall silent, lose an answer and then lag, lose all, or take a stranger's message
 //
 //	events, changes BRANCH, watch BRANCH JSON    print the events that have come since, all stored changes, or what a watcher's request gets
 //	locks, cuts, report NODE, status NODE, trace on|off

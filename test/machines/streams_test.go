@@ -54,8 +54,12 @@ func (s *stage) disturbStream(name, how string) {
 		stream.FullUntil = s.Now() + s.duration(length)
 	case "mute":
 		stream.MuteUntil = s.Now() + s.duration(length)
+	case "deaf":
+		stream.Deaf = s.duration(length)
 	case "purge":
 		stream.Purge()
+	case "delete":
+		stream.Delete()
 	case "stray":
 		stream.Intrude(subjects.Changes("A"))
 	default:

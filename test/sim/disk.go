@@ -114,7 +114,8 @@ func (d *Disk) Heal() {
 	d.OnAppend = nil
 	d.outages = nil
 	for i := range d.Shared {
-		d.Shared[i].FullUntil, d.Shared[i].MuteUntil = 0, 0
+		s := &d.Shared[i]
+		s.FullUntil, s.MuteUntil, s.BehindUntil, s.Deaf = 0, 0, 0, 0
 	}
 }
 

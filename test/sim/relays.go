@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
 	"reflect"
 	"slices"
@@ -71,6 +72,9 @@ func (r *relays) strike(length time.Duration) bool {
 	case r.Chance(0.4):
 		r.Note("", "stream %d gets a stray message", which)
 		s.Intrude(subjects.Changes(pick(r.World, r.workload.Branches...)))
+	case which == node.Events && r.Chance(0.3):
+		r.Note("", "stream %d will lose an answer, and then lag for %v", which, length)
+		s.Deaf = length
 	case r.Chance(0.5):
 		r.Note("", "stream %d does not answer for %v", which, length)
 		s.MuteUntil = r.now + length
@@ -84,6 +88,7 @@ func (r *relays) strike(length time.Duration) bool {
 // explains reports whether a refusal follows from the seed's settings.
 func (r *relays) explains(f *bus.Failure) bool {
 	return f.Cause == bus.Invalid && r.fickle && strings.Contains(f.Detail, "keeps no history") ||
+		f.Cause == bus.TooLarge && r.Disk.Limits.Bytes > 0 && strings.Contains(f.Detail, "raise --max-bytes") ||
 		f.Cause == bus.TooLarge && r.Disk.Shared[node.Changes].MaxBytes > 0 && strings.Contains(f.Detail, "leaves room")
 }
 
@@ -247,5 +252,5 @@ func (r *relays) checkChanges(txns []history.Txn, name string) error {
 	if len(r.losses.latest) > 0 {
 		txns = slices.DeleteFunc(slices.Clone(txns), func(t history.Txn) bool { return t.Revocable })
 	}
-	return history.CheckChanges(txns, name, feed)
+	return cmp.Or(history.CheckChanges(txns, name, feed), history.CheckConflicts(feed, r.events()))
 }

@@ -25,6 +25,9 @@ type Shared struct {
 	MaxBytes int64
 	// FullUntil is when it takes messages again, and MuteUntil when it answers again.
 	FullUntil, MuteUntil time.Duration
+	// BehindUntil is when reads stop lacking its last two messages. Deaf loses the answer to the next put, and begins such a time.
+	BehindUntil time.Duration
+	Deaf        time.Duration
 	// Ever is all that it has stored, in order.
 	Ever []Stored
 	// OnPut sees each put as it is asked for. It may be nil.
@@ -44,6 +47,9 @@ type Stored struct {
 // Purge drops every message, as their age would.
 func (s *Shared) Purge() { s.kept = nil }
 
+// Delete makes it a new stream.
+func (s *Shared) Delete() { s.kept, s.last = nil, 0 }
+
 // Intrude stores a message that no branch has sent.
 func (s *Shared) Intrude(subject string) {
 	s.last++
@@ -61,7 +67,7 @@ func (s *Shared) endOf(subject string, hidden int) node.FeedEnd {
 			return node.FeedEnd{At: m.Seq, Last: span.Last}
 		}
 	}
-	return node.FeedEnd{}
+	return node.FeedEnd{End: s.last - uint64(hidden)}
 }
 
 // relay is Env.Stream. Its requests meet the faults of the log's.
@@ -88,6 +94,9 @@ func (d *Disk) relay(p *Process, r node.StreamRequest) {
 	default:
 		w.After(d.Slow+w.Between(latency, 8*latency), func() {
 			result := d.performShared(s, p.branch, &r)
+			if s.Deaf > 0 && r.Op == node.StreamPut {
+				s.BehindUntil, s.Deaf, result = w.now+s.Deaf, 0, node.StreamResult{Err: errLogTimeout}
+			}
 			w.After(w.Between(latency, 4*latency), func() { answer(result) })
 		})
 	}
@@ -122,6 +131,9 @@ func (d *Disk) performShared(s *Shared, branch string, r *node.StreamRequest) no
 		hidden = w.Rand.IntN(min(len(s.kept), 4) + 1)
 	} else {
 		s.stale = 0
+	}
+	if w.now < s.BehindUntil {
+		hidden = min(len(s.kept), 2)
 	}
 	if r.Op == node.StreamLook {
 		end := s.endOf(subject, hidden)

@@ -223,9 +223,11 @@ func TestStreamsThatAreLimitedOrDeleted(t *testing.T) {
 	}
 	owner.Stop()
 	s.Serve("A", "--durable", "--history", "1h")
-	s.Commits("DEPOSIT A.x 1; PUBLISH a 3")
+	harness.Eventually(t, "the new owner to know the limit before its first event", func() bool {
+		return strings.Contains(s.Try("BEGIN; PUBLISH a "+strings.Repeat("x", 5000)+"; DEPOSIT A.x 1; ABORT"), "max_msg_size")
+	})
+	s.Commits("DEPOSIT A.x 1")
 	s.AwaitQuiet(t, 2)
-	s.refuses("PUBLISH a "+strings.Repeat("x", 5000), "over a limit", "max_msg_size")
 	s.refuses("SET A.t "+strings.Repeat("x", 5000), "over a limit", "max_msg_size")
 }
 
@@ -278,6 +280,39 @@ func TestAnAccountThatDemandsSizes(t *testing.T) {
 	if c := s.Info(changes).Config; c.MaxBytes != 8<<20 || c.MaxAge != 720*time.Hour || s.Info(events).Config.MaxBytes != 8<<20 {
 		t.Errorf("the changes have %+v", c)
 	}
+}
+
+func TestTheStreamsLeaveTheLogItsRoom(t *testing.T) {
+	t.Parallel()
+	s := start(t, 1, "accounts { APP { jetstream { max_file: 8MB }, users: [{user: u, password: p}] } }\nno_auth_user: u")
+	s.Serve("A", "--durable", "--history", "1h")
+	s.Commits("DEPOSIT A.x 1; PUBLISH a 1")
+	s.AwaitQuiet(t, 2)
+	for _, name := range []string{events, changes} {
+		if size := s.Info(name).Config.MaxBytes; size <= 0 || size > 2<<20 {
+			t.Errorf("%s may take %d bytes", name, size)
+		}
+	}
+	s.refuses("DEPOSIT A.x 1"+strings.Repeat("; PUBLISH a "+strings.Repeat("x", 60_000), 10), "over a limit", "--max-bytes")
+}
+
+// They take several pages of the snapshot.
+func TestABackupHasAllUnsentEvents(t *testing.T) {
+	t.Parallel()
+	old, file, stream := start(t, 1, ""), filepath.Join(t.TempDir(), "monday.txbus"), eventsStream(1)
+	stream.MaxBytes = 1 << 10
+	old.Put(stream)
+	old.Serve("A", "--durable")
+	var want []string
+	for n := range 20 {
+		want = append(want, fmt.Sprint(n, strings.Repeat("x", 60_000)))
+	}
+	old.Commits("PUBLISH a " + strings.Join(want, "; PUBLISH a "))
+	old.Run("backup", file).Succeeds()
+	s := start(t, 1, "")
+	s.Serve("A", "--durable")
+	s.Run("restore", file).Succeeds()
+	s.hasEvents(want...)
 }
 
 func TestARestoreReusesNoNumberOrID(t *testing.T) {

@@ -126,8 +126,8 @@ func (f *Feed) Open(log uint64, end *node.FeedEnd) {
 		return
 	}
 	f.age = cmp.Or(f.cfg.Age, f.age)
-	// A log that is behind its stream is a copy that has been restored.
-	if !f.on || f.log != log || end != nil && end.Last >= f.next {
+	// A log that is behind its stream is a copy that has been restored. So may one be whose stream is another.
+	if !f.on || f.log != log || end != nil && (end.Last >= f.next || end.At == 0 && end.End < f.reach) {
 		f.begin(log, end)
 	}
 	f.Write(f.stateRecord())
@@ -256,5 +256,8 @@ func (f *Feed) Describe(r *node.Report, limit int64) {
 	}
 	if f.on || len(f.pending) > 0 {
 		r.Changes = f.Backlog.Describe(r, limit, oldest, "")
+	}
+	if f.shortUntil != 0 {
+		r.Warnings = append(r.Warnings, "the stream of its changes seems to have lost them")
 	}
 }

@@ -25,7 +25,7 @@ type Query struct {
 	Op *bus.Op
 	// Open tells that the account is. If not, it must have had a change.
 	Open bool
-	// It has only the changes before the number Next, and those in Ahead.
+	// It begins with the last change before the number Next, or in Ahead. From there on it passes over none.
 	Next  uint64
 	Ahead []Run
 	// Done gets a changes.Page, or why there is none. It is never called from Read itself.
@@ -42,6 +42,7 @@ type statement struct {
 	page            []byte
 	entries, passed int
 	known           bool // the account has had a change
+	begun           bool // this page has an entry, or follows one
 }
 
 // Read starts on a statement, or returns why it cannot.
@@ -55,7 +56,7 @@ func (f *Feed) Read(q Query) *bus.Failure {
 	}
 	f.statements++
 	s := &statement{Query: q, Cursor: cursor, until: f.Now().Mono + storeTime, page: []byte(`{"entries":[`)}
-	if cursor.At == 0 {
+	if s.begun = cursor.At != 0; !s.begun {
 		s.needs = f.lastPending(q.Op.Name)
 	}
 	if s.needs > f.logged && f.Durable {
@@ -148,7 +149,7 @@ func (f *Feed) take(s *statement, m *message) (full bool) {
 	limit, before := int(cmp.Or(s.Op.Amount, defaultEntries)), s.entries
 	for _, line := range slices.Backward(lines) {
 		seq := numberAfter(line, seqField)
-		later := seq >= s.Next && !slices.ContainsFunc(s.Ahead, func(r Run) bool { return r.Has(seq) })
+		later := !s.begun && seq >= s.Next && !slices.ContainsFunc(s.Ahead, func(r Run) bool { return r.Has(seq) })
 		switch {
 		case seq < f.start: // commits may be missing after it
 			s.At = 0
@@ -162,7 +163,7 @@ func (f *Feed) take(s *statement, m *message) (full bool) {
 			if s.entries++; s.entries > 1 {
 				s.page = append(s.page, ',')
 			}
-			s.page, s.Before, s.known = append(s.page, line...), seq, true
+			s.page, s.Before, s.known, s.begun = append(s.page, line...), seq, true, true
 		}
 	}
 	if s.entries == before {

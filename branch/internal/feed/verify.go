@@ -15,8 +15,9 @@ import (
 const (
 	// lookTime is how often an idle branch looks at the stream.
 	lookTime = 5 * time.Second
-	// lostTime is how long the stream must seem to have lost its end before that is believed.
-	lostTime = 3 * time.Second
+	// lostTime is how long the stream must seem to have lost its end before that is believed. A leader that has lost its
+	// quorum may answer for 10 s.
+	lostTime = 12 * time.Second
 )
 
 func (f *Feed) look() {
@@ -39,19 +40,20 @@ func (f *Feed) look() {
 
 func (f *Feed) reviewReach(r *node.StreamResult) {
 	now := f.Now().Mono
+	f.lookAt = now + lookTime
 	switch {
-	case r.Last >= f.reach:
+	case r.End >= f.reach:
 		f.shortUntil = 0
-	case f.shortUntil == 0:
-		f.shortUntil = now + lostTime
-	case now >= f.shortUntil:
-		if r.End < f.reach { // not by their age
-			f.Logger.Error("the stream of changes has lost what it held, so statements and watchers lack that", "branch", f.Name)
+		if r.LastChange != 0 && r.LastChange <= f.stored {
+			f.reach = max(f.reach, r.Last) // it has not lost them after all
 		}
+	case f.shortUntil == 0 || now < f.shortUntil:
+		f.shortUntil, f.lookAt = cmp.Or(f.shortUntil, now+lostTime), now+lookTime/5
+	default:
+		f.Logger.Error("the stream of changes has lost what it held, so statements and watchers lack that", "branch", f.Name)
 		f.reach, f.shortUntil = r.Last, 0
 		f.Write(f.stateRecord())
 	}
-	f.lookAt = cmp.Or(f.shortUntil, now+lookTime)
 }
 
 // verify reads the branch's messages, as far as they may hold pending changes.

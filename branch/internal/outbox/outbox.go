@@ -43,16 +43,17 @@ type Parcel struct {
 
 func (p *Parcel) last() uint64 { return p.first + uint64(len(p.events)) - 1 }
 
-func (p *Parcel) bytes() int64 {
+// Bytes returns what a transaction's events count for towards the backlog.
+func Bytes(events []record.Event) int64 {
 	size := parcelBytes
-	for _, e := range p.events {
+	for _, e := range events {
 		size += eventBytes + len(e.Subject) + len(e.Text)
 	}
 	return int64(size)
 }
 
-// Outbox is the parcels in the order of their votes. That is an order of their commits too: a transaction that was
-// acknowledged before another began has voted first, whenever its COMMIT arrives. Make one with New.
+// Outbox is the parcels in the order of their votes. That is an order of their commits too, whenever each COMMIT arrives: a
+// transaction with events votes only once it has its locks on every branch. Make one with New.
 type Outbox struct {
 	relay.Backlog
 
@@ -62,7 +63,9 @@ type Outbox struct {
 
 	// The events up to sent are done with. Those that follow are stored, if at all, right after the stream's message at.
 	sent, at uint64
-	unlogged bool // the log has yet to be told of those two
+	// former is what at was before the stream seemed to end earlier, or zero. If that was a stale answer, they are there.
+	former   uint64
+	unlogged bool // the log has yet to be told of those three
 	sender
 }
 
@@ -71,10 +74,10 @@ func New(branch *relay.Branch, giver func() string) *Outbox {
 	return &Outbox{Backlog: relay.Backlog{Branch: branch, What: "events"}, next: 1, sender: sender{giver: giver, batch: maxBatch}}
 }
 
-// Open begins the tenure. With early, it makes the stream without waiting for an event.
+// Open begins the tenure. If early, or if the branch has had events, it looks at the stream at once, which makes it and tells its limits.
 func (o *Outbox) Open(early bool) {
 	o.risked = o.next - 1 // a former owner may have sent any event that the log has
-	o.early = early && o.Durable
+	o.early = (early || o.next > 1) && o.Durable
 }
 
 // Next returns the number that the next event gets.
@@ -98,7 +101,7 @@ func (o *Outbox) Add(txn bus.TxnID, x *record.Extra) *Parcel {
 	}
 	o.queue = slices.Insert(o.queue, at, p)
 	o.next = max(o.next, p.last()+1)
-	o.Bytes += p.bytes()
+	o.Bytes += Bytes(p.events)
 	o.Count += int(p.last() - min(max(o.sent, p.first-1), p.last()))
 	return p
 }
@@ -162,7 +165,7 @@ func (o *Outbox) advance(sent uint64) {
 		if p.last() > sent && (!p.aborted || !p.logged) {
 			break
 		}
-		o.Bytes -= p.bytes()
+		o.Bytes -= Bytes(p.events)
 	}
 	if o.sent = max(o.sent, sent); len(o.queue) == 0 {
 		o.queue = nil

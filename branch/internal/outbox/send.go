@@ -1,6 +1,7 @@
 package outbox
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
@@ -138,6 +139,8 @@ func (o *Outbox) verify(last uint64) {
 	switch {
 	case !due:
 		o.endTurn(nil)
+	case o.former != 0 && last > o.former:
+		o.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: o.former + 1}, func(r *node.StreamResult) { o.compareFormer(r, last) })
 	case last == o.at || first.number() > o.risked || o.adrift:
 		o.aim(last)
 	case last < o.at:
@@ -158,7 +161,7 @@ func (o *Outbox) compare(r *node.StreamResult, last uint64) {
 		return
 	}
 	o.misses = 0
-	if e, found := o.dueAt(m.Seq - o.at - 1); found && m.Header.Get(safe.IDHeader) == o.publication(e).Header.Get(safe.IDHeader) {
+	if e, found := o.eventIn(m, o.at); found {
 		o.stored(e, m.Seq)
 		o.verify(max(last, m.Seq))
 		return
@@ -169,11 +172,34 @@ func (o *Outbox) compare(r *node.StreamResult, last uint64) {
 	o.aim(last)
 }
 
+func (o *Outbox) compareFormer(r *node.StreamResult, last uint64) {
+	if r.Err != nil {
+		o.endTurn(r)
+		return
+	}
+	if e, found := o.eventIn(r.Message, o.former); found {
+		o.stored(e, r.Message.Seq)
+	}
+	o.former, o.unlogged = 0, true
+	o.verify(max(last, o.at))
+}
+
+// eventIn reports whether a message, which may be nil, is the event that would be there after a put behind the message at.
+func (o *Outbox) eventIn(m *node.Publication, at uint64) (e event, found bool) {
+	if m != nil {
+		e, found = o.dueAt(m.Seq - at - 1)
+	}
+	return e, found && m.Header.Get(safe.IDHeader) == o.publication(e).Header.Get(safe.IDHeader)
+}
+
 // missed deals with a stream that lacks the messages which would tell whether events were stored.
 func (o *Outbox) missed(last uint64) {
 	if o.misses++; o.misses < staleTries {
 		o.endTurn(&node.StreamResult{Err: errShorter})
 		return
+	}
+	if last < o.at {
+		o.former = cmp.Or(o.former, o.at)
 	}
 	o.warnOfRepeats()
 	o.aim(last)
@@ -257,7 +283,7 @@ func (o *Outbox) onPut(r *node.StreamResult, last event, count int) {
 func (o *Outbox) stored(e event, at uint64) {
 	before := o.Count
 	o.advance(e.number())
-	o.at, o.unlogged = at, true
+	o.at, o.former, o.unlogged = at, 0, true
 	o.Stored += uint64(before - o.Count)
 	o.Progress()
 }

@@ -14,14 +14,15 @@ import (
 
 // The parts of the outbox that a record can hold. The numbers are part of the log format.
 const (
-	partPlace  = iota + 1 // sent, at, next
+	partPlace  = iota + 1 // sent, at, former, next
 	partParcel            // in a checkpoint: one that has committed
 )
 
 func (o *Outbox) place() *record.Record {
-	return relay.Record(record.Outbox, partPlace, 3, func(w *pack.Writer) {
+	return relay.Record(record.Outbox, partPlace, 4, func(w *pack.Writer) {
 		w.Uint(o.sent)
 		w.Uint(o.at)
+		w.Uint(o.former)
 		w.Uint(o.next)
 	})
 }
@@ -37,9 +38,9 @@ func (o *Outbox) logPlace() {
 func (o *Outbox) Apply(r *pack.Reader) {
 	switch fields, part := r.Array(), r.Byte(); part {
 	case partPlace:
-		stored.Expect(r, fields, 4)
+		stored.Expect(r, fields, 5)
 		o.advance(r.Uint())
-		o.at, o.next = r.Uint(), max(o.next, r.Uint())
+		o.at, o.former, o.next = r.Uint(), r.Uint(), max(o.next, r.Uint())
 	case partParcel:
 		stored.Expect(r, fields, 6)
 		txn := bus.TxnID{Coord: r.Text(), N: r.Uint()}

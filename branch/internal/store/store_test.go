@@ -106,16 +106,19 @@ func TestFrozenAccountsDoNotChange(t *testing.T) {
 	const n = 2*pageSlots + 10
 	s := New()
 	for i := range n + 1 {
-		s.Add(s.Open(strconv.Itoa(i)), int64(i), 0)
+		slot := s.Open(strconv.Itoa(i))
+		s.Add(slot, int64(i), 0)
+		s.SetLink(slot, uint64(i))
 	}
 	s.Remove(strconv.Itoa(n))
 	next := s.Freeze(0).AllAccounts()
+	s.SetLink(5, 99)
 	for i := range 2 * n {
 		s.Remove(strconv.Itoa(i / 2 * 3))
 		s.Add(s.Open(strconv.Itoa(i)), 1, 1)
 	}
 	for i := range n + 1 {
-		if name, a, _, ok := next(); ok != (i < n) || ok && (name != strconv.Itoa(i) || a != Account{Balance: int64(i)}) {
+		if name, a, link, ok := next(); ok != (i < n) || ok && (link != uint64(i) || name != strconv.Itoa(i) || a != Account{Balance: int64(i)}) {
 			t.Fatalf("frozen account %d is %q = %v, %v", i, name, a, ok)
 		}
 	}

@@ -116,7 +116,7 @@ func (l *Log) createShared(ctx context.Context, which node.Stream, age time.Dura
 		Name: x.name, Description: "txbus: the committed " + x.what, Subjects: []string{x.subjects}, Storage: jetstream.FileStorage,
 		Replicas: log.replicas, Discard: jetstream.DiscardNew, AllowDirect: true, MaxAge: age,
 		// Without a size of its own it could take the room that the logs need.
-		MaxBytes:           cmp.Or(x.MaxBytes, max(log.maxBytes, 0), log.capacity/2),
+		MaxBytes:           cmp.Or(x.MaxBytes, max(log.maxBytes, 0), log.capacity/4),
 		AllowAtomicPublish: which == node.Events && !olderThan(l.conn.ConnectedServerVersion(), atomicServer),
 	}
 	cfg.Duplicates = min(cfg.MaxAge, duplicateWindow)
@@ -148,6 +148,9 @@ func (l *Log) conformShared(ctx context.Context, x *shared, s *jetstream.StreamI
 	case (c.MaxAge == 0 || x.Age < c.MaxAge) && s.State.Msgs > 0 && time.Since(s.State.FirstTime) > x.Age:
 		err = fmt.Errorf("it holds %s that are older than %s; to drop them, lower its max_age with nats stream edit", x.what, x.ageFlag)
 	default:
+		if c.MaxAge == 0 || x.Age < c.MaxAge {
+			l.cfg.Logger.Warn(x.ageFlag+" shortens the time for which the "+x.what+" of every branch are kept", "branch", l.cfg.Branch, "from", c.MaxAge, "to", x.Age)
+		}
 		changes["max_age"], changes["duplicate_window"] = int64(x.Age), int64(min(c.Duplicates, x.Age))
 	}
 	switch {
@@ -202,16 +205,16 @@ func (l *Log) feedEnd(ctx context.Context) *node.FeedEnd {
 	defer cancel()
 	x := &l.shared[node.Changes]
 	last, err := l.api.Last(ctx, x.name, x.filter)
-	if errors.Is(err, ask.ErrNobody) || jsapi.Code(err) == jetstream.JSErrCodeStreamNotFound {
-		_, err = l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
-		if errors.Is(err, jetstream.ErrStreamNotFound) {
-			return &node.FeedEnd{}
-		}
-		return nil
+	if err == nil {
+		span, _ := node.SpanOf(last.Headers())
+		return &node.FeedEnd{At: last.Seq, Last: span.Last}
 	}
-	if err != nil && jsapi.Code(err) != jetstream.JSErrCodeMessageNotFound {
-		return nil
+	none := jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound
+	switch s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-")); {
+	case errors.Is(err, jetstream.ErrStreamNotFound):
+		return &node.FeedEnd{}
+	case err == nil && none:
+		return &node.FeedEnd{End: s.State.LastSeq}
 	}
-	span, _ := node.SpanOf(last.Headers())
-	return &node.FeedEnd{At: last.Seq, Last: span.Last}
+	return nil
 }

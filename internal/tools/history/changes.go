@@ -157,7 +157,7 @@ func (t *Txn) checkStatements(txns []Txn, branch string, feed []changes.Change) 
 	if t.Standing != bus.Committed {
 		return nil // it may have been a former owner's
 	}
-	feed, placed := t.within(branch, feed)
+	inside, placed := t.within(branch, feed)
 	for op, v := range t.reads(bus.History) {
 		if op.Branch != branch || t.ReadOnly && !placed {
 			continue
@@ -165,6 +165,9 @@ func (t *Txn) checkStatements(txns []Txn, branch string, feed []changes.Change) 
 		page, want := changes.ReadPage(v.Text).Entries, Statement(feed, branch+"."+op.Name)
 		if before, _ := strconv.ParseUint(op.Text, 10, 64); before != 0 {
 			want = slices.DeleteFunc(want, func(c changes.Change) bool { return c.Seq >= before })
+		}
+		for len(want) > 0 && !slices.ContainsFunc(inside, func(c changes.Change) bool { return c.Seq == want[0].Seq }) {
+			want = want[1:]
 		}
 		for !placed && len(want) > 0 && (len(page) == 0 || want[0].Seq > page[0].Seq) {
 			if slices.ContainsFunc(txns, func(other Txn) bool {

@@ -3,11 +3,13 @@ package history
 import (
 	"fmt"
 	"iter"
+	"maps"
 	"math"
 	"slices"
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/safe"
 )
@@ -198,4 +200,29 @@ func (t *Txn) reads(verb bus.Verb) iter.Seq2[*bus.Op, *bus.Value] {
 			values = values[1:]
 		}
 	}
+}
+
+// CheckConflicts checks that two transactions which have written one text value have their events in that order, on any branch.
+func CheckConflicts(feed []changes.Change, events []Event) error {
+	places := map[string]map[string]int{}
+	for i, e := range slices.Backward(events) {
+		if places[e.Txn] == nil {
+			places[e.Txn] = map[string]int{}
+		}
+		places[e.Txn][e.branch()] = i
+	}
+	latest := map[[2]string]int{}
+	for _, c := range feed {
+		if c.Kind != changes.Text || !strings.Contains(c.Txn, "@") { // the sender of plain text arranges its own votes
+			continue
+		}
+		for _, branch := range slices.Sorted(maps.Keys(places[c.Txn])) {
+			key, at := [2]string{c.Key, branch}, places[c.Txn][branch]
+			if at < latest[key] {
+				return fmt.Errorf("the event %s is stored before %s, whose transaction has written %s first", events[at].Payload, events[latest[key]].Payload, c.Key)
+			}
+			latest[key] = at
+		}
+	}
+	return nil
 }
