@@ -3,6 +3,7 @@ package branch
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/journal"
@@ -239,7 +240,9 @@ func (m *machine) advance() time.Duration {
 func (m *machine) claim() {
 	empty, renewed := m.loader.Empty(), m.loader.Renewed()
 	m.learn(m.loader.Info())
-	m.feedEnd = m.info.Feed
+	if m.feedEnd = m.info.Feed; m.feedEnd != nil && m.loader.Grown() {
+		m.feedEnd.End = math.MaxUint64 // the last owner has gone on, and its stream with it
+	}
 	m.p.log = m.loader.Take(m.now, journal.Checkpoints{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze})
 	m.p.log.Sync(func() {
 		m.own()

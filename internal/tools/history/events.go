@@ -110,7 +110,7 @@ func checkOrder(txns []Txn, events []Event, places map[string][]int, whole func(
 		t := &txns[i]
 		for _, p := range eventsOf(t) {
 			at := places[p.payload]
-			if t.Standing != bus.Committed || len(at) != 1 || latestCall[at[0]] == 0 {
+			if t.Standing != bus.Committed || t.Revocable || len(at) != 1 || latestCall[at[0]] == 0 {
 				continue
 			}
 			for before := range at[0] {
