@@ -74,17 +74,17 @@ func (p *participant) reset() {
 // open begins the tenure. Transactions that a former owner left prepared are settled with the other
 // participants, while other keys are served.
 func (p *participant) open() {
-	for _, c := range p.peers.sorted() {
-		for _, t := range c.sorted(func(t *txn) bool { return t.state == prepared }) {
-			p.startResolving(t)
-		}
-	}
 	p.plain.forgottenAt = p.now.Mono // a checkpoint does not say what it has left out
 	clock := p.log.Clock(p.now)
 	p.books.Advance(clock)
 	p.wallOffset = p.now.Wall - clock
 	p.outbox.Open(p.cfg.NoEvents == "" && (p.cfg.EventsAge != 0 || p.cfg.EventsMaxBytes != 0))
-	p.openFeed()
+	p.openFeed() // before anything commits, since it takes all changes so far for logged
+	for _, c := range p.peers.sorted() {
+		for _, t := range c.sorted(func(t *txn) bool { return t.state == prepared }) {
+			p.startResolving(t)
+		}
+	}
 }
 
 // close takes no new work from now on.

@@ -150,7 +150,7 @@ func (l *Log) open(ctx context.Context, existing bool, result *node.LogResult) e
 		return err
 	}
 	if l.cfg.Changes.Age > 0 {
-		result.Info.Feed = l.feedEnd(ctx)
+		result.Info.Feed = l.feedEnd(ctx, result.Last == 0)
 	}
 	return nil
 }

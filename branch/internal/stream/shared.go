@@ -199,22 +199,36 @@ func (x *shared) refusal(err error, verb string) error {
 	return refusedf("JetStream refuses to %s stream %s (%s)%s", verb, x.name, safe.Text(no.Description), advice)
 }
 
-// feedEnd returns nil unless JetStream says promptly where the branch's changes end. The log does not wait for their stream.
-func (l *Log) feedEnd(ctx context.Context) *node.FeedEnd {
-	ctx, cancel := context.WithTimeout(ctx, jsapi.Patience/3)
-	defer cancel()
-	x := &l.shared[node.Changes]
-	last, err := l.api.Last(ctx, x.name, x.filter)
-	if err == nil {
-		span, _ := node.SpanOf(last.Headers())
-		return &node.FeedEnd{At: last.Seq, Last: span.Last}
+// feedEnd returns nil unless JetStream says promptly where the branch's changes end. Only a log that is empty waits for their
+// stream, which another branch may be making, so that its changes can be numbered from 1.
+func (l *Log) feedEnd(ctx context.Context, empty bool) (end *node.FeedEnd) {
+	patience := jsapi.Patience / 3
+	if empty {
+		patience = 3 * jsapi.Patience
 	}
-	none := jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	_ = insist(ctx, "", func(ctx context.Context) (err error) { // without an answer the numbers jump, if they begin at all
+		ctx, cancel := context.WithTimeout(ctx, jsapi.Patience/3)
+		defer cancel()
+		end, err = l.askFeedEnd(ctx)
+		return err
+	})
+	return end
+}
+
+func (l *Log) askFeedEnd(ctx context.Context) (*node.FeedEnd, error) {
+	x := &l.shared[node.Changes]
+	last, lastErr := l.api.Last(ctx, x.name, x.filter)
+	if lastErr == nil {
+		span, _ := node.SpanOf(last.Headers())
+		return &node.FeedEnd{At: last.Seq, Last: span.Last}, nil
+	}
 	switch s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-")); {
 	case errors.Is(err, jetstream.ErrStreamNotFound):
-		return &node.FeedEnd{}
-	case err == nil && none:
-		return &node.FeedEnd{End: s.State.LastSeq}
+		return &node.FeedEnd{}, nil
+	case err == nil && jsapi.Code(lastErr) == jetstream.JSErrCodeMessageNotFound:
+		return &node.FeedEnd{End: s.State.LastSeq}, nil
 	}
-	return nil
+	return nil, lastErr
 }
