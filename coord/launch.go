@@ -31,10 +31,8 @@ func (m *machine) launch(a *attempt) {
 			m.abort(a, f)
 			return
 		}
-	case prepare && t.stores && t.whole && anyReads(t.ops):
+	case prepare && a.mustGather():
 		a.gathering = true
-	case prepare && t.publishes && len(a.parts) > 1 && len(t.ops) > 0:
-		a.gathering = true // events go in the order of their votes, so it votes nowhere until it has all its locks
 	case prepare && a.mixed():
 		a.staged = true
 	case prepare:
@@ -53,6 +51,13 @@ func (m *machine) launch(a *attempt) {
 	}
 	m.sendRequests(a, t.size)
 	m.evaluate(a)
+}
+
+// mustGather reports whether all the operations must be done before any vote: for the values that an idempotency key keeps, or
+// because events go in the order of their votes, and so must not be voted on while a lock is still awaited.
+func (a *attempt) mustGather() bool {
+	t := a.txn
+	return t.stores && t.whole && anyReads(t.ops) || t.publishes && len(a.parts) > 1 && len(t.ops) > 0
 }
 
 // enlist pins the attempt to each branch that the request names. It may park the attempt instead.
