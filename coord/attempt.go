@@ -32,7 +32,7 @@ type attempt struct {
 
 	parked    bool // the latest request has not gone out
 	parkedAt  time.Duration
-	gathering bool  // nobody is asked to vote until the values are known, since those go into a vote
+	gathering bool  // nobody is asked to vote until all the operations are done: see mustGather
 	staged    bool  // the participants in memory are voting, and the durable ones have yet to be asked
 	lostAt    *part // its vote is lost, and the other participants are being asked to give up
 
