@@ -100,6 +100,7 @@ linters:
           deny:
             - {pkg: github.com/txbus/txbus/internal/fuzztest, desc: &tests "only tests use this"}
             - {pkg: github.com/txbus/txbus/internal/transcript, desc: *tests}
+            - {pkg: github.com/txbus/txbus/internal/schematest, desc: *tests}
             - {pkg: github.com/txbus/txbus/test/, desc: *tests}
     gocyclo:
       min-complexity: 25

@@ -10,7 +10,6 @@ import (
 )
 
 const (
-	maxEventHeaderBytes = 4 << 10
 	// keptHeaderBytes is what a KeepEvent may have besides, for its ID and its transaction's.
 	keptHeaderBytes = 512
 	maxMemoBytes    = 1 << 10
@@ -41,7 +40,7 @@ func checkEvent(o *Op) error {
 		return fmt.Errorf("bad subject %s: write words with dots between them, such as order.paid, and no wildcard or white space", safe.Brief(o.Name))
 	}
 	headers, payload, ok := safe.CutEvent(o.Text)
-	limit, own := maxEventHeaderBytes, 0
+	limit, own := safe.MaxHeaderBytes, 0
 	if o.Verb == KeepEvent {
 		limit, own = limit+keptHeaderBytes, 2
 		ok = ok && strings.HasPrefix(headers, safe.IDHeader+": ") && strings.Contains(headers, "\n"+safe.TxnHeader+": ")
@@ -52,7 +51,7 @@ func checkEvent(o *Op) error {
 	case len(payload) > MaxTextBytes:
 		return fmt.Errorf("%w: an event has %d bytes, and the limit is %d KiB", ErrLimit, len(payload), MaxTextBytes>>10)
 	case len(headers) > limit:
-		return fmt.Errorf("%w: an event's headers may have %d KiB", ErrLimit, maxEventHeaderBytes>>10)
+		return fmt.Errorf("%w: an event's headers may have %d KiB", ErrLimit, safe.MaxHeaderBytes>>10)
 	}
 	for name, value := range safe.Headers(headers) {
 		if own > 0 && name == [...]string{safe.TxnHeader, safe.IDHeader}[own-1] && value != "" {

@@ -139,7 +139,7 @@ type Message struct {
 	Retry    bool // the transaction has been aborted before, and keeps its Age
 	Txn      TxnID
 	Ref      Ref
-	About    Ref    // the subject of an inquiry, in a session of the coordinator Txn.Coord
+	About    Ref    // the subject of an inquiry, in a session of the coordinator Txn.Coord; on an EXECUTE, the JSON request that it is of
 	Age      int64  // Unix nanoseconds at BEGIN; Txn breaks ties
 	Seq      uint64 // numbers a request, and is echoed by its answer
 	Done     uint64 // how many of the request's operations have succeeded

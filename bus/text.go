@@ -191,7 +191,7 @@ func appendOp(b []byte, o *Op) []byte {
 	switch spec.Argument {
 	case verb.Amount, verb.Balance:
 		b = strconv.AppendInt(append(b, ' '), o.Amount, 10)
-	case verb.Text, verb.Remark:
+	case verb.Text, verb.Remark, verb.Expected:
 		b = append(append(b, ' '), safe.Brief(o.Text)...)
 	case verb.Event:
 		_, payload, _ := safe.CutEvent(o.Text)

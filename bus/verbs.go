@@ -18,7 +18,7 @@ const (
 	Get                          // read a text value or an account
 	Delete                       // remove a text value, if it is there
 	Lookup                       // as Get, but a missing key is an answer and not a failure
-	Expect                       // fail unless Get would give Text
+	Expect                       // fail unless Get would give Text, and unless Amount is zero or the key's ValueKind
 	ExpectAbsent                 // fail unless the key is missing
 	Once                         // claim the idempotency key Name; Text is a digest of the operations
 	Scan                         // read up to Amount keys (0: all) that start with Name and follow Text
@@ -46,60 +46,60 @@ const (
 	Renumber                     // number the branch's changes from Amount on, or from the time in microseconds if that is more
 )
 
-// The parser, help, completion, limits, locking and the text of a message all go by this table.
+// The parser, JSON, help, completion, limits, locking and the text of a message all go by this table.
 func init() {
 	verb.Define([]verb.Spec{
-		Deposit: {Name: "DEPOSIT", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
+		Deposit: {Name: "DEPOSIT", JSON: "deposit", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
 			Example: "A.foo 10", Help: "add to an account, creating it if need be"},
-		Withdraw: {Name: "WITHDRAW", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
+		Withdraw: {Name: "WITHDRAW", JSON: "withdraw", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
 			Example: "A.foo 10", Help: "take from an account"},
 		// The assignment's own examples put a number after BALANCE's key.
-		Balance: {Name: "BALANCE", Argument: verb.IgnoredNumber, Lock: verb.Shared, Result: verb.Value,
+		Balance: {Name: "BALANCE", JSON: "balance", Argument: verb.IgnoredNumber, Lock: verb.Shared, Result: verb.Value,
 			Example: "A.foo", Help: "read an account"},
-		Set: {Name: "SET", Argument: verb.Text, Lock: verb.Exclusive,
+		Set: {Name: "SET", JSON: "set", Argument: verb.Text, Lock: verb.Exclusive,
 			Example: "A.x some text", Help: "write a text value"},
-		Get: {Name: "GET", Lock: verb.Shared, Result: verb.Value, BareNotFound: true,
+		Get: {Name: "GET", JSON: "get", Lock: verb.Shared, Result: verb.Value, BareNotFound: true,
 			Example: "A.x", Help: "read a text value or an account"},
-		Delete: {Name: "DELETE", Lock: verb.Exclusive,
+		Delete: {Name: "DELETE", JSON: "delete", Lock: verb.Exclusive,
 			Example: "A.x", Help: "remove a text value"},
-		Lookup:       {Name: "LOOKUP", Lock: verb.Shared, Result: verb.Value},
-		Expect:       {Name: "EXPECT", Argument: verb.Text, Lock: verb.Shared},
-		ExpectAbsent: {Name: "EXPECT-ABSENT", Lock: verb.Shared},
+		Lookup:       {Name: "LOOKUP", JSON: "lookup", Lock: verb.Shared, Result: verb.Value},
+		Expect:       {Name: "EXPECT", JSON: "if_equal", Argument: verb.Expected, Lock: verb.Shared},
+		ExpectAbsent: {Name: "EXPECT-ABSENT", JSON: "if_absent", Lock: verb.Shared},
 		Once:         {Name: "ONCE", Target: verb.IdempotencyKey, Lock: verb.Exclusive},
-		Scan: {Name: "SCAN", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
+		Scan: {Name: "SCAN", JSON: "scan", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
 			Example: "A.prefix", Help: "list the keys that start so; SCAN A. lists a whole branch"},
-		Create: {Name: "CREATE", Argument: verb.Balance, Lock: verb.Exclusive, Party: true},
-		Sum: {Name: "SUM", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value,
+		Create: {Name: "CREATE", JSON: "create", Argument: verb.Balance, Lock: verb.Exclusive, Party: true},
+		Sum: {Name: "SUM", JSON: "sum", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value,
 			Example: "A.prefix", Help: "add up the accounts that start so"},
 		ScanReverse: {Name: "SCAN-REVERSE", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
 			Example: "A.prefix", Help: "list the keys that start so, from the last to the first"},
 		ScanOnce: {Name: "SCAN-ONCE", Target: verb.Prefix, Lock: verb.NoLock, Result: verb.Page},
 		KeepOnce: {Name: "KEEP-ONCE", Target: verb.IdempotencyKey, Argument: verb.Amount, Lock: verb.Exclusive},
-		Open: {Name: "OPEN", Argument: verb.Floor, Lock: verb.Exclusive, Party: true,
+		Open: {Name: "OPEN", JSON: "open", Argument: verb.Floor, Lock: verb.Exclusive, Party: true,
 			Example: "A.foo FLOOR -500", Help: "create an account at zero; its floor is 0 unless given, and may be NONE"},
-		Credit: {Name: "CREDIT", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
+		Credit: {Name: "CREDIT", JSON: "credit", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
 			Example: "A.foo 10", Help: "add to an account that exists"},
-		Close: {Name: "CLOSE", Lock: verb.Exclusive, Party: true,
+		Close: {Name: "CLOSE", JSON: "close", Lock: verb.Exclusive, Party: true,
 			Example: "A.foo", Help: "remove an account that is at zero, with no holds"},
-		Hold: {Name: "HOLD", Argument: verb.AmountAs, Lock: verb.Escrow, Party: true,
+		Hold: {Name: "HOLD", JSON: "hold", Argument: verb.AmountAs, Lock: verb.Escrow, Party: true,
 			Example: "A.foo 30 AS auth", Help: "set money aside, under the new key A.auth"},
-		Capture: {Name: "CAPTURE", Argument: verb.Amount, Lock: verb.Exclusive, Party: true,
+		Capture: {Name: "CAPTURE", JSON: "capture", Argument: verb.Amount, Lock: verb.Exclusive, Party: true,
 			Example: "A.auth 25", Help: "withdraw up to what a hold has, and free the rest"},
-		Release: {Name: "RELEASE", Lock: verb.Exclusive,
+		Release: {Name: "RELEASE", JSON: "release", Lock: verb.Exclusive,
 			Example: "A.auth", Help: "free all of a hold"},
-		Available: {Name: "AVAILABLE", Lock: verb.Shared, Result: verb.Value,
+		Available: {Name: "AVAILABLE", JSON: "available", Lock: verb.Shared, Result: verb.Value,
 			Example: "A.foo", Help: "read an account's balance less its holds"},
-		Expire: {Name: "EXPIRE", Argument: verb.Duration, Lock: verb.Exclusive,
+		Expire: {Name: "EXPIRE", JSON: "expire", Argument: verb.Duration, Lock: verb.Exclusive,
 			Example: "A.x 15m", Help: "delete a text value, or release a hold, that long after the commit"},
 		OnceAt: {Name: "ONCE-AT", Target: verb.IdempotencyKey, Lock: verb.Exclusive},
 		Census: {Name: "CENSUS", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value},
-		Publish: {Name: "PUBLISH", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried,
+		Publish: {Name: "PUBLISH", JSON: "publish", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried,
 			Example: "order.paid 17", Help: "send an event on txbus.events.order.paid, if and only if this commits"},
 		Memo: {Name: "MEMO", Target: verb.Transaction, Argument: verb.Remark, Lock: verb.Free,
 			Example: "some text", Help: "keep a remark with this transaction's history"},
-		History: {Name: "HISTORY", Argument: verb.Paging, Lock: verb.Shared, Result: verb.Entries,
+		History: {Name: "HISTORY", JSON: "history", Argument: verb.Paging, Lock: verb.Shared, Result: verb.Entries,
 			Example: "A.foo 20", Help: "list an account's last changes, newest first; BEFORE and a change's number may follow"},
-		Position: {Name: "POSITION", Target: verb.Feed, Lock: verb.NoLock, Result: verb.Value,
+		Position: {Name: "POSITION", JSON: "position", Target: verb.Feed, Lock: verb.NoLock, Result: verb.Value,
 			Example: "A.", Help: "after BEGIN READ ONLY: the number of the branch's first change that the snapshot lacks"},
 		ScanEvents: {Name: "SCAN-EVENTS", Target: verb.Feed, Lock: verb.NoLock, Result: verb.Page},
 		KeepEvent:  {Name: "KEEP-EVENT", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried},

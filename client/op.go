@@ -113,11 +113,8 @@ func newPrefixOp(verb bus.Verb, prefix, after string, limit int) Op {
 	case err != nil:
 	case limit < 0:
 		err = fmt.Errorf("bad limit %d: it must not be negative", limit)
-	case after != "":
-		var other string
-		if other, after, err = bus.SplitKey(after); err == nil && other != branch {
-			err = fmt.Errorf("a scan of branch %s cannot go on after a key of branch %s", branch, other)
-		}
+	default:
+		after, err = limits.ScanStart(branch, after)
 	}
 	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Amount: int64(limit), Text: after}, err))
 }

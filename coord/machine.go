@@ -9,6 +9,7 @@ import (
 	"github.com/txbus/txbus/coord/internal/cutter"
 	"github.com/txbus/txbus/coord/internal/detect"
 	"github.com/txbus/txbus/coord/internal/sessions"
+	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -31,6 +32,7 @@ type machine struct {
 	parking  parking
 	load     load
 	turns    turns
+	reader   jsontxn.Reader
 	detector *detect.Detector
 	cutter   *cutter.Cutter[*attempt]
 
@@ -108,7 +110,7 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	case m.branchBeats:
 		m.cluster.OnAnnouncement(env.From, msg)
 	case m.run:
-		m.port.Reject(env.Reply, m.run+" takes plain text")
+		m.port.Reject(env.Reply, m.run+" takes plain text or JSON")
 	default:
 		m.fromClient(env, msg)
 	}
@@ -116,10 +118,13 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 
 func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 	m.now = now
-	if env.Subject == m.run {
+	switch {
+	case env.Subject != m.run:
+		m.port.Reject(env.Reply, "this subject takes frames; send plain text or JSON to "+m.run)
+	case jsontxn.Is(text):
+		m.runJSON(env.Reply, text)
+	default:
 		m.runText(env.Reply, text)
-	} else {
-		m.port.Reject(env.Reply, "this subject takes frames; send plain text to "+m.run)
 	}
 }
 

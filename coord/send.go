@@ -35,6 +35,7 @@ func (m *machine) sendPending(a *attempt) {
 			msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindExecute, p.count, p.ops, p.end
 			if p.count == uint64(len(p.ops)) {
 				msg.Age, msg.Retry, msg.Whole = a.txn.age, a.txn.retry, a.gathering
+				msg.About = a.txn.about
 			}
 			if p.end == bus.EndPrepare {
 				if all == nil || a.staged {

@@ -4,17 +4,21 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // txn is a client's transaction. A whole one may take several attempts.
 type txn struct {
-	session   *session // nil once detached, and for plain text
+	session   *session // nil once detached, and for a plain one
 	ref       bus.Ref
-	plain     bool
-	reply     string // for plain text
+	plain     bool             // it came to coord.any.run, as text or as JSON
+	reply     string           // for a plain one
+	json      *jsontxn.Request // until it is answered
+	about     bus.Ref          // see jsontxn.RefOf
 	age       int64
 	retry     bool
 	retries   uint64
@@ -55,6 +59,23 @@ type outcome struct {
 }
 
 func (t *txn) writes() bool { return t.once || t.usage.Writes() }
+
+// runAlone starts a whole transaction that came to coord.any.run, or returns why the coordinator is too busy. Its sender has no
+// session and sends no heartbeats, so it runs to its end whether or not anybody still listens.
+func (m *machine) runAlone(t *txn, request *bus.Message) *bus.Failure {
+	switch {
+	case t.reply != "" && !safe.Reply(t.reply):
+		m.port.Malformed++
+	case m.full(sizeOf(request.Ops)):
+		m.aborts[bus.Busy.String()]++
+		return m.busy()
+	default:
+		m.load.open++
+		t.plain, t.heard = true, true
+		m.begin(t, request)
+	}
+	return nil
+}
 
 // begin starts on the client's next request.
 func (m *machine) begin(t *txn, msg *bus.Message) {
@@ -200,13 +221,16 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 	default:
 		m.aborts["unknown"]++
 	}
-	if t.session != nil {
+	switch {
+	case t.session != nil:
 		m.load.unheard++
 		m.tell(t)
-	} else if t.plain {
+	case t.json != nil:
+		m.answerJSON(t)
+	case t.plain:
 		m.answerText(t)
 	}
-	t.ops, t.result = nil, ""
+	t.ops, t.result, t.json = nil, "", nil
 	if t.annex != nil {
 		t.annex.early = nil
 	}

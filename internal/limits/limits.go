@@ -20,6 +20,9 @@ const Others = 8
 // TooMuchRead is the Detail of the failure for a request that reads more than bus.MaxReadBytes.
 var TooMuchRead = fmt.Sprintf("one request may read %d MiB", bus.MaxReadBytes>>20)
 
+// ErrOps is the error for a transaction of more than bus.MaxOps.
+var ErrOps = fmt.Errorf("%w: a transaction may have 100,000 operations", bus.ErrLimit)
+
 // Size is about how many bytes a request's operations take in a message.
 func Size(ops []bus.Op) (size int) {
 	for i := range ops {
@@ -59,7 +62,7 @@ func (u *Usage) Add(op *bus.Op) error {
 	}
 	switch {
 	case u.ops > bus.MaxOps:
-		return fmt.Errorf("%w: a transaction may have 100,000 operations", bus.ErrLimit)
+		return ErrOps
 	case u.written > bus.MaxWriteBytes:
 		return fmt.Errorf("%w: a transaction may write %d MiB", bus.ErrLimit, bus.MaxWriteBytes>>20)
 	case u.expected > bus.MaxWriteBytes:
@@ -77,4 +80,16 @@ func Refusal(err error) *bus.Failure {
 		return &bus.Failure{Cause: bus.TooLarge, Detail: strings.TrimPrefix(err.Error(), bus.ErrLimit.Error()+": ")}
 	}
 	return &bus.Failure{Cause: bus.Invalid, Detail: err.Error()}
+}
+
+// ScanStart returns the Text of a scan of a branch that is to go on after a key, or to begin at the start if that is empty.
+func ScanStart(branch, after string) (string, error) {
+	if after == "" {
+		return "", nil
+	}
+	other, name, err := bus.SplitKey(after)
+	if err == nil && other != branch {
+		err = fmt.Errorf("a scan of branch %s cannot go on after a key of branch %s", branch, other)
+	}
+	return name, err
 }

@@ -91,13 +91,21 @@ func (p *Port) add(o *outlet, m *bus.Message) {
 // Answer sends plain text to a reply subject that a stranger chose, if it is a safe one. A reply is
 // one NATS message, so Answer reports false, and sends nothing, if text does not fit.
 func (p *Port) Answer(reply, text string) bool {
-	if len(text) > p.limits.own {
+	if len(text) > p.MaxAnswer() {
 		return false
 	}
-	if safe.Reply(reply) {
-		p.publish(&Packet{Subject: reply, Data: []byte(text)})
-	}
+	p.AnswerBytes(reply, []byte(text))
 	return true
+}
+
+// MaxAnswer returns the most that an answer to a stranger may hold.
+func (p *Port) MaxAnswer() int { return p.limits.own }
+
+// AnswerBytes is Answer for data that is known to fit.
+func (p *Port) AnswerBytes(reply string, data []byte) {
+	if safe.Reply(reply) {
+		p.publish(&Packet{Subject: reply, Data: data})
+	}
 }
 
 // Publish sends an event as it is.

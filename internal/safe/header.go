@@ -14,6 +14,9 @@ const (
 	TxnHeader = "Txbus-Txn"
 )
 
+// MaxHeaderBytes bounds the lines of an application's headers on one event.
+const MaxHeaderBytes = 4 << 10
+
 // Header accepts what an application may put in an event's header.
 func Header(name, value string) error {
 	badName := strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, r) })

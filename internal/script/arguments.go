@@ -89,7 +89,6 @@ func parseFloor(rest string) (int64, error) {
 	return floor, nil
 }
 
-// parseAmountAs takes the new key's name with or without the operation's branch in front.
 func parseAmountAs(op *bus.Op, rest string) (err error) {
 	spec := verb.Of(op.Verb)
 	amount, rest := Cut(rest)
@@ -101,14 +100,23 @@ func parseAmountAs(op *bus.Op, rest string) (err error) {
 	if upper(as) != "AS" || op.Text == "" {
 		return fmt.Errorf("%s needs AS and a name after its amount, such as AS auth-17", spec.Name)
 	}
-	switch branch, name, err := bus.SplitKey(op.Text); {
-	case err != nil || op.Branch == "":
-	case branch == op.Branch:
-		op.Text = name
-	case strings.HasPrefix(op.Text, branch) && branch != strings.ToLower(branch): // it is spelled as a branch is
-		return fmt.Errorf("a hold is on its account's branch: write %s.%s, or %[1]s.%[3]s for a name that starts so", op.Branch, name, op.Text)
+	if op.Text, err = HoldName(op.Branch, op.Text); err != nil {
+		return err
 	}
 	return nothingAfter("the hold's name", rest)
+}
+
+// HoldName returns the name of a new hold on a branch, which may be written with or without that in front.
+func HoldName(home, text string) (string, error) {
+	branch, name, err := bus.SplitKey(text)
+	isKey := err == nil && home != ""
+	switch {
+	case isKey && branch == home:
+		return name, nil
+	case isKey && strings.HasPrefix(text, branch) && branch != strings.ToLower(branch): // it is spelled as a branch is
+		return "", fmt.Errorf("a hold is on its account's branch: write %s.%s, or %[1]s.%[3]s for a name that starts so", home, name, text)
+	}
+	return text, nil
 }
 
 func parsePaging(op *bus.Op, rest string) (err error) {

@@ -1,7 +1,7 @@
 // Package script is the command language: how lines such as "DEPOSIT A.foo 10" are read, and how
 // replies are written. The programs, coord.any.run and a branch's plain-text protocol all use it.
 //
-// It imports bus, once, safe and verb.
+// It imports bus, changes, limits, once, safe and verb.
 package script
 
 import (
@@ -94,20 +94,29 @@ func Parse(line string) (Command, error) {
 	switch target := verb.Of(c.Op.Verb).Target; {
 	case target == verb.Transaction:
 		_, rest = Cut(line)
-	case target == verb.Subject:
-		c.Op.Name = key
-	case key == "":
+	case key == "" && target != verb.Subject:
 		err = fmt.Errorf("%s needs a key, such as A.foo", name)
-	case target == verb.Prefix || target == verb.Feed:
-		c.Op.Branch, c.Op.Name, _ = strings.Cut(key, ".")
-		c.Op.Branch, err = bus.BranchName(c.Op.Branch)
 	default:
-		c.Op.Branch, c.Op.Name, err = bus.SplitKey(key)
+		err = SetTarget(&c.Op, key)
 	}
 	if err == nil {
 		err = parseArguments(&c.Op, rest)
 	}
 	return c, err
+}
+
+// SetTarget gives an operation its Branch and Name, from the key, prefix, branch or subject that its verb takes.
+func SetTarget(op *bus.Op, text string) (err error) {
+	switch verb.Of(op.Verb).Target {
+	case verb.Subject:
+		op.Name = text
+	case verb.Prefix, verb.Feed:
+		op.Branch, op.Name, _ = strings.Cut(text, ".")
+		op.Branch, err = bus.BranchName(op.Branch)
+	default:
+		op.Branch, op.Name, err = bus.SplitKey(text)
+	}
+	return err
 }
 
 func parseBegin(rest string) (Command, error) {

@@ -9,6 +9,7 @@ import "math"
 // Spec describes one verb, for all but the books and the checker's model, which say what it does.
 type Spec struct {
 	Name     string
+	JSON     string // its "op", or "" if JSON has none for it
 	Target   Target
 	Argument Argument
 	Lock     Lock
@@ -52,6 +53,7 @@ const (
 	Event                  // Text: lines of headers, an empty line, and the payload
 	Remark                 // Text, which is short and UTF-8
 	Paging                 // Amount, the most entries or zero; and Text, where they end
+	Expected               // Text, a value or a number in decimal; and Amount, the kind of key that it must be of, or zero for any
 )
 
 // Lock is how an operation locks its Target.

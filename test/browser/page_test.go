@@ -115,6 +115,14 @@ func TestPage(t *testing.T) {
 	run(p, chromedp.Click(chromedp.CSS(`#txns li:last-child button`)))
 	p.shows("sequence", "PREPARE", "YES", "COMMIT")
 
+	for _, request := range []string{`{"ops":[{"op":"set","key":"C.t","text":"<img src=x>"}]}`, `{"<img src=x>":1}`} {
+		_, err := o.Conn.Request("coord.any.run", []byte(request), harness.Patience)
+		check(t, err)
+	}
+	p.shows("txns", `JSON BEGIN; SET C.t "<img`, `no field "<img`, "aborted: refused")
+	run(p, chromedp.Click(chromedp.CSS(`#txns li:nth-child(2) button`)))
+	p.shows("sequence", "sender", "JSON BEGIN; SET C.t", "PREPARE and COMMIT")
+
 	html := run(p, chromedp.Evaluate[string]("document.documentElement.outerHTML"))
 	if run(p, chromedp.Evaluate[int]("document.images.length")) > 0 || strings.Contains(html, "s3cret") {
 		t.Errorf("a key has become markup, or the token is shown:\n%s", html)

@@ -26,6 +26,7 @@ func TestShellRunsAFile(t *testing.T) {
 		if p := run("BEGIN; BALANCE A.x; DEPOSIT A.x 1; COMMIT"); p.Wait() == 0 || !strings.Contains(p.Stderr.String(), "line 3: ignored") {
 			t.Errorf("a transaction that could not reach its COMMIT: status %d, stderr %q", p.Wait(), p.Stderr.String())
 		}
+		run("SUM A.; COMMIT").Refuses("line 1: ignored")
 		run("BEGN; DEPOSIT A.x 1; COMMIT").Refuses("line 1: ignored")
 		if p := run("BEGIN; DEPOSIT A.x 1"); p.Succeeds() != "OK\nOK\n" || !strings.Contains(p.Stderr.String(), "ended before COMMIT") {
 			t.Errorf("a transaction left open: stderr %q", p.Stderr.String())
@@ -93,7 +94,10 @@ func TestShellOnATerminal(t *testing.T) {
 	term.press("", "branches A, B, C, D, E", "txbus> ")
 	term.press("help\r", "WITHDRAW A.foo 10")
 	term.press("deposit A.x 1\r", "no transaction is open")
-	term.press("beg\t\r", `txbus tx3@\S+> `, "OK\r\n")
+	term.press("BALANCE B.held\r", "NOT FOUND\r\n", "txbus> ") // at once, though it is locked
+	term.press("SCAN B.\r", "OK\r\n", "txbus> ")
+	term.press("GET Z.x\r", "unknown branch Z", "txbus> ")
+	term.press("beg\t\r", `txbus tx5@\S+> `, "OK\r\n")
 	term.press("de\t", "DELETE +DEPOSIT")
 	term.press("p\ta\tx 1.5\r", `bad amount "1.5"`)
 	term.press("\x1b[A\x1b[D\x7f\r", "OK\r\n") // up, left, backspace: 15
@@ -106,12 +110,15 @@ func TestShellOnATerminal(t *testing.T) {
 	term.press("SET C.t mine\r", "OK\r\n")
 	older.Ask("SET C.t theirs", "OK")
 	term.press("", "ABORTED\r\n", `aborted: wounded by tx1@\S+ on C.t`, "txbus> ")
+	older.Ask("DEPOSIT C.n 7", "OK")
+	older.Ask("COMMIT", "COMMIT OK")
+	term.press("SUM C.\r", "C. = 7\r\n", "txbus> ")
 	term.press("\x04")
 	term.Succeeds()
 
 	term = onTerminal(t, "txbus", c.env[0], history, "shell")
 	term.press("", "txbus> ")
-	term.press("\x1b[A", "SET C.t mine")
+	term.press("\x1b[A", "SUM C.")
 	term.press("\x03quit\r")
 	term.Succeeds()
 }
@@ -122,7 +129,9 @@ func TestClientOnATerminal(t *testing.T) {
 	tap := onTerminal(t, "txbus", c.env[0], "NO_COLOR=", "tap")
 	tap.press("", "listening")
 	term := onTerminal(t, "client", c.env[0], "c", c.config)
-	term.press("BEGIN\nDEPOSIT A.x -5\nDEPOSIT Z.x 5\nDEPOSIT A.x 5\nCOMMIT\n", `bad amount "-5"`, "unknown branch Z", "OK\r\nCOMMIT OK")
-	term.Succeeds()
+	term.press("GET A.x\nBEGIN\nDEPOSIT A.x -5\nDEPOSIT Z.x 5\nDEPOSIT A.x 5\nCOMMIT\n", `bad amount "-5"`, "unknown branch Z", "OK\r\nCOMMIT OK")
+	if term.Succeeds(); strings.Contains(term.screen.String(), "NOT FOUND") {
+		t.Error("the course's client has answered a read outside a transaction")
+	}
 	tap.press("", "\x1b\\[32mCOMMIT OK")
 }

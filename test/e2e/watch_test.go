@@ -161,6 +161,30 @@ func TestTap(t *testing.T) {
 	}
 }
 
+func TestTapShowsJSON(t *testing.T) {
+	t.Parallel()
+	c := up(t)
+	all, byKey := c.tap(t), c.tap(t, "--key", "B.y")
+	for _, request := range []string{
+		`{"ops":[{"op":"set","key":"A.t","text":"other"}]}`,
+		"{\"ops\":[],\"x\":\n\x1b[2J",
+		`{"once":"A.k","memo":"a\nb\u001b[2J","ops":[{"op":"deposit","key":"B.y","amount":"30"},{"op":"sum","prefix":"C."}]}`,
+	} {
+		if _, err := c.Conn.Request("coord.any.run", []byte(request), harness.Patience); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, p := range []*harness.Process{all, byKey} {
+		p.Stdout.Await(t, `"count":0`)
+		matchesAll(t, p.Stdout.String(), `sender -> any +JSON BEGIN; ONCE-AT A.k; DEPOSIT B.y 30; SUM C.; MEMO "a\\nb\\x1b\[2J"; COMMIT$`,
+			`-> B +tx2@\S+ +DEPOSIT y 30`, `c-\S+ -> sender +tx2@\S+ +\{"outcome":"committed"`)
+	}
+	matchesAll(t, all.Stdout.String(), `JSON invalid request: a request has no field "x"`, `any -> sender +\{"outcome":"aborted"`)
+	if strings.Contains(all.Stdout.String(), "\x1b") || strings.Contains(byKey.Stdout.String(), "tx1@") || strings.Contains(byKey.Stdout.String(), "invalid") {
+		t.Errorf("all:\n%s\n--key B.y:\n%s", all.Stdout.String(), byKey.Stdout.String())
+	}
+}
+
 func TestTapSaysWhenItDrops(t *testing.T) {
 	t.Parallel()
 	c := up(t)

@@ -4,7 +4,7 @@
 //	cluster A,B [detect] [durable] [standby] [history]    branch M is always in memory; A's standby is A2
 //	NAME LINE[; LINE...]    a client's request; "BEGIN; ...; COMMIT" on one line is a whole transaction
 //	plain BRANCH LINE       plain text to a branch
-//	run LINE[; LINE...]     plain text to coord.any.run
+//	run LINE[; LINE...]     plain text, or JSON, to coord.any.run
 //	abort TXN [BRANCH], forget BRANCH    what an operator's commands of those names send
 //
 //	hold|drop|copy TEXT     from now on, do so to messages that show as "FROM -> TO: content" with TEXT in them

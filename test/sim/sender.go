@@ -13,8 +13,8 @@ import (
 	"github.com/txbus/txbus/internal/verb"
 )
 
-// sender runs transactions as plain text, one after another: through a coordinator (textrun.go), or as their
-// coordinator (textbranch.go). It writes and reads the lines itself, as a user of the protocol would.
+// sender runs transactions without a session, one after another: through a coordinator in plain text (textrun.go) or JSON
+// (jsonrun.go), or as their coordinator (textbranch.go). It writes and reads all that itself, as a user of the protocol would.
 type sender struct {
 	*scenario
 	caller  *Caller
@@ -44,6 +44,10 @@ func (s *sender) next() {
 	}
 	s.left--
 	plan := s.workload.Next(s.Rand)
+	if !s.workload.Ordered && s.Chance(0.3) {
+		s.runJSON(plan)
+		return
+	}
 	begin, ops := spell(plan.Ops)
 	size := 0
 	for i := range ops {

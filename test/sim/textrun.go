@@ -37,6 +37,13 @@ func (s *sender) runWhole(begin *script.Command, ops []bus.Op, plan history.Plan
 		lines = append(lines, "COMMIT")
 	} else {
 		lines = append(lines, "ABORT")
+	}
+	s.askRun(t, commit, strings.Join(lines, "\n"), func(answer string) { s.readAnswer(t, commit, strings.Split(answer, "\n")) })
+}
+
+// askRun sends a request to coord.any.run, and goes on when that is answered or overdue.
+func (s *sender) askRun(t *history.Txn, commit bool, request string, read func(answer string)) {
+	if !commit {
 		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
 	}
 	waiting := true
@@ -47,9 +54,9 @@ func (s *sender) runWhole(begin *script.Command, ops []bus.Op, plan history.Plan
 		}
 	}
 	s.After(runPatience, goOn)
-	s.caller.Ask(subjects.Run(), strings.Join(lines, "\n"), func(answer string) {
+	s.caller.Ask(subjects.Run(), request, func(answer string) {
 		t.Return = int64(s.now)
-		s.readAnswer(t, commit, strings.Split(answer, "\n"))
+		read(answer)
 		goOn()
 	})
 }

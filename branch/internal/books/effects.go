@@ -53,7 +53,7 @@ func (k *key) read(op *bus.Op, reads *Reads) refusal {
 	case bus.Lookup:
 		return reads.add(k.value())
 	case bus.Expect:
-		return k.expect(op.Text)
+		return k.expect(op.Text, op.Amount)
 	case bus.ExpectAbsent:
 		return k.expectAbsent()
 	default:
@@ -183,10 +183,12 @@ func (k *key) balance(op *bus.Op, reads *Reads) refusal {
 	return reads.add(k.value())
 }
 
-func (k *key) expect(text string) refusal {
+func (k *key) expect(text string, kind int64) refusal {
 	switch {
 	case k.kind == bus.Absent:
 		return unmet("it does not exist")
+	case kind != 0 && kind != int64(k.kind):
+		return unmet("it is " + kindNames[k.kind])
 	case k.kind == bus.Text && k.text != text, k.kind != bus.Text && strconv.FormatInt(k.amount, 10) != text:
 		return unmet("it has another value")
 	}

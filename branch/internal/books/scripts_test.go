@@ -196,7 +196,9 @@ func (k *desk) parse(text string) (ops []bus.Op) {
 			}
 		}
 		spec := verb.Of(op.Verb)
-		if spec.Argument != verb.NoArgument && spec.Argument != verb.Text && spec.Argument != verb.IgnoredNumber || spec.Result == verb.Page {
+		if spec.Argument == verb.Expected {
+			op.Amount = int64(map[string]bus.ValueKind{"account": bus.Account, "text": bus.Text, "hold": bus.Held}[words[3]])
+		} else if spec.Argument != verb.NoArgument && spec.Argument != verb.Text && spec.Argument != verb.IgnoredNumber || spec.Result == verb.Page {
 			op.Amount, op.Text = k.number(words[2]), words[3]
 		}
 		switch {

@@ -36,6 +36,7 @@ type commands struct {
 	Up         upCommand         `cmd:"" group:"Run" help:"Run a whole cluster in this process, on embedded NATS."`
 	Serve      serveCommand      `cmd:"" group:"Run" help:"Run branches and a coordinator on an external NATS."`
 	Shell      shellCommand      `cmd:"" group:"Use" help:"Run transactions from the keyboard or from a file."`
+	One        runCommand        `cmd:"" name:"run" group:"Use" help:"Run the arguments as one whole transaction."`
 	Export     exportCommand     `cmd:"" group:"Use" help:"Write one snapshot of all accounts to stdout, as CSV."`
 	Import     importCommand     `cmd:"" group:"Use" help:"Create the accounts in a CSV or JSON file."`
 	Backup     backupCommand     `cmd:"" group:"Use" help:"Copy one snapshot of everything to a file, while commits go on."`

@@ -1,4 +1,4 @@
-// Package console runs the command language against a cluster, for `client` and `txbus shell`: it reads
+// Package console runs the command language against a cluster, for `client`, `txbus shell` and `txbus run`: it reads
 // lines, runs their transactions as a whole or line by line, and prints the replies.
 //
 // It runs them through the Go API, and does not link the NATS server.
@@ -33,7 +33,8 @@ type Config struct {
 	Many bool
 	// Terminal tells that a person is typing. A line that does not parse then leaves its transaction open.
 	Terminal bool
-	// Explain gives reasons: for aborts, for waits and for lines that are ignored. It also understands HELP.
+	// Explain gives reasons: for aborts, for waits and for lines that are ignored. It also understands HELP, and on a
+	// Terminal answers a read outside a transaction.
 	Explain bool
 	// Strict counts a transaction that asked to commit, and did not, as a failure.
 	Strict bool
@@ -117,6 +118,8 @@ func (c *Console) nextBegin(ctx context.Context, wait bool) (item, bool) {
 		case c.builtin(&it):
 		case it.err != nil && (it.Action == script.Begin || c.cfg.Explain && c.cfg.Terminal):
 			c.complain(&it, it.err)
+		case c.cfg.Explain && c.cfg.Terminal && it.is(script.Operate) && it.Op.Verb.Reads():
+			c.readAlone(ctx, &it)
 		case c.cfg.Explain && !c.skipping:
 			c.complain(&it, errors.New("ignored, as no transaction is open: start one with BEGIN"))
 			c.skipping = !c.cfg.Terminal

@@ -22,6 +22,7 @@ func help() string {
 	}
 	add("COMMIT", "make it all take effect, unless an account would end below its floor")
 	add("ABORT", "take it all back; also ends a wait for a lock, as Ctrl-C does")
+	add("a read alone", "on a terminal, BALANCE, GET, SCAN and the like need no BEGIN")
 	add("HELP, QUIT", "Tab completes verbs and branches; Ctrl-D quits too")
 	return strings.Join(lines, "\n")
 }

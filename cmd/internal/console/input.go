@@ -53,3 +53,12 @@ func (in *fileInput) Poll() ([]textfile.Line, bool, error) {
 }
 
 func (in *fileInput) Ready() <-chan struct{} { return in.source.ready() }
+
+// NoInput never has a line, and never ends.
+type NoInput struct{}
+
+// Poll is part of Input.
+func (NoInput) Poll() ([]textfile.Line, bool, error) { return nil, false, nil }
+
+// Ready is part of Input.
+func (NoInput) Ready() <-chan struct{} { return nil }

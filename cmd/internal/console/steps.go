@@ -3,7 +3,6 @@ package console
 import (
 	"context"
 	"errors"
-	"strings"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
@@ -90,7 +89,11 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item, readOnly bo
 		}
 		return false
 	}
-	return c.operate(ctx, tx, it)
+	how, err := c.perform(ctx, tx, it.Op)
+	if err != nil {
+		c.cutShort(it, how, err)
+	}
+	return err == nil
 }
 
 // checkOp counts an operation, and returns why its line is bad, or nil.
@@ -101,8 +104,8 @@ func (c *Console) checkOp(ctx context.Context, op *bus.Op, usage *limits.Usage) 
 	return c.checkBranch(ctx, op.Branch)
 }
 
-func (c *Console) operate(ctx context.Context, tx *client.Tx, it *item) bool {
-	op := it.Op
+// perform runs an operation, a scan page by page, and prints its reply if it succeeds.
+func (c *Console) perform(ctx context.Context, tx *client.Tx, op bus.Op) (cut, error) {
 	if verb.Of(op.Verb).Result == verb.Page {
 		op.Amount = limits.ScanPage
 	}
@@ -113,17 +116,41 @@ func (c *Console) operate(ctx context.Context, tx *client.Tx, it *item) bool {
 			return err
 		})
 		if err != nil {
-			c.cutShort(it, how, err)
-			return false
+			return how, err
 		}
 		v := &values[0]
 		if !v.More {
-			c.reply(&it.Op, v)
-			return true
+			c.reply(&op, v)
+			return cut{}, nil
 		}
 		for i := range v.Entries {
 			c.show(v.Entries[i].Key, &v.Entries[i].Value)
-			op.Text = strings.TrimPrefix(v.Entries[i].Key, op.Branch+".")
+			op.Text = nameOf(v.Entries[i].Key)
 		}
+	}
+}
+
+// readAlone answers a read that a person has typed outside a transaction. It reads a snapshot, so it waits for nobody.
+func (c *Console) readAlone(ctx context.Context, it *item) {
+	if err := c.checkOp(ctx, &it.Op, &limits.Usage{ReadOnly: true}); err != nil {
+		c.complain(it, err)
+		return
+	}
+	tx, err := c.client.BeginReadOnly(ctx)
+	var how cut
+	if err == nil {
+		defer func() { _ = tx.Abort(ctx) }() // it fails only if the transaction has committed
+		if how, err = c.perform(ctx, tx, it.Op); err == nil {
+			err = tx.Commit(ctx)
+		}
+	}
+	switch {
+	case err == nil || ctx.Err() != nil:
+	case how.why != uninterrupted:
+		c.cutShort(it, how, err)
+	case errors.Is(err, client.ErrNotFound):
+		c.say(script.NotFound(bus.Get))
+	default:
+		c.note(err.Error())
 	}
 }

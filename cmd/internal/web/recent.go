@@ -3,6 +3,7 @@ package web
 import (
 	"context"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -14,6 +15,7 @@ import (
 const (
 	maxFollowed = 4096
 	maxSteps    = 60
+	maxRequests = 4096
 	// The page lists the latest transactions, and also the latest that waited or were wounded, which under load would
 	// otherwise never stay long enough to be seen.
 	shownLatest, shownEventful = 20, 10
@@ -47,6 +49,9 @@ type recent struct {
 	order    []*txn
 	eventful []*txn
 	dropped  int
+	// requests has the latest that came in JSON. Their transactions have no names yet.
+	requests [maxRequests]*trace.Event
+	refused  int
 }
 
 func newRecent() *recent { return &recent{byID: map[string]*txn{}} }
@@ -59,12 +64,27 @@ func (r *recent) follow(ctx context.Context, tap *trace.Tap) {
 		r.mu.Lock()
 		r.dropped += dropped
 		for i := range events {
-			e := &events[i]
-			if fromClient := e.Kind == bus.KindRequest.String() || e.Kind == bus.KindCancel.String(); e.Named() && !fromClient && !e.IsUpkeep() {
-				r.add(e)
-			}
+			r.take(&events[i])
 		}
 		r.mu.Unlock()
+	}
+}
+
+func (r *recent) take(e *trace.Event) {
+	switch {
+	case e.Kind == trace.KindJSON && e.Standing == bus.Aborted:
+		r.refused++
+		e.Txn = "request " + strconv.Itoa(r.refused)
+		r.add(e)
+	case e.Kind == trace.KindJSON:
+		r.requests[e.Ref.N%maxRequests] = e
+	case e.Kind == bus.KindRequest.String() || e.Kind == bus.KindCancel.String():
+	case e.Named() && !e.IsUpkeep():
+		if request := r.requests[e.About.N%maxRequests]; r.byID[e.Txn] == nil && request != nil && e.About.N != 0 && request.Ref == e.About {
+			request.Txn, request.To = e.Txn, e.From
+			r.add(request)
+		}
+		r.add(e)
 	}
 }
 
@@ -98,6 +118,8 @@ func (t *txn) judge(e *trace.Event) {
 		t.Outcome, t.Cause = "committed", ""
 	case e.Kind == bus.KindAbort.String():
 		t.Outcome = "aborted"
+	case e.Kind == trace.KindJSON && e.Standing == bus.Aborted:
+		t.Outcome, t.Cause = "aborted", "refused"
 	case e.Kind == trace.KindText:
 		t.Outcome = "plain text"
 	case strings.HasSuffix(e.Content, "PREPARE read-only"):

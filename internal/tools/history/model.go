@@ -97,7 +97,7 @@ func (s *state) apply(c *cell, op *bus.Op) bus.Cause {
 	case bus.Get:
 		return unless(exists, bus.NotFound)
 	case bus.Expect:
-		return unless(c.kind == bus.Text && c.text == op.Text || exists && c.kind != bus.Text && fmt.Sprint(c.balance) == op.Text, bus.Unmet)
+		return unless(c.matches(op), bus.Unmet)
 	case bus.ExpectAbsent:
 		return unless(!exists, bus.Unmet)
 	case bus.Create:
@@ -243,4 +243,12 @@ func (s state) sum(op *bus.Op) (total bus.Value, fits bool) {
 
 func (s state) overdrawn(c cell) bool {
 	return c.kind == bus.Account && s.available(&c).Cmp(big.NewInt(c.floor)) < 0
+}
+
+// matches reports whether a key meets the condition of an Expect.
+func (c *cell) matches(op *bus.Op) bool {
+	if c.kind == bus.Absent || op.Amount != 0 && op.Amount != int64(c.kind) {
+		return false
+	}
+	return c.kind == bus.Text && c.text == op.Text || c.kind != bus.Text && fmt.Sprint(c.balance) == op.Text
 }

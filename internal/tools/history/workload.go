@@ -316,7 +316,10 @@ func (w *Workload) textOp(r *rand.Rand) bus.Op {
 		w.serial++
 		op.Text = "v" + strconv.Itoa(w.serial) + strings.Repeat("x", w.Padding*(r.IntN(4)/3))
 	case bus.Expect:
-		op.Text = "v" + strconv.Itoa(w.serial-r.IntN(2))
+		if op.Text = "v" + strconv.Itoa(w.serial-r.IntN(2)); r.IntN(3) == 0 {
+			op = w.account(r, bus.Expect, r.Int64N(int64(bus.Text)+1)) // of any kind, the right one or the wrong one
+			op.Text = "0"
+		}
 	default:
 	}
 	return op

@@ -1,7 +1,7 @@
 // Package trace turns what passes on the bus into events that a person can read, and writes them as lines,
 // JSON or a sequence diagram. `txbus tap`, the live page and the simulator all use it.
 //
-// Everything in an Event is safe for a terminal. It imports bus, line, node, safe, script and verb.
+// Everything in an Event is safe for a terminal. It imports bus, jsontxn, line, node, safe, script and verb.
 package trace
 
 import (
@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
@@ -21,6 +22,7 @@ import (
 // The kinds of Event that are not a message of a frame.
 const (
 	KindText      = "TEXT"
+	KindJSON      = "JSON"
 	KindMalformed = "MALFORMED"
 	KindEvent     = "EVENT"
 	KindChanges   = "CHANGES"
@@ -46,15 +48,17 @@ type Event struct {
 	// Prefixes is those of Keys that are scanned or summed.
 	Prefixes []string `json:"-"`
 	// Ref, Standing and Failure are those of the message, for whoever follows transactions to their end.
-	Ref      bus.Ref      `json:"-"`
-	Standing bus.Standing `json:"-"`
-	Failure  *bus.Failure `json:"-"`
+	// A request in JSON has a Ref too, which its answer shares, and which its first operations at each branch are About.
+	Ref, About bus.Ref      `json:"-"`
+	Standing   bus.Standing `json:"-"`
+	Failure    *bus.Failure `json:"-"`
 }
 
 // Tracer follows the bus. Make one with NewTracer.
 type Tracer struct {
 	prefix  string
 	decoder bus.Decoder
+	reader  jsontxn.Reader
 	// askers tells, by reply subject, who has asked something of whom. Of all that passes on inboxes, only
 	// the answers to those are txbus's.
 	askers Recent[string, Event]
@@ -115,16 +119,21 @@ func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
 		if !ok {
 			return nil
 		}
-		e.From, e.To, e.Txn = request.To, request.From, request.Txn
+		e.From, e.To, e.Txn, e.Kind = request.To, request.From, request.Txn, request.Kind
 	}
 	var events []Event
-	if bus.IsFrame(p.Data) {
+	switch {
+	case bus.IsFrame(p.Data):
 		events = t.unpack(e, p.Data, toBranch)
-	} else if len(p.Data) > 0 || !isAnswer {
+	case p.Subject == t.prefix+"coord.any.run" && jsontxn.Is(p.Data):
+		events = []Event{t.jsonRequest(e, p)}
+	case e.Kind == KindJSON && jsontxn.Is(p.Data):
+		events = []Event{jsonReply(e, p)}
+	case len(p.Data) > 0 || !isAnswer:
 		events = []Event{textEvent(e, p.Data, toBranch, isAnswer)}
 	}
 	if to, _ := t.receiver(p.Reply); !isAnswer && p.Reply != "" && to == "" && len(events) > 0 {
-		t.askers.Put(p.Reply, Event{From: events[0].From, To: e.To, Txn: events[0].Txn})
+		t.askers.Put(p.Reply, Event{From: events[0].From, To: e.To, Txn: events[0].Txn, Kind: events[0].Kind})
 	}
 	return events
 }
@@ -160,7 +169,7 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 	for i := range frame.Messages {
 		m := &frame.Messages[i]
 		e.Txn, e.Kind, e.Content, e.Ref, e.Standing, e.Keys = m.Label(), m.Kind.String(), m.Content(), m.Ref, m.Standing, nil
-		e.Prefixes = nil
+		e.Prefixes, e.About = nil, m.About
 		for j := range m.Ops {
 			branch := m.Ops[j].Branch
 			if toBranch {

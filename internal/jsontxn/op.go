@@ -1,0 +1,173 @@
+package jsontxn
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
+	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/verb"
+)
+
+// shape is the fields of one op, which follow from its row in the table of verbs.
+type shape struct {
+	verb               bus.Verb
+	required, optional fieldSet
+	oneOf              fieldSet
+}
+
+var (
+	opFields     = setOf(fieldCount) - setOf(fieldOp) // all from fieldOp on
+	valueFields  = setOf(fieldText, fieldBase64)
+	targetFields = map[verb.Target]field{verb.Key: fieldKey, verb.Prefix: fieldPrefix, verb.Subject: fieldSubject, verb.Feed: fieldBranch}
+
+	argumentShapes = map[verb.Argument]shape{
+		verb.Amount:   {required: setOf(fieldAmount)},
+		verb.Balance:  {required: setOf(fieldBalance)},
+		verb.Text:     {oneOf: valueFields},
+		verb.Expected: {oneOf: valueFields | setOf(fieldBalance, fieldHeld)},
+		verb.Floor:    {optional: setOf(fieldFloor)},
+		verb.AmountAs: {required: setOf(fieldAmount, fieldAs)},
+		verb.Duration: {required: setOf(fieldAfter)},
+		verb.Event:    {oneOf: valueFields, optional: setOf(fieldHeaders)},
+		verb.Paging:   {optional: setOf(fieldLimit, fieldBefore)},
+	}
+)
+
+var shapes = func() map[string]*shape {
+	byName := map[string]*shape{}
+	for _, v := range verb.All[bus.Verb]() {
+		spec := verb.Of(v)
+		if spec.JSON == "" {
+			continue
+		}
+		s := argumentShapes[spec.Argument]
+		s.verb = v
+		s.required |= setOf(fieldOp, targetFields[spec.Target])
+		if spec.Result == verb.Page {
+			s.optional |= setOf(fieldAfter, fieldLimit, fieldReverse)
+		}
+		if spec.Lock == verb.Shared {
+			s.optional |= setOf(fieldForUpdate)
+		}
+		byName[spec.JSON] = &s
+	}
+	return byName
+}()
+
+// given is an operation's fields, which may come in any order. No op has two that share a place here.
+type given struct {
+	shape              *shape
+	fields             fieldSet
+	target, text       string
+	number             int64
+	headers            string
+	reverse, forUpdate bool
+}
+
+func (r *Reader) readOp() bus.Op {
+	var g given
+	for r.open('{', "an operation"); r.more('}'); {
+		r.readField(&g, r.field(opFields, &g.fields, "an operation"))
+	}
+	if r.err != nil {
+		return bus.Op{}
+	}
+	op, err := g.op()
+	if err != nil {
+		r.fail(err)
+	}
+	return op
+}
+
+func (r *Reader) readField(g *given, f field) {
+	switch f {
+	case fieldOp:
+		name := r.content(f)
+		if g.shape = shapes[string(name)]; g.shape == nil {
+			r.fail(fmt.Errorf("unknown op %s", safe.Brief(string(name))))
+		}
+	case fieldKey, fieldPrefix, fieldSubject, fieldBranch:
+		g.target = r.text(f)
+	case fieldText, fieldAs, fieldAfter:
+		g.text = r.text(f)
+	case fieldBase64:
+		g.text = r.base64(f)
+	case fieldBefore:
+		g.text = string(r.numeral(f))
+	case fieldAmount, fieldBalance, fieldHeld, fieldLimit, fieldFloor:
+		if text := r.numeral(f); f == fieldFloor && string(text) == noFloor {
+			g.number = bus.NoFloor
+		} else {
+			g.number = r.integer(f, text)
+		}
+	case fieldReverse:
+		g.reverse = r.boolean(f)
+	case fieldForUpdate:
+		g.forUpdate = r.boolean(f)
+	case fieldHeaders:
+		g.headers = r.readHeaders()
+	default:
+	}
+}
+
+const noFloor = "none"
+
+// op leaves to bus.Op.Check what that checks.
+func (g *given) op() (bus.Op, error) {
+	if err := g.checkFields(); err != nil {
+		return bus.Op{}, err
+	}
+	op := bus.Op{Verb: g.shape.verb, Amount: g.number, Text: g.text, ForUpdate: g.forUpdate}
+	if g.reverse {
+		op.Verb = bus.ScanReverse
+	}
+	if g.fields.has(fieldLimit) && g.number < 0 {
+		return op, fmt.Errorf("bad limit %d: it must not be negative", g.number)
+	}
+	if err := script.SetTarget(&op, g.target); err != nil {
+		return op, err
+	}
+	var err error
+	switch spec := verb.Of(op.Verb); {
+	case spec.Argument == verb.AmountAs:
+		op.Text, err = script.HoldName(op.Branch, g.text)
+	case spec.Argument == verb.Duration:
+		op.Text = ""
+		op.Amount, err = script.ParseDuration(g.text)
+	case spec.Argument == verb.Event:
+		op.Text = g.headers + "\n" + g.text
+	case spec.Argument == verb.Paging:
+		_, err = changes.ParseCursor(g.text)
+	case spec.Argument == verb.Expected && g.fields.has(fieldBalance):
+		op.Amount, op.Text = int64(bus.Account), strconv.FormatInt(g.number, 10)
+	case spec.Argument == verb.Expected && g.fields.has(fieldHeld):
+		op.Amount, op.Text = int64(bus.Held), strconv.FormatInt(g.number, 10)
+	case spec.Argument == verb.Expected:
+		op.Amount = int64(bus.Text)
+	case spec.Result == verb.Page:
+		op.Text, err = limits.ScanStart(op.Branch, g.text)
+	}
+	return op, err
+}
+
+func (g *given) checkFields() error {
+	s := g.shape
+	if s == nil {
+		return errors.New(`an operation needs "op", such as "op": "deposit"`)
+	}
+	name, allowed := verb.Of(s.verb).JSON, s.required|s.optional|s.oneOf
+	switch {
+	case g.fields&^allowed != 0:
+		return fmt.Errorf("%s has no field %s: it takes %s", name, (g.fields &^ allowed).first(), allowed&^setOf(fieldOp))
+	case s.required&^g.fields != 0:
+		return fmt.Errorf("%s needs %s", name, s.required&^g.fields)
+	case s.oneOf != 0 && (g.fields&s.oneOf).len() != 1:
+		return fmt.Errorf("%s needs exactly one of %s", name, s.oneOf)
+	}
+	return nil
+}

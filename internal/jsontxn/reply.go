@@ -1,0 +1,184 @@
+package jsontxn
+
+import (
+	"strconv"
+	"strings"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/safe"
+)
+
+// NoIndex is the Index of an Error that no operation is to blame for.
+const NoIndex = -1
+
+// The codes of a transaction that has done what it was asked to, though its results cannot be told.
+const (
+	ValuesLost    = "values_lost"
+	ReplyTooLarge = "reply_too_large"
+)
+
+// Reply tells how a transaction has ended.
+type Reply struct {
+	Standing bus.Standing // Committed, Aborted or Unknown
+	Txn      string
+	Repeated bool
+	DryRun   bool // it has run to its end, and was aborted only because it asked for that
+	Retries  int
+
+	// Unless there is an Error, each of Ops has a result, and each read among them one of Values.
+	Ops    []bus.Op
+	Values []bus.Value
+	Error  *Error
+}
+
+// Error is why a Reply has no results.
+type Error struct {
+	Code, Message string
+	Branch, Key   string
+	Index         int
+	Retryable     bool
+}
+
+// Code returns the code of a cause.
+func Code(c bus.Cause) string {
+	if c == bus.Invalid {
+		return "invalid"
+	}
+	return strings.ReplaceAll(c.String(), " ", "_")
+}
+
+// Abort returns the reply to a request that has had no effect.
+func Abort(f *bus.Failure, index int) *Reply {
+	e := &Error{Code: Code(f.Cause), Message: f.String(), Branch: f.Branch, Key: f.Key(), Index: index}
+	switch f.Cause {
+	case bus.Wounded, bus.Deadlock, bus.Unavailable, bus.Busy, bus.SnapshotTooOld:
+		e.Retryable = true
+	default:
+	}
+	return &Reply{Standing: bus.Aborted, Error: e}
+}
+
+// Blames reports whether a cause is that of the first operation which was not done.
+func Blames(c bus.Cause) bool {
+	return c == bus.NotFound || c == bus.WrongKind || c == bus.Overflow || c == bus.Unmet
+}
+
+// Lost returns the Error of a transaction whose reads have succeeded, and cannot be told.
+func Lost() *Error {
+	return &Error{Code: ValuesLost, Index: NoIndex, Message: "the values that were read have been lost, or the first commit under this key read none"}
+}
+
+// Settle returns the reply to a request, given the OUTCOME that a client of frames would get.
+func (r *Request) Settle(o *bus.Message) Reply {
+	reply := Reply{Standing: o.Standing, Retries: int(o.Retries), Ops: r.listed(), Values: o.Values}
+	done := int(o.Done)
+	switch f := o.Failure; {
+	case o.Standing == bus.Committed:
+		reply.Txn = o.Txn.String()
+	case o.Standing == bus.Unknown:
+		reply.Txn, reply.Error = o.Txn.String(), Abort(f, NoIndex).Error
+		reply.Error.Retryable = r.keyed
+	case f.Cause == bus.Repeat:
+		return r.repeat(f)
+	case f.Cause == bus.Canceled && r.DryRun && done == len(r.Ops):
+		reply.DryRun = true
+	default:
+		if r.keyed {
+			done--
+		}
+		if !Blames(f.Cause) || done >= len(reply.Ops) {
+			done = NoIndex
+		}
+		reply.Error = Abort(f, done).Error
+	}
+	return reply
+}
+
+func (r *Request) repeat(f *bus.Failure) Reply {
+	reply, listed := Reply{Standing: bus.Committed, Txn: f.Rival.String(), Repeated: true}, r.listed()
+	var err error
+	if reply.Ops, reply.Values, err = once.DecodeResult(f.Result, listed); err != nil {
+		reply.Error = Lost()
+	}
+	// What is stored counts a memo among the operations, and does not say whether there was one.
+	if n := len(reply.Ops); n > 0 && reply.Ops[n-1].Verb == 0 && (n == len(listed)+1 || r.memo && n != len(listed)) {
+		reply.Ops = reply.Ops[:n-1]
+	}
+	return reply
+}
+
+// briefBytes is how much of a message fits the smallest max_payload beside all else.
+const briefBytes = 100
+
+// Encode returns the reply in up to limit bytes, which is bus.MinPayload or more. If it has to, it leaves out the results, or most
+// of the error, but never the outcome.
+func (r Reply) Encode(limit int) []byte {
+	if r.Error == nil && !complete(r.Ops, r.Values) {
+		r.Error = Lost()
+	}
+	b := r.append(make([]byte, 0, 128), limit)
+	if len(b) <= limit {
+		return b
+	}
+	if r.Error == nil {
+		r.Error = &Error{Code: ReplyTooLarge, Index: NoIndex, Message: "the results are larger than the NATS server's max_payload: read less at a time"}
+	} else if e := *r.Error; len(e.Message) > briefBytes {
+		e.Message = e.Message[:safe.RuneStart(e.Message, briefBytes)] + "..."
+		r.Error = &e
+	}
+	return r.append(b[:0], limit)
+}
+
+func complete(ops []bus.Op, values []bus.Value) bool {
+	reads := 0
+	for i := range ops {
+		if ops[i].Verb.Reads() {
+			reads++
+		}
+	}
+	return reads <= len(values)
+}
+
+var outcomes = map[bus.Standing]string{bus.Committed: "committed", bus.Aborted: "aborted", bus.Unknown: "unknown"}
+
+// append gives up once it is past the limit.
+func (r *Reply) append(b []byte, limit int) []byte {
+	b = appendText(append(b, '{'), "outcome", outcomes[r.Standing])
+	if r.Txn != "" {
+		b = appendText(b, "txn", r.Txn)
+	}
+	if r.Repeated {
+		b = appendBool(b, "repeated", true)
+	}
+	if r.DryRun {
+		b = appendBool(b, "dry_run", true)
+	}
+	if r.Retries > 0 {
+		b = strconv.AppendInt(appendName(b, "retries"), int64(r.Retries), 10)
+	}
+	if r.Error != nil {
+		return append(r.Error.append(appendName(b, "error")), '}')
+	}
+	b = append(appendName(b, "results"), '[')
+	for i, values := 0, r.Values; i < len(r.Ops) && len(b) <= limit; i++ {
+		if b = append(separate(b), '{'); r.Ops[i].Verb.Reads() {
+			b, values = appendResult(b, &r.Ops[i], &values[0], limit), values[1:]
+		}
+		b = append(b, '}')
+	}
+	return append(b, ']', '}')
+}
+
+func (e *Error) append(b []byte) []byte {
+	b = appendText(append(b, '{'), "code", e.Code)
+	if e.Key != "" {
+		b = appendText(b, "key", e.Key)
+	} else if e.Branch != "" {
+		b = appendText(b, "branch", e.Branch)
+	}
+	if e.Index != NoIndex {
+		b = strconv.AppendInt(appendName(b, "index"), int64(e.Index), 10)
+	}
+	return append(appendText(appendBool(b, "retryable", e.Retryable), "message", e.Message), '}')
+}

@@ -1,0 +1,38 @@
+package jsontxn
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/schematest"
+)
+
+func TestEveryErrorFitsTheSmallestPayload(t *testing.T) {
+	var r Reader
+	request, _ := r.Read([]byte(`{"once":"A.k","ops":[{"op":"get","key":"A.x"}]}`))
+	for cause := bus.NotFound; cause <= bus.SnapshotTooOld; cause++ {
+		if cause == bus.Repeat || cause == bus.StaleView || cause == bus.Wounded || cause == bus.Deadlock {
+			continue // the coordinator deals with these itself
+		}
+		f := &bus.Failure{Cause: cause, Branch: strings.Repeat("B", 48), Name: strings.Repeat(`"`, bus.MaxNameBytes), Detail: strings.Repeat("\x00é", 2000)}
+		for _, standing := range []bus.Standing{bus.Aborted, bus.Unknown} {
+			o := &bus.Message{Standing: standing, Failure: f, Done: 1, Retries: 1 << 30, Txn: bus.TxnID{Coord: strings.Repeat("c", 64), N: 1 << 63}}
+			reply := request.Settle(o).Encode(bus.MinPayload)
+			if err := schematest.Reply(reply); err != nil || len(reply) > bus.MinPayload || !strings.HasPrefix(string(reply), `{"outcome":"`+outcomes[standing]) {
+				t.Errorf("%d bytes: %s: %v", len(reply), reply, err)
+			}
+		}
+	}
+}
+
+func TestResultsGoOnlyIfAllFit(t *testing.T) {
+	reply := Reply{Standing: bus.Committed, Txn: "tx1@c", Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("\x01", 200)}}}
+	whole := reply.Encode(1 << 20)
+	if got := reply.Encode(len(whole)); string(got) != string(whole) {
+		t.Errorf("at its own size it is %s", got)
+	}
+	if got := string(reply.Encode(len(whole) - 1)); !strings.HasPrefix(got, `{"outcome":"committed","txn":"tx1@c","error":{"code":"reply_too_large"`) {
+		t.Errorf("a byte below, it is %s", got)
+	}
+}

@@ -1,0 +1,206 @@
+package jsontxn
+
+import (
+	"bytes"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"strconv"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/txbus/txbus/internal/safe"
+)
+
+// keptScratch bounds the buffer that a reader keeps between requests.
+const keptScratch = 4 << 10
+
+// Repeated names are found by the reader itself, which is cheaper and gives a plainer message.
+var repeatsAllowed = jsontext.AllowDuplicateNames(true)
+
+// tokens reads one payload's tokens, each of the kind that its caller expects. The first error sticks, and all reads after it
+// give zero.
+type tokens struct {
+	in      bytes.Buffer
+	decoder jsontext.Decoder
+	scratch []byte
+	err     error
+}
+
+func (t *tokens) start(payload []byte) {
+	t.in, t.err = *bytes.NewBuffer(payload), nil
+	t.decoder.Reset(&t.in, repeatsAllowed)
+}
+
+func (t *tokens) release() {
+	if t.start(nil); cap(t.scratch) > keptScratch {
+		t.scratch = nil
+	}
+}
+
+func (t *tokens) fail(err error) {
+	if t.err == nil {
+		t.err = err
+	}
+}
+
+// check takes an error of the decoder.
+func (t *tokens) check(err error) {
+	if err == nil {
+		return
+	}
+	if syntax := new(jsontext.SyntacticError); errors.Is(err, io.ErrUnexpectedEOF) || !errors.As(err, &syntax) {
+		t.fail(errors.New("the JSON is cut short"))
+	} else {
+		t.fail(fmt.Errorf("bad JSON at byte %d: %w", syntax.ByteOffset, syntax.Err))
+	}
+}
+
+// peek returns the kind of the next token, or zero after an error.
+func (t *tokens) peek() jsontext.Kind {
+	if t.err != nil {
+		return 0
+	}
+	kind := t.decoder.PeekKind()
+	if kind == 0 {
+		t.skip()
+	}
+	return kind
+}
+
+func (t *tokens) skip() {
+	_, err := t.decoder.ReadToken()
+	t.check(err)
+}
+
+var kindNames = map[jsontext.Kind]string{'n': "null", 't': "true", 'f': "false", '"': "a string", '0': "a number", '{': "an object", '[': "a list"}
+
+// misfit fails for a next token that is not of the wanted kind.
+func (t *tokens) misfit(what, wanted string) {
+	kind := t.peek()
+	if t.err == nil {
+		t.skip() // which tells first if it is no token at all
+	}
+	t.fail(fmt.Errorf("%s must be %s, and is %s", what, wanted, kindNames[kind]))
+}
+
+// open begins an object or a list.
+func (t *tokens) open(kind jsontext.Kind, what string) {
+	if t.peek() != kind {
+		t.misfit(what, kindNames[kind])
+		return
+	}
+	t.skip()
+}
+
+// more reports whether an object or a list goes on, and otherwise ends it.
+func (t *tokens) more(end jsontext.Kind) bool {
+	if t.peek() != end {
+		return t.err == nil
+	}
+	t.skip()
+	return false
+}
+
+// end fails unless the payload has been read.
+func (t *tokens) end() {
+	if t.err != nil {
+		return
+	}
+	if _, err := t.decoder.ReadToken(); !errors.Is(err, io.EOF) {
+		t.fail(errors.New("a request is one JSON object, and this goes on after its end"))
+	}
+}
+
+// scalar returns a string's content, or a number as it is written. It is valid until the next read.
+func (t *tokens) scalar() []byte {
+	raw, err := t.decoder.ReadValue()
+	switch t.check(err); {
+	case err != nil:
+		return nil
+	case raw[0] != '"':
+		return raw
+	case bytes.IndexByte(raw, '\\') < 0:
+		return raw[1 : len(raw)-1]
+	}
+	t.scratch, err = jsontext.AppendUnquote(t.scratch[:0], raw)
+	t.check(err)
+	return t.scratch
+}
+
+// name reads the name of an object's next member. It is valid until the next read.
+func (t *tokens) name() []byte {
+	if t.peek() != '"' {
+		t.misfit("a name", "a string")
+		return nil
+	}
+	return t.scalar()
+}
+
+// field reads a name, which must be among those allowed, and not among those seen. It adds it to those.
+func (t *tokens) field(allowed fieldSet, seen *fieldSet, of string) field {
+	name := t.name()
+	switch f := fieldsByName[string(name)]; {
+	case t.err != nil:
+	case !allowed.has(f):
+		t.fail(fmt.Errorf("%s has no field %s", of, safe.Brief(string(name))))
+	case seen.has(f):
+		t.fail(fmt.Errorf("%s has %s twice", of, f))
+	default:
+		*seen |= setOf(f)
+		return f
+	}
+	return noField
+}
+
+func (t *tokens) content(f field) []byte {
+	if t.peek() != '"' {
+		t.misfit(f.String(), "a string")
+		return nil
+	}
+	return t.scalar()
+}
+
+func (t *tokens) text(f field) string { return string(t.content(f)) }
+
+func (t *tokens) base64(f field) string {
+	text := t.content(f)
+	data, err := base64.StdEncoding.AppendDecode(nil, text)
+	if err != nil || bytes.ContainsAny(text, "\r\n") {
+		t.fail(fmt.Errorf("%s is not standard base64, with its padding and on one line", f))
+	}
+	return string(data)
+}
+
+func (t *tokens) boolean(f field) bool {
+	kind := t.peek()
+	if kind != 't' && kind != 'f' {
+		t.misfit(f.String(), "true or false")
+		return false
+	}
+	t.skip()
+	return kind == 't'
+}
+
+// numeral reads a number or a string. It is valid until the next read.
+func (t *tokens) numeral(f field) []byte {
+	if kind := t.peek(); kind != '0' && kind != '"' {
+		t.misfit(f.String(), "a whole number, or one in a string")
+		return nil
+	}
+	return t.scalar()
+}
+
+// integer takes no fraction or exponent, not even that of 30.0: its sender holds money in a float, and may have rounded it.
+func (t *tokens) integer(f field, text []byte) int64 {
+	n, err := strconv.ParseInt(string(text), 10, 64)
+	switch {
+	case errors.Is(err, strconv.ErrRange):
+		t.fail(fmt.Errorf("bad %s %s: it does not fit 64 bits, whose largest is %d", fieldNames[f], safe.Brief(string(text)), int64(math.MaxInt64)))
+	case err != nil || text[0] == '+':
+		t.fail(fmt.Errorf("bad %s %s: write a whole number in plain digits, such as 1000", fieldNames[f], safe.Brief(string(text))))
+	}
+	return n
+}

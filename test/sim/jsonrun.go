@@ -1,0 +1,199 @@
+package sim
+
+import (
+	"encoding/json"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/tools/history"
+	"github.com/txbus/txbus/internal/verb"
+)
+
+type jsonRequest struct {
+	Once        string   `json:"once,omitempty"`
+	Fingerprint string   `json:"fingerprint,omitempty"`
+	Memo        string   `json:"memo,omitempty"`
+	ReadOnly    bool     `json:"read_only,omitempty"`
+	DryRun      bool     `json:"dry_run,omitempty"`
+	Ops         []jsonOp `json:"ops"`
+}
+
+type jsonOp struct {
+	Op        string  `json:"op"`
+	Key       string  `json:"key,omitempty"`
+	Prefix    string  `json:"prefix,omitempty"`
+	Subject   string  `json:"subject,omitempty"`
+	Branch    string  `json:"branch,omitempty"`
+	Amount    int64   `json:"amount,omitempty"`
+	Floor     int64   `json:"floor,omitempty,string"`
+	Limit     int64   `json:"limit,omitempty"`
+	Balance   string  `json:"balance,omitempty"`
+	Text      *string `json:"text,omitempty"`
+	As        string  `json:"as,omitempty"`
+	After     string  `json:"after,omitempty"`
+	Before    string  `json:"before,omitempty"`
+	Reverse   bool    `json:"reverse,omitempty"`
+	ForUpdate bool    `json:"for_update,omitempty"`
+}
+
+// runJSON sends a transaction to coord.any.run in JSON.
+func (s *sender) runJSON(plan history.Plan) {
+	request, ops := spellJSON(plan)
+	payload, _ := json.Marshal(request) // these types always marshal
+	if len(payload) > s.MaxPayload-100 || len(request.Ops) == 0 || request.Once != "" && s.workload.Large > 0 {
+		s.rest()
+		return
+	}
+	t := s.begin(ops)
+	t.ReadOnly, t.Bare = plan.ReadOnly, false
+	s.askRun(t, plan.Commit, string(payload), func(answer string) { s.readJSON(t, &request, answer) })
+}
+
+// spellJSON returns the nearest request that JSON has, and the operations that it stands for.
+func spellJSON(plan history.Plan) (jsonRequest, []bus.Op) {
+	request := jsonRequest{ReadOnly: plan.ReadOnly, DryRun: !plan.Commit}
+	var ops []bus.Op
+	for _, op := range plan.Ops {
+		switch {
+		case once.Claims(op.Verb) && op.Branch != "":
+			request.Once, request.Fingerprint = op.Branch+"."+op.Name, history.Fingerprint(&op)
+		case op.Verb == bus.Memo:
+			request.Memo = op.Text
+		case op.Verb == bus.Expect && op.Amount == 0:
+			op.Amount = int64(bus.Text)
+		}
+		if verb.Of(op.Verb).JSON != "" || op.Verb == bus.ScanReverse {
+			ops, request.Ops = append(ops, op), append(request.Ops, jsonOpOf(&op))
+		}
+	}
+	if request.Memo != "" {
+		ops = append(ops, bus.Op{Verb: bus.Memo, Text: request.Memo})
+	}
+	if branch, name, keyed := strings.Cut(request.Once, "."); keyed {
+		ops = once.At(branch, name, request.Fingerprint, ops)
+	}
+	return request, ops
+}
+
+func jsonOpOf(op *bus.Op) jsonOp {
+	key := op.Branch + "." + op.Name
+	j := jsonOp{Op: verb.Of(op.Verb).JSON, Key: key, ForUpdate: op.ForUpdate && !op.Verb.Writes()}
+	switch op.Verb {
+	case bus.Scan, bus.ScanReverse:
+		j.Op, j.Key, j.Prefix, j.Limit, j.Reverse = "scan", "", key, op.Amount, op.Verb == bus.ScanReverse
+		if op.Text != "" {
+			j.After = op.Branch + "." + op.Text
+		}
+	case bus.Sum:
+		j.Key, j.Prefix = "", key
+	case bus.Position:
+		j.Key, j.Branch = "", op.Branch
+	case bus.Publish:
+		j.Key, j.Subject, j.Text = "", op.Name, new(op.Text[1:])
+	case bus.History:
+		j.Limit, j.Before = op.Amount, op.Text
+	case bus.Create:
+		j.Balance = strconv.FormatInt(op.Amount, 10)
+	case bus.Open:
+		j.Floor = op.Amount
+	case bus.Expire:
+		j.After = time.Duration(op.Amount).String()
+	case bus.Set:
+		j.Text = &op.Text
+	case bus.Expect:
+		if op.Amount == int64(bus.Account) {
+			j.Balance = op.Text
+		} else {
+			j.Text = &op.Text
+		}
+	default:
+		j.Amount, j.As = op.Amount, op.Text
+	}
+	return j
+}
+
+type jsonReply struct {
+	Outcome  string
+	Txn      string
+	Repeated bool
+	DryRun   bool `json:"dry_run"`
+	Results  []json.RawMessage
+	Error    *jsonError
+}
+
+type jsonError struct {
+	Code, Message, Key, Branch string
+	Index                      *int
+	Retryable                  bool
+}
+
+func (s *sender) readJSON(t *history.Txn, request *jsonRequest, answer string) {
+	var reply jsonReply
+	if err := json.Unmarshal([]byte(answer), &reply); err != nil || (reply.Error == nil) == (reply.Results == nil) {
+		s.Failf("%s is answered with %s", t, answer)
+		return
+	}
+	first := slices.IndexFunc(t.Ops, func(op bus.Op) bool { return !once.Claims(op.Verb) })
+	listed := t.Ops[first:][:len(request.Ops)]
+	if reply.Results != nil && (!reply.Repeated || request.Fingerprint == "") {
+		var whole bool
+		if t.Values, whole = valuesOfJSON(listed, reply.Results); !whole {
+			s.Failf("%s has other results in %s", t, answer)
+		}
+	}
+	switch {
+	case reply.Repeated && reply.Outcome == "committed":
+		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Repeat, Branch: t.Ops[0].Branch, Rival: txnOf(reply.Txn)}
+		t.Failure.Result = once.EncodeResult(t.Ops[1:], t.Values)
+		t.Values = nil
+		t.Bare = request.Fingerprint != "" || reply.Error != nil
+	case reply.DryRun && request.DryRun && reply.Outcome == "aborted":
+		t.Done = len(t.Ops)
+	case reply.Outcome == "committed" && !request.DryRun:
+		t.Standing, t.Done, t.ID = bus.Committed, len(t.Ops), txnOf(reply.Txn)
+	case reply.Outcome == "unknown" && !request.DryRun && reply.Error.Retryable == (request.Once != ""):
+	case reply.Outcome == "aborted" && reply.Error != nil:
+		s.readAbort(t, reply.Error, first)
+		return
+	default:
+		s.Failf("%s is answered with %s", t, answer)
+	}
+	if reply.Error == nil || reply.Error.Code != "reply_too_large" {
+		s.judge(t, true)
+	} else if !t.Writes() || request.DryRun {
+		t.Standing, t.Failure, t.Done = bus.Aborted, &bus.Failure{Cause: bus.Canceled}, 0 // it has shown nothing, and changed nothing
+	}
+}
+
+// readAbort takes an error, which comes with no results. First is where the request's own operations begin.
+func (s *sender) readAbort(t *history.Txn, e *jsonError, first int) {
+	f := &bus.Failure{Branch: e.Branch, Detail: e.Message}
+	for cause := bus.NotFound; cause <= bus.SnapshotTooOld; cause++ {
+		if name := strings.ReplaceAll(strings.TrimSuffix(cause.String(), " request"), " ", "_"); name == e.Code {
+			f.Cause, f.Detail = cause, strings.TrimPrefix(strings.TrimPrefix(e.Message, cause.String()), ": ")
+		}
+	}
+	if e.Key != "" {
+		f.Branch, f.Name, _ = strings.Cut(e.Key, ".")
+	}
+	t.Standing, t.Failure = bus.Aborted, f
+	if f.Cause == 0 || e.Retryable && f.Cause.Answers() {
+		s.Failf("%s has the error %+v", t, e)
+	}
+	s.judge(t, true)
+	if e.Index != nil {
+		t.Done = first + *e.Index
+	} else if f.Cause == bus.Negative {
+		t.Done = len(t.Ops)
+	}
+}
+
+func txnOf(name string) bus.TxnID {
+	number, coord, _ := strings.Cut(strings.TrimPrefix(name, "tx"), "@")
+	n, _ := strconv.ParseUint(number, 10, 64) // the checker minds a zero
+	return bus.TxnID{Coord: coord, N: n}
+}
