@@ -11,7 +11,7 @@ SEED ?= 1
 RUNS ?= 1
 TIME ?= 20s
 
-.PHONY: all demo test test-browser test-dist lint sim sim-cover mutants fuzz chaos bench bench-scale dist clean
+.PHONY: all demo test test-browser test-js test-dist lint lint-js sim sim-cover mutants fuzz chaos bench bench-scale dist clean
 
 all:
 	$(BUILD) -o bin/ ./cmd/txbus
@@ -27,6 +27,23 @@ test:
 # Needs chromium.
 test-browser:
 	cd test/browser && go test $(RACE) -count 1 ./...
+
+client/js/node_modules: client/js/package-lock.json
+	cd client/js && npm ci --ignore-scripts && touch node_modules
+
+bin/tools/nats-server: go.mod
+	GOBIN=$(CURDIR)/bin/tools $(STATIC) go install github.com/nats-io/nats-server/v2
+
+bin/tools/nats:
+	GOBIN=$(CURDIR)/bin/tools $(STATIC) go install github.com/nats-io/natscli/nats@v0.5.0
+
+# Needs node, npm, curl and chromium. `npm test` in client/js runs the part that needs only the first two.
+test-js: client/js/node_modules bin/tools/nats-server bin/tools/nats
+	$(STATIC) go build -o bin/test/wallet ./examples/wallet/go
+	cd client/js && npm test && node --test test/further/*.test.js
+
+lint-js: client/js/node_modules
+	cd client/js && npm run lint && npm run typecheck
 
 test-dist: dist
 	test/packaging/check.sh
@@ -66,4 +83,4 @@ dist:
 	VERSION=$(VERSION) packaging/dist.sh
 
 clean:
-	rm -rf bin dist mp3/server mp3/client
+	rm -rf bin dist mp3/server mp3/client client/js/dist client/js/node_modules

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -215,25 +214,5 @@ func TestLocalCallsStayOffTheBus(t *testing.T) {
 	tap.Stdout.Await(t, "COMMIT OK")
 	if out := tap.Stdout.String(); strings.Contains(out, "PREPARE") {
 		t.Errorf("the tap saw a call to a branch:\n%s", out)
-	}
-}
-
-// Each `$ nats ...` line of the protocol page is run as it stands, and must print the lines below it.
-func TestProtocolPageExamples(t *testing.T) {
-	t.Parallel()
-	c := up(t)
-	page, err := os.ReadFile(harness.Root() + "/docs/wire-protocol.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	examples := regexp.MustCompile(`(?m)^\$ nats (req .*)\n((?:[^$\x60].*\n)*)`).FindAllStringSubmatch(string(page), -1)
-	if len(examples) < 10 {
-		t.Fatalf("found only %d examples", len(examples))
-	}
-	for _, example := range examples {
-		p := harness.Start(t, "/bin/bash", c.env[0], "-c", harness.Binary(t, "nats")+" --timeout "+time.Minute.String()+" "+example[1])
-		if got := strings.TrimSpace(p.Succeeds()); got != strings.TrimSpace(example[2]) {
-			t.Errorf("nats %s\ngot  %q\nwant %q", example[1], got, example[2])
-		}
 	}
 }

@@ -1,0 +1,66 @@
+import { AbortedError, UnknownOutcomeError } from "./errors.js";
+import type { Link } from "./link.js";
+import { type Done, isDone, type Reply, type Request } from "./wire.js";
+
+/** A try is given up after this long, and each later one after twice as long as the last. */
+const FIRST_WAIT_MS = 2000;
+/** Even a try at the end of the time gets this long, or it would leave its outcome in doubt for no reason. */
+const LEAST_WAIT_MS = 1000;
+const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [8, 1000];
+
+const KEY_REUSED = "idempotency_key_reused";
+
+/** What a request can leave behind: nothing, or a commit under no key, the caller's, or one that only this call knows. */
+export type Stake = "nothing" | "no key" | "caller's key" | "own key";
+
+/** The requests of one call of the API, which share its time. */
+export class Call {
+  private readonly deadline: number;
+
+  constructor(
+    private readonly link: Link,
+    timeoutMs: number,
+  ) {
+    this.deadline = performance.now() + timeoutMs;
+  }
+
+  /** Returns the reply to a request that has done what it asked for. It throws an AbortedError only if no try can ever commit. */
+  async settle(request: Request, stake: Stake): Promise<Done> {
+    const { reply, inDoubt } = await this.insist(request, stake);
+    if (isDone(reply)) return reply;
+    if (!inDoubt || reply.error.code === KEY_REUSED) throw new AbortedError(reply.error);
+    // An earlier try may still be on its way, and commit where this one could not. It cannot once its key is used up.
+    if (stake === "own key" && reply.outcome === "aborted" && !reply.error.retryable) {
+      const { reply: closing } = await this.insist({ once: request.once, ops: [] }, stake);
+      if (isDone(closing)) throw new AbortedError(reply.error);
+      if (closing.error.code === KEY_REUSED) {
+        const { reply: repeat } = await this.insist(request, stake);
+        if (isDone(repeat)) return repeat;
+      }
+    }
+    const earlier = reply.outcome === "aborted" ? "an earlier try may yet commit, though the last had no effect: " : "";
+    throw new UnknownOutcomeError(earlier + reply.error.message, request.once);
+  }
+
+  /** Sends a request until another try would not help or not be safe. InDoubt tells that some try may commit. */
+  private async insist(request: Request, stake: Stake): Promise<{ reply: Reply; inDoubt: boolean }> {
+    let inDoubt = false;
+    let waitMs = stake === "no key" ? Infinity : FIRST_WAIT_MS;
+    for (let tries = 0; ; tries++) {
+      const reply = await this.link.ask(request, Math.min(waitMs, Math.max(this.deadline - performance.now(), LEAST_WAIT_MS)));
+      if (reply.outcome === "unknown") {
+        inDoubt = stake !== "nothing";
+        waitMs *= 2;
+      }
+      if (isDone(reply) || !reply.error.retryable || (inDoubt && stake === "no key") || !(await this.pause(tries))) return { reply, inDoubt };
+    }
+  }
+
+  /** Waits for a random time that grows with the tries. It returns false at once if the call's time would be up. */
+  async pause(tries: number): Promise<boolean> {
+    const ms = Math.random() * Math.min(FIRST_PAUSE_MS * 2 ** tries, LONGEST_PAUSE_MS);
+    if (performance.now() + ms >= this.deadline) return false;
+    await new Promise((resolve) => setTimeout(resolve, ms));
+    return true;
+  }
+}

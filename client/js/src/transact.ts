@@ -1,0 +1,56 @@
+import { bytesToHex, randomBytes } from "@noble/hashes/utils.js";
+
+import type { Call, Stake } from "./call.js";
+import { invalid, ResultsLostError } from "./errors.js";
+import type { Op } from "./ops.js";
+import { Misfit } from "./values.js";
+import type { Done, Request } from "./wire.js";
+
+/** The result of each operation, in their order. */
+export type Results<Ops extends readonly Op[]> = { -readonly [I in keyof Ops]: Ops[I] extends Op<infer T> ? T : never };
+
+export interface Commit<R> {
+  /** The transaction's ID. */
+  txn: string;
+  /** The caller's idempotency key had committed, perhaps in an earlier try of this call. The ID and the results are that commit's. */
+  repeated: boolean;
+  results: R;
+}
+
+/** A request without its operations. A `once` of false asks for no idempotency key. */
+export type Terms = Omit<Request, "ops" | "once"> & { once?: string | false };
+
+/** Runs one whole transaction. If it writes, and the terms have no idempotency key, it gets one of its own. */
+export async function transact<const Ops extends readonly Op[]>(call: Call, ops: Ops, terms: Terms): Promise<Commit<Results<Ops>>> {
+  const request: Request = { ...terms, once: terms.once === false ? undefined : terms.once, ops: ops.map((one) => one.fields) };
+  const stake = stakeOf(ops, terms);
+  if (stake === "own key") request.once = ownKey(ops, terms);
+  const reply = await call.settle(request, stake);
+  return { txn: reply.txn ?? "", repeated: reply.repeated === true && stake !== "own key", results: resultsOf(ops, reply) as Results<Ops> };
+}
+
+function stakeOf(ops: readonly Op[], terms: Terms): Stake {
+  if (terms.dry_run === true || terms.read_only === true) return "nothing";
+  if (terms.once !== undefined && terms.once !== false) return "caller's key";
+  if (!ops.some((one) => one.effect === "write")) return "nothing";
+  return terms.once === false ? "no key" : "own key";
+}
+
+/** Returns a new idempotency key on a branch that the transaction uses anyway. */
+function ownKey(ops: readonly Op[], terms: Terms): string {
+  if (terms.fingerprint !== undefined) throw invalid("a fingerprint needs an idempotency key in once");
+  const keys = [...ops.filter((one) => one.effect === "write"), ...ops].map((one) => one.fields.key ?? one.fields.prefix);
+  const key = keys.find((one) => typeof one === "string");
+  if (key === undefined) throw invalid("no operation names a branch to keep an idempotency key on: give one in once, such as A.event-17");
+  return `${key.replace(/\..*/s, "")}.auto/${bytesToHex(randomBytes(16))}`;
+}
+
+function resultsOf(ops: readonly Op[], reply: Done): unknown[] {
+  try {
+    return ops.map((one, i) => one.decode(reply.results?.[i] ?? {}));
+  } catch (error) {
+    if (!(error instanceof Misfit)) throw error;
+    const code = reply.error?.code === "reply_too_large" ? reply.error.code : "values_lost";
+    throw new ResultsLostError(code, reply.error?.message ?? "the first commit under this key had other reads", reply.txn);
+  }
+}

@@ -1,0 +1,120 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+
+import { jetstreamManager } from "@nats-io/jetstream";
+
+import { op } from "../dist/index.js";
+import { aborted, client, eventually, folder, replyTo, start, TXBUS, up } from "./rig.js";
+
+/** Returns a client whose nth request goes through the nth step, and whose later ones are left alone. */
+function troubled(nats, ...steps) {
+  return client(nats, { meddle: (request, send) => (steps.shift() ?? (() => send()))(send, request) });
+}
+
+const loseReply = async (send) => (await replyTo(send), []);
+
+async function funded(t, balance, ...flags) {
+  const site = await up(t, ...flags);
+  await site.bank.run([op.create("A.x", balance), op.open("B.y")]);
+  return { ...site, paid: async () => (await site.bank.run([op.available("B.y")])).results[0] };
+}
+
+test("a write whose reply is lost applies once", async (t) => {
+  const { nats, paid } = await funded(t, 10n);
+  assert.equal((await troubled(nats, loseReply, loseReply).transfer("A.x", "B.y", 3n)).repeated, false);
+  assert.equal((await troubled(nats, loseReply).transfer("A.x", "B.y", 3n, { once: "B.k" })).repeated, true);
+  await assert.rejects(troubled(nats, loseReply).transfer("A.x", "B.y", 3n, { once: false }), { name: "UnknownOutcomeError", once: undefined });
+  assert.equal(await paid(), 9n);
+  assert.deepEqual(await troubled(nats, loseReply).read([op.available("A.x")]), [1n]);
+});
+
+test("at the end of its time a write is unknown, and can be repeated under its key", async (t) => {
+  const { nats, bank, paid } = await funded(t, 10n);
+  const error = await troubled(nats, loseReply).transfer("A.x", "B.y", 3n, { timeout: 0 }).catch((thrown) => thrown);
+  assert.equal(error.name, "UnknownOutcomeError");
+  assert.equal((await bank.transfer("A.x", "B.y", 3n, { once: error.once })).repeated, true);
+  assert.equal(await paid(), 3n);
+  await assert.rejects(troubled(nats, loseReply).read([op.get("A.x")], { timeout: 0 }), aborted("unavailable"));
+});
+
+// In these three the first try is delayed, and the second finds too little money.
+
+test("a try that comes after the call has said aborted cannot commit", async (t) => {
+  const { nats, bank, paid } = await funded(t, 0n);
+  let late;
+  await assert.rejects(troubled(nats, (send) => ((late = send), [])).transfer("A.x", "B.y", 3n), aborted("negative_balance"));
+  await bank.run([op.credit("A.x", 3n)]);
+  assert.equal((await replyTo(late)).error.code, "idempotency_key_reused");
+  assert.equal(await paid(), 0n);
+});
+
+test("a try that commits just after a later one was refused is reported", async (t) => {
+  const { nats, bank, paid } = await funded(t, 0n);
+  let late, first;
+  const { txn } = await troubled(nats, (send) => ((late = send), []), (send) => send(), async (send) => {
+    await bank.run([op.credit("A.x", 3n)]);
+    first = await replyTo(late);
+    return send();
+  }).transfer("A.x", "B.y", 3n);
+  assert.deepEqual([txn, await paid()], [first.txn, 3n]);
+});
+
+test("the caller's key is not used up, so its outcome stays unknown", async (t) => {
+  const { nats, bank, paid } = await funded(t, 0n);
+  const call = troubled(nats, () => []).transfer("A.x", "B.y", 3n, { once: "A.k" });
+  await assert.rejects(call, { name: "UnknownOutcomeError", once: "A.k", message: /negative balance/ });
+  await bank.run([op.credit("A.x", 3n)]);
+  await bank.transfer("A.x", "B.y", 3n, { once: "A.k" });
+  assert.equal(await paid(), 3n);
+});
+
+test("a stream's acknowledgement is not taken for the reply", async (t) => {
+  const { nats, bank, paid } = await funded(t, 10n, "--data", folder(t));
+  const { streams } = await jetstreamManager(nats);
+  await streams.add({ name: "AUDIT", subjects: ["coord.any.run"], storage: "memory" });
+  await bank.transfer("A.x", "B.y", 3n, { once: false });
+  assert.equal(await paid(), 3n);
+  assert.ok((await streams.info("AUDIT")).state.messages >= 2);
+});
+
+test("calls go on through killed coordinators, and a killed NATS with all the branches", async (t) => {
+  const site = await up(t, "--branch-only", "--data", folder(t));
+  const coordinator = () => start(t, TXBUS, ["serve", "--nats", site.url], "msg=ready");
+  let victim = await coordinator();
+  const sent = new Map();
+  const bank = client(site.nats, { meddle: (request, send) => (request.once && sent.set(request.once, (sent.get(request.once) ?? 0) + 1), send()) });
+  await bank.run([op.open("A.world", "none"), op.open("B.y")]);
+
+  let [transfers, increments, going] = [0n, 0, true];
+  const working = Promise.all(Array.from({ length: 12 }, async (_, worker) => {
+    while (going) {
+      if (worker < 10) {
+        await bank.transfer("A.world", "B.y", 1n);
+        transfers++;
+      } else {
+        await bank.update(async (tx) => tx.write(op.set("C.n", String(Number((await tx.text("C.n")) ?? 0) + 1))));
+        increments++;
+      }
+    }
+  }));
+  const progress = (from = { transfers, increments }) =>
+    Promise.race([working, eventually("calls to commit", () => transfers > from.transfers + 50n && increments > from.increments + 2)]);
+  try {
+    for (let kills = 0; kills < 2; kills++) {
+      await progress();
+      const next = await coordinator();
+      await victim.kill();
+      victim = next;
+    }
+    await progress();
+    await site.server.kill();
+    await site.restart();
+    await progress();
+  } finally {
+    going = false;
+  }
+  await working;
+  const [world, y, n] = await bank.read([op.available("A.world"), op.available("B.y"), op.get("C.n")]);
+  assert.deepEqual([-world, y, n.text], [transfers, transfers, String(increments)]);
+  assert.ok([...sent.values()].some((tries) => tries > 1), "no call has met a fault");
+});
