@@ -4,7 +4,7 @@ import { test } from "node:test";
 import { jetstreamManager } from "@nats-io/jetstream";
 
 import { op } from "../dist/index.js";
-import { aborted, client, eventually, folder, replyTo, start, TXBUS, up } from "./rig.js";
+import { aborted, client, eventually, folder, PATIENCE, replyTo, start, TXBUS, up } from "./rig.js";
 
 /** Returns a client whose nth request goes through the nth step, and whose later ones are left alone. */
 function troubled(nats, ...steps) {
@@ -65,6 +65,12 @@ test("the caller's key is not used up, so its outcome stays unknown", async (t) 
   await assert.rejects(call, { name: "UnknownOutcomeError", once: "A.k", message: /negative balance/ });
   await bank.run([op.credit("A.x", 3n)]);
   await bank.transfer("A.x", "B.y", 3n, { once: "A.k" });
+  assert.equal(await paid(), 3n);
+});
+
+test("a coordinator that takes the request for plain text has run nothing, and another is tried", async (t) => {
+  const { nats, paid } = await funded(t, 10n);
+  await troubled(nats, async () => [await nats.request("coord.any.run", "[]", { timeout: PATIENCE })]).transfer("A.x", "B.y", 3n, { once: false });
   assert.equal(await paid(), 3n);
 });
 

@@ -16,8 +16,8 @@ import (
 // Refusal returns the JSON for arguments that were not sent: for an error of ParseArguments, or else for want of a cluster.
 func Refusal(err error, parsed bool) []byte {
 	f, index := limits.Refusal(err), jsontxn.NoIndex
-	if bad := new(BadArgument); errors.As(err, &bad) {
-		index = bad.Op
+	if bad := new(argumentError); errors.As(err, &bad) {
+		index = bad.op
 	}
 	if parsed {
 		f.Cause = bus.Unavailable

@@ -17,16 +17,16 @@ type Arguments struct {
 	began bool // with a BEGIN of its own
 }
 
-// BadArgument is why an argument cannot be run.
-type BadArgument struct {
-	Number int // from 1
-	Op     int // how many operations come before it
-	Err    error
+// argumentError is why an argument cannot be run.
+type argumentError struct {
+	number int // from 1
+	op     int // how many operations come before it
+	err    error
 }
 
-func (e *BadArgument) Error() string { return fmt.Sprintf("argument %d: %v", e.Number, e.Err) }
+func (e *argumentError) Error() string { return fmt.Sprintf("argument %d: %v", e.number, e.err) }
 
-func (e *BadArgument) Unwrap() error { return e.Err }
+func (e *argumentError) Unwrap() error { return e.err }
 
 // ParseArguments takes each argument for one line. BEGIN and COMMIT may be left out.
 func ParseArguments(lines []string) (*Arguments, error) {
@@ -34,7 +34,7 @@ func ParseArguments(lines []string) (*Arguments, error) {
 	for i, line := range lines {
 		before := len(a.Ops)
 		if err := a.add(line); err != nil {
-			return nil, &BadArgument{Number: i + 1, Op: before, Err: err}
+			return nil, &argumentError{number: i + 1, op: before, err: err}
 		}
 	}
 	if a.Begin.Action != script.Begin {
