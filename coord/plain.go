@@ -33,6 +33,9 @@ func parseWhole(text []byte) (*bus.Message, error) {
 		if err == nil {
 			err = w.Add(&c)
 		}
+		if err != nil && w.Begin.Action != script.Begin && strings.Contains(line.Text, `{`) {
+			err = fmt.Errorf(`%w (a request in JSON is one object, such as {"ops":[...]})`, err)
+		}
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", line.Number, err)
 		}

@@ -1,9 +1,12 @@
 package jsontxn
 
 import (
+	"fmt"
 	"math/bits"
 	"strconv"
 	"strings"
+
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // field is a name that a request or an operation may have.
@@ -55,6 +58,10 @@ var fieldsByName = func() map[string]field {
 }()
 
 func (f field) String() string { return strconv.Quote(fieldNames[f]) }
+
+func noSuchField(of, name string, allowed fieldSet) error {
+	return fmt.Errorf("%s has no field %s: it takes %s", of, safe.Brief(name), allowed&^setOf(fieldOp))
+}
 
 type fieldSet uint32
 

@@ -3,7 +3,10 @@ package jsontxn
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
@@ -19,6 +22,8 @@ type shape struct {
 	required, optional fieldSet
 	oneOf              fieldSet
 }
+
+func (s *shape) allowed() fieldSet { return s.required | s.optional | s.oneOf }
 
 var (
 	opFields     = setOf(fieldCount) - setOf(fieldOp) // all from fieldOp on
@@ -59,6 +64,8 @@ var shapes = func() map[string]*shape {
 	return byName
 }()
 
+var opNames = strings.Join(slices.Sorted(maps.Keys(shapes)), ", ")
+
 // given is an operation's fields, which may come in any order. No op has two that share a place here.
 type given struct {
 	shape              *shape
@@ -72,7 +79,11 @@ type given struct {
 func (r *Reader) readOp() bus.Op {
 	var g given
 	for r.open('{', "an operation"); r.more('}'); {
-		r.readField(&g, r.field(opFields, &g.fields, "an operation"))
+		allowed, of := opFields, "an operation"
+		if g.shape != nil {
+			allowed, of = g.shape.allowed(), verb.Of(g.shape.verb).JSON
+		}
+		r.readField(&g, r.field(allowed, &g.fields, of))
 	}
 	if r.err != nil {
 		return bus.Op{}
@@ -89,7 +100,7 @@ func (r *Reader) readField(g *given, f field) {
 	case fieldOp:
 		name := r.content(f)
 		if g.shape = shapes[string(name)]; g.shape == nil {
-			r.fail(fmt.Errorf("unknown op %s", safe.Brief(string(name))))
+			r.fail(fmt.Errorf("unknown op %s: there are %s", safe.Brief(string(name)), opNames))
 		}
 	case fieldKey, fieldPrefix, fieldSubject, fieldBranch:
 		g.target = r.text(f)
@@ -160,10 +171,10 @@ func (g *given) checkFields() error {
 	if s == nil {
 		return errors.New(`an operation needs "op", such as "op": "deposit"`)
 	}
-	name, allowed := verb.Of(s.verb).JSON, s.required|s.optional|s.oneOf
+	name, allowed := verb.Of(s.verb).JSON, s.allowed()
 	switch {
 	case g.fields&^allowed != 0:
-		return fmt.Errorf("%s has no field %s: it takes %s", name, (g.fields &^ allowed).first(), allowed&^setOf(fieldOp))
+		return noSuchField(name, fieldNames[(g.fields&^allowed).first()], allowed)
 	case s.required&^g.fields != 0:
 		return fmt.Errorf("%s needs %s", name, s.required&^g.fields)
 	case s.oneOf != 0 && (g.fields&s.oneOf).len() != 1:

@@ -128,6 +128,8 @@ var refusals = []refusalCase{
 	{one(`"op":"deposit"`), 1, `deposit needs "key", "amount"`, true},
 	{one(`"op":"deposit","key":"A.x","amount":1,"amount":1000`), 1, `has "amount" twice`, false},
 	{one(`"op":"deposit","key":"A.x","amount":1,"text":""`), 1, `deposit has no field "text": it takes "key", "amount"`, true},
+	{one(`"text":"","op":"deposit","key":"A.x","amount":1`), 1, `deposit has no field "text": it takes "key", "amount"`, true},
+	{one(`"op":"set","key":"A.x","value":""`), 1, `set has no field "value": it takes "key", "text", "base64"`, true},
 	{one(`"op":"deposit","key":"A.x","amount":1,"memo":""`), 1, `no field "memo"`, true},
 	{one(`"op":"deposit","key":"A.x","amount":1,"for_update":true`), 1, `no field "for_update"`, true},
 	{one(`"op":"deposit","key":"A.x","amount":0`), 1, "must be positive", true},

@@ -145,7 +145,7 @@ func (t *tokens) field(allowed fieldSet, seen *fieldSet, of string) field {
 	switch f := fieldsByName[string(name)]; {
 	case t.err != nil:
 	case !allowed.has(f):
-		t.fail(fmt.Errorf("%s has no field %s", of, safe.Brief(string(name))))
+		t.fail(noSuchField(of, string(name), allowed))
 	case seen.has(f):
 		t.fail(fmt.Errorf("%s has %s twice", of, f))
 	default:

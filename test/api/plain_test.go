@@ -84,6 +84,7 @@ func TestPlainTextAtACoordinator(t *testing.T) {
 		"BEGIN\n"+strings.Repeat("GET A.big\n", 10)+"COMMIT", "ERROR the replies are larger than the NATS server's max_payload\nCOMMIT OK",
 		"DEPOSIT A.x 1\nCOMMIT", "ERROR line 1...",
 		"BEGIN\nDEPOSIT A.x 1\nCOMMIT\nBEGIN", "ERROR line 4...",
+		`[{}]`, `ERROR line 1: unknown command "[{}]" (a request in JSON is one object...`,
 		"", "ERROR send the lines...",
 		"BEGIN\nSCAN B.\nCOMMIT", "OK\nOK\nCOMMIT OK")
 	converse(t, o.Conn, "branch.A.ops", "r GET t", `OK "x\nCOMMIT OK\x1b[2J"`, "r ABORT", "ABORTED")

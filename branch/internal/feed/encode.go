@@ -213,6 +213,12 @@ func lineAround(data []byte, offset int) (line []byte, end int) {
 	return data[max(start, 1) : end-1], end // without the brackets and the comma
 }
 
+// appendUnlinked appends a change without its link, which is of no use to the reader of a statement.
+func appendUnlinked(b, line []byte) []byte {
+	before, rest, _ := bytes.Cut(line, []byte(prevField))
+	return append(append(b, before...), bytes.TrimLeft(rest, "0123456789")...)
+}
+
 // numberAfter returns the number that follows a field's name in a change, or zero.
 func numberAfter(line []byte, field string) (n uint64) {
 	_, rest, _ := bytes.Cut(line, []byte(field))

@@ -163,7 +163,7 @@ func (f *Feed) take(s *statement, m *message) (full bool) {
 			if s.entries++; s.entries > 1 {
 				s.page = append(s.page, ',')
 			}
-			s.page, s.Before, s.known, s.begun = append(s.page, line...), seq, true, true
+			s.page, s.Before, s.known, s.begun = appendUnlinked(s.page, line), seq, true, true
 		}
 	}
 	if s.entries == before {

@@ -47,6 +47,7 @@ export class Txbus {
 
   constructor(nats: Connection, options: Options = {}) {
     const { prefix = "", timeout = DEFAULT_TIMEOUT_MS } = options;
+    if (typeof nats.requestMany !== "function") throw invalid("give a NATS connection: await connect()");
     if (!/^((?!_)[\w-]+(\.[\w-]+)*)?$/.test(prefix)) throw invalid("a prefix has letters, digits, -, _ and inner dots, and no leading _");
     this.#link = new Link(nats, `${prefix && `${prefix}.`}coord.any.run`);
     this.#timeout = timeout;
@@ -165,6 +166,7 @@ export class Txbus {
 
   /** Begins a call. It refuses an option that the call lacks, since a misspelled `once` would make a repeat pay twice. */
   #call(options: CallOptions, ...others: string[]): Call {
+    if (typeof options !== "object") throw invalid('the options must be an object, such as { once: "A.invoice-17" }');
     const unknown = Object.keys(options).find((name) => name !== "timeout" && !others.includes(name));
     if (unknown !== undefined) throw invalid(`this call has no option ${JSON.stringify(unknown)}`);
     const { timeout = this.#timeout } = options;

@@ -23,7 +23,12 @@ function read<T>(fields: Fields, decode: (result: Result) => T): Op<T> {
   return { effect: "read", fields, decode };
 }
 
-// These two take what the types forbid, for callers that have none.
+// These three take what the types forbid, for callers that have none.
+
+export function checkOps(ops: unknown): void {
+  const isOp = (one: unknown) => typeof one === "object" && one !== null && "effect" in one;
+  if (!Array.isArray(ops) || !Array.from(ops).every(isOp)) throw invalid('give a list of operations that op has made, such as [op.balance("A.alice")]');
+}
 
 function decimal(amount: unknown): string {
   if (typeof amount === "bigint" || Number.isSafeInteger(amount)) return String(amount);

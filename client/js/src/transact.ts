@@ -2,7 +2,7 @@ import { bytesToHex, randomBytes } from "@noble/hashes/utils.js";
 
 import type { Call, Stake } from "./call.js";
 import { invalid, ResultsLostError } from "./errors.js";
-import type { Op } from "./ops.js";
+import { checkOps, type Op } from "./ops.js";
 import { Misfit } from "./values.js";
 import type { Done, Request } from "./wire.js";
 
@@ -22,6 +22,7 @@ export type Terms = Omit<Request, "ops" | "once"> & { once?: string | false };
 
 /** Runs one whole transaction. If it writes, and the terms have no idempotency key, it gets one of its own. */
 export async function transact<const Ops extends readonly Op[]>(call: Call, ops: Ops, terms: Terms): Promise<Commit<Results<Ops>>> {
+  checkOps(ops);
   const request: Request = { ...terms, once: terms.once === false ? undefined : terms.once, ops: ops.map((one) => one.fields) };
   const stake = stakeOf(ops, terms);
   if (stake === "own key") request.once = ownKey(ops, terms);

@@ -77,6 +77,8 @@ test("errors say what has happened", async (t) => {
     [() => bank.read([op.withdraw("A.x", 1n)]), aborted("invalid")],
     [() => bank.run([op.publish("alone", "")]), aborted("invalid", { message: /once/ })],
     [() => bank.run(Array(4).fill(op.set("A.t", "\x01".repeat(65_536)))), aborted("over_a_limit", { message: /max_payload/ })],
+    ...[op.get("A.x"), [{ op: "get", key: "A.x" }], [undefined]].map((ops) => [() => bank.run(ops), aborted("invalid", { message: /list of operations/ })]),
+    [async () => new Txbus(Promise.resolve(nats)), aborted("invalid", { message: /await/ })],
     [async () => new Txbus(nats, { prefix: "a b" }), aborted("invalid")],
     [() => client(nats, { prefix: "nobody", timeout: 0 }).transfer("A.x", "B.y", 1n), aborted("unavailable", { retryable: true })],
     [() => bank.run([op.withdraw("A.x", 1n), ...Array(3).fill(op.get("A.t"))], { once: false }), { name: "ResultsLostError", code: "reply_too_large", txn: /^tx/ }],

@@ -45,8 +45,9 @@ func open(ctx context.Context, account string, floor int64) error {
 }
 
 var statuses = map[error]int{
-	client.ErrInvalid: 400, client.ErrLimit: 400, client.ErrNegativeBalance: 402, client.ErrNotFound: 404, client.ErrCondition: 409,
-	client.ErrKeyReused: 409, client.ErrUnknownOutcome: 503, client.ErrUnavailable: 503, client.ErrBusy: 503, context.DeadlineExceeded: 503,
+	client.ErrInvalid: 400, client.ErrLimit: 400, client.ErrOverflow: 400,
+	client.ErrNegativeBalance: 402, client.ErrNotFound: 404, client.ErrCondition: 409, client.ErrKeyReused: 409,
+	client.ErrUnknownOutcome: 503, client.ErrUnavailable: 503, client.ErrBusy: 503, context.DeadlineExceeded: 503,
 }
 
 func statusOf(err error) int {
@@ -74,9 +75,9 @@ func route(pattern string, handle func(context.Context, *request) (answer, error
 		defer cancel()
 		w.Header().Set("Content-Type", "application/json")
 		r, body := &request{Request: raw, user: raw.PathValue("user")}, answer{}
-		err := json.NewDecoder(io.LimitReader(raw.Body, 4096)).Decode(r)
-		if err != nil && !errors.Is(err, io.EOF) {
-			err = fmt.Errorf("%w: %w", client.ErrInvalid, err)
+		data, err := io.ReadAll(http.MaxBytesReader(w, raw.Body, 4096))
+		if err != nil || len(data) > 0 && json.Unmarshal(data, r) != nil {
+			err = fmt.Errorf("%w: send up to 4 KiB of JSON, with amount as a string of digits", client.ErrInvalid)
 		} else {
 			body, err = handle(ctx, r)
 		}
@@ -140,6 +141,9 @@ func init() {
 
 func init() {
 	route("POST /users/{user}/transfers", func(ctx context.Context, r *request) (answer, error) {
+		if r.To == "" || r.To == r.user {
+			return nil, fmt.Errorf("%w: to must be another user", client.ErrInvalid)
+		}
 		from := keyOf("user", r.user)
 		result, err := r.runOnce(ctx,
 			client.Withdraw(from, r.Amount),
@@ -159,9 +163,14 @@ func init() {
 		hold := keyOf("hold", r.user, order)
 		result, err := bank.Run(ctx, client.Whole{OnceAt: hold, Ops: []client.Op{
 			client.Hold(keyOf("user", r.user), r.Amount, hold),
-			client.Expire(hold, 12*time.Hour),
+			client.Expire(hold, 7*24*time.Hour),
 			client.Memo("hold for order " + order),
 		}})
+		return answer{"repeated": result.AlreadyCommitted}, err
+	})
+	route("POST /users/{user}/orders/{order}/release", func(ctx context.Context, r *request) (answer, error) {
+		order := r.PathValue("order")
+		result, err := bank.Run(ctx, client.Whole{OnceAt: keyOf("release", r.user, order), Ops: []client.Op{client.Release(keyOf("hold", r.user, order))}})
 		return answer{"repeated": result.AlreadyCommitted}, err
 	})
 }

@@ -22,7 +22,9 @@ async function open(account, floor) {
 }
 
 /** @type {Record<string, number>} */
-const STATUSES = { invalid: 400, over_a_limit: 400, negative_balance: 402, not_found: 404, condition_not_met: 409, idempotency_key_reused: 409 };
+const STATUSES = {
+  invalid: 400, over_a_limit: 400, overflow: 400, negative_balance: 402, not_found: 404, condition_not_met: 409, idempotency_key_reused: 409,
+};
 
 /** @type {(error: Error & {status?: number}) => number} */
 function statusOf(error) {
@@ -37,7 +39,7 @@ function badRequest(message) {
 
 /** @typedef {express.Request<Record<string, string>, unknown, Record<string, unknown> | undefined>} Request */
 
-const app = express();
+const app = express().set("env", "production"); // so that it shows no caller a stack trace
 const readBody = express.json({ type: () => true, limit: "4kb" });
 
 /** @type {(method: "get" | "put" | "post", path: string, handle: (request: Request) => Promise<object>) => void} */
@@ -89,10 +91,11 @@ route("post", "/users/:user/top-ups", async (request) => {
 });
 
 route("post", "/users/:user/transfers", async (request) => {
-  const [from, amount] = [keyOf("user", request.params.user), amountOf(request)];
+  const [from, to, amount] = [keyOf("user", request.params.user), field(request, "to"), amountOf(request)];
+  if (to === "" || to === request.params.user) badRequest("to must be another user");
   const { repeated, results: [, , { balance }] } = await bank.run([
     op.withdraw(from, amount),
-    op.credit(keyOf("user", field(request, "to")), amount),
+    op.credit(keyOf("user", to), amount),
     op.balance(from),
   ], { once: onceOf(request), memo: field(request, "memo") });
   return { balance, repeated };
@@ -103,8 +106,13 @@ route("post", "/users/:user/orders/:order/hold", async (request) => {
   const hold = keyOf("hold", user, order);
   const { repeated } = await bank.run([
     op.hold(keyOf("user", user), amountOf(request), hold),
-    op.expire(hold, "12h"),
+    op.expire(hold, "7d"),
   ], { once: hold, memo: `hold for order ${order}` });
+  return { repeated };
+});
+
+route("post", "/users/:user/orders/:order/release", async ({ params: { user, order } }) => {
+  const { repeated } = await bank.run([op.release(keyOf("hold", user, order))], { once: keyOf("release", user, order) });
   return { repeated };
 });
 
