@@ -36,3 +36,24 @@ func TestResultsGoOnlyIfAllFit(t *testing.T) {
 		t.Errorf("a byte below, it is %s", got)
 	}
 }
+
+func TestWhichCausesAreRetryable(t *testing.T) {
+	var codes []string
+	for cause := bus.NotFound; cause <= bus.SnapshotTooOld; cause++ {
+		if e := Abort(&bus.Failure{Cause: cause}, NoIndex).Error; e.Retryable {
+			codes = append(codes, e.Code)
+		}
+	}
+	if got := strings.Join(codes, " "); got != "wounded deadlock unavailable busy snapshot_too_old" {
+		t.Errorf("those are: %s", got)
+	}
+}
+
+func TestAKeyThatIsAboutToExpireSaysSo(t *testing.T) {
+	for left, want := range map[int64]string{1: `"expires_in_ms":1}`, 1e6: `"expires_in_ms":1}`, 1e6 + 1: `"expires_in_ms":2}`} {
+		reply := Reply{Standing: bus.Committed, Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Terms: bus.Terms{Left: left}}}}
+		if got := string(reply.Encode(bus.MinPayload)); !strings.Contains(got, want) {
+			t.Errorf("with %d ns left: %s", left, got)
+		}
+	}
+}

@@ -29,6 +29,10 @@ func TestRun(t *testing.T) {
 		{"WITHDRAW A.x 1|MEMO rent\nDEPOSIT A.x 1000", "", "argument 2: it has a line break", 1},
 		{"WITHDRAW A.x 1|COMMIT|WITHDRAW A.x 1", "", "argument 3: a request holds one transaction", 1},
 		{"BEGIN READ ONLY|WITHDRAW A.x 1", "", "read-only", 1},
+		{"SET A.t \xff", "", "not UTF-8", 1},
+		{"SET B.t \u009b\U000e0001|GET B.t|ABORT|--json", `{"outcome":"aborted","dry_run":true,"results":[{},{"text":"\u009b\udb40\udc01"}]}`, "", 0},
+		{"BEGIN ONCE k1|SET C.t v", "OK|OK|COMMIT OK", "", 0},
+		{"--json|BEGIN ONCE k1|SET C.t v", `{"outcome":"committed","repeated":true,"results":[{}]}`, "", 0},
 		{" ", "", "nothing to run", 1},
 		{"BEGIN READ ONLY|SUM A.", "OK|A. = 69|COMMIT OK", "", 0},
 	} {
@@ -76,8 +80,9 @@ func TestRunPrintsTheJSONOfACoordinator(t *testing.T) {
 		}
 	}
 	for code, args := range map[string][]string{
-		`"code":"invalid","index":1`: {"run", "--json", "GET A.t", "GET"},
-		`"code":"unavailable"`:       {"run", "--json", "GET A.t", "--prefix", "nobody"},
+		`"code":"invalid","index":1`:   {"run", "--json", "GET A.t", "GET"},
+		`"code":"invalid","retryable"`: {"run", "--json", "BEGIN NOW"},
+		`"code":"unavailable"`:         {"run", "--json", "GET A.t", "--prefix", "nobody"},
 	} {
 		if p := c.txbus(t, args...); p.Wait() != 1 || !strings.Contains(p.Stdout.String(), code) || schematest.Reply([]byte(p.Stdout.String())) != nil {
 			t.Errorf("%q: %s", args, p.Stdout.String())
@@ -94,5 +99,26 @@ func TestRunFailsIfInterrupted(t *testing.T) {
 	p.Stderr.Await(t, "waiting for tx1@")
 	if p.Signal(syscall.SIGINT); p.Wait() != 1 || !strings.HasSuffix(p.Stdout.String(), "ABORTED\n") {
 		t.Errorf("status %d, stdout %q", p.Wait(), p.Stdout.String())
+	}
+}
+
+func TestRunNeverSaysAbortedOfWhatMayHaveCommitted(t *testing.T) {
+	t.Parallel()
+	server, url := harness.Up(t)
+	c := clusterAt(t, url)
+	c.begin(t).Ask("SET A.t held", "OK")
+	waiting := map[string]*harness.Process{
+		"COMMIT UNKNOWN\n": c.txbus(t, "run", "SET A.t mine"),
+		`{"outcome":"unknown","error":{"code":"unavailable","retryable":false`: c.txbus(t, "run", "--json", "SET A.t mine"),
+		`{"outcome":"unknown","error":{"code":"unavailable","retryable":true`:  c.txbus(t, "run", "--json", "BEGIN ONCE-AT A.k", "SET A.t mine"),
+	}
+	for _, p := range waiting {
+		p.Stderr.Await(t, "waiting for")
+	}
+	server.Kill()
+	for want, p := range waiting {
+		if p.Signal(syscall.SIGINT); p.Wait() != 1 || !strings.HasPrefix(p.Stdout.String(), want) {
+			t.Errorf("status %d, stdout %q, want %q", p.Wait(), p.Stdout.String(), want)
+		}
 	}
 }

@@ -28,7 +28,7 @@ export class Call {
   async settle(request: Request, stake: Stake): Promise<Done> {
     const { reply, inDoubt } = await this.insist(request, stake);
     if (isDone(reply)) return reply;
-    if (!inDoubt || reply.error.code === KEY_REUSED) throw new AbortedError(reply.error);
+    if (!inDoubt || (stake === "caller's key" && reply.error.code === KEY_REUSED)) throw new AbortedError(reply.error);
     // An earlier try may still be on its way, and commit where this one could not. It cannot once its key is used up.
     if (stake === "own key" && reply.outcome === "aborted" && !reply.error.retryable) {
       const { reply: closing } = await this.insist({ once: request.once, ops: [] }, stake);

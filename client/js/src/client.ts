@@ -1,12 +1,11 @@
 import { Call } from "./call.js";
-import { AbortedError, invalid, ResultsLostError } from "./errors.js";
+import type { Update } from "./draft.js";
+import { invalid, ResultsLostError } from "./errors.js";
 import { type Connection, Link } from "./link.js";
 import { op, type Op } from "./ops.js";
-import { type Commit, type Results, type Terms, transact } from "./transact.js";
-import { Draft, type Update } from "./update.js";
+import { type Commit, type Results, transact } from "./transact.js";
+import { runUpdate, type UpdatedOnce } from "./update.js";
 import type { Change, Entry } from "./values.js";
-
-export type { Commit, Connection, Results };
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 /** The longest that a timer can wait. */
@@ -37,9 +36,6 @@ export interface RunOptions extends WriteOptions {
   fingerprint?: string;
 }
 
-/** A repeat has no value, since its function has not seen what the first did. */
-export type UpdatedOnce<T> = { repeated: false; txn: string; value: T } | { repeated: true; txn: string };
-
 /** A client of txbus. It keeps no session, so one serves a whole program, and there is nothing to close but the connection. */
 export class Txbus {
   readonly #link: Link;
@@ -55,8 +51,10 @@ export class Txbus {
 
   /** Runs the operations as one transaction, and returns if it has committed. */
   async run<const Ops extends readonly Op[]>(ops: Ops, options: RunOptions = {}): Promise<Commit<Results<Ops>>> {
+    const call = this.#call(options, "once", "fingerprint", "memo");
     const { once, fingerprint, memo } = options;
-    return transact(this.#call(options, "once", "fingerprint", "memo"), ops, { once, fingerprint, memo });
+    if (fingerprint !== undefined && typeof once !== "string") throw invalid("a fingerprint needs an idempotency key in once");
+    return transact(call, ops, { once, fingerprint, memo });
   }
 
   /** Moves an amount between two accounts that exist. */
@@ -109,7 +107,7 @@ export class Txbus {
    * dropped: this gives only what `fn` made of values that were all true at one moment of the call.
    */
   async update<T>(fn: (tx: Update) => T | Promise<T>, options: WriteOptions = {}): Promise<T> {
-    const updated = await this.#update(this.#call(options, "memo"), fn, { memo: options.memo });
+    const updated = await runUpdate(this.#call(options, "memo"), fn, { memo: options.memo });
     if (updated.repeated) throw new Error("unreachable: only a caller's key has repeats");
     return updated.value;
   }
@@ -120,34 +118,7 @@ export class Txbus {
    */
   async updateOnce<T>(once: string, fn: (tx: Update) => T | Promise<T>, options: WriteOptions & { fingerprint?: string } = {}): Promise<UpdatedOnce<T>> {
     if (typeof once !== "string") throw invalid("updateOnce needs an idempotency key, such as A.order-17");
-    const { memo, fingerprint = "" } = options;
-    return this.#update(this.#call(options, "memo", "fingerprint"), fn, { once, memo, fingerprint: `update ${fingerprint}` });
-  }
-
-  async #update<T>(call: Call, fn: (tx: Update) => T | Promise<T>, terms: Terms): Promise<UpdatedOnce<T>> {
-    for (let tries = 0; ; tries++) {
-      const draft = new Draft(async (key) => (await transact(call, [op.lookup(key)], {})).results[0]);
-      const [ran] = await Promise.allSettled([(async () => fn(draft.update))()]);
-      const conditions = await draft.end();
-      let commit;
-      try {
-        // The conditions come first, so a write fails only if all of them hold. What fn has thrown is checked against them too.
-        commit = await (ran.status === "fulfilled"
-          ? transact(call, [...conditions, ...draft.writes], terms)
-          : transact(call, conditions, { ...terms, dry_run: true }));
-      } catch (error) {
-        if (!(error instanceof AbortedError) || error.index === undefined) throw error;
-        const { code, message, key, retryable } = error;
-        const index = error.index - conditions.length;
-        if (index >= 0) throw new AbortedError({ code, message, key, retryable, index });
-        if (code !== "condition_not_met") throw new AbortedError({ code, message, key, retryable });
-        if (await call.pause(tries)) continue;
-        throw new AbortedError({ code: "busy", message: `busy: what the update reads keeps changing: ${message}`, key, retryable: true });
-      }
-      if (commit.repeated) return { repeated: true, txn: commit.txn };
-      if (ran.status === "rejected") throw ran.reason;
-      return { repeated: false, txn: commit.txn, value: ran.value };
-    }
+    return runUpdate(this.#call(options, "memo", "fingerprint"), fn, { once, memo: options.memo, fingerprint: options.fingerprint });
   }
 
   /** Returns a reader of pages, which asks for fewer entries from the first page on that does not fit a NATS message. */

@@ -71,7 +71,7 @@ export const op = {
   expire: (key: string, after: string) => write({ op: "expire", key, after }),
   /** Sends an event on `txbus.events.<subject>`, if and only if the transaction commits. */
   publish: (subject: string, payload: string | Uint8Array, headers?: Readonly<Record<string, string | readonly string[]>>) =>
-    write({ op: "publish", subject, ...content(payload), headers }),
+    write({ op: "publish", subject, ...content(payload), headers: structuredClone(headers) }),
 
   /** Aborts unless the key is a text value of these bytes, or for a bigint an account with that balance. */
   ifEqual: (key: string, value: string | Uint8Array | bigint) =>

@@ -18,14 +18,16 @@ export interface Commit<R> {
 }
 
 /** A request without its operations. A `once` of false asks for no idempotency key. */
-export type Terms = Omit<Request, "ops" | "once"> & { once?: string | false };
+type Terms = Omit<Request, "ops" | "once"> & { once?: string | false };
 
 /** Runs one whole transaction. If it writes, and the terms have no idempotency key, it gets one of its own. */
-export async function transact<const Ops extends readonly Op[]>(call: Call, ops: Ops, terms: Terms): Promise<Commit<Results<Ops>>> {
-  checkOps(ops);
+export async function transact<const Ops extends readonly Op[]>(call: Call, given: Ops, terms: Terms): Promise<Commit<Results<Ops>>> {
+  checkOps(given);
+  const ops = [...given]; // the caller may reuse its list
   const request: Request = { ...terms, once: terms.once === false ? undefined : terms.once, ops: ops.map((one) => one.fields) };
   const stake = stakeOf(ops, terms);
-  if (stake === "own key") request.once = ownKey(ops, terms);
+  if (stake === "own key") request.once = ownKey(ops);
+  if (request.once === undefined) request.fingerprint = undefined;
   const reply = await call.settle(request, stake);
   return { txn: reply.txn ?? "", repeated: reply.repeated === true && stake !== "own key", results: resultsOf(ops, reply) as Results<Ops> };
 }
@@ -38,8 +40,7 @@ function stakeOf(ops: readonly Op[], terms: Terms): Stake {
 }
 
 /** Returns a new idempotency key on a branch that the transaction uses anyway. */
-function ownKey(ops: readonly Op[], terms: Terms): string {
-  if (terms.fingerprint !== undefined) throw invalid("a fingerprint needs an idempotency key in once");
+function ownKey(ops: readonly Op[]): string {
   const keys = [...ops.filter((one) => one.effect === "write"), ...ops].map((one) => one.fields.key ?? one.fields.prefix);
   const key = keys.find((one) => typeof one === "string");
   if (key === undefined) throw invalid("no operation names a branch to keep an idempotency key on: give one in once, such as A.event-17");

@@ -1,81 +1,74 @@
-import { AbortedError, invalid } from "./errors.js";
-import { condition, op, type Op } from "./ops.js";
-import type { TextValue, Value } from "./values.js";
+import type { Call } from "./call.js";
+import { Draft, type Update } from "./draft.js";
+import { AbortedError } from "./errors.js";
+import { op, type Op } from "./ops.js";
+import { transact } from "./transact.js";
 
-/**
- * What the function of an update reads and writes with. It has only the reads that a condition can vouch for: none of a range, of
- * an account's holds, or of a key's expiry. All reads come before the first write. A missing key gives undefined.
- */
-export interface Update {
-  /** Reads a text value that is UTF-8. */
-  text(key: string): Promise<string | undefined>;
-  /** Reads any text value. */
-  bytes(key: string): Promise<Uint8Array | undefined>;
-  /** Reads an account's balance. */
-  balance(key: string): Promise<bigint | undefined>;
-  /** Adds writes or conditions to the commit. Nothing is sent until the function returns. */
-  write(...ops: Op<undefined>[]): void;
+/** A repeat has no value, since its function has not seen what the first did. */
+export type UpdatedOnce<T> = { repeated: false; txn: string; value: T } | { repeated: true; txn: string };
+
+interface Terms {
+  once?: string;
+  fingerprint?: string;
+  memo?: string;
 }
 
-/** One run of an update's function: what it has seen, and what it wants written. */
-export class Draft {
-  readonly writes: Op<undefined>[] = [];
-  private readonly reads = new Map<string, Promise<Value | undefined>>();
-  private refusal: AbortedError | undefined;
-  private ended = false;
+/** A coordinator finds these before it looks at any condition or idempotency key. */
+const FOUND_EARLY: readonly string[] = ["invalid", "over_a_limit", "unknown_branch"];
 
-  readonly update: Update = {
-    text: (key) => this.read(key, (value) => textOf(key, value).text ?? wrongKind(key, "it is not UTF-8: read its bytes")),
-    bytes: (key) => this.read(key, (value) => textOf(key, value).bytes.slice()),
-    balance: (key) => this.read(key, (value) => (value.kind === "account" ? value.balance : wrongKind(key, "it is no account"))),
-    write: (...ops) => {
-      if (this.ended) this.refuse("the update's function has returned, so this write is in no transaction");
-      if (ops.some((one) => one.effect === "read")) this.refuse("an update reads only with text, bytes and balance");
-      this.writes.push(...ops);
-    },
-  };
-
-  constructor(private readonly lookup: (key: string) => Promise<Value | undefined>) {}
-
-  private async read<T>(key: string, convert: (value: Value) => T): Promise<T | undefined> {
-    if (this.ended) this.refuse("the update's function has returned, so this read is in no transaction");
-    if (this.writes.length > 0) this.refuse("an update must read before it writes, since a read would not see the writes");
-    const reading = this.reads.get(key) ?? this.lookup(key);
-    this.reads.set(key, reading);
-    const value = await reading;
-    return value && convert(value);
+/** A key has changed since it was read. */
+class Conflict extends Error {
+  constructor(readonly unmet: AbortedError) {
+    super();
   }
+}
 
-  private refuse(why: string): never {
-    const refusal = invalid(why);
-    this.refusal ??= refusal;
-    throw refusal;
-  }
-
-  /** Returns a condition for each read. It throws if a read has failed or a step was refused, though the function may have caught that. */
-  async end(): Promise<Op<undefined>[]> {
-    this.ended = true;
-    const written = new Set(this.writes.map((one) => one.fields.key));
-    const conditions = [];
-    for (const [key, reading] of this.reads) {
-      // Taking the exclusive lock at once spares two updates of a key from both promoting theirs.
-      conditions.push(condition({ ...unchanged(key, await reading).fields, for_update: written.has(key) }));
+export async function runUpdate<T>(call: Call, fn: (tx: Update) => T | Promise<T>, given: Terms): Promise<UpdatedOnce<T>> {
+  // Each run has other operations. A random key has the fingerprint too, so that updateOnce can repeat under it.
+  const terms = { ...given, fingerprint: `update ${given.fingerprint ?? ""}` };
+  for (let tries = 0; ; tries++) {
+    try {
+      return await attempt(call, fn, terms);
+    } catch (error) {
+      if (!(error instanceof Conflict)) throw error;
+      const { key, message } = error.unmet;
+      if (!(await call.pause(tries))) throw new AbortedError({ code: "busy", message: `busy: what the update reads keeps changing: ${message}`, key, retryable: true });
     }
-    if (this.refusal) throw this.refusal;
-    return conditions;
   }
 }
 
-function unchanged(key: string, value: Value | undefined): Op<undefined> {
-  if (!value) return op.ifAbsent(key);
-  if (value.kind === "hold") return condition({ op: "if_equal", key, held: String(value.held) });
-  return op.ifEqual(key, value.kind === "account" ? value.balance : (value.text ?? value.bytes));
+async function attempt<T>(call: Call, fn: (tx: Update) => T | Promise<T>, terms: Terms): Promise<UpdatedOnce<T>> {
+  const draft = new Draft(async (key) => (await transact(call, [op.lookup(key)], {})).results[0]);
+  const [ran] = await Promise.allSettled([(async () => fn(draft.update))()]);
+  const { conditions, failure } = await draft.end();
+  let reason: unknown = ran.status === "rejected" ? ran.reason : failure?.reason;
+  if (ran.status === "fulfilled" && !failure) {
+    try {
+      const { txn, repeated } = await commit(call, conditions, draft.writes, terms);
+      return repeated ? { repeated, txn } : { repeated, txn, value: ran.value };
+    } catch (error) {
+      if (!(error instanceof AbortedError && FOUND_EARLY.includes(error.code))) throw error;
+      reason = error;
+    }
+  }
+  // The failure may come of values that were never true together, or of what the first commit under this key has left.
+  if (conditions.length > 1) await commit(call, conditions, [], {});
+  if (terms.once !== undefined) {
+    const { txn, repeated } = await transact(call, [], { once: terms.once, fingerprint: terms.fingerprint, dry_run: true });
+    if (repeated) return { repeated, txn };
+  }
+  throw reason;
 }
 
-function textOf(key: string, value: Value): TextValue {
-  return value.kind === "text" ? value : wrongKind(key, "it is no text value");
-}
-
-function wrongKind(key: string, why: string): never {
-  throw new AbortedError({ code: "wrong_kind_of_key", key, message: `wrong kind of key: ${key}: ${why}`, retryable: false });
+/** The conditions come first, so a write fails at its branch only if all of them hold. An error's index counts the writes alone. */
+async function commit(call: Call, conditions: Op[], writes: Op[], terms: Terms): Promise<{ txn: string; repeated: boolean }> {
+  try {
+    return await transact(call, [...conditions, ...writes], terms);
+  } catch (error) {
+    if (!(error instanceof AbortedError) || error.index === undefined) throw error;
+    const { code, message, key, retryable } = error;
+    const index = error.index - conditions.length;
+    if (index < 0 && code === "condition_not_met") throw new Conflict(error);
+    throw new AbortedError({ code, message, key, retryable, index: index < 0 ? undefined : index });
+  }
 }

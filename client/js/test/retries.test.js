@@ -8,7 +8,7 @@ import { aborted, client, eventually, folder, PATIENCE, replyTo, start, TXBUS, u
 
 /** Returns a client whose nth request goes through the nth step, and whose later ones are left alone. */
 function troubled(nats, ...steps) {
-  return client(nats, { meddle: (request, send) => (steps.shift() ?? (() => send()))(send, request) });
+  return client(nats, { meddle: (_, send, settings) => (steps.shift() ?? (() => send()))(send, settings) });
 }
 
 const loseReply = async (send) => (await replyTo(send), []);
@@ -37,7 +37,32 @@ test("at the end of its time a write is unknown, and can be repeated under its k
   await assert.rejects(troubled(nats, loseReply).read([op.get("A.x")], { timeout: 0 }), aborted("unavailable"));
 });
 
-// In these three the first try is delayed, and the second finds too little money.
+test("each try waits twice as long, and a write that cannot be sent again for all the time", async (t) => {
+  const { nats } = await funded(t, 10n);
+  const waits = [];
+  const note = (step) => (send, { maxWait }) => (waits.push(maxWait), step(send));
+  await troubled(nats, note(loseReply), note(loseReply), note((send) => send())).transfer("A.x", "B.y", 1n);
+  await troubled(nats, note((send) => send())).transfer("A.x", "B.y", 1n, { once: false, timeout: 1e9 });
+  assert.deepEqual([...waits.slice(0, 3), waits[3] > 1e8], [2000, 4000, 8000, true]);
+});
+
+test("a retry is of what the call was given, whatever its caller changes meanwhile", async (t) => {
+  const { nats, paid } = await funded(t, 0n);
+  const headers = { Try: ["1"] };
+  const ops = [op.credit("B.y", 3n), op.publish("paid", "", headers)];
+  const { results } = await troubled(nats, (send) => (headers.Try.push("2"), ops.push(op.get("A.x")), loseReply(send))).run(ops);
+  assert.deepEqual([results.length, await paid()], [2, 3n]);
+});
+
+test("a connection that closes under a write leaves it unknown", async (t) => {
+  const { nats, bank, server } = await funded(t, 10n);
+  server.signal("SIGSTOP");
+  const refused = assert.rejects(bank.transfer("A.x", "B.y", 3n), { name: "UnknownOutcomeError" });
+  await eventually("the request to be sent", () => nats.stats().outMsgs >= 2);
+  await Promise.all([nats.close(), server.kill(), refused]);
+});
+
+// In these four the first try is delayed, and the second finds too little money.
 
 test("a try that comes after the call has said aborted cannot commit", async (t) => {
   const { nats, bank, paid } = await funded(t, 0n);
@@ -57,6 +82,13 @@ test("a try that commits just after a later one was refused is reported", async 
     return send();
   }).transfer("A.x", "B.y", 3n);
   assert.deepEqual([txn, await paid()], [first.txn, 3n]);
+});
+
+test("it is unknown unless its key is known to be used up", async (t) => {
+  const { nats } = await funded(t, 0n);
+  const lose = () => [];
+  const slow = troubled(nats, lose, (send) => send(), () => Promise.reject(Object.assign(new Error("denied"), { name: "PermissionViolationError" })));
+  await assert.rejects(slow.transfer("A.x", "B.y", 3n), { name: "UnknownOutcomeError", message: /negative balance/ });
 });
 
 test("the caller's key is not used up, so its outcome stays unknown", async (t) => {
@@ -88,7 +120,7 @@ test("calls go on through killed coordinators, and a killed NATS with all the br
   const coordinator = () => start(t, TXBUS, ["serve", "--nats", site.url], "msg=ready");
   let victim = await coordinator();
   const sent = new Map();
-  const bank = client(site.nats, { meddle: (request, send) => (request.once && sent.set(request.once, (sent.get(request.once) ?? 0) + 1), send()) });
+  const bank = client(site.nats, { hasty: true, meddle: (request, send) => (request.once && sent.set(request.once, (sent.get(request.once) ?? 0) + 1), send()) });
   await bank.run([op.open("A.world", "none"), op.open("B.y")]);
 
   let [transfers, increments, going] = [0n, 0, true];

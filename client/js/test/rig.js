@@ -113,11 +113,11 @@ process.on("beforeExit", () => assert.deepEqual(misfits.splice(0), []));
 
 /**
  * Returns a client whose traffic is checked against the schemas. Each request passes through `meddle`, which may send it, late or
- * never, and returns the replies that the client is to see.
+ * never, and returns the replies that the client is to see. Unless it is `hasty`, no try times out because the machine is slow.
  */
-export function client(nats, { meddle = (_, send) => send(), ...options } = {}) {
+export function client(nats, { meddle = (_, send) => send(), hasty = false, ...options } = {}) {
   async function* send(subject, payload, settings) {
-    for await (const message of await nats.requestMany(subject, payload, settings)) {
+    for await (const message of await nats.requestMany(subject, payload, hasty ? settings : { ...settings, maxWait: PATIENCE })) {
       const reply = message.string().startsWith('{"outcome"') ? message.json() : undefined;
       if (reply && !(fitsReply(reply) && (reply.error?.retryable === false || fitsRequest(parse(payload))))) misfits.push([parse(payload), reply]);
       yield message;
@@ -128,7 +128,7 @@ export function client(nats, { meddle = (_, send) => send(), ...options } = {}) 
     info: nats.info,
     isClosed: () => nats.isClosed(),
     isDraining: () => nats.isDraining(),
-    requestMany: async (subject, payload, settings) => meddle(parse(payload), () => send(subject, payload, settings)),
+    requestMany: async (subject, payload, settings) => meddle(parse(payload), () => send(subject, payload, settings), settings),
   }, { timeout: PATIENCE, ...options });
 }
 

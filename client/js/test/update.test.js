@@ -67,6 +67,49 @@ test("what it makes of values that were never true together is dropped", async (
   assert.equal(await textOf(bank, "A.n"), undefined);
 });
 
+test("so is a request that is malformed because of them, and that of a repeat", async (t) => {
+  const { bank } = await up(t);
+  await bank.run([op.create("A.low", 0n), op.create("B.high", 5n), op.set("A.head", "B.first"), op.set("B.first", "C.end"), op.set("C.end", "found")]);
+  const raise = intruder(bank, op.credit("A.low", 5n), op.credit("B.high", 5n));
+  await bank.update(async (tx) => {
+    const high = await tx.balance("B.high");
+    await raise();
+    tx.write(op.deposit("C.gap", high - (await tx.balance("A.low"))));
+  });
+  const relink = intruder(bank, op.set("A.head", "B.second"), op.set("B.second", "C.end"), op.delete("B.first"));
+  assert.equal(await bank.update(async (tx) => {
+    const first = await tx.text("A.head");
+    await relink();
+    return tx.text(await tx.text(first));
+  }), "found");
+  const sweep = async (tx) => tx.write(op.withdraw("C.gap", await tx.balance("C.gap")));
+  const { txn } = await bank.updateOnce("A.sweep", sweep);
+  assert.deepEqual(await bank.updateOnce("A.sweep", sweep), { repeated: true, txn });
+  await assert.rejects(bank.updateOnce("A.next", sweep), aborted("invalid", { index: 0, message: /bad amount 0/ }));
+});
+
+test("what it is given to read is its own, and a hold that stays is no conflict", async (t) => {
+  const { bank } = await up(t, "--history", "1h");
+  await bank.run([op.set("A.t", Uint8Array.of(255)), op.create("A.x", 5n), op.hold("A.x", 5n, "A.h")]);
+  const fn = async (tx) => {
+    const bytes = await tx.bytes("A.t");
+    await assert.rejects(tx.balance("A.h"), aborted("wrong_kind_of_key"));
+    bytes[0]--;
+    tx.write(op.set("A.t", bytes), op.credit("A.x", 1n));
+  };
+  await bank.update(fn, { memo: "first" });
+  await bank.updateOnce("A.k", fn, { memo: "second" });
+  const [value, { entries }] = await bank.read([op.get("A.t"), op.history("A.x", { limit: 2 })]);
+  assert.deepEqual([value.bytes, entries.map((change) => change.memo)], [Uint8Array.of(253), ["second", "first"]]);
+});
+
+test("one whose outcome is unknown can be repeated under its key", async (t) => {
+  const { bank, nats } = await up(t);
+  const deaf = client(nats, { meddle: async (request, send) => (request.once ? (await replyTo(send), []) : send()) });
+  const { name, once } = await deaf.update(increment, { timeout: 0 }).catch((error) => error);
+  assert.deepEqual([name, (await bank.updateOnce(once, increment)).repeated, await textOf(bank, "A.n")], ["UnknownOutcomeError", true, "1"]);
+});
+
 test("a failure of its own writes is final, unless what it read has changed", async (t) => {
   const { bank } = await up(t);
   await bank.run([op.set("A.to", "B.gone"), op.open("B.here")]);

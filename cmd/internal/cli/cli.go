@@ -111,6 +111,17 @@ func printJSON[T any](result T) error {
 // tell writes a line for people, where it does not mix with a command's output.
 func tell(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
 
+// verbatim is a list of arguments, byte for byte. In a []string, kong would replace whatever is not UTF-8.
+type verbatim []string
+
+// Decode is part of kong.MapperValue.
+func (v *verbatim) Decode(ctx *kong.DecodeContext) error {
+	for _, token := range ctx.Scan.PopWhile(kong.Token.IsValue) {
+		*v = append(*v, token.String())
+	}
+	return nil
+}
+
 // flagsGiven reports whether a flag is on the command line, and not only in the environment.
 type flagsGiven func(name string) bool
 

@@ -3,7 +3,6 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"unicode/utf8"
 
@@ -12,7 +11,7 @@ import (
 )
 
 type placeCommand struct {
-	IDs      []string `arg:"" name:"id" sep:"none" help:"Any text, such as a user's ID."`
+	IDs      verbatim `arg:"" name:"id" help:"Any text, such as a user's ID."`
 	Branches []string `required:"" help:"The branches to choose among. Keys do not move, so always give the same."`
 }
 
@@ -20,8 +19,8 @@ func (c *placeCommand) Run() error {
 	if len(c.Branches) == 0 {
 		return errors.New("--branches names none")
 	}
-	// The parser of flags has replaced such bytes, so the key would be another ID's.
-	if slices.ContainsFunc(os.Args[1:], func(arg string) bool { return !utf8.ValidString(arg) }) {
+	// Its program most likely has the same ID in UTF-8, and so another key.
+	if slices.ContainsFunc(c.IDs, func(arg string) bool { return !utf8.ValidString(arg) }) {
 		return errors.New("an ID on the command line must be UTF-8")
 	}
 	for _, name := range c.Branches {

@@ -5,11 +5,11 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"os"
 
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/connect"
 	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 type watchCommand struct {
@@ -34,7 +34,6 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 	if c.From != nil {
 		from = min(*c.From, client.FromNow-1)
 	}
-	asJSON := json.NewEncoder(os.Stdout)
 	for change, err := range cl.Watch(ctx, c.Keys, from) {
 		switch {
 		case ctx.Err() != nil:
@@ -45,7 +44,8 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 			return fmt.Errorf("%w; older changes expire, and the numbers jump at a restore: to pass over the gap, give --from that number", err)
 		case err != nil:
 		case c.JSON:
-			err = asJSON.Encode(change)
+			data, _ := json.Marshal(change) // a change always marshals
+			_, err = fmt.Printf("%s\n", safe.JSON(data))
 		default:
 			_, err = fmt.Println(change)
 		}

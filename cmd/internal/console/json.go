@@ -32,8 +32,10 @@ func (a *Arguments) reply(result *client.Result, err error) []byte {
 	switch {
 	case errors.As(err, &e):
 		reply = a.failure(e, len(result.Values))
-	case err != nil || result.AlreadyCommitted && result.Txn == "": // a key that names no branch stores nothing
+	case err != nil:
 		reply.Error = jsontxn.Lost()
+	case result.AlreadyCommitted && a.Begin.At == "":
+		reply.Ops = a.Ops // a key that names no branch stores nothing, so the values of any reads are lost
 	case a.End == script.Abort && !result.AlreadyCommitted:
 		reply.Standing, reply.DryRun = bus.Aborted, true
 	}

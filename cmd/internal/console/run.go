@@ -8,6 +8,8 @@ import (
 
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/program"
+	"github.com/txbus/txbus/internal/jsontxn"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 )
 
@@ -20,7 +22,7 @@ type Arguments struct {
 // argumentError is why an argument cannot be run.
 type argumentError struct {
 	number int // from 1
-	op     int // how many operations come before it
+	op     int // how many operations come before it, or jsontxn.NoIndex if it is none
 	err    error
 }
 
@@ -33,7 +35,10 @@ func ParseArguments(lines []string) (*Arguments, error) {
 	a := &Arguments{}
 	for i, line := range lines {
 		before := len(a.Ops)
-		if err := a.add(line); err != nil {
+		if action, err := a.add(line); err != nil {
+			if action != script.Operate && action != script.Nothing {
+				before = jsontxn.NoIndex
+			}
 			return nil, &argumentError{number: i + 1, op: before, err: err}
 		}
 	}
@@ -43,21 +48,21 @@ func ParseArguments(lines []string) (*Arguments, error) {
 	return a, nil
 }
 
-func (a *Arguments) add(line string) error {
+func (a *Arguments) add(line string) (script.Action, error) {
 	if strings.ContainsAny(script.Trim(line), "\r\n") {
-		return errors.New("it has a line break: give each command as an argument of its own")
+		return script.Nothing, errors.New("it has a line break: give each command as an argument of its own")
 	}
 	c, err := script.Parse(line)
 	switch {
 	case err != nil:
-		return err
+		return c.Action, err
 	case c.Action == script.Nothing || a.Begin.Action == script.Begin:
 	case c.Action == script.Begin:
 		a.began = true
 	default:
 		a.Begin.Action = script.Begin
 	}
-	return a.Add(&c)
+	return c.Action, a.Add(&c)
 }
 
 // RunArguments runs the transaction, and prints a reply for each argument and then the outcome, or else the same in JSON. It returns
@@ -76,7 +81,7 @@ func (c *Console) RunArguments(ctx context.Context, a *Arguments, asJSON bool) e
 		return err
 	})
 	if asJSON {
-		c.say(string(a.reply(&result, err)))
+		c.say(string(safe.JSON(a.reply(&result, err))))
 	} else {
 		c.reportArguments(a, &result, err)
 	}
