@@ -1,4 +1,6 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+# Nothing here needs debugging information, which slows the compiler.
+export GOFLAGS += -gcflags=all=-dwarf=false
 # All but the race detector's builds share these settings, and so Go's cache.
 STATIC = CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 BUILD = $(STATIC) go build -ldflags '-s -w -X github.com/txbus/txbus/cmd/internal/program.version=$(VERSION)'
@@ -21,8 +23,9 @@ demo: all
 	bin/txbus shell --embedded examples/transfer.txt
 
 # At most two packages run at once, since several start whole clusters. Their tests mostly wait, so more run than there are cores.
+# make lint runs vet.
 test:
-	go test $(RACE) -p 2 -parallel 6 -timeout 12m ./...
+	go test $(RACE) -vet off -p 2 -parallel 6 -timeout 12m ./...
 
 # Needs chromium.
 test-browser:
