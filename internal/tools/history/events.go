@@ -157,9 +157,11 @@ func DecideByEvents(txns []Txn, events []Event) error {
 // CheckUnsent checks what snapshots have listed as the events still to be stored. With those that had been stored by their end,
 // they must have every event that was acknowledged before they began.
 func CheckUnsent(txns []Txn, events []Event) error {
-	storedAt := map[string]int64{}
+	// A plan that is sent again in another protocol may have lost an operation, and so have its events on another branch.
+	type event struct{ branch, payload string }
+	storedAt := map[event]int64{}
 	for _, e := range slices.Backward(events) {
-		storedAt[e.Payload] = e.Time
+		storedAt[event{e.branch(), e.Payload}] = e.Time
 	}
 	for i := range txns {
 		reader := &txns[i]
@@ -167,7 +169,7 @@ func CheckUnsent(txns []Txn, events []Event) error {
 			listed := map[string]bool{}
 			for _, row := range v.Rows {
 				_, payload, _ := safe.CutEvent(row.Text)
-				if _, stored := storedAt[payload]; !stored {
+				if _, stored := storedAt[event{op.Branch, payload}]; !stored {
 					return fmt.Errorf("a snapshot lists the event %s, which is never stored: %s", payload, reader)
 				}
 				listed[payload] = true
@@ -175,7 +177,7 @@ func CheckUnsent(txns []Txn, events []Event) error {
 			for j := range txns {
 				for _, p := range eventsOf(&txns[j]) {
 					due := p.branch == op.Branch && p.txn.Standing == bus.Committed && p.txn.Return < reader.Call
-					if due && !listed[p.payload] && storedAt[p.payload] > reader.Return {
+					if due && !listed[p.payload] && storedAt[event{p.branch, p.payload}] > reader.Return {
 						return fmt.Errorf("a snapshot lacks the event %s, which was not stored yet: %s", p.payload, reader)
 					}
 				}
