@@ -55,11 +55,11 @@ test("a retry is of what the call was given, whatever its caller changes meanwhi
 });
 
 test("a connection that closes under a write leaves it unknown", async (t) => {
-  const { nats, bank, server } = await funded(t, 10n);
-  server.signal("SIGSTOP");
-  const refused = assert.rejects(bank.transfer("A.x", "B.y", 3n), { name: "UnknownOutcomeError" });
-  await eventually("the request to be sent", () => nats.stats().outMsgs >= 2);
-  await Promise.all([nats.close(), server.kill(), refused]);
+  const { nats, bank } = await up(t);
+  const ask = async (line) => (await nats.request("branch.A.ops", line, { timeout: PATIENCE })).string();
+  assert.deepEqual([await ask("holder SET t locked"), await ask("holder PREPARE")], ["OK", "YES"]);
+  const arrived = nats.subscribe("coord.any.run", { max: 1, callback: () => {} });
+  await Promise.all([assert.rejects(bank.run([op.set("A.t", "waits")]), { name: "UnknownOutcomeError" }), arrived.closed.then(() => nats.close())]);
 });
 
 // In these four the first try is delayed, and the second finds too little money.

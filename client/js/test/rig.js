@@ -91,7 +91,7 @@ export async function start(t, program, args, ready, env = {}) {
   defer(t, kill);
   await Promise.race([ended, eventually(`${program} to start`, () => output.includes(ready) || child.exitCode !== null)]);
   assert.ok(output.includes(ready), output);
-  return { kill, signal: (name) => child.kill(name) };
+  return { kill };
 }
 
 /** Starts `txbus up`, and connects to it. */
