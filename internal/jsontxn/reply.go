@@ -14,8 +14,8 @@ const NoIndex = -1
 
 // The codes of a transaction that has done what it was asked to, though its results cannot be told.
 const (
-	ValuesLost    = "values_lost"
-	ReplyTooLarge = "reply_too_large"
+	valuesLost    = "values_lost"
+	replyTooLarge = "reply_too_large"
 )
 
 // Reply tells how a transaction has ended.
@@ -40,8 +40,7 @@ type Error struct {
 	Retryable     bool
 }
 
-// Code returns the code of a cause.
-func Code(c bus.Cause) string {
+func codeOf(c bus.Cause) string {
 	if c == bus.Invalid {
 		return "invalid"
 	}
@@ -50,7 +49,7 @@ func Code(c bus.Cause) string {
 
 // Abort returns the reply to a request that has had no effect.
 func Abort(f *bus.Failure, index int) *Reply {
-	e := &Error{Code: Code(f.Cause), Message: f.String(), Branch: f.Branch, Key: f.Key(), Index: index}
+	e := &Error{Code: codeOf(f.Cause), Message: f.String(), Branch: f.Branch, Key: f.Key(), Index: index}
 	switch f.Cause {
 	case bus.Wounded, bus.Deadlock, bus.Unavailable, bus.Busy, bus.SnapshotTooOld:
 		e.Retryable = true
@@ -59,14 +58,17 @@ func Abort(f *bus.Failure, index int) *Reply {
 	return &Reply{Standing: bus.Aborted, Error: e}
 }
 
-// Blames reports whether a cause is that of the first operation which was not done.
-func Blames(c bus.Cause) bool {
-	return c == bus.NotFound || c == bus.WrongKind || c == bus.Overflow || c == bus.Unmet
+// Index returns the operation that is to blame for a cause, given how many of them were done, or NoIndex.
+func Index(c bus.Cause, done, ops int) int {
+	if done < ops && (c == bus.NotFound || c == bus.WrongKind || c == bus.Overflow || c == bus.Unmet) {
+		return done
+	}
+	return NoIndex
 }
 
 // Lost returns the Error of a transaction whose reads have succeeded, and cannot be told.
 func Lost() *Error {
-	return &Error{Code: ValuesLost, Index: NoIndex, Message: "the values that were read have been lost, or the first commit under this key read none"}
+	return &Error{Code: valuesLost, Index: NoIndex, Message: "the values that were read have been lost, or the first commit under this key read none"}
 }
 
 // Settle returns the reply to a request, given the OUTCOME that a client of frames would get.
@@ -87,10 +89,7 @@ func (r *Request) Settle(o *bus.Message) Reply {
 		if r.keyed {
 			done--
 		}
-		if !Blames(f.Cause) || done >= len(reply.Ops) {
-			done = NoIndex
-		}
-		reply.Error = Abort(f, done).Error
+		reply.Error = Abort(f, Index(f.Cause, done, len(reply.Ops))).Error
 	}
 	return reply
 }
@@ -122,7 +121,7 @@ func (r Reply) Encode(limit int) []byte {
 		return b
 	}
 	if r.Error == nil {
-		r.Error = &Error{Code: ReplyTooLarge, Index: NoIndex, Message: "the results are larger than the NATS server's max_payload: read less at a time"}
+		r.Error = &Error{Code: replyTooLarge, Index: NoIndex, Message: "the results are larger than the NATS server's max_payload: read less at a time"}
 	} else if e := *r.Error; len(e.Message) > briefBytes {
 		e.Message = e.Message[:safe.RuneStart(e.Message, briefBytes)] + "..."
 		r.Error = &e

@@ -94,7 +94,9 @@ func (p *Port) Answer(reply, text string) bool {
 	if len(text) > p.MaxAnswer() {
 		return false
 	}
-	p.AnswerBytes(reply, []byte(text))
+	if reply != "" { // every commit offers an answer to an operator who is seldom there, and the copy would be an allocation
+		p.AnswerBytes(reply, []byte(text))
+	}
 	return true
 }
 

@@ -62,10 +62,7 @@ func (a *Arguments) failure(e *client.Error, done int) *jsontxn.Reply {
 	if unknown {
 		cause = bus.Unavailable
 	}
-	if !jsontxn.Blames(cause) || done >= len(a.Ops) {
-		done = jsontxn.NoIndex
-	}
-	reply := jsontxn.Abort(&bus.Failure{Cause: cause, Branch: e.Branch}, done)
+	reply := jsontxn.Abort(&bus.Failure{Cause: cause, Branch: e.Branch}, jsontxn.Index(cause, done, len(a.Ops)))
 	reply.Error.Key, reply.Error.Message = e.Key, e.Error()
 	if unknown {
 		reply.Standing, reply.Error.Retryable = bus.Unknown, a.Begin.Once != ""

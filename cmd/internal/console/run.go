@@ -69,9 +69,10 @@ func (a *Arguments) add(line string) (script.Action, error) {
 // program.ErrReported unless the transaction has done what it asked for.
 func (c *Console) RunArguments(ctx context.Context, a *Arguments, asJSON bool) error {
 	w := whole{commit: a.End != script.Abort}
+	known := true
 	for i := range a.Ops {
-		if branch := a.Ops[i].Branch; branch != "" {
-			_ = c.checkBranch(ctx, branch) // it waits for one that is starting; the coordinator refuses any other
+		if branch := a.Ops[i].Branch; branch != "" && known {
+			known = c.checkBranch(ctx, branch) == nil // it waits for one that is starting; the coordinator refuses any other
 		}
 		w.ops = append(w.ops, apiOp(a.Ops[i]))
 	}
