@@ -81,6 +81,12 @@ type Report struct {
 	Log    *LogReport `json:"log,omitempty"`
 	Roster []string   `json:"roster,omitempty"`
 
+	// Following is nil but for a standby that keeps a copy of the branch. Keys then counts that copy's.
+	Following *Following `json:"following,omitempty"`
+
+	// With detail only, of an owner: the keys that have been fought over most, the worst first.
+	Contended []Contended `json:"contended,omitempty"`
+
 	// With detail only. Truncated tells that there were more locks than fit in one NATS message.
 	Locks     []LockReport `json:"locks,omitempty"`
 	Truncated bool         `json:"truncated,omitempty"`
@@ -91,6 +97,23 @@ func (r *Report) IsCoordinator() bool { return r.Role == bus.Coordinator.String(
 
 // IsOwner reports whether the node is the process that serves its branch.
 func (r *Report) IsOwner() bool { return r.Role == bus.Owner.String() }
+
+// Following is how far a standby is behind its owner.
+type Following struct {
+	// CaughtUp tells that it could take over at once.
+	CaughtUp bool `json:"caught_up"`
+	// Entries is how many of the log's it knows of and has yet to read. Behind is how long ago it last had them all, or began.
+	Entries uint64        `json:"entries_behind"`
+	Behind  time.Duration `json:"behind_ns"`
+}
+
+// Contended is what transactions have suffered on one key.
+type Contended struct {
+	Name   string        `json:"name"`
+	Waits  uint64        `json:"waits"`
+	Waited time.Duration `json:"waited_ns"`
+	Wounds uint64        `json:"wounds"`
+}
 
 // LogReport describes a branch's log.
 type LogReport struct {
