@@ -53,6 +53,13 @@ type Config struct {
 	// Rank orders the processes that serve one durable branch. The branch goes to one of the lowest
 	// rank, also when that means taking it from a live owner.
 	Rank int
+	// ColdStandby keeps no copy of the branch while the process stands by, so that it reads the whole log before it takes over.
+	// Otherwise that is so only while a standby of a lower Rank has one.
+	ColdStandby bool
+	// Patience is how long an owner or a coordinator may be silent before it counts as gone: from 1 s to 10 minutes. Zero means 3 s.
+	Patience time.Duration
+	// Drain is how long Stop may go on serving while a standby gets ready. It is at least 200 ms, which is enough for one that has caught up.
+	Drain time.Duration
 	// AwaitJetStream makes Start return before JetStream is available, where it would otherwise fail.
 	// It suits a NATS cluster that is itself starting up.
 	AwaitJetStream bool
@@ -121,7 +128,8 @@ func (c *Config) normalize() (subjects bus.Subjects, err error) {
 	case c.MaxSnapshotAge < 0 || c.MaxSnapshotMemory < 0 || c.MaxKeyMemory < 0:
 		return subjects, errors.New("--max-snapshot-age, --max-snapshot-memory or --max-key-memory is negative")
 	}
-	if err := c.checkStreams(); err != nil {
+	c.Patience = cmp.Or(c.Patience, node.PatienceTime)
+	if err := cmp.Or(c.checkStreams(), node.CheckTimes(c.Patience, c.Drain)); err != nil {
 		return subjects, err
 	}
 	c.MaxBacklog = cmp.Or(c.MaxBacklog, defaultMaxBacklog)

@@ -31,6 +31,7 @@ func (p *participant) settle() {
 			p.expirer.resume(t)
 		default:
 			t.waiting = nil
+			t.timing.locks += p.now.Mono - t.waitedAt
 			p.run(t)
 		}
 	}

@@ -42,7 +42,7 @@ func (p *participant) onExecute(r *request) {
 	whole := t.count == 0 && (r.End == bus.EndPrepare || r.Whole)
 	t.planned = t.planned || whole
 	t.keyed = t.keyed || t.count == 0 && len(r.Ops) > 0 && once.Claims(r.Ops[0].Verb)
-	t.result = r.Result
+	t.result, t.timing = r.Result, timing{}
 	t.count, t.ops, t.done, t.end = r.Seq, r.Ops, 0, r.End
 	if r.Done == 0 { // or else this ends the client's request that the last one began
 		t.reads = books.Reads{}
@@ -80,7 +80,7 @@ func (p *participant) admit(r *request) *txn {
 func (p *participant) objection(t *txn, r *request) *bus.Failure {
 	switch {
 	case p.peers.trouble != "":
-		return p.unavailable(p.peers.trouble)
+		return p.peers.refusal()
 	case r.Cut != 0 && r.End != bus.EndOpen, t.count > 0 && (r.Cut != 0) != (t.cut != nil):
 		p.port.Malformed++
 		return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "a snapshot's reader can do nothing else"}
@@ -224,6 +224,7 @@ func (p *participant) repeat(t *txn, to string) {
 func (p *participant) answer(t *txn, to string) {
 	t.answeredAt = p.now.Mono
 	if claims := t.claims; t.proved < claims {
+		t.timing.awaitLog(p.now)
 		p.prove(func() {
 			t.proved = max(t.proved, claims)
 			p.answer(t, to)
@@ -254,6 +255,8 @@ func (p *participant) answer(t *txn, to string) {
 	if to != t.peer.inbox && to != t.peer.upkeep {
 		m.Values = nil // another participant has no use for them
 		m.Retry = t.state == committed
+	} else if m.Kind == bus.KindResult {
+		m.Spent = t.timing.spent(p.now)
 	}
 	p.port.Send(to, &m)
 }

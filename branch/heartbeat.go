@@ -42,7 +42,7 @@ func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *
 
 func (all *peers) sendStatus(to string, link, mark uint64) {
 	self := all.self
-	self.Link, self.Mark, self.Trouble = link, mark, all.trouble
+	self.Link, self.Mark, self.Trouble, self.Stage = link, mark, all.trouble, all.stage
 	all.statusSeq++
 	all.port.Send(to, &bus.Message{
 		Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, Revision: node.Revision, History: all.history,
@@ -55,7 +55,11 @@ func (all *peers) announce(mark uint64) { all.sendStatus(all.subjects.BranchBeat
 // reviewTrouble tells the coordinators at once when the branch stops or resumes taking work.
 func (all *peers) reviewTrouble(mark uint64) {
 	trouble := cmp.Or(all.closing, all.logTrouble(), all.info.Hazard)
-	if trouble == all.trouble {
+	var stage bus.Stage
+	if all.moving {
+		stage = bus.Moving
+	}
+	if trouble == all.trouble && stage == all.stage {
 		return
 	}
 	switch {
@@ -64,8 +68,15 @@ func (all *peers) reviewTrouble(mark uint64) {
 	case all.closing == "" && all.trouble == "":
 		all.env.Logger.Error("commits stop", "branch", all.cfg.Name, "cause", trouble)
 	}
-	all.trouble = trouble
+	all.trouble, all.stage = trouble, stage
 	for _, c := range all.linked() {
 		all.sendStatus(c.upkeep, c.link, mark)
 	}
+}
+
+// refusal returns the failure of new work while the branch has trouble.
+func (all *peers) refusal() *bus.Failure {
+	f := all.unavailable(all.trouble)
+	f.Handover = all.stage == bus.Moving
+	return f
 }

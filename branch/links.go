@@ -24,11 +24,11 @@ func (p *participant) tickPeers() {
 		c.silent++
 		switch {
 		case c.link != 0:
-			if c.silent > node.Patience {
+			if c.silent > p.patience {
 				p.retire(c)
 			}
 		case len(c.txns) == 0:
-			if !c.warned || c.silent > node.Patience {
+			if !c.warned || c.silent > p.patience {
 				delete(p.peers.byName, c.name)
 			}
 		case c.silent > int(p.cfg.Retention/node.Tick):

@@ -22,6 +22,8 @@ type site struct {
 	subjects    bus.Subjects
 	ops, upkeep string
 	watch       string
+	door        string // this process's own subject
+	patience    int    // in ticks
 	self        bus.Node
 	now         node.Now
 	device      *journal.Device // nil in memory
@@ -32,11 +34,13 @@ type site struct {
 	lookout
 }
 
-// machine is one process's part in a branch. It decides when the process owns the branch (tenure.go),
-// and while it does, passes messages to a participant.
+// machine is one process's part in a branch. It decides when the process owns the branch (tenure.go): it follows
+// the log (standby.go), takes it over (claim.go), and hands it on (handover.go). While it is the owner, it passes messages to a participant.
 type machine struct {
 	site
 	tenure
+	standby
+	handover
 	tick  node.Timer
 	eager node.Eager
 }
@@ -56,6 +60,7 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 			Started: env.Start.Wall, Instance: env.Rand.Uint64() | 1, Rank: uint64(cfg.Rank),
 		},
 	}}
+	m.door, m.patience = subjects.Process(cfg.Name, m.self.Instance), node.Ticks(cfg.Patience)
 	m.port.Identify(cfg.Name, m.ops)
 	if cfg.Durable {
 		m.device = m.newDevice()
@@ -70,10 +75,14 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 }
 
 func (m *machine) Subscriptions() []node.Subscription {
-	return []node.Subscription{
+	subs := []node.Subscription{
 		{Subject: m.ops, Local: true}, {Subject: m.watch, Lane: node.Intake},
 		{Subject: m.upkeep, Lane: node.Heartbeats}, {Subject: m.subjects.CoordBeats(), Lane: node.Heartbeats},
 	}
+	if m.cfg.Durable {
+		subs = append(subs, node.Subscription{Subject: m.door, Lane: node.Heartbeats})
+	}
+	return subs
 }
 
 func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
@@ -82,7 +91,10 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	case env.Subject == m.watch: // applications may publish there, so nothing is taken for the word of a node
 		m.port.Reject(env.Reply, m.watch+" takes JSON")
 	case msg.Kind == bus.KindPresence && len(msg.Nodes) == 1:
-		m.onPresence(&msg.Nodes[0], msg.Seq == m.self.Instance)
+		m.onPresence(&msg.Nodes[0], msg)
+		if env.Subject == m.door {
+			m.onDoor(&msg.Nodes[0], env.Reply != "")
+		}
 	case m.self.Role == bus.Owner:
 		m.p.readClock()
 		m.p.receive(env, msg)
@@ -109,7 +121,7 @@ func (m *machine) LogDone(now node.Now, result node.LogResult) {
 	case result.ID == m.lookID:
 		m.looked(&result)
 		m.checkReplaced(&result)
-	case m.loader != nil:
+	case m.loader != nil && !m.fencing():
 		m.loader.Done(now, &result)
 	case m.p != nil:
 		m.p.log.Done(now, &result)
@@ -142,7 +154,8 @@ func (m *machine) Flush(now node.Now) node.State {
 		wake = min(wake, m.p.flush(), m.reviewOwnership())
 	}
 	m.lookIfDue()
-	if m.eager.Due(now) || ticked {
+	wake = min(wake, m.knockIfDue())
+	if m.eager.Due(now) || ticked || m.loader != nil && m.stage() != m.shown {
 		m.showPresence(0)
 		if m.self.Role == bus.Owner && m.eager.Wake(now) != node.Never {
 			m.p.peers.announce(m.p.log.Mark())
@@ -157,26 +170,20 @@ func (m *machine) Flush(now node.Now) node.State {
 	}
 }
 
-func (m *machine) Stop(now node.Now) {
-	m.now = now
-	if m.self.Role == bus.Owner {
-		m.giveWay(bus.Leaving, "it is stopping")
-	} else {
-		m.become(bus.Leaving)
-	}
-}
-
 func (m *machine) Inspect(now node.Now, detail bool) node.Report {
 	m.now = now
 	report := node.Report{
 		Name: m.cfg.Name, Role: m.self.Role.String(), Policy: m.cfg.Deadlock, Durable: m.cfg.Durable,
 		Uptime: now.Mono - m.env.Start.Mono,
 	}
-	if m.p != nil {
+	if m.p != nil && m.self.Role != bus.Standby {
 		report.Trouble = m.logTrouble()
 	}
 	if m.self.Role == bus.Owner {
+		report.Stopping = m.stopping
 		m.p.describe(&report, detail)
+	} else {
+		m.describeCopy(&report)
 	}
 	return report
 }

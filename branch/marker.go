@@ -41,7 +41,7 @@ func (p *participant) onMark(c *peer, cut *cuts.Cut, m *bus.Message) {
 		p.settle()
 		switch {
 		case p.peers.trouble != "":
-			answer.Failure = p.unavailable(p.peers.trouble)
+			answer.Failure = p.peers.refusal()
 		case p.cuts.Paused() != nil:
 			// Pauses that overlapped could keep a writer waiting for ever.
 			answer.Retry, answer.Failure = true, &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: "another cut is being made"}

@@ -87,14 +87,15 @@ func (p *participant) open() {
 	}
 }
 
-// close takes no new work from now on.
-func (p *participant) close(why string) {
-	p.peers.closing = why
+// close takes no new work from now on. Moving tells that another process is there to take over.
+func (p *participant) close(why string, moving bool) {
+	p.peers.closing, p.peers.moving = why, moving
 	p.peers.reviewTrouble(p.log.Mark())
 }
 
-func (p *participant) drained() bool {
-	return len(p.voted.txns) == 0 && p.cuts.Paused() == nil && p.log.Idle() && p.outbox.Drained() && p.feed.Drained()
+// drained reports whether the tenure can end. An heir stores the changes sooner than waiting for them would.
+func (p *participant) drained(heir bool) bool {
+	return len(p.voted.txns) == 0 && p.cuts.Paused() == nil && p.log.Idle() && p.outbox.Drained() && (heir || p.feed.Drained())
 }
 
 func (p *participant) receive(env *node.Envelope, m *bus.Message) {

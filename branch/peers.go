@@ -63,8 +63,10 @@ type peers struct {
 	byName   map[string]*peer
 	lastLink uint64
 
-	closing   string // why no new work is taken, if the tenure is ending
-	trouble   string // what the coordinators were last told
+	closing   string    // why no new work is taken, if the tenure is ending
+	moving    bool      // another process is there to take over then
+	trouble   string    // what the coordinators were last told
+	stage     bus.Stage // likewise
 	statusSeq uint64
 	history   bool // the branch keeps it
 }

@@ -65,6 +65,7 @@ func (p *participant) onResolve(r *request) {
 func (p *participant) answerStale(r *request) {
 	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: p.standingOfUnknown(r.pin)}
 	m.Failure = p.unavailable("it has restarted")
+	m.Failure.Handover = p.cfg.Durable && p.ownsLog(r.pin) && r.pin.Epoch < p.log.Epoch()
 	if p.ownsTenure(r.pin) {
 		m.Failure = p.unavailable("it lost touch with the coordinator")
 	}

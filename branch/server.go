@@ -27,7 +27,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload})
+	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + seekTime})
 	if err != nil {
 		return nil, err
 	}
@@ -84,8 +84,8 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	return s, nil
 }
 
-// Stop lets the commits in flight finish, tells the coordinators and any standby, and returns when the
-// branch has ended, within a second. It may be called more than once.
+// Stop hands the branch to a standby if there is one, and lets the commits in flight finish. It returns when the
+// branch has ended, within a second and Config.Drain. It may be called more than once.
 func (s *Server) Stop() {
 	s.runner.Stop()
 	<-s.done

@@ -3,7 +3,6 @@ package branch
 import (
 	"cmp"
 	"fmt"
-	"math"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/journal"
@@ -23,108 +22,171 @@ const (
 // For a durable branch all this is only good manners: it keeps processes from taking the branch from
 // each other for no reason. Safety rests on the log, where a conditional append fences a former owner.
 type tenure struct {
-	p      *participant    // while loading or owning
-	loader *journal.Loader // while loading, until the fence goes out
+	p      *participant    // while owning, or with a copy: see standby.go
+	loader *journal.Loader // with a copy
 
 	owner  *bus.Node // another process that owns the branch, while it is heard from
 	silent int       // ticks since a word from an owner, or from a better claimant
-
+	// vacated tells that the last owner has said that it has left.
+	vacated bool
+	fellows fellows
+	shown   bus.Stage // as the others were last told
 	// known is the log that the branch was last known to be served from. The process takes it over with no other.
 	known uint64
 	// replaced counts the owner's looks in a row that have found another log in its stream.
 	replaced int
 
-	deadline time.Duration // of claiming, of a courtesy, or of giving way
-	next     bus.Role      // Standby or Leaving while giving way; otherwise zero
-	courtesy bool          // a better claimant was waiting for the log too, and gets a moment to go first
-	stalled  bool          // loading has been reported as stuck
+	deadline   time.Duration // of claiming, or of a courtesy
+	chaseUntil time.Duration // see chaseTime
+	roleAt     time.Duration // when it took its role
+	courtesy   bool          // a better claimant was waiting for the log too, and gets a moment to go first
+	stalled    bool          // loading has been reported as stuck
 }
 
-func (m *machine) showPresence(answering uint64) {
+func (m *machine) presence(answering uint64) *bus.Message {
 	self := m.self
+	switch {
+	case m.self.Role == bus.Owner:
+		self.Mark = m.p.log.Mark()
+	case m.cfg.Durable:
+		self.Stage = m.stage()
+	}
+	if m.loader != nil {
+		_, _, self.Mark = m.loader.Place()
+	}
 	if m.p != nil {
 		self.Trouble = m.logTrouble()
 	}
-	m.port.Send(m.upkeep, &bus.Message{Kind: bus.KindPresence, Seq: answering, Nodes: []bus.Node{self}})
+	return &bus.Message{Kind: bus.KindPresence, Seq: answering, Nodes: []bus.Node{self}, Heir: m.heir}
 }
 
-// become takes any role but Owner, and drops all state.
+func (m *machine) showPresence(answering uint64) {
+	presence := m.presence(answering)
+	m.shown = presence.Nodes[0].Stage
+	m.port.Send(m.upkeep, presence)
+}
+
+// become takes any role but Owner. An owner drops its state, and any other keeps its copy.
 func (m *machine) become(role bus.Role) {
 	if m.self.Role == bus.Leaving {
 		return
 	}
-	m.self.Role, m.p, m.loader, m.next, m.silent, m.courtesy = role, nil, nil, 0, 0, false
-	if role == bus.Loading {
-		m.p = newParticipant(&m.site)
+	if m.self.Role == bus.Owner || role == bus.Leaving {
+		m.dropCopy()
+	}
+	m.self.Role, m.roleAt, m.silent, m.courtesy = role, m.now.Mono, 0, false
+	switch {
+	case role == bus.Loading:
+		if m.inherited = m.loader != nil; !m.inherited {
+			m.newCopy()
+		}
 		// In a cluster that is starting, a stand-in cannot tell a branch that is new from one whose data is elsewhere.
 		existing := m.known != 0 || m.cfg.AwaitJetStream && m.cfg.Rank > 0
-		m.loader = journal.NewLoader(m.device, &recovery{p: m.p}, journal.Claim{Writer: m.env.Rand.Uint64() | 1, Known: m.known, Existing: existing})
+		m.loader.Claim(journal.Claim{Writer: m.env.Rand.Uint64() | 1, Known: m.known, Existing: existing})
+	case m.loader != nil:
+		m.loader.Follow()
+	}
+	if m.loader != nil {
+		m.p.log = nil
+		m.readOn()
 	}
 	m.showPresence(0)
+	m.handover = handover{}
 }
+
+// fencing reports whether this process's fence is on its way.
+func (m *machine) fencing() bool { return m.loader != nil && m.p.log != nil }
 
 func (m *machine) own() {
 	m.self.Role, m.self.Epoch, m.owner, m.stalled = bus.Owner, m.p.log.Epoch(), nil, false
 	m.self.Log, m.known = m.p.log.Log(), m.p.log.Log()
-	m.lookWanted = true
+	m.lookWanted, m.vacated = true, false
 	m.env.Logger.Info("serving", "branch", m.cfg.Name, "epoch", m.self.Epoch, "keys", m.p.books.Len())
 	m.p.open()
 	m.eager.Start(m.now)
 }
 
-func (m *machine) giveWay(next bus.Role, why string) {
-	if m.next == 0 {
-		m.deadline = m.now.Mono + node.DrainTime
-		m.p.close(why)
-	}
-	m.next = max(m.next, next)
-}
-
-// onPresence hears another process of this branch. Echo tells that it answers this very process.
-func (m *machine) onPresence(n *bus.Node, echo bool) {
+// onPresence hears another process of this branch.
+func (m *machine) onPresence(n *bus.Node, msg *bus.Message) {
+	echo := msg.Seq == m.self.Instance // it answers this very process
 	switch {
 	case n.Instance == m.self.Instance || m.self.Role == bus.Leaving:
+		return
 	case !n.Durable || !m.cfg.Durable:
 		m.onDuplicate(n, echo)
+		return
+	}
+	m.fellows.hear(n)
+	switch {
 	case m.self.Role == bus.Owner && n.Role == bus.Owner && n.Log != 0 && n.Log != m.self.Log:
 		m.onTwin(n, echo)
 	case m.self.Role == bus.Owner:
 		m.onRival(n)
 	case n.Role == bus.Owner:
-		m.owner, m.silent = n, 0
-		m.known = cmp.Or(n.Log, m.known)
-		if m.self.Rank >= n.Rank {
-			m.holdBack()
-		} else if m.p == nil {
-			m.become(bus.Loading)
-		}
+		m.onOwner(n, msg.Heir)
 	case n.Role == bus.Loading || n.Role == bus.Loaded:
-		// A better claimant that cannot read the log must not hold the others back for ever.
-		if better := cmp.Or(cmp.Compare(n.Rank, m.self.Rank), cmp.Compare(n.Instance, m.self.Instance)) < 0; better && n.Trouble == "" {
-			m.holdBack()
-		} else if n.Rank < m.self.Rank && m.loader != nil && !m.loader.CaughtUp() {
-			m.courtesy = true
-		}
+		m.onClaimant(n)
 	case m.owner != nil && m.owner.Instance == n.Instance && n.Role != bus.Claiming:
-		m.ownerGone(n.Role == bus.Leaving)
+		m.onFarewell(n, msg.Heir)
+	default:
+		m.noteStandby(n)
+	}
+}
+
+func (m *machine) onOwner(n *bus.Node, heir uint64) {
+	m.owner, m.ownerMark, m.silent, m.vacated = n, n.Mark, 0, false
+	m.absence.Clear()
+	m.known = cmp.Or(n.Log, m.known)
+	switch {
+	case m.self.Rank >= n.Rank && heir != m.self.Instance:
+		m.holdBack()
+	case m.self.Role == bus.Claiming || m.self.Role == bus.Standby:
+		m.become(bus.Loading)
+	case m.self.Role == bus.Loaded && heir == m.self.Instance:
+		m.showPresence(0) // the owner has yet to hear that
+	}
+}
+
+func (m *machine) onClaimant(n *bus.Node) {
+	self := m.self
+	self.Stage = m.stage()
+	switch {
+	case m.owner != nil && m.self.Role != bus.Standby && m.self.Role != bus.Claiming:
+		// The owner chooses between them.
+	case compareClaims(n, &self) < 0 && n.Trouble == "": // one that cannot read the log must not hold the others back for ever
+		m.holdBack()
+	case n.Rank < self.Rank && self.Stage != bus.CaughtUp && self.Role == bus.Loading && !m.loader.CaughtUp():
+		m.courtesy = true
+	}
+}
+
+// onFarewell hears that the owner has given the branch up.
+func (m *machine) onFarewell(n *bus.Node, heir uint64) {
+	mine := heir == m.self.Instance || heir == 0 && n.Role == bus.Leaving
+	m.vacated = true
+	if m.ownerGone(mine); !mine && heir != 0 {
+		m.holdBack()
+		m.silent = m.patience - 1 // the heir needs only a moment
 	}
 }
 
 // holdBack leaves the branch to another, unless this process's fence is already on its way.
 func (m *machine) holdBack() {
 	m.silent = 0
-	if m.self.Role == bus.Claiming || m.loader != nil {
+	if m.self.Role != bus.Standby && !m.fencing() {
 		m.become(bus.Standby)
 	}
 }
 
 func (m *machine) ownerGone(vacant bool) {
+	had := m.owner != nil
 	m.owner = nil
+	m.absence.Clear()
 	switch {
-	case m.self.Role == bus.Loaded && m.loader != nil:
-		m.loader.ReadOn()
 	case m.self.Role == bus.Standby && vacant:
 		m.become(bus.Loading)
+	case had && m.loader != nil && !m.fencing():
+		m.readOn()
 	}
 }
 
@@ -134,16 +196,10 @@ func (m *machine) onRival(n *bus.Node) {
 	case n.Role == bus.Owner && n.Epoch > m.self.Epoch:
 		m.deposed()
 	case n.Role == bus.Loaded && n.Rank < m.self.Rank:
-		m.env.Logger.Info("handing the branch back", "branch", m.cfg.Name)
-		m.giveWay(bus.Standby, "it is moving to another server")
-	case n.Role != bus.Standby && n.Role != bus.Leaving:
+		m.giveWay(bus.Standby, n.Instance, "it is moving to another server")
+	case n.Role != bus.Standby && n.Role != bus.Leaving && (n.Role != bus.Loaded || n.Instance != m.heir):
 		m.showPresence(0) // an echo would pass for a proof of ownership: see onTwin
 	}
-}
-
-func (m *machine) deposed() {
-	m.env.Logger.Warn("another process has taken the branch; standing by", "branch", m.cfg.Name)
-	m.become(max(m.next, bus.Standby))
 }
 
 // onDuplicate settles a meeting in which one side has no log, so that only one can stay. The one that
@@ -171,84 +227,19 @@ func (m *machine) onDuplicate(n *bus.Node, echo bool) {
 }
 
 func (m *machine) tenureTick() {
+	m.fellows.tick(m.patience)
 	if m.self.Role == bus.Owner {
 		return
 	}
 	m.silent++
-	if m.silent > node.Patience {
+	if m.silent > m.patience {
 		m.ownerGone(true)
 	}
-	if why := m.logTrouble(); m.p != nil && why != "" && !m.stalled && m.age() > node.Tick*30 {
+	m.announceLoading()
+	if why := m.logTrouble(); m.self.Role == bus.Loading && why != "" && !m.stalled && m.age() > node.Tick*30 {
 		m.stalled = true
 		m.env.Logger.Warn("waiting for the log", "branch", m.cfg.Name, "cause", m.device.Trouble(m.now))
 	}
-}
-
-// advance moves a process that does not own the branch towards owning it, and returns when to look again.
-func (m *machine) advance() time.Duration {
-	if m.self.Role == bus.Claiming {
-		switch {
-		case m.now.Mono < m.deadline:
-			return m.deadline
-		case !m.cfg.Durable:
-			// Coordinators prefer the higher epoch, so a restart is noticed at once. Branches only compare
-			// it for equality.
-			m.p = newParticipant(&m.site)
-			m.p.log = journal.Memory(m.now, uint64(max(m.self.Started, node.FirstMemoryEpoch))&^0xffff|m.self.Instance&0xffff)
-			m.own()
-		case m.cfg.Rank > 0:
-			m.become(bus.Standby)
-		default:
-			m.become(bus.Loading)
-		}
-	}
-	if m.loader != nil {
-		switch {
-		case m.loader.Err() != nil:
-			m.err = fmt.Errorf("branch %s cannot start: %w", m.cfg.Name, m.loader.Err())
-			return node.Never
-		case !m.loader.CaughtUp():
-			return m.loader.Pump(m.now)
-		case m.courtesy:
-			m.courtesy, m.deadline = false, m.now.Mono+courtesyTime
-			return m.deadline
-		case m.now.Mono < m.deadline:
-			return m.deadline
-		case m.owner != nil:
-			if m.self.Role != bus.Loaded {
-				m.self.Role = bus.Loaded
-				m.showPresence(0)
-			}
-			return node.Never
-		}
-		m.claim()
-	}
-	if m.p == nil || m.self.Role == bus.Owner {
-		return node.Never
-	}
-	if m.p.log.Fenced() {
-		// Another claimant won, or the last owner's final append came late. Listen briefly for which.
-		m.become(bus.Standby)
-		m.silent = node.Patience - 1
-		return node.Never
-	}
-	m.checkLog()
-	return m.p.log.Pump(m.now)
-}
-
-// claim sends the append that fences any former owner.
-func (m *machine) claim() {
-	empty, renewed := m.loader.Empty(), m.loader.Renewed()
-	m.learn(m.loader.Info())
-	if m.feedEnd = m.info.Feed; m.feedEnd != nil && m.loader.Grown() {
-		m.feedEnd.End = math.MaxUint64 // the last owner has gone on, and its stream with it
-	}
-	m.p.log = m.loader.Take(m.now, journal.Checkpoints{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze})
-	m.p.log.Sync(func() {
-		m.own()
-		m.announceLog(empty, renewed)
-	})
-	m.loader = nil
 }
 
 func (m *machine) checkLog() {
@@ -273,19 +264,4 @@ func (m *machine) checkReplaced(r *node.LogResult) {
 		m.err = fmt.Errorf("branch %s cannot go on: its log %s is gone, and its stream is now that of log %s: restore it, or start again to serve the new one",
 			m.cfg.Name, node.LogName(m.self.Log), node.LogName(r.Info.Log))
 	}
-}
-
-// reviewOwnership ends a tenure that is over, and returns when to look again.
-func (m *machine) reviewOwnership() time.Duration {
-	m.checkLog()
-	switch {
-	case m.p.log.Fenced():
-		m.deposed()
-	case m.next == 0:
-	case m.now.Mono < m.deadline && !m.p.drained():
-		return m.deadline
-	default:
-		m.become(m.next)
-	}
-	return node.Never
 }

@@ -49,7 +49,8 @@ type txn struct {
 	draft     books.Draft[*txn]
 	waiting   *lock.Claim[*txn]
 	waitedAt  time.Duration // when that wait began
-	suspended bool          // see slices.go
+	timing    timing
+	suspended bool // see slices.go
 
 	// A reader of a snapshot has a cut in place of a draft, and may wait for a voter that is part of it.
 	cut   *cuts.Cut

@@ -9,7 +9,6 @@ import (
 	"github.com/txbus/txbus/branch/internal/stream"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/ask"
-	"github.com/txbus/txbus/internal/node"
 )
 
 const ownerQuestion, ownerAnswer = "OWNER?", "OWNER"
@@ -27,7 +26,7 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 	case !cfg.Durable && !cfg.Sole:
 		// Under a tap each of the two takes a while.
 		vacant := make(chan error, 1)
-		go func() { vacant <- checkVacant(ctx, conn, subjects, cfg.Name) }()
+		go func() { vacant <- checkVacant(ctx, conn, subjects, cfg) }()
 		if err = log.CheckAbsent(ctx); err == nil {
 			return <-vacant
 		}
@@ -41,7 +40,8 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 // checkVacant fails if the branch has an owner. With no log to fence it, a second process would serve an empty branch
 // until it heard the first, and the machine's own claim gives a slow owner only claimTime. Before this process has
 // subscribed, NATS can tell nobody from somebody slow, so a vacant branch costs no wait.
-func checkVacant(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, name string) error {
+func checkVacant(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, cfg *Config) error {
+	name := cfg.Name
 	asker, err := ask.New(conn)
 	if err != nil {
 		return err
@@ -50,7 +50,7 @@ func checkVacant(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, na
 	q := ask.Question{Subject: subjects.BranchUpkeep(name), Data: []byte(ownerQuestion), Repeat: true}
 	isOwner := func(msg *nats.Msg) bool { return string(msg.Data) == ownerAnswer }
 	// No branch is named with a dash.
-	if asker.Anybody(ctx, q, subjects.BranchUpkeep("-"), node.PatienceTime, isOwner) == nil {
+	if asker.Anybody(ctx, q, subjects.BranchUpkeep("-"), cfg.Patience, isOwner) == nil {
 		return errServed(name)
 	}
 	return context.Cause(ctx)

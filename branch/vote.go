@@ -32,6 +32,7 @@ func (p *participant) prepare(t *txn, voted func()) {
 		p.log.Add(p.now, vote)
 	}
 	t.state = voting
+	t.timing.awaitLog(p.now)
 	p.addVote(t)
 	p.log.Sync(func() {
 		if t.state == voting {
@@ -144,6 +145,9 @@ func (p *participant) release(t *txn, final state) {
 		p.plain.leave(t)
 	}
 	p.books.Release(&t.draft)
+	if t.waiting != nil {
+		t.timing.locks += p.now.Mono - t.waitedAt
+	}
 	t.state = final
 	t.ops, t.waiting, t.resolution, t.doubt = nil, nil, nil, nil
 	t.extra = nil

@@ -35,6 +35,10 @@ const (
 	fieldResult
 	fieldHistory
 	fieldAnnex
+	fieldHeir
+	fieldStage
+	fieldPatience
+	fieldSpent
 	fieldCount
 )
 
@@ -70,6 +74,10 @@ func (m *Message) present() [fieldCount]bool {
 		fieldResult:     m.Result != "",
 		fieldHistory:    m.History,
 		fieldAnnex:      m.Annex != nil,
+		fieldHeir:       m.Heir != 0,
+		fieldStage:      m.Stage != 0,
+		fieldPatience:   m.Patience != 0,
+		fieldSpent:      m.Spent != Spent{},
 	}
 }
 
@@ -158,6 +166,14 @@ func writeRareField(w *pack.Writer, m *Message, field int) {
 		w.Bool(m.History)
 	case fieldAnnex:
 		writeAnnex(w, m.Annex)
+	case fieldHeir:
+		w.Uint(m.Heir)
+	case fieldStage:
+		w.Byte(uint8(m.Stage))
+	case fieldPatience:
+		w.Uint(m.Patience)
+	case fieldSpent:
+		writePair(w, uint64(m.Spent.Locks), uint64(m.Spent.Log))
 	}
 }
 
@@ -236,6 +252,15 @@ func readRareField(r *pack.Reader, m *Message, field uint64) {
 		m.History = r.Bool()
 	case fieldAnnex:
 		m.Annex = readAnnex(r)
+	case fieldHeir:
+		m.Heir = r.Uint()
+	case fieldStage:
+		m.Stage = Stage(r.Byte())
+	case fieldPatience:
+		m.Patience = r.Uint()
+	case fieldSpent:
+		locks, log := readPair(r)
+		m.Spent = Spent{int64(locks), int64(log)}
 	default:
 		r.Skip(1)
 	}

@@ -152,15 +152,22 @@ func readVote(r *pack.Reader) Vote {
 }
 
 func writeFailure(w *pack.Writer, f *Failure) {
-	w.Array(optional(7, f.Result))
+	fields := optional(7, f.Result)
+	if f.Handover {
+		fields = 8
+	}
+	w.Array(fields)
 	w.Byte(uint8(f.Cause))
 	w.Text(f.Branch)
 	w.Text(f.Name)
 	writeTxn(w, f.Rival)
 	w.Text(f.Detail)
 	pack.Each(w, f.Cycle, writeEdge)
-	if f.Result != "" {
+	if fields > 6 {
 		w.Blob(f.Result)
+	}
+	if f.Handover {
+		w.Bool(true)
 	}
 }
 
@@ -170,7 +177,10 @@ func readFailure(r *pack.Reader) *Failure {
 		Cycle: pack.List(r, readEdge)}
 	if extra > 0 {
 		f.Result = r.Text()
-		r.Skip(extra - 1)
+	}
+	if extra > 1 {
+		f.Handover = r.Bool()
+		r.Skip(extra - 2)
 	}
 	return f
 }
@@ -190,7 +200,11 @@ func readProgress(r *pack.Reader) *Progress {
 }
 
 func writeNode(w *pack.Writer, n *Node) {
-	w.Array(optional(9, n.Via))
+	fields := optional(9, n.Via)
+	if n.Stage != 0 {
+		fields = 10
+	}
+	w.Array(fields)
 	writePin(w, &n.Pin)
 	w.Byte(uint8(n.Role))
 	w.Byte(uint8(n.Policy))
@@ -199,8 +213,11 @@ func writeNode(w *pack.Writer, n *Node) {
 	w.Uint(n.Instance)
 	w.Uint(n.Rank)
 	w.Text(n.Trouble)
-	if n.Via != "" {
+	if fields > 8 {
 		w.Text(n.Via)
+	}
+	if n.Stage != 0 {
+		w.Byte(uint8(n.Stage))
 	}
 }
 
@@ -210,7 +227,10 @@ func readNode(r *pack.Reader) Node {
 		Instance: r.Uint(), Rank: r.Uint(), Trouble: r.Text()}
 	if extra > 0 {
 		n.Via = readName(r)
-		r.Skip(extra - 1)
+	}
+	if extra > 1 {
+		n.Stage = Stage(r.Byte())
+		r.Skip(extra - 2)
 	}
 	return n
 }

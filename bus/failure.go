@@ -50,6 +50,8 @@ type Failure struct {
 	Detail string
 	Cycle  []Edge // a deadlock, starting at the victim
 	Result string // what that commit has stored with the key
+	// Handover tells that a branch or the coordinator is changing hands, or just has, so that another try should get through.
+	Handover bool
 }
 
 // Key returns BRANCH.name, or "" if no key is involved.

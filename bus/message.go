@@ -166,7 +166,15 @@ type Message struct {
 	History bool   // on a branch's status: it keeps history
 	Result  string // on a request to commit, and on a PREPARE: what to store with the key of its OnceAt
 	Annex   *Annex // on a PREPARE to such a branch
+
+	Heir     uint64 // on an owner's presence: the instance that is to take over from it
+	Stage    Stage  // on a view: Moving if the client is to use another coordinator
+	Patience uint64 // on a view: how many heartbeats the client is to forgive, unless that is the usual
+	Spent    Spent  // on a result that has been held up
 }
+
+// Spent is how many nanoseconds of a request went on waiting for locks, and on the log.
+type Spent struct{ Locks, Log int64 }
 
 // Vote is a question or an answer about an undecided transaction: had the participant of Pin voted when a cut was made?
 // The answer is Prepared if it had or never will, Running if it had not, or else Unknown.

@@ -51,6 +51,21 @@ var roleNames = []string{"coordinator", "owner", "claiming", "standby", "loading
 
 func (r Role) String() string { return nameOf(roleNames, uint8(r)) }
 
+// Stage is where a node stands in a change of owner. Zero is nothing to say.
+type Stage uint8
+
+// The stages. Their numbers are part of the wire format.
+const (
+	Cold      Stage = iota + 1 // a standby has no copy of the branch
+	Following                  // it is making one from the log, or has fallen behind
+	CaughtUp                   // it could take over at once
+	Moving                     // an owner or a coordinator takes no new work, and another is about to
+)
+
+var stageNames = []string{"", "cold", "following", "caught up", "moving"}
+
+func (s Stage) String() string { return nameOf(stageNames, uint8(s)) }
+
 // Pin ties a transaction to one owner of a branch, and to one link between that owner and the
 // coordinator. The transaction can prepare nowhere else, so a restart or a retired link refuses it
 // for good without any record of the refusal.
@@ -73,6 +88,7 @@ type Node struct {
 	Rank     uint64 // a lower rank has the better claim to a branch; a coordinator's count of branches
 	Trouble  string // why the branch cannot serve; empty if it can
 	Via      string // in a view: a coordinator that can reach this branch, if the sender cannot
+	Stage    Stage
 }
 
 // Progress tells which of a sender's numbered transactions have finished for good: all up to High

@@ -3,6 +3,7 @@ package bus
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/txbus/txbus/internal/safe"
@@ -45,6 +46,11 @@ func (s Subjects) Run() string { return s.prefix + "coord.any.run" }
 
 // BranchUpkeep carries probes and housekeeping to a branch's owner and its standbys.
 func (s Subjects) BranchUpkeep(branch string) string { return s.prefix + "txbus.branch." + branch }
+
+// Process reaches one process of a durable branch, and no other. No branch is named with a dash.
+func (s Subjects) Process(branch string, instance uint64) string {
+	return s.BranchUpkeep(branch + "-" + strconv.FormatUint(instance, 16))
+}
 
 // CoordUpkeep carries heartbeats and housekeeping from branches to a coordinator.
 func (s Subjects) CoordUpkeep(coord string) string { return s.prefix + "txbus.coord." + coord }

@@ -79,8 +79,7 @@ func (m *Message) appendContent(b []byte, shown int) []byte {
 		return fmt.Appendf(b, "INQUIRE about req%d at %s", m.About.N, m.Txn.Coord)
 	case KindStatus, KindPresence:
 		if len(m.Nodes) == 1 {
-			n := &m.Nodes[0]
-			return append(b, strings.TrimSpace(fmt.Sprintf("%s %s, epoch %d %s", m.Kind, n.Role, n.Epoch, safe.Text(n.Trouble)))...)
+			return m.appendNode(b, &m.Nodes[0])
 		}
 	case KindMark, KindMarked, KindResume, KindResumed, KindDrop:
 		return m.appendCut(b)
@@ -93,6 +92,21 @@ func (m *Message) appendContent(b []byte, shown int) []byte {
 	default:
 	}
 	return m.appendFailure(append(b, m.Kind.String()...))
+}
+
+func (m *Message) appendNode(b []byte, n *Node) []byte {
+	b = fmt.Appendf(b, "%s %s", m.Kind, n.Role)
+	if n.Stage != 0 {
+		b = fmt.Appendf(b, " (%s)", n.Stage)
+	}
+	b = fmt.Appendf(b, ", epoch %d", n.Epoch)
+	if m.Heir != 0 {
+		b = fmt.Appendf(b, ", heir %x", m.Heir)
+	}
+	if n.Trouble != "" {
+		b = append(append(b, ' '), safe.Text(n.Trouble)...)
+	}
+	return b
 }
 
 func (m *Message) appendCut(b []byte) []byte {

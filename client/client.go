@@ -183,7 +183,7 @@ func (c *Client) explain(f *bus.Failure) *bus.Failure {
 	if why == "" {
 		return f
 	}
-	return &bus.Failure{Cause: f.Cause, Detail: f.Detail + ": " + why}
+	return &bus.Failure{Cause: f.Cause, Detail: f.Detail + ": " + why, Handover: f.Handover}
 }
 
 func branchesOf(nodes []bus.Node) []Branch {
@@ -204,23 +204,28 @@ func (c *Client) BeginReadOnly(ctx context.Context) (*Tx, error) {
 	return c.newTx(0).readOnly(true).begin(ctx)
 }
 
-// View runs fn once, in a transaction that reads a snapshot: all the branches as they were at one instant, which is after
+// View runs fn in a transaction that reads a snapshot: all the branches as they were at one instant, which is after
 // every commit that was acknowledged before the call. It takes no locks, so it neither waits for open transactions nor gets
 // in their way. Whatever it reads is true, even if a later read fails. A write fails with ErrInvalid.
 //
-// A read fails with ErrUnavailable if its branch is down or has restarted since, and with ErrSnapshotTooOld past the branch's
-// limits. Fn must not keep tx.
+// A snapshot ends with its branch's owner, or its coordinator. If another has taken over, View runs fn again on a new snapshot,
+// so fn must start afresh each time; [Client.BeginReadOnly] never does that. A read fails with ErrUnavailable if its branch is down, and
+// with ErrSnapshotTooOld past the branch's limits. Fn must not keep tx.
 func (c *Client) View(ctx context.Context, fn func(tx *Tx) error) error {
-	tx, err := c.BeginReadOnly(ctx)
-	if err != nil {
-		return err
+	for {
+		tx, err := c.BeginReadOnly(ctx)
+		if err != nil {
+			return err
+		}
+		if err = tx.attempt(ctx, fn); err == nil || !tx.handedOver() {
+			return err
+		}
 	}
-	return tx.attempt(ctx, fn)
 }
 
 // Update runs fn in a transaction. It commits if fn returns nil, and aborts if fn returns an error or
 // panics. If the transaction is wounded, or is a deadlock's victim, Update runs fn again at the original
-// age, so it wins in the end. Fn must therefore be safe to repeat, and must not keep tx.
+// age, so it wins in the end. It does so too after one of its branches, or its coordinator, has changed hands. Fn must therefore be safe to repeat, and must not keep tx.
 func (c *Client) Update(ctx context.Context, fn func(tx *Tx) error) error {
 	_, err := c.update(ctx, fn)
 	return err
@@ -232,7 +237,7 @@ func (c *Client) update(ctx context.Context, fn func(tx *Tx) error) (*Tx, error)
 		tx := c.newTx(age)
 		err := tx.attempt(ctx, fn)
 		// Whatever fn made of a wound, the next attempt may fare better.
-		if lost := tx.Err(); err == nil || !errors.Is(lost, ErrWounded) && !errors.Is(lost, ErrDeadlock) {
+		if lost := tx.Err(); err == nil || !errors.Is(lost, ErrWounded) && !errors.Is(lost, ErrDeadlock) && !tx.handedOver() {
 			return tx, err
 		}
 		age = tx.txn.Age

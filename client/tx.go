@@ -126,6 +126,11 @@ func (tx *Tx) Err() error {
 	return errorOf(&tx.outcome, tx.interruption)
 }
 
+// handedOver reports whether a transaction that has ended was aborted by a handover, so that another try should get through.
+func (tx *Tx) handedOver() bool {
+	return tx.outcome.Standing == bus.Aborted && tx.outcome.Failure.Handover
+}
+
 func (tx *Tx) ended() bool {
 	select {
 	case <-tx.done:

@@ -63,6 +63,8 @@ type part struct {
 	values    []bus.Value
 	standing  bus.Standing
 	failure   *bus.Failure // or while pending, whom it waits for
+	// When it began to wait for a lock, and for that holder.
+	queuedAt, blockedAt time.Duration
 }
 
 // partAt returns the attempt's part at a branch, or nil. The attempt may be nil.

@@ -62,9 +62,9 @@ func (all *attempts) progress() *bus.Progress {
 	return p
 }
 
-// drained reports whether no commit is in flight.
-func (all *attempts) drained() bool {
-	return !slices.ContainsFunc(all.inOrder, func(a *attempt) bool { return a.phase == voting || a.phase == committing })
+// any reports whether an unfinished attempt matches.
+func (all *attempts) any(match func(*attempt) bool) bool {
+	return slices.ContainsFunc(all.inOrder, func(a *attempt) bool { return a.phase != finished && match(a) })
 }
 
 // scanDue reports whether it is time to look for what has been lost.

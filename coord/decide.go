@@ -13,6 +13,9 @@ func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
 		p.link.Hear(m.now)
 		m.parking.awaken(p.link)
 	}
+	if msg.Failure != nil && msg.Failure.Handover {
+		m.cluster.Refused(m.now, p.link, p.pin)
+	}
 	switch {
 	case a.phase == voting && msg.Kind == bus.KindResult && p.standing == bus.Prepared:
 		m.onLaterAnswer(a, p, msg.Standing)
@@ -47,6 +50,7 @@ func (m *machine) onLaterAnswer(a *attempt, p *part, standing bus.Standing) {
 }
 
 func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
+	m.noteAnswer(a, p, msg)
 	if msg.Kind == bus.KindWaiting {
 		news := msg.Failure != nil && (p.failure == nil || p.failure.Rival != msg.Failure.Rival)
 		// A late copy may be from the request before a PREPARE, which has no operations to wait in.
@@ -133,6 +137,10 @@ func (m *machine) interrupt(a *attempt, why *bus.Failure) {
 
 // abort ends an attempt that can never commit. ABORT is sent once: the heartbeat covers its loss.
 func (m *machine) abort(a *attempt, f *bus.Failure) {
+	if a.parked {
+		m.noteParked(a)
+	}
+	m.endRound(a)
 	for i := range a.parts {
 		if p := &a.parts[i]; p.count > 0 {
 			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Pins: []bus.Pin{p.pin}})
@@ -151,6 +159,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 // commit answers the client, and sends COMMIT behind that. The votes are the commit.
 func (m *machine) commit(a *attempt) {
 	a.collect(len(a.txn.ops))
+	m.endRound(a)
 	m.conclude(a.txn, bus.Committed, nil)
 	m.port.Answer(a.operator, bus.Committed.String())
 	m.startRound(a, committing)

@@ -17,12 +17,14 @@ func (m *machine) launch(a *attempt) {
 	a.parked = false
 	prepare := t.end == bus.EndCommit && t.writes()
 	if f := m.enlist(a, prepare); f != nil {
+		m.noteParked(a)
 		m.abort(a, f)
 		return
 	}
-	if a.parked || prepare && m.parkUntilFresh(a) || t.usage.ReadOnly && m.awaitsCut(a) {
+	if a.parked || m.parkForHandover(a) || prepare && m.parkUntilFresh(a) || t.usage.ReadOnly && m.awaitsCut(a) {
 		return
 	}
+	m.noteParked(a)
 	a.deal(t.ops)
 	end := bus.EndOpen
 	switch {
@@ -92,6 +94,19 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 	return nil
 }
 
+// parkForHandover reports whether the request is for a branch that is between two owners, and so has to wait. It can only
+// if nothing has been sent there.
+func (m *machine) parkForHandover(a *attempt) bool {
+	for i := range a.parts {
+		if p := &a.parts[i]; p.count == 0 && p.link.Moving() {
+			a.txn.delay().handover = p.link.Branch
+			m.parking.park(a, p.link)
+			return true
+		}
+	}
+	return false
+}
+
 // parkUntilFresh asks the participants that have been silent for a sign of life, and reports whether
 // there are any.
 func (m *machine) parkUntilFresh(a *attempt) bool {
@@ -131,6 +146,7 @@ func (m *machine) prepareGathered(a *attempt) {
 // running, those are only the ones in memory.
 func (m *machine) followUp(a *attempt, next phase, end bus.End) {
 	a.phase, a.staged = next, next == running
+	m.endRound(a)
 	for i := range a.parts {
 		if p := &a.parts[i]; p.end == bus.EndOpen && (!a.staged || node.InMemory(p.pin)) {
 			p.continues = end == bus.EndPrepare && len(p.ops) > 0

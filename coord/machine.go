@@ -2,7 +2,6 @@ package coord
 
 import (
 	"maps"
-	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord/internal/cluster"
@@ -41,13 +40,13 @@ type machine struct {
 
 	commits uint64
 	latency node.Histogram
+	slow    slowLog
 	aborts  map[string]uint64
 
 	tick    node.Timer
 	resends node.Ration
 	eager   node.Eager
-	stopBy  time.Duration
-	stopped bool
+	drain   drain
 }
 
 // NewMachine returns the state machine that Start runs, for this module's simulator. The types in
@@ -67,14 +66,15 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 	}
 	name := node.Name(cfg.Label, env.Rand)
 	m := &machine{
-		cfg: cfg, env: env, port: env.Port, subjects: s, name: name, now: env.Start, stopBy: node.Never,
+		cfg: cfg, env: env, port: env.Port, subjects: s, name: name, now: env.Start,
 		inbox: s.Inbox(name), upkeep: s.CoordUpkeep(name), detectorSubject: s.Detector(name),
 		coordBeats: s.CoordBeats(), branchBeats: s.BranchBeats(), run: s.Run(),
 		attempts: attempts{coord: name, byNumber: map[uint64]*attempt{}}, parking: parking{onLink: map[*cluster.Link][]*attempt{}},
 		detector: detect.New(env.Port, s), aborts: map[string]uint64{}, turns: turns{port: env.Port, subjects: s},
 	}
 	m.cluster = cluster.New(cluster.Config{
-		Name: name, Policy: cfg.Deadlock, Subjects: s, Expected: cfg.expected(), Changed: m.linkChanged, Dropped: m.linkDropped,
+		Name: name, Policy: cfg.Deadlock, Subjects: s, Patience: node.Ticks(cfg.Patience), Expected: cfg.expected(),
+		Changed: m.linkChanged, Dropped: m.linkDropped,
 	}, env)
 	m.cutter = cutter.New(m.cluster, env, m.onCut)
 	m.port.Identify(name, m.inbox)
@@ -177,7 +177,7 @@ func (m *machine) Flush(now node.Now) node.State {
 		m.cluster.Tick(now)
 		m.parking.unparkEarly(m.launch)
 		m.parking.unpark(m.launch)
-		for _, s := range m.sessions.Tick() {
+		for _, s := range m.sessions.Tick(node.Ticks(m.cfg.Patience)) {
 			m.expire(s)
 		}
 	}
@@ -190,39 +190,10 @@ func (m *machine) Flush(now node.Now) node.State {
 		m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
 	}
 	m.publishView()
-	if m.stopBy != node.Never && !m.stopped && (now.Mono >= m.stopBy || m.attempts.drained()) {
-		m.sayGoodbye()
-	}
+	wake = min(wake, m.reviewDrain())
 	return node.State{
-		Wake: min(wake, m.eager.Wake(now), m.stopBy), Ready: true, Serving: true,
-		Done: m.stopped || m.cluster.Err() != nil, Err: m.cluster.Err(),
-	}
-}
-
-func (m *machine) Stop(now node.Now) {
-	m.now = now
-	if m.stopBy != node.Never {
-		return
-	}
-	m.stopBy = now.Mono + node.DrainTime
-	for _, a := range m.attempts.soFar() {
-		if a.phase != voting {
-			m.interrupt(a, m.stopping())
-		}
-	}
-}
-
-func (m *machine) stopping() *bus.Failure {
-	return &bus.Failure{Cause: bus.Unavailable, Detail: "coordinator " + m.name + " is stopping"}
-}
-
-// sayGoodbye spares branches and clients the wait for missed heartbeats.
-func (m *machine) sayGoodbye() {
-	m.stopped = true
-	m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
-	m.port.Send(m.coordBeats, &bus.Message{Kind: bus.KindBye})
-	for _, s := range m.sessions.All() {
-		m.port.Send(s.Reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: s.ID}})
+		Wake: min(wake, m.eager.Wake(now)), Ready: true, Serving: true,
+		Done: m.drain.stage == stopped || m.cluster.Err() != nil, Err: m.cluster.Err(),
 	}
 }
 
@@ -230,7 +201,7 @@ func (m *machine) Inspect(now node.Now, _ bool) node.Report {
 	r := node.Report{
 		Name: m.name, Role: bus.Coordinator.String(), Policy: m.cfg.Deadlock, Uptime: now.Mono - m.env.Start.Mono,
 		Commits: m.commits, Aborts: maps.Clone(m.aborts), Open: m.load.open, Remembered: m.load.unheard, Sessions: m.sessions.Len(),
-		Latency: m.latency,
+		Latency: m.latency, Slow: m.slow.count, Stopping: m.drain.stage != serving,
 	}
 	m.cluster.Describe(&r)
 	for _, a := range m.attempts.byNumber {

@@ -14,11 +14,11 @@ const (
 	// doubtAfter is how long a missing participant may hold up an attempt before those who wait for its
 	// locks elsewhere are failed. In memory its client is then told "unknown" too.
 	doubtAfter = time.Second
-	// takeoverTime is how long the client of a durable branch waits for it to come back with the truth.
+	// takeoverTime is how long the client of a durable branch waits for it to come back with the truth, once it is down.
 	takeoverTime = 15 * time.Second
 )
 
-// linkChanged ends what cannot go on after a branch has gone down or come back under a new pin.
+// linkChanged ends what cannot go on after a branch has gone down, begun to move, or come back under a new pin.
 func (m *machine) linkChanged(l *cluster.Link) {
 	for _, a := range m.attempts.soFar() {
 		p := a.partAt(l.Branch)
@@ -27,20 +27,38 @@ func (m *machine) linkChanged(l *cluster.Link) {
 		case a.reader != nil && !p.pending && (!a.parked || p.count > 0):
 			// A snapshot holds nothing there, and may never read there again.
 		case a.phase > voting:
-			a.resend = node.Backoff{}
+			m.resendAt(a, l)
 		case l.Down() != "":
 			m.interrupt(a, node.Unavailable(l.Branch, l.Down()))
 		case a.parked && p.count == 0:
 			p.pin = l.Pin // nothing has been sent under the old one
+		case l.Moving():
+			m.interrupt(a, l.Handover())
 		case !node.SameOwner(p.pin, l.Pin):
-			a.resend = node.Backoff{}
-			m.interrupt(a, node.Unavailable(l.Branch, "it has restarted"))
+			if a.why != nil {
+				m.resendAt(a, l)
+			}
+			m.interrupt(a, restarted(l, p.pin, "it has restarted"))
 		case p.pin.Link != l.Link:
 			m.interrupt(a, node.Unavailable(l.Branch, "it lost touch with the coordinator"))
 		}
 	}
 	m.parking.awaken(l)
 	m.parking.unparkEarly(m.launch)
+}
+
+// resendAt asks a link's new owner at once for what the attempt awaits.
+func (m *machine) resendAt(a *attempt, l *cluster.Link) {
+	if l.Down() == "" && !l.Moving() && a.partAt(l.Branch).pending {
+		m.sendRequests(a, 0)
+	}
+}
+
+// restarted returns the failure for a pin of a former owner. If the new one has the same log, another try can go on from there.
+func restarted(l *cluster.Link, pin bus.Pin, why string) *bus.Failure {
+	f := node.Unavailable(l.Branch, why)
+	f.Handover = l.Succeeds(pin)
+	return f
 }
 
 // linkDropped takes whatever a forgotten branch has not said as lost.

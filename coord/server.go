@@ -49,6 +49,14 @@ type Config struct {
 	// Retention is how long a commit is remembered for a client that has fallen silent before it heard
 	// the outcome. Zero means ten minutes.
 	Retention time.Duration
+	// Patience is how long a branch, a client or another coordinator may be silent before it counts as gone: from 1 s to 10 minutes.
+	// Zero means 3 s. Its clients are as patient with it.
+	Patience time.Duration
+	// Drain is how long Stop lets the open transactions go on. It is at least 100 ms. Those of Go clients get 500 ms at most,
+	// since their clients can move them to another coordinator.
+	Drain time.Duration
+	// Slow, if it is not zero, has the Logger told of each transaction that takes longer, and of where the time went.
+	Slow time.Duration
 	// Domain or APIPrefix names the JetStream that has the register of durable branches, as in branch.Config.
 	Domain, APIPrefix string
 	// Expect names durable branches that must exist besides those in the register, with commas between them.
@@ -66,7 +74,13 @@ type Config struct {
 // normalize checks the config, fills in its defaults, and returns its subjects.
 func (c *Config) normalize() (bus.Subjects, error) {
 	c.Label, c.MaxOpen, c.Retention = cmp.Or(c.Label, "c"), cmp.Or(c.MaxOpen, defaultMaxOpen), cmp.Or(c.Retention, node.Retention)
+	c.Patience = cmp.Or(c.Patience, node.PatienceTime)
+	if err := node.CheckTimes(c.Patience, c.Drain); err != nil {
+		return bus.Subjects{}, err
+	}
 	switch {
+	case c.Slow < 0:
+		return bus.Subjects{}, errors.New("--slow is negative")
 	case len(c.Label) > maxLabelBytes || safe.Token(c.Label) != nil:
 		return bus.Subjects{}, fmt.Errorf("bad coordinator label %q: use up to %d letters, digits, - or _", c.Label, maxLabelBytes)
 	case c.Deadlock > bus.Detect:
@@ -94,7 +108,7 @@ type Server struct {
 
 // Start runs a coordinator on conn, which stays the caller's to close. Ctx bounds only the start.
 func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
-	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload})
+	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + leastDrain})
 	if err != nil {
 		return nil, err
 	}
@@ -139,8 +153,8 @@ func run(conn *nats.Conn, runner *node.Runner, m *machine) error {
 // Name returns the name in the coordinator's subjects and in its transactions' IDs.
 func (s *Server) Name() string { return s.name }
 
-// Stop lets the commits in flight finish, aborts the other transactions, and returns when the
-// coordinator has ended, within a second. It may be called more than once.
+// Stop sends the clients to other coordinators, finishes the open transactions or aborts them, and returns when the
+// coordinator has ended, within a second and Config.Drain. It may be called more than once.
 func (s *Server) Stop() { s.runner.Stop() }
 
 // Done is closed when the coordinator has ended, by Stop or by itself.

@@ -28,7 +28,7 @@ func (m *machine) publishView() {
 
 func (m *machine) fromClient(env *node.Envelope, msg *bus.Message) {
 	if msg.Kind == bus.KindHello {
-		m.onHello(env.Reply, msg.Seq)
+		m.onHello(env, msg.Seq)
 		return
 	}
 	s := m.sessions.Find(msg.Ref.Session)
@@ -63,11 +63,12 @@ func (m *machine) fromClient(env *node.Envelope, msg *bus.Message) {
 	}
 }
 
-func (m *machine) onHello(reply string, hello uint64) {
-	switch {
+// onHello opens a session. One that is stopping does so only for a client that has named it, to tell that to move on.
+func (m *machine) onHello(env *node.Envelope, hello uint64) {
+	switch reply := env.Reply; {
 	case !safe.Reply(reply):
 		m.port.Malformed++
-	case !m.sessions.Full() && m.stopBy == node.Never:
+	case !m.sessions.Full() && (m.drain.stage == serving || env.Subject == m.subjects.Session(m.name)):
 		m.sendView(m.sessions.Open(m.env.Rand.Uint64()|1, hello, reply), m.cluster.View())
 	}
 }

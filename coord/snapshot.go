@@ -56,8 +56,10 @@ func (a *attempt) joinCut() *bus.Failure {
 			return node.Unavailable(p.pin.Branch, "it was not known when the snapshot began")
 		case kept.Failure != nil:
 			return kept.Failure
+		case p.link.Moving():
+			return p.link.Handover()
 		case !node.SameOwner(kept.Pin, p.link.Pin):
-			return node.Unavailable(p.pin.Branch, "it has restarted since the snapshot began")
+			return restarted(p.link, kept.Pin, "it has restarted since the snapshot began")
 		default:
 			p.pin = kept.Pin
 		}

@@ -22,7 +22,9 @@ type txn struct {
 	age       int64
 	retry     bool
 	retries   uint64
+	beganAt   time.Duration // when its first request came, through whichever coordinator
 	askedAt   time.Duration // when its latest request came
+	delays    *delays       // or nil
 	whole     bool
 	usage     limits.Usage
 	once      bool // it claims an idempotency key
@@ -48,6 +50,7 @@ type txn struct {
 	done    int
 	values  []bus.Value
 	outcome *outcome
+	idleAt  time.Duration // when the latest request got its answer
 	toldAt  time.Duration // when the client was last answered, or went away
 	heard   bool
 }
@@ -86,7 +89,13 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 			m.lastAge = max(m.now.Wall, m.lastAge+1)
 			t.age = m.lastAge
 		}
+		if t.beganAt = m.now.Mono; t.retry {
+			earlier := time.Duration(min(max(m.now.Wall-t.age, 0), int64(m.cfg.Retention)))
+			t.beganAt, t.delay().retries = t.beganAt-earlier, earlier
+		}
 		m.attempts.open(m.now, t)
+	} else if m.cfg.Slow != 0 {
+		t.delay().client += m.now.Mono - t.idleAt
 	}
 	t.step, t.view, t.ops, t.end, t.working = msg.Seq, msg.View, msg.Ops, msg.End, true
 	t.done, t.values, t.result, t.askedAt = 0, nil, msg.Result, m.now.Mono
@@ -109,7 +118,7 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 // objection returns why the request cannot be run at all, or nil.
 func (m *machine) objection(t *txn) *bus.Failure {
 	switch {
-	case m.stopBy != node.Never:
+	case !m.takes(t):
 		return m.stopping()
 	case m.load.bytes > maxOpenBytes:
 		return m.busy()
@@ -153,11 +162,12 @@ func (m *machine) settleRequest(t *txn) {
 		size += t.annex.earlyBytes
 	}
 	m.load.charge(t, size)
-	t.working = false
+	t.working, t.idleAt = false, m.now.Mono
 }
 
 // proceed answers a step that leaves the transaction open.
 func (m *machine) proceed(t *txn) {
+	m.endRound(t.attempt)
 	m.settleRequest(t)
 	t.annex.noteAccounts(t.ops)
 	t.ops = nil
@@ -169,7 +179,7 @@ func (m *machine) proceed(t *txn) {
 
 // failed decides what becomes of a transaction whose attempt has aborted.
 func (m *machine) failed(t *txn, f *bus.Failure) {
-	again := t.whole && !t.canceled && m.stopBy == node.Never
+	again := t.whole && !t.canceled && m.finishes(t)
 	lostFight := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
 	if t.whole && lostFight && !again {
 		// Its client is promised a retry, so the cause is whatever stands in the way of that.
@@ -184,6 +194,9 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 		m.aborts[f.Cause.String()]++
 		t.retry = true
 		t.retries++
+	case again && f.Handover && f.Branch != "":
+		// It waits for the next owner, and holds no lock meanwhile.
+		t.retry = true
 	case t.held != nil:
 		if f.Cause != bus.Repeat && f.Cause != bus.KeyReused {
 			f = t.held
@@ -198,6 +211,7 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 		m.conclude(t, bus.Aborted, f)
 		return
 	}
+	t.noteRetry(m.now, f)
 	m.launch(m.attempts.open(m.now, t))
 }
 
@@ -211,6 +225,12 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 		t.outcome.id = t.attempt.id
 	}
 	m.load.open--
+	if t.step == 0 {
+		t.beganAt = m.now.Mono // it was canceled before it came
+	} else if !t.working && m.cfg.Slow != 0 {
+		t.delay().client += m.now.Mono - t.idleAt
+	}
+	m.reviewTime(t)
 	m.settleRequest(t)
 	switch standing {
 	case bus.Committed:

@@ -47,10 +47,16 @@ type Config struct {
 	// of the other servers.
 	TLS *tls.Config
 
+	// Slow is as in coord.Config.
+	Slow time.Duration
+
 	// The rest are as in branch.Config.
 	Prefix            string
 	Deadlock          bus.Policy
 	LocalCalls        bool
+	Patience          time.Duration
+	Drain             time.Duration
+	ColdStandby       bool
 	KeyLifetime       time.Duration
 	MaxKeyMemory      int64
 	Retention         time.Duration
@@ -170,6 +176,7 @@ func (p *plan) nodes(cfg *Config) host.Config {
 	if !cfg.NoCoordinator {
 		nodes.Coordinator = &coord.Config{
 			Label: p.subdir, Prefix: cfg.Prefix, Deadlock: cfg.Deadlock, Retention: cfg.Retention,
+			Patience: cfg.Patience, Drain: cfg.Drain, Slow: cfg.Slow,
 			LocalCalls: cfg.LocalCalls, Logger: cfg.Logger, NoRegister: p.nats.StoreDir == "",
 		}
 		if p.privateLog {
@@ -203,7 +210,7 @@ func planOf(cfg *Config) (*plan, error) {
 		KeyLifetime: cfg.KeyLifetime, MaxKeyMemory: cfg.MaxKeyMemory, Retention: cfg.Retention, SnapshotAfter: cfg.SnapshotAfter,
 		MaxSnapshotAge: cfg.MaxSnapshotAge, MaxSnapshotMemory: cfg.MaxSnapshotMemory,
 		History: cfg.History, HistoryMaxBytes: cfg.HistoryMaxBytes, EventsAge: cfg.EventsAge, EventsMaxBytes: cfg.EventsMaxBytes, MaxBacklog: cfg.MaxBacklog,
-		OnCommit: cfg.OnCommit, Logger: cfg.Logger,
+		Patience: cfg.Patience, Drain: cfg.Drain, ColdStandby: cfg.ColdStandby, OnCommit: cfg.OnCommit, Logger: cfg.Logger,
 	}}
 	if cfg.Mesh != nil {
 		if cfg.Branches != nil || cfg.Listen != "" {

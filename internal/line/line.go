@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -162,6 +163,29 @@ func Signal(c chan struct{}) {
 func (l *Line) Stuck() bool {
 	since := time.Duration(l.busySince.Load())
 	return since != 0 && l.clock()-since > stuckTime
+}
+
+// LeaveQueues ends the subscriptions in queue groups, and waits up to patience for what the server has sent them so far.
+func (l *Line) LeaveQueues(patience time.Duration) {
+	if !slices.ContainsFunc(l.subs, func(sub *nats.Subscription) bool { return sub.Queue != "" }) {
+		return
+	}
+	left := make(chan struct{})
+	go func() {
+		defer close(left)
+		for _, sub := range l.subs {
+			if sub.Queue != "" {
+				_ = sub.Drain() // it fails if it has ended already
+			}
+		}
+		if l.conn.IsConnected() {
+			_ = l.conn.FlushTimeout(patience) // nothing more can be done for what is late
+		}
+	}()
+	select {
+	case <-left:
+	case <-time.After(patience):
+	}
 }
 
 // Close sends what is queued and unsubscribes. It waits up to patience for the server to have had all of that.

@@ -21,6 +21,7 @@ var ErrDenied = errors.New("NATS denies this user a subject that txbus needs")
 type State struct {
 	Connected, Closed bool
 	MaxPayload        int // zero before the first server's greeting
+	Reconnects        uint64
 	// Listening tells that the server has taken the subscriptions. NATS refuses one without a word to the call that made
 	// it, and a new server may refuse what the last one took.
 	Listening bool
@@ -57,7 +58,7 @@ func (l *Line) refresh() {
 	l.mu.Lock()
 	l.state = after
 	l.mu.Unlock()
-	changed := after.Connected != before.Connected || after.MaxPayload != before.MaxPayload || after.Listening != before.Listening ||
+	changed := after.Reconnects != before.Reconnects || after.Connected != before.Connected || after.MaxPayload != before.MaxPayload || after.Listening != before.Listening ||
 		!errors.Is(after.Err, before.Err) || !errors.Is(after.Complaint, before.Complaint)
 	if changed && l.notify != nil {
 		l.notify()
@@ -67,6 +68,7 @@ func (l *Line) refresh() {
 func (l *Line) look(before State) State {
 	status := l.conn.Status()
 	s := State{Connected: status == nats.CONNECTED, Closed: status == nats.CLOSED, MaxPayload: int(l.conn.MaxPayload()), Err: before.Err, Complaint: l.conn.LastError()}
+	s.Reconnects = l.conn.Stats().Reconnects
 	switch confirmed := l.confirmed.Load(); {
 	case before.Closed:
 	case s.Closed && s.Complaint != nil && !isPassing(s.Complaint):
@@ -74,7 +76,7 @@ func (l *Line) look(before State) State {
 	case s.Closed:
 		s.Err = ErrClosed
 	case s.Err != nil || !s.Connected:
-	case confirmed == nil || confirmed.reconnects != l.conn.Stats().Reconnects:
+	case confirmed == nil || confirmed.reconnects != s.Reconnects:
 		if !l.confirming.Swap(true) {
 			go l.confirm()
 		}

@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/line"
@@ -14,6 +17,9 @@ import (
 
 // ErrNoEcho is why nodes and clients cannot share a connection that was made with nats.NoEcho.
 var ErrNoEcho = errors.New("the NATS connection has NoEcho set, so that those who share it cannot hear each other")
+
+// rejoinTime is how long the others get to come back to a NATS server that has restarted. Go's client waits 2 s by default.
+const rejoinTime = 5 * time.Second
 
 // subscribe opens the runner's line.
 func (r *Runner) subscribe(wanted []Subscription) (err error) {
@@ -56,6 +62,9 @@ func (r *Runner) follow() error {
 	}
 	state := r.line.State()
 	r.listening = state.Listening
+	if state.Reconnects != r.reconnects {
+		r.reconnects, r.deafUntil = state.Reconnects, r.now().Mono+rejoinTime
+	}
 	switch subject, publish := line.Denied(state.Complaint); {
 	case state.Closed || state.Err != nil && r.server != nil:
 		return state.Err
@@ -63,6 +72,16 @@ func (r *Runner) follow() error {
 		return line.Denial(state.Complaint)
 	}
 	return r.resize(state.MaxPayload)
+}
+
+// passOnAbsence tells the machine of a "no responders", unless its own connection is new: whatever broke that may have
+// broken the peer's too. The line finds that out well before a sign has lasted.
+func (r *Runner) passOnAbsence(now Now, msg *nats.Msg) {
+	alert, ok := r.machine.(Alert)
+	if ok && now.Mono >= r.deafUntil && r.listening {
+		r.line.Check()
+		alert.NoResponders(now, msg.Subject, msg.Header.Get(nats.JSSubject))
+	}
 }
 
 // toNodes reports whether a subject is one that nodes talk to each other on.

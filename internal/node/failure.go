@@ -7,6 +7,13 @@ func Unavailable(branch, why string) *bus.Failure {
 	return &bus.Failure{Cause: bus.Unavailable, Branch: branch, Detail: "branch " + branch + ": " + why}
 }
 
+// Handover is Unavailable for a branch whose next owner will serve another try.
+func Handover(branch, why string) *bus.Failure {
+	f := Unavailable(branch, why)
+	f.Handover = true
+	return f
+}
+
 // NotHeard is the trouble of a branch that a coordinator knows to exist, and has never heard from.
 const NotHeard = "it has not answered"
 

@@ -19,7 +19,7 @@ import (
 const (
 	// Tick is the interval between heartbeats.
 	Tick = 500 * time.Millisecond
-	// Patience is how many ticks of silence are forgiven. The next one makes a peer suspect, 3 to
+	// Patience is how many ticks of silence are forgiven by default. The next one makes a peer suspect, 3 to
 	// 3.5 s after its last word.
 	Patience = 6
 	// PatienceTime is as long, for those who ask a node once and do not count ticks.
@@ -31,6 +31,8 @@ const (
 	Retention = 10 * time.Minute
 	// LongestPause bounds how long a branch lets no vote count, while a cut is being made.
 	LongestPause = time.Second
+	// Noticeable is the least delay that is accounted for, besides a wait for a lock.
+	Noticeable = 10 * time.Millisecond
 	// Never is a time that does not come.
 	Never = time.Duration(math.MaxInt64)
 )
@@ -108,8 +110,14 @@ type Machine interface {
 	ReceiveText(now Now, env *Envelope, text []byte)
 	// Flush ends a batch of input, and runs the timers that are due.
 	Flush(now Now) State
-	// Stop begins an orderly end, which Flush reports as Done.
+	// Stop begins an orderly end, which Flush reports as Done. By then the machine has left its queue groups.
 	Stop(now Now)
+}
+
+// Alert is a Machine that wants to know when NATS has had no subscriber for one of its requests. See Absence.
+type Alert interface {
+	// NoResponders gives the request's reply subject, and its subject if the server says that.
+	NoResponders(now Now, reply, subject string)
 }
 
 // Server is a branch's or a coordinator's machine.

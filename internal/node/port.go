@@ -67,9 +67,12 @@ func (p *Port) Identify(name, inbox string) { p.name, p.inbox = name, inbox }
 func (p *Port) Send(subject string, m *bus.Message) { p.add(p.outlet(subject), m) }
 
 // Request queues m for subject, in a frame that carries the machine's reply subject.
-func (p *Port) Request(subject string, m *bus.Message) {
+func (p *Port) Request(subject string, m *bus.Message) { p.RequestFor(p.inbox, subject, m) }
+
+// RequestFor is Request with another reply subject.
+func (p *Port) RequestFor(reply, subject string, m *bus.Message) {
 	o := p.outlet(subject)
-	o.packet.Reply = p.inbox
+	o.packet.Reply = reply
 	p.add(o, m)
 }
 

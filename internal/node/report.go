@@ -18,6 +18,9 @@ type Report struct {
 	Malformed uint64        `json:"malformed"`
 	// Offline is why the node is cut off from NATS. Only its own process can be told.
 	Offline string `json:"-"`
+	// Stopping tells that it has been told to, and is finishing its work or handing its branch over.
+	Stopping bool `json:"stopping,omitempty"`
+
 	// Problems make the cluster unhealthy, though the node goes on, and Warnings do not. Unsure tells that the node
 	// is still finding out, and should be asked again.
 	Problems []string `json:"problems,omitempty"`
@@ -40,6 +43,7 @@ type Report struct {
 	HeapBytes uint64 `json:"heap_bytes"`
 
 	// Coordinators only.
+	Slow     uint64   `json:"slow_transactions,omitempty"`
 	Sessions int      `json:"sessions,omitempty"`
 	Up       []string `json:"up,omitempty"`   // the branches that it can use
 	Down     []string `json:"down,omitempty"` // the others that it knows of
@@ -105,6 +109,18 @@ type Following struct {
 	// Entries is how many of the log's it knows of and has yet to read. Behind is how long ago it last had them all, or began.
 	Entries uint64        `json:"entries_behind"`
 	Behind  time.Duration `json:"behind_ns"`
+}
+
+// String is for people.
+func (f *Following) String() string {
+	if f.CaughtUp && f.Entries == 0 {
+		return "caught up"
+	}
+	lag := fmt.Sprintf("%d entries, %v behind", f.Entries, f.Behind.Round(time.Millisecond))
+	if f.CaughtUp {
+		return "caught up (" + lag + ")"
+	}
+	return lag
 }
 
 // Contended is what transactions have suffered on one key.

@@ -27,8 +27,8 @@ const (
 	workLimit, intakeLimit = 8192, 1024
 	// messageBytes is about the size of a usual message. A larger one counts as several, since it takes as long.
 	messageBytes = 100
-	// stopGrace bounds an orderly end.
-	stopGrace = 400 * time.Millisecond
+	// stopGrace bounds an orderly end, beyond Options.Drain. Before it, leaveTime is for leaving the queue groups.
+	stopGrace, leaveTime = 400 * time.Millisecond, 100 * time.Millisecond
 )
 
 // Options is how a Runner uses its connection.
@@ -39,6 +39,8 @@ type Options struct {
 	Local bool
 	// MaxPayload, if it is not zero, is a limit on NATS messages besides the server's own.
 	MaxPayload int
+	// Drain is how much longer than usual the machine may take to stop.
+	Drain time.Duration
 }
 
 // Runner owns one machine on one goroutine. It drains what has arrived, steps the machine, and sends
@@ -65,12 +67,14 @@ type Runner struct {
 	spare  []func(Now)
 	closed bool
 
-	stopBy    time.Duration
-	perFrame  float64     // a moving average of the messages in a frame of the intake
-	given     [lanes]int  // towards each lane's limit, since the last flush
-	changed   atomic.Bool // the line has seen something new
-	listening bool
-	checkAt   time.Duration // when to have the line look at the connection again
+	stopBy     time.Duration
+	perFrame   float64     // a moving average of the messages in a frame of the intake
+	given      [lanes]int  // towards each lane's limit, since the last flush
+	changed    atomic.Bool // the line has seen something new
+	listening  bool
+	reconnects uint64
+	deafUntil  time.Duration // see passOnAbsence
+	checkAt    time.Duration // when to have the line look at the connection again
 }
 
 // NewRunner returns a Runner, and the Env to build its machine with.
@@ -148,11 +152,16 @@ func (r *Runner) Post(f func(Now)) bool {
 
 // Stop ends the machine in order, and returns when it has ended.
 func (r *Runner) Stop() {
+	r.line.LeaveQueues(max(leaveTime, min(r.options.Drain/4, PatienceTime)))
 	r.Post(func(now Now) {
-		if r.stopBy == Never {
-			r.stopBy = now.Mono + stopGrace
-			r.machine.Stop(now)
+		if r.stopBy != Never {
+			return
 		}
+		r.stopBy = now.Mono + r.options.Drain + stopGrace
+		for range len(r.arrivals[Intake]) { // or the machine might find that it has nothing to finish
+			r.take(now, Intake, <-r.arrivals[Intake])
+		}
+		r.machine.Stop(now)
 	})
 	<-r.done
 }
@@ -261,7 +270,7 @@ func (r *Runner) runPosts(now Now, last bool) {
 func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 	switch {
 	case noResponders(msg):
-		// That is only a hint, which any tap on > takes away. Heartbeats decide.
+		r.passOnAbsence(now, msg)
 	case msg.Subject == r.inspect:
 		r.answerInspect(now, msg)
 	default:

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
 )
 
 // How long an inquiry goes on. A durable branch may be in the middle of a takeover; one in memory that
@@ -41,7 +42,7 @@ func (m *Machine) inquire(t *Txn, cause *bus.Failure) {
 			return
 		}
 		if q.unanswered = append(q.unanswered, n.Pin); n.Durable {
-			q.deadline = m.now.Mono + durableInquiry
+			q.deadline = m.now.Mono + durableInquiry + time.Duration(max(t.link.patience-node.Patience, 0))*node.Tick
 		}
 	}
 	t.inquiry = q

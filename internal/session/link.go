@@ -37,6 +37,10 @@ type link struct {
 	unacknowledged   int
 	silent, idle     int
 	resends          node.Ration
+
+	patience int // in ticks, as its coordinator has said
+	absence  node.Absence
+	leaving  bool // its coordinator is stopping, so it only finishes the transactions that it has
 }
 
 // view is what a coordinator has said of the cluster. It never changes: a transaction keeps the one
@@ -70,8 +74,13 @@ func (l *link) all() []*Txn {
 }
 
 func (m *Machine) usual() *link {
-	if len(m.links) == 0 {
-		return m.open(bus.Any)
+	if len(m.links) == 0 || m.links[0].leaving {
+		at := slices.IndexFunc(m.links, func(l *link) bool { return !l.leaving })
+		if at < 0 {
+			m.open(bus.Any)
+			at = len(m.links) - 1
+		}
+		m.links[0], m.links[at] = m.links[at], m.links[0]
 	}
 	return m.links[0]
 }
@@ -87,10 +96,12 @@ func (m *Machine) pick() *link {
 		return usual
 	}
 	name := usual.view.coords[choice]
-	if at := slices.IndexFunc(m.links, func(l *link) bool { return l.coord == name }); at >= 0 {
+	if at := slices.IndexFunc(m.links, func(l *link) bool { return l.coord == name }); at < 0 {
+		return m.open(name)
+	} else if !m.links[at].leaving {
 		return m.links[at]
 	}
-	return m.open(name)
+	return usual
 }
 
 // detour makes another coordinator the usual one, if the link's says that it reaches a branch which the link's cannot.
@@ -114,7 +125,7 @@ func (m *Machine) open(coord string) *link {
 		m.tick.At = m.now.Mono + node.Tick
 	}
 	m.lastHello++
-	l := &link{coord: coord, hello: m.lastHello, openedAt: m.now.Mono, txns: map[uint64]*Txn{}}
+	l := &link{coord: coord, hello: m.lastHello, openedAt: m.now.Mono, txns: map[uint64]*Txn{}, patience: node.Patience}
 	m.links = append(m.links, l)
 	return l
 }
@@ -146,13 +157,28 @@ func (m *Machine) onWelcome(coord string, msg *bus.Message) {
 	queue := l.queue
 	l.queue = nil
 	for _, t := range queue {
-		m.attach(t, l)
+		if t.link = nil; l.leaving {
+			m.place(t)
+		} else {
+			m.attach(t, l)
+		}
 	}
 }
 
 func (m *Machine) onView(l *link, msg *bus.Message) {
 	if l.view != nil && msg.View < l.view.number {
 		return
+	}
+	if l.view != nil && msg.View > l.view.number {
+		for _, t := range l.all() {
+			if t.inquiry != nil && t.n != 0 {
+				m.send(t) // its branch may be back
+			}
+		}
+	}
+	l.patience = node.StatedPatience(msg.Patience)
+	if msg.Stage == bus.Moving {
+		m.leave(l)
 	}
 	l.view = &view{number: msg.View, branches: make([]bus.Node, 0, len(msg.Nodes)), incomplete: msg.Failure}
 	for _, n := range msg.Nodes {
@@ -186,8 +212,8 @@ func (m *Machine) tickLink(l *link) {
 		if l.idle > 1 {
 			m.drop(l)
 		}
-	case l.silent >= node.Patience:
-		m.lose(l, "coordinator "+l.coord+" does not answer")
+	case l.silent >= l.patience:
+		m.lose(l, "does not answer", l.leaving)
 	case l.idle > idleTicks:
 		m.ping(l, bus.KindBye)
 		m.drop(l)
@@ -227,17 +253,12 @@ func (m *Machine) drop(l *link) {
 }
 
 // lose gives up a session. Its open transactions are not acknowledged, so that their commits, if any,
-// stay remembered for the inquiry.
-func (m *Machine) lose(l *link, why string) {
+// stay remembered for the inquiry. Gone tells that the coordinator is known to have ended, and is not just out of reach.
+func (m *Machine) lose(l *link, why string, gone bool) {
 	m.ping(l, bus.KindBye)
 	m.drop(l)
-	for _, other := range m.links {
-		if v := other.view; v != nil {
-			coords := slices.DeleteFunc(slices.Clone(v.coords), func(name string) bool { return name == l.coord })
-			other.view = &view{number: v.number, branches: v.branches, coords: coords, incomplete: v.incomplete}
-		}
-	}
-	f := &bus.Failure{Cause: bus.Unavailable, Detail: why}
+	m.leave(l)
+	f := &bus.Failure{Cause: bus.Unavailable, Detail: "coordinator " + l.coord + " " + why, Handover: gone}
 	for _, t := range l.all() {
 		switch {
 		case t.inquiry != nil:
@@ -247,5 +268,39 @@ func (m *Machine) lose(l *link, why string) {
 		default:
 			m.retryOrEnd(t, f)
 		}
+	}
+}
+
+// leave gives a link's coordinator no more transactions.
+func (m *Machine) leave(l *link) {
+	l.leaving = true
+	for _, other := range m.links {
+		if v := other.view; v != nil {
+			coords := slices.DeleteFunc(slices.Clone(v.coords), func(name string) bool { return name == l.coord })
+			other.view = &view{number: v.number, branches: v.branches, coords: coords, incomplete: v.incomplete}
+		}
+	}
+}
+
+// dropLeavers ends the sessions that are only waiting for that.
+func (m *Machine) dropLeavers() {
+	for {
+		at := slices.IndexFunc(m.links, func(l *link) bool { return l.leaving && len(l.txns) == 0 })
+		if at < 0 {
+			return
+		}
+		m.ping(m.links[at], bus.KindBye)
+		m.drop(m.links[at])
+	}
+}
+
+// NoResponders is part of node.Alert. A server before 2.12 does not say for which subject, so there it takes a single session.
+func (m *Machine) NoResponders(now node.Now, _, subject string) {
+	m.now = now
+	at := slices.IndexFunc(m.links, func(l *link) bool {
+		return l.session != 0 && (subject == l.requests || subject == l.upkeep || subject == "" && len(m.links) == 1)
+	})
+	if at >= 0 && m.links[at].absence.Note(now, m.links[at].patience) {
+		m.lose(m.links[at], "has left NATS", true)
 	}
 }

@@ -64,11 +64,12 @@ func (m *Machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	}
 	l := m.links[at]
 	l.silent = 0
+	l.absence.Clear()
 	switch t := l.txns[msg.Ref.N]; {
 	case msg.Kind == bus.KindView:
 		m.onView(l, msg)
 	case msg.Kind == bus.KindExpired:
-		m.lose(l, "coordinator "+l.coord+" has ended the session")
+		m.lose(l, "has ended the session", msg.Stage == bus.Moving)
 	case t == nil:
 	case t.inquiry != nil:
 		m.onVerdict(t, msg)
@@ -95,15 +96,17 @@ func (m *Machine) Flush(now node.Now) node.State {
 		}
 		m.scanWatchers()
 	}
+	m.dropLeavers()
 	state.Wake = m.tick.At
 	for _, l := range m.links {
 		if l.session == 0 {
 			state.Wake = min(state.Wake, m.greet(l))
 		}
 		// Under load, acknowledge outcomes before the tick, so that little piles up behind them.
-		if l.unacknowledged > max(ackEvery, len(l.txns)) {
+		if l.unacknowledged > max(ackEvery, len(l.txns)) || l.absence.KnockDue(now) {
 			m.ping(l, bus.KindPing)
 		}
+		state.Wake = min(state.Wake, l.absence.Wake(now))
 		if len(l.txns)+len(l.queue)+len(m.watchers) > 0 {
 			state.Wake = min(state.Wake, m.scan.At)
 		}

@@ -9,7 +9,8 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// maxTries bounds how often a first request is sent anew after its coordinator was lost or its view stale.
+// maxTries bounds how often a first request is sent anew after its coordinator was lost. A handover does not count: each
+// takes a change in the cluster, and the caller's context bounds the wait.
 const maxTries = 8
 
 // Handler hears what becomes of a transaction, on the machine's goroutine. Its methods must not call
@@ -237,7 +238,13 @@ func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
 	case o.Failure == nil:
 		o.Failure = &bus.Failure{Cause: bus.Unavailable}
 	case o.Failure.Cause == bus.StaleView:
-		m.retryOrEnd(t, &bus.Failure{Cause: bus.Unavailable, Detail: "a branch has restarted"})
+		m.retryOrEnd(t, &bus.Failure{Cause: bus.Unavailable, Detail: "a branch has restarted", Handover: t.view != nil && t.link.view.number > t.view.number})
+		return
+	case o.Standing == bus.Aborted && o.Failure.Handover:
+		if o.Failure.Branch == "" {
+			m.leave(t.link)
+		}
+		m.retryOrEnd(t, o.Failure)
 		return
 	case o.Standing == bus.Aborted && o.Failure.Cause == bus.Unavailable && m.detour(t.link, o.Failure.Branch):
 		m.retryOrEnd(t, o.Failure)
@@ -250,7 +257,10 @@ func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
 // its caller has had no answer yet, it can start again unseen.
 func (m *Machine) retryOrEnd(t *Txn, f *bus.Failure) {
 	t.inquiry, t.view = nil, nil
-	switch t.tries++; {
+	if !f.Handover {
+		t.tries++
+	}
+	switch {
 	case t.canceling:
 		m.end(t, Outcome{Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
 	case t.step == 1 && t.awaiting && t.tries < maxTries:

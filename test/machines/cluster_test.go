@@ -30,6 +30,9 @@ func (s *stage) build(branches []string, options string) {
 		if cfg.Durable && strings.Contains(options, "standby") {
 			cfg.Sole = false
 			s.addBranch(name+"2", cfg)
+			if strings.Contains(options, "third") {
+				s.addBranch(name+"3", cfg)
+			}
 		}
 	}
 	for _, name := range []string{"c1", "c2"} {
@@ -74,6 +77,12 @@ func (s *stage) configure(name, settings string) {
 		switch key, value, _ := strings.Cut(setting, "="); {
 		case c != nil && key == "detect":
 			c.Deadlock = bus.Detect
+		case c != nil && key == "patience":
+			c.Patience = s.duration(value)
+		case c != nil && key == "drain":
+			c.Drain = s.duration(value)
+		case c != nil && key == "slow":
+			c.Slow = s.duration(value)
 		case b == nil:
 			s.t.Fatalf("%q takes no setting %q", name, setting)
 		case key == "detect":
@@ -94,6 +103,14 @@ func (s *stage) configure(name, settings string) {
 			b.History = s.duration(value)
 		case key == "backlog":
 			b.MaxBacklog = int64(s.number(value))
+		case key == "patience":
+			b.Patience = s.duration(value)
+		case key == "drain":
+			b.Drain = s.duration(value)
+		case key == "rank":
+			b.Rank = s.number(value)
+		case key == "cold":
+			b.ColdStandby = true
 		case key == "checkpoint":
 			b.SnapshotAfter = s.number(value)
 		default:
@@ -135,7 +152,11 @@ func (s *stage) printCuts() {
 
 func (s *stage) printStatus(name string) {
 	r := s.node(name).Report(false)
-	s.printf("%s: %s", name, r.Role)
+	if f := r.Following; f != nil {
+		s.printf("%s: %s with %d keys, caught up: %v", name, r.Role, r.Keys, f.CaughtUp)
+	} else {
+		s.printf("%s: %s", name, r.Role)
+	}
 	for _, problem := range r.Problems {
 		s.printf("%s: problem: %s", name, problem)
 	}

@@ -1,7 +1,7 @@
 // Package machines plays races between the branch, coordinator and client machines as scripts, on the simulator's
 // bus. Commands:
 //
-//	cluster A,B [detect] [durable] [standby] [history]    branch M is always in memory; A's standby is A2
+//	cluster A,B [detect] [durable] [standby] [history]    branch M is always in memory; A's standby is A2, and with third A3 too
 //	NAME LINE[; LINE...]    a client's request; "BEGIN; ...; COMMIT" on one line is a whole transaction
 //	plain BRANCH LINE       plain text to a branch
 //	run LINE[; LINE...]     plain text, or JSON, to coord.any.run
@@ -11,10 +11,12 @@
 //	mute TEXT               drop such heartbeats and housekeeping, which those three leave alone
 //	release                 stop all four, and deliver what was held or copied
 //	part NODE NODE TIME     cut one link, both ways
+//	hints on|off            NATS says "no responders", as it does without a tap
 //	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME
 //
 //	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, checkpoint=BYTES,
-//	                        snapshot-age=TIME, snapshot-memory=BYTES, key-memory=BYTES, history=TIME, backlog=BYTES
+//	                        snapshot-age=TIME, snapshot-memory=BYTES, key-memory=BYTES, history=TIME, backlog=BYTES,
+//	                        patience=TIME, drain=TIME, rank=N, cold, slow=TIME
 //	slice N                 branches that start from now on add up N accounts at a time
 //	jetstream SETTING...    room=BYTES for each log, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log
@@ -250,8 +252,9 @@ func (s *stage) fault(word, rest string) bool {
 	case "crash":
 		s.node(name).Crash()
 	case "stop":
-		p := s.node(name)
-		p.Do(func() { p.Machine.Stop(p.Now()) })
+		s.node(name).Stop()
+	case "hints":
+		s.Net.Hints = name == "on"
 	case "start":
 		s.starters[s.node(name).Name]()
 	case "pause":

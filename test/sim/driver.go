@@ -66,12 +66,16 @@ func (d *driver) run(lane int, plan history.Plan, age int64) {
 	d.open[lane] = t
 	d.keep(&t.Txn, t)
 	t.OnEnd = func() {
-		d.judge(&t.Txn, plan.Whole)
+		how := stepwise
+		if plan.Whole {
+			how = atOnce
+		}
+		d.judge(&t.Txn, how)
 		if age != 0 && t.Age() != age {
 			d.Failf("a retry did not keep its age: %s", t)
 		}
 		d.later(func() {
-			if f := t.Failure; f != nil && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock) && d.Chance(0.6) {
+			if f := t.Failure; f != nil && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock || f.Handover && t.Age() != 0) && d.Chance(0.6) {
 				d.run(lane, plan, t.Age())
 			} else {
 				d.next(lane)

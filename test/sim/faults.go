@@ -14,12 +14,13 @@ const recentSent = 64
 // and hit the sender or the receiver.
 type faults struct {
 	*scenario
-	plan      faultPlan
-	left      int
-	healed    bool
-	slowUntil time.Duration // until when clients take their time
-	quietAt   time.Duration // when the last pause or stall ends
-	cutLink   []*Host       // in a plan of one link, its two ends
+	plan       faultPlan
+	left       int
+	healed     bool
+	restarting bool          // a step of a deploy is under way
+	slowUntil  time.Duration // until when clients take their time
+	quietAt    time.Duration // when the last pause or stall ends
+	cutLink    []*Host       // in a plan of one link, its two ends
 
 	stalled map[*Process]time.Duration // until when its transactions' messages are held up
 	recent  []sent                     // the latest of those, to be repeated to a node that has restarted or forgotten
@@ -33,6 +34,7 @@ type sent struct {
 type faultPlan struct {
 	calm                 bool // none at all
 	oneLink              bool // none but one cut link, which stays cut until the cluster has shown that it can do without
+	deploy               bool // none but planned restarts: see deploy.go
 	splits               bool // the first strike gives branches two owners
 	strikes              int
 	chance               float64 // of a strike, for each message and append
@@ -46,6 +48,9 @@ type faultPlan struct {
 	jetStreamSteps bool
 }
 
+// gentle reports whether nothing is lost or slow, but on one link.
+func (p *faultPlan) gentle() bool { return p.calm || p.oneLink || p.deploy }
+
 func (p *faultPlan) mayLose() bool { return p.amnesia || p.logLoss || p.forget }
 
 func newFaults(s *scenario) faults {
@@ -56,6 +61,8 @@ func newFaults(s *scenario) faults {
 		plan.calm = true
 	case n < 16:
 		plan.oneLink, plan.strikes, plan.standbys = true, 1, 0
+	case n >= 92:
+		plan.deploy, plan.strikes, plan.standbys = true, pick(w, 2, 4, 8), 1
 	default:
 		plan.strikes = pick(w, 0, 1, 2, 2, 3, 3, 5)
 		plan.loss, plan.repeat, plan.delay = pick(w, 0, 0, 0.02, 0.15), pick(w, 0, 0.03, 0.2), pick(w, 0, 0.03, 0.15)
@@ -127,6 +134,10 @@ func (f *faults) strike(p, other *Process) {
 		f.cutOneLink(p, other)
 		return
 	}
+	if f.plan.deploy {
+		f.restart(p)
+		return
+	}
 	f.left--
 	sl, d := f.slotOf(p), f.length()
 	switch {
@@ -147,8 +158,10 @@ func (f *faults) disturb(p, other *Process, d time.Duration) {
 	case n < 4:
 		f.Note(p.Name, "has all but its heartbeats held up for %v", d)
 		f.stalled[p], f.quietAt = f.now+d, max(f.quietAt, f.now+d+time.Millisecond)
-	case n < 9:
+	case n < 8:
 		f.crash(p, d)
+	case n < 9:
+		f.stop(p)
 	case n < 12:
 		f.Note(p.Name, "pauses for %v", d)
 		f.quietAt = max(f.quietAt, f.now+d)
@@ -276,6 +289,6 @@ func (f *faults) stop(p *Process) {
 	if isClient || f.mayRestart(p) != nil {
 		f.Note(p.Name, "is told to stop")
 		f.quietAt = max(f.quietAt, f.now+2*time.Second)
-		f.After(0, func() { p.Do(func() { p.Machine.Stop(p.Now()) }) })
+		f.After(0, p.Stop)
 	}
 }

@@ -163,7 +163,7 @@ func (s *sender) readJSON(t *history.Txn, request *jsonRequest, answer string) {
 		s.Failf("%s is answered with %s", t, answer)
 	}
 	if reply.Error == nil || reply.Error.Code != "reply_too_large" {
-		s.judge(t, true)
+		s.judge(t, atOnce)
 	} else if !t.Writes() || request.DryRun {
 		t.Standing, t.Failure, t.Done = bus.Aborted, &bus.Failure{Cause: bus.Canceled}, 0 // it has shown nothing, and changed nothing
 	}
@@ -184,7 +184,7 @@ func (s *sender) readAbort(t *history.Txn, e *jsonError, first int) {
 	if f.Cause == 0 || e.Retryable && f.Cause.Answers() {
 		s.Failf("%s has the error %+v", t, e)
 	}
-	s.judge(t, true)
+	s.judge(t, atOnce)
 	if e.Index != nil {
 		t.Done = first + *e.Index
 	} else if f.Cause == bus.Negative {

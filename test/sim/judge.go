@@ -19,8 +19,18 @@ const (
 	expiryTime = 2 * node.Tick
 )
 
+// manner is how a transaction is driven.
+type manner uint8
+
+const (
+	stepwise manner = iota
+	atOnce          // a whole transaction
+	byHand          // plain text to the branches
+)
+
 // judge checks that a transaction's end is one that this scenario can give it.
-func (s *scenario) judge(t *history.Txn, whole bool) {
+func (s *scenario) judge(t *history.Txn, how manner) {
+	whole := how == atOnce
 	calm, f := s.faults.plan.calm, t.Failure
 	if calm && t.Standing != bus.Unknown && t.LacksValues() {
 		s.Failf("values are missing without any fault: %s", t)
@@ -41,6 +51,8 @@ func (s *scenario) judge(t *history.Txn, whole bool) {
 		s.Failf("a valid transaction was refused: %s", t)
 	case calm && !noRoom && (f.Cause == bus.Unavailable || f.Cause == bus.UnknownBranch):
 		s.Failf("a transaction failed without any fault: %s", t)
+	case s.faults.plan.deploy && !noRoom && how != byHand:
+		s.judgeDeploy(t, whole)
 	}
 }
 

@@ -24,6 +24,9 @@ type Network struct {
 	// reports true, the copy is its own to deliver, or not.
 	Intercept, InterceptUpkeep func(from, to *Process, p *node.Packet, deliver func()) bool
 
+	// Hints has NATS tell a sender when nobody subscribes to its request, or nobody that it can reach. A tap takes that away.
+	// Nameless leaves the subject out of it, as a server before 2.12 does.
+	Hints, Nameless bool
 	// Published is the events of the branches in memory.
 	Published []Stored
 
@@ -77,11 +80,30 @@ func (n *Network) subscribe(p *Process, s node.Subscription) {
 	n.subs[s.Subject] = append(n.subs[s.Subject], subscriber{p, s.Queue != ""})
 }
 
-func (n *Network) unsubscribe(p *Process) {
+func (n *Network) unsubscribe(p *Process, queuesOnly bool) {
 	for _, s := range p.Machine.Subscriptions() {
-		// A fault can strike in the middle of a publish, which must not see its list change.
-		n.subs[s.Subject] = slices.DeleteFunc(slices.Clone(n.subs[s.Subject]), func(s subscriber) bool { return s.Process == p })
+		if s.Queue != "" || !queuesOnly {
+			// A fault can strike in the middle of a publish, which must not see its list change.
+			n.subs[s.Subject] = slices.DeleteFunc(slices.Clone(n.subs[s.Subject]), func(s subscriber) bool { return s.Process == p })
+		}
 	}
+}
+
+// hint is "no responders". It is wrong about a process that is only cut off, and can come late.
+func (n *Network) hint(from *Process, sent *node.Packet, subs []subscriber) {
+	alert, listens := from.Machine.(node.Alert)
+	reached := func(to subscriber) bool { return !n.isCut(from.Host, to.Host) }
+	if !n.Hints || !listens || sent.Reply == "" || slices.ContainsFunc(subs, reached) || n.world.Chance(n.Loss) {
+		return
+	}
+	reply, subject, delay := sent.Reply, sent.Subject, latency
+	if n.Nameless {
+		subject = ""
+	}
+	if n.world.Chance(n.Delay) {
+		delay += n.longDelay()
+	}
+	n.world.After(delay, func() { from.Do(func() { alert.NoResponders(from.Now(), reply, subject) }) })
 }
 
 func (n *Network) publish(from *Process, sent *node.Packet) {
@@ -103,6 +125,7 @@ func (n *Network) publish(from *Process, sent *node.Packet) {
 		n.Published = append(n.Published, Stored{node.Publication{Subject: sent.Subject, Header: sent.Header, Data: sent.Data}, w.now})
 	}
 	subs := n.subs[sent.Subject]
+	n.hint(from, sent, subs)
 	if len(subs) == 0 {
 		return
 	}

@@ -74,8 +74,17 @@ func (p *Process) Alive() bool { return !p.dead }
 func (p *Process) Crash() {
 	if !p.dead {
 		p.dead, p.backlog = true, nil
-		p.world.Net.unsubscribe(p)
+		p.world.Net.unsubscribe(p, false)
 	}
+}
+
+// Stop is SIGTERM. As a runner does, the process first leaves its queue groups, and waits for what they have sent it.
+func (p *Process) Stop() {
+	w := p.world
+	p.Do(func() {
+		w.Net.unsubscribe(p, true)
+		w.After(latency+w.Net.Jitter, func() { p.Do(func() { p.Machine.Stop(p.Now()) }) })
+	})
 }
 
 // Pause stops the process for a while. Its clocks go on, and its input piles up.

@@ -38,7 +38,7 @@ func (r *relays) pick() {
 	}
 	load.Restore = sometimes(w, 0.15, 1.0)
 	r.backlog, r.eventsAge = sometimes(w, 0.15, int64(700)), sometimes(w, 0.2, time.Hour)
-	disturbed := !plan.calm && !plan.oneLink
+	disturbed := !plan.gentle()
 	r.mayPurge, r.fickle = disturbed && w.Chance(0.1), disturbed && w.Chance(0.05)
 	events := &w.Disk.Shared[node.Events]
 	events.Atomic, events.Window, events.OnPut = w.Chance(0.7), pick(w, 0, 0, time.Second, 2*time.Minute), r.monitor.seePut

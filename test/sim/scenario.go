@@ -66,6 +66,7 @@ func newScenario(w *World) *scenario {
 	s := &scenario{World: w, policy: pick(w, bus.WoundWait, bus.Detect), durable: map[string]bool{}, monitor: newMonitor(w)}
 	w.MaxPayload = pick(w, 1<<20, 1<<20, bus.MinPayload)
 	w.Net.Jitter = pick(w, 0, 200*time.Microsecond, 2*time.Millisecond)
+	w.Net.Hints, w.Net.Nameless = w.Chance(0.6), w.Chance(0.3)
 	s.faults = newFaults(s)
 	s.losses = losses{scenario: s, latest: map[string]loss{}, watchers: map[string][]func(){}}
 	s.pickWorkload()
@@ -148,11 +149,11 @@ func (s *scenario) pickJetStream() {
 	case 3:
 		d.Limits.EntryBytes = bus.MinPayload
 	case 4:
-		if !s.faults.plan.calm && !s.faults.plan.oneLink {
+		if !s.faults.plan.gentle() {
 			d.Narrow = 700
 		}
 	case 5:
-		if !s.faults.plan.calm && !s.faults.plan.oneLink {
+		if !s.faults.plan.gentle() {
 			w.Net.Narrow = 4 << 10
 			s.workload.Text, s.workload.Padding = 0.7, 5000
 		}
@@ -166,24 +167,27 @@ func (s *scenario) startNodes() {
 		retention = 2 * doubtTime // or its end would settle what the branches should have
 	}
 	durable := pick(w, 1, 1, 1, 1, 1, 1, 0, 0, 0.6, 0.6)
+	patience, drain := s.pickTimes()
 	for _, name := range s.workload.Branches {
-		s.durable[name] = w.Chance(durable)
+		s.durable[name] = w.Chance(durable) || plan.deploy
 		cfg := branch.Config{
 			Name: name, Deadlock: s.policy, Durable: s.durable[name], Retention: retention, Sole: w.Chance(0.8),
 			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime, MaxKeyMemory: s.keyMemory,
-			MaxSnapshotAge: s.snapshotAge, MaxSnapshotMemory: s.snapshotMemory,
+			MaxSnapshotAge: s.snapshotAge, MaxSnapshotMemory: s.snapshotMemory, Patience: patience, Drain: drain,
 		}
 		s.relays.configure(&cfg, false)
 		s.addBranch(name, cfg)
 		if cfg.Durable && w.Chance(plan.standbys) {
-			cfg.Rank, cfg.Sole = w.Rand.IntN(2), false
-			s.relays.configure(&cfg, true)
-			s.addBranch(name+"'", cfg)
+			for _, suffix := range []string{"'", "''"}[:pick(w, 1, 1, 1, 2)] {
+				cfg.Rank, cfg.Sole, cfg.ColdStandby = cfg.Rank+w.Rand.IntN(2), false, w.Chance(0.15)
+				s.relays.configure(&cfg, true)
+				s.addBranch(name+suffix, cfg)
+			}
 		}
 	}
 	for i := range max(pick(w, 1, 1, 2, 2, 3), sometimes(w, plan.standbys, 2)) {
 		host := s.newHost("c" + strconv.Itoa(i+1))
-		cfg := coord.Config{Label: host.Name, Deadlock: s.policy, Retention: retention, MaxOpen: sometimes(w, 0.1, 3)}
+		cfg := coord.Config{Label: host.Name, Deadlock: s.policy, Retention: retention, MaxOpen: sometimes(w, 0.1, 3), Patience: patience, Drain: drain, Slow: time.Millisecond}
 		s.add(&slot{start: func() *Process { return w.StartCoordinator(host, cfg) }})
 	}
 }

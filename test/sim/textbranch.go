@@ -173,7 +173,7 @@ func (t *textTxn) end(standing bus.Standing) {
 	}
 	// Any coordinator's transaction displaces this one, under either policy.
 	if f := t.txn.Failure; f == nil || f.Cause != bus.Wounded {
-		t.judge(t.txn, false)
+		t.judge(t.txn, byHand)
 	}
 	t.rest()
 }

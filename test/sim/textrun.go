@@ -91,7 +91,7 @@ func (s *sender) readAnswer(t *history.Txn, commit bool, lines []string) {
 	}
 	switch {
 	case !tooLarge:
-		s.judge(t, true)
+		s.judge(t, atOnce)
 	case !t.Writes():
 		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled} // it has shown nothing, and changed nothing
 	}

@@ -20,6 +20,9 @@ type Checkpoints struct {
 	// Freeze captures the state that the records so far add up to. The function that it returns gives
 	// that state as records, one for each call, and then nil.
 	Freeze func() (next func() []byte)
+	// Awaited reports whether a standby has yet to read an entry before this one, and would have to start again if that were
+	// trimmed. It may be nil.
+	Awaited func(entry uint64) bool
 }
 
 type checkpoint struct {
@@ -41,6 +44,9 @@ func (w *Writer) checkpointDue(now node.Now) bool {
 
 // continueCheckpoint adds to the batch that is about to go out.
 func (w *Writer) continueCheckpoint(now node.Now) {
+	if w.closing && w.roomy() {
+		return
+	}
 	s, records := w.checkpoint, len(w.gathering.data)
 	if s == nil {
 		if !w.checkpointDue(now) {
@@ -69,9 +75,26 @@ func (w *Writer) continueCheckpoint(now node.Now) {
 		w.checkpoint = nil
 		w.settle(s, w.stored)
 		w.Checkpoints++
+		w.trimOrSpare(s.sizeBefore)
+	}
+}
+
+// trimOrSpare follows a checkpoint, which has made so many bytes needless. They stay while a standby needs them, but
+// only if the log has room, and at most until the next checkpoint.
+func (w *Writer) trimOrSpare(needless int64) {
+	overdue := w.untrimmed != 0
+	w.untrimmed = needless
+	if overdue || !w.spares() {
 		w.trim()
 	}
 }
 
+func (w *Writer) spares() bool {
+	return w.untrimmed != 0 && !w.closing && w.roomy() && w.checkpoints.Awaited != nil && w.checkpoints.Awaited(w.base)
+}
+
 // trim is not conditional, but it is safe from anyone at any time: the checkpoint is complete for good.
-func (w *Writer) trim() { w.device.tell(node.LogRequest{Op: node.LogTrim, Seq: w.base}) }
+func (w *Writer) trim() {
+	w.untrimmed = 0
+	w.device.tell(node.LogRequest{Op: node.LogTrim, Seq: w.base})
+}

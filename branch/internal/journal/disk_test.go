@@ -68,7 +68,8 @@ func (d *disk) step(pump func(node.Now) time.Duration, done func(node.Now, *node
 // own loads the log and claims it. The state is the last record alone.
 func (d *disk) own(claim Claim) (*Writer, error) {
 	d.state = nil
-	l := NewLoader(&Device{Submit: func(r node.LogRequest) { d.pending = append(d.pending, r) }, EntryBytes: func() int { return 64 << 10 }}, &d.state, claim)
+	l := NewLoader(&Device{Submit: func(r node.LogRequest) { d.pending = append(d.pending, r) }, EntryBytes: func() int { return 64 << 10 }}, &d.state)
+	l.Claim(claim)
 	for !l.CaughtUp() && l.Err() == nil {
 		d.step(l.Pump, l.Done)
 	}

@@ -30,7 +30,8 @@ func history(records int) (entries []node.LogEntry, trims []uint64, durable []in
 	var pending []node.LogRequest
 	device := &Device{Submit: func(r node.LogRequest) { pending = append(pending, r) }, EntryBytes: func() int { return 92 }}
 	var state list
-	loader := NewLoader(device, &state, Claim{Writer: 1})
+	loader := NewLoader(device, &state)
+	loader.Claim(Claim{Writer: 1})
 	loader.info = &node.LogInfo{}
 	w := loader.Take(node.Now{}, Checkpoints{After: 100, Freeze: func() func() []byte {
 		frozen := slices.Clone(state)
@@ -62,7 +63,8 @@ func history(records int) (entries []node.LogEntry, trims []uint64, durable []in
 func load(entries []node.LogEntry) (list, error) {
 	var state list
 	var request node.LogRequest
-	l := NewLoader(&Device{Submit: func(r node.LogRequest) { request = r }}, &state, Claim{Writer: 2})
+	l := NewLoader(&Device{Submit: func(r node.LogRequest) { request = r }}, &state)
+	l.Claim(Claim{Writer: 2})
 	for now := (node.Now{}); !l.CaughtUp() && l.Err() == nil; now.Mono += time.Second {
 		l.Pump(now)
 		rest := slices.DeleteFunc(slices.Clone(entries), func(e node.LogEntry) bool { return e.Seq < request.Seq })

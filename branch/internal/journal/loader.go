@@ -13,6 +13,8 @@ const (
 	// gapTries is how many reads in a row must miss an entry before it counts as lost. A read from a
 	// replica, or one that races with a trim, can miss without any damage.
 	gapTries = 8
+	// confirmTries is how often the leader must lack the replay's last entry before the replay counts as another history.
+	confirmTries = 3
 )
 
 // ErrDamaged is matched by the errors for a log that cannot be replayed.
@@ -30,41 +32,68 @@ type Claim struct {
 	Existing bool
 }
 
-// Loader replays a log to its end.
+// Loader replays a log to its end, as often as it is told to read on. Until it has a Claim it only follows: it reads, and
+// changes nothing in JetStream.
 //
 // It takes entries from whoever answers, which is fast, and then has the stream's leader confirm the last. The chain
 // vouches for the rest. If anything is amiss, it starts again and asks only the leader.
 type Loader struct {
 	device *Device
-	claim  Claim
+	claim  Claim         // its Writer is zero while it follows
 	info   *node.LogInfo // nil until the log is open
 	opened uint64        // its last entry then
 	replay replay
 
 	wary        bool // only the leader is asked
 	borrowed    bool // the replay has entries that the leader did not give
-	unconfirmed bool // its last is one of those
+	unconfirmed bool // its last is one of those, or the stream may have been replaced since the leader gave it
 	atEnd       bool
+	confirming  bool // the request under way is for that entry
+	outdated    bool // more may have been stored since the latest read was asked for
+	denials     int  // how often in a row the leader has lacked that entry
 
-	first  uint64 // as of the latest read, like idle
-	idle   time.Duration
-	readAt time.Duration
-	misses int
-	doubts int // how often the end has had the wrong identity
-	err    error
+	first, end uint64 // as of the latest read, like idle
+	idle       time.Duration
+	readAt     time.Duration
+	misses     int
+	doubts     int // how often the end has had the wrong identity
+	err        error
 }
 
 // NewLoader starts to replay the device's log into state, which is empty.
-func NewLoader(device *Device, state State, claim Claim) *Loader {
+func NewLoader(device *Device, state State) *Loader {
 	device.reset()
-	return &Loader{device: device, claim: claim, replay: replay{state: state}}
+	return &Loader{device: device, replay: replay{state: state}}
 }
+
+// Claim makes the Loader open the log, and go on to where it can Take it. Nothing that it has learned so far is relied on.
+func (l *Loader) Claim(claim Claim) {
+	l.device.reset()
+	l.claim, l.info, l.doubts = claim, nil, 0
+	l.ReadOn()
+}
+
+// Follow withdraws the Claim, and disowns any Writer that has been taken.
+func (l *Loader) Follow() { l.Claim(Claim{}) }
+
+func (l *Loader) opening() bool { return l.claim.Writer != 0 && l.info == nil }
+
+// Place returns how far the replay has come, as the Log, Epoch and Mark of its last entry.
+func (l *Loader) Place() (log, epoch, mark uint64) {
+	return l.replay.last.log, l.replay.last.epoch, l.replay.last.seq
+}
+
+// End returns the stream's last entry, as of the latest read.
+func (l *Loader) End() uint64 { return l.end }
 
 // CaughtUp reports whether the latest read reached the end of the log.
 func (l *Loader) CaughtUp() bool { return l.atEnd && !l.unconfirmed }
 
-// ReadOn makes a Loader that has caught up look for more.
-func (l *Loader) ReadOn() { l.atEnd = false }
+// ReadOn makes the Loader look for more. It is CaughtUp again only after a read that begins later than this call.
+func (l *Loader) ReadOn() {
+	l.atEnd, l.outdated = false, true
+	l.unconfirmed = !l.Empty()
+}
 
 // Err returns why the log cannot be loaded, or nil.
 func (l *Loader) Err() error { return l.err }
@@ -87,11 +116,13 @@ func (l *Loader) Renewed() bool {
 func (l *Loader) Pump(now node.Now) time.Duration {
 	switch {
 	case l.CaughtUp() || l.err != nil || !l.device.idle(now):
-	case l.info == nil:
+	case l.opening():
 		l.device.request(now, node.LogRequest{Op: node.LogOpen, Existing: l.claim.Existing})
 	case l.atEnd:
+		l.confirming = true
 		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: l.replay.last.seq, Limit: 1, Sure: true})
 	default:
+		l.confirming, l.outdated = false, false
 		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: readLimit, Sure: l.wary})
 	}
 	return l.device.wake(now)
@@ -106,15 +137,16 @@ func (l *Loader) Done(now node.Now, r *node.LogResult) {
 		l.err = r.Err
 	case r.Err != nil:
 		l.device.failed(now, r.Err)
-	case l.info == nil:
+	case l.opening():
 		l.info, l.opened = r.Info, r.Last
 		l.device.succeeded()
-	case l.atEnd:
-		l.confirm(r)
+	case l.confirming:
+		l.confirm(now, r)
 	default:
 		l.read(now, r)
 	}
-	if l.err != nil || !l.CaughtUp() {
+	l.atEnd = l.atEnd && !l.outdated
+	if l.err != nil || !l.CaughtUp() || l.info == nil {
 		return
 	}
 	// A stale read may have ended before the entry that gave the log its identity.
@@ -127,16 +159,27 @@ func (l *Loader) Done(now node.Now, r *node.LogResult) {
 	}
 }
 
-func (l *Loader) confirm(r *node.LogResult) {
-	l.device.succeeded()
-	if len(r.Entries) > 0 {
-		if e, err := decodeEntry(r.Entries[0].Data); err == nil && e.seq == l.replay.last.seq && e.checksum == l.replay.last.checksum {
-			l.unconfirmed = false
-			return
+func (l *Loader) confirm(now node.Now, r *node.LogResult) {
+	last := &l.replay.last
+	switch {
+	case len(r.Entries) > 0 && r.Entries[0].Seq == last.seq:
+		if e, err := decodeEntry(r.Entries[0].Data); err != nil || e.seq != last.seq || e.checksum != last.checksum {
+			l.wary = true
+			l.startOver()
 		}
+		l.unconfirmed = false
+	case r.First > last.seq && r.First <= r.Last:
+		l.atEnd = false // it has been trimmed, so one that follows it must vouch for it
+	case l.denials+1 < confirmTries:
+		l.denials++
+		l.device.failed(now, nil)
+		return
+	default:
+		l.wary = true
+		l.startOver()
 	}
-	l.wary = true
-	l.startOver()
+	l.denials = 0
+	l.device.succeeded()
 }
 
 func (l *Loader) startOver() {
@@ -147,7 +190,7 @@ func (l *Loader) startOver() {
 }
 
 func (l *Loader) read(now node.Now, r *node.LogResult) {
-	l.first, l.idle, l.readAt = r.First, r.Idle, now.Mono
+	l.first, l.end, l.idle, l.readAt = r.First, r.Last, r.Idle, now.Mono
 	err := l.follow(now, r)
 	switch {
 	case err == nil:
@@ -230,10 +273,9 @@ func (l *Loader) checkIdentity() error {
 
 // Take returns a Writer that follows what has been replayed, in a new epoch. The branch is ours, and
 // any former owner is fenced, once an append of that Writer has succeeded. If another came first,
-// the Writer ends up Fenced.
+// the Writer ends up Fenced, and the Loader can go on. Otherwise Finish must come before any use of the state.
 func (l *Loader) Take(now node.Now, checkpoints Checkpoints) *Writer {
 	r := &l.replay
-	r.endTenure()
 	w := &Writer{
 		device: l.device, id: l.claim.Writer, log: l.identity(), epoch: r.last.epoch + 1, stored: r.last.seq, checksum: r.last.checksum,
 		clockBase: l.clock(now) - int64(now.Mono), checkpoints: checkpoints, extent: r.extent, shrunk: true, due: node.Never,
@@ -241,6 +283,9 @@ func (l *Loader) Take(now node.Now, checkpoints Checkpoints) *Writer {
 	w.Looked(&node.LogResult{First: l.first, Last: w.stored, Info: l.info})
 	return w
 }
+
+// Finish ends the replay, once the log is known to have nothing more of the former owner's.
+func (l *Loader) Finish() { l.replay.endTenure() }
 
 // clock returns the branch's time. Nobody has measured the gap since the last entry, so two wall clocks stand
 // witness for it, ours and JetStream's, and the shorter account counts.

@@ -57,7 +57,9 @@ func (w *Writer) Looked(r *node.LogResult) (robbed bool) {
 	switch ours := (r.Info.Log == w.log || w.Appends == 0) && r.Last >= w.base && r.Last <= w.stored+1; {
 	case !ours || r.Last == 0:
 	case r.First < w.base:
-		w.trim() // the last trim was lost
+		if w.untrimmed == 0 {
+			w.trim() // the last trim was lost
+		}
 	case r.First > max(w.base, 1) || r.Info.Holes:
 		robbed = w.checkpoint == nil && w.Appends > 0
 		w.wanted = w.wanted || robbed
@@ -101,6 +103,11 @@ func (w *Writer) Shrank() { w.shrunk = true }
 func (w *Writer) mayTidy(now node.Now) bool {
 	rest := time.Second * time.Duration(1+w.lastCheckpoint/restBytes)
 	return w.checkpoint == nil && (w.Checkpoints == 0 || now.Mono >= w.checkpointAt+rest) && w.checkpointFits()
+}
+
+// roomy reports whether the log is so far from its limits that it can keep what it no longer needs.
+func (w *Writer) roomy() bool {
+	return w.maxEntries == 0 && (w.capacity == 0 || w.untrimmed+w.size < w.share(checkpointAt))
 }
 
 // Limited reports whether the log's room has a known limit.

@@ -24,12 +24,14 @@ type Writer struct {
 	Appends, Bytes, Checkpoints uint64
 	Latency                     node.Histogram
 
-	device *Device // nil in memory
-	id     uint64
-	log    uint64
-	epoch  uint64
-	fenced bool
-	err    error
+	device  *Device // nil in memory
+	id      uint64
+	log     uint64
+	epoch   uint64
+	fenced  bool
+	outrun  bool // by an earlier epoch
+	closing bool
+	err     error
 
 	stored    uint64 // the last entry known to be in the log
 	checksum  uint32 // of that entry
@@ -53,6 +55,7 @@ type Writer struct {
 	checkpoint   *checkpoint
 	checkpointAt time.Duration // when the last began
 	wanted       bool          // one is, whatever the sizes say
+	untrimmed    int64         // what the stream still holds from before base, for a standby's sake
 	shrunk       bool          // the state may be smaller than in the last
 	extent
 	capacity   int64 // these are as in node.LogInfo
@@ -89,6 +92,26 @@ func (w *Writer) Mark() uint64 { return w.stored }
 // Fenced reports that another process has written to the log. Nothing that waits will be called.
 func (w *Writer) Fenced() bool { return w.fenced }
 
+// Outrun reports whether it was the former owner's append that got in before this Writer's first.
+func (w *Writer) Outrun() bool { return w.outrun }
+
+// Close makes for an early end of the tenure: nothing waits for company any more, and a checkpoint is left to the next owner,
+// if there is room for that.
+func (w *Writer) Close() {
+	w.closing = true
+	if w.due != node.Never {
+		w.due = 0
+	}
+}
+
+// soon has the gathering batch go out, with no hurry.
+func (w *Writer) soon(now node.Now) {
+	w.due = min(w.due, now.Mono+lazyDelay)
+	if w.closing {
+		w.due = 0
+	}
+}
+
 // Err returns why the log is unusable for good, or nil.
 func (w *Writer) Err() error { return w.err }
 
@@ -101,7 +124,7 @@ func (w *Writer) Add(now node.Now, record []byte) {
 	if w.checkpoint != nil {
 		w.checkpoint.others += len(record)
 	}
-	w.due = min(w.due, now.Mono+lazyDelay)
+	w.soon(now)
 }
 
 // Sync calls done after an append that begins later than this call has succeeded. By then all the
@@ -114,7 +137,7 @@ func (w *Writer) Sync(done func()) {
 // Eventually is Sync without the hurry.
 func (w *Writer) Eventually(now node.Now, done func()) {
 	w.gathering.waiters = append(w.gathering.waiters, done)
-	w.due = min(w.due, now.Mono+lazyDelay)
+	w.soon(now)
 }
 
 // Pause keeps those who wait from being called. Appends go on.
@@ -139,6 +162,9 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 			w.land()
 		}
 		return w.due
+	}
+	if w.untrimmed != 0 && !w.spares() {
+		w.trim()
 	}
 	if w.fenced || w.err != nil || !w.device.idle(now) {
 		return w.device.wake(now)
@@ -235,7 +261,7 @@ func (w *Writer) verify(now node.Now, r *node.LogResult) {
 		// Any try of ours will do, however it was cut: all start at the same byte of the batch.
 		e, err := decodeEntry(r.Entries[0].Data)
 		if err != nil || e.writer != w.id || e.seq != seq {
-			w.fenced = true
+			w.fenced, w.outrun = true, err == nil && e.epoch < w.epoch
 			return
 		}
 		w.entry, w.encoded = e, r.Entries[0].Data

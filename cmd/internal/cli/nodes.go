@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"net"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/txbus/txbus/cmd/internal/serve"
 	"github.com/txbus/txbus/embedded"
@@ -60,6 +62,7 @@ func (c *serveCommand) Run(ctx context.Context, g *globals) error {
 		branches = append(branches, strings.Split(list, ",")...)
 	}
 	setting := g.setting()
+	c.Drain, c.Slow = cmp.Or(c.Drain, serve.Age(10*time.Second)), cmp.Or(c.Slow, serve.Age(time.Second))
 	process, err := c.Join(ctx, setting, branches)
 	if err != nil {
 		return err

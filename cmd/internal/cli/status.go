@@ -52,7 +52,7 @@ func (c *statusCommand) Run(ctx context.Context, g *globals) error {
 
 func printStatus(s *inspect.Status) error {
 	var rows [][]string
-	for _, table := range [][][]string{nodeTable(s), logTable(s), backlogTable(s), snapshotTable(s)} {
+	for _, table := range [][][]string{nodeTable(s), standbyTable(s), logTable(s), backlogTable(s), snapshotTable(s)} {
 		if len(table) > 1 {
 			rows = append(append(rows, table...), nil)
 		}
@@ -83,6 +83,23 @@ func nodeTable(s *inspect.Status) [][]string {
 			n.Name, n.Role, n.Process, kept, keys, strconv.Itoa(n.Open), fmt.Sprintf("%.0f", n.CommitsPerSecond), aborts,
 			strconv.FormatUint(n.Malformed, 10), n.Uptime.Round(time.Second).String(),
 		})
+	}
+	return rows
+}
+
+func standbyTable(s *inspect.Status) [][]string {
+	rows := [][]string{{"STANDBY FOR", "PROCESS", "COPY", "ENTRIES BEHIND", "TIME BEHIND"}}
+	for i := range s.Nodes {
+		switch n := &s.Nodes[i]; {
+		case n.Following != nil:
+			state := "catching up"
+			if n.Following.CaughtUp {
+				state = "caught up"
+			}
+			rows = append(rows, []string{n.Name, n.Process, state, strconv.FormatUint(n.Following.Entries, 10), n.Following.Behind.Round(time.Millisecond).String()})
+		case n.Role == bus.Standby.String():
+			rows = append(rows, []string{n.Name, n.Process, "none", "-", "-"})
+		}
 	}
 	return rows
 }

@@ -45,20 +45,29 @@ func View(ctx context.Context, c *client.Client, read func(tx *client.Tx, branch
 			return err
 		}
 		slices.SortFunc(branches, func(a, b string) int { return strings.Compare(a+".", b+".") })
-		began := false
-		err = c.View(ctx, func(tx *client.Tx) error {
-			if err := checkCovers(ctx, c, tx, branches); err != nil {
-				return err
-			}
-			began = true
-			return read(tx, branches)
-		})
+		began, err := viewOnce(ctx, c, branches, read)
 		passing := errors.Is(err, errNewBranch) || errors.Is(err, client.ErrUnavailable) || errors.Is(err, client.ErrBusy)
 		if began || !passing || wait.Err() != nil {
 			return err
 		}
 		time.Sleep(retryPause)
 	}
+}
+
+// viewOnce is not client.View, since what read has written cannot be taken back for another snapshot.
+func viewOnce(ctx context.Context, c *client.Client, branches []string, read func(*client.Tx, []string) error) (began bool, err error) {
+	tx, err := c.BeginReadOnly(ctx)
+	if err != nil {
+		return false, err
+	}
+	defer func() { _ = tx.Abort(ctx) }() // a snapshot has nothing to roll back
+	if err := checkCovers(ctx, c, tx, branches); err != nil {
+		return false, err
+	}
+	if err := read(tx, branches); err != nil {
+		return true, err
+	}
+	return true, tx.Commit(ctx)
 }
 
 var errNewBranch = errors.New("branches keep turning up")

@@ -64,6 +64,9 @@ func (s *Status) judgeBranch(n *Node) {
 	if n.Unsure {
 		s.complain("branch %s: JetStream is slow to say how its log is", n.Name)
 	}
+	if f := n.Following; f != nil && !f.CaughtUp && s.owner(n.Name) != nil {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("branch %s: its standby in process %s has not caught up: %s", n.Name, n.Process, f))
+	}
 	s.passOn(n, "branch "+n.Name)
 	if first := s.owner(n.Name); n.IsOwner() && first != n {
 		s.complain("branch %s has two owners, in processes %s and %s", n.Name, first.Process, n.Process)

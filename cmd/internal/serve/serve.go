@@ -51,6 +51,11 @@ type Flags struct {
 	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
 	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between checkpoints (default: 8 MiB)."`
 
+	Patience    time.Duration `default:"3s" help:"How long a node may be silent before it counts as gone: from 1s to 10m."`
+	Drain       Age           `placeholder:"TIME" help:"How long a stop may take to finish the open work, and then to hand each branch over (default: 10s for txbus serve; otherwise it stops within a second)."`
+	ColdStandby bool          `help:"Keep no copy of a branch that this process stands by for. That saves its memory, and a crash then costs a read of its whole log."`
+	Slow        Age           `placeholder:"TIME" help:"Log each transaction that takes longer, with where its time went; off for none (default: 1s for txbus serve; otherwise off)."`
+
 	MaxSnapshotAge    time.Duration `default:"10m" help:"How long a branch keeps the snapshot of a read-only transaction, an export or a backup."`
 	MaxSnapshotMemory Size          `placeholder:"SIZE" help:"How much overwritten state a branch keeps for snapshots (default: 256MiB)."`
 
@@ -75,6 +80,9 @@ func (a *Age) UnmarshalText(text []byte) error {
 	*a = Age(d)
 	return err
 }
+
+// orZero returns zero for off.
+func (a *Age) orZero() time.Duration { return time.Duration(max(*a, 0)) }
 
 // Size is a number of bytes. As in NATS, both 1KB and 1KiB are 1,024.
 type Size int64
@@ -133,6 +141,7 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	cfg.MaxSnapshotAge, cfg.MaxSnapshotMemory, cfg.MaxKeyMemory = f.MaxSnapshotAge, int64(f.MaxSnapshotMemory), int64(f.MaxKeyMemory)
 	cfg.History, cfg.HistoryMaxBytes, cfg.MaxBacklog = time.Duration(f.History), int64(f.HistoryMaxBytes), int64(f.MaxBacklog)
 	cfg.EventsAge, cfg.EventsMaxBytes = time.Duration(f.EventsAge), int64(f.EventsMaxBytes)
+	cfg.Patience, cfg.Drain, cfg.ColdStandby, cfg.Slow = f.Patience, f.Drain.orZero(), f.ColdStandby, f.Slow.orZero()
 	cluster, err := embedded.Start(ctx, cfg)
 	if err != nil {
 		return nil, err
@@ -190,7 +199,10 @@ func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Proces
 		return nil, err
 	}
 	p.nodes, p.stops = nodes, []func(){hangUp, nodes.Stop}
-	return p.expose(ctx, f.HTTP, s)
+	if p, err = p.expose(ctx, f.HTTP, s); err == nil {
+		p.stops = append(p.stops, nodes.Stop) // first of all, so that the health checks answer meanwhile
+	}
+	return p, err
 }
 
 func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Config, err error) {
@@ -212,12 +224,14 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 			MaxSnapshotAge: f.MaxSnapshotAge, MaxSnapshotMemory: int64(f.MaxSnapshotMemory),
 			History: time.Duration(f.History), HistoryMaxBytes: int64(f.HistoryMaxBytes), MaxBacklog: int64(f.MaxBacklog),
 			EventsAge: time.Duration(f.EventsAge), EventsMaxBytes: int64(f.EventsMaxBytes),
+			Patience: f.Patience, Drain: f.Drain.orZero(), ColdStandby: f.ColdStandby,
 			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, OnCommit: out.hook(), Logger: s.Logger,
 		})
 	}
 	if !f.BranchOnly {
 		cfg.Coordinator = &coord.Config{
 			Prefix: s.Prefix, Deadlock: f.Deadlock, Retention: f.Retention, Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
+			Patience: f.Patience, Drain: f.Drain.orZero(), Slow: f.Slow.orZero(),
 			MaxPayload: maxPayload, LocalCalls: f.LocalCalls, Logger: s.Logger,
 		}
 		if len(branches) == 1 {

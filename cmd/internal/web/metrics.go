@@ -49,6 +49,7 @@ func (s sink) coordinator(r *node.Report) {
 			counter("aborts", "Attempts that have aborted, retried ones included.", r.Aborts[cause.String()])
 	}
 	s.counter("unknown_outcomes", "Commits whose clients were told that the outcome is unknown.", r.Aborts["unknown"])
+	s.counter("slow_transactions", "Transactions that took longer than --slow.", r.Slow)
 	s.counter("malformed", "Messages to the coordinator that could not be understood.", r.Malformed)
 	s.gauge("open_transactions", "Transactions that have not ended.", r.Open)
 	s.gauge("sessions", "Clients' sessions.", r.Sessions)
@@ -61,6 +62,9 @@ func (s sink) branch(r *node.Report) {
 		serving = 1
 	}
 	s.gauge("branch_owner", "1 if this process owns the branch and can serve it.", serving)
+	if f := r.Following; f != nil {
+		s.standby(f)
+	}
 	s.gauge("branch_keys", "Accounts, text values and holds.", r.Keys)
 	s.gauge("expiring_keys", "Text values and holds that have an expiry.", r.Expiring)
 	s.counter("expired_keys", "Text values and holds that have expired.", r.Expired)
@@ -89,6 +93,16 @@ func (s sink) branch(r *node.Report) {
 	if r.Log.Room >= 0 {
 		s.gauge("log_room_bytes", "Bytes that JetStream would still take for the log.", int(r.Log.Room))
 	}
+}
+
+func (s sink) standby(f *node.Following) {
+	caughtUp := 0
+	if f.CaughtUp {
+		caughtUp = 1
+	}
+	s.gauge("standby_caught_up", "1 if this process could take the branch over at once.", caughtUp)
+	s.gauge("standby_behind_entries", "Entries of the log that it has yet to read.", int(f.Entries))
+	s.out <- prometheus.MustNewConstMetric(s.desc("standby_behind_seconds", "How long ago it last had them all."), prometheus.GaugeValue, f.Behind.Seconds())
 }
 
 func (s sink) backlog(of string, b *node.Backlog) {

@@ -114,10 +114,14 @@ func (s *Server) health(ready bool) error {
 		case !ready:
 		case r.Offline != "":
 			return errors.New(r.Offline)
+		case r.Stopping:
+			return errors.New("it is stopping")
 		case r.Trouble != "":
 			return fmt.Errorf("branch %s: %s", r.Name, r.Trouble)
 		case !r.IsCoordinator() && !r.IsOwner() && r.Role != bus.Standby.String():
 			return fmt.Errorf("branch %s is %s", r.Name, r.Role)
+		case r.Following != nil && !r.Following.CaughtUp:
+			return fmt.Errorf("the standby for branch %s has not caught up: %s", r.Name, r.Following)
 		}
 	}
 	return nil

@@ -19,9 +19,10 @@ type Config struct {
 	Name     string
 	Policy   bus.Policy
 	Subjects bus.Subjects
+	Patience int      // in ticks; zero for the usual
 	Expected []string // durable branches that must exist, whatever the register says
 
-	// Changed is called when a branch has gone down, come up, or come back under a new pin.
+	// Changed is called when a branch has gone down, come up, begun to move, or come back under a new pin.
 	Changed func(*Link)
 	// Dropped is called, after Changed, when a branch has been given up for good.
 	Dropped func(*Link)
@@ -39,11 +40,13 @@ type Cluster struct {
 	view      uint64
 	changedAt time.Duration
 	beats     uint64
+	leaving   bool
 	err       error
 }
 
 // New returns a Cluster that has heard of nobody.
 func New(cfg Config, env node.Env) *Cluster {
+	cfg.Patience = cmp.Or(cfg.Patience, node.Patience)
 	c := &Cluster{cfg: cfg, env: env, links: map[string]*Link{}, peers: map[string]*peer{}, view: 1, changedAt: env.Start.Mono}
 	c.members = map[string]bool{}
 	for _, branch := range cfg.Expected {
@@ -83,7 +86,17 @@ func (c *Cluster) reachable() (names []string) {
 }
 
 func (c *Cluster) self() bus.Node {
-	return bus.Node{Pin: bus.Pin{Branch: c.cfg.Name}, Policy: c.cfg.Policy, Started: c.env.Start.Wall}
+	self := bus.Node{Pin: bus.Pin{Branch: c.cfg.Name}, Policy: c.cfg.Policy, Started: c.env.Start.Wall}
+	if c.leaving {
+		self.Stage = bus.Moving
+	}
+	return self
+}
+
+// Leave makes the views and heartbeats from now on say that this coordinator takes no new clients.
+func (c *Cluster) Leave() {
+	c.leaving = true
+	c.view++
 }
 
 // Beat sends every node the coordinator's heartbeat. It lets the branches forget the transactions and cuts that have finished.
@@ -115,10 +128,24 @@ func (c *Cluster) Ask(now node.Now, l *Link) {
 	}
 }
 
-// OnAnnouncement hears a branch's new owner call for a heartbeat.
+// OnAnnouncement hears a branch's new owner call for a heartbeat, or its next say that it is still reading the log.
 func (c *Cluster) OnAnnouncement(from string, msg *bus.Message) {
-	if l := c.links[from]; len(msg.Nodes) == 1 && (l == nil || !node.SameOwner(l.Pin, msg.Nodes[0].Pin)) {
+	switch l := c.links[from]; {
+	case len(msg.Nodes) != 1:
+	case msg.Nodes[0].Role != bus.Owner:
+		if l != nil && l.Moving() {
+			l.silent = 0
+		}
+	case l == nil || !node.SameOwner(l.Pin, msg.Nodes[0].Pin):
 		c.beat(c.cfg.Subjects.BranchUpkeep(from), nil, nil)
+	}
+}
+
+// Refused hears a branch say that the owner of a pin is going, or has gone. That can overtake its status.
+func (c *Cluster) Refused(now node.Now, l *Link, pin bus.Pin) {
+	if node.SameOwner(pin, l.Pin) && l.Stage != bus.Moving {
+		l.Stage = bus.Moving
+		c.Ask(now, l)
 	}
 }
 
@@ -130,7 +157,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 	}
 	n, l := msg.Nodes[0], c.links[from]
 	if l == nil {
-		l = &Link{Ops: c.cfg.Subjects.Ops(from), Upkeep: c.cfg.Subjects.BranchUpkeep(from), askedAt: -node.Tick}
+		l = &Link{Ops: c.cfg.Subjects.Ops(from), Upkeep: c.cfg.Subjects.BranchUpkeep(from), askedAt: -node.Tick, patience: c.cfg.Patience}
 		c.links[from] = l
 	}
 	sameOwner := node.SameOwner(n.Pin, l.Pin) && n.Instance == l.Instance
@@ -141,12 +168,12 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 	switch {
 	case n.Policy != c.cfg.Policy:
 		trouble, stop := node.Disagree(&c.env, now, new(c.self()), &n, sameOwner)
-		n.Trouble = trouble
+		n.Trouble, n.Stage = trouble, 0
 		c.err = cmp.Or(stop, c.err)
 	case !n.Durable && c.members[from]:
-		n.Trouble = hidesItsLog(from)
+		n.Trouble, n.Stage = hidesItsLog(from), 0
 	}
-	wasDown, moved := l.Down(), !sameOwner || n.Link != l.Link
+	wasDown, wasMoving, moved := l.Down(), l.Moving(), !sameOwner || n.Link != l.Link
 	l.Node, l.seq, l.Revision = n, msg.Seq, msg.Revision
 	l.History = msg.History
 	l.silent = 0
@@ -154,7 +181,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 	if moved {
 		l.since = c.view + 1
 	}
-	if moved || l.Down() != wasDown {
+	if moved || l.Down() != wasDown || l.Moving() != wasMoving {
 		c.changed(now, l)
 	}
 	return l
@@ -168,7 +195,7 @@ func (c *Cluster) changed(now node.Now, l *Link) {
 
 // drop gives a branch up for good.
 func (c *Cluster) drop(now node.Now, l *Link) {
-	l.silent = max(l.silent, node.Patience+1)
+	l.silent = max(l.silent, c.cfg.Patience+1)
 	c.changed(now, l)
 	l.forgotten = true
 	delete(c.links, l.Branch)
@@ -180,7 +207,7 @@ func (c *Cluster) Tick(now node.Now) {
 	for _, name := range slices.Sorted(maps.Keys(c.links)) {
 		l := c.links[name]
 		l.silent++
-		if l.silent == node.Patience+1 {
+		if l.silent == c.cfg.Patience+1 {
 			c.changed(now, l)
 		}
 		if l.Suspected() && c.registered.Lost(l.Pin) {
@@ -189,6 +216,6 @@ func (c *Cluster) Tick(now node.Now) {
 	}
 	maps.DeleteFunc(c.peers, func(_ string, p *peer) bool {
 		p.silent++
-		return p.silent > node.Patience
+		return p.silent > c.cfg.Patience
 	})
 }

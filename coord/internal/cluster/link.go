@@ -22,6 +22,7 @@ type Link struct {
 	seq       uint64 // of the latest status
 	since     uint64 // the view in which Epoch and Link were first as they are
 	silent    int
+	patience  int
 	heardAt   time.Duration
 	askedAt   time.Duration
 	forgotten bool
@@ -32,17 +33,32 @@ type Link struct {
 func (l *Link) Silent() int { return l.silent }
 
 // Suspected reports whether the branch has been silent for too long.
-func (l *Link) Suspected() bool { return l.silent > node.Patience }
+func (l *Link) Suspected() bool { return l.silent > l.patience }
 
 // Forgotten reports whether the branch will never answer, and is no longer among the links.
 func (l *Link) Forgotten() bool { return l.forgotten }
 
-// Down returns why the branch cannot be used, or "".
+// Down returns why the branch cannot be used, or "". One that is Moving is not down.
 func (l *Link) Down() string {
-	if l.Suspected() {
+	switch {
+	case l.Suspected():
 		return "it does not answer"
+	case l.Moving():
+		return ""
 	}
 	return l.Trouble
+}
+
+// Moving reports whether the branch is between two owners, so that work for it should wait. That ends with the next owner's
+// status, or when neither of them has been heard for too long.
+func (l *Link) Moving() bool { return l.Stage == bus.Moving && !l.Suspected() }
+
+// Handover returns the failure of what was begun under an owner that is going, or has gone.
+func (l *Link) Handover() *bus.Failure { return node.Handover(l.Branch, "it is changing hands") }
+
+// Succeeds reports whether the link's owner has taken over the log of an earlier pin.
+func (l *Link) Succeeds(pin bus.Pin) bool {
+	return l.Durable && l.Log == pin.Log && l.Epoch > pin.Epoch && !node.InMemory(pin)
 }
 
 // NewerThan reports whether a client with this view lacks the link's pin.

@@ -22,7 +22,7 @@ func (p *peer) fresh() bool { return p.silent < 2 }
 func (c *Cluster) OnPeer(now node.Now, from string, msg *bus.Message) {
 	switch {
 	case from == c.cfg.Name:
-	case msg.Kind == bus.KindBye:
+	case msg.Kind == bus.KindBye, len(msg.Nodes) == 1 && msg.Nodes[0].Stage == bus.Moving:
 		delete(c.peers, from)
 	case msg.Kind == bus.KindBeat && len(msg.Nodes) == 1:
 		p := &peer{branches: msg.Nodes[0].Rank}

@@ -32,7 +32,11 @@ func (c *Cluster) View() bus.Message {
 		}
 	}
 	slices.SortFunc(nodes, func(a, b bus.Node) int { return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.Branch, b.Branch)) })
-	return bus.Message{Kind: bus.KindView, View: c.view, Nodes: nodes, Failure: c.incomplete()}
+	view := bus.Message{Kind: bus.KindView, View: c.view, Nodes: nodes, Failure: c.incomplete(), Stage: c.self().Stage}
+	if c.cfg.Patience != node.Patience {
+		view.Patience = uint64(c.cfg.Patience)
+	}
+	return view
 }
 
 // Describe says which branches the coordinator can use, and what is amiss with the others.

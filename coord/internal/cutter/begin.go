@@ -35,6 +35,9 @@ func (k *Cutter[T]) begin(now node.Now) (wake time.Duration, begun bool) {
 		switch why := unfit(p.link); {
 		case why != "":
 			p.Failure = node.Unavailable(branch, why)
+		case p.link.Moving():
+			p.Failure = p.link.Handover()
+			p.missed = anyNeeds(k.waiting, branch)
 		case slices.Contains(silent, branch):
 			p.Failure = tooLate(branch)
 			p.missed = anyNeeds(k.waiting, branch)
@@ -78,8 +81,10 @@ func (k *Cutter[T]) askSilent(now node.Now) (silent []string, awaited bool) {
 			since = now.Mono
 		}
 		asked[l] = since
-		if !l.HeardSince(since - cluster.Freshness) {
-			k.cluster.Ask(now, l)
+		if l.Moving() || !l.HeardSince(since-cluster.Freshness) {
+			if !l.Moving() { // its next owner will call
+				k.cluster.Ask(now, l)
+			}
 			silent = append(silent, branch)
 			awaited = awaited || now.Mono-since < patience
 		}

@@ -137,6 +137,8 @@ func (k *Cutter[T]) Receive(now node.Now, branch string, m *bus.Message) {
 	switch {
 	case m.Retry && !c.resumed:
 		k.clash(now)
+	case m.Failure != nil && m.Failure.Handover:
+		p.miss(m.Failure)
 	case m.Failure != nil && c.resumed:
 		p.miss(m.Failure)
 		k.pause = min(2*k.pause, node.LongestPause)
@@ -206,6 +208,9 @@ func (k *Cutter[T]) await(now node.Now) (wake time.Duration, waits bool) {
 		}
 		deadline := c.began + k.timeFor(p)
 		switch {
+		case p.link.Moving() || p.link.Succeeds(p.Pin):
+			p.miss(p.link.Handover())
+			continue
 		case now.Mono >= deadline || p.link.Down() != "" || !node.SameOwner(p.Pin, p.link.Pin) || p.Pin.Link != p.link.Link:
 			p.miss(tooLate(p.Pin.Branch))
 			if !c.resumed {

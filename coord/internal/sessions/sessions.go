@@ -1,5 +1,5 @@
 // Package sessions is a coordinator's clients: which are alive, which of their transactions have a record, and which may
-// never get one. What a transaction is, T, is the coordinator's business. It imports bus and node.
+// never get one. What a transaction is, T, is the coordinator's business. It imports only bus.
 package sessions
 
 import (
@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
 )
 
 const (
@@ -46,10 +45,10 @@ func (all *Table[T]) All() []*Session[T] {
 }
 
 // Tick counts a tick of silence, and returns in order the sessions that should be closed for theirs.
-func (all *Table[T]) Tick() (silent []*Session[T]) {
+func (all *Table[T]) Tick(patience int) (silent []*Session[T]) {
 	for _, s := range all.All() {
 		s.silent++
-		if s.silent > node.Patience {
+		if s.silent > patience {
 			silent = append(silent, s)
 		}
 	}

@@ -65,12 +65,12 @@ func TestSilentSessionsComeInOrder(t *testing.T) {
 	var all Table[string]
 	nine, alive, three := all.Open(9, 0, ""), all.Open(5, 0, ""), all.Open(3, 0, "")
 	for tick := range node.Patience {
-		if silent := all.Tick(); silent != nil {
+		if silent := all.Tick(node.Patience); silent != nil {
 			t.Fatalf("%d are silent after %d ticks", len(silent), tick+1)
 		}
 	}
 	alive.Hear()
-	if silent := all.Tick(); !slices.Equal(silent, []*Session[string]{three, nine}) {
+	if silent := all.Tick(node.Patience); !slices.Equal(silent, []*Session[string]{three, nine}) {
 		t.Errorf("silent: %v", silent)
 	}
 }

@@ -1,0 +1,49 @@
+package node
+
+import (
+	"time"
+)
+
+const (
+	// KnockInterval is how often a peer that seems absent is asked again.
+	KnockInterval = 50 * time.Millisecond
+	// absenceShare divides the patience, to give how long a peer must stay absent. That is its time to reach another NATS server.
+	absenceShare = 8
+)
+
+// Absence is the early sign of a crash. When a process dies on a machine that lives, its socket is closed, NATS drops its
+// subscriptions, and a request to a subject that only it had gets "no responders". A process that is slow or paused keeps
+// them. So does one that reconnects, but for a moment, and hence the sign has to last.
+//
+// It is only ever a reason to act sooner: a tap on > takes it away, and so does a dead machine. The zero value is no sign.
+type Absence struct {
+	noted         bool
+	since, latest time.Duration
+	knock         Timer
+}
+
+// Note takes a "no responders", and reports whether they have gone on for long enough.
+func (a *Absence) Note(now Now, patience int) bool {
+	if !a.Suspected(now) {
+		*a = Absence{noted: true, since: now.Mono, knock: Timer{At: now.Mono + KnockInterval}}
+	}
+	a.latest = now.Mono
+	return a.latest-a.since >= time.Duration(patience)*Tick/absenceShare
+}
+
+// Clear takes any word from the peer.
+func (a *Absence) Clear() { a.noted = false }
+
+// Suspected reports whether the peer has just been found absent.
+func (a *Absence) Suspected(now Now) bool { return a.noted && now.Mono-a.latest < Tick }
+
+// KnockDue reports whether to ask a peer that is Suspected again now.
+func (a *Absence) KnockDue(now Now) bool { return a.Suspected(now) && a.knock.Due(now, KnockInterval) }
+
+// Wake returns when KnockDue may next be true.
+func (a *Absence) Wake(now Now) time.Duration {
+	if !a.Suspected(now) {
+		return Never
+	}
+	return a.knock.At
+}
