@@ -19,6 +19,11 @@ func (p *participant) ownsTenure(pin bus.Pin) bool {
 	return pin.Epoch == p.log.Epoch() && p.ownsLog(pin)
 }
 
+// succeeds reports whether a pin is of an earlier owner of this log.
+func (p *participant) succeeds(pin bus.Pin) bool {
+	return p.cfg.Durable && p.ownsLog(pin) && pin.Epoch < p.log.Epoch()
+}
+
 func (p *participant) tickPeers() {
 	for _, c := range p.peers.sorted() {
 		c.silent++

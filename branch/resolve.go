@@ -18,6 +18,7 @@ const doubtAfter = 4
 type resolution struct {
 	voters []voter
 	rounds int
+	why    *bus.Failure // for a participant that has not voted to give its coordinator, or nil
 }
 
 // voter is another participant whose vote counts, and what it has answered: nothing yet, Prepared or Lost.
@@ -47,6 +48,9 @@ func (p *participant) onResolve(r *request) {
 	switch t.state {
 	case running, failed:
 		p.refuse(t, r.Failure)
+		if r.Failure != nil && to != t.peer.inbox {
+			p.answer(t, t.peer.inbox)
+		}
 	case voting:
 		p.prove(func() { p.answer(t, to) })
 		return
@@ -65,7 +69,7 @@ func (p *participant) onResolve(r *request) {
 func (p *participant) answerStale(r *request) {
 	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: p.standingOfUnknown(r.pin)}
 	m.Failure = p.unavailable("it has restarted")
-	m.Failure.Handover = p.cfg.Durable && p.ownsLog(r.pin) && r.pin.Epoch < p.log.Epoch()
+	m.Failure.Handover = p.succeeds(r.pin)
 	if p.ownsTenure(r.pin) {
 		m.Failure = p.unavailable("it lost touch with the coordinator")
 	}
@@ -91,6 +95,9 @@ func (p *participant) startResolving(t *txn) {
 		return
 	}
 	t.resolution = &resolution{}
+	if pin, _ := (&bus.Message{Pins: t.pins}).PinOf(p.cfg.Name); p.succeeds(pin) {
+		t.resolution.why = node.Handover(p.cfg.Name, "it has restarted")
+	}
 	for _, pin := range p.others(t) {
 		if node.Decides(pin) {
 			t.resolution.voters = append(t.resolution.voters, voter{pin: pin})
@@ -124,7 +131,7 @@ func (p *participant) keepResolving(t *txn) {
 		if t.givenUp && v.answer != bus.Lost {
 			p.port.Request(to, &bus.Message{Kind: bus.KindAbort, Txn: t.id, Standing: bus.Lost, Pins: pins})
 		}
-		question := bus.Message{Kind: bus.KindResolve, Txn: t.id, Pins: pins}
+		question := bus.Message{Kind: bus.KindResolve, Txn: t.id, Pins: pins, Failure: r.why}
 		if t.givenUp {
 			question.Standing = bus.Lost
 		}

@@ -135,6 +135,7 @@ func (m *machine) onPresence(n *bus.Node, msg *bus.Message) {
 
 func (m *machine) onOwner(n *bus.Node, heir uint64) {
 	m.owner, m.ownerMark, m.silent, m.vacated = n, n.Mark, 0, false
+	m.deadline = 0 // there is no more to find out, and nobody to let go first
 	m.absence.Clear()
 	m.known = cmp.Or(n.Log, m.known)
 	switch {

@@ -13,7 +13,7 @@ func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
 		p.link.Hear(m.now)
 		m.parking.awaken(p.link)
 	}
-	if msg.Failure != nil && msg.Failure.Handover {
+	if f := msg.Failure; f != nil && f.Handover && f.Branch == p.pin.Branch {
 		m.cluster.Refused(m.now, p.link, p.pin)
 	}
 	switch {

@@ -23,7 +23,11 @@ func (m *machine) linkChanged(l *cluster.Link) {
 	for _, a := range m.attempts.soFar() {
 		p := a.partAt(l.Branch)
 		switch {
-		case p == nil || p.link != l || a.phase == voting && !p.pending:
+		case p == nil || p.link != l:
+		case a.phase == voting && !p.pending:
+			if l.Moving() && a.blocker() != nil { // its vote there would hold the handover up
+				m.interrupt(a, l.Handover())
+			}
 		case a.reader != nil && !p.pending && (!a.parked || p.count > 0):
 			// A snapshot holds nothing there, and may never read there again.
 		case a.phase > voting:
