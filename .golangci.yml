@@ -66,6 +66,10 @@ linters:
             - github.com/txbus/txbus/internal/limits$
             - github.com/txbus/txbus/internal/once$
             - github.com/txbus/txbus/internal/verb$
+        hot:
+          files: ["${config-path}/branch/internal/hot/**", "!$test"]
+          list-mode: strict
+          allow: [$gostd, github.com/txbus/txbus/internal/node$]
         relays:
           files: ["${config-path}/branch/internal/{outbox,feed,relay}/**"]
           deny:

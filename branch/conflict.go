@@ -15,7 +15,7 @@ func (p *participant) wait(t *txn, claim *lock.Claim[*txn]) {
 	t.waitedAt = p.now.Mono
 	p.plain.displace(claim)
 	if claim.Wanted() != 0 {
-		p.lockWaits++
+		p.beginWait(t)
 		p.answer(t, t.peer.inbox)
 	}
 }
@@ -28,8 +28,10 @@ func (p *participant) settle() {
 		switch t := claim.Owner; {
 		case t.waiting != claim:
 		case t.expiry != nil:
+			p.endWait(t)
 			p.expirer.resume(t)
 		default:
+			p.endWait(t)
 			t.waiting = nil
 			t.timing.locks += p.now.Mono - t.waitedAt
 			p.run(t)
@@ -52,6 +54,7 @@ func (p *participant) wound(w lock.Wound[*txn]) {
 		return
 	}
 	t.wound = &bus.Failure{Cause: bus.Wounded, Branch: p.cfg.Name, Name: w.Name, Rival: w.Rival.id}
+	p.countWound(t, w.Name)
 	p.sendWound(t)
 	p.watched.add(p.now, t)
 }

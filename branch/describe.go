@@ -45,6 +45,7 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	}
 	if detail {
 		p.describeLocks(r)
+		r.Contended, r.ContendedFor = p.worstLocks()
 	}
 }
 

@@ -199,6 +199,7 @@ func (x *expirer) lock(t *txn) bool {
 		return true
 	}
 	x.p.plain.displace(t.waiting)
+	x.p.beginWait(t)
 	return false
 }
 
@@ -221,6 +222,7 @@ func (x *expirer) dismiss(t *txn) {
 	x.waiters = slices.DeleteFunc(x.waiters, func(other *txn) bool { return other == t })
 	delete(x.byLock, t.expiry.lock)
 	delete(x.byLock, t.expiry.keys[0])
+	x.p.endWait(t)
 	x.p.books.Release(&t.draft)
 	t.waiting = nil
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/cuts"
 	"github.com/txbus/txbus/branch/internal/feed"
+	"github.com/txbus/txbus/branch/internal/hot"
 	"github.com/txbus/txbus/branch/internal/journal"
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/outbox"
@@ -31,6 +32,7 @@ type participant struct {
 	plain     plainDesk
 	watched   watchlist
 	reporter  reporter
+	contended hot.Tracker
 	voted     voted
 	suspended suspended
 	cuts      cuts.Table

@@ -149,6 +149,7 @@ func (d *plainDesk) perform(t *txn, op *bus.Op) *bus.Failure {
 	}
 	blocked, f := d.p.books.Perform(&t.draft, op, d.p.now.Wall, &t.reads)
 	if blocked != nil {
+		d.p.countRefusal(blocked.Name)
 		return &bus.Failure{Cause: bus.Busy, Branch: d.p.cfg.Name, Name: blocked.Name, Detail: "another transaction has locked it"}
 	}
 	return f
@@ -254,6 +255,7 @@ func (d *plainDesk) displace(waiter *lock.Claim[*txn]) {
 	}
 	for _, h := range d.p.locks.Holders(waiter.Name) {
 		if t := h.Owner; t.peer == nil && t.expiry == nil && t.state == running && d.p.locks.Blocks(h, waiter) {
+			d.p.countWound(t, waiter.Name)
 			d.p.refuse(t, &bus.Failure{Cause: bus.Wounded, Branch: d.p.cfg.Name, Name: waiter.Name, Rival: waiter.Owner.id})
 		}
 	}

@@ -50,7 +50,8 @@ type txn struct {
 	waiting   *lock.Claim[*txn]
 	waitedAt  time.Duration // when that wait began
 	timing    timing
-	suspended bool // see slices.go
+	stall     *stall // see contention.go
+	suspended bool   // see slices.go
 
 	// A reader of a snapshot has a cut in place of a draft, and may wait for a voter that is part of it.
 	cut   *cuts.Cut

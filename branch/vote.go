@@ -144,6 +144,7 @@ func (p *participant) release(t *txn, final state) {
 	if t.peer == nil && t.state == running {
 		p.plain.leave(t)
 	}
+	p.endWait(t)
 	p.books.Release(&t.draft)
 	if t.waiting != nil {
 		t.timing.locks += p.now.Mono - t.waitedAt

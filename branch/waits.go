@@ -102,5 +102,6 @@ func (p *participant) onConfirm(from string, m *bus.Message) {
 		held := blocker.draft.Claim(e.Name)
 		return held == nil || waiter.waiting.Since() != e.Since || !p.locks.Blocks(held, waiter.waiting)
 	})
+	p.noteCycle(standing)
 	p.port.Send(p.subjects.Detector(from), &bus.Message{Kind: bus.KindConfirmed, Seq: m.Seq, Edges: standing})
 }

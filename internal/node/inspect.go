@@ -72,7 +72,7 @@ func LocalReports(conn *nats.Conn) (reports []Report, err error) {
 	return reports, nil
 }
 
-// answerInspect leaves out the locks that might not get through to the asker.
+// answerInspect leaves out the detail that might not get through to the asker.
 func (r *Runner) answerInspect(now Now, msg *nats.Msg) {
 	report := r.report(now, string(msg.Data) == withLocks)
 	theirs, _ := strconv.Atoi(msg.Header.Get(limitHeader)) // zero is no limit
@@ -81,12 +81,28 @@ func (r *Runner) answerInspect(now Now, msg *nats.Msg) {
 		if err != nil {
 			return
 		}
-		if len(text) <= limit || len(report.Locks) == 0 {
+		if len(text) <= limit || !report.shorten(len(text)) {
 			r.port.Answer(msg.Reply, string(text))
 			return
 		}
-		report.Locks, report.Truncated = report.Locks[:len(report.Locks)/2], true
 	}
+}
+
+// shorten halves one of the lists in a report of this size. The contended keys may keep a third of it, so that neither list
+// crowds the other out. It reports false if there is no detail left.
+func (r *Report) shorten(size int) bool {
+	contended, _ := json.Marshal(r.Contended) // it always marshals
+	switch {
+	case len(r.Locks) > 0 && 3*len(contended) < size:
+		r.Locks, r.Truncated = r.Locks[:len(r.Locks)/2], true
+	case len(r.Contended) > 0:
+		r.Contended, r.MoreContended = r.Contended[:len(r.Contended)/2], true
+	case r.ContendedFor != 0:
+		r.ContendedFor, r.MoreContended = 0, false
+	default:
+		return false
+	}
+	return true
 }
 
 // Survey asks every node for its Report. Nobody knows how many there are, so it returns when none has come for as

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -90,6 +91,9 @@ type Report struct {
 
 	// With detail only, of an owner: the keys that have been fought over most, the worst first.
 	Contended []Contended `json:"contended,omitempty"`
+	// ContendedFor is how far back their counts go. MoreContended tells that some did not fit in one NATS message.
+	ContendedFor  time.Duration `json:"contended_for_ns,omitempty"`
+	MoreContended bool          `json:"more_contended,omitempty"`
 
 	// With detail only. Truncated tells that there were more locks than fit in one NATS message.
 	Locks     []LockReport `json:"locks,omitempty"`
@@ -129,6 +133,23 @@ type Contended struct {
 	Waits  uint64        `json:"waits"`
 	Waited time.Duration `json:"waited_ns"`
 	Wounds uint64        `json:"wounds"`
+	// Refusals counts the plain-text transactions that found it locked, since those cannot wait.
+	Refusals uint64 `json:"refusals"`
+	// Waiting is how many of the Waits are still going on.
+	Waiting int `json:"waiting"`
+}
+
+// conflictCost makes a key count that is often fought over, however briefly.
+const conflictCost = time.Millisecond
+
+// Cost is how bad a key is: the time waited, and conflictCost for each wait, wound and refusal.
+func (c *Contended) Cost() time.Duration {
+	return c.Waited + conflictCost*time.Duration(c.Waits+c.Wounds+c.Refusals)
+}
+
+// WorstFirst orders keys by their Cost, and then by name.
+func WorstFirst(a, b Contended) int {
+	return cmp.Or(cmp.Compare(b.Cost(), a.Cost()), cmp.Compare(a.Name, b.Name))
 }
 
 // LogReport describes a branch's log.

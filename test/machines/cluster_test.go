@@ -176,3 +176,12 @@ func (s *stage) printLocks() {
 		}
 	}
 }
+
+// printTop rounds the time waited to whole steps, which leaves out the network's delays.
+func (s *stage) printTop() {
+	for _, name := range slices.Sorted(maps.Keys(s.branches)) {
+		for _, c := range s.nodes[name].Report(true).Contended {
+			s.printf("%s.%s: waits %d (%d now) for %v, wounds %d, refusals %d", name, c.Name, c.Waits, c.Waiting, c.Waited.Round(stepTime), c.Wounds, c.Refusals)
+		}
+	}
+}

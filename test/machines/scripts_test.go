@@ -28,7 +28,7 @@
 //	                        make a shared stream refuse, fall silent, lose an answer and then lag, lose all, or take a stranger's message
 //
 //	events, changes BRANCH, watch BRANCH JSON    print the events that have come since, all stored changes, or what a watcher's request gets
-//	locks, cuts, report NODE, status NODE, trace on|off
+//	locks, top, cuts, report NODE, status NODE, trace on|off
 //
 // Each prints the replies that it leads to, the nodes that stop with an error and, with trace on, the messages between
 // nodes. A script ends by checking that no lock and no memory of a transaction is left, unless it says
@@ -213,6 +213,8 @@ func (s *stage) run(command string) {
 		s.tracing = name == "on"
 	case "locks":
 		s.printLocks()
+	case "top":
+		s.printTop()
 	case "cuts":
 		s.printCuts()
 	case "slice":

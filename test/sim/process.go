@@ -199,7 +199,11 @@ func (p *Process) wake(at time.Duration) {
 // Report returns what a node says of itself. A client says nothing.
 func (p *Process) Report(detail bool) node.Report {
 	if server, ok := p.Machine.(node.Server); ok && !p.dead {
-		return server.Inspect(p.Now(), detail)
+		r := server.Inspect(p.Now(), detail)
+		if detail {
+			p.world.checkContention(&r)
+		}
+		return r
 	}
 	return node.Report{}
 }

@@ -33,6 +33,24 @@ func (b *Books[O]) Ranges() (list []LockedRange[O]) {
 	return list
 }
 
+// LockName returns what people call a draft's lock on a name. If it has that only for a range, it is the range. All the
+// parts of one prefix share a name.
+func (b *Books[O]) LockName(d *Draft[O], name string) string {
+	if d.scans.standIn(name) == nil {
+		return name
+	}
+	for r := range b.ranges.covering(name) {
+		switch {
+		case r.draft != d:
+		case r.Span == store.Prefixed(r.prefix):
+			return r.String()
+		default:
+			return strings.TrimPrefix(r.prefix+" (some keys)", " ")
+		}
+	}
+	return name
+}
+
 func (r *rangeLock[O]) String() string {
 	whole, words := store.Prefixed(r.prefix), "every key"
 	if name, open := strings.CutSuffix(r.From, "\x00"); open {

@@ -34,6 +34,14 @@ func (t *Table[O]) Holders(name string) []*Claim[O] {
 	return holders
 }
 
+// First returns the earliest of a key's holders, or nil.
+func (t *Table[O]) First(name string) *Claim[O] {
+	if k := t.keys[name]; k != nil {
+		return k.first
+	}
+	return nil
+}
+
 // Waiters returns a key's waiters, promoters included, in the order that they will be served.
 func (t *Table[O]) Waiters(name string) []*Claim[O] {
 	if k := t.keys[name]; k != nil {

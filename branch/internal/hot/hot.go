@@ -1,0 +1,101 @@
+// Package hot remembers, in bounded memory, which of a branch's locks have been fought over most of late. It knows no
+// transaction and reads no clock. It imports only node, for the counts that a report carries and their order.
+package hot
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/txbus/txbus/internal/node"
+)
+
+const (
+	// Period is how long one summary is added to. The one before it is kept too, so the figures cover one to two Periods.
+	Period = 5 * time.Minute
+	// Listed is the most names that Worst returns.
+	Listed = 64
+	// maxCandidates is how many more a summary has. Names have under 300 bytes, so a Tracker takes at most 512 KiB.
+	maxCandidates = 448
+)
+
+// Tracker counts waits, wounds and refusals by the name of their lock. Its counts are never too high. They are too low
+// for a name that it has had to drop for a while: see summary.
+//
+// Times are those of a monotonic clock. The zero value counts from zero, and allocates nothing until it is told of a conflict.
+type Tracker struct {
+	previous, current summary
+	// The previous summary is of the time from since to turned, and the current one of the rest.
+	since, turned time.Duration
+}
+
+// Start forgets everything, and counts from now.
+func (t *Tracker) Start(now time.Duration) { *t = Tracker{since: now, turned: now} }
+
+// Waited counts a wait that has just ended.
+func (t *Tracker) Waited(now time.Duration, name string, began time.Duration) {
+	t.age(now)
+	if earlier := t.turned - max(began, t.since); earlier > 0 {
+		t.previous.add(node.Contended{Name: name, Waited: earlier})
+	}
+	t.current.add(node.Contended{Name: name, Waits: 1, Waited: now - max(began, t.turned)})
+}
+
+// Wounded counts a transaction that has to give way over a lock.
+func (t *Tracker) Wounded(now time.Duration, name string) {
+	t.age(now)
+	t.current.add(node.Contended{Name: name, Wounds: 1})
+}
+
+// Refused counts a transaction that could not wait for a lock.
+func (t *Tracker) Refused(now time.Duration, name string) {
+	t.age(now)
+	t.current.add(node.Contended{Name: name, Refusals: 1})
+}
+
+// Wait is one that is still going on.
+type Wait struct {
+	Name  string
+	Began time.Duration
+}
+
+// Worst returns the worst names in order, and how far back their counts go. They include the waits that have not ended.
+func (t *Tracker) Worst(now time.Duration, waits []Wait) (worst []node.Contended, period time.Duration) {
+	t.age(now)
+	sums := map[string]node.Contended{}
+	count := func(c node.Contended) { sums[c.Name] = plus(c, sums[c.Name]) }
+	for _, s := range []*summary{&t.previous, &t.current} {
+		for _, e := range s.byName {
+			count(e.seen)
+		}
+	}
+	for _, w := range waits {
+		count(node.Contended{Name: w.Name, Waits: 1, Waiting: 1, Waited: now - max(w.Began, t.since)})
+	}
+	worst = slices.SortedFunc(maps.Values(sums), node.WorstFirst)
+	return worst[:min(len(worst), Listed)], now - t.since
+}
+
+// age drops what is too old. The Periods are fixed by Start, so it does not matter when or how often this is called.
+func (t *Tracker) age(now time.Duration) {
+	passed := (now - t.turned).Truncate(Period)
+	if passed <= 0 {
+		return
+	}
+	t.previous, t.current = t.current, summary{}
+	if passed > Period {
+		t.previous = summary{}
+	}
+	t.turned += passed
+	t.since = t.turned - Period
+}
+
+// plus returns a with b's counts added.
+func plus(a, b node.Contended) node.Contended {
+	a.Waits += b.Waits
+	a.Waiting += b.Waiting
+	a.Waited += b.Waited
+	a.Wounds += b.Wounds
+	a.Refusals += b.Refusals
+	return a
+}

@@ -1,0 +1,118 @@
+package hot
+
+import (
+	"container/heap"
+	"strings"
+	"time"
+
+	"github.com/txbus/txbus/internal/node"
+)
+
+// summary is the costliest names of one period, in two tiers.
+//
+// The candidates are a Space-Saving summary: a new name takes the place of the one that can have cost least, and is
+// presumed to have cost as much. So a name with more than a maxCandidates-th of all the cost is there, whenever it
+// began, and no name's cost is short by more than that share.
+//
+// That alone would let a long enough stream of names that each wait once push out any other. So the leaders, which have
+// been seen to cost most, give way only to a name that has been seen to cost more.
+type summary struct {
+	byName     map[string]*entry
+	leaders    tier // ranked by the cost that was seen
+	candidates tier // ranked by that and the cost that may have been missed
+	// dropped is the most that a name without an entry can have cost.
+	dropped time.Duration
+}
+
+type entry struct {
+	seen   node.Contended // since it was made
+	missed time.Duration  // the most that the name can have cost before
+	leads  bool
+	place  int // in its tier
+}
+
+func (e *entry) rank() time.Duration {
+	if e.leads {
+		return e.seen.Cost()
+	}
+	return e.seen.Cost() + e.missed
+}
+
+func (s *summary) add(c node.Contended) {
+	e := s.byName[c.Name]
+	if e == nil {
+		e = s.admit(c.Name)
+	}
+	e.seen = plus(e.seen, c)
+	switch {
+	case e.leads:
+		heap.Fix(&s.leaders, e.place)
+	case len(s.leaders) < Listed || e.seen.Cost() > s.leaders[0].rank():
+		s.promote(e)
+	default:
+		heap.Fix(&s.candidates, e.place)
+	}
+}
+
+// admit makes a name a candidate.
+func (s *summary) admit(name string) *entry {
+	if s.byName == nil {
+		s.byName = map[string]*entry{}
+	}
+	var e *entry
+	if len(s.candidates) < maxCandidates {
+		e = &entry{}
+	} else {
+		e = s.candidates.remove(0)
+		s.dropped = max(s.dropped, e.rank())
+		delete(s.byName, e.seen.Name)
+	}
+	name = strings.Clone(name) // it may be part of a large message
+	*e = entry{seen: node.Contended{Name: name}, missed: s.dropped}
+	s.byName[name] = e
+	heap.Push(&s.candidates, e)
+	return e
+}
+
+// promote makes a candidate a leader, if need be in exchange for the least of those.
+func (s *summary) promote(e *entry) {
+	s.candidates.remove(e.place)
+	if len(s.leaders) == Listed {
+		least := s.leaders.remove(0)
+		least.leads = false
+		heap.Push(&s.candidates, least)
+	}
+	e.leads = true
+	heap.Push(&s.leaders, e)
+}
+
+// tier is a heap.Interface with the lowest rank first.
+type tier []*entry
+
+func (t *tier) remove(place int) *entry {
+	e := (*t)[place]
+	heap.Remove(t, place)
+	return e
+}
+
+func (t *tier) Len() int           { return len(*t) }
+func (t *tier) Less(i, j int) bool { return (*t)[i].rank() < (*t)[j].rank() }
+
+func (t *tier) Swap(i, j int) {
+	all := *t
+	all[i], all[j] = all[j], all[i]
+	all[i].place, all[j].place = i, j
+}
+
+func (t *tier) Push(x any) {
+	e, _ := x.(*entry) // nothing else is pushed
+	e.place = len(*t)
+	*t = append(*t, e)
+}
+
+func (t *tier) Pop() any {
+	last := len(*t) - 1
+	e := (*t)[last]
+	*t = (*t)[:last]
+	return e
+}
