@@ -174,6 +174,7 @@ func TestPermissionsExample(t *testing.T) {
 	says(t, as("shop", deposit, "shell"), deposited)
 	tap.Stdout.Await(t, "DEPOSIT x 1")
 	matchesAll(t, as("observer", "", "status").Succeeds(), "^healthy")
+	matchesAll(t, as("observer", "", "top").Succeeds(), "^nothing has waited")
 	as("observer", deposit, "shell").Refuses("denies", "coord.any.session")
 	as("shop", "", "locks").Refuses("denies", "txbus.inspect")
 	watcher := harness.Observe(t, url, "", options("observer")...)

@@ -45,6 +45,7 @@ type commands struct {
 	Watch      watchCommand      `cmd:"" group:"Use" help:"Follow a branch's changes, if it keeps history."`
 	Status     statusCommand     `cmd:"" group:"Watch" help:"Show the nodes. The exit status is not zero if the cluster is unhealthy."`
 	Locks      locksCommand      `cmd:"" group:"Watch" help:"Show who holds locks, and who waits for them."`
+	Top        topCommand        `cmd:"" group:"Watch" help:"Show the keys that transactions have waited for most, in the last few minutes."`
 	Abort      abortCommand      `cmd:"" group:"Watch" help:"End a stuck transaction, if that is safe."`
 	Forget     forgetCommand     `cmd:"" group:"Watch" help:"Remove a branch that has gone for good from the cluster's list."`
 	Tap        tapCommand        `cmd:"" group:"Watch" help:"Show the messages on the bus, one to a line."`
