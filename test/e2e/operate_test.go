@@ -202,5 +202,9 @@ func TestBenchAndVerifyCanFail(t *testing.T) {
 			t.Errorf("%s has passed", args[0])
 		}
 		matchesAll(t, p.Stderr.String(), "but the acknowledged transfers make it|not strictly serializable; see "+picture)
+		evidence := regexp.MustCompile(`the keys under (\S+) stay as evidence|the accounts stay as evidence`).FindStringSubmatch(p.Stderr.String())
+		if evidence == nil || len(c.keys(t, prefix)) == 0 || len(c.keys(t, "A."+evidence[1])) == 0 {
+			t.Errorf("%s leaves no evidence, and says %q", args[0], p.Stderr.String())
+		}
 	}
 }

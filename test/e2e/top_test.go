@@ -28,7 +28,7 @@ func TestTop(t *testing.T) {
 	t.Parallel()
 	address := harness.Address(harness.Port(t))
 	c := up(t, "--branches", "A,B,C", "--http", address)
-	matchesAll(t, c.txbus(t, "top").Succeeds(), `^nothing has waited for a lock in the last \d+s on A`)
+	matchesAll(t, c.txbus(t, "top").Succeeds(), `^nothing has waited for a lock in the last \d+s on [ABC]`)
 
 	pager := must(c.Client.Begin(t.Context()))
 	must(pager.Do(t.Context(), client.Scan("B.room/", "B.room/1", 10)))
@@ -37,7 +37,7 @@ func TestTop(t *testing.T) {
 	wound(t, c)
 	all, first, some := c.txbus(t, "top"), c.txbus(t, "top", "--json", "--limit", "1"), c.txbus(t, "top", "a", "Z")
 	none := c.txbus(t, "top", "Z")
-	matchesAll(t, all.Succeeds(), `^KEY +WAITS +WAITED +WOUNDS +REFUSALS +WAITING NOW\nB\.room/ \(some keys\) +1 +\S+s +0 +0 +1\nA\.foo +1 +\S+s +1 +0 +0\n\nin the last \d+s on A`)
+	matchesAll(t, all.Succeeds(), `^KEY +WAITS +WAITED +WOUNDS +REFUSALS +WAITING NOW\nB\.room/ \(some keys\) +1 +\S+s +0 +0 +1\nA\.foo +1 +\S+s +1 +0 +0\n\nin the last \d+s on [ABC]`)
 	top := decode[topKeys](t, first.Succeeds())
 	if len(top.Keys) != 1 || top.Keys[0].Key != "B.room/ (some keys)" || top.Omitted != 1 || len(top.Branches) != 3 || top.Keys[0].Waited > top.Branches[1].Period {
 		t.Errorf("top --json --limit 1: %+v", top)

@@ -19,12 +19,17 @@ const (
 	restTime = 2 * time.Second
 )
 
+// ErrWrong is matched by the error of an Audit that has found a wrong balance.
+var ErrWrong = errors.New("a balance is wrong")
+
 // Bank is a run's accounts on a txbus cluster.
 type Bank struct {
 	Client      *client.Client
 	Branches    []string
 	Prefix      string // of the accounts' names
 	Interactive bool
+
+	opened int // accounts that may exist
 }
 
 func (b *Bank) key(i int) string {
@@ -51,8 +56,18 @@ func (b *Bank) inBatches(ctx context.Context, n int, op func(key string) client.
 
 // Open creates n accounts, and tells progress how many there are so far.
 func (b *Bank) Open(ctx context.Context, n int, progress func(int)) error {
-	return b.inBatches(ctx, n, func(key string) client.Op { return client.Create(key, bench.Opening) }, func(i int, _ *client.Value) { progress(i + 1) })
+	err := b.inBatches(ctx, n, func(key string) client.Op { return client.Create(key, bench.Opening) }, func(i int, _ *client.Value) {
+		b.opened = i + 1
+		progress(b.opened)
+	})
+	if err != nil && !errors.Is(err, client.ErrAborted) {
+		b.opened = n
+	}
+	return err
 }
+
+// Used returns the branches on which Open may have created an account.
+func (b *Bank) Used() []string { return b.Branches[:min(b.opened, len(b.Branches))] }
 
 // Audit checks the balances against what was acknowledged. Those that a transfer of unknown outcome may have changed count
 // only towards the sum.
@@ -61,11 +76,11 @@ func (b *Bank) Audit(ctx context.Context, r *bench.Result) error {
 	var total int64
 	err := b.inBatches(ctx, len(r.Change), client.Balance, func(i int, v *client.Value) {
 		if total += v.Balance - bench.Opening; v.Balance != bench.Opening+r.Change[i] && !r.Unsure[i] && wrong == nil {
-			wrong = fmt.Errorf("%s is %d, but the acknowledged transfers make it %d", b.key(i), v.Balance, bench.Opening+r.Change[i])
+			wrong = fmt.Errorf("%w: %s is %d, but the acknowledged transfers make it %d", ErrWrong, b.key(i), v.Balance, bench.Opening+r.Change[i])
 		}
 	})
 	if err == nil && wrong == nil && total != 0 {
-		return fmt.Errorf("the balances add up to %+d more than at the start", total)
+		return fmt.Errorf("%w: the balances add up to %+d more than at the start", ErrWrong, total)
 	}
 	return errors.Join(err, wrong)
 }

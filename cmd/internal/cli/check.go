@@ -4,22 +4,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"os"
+	"strconv"
 	"strings"
 	"time"
 
+	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/bank"
+	"github.com/txbus/txbus/cmd/internal/scratch"
 	"github.com/txbus/txbus/cmd/internal/verify"
-	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/tools/bench"
 	"github.com/txbus/txbus/internal/tools/history"
 )
-
-// ownPrefix returns a start for names that no other run has.
-func ownPrefix(label string) string {
-	return node.Name(label, rand.New(rand.NewPCG(rand.Uint64(), 0))) + "/"
-}
 
 // paced returns a tell that says nothing more often than once a second, and nothing in the first.
 func paced() func(format string, args ...any) {
@@ -37,9 +33,13 @@ type benchCommand struct {
 	Interactive bool     `help:"Send each operation and the commit separately, in place of whole transactions."`
 	Branches    []string `help:"Use only these branches."`
 	JSON        bool     `name:"json" help:"Print the result as JSON."`
+	ownKeys
 }
 
 func (c *benchCommand) Run(ctx context.Context, g *globals) error {
+	if c.Remove != "" {
+		return c.removeEarlier(ctx, g, scratch.Bench)
+	}
 	if err := c.Check(); err != nil {
 		return err
 	}
@@ -51,7 +51,20 @@ func (c *benchCommand) Run(ctx context.Context, g *globals) error {
 	if c.Branches != nil {
 		branches = c.Branches
 	}
-	accounts, progress := bank.Bank{Client: cl, Branches: branches, Prefix: ownPrefix("bench"), Interactive: c.Interactive}, paced()
+	run := newRun(scratch.Bench)
+	accounts := &bank.Bank{Client: cl, Branches: branches, Prefix: run.Prefix(), Interactive: c.Interactive}
+	err = c.measure(ctx, accounts)
+	if errors.Is(err, bank.ErrWrong) {
+		return fmt.Errorf("%w; the accounts stay as evidence, until `%s`", err, run.Remedy())
+	}
+	if used := accounts.Used(); len(used) > 0 {
+		c.tidy(cl, used, run)
+	}
+	return err
+}
+
+func (c *benchCommand) measure(ctx context.Context, accounts *bank.Bank) error {
+	progress := paced()
 	if err := accounts.Open(ctx, c.Accounts, func(n int) {
 		if n%1000 == 0 {
 			progress("opened %d of %d accounts", n, c.Accounts)
@@ -60,7 +73,7 @@ func (c *benchCommand) Run(ctx context.Context, g *globals) error {
 		return failed("opening the accounts: %s", err)
 	}
 	seconds := 0
-	result, err := bench.Run(ctx, c.Load, len(branches), accounts.Do, func(p bench.Period) {
+	result, err := bench.Run(ctx, c.Load, len(accounts.Branches), accounts.Do, func(p bench.Period) {
 		seconds++
 		tell("%4d s %s", seconds, p.Brief())
 	})
@@ -85,9 +98,13 @@ type verifyCommand struct {
 	Clients   int           `default:"5" help:"Transactions in flight. More make the check much slower."`
 	CheckTime time.Duration `default:"1m" help:"How long the check of one round may take. A check that times out is a failure."`
 	Picture   string        `default:"txbus-violation.html" placeholder:"FILE" help:"Where to draw a violation (default: txbus-violation.html)."`
+	ownKeys
 }
 
 func (c *verifyCommand) Run(ctx context.Context, g *globals) error {
+	if c.Remove != "" {
+		return c.removeEarlier(ctx, g, scratch.Verify)
+	}
 	if c.Clients < 1 || c.Clients > 1000 || c.Duration <= 0 || c.CheckTime <= 0 {
 		return errors.New("--clients must be from 1 to 1000, and --duration and --check-time positive")
 	}
@@ -96,16 +113,32 @@ func (c *verifyCommand) Run(ctx context.Context, g *globals) error {
 		return failed("nothing is proved: %s", err)
 	}
 	defer closeAll()
+	run := newRun(scratch.Verify)
+	err = c.check(ctx, cl, branches, run)
+	removed := c.tidy(cl, branches, run)
+	switch {
+	case run.Spare != "":
+		return fmt.Errorf("%w; the keys under %s stay as evidence, until `%s`", err, run.Spare, run.Remedy())
+	case removed && err == nil:
+		tell("its keys are removed, but for its idempotency keys, which expire by themselves after --key-lifetime")
+	}
+	return err
+}
+
+// check runs the rounds, and spares the keys of one that shows a violation.
+func (c *verifyCommand) check(ctx context.Context, cl *client.Client, branches []string, run *scratch.Run) error {
 	ctx, cancel := context.WithTimeout(ctx, c.Duration)
 	defer cancel()
 	var tally verify.Tally
 	progress := paced()
 	for tally.Rounds == 0 || ctx.Err() == nil {
-		txns, err := verify.Round(ctx, cl, branches, ownPrefix("verify"), c.Clients)
+		prefix := run.Prefix() + strconv.Itoa(tally.Rounds+1) + "/"
+		txns, err := verify.Round(ctx, cl, branches, prefix, c.Clients)
 		if err == nil {
 			err = history.Check(txns, c.CheckTime)
 		}
 		if errors.Is(err, history.ErrViolation) {
+			run.Spare = prefix
 			return errors.Join(err, c.draw(txns))
 		} else if err != nil {
 			return err
@@ -120,7 +153,7 @@ func (c *verifyCommand) Run(ctx context.Context, g *globals) error {
 	if len(untested) > 0 {
 		tell("no write has committed on branch %s, so this says nothing of it: run it for longer, and see txbus status", strings.Join(untested, ", "))
 	}
-	_, err = fmt.Println("strictly serializable, in", &tally)
+	_, err := fmt.Println("strictly serializable, in", &tally)
 	return err
 }
 

@@ -50,8 +50,8 @@ type commands struct {
 	Forget     forgetCommand     `cmd:"" group:"Watch" help:"Remove a branch that has gone for good from the cluster's list."`
 	Tap        tapCommand        `cmd:"" group:"Watch" help:"Show the messages on the bus, one to a line."`
 	Decode     decodeCommand     `cmd:"" group:"Watch" help:"Show a payload on stdin as text, for nats sub --translate 'txbus decode'."`
-	Bench      benchCommand      `cmd:"" group:"Check" help:"Measure transfers, on keys of its own."`
-	Verify     verifyCommand     `cmd:"" group:"Check" help:"Run a random workload on keys of its own, and check that it is strictly serializable."`
+	Bench      benchCommand      `cmd:"" group:"Check" help:"Measure transfers, on keys of its own that it then removes."`
+	Verify     verifyCommand     `cmd:"" group:"Check" help:"Run a random workload on keys of its own, check that it is strictly serializable, and remove them."`
 	Completion completionCommand `cmd:"" group:"Other" help:"Print a completion script for bash, zsh or fish."`
 }
 

@@ -41,7 +41,7 @@ func UpWith(t testing.TB, program string, flags ...string) (*Process, string) {
 	return p, address
 }
 
-// Bench runs `txbus bench`.
+// Bench runs `txbus bench`. It keeps its accounts, so that the caller can measure those, and no work of their removal.
 func Bench(t testing.TB, url string, load bench.Load, flags ...string) *bench.Result {
 	t.Helper()
 	return BenchWatching(t, url, load, time.Second, func() {}, flags...)
@@ -51,7 +51,7 @@ func Bench(t testing.TB, url string, load bench.Load, flags ...string) *bench.Re
 func BenchWatching(t testing.TB, url string, load bench.Load, interval time.Duration, look func(), flags ...string) *bench.Result {
 	t.Helper()
 	p := Start(t, "txbus", append([]string{
-		"bench", "--json", "--nats", url, "--clients", strconv.Itoa(load.Clients), "--accounts", strconv.Itoa(load.Accounts),
+		"bench", "--json", "--keep", "--nats", url, "--clients", strconv.Itoa(load.Clients), "--accounts", strconv.Itoa(load.Accounts),
 		"--duration", load.Duration.String(), "--warmup", load.Warmup.String(),
 	}, flags...)...)
 	for deadline := time.Now().Add(benchTime); !p.Exited() && time.Now().Before(deadline); {
