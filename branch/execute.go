@@ -72,6 +72,9 @@ func (p *participant) admit(r *request) *txn {
 	}
 	t := newTxn(r.Txn, c, r.Age)
 	t.retry = r.Retry
+	if r.Kind == bus.KindExecute {
+		t.arrivedAt = p.now.Mono
+	}
 	c.txns[r.Txn.N] = t
 	return t
 }

@@ -105,6 +105,7 @@ func (d *plainDesk) operate(name string, op *bus.Op, f *bus.Failure, say func(st
 	case t == nil || reused:
 		t = newTxn(bus.TxnID{Coord: name}, nil, math.MaxInt64)
 		t.usage = &limits.Usage{}
+		t.arrivedAt = d.p.now.Mono
 		d.byName[name] = t
 		d.running++
 	case t.hasVoted():

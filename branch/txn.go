@@ -35,6 +35,8 @@ type txn struct {
 	state  state
 	expiry *waiter // nil unless it is the owner's own
 
+	arrivedAt time.Duration // of its first operation; zero once countEffort has counted it
+
 	// The latest request. What it has read stays for as long as the answer may have to be repeated.
 	count      uint64 // operations received in all requests
 	ops        []bus.Op

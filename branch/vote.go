@@ -145,6 +145,7 @@ func (p *participant) release(t *txn, final state) {
 		p.plain.leave(t)
 	}
 	p.endWait(t)
+	p.countEffort(t, final)
 	p.books.Release(&t.draft)
 	if t.waiting != nil {
 		t.timing.locks += p.now.Mono - t.waitedAt

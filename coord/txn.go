@@ -162,6 +162,9 @@ func (m *machine) settleRequest(t *txn) {
 		size += t.annex.earlyBytes
 	}
 	m.load.charge(t, size)
+	if t.working {
+		m.port.Effort.Time += m.now.Mono - t.askedAt
+	}
 	t.working, t.idleAt = false, m.now.Mono
 }
 

@@ -38,6 +38,7 @@ func (r *Runner) report(now Now, detail bool) Report {
 	metrics.Read(heap)
 	report.Malformed, report.Process, report.HeapBytes = r.port.Malformed, process(), heap[0].Value.Uint64()
 	report.Offline = r.Offline()
+	report.Effort = r.port.Effort
 	return report
 }
 

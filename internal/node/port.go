@@ -25,6 +25,8 @@ type Packet struct {
 type Port struct {
 	// Malformed counts the payloads and messages that could not be understood.
 	Malformed uint64
+	// Effort is kept by the machine. Here it outlasts a branch's tenures.
+	Effort Effort
 	// Backlog is about how many clients' requests wait behind the one that is being delivered.
 	Backlog int
 

@@ -39,6 +39,8 @@ type Report struct {
 
 	// Latency is that of commits at a coordinator, from the request to the decision, and of appends at a branch.
 	Latency Histogram `json:"latency"`
+	// Effort is told only to its own process.
+	Effort Effort `json:"-"`
 	// Process tells which nodes share one, and HeapBytes is its live heap.
 	Process   string `json:"process"`
 	HeapBytes uint64 `json:"heap_bytes"`
@@ -105,6 +107,15 @@ func (r *Report) IsCoordinator() bool { return r.Role == bus.Coordinator.String(
 
 // IsOwner reports whether the node is the process that serves its branch.
 func (r *Report) IsOwner() bool { return r.Role == bus.Owner.String() }
+
+// Effort is what a node has done for transactions since it started.
+type Effort struct {
+	// Time is, at a coordinator, that from each request to its answer. At a branch it is that from each transaction's first
+	// operation to its end there.
+	Time time.Duration
+	// Branches only: how many have ended, and how many of those aborted.
+	Transactions, Aborted uint64
+}
 
 // Following is how far a standby is behind its owner.
 type Following struct {

@@ -75,9 +75,7 @@ func (s *service) answer(verb micro.Verb, reply string) {
 		}
 		roles = append(roles, r.Role+" "+r.Name)
 		info.Endpoints = append(info.Endpoints, micro.EndpointInfo{Name: r.Name, Subject: subject, Metadata: map[string]string{"role": r.Role}})
-		stats.Endpoints = append(stats.Endpoints, &micro.EndpointStats{
-			Name: r.Name, Subject: subject, NumRequests: int(r.Commits + n.aborts()), NumErrors: int(n.aborts()), ProcessingTime: r.Latency.Sum,
-		})
+		stats.Endpoints = append(stats.Endpoints, n.stats(subject))
 	}
 	info.Description = strings.Join(roles, ", ")
 	// These types always marshal, and the asker repeats a question that is lost.
@@ -91,4 +89,17 @@ func (s *service) answer(verb micro.Verb, reply string) {
 		data, _ = json.Marshal(micro.Ping{ServiceIdentity: s.identity, Type: micro.PingResponseType})
 	}
 	_ = s.conn.Publish(reply, data)
+}
+
+// stats counts each attempt of a transaction as a request, and one that has not committed as an error.
+func (n *Node) stats(subject string) *micro.EndpointStats {
+	requests, failures := n.Effort.Transactions, n.Effort.Aborted
+	if n.IsCoordinator() {
+		requests, failures = n.Commits+n.aborts(), n.aborts()
+	}
+	stats := &micro.EndpointStats{Name: n.Name, Subject: subject, NumRequests: int(requests), NumErrors: int(failures)}
+	if requests > 0 {
+		stats.ProcessingTime, stats.AverageProcessingTime = n.Effort.Time, n.Effort.Time/time.Duration(requests)
+	}
+	return stats
 }
