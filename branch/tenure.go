@@ -28,9 +28,11 @@ type tenure struct {
 	owner  *bus.Node // another process that owns the branch, while it is heard from
 	silent int       // ticks since a word from an owner, or from a better claimant
 	// vacated tells that the last owner has said that it has left.
-	vacated bool
-	fellows fellows
-	shown   bus.Stage // as the others were last told
+	vacated   bool
+	former    bus.Node // the last that has said so
+	appointed bool     // it has named this process, which is still at it
+	fellows   fellows
+	shown     bus.Stage // as the others were last told
 	// known is the log that the branch was last known to be served from. The process takes it over with no other.
 	known uint64
 	// replaced counts the owner's looks in a row that have found another log in its stream.
@@ -75,6 +77,7 @@ func (m *machine) become(role bus.Role) {
 		m.dropCopy()
 	}
 	m.self.Role, m.roleAt, m.silent, m.courtesy = role, m.now.Mono, 0, false
+	m.appointed = m.appointed && role == bus.Loading
 	switch {
 	case role == bus.Loading:
 		if m.inherited = m.loader != nil; !m.inherited {
@@ -123,6 +126,8 @@ func (m *machine) onPresence(n *bus.Node, msg *bus.Message) {
 		m.onTwin(n, echo)
 	case m.self.Role == bus.Owner:
 		m.onRival(n)
+	case n.Role == bus.Owner && n.Instance == m.former.Instance && n.Epoch == m.former.Epoch:
+		// Its farewell has overtaken this.
 	case n.Role == bus.Owner:
 		m.onOwner(n, msg.Heir)
 	case n.Role == bus.Loading || n.Role == bus.Loaded:
@@ -136,6 +141,7 @@ func (m *machine) onPresence(n *bus.Node, msg *bus.Message) {
 
 func (m *machine) onOwner(n *bus.Node, heir uint64) {
 	m.owner, m.ownerMark, m.silent, m.vacated = n, n.Mark, 0, false
+	m.appointed = false
 	m.deadline = 0 // there is no more to find out, and nobody to let go first
 	m.absence.Clear()
 	m.known = cmp.Or(n.Log, m.known)
@@ -153,7 +159,7 @@ func (m *machine) onClaimant(n *bus.Node) {
 	self := m.self
 	self.Stage = m.stage()
 	switch {
-	case m.owner != nil && m.self.Role != bus.Standby && m.self.Role != bus.Claiming:
+	case (m.owner != nil || m.appointed) && m.self.Role != bus.Standby && m.self.Role != bus.Claiming:
 		// The owner chooses between them.
 	case compareClaims(n, &self) < 0 && n.Trouble == "": // one that cannot read the log must not hold the others back for ever
 		m.holdBack()
@@ -165,7 +171,7 @@ func (m *machine) onClaimant(n *bus.Node) {
 // onFarewell hears that the owner has given the branch up.
 func (m *machine) onFarewell(n *bus.Node, heir uint64) {
 	mine := heir == m.self.Instance || heir == 0 && n.Role == bus.Leaving
-	m.vacated = true
+	m.vacated, m.former, m.appointed = true, *m.owner, heir == m.self.Instance
 	if m.ownerGone(mine); !mine && heir != 0 {
 		m.holdBack()
 		m.silent = m.patience - 1 // the heir needs only a moment
