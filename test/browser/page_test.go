@@ -1,84 +1,19 @@
-// Package browser tests the live page in headless Chromium. It is a module of its own, so that txbus does not depend
-// on a browser driver. With -update it also takes the README's screenshot.
 package browser
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
-	"os"
-	"os/exec"
 	"strings"
-	"sync"
 	"testing"
+	"time"
 
 	"github.com/chromedp/chromedp"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/transcript"
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/test/internal/harness"
 )
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-type page struct {
-	t   *testing.T
-	ctx context.Context
-}
-
-func open(t *testing.T, url string) *page {
-	t.Helper()
-	path, err := exec.LookPath("chromium")
-	if err != nil {
-		t.Fatal("this test needs chromium: on Debian, apt-get install chromium")
-	}
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(path), chromedp.WindowSize(1280, 900), chromedp.DisableGPU,
-		chromedp.WSURLReadTimeout(harness.Patience), chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true), chromedp.Flag("no-sandbox", os.Geteuid() == 0))
-	ctx, stop := chromedp.NewExecAllocator(context.WithoutCancel(t.Context()), options...)
-	t.Cleanup(stop)
-	ctx, stop = chromedp.NewContext(ctx)
-	check(t, chromedp.Do(ctx))
-	// The page logs nothing, so whatever is on the console is an exception, or a refusal under its security policy.
-	messages := chromedp.Console(ctx)
-	var wg sync.WaitGroup
-	wg.Go(func() {
-		for m, err := range messages {
-			if err != nil {
-				return
-			}
-			t.Errorf("the browser complains: %v", m)
-		}
-	})
-	t.Cleanup(func() {
-		stop()
-		wg.Wait()
-	})
-	check(t, chromedp.Do(ctx, chromedp.Navigate(url)))
-	return &page{t, ctx}
-}
-
-func run[T any](p *page, action chromedp.Action[T]) T {
-	p.t.Helper()
-	result, err := chromedp.Run(p.ctx, action)
-	check(p.t, err)
-	return result
-}
-
-// shows waits until an element's text has all of these in it.
-func (p *page) shows(id string, texts ...string) {
-	p.t.Helper()
-	for _, want := range texts {
-		harness.Eventually(p.t, "#"+id+" to show "+want, func() bool {
-			return strings.Contains(run(p, chromedp.Evaluate[string](`document.getElementById("`+id+`").textContent`)), want)
-		})
-	}
-}
 
 // deadlock has two transactions wait for each other on two keys. It calls between when only the first waits.
 func deadlock(t *testing.T, c *client.Client, one, two string, between func()) {
@@ -104,15 +39,15 @@ func TestPage(t *testing.T) {
 	o := harness.Observe(t, "nats://s3cret@"+url, "")
 	p := open(t, "http://"+address)
 	p.shows("health", "healthy")
-	p.shows("branches", "Aownerin memory", "Eowner")
+	p.shows("branches", "Ain memory", "Ein memory")
 
 	const markup = `A.<img/src=x/onerror=alert(1)>`
 	deadlock(t, o.Client, "B.y", markup, func() { p.shows("waits", markup, "tx1@", "tx2@") })
 	p.shows("txns", "aborted: deadlock", "committed")
-	p.shows("sequence", "DEPOSIT <img", "WAITING for tx1@", "detector", "ABORT deadlock")
+	p.shows("sequence", "DEPOSIT A.<img", "WAITING for tx1@", "detector", "ABORT deadlock")
 	p.shows("cycle", markup)
 	p.shows("waits", "Nobody is waiting")
-	run(p, chromedp.Click(chromedp.CSS(`#txns li:last-child button`)))
+	p.click(`#txns li:last-child button`)
 	p.shows("sequence", "PREPARE", "YES", "COMMIT")
 
 	for _, request := range []string{`{"ops":[{"op":"set","key":"C.t","text":"<img src=x>"}]}`, `{"<img src=x>":1}`} {
@@ -120,13 +55,81 @@ func TestPage(t *testing.T) {
 		check(t, err)
 	}
 	p.shows("txns", `JSON BEGIN; SET C.t "<img`, `no field "<img`, "aborted: refused")
-	run(p, chromedp.Click(chromedp.CSS(`#txns li:nth-child(2) button`)))
+	p.click(`#txns li:nth-child(2) button`)
 	p.shows("sequence", "sender", "JSON BEGIN; SET C.t", "PREPARE and COMMIT")
 
 	html := run(p, chromedp.Evaluate[string]("document.documentElement.outerHTML"))
 	if run(p, chromedp.Evaluate[int]("document.images.length")) > 0 || strings.Contains(html, "s3cret") {
 		t.Errorf("a key has become markup, or the token is shown:\n%s", html)
 	}
+}
+
+func TestKeysHaveTheirBranch(t *testing.T) {
+	address := harness.Address(harness.Port(t))
+	_, url := harness.Up(t, "--http", address)
+	o := harness.Observe(t, url, "")
+	p := open(t, "http://"+address)
+	p.shows("health", "healthy")
+
+	tx, err := o.Client.Begin(t.Context())
+	check(t, err)
+	check(t, errors.Join(tx.Deposit(t.Context(), "A.alice", 10), tx.Deposit(t.Context(), "B.bob", 5), tx.Commit(t.Context())))
+	p.lists("#txns .summary", "DEPOSIT A.alice 10; DEPOSIT B.bob 5")
+	p.shows("sequence", "DEPOSIT A.alice 10", "DEPOSIT B.bob 5")
+
+	_, err = o.Conn.Request("branch.C.ops", []byte("tx9 deposit carol 1"), harness.Patience)
+	check(t, err)
+	p.shows("sequence", "deposit C.carol 1")
+}
+
+func TestPause(t *testing.T) {
+	address := harness.Address(harness.Port(t))
+	_, url := harness.Up(t, "--http", address)
+	o := harness.Observe(t, url, "")
+	p := open(t, "http://"+address)
+	p.shows("health", "healthy")
+	p.click("#pause")
+	pose(t, o.Conn, func() []node.Report { return []node.Report{{Name: "Z", Role: "standby"}} })
+	p.shows("health", "branch Z has no owner")
+	p.lists("#branches tbody th", "A", "B", "C", "D", "E")
+	p.click("#pause")
+	p.lists("#branches tbody th", "A", "B", "C", "D", "E", "Z")
+}
+
+func TestStandbysAreFolded(t *testing.T) {
+	address := harness.Address(harness.Port(t))
+	_, url := harness.Up(t, "--http", address, "--branches", "A,B")
+	pose(t, harness.Connect(t, url), func() []node.Report {
+		return []node.Report{
+			{Name: "A", Role: "standby", Process: "p1", Keys: 77, Following: &node.Following{CaughtUp: true}},
+			{Name: "A", Role: "loading", Process: "p2", Following: &node.Following{Entries: 1500, Behind: 1234 * time.Millisecond}},
+			{Name: "A", Role: "standby", Process: "p3"},
+			{Name: "C", Role: "loaded", Process: "p1", Following: &node.Following{Entries: 1, Behind: 40 * time.Millisecond}},
+		}
+	})
+	p := open(t, "http://"+address)
+	p.lists("#branches tbody th", "A", "B", "C")
+	p.lists("#branches tbody .state", "in memory", "in memory", "no owner")
+	p.lists(`#branches [data-label="Keys"]`, "0", "0", "–")
+	p.lists("#branches tr:nth-child(1) .standby", "caught up", "1,500 entries, 1.2 s behind", "cold")
+	p.lists("#branches tr:nth-child(2) .standbys", "none")
+	p.lists("#branches tr:nth-child(3) .standby", "1 entry, 40 ms behind")
+}
+
+func TestContendedKeys(t *testing.T) {
+	address := harness.Address(harness.Port(t))
+	_, url := harness.Up(t, "--http", address, "--branches", "A")
+	pose(t, harness.Connect(t, url), func() []node.Report {
+		return []node.Report{{Name: "Z", Role: "owner", Contended: []node.Contended{
+			{Name: "till", Waits: 1200, Waited: 3400 * time.Millisecond, Wounds: 56},
+			{Name: "<img/src=x>", Waits: 2, Waited: 300 * time.Microsecond},
+		}}}
+	})
+	p := open(t, "http://"+address)
+	const cells = "#branches tbody :is(code, .suffered [data-label])"
+	p.lists(cells, "Z.till", "1,200", "3.4 s", "56")
+	p.click("#branches button")
+	p.lists(cells, "Z.till", "1,200", "3.4 s", "56", "Z.<img/src=x>", "2", "0.3 ms", "0")
 }
 
 func TestPageCostsNothingUnwatched(t *testing.T) {
@@ -148,27 +151,4 @@ func TestPageCostsNothingUnwatched(t *testing.T) {
 	harness.Eventually(t, "the tap", tapped)
 	check(t, chromedp.Cancel(p.ctx))
 	harness.Eventually(t, "the tap to end", func() bool { return !tapped() })
-}
-
-func TestScreenshot(t *testing.T) {
-	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address, "--deadlock", "detect", "--data", t.TempDir())
-	o, ctx := harness.Observe(t, url, ""), t.Context()
-	p := open(t, "http://"+address)
-	p.shows("health", "healthy")
-	deadlock(t, o.Client, "A.alice", "B.bob", func() { o.AwaitWaiters(t, 6, 1) })
-	check(t, errors.Join(o.Client.Transfer(ctx, "A.alice", "C.carol", 4), o.Client.Transfer(ctx, "B.bob", "D.dave", 3)))
-	if err := o.Client.Transfer(ctx, "C.carol", "E.erin", 50); !errors.Is(err, client.ErrNegativeBalance) {
-		t.Fatal(err)
-	}
-	holder, err := o.Client.Begin(ctx)
-	check(t, err)
-	check(t, holder.Withdraw(ctx, "D.dave", 1))
-	go func() { _ = o.Client.Transfer(ctx, "A.alice", "D.dave", 1) }() // it waits until the test ends
-	p.shows("waits", "D.dave")
-	p.shows("txns", "aborted: negative balance")
-	run(p, chromedp.EmulateViewport(1280, 680))
-	if png := run(p, chromedp.CaptureScreenshot()); transcript.Updating() {
-		check(t, os.WriteFile(harness.Root()+"/docs/live-page.png", png, 0o600))
-	}
 }

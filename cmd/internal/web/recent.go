@@ -2,6 +2,7 @@ package web
 
 import (
 	"context"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 
@@ -19,6 +21,9 @@ const (
 	// The page lists the latest transactions, and also the latest that waited or were wounded, which under load would
 	// otherwise never stay long enough to be seen.
 	shownLatest, shownEventful = 20, 10
+	maxEventful                = 256
+	// An open transaction is listed once it is settleTime old. Under load the newest have all only just begun.
+	settleTime = 200 * time.Millisecond
 )
 
 // txn is what has been seen of one attempt.
@@ -27,7 +32,8 @@ type txn struct {
 	Outcome string `json:"outcome"` // open, committed or aborted
 	Cause   string `json:"cause"`
 	Steps   []step `json:"steps"`
-	Cycle   []wait `json:"cycle"` // the deadlock that it was the victim of
+	Omitted int    `json:"omitted"` // steps beyond maxSteps
+	Cycle   []wait `json:"cycle"`   // the deadlock that it was the victim of
 
 	began    time.Time
 	eventful bool
@@ -40,6 +46,30 @@ type step struct {
 	To     string     `json:"to"`
 	Text   string     `json:"text"`
 	Tone   trace.Tone `json:"tone"`
+	Asks   bool       `json:"asks"` // it brings operations to a branch
+
+	// bare finds the keys in Text that lack their branch, unless it is nil. Few steps are ever shown, so it is put off until then.
+	bare   *regexp.Regexp
+	branch string
+}
+
+func stepOf(e *trace.Event, began time.Time) step {
+	s := step{Millis: float64(e.Time.Sub(began).Microseconds()) / 1000, From: e.From, To: e.To, Text: e.Content, Tone: e.Tone()}
+	switch {
+	case e.Kind == bus.KindExecute.String() && len(e.Keys) > 0:
+		s.Asks, s.bare, s.branch = true, operations(), e.To
+	case e.Kind == trace.KindText && len(e.Keys) > 0:
+		s.Asks, s.bare, s.branch = true, plainText(), e.To
+	case e.Kind == bus.KindResult.String():
+		s.bare, s.branch = holds(), e.From
+	}
+	return s
+}
+
+type wait struct {
+	Waiter  string `json:"waiter"`
+	Blocker string `json:"blocker"`
+	Key     string `json:"key"`
 }
 
 // recent gathers the messages between nodes by transaction.
@@ -98,10 +128,14 @@ func (r *recent) add(e *trace.Event) {
 		}
 	}
 	if len(t.Steps) < maxSteps {
-		t.Steps = append(t.Steps, step{float64(e.Time.Sub(t.began).Microseconds()) / 1000, e.From, e.To, e.Content, e.Tone()})
+		t.Steps = append(t.Steps, stepOf(e, t.began))
+	} else {
+		t.Omitted++
 	}
-	if t.judge(e); !t.eventful && (e.Tone() == trace.Wait || e.Kind == bus.KindWound.String()) {
-		t.eventful, r.eventful = true, append(r.eventful[max(len(r.eventful)+1-shownEventful, 0):], t)
+	t.judge(e)
+	if !t.eventful && (e.Tone() == trace.Wait || e.Kind == bus.KindWound.String()) {
+		t.eventful = true
+		r.eventful = append(r.eventful[max(len(r.eventful)+1-maxEventful, 0):], t)
 	}
 }
 
@@ -110,7 +144,7 @@ func (t *txn) judge(e *trace.Event) {
 	if f := e.Failure; f != nil && f.Cause != 0 && t.Cause == "" {
 		t.Cause = f.Cause.String()
 		for _, edge := range f.Cycle {
-			t.Cycle = append(t.Cycle, wait{edge.Waiter.String(), edge.Blocker.String(), edge.Branch + "." + edge.Name})
+			t.Cycle = append(t.Cycle, wait{edge.Waiter.String(), edge.Blocker.String(), safe.Text(edge.Branch + "." + edge.Name)})
 		}
 	}
 	switch {
@@ -131,18 +165,40 @@ func (t *txn) judge(e *trace.Event) {
 	}
 }
 
-// latest returns copies of the transactions to show, newest first.
-func (r *recent) latest() (txns []*txn, dropped int) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	txns = slices.Concat([]*txn{}, r.order[max(len(r.order)-shownLatest, 0):])
-	for _, t := range r.eventful {
-		if !slices.Contains(txns, t) {
-			txns = append(txns, t)
+// shown returns a copy whose keys all have their branch.
+func (t *txn) shown() *txn {
+	c := *t // its cycle is only ever appended to
+	c.Steps = slices.Clone(t.Steps)
+	for i, s := range c.Steps {
+		if s.bare != nil {
+			c.Steps[i].Text = withBranch(s.Text, s.branch, s.bare)
 		}
 	}
+	return &c
+}
+
+// latest returns copies of the transactions to show, newest first.
+func (r *recent) latest(now time.Time) (txns []*txn, dropped int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	pick := func(from []*txn, n int) {
+		for _, t := range slices.Backward(from) {
+			if n == 0 {
+				return
+			}
+			if t.Outcome == "open" && now.Sub(t.began) < settleTime {
+				continue
+			}
+			if !slices.Contains(txns, t) {
+				txns = append(txns, t)
+			}
+			n--
+		}
+	}
+	pick(r.order, shownLatest)
+	pick(r.eventful, shownEventful)
 	for i, t := range txns {
-		txns[i] = new(*t) // its lists are only ever appended to
+		txns[i] = t.shown()
 	}
 	slices.SortFunc(txns, func(a, b *txn) int { return b.began.Compare(a.began) })
 	return txns, r.dropped

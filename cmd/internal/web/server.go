@@ -1,5 +1,5 @@
 // Package web is --http: Prometheus metrics and health checks for this process's nodes, and a live page of the whole
-// cluster. It is read-only, and does nothing between requests.
+// cluster. It is read-only. Between requests it only reads the counters of this process's nodes, for the page's charts.
 package web
 
 import (
@@ -36,6 +36,7 @@ type Server struct {
 	listener net.Listener
 	http     *http.Server
 	watchers chan struct{} // holds a token for each
+	history  history
 }
 
 // Start listens on address. With anyPort it takes a free port if that one is in use.
@@ -64,7 +65,12 @@ func Start(ctx context.Context, conn *nats.Conn, prefix, address string, anyPort
 	mux.Handle("GET /events", s.guard(http.HandlerFunc(s.stream)))
 	mux.Handle("GET /", s.guard(http.FileServerFS(page)))
 	s.http = &http.Server{Handler: mux, ReadHeaderTimeout: ioTime, IdleTimeout: time.Minute}
-	go func() { _ = s.http.Serve(s.listener) }() // it returns when Stop closes the listener
+	serving, stopped := context.WithCancel(context.WithoutCancel(ctx))
+	go s.history.keep(serving, conn, func() bool { return len(s.watchers) > 0 })
+	go func() {
+		defer stopped()
+		_ = s.http.Serve(s.listener) // it returns when Stop closes the listener
+	}()
 	return s, nil
 }
 

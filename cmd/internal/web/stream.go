@@ -9,27 +9,25 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/cmd/internal/inspect"
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 
-const (
-	// refreshTime is added to the time that a survey takes.
-	refreshTime = 250 * time.Millisecond
-	maxWaits    = 40
-)
+// refreshTime is added to the time that a survey takes.
+const refreshTime = 250 * time.Millisecond
 
-// picture is all that the page shows. It is sent whole, so the page keeps no state but the user's choice.
+// picture is all that the page shows. It is sent whole, so the page keeps no state but the user's choices.
 type picture struct {
-	*inspect.Status
-	Waits   []wait `json:"waits"`
-	Txns    []*txn `json:"txns"`
-	Dropped int    `json:"dropped"`
-}
-
-type wait struct {
-	Waiter  string `json:"waiter"`
-	Blocker string `json:"blocker"`
-	Key     string `json:"key"`
+	Problems     []string    `json:"problems"`
+	Warnings     []string    `json:"warnings"`
+	Coordinators int         `json:"coordinators"`
+	Deadlock     string      `json:"deadlock"`
+	Samples      []sample    `json:"samples"`
+	Branches     []branchRow `json:"branches"`
+	Queues       []*queue    `json:"queues"`
+	Waits        int         `json:"waits"`
+	Txns         []*txn      `json:"txns"`
+	Dropped      int         `json:"dropped"`
 }
 
 // stream sends pictures as server-sent events. The tap and the surveys last only as long as the request.
@@ -58,11 +56,12 @@ func (s *Server) stream(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
 	control := http.NewResponseController(w)
 	for status := (*inspect.Status)(nil); ; time.Sleep(refreshTime) {
+		asked := time.Now()
 		if status, err = inspect.Survey(ctx, s.conn, s.subjects, true, status); err != nil {
 			return
 		}
-		p := picture{Status: status, Waits: waitsOf(status)}
-		p.Txns, p.Dropped = recent.latest()
+		p := s.picture(status, asked)
+		p.Txns, p.Dropped = recent.latest(time.Now())
 		data, _ := json.Marshal(p) // these types always marshal
 		_ = control.SetWriteDeadline(time.Now().Add(ioTime))
 		if _, err := fmt.Fprintf(w, "data: %s\n\n", data); err != nil || control.Flush() != nil {
@@ -71,17 +70,21 @@ func (s *Server) stream(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// waitsOf takes the waits out of a status, whose locks the page has no other use for.
-func waitsOf(status *inspect.Status) []wait {
-	waits := []wait{}
-	locks, _ := status.Locks()
-	for _, l := range locks {
-		if l.WaitsFor != "" && len(waits) < maxWaits {
-			waits = append(waits, wait{l.Txn, l.WaitsFor, l.Key})
+// picture adds a survey to the history, and returns what the page shows of both.
+func (s *Server) picture(status *inspect.Status, now time.Time) picture {
+	p := picture{Problems: status.Problems, Warnings: status.Warnings, Branches: branchesOf(status)}
+	p.Queues, p.Waits = queuesOf(status)
+	var coordinators []node.Report
+	for i := range status.Nodes {
+		if n := &status.Nodes[i]; n.IsCoordinator() {
+			coordinators = append(coordinators, n.Report)
 		}
 	}
-	for i := range status.Nodes {
-		status.Nodes[i].Locks = nil
+	p.Coordinators = len(coordinators)
+	if len(status.Nodes) > 0 {
+		p.Deadlock = status.Nodes[0].Policy.String()
 	}
-	return waits
+	s.history.record(now, coordinators)
+	p.Samples = s.history.series(now)
+	return p
 }

@@ -1,100 +1,117 @@
-// Shows each picture that the server sends.
+// Shows each picture that the server sends, and keeps the user's choices.
 
-import { graph, sequence } from "./draw.js";
+import { table } from "./branches.js";
+import { charts } from "./charts.js";
+import { cycle, queue, sequence } from "./diagrams.js";
+import { html, show } from "./dom.js";
+import { count, plural } from "./format.js";
 
-/** @typedef {import("./draw.js").Wait} Wait */
-/** @typedef {{id: string, outcome: string, cause: string, steps: import("./draw.js").Step[], cycle: Wait[] | null}} Txn */
 /**
- * @typedef {{name: string, role: string, deadlock: string, durable?: boolean, keys?: number, locked?: number,
- *   waiting?: number, events?: {backlog: number}, changes?: {backlog: number}, commits_per_second: number, aborts_per_second: number}} ClusterNode
+ * @typedef {{id: string, outcome: string, cause: string, steps: import("./diagrams.js").Step[], omitted: number,
+ *   cycle: import("./diagrams.js").Wait[] | null}} Txn
  */
-/** @typedef {{healthy: boolean, problems: string[], warnings: string[], nodes: ClusterNode[], waits: Wait[], txns: Txn[], dropped: number}} Picture */
+/**
+ * @typedef {{problems: string[], warnings: string[], coordinators: number, deadlock: string, samples: import("./charts.js").Sample[],
+ *   branches: import("./branches.js").Branch[], queues: import("./diagrams.js").Queue[], waits: number, txns: Txn[] | null, dropped: number}} Picture
+ */
 
+/** @type {Picture | undefined} */
+let shown;
+let paused = false;
 /** @type {Txn | undefined} The user's choice, which stays after it has left the list. */
 let chosen;
+/** @type {Txn | undefined} What is drawn while the user has chosen none. */
+let featured;
+/** @type {Set<string>} The branches that show all their contended keys. */
+const unfolded = new Set();
 
-/** @type {Map<string, string>} What each part of the page was last drawn from. */
-const drawn = new Map();
-
-/**
- * @param {string} tag
- * @param {string} className
- * @param {...(Node | string)} children
- * @returns {HTMLElement}
- */
-function html(tag, className, ...children) {
-  const node = Object.assign(document.createElement(tag), { className });
-  node.append(...children);
-  return node;
+/** @param {Picture} picture */
+function showHealth({ problems, warnings }) {
+  show("health", html("span", problems.length ? "bad" : "good", problems.join("; ") || "healthy"), ...warnings.map((w) => ` · warning: ${w}`));
 }
-
-/**
- * Redraws a part only if its data has changed, so that focus and selected text last.
- * @template T
- * @param {string} id
- * @param {T} data
- * @param {(data: T) => (Node | string)[]} draw
- */
-function show(id, data, draw) {
-  const text = JSON.stringify(data ?? null);
-  if (drawn.get(id) !== text) document.getElementById(id)?.replaceChildren(...draw(data));
-  drawn.set(id, text);
-}
-
-/** @type {(n: number | undefined) => string} */
-const count = (n) => Math.round(n ?? 0).toLocaleString("en");
-
-/** @type {(txn: Txn) => string} */
-const outcome = (txn) => (txn.outcome === "aborted" && txn.cause ? `aborted: ${txn.cause}` : txn.outcome);
 
 /** @param {Picture} picture */
 function showCluster(picture) {
-  const coordinators = picture.nodes.filter((n) => n.role === "coordinator");
-  /** @type {(rate: (n: ClusterNode) => number) => string} */
-  const total = (rate) => count(coordinators.reduce((sum, n) => sum + rate(n), 0));
-  show("health", { problems: picture.problems, warnings: picture.warnings }, ({ problems, warnings }) => [
-    html("span", problems.length ? "bad" : "good", problems.join("; ") || "healthy"),
-    ...warnings.map((warning) => html("span", "", ` · warning: ${warning}`)),
-  ]);
-  const rates = [
-    `${total((n) => n.commits_per_second)} commits/s`,
-    `${total((n) => n.aborts_per_second)} aborts/s`,
-    `${coordinators.length} coordinator${coordinators.length === 1 ? "" : "s"}`,
-    picture.nodes[0]?.deadlock,
-    picture.dropped > 0 && `${count(picture.dropped)} messages not seen`,
-  ];
-  show("rates", rates.filter(Boolean).join(" · "), (text) => [text]);
-  const rows = picture.nodes.filter((n) => n.role !== "coordinator").map((n) => [
-    n.name, n.role, n.durable ? "durable" : "in memory", count(n.keys), count(n.commits_per_second), count(n.locked), count(n.waiting),
-    count((n.events?.backlog ?? 0) + (n.changes?.backlog ?? 0)),
-  ]);
-  show("branches", rows, () => rows.map((cells) => html("tr", "", ...cells.map((cell) => html("td", "", cell)))));
-  show("waits", picture.waits, (waits) => [waits.length ? graph(waits, "") : html("p", "dim", "Nobody is waiting.")]);
+  const facts = [plural(picture.coordinators, "coordinator"), picture.deadlock, picture.dropped > 0 && `${plural(picture.dropped, "message")} not seen`];
+  show("cluster", facts.filter(Boolean).join(" · "));
+  show("charts", ...charts(picture.samples));
+  show("branches", table(picture.branches, unfolded));
+}
+
+/** @param {Picture} picture */
+function showWaits({ queues, waits }) {
+  const unlisted = queues.reduce((rest, q) => rest - q.length, waits);
+  show("wait-count", waits ? `· ${plural(waits, "wait")}` : "");
+  show("waits", ...queues.map(queue), html("p", "dim", unlisted ? `And ${count(unlisted)} more.` : waits ? "" : "Nobody is waiting."));
+}
+
+/** @type {(txn: Txn) => HTMLElement} */
+const outcome = (txn) => html("span", txn.outcome, txn.outcome === "aborted" && txn.cause ? `aborted: ${txn.cause}` : txn.outcome);
+
+/**
+ * What a transaction has asked of all its branches, or else its first message.
+ * @param {Txn} txn
+ * @returns {string}
+ */
+function summary({ steps }) {
+  if (!steps[0].asks) return steps[0].text;
+  return steps.filter((s) => s.asks).map((s) => s.text.replace(/; PREPARE( and COMMIT| read-only)?$/, "")).join("; ");
+}
+
+/**
+ * A deadlock's victim, or else the newest. Under load, when the whole list is new, it is the one with the most to see.
+ * @param {Txn[]} txns
+ * @param {Txn[]} before
+ * @returns {Txn | undefined}
+ */
+function feature(txns, before) {
+  const fresh = txns.filter((t) => !before.some((old) => old.id === t.id));
+  const ranked = fresh.length > 10 ? fresh.sort((a, b) => b.steps.length - a.steps.length) : txns;
+  return txns.find((t) => t.cycle) ?? ranked.at(0);
 }
 
 /** @param {Txn[]} txns */
 function showTransactions(txns) {
   chosen = txns.find((t) => t.id === chosen?.id) ?? chosen;
-  const current = chosen ?? txns.find((t) => t.cycle) ?? txns[0];
-  show("txns", [current?.id, txns.map((t) => t.id + outcome(t))], () => txns.map((txn) => {
-    const button = html("button", "", html("span", "", txn.id), html("span", "dim", txn.steps[0].text), html("span", txn.outcome, outcome(txn)));
-    button.ariaPressed = String(txn.id === current?.id);
-    button.addEventListener("click", () => {
-      chosen = txn.id === chosen?.id ? undefined : txn;
-      showTransactions(txns);
-    });
-    return html("li", "", button);
-  }));
-  show("title", current, (txn) => (txn ? [`${txn.id} `, html("span", txn.outcome, outcome(txn))] : ["Transaction"]));
-  show("sequence", current, (txn) => [txn ? sequence(txn.steps) : html("p", "dim", "Run one, say in txbus shell, and its messages appear here.")]);
-  show("cycle", current, (txn) => (txn?.cycle ? [html("h2", "", "The cycle that aborting it broke"), graph(txn.cycle, txn.id)] : []));
+  const current = chosen ?? featured;
+  const items = txns.map((txn) => html("li", "", html("button", { "data-txn": txn.id, "aria-pressed": String(txn.id === current?.id) },
+    html("span", "", txn.id), html("span", { class: "summary dim", title: summary(txn) }, summary(txn)), outcome(txn))));
+  show("txns", ...(items.length ? items : [html("li", "dim", "None since this page was opened.")]));
+  show("title", ...(current ? [`${current.id} `, outcome(current)] : ["Transaction"]));
+  show("sequence", ...(current ? sequence(current.steps, current.omitted) : [html("p", "dim", "Run one, say in txbus shell, and its messages appear here.")]));
+  show("cycle", ...(current?.cycle ? [html("h2", "", "The cycle that aborting it broke"), cycle(current.cycle, current.id)] : []));
 }
+
+function draw() {
+  if (!shown) return;
+  showCluster(shown);
+  showWaits(shown);
+  showTransactions(shown.txns ?? []);
+}
+
+document.addEventListener("click", ({ target }) => {
+  const button = target instanceof Element ? target.closest("button") : null;
+  if (!button) return;
+  const { txn, branch } = button.dataset;
+  if (txn !== undefined) {
+    chosen = txn === chosen?.id ? undefined : shown?.txns?.find((t) => t.id === txn);
+  } else if (branch !== undefined) {
+    if (!unfolded.delete(branch)) unfolded.add(branch);
+  } else if (button.id === "pause") {
+    paused = !paused;
+    button.ariaPressed = String(paused);
+  }
+  draw();
+});
 
 const events = new EventSource("events");
 events.addEventListener("message", (event) => {
   /** @type {Picture} */
   const picture = JSON.parse(event.data);
-  showCluster(picture);
-  showTransactions(picture.txns ?? []);
+  showHealth(picture);
+  if (paused) return;
+  featured = feature(picture.txns ?? [], shown?.txns ?? []);
+  shown = picture;
+  draw();
 });
-events.addEventListener("error", () => show("health", "lost", () => [html("span", "bad", "the server does not answer")]));
+events.addEventListener("error", () => show("health", html("span", "bad", "the server does not answer")));
