@@ -67,6 +67,7 @@ type Runner struct {
 	spare  []func(Now)
 	closed bool
 
+	serving    bool
 	stopBy     time.Duration
 	perFrame   float64     // a moving average of the messages in a frame of the intake
 	given      [lanes]int  // towards each lane's limit, since the last flush
@@ -183,7 +184,7 @@ func (r *Runner) run(wanted []Subscription) {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var armed time.Duration
-	var ready, serving bool
+	var ready bool
 	for {
 		select {
 		case msg := <-r.arrivals[Work]:
@@ -209,9 +210,9 @@ func (r *Runner) run(wanted []Subscription) {
 			r.finish(wanted, state.Err)
 			return
 		}
-		if state.Serving != serving {
-			serving = state.Serving
-			r.offerLocally(wanted, serving)
+		if state.Serving != r.serving {
+			r.serving = state.Serving
+			r.offerLocally(wanted, r.serving)
 		}
 		if state.Ready && r.listening && !ready {
 			ready = true
@@ -245,6 +246,10 @@ func (r *Runner) drain() Now {
 
 // take delivers from a lane. With the intake, it tells the machine how much more is there.
 func (r *Runner) take(now Now, lane Lane, msg *nats.Msg) {
+	if lane == Work && r.server != nil && !r.serving {
+		r.given[lane]++ // a standby gets all that its owner does, and need not decode it
+		return
+	}
 	if lane == Intake {
 		r.port.Backlog = int(r.perFrame * float64(len(r.arrivals[Intake])))
 	}

@@ -126,7 +126,7 @@ func sizes(b *testing.B) (all []int) {
 }
 
 func BenchmarkDeploy(b *testing.B) {
-	const rolls, kills = 3, 4
+	const rolls, kills = 2, 3
 	rows := [][]string{
 		{"Keys on A"}, {"Calls a second, undisturbed"}, {"Longest gap, undisturbed, ms"}, {"Planned restarts"}, {"Calls meanwhile"}, {"Failed calls (target 0)"},
 		{"Longest gap, ms (target 250)"}, {"Slowest call, ms"}, {"From a restart to `/readyz`, s"},

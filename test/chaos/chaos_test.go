@@ -1,5 +1,5 @@
 // Package chaos runs `txbus verify`, and a ledger with receipts that is totalled in snapshots, against real processes on a three-server NATS
-// cluster, while it kills them, pauses them and cuts their links. Then it checks the
+// cluster, while it restarts them in turn, kills them, pauses them and cuts their links. Then it checks the
 // streams of events and changes against the ledger. `make chaos TIME=20m` is the long form.
 package chaos
 
@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -23,9 +25,8 @@ var duration = flag.Duration("chaos.time", 20*time.Second, "how long the faults 
 var branches = []string{"A", "B", "C"}
 
 type node struct {
-	*harness.Process
+	*harness.Member
 	proxy *harness.Proxy
-	args  []string
 }
 
 type cluster struct {
@@ -43,11 +44,11 @@ func TestChaos(t *testing.T) {
 	// Each process has a coordinator and two branches, so each branch has a standby.
 	for i := range branches {
 		n := &node{proxy: harness.StartProxy(t, c.nats.Addresses...)}
-		n.args = []string{
-			"serve", branches[i], branches[(i+1)%3], "--nats", n.proxy.Address, "--deadlock", policy,
+		n.Member = harness.StartMember(t, "txbus",
+			branches[i], branches[(i+1)%3], "--nats", n.proxy.Address, "--deadlock", policy,
 			"--durable", "--replicas", "3", "--snapshot-after", "200000", "--retention", "5s", "--history", "24h",
-		}
-		n.Process, c.nodes = harness.Start(t, "txbus", n.args...), append(c.nodes, n)
+		)
+		c.nodes = append(c.nodes, n)
 	}
 	o := harness.Observe(t, c.nats.URL(), "")
 	for _, n := range c.nodes {
@@ -68,7 +69,8 @@ func TestChaos(t *testing.T) {
 	verify.Stderr.Await(t, "rounds")
 
 	counts := map[string]int{}
-	for end := time.Now().Add(*duration); time.Now().Before(end) && !verify.Exited(); {
+	end := time.Now().Add(*duration)
+	for c.deploy(counts, o); time.Now().Before(end) && !verify.Exited(); {
 		c.stall()
 		heal := []func(){c.strike(counts, rand.IntN(7))}
 		if rand.IntN(3) == 0 {
@@ -80,6 +82,9 @@ func TestChaos(t *testing.T) {
 		}
 		c.revive()
 		ledger.AwaitCommits(t, 20)
+		if rand.IntN(5) == 0 && time.Until(end) > 20*time.Second {
+			c.roll(counts) // in the wake of a fault, which may still fail a call
+		}
 	}
 	stop()
 	c.revive()
@@ -97,6 +102,42 @@ func TestChaos(t *testing.T) {
 	t.Logf("streams: %d events and %d changes, each once and in order", events, changes)
 }
 
+// deploy restarts every node in turn while nothing else is amiss, so that no call may fail.
+func (c *cluster) deploy(counts map[string]int, o *harness.Observer) {
+	var ops []client.Op
+	for _, name := range branches {
+		ops = append(ops, client.Create(name+".deploy", 1<<40))
+	}
+	if _, err := o.Client.Run(c.t.Context(), client.Whole{Ops: ops}); err != nil {
+		c.t.Fatal(err)
+	}
+	calls := harness.StartCalls(c.t, o, len(harness.CallKinds), func() (a, b string) {
+		i := rand.IntN(3)
+		return branches[i] + ".deploy", branches[(i+1)%3] + ".deploy"
+	})
+	calls.AwaitEach(c.t)
+	c.roll(counts)
+	calls.AwaitEach(c.t)
+	seen := calls.Stop()
+	if len(seen.Failed) > 0 {
+		c.t.Errorf("a deploy has failed %d calls, the first with %v", len(seen.Failed), seen.Failed[0])
+	}
+	c.t.Logf("deploy: %d calls, the slowest in %v", seen.Total(), seen.Slowest)
+}
+
+func (c *cluster) roll(counts map[string]int) {
+	var members []*harness.Member
+	for _, n := range c.nodes {
+		members = append(members, n.Member)
+	}
+	harness.Eventually(c.t, "every node to be ready", func() bool {
+		c.revive()
+		return !slices.ContainsFunc(members, func(m *harness.Member) bool { return !m.Ready() })
+	})
+	harness.Roll(c.t, members...)
+	counts["planned restart"] += len(members)
+}
+
 // strike starts a fault, and returns what ends it.
 func (c *cluster) strike(counts map[string]int, kind int) (heal func()) {
 	i := rand.IntN(3)
@@ -108,7 +149,7 @@ func (c *cluster) strike(counts map[string]int, kind int) (heal func()) {
 		victim.Signal([]syscall.Signal{syscall.SIGKILL, syscall.SIGTERM}[kind])
 		return func() {
 			if victim.Kill(); n.Process == victim {
-				n.Process = harness.Start(c.t, "txbus", n.args...)
+				n.Revive()
 			}
 		}
 	case 2:
@@ -133,7 +174,7 @@ func (c *cluster) revive() {
 		if why := n.Stderr.String(); !strings.Contains(why, "cannot reach NATS") && !strings.Contains(why, "JetStream cannot open") {
 			c.t.Fatalf("a node has failed by itself: %s", why)
 		}
-		n.Process = harness.Start(c.t, "txbus", n.args...)
+		n.Revive()
 	}
 }
 

@@ -2,6 +2,7 @@ package machines
 
 import (
 	"fmt"
+	"log/slog"
 	"maps"
 	"slices"
 	"strings"
@@ -129,6 +130,8 @@ func (s *stage) configureJetStream(settings string) {
 			s.Disk.Narrow = s.number(value)
 		case "clock":
 			s.Disk.Skew += s.duration(value)
+		case "slow":
+			s.Disk.Slow = s.duration(value)
 		case "mirror":
 			s.Disk.Mirror = 1
 		default:
@@ -184,4 +187,26 @@ func (s *stage) printTop() {
 			s.printf("%s.%s: waits %d (%d now) for %v, wounds %d, refusals %d", name, c.Name, c.Waits, c.Waiting, c.Waited.Round(stepTime), c.Wounds, c.Refusals)
 		}
 	}
+}
+
+// logLines prints what a node logs, while the script asks for that.
+type logLines struct {
+	*stage
+	host string
+}
+
+func (l logLines) Write(line []byte) (int, error) {
+	if l.logging {
+		l.printf("%s logs: %s", l.host, strings.TrimSpace(string(line)))
+	}
+	return len(line), nil
+}
+
+func (s *stage) newLogger(host *sim.Host) *slog.Logger {
+	return slog.New(slog.NewTextHandler(logLines{s, host.Name}, &slog.HandlerOptions{ReplaceAttr: func(_ []string, a slog.Attr) slog.Attr {
+		if a.Key == slog.TimeKey || a.Key == slog.LevelKey {
+			return slog.Attr{}
+		}
+		return a
+	}}))
 }

@@ -18,7 +18,7 @@
 //	                        snapshot-age=TIME, snapshot-memory=BYTES, key-memory=BYTES, history=TIME, backlog=BYTES,
 //	                        patience=TIME, drain=TIME, rank=N, cold, slow=TIME
 //	slice N                 branches that start from now on add up N accounts at a time
-//	jetstream SETTING...    room=BYTES for each log, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
+//	jetstream SETTING...    room=BYTES for each log, slow=TIME for each request, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log
 //	wipe BRANCH [COUNT]     lose its note in the register, and its log or only so many entries at the end
 //	rob BRANCH              remove the first entry of its log
@@ -28,7 +28,7 @@
 //	                        make a shared stream refuse, fall silent, lose an answer and then lag, lose all, or take a stranger's message
 //
 //	events, changes BRANCH, watch BRANCH JSON    print the events that have come since, all stored changes, or what a watcher's request gets
-//	locks, top, cuts, report NODE, status NODE, trace on|off
+//	locks, top, cuts, report NODE, status NODE, trace on|off, log on|off
 //
 // Each prints the replies that it leads to, the nodes that stop with an error and, with trace on, the messages between
 // nodes. A script ends by checking that no lock and no memory of a transaction is left, unless it says
@@ -67,7 +67,7 @@ type stage struct {
 	rules             []rule
 	held              []func()
 	restore           func()
-	tracing           bool
+	tracing, logging  bool
 	leftoversExpected bool
 	output            []string
 	eventsShown       int
@@ -83,11 +83,13 @@ var (
 )
 
 func newStage(t *testing.T) *stage {
-	return &stage{
+	s := &stage{
 		World: sim.NewWorld(1), t: t, nodes: map[string]*sim.Process{}, starters: map[string]func(){},
 		branches: map[string]*branch.Config{}, coords: map[string]*coord.Config{},
 		txns: map[string]*sim.Txn{}, clients: map[string]*sim.Client{},
 	}
+	s.Logger = s.newLogger
+	return s
 }
 
 func TestScripts(t *testing.T) {
@@ -211,6 +213,8 @@ func (s *stage) run(command string) {
 		s.RunFor(s.duration(name))
 	case "trace":
 		s.tracing = name == "on"
+	case "log":
+		s.logging = name == "on"
 	case "locks":
 		s.printLocks()
 	case "top":

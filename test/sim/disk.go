@@ -30,6 +30,8 @@ type Disk struct {
 	Narrow int
 	// OnAppend is told of each append as it is asked for. It may be nil.
 	OnAppend func(*Process)
+	// OnRead is told of each read as it is asked for. It may be nil.
+	OnRead func(*Process, *node.LogRequest)
 	// Slow is added to the time that an append takes.
 	Slow time.Duration
 	// Skew is how far JetStream's clock is off.
@@ -129,6 +131,9 @@ func (d *Disk) submit(p *Process, branch string, r node.LogRequest) {
 	}
 	if len(r.Data) > w.MaxPayload {
 		w.Failf("%s appends %d bytes, and max_payload is %d", p.Name, len(r.Data), w.MaxPayload)
+	}
+	if r.Op == node.LogRead && d.OnRead != nil {
+		d.OnRead(p, &r)
 	}
 	if r.Op == node.LogAppend && d.OnAppend != nil {
 		d.OnAppend(p)

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"hash"
 	"hash/fnv"
+	"log/slog"
 	"math/rand/v2"
 	"time"
 
@@ -29,6 +30,8 @@ type World struct {
 	MaxPayload int
 	// Slice is as in node.Env.
 	Slice int
+	// Logger returns the logger of a process that starts on a host. It may be nil.
+	Logger func(*Host) *slog.Logger
 	// OnReceive sees each message of a frame just before its receiver does. It may be nil.
 	OnReceive func(to *Process, from string, m *bus.Message)
 

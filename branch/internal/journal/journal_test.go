@@ -154,3 +154,29 @@ func TestRecordsDuringACheckpointKeepTheirTimes(t *testing.T) {
 		t.Errorf("the state is told %s", got)
 	}
 }
+
+// Records that come between a checkpoint's parts apply after it, in order, and not all in one go.
+func TestALongWaitBehindACheckpoint(t *testing.T) {
+	var batch []byte
+	var want list
+	add := func(kind itemKind, data string) { batch = appendItem(batch, kind, []byte(data)) }
+	add(itemCheckpointBegin, "")
+	add(itemCheckpointPart, "part")
+	want = append(want, "part")
+	for i := range 50 {
+		if i == 45 {
+			add(itemCheckpointEnd, "\x01")
+		}
+		want = append(want, fmt.Sprint(i, strings.Repeat(".", 100<<10)))
+		add(itemRecord, want[len(want)-1])
+	}
+	e := entry{flags: flagFirst | flagLast, seq: 7, epoch: 1, writer: 1, log: 1, body: batch}
+	var state list
+	r := replay{state: &state}
+	if err := r.take(7, e.encode()); err != nil || len(state) > 20 {
+		t.Fatalf("%d records are applied at once, and the error is %v", len(state), err)
+	}
+	if got, err := load([]node.LogEntry{{Seq: 7, Data: e.encode()}}); err != nil || !slices.Equal(got, want) {
+		t.Errorf("the replay has %d records of %d, or another order, and the error is %v", len(got), len(want), err)
+	}
+}

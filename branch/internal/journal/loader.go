@@ -87,7 +87,7 @@ func (l *Loader) Place() (log, epoch, mark uint64) {
 func (l *Loader) End() uint64 { return l.end }
 
 // CaughtUp reports whether the latest read reached the end of the log.
-func (l *Loader) CaughtUp() bool { return l.atEnd && !l.unconfirmed }
+func (l *Loader) CaughtUp() bool { return l.atEnd && !l.unconfirmed && !l.replay.behind() }
 
 // ReadOn makes the Loader look for more. It is CaughtUp again only after a read that begins later than this call.
 func (l *Loader) ReadOn() {
@@ -115,6 +115,10 @@ func (l *Loader) Renewed() bool {
 // Pump makes the next request if one is due, and returns when to call it again.
 func (l *Loader) Pump(now node.Now) time.Duration {
 	switch {
+	case l.err == nil && l.replay.behind():
+		l.fail(l.replay.catchUp(), true)
+		l.reviewEnd(now)
+		return now.Mono
 	case l.CaughtUp() || l.err != nil || !l.device.idle(now):
 	case l.opening():
 		l.device.request(now, node.LogRequest{Op: node.LogOpen, Existing: l.claim.Existing})
@@ -146,6 +150,10 @@ func (l *Loader) Done(now node.Now, r *node.LogResult) {
 		l.read(now, r)
 	}
 	l.atEnd = l.atEnd && !l.outdated
+	l.reviewEnd(now)
+}
+
+func (l *Loader) reviewEnd(now node.Now) {
 	if l.err != nil || !l.CaughtUp() || l.info == nil {
 		return
 	}
@@ -191,10 +199,14 @@ func (l *Loader) startOver() {
 
 func (l *Loader) read(now node.Now, r *node.LogResult) {
 	l.first, l.end, l.idle, l.readAt = r.First, r.Last, r.Idle, now.Mono
-	err := l.follow(now, r)
+	l.fail(l.follow(now, r), r.Sure)
+}
+
+// fail takes the error of a replay, or nil. Sure tells that the latest entries are from the leader.
+func (l *Loader) fail(err error, sure bool) {
 	switch {
 	case err == nil:
-	case !l.wary && (l.borrowed || !r.Sure):
+	case !l.wary && (l.borrowed || !sure):
 		l.wary = true
 		l.startOver()
 	case errors.Is(err, errNewer):

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"slices"
 )
 
 // State is what a log is replayed into.
@@ -30,12 +29,43 @@ type replay struct {
 	inBatch    bool
 	batchStart checkpoint // where the batch starts, for a checkpoint that begins in it
 
-	based    bool           // state has its base, so later checkpoints are of no use
-	inBase   bool           // between the start and the end of a checkpoint that may become the base
-	deferred []func() error // the ordinary records and the readings of the clock between its parts, which apply after it
+	based    bool   // state has its base, so later checkpoints are of no use
+	inBase   bool   // between the start and the end of a checkpoint that may become the base
+	deferred []step // what has come between its parts, and applies after it; and then what has to queue behind that
 
 	checkpoint *checkpoint // the latest, until it ends
 	extent
+}
+
+// step is an ordinary record, or without one a reading of the clock.
+type step struct {
+	record []byte
+	clock  int64
+}
+
+// deferredBytes is about how much of what was deferred is applied at a time. There can be as much as the checkpoint has, and
+// its process has heartbeats to send.
+const deferredBytes, stepBytes = 1 << 20, 32
+
+func (r *replay) defers() bool { return r.inBase || len(r.deferred) > 0 }
+
+// behind reports whether catchUp has work.
+func (r *replay) behind() bool { return r.based && len(r.deferred) > 0 }
+
+func (r *replay) catchUp() error {
+	for size := 0; len(r.deferred) > 0 && size < deferredBytes; r.deferred = r.deferred[1:] {
+		s := r.deferred[0]
+		size += stepBytes + len(s.record)
+		if s.record == nil {
+			r.state.Advance(s.clock)
+		} else if err := r.state.Apply(s.record); err != nil {
+			return err
+		}
+	}
+	if len(r.deferred) == 0 {
+		r.deferred = nil
+	}
+	return nil
 }
 
 func (r *replay) take(seq uint64, data []byte) error {
@@ -109,11 +139,8 @@ func (e *entry) follows(last *entry) error {
 func (r *replay) tellTime() {
 	switch clock := r.last.clock; {
 	case r.last.log == 0:
-	case r.inBase:
-		r.deferred = append(r.deferred, func() error {
-			r.state.Advance(clock)
-			return nil
-		})
+	case r.defers():
+		r.deferred = append(r.deferred, step{clock: clock})
 	default:
 		r.state.Advance(clock)
 	}
@@ -130,21 +157,19 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 		if s != nil {
 			s.others += len(data)
 		}
-		if r.based {
+		if r.defers() {
+			r.deferred = append(r.deferred, step{record: append([]byte{}, data...)})
+		} else if r.based {
 			return r.state.Apply(data)
-		}
-		if r.inBase {
-			record := slices.Clone(data)
-			r.deferred = append(r.deferred, func() error { return r.state.Apply(record) })
 		}
 	case itemCheckpointBegin:
 		begun := r.batchStart
 		r.checkpoint = &begun
 		if !r.based {
 			r.state.Reset()
-			r.inBase = false // so that the checkpoint's own records have a clock
+			r.inBase, r.deferred = false, nil // so that the checkpoint's own records have a clock
 			r.tellTime()
-			r.inBase, r.deferred = true, nil
+			r.inBase = true
 		}
 	case itemCheckpointPart:
 		if s != nil {
@@ -171,11 +196,5 @@ func (r *replay) endCheckpoint(s *checkpoint, data []byte) error {
 	r.settle(s, r.last.seq)
 	r.checkpoint = nil
 	r.based, r.inBase = true, false
-	for _, apply := range r.deferred {
-		if err := apply(); err != nil {
-			return err
-		}
-	}
-	r.deferred = nil
-	return nil
+	return r.catchUp()
 }

@@ -3,6 +3,7 @@ package backup
 import (
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -27,6 +28,11 @@ func Create(path string) (*Draft, error) {
 		return nil, fmt.Errorf("it cannot be written: %w", withoutPath(err))
 	}
 	return &Draft{File: f, path: path}, nil
+}
+
+func (d *Draft) empty() error {
+	_, err := d.Seek(0, io.SeekStart)
+	return errors.Join(err, d.Truncate(0))
 }
 
 // Keep gives the file its name.

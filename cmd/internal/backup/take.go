@@ -18,9 +18,14 @@ import (
 )
 
 // Take writes one snapshot of every branch, a page at a time. It fails, and names the branch, if one is down or half restored.
-func Take(ctx context.Context, c *client.Client, out io.Writer, progress func(Counts)) (made Contents, err error) {
-	w := newWriter(out)
+// If a handover ends the snapshot, it starts again.
+func Take(ctx context.Context, c *client.Client, out *Draft, progress func(Counts)) (made Contents, err error) {
+	var w *writer
 	err = dump.View(ctx, c, func(tx *client.Tx, branches []string) error {
+		if err := out.empty(); err != nil {
+			return err
+		}
+		w, made = newWriter(out), Contents{}
 		for _, branch := range branches {
 			if err := checkNoRestore(ctx, tx, branch); err != nil {
 				return err

@@ -32,7 +32,7 @@ func BranchNames(ctx context.Context, c *client.Client) ([]string, error) {
 }
 
 // View calls read once, with a snapshot that every branch of the cluster has, and their names in the order of their keys. It
-// fails, and names the branch, if one is down.
+// fails, and names the branch, if one is down. After a handover it calls read again, as [client.Client.View] does.
 func View(ctx context.Context, c *client.Client, read func(tx *client.Tx, branches []string) error) error {
 	wait, cancel := context.WithTimeout(ctx, branchWait)
 	defer cancel()
@@ -45,7 +45,14 @@ func View(ctx context.Context, c *client.Client, read func(tx *client.Tx, branch
 			return err
 		}
 		slices.SortFunc(branches, func(a, b string) int { return strings.Compare(a+".", b+".") })
-		began, err := viewOnce(ctx, c, branches, read)
+		began := false
+		err = c.View(ctx, func(tx *client.Tx) error {
+			if err := checkCovers(ctx, c, tx, branches); err != nil {
+				return err
+			}
+			began = true
+			return read(tx, branches)
+		})
 		passing := errors.Is(err, errNewBranch) || errors.Is(err, client.ErrUnavailable) || errors.Is(err, client.ErrBusy)
 		if began || !passing || wait.Err() != nil {
 			return err
@@ -54,20 +61,16 @@ func View(ctx context.Context, c *client.Client, read func(tx *client.Tx, branch
 	}
 }
 
-// viewOnce is not client.View, since what read has written cannot be taken back for another snapshot.
-func viewOnce(ctx context.Context, c *client.Client, branches []string, read func(*client.Tx, []string) error) (began bool, err error) {
-	tx, err := c.BeginReadOnly(ctx)
-	if err != nil {
-		return false, err
-	}
-	defer func() { _ = tx.Abort(ctx) }() // a snapshot has nothing to roll back
-	if err := checkCovers(ctx, c, tx, branches); err != nil {
-		return false, err
-	}
-	if err := read(tx, branches); err != nil {
-		return true, err
-	}
-	return true, tx.Commit(ctx)
+// viewOnce is View for a reader whose output cannot be taken back. A handover fails it.
+func viewOnce(ctx context.Context, c *client.Client, read func(tx *client.Tx, branches []string) error) error {
+	var called bool
+	var first error
+	return View(ctx, c, func(tx *client.Tx, branches []string) error {
+		if !called {
+			called, first = true, read(tx, branches)
+		}
+		return first
+	})
 }
 
 var errNewBranch = errors.New("branches keep turning up")

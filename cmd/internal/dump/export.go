@@ -28,10 +28,10 @@ type Exported struct {
 func Export(ctx context.Context, c *client.Client, to io.Writer, asJSON bool, progress func(Exported)) (Exported, error) {
 	x := &export{out: bufio.NewWriterSize(to, 64<<10), asJSON: asJSON, progress: progress}
 	run := func(tx *client.Tx, branches []string) error { return x.run(ctx, tx, branches) }
-	err := View(ctx, c, run)
+	err := viewOnce(ctx, c, run)
 	if errors.Is(err, client.ErrInvalid) && x.Branches == nil {
 		x.Older = true
-		err = View(ctx, c, run)
+		err = viewOnce(ctx, c, run)
 	}
 	if err != nil {
 		return x.Exported, err

@@ -156,6 +156,7 @@ func (l *Ledger) Watch(t testing.TB, c *client.Client) (stop func() int) {
 		for ; ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
 			var tills, receipts int64
 			err := c.View(ctx, func(tx *client.Tx) error {
+				tills, receipts = 0, 0
 				for _, name := range l.branches {
 					values, err := tx.Do(ctx, client.Sum(name+".till"), client.Sum(name+".receipt/"))
 					if err != nil {

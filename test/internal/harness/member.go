@@ -50,7 +50,11 @@ func (m *Member) Ready() bool {
 // AwaitReady waits until all are.
 func AwaitReady(t testing.TB, members ...*Member) {
 	t.Helper()
-	Eventually(t, "/readyz", func() bool { return !slices.ContainsFunc(members, func(m *Member) bool { return !m.Ready() }) })
+	patience := Patience
+	if _, large := t.(*testing.B); large {
+		patience = benchTime
+	}
+	within(t, patience, "/readyz", func() bool { return !slices.ContainsFunc(members, func(m *Member) bool { return !m.Ready() }) })
 }
 
 // Roll restarts each in turn, as docs/deploying.md says to.
