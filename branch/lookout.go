@@ -58,6 +58,7 @@ func (m *machine) lookIfDue() {
 			return
 		}
 		m.lookedMark = m.p.log.Mark()
+	case m.absence.WantsWitness(m.now) && since >= node.KnockInterval:
 	case !m.strangeOwner() || since < node.Tick/2 && (m.strange > 0 || m.lookErr != nil):
 		return
 	}
@@ -83,6 +84,7 @@ func (m *machine) looked(r *node.LogResult) {
 		}
 	default:
 		m.learn(r.Info)
+		m.absence.Witness(m.now)
 		m.compareWithOwner()
 	}
 }

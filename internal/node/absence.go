@@ -15,20 +15,33 @@ const (
 // subscriptions, and a request to a subject that only it had gets "no responders". A process that is slow or paused keeps
 // them. So does one that reconnects, but for a moment, and hence the sign has to last.
 //
+// A listener whose own NATS server is cut off from the rest hears the same of everybody. So the time counts only from
+// when some witness has answered.
+//
 // It is only ever a reason to act sooner: a tap on > takes it away, and so does a dead machine. The zero value is no sign.
 type Absence struct {
-	noted         bool
-	since, latest time.Duration
-	knock         Timer
+	noted, witnessed    bool
+	witnessedAt, latest time.Duration
+	knock               Timer
 }
 
 // Note takes a "no responders", and reports whether they have gone on for long enough.
 func (a *Absence) Note(now Now, patience int) bool {
 	if !a.Suspected(now) {
-		*a = Absence{noted: true, since: now.Mono, knock: Timer{At: now.Mono + KnockInterval}}
+		*a = Absence{noted: true, knock: Timer{At: now.Mono + KnockInterval}}
 	}
 	a.latest = now.Mono
-	return a.latest-a.since >= time.Duration(patience)*Tick/absenceShare
+	return a.witnessed && now.Mono-a.witnessedAt >= time.Duration(patience)*Tick/absenceShare
+}
+
+// WantsWitness reports whether to ask for one.
+func (a *Absence) WantsWitness(now Now) bool { return a.Suspected(now) && !a.witnessed }
+
+// Witness takes an answer from whatever would stand in for the peer.
+func (a *Absence) Witness(now Now) {
+	if a.WantsWitness(now) {
+		a.witnessed, a.witnessedAt = true, now.Mono
+	}
 }
 
 // Clear takes any word from the peer.

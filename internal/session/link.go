@@ -293,14 +293,3 @@ func (m *Machine) dropLeavers() {
 		m.drop(m.links[at])
 	}
 }
-
-// NoResponders is part of node.Alert. A server before 2.12 does not say for which subject, so there it takes a single session.
-func (m *Machine) NoResponders(now node.Now, _, subject string) {
-	m.now = now
-	at := slices.IndexFunc(m.links, func(l *link) bool {
-		return l.session != 0 && (subject == l.requests || subject == l.upkeep || subject == "" && len(m.links) == 1)
-	})
-	if at >= 0 && m.links[at].absence.Note(now, m.links[at].patience) {
-		m.lose(m.links[at], "has left NATS", true)
-	}
-}

@@ -55,6 +55,7 @@ func (m *Machine) ReceiveText(node.Now, *node.Envelope, []byte) { m.port.Malform
 // Receive is part of node.Machine.
 func (m *Machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.now = now
+	m.hear(env.From)
 	at := slices.IndexFunc(m.links, func(l *link) bool { return l.session == msg.Ref.Session && l.coord == env.From })
 	if at < 0 {
 		if msg.Kind == bus.KindView {
@@ -64,7 +65,6 @@ func (m *Machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	}
 	l := m.links[at]
 	l.silent = 0
-	l.absence.Clear()
 	switch t := l.txns[msg.Ref.N]; {
 	case msg.Kind == bus.KindView:
 		m.onView(l, msg)
@@ -97,13 +97,14 @@ func (m *Machine) Flush(now node.Now) node.State {
 		m.scanWatchers()
 	}
 	m.dropLeavers()
+	m.knock()
 	state.Wake = m.tick.At
 	for _, l := range m.links {
 		if l.session == 0 {
 			state.Wake = min(state.Wake, m.greet(l))
 		}
 		// Under load, acknowledge outcomes before the tick, so that little piles up behind them.
-		if l.unacknowledged > max(ackEvery, len(l.txns)) || l.absence.KnockDue(now) {
+		if l.unacknowledged > max(ackEvery, len(l.txns)) {
 			m.ping(l, bus.KindPing)
 		}
 		state.Wake = min(state.Wake, l.absence.Wake(now))

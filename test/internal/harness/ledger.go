@@ -102,13 +102,17 @@ func (l *Ledger) Transfer(ctx context.Context, c *client.Client, from, to string
 	})
 }
 
-// TransferInSteps makes one as an interactive transaction.
+// TransferInSteps makes one by hand, so that nothing runs it again.
 func (l *Ledger) TransferInSteps(ctx context.Context, c *client.Client, from, to string) error {
 	return l.record(from, to, func(ops []client.Op) error {
-		return c.Update(ctx, func(tx *client.Tx) error {
-			_, err := tx.Do(ctx, ops...)
+		tx, err := c.Begin(ctx)
+		if err != nil {
 			return err
-		})
+		}
+		if _, err := tx.Do(ctx, ops...); err != nil {
+			return err
+		}
+		return tx.Commit(ctx)
 	})
 }
 
