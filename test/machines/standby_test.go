@@ -10,13 +10,13 @@ import (
 	"github.com/txbus/txbus/test/sim"
 )
 
-// withKeys gives A so many, and a checkpoint after every few hundred commits.
-func withKeys(t *testing.T, keys int) *stage {
+// withKeys gives A 5,000, and frequent checkpoints.
+func withKeys(t *testing.T) *stage {
 	t.Helper()
 	s := newStage(t)
 	s.play("cluster A durable standby", "config A checkpoint=1000", "crash A2", "crash A", "start A", "wait 1s", "start A2")
 	var lines strings.Builder
-	for i := range keys {
+	for i := range 5000 {
 		fmt.Fprintf(&lines, "DEPOSIT A.key%d 1; ", i)
 	}
 	s.play("t0 BEGIN; "+lines.String()+"COMMIT", "wait 2s")
@@ -43,7 +43,7 @@ func (s *stage) countRestarts() *int {
 }
 
 func TestStandbyFollowsThroughTrims(t *testing.T) {
-	s := withKeys(t, 5000)
+	s := withKeys(t)
 	restarts := s.countRestarts()
 	for range 4 {
 		first := s.Disk.Log("A")[0].Seq
@@ -62,7 +62,7 @@ func TestStandbyFollowsThroughTrims(t *testing.T) {
 }
 
 func TestStandbyThatIsGoneHoldsUpNoTrim(t *testing.T) {
-	s := withKeys(t, 5000)
+	s := withKeys(t)
 	restarts, first := s.countRestarts(), s.Disk.Log("A")[0].Seq
 	s.play("pause A2 6s")
 	s.commitUntilCheckpoint()
@@ -75,7 +75,7 @@ func TestStandbyThatIsGoneHoldsUpNoTrim(t *testing.T) {
 }
 
 func TestStandbyThatIsStuckHoldsUpOneTrim(t *testing.T) {
-	s := withKeys(t, 5000)
+	s := withKeys(t)
 	first := s.Disk.Log("A")[0].Seq
 	s.play("outage A2 1h")
 	s.commitUntilCheckpoint()
@@ -87,7 +87,7 @@ func TestStandbyThatIsStuckHoldsUpOneTrim(t *testing.T) {
 
 func TestTakeoverReadsOnlyTheEnd(t *testing.T) {
 	for _, how := range []string{"stop A", "crash A"} {
-		s := withKeys(t, 5000)
+		s := withKeys(t)
 		s.commitUntilCheckpoint()
 		s.play("wait 2s")
 		log := s.Disk.Log("A")

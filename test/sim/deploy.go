@@ -79,14 +79,10 @@ func (f *faults) watchHandover(branch string, ownedAt, until time.Duration) {
 	}
 }
 
-// judgeDeploy checks that a restart has cost a transaction no more than it may: a whole one nothing, and any other an abort
-// that tells its client to try again.
-func (s *scenario) judgeDeploy(t *history.Txn, whole bool) {
-	f := t.Failure
-	if f == nil || f.Cause != bus.Unavailable && f.Cause != bus.UnknownBranch {
-		return
-	}
-	if whole || t.Standing != bus.Aborted || !f.Handover {
+// judgeDeploy checks a transaction that has found something unavailable. A whole one may not, and a client's other ones must be
+// told to try again.
+func (s *scenario) judgeDeploy(t *history.Txn, how manner) {
+	if how == atOnce || how == stepwise && (t.Standing != bus.Aborted || !t.Failure.Handover) {
 		s.Failf("a planned restart has failed a transaction: %s", t)
 	}
 }

@@ -49,10 +49,11 @@ func (s *scenario) judge(t *history.Txn, how manner) {
 	case s.relays.explains(f):
 	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
 		s.Failf("a valid transaction was refused: %s", t)
-	case calm && !noRoom && (f.Cause == bus.Unavailable || f.Cause == bus.UnknownBranch):
+	case noRoom || f.Cause != bus.Unavailable && f.Cause != bus.UnknownBranch:
+	case calm:
 		s.Failf("a transaction failed without any fault: %s", t)
-	case s.faults.plan.deploy && !noRoom && how != byHand:
-		s.judgeDeploy(t, whole)
+	case s.faults.plan.deploy:
+		s.judgeDeploy(t, how)
 	}
 }
 
