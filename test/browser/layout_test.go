@@ -37,12 +37,19 @@ func (p *page) fits() {
 }
 
 func TestLayoutUnderLoad(t *testing.T) {
-	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address)
-	p := open(t, "http://"+address)
+	url := harness.StartNATS(t, 1, true, "").URL()
+	serve := func(flags ...string) *harness.Member {
+		m := harness.StartMember(t, "txbus", append([]string{"A,B,C", "--durable", "--nats", url}, flags...)...)
+		harness.AwaitReady(t, m)
+		return m
+	}
+	p := open(t, "http://"+serve().HTTP)
+	serve()
+	serve("--cold-standby")
 	p.shows("health", "healthy")
 	load := harness.Start(t, "txbus", "bench", "--nats", url, "--accounts", "20", "--skew", "1", "--reads", "0.5", "--interactive", "--duration", "5m")
 	p.holds(risen("commits"))
+	p.shows("branches", "caught up", "cold", "A.bench-")
 	// The page is paused in the same breath, so that this is the picture that is checked.
 	p.holds(`document.querySelectorAll(".queue").length > 2 && document.querySelectorAll("#txns li").length >= 20 &&
 		document.querySelector("#txns .committed") && !document.getElementById("pause").click()`)
