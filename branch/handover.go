@@ -69,6 +69,8 @@ func (m *machine) giveWay(next bus.Role, heir uint64, why string) {
 		m.env.Logger.Info("handing the branch over", "branch", m.cfg.Name)
 		m.leaveBy = m.now.Mono + handTime
 		m.p.log.Close()
+	} else if m.cfg.Durable {
+		m.env.Logger.Info("leaving the branch with no standby that is ready", "branch", m.cfg.Name)
 	}
 	m.p.close(why, m.fellows.best() != nil)
 }

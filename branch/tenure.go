@@ -241,6 +241,9 @@ func (m *machine) tenureTick() {
 	}
 	m.silent++
 	if m.silent > m.patience {
+		if m.owner != nil {
+			m.env.Logger.Warn("the owner has fallen silent", "branch", m.cfg.Name)
+		}
 		m.ownerGone(true)
 	}
 	m.announceLoading()

@@ -32,9 +32,11 @@ type attempt struct {
 
 	parked    bool // the latest request has not gone out
 	parkedAt  time.Duration
-	gathering bool  // nobody is asked to vote until all the operations are done: see mustGather
-	staged    bool  // the participants in memory are voting, and the durable ones have yet to be asked
-	lostAt    *part // its vote is lost, and the other participants are being asked to give up
+	awaits    *cluster.Link // the last that it was parked on, or nil
+	handover  bool          // that was moving
+	gathering bool          // nobody is asked to vote until all the operations are done: see mustGather
+	staged    bool          // the participants in memory are voting, and the durable ones have yet to be asked
+	lostAt    *part         // its vote is lost, and the other participants are being asked to give up
 
 	// Of a read-only transaction. CutFor tells that it has named branches, and keeps the cut that it gets for those.
 	reader *cutter.Reader[*attempt]

@@ -99,7 +99,6 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 func (m *machine) parkForHandover(a *attempt) bool {
 	for i := range a.parts {
 		if p := &a.parts[i]; p.count == 0 && p.link.Moving() {
-			a.txn.delay().handover = p.link.Branch
 			m.parking.park(a, p.link)
 			return true
 		}

@@ -22,8 +22,14 @@ const (
 func (m *machine) linkChanged(l *cluster.Link) {
 	for _, a := range m.attempts.soFar() {
 		p := a.partAt(l.Branch)
+		if p == nil || p.link != l {
+			continue
+		}
+		// Its failure is whom it waits for, and that time is accounted for.
+		if p.pending && p.failure == nil && a.txn.outcome == nil && !a.parked && (l.Suspected() || !node.SameOwner(p.pin, l.Pin)) {
+			m.noteOutage(a.txn, l.Branch)
+		}
 		switch {
-		case p == nil || p.link != l:
 		case a.phase == voting && !p.pending:
 			if l.Moving() && a.blocker() != nil { // its vote there would hold the handover up
 				m.interrupt(a, l.Handover())

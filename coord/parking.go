@@ -14,7 +14,8 @@ type parking struct {
 }
 
 func (p *parking) park(a *attempt, l *cluster.Link) {
-	a.parked = true
+	a.parked, a.awaits = true, l
+	a.handover = a.handover || l.Moving()
 	p.onLink[l] = append(p.onLink[l], a)
 }
 

@@ -22,12 +22,11 @@ type delays struct {
 	blocker *bus.Failure
 	blocked time.Duration
 
-	retries  time.Duration // the rest of the attempts that were run again, those of its client included
-	lost     *bus.Failure  // why the last of those ended
-	parked   time.Duration // before a request could go out
-	awaited  string        // what that was for
-	handover string        // the branch, if it was for a handover
-	client   time.Duration // between an answer and the next request
+	retries time.Duration // the rest of the attempts that were run again, those of its client included
+	lost    *bus.Failure  // why the last of those ended
+	parked  time.Duration // before a request could go out
+	awaited string        // what that was for
+	client  time.Duration // between an answer and the next request
 }
 
 func (t *txn) delay() *delays {
@@ -115,8 +114,9 @@ func (m *machine) reviewTime(t *txn) {
 	}
 	d := t.delay()
 	// Its client will come again at the same age, and the attempt that it ends with accounts for this one.
-	again := t.session != nil && f != nil && (f.Handover || f.Cause == bus.StaleView || f.Cause == bus.Wounded || f.Cause == bus.Deadlock)
-	if took-d.client < m.cfg.Slow || again && (t.whole || t.retry) {
+	again := t.session != nil && f != nil &&
+		(f.Handover || f.Cause == bus.StaleView || t.retry && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock))
+	if took-d.client < m.cfg.Slow || again {
 		return
 	}
 	s := &m.slow
@@ -178,12 +178,22 @@ func (m *machine) noteParked(a *attempt) {
 	}
 	d := a.txn.delay()
 	d.parked += waited
-	switch {
-	case d.handover != "":
-		d.awaited = "the handover of branch " + d.handover
-	case a.reader != nil:
+	switch l := a.awaits; {
+	case l == nil && a.reader != nil:
 		d.awaited = "a snapshot"
+	case l == nil:
+		d.awaited = "a branch that had not been heard of"
+	case a.handover:
+		d.awaited = "the handover of branch " + l.Branch
 	default:
-		d.awaited = "a word from a branch"
+		d.awaited = "a word from branch " + l.Branch
+	}
+}
+
+// noteOutage puts the time that nothing else explains down to a branch whose owner has left a request unanswered.
+func (m *machine) noteOutage(t *txn, branch string) {
+	d := t.delay()
+	if waited := m.now.Mono - t.beganAt - d.explained(); waited >= node.Noticeable {
+		d.parked, d.awaited = d.parked+waited, "the owner of branch "+branch
 	}
 }

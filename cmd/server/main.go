@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/alecthomas/kong"
 
@@ -17,6 +18,9 @@ import (
 	"github.com/txbus/txbus/cmd/internal/serve"
 	"github.com/txbus/txbus/embedded"
 )
+
+// stopTime keeps the promise to exit within a second, however busy the machine is.
+const stopTime = 850 * time.Millisecond
 
 type command struct {
 	Branch string `arg:"" help:"This server's branch."`
@@ -52,6 +56,9 @@ func (c *command) Run(ctx context.Context) error {
 	}
 	if err != nil {
 		return err
+	}
+	if c.Nodes.Drain <= 0 {
+		process.StopWithin = stopTime
 	}
 	return process.Wait(ctx)
 }

@@ -77,7 +77,7 @@ func idle(server *harness.Process) (resident, share float64) {
 }
 
 func BenchmarkRecovery(b *testing.B) {
-	var restarts, takeovers, handovers, meshes []float64
+	var restarts, kills, stops []float64
 	dir := b.TempDir()
 	server, url := harness.Up(b, "--data", dir, "--branches", "A")
 	harness.Bench(b, url, load(256, 1_000_000, 3*time.Second))
@@ -99,37 +99,24 @@ func BenchmarkRecovery(b *testing.B) {
 		})
 		return millis(began)
 	}
-	nats := harness.StartNATS(b, 3, true, "")
-	serve := func(args ...string) *harness.Process {
-		p := harness.Start(b, "txbus", append([]string{"serve", "--nats", nats.URL()}, args...)...)
-		p.Stderr.Await(b, "ready")
-		return p
-	}
-	durable := []string{"A", "--branch-only", "--durable", "--replicas", "3"}
-	serve()
-	o, owner := harness.Observe(b, nats.URL(), ""), serve(durable...)
-	for range rounds {
-		standby := serve(durable...)
-		takeovers = append(takeovers, again(o, owner, syscall.SIGKILL))
-		owner = serve(durable...)
-		handovers = append(handovers, again(o, standby, syscall.SIGTERM))
-	}
-
-	for range 5 {
+	for i := range 10 {
 		servers, _, url := startMesh(b, "--data", b.TempDir())
 		o := harness.Observe(b, url, "")
 		o.AwaitBranches(b, branches...)
 		time.Sleep(2 * time.Second)
-		meshes = append(meshes, again(o, servers[0], syscall.SIGKILL))
+		if i%2 == 0 {
+			kills = append(kills, again(o, servers[0], syscall.SIGKILL))
+		} else {
+			stops = append(stops, again(o, servers[0], syscall.SIGTERM))
+		}
 		for _, server := range servers {
 			server.Kill()
 		}
 	}
 	harness.Publish(b, "recovery", harness.Table([]string{"From", "To", "Measured", "Target"},
 		[]string{"Starting a killed branch of one million accounts", "Serving", spread(restarts), "5,000 ms"},
-		[]string{"SIGKILL of an owner on external NATS", "A commit at its standby", spread(takeovers), "15,000 ms"},
-		[]string{"SIGTERM of the same", "The same", spread(handovers), "No wait"},
-		[]string{"SIGKILL of a mesh server, and so of its NATS", "A commit on its branch", spread(meshes), "15,000 ms"}))
+		[]string{"SIGKILL of a mesh server, and so of its NATS", "A commit on its branch", spread(kills), "15,000 ms"},
+		[]string{"SIGTERM of the same", "The same", spread(stops), ""}))
 }
 
 func BenchmarkQueue(b *testing.B) {

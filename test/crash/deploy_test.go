@@ -157,6 +157,27 @@ func TestReadinessAndTheSlowLogDuringADrain(t *testing.T) {
 	}
 }
 
+func TestAFurtherInterruptEndsADrain(t *testing.T) {
+	t.Parallel()
+	server := harness.StartNATS(t, 1, true, "")
+	site, o := harness.At(t, server), harness.Observe(t, server.URL(), "")
+	p := site.Serve("A", "--drain", "1h")
+	for _, line := range []string{"holder SET x 1", "holder PREPARE"} {
+		if _, err := o.Conn.Request("branch.A.ops", []byte(line), harness.Patience); err != nil {
+			t.Fatal(err)
+		}
+	}
+	o.AwaitBranches(t, "A")
+	if err := o.Conn.Publish("coord.any.run", []byte("BEGIN\nGET A.x\nCOMMIT")); err != nil {
+		t.Fatal(err)
+	}
+	o.AwaitWaiters(t, 2, 1)
+	p.Signal(syscall.SIGINT)
+	p.Stderr.Await(t, "stopping")
+	p.Signal(syscall.SIGINT)
+	p.Succeeds()
+}
+
 func TestBackupStartsAgainAfterAHandover(t *testing.T) {
 	t.Parallel()
 	d := newDuo(t)

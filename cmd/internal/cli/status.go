@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -97,7 +98,7 @@ func standbyTable(s *inspect.Status) [][]string {
 				state = "caught up"
 			}
 			rows = append(rows, []string{n.Name, n.Process, state, strconv.FormatUint(n.Following.Entries, 10), n.Following.Behind.Round(time.Millisecond).String()})
-		case n.Role == bus.Standby.String():
+		case n.Role == bus.Standby.String() && !slices.ContainsFunc(s.Nodes, func(o inspect.Node) bool { return o.Name == n.Name && o.Following != nil }):
 			rows = append(rows, []string{n.Name, n.Process, "none", "-", "-"})
 		}
 	}

@@ -3,7 +3,11 @@ package serve
 import (
 	"cmp"
 	"context"
+	"log/slog"
+	"os"
+	"os/signal"
 	"slices"
+	"time"
 
 	"github.com/nats-io/nats.go"
 
@@ -18,7 +22,11 @@ type Process struct {
 	URL  string
 	Page string // the live page's URL, if there is one
 
-	nodes interface {
+	// StopWithin, if it is not zero, is how long Wait lets a stop take. What is left then ends as in a crash, which loses nothing.
+	StopWithin time.Duration
+
+	logger *slog.Logger
+	nodes  interface {
 		Done() <-chan struct{}
 		Err() error
 	}
@@ -28,6 +36,7 @@ type Process struct {
 
 // expose makes the running nodes known to `nats micro` and over HTTP. If that fails, it stops them.
 func (p *Process) expose(ctx context.Context, address string, s Setting) (*Process, error) {
+	p.logger = s.Logger
 	if stop, err := inspect.Advertise(ctx, p.Conn, s.Prefix, program.Version()); err == nil {
 		p.stops = append(p.stops, stop)
 	} else if ctx.Err() == nil {
@@ -45,13 +54,32 @@ func (p *Process) expose(ctx context.Context, address string, s Setting) (*Proce
 	return p, nil
 }
 
-// Wait runs until ctx ends or a node fails, then stops the process and returns that failure.
+// Wait runs until ctx ends or a node fails, then stops the process and returns that failure. The program must exit then: a
+// further Ctrl-C, or StopWithin, ends the wait for the stop.
 func (p *Process) Wait(ctx context.Context) error {
 	select {
 	case <-ctx.Done():
 	case <-p.nodes.Done():
 	}
-	p.Stop()
+	impatient, release := signal.NotifyContext(context.WithoutCancel(ctx), os.Interrupt)
+	defer release()
+	if ctx.Err() != nil {
+		p.logger.Info("stopping; Ctrl-C ends it at once")
+	}
+	var overdue <-chan time.Time
+	if p.StopWithin != 0 {
+		overdue = time.After(p.StopWithin)
+	}
+	stopped := make(chan struct{})
+	go func() {
+		p.Stop()
+		close(stopped)
+	}()
+	select {
+	case <-stopped:
+	case <-overdue:
+	case <-impatient.Done():
+	}
 	return p.nodes.Err()
 }
 

@@ -52,7 +52,7 @@ type Flags struct {
 	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between checkpoints (default: 8 MiB)."`
 
 	Patience    time.Duration `default:"3s" help:"How long a node may be silent before it counts as gone: from 1s to 10m."`
-	Drain       Age           `placeholder:"TIME" help:"How long a stop may take to finish the open work, and then to hand each branch over (default: 10s for txbus serve; otherwise it stops within a second)."`
+	Drain       Age           `placeholder:"TIME" help:"How long a stop may take to finish the open work, and then to hand each branch over: up to 1h, or off for the least (default: 10s for txbus serve; otherwise it stops within a second)."`
 	ColdStandby bool          `help:"Keep no copy of a branch that this process stands by for. That saves its memory, and a crash then costs a read of its whole log."`
 	Slow        Age           `placeholder:"TIME" help:"Log each transaction that takes longer, with where its time went; off for none (default: 1s for txbus serve; otherwise off)."`
 

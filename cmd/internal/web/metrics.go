@@ -62,9 +62,7 @@ func (s sink) branch(r *node.Report) {
 		serving = 1
 	}
 	s.gauge("branch_owner", "1 if this process owns the branch and can serve it.", serving)
-	if f := r.Following; f != nil {
-		s.standby(f)
-	}
+	s.standby(cmp.Or(r.Following, &node.Following{}))
 	s.gauge("branch_keys", "Accounts, text values and holds.", r.Keys)
 	s.gauge("expiring_keys", "Text values and holds that have an expiry.", r.Expiring)
 	s.counter("expired_keys", "Text values and holds that have expired.", r.Expired)
