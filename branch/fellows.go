@@ -35,6 +35,8 @@ func (f *fellows) tick(patience int) {
 	f.all = slices.DeleteFunc(f.all, func(other fellow) bool { return other.silent > patience })
 }
 
+func (f *fellows) none() bool { return len(f.all) == 0 }
+
 func (f *fellows) has(instance uint64) bool {
 	return slices.ContainsFunc(f.all, func(n fellow) bool { return n.Instance == instance })
 }
@@ -55,13 +57,18 @@ func (f *fellows) awaits(entry uint64) bool {
 	return slices.ContainsFunc(f.all, func(n fellow) bool { return n.Stage > bus.Cold && n.Mark+1 < entry })
 }
 
-// compareClaims puts first the process with the better claim to a vacant branch: one that can serve at once, and else by rank.
+// compareClaims puts first the process with the better claim to a vacant branch: one that can serve at once, then one that has
+// been reading since the owner left, and else by rank.
 func compareClaims(a, b *bus.Node) int {
 	delay := func(n *bus.Node) int {
-		if n.Stage == bus.CaughtUp {
+		switch n.Stage {
+		case bus.CaughtUp:
 			return 0
+		case bus.Moving:
+			return 1
+		default:
+			return 2
 		}
-		return 1
 	}
 	return cmp.Or(cmp.Compare(delay(a), delay(b)), cmp.Compare(a.Rank, b.Rank), cmp.Compare(a.Instance, b.Instance))
 }

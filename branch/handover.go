@@ -24,6 +24,7 @@ type handover struct {
 	seekBy   time.Duration
 	seek     node.Timer
 	heir     uint64   // the instance that has been named, or zero
+	ready    bool     // it had read the log when the owner began to give way
 	next     bus.Role // Standby or Leaving while giving way; otherwise zero
 	leaveBy  time.Duration
 }
@@ -46,9 +47,13 @@ func (m *machine) seekHeir() time.Duration {
 	case m.next != 0:
 		m.next = bus.Leaving
 	case best != nil && best.Role == bus.Loaded:
-		m.giveWay(bus.Leaving, best.Instance, why)
-	case best == nil || best.Stage == 0 || m.now.Mono >= m.seekBy || m.logTrouble() != "":
-		m.giveWay(bus.Leaving, 0, why) // one without a stage is of an earlier release, and loads only when the owner has gone
+		m.giveWay(bus.Leaving, best, why)
+	case m.fellows.none() || m.now.Mono >= m.seekBy || m.logTrouble() != "":
+		m.giveWay(bus.Leaving, best, why)
+	case best == nil: // they are silent, or cannot read the log, and that may pass
+		return min(m.now.Mono+seekInterval, m.seekBy)
+	case best.Stage == 0: // it is of an earlier release, and loads only when the owner has gone
+		m.giveWay(bus.Leaving, nil, why)
 	default:
 		if m.seek.Due(m.now, seekInterval) || m.heir != best.Instance {
 			m.heir = best.Instance
@@ -59,13 +64,16 @@ func (m *machine) seekHeir() time.Duration {
 	return node.Never
 }
 
-// giveWay takes no new work from now on. Heir has read the log, or is zero.
-func (m *machine) giveWay(next bus.Role, heir uint64, why string) {
+// giveWay takes no new work from now on. Best may be nil. If it has not begun to load, the branch is left to whoever comes first.
+func (m *machine) giveWay(next bus.Role, best *bus.Node, why string) {
 	if m.next != 0 {
 		return
 	}
-	m.next, m.heir, m.leaveBy = next, heir, m.now.Mono+node.DrainTime
-	if heir != 0 {
+	m.next, m.heir, m.leaveBy = next, 0, m.now.Mono+node.DrainTime
+	if best != nil && (best.Role == bus.Loading || best.Role == bus.Loaded) {
+		m.heir, m.ready = best.Instance, best.Role == bus.Loaded
+	}
+	if m.ready {
 		m.env.Logger.Info("handing the branch over", "branch", m.cfg.Name)
 		m.leaveBy = m.now.Mono + handTime
 		m.p.log.Close()
@@ -91,7 +99,7 @@ func (m *machine) reviewOwnership() time.Duration {
 	switch {
 	case m.next == 0:
 		return node.Never
-	case m.now.Mono < m.leaveBy && !m.p.drained(m.heir != 0):
+	case m.now.Mono < m.leaveBy && !m.p.drained(m.ready):
 		return m.leaveBy
 	}
 	if !m.fellows.has(m.heir) {
@@ -112,9 +120,22 @@ func (m *machine) deposed() {
 	m.become(bus.Standby)
 }
 
+// claiming reports whether the process is on its way to a branch that has no owner.
+func (m *machine) claiming() bool {
+	return m.owner == nil && (m.self.Role == bus.Loading || m.self.Role == bus.Loaded)
+}
+
+// succeeding is claiming after an owner's farewell.
+func (m *machine) succeeding() bool { return m.vacated && m.claiming() }
+
 // announceLoading keeps the coordinators waiting for a branch that is being handed over, for as long as its log is being read.
 func (m *machine) announceLoading() {
-	if m.self.Role == bus.Loading && m.owner == nil && m.vacated && m.logTrouble() == "" {
-		m.port.Send(m.subjects.BranchBeats(), &bus.Message{Kind: bus.KindStatus, Nodes: []bus.Node{m.self}})
+	if !m.claiming() || m.logTrouble() != "" {
+		return
 	}
+	self := m.self
+	if m.vacated {
+		self.Stage = bus.Moving
+	}
+	m.port.Send(m.subjects.BranchBeats(), &bus.Message{Kind: bus.KindStatus, Nodes: []bus.Node{self}})
 }

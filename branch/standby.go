@@ -15,6 +15,8 @@ import (
 const (
 	// followInterval is how often a standby reads a log that grows. One that is about to take over does so every heirInterval.
 	followInterval, heirInterval = 100 * time.Millisecond, 5 * time.Millisecond
+	// idleInterval is for a log that does not grow. That read only shows that the standby could take over.
+	idleInterval = 2 * time.Second
 	// A standby counts as caught up for currentTime after it last had every entry.
 	currentTime = time.Second
 	// retryTime is how long it does without a copy after the log could not be replayed.
@@ -85,8 +87,10 @@ func (m *machine) stage() bus.Stage {
 	switch {
 	case m.loader == nil:
 		return bus.Cold
-	case m.current && (m.behind() == 0 || m.now.Mono-m.currentAt < currentTime):
+	case m.current && (m.behind() == 0 || m.now.Mono-m.currentAt < currentTime) && m.logTrouble() == "":
 		return bus.CaughtUp
+	case m.succeeding():
+		return bus.Moving
 	}
 	return bus.Following
 }
@@ -129,12 +133,11 @@ func (m *machine) follow() time.Duration {
 		m.unreadable = nil
 	}
 	if !m.reading {
-		// An owner of an earlier release does not tell where its log ends.
-		_, _, mark := m.loader.Place()
-		switch due := m.readAt + followInterval; {
-		case m.current && !m.grew && mark == m.ownerMark:
-			return node.Never
-		case m.now.Mono < due:
+		due := m.readAt + followInterval
+		if _, _, mark := m.loader.Place(); m.current && !m.grew && mark == m.ownerMark { // an earlier release tells no mark
+			due = m.readAt + idleInterval
+		}
+		if m.now.Mono < due {
 			return due
 		}
 		m.readOn()

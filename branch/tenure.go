@@ -132,7 +132,7 @@ func (m *machine) onPresence(n *bus.Node, msg *bus.Message) {
 		m.onOwner(n, msg.Heir)
 	case n.Role == bus.Loading || n.Role == bus.Loaded:
 		m.onClaimant(n)
-	case m.owner != nil && m.owner.Instance == n.Instance && n.Role != bus.Claiming:
+	case m.owner != nil && m.owner.Instance == n.Instance && m.owner.Epoch == n.Epoch:
 		m.onFarewell(n, msg.Heir)
 	default:
 		m.noteStandby(n)
@@ -163,7 +163,7 @@ func (m *machine) onClaimant(n *bus.Node) {
 		// The owner chooses between them.
 	case compareClaims(n, &self) < 0 && n.Trouble == "": // one that cannot read the log must not hold the others back for ever
 		m.holdBack()
-	case n.Rank < self.Rank && self.Stage != bus.CaughtUp && self.Role == bus.Loading && !m.loader.CaughtUp():
+	case n.Rank < self.Rank && !m.current && !m.succeeding() && self.Role == bus.Loading && !m.loader.CaughtUp():
 		m.courtesy = true
 	}
 }
@@ -203,8 +203,8 @@ func (m *machine) onRival(n *bus.Node) {
 	switch {
 	case n.Role == bus.Owner && n.Epoch > m.self.Epoch:
 		m.deposed()
-	case n.Role == bus.Loaded && n.Rank < m.self.Rank:
-		m.giveWay(bus.Standby, n.Instance, "it is moving to another server")
+	case n.Role == bus.Loaded && n.Rank < m.self.Rank && n.Trouble == "":
+		m.giveWay(bus.Standby, n, "it is moving to another server")
 	case n.Role != bus.Standby && n.Role != bus.Leaving && (n.Role != bus.Loaded || n.Instance != m.heir):
 		m.showPresence(0) // an echo would pass for a proof of ownership: see onTwin
 	}

@@ -173,7 +173,7 @@ func writeRareField(w *pack.Writer, m *Message, field int) {
 	case fieldPatience:
 		w.Uint(m.Patience)
 	case fieldSpent:
-		writePair(w, uint64(m.Spent.Locks), uint64(m.Spent.Log))
+		writeSpent(w, m.Spent)
 	}
 }
 
@@ -259,8 +259,7 @@ func readRareField(r *pack.Reader, m *Message, field uint64) {
 	case fieldPatience:
 		m.Patience = r.Uint()
 	case fieldSpent:
-		locks, log := readPair(r)
-		m.Spent = Spent{int64(locks), int64(log)}
+		m.Spent = readSpent(r)
 	default:
 		r.Skip(1)
 	}

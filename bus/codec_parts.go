@@ -285,3 +285,15 @@ func readAnnex(r *pack.Reader) *Annex {
 	defer r.Skip(r.Tuple(2))
 	return &Annex{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
 }
+
+func writeSpent(w *pack.Writer, s Spent) {
+	w.Array(3)
+	w.Int(s.Locks)
+	w.Int(s.Log)
+	w.Int(s.Earlier)
+}
+
+func readSpent(r *pack.Reader) Spent {
+	defer r.Skip(r.Tuple(3))
+	return Spent{Locks: r.Int(), Log: r.Int(), Earlier: r.Int()}
+}

@@ -136,7 +136,7 @@ type Message struct {
 	Kind     Kind
 	End      End
 	Standing Standing
-	Retry    bool // the transaction has been aborted before, and keeps its Age
+	Retry    bool // the transaction has been aborted before, and keeps its Age. On a first request: its client runs it again after a wound
 	Txn      TxnID
 	Ref      Ref
 	About    Ref    // the subject of an inquiry, in a session of the coordinator Txn.Coord; on an EXECUTE, the JSON request that it is of
@@ -160,7 +160,7 @@ type Message struct {
 	Cut      uint64 // numbers a coordinator's cuts from 1
 	Votes    []Vote
 	Cuts     *Progress // on a heartbeat: the cuts that its sender has finished with
-	Revision uint64    // on a status or heartbeat: how much of the protocol its sender knows. From 1 on it knows cuts, and from 2 turns
+	Revision uint64    // on a greeting, status or heartbeat: how much of the protocol its sender knows. From 1 on it knows cuts, from 2 turns, and from 3 Moving
 
 	Whole   bool   // to a branch: these are all the transaction's operations there, though it stays open
 	History bool   // on a branch's status: it keeps history
@@ -170,11 +170,12 @@ type Message struct {
 	Heir     uint64 // on an owner's presence: the instance that is to take over from it
 	Stage    Stage  // on a view: Moving if the client is to use another coordinator
 	Patience uint64 // on a view: how many heartbeats the client is to forgive, unless that is the usual
-	Spent    Spent  // on a result that has been held up
+	Spent    Spent  // on a result that has been held up, and on a first request that is not the first try
 }
 
-// Spent is how many nanoseconds of a request went on waiting for locks, and on the log.
-type Spent struct{ Locks, Log int64 }
+// Spent is how many nanoseconds of a request went on waiting for locks, and on the log; or how long its client has waited for
+// the transaction's earlier tries.
+type Spent struct{ Locks, Log, Earlier int64 }
 
 // Vote is a question or an answer about an undecided transaction: had the participant of Pin voted when a cut was made?
 // The answer is Prepared if it had or never will, Running if it had not, or else Unknown.

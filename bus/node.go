@@ -59,7 +59,7 @@ const (
 	Cold      Stage = iota + 1 // a standby has no copy of the branch
 	Following                  // it is making one from the log, or has fallen behind
 	CaughtUp                   // it could take over at once
-	Moving                     // an owner or a coordinator takes no new work, and another is about to
+	Moving                     // an owner or a coordinator takes no new work, and another is about to; or a process is taking over from such an owner
 )
 
 var stageNames = []string{"", "cold", "following", "caught up", "moving"}

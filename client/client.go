@@ -212,14 +212,16 @@ func (c *Client) BeginReadOnly(ctx context.Context) (*Tx, error) {
 // so fn must start afresh each time; [Client.BeginReadOnly] never does that. A read fails with ErrUnavailable if its branch is down, and
 // with ErrSnapshotTooOld past the branch's limits. Fn must not keep tx.
 func (c *Client) View(ctx context.Context, fn func(tx *Tx) error) error {
-	for {
-		tx, err := c.BeginReadOnly(ctx)
-		if err != nil {
+	for waited := time.Duration(0); ; {
+		tx := c.newTx(0).readOnly(true)
+		tx.txn.Waited = waited
+		if _, err := tx.begin(ctx); err != nil {
 			return err
 		}
-		if err = tx.attempt(ctx, fn); err == nil || !tx.handedOver() {
+		if err := tx.attempt(ctx, fn); err == nil || !tx.handedOver() {
 			return err
 		}
+		waited = tx.txn.Waited
 	}
 }
 
@@ -233,13 +235,16 @@ func (c *Client) Update(ctx context.Context, fn func(tx *Tx) error) error {
 
 // update also returns the last attempt.
 func (c *Client) update(ctx context.Context, fn func(tx *Tx) error) (*Tx, error) {
-	for age := int64(0); ; {
+	var age int64
+	var waited time.Duration
+	for {
 		tx := c.newTx(age)
+		tx.txn.Persists, tx.txn.Waited = true, waited
 		err := tx.attempt(ctx, fn)
 		// Whatever fn made of a wound, the next attempt may fare better.
 		if lost := tx.Err(); err == nil || !errors.Is(lost, ErrWounded) && !errors.Is(lost, ErrDeadlock) && !tx.handedOver() {
 			return tx, err
 		}
-		age = tx.txn.Age
+		age, waited = tx.txn.Age, tx.txn.Waited
 	}
 }

@@ -31,11 +31,23 @@ type drain struct {
 }
 
 func (m *machine) Stop(now node.Now) {
-	if m.now = now; m.drain.stage == serving {
-		m.drain = drain{finishing, now.Mono, now.Mono + min(max(m.cfg.Drain, leastDrain), clientsDrain)}
-		m.cluster.Leave()
-		m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
+	m.now = now
+	if m.drain.stage != serving {
+		return
 	}
+	m.drain = drain{finishing, now.Mono, now.Mono + min(max(m.cfg.Drain, leastDrain), clientsDrain)}
+	m.cluster.Leave()
+	m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
+	for _, s := range m.sessions.All() {
+		if !s.Moves { // the end of its session is the one word that makes it go elsewhere
+			m.dismiss(s)
+			m.expire(s)
+		}
+	}
+}
+
+func (m *machine) dismiss(s *session) {
+	m.port.Send(s.Reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: s.ID}, Stage: bus.Moving})
 }
 
 // finishes reports whether a transaction may go on.
@@ -53,7 +65,7 @@ func (m *machine) takes(t *txn) bool {
 func (m *machine) stageDone() bool {
 	switch m.drain.stage {
 	case finishing:
-		return len(m.attempts.byNumber) == 0 && m.sessions.Len() == 0
+		return m.sessions.Len() == 0 && !m.attempts.any(func(a *attempt) bool { return a.phase < lingering })
 	case plainOnly:
 		return !m.attempts.any(func(a *attempt) bool { return a.txn.plain && a.txn.outcome == nil })
 	default:
@@ -97,6 +109,6 @@ func (m *machine) sayGoodbye() {
 	m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
 	m.port.Send(m.coordBeats, &bus.Message{Kind: bus.KindBye})
 	for _, s := range m.sessions.All() {
-		m.port.Send(s.Reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: s.ID}, Stage: bus.Moving})
+		m.dismiss(s)
 	}
 }

@@ -108,7 +108,7 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	case m.coordBeats:
 		m.cluster.OnPeer(now, env.From, msg)
 	case m.branchBeats:
-		m.cluster.OnAnnouncement(env.From, msg)
+		m.cluster.OnAnnouncement(now, env.From, msg)
 	case m.run:
 		m.port.Reject(env.Reply, m.run+" takes plain text or JSON")
 	default:

@@ -12,6 +12,9 @@ import (
 // slowLines is how many slow transactions are logged in a second. Under overload all are slow, and the log would add to it.
 const slowLines = 10
 
+// longestTries bounds what a client says of its earlier tries.
+const longestTries = 1000 * time.Hour
+
 // delays is where a transaction's time has gone. Most have none to speak of, and get none.
 type delays struct {
 	// locks and log add up what the slowest branch of each round has said. round is that for the round under way.
@@ -113,9 +116,9 @@ func (m *machine) reviewTime(t *txn) {
 		return
 	}
 	d := t.delay()
-	// Its client will come again at the same age, and the attempt that it ends with accounts for this one.
+	// Its client will come again, and the attempt that it ends with accounts for this one.
 	again := t.session != nil && f != nil &&
-		(f.Handover || f.Cause == bus.StaleView || t.retry && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock))
+		(f.Handover || f.Cause == bus.StaleView || t.persists && (f.Cause == bus.Wounded || f.Cause == bus.Deadlock))
 	if took-d.client < m.cfg.Slow || again {
 		return
 	}
@@ -144,7 +147,7 @@ func rounded(d time.Duration) time.Duration { return d.Round(time.Millisecond) }
 
 func (d *delays) attrs(took time.Duration, retries uint64) (attrs []any) {
 	add := func(name string, spent time.Duration, details ...slog.Attr) {
-		if rounded(spent) <= 0 {
+		if rounded(spent) <= 0 && (name != "retries" || d.lost == nil) {
 			return
 		}
 		attrs = append(attrs, slog.Duration(name, rounded(spent)))

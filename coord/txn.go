@@ -21,6 +21,7 @@ type txn struct {
 	about     bus.Ref          // see jsontxn.RefOf
 	age       int64
 	retry     bool
+	persists  bool // its client runs it again after a wound
 	retries   uint64
 	beganAt   time.Duration // when its first request came, through whichever coordinator
 	askedAt   time.Duration // when its latest request came
@@ -89,8 +90,8 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 			m.lastAge = max(m.now.Wall, m.lastAge+1)
 			t.age = m.lastAge
 		}
-		if t.beganAt = m.now.Mono; t.retry {
-			earlier := time.Duration(min(max(m.now.Wall-t.age, 0), int64(m.cfg.Retention)))
+		t.beganAt, t.persists = m.now.Mono, msg.Retry
+		if earlier := min(time.Duration(msg.Spent.Earlier), longestTries); earlier > 0 {
 			t.beganAt, t.delay().retries = t.beganAt-earlier, earlier
 		}
 		m.attempts.open(m.now, t)

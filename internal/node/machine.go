@@ -37,11 +37,12 @@ const (
 	Never = time.Duration(math.MaxInt64)
 )
 
-// The revisions of the protocol. Branches and coordinators tell each other which they know.
+// The revisions of the protocol. Nodes and clients tell each other which they know.
 const (
 	WithCuts  = 1 // the first that makes cuts
 	WithTurns = 2 // the first that has branches take turns at storing events
-	Revision  = WithTurns
+	WithMoves = 3 // the first whose clients move away from a coordinator that is stopping
+	Revision  = WithMoves
 )
 
 // Now is a reading of both clocks.

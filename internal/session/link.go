@@ -137,7 +137,7 @@ func (m *Machine) greet(l *link) time.Duration {
 		if waited >= widenAfter {
 			subject = m.cfg.Subjects.SessionUpkeep(bus.Any)
 		}
-		m.port.Request(subject, &bus.Message{Kind: bus.KindHello, Seq: l.hello})
+		m.port.Request(subject, &bus.Message{Kind: bus.KindHello, Seq: l.hello, Revision: node.Revision})
 		l.greetAt = m.now.Mono + min(firstHello+waited/4, lastHello)
 	}
 	return l.greetAt

@@ -42,6 +42,10 @@ type Txn struct {
 	ReadOnly bool // it reads a snapshot
 	// Result is stored with the key of its OnceAt. The caller sets it before the request that commits.
 	Result string
+	// Persists tells that the caller runs it again after a wound. Waited is how long its requests have taken, and the caller
+	// carries that over to the next try. Both are for the coordinator's log of slow transactions.
+	Persists bool
+	Waited   time.Duration
 	// Age and ID are filled in as the coordinator tells them.
 	Age int64
 	ID  bus.TxnID
@@ -56,6 +60,7 @@ type Txn struct {
 
 	// The latest request.
 	step      uint64
+	askedAt   time.Duration // up to when Waited counts it
 	ops       []bus.Op
 	end       bus.End
 	view      *view
@@ -92,6 +97,7 @@ func (m *Machine) Submit(now node.Now, t *Txn, ops []bus.Op, end bus.End) {
 		}
 	}
 	t.step++
+	t.askedAt = now.Mono
 	t.ops, t.end, t.view = ops, end, nil
 	switch {
 	case m.stopped:
@@ -161,7 +167,13 @@ func (m *Machine) detach(t *Txn) {
 	t.link, t.n = nil, 0
 }
 
+func (m *Machine) countWait(t *Txn) {
+	t.Waited += m.now.Mono - t.askedAt
+	t.askedAt = m.now.Mono
+}
+
 func (m *Machine) start(t *Txn) {
+	m.countWait(t)
 	size := 0
 	if t.inquiry == nil {
 		t.view = t.link.view
@@ -186,7 +198,10 @@ func (m *Machine) send(t *Txn) {
 	default:
 		msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindRequest, t.step, t.ops, t.end
 		if t.step == 1 {
-			msg.Age, msg.ReadOnly = t.Age, t.ReadOnly
+			msg.Age, msg.ReadOnly, msg.Retry = t.Age, t.ReadOnly, t.Persists
+			if t.Waited >= node.Noticeable {
+				msg.Spent.Earlier = int64(t.Waited)
+			}
 		} else {
 			msg.Txn = t.ID // only for those who watch
 		}
@@ -214,6 +229,7 @@ func (m *Machine) onAnswer(t *Txn, msg *bus.Message) {
 	case !current || t.canceling:
 	case msg.Kind == bus.KindReply:
 		t.awaiting, t.ops = false, nil
+		m.countWait(t)
 		t.Handler.Replied(msg.Values)
 	case msg.Kind == bus.KindWaiting:
 		if t.received = true; msg.Failure != nil && msg.Failure.Rival != t.blocker {
@@ -273,6 +289,9 @@ func (m *Machine) retryOrEnd(t *Txn, f *bus.Failure) {
 
 func (m *Machine) end(t *Txn, o Outcome) {
 	if !t.ended {
+		if t.awaiting {
+			m.countWait(t)
+		}
 		m.detach(t)
 		t.ended, t.ops, t.inquiry = true, nil, nil
 		t.Handler.Ended(o)

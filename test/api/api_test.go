@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"math"
 	"strconv"
 	"strings"
@@ -409,5 +410,30 @@ func TestFramesBatchUnderLoad(t *testing.T) {
 	o.AwaitQuiet(t, nodes)
 	if len(frames) > 600 {
 		t.Errorf("500 PREPAREs and 500 COMMITs took %d frames", len(frames))
+	}
+}
+
+// Every transaction counts as slow here, and the first attempt is wounded.
+func TestASlowUpdateIsLoggedOnce(t *testing.T) {
+	t.Parallel()
+	var log harness.Output
+	cluster, err := embedded.Start(t.Context(), embedded.Config{Slow: time.Nanosecond, Logger: slog.New(slog.NewTextHandler(&log, nil))})
+	must(t, err)
+	defer cluster.Close()
+	c, ctx := cluster.Client(), t.Context()
+	older, err := c.Begin(ctx)
+	must(t, err)
+	var attempts []string
+	must(t, c.Update(ctx, func(tx *client.Tx) error {
+		err := tx.Set(ctx, "A.x", nil)
+		if attempts = append(attempts, tx.ID()); len(attempts) == 1 {
+			must(t, older.Set(ctx, "A.x", nil))
+			must(t, older.Commit(ctx))
+			<-tx.Done()
+		}
+		return err
+	}))
+	if len(attempts) != 2 || strings.Contains(log.String(), "txn="+attempts[0]) || strings.Count(log.String(), "txn="+attempts[1]) != 1 {
+		t.Errorf("the attempts are %v, and the log is %s", attempts, log.String())
 	}
 }

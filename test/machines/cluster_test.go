@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -189,6 +190,9 @@ func (s *stage) printTop() {
 	}
 }
 
+// jitter matches what depends on the bus's latency, in a log: the parts of a few milliseconds, and all but the tenths of the others.
+var jitter = regexp.MustCompile(` log=\dms log_of=\w+| other=\dms|(=\d+\.\d)\d+| retries=\dm?s`)
+
 // logLines prints what a node logs, while the script asks for that.
 type logLines struct {
 	*stage
@@ -197,7 +201,7 @@ type logLines struct {
 
 func (l logLines) Write(line []byte) (int, error) {
 	if l.logging {
-		l.printf("%s logs: %s", l.host, strings.TrimSpace(string(line)))
+		l.printf("%s logs: %s", l.host, jitter.ReplaceAllString(strings.TrimSpace(string(line)), "$1"))
 	}
 	return len(line), nil
 }

@@ -85,6 +85,16 @@ func TestStandbyThatIsStuckHoldsUpOneTrim(t *testing.T) {
 	}
 }
 
+func TestALogThatIsShortOfRoomIsTrimmedAtOnce(t *testing.T) {
+	s := withKeys(t)
+	s.play("jetstream room=700000", "wait 6s", "outage A2 1h")
+	first := s.Disk.Log("A")[0].Seq
+	s.commitUntilCheckpoint()
+	if s.play("wait 10ms"); s.Disk.Log("A")[0].Seq == first {
+		t.Error("the log keeps entries for a standby, in room that it needs")
+	}
+}
+
 func TestTakeoverReadsOnlyTheEnd(t *testing.T) {
 	for _, how := range []string{"stop A", "crash A"} {
 		s := withKeys(t)

@@ -3,9 +3,11 @@ package upgrade
 
 import (
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -217,4 +219,22 @@ func TestSnapshotsBesideItsNodes(t *testing.T) {
 	now.Shows("BALANCE A.x", "A.x = 1")
 	says(t, now, "BEGIN READ ONLY; SUM B.; COMMIT", "B. = 2; COMMIT OK")
 	says(t, now, "BEGIN READ ONLY; BALANCE A.x; COMMIT", "it runs an older txbus")
+}
+
+// They know no other word for a coordinator that is stopping than the end of their session.
+func TestItsClientsLeaveACoordinatorThatStops(t *testing.T) {
+	t.Parallel()
+	old, now := sites(t)
+	now.Serve("A", "B", "--branch-only")
+	first := now.Serve()
+	bench := old.Run("bench", "--clients", "4", "--accounts", "100", "--warmup", "0s", "--duration", "3s")
+	o := harness.Observe(t, now.URL(), "")
+	harness.Eventually(t, "transfers", func() bool {
+		return slices.ContainsFunc(o.Reports(t, 3), func(r node.Report) bool { return r.IsCoordinator() && r.Commits > 20 })
+	})
+	now.Serve()
+	first.Stop()
+	if out := bench.Succeeds(); !strings.Contains(out, " 0 aborts, 0 unknown") {
+		t.Errorf("it says %s", out)
+	}
 }

@@ -172,11 +172,52 @@ func TestALongWaitBehindACheckpoint(t *testing.T) {
 	}
 	e := entry{flags: flagFirst | flagLast, seq: 7, epoch: 1, writer: 1, log: 1, body: batch}
 	var state list
-	r := replay{state: &state}
-	if err := r.take(7, e.encode()); err != nil || len(state) > 20 {
-		t.Fatalf("%d records are applied at once, and the error is %v", len(state), err)
+	l := NewLoader(&Device{}, &state)
+	if answer(l, asked(l), []node.LogEntry{{Seq: 7, Data: e.encode()}}); l.Err() != nil || l.CaughtUp() || len(state) > 20 {
+		t.Fatalf("%d records are applied at once, caught up is %v, and the error is %v", len(state), l.CaughtUp(), l.Err())
 	}
 	if got, err := load([]node.LogEntry{{Seq: 7, Data: e.encode()}}); err != nil || !slices.Equal(got, want) {
 		t.Errorf("the replay has %d records of %d, or another order, and the error is %v", len(got), len(want), err)
+	}
+}
+
+// asked returns the request that a loader makes next.
+func asked(l *Loader) (r node.LogRequest) {
+	l.device.Submit = func(request node.LogRequest) { r = request }
+	l.Pump(node.Now{})
+	return r
+}
+
+func answer(l *Loader, r node.LogRequest, entries []node.LogEntry) {
+	rest := slices.DeleteFunc(slices.Clone(entries), func(e node.LogEntry) bool { return e.Seq < r.Seq })
+	l.Done(node.Now{}, &node.LogResult{ID: r.ID, Info: &node.LogInfo{}, Sure: true, Entries: rest, First: 1, Last: entries[len(entries)-1].Seq})
+}
+
+func TestReadOnDistrustsAReadUnderWay(t *testing.T) {
+	entries, _, _ := history(3)
+	l := NewLoader(&Device{}, new(list))
+	early := asked(l)
+	l.ReadOn()
+	if answer(l, early, entries[:1]); l.CaughtUp() {
+		t.Fatal("a read from before the call counts as the end")
+	}
+	answer(l, asked(l), entries)
+	if _, _, mark := l.Place(); !l.CaughtUp() || mark != uint64(len(entries)) {
+		t.Errorf("it is at %d of %d", mark, len(entries))
+	}
+}
+
+func TestOnlyAClaimOpensTheLogAndEachDoes(t *testing.T) {
+	entries, _, _ := history(3)
+	l := NewLoader(&Device{}, new(list))
+	for _, claim := range []Claim{{}, {Writer: 2}, {Writer: 3}, {}} {
+		l.Claim(claim)
+		r := asked(l)
+		if opens := r.Op == node.LogOpen; opens != (claim.Writer != 0) {
+			t.Fatalf("with %+v, the first request is %+v", claim, r)
+		}
+		for ; r.ID != 0; r = asked(l) {
+			answer(l, r, entries)
+		}
 	}
 }

@@ -129,9 +129,13 @@ func (c *Cluster) Ask(now node.Now, l *Link) {
 }
 
 // OnAnnouncement hears a branch's new owner call for a heartbeat, or its next say that it is still reading the log.
-func (c *Cluster) OnAnnouncement(from string, msg *bus.Message) {
+func (c *Cluster) OnAnnouncement(now node.Now, from string, msg *bus.Message) {
 	switch l := c.links[from]; {
 	case len(msg.Nodes) != 1:
+	case msg.Nodes[0].Role != bus.Owner && l == nil && msg.Nodes[0].Stage == bus.Moving:
+		l = c.newLink(from)
+		l.Branch, l.Durable, l.Stage, l.Revision = from, true, bus.Moving, node.Revision
+		c.changed(now, l)
 	case msg.Nodes[0].Role != bus.Owner:
 		if l != nil && l.Moving() {
 			l.silent = 0
@@ -157,8 +161,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 	}
 	n, l := msg.Nodes[0], c.links[from]
 	if l == nil {
-		l = &Link{Ops: c.cfg.Subjects.Ops(from), Upkeep: c.cfg.Subjects.BranchUpkeep(from), askedAt: -node.Tick, patience: c.cfg.Patience}
-		c.links[from] = l
+		l = c.newLink(from)
 	}
 	sameOwner := node.SameOwner(n.Pin, l.Pin) && n.Instance == l.Instance
 	if sameOwner && msg.Seq <= l.seq || !sameOwner && !l.yieldsTo(&n) {
@@ -185,6 +188,12 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 		c.changed(now, l)
 	}
 	return l
+}
+
+func (c *Cluster) newLink(branch string) *Link {
+	s := c.cfg.Subjects
+	c.links[branch] = &Link{Ops: s.Ops(branch), Upkeep: s.BranchUpkeep(branch), askedAt: -node.Tick, patience: c.cfg.Patience}
+	return c.links[branch]
 }
 
 func (c *Cluster) changed(now node.Now, l *Link) {
