@@ -166,6 +166,9 @@ func TestWireFormat(t *testing.T) {
 		}},
 		{Kind: bus.KindStatus, Revision: 2, History: true},
 		{Kind: bus.KindYield, Seq: 3},
+		{Kind: bus.KindPresence, Heir: 0xab, Nodes: []bus.Node{{Pin: pin, Role: bus.Standby, Stage: bus.CaughtUp}}},
+		{Kind: bus.KindView, Stage: bus.Moving, Patience: 12},
+		{Kind: bus.KindResult, Txn: id, Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Unavailable, Handover: true}, Spent: bus.Spent{Locks: 1, Log: 2, Earlier: 3}},
 		{Kind: bus.KindReply, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("v", 800)}}},
 	} {
 		encoder.Add(&m)

@@ -1,4 +1,4 @@
-// Package inspect makes sense of what the nodes say of themselves, for `txbus status`, `locks`, `abort` and `forget`, the live
+// Package inspect makes sense of what the nodes say of themselves, for `txbus status`, `locks`, `top`, `abort` and `forget`, the live
 // page, and `nats micro`.
 package inspect
 
