@@ -25,10 +25,7 @@ func (m *machine) linkChanged(l *cluster.Link) {
 		if p == nil || p.link != l {
 			continue
 		}
-		// Its failure is whom it waits for, and that time is accounted for.
-		if p.pending && p.failure == nil && a.txn.outcome == nil && !a.parked && (l.Suspected() || !node.SameOwner(p.pin, l.Pin)) {
-			m.noteOutage(a.txn, l.Branch)
-		}
+		m.noteOutage(a, p)
 		switch {
 		case a.phase == voting && !p.pending:
 			if l.Moving() && a.blocker() != nil { // its vote there would hold the handover up

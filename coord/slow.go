@@ -194,9 +194,13 @@ func (m *machine) noteParked(a *attempt) {
 }
 
 // noteOutage puts the time that nothing else explains down to a branch whose owner has left a request unanswered.
-func (m *machine) noteOutage(t *txn, branch string) {
+func (m *machine) noteOutage(a *attempt, p *part) {
+	t, gone := a.txn, p.link.Suspected() || !node.SameOwner(p.pin, p.link.Pin)
+	if !gone || !p.pending || p.failure != nil || t.outcome != nil || a.parked { // its failure is whom it waits for, which is accounted for
+		return
+	}
 	d := t.delay()
 	if waited := m.now.Mono - t.beganAt - d.explained(); waited >= node.Noticeable {
-		d.parked, d.awaited = d.parked+waited, "the owner of branch "+branch
+		d.parked, d.awaited = d.parked+waited, "the owner of branch "+p.pin.Branch
 	}
 }
