@@ -130,7 +130,7 @@ func BenchmarkDeploy(b *testing.B) {
 	rows := [][]string{
 		{"Keys on A"}, {"Calls a second, undisturbed"}, {"Longest gap, undisturbed, ms"}, {"Planned restarts"}, {"Calls meanwhile"}, {"Failed calls (target 0)"},
 		{"Longest gap, ms (target 250)"}, {"Slowest call, ms"}, {"From a restart to `/readyz`, s"},
-		{"Longest gap after SIGKILL, ms (target 4,000; aim 1,000)"}, {"Go calls that failed"}, {"The same under a tap on `>`, ms (target 4,000)"}, {"Go calls that failed"},
+		{"Longest gap after SIGKILL, ms (target 4,000; aim 1,000)"}, {"Go calls that failed"}, {"Longest gap after SIGKILL under a tap, ms (target 4,000)"}, {"Go calls that failed"},
 	}
 	for _, keys := range sizes(b) {
 		p := newPair(b, keys)
