@@ -185,7 +185,7 @@ func (m *machine) proceed(t *txn) {
 func (m *machine) failed(t *txn, f *bus.Failure) {
 	again := t.whole && !t.canceled && m.finishes(t)
 	lostFight := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
-	if t.whole && lostFight && !again {
+	if t.whole && (lostFight || f.Handover) && !again {
 		// Its client is promised a retry, so the cause is whatever stands in the way of that.
 		f = m.stopping()
 		if t.canceled {
