@@ -61,7 +61,7 @@ func (m *machine) dropCopy() { m.p, m.loader, m.current = nil, nil, false }
 func (m *machine) readOn() {
 	if !m.reading {
 		m.reading, m.readAt = true, m.now.Mono
-		_, _, m.readFrom = m.loader.Place()
+		m.readFrom = m.loader.Mark()
 	}
 	m.loader.ReadOn()
 }
@@ -78,7 +78,7 @@ func (m *machine) noteStandby(n *bus.Node) {
 
 // behind returns how many entries the copy is known to lack.
 func (m *machine) behind() uint64 {
-	_, _, mark := m.loader.Place()
+	mark := m.loader.Mark()
 	return max(m.ownerMark, m.loader.End(), mark) - mark
 }
 
@@ -97,7 +97,7 @@ func (m *machine) stage() bus.Stage {
 
 // reviewCopy notes how far the loader has come.
 func (m *machine) reviewCopy() {
-	log, _, mark := m.loader.Place()
+	log, mark := m.loader.Log(), m.loader.Mark()
 	arrived := m.reading && m.loader.CaughtUp()
 	if arrived {
 		m.grew, m.brisk = mark != m.readFrom, m.now.Mono-m.readAt < followInterval
@@ -134,7 +134,7 @@ func (m *machine) follow() time.Duration {
 	}
 	if !m.reading {
 		due := m.readAt + followInterval
-		if _, _, mark := m.loader.Place(); m.current && !m.grew && mark == m.ownerMark { // an earlier release tells no mark
+		if m.current && !m.grew && m.loader.Mark() == m.ownerMark { // an earlier release tells no mark
 			due = m.readAt + idleInterval
 		}
 		if m.now.Mono < due {

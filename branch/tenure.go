@@ -54,7 +54,7 @@ func (m *machine) presence(answering uint64) *bus.Message {
 		self.Stage = m.stage()
 	}
 	if m.loader != nil {
-		_, _, self.Mark = m.loader.Place()
+		self.Mark = m.loader.Mark()
 	}
 	if m.p != nil {
 		self.Trouble = m.logTrouble()

@@ -202,7 +202,7 @@ func TestReadOnDistrustsAReadUnderWay(t *testing.T) {
 		t.Fatal("a read from before the call counts as the end")
 	}
 	answer(l, asked(l), entries)
-	if _, _, mark := l.Place(); !l.CaughtUp() || mark != uint64(len(entries)) {
+	if mark := l.Mark(); !l.CaughtUp() || mark != uint64(len(entries)) {
 		t.Errorf("it is at %d of %d", mark, len(entries))
 	}
 }

@@ -78,10 +78,11 @@ func (l *Loader) Follow() { l.Claim(Claim{}) }
 
 func (l *Loader) opening() bool { return l.claim.Writer != 0 && l.info == nil }
 
-// Place returns how far the replay has come, as the Log, Epoch and Mark of its last entry.
-func (l *Loader) Place() (log, epoch, mark uint64) {
-	return l.replay.last.log, l.replay.last.epoch, l.replay.last.seq
-}
+// Mark returns the last entry that has been replayed, or zero.
+func (l *Loader) Mark() uint64 { return l.replay.last.seq }
+
+// Log returns the identity that this entry has.
+func (l *Loader) Log() uint64 { return l.replay.last.log }
 
 // End returns the stream's last entry, as of the latest read.
 func (l *Loader) End() uint64 { return l.end }
