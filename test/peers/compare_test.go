@@ -1,16 +1,17 @@
-// Package peers measures txbus beside PostgreSQL and plain JetStream, for `make bench`. It is a module of its own, so
-// that txbus does not depend on a PostgreSQL driver.
+// Package peers measures txbus beside Redis, PostgreSQL and plain JetStream, for `make bench`. It is a module of its own, so
+// that txbus does not depend on their drivers.
 //
-// Every system syncs before it acknowledges, runs on loopback, and is driven over TCP from another process by the same
+// Every system syncs before it acknowledges, runs on loopback, and is driven over TCP from this process by the same
 // load generator. The runs are interleaved, so that a slow minute of the machine falls on all alike.
 package peers
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -21,43 +22,41 @@ import (
 var (
 	rounds  = flag.Int("rounds", 3, "how often to run each case")
 	runTime = flag.Duration("run-time", 3*time.Second, "how long to measure each run")
+	only    = flag.String("trials", "", "run only the trials that match, such as 'Redis/64$', and leave the docs alone")
 )
 
 const (
-	whole       = "txbus, whole"
+	oneBranch   = "txbus, one branch"
+	whole       = "txbus, five branches"
+	keyed       = "txbus, with an idempotency key"
+	walletPath  = "txbus, the whole wallet path"
 	interactive = "txbus, interactive"
-	onePostgres = "One PostgreSQL"
+	redis       = "Redis"
+	redisBatch  = "Redis, in batches"
+	gathered    = "PostgreSQL, gathered"
+	onePostgres = "PostgreSQL, a call each"
 	twoPhase    = "PostgreSQL 2PC"
 	jetStream   = "JetStream batch"
 	// With one replica JetStream stages each batch in files of its own, and with three in memory, which can be faster.
 	jetStream3 = "JetStream batch, R3"
+	ceiling    = "The bare loop"
 	appends    = "Two bare appends"
 
 	uniform, hot = 10_000, 10
+	batchSize    = 512
 )
 
-var systems = []string{whole, interactive, onePostgres, twoPhase, jetStream, jetStream3, appends}
+// system has, beyond the fixed points, the concurrencies around its best.
+type system struct {
+	name     string
+	inFlight []int
+	hot      bool // it is also measured on few accounts
+	run      func(bench.Load) *bench.Result
+}
 
 type trial struct {
 	system            string
 	accounts, clients int
-}
-
-// trials has, beyond the fixed points, the concurrencies around each system's best. JetStream takes 50 batches at a time.
-func trials() (list []trial) {
-	for system, clients := range map[string][]int{
-		whole: {1, 64, 1024, 4096}, interactive: {64}, onePostgres: {1, 16, 32, 64, 128}, twoPhase: {1, 16, 64}, jetStream: {1, 8}, jetStream3: {8, 48},
-		appends: {1},
-	} {
-		for _, n := range clients {
-			list = append(list, trial{system, uniform, n})
-		}
-	}
-	list = append(list, trial{whole, hot, 64}, trial{onePostgres, hot, 64})
-	slices.SortFunc(list, func(a, b trial) int {
-		return 2*(a.clients-b.clients+b.accounts-a.accounts)*len(systems) + slices.Index(systems, a.system) - slices.Index(systems, b.system)
-	})
-	return list
 }
 
 func check(b *testing.B, err error) {
@@ -74,130 +73,61 @@ func audit(r *bench.Result, account int, balance int64) error {
 	return nil
 }
 
-// figures is the runs of each trial.
-type figures map[trial][]*bench.Result
-
-func (f figures) median(t trial, of func(*bench.Result) float64) float64 {
-	var values []float64
-	for _, r := range f[t] {
-		values = append(values, of(r))
+func systemsOf(b *testing.B, pg *postgres, redisPath string) []system {
+	conn := harness.Connect(b, harness.StartNATS(b, 1, true, "").URL())
+	conn3 := harness.Connect(b, harness.StartNATS(b, 3, true, "").URL())
+	txbus := func(branches, batch int, do way, flags ...string) func(bench.Load) *bench.Result {
+		return func(l bench.Load) *bench.Result { return runWallets(b, l, branches, batch, do, flags...) }
 	}
-	return harness.Median(values)
-}
-
-func rateOf(r *bench.Result) float64 { return r.CommitsPerSecond }
-
-// rate is that with 64 in flight.
-func (f figures) rate(system string, accounts int) float64 {
-	return f.median(trial{system, accounts, 64}, rateOf)
-}
-
-func (f figures) best(system string) (rate float64) {
-	for t := range f {
-		if t.system == system && t.accounts == uniform {
-			rate = max(rate, f.median(t, rateOf))
-		}
+	all := []int{1, 64, 1024, 4096}
+	return []system{
+		{oneBranch, all, false, txbus(1, 1, (*wallets).transfer)},
+		{whole, all, true, txbus(shards, 1, (*wallets).transfer)},
+		{keyed, []int{1024, 4096}, false, txbus(shards, 1, (*wallets).pay)},
+		{walletPath, []int{64, 4096}, false, txbus(shards, 1, (*wallets).payWithMemo, "--history", "24h")},
+		{interactive, []int{64, 1024}, false, txbus(shards, 1, (*wallets).stepwise)},
+		{redis, all, true, func(l bench.Load) *bench.Result { return runRedis(b, redisPath, l, 1) }},
+		{redisBatch, []int{4096}, false, func(l bench.Load) *bench.Result { return runRedis(b, redisPath, l, batchSize) }},
+		{gathered, []int{64, 1024, 4096}, true, pg.gathered},
+		{onePostgres, []int{1, 16, 64}, true, pg.local},
+		{twoPhase, []int{1, 16, 64}, false, pg.twoPhase},
+		{jetStream, []int{8}, false, func(l bench.Load) *bench.Result { return runJetStream(b, conn, 1, l) }},
+		// JetStream takes 50 batches at a time.
+		{jetStream3, []int{48}, false, func(l bench.Load) *bench.Result { return runJetStream(b, conn3, 3, l) }},
+		{ceiling, all, false, func(l bench.Load) *bench.Result { return runCeiling(b, l) }},
+		{appends, []int{1}, false, func(l bench.Load) *bench.Result { return runAppends(b, conn, l) }},
 	}
-	return rate
-}
-
-func (f figures) latency(t trial) float64 {
-	return f.median(t, func(r *bench.Result) float64 { return r.Latency.P50 })
 }
 
 func BenchmarkPeers(b *testing.B) {
-	pg, conn := startPostgres(b), harness.Connect(b, harness.StartNATS(b, 1, true, "").URL())
-	conn3 := harness.Connect(b, harness.StartNATS(b, 3, true, "").URL())
-	f := figures{}
+	pg := startPostgres(b)
+	redisPath, redisVersion := redisServer(b)
+	f, run := figures{runs: map[trial][]*bench.Result{}}, map[string]func(bench.Load) *bench.Result{}
+	for _, s := range systemsOf(b, pg, redisPath) {
+		run[s.name] = s.run
+		for _, n := range s.inFlight {
+			f.trials = append(f.trials, trial{s.name, uniform, n})
+		}
+		if s.hot {
+			f.trials = append(f.trials, trial{s.name, hot, 64})
+		}
+	}
+	// Those that are compared run soon after each other.
+	order := slices.SortedStableFunc(slices.Values(f.trials), func(a, b trial) int { return cmp.Or(b.accounts-a.accounts, a.clients-b.clients) })
+	wanted := regexp.MustCompile(*only)
+	order = slices.DeleteFunc(order, func(t trial) bool { return !wanted.MatchString(fmt.Sprint(t.system, "/", t.accounts, "/", t.clients)) })
 	for round := range *rounds {
-		for _, t := range trials() {
-			load := bench.Load{Clients: t.clients, Accounts: t.accounts, Duration: *runTime, Warmup: time.Second}
-			var r *bench.Result
-			switch t.system {
-			case onePostgres:
-				r = pg.local(load)
-			case twoPhase:
-				r = pg.twoPhase(load)
-			case jetStream:
-				r = runJetStream(b, conn, 1, load)
-			case jetStream3:
-				r = runJetStream(b, conn3, 3, load)
-			case appends:
-				r = runAppends(b, conn, load)
-			default:
-				server, url := harness.Up(b, "--data", b.TempDir())
-				r = harness.Bench(b, url, load, fmt.Sprint("--interactive=", t.system == interactive))
-				server.Kill()
-			}
-			f[t] = append(f[t], r)
-			fmt.Printf("round %d: %-18s %5d accounts %4d in flight %7.0f/s\n", round+1, t.system, t.accounts, t.clients, r.CommitsPerSecond)
+		for _, t := range order {
+			r := run[t.system](bench.Load{Clients: t.clients, Accounts: t.accounts, Duration: *runTime, Warmup: time.Second})
+			f.runs[t] = append(f.runs[t], r)
+			fmt.Printf("round %d: %-30s %5d accounts %5d in flight %7.0f/s, p50 %.2f ms\n", round+1, t.system, t.accounts, t.clients, r.CommitsPerSecond, r.Latency.P50)
 		}
 	}
-	harness.Publish(b, "peers", f.ratios()+"\n"+f.table()+fmt.Sprintf("\nMedians of %d runs of %v, on %s, with PostgreSQL %s.\n",
-		*rounds, *runTime, harness.Hardware(), pg.version))
+	if *only != "" {
+		return
+	}
+	harness.Publish(b, "peers", f.ratios()+"\n"+f.table()+fmt.Sprintf("\nMedians of %d runs of %v, on %s, with PostgreSQL %s and Redis %s.\n",
+		*rounds, *runTime, harness.Hardware(), pg.version, redisVersion))
+	harness.PublishIn(b, "README.md", "speed", f.headline())
 	check(b, os.WriteFile(harness.Root()+"/docs/throughput.svg", []byte(f.chart()), 0o600))
-}
-
-func (f figures) ratios() string {
-	at64, hot64, steps := f.rate(whole, uniform), f.rate(whole, hot), f.rate(interactive, uniform)
-	alone := func(system string) float64 { return f.latency(trial{system, uniform, 1}) }
-	rows := [][]string{{"Load", "Against", "txbus is faster by", "Target"}}
-	for _, r := range []struct {
-		load, against string
-		ratio, target float64
-	}{
-		{"Whole, 64 in flight", onePostgres, at64 / f.rate(onePostgres, uniform), 1.2},
-		{"", twoPhase, at64 / f.rate(twoPhase, uniform), 5},
-		{"Whole, each at its best concurrency", onePostgres, f.best(whole) / f.best(onePostgres), 5},
-		{"", "The better JetStream batch", f.best(whole) / max(f.best(jetStream), f.best(jetStream3)), 3},
-		{"Whole, 10 accounts, 64 in flight", onePostgres, hot64 / f.rate(onePostgres, hot), 4},
-		{"", "Its own rate on 10,000", hot64 / at64, 0.7},
-		{"Interactive, 64 in flight", twoPhase, steps / f.rate(twoPhase, uniform), 3},
-		{"", onePostgres + " at its best", steps / f.best(onePostgres), 0},
-		{"One client, median latency", twoPhase, alone(twoPhase) / alone(whole), 2},
-		{"", onePostgres, alone(onePostgres) / alone(whole), 0},
-		{"", appends, alone(appends) / alone(whole), 0},
-	} {
-		target := "None"
-		if r.target > 0 {
-			target = fmt.Sprintf("%g×: %s", r.target, map[bool]string{true: "met", false: "**missed**"}[r.ratio >= r.target])
-		}
-		rows = append(rows, []string{r.load, r.against, fmt.Sprintf("%.2f×", r.ratio), target})
-	}
-	return harness.Table(rows...)
-}
-
-func (f figures) table() string {
-	rows := [][]string{{"System", "Accounts", "In flight", "Transfers/s", "Slowest and fastest run", "p50 ms", "p99 ms"}}
-	list := trials()
-	slices.SortStableFunc(list, func(a, b trial) int { return slices.Index(systems, a.system) - slices.Index(systems, b.system) })
-	for _, t := range list {
-		runs := slices.SortedFunc(slices.Values(f[t]), func(a, b *bench.Result) int { return int(rateOf(a) - rateOf(b)) })
-		rows = append(rows, []string{
-			t.system, harness.Thousands(float64(t.accounts)), harness.Thousands(float64(t.clients)), harness.Thousands(f.median(t, rateOf)),
-			harness.Thousands(rateOf(runs[0])) + " to " + harness.Thousands(rateOf(runs[len(runs)-1])),
-			fmt.Sprintf("%.2f", f.latency(t)), fmt.Sprintf("%.2f", f.median(t, func(r *bench.Result) float64 { return r.Latency.P99 })),
-		})
-	}
-	return harness.Table(rows...)
-}
-
-func (f figures) chart() string {
-	var b strings.Builder
-	y := 10
-	group := func(title string, rate func(string) float64, names ...string) {
-		y += 28
-		fmt.Fprintf(&b, `<text x="16" y="%d" font-weight="bold">%s</text>`+"\n", y, title)
-		for _, name := range names {
-			y += 22
-			width, colour := 440*rate(name)/f.best(whole), map[bool]string{true: "#1f6feb", false: "#8b949e"}[strings.HasPrefix(name, "txbus")]
-			fmt.Fprintf(&b, `<text x="160" y="%d" text-anchor="end">%s</text><rect x="170" y="%d" width="%.0f" height="16" fill="%s"/><text x="%.0f" y="%d">%s</text>`+"\n",
-				y, name, y-13, width, colour, width+176, y, harness.Thousands(rate(name)))
-		}
-	}
-	group("Durable transfers a second, each at its best concurrency", f.best, whole, onePostgres, twoPhase, jetStream, jetStream3)
-	group("64 in flight", func(s string) float64 { return f.rate(s, uniform) }, whole, interactive, onePostgres, twoPhase)
-	group("64 in flight on 10 accounts", func(s string) float64 { return f.rate(s, hot) }, whole, onePostgres)
-	return fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="690" height="%d" font-family="sans-serif" font-size="13">`+"\n"+
-		`<rect width="100%%" height="100%%" fill="white"/>`+"\n%s</svg>\n", y+20, &b)
 }

@@ -108,7 +108,7 @@ func (pg *postgres) url(database string) string {
 	return url
 }
 
-// run deals the accounts out to databases, gives each worker a connection to each, and checks the balances after.
+// run deals the accounts out to databases, and gives each worker a connection to each.
 func (pg *postgres) run(load bench.Load, databases []string, do func(context.Context, []*pgx.Conn, bench.Job) (int, error)) *bench.Result {
 	b, ctx := pg.b, pg.b.Context()
 	conns := make([][]*pgx.Conn, load.Clients)
@@ -120,19 +120,25 @@ func (pg *postgres) run(load bench.Load, databases []string, do func(context.Con
 			conns[worker] = append(conns[worker], conn)
 		}
 	}
-	for i, conn := range conns[0] {
-		fill := fmt.Sprintf("INSERT INTO accounts SELECT id, %d FROM generate_series(%d, %d, %d) id", bench.Opening, i, load.Accounts-1, len(databases))
+	return pg.measure(load, conns[0], func(ctx context.Context, job bench.Job) (int, error) { return do(ctx, conns[job.Worker], job) })
+}
+
+// measure fills the databases, of which it takes a connection each, and checks the balances after the load.
+func (pg *postgres) measure(load bench.Load, conns []*pgx.Conn, do func(context.Context, bench.Job) (int, error)) *bench.Result {
+	b, ctx := pg.b, pg.b.Context()
+	for i, conn := range conns {
+		fill := fmt.Sprintf("INSERT INTO accounts SELECT id, %d FROM generate_series(%d, %d, %d) id", bench.Opening, i, load.Accounts-1, len(conns))
 		for _, sql := range []string{schema, fill, "CHECKPOINT"} {
 			_, err := conn.Exec(ctx, sql)
 			check(b, err)
 		}
 	}
 	result, err := bench.Run(ctx, load, shards, func(ctx context.Context, job bench.Job) (bench.Outcome, int, error) {
-		retries, err := do(ctx, conns[job.Worker], job)
+		retries, err := do(ctx, job)
 		return bench.Committed, retries, err
 	}, func(bench.Period) {})
 	check(b, err)
-	for _, conn := range conns[0] {
+	for _, conn := range conns {
 		var id, balance int64
 		rows, _ := conn.Query(ctx, "SELECT id, balance FROM accounts")
 		_, err := pgx.ForEachRow(rows, []any{&id, &balance}, func() error { return audit(result, int(id), balance) })

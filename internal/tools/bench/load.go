@@ -59,6 +59,15 @@ const (
 // Target runs one job. An error stops the run.
 type Target func(ctx context.Context, job Job) (outcome Outcome, retries int, err error)
 
+// Ending is how one job of a batch ended.
+type Ending struct {
+	Outcome Outcome
+	Retries int
+}
+
+// BatchTarget runs jobs in one call, and fills in an Ending for each. An error stops the run.
+type BatchTarget func(ctx context.Context, jobs []Job, endings []Ending) error
+
 // Latency is percentiles of the time that committed transactions took, in milliseconds.
 type Latency struct {
 	P50  float64 `json:"p50"`
@@ -103,8 +112,9 @@ func newMeter() *meter {
 	return &meter{micros: hdrhistogram.New(1, time.Hour.Microseconds(), 3), since: time.Now()}
 }
 
-func (m *meter) add(outcome Outcome, retries int, took time.Duration) {
-	switch m.Retries += int64(retries); outcome {
+func (m *meter) add(e Ending, took time.Duration) {
+	m.Retries += int64(e.Retries)
+	switch e.Outcome {
 	case Committed:
 		m.Commits++
 		_ = m.micros.RecordValue(min(took, time.Hour).Microseconds()) // it is in range
@@ -127,27 +137,43 @@ func (m *meter) read() Period {
 
 // Run drives a target, and tells progress of each second. If ctx ends early, it returns what it has measured.
 func Run(ctx context.Context, load Load, shards int, target Target, progress func(Period)) (*Result, error) {
+	return RunBatches(ctx, load, shards, 1, func(ctx context.Context, jobs []Job, endings []Ending) (err error) {
+		endings[0].Outcome, endings[0].Retries, err = target(ctx, jobs[0])
+		return err
+	}, progress)
+}
+
+// RunBatches is Run with a worker for each size jobs in flight. A job's latency is that of its batch.
+func RunBatches(ctx context.Context, load Load, shards, size int, target BatchTarget, progress func(Period)) (*Result, error) {
 	result := &Result{Load: load, Change: make([]int64, load.Accounts), Unsure: map[int]bool{}}
 	// The generator shares the machine with what it measures, and its heap is so small that it would collect all the time.
 	defer debug.SetGCPercent(debug.SetGCPercent(400))
-	total, second := newMeter(), newMeter()
+	total, second, start := newMeter(), newMeter(), time.Now()
 	var mu sync.Mutex
 	var failure error
 	// Jobs in flight at the end run to their outcome, so that the balances can be checked.
-	jobs := context.WithoutCancel(ctx)
+	lasting := context.WithoutCancel(ctx)
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	var wg sync.WaitGroup
-	for worker := range load.Clients {
+	for worker := 0; worker*size < load.Clients; worker++ {
 		wg.Go(func() {
+			jobs := make([]Job, min(size, load.Clients-worker*size))
+			endings := make([]Ending, len(jobs))
 			for ctx.Err() == nil {
-				job, began := load.job(worker, shards), time.Now()
-				outcome, retries, err := target(jobs, job)
-				took := time.Since(began)
+				for i := range jobs {
+					jobs[i] = load.job(worker, shards)
+				}
+				began := time.Since(start)
+				err := target(lasting, jobs, endings)
+				took := time.Since(start) - began
 				mu.Lock()
-				total.add(outcome, retries, took)
-				second.add(outcome, retries, took)
-				if result.note(job, outcome); err != nil && failure == nil {
+				for i, e := range endings {
+					total.add(e, took)
+					second.add(e, took)
+					result.note(jobs[i], e.Outcome)
+				}
+				if err != nil && failure == nil {
 					failure = err
 					stop()
 				}

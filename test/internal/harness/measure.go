@@ -121,8 +121,14 @@ func Table(rows ...[]string) string {
 // Publish prints a result, and puts it between its markers in docs/performance.md.
 func Publish(t testing.TB, name, markdown string) {
 	t.Helper()
+	PublishIn(t, "docs/performance.md", name, markdown)
+}
+
+// PublishIn is Publish for any page of the repository.
+func PublishIn(t testing.TB, file, name, markdown string) {
+	t.Helper()
 	fmt.Print("\n", markdown, "\n")
-	path := filepath.Join(Root(), "docs", "performance.md")
+	path := filepath.Join(Root(), file)
 	page, err := os.ReadFile(path)
 	if err != nil {
 		t.Fatal(err)
