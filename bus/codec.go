@@ -39,141 +39,111 @@ const (
 	fieldStage
 	fieldPatience
 	fieldSpent
-	fieldCount
 )
 
-func (m *Message) present() [fieldCount]bool {
-	return [fieldCount]bool{
-		fieldKind:       true,
-		fieldEnd:        m.End != 0,
-		fieldStanding:   m.Standing != 0,
-		fieldRetry:      m.Retry,
-		fieldTxn:        m.Txn != TxnID{},
-		fieldRef:        m.Ref != Ref{},
-		fieldAbout:      m.About != Ref{},
-		fieldAge:        m.Age != 0,
-		fieldSeq:        m.Seq != 0,
-		fieldDone:       m.Done != 0,
-		fieldView:       m.View != 0,
-		fieldOps:        len(m.Ops) > 0,
-		fieldValues:     len(m.Values) > 0,
-		fieldPins:       len(m.Pins) > 0,
-		fieldFailure:    m.Failure != nil,
-		fieldProgress:   m.Progress != nil,
-		fieldNodes:      len(m.Nodes) > 0,
-		fieldQueues:     len(m.Queues) > 0,
-		fieldEdges:      len(m.Edges) > 0,
-		fieldRetries:    m.Retries != 0,
-		fieldMaxPayload: m.MaxPayload != 0,
-		fieldReadOnly:   m.ReadOnly,
-		fieldCut:        m.Cut != 0,
-		fieldVotes:      len(m.Votes) > 0,
-		fieldCuts:       m.Cuts != nil,
-		fieldRevision:   m.Revision != 0,
-		fieldWhole:      m.Whole,
-		fieldResult:     m.Result != "",
-		fieldHistory:    m.History,
-		fieldAnnex:      m.Annex != nil,
-		fieldHeir:       m.Heir != 0,
-		fieldStage:      m.Stage != 0,
-		fieldPatience:   m.Patience != 0,
-		fieldSpent:      m.Spent != Spent{},
+// fields writes the pairs of a message. Its methods leave out a zero value.
+type fields struct {
+	w     *pack.Writer
+	count int
+}
+
+// key begins a pair, and returns where to write its value.
+func (f *fields) key(field byte) *pack.Writer {
+	f.count++
+	f.w.Byte(field)
+	return f.w
+}
+
+func (f *fields) number(field byte, n uint64) {
+	if n != 0 {
+		f.pair(field, n)
+	}
+}
+
+func (f *fields) pair(field byte, n uint64) { f.key(field).Uint(n) }
+
+func (f *fields) flag(field byte, is bool) {
+	if is {
+		f.key(field).Bool(true)
+	}
+}
+
+func (f *fields) ref(field byte, ref Ref) {
+	if ref != (Ref{}) {
+		writePair(f.key(field), ref.Session, ref.N)
 	}
 }
 
 func writeMessage(w *pack.Writer, m *Message) {
-	present, count := m.present(), 0
-	for _, is := range present {
-		if is {
-			count++
-		}
+	f, at := fields{w: w}, w.BeginMap()
+	f.pair(fieldKind, uint64(m.Kind))
+	f.number(fieldEnd, uint64(m.End))
+	f.number(fieldStanding, uint64(m.Standing))
+	f.flag(fieldRetry, m.Retry)
+	if m.Txn != (TxnID{}) {
+		writeTxn(f.key(fieldTxn), m.Txn)
 	}
-	w.Map(count)
-	for field, is := range present {
-		if is {
-			w.Uint(uint64(field))
-			writeField(w, m, field)
-		}
+	f.ref(fieldRef, m.Ref)
+	f.ref(fieldAbout, m.About)
+	if m.Age != 0 {
+		f.key(fieldAge).Int(m.Age)
 	}
+	f.number(fieldSeq, m.Seq)
+	f.number(fieldDone, m.Done)
+	f.number(fieldView, m.View)
+	if len(m.Ops) > 0 {
+		pack.Each(f.key(fieldOps), m.Ops, writeOp)
+	}
+	if len(m.Values) > 0 {
+		pack.Each(f.key(fieldValues), m.Values, writeValue)
+	}
+	if len(m.Pins) > 0 {
+		pack.Each(f.key(fieldPins), m.Pins, writePin)
+	}
+	f.writeRare(m)
+	w.EndMap(at, f.count)
 }
 
-func writeField(w *pack.Writer, m *Message, field int) {
-	switch field {
-	case fieldKind:
-		w.Byte(uint8(m.Kind))
-	case fieldEnd:
-		w.Byte(uint8(m.End))
-	case fieldStanding:
-		w.Byte(uint8(m.Standing))
-	case fieldRetry:
-		w.Bool(m.Retry)
-	case fieldTxn:
-		writeTxn(w, m.Txn)
-	case fieldRef:
-		writePair(w, m.Ref.Session, m.Ref.N)
-	case fieldAbout:
-		writePair(w, m.About.Session, m.About.N)
-	case fieldAge:
-		w.Int(m.Age)
-	case fieldSeq:
-		w.Uint(m.Seq)
-	case fieldDone:
-		w.Uint(m.Done)
-	case fieldView:
-		w.Uint(m.View)
-	case fieldOps:
-		pack.Each(w, m.Ops, writeOp)
-	case fieldValues:
-		pack.Each(w, m.Values, writeValue)
-	case fieldPins:
-		pack.Each(w, m.Pins, writePin)
-	case fieldFailure:
-		writeFailure(w, m.Failure)
-	case fieldProgress:
-		writeProgress(w, m.Progress)
-	case fieldNodes:
-		pack.Each(w, m.Nodes, writeNode)
-	case fieldQueues:
-		pack.Each(w, m.Queues, writeQueue)
-	case fieldEdges:
-		pack.Each(w, m.Edges, writeEdge)
-	case fieldRetries:
-		w.Uint(m.Retries)
-	case fieldMaxPayload:
-		w.Uint(m.MaxPayload)
-	default:
-		writeRareField(w, m, field)
+func (f *fields) writeRare(m *Message) {
+	if m.Failure != nil {
+		writeFailure(f.key(fieldFailure), m.Failure)
 	}
-}
-
-func writeRareField(w *pack.Writer, m *Message, field int) {
-	switch field {
-	case fieldReadOnly:
-		w.Bool(m.ReadOnly)
-	case fieldCut:
-		w.Uint(m.Cut)
-	case fieldVotes:
-		pack.Each(w, m.Votes, writeVote)
-	case fieldCuts:
-		writeProgress(w, m.Cuts)
-	case fieldRevision:
-		w.Uint(m.Revision)
-	case fieldWhole:
-		w.Bool(m.Whole)
-	case fieldResult:
-		w.Blob(m.Result)
-	case fieldHistory:
-		w.Bool(m.History)
-	case fieldAnnex:
-		writeAnnex(w, m.Annex)
-	case fieldHeir:
-		w.Uint(m.Heir)
-	case fieldStage:
-		w.Byte(uint8(m.Stage))
-	case fieldPatience:
-		w.Uint(m.Patience)
-	case fieldSpent:
-		writeSpent(w, m.Spent)
+	if m.Progress != nil {
+		writeProgress(f.key(fieldProgress), m.Progress)
+	}
+	if len(m.Nodes) > 0 {
+		pack.Each(f.key(fieldNodes), m.Nodes, writeNode)
+	}
+	if len(m.Queues) > 0 {
+		pack.Each(f.key(fieldQueues), m.Queues, writeQueue)
+	}
+	if len(m.Edges) > 0 {
+		pack.Each(f.key(fieldEdges), m.Edges, writeEdge)
+	}
+	f.number(fieldRetries, m.Retries)
+	f.number(fieldMaxPayload, m.MaxPayload)
+	f.flag(fieldReadOnly, m.ReadOnly)
+	f.number(fieldCut, m.Cut)
+	if len(m.Votes) > 0 {
+		pack.Each(f.key(fieldVotes), m.Votes, writeVote)
+	}
+	if m.Cuts != nil {
+		writeProgress(f.key(fieldCuts), m.Cuts)
+	}
+	f.number(fieldRevision, m.Revision)
+	f.flag(fieldWhole, m.Whole)
+	if m.Result != "" {
+		f.key(fieldResult).Blob(m.Result)
+	}
+	f.flag(fieldHistory, m.History)
+	if m.Annex != nil {
+		writeAnnex(f.key(fieldAnnex), m.Annex)
+	}
+	f.number(fieldHeir, m.Heir)
+	f.number(fieldStage, uint64(m.Stage))
+	f.number(fieldPatience, m.Patience)
+	if m.Spent != (Spent{}) {
+		writeSpent(f.key(fieldSpent), m.Spent)
 	}
 }
 

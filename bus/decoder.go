@@ -69,8 +69,7 @@ func (d *Decoder) decode(payload []byte, mayBePiece bool) error {
 	if v := r.Uint(); v != version && r.Err() == nil {
 		return fmt.Errorf("it has version %d, and this program reads version %d", v, version)
 	}
-	clear(d.frame.Messages)
-	d.frame = Frame{From: readName(r), Messages: d.frame.Messages[:0]}
+	d.frame.From = readName(r)
 	switch {
 	case r.Err() != nil:
 		return r.Err()
@@ -85,9 +84,13 @@ func (d *Decoder) decode(payload []byte, mayBePiece bool) error {
 	if r.Err() == nil && (n == 0 || n > maxMessages) {
 		return fmt.Errorf("it has %d messages, and 1 to %d are allowed", n, maxMessages)
 	}
+	clear(d.frame.Messages[min(n, len(d.frame.Messages)):]) // or they would keep what they point to
+	d.frame.Messages = slices.Grow(d.frame.Messages[:0], n)[:n]
 	for i := 0; i < n && r.Err() == nil; i++ {
-		d.frame.Messages = append(d.frame.Messages, Message{})
-		if readMessage(r, &d.frame.Messages[i]); d.frame.Messages[i].Kind == 0 {
+		m := &d.frame.Messages[i]
+		*m = Message{}
+		readMessage(r, m)
+		if m.Kind == 0 {
 			r.Fail(errors.New("a message has no kind"))
 		}
 	}

@@ -6,6 +6,7 @@
 package pack
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -17,7 +18,6 @@ import (
 
 const (
 	maxDepth = 16
-	maxNames = 1024
 	// firstCapacity, and then growth, bound what a list allocates before its items have proved to be there.
 	firstCapacity, growth = 64, 4
 )
@@ -29,7 +29,7 @@ var errTruncated = errors.New("a length exceeds the bytes left")
 type Reader struct {
 	src   cursor
 	dec   *msgpack.Decoder
-	names map[string]string
+	names *[256]string // the latest with each hash
 	err   error
 }
 
@@ -39,7 +39,7 @@ func (r *Reader) Reset(data []byte) {
 	if r.dec == nil {
 		// A cursor is an io.ByteScanner, so the decoder reads no further than it is asked to.
 		r.dec = msgpack.NewDecoder(&r.src)
-		r.names = map[string]string{}
+		r.names = new([256]string)
 	}
 }
 
@@ -48,8 +48,9 @@ func (r *Reader) Err() error { return r.err }
 
 // Fail records err, unless it is nil or an earlier error stands.
 func (r *Reader) Fail(err error) {
-	if r.err == nil {
+	if r.err == nil && err != nil {
 		r.err = err
+		r.src.at = len(r.src.data) // so the short forms need not look at err
 	}
 }
 
@@ -72,31 +73,33 @@ func (r *Reader) peek() (byte, bool) {
 	return r.src.data[r.src.at], true
 }
 
-// short reads a one-byte form, whose codes run from low to high, and returns the number in it. Most of a frame
-// is such forms, and going through the library for each would double the cost of decoding.
-func (r *Reader) short(low, high byte) (int, bool) {
-	if c := &r.src; r.err == nil && c.at < len(c.data) && c.data[c.at]-low <= high-low {
-		c.at++
-		return int(c.data[c.at-1] - low), true
+// next returns the next type code, or one that msgpack does not use. Nearly all of a frame is in a few short forms, which are
+// read here: going through the library for each would treble the cost of decoding.
+func (r *Reader) next() byte {
+	if c := &r.src; uint(c.at) < uint(len(c.data)) {
+		return c.data[c.at]
 	}
-	return 0, false
+	return 0xc1
 }
 
 // Uint reads an integer that is not negative.
 func (r *Reader) Uint() uint64 {
-	if n, ok := r.short(0, msgpcode.PosFixedNumHigh); ok {
-		return uint64(n)
+	c, code := &r.src, r.next()
+	switch rest := c.data[c.at:]; {
+	case code <= math.MaxInt8:
+		c.at++
+		return uint64(code)
+	case code == uint32Code && len(rest) > 4:
+		c.at += 5
+		return uint64(binary.BigEndian.Uint32(rest[1:]))
+	case code == uint64Code && len(rest) > 8:
+		c.at += 9
+		return binary.BigEndian.Uint64(rest[1:])
+	case code == uint16Code && len(rest) > 2:
+		c.at += 3
+		return uint64(binary.BigEndian.Uint16(rest[1:]))
 	}
-	code, ok := r.peek()
-	if !ok {
-		return 0
-	}
-	if code >= msgpcode.Uint8 && code <= msgpcode.Uint64 {
-		n, err := r.dec.DecodeUint64()
-		r.Fail(err)
-		return n
-	}
-	n := r.Int()
+	n := r.anyInt()
 	if n < 0 {
 		r.Fail(fmt.Errorf("%d is negative", n))
 		return 0
@@ -106,16 +109,23 @@ func (r *Reader) Uint() uint64 {
 
 // Int reads a signed integer.
 func (r *Reader) Int() int64 {
-	code, ok := r.peek()
-	if !ok {
+	if code := r.next(); code > math.MaxInt8 && code != uint64Code {
+		return r.anyInt()
+	}
+	n := r.Uint()
+	if n > math.MaxInt64 {
+		r.Fail(errors.New("an integer overflows 64 bits"))
+		return 0
+	}
+	return int64(n)
+}
+
+func (r *Reader) anyInt() int64 {
+	if _, ok := r.peek(); !ok {
 		return 0
 	}
 	n, err := r.dec.DecodeInt64()
 	r.Fail(err)
-	if code == msgpcode.Uint64 && n < 0 {
-		r.Fail(errors.New("an integer overflows 64 bits"))
-		return 0
-	}
 	return n
 }
 
@@ -131,6 +141,10 @@ func (r *Reader) Byte() uint8 {
 
 // Bool reads a boolean.
 func (r *Reader) Bool() bool {
+	if r.next() == falseCode {
+		r.src.at++
+		return false
+	}
 	if r.err != nil {
 		return false
 	}
@@ -141,10 +155,15 @@ func (r *Reader) Bool() bool {
 
 // Bytes reads a string or binary value. The result shares the buffer given to Reset.
 func (r *Reader) Bytes() []byte {
-	if n, ok := r.short(msgpcode.FixedStrLow, msgpcode.FixedStrHigh); ok {
-		return r.take(r.length(n, nil))
-	}
-	if r.err != nil {
+	c, code := &r.src, r.next()
+	switch n := int(code - fixedText); {
+	case n <= maxFixedText && n < c.Len():
+		c.at++
+		return r.take(n)
+	case code == blob8 && c.Len() > 1 && int(c.data[c.at+1]) < c.Len()-1:
+		c.at += 2
+		return r.take(int(c.data[c.at-1]))
+	case r.err != nil:
 		return nil
 	}
 	return r.take(r.length(r.dec.DecodeBytesLen()))
@@ -156,34 +175,38 @@ func (r *Reader) take(n int) []byte {
 }
 
 // Text reads a string or binary value into memory of its own.
-func (r *Reader) Text() string { return string(r.Bytes()) }
+func (r *Reader) Text() string {
+	if b := r.Bytes(); len(b) > 0 {
+		return string(b)
+	}
+	return ""
+}
 
-// Name reads one of the few strings that recur in every frame, and allocates and checks it only
+// Name reads one of the few strings that recur in every frame, and seldom allocates or checks it after
 // the first time. An empty name is not checked. All calls on one Reader must pass the same check.
 func (r *Reader) Name(check func(string) error) string {
 	b := r.Bytes()
 	if len(b) == 0 {
 		return ""
 	}
-	if name, ok := r.names[string(b)]; ok {
-		return name
+	known := &r.names[b[len(b)-1]+b[max(len(b)-2, 0)]*37+b[0]*11]
+	if *known == string(b) {
+		return *known
 	}
 	name := string(b)
 	if err := check(name); err != nil {
 		r.Fail(err)
 		return ""
 	}
-	if len(r.names) >= maxNames {
-		clear(r.names)
-	}
-	r.names[name] = name
+	*known = name
 	return name
 }
 
 // Array reads the length of an array.
 func (r *Reader) Array() int {
-	if n, ok := r.short(msgpcode.FixedArrayLow, msgpcode.FixedArrayHigh); ok {
-		return r.length(n, nil)
+	if n := int(r.next() - fixedArray); n <= maxFixedCount && n < r.src.Len() {
+		r.src.at++
+		return n
 	}
 	if r.err != nil {
 		return 0
@@ -193,6 +216,10 @@ func (r *Reader) Array() int {
 
 // Map reads the number of pairs in a map.
 func (r *Reader) Map() int {
+	if n := int(r.next() - fixedMap); n <= maxFixedCount && n < r.src.Len() {
+		r.src.at++
+		return n
+	}
 	code, ok := r.peek()
 	if ok && !isMap(code) {
 		r.Fail(fmt.Errorf("type code %#x where a map belongs", code))
@@ -206,6 +233,10 @@ func (r *Reader) Map() int {
 // Tuple opens an array of at least n fields, and returns how many more it has. A later version may
 // append fields, so the caller passes that count to Skip after reading the n that it knows.
 func (r *Reader) Tuple(n int) int {
+	if r.next() == fixedArray+byte(n) && n <= maxFixedCount {
+		r.src.at++
+		return 0
+	}
 	have := r.Array()
 	if have < n {
 		r.Fail(fmt.Errorf("%d fields where %d belong", have, n))
