@@ -29,7 +29,7 @@ func (p *participant) describe(r *node.Report, detail bool) {
 		}
 	}
 	for _, c := range p.peers.byName {
-		for _, t := range c.txns {
+		for _, t := range c.txns.All() {
 			count(t)
 		}
 	}

@@ -57,7 +57,7 @@ func (p *participant) onExecute(r *request) {
 // admit makes a record of a transaction that the branch has not seen. It returns nil for one that
 // has finished, or whose pin is stale: neither can ever prepare here, so neither needs a record.
 func (p *participant) admit(r *request) *txn {
-	c := p.peers.byName[r.Txn.Coord]
+	c := p.peers.find(r.Txn.Coord)
 	switch {
 	case c == nil || !p.current(c, r.pin):
 		if r.Kind != bus.KindAbort {
@@ -75,7 +75,7 @@ func (p *participant) admit(r *request) *txn {
 	if r.Kind == bus.KindExecute {
 		t.arrivedAt = p.now.Mono
 	}
-	c.txns[r.Txn.N] = t
+	c.txns.Set(r.Txn.N, t)
 	return t
 }
 
@@ -207,7 +207,7 @@ func (p *participant) fail(t *txn, f *bus.Failure) {
 func (p *participant) onProbe(r *request) {
 	switch t := r.txn; {
 	case t == nil:
-		if c := p.peers.byName[r.Txn.Coord]; c == nil || !p.current(c, r.pin) {
+		if c := p.peers.find(r.Txn.Coord); c == nil || !p.current(c, r.pin) {
 			p.answerStale(r)
 		}
 	case t.waiting != nil || t.suspended && t.state == running:

@@ -13,25 +13,29 @@ import (
 // when every participant has logged it and the client has heard.
 func (p *participant) sweep(c *peer) {
 	var commits []uint64
-	for n, t := range c.txns {
-		if !t.holdsLocks() && c.progress.Finished(n) {
-			delete(c.txns, n)
+	var unended []*txn
+	for n, t := range c.txns.All() {
+		switch {
+		case !c.progress.Finished(n):
+		case t.holdsLocks():
+			unended = append(unended, t)
+		default:
+			c.txns.Delete(n)
 			if t.state == committed {
 				commits = append(commits, n)
 			}
 		}
 	}
 	// One that still holds locks has missed its ABORT.
-	for _, t := range c.sorted(func(t *txn) bool { return t.holdsLocks() && c.progress.Finished(t.id.N) }) {
+	for _, t := range unended {
 		if t.hasVoted() {
 			p.startResolving(t)
 		} else {
 			p.refuse(t, nil)
-			delete(c.txns, t.id.N)
+			c.txns.Delete(t.id.N)
 		}
 	}
 	if len(commits) > 0 && p.log.Durable() {
-		slices.Sort(commits)
 		p.write(&record.Record{Kind: record.Forget, Txn: bus.TxnID{Coord: c.name}, Numbers: commits})
 	}
 }
@@ -70,7 +74,7 @@ func (p *participant) onForget(r *request) {
 		if c := t.peer; p.current(c, r.pin) {
 			tomb := newTxn(t.id, c, t.age)
 			tomb.state, tomb.standing = ended, bus.TooOld
-			c.txns[t.id.N] = tomb
+			c.txns.Set(t.id.N, tomb)
 		}
 	}
 	p.acknowledge(r, p.subjects.CoordUpkeep(r.from))
@@ -79,7 +83,7 @@ func (p *participant) onForget(r *request) {
 // forgetUnheard drops a transaction whose client may never have heard the outcome, and logs how far the
 // branch has forgotten.
 func (p *participant) forgetUnheard(t *txn) {
-	delete(t.peer.txns, t.id.N)
+	t.peer.txns.Delete(t.id.N)
 	if t.state == committed || t.standing == bus.Lost {
 		p.forgotten = max(p.forgotten, t.mark)
 		p.write(&record.Record{Kind: record.Forget, Txn: bus.TxnID{Coord: t.id.Coord}, Mark: t.mark, Numbers: []uint64{t.id.N}})

@@ -13,7 +13,7 @@ func (p *participant) onInquire(relay string, m *bus.Message) {
 		return
 	}
 	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(pin)}
-	if c := p.peers.byName[m.Txn.Coord]; c != nil {
+	if c := p.peers.find(m.Txn.Coord); c != nil {
 		if !c.bar(m.About.Session) {
 			p.retire(c)
 		}

@@ -32,9 +32,9 @@ func (p *participant) tickPeers() {
 			if c.silent > p.patience {
 				p.retire(c)
 			}
-		case len(c.txns) == 0:
+		case c.txns.Len() == 0:
 			if !c.warned || c.silent > p.patience {
-				delete(p.peers.byName, c.name)
+				p.peers.drop(c.name)
 			}
 		case c.silent > int(p.cfg.Retention/node.Tick):
 			p.forgetOrphans(c)
@@ -55,7 +55,7 @@ func (p *participant) retire(c *peer) {
 			p.startResolving(t)
 		case t.standing != bus.Lost:
 			p.refuse(t, nil)
-			delete(c.txns, t.id.N)
+			c.txns.Delete(t.id.N)
 		}
 	}
 }

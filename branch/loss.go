@@ -38,7 +38,7 @@ func (p *participant) onForgotten(gone []bus.Pin) {
 	p.lookWanted = true
 	roster := node.Roster{Forgotten: gone}
 	for _, c := range p.peers.byName {
-		for _, t := range c.txns {
+		for _, t := range c.txns.All() {
 			for _, pin := range t.pins {
 				named := slices.ContainsFunc(gone, func(g bus.Pin) bool { return g.Branch == pin.Branch })
 				if named && (node.InMemory(pin) || roster.Lost(pin)) && !p.lost(t, pin) {

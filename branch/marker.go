@@ -16,7 +16,7 @@ import (
 // exactly if every participant had its vote before the pause.
 
 func (p *participant) receiveForCut(from string, m *bus.Message) {
-	c := p.peers.byName[from]
+	c := p.peers.find(from)
 	if pin, _ := m.PinOf(p.cfg.Name); c == nil || !p.current(c, pin) {
 		return // the owner of that pin may be alive, and is the one to answer
 	}
@@ -128,7 +128,7 @@ func (p *participant) hadVoted(q *bus.Vote, cut *cuts.Cut, spread time.Duration)
 	if q.Txn.N == 0 {
 		return p.plain.hadCommitted(q.Txn.Coord, cut.MadeAt, time.Duration(q.Age), spread)
 	}
-	switch t, c := p.find(q.Txn), p.peers.byName[q.Txn.Coord]; {
+	switch t, c := p.find(q.Txn), p.peers.find(q.Txn.Coord); {
 	case p.standingOfUnknown(q.Pin) == bus.Lost:
 		return bus.Unknown
 	case t == nil && c != nil && p.current(c, q.Pin) && !c.progress.Finished(q.Txn.N):

@@ -114,7 +114,7 @@ func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 			}
 		}
 	case bus.KindBye:
-		if c := p.peers.byName[env.From]; c != nil {
+		if c := p.peers.find(env.From); c != nil {
 			p.retire(c)
 		}
 	case bus.KindInquire:
@@ -201,8 +201,8 @@ func (p *participant) find(id bus.TxnID) *txn {
 	if id.N == 0 {
 		return p.plain.byName[id.Coord]
 	}
-	if c := p.peers.byName[id.Coord]; c != nil {
-		return c.txns[id.N]
+	if c := p.peers.find(id.Coord); c != nil {
+		return c.txns.Get(id.N)
 	}
 	return nil
 }

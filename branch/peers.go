@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/numbered"
 )
 
 // maxBarred bounds the sessions barred on one link. Past it the link is retired, which bars them all.
@@ -17,7 +18,7 @@ type peer struct {
 	inbox, upkeep string
 	started       int64
 	revision      uint64
-	txns          map[uint64]*txn
+	txns          numbered.Table[txn]
 
 	// link numbers the present connection to it, and is zero once that is retired. Numbers are not
 	// reused, so a retired link refuses its transactions for good at no cost in memory.
@@ -33,12 +34,11 @@ type peer struct {
 // sorted returns the transactions that match, in the order of their numbers.
 func (c *peer) sorted(match func(*txn) bool) []*txn {
 	var txns []*txn
-	for _, t := range c.txns {
+	for _, t := range c.txns.All() {
 		if match(t) {
 			txns = append(txns, t)
 		}
 	}
-	slices.SortFunc(txns, func(a, b *txn) int { return cmp.Compare(a.id.N, b.id.N) })
 	return txns
 }
 
@@ -61,6 +61,7 @@ func (c *peer) bar(session uint64) bool {
 type peers struct {
 	*site
 	byName   map[string]*peer
+	recent   *peer // the last that was found, or nil
 	lastLink uint64
 
 	closing   string    // why no new work is taken, if the tenure is ending
@@ -71,11 +72,24 @@ type peers struct {
 	history   bool // the branch keeps it
 }
 
+// find returns a peer, or nil.
+func (all *peers) find(name string) *peer {
+	if all.recent == nil || all.recent.name != name {
+		all.recent = all.byName[name]
+	}
+	return all.recent
+}
+
+func (all *peers) drop(name string) {
+	delete(all.byName, name)
+	all.recent = nil
+}
+
 // get returns a peer, which it makes if need be, without a link.
 func (all *peers) get(name string) *peer {
 	c := all.byName[name]
 	if c == nil {
-		c = &peer{name: name, inbox: all.subjects.Inbox(name), upkeep: all.subjects.CoordUpkeep(name), txns: map[uint64]*txn{}}
+		c = &peer{name: name, inbox: all.subjects.Inbox(name), upkeep: all.subjects.CoordUpkeep(name)}
 		all.byName[name] = c
 	}
 	return c

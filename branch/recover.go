@@ -89,9 +89,9 @@ func (r *recovery) drop(id bus.TxnID) {
 	case t.peer == nil:
 		delete(p.plain.byName, id.Coord)
 	default:
-		delete(t.peer.txns, id.N)
-		if len(t.peer.txns) == 0 {
-			delete(p.peers.byName, id.Coord)
+		t.peer.txns.Delete(id.N)
+		if t.peer.txns.Len() == 0 {
+			p.peers.drop(id.Coord)
 		}
 	}
 }
@@ -109,7 +109,7 @@ func (r *recovery) restore(rec *record.Record) error {
 		p.plain.byName[id.Coord] = t
 	} else {
 		t = newTxn(id, p.peers.get(id.Coord), rec.Age)
-		t.peer.txns[id.N] = t
+		t.peer.txns.Set(id.N, t)
 	}
 	t.ref, t.pins, t.mark, t.reads.Values = rec.Ref, rec.Pins, rec.Mark, rec.Values
 	if rec.Kind == record.Remembered {

@@ -46,6 +46,8 @@ type attempt struct {
 	stuck    bool         // a participant whose vote is missing is down
 	stuckAt  time.Duration
 	operator string // where to tell an operator how it ends
+
+	room [2]part // for the first parts
 }
 
 // part is an attempt's dealings with one branch.
@@ -56,14 +58,14 @@ type part struct {
 
 	// The latest request, and what has come of it.
 	ops       []bus.Op
-	lines     []int // the index of each among the transaction's ops
+	lines     lines
 	end       bus.End
 	pending   bool
 	continues bool // its PREPARE follows its operations, and the vote is to keep their values
 	received  bool // so a probe will do in place of the whole request
+	standing  bus.Standing
 	done      int
 	values    []bus.Value
-	standing  bus.Standing
 	failure   *bus.Failure // or while pending, whom it waits for
 	// When it began to wait for a lock, and for that holder.
 	queuedAt, blockedAt time.Duration
@@ -121,20 +123,52 @@ func (a *attempt) mixed() bool {
 	return false
 }
 
-// deal gives each part its operations of a new request. The parts share two lists, in a run for each.
-func (a *attempt) deal(ops []bus.Op) {
-	dealt, lines := make([]bus.Op, 0, len(ops)), make([]int, 0, len(ops))
-	for i := range a.parts {
-		p, from := &a.parts[i], len(dealt)
-		for line := range ops {
-			if ops[line].Branch == p.pin.Branch {
-				dealt, lines = append(dealt, ops[line]), append(lines, line)
-				dealt[len(dealt)-1].Branch = ""
-			}
-		}
-		p.reset()
-		p.ops, p.lines = dealt[from:], lines[from:]
+// lines tells where a part's operations stand among the transaction's.
+type lines struct {
+	first, count int32
+	scattered    *[]int32 // or nil, if they follow each other
+}
+
+func (l lines) at(i int) int {
+	if l.scattered != nil {
+		return int((*l.scattered)[i])
 	}
+	return int(l.first) + i
+}
+
+// deal gives each part its operations of a new request.
+func (a *attempt) deal(ops []bus.Op) {
+	for i := range a.parts {
+		a.parts[i].reset()
+		a.parts[i].take(ops)
+	}
+}
+
+// take shares the request's own list if it can.
+func (p *part) take(ops []bus.Op) {
+	first, last, count := 0, -1, 0
+	for line := range ops {
+		if ops[line].Branch != p.pin.Branch {
+			continue
+		}
+		if count == 0 {
+			first = line
+		}
+		last = line
+		count++
+	}
+	p.ops, p.lines = ops[first:last+1], lines{first: int32(first), count: int32(count)}
+	if len(p.ops) == count {
+		return
+	}
+	p.ops = make([]bus.Op, 0, count)
+	scattered := make([]int32, 0, count)
+	for line := first; line <= last; line++ {
+		if ops[line].Branch == p.pin.Branch {
+			p.ops, scattered = append(p.ops, ops[line]), append(scattered, int32(line))
+		}
+	}
+	p.lines.scattered = &scattered
 }
 
 func (p *part) reset() { *p = part{link: p.link, pin: p.pin, count: p.count} }

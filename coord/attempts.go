@@ -6,27 +6,33 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/numbered"
 )
+
+// reportAfter is how many attempts must finish, for each branch that will answer, to be worth a heartbeat of their own.
+const reportAfter = 256
 
 // attempts numbers a coordinator's attempts, and keeps those that are unfinished.
 type attempts struct {
-	coord    string
-	last     uint64
-	byNumber map[uint64]*attempt
-	// inOrder has them too, ascending, among finished ones that the next sweep drops.
-	inOrder []*attempt
-	scan    node.Timer
+	coord      string
+	last       uint64
+	unfinished numbered.Table[attempt]
+	unreported int // how many have finished since the last report
+	scan       node.Timer
 }
 
 // open makes the transaction's next attempt.
 func (all *attempts) open(now node.Now, t *txn) *attempt {
+	a := &t.first
+	if t.attempt != nil {
+		a = &attempt{}
+	}
 	all.last++
-	a := &attempt{id: bus.TxnID{Coord: all.coord, N: all.last}, txn: t}
-	if len(all.inOrder) == 0 {
+	a.id, a.txn, a.parts = bus.TxnID{Coord: all.coord, N: all.last}, t, a.room[:0]
+	if all.unfinished.Len() == 0 && all.scan.At <= now.Mono {
 		all.scan.At = now.Mono + node.ScanInterval
 	}
-	all.byNumber[a.id.N] = a
-	all.inOrder = append(all.inOrder, a)
+	all.unfinished.Set(a.id.N, a)
 	t.attempt = a
 	return a
 }
@@ -36,45 +42,43 @@ func (all *attempts) find(id bus.TxnID) *attempt {
 	if id.Coord != all.coord {
 		return nil
 	}
-	return all.byNumber[id.N]
+	return all.unfinished.Get(id.N)
 }
 
 // finish lets the branches forget the attempt, from the next heartbeat on.
 func (all *attempts) finish(a *attempt) {
 	a.phase, a.parts = finished, nil
-	delete(all.byNumber, a.id.N)
+	all.unfinished.Delete(a.id.N)
+	all.unreported++
 }
 
-func (all *attempts) sweep() {
-	all.inOrder = slices.DeleteFunc(all.inOrder, func(a *attempt) bool { return a.phase == finished })
+// soFar returns the unfinished attempts, in order, to walk while others are opened or finish.
+func (all *attempts) soFar() []*attempt { return all.unfinished.List() }
+
+// report returns the progress for a heartbeat.
+func (all *attempts) report() *bus.Progress {
+	all.unreported = 0
+	return all.unfinished.Progress(all.last)
 }
 
-// soFar returns a copy of inOrder, finished attempts included, to walk while more are opened.
-func (all *attempts) soFar() []*attempt { return slices.Clone(all.inOrder) }
-
-func (all *attempts) progress() *bus.Progress {
-	p := &bus.Progress{High: all.last}
-	for _, a := range all.inOrder {
-		if a.phase != finished {
-			p.Keep(a.id.N)
-		}
-	}
-	return p
+// pileUp reports whether so many have finished that the branches should not have to remember them until the next tick.
+func (all *attempts) pileUp(branches int) bool {
+	return all.unreported > max(reportAfter*(branches+1), all.unfinished.Len())
 }
 
 // any reports whether an unfinished attempt matches.
 func (all *attempts) any(match func(*attempt) bool) bool {
-	return slices.ContainsFunc(all.inOrder, func(a *attempt) bool { return a.phase != finished && match(a) })
+	return slices.ContainsFunc(all.soFar(), match)
 }
 
 // scanDue reports whether it is time to look for what has been lost.
 func (all *attempts) scanDue(now node.Now) bool {
-	return len(all.inOrder) > 0 && all.scan.Due(now, node.ScanInterval)
+	return all.unfinished.Len() > 0 && all.scan.Due(now, node.ScanInterval)
 }
 
 // wake returns when scanDue will next be true.
 func (all *attempts) wake() time.Duration {
-	if len(all.inOrder) == 0 {
+	if all.unfinished.Len() == 0 {
 		return node.Never
 	}
 	return all.scan.At

@@ -37,7 +37,7 @@ func (m *machine) Stop(now node.Now) {
 	}
 	m.drain = drain{finishing, now.Mono, now.Mono + min(max(m.cfg.Drain, leastDrain), clientsDrain)}
 	m.cluster.Leave()
-	m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
+	m.beat()
 	for _, s := range m.sessions.All() {
 		if !s.Moves { // the end of its session is the one word that makes it go elsewhere
 			m.dismiss(s)
@@ -106,7 +106,7 @@ func (m *machine) sayGoodbye() {
 			m.conclude(a.txn, bus.Unknown, &bus.Failure{Cause: bus.Unavailable, Detail: m.stopping().Detail})
 		}
 	}
-	m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
+	m.beat()
 	m.port.Send(m.coordBeats, &bus.Message{Kind: bus.KindBye})
 	for _, s := range m.sessions.All() {
 		m.dismiss(s)

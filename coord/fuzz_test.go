@@ -50,7 +50,7 @@ func FuzzClientFrames(f *testing.F) {
 		for now := (node.Now{}); now.Mono < 5*time.Second; now.Mono += node.Tick {
 			port.Flush(now, m)
 		}
-		if left := m.load.open + m.load.bytes + m.load.unheard + len(m.attempts.byNumber) + m.sessions.Len(); left != 0 {
+		if left := m.load.open + m.load.bytes + m.load.unheard + m.attempts.unfinished.Len() + m.sessions.Len(); left != 0 {
 			t.Fatalf("left over: %+v", m.Inspect(node.Now{}, false))
 		}
 	})

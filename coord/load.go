@@ -34,7 +34,7 @@ func (l *load) charge(t *txn, size int) {
 // told "busy".
 func (m *machine) full(size int) bool {
 	return m.load.open+m.port.Backlog >= m.cfg.MaxOpen || m.load.bytes+size > maxOpenBytes ||
-		max(m.load.unheard, len(m.attempts.byNumber)) >= unheardFactor*max(m.cfg.MaxOpen, defaultMaxOpen)
+		max(m.load.unheard, m.attempts.unfinished.Len()) >= unheardFactor*max(m.cfg.MaxOpen, defaultMaxOpen)
 }
 
 func (m *machine) busy() *bus.Failure {

@@ -26,7 +26,7 @@ type machine struct {
 
 	// The parts that own their state. The machine itself runs the transactions between them.
 	cluster  *cluster.Cluster
-	sessions sessions.Table[*txn]
+	sessions sessions.Table[txn]
 	attempts attempts
 	parking  parking
 	load     load
@@ -34,6 +34,8 @@ type machine struct {
 	reader   jsontxn.Reader
 	detector *detect.Detector
 	cutter   *cutter.Cutter[*attempt]
+
+	outgoing outgoing
 
 	lastAge   int64
 	published uint64 // the view that the clients were last sent
@@ -69,7 +71,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		cfg: cfg, env: env, port: env.Port, subjects: s, name: name, now: env.Start,
 		inbox: s.Inbox(name), upkeep: s.CoordUpkeep(name), detectorSubject: s.Detector(name),
 		coordBeats: s.CoordBeats(), branchBeats: s.BranchBeats(), run: s.Run(),
-		attempts: attempts{coord: name, byNumber: map[uint64]*attempt{}}, parking: parking{onLink: map[*cluster.Link][]*attempt{}},
+		attempts: attempts{coord: name}, parking: parking{onLink: map[*cluster.Link][]*attempt{}},
 		detector: detect.New(env.Port, s), aborts: map[string]uint64{}, turns: turns{port: env.Port, subjects: s},
 	}
 	m.cluster = cluster.New(cluster.Config{
@@ -186,8 +188,8 @@ func (m *machine) Flush(now node.Now) node.State {
 		m.scanAttempts()
 	}
 	wake = min(wake, m.attempts.wake())
-	if m.eager.Due(now) || ticked {
-		m.cluster.Beat(m.attempts.progress(), m.cutter.Progress())
+	if m.eager.Due(now) || ticked || m.attempts.pileUp(m.cluster.Len()) {
+		m.beat()
 	}
 	m.publishView()
 	wake = min(wake, m.reviewDrain())
@@ -197,6 +199,9 @@ func (m *machine) Flush(now node.Now) node.State {
 	}
 }
 
+// beat also lets the branches forget the attempts and cuts that have finished.
+func (m *machine) beat() { m.cluster.Beat(m.attempts.report(), m.cutter.Progress()) }
+
 func (m *machine) Inspect(now node.Now, _ bool) node.Report {
 	r := node.Report{
 		Name: m.name, Role: bus.Coordinator.String(), Policy: m.cfg.Deadlock, Uptime: now.Mono - m.env.Start.Mono,
@@ -204,7 +209,7 @@ func (m *machine) Inspect(now node.Now, _ bool) node.Report {
 		Latency: m.latency, Slow: m.slow.count, Stopping: m.drain.stage != serving,
 	}
 	m.cluster.Describe(&r)
-	for _, a := range m.attempts.byNumber {
+	for _, a := range m.attempts.unfinished.All() {
 		if a.stuck {
 			r.InDoubt++
 		}

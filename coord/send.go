@@ -12,13 +12,12 @@ func (m *machine) sendRequests(a *attempt, size int) {
 
 // sendPending sends, or sends again, whatever the attempt awaits an answer to.
 func (m *machine) sendPending(a *attempt) {
-	var all []bus.Pin
 	for i := range a.parts {
 		p := &a.parts[i]
 		if !p.pending || p.link.Suspected() {
 			continue
 		}
-		subject, msg := p.link.Ops, bus.Message{Txn: a.id, Pins: []bus.Pin{p.pin}}
+		subject, msg := p.link.Ops, bus.Message{Txn: a.id, Pins: m.outgoing.pin(p)}
 		switch {
 		case a.phase == forgetting:
 			subject, msg.Kind = p.link.Upkeep, bus.KindForget
@@ -32,16 +31,13 @@ func (m *machine) sendPending(a *attempt) {
 		case p.received:
 			subject, msg.Kind = p.link.Upkeep, bus.KindProbe
 		default:
-			msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindExecute, p.count, p.ops, p.end
+			msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindExecute, p.count, m.outgoing.opsOf(p), p.end
 			if p.count == uint64(len(p.ops)) {
 				msg.Age, msg.Retry, msg.Whole = a.txn.age, a.txn.retry, a.gathering
 				msg.About = a.txn.about
 			}
 			if p.end == bus.EndPrepare {
-				if all == nil || a.staged {
-					all = a.pinsFor(p)
-				}
-				msg.Ref, msg.Pins = a.txn.ref, all
+				msg.Ref, msg.Pins = a.txn.ref, m.outgoing.pinsFor(a, p)
 				if i == 0 && a.txn.stores {
 					msg.Result = a.txn.result
 				}
@@ -60,22 +56,47 @@ func (m *machine) sendPending(a *attempt) {
 	}
 }
 
-// pinsFor returns the participants as a PREPARE names them to one: see node.Decides.
-func (a *attempt) pinsFor(to *part) []bus.Pin {
-	pins, mixed := make([]bus.Pin, len(a.parts)), a.mixed()
-	for i := range a.parts {
-		pins[i] = a.parts[i].pin
-		if mixed && node.InMemory(pins[i]) && &a.parts[i] != to {
-			pins[i].Link = 0
-		}
-	}
-	return pins
+// keepOps is the longest list of operations whose memory outgoing keeps.
+const keepOps = 64
+
+// outgoing is the lists of the message that is being sent. Each is valid until the next of its kind is made.
+type outgoing struct {
+	pins []bus.Pin
+	ops  [keepOps]bus.Op
 }
 
-// scanAttempts repeats what may have been lost, and drops the finished attempts from the list.
+func (o *outgoing) pin(p *part) []bus.Pin {
+	o.pins = append(o.pins[:0], p.pin)
+	return o.pins
+}
+
+// pinsFor returns the participants as a PREPARE names them to one: see node.Decides.
+func (o *outgoing) pinsFor(a *attempt, to *part) []bus.Pin {
+	mixed := a.mixed()
+	o.pins = o.pins[:0]
+	for i := range a.parts {
+		o.pins = append(o.pins, a.parts[i].pin)
+		if mixed && node.InMemory(o.pins[i]) && &a.parts[i] != to {
+			o.pins[i].Link = 0
+		}
+	}
+	return o.pins
+}
+
+// opsOf returns a part's operations without their branch, which the subject names.
+func (o *outgoing) opsOf(p *part) []bus.Op {
+	ops := append(o.ops[:0], p.ops...)
+	for i := range ops {
+		ops[i].Branch = ""
+	}
+	return ops
+}
+
+// scanAttempts repeats what may have been lost.
 func (m *machine) scanAttempts() {
-	for i := 0; i < len(m.attempts.inOrder); i++ {
-		switch a := m.attempts.inOrder[i]; {
+	all := m.attempts.soFar()
+	for _, a := range all {
+		switch {
 		case a.phase == finished:
 		case a.parked:
 			for j := range a.parts {
@@ -91,9 +112,8 @@ func (m *machine) scanAttempts() {
 			m.reviewStuck(a)
 		}
 	}
-	m.attempts.sweep()
-	m.resends.Round(len(m.attempts.inOrder), func(i int) bool {
-		a := m.attempts.inOrder[i]
+	m.resends.Round(len(all), func(i int) bool {
+		a := all[i]
 		due := !a.parked && a.awaitsAnswer() && !a.sparesBranch() && a.resend.Due(m.now)
 		if due {
 			m.sendPending(a)

@@ -7,7 +7,7 @@ import (
 	"github.com/txbus/txbus/internal/safe"
 )
 
-type session = sessions.Session[*txn]
+type session = sessions.Session[txn]
 
 func (m *machine) sendView(s *session, view bus.Message) {
 	view.Ref, view.Seq = bus.Ref{Session: s.ID}, s.Hello

@@ -25,8 +25,8 @@ func (a *attempt) tally() tally {
 	for i := range a.parts {
 		p := &a.parts[i]
 		next := lines // a NO comes after all the lines
-		if p.done < len(p.lines) {
-			next = p.lines[p.done]
+		if p.done < int(p.lines.count) {
+			next = p.lines.at(p.done)
 		}
 		y.known = min(y.known, next)
 		if p.pending && a.txn.once && i == 0 {

@@ -54,6 +54,10 @@ type txn struct {
 	idleAt  time.Duration // when the latest request got its answer
 	toldAt  time.Duration // when the client was last answered, or went away
 	heard   bool
+
+	// What attempt and outcome first point to, so that the usual transaction is one piece of memory.
+	ending outcome
+	first  attempt
 }
 
 type outcome struct {
@@ -224,7 +228,8 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 	if t.outcome != nil {
 		return
 	}
-	t.outcome = &outcome{standing: standing, failure: f}
+	t.ending = outcome{standing: standing, failure: f}
+	t.outcome = &t.ending
 	if t.attempt != nil {
 		t.outcome.id = t.attempt.id
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/numbered"
 )
 
 const (
@@ -31,8 +32,7 @@ type link struct {
 	queue             []*Txn // waiting for the session
 
 	requests, upkeep string
-	txns             map[uint64]*Txn
-	numbers          []uint64 // of txns, ascending, among some that have ended since the last ping
+	txns             numbered.Table[Txn]
 	high, pings      uint64
 	unacknowledged   int
 	silent, idle     int
@@ -63,15 +63,7 @@ func (v *view) branch(name string) *bus.Node {
 }
 
 // all returns the link's transactions, in a list of the caller's own.
-func (l *link) all() []*Txn {
-	all := slices.Clone(l.queue)
-	for _, n := range l.numbers {
-		if t := l.txns[n]; t != nil {
-			all = append(all, t)
-		}
-	}
-	return all
-}
+func (l *link) all() []*Txn { return slices.Concat(l.queue, l.txns.List()) }
 
 func (m *Machine) usual() *link {
 	if len(m.links) == 0 || m.links[0].leaving {
@@ -125,7 +117,7 @@ func (m *Machine) open(coord string) *link {
 		m.tick.At = m.now.Mono + node.Tick
 	}
 	m.lastHello++
-	l := &link{coord: coord, hello: m.lastHello, openedAt: m.now.Mono, txns: map[uint64]*Txn{}, patience: node.Patience}
+	l := &link{coord: coord, hello: m.lastHello, openedAt: m.now.Mono, patience: node.Patience}
 	m.links = append(m.links, l)
 	return l
 }
@@ -193,18 +185,14 @@ func (m *Machine) onView(l *link, msg *bus.Message) {
 
 // ping tells the coordinator which transactions the client has finished with.
 func (m *Machine) ping(l *link, kind bus.Kind) {
-	l.numbers = slices.DeleteFunc(l.numbers, func(n uint64) bool { return l.txns[n] == nil })
-	progress := &bus.Progress{High: l.high}
-	for _, n := range l.numbers {
-		progress.Keep(n)
-	}
+	progress := l.txns.Progress(l.high)
 	l.pings++
 	l.unacknowledged = 0
 	m.port.Request(l.upkeep, &bus.Message{Kind: kind, Ref: bus.Ref{Session: l.session}, Seq: l.pings, Progress: progress})
 }
 
 func (m *Machine) tickLink(l *link) {
-	if l.idle++; len(l.txns)+len(l.queue) > 0 {
+	if l.idle++; l.txns.Len()+len(l.queue) > 0 {
 		l.idle = 0
 	}
 	switch {
@@ -285,7 +273,7 @@ func (m *Machine) leave(l *link) {
 // dropLeavers ends the sessions that are only waiting for that.
 func (m *Machine) dropLeavers() {
 	for {
-		at := slices.IndexFunc(m.links, func(l *link) bool { return l.leaving && len(l.txns) == 0 })
+		at := slices.IndexFunc(m.links, func(l *link) bool { return l.leaving && l.txns.Len() == 0 })
 		if at < 0 {
 			return
 		}

@@ -2,7 +2,7 @@
 // sessions with coordinators, repeats requests, and finds out how a commit ended when its coordinator
 // is gone. Package client puts the Go API on top, and the simulator drives it directly.
 //
-// It imports bus, limits and node.
+// It imports bus, limits, node and numbered.
 package session
 
 import (
@@ -65,7 +65,7 @@ func (m *Machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	}
 	l := m.links[at]
 	l.silent = 0
-	switch t := l.txns[msg.Ref.N]; {
+	switch t := l.txns.Get(msg.Ref.N); {
 	case msg.Kind == bus.KindView:
 		m.onView(l, msg)
 	case msg.Kind == bus.KindExpired:
@@ -104,11 +104,11 @@ func (m *Machine) Flush(now node.Now) node.State {
 			state.Wake = min(state.Wake, m.greet(l))
 		}
 		// Under load, acknowledge outcomes before the tick, so that little piles up behind them.
-		if l.unacknowledged > max(ackEvery, len(l.txns)) {
+		if l.unacknowledged > max(ackEvery, l.txns.Len()) {
 			m.ping(l, bus.KindPing)
 		}
 		state.Wake = min(state.Wake, l.absence.Wake(now))
-		if len(l.txns)+len(l.queue)+len(m.watchers) > 0 {
+		if l.txns.Len()+len(l.queue)+len(m.watchers) > 0 {
 			state.Wake = min(state.Wake, m.scan.At)
 		}
 	}

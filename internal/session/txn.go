@@ -57,6 +57,7 @@ type Txn struct {
 	ended    bool
 	writes   bool
 	branches []string
+	room     [2]string // for the first branches
 
 	// The latest request.
 	step      uint64
@@ -91,8 +92,12 @@ func (m *Machine) Submit(now node.Now, t *Txn, ops []bus.Op, end bus.End) {
 	if m.now = now; t.ended || t.canceling {
 		return
 	}
+	if t.step == 0 {
+		t.branches = t.room[:0]
+	}
 	for i := range ops {
-		if t.writes = t.writes || ops[i].Verb.Writes(); ops[i].Branch != "" && !slices.Contains(t.branches, ops[i].Branch) {
+		t.writes = t.writes || ops[i].Verb.Writes()
+		if ops[i].Branch != "" && !slices.Contains(t.branches, ops[i].Branch) {
 			t.branches = append(t.branches, ops[i].Branch)
 		}
 	}
@@ -149,7 +154,7 @@ func (m *Machine) place(t *Txn) {
 func (m *Machine) attach(t *Txn, l *link) {
 	l.high++
 	t.link, t.n, l.idle = l, l.high, 0
-	l.txns[t.n], l.numbers = t, append(l.numbers, t.n)
+	l.txns.Set(t.n, t)
 	m.start(t)
 }
 
@@ -157,7 +162,7 @@ func (m *Machine) detach(t *Txn) {
 	switch l := t.link; {
 	case l == nil:
 	case t.n != 0:
-		delete(l.txns, t.n)
+		l.txns.Delete(t.n)
 		l.unacknowledged++
 	case l.queue[0] == t:
 		l.queue = l.queue[1:]

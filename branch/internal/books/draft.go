@@ -25,12 +25,14 @@ const indexAfter = 8
 // Draft is one transaction's locks and tentative writes. The caller allocates it, calls Open, and must not move it.
 type Draft[O comparable] struct {
 	owner   O
-	keys    []*access[O] // in the order of first use
+	keys    []*access[O]  // in the order of first use
+	first   [2]*access[O] // the memory of keys, while it is short
 	byName  map[string]*access[O]
 	scans   *scans[O] // nil until it reads a range
 	room    int32     // for byName
 	mayWait bool
 	gentle  bool // it wounds nobody
+	waited  bool // so others may still point to its claims after their release
 	blind   bool // all its operations are planned, and none reads a range
 }
 
@@ -74,7 +76,7 @@ type entry struct {
 
 // Open names the owner of the draft's claims. Unless it may wait, a claim that cannot be granted joins no queue.
 func (d *Draft[O]) Open(owner O, mayWait bool) {
-	d.owner, d.mayWait = owner, mayWait
+	d.owner, d.mayWait, d.keys = owner, mayWait, d.first[:0]
 }
 
 // Grow tells that this many operations are about to come, so that an index of their keys is made only once.

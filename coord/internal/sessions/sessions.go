@@ -1,5 +1,5 @@
 // Package sessions is a coordinator's clients: which are alive, which of their transactions have a record, and which may
-// never get one. What a transaction is, T, is the coordinator's business. It imports only bus.
+// never get one. What a transaction is, T, is the coordinator's business. It imports bus and numbered.
 package sessions
 
 import (
@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/numbered"
 )
 
 const (
@@ -31,7 +32,7 @@ func (all *Table[T]) Open(id, hello uint64, reply string) *Session[T] {
 	if all.byID == nil {
 		all.byID = map[uint64]*Session[T]{}
 	}
-	s := &Session[T]{ID: id, Hello: hello, Reply: reply, txns: map[uint64]T{}}
+	s := &Session[T]{ID: id, Hello: hello, Reply: reply}
 	all.byID[id] = s
 	return s
 }
@@ -55,14 +56,10 @@ func (all *Table[T]) Tick(patience int) (silent []*Session[T]) {
 	return silent
 }
 
-// Close ends a session, and returns the transactions that its client had not finished with, oldest first.
-func (all *Table[T]) Close(s *Session[T]) []T {
+// Close ends a session, and returns in order the transactions that its client had not finished with.
+func (all *Table[T]) Close(s *Session[T]) []*T {
 	delete(all.byID, s.ID)
-	txns := make([]T, len(s.inOrder))
-	for i, r := range s.inOrder {
-		txns[i] = r.txn
-	}
-	return txns
+	return s.txns.List()
 }
 
 // Session is one client's connection to the coordinator. Its exported fields never change: knowing the ID is not enough
@@ -72,9 +69,8 @@ type Session[T any] struct {
 	Reply     string
 	Moves     bool // its client leaves by itself when the coordinator is stopping
 
-	silent  int
-	txns    map[uint64]T
-	inOrder []record[T]
+	silent int
+	txns   numbered.Table[T]
 
 	ping     uint64
 	progress bus.Progress
@@ -83,16 +79,11 @@ type Session[T any] struct {
 	refused uint64
 }
 
-type record[T any] struct {
-	n   uint64
-	txn T
-}
-
 // Hear notes a sign that the client is alive.
 func (s *Session[T]) Hear() { s.silent = 0 }
 
-// Txn returns the client's nth transaction, or T's zero value if that has no record.
-func (s *Session[T]) Txn(n uint64) T { return s.txns[n] }
+// Txn returns the client's nth transaction, or nil if that has no record.
+func (s *Session[T]) Txn(n uint64) *T { return s.txns.Get(n) }
 
 // Admission is what to do with a transaction that has no record.
 type Admission uint8
@@ -117,27 +108,23 @@ func (s *Session[T]) Admit(n uint64, full bool) Admission {
 }
 
 // Add records a transaction that has been accepted.
-func (s *Session[T]) Add(n uint64, txn T) {
-	s.txns[n] = txn
-	s.inOrder = append(s.inOrder, record[T]{n, txn})
-}
+func (s *Session[T]) Add(n uint64, txn *T) { s.txns.Set(n, txn) }
 
 // Acknowledge takes the progress in the client's numbered ping, unless that is late. It calls visit for each record,
-// oldest first, and drops those that the client has finished with.
-func (s *Session[T]) Acknowledge(ping uint64, progress *bus.Progress, visit func(txn T, finished bool)) {
+// in order, and drops those that the client has finished with.
+func (s *Session[T]) Acknowledge(ping uint64, progress *bus.Progress, visit func(txn *T, finished bool)) {
 	if progress == nil || ping <= s.ping {
 		return
 	}
 	s.ping, s.progress = ping, *progress
-	s.inOrder = slices.DeleteFunc(s.inOrder, func(r record[T]) bool {
-		finished := s.progress.Finished(r.n)
+	for n, txn := range s.txns.All() {
+		finished := s.progress.Finished(n)
 		if finished {
-			delete(s.txns, r.n)
+			s.txns.Delete(n)
 		}
-		visit(r.txn, finished)
-		return finished
-	})
-	if len(s.progress.Open) > len(s.txns)+spareSpans {
+		visit(txn, finished)
+	}
+	if len(s.progress.Open) > s.txns.Len()+spareSpans {
 		// It lists many that never arrived. Refusing those costs less memory than the list.
 		s.refused, s.progress = max(s.refused, s.progress.High), bus.Progress{}
 	}

@@ -28,23 +28,23 @@ func TestProgressDropsRecordsForGood(t *testing.T) {
 	var all Table[string]
 	s := all.Open(1, 0, "")
 	for i, name := range []string{"one", "two", "three", "four"} {
-		s.Add(uint64(i+1), name)
+		s.Add(uint64(i+1), &name)
 	}
 	var dropped []string
-	visit := func(name string, finished bool) {
+	visit := func(name *string, finished bool) {
 		if finished {
-			dropped = append(dropped, name)
+			dropped = append(dropped, *name)
 		}
 	}
 	s.Acknowledge(2, &bus.Progress{High: 3, Open: []bus.Span{{First: 2, Last: 2}}}, visit)
 	s.Acknowledge(1, &bus.Progress{High: 4}, visit) // overtaken
 	s.Acknowledge(3, nil, visit)
-	if !slices.Equal(dropped, []string{"one", "three"}) || s.Txn(1) != "" || s.Txn(2) != "two" {
-		t.Errorf("it has dropped %q, and has %q and %q", dropped, s.Txn(1), s.Txn(2))
+	if !slices.Equal(dropped, []string{"one", "three"}) || s.Txn(1) != nil || *s.Txn(2) != "two" {
+		t.Errorf("it has dropped %q, and has %v and %v", dropped, s.Txn(1), s.Txn(2))
 	}
 	admits(t, s, 3, false, Ignore)
-	if left := all.Close(s); !slices.Equal(left, []string{"two", "four"}) || all.Find(1) != nil {
-		t.Errorf("closing leaves %q", left)
+	if left := all.Close(s); len(left) != 2 || *left[0] != "two" || *left[1] != "four" || all.Find(1) != nil {
+		t.Errorf("closing leaves %v", left)
 	}
 }
 
