@@ -147,13 +147,13 @@ func (f *fields) writeRare(m *Message) {
 	}
 }
 
-func readMessage(r *pack.Reader, m *Message) {
+func readMessage(r *pack.Reader, m *Message, known *knownPins) {
 	for n := r.Map(); n > 0 && r.Err() == nil; n-- {
-		readField(r, m, r.Uint())
+		readField(r, m, r.Uint(), known)
 	}
 }
 
-func readField(r *pack.Reader, m *Message, field uint64) {
+func readField(r *pack.Reader, m *Message, field uint64, known *knownPins) {
 	switch field {
 	case fieldKind:
 		m.Kind = Kind(r.Byte())
@@ -182,7 +182,7 @@ func readField(r *pack.Reader, m *Message, field uint64) {
 	case fieldValues:
 		m.Values = pack.List(r, readValue)
 	case fieldPins:
-		m.Pins = pack.List(r, readPin)
+		m.Pins = known.read(r)
 	case fieldFailure:
 		m.Failure = readFailure(r)
 	case fieldProgress:

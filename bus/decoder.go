@@ -35,7 +35,11 @@ func IsFrame(payload []byte) bool { return len(payload) > 0 && msgpcode.IsFixedA
 // Decoder reads frames, and puts together those that were split. Its memory is bounded, whatever it
 // is given. The zero value is ready to use.
 type Decoder struct {
+	// SharePins lets messages with equal Pins have them in the same memory, so they must not be changed.
+	SharePins bool
+
 	r        pack.Reader
+	pins     *knownPins
 	frame    Frame
 	partials []*partial // oldest first
 	held     int
@@ -51,6 +55,9 @@ type partial struct {
 // Decode returns the frame in payload. The Frame and its Messages slice are valid until the next
 // call; whatever the messages point to may be kept.
 func (d *Decoder) Decode(payload []byte) (*Frame, error) {
+	if d.SharePins && d.pins == nil {
+		d.pins = &knownPins{}
+	}
 	err := d.decode(payload, true)
 	switch {
 	case err == nil:
@@ -89,7 +96,7 @@ func (d *Decoder) decode(payload []byte, mayBePiece bool) error {
 	for i := 0; i < n && r.Err() == nil; i++ {
 		m := &d.frame.Messages[i]
 		*m = Message{}
-		readMessage(r, m)
+		readMessage(r, m, d.pins)
 		if m.Kind == 0 {
 			r.Fail(errors.New("a message has no kind"))
 		}

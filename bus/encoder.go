@@ -17,9 +17,11 @@ const (
 	frameFields = 3 // version, sender, messages
 	pieceFields = 6 // version, sender, frame number, index, count, bytes
 
-	maxMessages = 1024     // in one frame
-	batchBytes  = 64 << 10 // a frame takes no more messages after this
-	linesShown  = 4
+	maxMessages = 1024 // in one frame
+	// batchMessages ends a frame sooner. Its reader has all of one decoded at a time, which should stay in the processor's cache.
+	batchMessages = 128
+	batchBytes    = 64 << 10 // a frame takes no more messages after this
+	linesShown    = 4
 
 	// What a NATS message needs besides the messages and their lines: the header's own syntax, the
 	// count of lines not shown, and the frame's fields.
@@ -75,7 +77,7 @@ func (e *Encoder) Add(m *Message) {
 		e.lines, e.wound = append(e.lines, line), append(e.wound, m.Kind == KindWound)
 		e.linesSize += len(line) + lineBytes
 	}
-	if e.count == maxMessages || e.body.Len() >= batchBytes {
+	if e.count == batchMessages || e.body.Len() >= batchBytes {
 		e.Flush()
 	}
 }

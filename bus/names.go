@@ -55,16 +55,24 @@ func checkName(name string) error {
 		return errors.New("a key's name is empty")
 	case len(name) > MaxNameBytes:
 		return fmt.Errorf("%w: a key's name has %d bytes, and the limit is %d", ErrLimit, len(name), MaxNameBytes)
+	case plainASCII(name):
+		return nil
 	case !utf8.ValidString(name):
 		return fmt.Errorf("bad name %s: it is not UTF-8", safe.Brief(name))
 	}
 	for _, r := range name {
-		if r > ' ' && r <= '~' {
-			continue
-		}
 		if unicode.IsSpace(r) || !safe.Printable(r) {
 			return fmt.Errorf("bad name %s: %U is white space or not printable", safe.Brief(name), r)
 		}
 	}
 	return nil
+}
+
+func plainASCII(name string) bool {
+	for i := range len(name) {
+		if name[i] <= ' ' || name[i] > '~' {
+			return false
+		}
+	}
+	return true
 }

@@ -116,14 +116,17 @@ func (p *Progress) Finished(n uint64) bool {
 	if n > p.High {
 		return false
 	}
-	_, open := slices.BinarySearchFunc(p.Open, n, func(s Span, n uint64) int {
-		switch {
-		case s.Last < n:
-			return -1
-		case s.First > n:
-			return 1
+	// This is asked for every transaction at every heartbeat, and slices.BinarySearchFunc would make a call for each step.
+	spans := p.Open
+	for len(spans) > 0 {
+		switch half := len(spans) / 2; {
+		case spans[half].Last < n:
+			spans = spans[half+1:]
+		case spans[half].First > n:
+			spans = spans[:half]
+		default:
+			return false
 		}
-		return 0
-	})
-	return !open
+	}
+	return true
 }

@@ -13,7 +13,7 @@ const digestBytes = 16
 // Digests are stored, so the way that they are computed must never change. Ops must not be empty.
 func WithOnce(key string, ops []Op) []Op {
 	hash := sha256.New()
-	var b []byte
+	b := make([]byte, 0, 128)
 	var home string
 	for i := range ops {
 		op := &ops[i]
@@ -24,5 +24,6 @@ func WithOnce(key string, ops []Op) []Op {
 		}
 		hash.Write(b)
 	}
-	return append([]Op{{Verb: Once, Branch: home, Name: key, Text: string(hash.Sum(nil)[:digestBytes])}}, ops...)
+	claim := Op{Verb: Once, Branch: home, Name: key, Text: string(hash.Sum(b[:0])[:digestBytes])}
+	return append(append(make([]Op, 0, 1+len(ops)), claim), ops...)
 }

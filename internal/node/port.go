@@ -36,6 +36,7 @@ type Port struct {
 	limits      payloads
 	decoder     bus.Decoder
 	open        map[string]*outlet
+	recent      *outlet   // one of those, or nil
 	outlets     []*outlet // the first len(open) are in use, in the order of their first message
 }
 
@@ -52,7 +53,10 @@ const keepOutlets = 128
 
 // NewPort returns a Port that hands its NATS messages to publish. MaxPayload is as for Resize.
 func NewPort(maxPayload int, publish func(*Packet)) *Port {
-	return &Port{limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{}}
+	return &Port{
+		limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{},
+		decoder: bus.Decoder{SharePins: true},
+	}
 }
 
 // Resize sets the most that this node's own NATS server takes in one message, headers included.
@@ -127,6 +131,13 @@ func (p *Port) Reject(reply, why string) {
 }
 
 func (p *Port) outlet(subject string) *outlet {
+	if p.recent == nil || p.recent.packet.Subject != subject {
+		p.recent = p.findOutlet(subject)
+	}
+	return p.recent
+}
+
+func (p *Port) findOutlet(subject string) *outlet {
 	o := p.open[subject]
 	if o != nil {
 		return o
@@ -205,6 +216,7 @@ func (p *Port) Flush(now Now, m Machine) State {
 		o.encoder.Flush()
 	}
 	clear(p.open)
+	p.recent = nil
 	if len(p.outlets) > keepOutlets {
 		clear(p.outlets[keepOutlets:])
 		p.outlets = p.outlets[:keepOutlets]

@@ -62,6 +62,20 @@ func (r *Reader) End() error {
 	return r.err
 }
 
+// Rest returns the bytes that have not been read.
+func (r *Reader) Rest() []byte { return r.src.data[r.src.at:] }
+
+// Pass passes over a value if it is the one that these bytes encode, and reports whether it did.
+func (r *Reader) Pass(encoded string) bool {
+	rest, n := r.Rest(), len(encoded)
+	// The last byte tells most apart, without a call.
+	if n == 0 || n > len(rest) || rest[n-1] != encoded[n-1] || string(rest[:n]) != encoded {
+		return false
+	}
+	r.src.at += n
+	return true
+}
+
 // peek returns the next type code, or false after an error.
 func (r *Reader) peek() (byte, bool) {
 	if r.src.Len() == 0 {
