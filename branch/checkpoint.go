@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/pack"
 )
 
@@ -32,10 +33,10 @@ func (p *participant) freeze() func() []byte {
 			rec = changes()
 		}
 		if rec == nil {
-			if len(txns) == 0 {
-				return nil
-			}
-			rec, txns = txns[0](), txns[1:]
+			rec = txns()
+		}
+		if rec == nil {
+			return nil
 		}
 		w.Reset()
 		rec.Write(w)
@@ -43,11 +44,9 @@ func (p *participant) freeze() func() []byte {
 	}
 }
 
-// freezeTxns returns a maker of each transaction's record. A vote is captured now, since it will move
-// on; a committed transaction no longer changes, and there may be very many.
-func (p *participant) freezeTxns() []func() *record.Record {
-	forgotten := &record.Record{Kind: record.Forget, Mark: p.forgotten}
-	makers := []func() *record.Record{func() *record.Record { return forgotten }}
+// freezeTxns returns a function that gives the transactions' records, and then nil. They are captured now: a vote will move
+// on, and a commit's memory may be used again.
+func (p *participant) freezeTxns() func() *record.Record {
 	txns := slices.DeleteFunc(slices.Clone(p.plain.committed), func(t *txn) bool { return p.find(t.id) != t })
 	for _, name := range slices.Sorted(maps.Keys(p.plain.byName)) {
 		if t := p.plain.byName[name]; t.hasVoted() {
@@ -57,18 +56,36 @@ func (p *participant) freezeTxns() []func() *record.Record {
 	for _, c := range p.peers.sorted() {
 		txns = append(txns, c.sorted(func(t *txn) bool { return t.hasVoted() || t.state == committed })...)
 	}
+	frozen := append(make([]frozenTxn, 0, len(txns)+1), frozenTxn{whole: &record.Record{Kind: record.Forget, Mark: p.forgotten}})
 	for _, t := range txns {
-		if t.hasVoted() {
-			vote := p.voteOf(t)
-			makers = append(makers, func() *record.Record { return vote })
-			if t.givenUp {
-				makers = append(makers, func() *record.Record { return &record.Record{Kind: record.GiveUp, Txn: t.id} })
-			}
+		if !t.hasVoted() {
+			frozen = append(frozen, frozenTxn{id: t.id, ref: t.ref, mark: t.mark, pins: t.pins, values: t.reads.Values})
 			continue
 		}
-		makers = append(makers, func() *record.Record {
-			return &record.Record{Kind: record.Remembered, Txn: t.id, Ref: t.ref, Mark: t.mark, Pins: t.pins, Values: t.reads.Values}
-		})
+		frozen = append(frozen, frozenTxn{whole: new(p.voteOf(t, nil))})
+		if t.givenUp {
+			frozen = append(frozen, frozenTxn{whole: &record.Record{Kind: record.GiveUp, Txn: t.id}})
+		}
 	}
-	return makers
+	return func() *record.Record {
+		if len(frozen) == 0 {
+			return nil
+		}
+		t := &frozen[0]
+		frozen = frozen[1:]
+		if t.whole != nil {
+			return t.whole
+		}
+		return &record.Record{Kind: record.Remembered, Txn: t.id, Ref: t.ref, Mark: t.mark, Pins: t.pins, Values: t.values}
+	}
+}
+
+// frozenTxn is a whole record, or else the little that is remembered of a commit. There may be very many of those.
+type frozenTxn struct {
+	whole  *record.Record
+	id     bus.TxnID
+	ref    bus.Ref
+	mark   uint64
+	pins   []bus.Pin
+	values []bus.Value
 }

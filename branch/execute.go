@@ -26,6 +26,7 @@ func (p *participant) onExecute(r *request) {
 	}
 	if r.End == bus.EndPrepare {
 		t.ref, t.pins = r.Ref, r.Pins
+		t.peer.noteRef(t)
 		if r.Annex != nil {
 			t.needExtra().Annex = *r.Annex
 		}
@@ -49,7 +50,7 @@ func (p *participant) onExecute(r *request) {
 	}
 	t.draft.Grow(len(t.ops))
 	if whole {
-		t.draft.Plan(t.ops)
+		p.books.Plan(&t.draft, t.ops)
 	}
 	p.run(t)
 }
@@ -70,7 +71,7 @@ func (p *participant) admit(r *request) *txn {
 		}
 		return nil
 	}
-	t := newTxn(r.Txn, c, r.Age)
+	t := p.newTxn(r.Txn, c, r.Age)
 	t.retry = r.Retry
 	if r.Kind == bus.KindExecute {
 		t.arrivedAt = p.now.Mono
@@ -179,7 +180,7 @@ func (p *participant) run(t *txn) {
 	t.ops = nil
 	switch t.end {
 	case bus.EndPrepare:
-		p.prepare(t, func() { p.answer(t, t.peer.inbox) })
+		p.prepare(t)
 		if t.state != failed {
 			return
 		}

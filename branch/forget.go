@@ -24,6 +24,10 @@ func (p *participant) sweep(c *peer) {
 			if t.state == committed {
 				commits = append(commits, n)
 			}
+			if t.reusable() {
+				t.reads.Values = nil
+				p.spare.Give(t)
+			}
 		}
 	}
 	// One that still holds locks has missed its ABORT.
@@ -72,7 +76,7 @@ func (p *participant) onForget(r *request) {
 		p.forgetUnheard(t)
 		// A late copy of its request must still find that it has ended.
 		if c := t.peer; p.current(c, r.pin) {
-			tomb := newTxn(t.id, c, t.age)
+			tomb := p.newTxn(t.id, c, t.age)
 			tomb.state, tomb.standing = ended, bus.TooOld
 			c.txns.Set(t.id.N, tomb)
 		}

@@ -1,6 +1,10 @@
 package branch
 
-import "github.com/txbus/txbus/bus"
+import (
+	"slices"
+
+	"github.com/txbus/txbus/bus"
+)
 
 // onInquire answers a client that has lost its coordinator during a commit, through another one. The
 // client cannot know which attempts were made, so it asks by its own name for the transaction.
@@ -17,7 +21,7 @@ func (p *participant) onInquire(relay string, m *bus.Message) {
 		if !c.bar(m.About.Session) {
 			p.retire(c)
 		}
-		for _, t := range c.sorted(func(t *txn) bool { return t.ref == m.About }) {
+		for _, t := range c.attemptsOf(m.About) {
 			switch {
 			case t.state == committed:
 				verdict.Standing, verdict.Txn, verdict.Values = bus.Committed, t.id, t.reads.Values
@@ -32,4 +36,31 @@ func (p *participant) onInquire(relay string, m *bus.Message) {
 		}
 	}
 	p.prove(func() { p.port.Send(p.subjects.Inbox(relay), verdict) })
+}
+
+// attemptsOf returns in order the attempts that have come to PREPARE under a client's name. A coordinator that is lost under load
+// leaves about as many inquiries as there are transactions, so the first makes an index for the others.
+func (c *peer) attemptsOf(ref bus.Ref) (attempts []*txn) {
+	if c.byRef == nil {
+		c.byRef = make(map[bus.Ref][]uint64, c.txns.Len())
+		for _, t := range c.txns.All() {
+			c.noteRef(t)
+		}
+	}
+	for _, n := range c.byRef[ref] {
+		if t := c.txns.Get(n); t != nil && t.ref == ref {
+			attempts = append(attempts, t)
+		}
+	}
+	return attempts
+}
+
+// noteRef keeps that index up to date, if there is one.
+func (c *peer) noteRef(t *txn) {
+	if c.byRef == nil || t.ref == (bus.Ref{}) {
+		return
+	}
+	if at, listed := slices.BinarySearch(c.byRef[t.ref], t.id.N); !listed {
+		c.byRef[t.ref] = slices.Insert(c.byRef[t.ref], at, t.id.N)
+	}
 }

@@ -27,6 +27,7 @@ func (p *participant) succeeds(pin bus.Pin) bool {
 func (p *participant) tickPeers() {
 	for _, c := range p.peers.sorted() {
 		c.silent++
+		c.byRef = nil
 		switch {
 		case c.link != 0:
 			if c.silent > p.patience {

@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/spare"
 )
 
 // clockStep is how far the wall clock may move against the branch's before the log is told.
@@ -48,7 +49,13 @@ type participant struct {
 	wallOffset int64 // of the wall clock from the branch's, when the log was last told
 
 	commits, lockWaits uint64
-	writer             *pack.Writer
+
+	// These spare the usual transaction its allocations.
+	spare   spare.List[txn]
+	landing *journal.Queue[*txn]
+	acks    *journal.Queue[ack]
+	changes [4]books.Change // of the vote that is being written
+	writer  *pack.Writer
 }
 
 func newParticipant(s *site) *participant {
@@ -70,6 +77,7 @@ func (p *participant) reset() {
 		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}, lastCommit: map[string]*txn{}},
 		cuts: cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes},
 	}
+	p.landing, p.acks = journal.NewQueue(p.voteLanded), journal.NewQueue(p.sendAck)
 	p.resetRelays()
 }
 

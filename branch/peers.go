@@ -19,6 +19,7 @@ type peer struct {
 	started       int64
 	revision      uint64
 	txns          numbered.Table[txn]
+	byRef         map[bus.Ref][]uint64 // nil, or from an inquiry until the next tick; see attemptsOf
 
 	// link numbers the present connection to it, and is zero once that is retired. Numbers are not
 	// reused, so a retired link refuses its transactions for good at no cost in memory.

@@ -103,7 +103,7 @@ func (d *plainDesk) operate(name string, op *bus.Op, f *bus.Failure, say func(st
 		say("ERROR busy: 65,536 plain-text transactions are open or aborted; end some with ABORT")
 		return
 	case t == nil || reused:
-		t = newTxn(bus.TxnID{Coord: name}, nil, math.MaxInt64)
+		t = d.p.newTxn(bus.TxnID{Coord: name}, nil, math.MaxInt64)
 		t.usage = &limits.Usage{}
 		t.arrivedAt = d.p.now.Mono
 		d.byName[name] = t
@@ -200,7 +200,7 @@ func (d *plainDesk) prepare(t *txn, req *script.BranchRequest, say func(string))
 	} else {
 		d.leave(t)
 		t.votedAt = d.p.now.Mono
-		d.p.prepare(t, func() {})
+		d.p.prepare(t)
 	}
 	switch {
 	case t.state == voting:

@@ -104,11 +104,11 @@ func (r *recovery) restore(rec *record.Record) error {
 	}
 	var t *txn
 	if id := rec.Txn; id.N == 0 {
-		t = newTxn(id, nil, rec.Age)
+		t = p.newTxn(id, nil, rec.Age)
 		t.replayed = true
 		p.plain.byName[id.Coord] = t
 	} else {
-		t = newTxn(id, p.peers.get(id.Coord), rec.Age)
+		t = p.newTxn(id, p.peers.get(id.Coord), rec.Age)
 		t.peer.txns.Set(id.N, t)
 	}
 	t.ref, t.pins, t.mark, t.reads.Values = rec.Ref, rec.Pins, rec.Mark, rec.Values

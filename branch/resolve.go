@@ -45,6 +45,7 @@ func (p *participant) onResolve(r *request) {
 	if t == nil {
 		return
 	}
+	t.asked = true
 	switch t.state {
 	case running, failed:
 		p.refuse(t, r.Failure)

@@ -27,67 +27,68 @@ const (
 )
 
 // txn is one attempt of a transaction, as this branch sees it.
+//
+// The fields that every transaction uses come first, so that it touches little memory.
 type txn struct {
-	id     bus.TxnID
-	peer   *peer // its coordinator; nil for a plain-text transaction, and for an expiry
-	age    int64
-	retry  bool
-	state  state
-	expiry *waiter // nil unless it is the owner's own
+	id    bus.TxnID
+	peer  *peer // its coordinator; nil for a plain-text transaction, and for an expiry
+	age   int64
+	retry bool
+	state state
 
+	planned   bool // its first request had all its operations
+	keyed     bool // its first operation claims an idempotency key
+	suspended bool // see slices.go
+	asked     bool // by a RESOLVE
+	watched   bool
+	givenUp   bool // see loss.go
+	// A cut that has noted its vote shows its writes only once its commit is logged, so that no crash takes them back.
+	noted, logged bool
+	end           bus.End      // of the latest request
+	standing      bus.Standing // how it answers, if it has failed or ended
+	// Until proved catches up with claims, an answer must wait for the log: it could come from an owner that has
+	// been replaced.
+	claims, proved uint32
+
+	draft     books.Draft[*txn]
 	arrivedAt time.Duration // of its first operation; zero once countEffort has counted it
+
+	// From PREPARE on.
+	pins  []bus.Pin
+	place int // in participant.voted
+	ref   bus.Ref
+	mark  uint64
 
 	// The latest request. What it has read stays for as long as the answer may have to be repeated.
 	count      uint64 // operations received in all requests
 	ops        []bus.Op
 	done       int
-	end        bus.End
-	result     string // to store with its idempotency key
 	reads      books.Reads
 	answeredAt time.Duration
-	planned    bool // its first request had all its operations
-	keyed      bool // its first operation claims an idempotency key
+	timing     timing
+	waiting    *lock.Claim[*txn]
+	stall      *stall // see contention.go
 
-	draft     books.Draft[*txn]
-	waiting   *lock.Claim[*txn]
-	waitedAt  time.Duration // when that wait began
-	timing    timing
-	stall     *stall // see contention.go
-	suspended bool   // see slices.go
+	// See publish.go and history.go.
+	extra  *record.Extra  // or nil
+	parcel *outbox.Parcel // from its vote on, if it has events
+
+	resolution *resolution
+	doubt      *bus.Failure
+	wound      *bus.Failure
+	failure    *bus.Failure // beside its standing
 
 	// A reader of a snapshot has a cut in place of a draft, and may wait for a voter that is part of it.
 	cut   *cuts.Cut
 	voter cuts.Voter
 
-	// See publish.go and history.go.
-	extra   *record.Extra  // or nil
-	parcel  *outbox.Parcel // from its vote on, if it has events
-	changes feed.Run       // once it has committed
-	page    *page          // of the HISTORY under way
-
-	// From PREPARE on.
-	ref   bus.Ref
-	pins  []bus.Pin
-	mark  uint64
-	place int // in participant.voted
-	// A cut that has noted its vote shows its writes only once its commit is logged, so that no crash takes them back.
-	noted, logged bool
-
-	// How a failed or ended transaction answers.
-	standing bus.Standing
-	failure  *bus.Failure
-	// Until proved catches up with claims, an answer must wait for the log: it could come from an owner that has
-	// been replaced.
-	claims, proved uint32
-
-	watched    bool
-	wound      *bus.Failure
-	doubt      *bus.Failure
-	resolution *resolution
-	loggedAt   []string // the participants known to have logged a commit whose coordinator is gone
-
-	givenUp     bool     // see loss.go
-	forgottenAt []string // the participants that an operator has forgotten
+	result      string        // to store with its idempotency key
+	waitedAt    time.Duration // when the wait for a lock began
+	expiry      *waiter       // nil unless it is the owner's own
+	changes     feed.Run      // once it has committed
+	page        *page         // of the HISTORY under way
+	loggedAt    []string      // the participants known to have logged a commit whose coordinator is gone
+	forgottenAt []string      // the participants that an operator has forgotten
 
 	// A plain-text transaction has no coordinator to check its limits.
 	usage      *limits.Usage
@@ -96,10 +97,17 @@ type txn struct {
 	replayed   bool          // so it voted at some time before votedAt
 }
 
-func newTxn(id bus.TxnID, c *peer, age int64) *txn {
-	t := &txn{id: id, peer: c, age: age}
+func (p *participant) newTxn(id bus.TxnID, c *peer, age int64) *txn {
+	t := p.spare.Take()
+	t.id, t.peer, t.age = id, c, age
 	t.draft.Open(t, c != nil)
 	return t
+}
+
+// reusable reports whether only its peer's table points to the transaction. Otherwise the watchlist may, or a cut, or an
+// answer that waits for the log.
+func (t *txn) reusable() bool {
+	return t.state == committed && !t.watched && !t.noted && !t.asked && t.claims == 0
 }
 
 // compareAge puts the older transaction first. Two attempts of one transaction have the same age, and

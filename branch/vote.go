@@ -3,13 +3,14 @@ package branch
 import (
 	"cmp"
 
+	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 )
 
 // prepare votes. A NO leaves the transaction failed. A YES goes into the log with the transaction's
-// locks and writes, and voted is called once it is durable.
-func (p *participant) prepare(t *txn, voted func()) {
+// locks and writes, and its coordinator is told once it is durable.
+func (p *participant) prepare(t *txn) {
 	f := p.books.Check(&t.draft)
 	if f == nil && (t.extra != nil || p.feed.On()) {
 		f = cmp.Or(p.admitEvents(t), p.admitChanges(t))
@@ -24,7 +25,7 @@ func (p *participant) prepare(t *txn, voted func()) {
 	}
 	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
-		vote := p.encode(p.voteOf(t))
+		vote := p.encode(new(p.voteOf(t, p.changes[:0])))
 		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), p.books.Growth(&t.draft) > 0 || t.publishes()) {
 			t.voteNo(p.noRoom())
 			return
@@ -34,15 +35,20 @@ func (p *participant) prepare(t *txn, voted func()) {
 	t.state = voting
 	t.timing.awaitLog(p.now)
 	p.addVote(t)
-	p.log.Sync(func() {
-		if t.state == voting {
-			t.state = prepared
-			if t.onePhase() {
-				p.commit(t)
-			}
+	p.log.Sync(p.landing.Then(t))
+}
+
+// voteLanded is called when a YES is durable.
+func (p *participant) voteLanded(t *txn) {
+	if t.state == voting {
+		t.state = prepared
+		if t.onePhase() {
+			p.commit(t)
 		}
-		voted()
-	})
+	}
+	if t.peer != nil {
+		p.answer(t, t.peer.inbox)
+	}
 }
 
 // addVote is the part of a vote that a replay does too.
@@ -58,10 +64,11 @@ func (t *txn) voteNo(why *bus.Failure) {
 	t.needProof()
 }
 
-func (p *participant) voteOf(t *txn) *record.Record {
-	return &record.Record{
+// voteOf appends the vote's changes to room.
+func (p *participant) voteOf(t *txn, room []books.Change) record.Record {
+	return record.Record{
 		Kind: record.Vote, Txn: t.id, Ref: t.ref, Age: t.age, Mark: t.mark, Pins: t.pins, Values: t.reads.Values,
-		Changes: p.books.Changes(&t.draft), Extra: t.extra,
+		Changes: p.books.AppendChanges(room, &t.draft), Extra: t.extra,
 	}
 }
 
@@ -178,10 +185,21 @@ func (p *participant) onCommit(r *request, quietly bool) {
 	p.acknowledge(r, to)
 }
 
+// ack is a DONE that waits for the log.
+type ack struct {
+	to   string
+	txn  bus.TxnID
+	kind bus.Kind
+}
+
 func (p *participant) acknowledge(r *request, to string) {
-	if id, kind := r.Txn, r.Kind; p.logTrouble() == "" {
-		p.log.Eventually(p.now, func() { p.port.Send(to, &bus.Message{Kind: bus.KindDone, Txn: id, Seq: uint64(kind)}) })
+	if p.logTrouble() == "" {
+		p.log.Eventually(p.now, p.acks.Then(ack{to, r.Txn, r.Kind}))
 	}
+}
+
+func (p *participant) sendAck(a ack) {
+	p.port.Send(a.to, &bus.Message{Kind: bus.KindDone, Txn: a.txn, Seq: uint64(a.kind)})
 }
 
 // onAbort hears that the transaction can never commit. It needs no answer: if it is lost, the

@@ -52,21 +52,21 @@ type attempt struct {
 
 // part is an attempt's dealings with one branch.
 type part struct {
-	link  *cluster.Link
-	pin   bus.Pin
-	count uint64 // operations sent in all
+	link *cluster.Link
+	pin  bus.Pin
 
 	// The latest request, and what has come of it.
-	ops       []bus.Op
-	lines     lines
 	end       bus.End
 	pending   bool
 	continues bool // its PREPARE follows its operations, and the vote is to keep their values
 	received  bool // so a probe will do in place of the whole request
 	standing  bus.Standing
+	count     uint64 // operations sent in all requests
 	done      int
-	values    []bus.Value
+	lines     lines
+	ops       []bus.Op
 	failure   *bus.Failure // or while pending, whom it waits for
+	values    []bus.Value
 	// When it began to wait for a lock, and for that holder.
 	queuedAt, blockedAt time.Duration
 }

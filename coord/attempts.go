@@ -48,6 +48,9 @@ func (all *attempts) find(id bus.TxnID) *attempt {
 // finish lets the branches forget the attempt, from the next heartbeat on.
 func (all *attempts) finish(a *attempt) {
 	a.phase, a.parts = finished, nil
+	for i := range a.room {
+		a.room[i].ops, a.room[i].values = nil, nil // its client may be slow to let the transaction go
+	}
 	all.unfinished.Delete(a.id.N)
 	all.unreported++
 }
@@ -63,7 +66,7 @@ func (all *attempts) report() *bus.Progress {
 
 // pileUp reports whether so many have finished that the branches should not have to remember them until the next tick.
 func (all *attempts) pileUp(branches int) bool {
-	return all.unreported > max(reportAfter*(branches+1), all.unfinished.Len())
+	return all.unreported > max(reportAfter*(branches+1), all.unfinished.Len()/4)
 }
 
 // any reports whether an unfinished attempt matches.

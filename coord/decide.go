@@ -213,9 +213,29 @@ func (m *machine) reviewRound(a *attempt) {
 	if a.awaitsAnswer() {
 		return
 	}
-	if a.phase == forgetting || a.txn.heard {
+	switch {
+	case a.phase == forgetting:
 		m.finish(a)
-	} else {
+	case a.txn.heard:
+		m.retire(a)
+	default:
 		a.phase = lingering
 	}
+}
+
+// retire finishes a commit that every participant has logged, and its client has heard of. Nothing refers to its transaction
+// any more, unless an earlier attempt is still listed as parked.
+func (m *machine) retire(a *attempt) {
+	m.finish(a)
+	if a == &a.txn.first {
+		m.spent = append(m.spent, a.txn)
+	}
+}
+
+func (m *machine) recycle() {
+	for i, t := range m.spent {
+		m.spare.Give(t)
+		m.spent[i] = nil
+	}
+	m.spent = m.spent[:0]
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/txbus/txbus/coord/internal/sessions"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/spare"
 )
 
 const queueGroup = "txbus"
@@ -36,6 +37,8 @@ type machine struct {
 	cutter   *cutter.Cutter[*attempt]
 
 	outgoing outgoing
+	spare    spare.List[txn]
+	spent    []*txn // become spare before the next message, since a caller may still look at them
 
 	lastAge   int64
 	published uint64 // the view that the clients were last sent
@@ -102,6 +105,7 @@ func (m *machine) Subscriptions() []node.Subscription {
 // that arrives there is taken for the word of a node.
 func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.now = now
+	m.recycle()
 	switch env.Subject {
 	case m.inbox, m.upkeep:
 		m.fromNode(env, msg)
@@ -173,6 +177,7 @@ func (m *machine) onOperator(a *attempt, reply string) {
 
 func (m *machine) Flush(now node.Now) node.State {
 	m.now = now
+	m.recycle()
 	m.parking.unpark(m.launch)
 	ticked := m.tick.Due(now, node.Tick)
 	if ticked {

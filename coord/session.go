@@ -88,7 +88,8 @@ func (m *machine) admit(s *session, ref bus.Ref, size int) *txn {
 		return nil
 	case sessions.Accept:
 	}
-	t := &txn{session: s, ref: ref}
+	t := m.spare.Take()
+	t.session, t.ref = s, ref
 	s.Add(ref.N, t)
 	m.load.open++
 	return t
@@ -136,13 +137,14 @@ func (m *machine) cancel(t *txn, why string) {
 }
 
 // onProgress drops the transactions that the client has finished with, and repeats the outcomes that it
-// seems to have missed.
+// seems to have missed. Under load it pings far more often than it is worth looking for those.
 func (m *machine) onProgress(s *session, msg *bus.Message) {
+	review := s.ReviewDue(m.now.Mono, node.Tick/4)
 	s.Acknowledge(msg.Seq, msg.Progress, func(t *txn, finished bool) {
 		switch {
 		case finished:
 			m.detach(t, true)
-		case t.outcome != nil && m.now.Mono-t.toldAt > node.Tick/2:
+		case review && t.outcome != nil && m.now.Mono-t.toldAt > node.Tick/2:
 			m.repeat(t)
 		}
 	})
@@ -159,7 +161,7 @@ func (m *machine) detach(t *txn, heard bool) {
 	t.values = nil
 	m.load.charge(t, 0)
 	if a := t.attempt; a != nil && a.phase == lingering && heard {
-		m.finish(a)
+		m.retire(a)
 	}
 }
 

@@ -67,6 +67,9 @@ func (a *attempt) collect(n int) bool {
 		return true
 	}
 	t.done, t.values = n, nil
+	if !t.reads {
+		return true
+	}
 	var taken []int
 	size := 0
 	for i := range t.ops[:n] {

@@ -32,6 +32,7 @@ type txn struct {
 	stores    bool // by OnceAt, so its result is kept with that
 	result    string
 	publishes bool
+	reads     bool
 	annex     *annex // or nil
 
 	// The latest request.
@@ -135,7 +136,9 @@ func (m *machine) objection(t *txn) *bus.Failure {
 		if err := t.usage.Add(op); err != nil {
 			return limits.Refusal(err)
 		}
-		if t.publishes = t.publishes || op.Verb == bus.Publish; !once.Claims(op.Verb) {
+		t.publishes = t.publishes || op.Verb == bus.Publish
+		t.reads = t.reads || op.Verb.Reads()
+		if !once.Claims(op.Verb) {
 			continue
 		}
 		t.once, t.stores = true, op.Verb == bus.OnceAt

@@ -2,7 +2,7 @@
 // and idempotency keys. A transaction is a Draft here, and the caller decides whether it commits. A View is the books as they
 // were, to be read under no lock.
 //
-// It knows nothing of messages, peers or the log. It imports bus, limits, once and verb, the lock table and the store.
+// It knows nothing of messages, peers or the log. It imports bus, limits, once, spare and verb, the lock table and the store.
 package books
 
 import (
@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/spare"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -25,7 +26,7 @@ type Books[O comparable] struct {
 	store    *store.Store
 	locks    *lock.Table[O]
 	ranges   ranges[O]
-	reserved reservations
+	spare    spare.List[access[O]]
 	receipts receipts
 	slice    slice
 
@@ -38,7 +39,7 @@ type Books[O comparable] struct {
 func New[O comparable](branch string, locks *lock.Table[O], keys KeyLimits) *Books[O] {
 	s := store.New()
 	return &Books[O]{
-		branch: branch, store: s, locks: locks, reserved: reservations{}, slice: math.MaxInt,
+		branch: branch, store: s, locks: locks, slice: math.MaxInt,
 		ranges: ranges[O]{byPrefix: map[string][]*rangeLock[O]{}}, receipts: receipts{store: s, KeyLimits: keys, claimed: map[once.Hash]bool{}},
 	}
 }
@@ -60,7 +61,7 @@ func (b *Books[O]) Perform(d *Draft[O], op *bus.Op, now int64, reads *Reads) (bl
 		reads.long = nil
 		b.slice -= slice(b.ranges.count)
 	}
-	a := b.access(d, lockName(op))
+	a := b.accessFor(d, op)
 	blocked, why := b.lock(d, a, op.Verb.Writes() || op.ForUpdate, now)
 	if blocked != nil || why.cause != 0 {
 		return blocked, why.failure(b.branch, op)
@@ -113,10 +114,9 @@ func (b *Books[O]) lock(d *Draft[O], a *access[O], writes bool, now int64) (bloc
 }
 
 func (b *Books[O]) acquire(d *Draft[O], a *access[O], mode bus.Mode, now int64) bool {
-	if !d.mayWait {
-		return b.locks.TryAcquire(&a.claim, mode)
-	}
-	return b.locks.Acquire(&a.claim, mode, now)
+	held := b.locks.TryAcquire(&a.claim, mode) || d.mayWait && b.locks.Acquire(&a.claim, mode, now)
+	d.blocked = d.blocked || !held
+	return held
 }
 
 // load gives the access the key's committed value, at its first use. Under escrow there is none to know.
@@ -152,7 +152,7 @@ func (b *Books[O]) Release(d *Draft[O]) {
 	b.releaseRanges(d)
 	for _, a := range d.keys {
 		if a.reserved {
-			b.reserved.remove(&a.entry)
+			a.unreserve()
 		}
 		if a.receipt != nil {
 			delete(b.receipts.claimed, a.receipt.Key)
@@ -161,8 +161,12 @@ func (b *Books[O]) Release(d *Draft[O]) {
 		if b.ranges.standIns > 0 {
 			b.sink(a.claim.Name)
 		}
+		if !d.blocked {
+			a.text, a.receipt = "", nil
+			b.spare.Give(a)
+		}
 	}
-	d.keys, d.byName = nil, nil
+	d.keys, d.first, d.byName = nil, [2]*access[O]{}, nil
 }
 
 // Len returns the number of committed accounts, text values and holds.

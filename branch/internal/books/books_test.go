@@ -85,7 +85,7 @@ func TestEscrowChangesNoResult(t *testing.T) {
 				var d Draft[string]
 				d.Open("t", false)
 				if planned {
-					d.Plan(ops)
+					b.Plan(&d, ops)
 				}
 				_, f := b.Perform(&d, &ops[0], 0, &reads)
 				b.Commit(&d, 0)

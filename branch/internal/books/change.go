@@ -3,6 +3,7 @@ package books
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/txbus/txbus/bus"
 )
@@ -42,9 +43,9 @@ type Change struct {
 	Due int64
 }
 
-// Changes returns what Restore needs to make the draft again: one for each lock that it holds.
-func (b *Books[O]) Changes(d *Draft[O]) []Change {
-	changes := make([]Change, 0, len(d.keys))
+// AppendChanges appends what Restore needs to make the draft again: one for each lock that it holds.
+func (b *Books[O]) AppendChanges(changes []Change, d *Draft[O]) []Change {
+	changes = slices.Grow(changes, len(d.keys))
 	if d.scans != nil {
 		for _, r := range d.scans.held {
 			changes = append(changes, Change{Name: r.From, Mode: bus.Shared, Action: Range, Amount: int64(len(r.prefix)), Text: r.To})
@@ -68,7 +69,7 @@ func (b *Books[O]) changeOf(a *access[O]) Change {
 			c.Floor = -a.fall
 		}
 	case a.receipt != nil:
-		c.Action, c.Peak, c.Text = Receipts, a.Left, string(appendReceipt(nil, a.receipt, a.amount))
+		c.Action, c.Peak, c.Text = Receipts, a.Left, string(appendReceipt(make([]byte, 0, 128), a.receipt, a.amount))
 	case a.kind == bus.Absent:
 		c.Action = Remove
 	case !a.remade && a.stored:
@@ -138,7 +139,7 @@ func (b *Books[O]) Restore(d *Draft[O], c *Change) error {
 		if c.Held == 0 && c.Floor == 0 {
 			a.fall = max(-c.Amount, 0)
 		}
-		b.reserved.add(&a.entry)
+		a.reserve()
 	default:
 		if b.load(a); c.Action == Expire && (a.stored || a.kind == bus.Absent) {
 			return c.wrongKind()

@@ -32,7 +32,7 @@ type Draft[O comparable] struct {
 	room    int32     // for byName
 	mayWait bool
 	gentle  bool // it wounds nobody
-	waited  bool // so others may still point to its claims after their release
+	blocked bool // so the caller, and the table's grants, may still point to a claim after its release
 	blind   bool // all its operations are planned, and none reads a range
 }
 
@@ -120,11 +120,13 @@ func (b *Books[O]) access(d *Draft[O], name string) *access[O] {
 		b.ranges.forget(d, a)
 		return d.add(a)
 	}
-	return d.add(d.newAccess(name))
+	return d.add(d.name(b.spare.Take(), name))
 }
 
-func (d *Draft[O]) newAccess(name string) *access[O] {
-	return &access[O]{claim: lock.Claim[O]{Owner: d.owner, Name: name, Gentle: d.gentle}}
+// name makes a zero access the draft's, to a lock.
+func (d *Draft[O]) name(a *access[O], name string) *access[O] {
+	a.claim.Owner, a.claim.Name, a.claim.Gentle = d.owner, name, d.gentle
+	return a
 }
 
 func (d *Draft[O]) add(a *access[O]) *access[O] {
@@ -141,11 +143,15 @@ func (d *Draft[O]) add(a *access[O]) *access[O] {
 	return a
 }
 
-func lockName(op *bus.Op) string {
-	if verb.Of(op.Verb).Target == verb.IdempotencyKey {
-		return oncePrefix + op.Name
+// accessFor is access for the lock of an operation's own Name.
+func (b *Books[O]) accessFor(d *Draft[O], op *bus.Op) *access[O] {
+	if verb.Of(op.Verb).Target != verb.IdempotencyKey {
+		return b.access(d, op.Name)
 	}
-	return op.Name
+	if a := d.lookup(oncePrefix + op.Name); a != nil { // which, unlike access, keeps no name and so allocates none
+		return a
+	}
+	return b.access(d, oncePrefix+op.Name)
 }
 
 func isReceipt(lockName string) bool { return strings.HasPrefix(lockName, oncePrefix) }

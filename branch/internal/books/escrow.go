@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/verb"
@@ -20,7 +21,7 @@ const plannedPrefixes = 16
 
 // Plan picks each key's lock mode from all the operations that the draft will have, before the first is performed.
 // Only a plan gives a key escrow. Taking the final mode at first use also spares it a promotion.
-func (d *Draft[O]) Plan(ops []bus.Op) {
+func (b *Books[O]) Plan(d *Draft[O], ops []bus.Op) {
 	// A scan reads every key in its range, so the draft's own changes there must be known exactly.
 	var prefixes []string
 	for i := range ops {
@@ -37,7 +38,7 @@ func (d *Draft[O]) Plan(ops []bus.Op) {
 		if spec.Target != verb.Key && spec.Target != verb.IdempotencyKey {
 			continue
 		}
-		a, mode := d.planned(lockName(op)), bus.Shared
+		a, mode := b.accessFor(d, op), bus.Shared
 		switch {
 		case spec.Lock == verb.Escrow && !slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(op.Name, prefix) }):
 			mode = a.planMove(op)
@@ -46,16 +47,9 @@ func (d *Draft[O]) Plan(ops []bus.Op) {
 		}
 		a.planMode(mode)
 		if spec.Argument == verb.AmountAs {
-			d.planned(op.Text).planMode(bus.Exclusive)
+			b.access(d, op.Text).planMode(bus.Exclusive)
 		}
 	}
-}
-
-func (d *Draft[O]) planned(name string) *access[O] {
-	if a := d.lookup(name); a != nil {
-		return a
-	}
-	return d.add(d.newAccess(name))
 }
 
 func (e *entry) planMode(mode bus.Mode) {
@@ -103,32 +97,27 @@ func (b *Books[O]) acquireEscrow(d *Draft[O], a *access[O], now int64) (granted,
 		return true, true
 	}
 	a.slot, a.stored = b.store.Find(a.claim.Name)
-	if !a.stored || !b.reserved.hasRoom(&a.entry, b.store.Account(a.slot)) {
+	granted = a.stored && b.locks.TryAcquire(&a.claim, bus.Escrow)
+	if !a.stored || !a.fits(b.locks.Reserved(&a.claim), b.store.Account(a.slot)) {
 		// Nothing was learned under the lock, so it can go. Promoting it could deadlock with its twin.
 		b.locks.Release(&a.claim)
 		a.plan = bus.Exclusive
 		return false, false
 	}
-	if !b.acquire(d, a, bus.Escrow, now) {
+	if !granted && !b.acquire(d, a, bus.Escrow, now) {
 		return false, true
 	}
-	b.reserved.add(&a.entry)
+	a.reserve()
 	return true, true
 }
 
-// reservation is the furthest that an account's pending escrow transactions could lower what is available, and raise the
-// balance. Without a floor, either can take all 64 bits.
-type reservation struct{ down, up uint64 }
-
-// reservations has the accounts that have any.
-type reservations map[store.Slot]reservation
-
-func (all reservations) hasRoom(e *entry, a store.Account) bool {
-	r := all[e.slot]
-	fall, peak := uint64(e.fall), uint64(e.peak)
+// fits reports whether an account has room for the movement. R is the furthest that its pending escrow transactions could
+// lower what is available, and raise the balance. Without a floor, either can take all 64 bits.
+func (m *movement) fits(r lock.Reserved, a store.Account) bool {
+	fall, peak := uint64(m.fall), uint64(m.peak)
 	// A movement adds no more to what is held than its fall and its peak together.
-	return within(uint64(a.Balance-a.Held-a.Floor), r.down, fall) && within(uint64(math.MaxInt64-a.Balance), r.up, peak) &&
-		(e.held == 0 || within(uint64(math.MaxInt64-a.Held), r.down, r.up, fall, peak))
+	return within(uint64(a.Balance-a.Held-a.Floor), r.Down, fall) && within(uint64(math.MaxInt64-a.Balance), r.Up, peak) &&
+		(m.held == 0 || within(uint64(math.MaxInt64-a.Held), r.Down, r.Up, fall, peak))
 }
 
 func within(room uint64, amounts ...uint64) bool {
@@ -141,21 +130,17 @@ func within(room uint64, amounts ...uint64) bool {
 	return true
 }
 
-func (all reservations) add(e *entry) {
-	all.change(e.slot, e.fall, e.peak)
-	e.reserved, e.dirty = true, true
+// reserve adds the movement to the sums of the lock that it holds.
+func (a *access[O]) reserve() {
+	r := a.claim.Reserved()
+	r.Down += uint64(a.fall)
+	r.Up += uint64(a.peak)
+	a.reserved, a.dirty = true, true
 }
 
-func (all reservations) remove(e *entry) {
-	all.change(e.slot, -e.fall, -e.peak)
-	e.reserved = false
-}
-
-func (all reservations) change(slot store.Slot, down, up int64) {
-	r := all[slot]
-	if r = (reservation{r.down + uint64(down), r.up + uint64(up)}); r == (reservation{}) {
-		delete(all, slot)
-	} else {
-		all[slot] = r
-	}
+func (a *access[O]) unreserve() {
+	r := a.claim.Reserved()
+	r.Down -= uint64(a.fall)
+	r.Up -= uint64(a.peak)
+	a.reserved = false
 }

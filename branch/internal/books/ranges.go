@@ -134,7 +134,7 @@ func (all *ranges[O]) claimFor(d *Draft[O], name string) *access[O] {
 		if s.standIns == nil {
 			s.standIns = map[string]*access[O]{}
 		}
-		s.standIns[name] = d.newAccess(name)
+		s.standIns[name] = d.name(&access[O]{}, name)
 		all.standIns++
 	}
 	return s.standIns[name]

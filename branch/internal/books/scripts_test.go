@@ -115,8 +115,8 @@ func (k *desk) run(command string) []string {
 		locks.Granted = locks.Granted[1:]
 		k.perform(name)
 	}
-	if r := &k.books.ranges; len(k.drafts) == 0 && k.books.Locked()+len(k.books.reserved)+len(k.books.receipts.claimed)+len(r.byPrefix)+r.standIns != 0 {
-		k.t.Errorf("after %q no draft is open, but there are locks or reservations", command)
+	if r := &k.books.ranges; len(k.drafts) == 0 && k.books.Locked()+len(k.books.receipts.claimed)+len(r.byPrefix)+r.standIns != 0 {
+		k.t.Errorf("after %q no draft is open, but there are locks or claimed keys", command)
 	}
 	return k.out
 }
@@ -135,7 +135,7 @@ func (k *desk) step(name, command string) {
 	}
 	switch word, rest, _ := strings.Cut(command, " "); word {
 	case "changes":
-		for _, c := range k.books.Changes(&d.Draft) {
+		for _, c := range k.books.AppendChanges(nil, &d.Draft) {
 			k.say(c.Mode.String(), show(c))
 		}
 		k.say("grows by", strconv.Itoa(k.books.Growth(&d.Draft)))
@@ -162,7 +162,7 @@ func (k *desk) step(name, command string) {
 		d.Sign(bus.TxnID{Coord: "c", N: uint64(k.number(n))}, result)
 	case "plan":
 		d.ops = k.parse(rest)
-		d.Plan(d.ops)
+		k.books.Plan(&d.Draft, d.ops)
 		k.perform(name)
 	default:
 		d.ops = k.parse(command)
@@ -294,13 +294,13 @@ func (k *desk) reopen() {
 		}
 	}
 	for name, d := range drafts {
-		again, changes := k.open(name), old.Changes(&d.Draft)
+		again, changes := k.open(name), old.AppendChanges(nil, &d.Draft)
 		for i := range changes {
 			if err := k.books.Restore(&again.Draft, &changes[i]); err != nil {
 				k.t.Fatal(name, err)
 			}
 		}
-		if diff := cmp.Diff(changes, k.books.Changes(&again.Draft)); diff != "" {
+		if diff := cmp.Diff(changes, k.books.AppendChanges(nil, &again.Draft)); diff != "" {
 			k.t.Errorf("%s has come back changed:\n%s", name, diff)
 		}
 	}

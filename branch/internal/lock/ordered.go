@@ -27,11 +27,11 @@ func (o *ordered[O]) add(k *key[O]) {
 }
 
 // Has reports whether a key has a holder.
-func (t *Table[O]) Has(name string) bool { return t.keys[name] != nil }
+func (t *Table[O]) Has(name string) bool { return t.keys.find(name) != nil }
 
 // Mode returns the mode in which a key is held, or zero.
 func (t *Table[O]) Mode(name string) bus.Mode {
-	if k := t.keys[name]; k != nil {
+	if k := t.keys.find(name); k != nil {
 		return k.first.held
 	}
 	return 0
@@ -39,7 +39,7 @@ func (t *Table[O]) Mode(name string) bus.Mode {
 
 // Busy reports whether a new reader of a key would have to queue: a writer holds it, or somebody waits for it.
 func (t *Table[O]) Busy(name string) bool {
-	k := t.keys[name]
+	k := t.keys.find(name)
 	return k != nil && k.busy()
 }
 
@@ -51,11 +51,11 @@ func (t *Table[O]) From(start string) iter.Seq2[string, bool] {
 		o := &t.ordered
 		if o.keys == nil {
 			o.keys = &btree.Map[string, *key[O]]{}
-			for name, k := range t.keys {
-				o.keys.Set(name, k)
+			for k := range t.keys.all() {
+				o.keys.Set(k.name, k)
 			}
 		}
-		o.credit = len(t.keys) + spareAdds
+		o.credit = t.keys.count + spareAdds
 		o.keys.Ascend(start, func(name string, k *key[O]) bool { return yield(name, k.busy()) })
 	}
 }

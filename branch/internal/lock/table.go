@@ -1,5 +1,5 @@
 // Package lock is a branch's lock table: who holds each key, who waits for it, and who must be
-// wounded. A wait is an entry in a queue, and nothing here blocks. It imports only bus.
+// wounded. A wait is an entry in a queue, and nothing here blocks. It imports bus and spare.
 package lock
 
 import (
@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/spare"
 )
 
 // Claim is one owner's hold on one key, its wait for it, or both while it waits to promote. The
@@ -42,7 +43,10 @@ type Wound[O comparable] struct {
 // key is a lock that has holders. They all hold it in the same mode.
 type key[O comparable] struct {
 	name        string
+	hash        uint32
+	chain       *key[O] // see index
 	first, last *Claim[O]
+	reserved    Reserved
 	promoters   []*Claim[O] // holders that wait for Exclusive; served before waiters
 	waiters     []*Claim[O]
 	contended   int // one more than its index in Table.contended, or zero
@@ -53,7 +57,11 @@ type key[O comparable] struct {
 	sweptFor O
 }
 
-const keepKeys = 4096
+// Reserved is two sums over a key's holders, which the table keeps for its caller.
+type Reserved struct{ Down, Up uint64 }
+
+// Reserved returns the sums of the key that the claim holds, to read or change.
+func (c *Claim[O]) Reserved() *Reserved { return &c.key.reserved }
 
 // Table is the locks of one branch. Make one with NewTable.
 type Table[O comparable] struct {
@@ -64,9 +72,9 @@ type Table[O comparable] struct {
 	Changes uint64
 
 	byAge     func(a, b O) int
-	keys      map[string]*key[O]
+	keys      index[O]
 	contended []*key[O]
-	free      []*key[O]
+	spare     spare.List[key[O]]
 	waiting   int
 	lastSince int64
 	ordered   ordered[O]
@@ -75,7 +83,7 @@ type Table[O comparable] struct {
 // NewTable returns an empty table. With byAge, a total order that puts older owners first, waiters
 // queue by age and wound younger holders. With nil, they queue in arrival order and wound nobody.
 func NewTable[O comparable](byAge func(a, b O) int) *Table[O] {
-	return &Table[O]{byAge: byAge, keys: map[string]*key[O]{}}
+	return &Table[O]{byAge: byAge, keys: newIndex[O]()}
 }
 
 // Acquire asks for the claim's key in a mode, and reports whether it is held now. If not, the claim
@@ -84,7 +92,7 @@ func (t *Table[O]) Acquire(c *Claim[O], mode bus.Mode, now int64) bool {
 	if t.TryAcquire(c, mode) {
 		return true
 	}
-	k := t.keys[c.Name]
+	k := t.keys.find(c.Name)
 	t.lastSince = max(now, t.lastSince+1)
 	c.key, c.wanted, c.since = k, mode, t.lastSince
 	if c.held != 0 {
@@ -117,9 +125,9 @@ func (t *Table[O]) TryAcquire(c *Claim[O], mode bus.Mode) bool {
 		t.settle(c.key)
 		return true
 	}
-	k := t.keys[c.Name]
+	k, hash := t.keys.search(c.Name)
 	if k == nil {
-		k = t.newKey(c.Name)
+		k = t.newKey(c.Name, hash)
 	} else if k.contended != 0 || k.first.held.Conflicts(mode) {
 		return false
 	}
@@ -246,14 +254,10 @@ func (t *Table[O]) trackContention(k *key[O]) {
 	}
 }
 
-func (t *Table[O]) newKey(name string) *key[O] {
-	var k *key[O]
-	if n := len(t.free); n > 0 {
-		k, t.free = t.free[n-1], t.free[:n-1]
-	} else {
-		k = &key[O]{}
-	}
-	k.name, t.keys[name] = name, k
+func (t *Table[O]) newKey(name string, hash uint32) *key[O] {
+	k := t.spare.Take()
+	k.name, k.hash = name, hash
+	t.keys.add(k)
 	if t.ordered.keys != nil {
 		t.ordered.add(k)
 	}
@@ -261,13 +265,12 @@ func (t *Table[O]) newKey(name string) *key[O] {
 }
 
 func (t *Table[O]) dropKey(k *key[O]) {
-	delete(t.keys, k.name)
+	t.keys.remove(k)
 	if t.ordered.keys != nil {
 		t.ordered.keys.Delete(k.name)
 	}
-	if *k = (key[O]{}); len(t.free) < keepKeys {
-		t.free = append(t.free, k)
-	}
+	k.promoters, k.waiters = nil, nil
+	t.spare.Give(k)
 }
 
 func (k *key[O]) queueOf(c *Claim[O]) *[]*Claim[O] {

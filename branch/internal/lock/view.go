@@ -1,18 +1,33 @@
 package lock
 
-import (
-	"maps"
-	"slices"
-)
+import "slices"
 
 // Locked returns the number of keys that have a holder.
-func (t *Table[O]) Locked() int { return len(t.keys) }
+func (t *Table[O]) Locked() int { return t.keys.count }
 
 // Waiting returns the number of claims that wait.
 func (t *Table[O]) Waiting() int { return t.waiting }
 
 // Names returns the keys that have a holder, sorted.
-func (t *Table[O]) Names() []string { return slices.Sorted(maps.Keys(t.keys)) }
+func (t *Table[O]) Names() []string {
+	names := make([]string, 0, t.keys.count)
+	for k := range t.keys.all() {
+		names = append(names, k.name)
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Reserved returns the sums of a claim's key, whether or not it holds that.
+func (t *Table[O]) Reserved(c *Claim[O]) Reserved {
+	if c.key != nil {
+		return c.key.reserved
+	}
+	if k := t.keys.find(c.Name); k != nil {
+		return k.reserved
+	}
+	return Reserved{}
+}
 
 // Contended returns the keys that have a waiter, in an order that depends only on the table's history.
 func (t *Table[O]) Contended() []string {
@@ -26,7 +41,7 @@ func (t *Table[O]) Contended() []string {
 // Holders returns a key's holders, in the order that they got it.
 func (t *Table[O]) Holders(name string) []*Claim[O] {
 	var holders []*Claim[O]
-	if k := t.keys[name]; k != nil {
+	if k := t.keys.find(name); k != nil {
 		for h := k.first; h != nil; h = h.next {
 			holders = append(holders, h)
 		}
@@ -36,7 +51,7 @@ func (t *Table[O]) Holders(name string) []*Claim[O] {
 
 // First returns the earliest of a key's holders, or nil.
 func (t *Table[O]) First(name string) *Claim[O] {
-	if k := t.keys[name]; k != nil {
+	if k := t.keys.find(name); k != nil {
 		return k.first
 	}
 	return nil
@@ -44,7 +59,7 @@ func (t *Table[O]) First(name string) *Claim[O] {
 
 // Waiters returns a key's waiters, promoters included, in the order that they will be served.
 func (t *Table[O]) Waiters(name string) []*Claim[O] {
-	if k := t.keys[name]; k != nil {
+	if k := t.keys.find(name); k != nil {
 		return slices.Concat(k.promoters, k.waiters)
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/numbered"
@@ -69,8 +70,9 @@ type Session[T any] struct {
 	Reply     string
 	Moves     bool // its client leaves by itself when the coordinator is stopping
 
-	silent int
-	txns   numbered.Table[T]
+	silent   int
+	reviewAt time.Duration
+	txns     numbered.Table[T]
 
 	ping     uint64
 	progress bus.Progress
@@ -81,6 +83,15 @@ type Session[T any] struct {
 
 // Hear notes a sign that the client is alive.
 func (s *Session[T]) Hear() { s.silent = 0 }
+
+// ReviewDue reports true at most once in an interval.
+func (s *Session[T]) ReviewDue(now, interval time.Duration) bool {
+	if now < s.reviewAt {
+		return false
+	}
+	s.reviewAt = now + interval
+	return true
+}
 
 // Txn returns the client's nth transaction, or nil if that has no record.
 func (s *Session[T]) Txn(n uint64) *T { return s.txns.Get(n) }

@@ -1,0 +1,32 @@
+package journal
+
+// Queue lets very many wait for one Writer without a closure each. It rests on the Writer's calling those who wait in order.
+type Queue[T any] struct {
+	items []T
+	next  int
+	call  func() // takes the next item
+}
+
+// NewQueue returns a Queue that hands its items to done.
+func NewQueue[T any](done func(T)) *Queue[T] {
+	q := &Queue[T]{}
+	q.call = func() { done(q.take()) }
+	return q
+}
+
+// Then returns what to give to Sync or Eventually, at once, in place of func() { done(item) }.
+func (q *Queue[T]) Then(item T) func() {
+	q.items = append(q.items, item)
+	return q.call
+}
+
+func (q *Queue[T]) take() T {
+	item := q.items[q.next]
+	q.next++
+	if 2*q.next >= len(q.items) {
+		left := copy(q.items, q.items[q.next:])
+		clear(q.items[left:])
+		q.items, q.next = q.items[:left], 0
+	}
+	return item
+}
