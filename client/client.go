@@ -2,7 +2,7 @@
 //
 // There are three ways to run one, from the fastest to the most flexible:
 //
-//   - [Client.Run] and [Client.Transfer] send a whole transaction in one request.
+//   - [Client.Run] and [Client.Transfer] send a whole transaction in one request, and [Client.RunEach] sends many.
 //   - [Client.Update] runs a function in a transaction, and runs it again if an older one wounds it.
 //   - [Client.Begin] gives a [Tx] to operate on, commit or abort by hand.
 //
@@ -65,6 +65,7 @@ type Client struct {
 	machine *session.Machine // used only on the runner's goroutine
 	noEcho  bool
 	onWait  func(Wait)
+	calls   sync.Pool // of *call
 
 	// For Watch.
 	conn     *nats.Conn
@@ -102,6 +103,23 @@ func New(conn *nats.Conn, cfg Config) (*Client, error) {
 // Close aborts the open transactions and ends the Client. A commit in flight gets ErrUnknownOutcome. It
 // may be called more than once.
 func (c *Client) Close() { c.runner.Stop() }
+
+// post runs f on the machine's goroutine. If the Client has closed, so that nothing else uses the machine
+// any more, it runs f itself, and the machine ends the transaction.
+func (c *Client) post(f func(node.Now)) {
+	if !c.runner.Post(f) {
+		<-c.runner.Done()
+		c.afterClose.Lock()
+		defer c.afterClose.Unlock()
+		f(node.Now{})
+	}
+}
+
+func (c *Client) tellWait(waiter bus.TxnID, blocker *bus.Failure) {
+	if c.onWait != nil {
+		c.onWait(Wait{Waiter: waiter.String(), Blocker: blocker.Rival.String(), Key: blocker.Key()})
+	}
+}
 
 // Branch is a branch that a coordinator has heard of.
 type Branch struct {
@@ -201,7 +219,7 @@ func (c *Client) Begin(ctx context.Context) (*Tx, error) { return c.newTx(0).beg
 // BeginReadOnly starts a transaction that reads a snapshot, as in [Client.View]. The caller must end it with Commit or Abort,
 // which do the same: until then the branches keep what it may read. Ctx bounds only this call.
 func (c *Client) BeginReadOnly(ctx context.Context) (*Tx, error) {
-	return c.newTx(0).readOnly(true).begin(ctx)
+	return c.newTx(0).readOnly().begin(ctx)
 }
 
 // View runs fn in a transaction that reads a snapshot: all the branches as they were at one instant, which is after
@@ -213,7 +231,7 @@ func (c *Client) BeginReadOnly(ctx context.Context) (*Tx, error) {
 // with ErrSnapshotTooOld past the branch's limits. Fn must not keep tx.
 func (c *Client) View(ctx context.Context, fn func(tx *Tx) error) error {
 	for waited := time.Duration(0); ; {
-		tx := c.newTx(0).readOnly(true)
+		tx := c.newTx(0).readOnly()
 		tx.txn.Waited = waited
 		if _, err := tx.begin(ctx); err != nil {
 			return err

@@ -34,10 +34,8 @@ func onceAt(key, fingerprint string, ops []bus.Op) ([]bus.Op, error) {
 	return once.At(branch, name, fingerprint, ops), nil
 }
 
-// repeated reports whether a transaction that has ended found its idempotency key committed.
-func (tx *Tx) repeated() bool {
-	return tx.outcome.Failure != nil && tx.outcome.Failure.Cause == bus.Repeat
-}
+// repeated reports whether a transaction found its idempotency key committed.
+func repeated(o *session.Outcome) bool { return o.Failure != nil && o.Failure.Cause == bus.Repeat }
 
 // firstResult returns the result of the commit that some operations repeat.
 func firstResult(repeat *bus.Failure, ops []bus.Op) (Result, error) {
@@ -88,10 +86,10 @@ func (c *Client) updateOnce(ctx context.Context, claim *bus.Op, fn func(tx *Tx) 
 			return invalid(fmt.Errorf("%w: the result has %d bytes, and UpdateOnce stores %d KiB", bus.ErrLimit, len(data), once.MaxDataBytes>>10))
 		}
 		result := once.EncodeData(claim, data)
-		tx.post(func(node.Now) { tx.txn.Result = result })
+		c.post(func(node.Now) { tx.txn.Result = result })
 		return nil
 	})
-	if tx.repeated() {
+	if repeated(&tx.outcome) {
 		return firstResult(tx.outcome.Failure, nil)
 	}
 	return Result{Values: []Value{{Data: data}}}, err

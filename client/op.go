@@ -162,18 +162,15 @@ func (o Op) ForUpdate() Op {
 	return Op(session.NewOp(wire, err))
 }
 
-// lower checks ops, counts them, and returns their wire form.
-func lower(ops []Op, usage *limits.Usage) ([]bus.Op, error) {
-	wire := make([]bus.Op, len(ops))
+// lower checks ops, counts them, and puts their wire form in a list of the same length.
+func lower(wire []bus.Op, ops []Op, usage *limits.Usage) (err error) {
 	for i := range ops {
-		op, err := session.Op(ops[i]).Wire()
-		if err == nil {
-			err = usage.Add(&op)
+		if wire[i], err = session.Op(ops[i]).Wire(); err == nil {
+			err = usage.Add(&wire[i])
 		}
 		if err != nil {
-			return nil, err
+			return err
 		}
-		wire[i] = op
 	}
-	return wire, nil
+	return nil
 }

@@ -39,20 +39,13 @@ type Tx struct {
 }
 
 func (c *Client) newTx(age int64) *Tx {
-	tx := c.newWhole()
-	tx.txn.Age, tx.turn, tx.replies = age, make(chan struct{}, 1), make(chan []bus.Value, 1)
+	tx := &Tx{client: c, turn: make(chan struct{}, 1), replies: make(chan []bus.Value, 1), done: make(chan struct{})}
+	tx.txn.Handler, tx.txn.Age = (*handler)(tx), age
 	return tx
 }
 
-// newWhole returns a Tx that will make only one request, and has no use for turns or replies.
-func (c *Client) newWhole() *Tx {
-	tx := &Tx{client: c, done: make(chan struct{})}
-	tx.txn.Handler = (*handler)(tx)
-	return tx
-}
-
-func (tx *Tx) readOnly(is bool) *Tx {
-	tx.txn.ReadOnly, tx.usage.ReadOnly = is, is
+func (tx *Tx) readOnly() *Tx {
+	tx.txn.ReadOnly, tx.usage.ReadOnly = true, true
 	return tx
 }
 
@@ -78,9 +71,8 @@ func (h *handler) Replied(values []bus.Value) {
 }
 
 func (h *handler) Waiting(blocker *bus.Failure) {
-	if h.noteID(); h.client.onWait != nil {
-		h.client.onWait(Wait{Waiter: h.txn.ID.String(), Blocker: blocker.Rival.String(), Key: blocker.Key()})
-	}
+	h.noteID()
+	h.client.tellWait(h.txn.ID, blocker)
 }
 
 func (h *handler) Ended(o session.Outcome) {
@@ -91,18 +83,6 @@ func (h *handler) Ended(o session.Outcome) {
 	}
 	h.mu.Unlock()
 	close(h.done)
-}
-
-// post runs f on the machine's goroutine. If the Client has closed, so that nothing else uses the machine
-// any more, it runs f itself, and the machine ends the transaction.
-func (tx *Tx) post(f func(node.Now)) {
-	c := tx.client
-	if !c.runner.Post(f) {
-		<-c.runner.Done()
-		c.afterClose.Lock()
-		defer c.afterClose.Unlock()
-		f(node.Now{})
-	}
 }
 
 // ID returns the name under which the transaction appears on the bus and in other transactions' errors.
@@ -147,8 +127,8 @@ func (tx *Tx) Do(ctx context.Context, ops ...Op) ([]Value, error) {
 		return nil, tx.errOrDone()
 	}
 	defer func() { <-tx.turn }()
-	wire, err := lower(ops, &tx.usage)
-	if err != nil {
+	wire := make([]bus.Op, len(ops))
+	if err := lower(wire, ops, &tx.usage); err != nil {
 		tx.cancel(nil, limits.Refusal(err))
 		return nil, tx.errOrDone()
 	}
@@ -191,7 +171,7 @@ func (tx *Tx) errOrDone() error {
 }
 
 func (tx *Tx) submit(ops []bus.Op, end bus.End) {
-	tx.post(func(now node.Now) { tx.client.machine.Submit(now, &tx.txn, ops, end) })
+	tx.client.post(func(now node.Now) { tx.client.machine.Submit(now, &tx.txn, ops, end) })
 }
 
 // cancel aborts the transaction unless it is too late, and returns when it has ended.
@@ -205,19 +185,19 @@ func (tx *Tx) cancel(interruption error, refusal *bus.Failure) {
 	}
 	tx.mu.Unlock()
 	machine := tx.client.machine
-	tx.post(func(now node.Now) { machine.Cancel(now, &tx.txn) })
+	tx.client.post(func(now node.Now) { machine.Cancel(now, &tx.txn) })
 	select {
 	case <-tx.done:
 	case <-time.After(cancelTime):
-		tx.post(func(now node.Now) { machine.Abandon(now, &tx.txn, &bus.Failure{Cause: bus.Canceled}) })
+		tx.client.post(func(now node.Now) { machine.Abandon(now, &tx.txn, &bus.Failure{Cause: bus.Canceled}) })
 		<-tx.done
 	}
 }
 
-// finish sends the last request, and returns when the transaction has ended.
-func (tx *Tx) finish(ctx context.Context, ops []bus.Op, end bus.End) {
+// commit sends the last request, and returns when the transaction has ended.
+func (tx *Tx) commit(ctx context.Context) {
 	if ctx.Err() == nil {
-		tx.submit(ops, end)
+		tx.submit(nil, bus.EndCommit)
 	}
 	select {
 	case <-tx.done:
@@ -236,7 +216,7 @@ func (tx *Tx) Commit(ctx context.Context) error {
 		tx.cancel(nil, &bus.Failure{Cause: bus.Invalid, Detail: "UpdateOnce commits when its function has returned"})
 	}
 	if tx.takeTurn(ctx) {
-		tx.finish(ctx, nil, bus.EndCommit)
+		tx.commit(ctx)
 		<-tx.turn
 	}
 	return tx.Err()

@@ -7,7 +7,6 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/once"
 )
 
 var errNoKey = errors.New("the idempotency key is empty")
@@ -58,19 +57,57 @@ type Result struct {
 // If ctx ends first, Run tries to stop the transaction, and waits up to a second more to report truly how
 // it ended. It never repeats a transaction of unknown outcome unless that has an idempotency key.
 func (c *Client) Run(ctx context.Context, w Whole) (Result, error) {
-	ops, err := w.lower()
-	if err != nil {
-		return Result{}, invalid(err)
-	}
-	run := func() (Result, error) { return c.runOnce(ctx, ops, w.DryRun, w.ReadOnly) }
-	if w.Once == "" && w.OnceAt == "" {
-		return run()
-	}
-	return settle(ctx, run)
+	k := c.newCall()
+	defer k.free()
+	k.load(w)
+	k.run(ctx)
+	return k.flights[0].result()
 }
 
-func (w *Whole) lower() ([]bus.Op, error) {
-	ops, err := lower(w.Ops, &limits.Usage{ReadOnly: w.ReadOnly})
+// Outcome is what [Client.Run] would have returned for one transaction of [Client.RunEach].
+type Outcome struct {
+	Result
+	Err error
+}
+
+// eachAtOnce is how many transactions RunEach has in flight.
+const eachAtOnce = 4096
+
+// RunEach runs independent transactions at the same time, without a goroutine for each, and returns an Outcome for each in the
+// order given. Each commits or fails by itself, just as in [Client.Run], and they take effect in no set order.
+//
+// It sends up to 4,096 at a time, and the next ones when all of those have ended.
+func (c *Client) RunEach(ctx context.Context, wholes []Whole) []Outcome {
+	outcomes := make([]Outcome, 0, len(wholes))
+	for some := range slices.Chunk(wholes, eachAtOnce) {
+		k := c.newCall()
+		k.load(some...)
+		k.run(ctx)
+		for i := range k.flights {
+			result, err := k.flights[i].result()
+			outcomes = append(outcomes, Outcome{result, err})
+		}
+		k.free()
+	}
+	return outcomes
+}
+
+// commit is Run for a transaction that reads nothing, without the cost of a Result.
+func (c *Client) commit(ctx context.Context, w Whole) error {
+	k := c.newCall()
+	defer k.free()
+	k.load(w)
+	k.run(ctx)
+	if k.flights[0].outcome.Standing == bus.Committed {
+		return nil
+	}
+	_, err := k.flights[0].result()
+	return err
+}
+
+// lower returns the transaction's wire form. It may use ops, which is as long as its own.
+func (w *Whole) lower(ops []bus.Op) ([]bus.Op, error) {
+	err := lower(ops, w.Ops, &limits.Usage{ReadOnly: w.ReadOnly})
 	switch {
 	case err != nil:
 		return nil, err
@@ -91,36 +128,6 @@ func (w *Whole) lower() ([]bus.Op, error) {
 	return ops, ops[0].Check()
 }
 
-func (c *Client) runOnce(ctx context.Context, ops []bus.Op, dryRun, readOnly bool) (Result, error) {
-	tx, end := c.newWhole().readOnly(readOnly), bus.EndCommit
-	if dryRun {
-		end = bus.EndAbort
-	}
-	tx.finish(ctx, ops, end)
-	o := &tx.outcome
-	switch {
-	case !tx.repeated():
-	case ops[0].Verb == bus.OnceAt:
-		return firstResult(o.Failure, ops[1:])
-	default:
-		return Result{AlreadyCommitted: true}, nil
-	}
-	values, complete := valuesOf(ops[:o.Done], o.Values)
-	if len(values) > 0 && once.Claims(ops[0].Verb) {
-		values = values[1:]
-	}
-	result := Result{Values: values, Retries: o.Retries}
-	switch {
-	case o.Standing == bus.Committed && !complete:
-		return Result{Txn: tx.ID()}, ErrValuesLost
-	case o.Standing == bus.Committed:
-		result.Txn = tx.ID()
-	case dryRun && o.Failure.Cause == bus.Canceled && o.Done == len(ops) && complete:
-		return result, nil
-	}
-	return result, tx.Err()
-}
-
 // Pay moves a positive amount between two accounts that exist, under an idempotency key such as "A.invoice-17"; see
 // [Whole.OnceAt]. It returns nil if the money has moved, in this call or in an earlier one. It fails with ErrNegativeBalance if
 // the first account has too little, and with ErrNotFound if either is missing.
@@ -128,15 +135,13 @@ func (c *Client) Pay(ctx context.Context, key, from, to string, amount int64) er
 	if key == "" {
 		return invalid(errNoKey)
 	}
-	_, err := c.Run(ctx, Whole{OnceAt: key, Ops: []Op{Withdraw(from, amount), Credit(to, amount)}})
-	return err
+	return c.commit(ctx, Whole{OnceAt: key, Ops: []Op{Withdraw(from, amount), Credit(to, amount)}})
 }
 
 // Transfer moves a positive amount from one account to another, which it creates if need be. It fails
 // with ErrNegativeBalance if the first has too little, and with ErrNotFound if it does not exist.
 func (c *Client) Transfer(ctx context.Context, from, to string, amount int64) error {
-	_, err := c.Run(ctx, Whole{Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
-	return err
+	return c.commit(ctx, Whole{Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
 }
 
 // TransferOnce is Transfer under an idempotency key; see [Whole.Once]. It returns nil if the money has moved,
@@ -145,6 +150,5 @@ func (c *Client) TransferOnce(ctx context.Context, key, from, to string, amount 
 	if key == "" {
 		return invalid(errNoKey)
 	}
-	_, err := c.Run(ctx, Whole{Once: key, Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
-	return err
+	return c.commit(ctx, Whole{Once: key, Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
 }

@@ -28,6 +28,7 @@ var (
 const (
 	oneBranch   = "txbus, one branch"
 	whole       = "txbus, five branches"
+	batched     = "txbus, the batch call"
 	keyed       = "txbus, with an idempotency key"
 	walletPath  = "txbus, the whole wallet path"
 	interactive = "txbus, interactive"
@@ -83,6 +84,7 @@ func systemsOf(b *testing.B, pg *postgres, redisPath string) []system {
 	return []system{
 		{oneBranch, all, false, txbus(1, 1, (*wallets).transfer)},
 		{whole, all, true, txbus(shards, 1, (*wallets).transfer)},
+		{batched, []int{64, 1024, 4096}, false, txbus(shards, batchSize, (*wallets).transferEach)},
 		{keyed, []int{1024, 4096}, false, txbus(shards, 1, (*wallets).pay)},
 		{walletPath, []int{64, 4096}, false, txbus(shards, 1, (*wallets).payWithMemo, "--history", "24h")},
 		{interactive, []int{64, 1024}, false, txbus(shards, 1, (*wallets).stepwise)},

@@ -53,6 +53,20 @@ func (w *wallets) transfer(ctx context.Context, jobs []bench.Job) error {
 	return w.Transfer(ctx, w.keys[jobs[0].From], w.keys[jobs[0].To], jobs[0].Amount)
 }
 
+func (w *wallets) transferEach(ctx context.Context, jobs []bench.Job) error {
+	wholes, ops := make([]client.Whole, len(jobs)), make([][2]client.Op, len(jobs))
+	for i, job := range jobs {
+		ops[i] = [2]client.Op{client.Withdraw(w.keys[job.From], job.Amount), client.Deposit(w.keys[job.To], job.Amount)}
+		wholes[i].Ops = ops[i][:]
+	}
+	for _, o := range w.RunEach(ctx, wholes) {
+		if o.Err != nil {
+			return o.Err
+		}
+	}
+	return nil
+}
+
 // invoice returns a new idempotency key, on the branch of the account that pays.
 func (w *wallets) invoice(job bench.Job) string {
 	return w.keys[job.From][:2] + "invoice-" + strconv.FormatInt(w.invoices.Add(1), 10)
