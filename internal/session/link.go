@@ -37,6 +37,7 @@ type link struct {
 	unacknowledged   int
 	silent, idle     int
 	resends          node.Ration
+	restraint        restraint
 
 	patience int // in ticks, as its coordinator has said
 	absence  node.Absence

@@ -108,10 +108,20 @@ func (m *Machine) Submit(now node.Now, t *Txn, ops []bus.Op, end bus.End) {
 	case m.stopped:
 		m.end(t, Outcome{Standing: bus.Aborted, Failure: closed()})
 	case t.link == nil:
-		m.place(t)
+		m.admit(t)
 	default:
 		m.start(t)
 	}
+}
+
+// admit places a new transaction, unless its coordinator would only refuse it.
+func (m *Machine) admit(t *Txn) {
+	l := m.pick()
+	if why := l.restraint.refusal(m.now.Mono, l.txns.Len()); why != nil {
+		m.end(t, Outcome{Standing: bus.Aborted, Failure: why})
+		return
+	}
+	m.join(t, l)
 }
 
 // Cancel aborts a transaction, unless it is too late. The Handler hears which.
@@ -144,7 +154,11 @@ func (m *Machine) Abandon(now node.Now, t *Txn, why *bus.Failure) {
 // place gives the transaction, or its inquiry, a number in a session.
 func (m *Machine) place(t *Txn) {
 	m.detach(t)
-	if l := m.pick(); l.session != 0 {
+	m.join(t, m.pick())
+}
+
+func (m *Machine) join(t *Txn, l *link) {
+	if l.session != 0 {
 		m.attach(t, l)
 	} else {
 		t.link, t.queuedAt, l.queue = l, m.now.Mono, append(l.queue, t)
@@ -270,6 +284,8 @@ func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
 	case o.Standing == bus.Aborted && o.Failure.Cause == bus.Unavailable && m.detour(t.link, o.Failure.Branch):
 		m.retryOrEnd(t, o.Failure)
 		return
+	case o.Failure.Cause == bus.Busy && msg.Txn.N == 0: // it had no room even for an attempt
+		t.link.restraint.hear(m.now.Mono, o.Failure, t.link.txns.Len()-1)
 	}
 	m.end(t, o)
 }

@@ -1,89 +1,112 @@
 package bench
 
 import (
+	"errors"
 	"fmt"
-	"math/rand/v2"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/session"
+	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/tools/bench"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-// flood offers transactions at a fixed rate, whatever becomes of them. It drives clients' machines directly: a goroutine
-// for each transaction would make the generator the bottleneck.
+const (
+	floodAccounts  = 10_000
+	floodBatch     = 512
+	mostUnanswered = 1 << 20
+)
+
+// flood offers transfers through RunEach: a goroutine for each would make the generator the bottleneck.
 type flood struct {
+	b         *testing.B
+	clients   []*client.Client
+	transfers []client.Whole
+	batches   atomic.Int64
+	running   sync.WaitGroup
+
 	offered, committed, busy, other atomic.Int64
 }
 
-func (f *flood) Replied([]bus.Value)  {}
-func (f *flood) Waiting(*bus.Failure) {}
-
-func (f *flood) Ended(o session.Outcome) {
-	switch {
-	case o.Standing == bus.Committed:
-		f.committed.Add(1)
-	case o.Failure.Cause == bus.Busy:
-		f.busy.Add(1)
-	default:
-		f.other.Add(1)
+func newFlood(b *testing.B, url string) *flood {
+	f := &flood{b: b}
+	for range 10 {
+		f.clients = append(f.clients, harness.Observe(b, url, "").Client)
 	}
+	key := func(i int) string { return branches[i%len(branches)] + ".flood" + strconv.Itoa(i%floodAccounts) }
+	var open client.Whole
+	for i := range floodAccounts {
+		open.Ops = append(open.Ops, client.Create(key(i), bench.Opening))
+	}
+	_, err := f.clients[0].Run(b.Context(), open)
+	check(b, err)
+	for i := range 20 * floodBatch {
+		from := i * 7919
+		f.transfers = append(f.transfers, client.Whole{Ops: []client.Op{client.Withdraw(key(from), 1), client.Deposit(key(from+1+5*i), 1)}})
+	}
+	return f
 }
 
 func (f *flood) open() int64 {
 	return f.offered.Load() - f.committed.Load() - f.busy.Load() - f.other.Load()
 }
 
-// client returns a function that offers n deposits to two branches each.
-func (f *flood) client(b *testing.B, url string) func(n int) {
-	conn := harness.Connect(b, url)
-	runner, env, err := node.NewRunner(conn, node.Options{})
-	check(b, err)
-	m := session.New(session.Config{Inbox: conn.NewInbox(), Patience: harness.Patience}, env)
-	check(b, runner.Start(m, bus.Subjects{}))
-	b.Cleanup(runner.Stop)
-	return func(n int) {
-		f.offered.Add(int64(n))
-		runner.Post(func(now node.Now) {
-			for range n {
-				i := rand.IntN(10_000)
-				name := "flood" + strconv.Itoa(i)
-				m.Submit(now, &session.Txn{Handler: f}, []bus.Op{
-					{Verb: bus.Deposit, Branch: branches[i%5], Name: name, Amount: 1}, {Verb: bus.Deposit, Branch: branches[(i+1)%5], Name: name, Amount: 1},
-				}, bus.EndCommit)
-			}
-		})
+// offer runs one batch.
+func (f *flood) offer() {
+	n := int(f.batches.Add(1))
+	from := n * floodBatch % len(f.transfers)
+	for _, o := range f.clients[n%len(f.clients)].RunEach(f.b.Context(), f.transfers[from:from+floodBatch]) {
+		switch {
+		case o.Err == nil:
+			f.committed.Add(1)
+		case errors.Is(o.Err, client.ErrBusy):
+			f.busy.Add(1)
+		default:
+			f.other.Add(1)
+		}
 	}
 }
 
-func BenchmarkOverload(b *testing.B) {
-	const period, step, maxOpen = 15 * time.Second, 10 * time.Millisecond, 1 << 20
-	server, url := harness.Up(b, "--data", b.TempDir())
-	before := harness.Bench(b, url, load(4096, 10_000, 3*time.Second)).CommitsPerSecond
-	f := &flood{}
-	var clients []func(int)
-	for range 10 {
-		clients = append(clients, f.client(b, url))
+// capacity returns the commits a second with 4,096 in flight.
+func (f *flood) capacity() float64 {
+	began, before := time.Now(), f.committed.Load()
+	for range 4096 / floodBatch {
+		f.running.Go(func() {
+			for time.Since(began) < 5*time.Second {
+				f.offered.Add(floodBatch)
+				f.offer()
+			}
+		})
 	}
+	f.running.Wait()
+	return float64(f.committed.Load()-before) / time.Since(began).Seconds()
+}
+
+func BenchmarkOverload(b *testing.B) {
+	const period, step, excess = 15 * time.Second, 5 * time.Millisecond, 5
+	server, url := harness.Up(b, "--data", b.TempDir())
+	f := newFlood(b, url)
+	before := f.capacity()
 	rows := [][]string{{"Seconds", "Offered/s", "Committed/s", "Told busy/s", "Other failures", "Server's peak memory, MiB"}}
-	began, due := time.Now(), 0.0
+	began, earlier, sent := time.Now(), f.committed.Load(), 0.0
 	for third := range 3 {
 		var peak int64
+		var looked time.Time
 		offered, committed, busy, other, from := f.offered.Load(), f.committed.Load(), f.busy.Load(), f.other.Load(), time.Now()
 		for ; time.Since(began) < period*time.Duration(third+1)/3; time.Sleep(step) {
-			// Each client offers as much as the cluster can carry.
-			n := before*time.Since(began).Seconds() - due
-			if due += n; f.open() < maxOpen {
-				for _, offer := range clients {
-					offer(int(n))
+			for ; sent < excess*before*time.Since(began).Seconds(); sent += floodBatch {
+				if f.open() < mostUnanswered {
+					f.offered.Add(floodBatch)
+					f.running.Go(f.offer)
 				}
 			}
-			resident, _ := server.Usage()
-			peak = max(peak, resident)
+			if time.Since(looked) > time.Second/2 {
+				resident, _ := server.Usage()
+				peak, looked = max(peak, resident), time.Now()
+			}
 		}
 		rate := func(now *atomic.Int64, then int64) string {
 			return thousands(float64(now.Load()-then) / time.Since(from).Seconds())
@@ -93,11 +116,13 @@ func BenchmarkOverload(b *testing.B) {
 			fmt.Sprint(f.other.Load() - other), fmt.Sprint(peak >> 20),
 		})
 	}
-	began = time.Now()
-	harness.Eventually(b, "every transaction to end", func() bool { return f.open() == 0 })
-	drained := time.Since(began)
-	after := harness.Bench(b, url, load(4096, 10_000, 3*time.Second)).CommitsPerSecond
+	flooded := time.Since(began)
+	f.running.Wait()
+	all := time.Since(began)
+	during := float64(f.committed.Load()-earlier) / all.Seconds()
+	after := f.capacity()
 	harness.Publish(b, "overload", harness.Table(rows...)+fmt.Sprintf(
-		"\nThe cluster carried %s transfers a second before. All had their answer %.1f s after the flood, and it then carried %s.\n",
-		thousands(before), drained.Seconds(), thousands(after)))
+		"\nThe cluster carried %s transfers a second before the flood, and %s after it. All had their answer %.1f s after its end, and until then\n"+
+			"it committed %s a second: **%.2f** of the mean of the two, for a target of 0.7.\n",
+		thousands(before), thousands(after), (all-flooded).Seconds(), thousands(during), 2*during/(before+after)))
 }
