@@ -70,7 +70,7 @@ func TestALimitThatNobodyStatesIsFound(t *testing.T) {
 		{"a request between nodes", "A", 32 << 10, 1, set},
 		{"the least limit", "client", bus.MinPayload, 1, set},
 		{"a reply", "client", 8 << 10, 1, slices.Repeat([]bus.Op{{Verb: bus.Get, Branch: "A", Name: "t"}}, 30)},
-		{"a batch", "client", 8 << 10, 1000, deposit},
+		{"a batch", "client", 4 << 10, 1000, deposit},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			w := sim.NewWorld(1)

@@ -1,0 +1,34 @@
+package client
+
+import (
+	"testing"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/session"
+)
+
+func TestOnlyAKeyLetsAnUnknownOutcomeBeSettled(t *testing.T) {
+	ops := []Op{Deposit("A.x", 1)}
+	k := (&Client{}).newCall()
+	k.load(Whole{Ops: ops}, Whole{OnceAt: "A.k", Ops: ops}, Whole{Once: "k", Ops: ops})
+	end := func(i int, standing bus.Standing, f *bus.Failure) {
+		k.open = 2
+		k.flights[i].Ended(session.Outcome{Standing: standing, Failure: f})
+	}
+	for i := range k.flights {
+		end(i, bus.Unknown, &bus.Failure{Cause: bus.Unavailable, Branch: "A"})
+	}
+	if !k.markUnsettled() || k.flights[0].due || !k.flights[1].due || !k.flights[2].due {
+		t.Fatal("exactly those with a key must be sent again")
+	}
+	end(1, bus.Committed, nil)
+	end(2, bus.Aborted, &bus.Failure{Cause: bus.Repeat})
+	for i := 1; i < len(k.flights); i++ {
+		if _, err := k.flights[i].result(); err != nil {
+			t.Errorf("transaction %d has committed, and gives %v", i, err)
+		}
+	}
+	if k.markUnsettled() {
+		t.Error("one that is settled would be sent again")
+	}
+}
