@@ -65,6 +65,7 @@ linters:
             - github.com/txbus/txbus/bus$
             - github.com/txbus/txbus/internal/limits$
             - github.com/txbus/txbus/internal/once$
+            - github.com/txbus/txbus/internal/prefetch$
             - github.com/txbus/txbus/internal/spare$
             - github.com/txbus/txbus/internal/verb$
         hot:

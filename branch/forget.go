@@ -14,20 +14,18 @@ import (
 func (p *participant) sweep(c *peer) {
 	var commits []uint64
 	var unended []*txn
-	for n, t := range c.txns.All() {
-		switch {
-		case !c.progress.Finished(n):
-		case t.holdsLocks():
+	for n, t := range c.txns.Finished(&c.progress) {
+		if t.holdsLocks() {
 			unended = append(unended, t)
-		default:
-			c.txns.Delete(n)
-			if t.state == committed {
-				commits = append(commits, n)
-			}
-			if t.reusable() {
-				t.reads.Values = nil
-				p.spare.Give(t)
-			}
+			continue
+		}
+		c.txns.Delete(n)
+		if t.state == committed {
+			commits = append(commits, n)
+		}
+		if t.reusable() {
+			t.reads.Values = nil
+			p.spare.Give(t)
 		}
 	}
 	// One that still holds locks has missed its ABORT.

@@ -78,6 +78,7 @@ func (p *participant) reset() {
 		cuts: cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes},
 	}
 	p.landing, p.acks = journal.NewQueue(p.voteLanded), journal.NewQueue(p.sendAck)
+	p.landing.Preview = p.prefetchVotes
 	p.resetRelays()
 }
 

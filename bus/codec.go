@@ -50,7 +50,7 @@ type fields struct {
 // key begins a pair, and returns where to write its value.
 func (f *fields) key(field byte) *pack.Writer {
 	f.count++
-	f.w.Byte(field)
+	f.w.Key(field)
 	return f.w
 }
 

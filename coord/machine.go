@@ -10,6 +10,7 @@ import (
 	"github.com/txbus/txbus/coord/internal/sessions"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/prefetch"
 	"github.com/txbus/txbus/internal/spare"
 )
 
@@ -99,6 +100,20 @@ func (m *machine) Subscriptions() []node.Subscription {
 		subs = append(subs, node.Subscription{Subject: subject, Lane: node.Heartbeats})
 	}
 	return subs
+}
+
+// Expect is part of node.Expectant.
+func (m *machine) Expect(messages []bus.Message) {
+	for i := range messages {
+		if a := m.attempts.find(messages[i].Txn); a != nil {
+			prefetch.Head(a)
+		}
+	}
+	for i := range messages {
+		if a := m.attempts.find(messages[i].Txn); a != nil {
+			prefetch.Of(a.txn)
+		}
+	}
 }
 
 // Receive goes by the subject first. Applications may publish only to the session subjects, so nothing

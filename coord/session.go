@@ -139,15 +139,14 @@ func (m *machine) cancel(t *txn, why string) {
 // onProgress drops the transactions that the client has finished with, and repeats the outcomes that it
 // seems to have missed. Under load it pings far more often than it is worth looking for those.
 func (m *machine) onProgress(s *session, msg *bus.Message) {
-	review := s.ReviewDue(m.now.Mono, node.Tick/4)
-	s.Acknowledge(msg.Seq, msg.Progress, func(t *txn, finished bool) {
-		switch {
-		case finished:
-			m.detach(t, true)
-		case review && t.outcome != nil && m.now.Mono-t.toldAt > node.Tick/2:
+	if !s.Acknowledge(msg.Seq, msg.Progress, func(t *txn) { m.detach(t, true) }) {
+		return
+	}
+	for _, t := range s.Review(m.now.Mono, node.Tick/2) {
+		if t.outcome != nil && m.now.Mono-t.toldAt > node.Tick/2 {
 			m.repeat(t)
 		}
-	})
+	}
 }
 
 // detach parts a transaction from its client, which has heard the outcome or never will from here.

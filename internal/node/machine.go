@@ -121,6 +121,12 @@ type Alert interface {
 	NoResponders(now Now, reply, subject string)
 }
 
+// Expectant is a Machine that likes to see a frame's messages before it gets them one by one.
+type Expectant interface {
+	// Expect may prefetch, and must do nothing else.
+	Expect(messages []bus.Message)
+}
+
 // Server is a branch's or a coordinator's machine.
 type Server interface {
 	Machine

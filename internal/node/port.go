@@ -192,6 +192,9 @@ func (p *Port) Deliver(now Now, m Machine, packet *Packet) int {
 		return 1
 	}
 	env.From = frame.From
+	if expectant, ok := m.(Expectant); ok && len(frame.Messages) > 1 {
+		expectant.Expect(frame.Messages)
+	}
 	for i := range frame.Messages {
 		msg := &frame.Messages[i]
 		if msg.MaxPayload != 0 {

@@ -1,5 +1,5 @@
 // Package numbered keeps transactions by their numbers, which mostly come in runs. Neighbours share a page, so the usual
-// look-up is an index, and touches memory that the one before has just used. It imports only bus.
+// look-up is an index, and touches memory that the one before has just used. It imports bus and prefetch.
 package numbered
 
 import (
@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/prefetch"
 )
 
 const pageSlots = 64
@@ -89,9 +90,27 @@ func (t *Table[T]) Delete(n uint64) {
 // All yields the entries in the order of their numbers. The table may change meanwhile: an entry that has been deleted is left
 // out, and one that has been added may be.
 func (t *Table[T]) All() iter.Seq2[uint64, *T] {
+	return t.some(func(p *page[T]) uint64 { return p.used })
+}
+
+// Finished is All for those that have finished.
+func (t *Table[T]) Finished(progress *bus.Progress) iter.Seq2[uint64, *T] {
+	return t.some(func(p *page[T]) (slots uint64) {
+		for left := p.used; left != 0; left &= left - 1 {
+			if i := bits.TrailingZeros64(left); progress.Finished(p.first + uint64(i)) {
+				slots |= 1 << i
+				prefetch.Of(p.slots[i])
+			}
+		}
+		return slots
+	})
+}
+
+// some yields the entries of the slots that are picked from each page.
+func (t *Table[T]) some(pick func(*page[T]) uint64) iter.Seq2[uint64, *T] {
 	return func(yield func(uint64, *T) bool) {
 		for _, p := range slices.SortedFunc(maps.Values(t.pages), func(a, b *page[T]) int { return cmp.Compare(a.first, b.first) }) {
-			for left := p.used; left != 0; left &= p.used & (left - 1) {
+			for left := pick(p); left != 0; left &= p.used & (left - 1) {
 				i := bits.TrailingZeros64(left)
 				if !yield(p.first+uint64(i), p.slots[i]) {
 					return

@@ -80,6 +80,9 @@ func (w *Writer) Int(n int64) {
 	}
 }
 
+// Key writes the number of a map's field, which must be below 128.
+func (w *Writer) Key(n uint8) { w.buf = append(w.buf, n) }
+
 // Byte writes n as an integer.
 func (w *Writer) Byte(n uint8) { w.Uint(uint64(n)) }
 

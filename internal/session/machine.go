@@ -2,7 +2,7 @@
 // sessions with coordinators, repeats requests, and finds out how a commit ended when its coordinator
 // is gone. Package client puts the Go API on top, and the simulator drives it directly.
 //
-// It imports bus, limits, node and numbered.
+// It imports bus, limits, node, numbered and prefetch.
 package session
 
 import (
@@ -11,6 +11,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/prefetch"
 )
 
 // Config describes a client.
@@ -51,6 +52,18 @@ func (m *Machine) Subscriptions() []node.Subscription {
 
 // ReceiveText is part of node.Machine. Nobody sends a client text but to complain of a malformed frame.
 func (m *Machine) ReceiveText(node.Now, *node.Envelope, []byte) { m.port.Malformed++ }
+
+// Expect is part of node.Expectant.
+func (m *Machine) Expect(messages []bus.Message) {
+	for _, l := range m.links {
+		if l.session != messages[0].Ref.Session {
+			continue
+		}
+		for i := range messages {
+			prefetch.Of(l.txns.Get(messages[i].Ref.N))
+		}
+	}
+}
 
 // Receive is part of node.Machine.
 func (m *Machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {

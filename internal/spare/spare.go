@@ -1,11 +1,15 @@
 // Package spare keeps the memory of what a machine has finished with, for the next of its kind. New memory costs a
 // transaction more than its work does: the processor has none of it at hand, and the collector must make up for it.
 //
-// Unlike a sync.Pool, a List gives the same piece in every run of the simulator. It imports nothing.
+// Unlike a sync.Pool, a List gives the same piece in every run of the simulator. It imports only prefetch.
 package spare
 
-// most is how many pieces a List keeps.
-const most = 8192
+import "github.com/txbus/txbus/internal/prefetch"
+
+const (
+	most  = 8192 // how many pieces a List keeps
+	ahead = 2    // how many are on their way into the cache
+)
 
 // List is spare values of one type. The zero value is empty.
 type List[T any] struct{ pieces []*T }
@@ -19,6 +23,9 @@ func (l *List[T]) Take() *T {
 	piece := l.pieces[last]
 	l.pieces[last] = nil
 	l.pieces = l.pieces[:last]
+	if last >= ahead {
+		prefetch.Of(l.pieces[last-ahead])
+	}
 	var zero T
 	*piece = zero // only now, since the caller is about to touch all of it
 	return piece

@@ -1,9 +1,16 @@
 package journal
 
+// previewed is how many items a Queue shows at a time.
+const previewed = 32
+
 // Queue lets very many wait for one Writer without a closure each. It rests on the Writer's calling those who wait in order.
 type Queue[T any] struct {
+	// Preview, unless it is nil, is shown the next few items before they are done. It may only prefetch.
+	Preview func([]T)
+
 	items []T
 	next  int
+	shown int    // how many from next on
 	call  func() // takes the next item
 }
 
@@ -21,6 +28,13 @@ func (q *Queue[T]) Then(item T) func() {
 }
 
 func (q *Queue[T]) take() T {
+	if q.Preview != nil {
+		if q.shown == 0 {
+			q.shown = min(previewed, len(q.items)-q.next)
+			q.Preview(q.items[q.next:][:q.shown])
+		}
+		q.shown--
+	}
 	item := q.items[q.next]
 	q.next++
 	if 2*q.next >= len(q.items) {

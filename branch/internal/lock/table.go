@@ -1,5 +1,5 @@
 // Package lock is a branch's lock table: who holds each key, who waits for it, and who must be
-// wounded. A wait is an entry in a queue, and nothing here blocks. It imports bus and spare.
+// wounded. A wait is an entry in a queue, and nothing here blocks. It imports bus, prefetch and spare.
 package lock
 
 import (
@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/prefetch"
 	"github.com/txbus/txbus/internal/spare"
 )
 
@@ -20,6 +21,7 @@ type Claim[O comparable] struct {
 
 	held, wanted bus.Mode
 	wounded      bool
+	hash         uint32 // its key's, while it holds that
 	since        int64
 	key          *key[O]
 	prev, next   *Claim[O] // among the holders
@@ -153,6 +155,14 @@ func (t *Table[O]) Release(c *Claim[O]) {
 	t.settle(k)
 }
 
+// Prefetch hints at what Release will touch.
+func (t *Table[O]) Prefetch(c *Claim[O]) {
+	if c.key != nil {
+		prefetch.Of(c.key)
+		prefetch.Head(t.keys.bucket(c.hash))
+	}
+}
+
 func (t *Table[O]) order(a, b *Claim[O]) int {
 	if t.byAge != nil {
 		return t.byAge(a.Owner, b.Owner)
@@ -281,7 +291,7 @@ func (k *key[O]) queueOf(c *Claim[O]) *[]*Claim[O] {
 }
 
 func (k *key[O]) hold(c *Claim[O], mode bus.Mode) {
-	c.key, c.held, c.prev = k, mode, k.last
+	c.key, c.hash, c.held, c.prev = k, k.hash, mode, k.last
 	if k.last == nil {
 		k.first = c
 	} else {

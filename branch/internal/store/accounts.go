@@ -1,6 +1,10 @@
 package store
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/txbus/txbus/internal/prefetch"
+)
 
 // Account is an account's numbers.
 type Account struct {
@@ -52,6 +56,11 @@ func (s *Store) Find(name string) (Slot, bool) { return s.names.find(name) }
 
 // Account returns an account's numbers.
 func (s *Store) Account(slot Slot) Account { return s.sheets[slot/pageSlots].get(slot % pageSlots) }
+
+// Prefetch hints at an account's balance.
+func (s *Store) Prefetch(slot Slot) {
+	prefetch.Head(&s.sheets[slot/pageSlots].balances[slot%pageSlots])
+}
 
 // Open returns the slot of an account, which it creates at zero if need be, in place of any other kind of key.
 func (s *Store) Open(name string) Slot {

@@ -84,13 +84,13 @@ type Session[T any] struct {
 // Hear notes a sign that the client is alive.
 func (s *Session[T]) Hear() { s.silent = 0 }
 
-// ReviewDue reports true at most once in an interval.
-func (s *Session[T]) ReviewDue(now, interval time.Duration) bool {
+// Review returns the records in order, or none if it has within the interval.
+func (s *Session[T]) Review(now, interval time.Duration) []*T {
 	if now < s.reviewAt {
-		return false
+		return nil
 	}
 	s.reviewAt = now + interval
-	return true
+	return s.txns.List()
 }
 
 // Txn returns the client's nth transaction, or nil if that has no record.
@@ -121,22 +121,20 @@ func (s *Session[T]) Admit(n uint64, full bool) Admission {
 // Add records a transaction that has been accepted.
 func (s *Session[T]) Add(n uint64, txn *T) { s.txns.Set(n, txn) }
 
-// Acknowledge takes the progress in the client's numbered ping, unless that is late. It calls visit for each record,
-// in order, and drops those that the client has finished with.
-func (s *Session[T]) Acknowledge(ping uint64, progress *bus.Progress, visit func(txn *T, finished bool)) {
+// Acknowledge takes the progress in the client's numbered ping, and reports false if that is late. It drops the records that the
+// client has finished with, and hands them to dropped in order.
+func (s *Session[T]) Acknowledge(ping uint64, progress *bus.Progress, dropped func(txn *T)) bool {
 	if progress == nil || ping <= s.ping {
-		return
+		return false
 	}
 	s.ping, s.progress = ping, *progress
-	for n, txn := range s.txns.All() {
-		finished := s.progress.Finished(n)
-		if finished {
-			s.txns.Delete(n)
-		}
-		visit(txn, finished)
+	for n, txn := range s.txns.Finished(progress) {
+		s.txns.Delete(n)
+		dropped(txn)
 	}
 	if len(s.progress.Open) > s.txns.Len()+spareSpans {
 		// It lists many that never arrived. Refusing those costs less memory than the list.
 		s.refused, s.progress = max(s.refused, s.progress.High), bus.Progress{}
 	}
+	return true
 }

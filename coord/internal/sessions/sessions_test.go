@@ -31,11 +31,7 @@ func TestProgressDropsRecordsForGood(t *testing.T) {
 		s.Add(uint64(i+1), &name)
 	}
 	var dropped []string
-	visit := func(name *string, finished bool) {
-		if finished {
-			dropped = append(dropped, *name)
-		}
-	}
+	visit := func(name *string) { dropped = append(dropped, *name) }
 	s.Acknowledge(2, &bus.Progress{High: 3, Open: []bus.Span{{First: 2, Last: 2}}}, visit)
 	s.Acknowledge(1, &bus.Progress{High: 4}, visit) // overtaken
 	s.Acknowledge(3, nil, visit)
