@@ -28,7 +28,7 @@ var (
 const (
 	oneBranch   = "txbus, one branch"
 	whole       = "txbus, five branches"
-	batched     = "txbus, the batch call"
+	batched     = "txbus, five, by RunEach"
 	keyed       = "txbus, with an idempotency key"
 	walletPath  = "txbus, the whole wallet path"
 	interactive = "txbus, interactive"

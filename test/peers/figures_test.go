@@ -64,6 +64,8 @@ func (f figures) ratios() string {
 		{"", "The same on 10 accounts", "Its own rate on 10,000", f.rate(whole, hot) / five64, 0.7},
 		{"", "One client's median latency", twoPhase, alone(twoPhase) / alone(whole), 2},
 		{"", "", appends, alone(appends) / alone(whole), 0},
+		{"The batch call", "Each at its best", redis, f.best(batched) / f.best(redis, redisBatch), 1.25},
+		{"", "64 in flight, in one call", gathered, f.rate(batched, uniform) / gathered64, 0},
 		{"With an idempotency key", "Each at its best", "Its own rate without", f.best(keyed) / f.best(whole), 0.85},
 		{"Interactive", "64 in flight", twoPhase, f.rate(interactive, uniform) / f.rate(twoPhase, uniform), 3},
 	} {
@@ -90,7 +92,7 @@ func (f figures) table() string {
 }
 
 // headlined is the systems of the README and the chart.
-var headlined = []string{oneBranch, whole, redis, redisBatch, gathered, onePostgres, twoPhase}
+var headlined = []string{oneBranch, whole, batched, redis, redisBatch, gathered, onePostgres, twoPhase}
 
 func (f figures) headline() string {
 	rows := [][]string{{"Transfers a second", "At its best", "With so many in flight", "With 64 in flight", "One client's median latency"}}
