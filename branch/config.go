@@ -94,8 +94,9 @@ type Config struct {
 	// MaxBacklog is how many bytes of events, and how many of changes, may wait to be stored. Past it, transactions that would add
 	// more are refused as busy. Zero means 64 MiB. A log that has a limit lowers it to a sixteenth of its room.
 	MaxBacklog int64
-	// NoEvents, if it is not empty, is why the branch refuses to publish.
-	NoEvents string
+	// NoEventsReason, if it is not empty, makes the branch refuse to publish, and is what the transaction is told. It suits a
+	// JetStream that no consumer could reach.
+	NoEventsReason string
 
 	// MaxPayload is the least max_payload of any NATS server between the nodes and their clients, for one that none of
 	// them is connected to. Zero means that there is no such server.

@@ -178,7 +178,7 @@ func (p *participant) readPlace(t *txn, op *bus.Op) (stopped bool, f *bus.Failur
 }
 
 func position(cut *cuts.Cut) bus.Value {
-	v := bus.Value{Kind: bus.Place, Amount: int64(cut.NextChange)}
+	v := bus.Value{Kind: bus.ChangePosition, Amount: int64(cut.NextChange)}
 	for _, run := range changesInside(cut) {
 		if int64(run.First) == v.Amount {
 			v.Amount += int64(run.Count)

@@ -89,7 +89,7 @@ func (p *participant) open() {
 	clock := p.log.Clock(p.now)
 	p.books.Advance(clock)
 	p.wallOffset = p.now.Wall - clock
-	p.outbox.Open(p.cfg.NoEvents == "" && (p.cfg.EventsAge != 0 || p.cfg.EventsMaxBytes != 0))
+	p.outbox.Open(p.cfg.NoEventsReason == "" && (p.cfg.EventsAge != 0 || p.cfg.EventsMaxBytes != 0))
 	p.openFeed() // before anything commits, since it takes all changes so far for logged
 	for _, c := range p.peers.sorted() {
 		for _, t := range c.sorted(func(t *txn) bool { return t.state == prepared }) {

@@ -31,8 +31,8 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 	case bus.Renumber:
 		x.Renumber = uint64(min(max(op.Amount, p.now.Wall/1000), lastStart))
 	default:
-		if p.cfg.NoEvents != "" {
-			return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "branch " + p.cfg.Name + " cannot publish: " + p.cfg.NoEvents}
+		if p.cfg.NoEventsReason != "" {
+			return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "branch " + p.cfg.Name + " cannot publish: " + p.cfg.NoEventsReason}
 		}
 		event := record.Event{Subject: op.Name, Text: op.Text}
 		x.Events = append(x.Events, event)

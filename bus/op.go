@@ -72,15 +72,15 @@ type ValueKind uint8
 
 // The kinds of value. Their numbers are part of the wire format.
 const (
-	Absent   ValueKind = iota // no such key
-	Account                   // Amount is the balance
-	Text                      // Text is the value
-	LastPage                  // Rows ends a scan
-	Page                      // Rows is followed by more
-	Total                     // Amount is the sum of Count accounts
-	Held                      // a hold: Amount is set aside on the account whose name is Text
-	Changes                   // Text is a page of an account's history, in JSON
-	Place                     // Amount is a branch's first change that a snapshot lacks. Each of Rows is a run of later ones that it has: Held from Amount on
+	Absent         ValueKind = iota // no such key
+	Account                         // Amount is the balance
+	Text                            // Text is the value
+	LastPage                        // Rows ends a scan
+	Page                            // Rows is followed by more
+	Total                           // Amount is the sum of Count accounts
+	Held                            // a hold: Amount is set aside on the account whose name is Text
+	Changes                         // Text is a page of an account's history, in JSON
+	ChangePosition                  // Amount is a branch's first change that a snapshot lacks. Each of Rows is a run of later ones that it has: Held from Amount on
 )
 
 // Terms is what a key has besides its value.

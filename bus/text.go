@@ -247,7 +247,7 @@ func appendValue(b []byte, v *Value) []byte {
 		return fmt.Appendf(b, "%d (count %d)", v.Amount, v.Count)
 	case Changes:
 		return fmt.Appendf(b, "%d changes", strings.Count(v.Text, `{"seq":`))
-	case Place:
+	case ChangePosition:
 		return fmt.Appendf(b, "next change %d", v.Amount)
 	case Page, LastPage:
 		return fmt.Appendf(b, "%d keys", len(v.Rows))

@@ -61,7 +61,7 @@ func valueOf(v *bus.Value, branch string) Value {
 	case bus.Changes:
 		page := changes.ReadPage(v.Text)
 		return Value{Changes: changesOf(page.Entries), Next: page.Next}
-	case bus.Place:
+	case bus.ChangePosition:
 		return placeOf(v)
 	default:
 	}

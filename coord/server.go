@@ -59,8 +59,9 @@ type Config struct {
 	Slow time.Duration
 	// Domain or APIPrefix names the JetStream that has the register of durable branches, as in branch.Config.
 	Domain, APIPrefix string
-	// Expect names durable branches that must exist besides those in the register, with commas between them.
-	Expect string
+	// ExpectBranches names durable branches that must exist besides those in the register, such as those of another JetStream.
+	// It has commas between them, since a Config must stay comparable.
+	ExpectBranches string
 	// NoRegister tells that this NATS has no JetStream, so that Start need not ask.
 	NoRegister bool
 	// MaxPayload is as in branch.Config.
@@ -97,7 +98,7 @@ func (c *Config) normalize() (bus.Subjects, error) {
 }
 
 func (c *Config) expected() []string {
-	return strings.FieldsFunc(strings.ToUpper(c.Expect), func(r rune) bool { return r == ',' })
+	return strings.FieldsFunc(strings.ToUpper(c.ExpectBranches), func(r rune) bool { return r == ',' })
 }
 
 // Server is a running coordinator.

@@ -180,7 +180,7 @@ func (p *plan) nodes(cfg *Config) host.Config {
 			LocalCalls: cfg.LocalCalls, Logger: cfg.Logger, NoRegister: p.nats.StoreDir == "",
 		}
 		if p.privateLog {
-			nodes.Coordinator.Expect = strings.Join(p.servers, ",")
+			nodes.Coordinator.ExpectBranches = strings.Join(p.servers, ",")
 		}
 	}
 	return nodes

@@ -75,7 +75,7 @@ func (p *plan) join(mesh *Mesh) error {
 	default:
 		// A JetStream cluster of two stops when either does.
 		if p.privateLog = len(others) > 0; p.privateLog {
-			p.template.NoEvents = "a durable mesh of two servers has no JetStream that consumers could reach; run one server, or three"
+			p.template.NoEventsReason = "a durable mesh of two servers has no JetStream that consumers could reach; run one server, or three"
 		}
 	}
 	return nil

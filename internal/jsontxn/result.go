@@ -24,7 +24,7 @@ func appendResult(b []byte, op *bus.Op, v *bus.Value, limit int) []byte {
 		return strconv.AppendUint(appendName(appendNumber(b, "sum", v.Amount), "count"), v.Count, 10)
 	case v.Kind == bus.Changes:
 		return appendHistory(b, v.Text)
-	case v.Kind == bus.Place:
+	case v.Kind == bus.ChangePosition:
 		return appendPosition(b, v, limit)
 	case v.Kind != bus.Page && v.Kind != bus.LastPage:
 		return appendKey(b, op.Branch, v)

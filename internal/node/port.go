@@ -8,6 +8,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/safe"
 )
 
@@ -53,10 +54,9 @@ const keepOutlets = 128
 
 // NewPort returns a Port that hands its NATS messages to publish. MaxPayload is as for Resize.
 func NewPort(maxPayload int, publish func(*Packet)) *Port {
-	return &Port{
-		limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{},
-		decoder: bus.Decoder{SharePins: true},
-	}
+	p := &Port{limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{}}
+	pack.SharePins(&p.decoder)
+	return p
 }
 
 // Resize sets the most that this node's own NATS server takes in one message, headers included.

@@ -162,7 +162,7 @@ func TestWireFormat(t *testing.T) {
 			{Verb: bus.Publish, Name: "order.paid", Text: "H: v\n\n17"}, {Verb: bus.History, Name: "w", Amount: 20, Text: "9-4"},
 		}},
 		{Kind: bus.KindReply, Values: []bus.Value{
-			{Kind: bus.Changes, Text: `{"entries":[]}`}, {Kind: bus.Place, Amount: 9, Rows: []bus.Row{{Amount: 11, Terms: bus.Terms{Held: 2}}}},
+			{Kind: bus.Changes, Text: `{"entries":[]}`}, {Kind: bus.ChangePosition, Amount: 9, Rows: []bus.Row{{Amount: 11, Terms: bus.Terms{Held: 2}}}},
 		}},
 		{Kind: bus.KindStatus, Revision: 2, History: true},
 		{Kind: bus.KindYield, Seq: 3},
