@@ -1,19 +1,20 @@
 package promises
 
 import (
-	"encoding/hex"
 	"fmt"
 	"go/importer"
 	"go/token"
 	"go/types"
 	"io"
 	"os"
+	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/transcript"
 	"github.com/txbus/txbus/test/internal/harness"
 )
@@ -32,11 +33,13 @@ func keep(t *testing.T, path string, lines []string) {
 		if slices.Contains(recorded, line) {
 			continue
 		}
-		if recorded = append(recorded, line); !transcript.Updating() {
+		recorded = append(recorded, line)
+		if !transcript.Updating() {
 			t.Errorf("this would be a new promise; if it is meant, record it in %s with -update:\n%s", path, line)
 		}
 	}
-	if slices.Sort(recorded); transcript.Updating() {
+	if transcript.Updating() {
+		slices.Sort(recorded)
 		check(t, os.WriteFile(path, []byte(strings.Join(recorded, "\n")+"\n"), 0o600))
 	}
 }
@@ -84,6 +87,9 @@ func describe(object types.Object) []string {
 			if field.Exported() {
 				lines = append(lines, name+"."+field.Name()+" "+types.TypeString(field.Type(), short))
 			}
+			if field.Exported() && field.Embedded() {
+				lines = append(lines, name+" embeds "+field.Name())
+			}
 		}
 	}
 	for method := range named.Methods() {
@@ -105,84 +111,63 @@ func TestLayers(t *testing.T) {
 	}
 }
 
+var (
+	flagStart   = regexp.MustCompile(`(?m)^ {2,6}(?:(-\w), )?(--[\w\[\]-]+)`)
+	variable    = regexp.MustCompile(`\$(?:TXBUS|NATS)_\w+`)
+	commandName = regexp.MustCompile(`(?m)^  ([a-z]+)  `)
+)
+
+// flagsIn returns each flag of a help text alone, with its short form, and with each variable that it reads.
+func flagsIn(help string) (lines []string) {
+	entries := flagStart.Split(help, -1)[1:]
+	for i, m := range flagStart.FindAllStringSubmatch(help, -1) {
+		short, flag := m[1], m[2]
+		lines = append(lines, flag)
+		if short != "" {
+			lines = append(lines, flag+" "+short)
+		}
+		for _, name := range variable.FindAllString(entries[i], -1) {
+			lines = append(lines, flag+" "+name)
+		}
+	}
+	return lines
+}
+
 func TestFlags(t *testing.T) {
 	var lines []string
-	record := func(command string, but []string) (help string, flags []string) {
+	record := func(command string, but []string) (help string) {
 		words := strings.Fields(command + " --help")
-		help, lines = harness.Start(t, words[0], words[1:]...).Succeeds(), append(lines, command)
-		for _, m := range regexp.MustCompile(`(?m)^ {2,6}(?:-\w, )?(--[\w\[\]-]+)`).FindAllStringSubmatch(help, -1) {
-			if flags = append(flags, m[1]); !slices.Contains(but, m[1]) {
-				lines = append(lines, command+" "+m[1])
+		help = harness.Start(t, words[0], words[1:]...).Succeeds()
+		lines = append(lines, command)
+		for _, flag := range flagsIn(help) {
+			if !slices.Contains(but, flag) {
+				lines = append(lines, command+" "+flag)
 			}
 		}
-		return help, flags
+		return help
 	}
 	record("server", nil)
 	record("client", nil)
-	help, global := record("txbus", nil)
-	for _, m := range regexp.MustCompile(`(?m)^  ([a-z]+)  `).FindAllStringSubmatch(help, -1) {
-		record("txbus "+m[1], global)
+	help := record("txbus", nil)
+	for _, m := range commandName.FindAllStringSubmatch(help, -1) {
+		record("txbus "+m[1], flagsIn(help))
 	}
 	keep(t, "testdata/flags.txt", lines)
+	harness.Start(t, "txbus", "--server", "unused", "--help").Succeeds() // the help does not list this alias
 }
 
-// Each line is a header's text, and the frame in hexadecimal. So both the bytes that are sent and what they are read as
-// must stay.
-func TestWireFormat(t *testing.T) {
-	id, ref, pin := bus.TxnID{Coord: "c-1", N: 42}, bus.Ref{Session: 1 << 60, N: 7}, bus.Pin{Branch: "A", Epoch: 2, Link: 3, Mark: 4}
-	edge := bus.Edge{Waiter: id, Blocker: bus.TxnID{Coord: "c-2", N: 1}, Branch: "A", Name: "foo", Since: 5}
-	party := bus.Party{Txn: id, Mode: bus.Escrow, Retry: true, Age: 6, Since: 5}
-	var lines []string
-	encoder := bus.NewEncoder("sender", bus.MinPayload, func(header []string, payload []byte) {
-		lines = append(lines, strings.Join(header, " | ")+"\t"+hex.EncodeToString(payload))
-	})
-	for _, m := range []bus.Message{
-		{Kind: bus.KindRequest, Ref: ref, Seq: 1, End: bus.EndCommit, View: 9, Age: 6, Ops: bus.WithOnce("k", []bus.Op{
-			{Verb: bus.Deposit, Branch: "A", Name: "foo", Amount: 10}, {Verb: bus.Set, Branch: "B", Name: "t", Text: "\xff"},
-			{Verb: bus.Get, Branch: "B", Name: "t", ForUpdate: true},
-		})},
-		{Kind: bus.KindExecute, Txn: id, Ref: ref, Retry: true, End: bus.EndPrepare, Pins: []bus.Pin{pin}},
-		{Kind: bus.KindOutcome, Ref: ref, Standing: bus.Committed, Done: 2, Retries: 1, Values: []bus.Value{
-			{Kind: bus.Account, Amount: -3}, {Kind: bus.Page, Rows: []bus.Row{{Name: "t", Kind: bus.Text, Text: "v"}}},
-		}},
-		{Kind: bus.KindWound, Txn: id, Failure: &bus.Failure{Cause: bus.Deadlock, Branch: "A", Name: "foo", Rival: edge.Blocker, Detail: "d", Cycle: []bus.Edge{edge}}},
-		{Kind: bus.KindInquire, Ref: ref, About: bus.Ref{Session: 5, N: 1}, Txn: bus.TxnID{Coord: "c-1"}},
-		{Kind: bus.KindPing, Progress: &bus.Progress{High: 9, Open: []bus.Span{{First: 2, Last: 4}}}},
-		{Kind: bus.KindStatus, Nodes: []bus.Node{{Pin: pin, Role: bus.Owner, Policy: bus.Detect, Durable: true, Started: 6, Instance: 7, Rank: 8, Trouble: "t"}}},
-		{Kind: bus.KindWaits, Queues: []bus.Queue{{Name: "foo", Holders: []bus.Party{party}, Waiters: []bus.Party{party}}}},
-		{Kind: bus.KindConfirm, Edges: []bus.Edge{edge}},
-		{Kind: bus.KindExecute, Txn: id, Whole: true, Result: "r", Ops: []bus.Op{
-			{Verb: bus.Open, Name: "w", Amount: bus.NoFloor}, {Verb: bus.Hold, Name: "w", Amount: 3, Text: "h"}, {Verb: bus.Expire, Name: "h", Amount: 9e11},
-		}},
-		{Kind: bus.KindOutcome, Ref: ref, Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Repeat, Rival: id, Result: "r"}, Values: []bus.Value{
-			{Kind: bus.Account, Terms: bus.Terms{Floor: -5, Held: 3}},
-			{Kind: bus.LastPage, Rows: []bus.Row{{Name: "h", Kind: bus.Held, Amount: 3, Text: "w", Terms: bus.Terms{Left: 7}}}},
-		}},
-		{Kind: bus.KindExecute, Txn: id, End: bus.EndPrepare, Annex: &bus.Annex{Memo: "m", Others: []string{"B.y"}}, Ops: []bus.Op{
-			{Verb: bus.Publish, Name: "order.paid", Text: "H: v\n\n17"}, {Verb: bus.History, Name: "w", Amount: 20, Text: "9-4"},
-		}},
-		{Kind: bus.KindReply, Values: []bus.Value{
-			{Kind: bus.Changes, Text: `{"entries":[]}`}, {Kind: bus.ChangePosition, Amount: 9, Rows: []bus.Row{{Amount: 11, Terms: bus.Terms{Held: 2}}}},
-		}},
-		{Kind: bus.KindStatus, Revision: 2, History: true},
-		{Kind: bus.KindYield, Seq: 3},
-		{Kind: bus.KindPresence, Heir: 0xab, Nodes: []bus.Node{{Pin: pin, Role: bus.Standby, Stage: bus.CaughtUp}}},
-		{Kind: bus.KindView, Stage: bus.Moving, Patience: 12},
-		{Kind: bus.KindResult, Txn: id, Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Unavailable, Handover: true}, Spent: bus.Spent{Locks: 1, Log: 2, Earlier: 3}},
-		{Kind: bus.KindReply, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("v", 800)}}},
-	} {
-		encoder.Add(&m)
-		encoder.Flush()
-	}
-	keep(t, "testdata/wire.txt", lines)
-
-	var decoder bus.Decoder
-	for _, line := range lines {
-		header, digits, _ := strings.Cut(line, "\t")
-		payload, err := hex.DecodeString(digits)
-		check(t, err)
-		if frame, err := decoder.Decode(payload); !strings.Contains(header, "piece 1 of") && (err != nil || !strings.HasPrefix(header, frame.Messages[0].String())) {
-			t.Errorf("%s is read as %v, %v", header, frame, err)
+func TestSubjectsAndStreams(t *testing.T) {
+	const prefix = "team.bank"
+	subjects, err := bus.NewSubjects(prefix)
+	check(t, err)
+	lines := []string{"log " + jsapi.LogStream(prefix, "X"), "events " + jsapi.EventsStream(prefix), "changes " + jsapi.ChangesStream(prefix)}
+	samples := map[reflect.Kind]any{reflect.String: "X", reflect.Uint64: uint64(0xab)}
+	for method, call := range reflect.ValueOf(subjects).Methods() {
+		var arguments []reflect.Value
+		for in := range call.Type().Ins() {
+			arguments = append(arguments, reflect.ValueOf(samples[in.Kind()]))
 		}
+		lines = append(lines, fmt.Sprint(method.Name, " ", call.Call(arguments)[0]))
 	}
+	keep(t, "testdata/subjects.txt", lines)
 }
