@@ -35,15 +35,14 @@ func IsFrame(payload []byte) bool { return len(payload) > 0 && msgpcode.IsFixedA
 // Decoder reads frames, and puts together those that were split. Its memory is bounded, whatever it
 // is given. The zero value is ready to use.
 type Decoder struct {
+	// SharePins lets messages with equal Pins have them in the same memory, so they must not be changed.
+	SharePins bool
+
 	r        pack.Reader
-	pins     *knownPins // nil but for a node's decoder
+	pins     *knownPins
 	frame    Frame
 	partials []*partial // oldest first
 	held     int
-}
-
-func init() {
-	pack.SharePins = func(decoder any) { decoder.(*Decoder).pins = &knownPins{} }
 }
 
 type partial struct {
@@ -56,6 +55,9 @@ type partial struct {
 // Decode returns the frame in payload. The Frame and its Messages slice are valid until the next
 // call; whatever the messages point to may be kept.
 func (d *Decoder) Decode(payload []byte) (*Frame, error) {
+	if d.SharePins && d.pins == nil {
+		d.pins = &knownPins{}
+	}
 	err := d.decode(payload, true)
 	switch {
 	case err == nil:

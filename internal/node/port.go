@@ -8,7 +8,6 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/safe"
 )
 
@@ -54,9 +53,10 @@ const keepOutlets = 128
 
 // NewPort returns a Port that hands its NATS messages to publish. MaxPayload is as for Resize.
 func NewPort(maxPayload int, publish func(*Packet)) *Port {
-	p := &Port{limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{}}
-	pack.SharePins(&p.decoder)
-	return p
+	return &Port{
+		limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{},
+		decoder: bus.Decoder{SharePins: true},
+	}
 }
 
 // Resize sets the most that this node's own NATS server takes in one message, headers included.
