@@ -18,6 +18,7 @@ type txn struct {
 	plain     bool             // it came to coord.any.run, as text or as JSON
 	reply     string           // for a plain one
 	json      *jsontxn.Request // until it is answered
+	batch     *jsontxn.Batch   // or nil; until it is answered
 	about     bus.Ref          // see jsontxn.RefOf
 	age       int64
 	retry     bool

@@ -38,6 +38,8 @@ type Error struct {
 	Branch, Key   string
 	Index         int
 	Retryable     bool
+	// Transaction is the Place of the request that a whole batch is refused for, or nil.
+	Transaction *int
 }
 
 func codeOf(c bus.Cause) string {
@@ -113,9 +115,7 @@ const briefBytes = 100
 // Encode returns the reply in up to limit bytes, which is bus.MinPayload or more. If it has to, it leaves out the results, or most
 // of the error, but never the outcome.
 func (r Reply) Encode(limit int) []byte {
-	if r.Error == nil && !complete(r.Ops, r.Values) {
-		r.Error = Lost()
-	}
+	r.Error = r.fault()
 	b := r.append(make([]byte, 0, 128), limit)
 	if len(b) <= limit {
 		return b
@@ -127,6 +127,14 @@ func (r Reply) Encode(limit int) []byte {
 		r.Error = &e
 	}
 	return r.append(b[:0], limit)
+}
+
+// fault returns why the reply can have no results at any size, or nil.
+func (r *Reply) fault() *Error {
+	if r.Error == nil && !complete(r.Ops, r.Values) {
+		return Lost()
+	}
+	return r.Error
 }
 
 func complete(ops []bus.Op, values []bus.Value) bool {
@@ -175,6 +183,9 @@ func (e *Error) append(b []byte) []byte {
 		b = appendText(b, "key", e.Key)
 	} else if e.Branch != "" {
 		b = appendText(b, "branch", e.Branch)
+	}
+	if e.Transaction != nil {
+		b = strconv.AppendInt(appendName(b, "transaction"), int64(*e.Transaction), 10)
 	}
 	if e.Index != NoIndex {
 		b = strconv.AppendInt(appendName(b, "index"), int64(e.Index), 10)

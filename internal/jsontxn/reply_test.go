@@ -10,7 +10,7 @@ import (
 
 func TestEveryErrorFitsTheSmallestPayload(t *testing.T) {
 	var r Reader
-	request, _ := r.Read([]byte(`{"once":"A.k","ops":[{"op":"get","key":"A.x"}]}`))
+	requests, _, _ := r.Read([]byte(`{"once":"A.k","ops":[{"op":"get","key":"A.x"}]}`))
 	for cause := bus.NotFound; cause <= bus.SnapshotTooOld; cause++ {
 		if cause == bus.Repeat || cause == bus.StaleView || cause == bus.Wounded || cause == bus.Deadlock {
 			continue // the coordinator deals with these itself
@@ -18,7 +18,7 @@ func TestEveryErrorFitsTheSmallestPayload(t *testing.T) {
 		f := &bus.Failure{Cause: cause, Branch: strings.Repeat("B", 48), Name: strings.Repeat(`"`, bus.MaxNameBytes), Detail: strings.Repeat("\x00é", 2000)}
 		for _, standing := range []bus.Standing{bus.Aborted, bus.Unknown} {
 			o := &bus.Message{Standing: standing, Failure: f, Done: 1, Retries: 1 << 30, Txn: bus.TxnID{Coord: strings.Repeat("c", 64), N: 1 << 63}}
-			reply := request.Settle(o).Encode(bus.MinPayload)
+			reply := requests[0].Settle(o).Encode(bus.MinPayload)
 			if err := schematest.Reply(reply); err != nil || len(reply) > bus.MinPayload || !strings.HasPrefix(string(reply), `{"outcome":"`+outcomes[standing]) {
 				t.Errorf("%d bytes: %s: %v", len(reply), reply, err)
 			}

@@ -1,5 +1,5 @@
-// Package jsontxn is a whole transaction in JSON, as coord.any.run takes and answers it. docs/json.md describes the same, and
-// docs/schema has its JSON Schema.
+// Package jsontxn is a whole transaction in JSON, or a batch of them, as coord.any.run takes and answers it. docs/json.md describes
+// the same, and docs/schema has its JSON Schema.
 //
 // It imports bus, changes, limits, once, safe, script, verb and jsontext.
 package jsontxn
@@ -11,7 +11,6 @@ import (
 	"hash/fnv"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/once"
 )
 
@@ -26,15 +25,15 @@ func Is(payload []byte) bool {
 	return len(payload) > 0 && payload[0] == '{'
 }
 
-// RefOf names a request after its reply subject. Its sender knows no transaction's ID, so a coordinator passes this on with the
-// operations, and a tap can tell which request they are of. It is zero without a reply subject.
-func RefOf(reply string) bus.Ref {
+// RefOf names a request after its reply subject and its Place. Its sender knows no transaction's ID, so a coordinator passes this on
+// with the operations, and a tap can tell which request they are of. It is zero without a reply subject.
+func RefOf(reply string, place int) bus.Ref {
 	if reply == "" {
 		return bus.Ref{}
 	}
 	hash := fnv.New64a()
 	_, _ = hash.Write([]byte(reply)) // documented never to fail
-	return bus.Ref{N: hash.Sum64()}
+	return bus.Ref{N: hash.Sum64() + uint64(place)}
 }
 
 // Request is a request that is good to run.
@@ -42,6 +41,8 @@ type Request struct {
 	// Ops is the claim of its idempotency key, the operations that it lists, and its memo.
 	Ops              []bus.Op
 	ReadOnly, DryRun bool
+	// Place is where it stands in its batch, from 0.
+	Place int
 
 	keyed, memo bool
 }
@@ -65,89 +66,6 @@ func (r *Request) Message() bus.Message {
 		m.End = bus.EndAbort
 	}
 	return m
-}
-
-// Reader reads requests. It passes over nothing: the first token that does not belong ends the reading, so no input takes it
-// deeper than a header's list of values. The zero value is ready for use.
-type Reader struct {
-	tokens
-	index int // of the operation that is being read, or NoIndex
-}
-
-// Read returns the request, or else the reply that refuses it. Neither refers to the payload.
-func (r *Reader) Read(payload []byte) (*Request, *Reply) {
-	r.index = NoIndex
-	if len(payload) > MaxRequestBytes {
-		return nil, r.refuse(fmt.Errorf("%w: a request in JSON may have %d MiB", bus.ErrLimit, MaxRequestBytes>>20))
-	}
-	r.start(bytes.TrimPrefix(payload, byteOrderMark))
-	defer r.release()
-	request := &Request{}
-	key, fingerprint, memo := r.readFields(request)
-	if r.err != nil {
-		return nil, r.refuse(r.err)
-	}
-	if request.memo = memo != ""; request.memo {
-		request.Ops = append(request.Ops, bus.Op{Verb: bus.Memo, Text: memo})
-	}
-	usage := limits.Usage{ReadOnly: request.ReadOnly}
-	for i := range request.Ops {
-		if err := usage.Add(&request.Ops[i]); err != nil {
-			if request.Ops[i].Verb != bus.Memo {
-				r.index = i
-			}
-			return nil, r.refuse(err)
-		}
-	}
-	if err := request.claim(key, fingerprint); err != nil {
-		return nil, r.refuse(err)
-	}
-	return request, nil
-}
-
-func (r *Reader) refuse(err error) *Reply { return Abort(limits.Refusal(err), r.index) }
-
-var requestFields = setOf(fieldOps, fieldOnce, fieldFingerprint, fieldMemo, fieldReadOnly, fieldDryRun)
-
-func (r *Reader) readFields(request *Request) (key, fingerprint, memo string) {
-	var seen fieldSet
-	for r.open('{', "a request"); r.more('}'); {
-		switch f := r.field(requestFields, &seen, "a request"); f {
-		case fieldOps:
-			request.Ops = r.readOps()
-		case fieldOnce:
-			key = r.text(f)
-		case fieldFingerprint:
-			fingerprint = r.text(f)
-		case fieldMemo:
-			memo = r.text(f)
-		case fieldReadOnly:
-			request.ReadOnly = r.boolean(f)
-		case fieldDryRun:
-			request.DryRun = r.boolean(f)
-		default:
-		}
-	}
-	if r.end(); !seen.has(fieldOps) {
-		r.fail(errors.New(`a request needs "ops", a list of operations`))
-	}
-	request.keyed = seen.has(fieldOnce)
-	return key, fingerprint, memo
-}
-
-func (r *Reader) readOps() []bus.Op {
-	ops := make([]bus.Op, 0, 4)
-	for r.open('[', `"ops"`); r.more(']'); {
-		if len(ops) == bus.MaxOps {
-			r.fail(limits.ErrOps)
-			break
-		}
-		r.index = len(ops)
-		if ops = append(ops, r.readOp()); r.err == nil {
-			r.index = NoIndex
-		}
-	}
-	return ops
 }
 
 func (r *Request) claim(key, fingerprint string) error {

@@ -16,6 +16,8 @@ import (
 
 func one(fields string) string { return `{"ops":[{"op":"get","key":"A.first"},{` + fields + `}]}` }
 
+func each(requests ...string) string { return `{"each":[` + strings.Join(requests, ",") + `]}` }
+
 var goodOps = map[string]bus.Op{
 	`"op":"deposit","key":"a.x","amount":9223372036854775807`:      {Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1<<63 - 1},
 	`"amount":"9007199254740993","key":"A.x.y","op":"credit"`:      {Verb: bus.Credit, Branch: "A", Name: "x.y", Amount: 1<<53 + 1},
@@ -57,18 +59,18 @@ func TestEveryOpIsRead(t *testing.T) {
 	var r Reader
 	seen := []bus.Verb{bus.Position}
 	for fields, want := range goodOps {
-		request, refusal := r.Read([]byte(one(fields)))
+		requests, _, refusal := r.Read([]byte(one(fields)))
 		if refusal != nil {
 			t.Errorf("%s: %+v", fields, refusal.Error)
-		} else if request.Ops[1] != want {
-			t.Errorf("%s: got %+v", fields, request.Ops[1])
+		} else if requests[0].Ops[1] != want {
+			t.Errorf("%s: got %+v", fields, requests[0].Ops[1])
 		}
 		if err := schematest.Request([]byte(one(fields))); err != nil {
 			t.Errorf("%s: %v", fields, err)
 		}
 		seen = append(seen, want.Verb)
 	}
-	if _, refusal := r.Read([]byte(position)); refusal != nil || schematest.Request([]byte(position)) != nil {
+	if _, _, refusal := r.Read([]byte(position)); refusal != nil || schematest.Request([]byte(position)) != nil {
 		t.Errorf("a position is refused: %+v", refusal)
 	}
 	for _, v := range verb.All[bus.Verb]() {
@@ -86,9 +88,9 @@ func TestAKeyHasTheDigestOfTheSameLines(t *testing.T) {
 		_ = w.Add(&c)
 	}
 	var r Reader
-	request, _ := r.Read([]byte("\ufeff\r\n" + `{"memo":"rent","ops":[{"amount":"3","op":"withdraw","key":"a.x"},{"op":"publish","subject":"paid","base64":"MTc="}],"once":"A.k"} `))
-	if want := w.Begin.Keyed(w.Ops); request == nil || !slices.Equal(request.Ops, want) {
-		t.Errorf("got %+v, want %+v", request, want)
+	requests, _, _ := r.Read([]byte("\ufeff\r\n" + `{"memo":"rent","ops":[{"amount":"3","op":"withdraw","key":"a.x"},{"op":"publish","subject":"paid","base64":"MTc="}],"once":"A.k"} `))
+	if want := w.Begin.Keyed(w.Ops); len(requests) != 1 || !slices.Equal(requests[0].Ops, want) {
+		t.Errorf("got %+v, want %+v", requests, want)
 	}
 }
 
@@ -122,6 +124,12 @@ var refusals = []refusalCase{
 	{`{"ops":[{"op":"delete","key":"A.x"}],"read_only":true}`, 0, "read-only", false},
 	{`{"ops":[{"op":"position","branch":"A"}]}`, 0, "only a read-only", false},
 	{`{"ops":[7]}`, 0, "an operation must be an object, and is a number", true},
+	{`{"each":{}}`, NoIndex, `"each" must be a list, and is an object`, true},
+	{`{"each":[],"ops":[]}`, NoIndex, `has no other field: give "ops" to its transactions`, true},
+	{`{"once":"A.k","each":[{"ops":[7]}]}`, NoIndex, `has no other field: give "once" to its transactions`, true},
+	{`{"each":[],"each":[]}`, NoIndex, `has "each" twice`, false},
+	{`{"each":[{"ops":[]}]}]`, NoIndex, "goes on after its end", true},
+	{each(slices.Repeat([]string{`{"ops":[]}`}, MaxBatch+1)...), NoIndex, "over a limit", true},
 	{one(``), 1, `needs "op"`, true},
 	{one(`"op":"DEPOSIT"`), 1, `unknown op "DEPOSIT"`, true},
 	{one(`"op":"","key":"A.x"`), 1, `unknown op ""`, true},
@@ -170,7 +178,7 @@ var refusals = []refusalCase{
 func TestRefusals(t *testing.T) {
 	var r Reader
 	for _, c := range refusals {
-		_, refusal := r.Read([]byte(c.request))
+		_, _, refusal := r.Read([]byte(c.request))
 		if refusal == nil {
 			t.Errorf("%.100s is accepted", c.request)
 			continue
@@ -179,7 +187,7 @@ func TestRefusals(t *testing.T) {
 		if c.says == "over a limit" {
 			code = "over_a_limit"
 		}
-		if e := refusal.Error; e.Code != code || e.Index != c.index || e.Retryable || !strings.Contains(e.Message, c.says) {
+		if e := refusal.Error; e.Code != code || e.Index != c.index || e.Transaction != nil || e.Retryable || !strings.Contains(e.Message, c.says) {
 			t.Errorf("%.100s: got %+v", c.request, e)
 		}
 		if refused := schematest.Request([]byte(c.request)) != nil; refused != c.schema {
@@ -197,6 +205,8 @@ func TestWhatIsTooLargeOrDeepIsNotReadToItsEnd(t *testing.T) {
 	}{
 		{`{"ops":`, `[`, 1 << 20, 16, "invalid"},
 		{`{"memo":`, `{"a":`, 1 << 20, 16, "invalid"},
+		{`{"each":[`, `{"each":[`, 1 << 20, 32, "invalid"},
+		{`{"each":[`, `{"ops":[]},`, 1 << 20, 12_000, "over_a_limit"},
 		{`{"x":`, `[`, 1 << 20, 16, "invalid"},
 		{publish + `A":`, `[`, 1 << 20, 64, "invalid"},
 		{publish + strings.Repeat("A", 3000) + `":[`, `"",`, 1 << 20, 4000, "over_a_limit"},
@@ -209,7 +219,7 @@ func TestWhatIsTooLargeOrDeepIsNotReadToItsEnd(t *testing.T) {
 			payload[c.read] = 0xff
 		}
 		var r Reader
-		if _, refusal := r.Read(payload); refusal == nil || refusal.Error.Code != c.code || strings.Contains(refusal.Error.Message, "bad JSON") {
+		if _, _, refusal := r.Read(payload); refusal == nil || refusal.Error.Code != c.code || strings.Contains(refusal.Error.Message, "bad JSON") {
 			t.Errorf("%.50s%s...: %+v", c.start, c.repeated, refusal.Error)
 		}
 	}
@@ -219,17 +229,20 @@ func TestWhatIsTooLargeOrDeepIsNotReadToItsEnd(t *testing.T) {
 func FuzzRequests(f *testing.F) {
 	for fields := range goodOps {
 		f.Add([]byte(one(fields)))
+		f.Add([]byte(each(position, one(fields))))
 	}
 	for _, c := range refusals {
 		f.Add([]byte(c.request[:min(len(c.request), 200)]))
 	}
 	f.Add([]byte(position))
+	f.Add([]byte(each()))
 	f.Add([]byte(`{"once":"A.k","fingerprint":"f","memo":"m","dry_run":false,"ops":[]}`))
 	var r Reader
 	f.Fuzz(func(t *testing.T, payload []byte) {
-		var request *Request
+		var requests []Request
+		var batch bool
 		var refusal *Reply
-		fuzztest.Proportionate(t, payload, func() { request, refusal = r.Read(payload) })
+		fuzztest.Proportionate(t, payload, func() { requests, batch, refusal = r.Read(payload) })
 		if refusal != nil {
 			if reply := refusal.Encode(bus.MinPayload); len(reply) > bus.MinPayload || schematest.Reply(reply) != nil {
 				t.Fatalf("the refusal is %s", reply)
@@ -237,14 +250,38 @@ func FuzzRequests(f *testing.F) {
 			return
 		}
 		payload = bytes.TrimPrefix(payload, byteOrderMark)
-		var plain struct{ Ops []struct{ Op, Text string } }
-		if err := schematest.Request(payload); err != nil || json.Unmarshal(payload, &plain) != nil || len(plain.Ops) != len(request.listed()) {
-			t.Fatalf("it accepted %+v: %v", request, err)
+		var plain plainRequest
+		if err := schematest.Request(payload); err != nil || json.Unmarshal(payload, &plain) != nil || batch != (plain.Each != nil) {
+			t.Fatalf("it accepted %+v: %v", requests, err)
 		}
-		for i, op := range request.listed() {
-			if op.Check() != nil || !strings.HasSuffix(op.Text, plain.Ops[i].Text) || op.Verb != bus.ScanReverse && verb.Of(op.Verb).JSON != plain.Ops[i].Op {
-				t.Fatalf("it read %+v as %+v", plain.Ops[i], op)
+		if !batch {
+			plain.Each = []plainRequest{plain}
+		}
+		if len(requests) != len(plain.Each) {
+			t.Fatalf("it read %+v as %+v", plain.Each, requests)
+		}
+		for i := range requests {
+			if requests[i].Place != i || !plain.Each[i].matches(&requests[i]) {
+				t.Fatalf("it read %+v as %+v", plain.Each[i], requests[i])
 			}
 		}
 	})
+}
+
+// plainRequest is what Go's own reader makes of a request.
+type plainRequest struct {
+	Ops      []plainOp
+	Once     *string
+	ReadOnly bool `json:"read_only"`
+	DryRun   bool `json:"dry_run"`
+	Each     []plainRequest
+}
+
+type plainOp struct{ Op, Text string }
+
+func (p *plainRequest) matches(r *Request) bool {
+	return (p.Once != nil) == r.keyed && p.ReadOnly == r.ReadOnly && p.DryRun == r.DryRun &&
+		slices.EqualFunc(p.Ops, r.listed(), func(plain plainOp, op bus.Op) bool {
+			return op.Check() == nil && strings.HasSuffix(op.Text, plain.Text) && (op.Verb == bus.ScanReverse || verb.Of(op.Verb).JSON == plain.Op)
+		})
 }

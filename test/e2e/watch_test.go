@@ -184,6 +184,28 @@ func TestTapShowsJSON(t *testing.T) {
 	}
 }
 
+func TestTapShowsEachTransactionOfABatch(t *testing.T) {
+	t.Parallel()
+	c := up(t)
+	all, byKey := c.tap(t), c.tap(t, "--key", "B.y")
+	for _, request := range []string{
+		`{"each":[{"ops":[]},{"ops":7}]}`,
+		`{"each":[{"ops":[{"op":"get","key":"A.none"}]},{"ops":[{"op":"deposit","key":"B.y","amount":30}]}]}`,
+	} {
+		if _, err := c.Conn.Request("coord.any.run", []byte(request), harness.Patience); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, p := range []*harness.Process{all, byKey} {
+		p.Stdout.Await(t, `"results":[{}]}`)
+		matchesAll(t, p.Stdout.String(), `JSON each\[1\] BEGIN; DEPOSIT B.y 30; COMMIT$`, `-> sender +tx2@\S+ +each\[1\] \{"outcome":"committed"`)
+	}
+	matchesAll(t, all.Stdout.String(), `JSON each\[1\] invalid request`, `JSON each\[0\] BEGIN; GET A.none; COMMIT$`, `each\[0\] \{"outcome":"aborted"`)
+	if out := byKey.Stdout.String(); strings.Contains(out, "each[0]") {
+		t.Errorf("--key B.y:\n%s", out)
+	}
+}
+
 func TestTapSaysWhenItDrops(t *testing.T) {
 	t.Parallel()
 	c := up(t)

@@ -107,7 +107,7 @@ func (r *recent) take(e *trace.Event) {
 		e.Txn = "request " + strconv.Itoa(r.refused)
 		r.add(e)
 	case e.Kind == trace.KindJSON:
-		r.requests[e.Ref.N%maxRequests] = e
+		r.requests[e.Ref.N%maxRequests] = new(*e) // a copy, or it would keep all of its batch
 	case e.Kind == bus.KindRequest.String() || e.Kind == bus.KindCancel.String():
 	case e.Named() && !e.IsUpkeep():
 		if request := r.requests[e.About.N%maxRequests]; r.byID[e.Txn] == nil && request != nil && e.About.N != 0 && request.Ref == e.About {

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/jsontxn"
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 
@@ -42,5 +44,21 @@ func TestTransactionsJustBegunDoNotCrowdTheList(t *testing.T) {
 	}
 	if txns, _ := r.latest(at(3)); len(txns) != shownLatest {
 		t.Errorf("%d are listed once they have lasted, want %d", len(txns), shownLatest)
+	}
+}
+
+func TestEachTransactionOfABatchOpensWithItsOwnRequest(t *testing.T) {
+	const batch = `{"each":[{"ops":[{"op":"get","key":"A.x"}]},{"ops":[{"op":"get","key":"A.y"}]}]}`
+	r := newRecent()
+	requests := trace.NewTracer("").Observe(at(0), &node.Packet{Subject: "coord.any.run", Reply: "_INBOX.x", Data: []byte(batch)})
+	for i := range requests {
+		r.take(&requests[i])
+	}
+	for place, want := range []string{"JSON each[0] BEGIN; GET A.x; COMMIT", "JSON each[1] BEGIN; GET A.y; COMMIT"} {
+		id := "tx" + strconv.Itoa(place+1) + "@c"
+		r.take(&trace.Event{Txn: id, Time: at(0), Kind: bus.KindExecute.String(), About: jsontxn.RefOf("_INBOX.x", place)})
+		if steps := r.byID[id].Steps; len(steps) != 2 || steps[0].Text != want {
+			t.Errorf("%s has the steps %+v", id, steps)
+		}
 	}
 }

@@ -2,6 +2,7 @@ package trace
 
 import (
 	"encoding/json"
+	"strconv"
 	"strings"
 
 	"github.com/txbus/txbus/bus"
@@ -10,30 +11,68 @@ import (
 	"github.com/txbus/txbus/internal/safe"
 )
 
-// jsonRequest shows a request to coord.any.run as the coordinator reads it. One that it refuses has the Standing Aborted.
-func (t *Tracer) jsonRequest(e Event, p *node.Packet) Event {
-	e.Kind, e.Ref = KindJSON, jsontxn.RefOf(p.Reply)
-	request, refusal := t.reader.Read(p.Data)
-	if refusal != nil {
-		e.Standing, e.Content = bus.Aborted, "JSON "+safe.Text(refusal.Error.Message)+": "+Text(p.Data)
-		return e
+// jsonRequest shows a request to coord.any.run as the coordinator reads it, with an event for each transaction. One that it refuses
+// has a single event, with the Standing Aborted.
+func (t *Tracer) jsonRequest(e Event, p *node.Packet) []Event {
+	e.Kind, e.Ref, e.Content = KindJSON, jsontxn.RefOf(p.Reply, 0), "JSON "
+	requests, batch, refusal := t.reader.Read(p.Data)
+	switch {
+	case refusal != nil:
+		if at := refusal.Error.Transaction; at != nil {
+			e.Content += placeLabel(*at)
+		}
+		e.Standing = bus.Aborted
+		e.Content += safe.Text(refusal.Error.Message) + ": " + Text(p.Data)
+		return []Event{e}
+	case len(requests) == 0:
+		e.Content += Text(p.Data)
+		return []Event{e}
 	}
-	e.Content = "JSON " + new(request.Message()).Content()
-	for i := range request.Ops {
-		e.uses(request.Ops[i].Branch, &request.Ops[i])
+	events := make([]Event, len(requests))
+	for i := range requests {
+		one, request := e, &requests[i]
+		if batch {
+			one.Content += placeLabel(i)
+		}
+		one.Ref = jsontxn.RefOf(p.Reply, i)
+		one.Content += new(request.Message()).Content()
+		for j := range request.Ops {
+			one.uses(request.Ops[j].Branch, &request.Ops[j])
+		}
+		events[i] = one
 	}
-	return e
+	return events
+}
+
+// placeLabel goes before a transaction of a batch, and before its reply.
+func placeLabel(place int) string { return "each[" + strconv.Itoa(place) + "] " }
+
+// jsonReply returns an event for each transaction that a reply tells of.
+func jsonReply(e Event, p *node.Packet) []Event {
+	var batch struct {
+		Outcome string
+		Replies []json.RawMessage
+	}
+	if json.Unmarshal(p.Data, &batch) != nil || batch.Outcome != "each" || len(batch.Replies) == 0 || len(batch.Replies) > jsontxn.MaxBatch {
+		return []Event{jsonOutcome(e, jsontxn.RefOf(p.Subject, 0), p.Data)}
+	}
+	events := make([]Event, len(batch.Replies))
+	for i, reply := range batch.Replies {
+		events[i] = jsonOutcome(e, jsontxn.RefOf(p.Subject, i), reply)
+		events[i].Content = placeLabel(i) + events[i].Content
+	}
+	return events
 }
 
 var standings = map[string]bus.Standing{"committed": bus.Committed, "aborted": bus.Aborted, "unknown": bus.Unknown}
 
-func jsonReply(e Event, p *node.Packet) Event {
+func jsonOutcome(e Event, ref bus.Ref, text []byte) Event {
 	var reply struct {
 		Outcome, Txn string
 		Repeated     bool
 	}
-	_ = json.Unmarshal(p.Data, &reply) // anybody may answer, and it is shown as it is
-	e.Ref, e.Standing, e.Content = jsontxn.RefOf(p.Subject), standings[reply.Outcome], Text(p.Data)
+	_ = json.Unmarshal(text, &reply) // anybody may answer, and it is shown as it is
+	e.Ref, e.Standing, e.Content = ref, standings[reply.Outcome], Text(text)
 	if number, coord, _ := strings.Cut(reply.Txn, "@"); safe.Token(number) == nil && safe.Token(coord) == nil && !reply.Repeated {
 		e.Txn, e.From = reply.Txn, coord
 	}

@@ -48,7 +48,7 @@ type Event struct {
 	// Prefixes is those of Keys that are scanned or summed.
 	Prefixes []string `json:"-"`
 	// Ref, Standing and Failure are those of the message, for whoever follows transactions to their end.
-	// A request in JSON has a Ref too, which its answer shares, and which its first operations at each branch are About.
+	// Each transaction in JSON has a Ref too, which its answer shares, and which its first operations at each branch are About.
 	Ref, About bus.Ref      `json:"-"`
 	Standing   bus.Standing `json:"-"`
 	Failure    *bus.Failure `json:"-"`
@@ -126,9 +126,9 @@ func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
 	case bus.IsFrame(p.Data):
 		events = t.unpack(e, p.Data, toBranch)
 	case p.Subject == t.prefix+"coord.any.run" && jsontxn.Is(p.Data):
-		events = []Event{t.jsonRequest(e, p)}
+		events = t.jsonRequest(e, p)
 	case e.Kind == KindJSON && jsontxn.Is(p.Data):
-		events = []Event{jsonReply(e, p)}
+		events = jsonReply(e, p)
 	case len(p.Data) > 0 || !isAnswer:
 		events = []Event{textEvent(e, p.Data, toBranch, isAnswer)}
 	}

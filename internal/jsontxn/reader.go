@@ -1,0 +1,147 @@
+package jsontxn
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
+)
+
+// Reader reads requests. It passes over nothing: the first token that does not belong ends the reading, so no input takes it
+// deeper than a header's list of values. The zero value is ready for use.
+type Reader struct {
+	tokens
+	place int // of the transaction that is being read in a batch, or NoIndex
+	index int // of the operation that is being read, or NoIndex
+}
+
+// Read returns the requests in a payload, or else the reply that refuses all of it. Neither refers to the payload. Unless they are a
+// batch, there is exactly one.
+func (r *Reader) Read(payload []byte) (requests []Request, batch bool, refusal *Reply) {
+	r.place, r.index = NoIndex, NoIndex
+	if len(payload) > MaxRequestBytes {
+		return nil, false, r.refuse(fmt.Errorf("%w: a request in JSON may have %d MiB", bus.ErrLimit, MaxRequestBytes>>20))
+	}
+	r.start(bytes.TrimPrefix(payload, byteOrderMark))
+	defer r.release()
+	d := r.readFields(requestFields|setOf(fieldEach), "a request")
+	r.end()
+	requests = d.each
+	batch = d.fields.has(fieldEach)
+	if !batch {
+		requests = []Request{r.finish(&d)}
+	}
+	if r.err != nil {
+		return nil, false, r.refuse(r.err)
+	}
+	return requests, batch, nil
+}
+
+func (r *Reader) refuse(err error) *Reply {
+	reply := Abort(limits.Refusal(err), r.index)
+	if r.place != NoIndex {
+		reply.Error.Transaction = new(r.place)
+	}
+	return reply
+}
+
+var requestFields = setOf(fieldOps, fieldOnce, fieldFingerprint, fieldMemo, fieldReadOnly, fieldDryRun)
+
+// draft is a request's fields, which may come in any order.
+type draft struct {
+	fields                 fieldSet
+	ops                    []bus.Op
+	key, fingerprint, memo string
+	readOnly, dryRun       bool
+	each                   []Request
+}
+
+func (r *Reader) readFields(allowed fieldSet, of string) (d draft) {
+	for r.open('{', of); r.more('}'); {
+		f := r.field(allowed, &d.fields, of)
+		if others := d.fields &^ setOf(fieldEach); others != 0 && others != d.fields {
+			r.fail(fmt.Errorf(`a request with "each" has no other field: give %s to its transactions`, others))
+		}
+		switch f {
+		case fieldOps:
+			d.ops = r.readOps()
+		case fieldOnce:
+			d.key = r.text(f)
+		case fieldFingerprint:
+			d.fingerprint = r.text(f)
+		case fieldMemo:
+			d.memo = r.text(f)
+		case fieldReadOnly:
+			d.readOnly = r.boolean(f)
+		case fieldDryRun:
+			d.dryRun = r.boolean(f)
+		case fieldEach:
+			d.each = r.readEach()
+		default:
+		}
+	}
+	return d
+}
+
+func (r *Reader) readEach() (requests []Request) {
+	for r.open('[', `"each"`); r.more(']'); {
+		if len(requests) == MaxBatch {
+			r.fail(fmt.Errorf(`%w: "each" may have %d transactions`, bus.ErrLimit, MaxBatch))
+			break
+		}
+		r.place = len(requests)
+		d := r.readFields(requestFields, `a transaction of "each"`)
+		request := r.finish(&d)
+		request.Place = r.place
+		requests = append(requests, request)
+		if r.err == nil {
+			r.place = NoIndex
+		}
+	}
+	return requests
+}
+
+func (r *Reader) readOps() []bus.Op {
+	ops := make([]bus.Op, 0, 4)
+	for r.open('[', `"ops"`); r.more(']'); {
+		if len(ops) == bus.MaxOps {
+			r.fail(limits.ErrOps)
+			break
+		}
+		r.index = len(ops)
+		ops = append(ops, r.readOp())
+		if r.err == nil {
+			r.index = NoIndex
+		}
+	}
+	return ops
+}
+
+// finish checks what takes all of a request's fields to tell.
+func (r *Reader) finish(d *draft) Request {
+	if r.err != nil {
+		return Request{}
+	}
+	if !d.fields.has(fieldOps) {
+		r.fail(errors.New(`a request needs "ops", a list of operations`))
+		return Request{}
+	}
+	request := Request{Ops: d.ops, ReadOnly: d.readOnly, DryRun: d.dryRun, keyed: d.fields.has(fieldOnce), memo: d.memo != ""}
+	if request.memo {
+		request.Ops = append(request.Ops, bus.Op{Verb: bus.Memo, Text: d.memo})
+	}
+	usage := limits.Usage{ReadOnly: request.ReadOnly}
+	for i := range request.Ops {
+		if err := usage.Add(&request.Ops[i]); err != nil {
+			if request.Ops[i].Verb != bus.Memo {
+				r.index = i
+			}
+			r.fail(err)
+			return Request{}
+		}
+	}
+	r.fail(request.claim(d.key, d.fingerprint))
+	return request
+}
