@@ -18,6 +18,7 @@
 //	                        snapshot-age=TIME, snapshot-memory=BYTES, key-memory=BYTES, history=TIME, backlog=BYTES,
 //	                        patience=TIME, drain=TIME, rank=N, cold, slow=TIME
 //	slice N                 branches that start from now on add up N accounts at a time
+//	payload BYTES           the max_payload of NATS, before the cluster starts
 //	jetstream SETTING...    room=BYTES for each log, slow=TIME for each request, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log
 //	wipe BRANCH [COUNT]     lose its note in the register, and its log or only so many entries at the end
@@ -223,6 +224,8 @@ func (s *stage) run(command string) {
 		s.printCuts()
 	case "slice":
 		s.Slice = s.number(name)
+	case "payload":
+		s.MaxPayload = s.number(name)
 	case "report":
 		s.printReport(name)
 	case "status":

@@ -42,15 +42,31 @@ type jsonOp struct {
 
 // runJSON sends a transaction to coord.any.run in JSON.
 func (s *sender) runJSON(plan history.Plan) {
-	request, ops := spellJSON(plan)
-	payload, _ := json.Marshal(request) // these types always marshal
-	if len(payload) > s.MaxPayload-100 || len(request.Ops) == 0 || request.Once != "" && s.workload.Large > 0 {
+	call := s.beginJSON(plan, s.MaxPayload-100)
+	if call == nil {
 		s.rest()
 		return
 	}
-	t := s.begin(ops)
-	t.ReadOnly, t.Bare = plan.ReadOnly, false
-	s.askRun(t, plan.Commit, string(payload), func(answer string) { s.readJSON(t, &request, answer) })
+	s.askRun(call.text, func(answer string) { s.readJSON(call.txn, &call.request, answer) })
+}
+
+// jsonCall is a transaction that is about to be sent, alone or in a batch.
+type jsonCall struct {
+	txn     *history.Txn
+	request jsonRequest
+	text    string
+}
+
+// beginJSON returns nil if the plan cannot be said in JSON, in so many bytes.
+func (s *sender) beginJSON(plan history.Plan, room int) *jsonCall {
+	request, ops := spellJSON(plan)
+	payload, _ := json.Marshal(request) // these types always marshal
+	if len(payload) > room || len(request.Ops) == 0 || request.Once != "" && s.workload.Large > 0 {
+		return nil
+	}
+	t := s.beginWhole(ops, plan)
+	t.Bare = false
+	return &jsonCall{txn: t, request: request, text: string(payload)}
 }
 
 // spellJSON returns the nearest request that JSON has, and the operations that it stands for.
@@ -132,6 +148,7 @@ type jsonError struct {
 }
 
 func (s *sender) readJSON(t *history.Txn, request *jsonRequest, answer string) {
+	t.Return = int64(s.now)
 	var reply jsonReply
 	if err := json.Unmarshal([]byte(answer), &reply); err != nil || (reply.Error == nil) == (reply.Results == nil) {
 		s.Failf("%s is answered with %s", t, answer)

@@ -13,8 +13,9 @@ import (
 	"github.com/txbus/txbus/internal/verb"
 )
 
-// sender runs transactions without a session, one after another: through a coordinator in plain text (textrun.go) or JSON
-// (jsonrun.go), or as their coordinator (textbranch.go). It writes and reads all that itself, as a user of the protocol would.
+// sender runs transactions without a session, one request after another: through a coordinator in plain text (textrun.go) or JSON
+// (jsonrun.go, jsonbatch.go), or as their coordinator (textbranch.go). It writes and reads all that itself, as a user of the
+// protocol would.
 type sender struct {
 	*scenario
 	caller  *Caller
@@ -45,7 +46,11 @@ func (s *sender) next() {
 	s.left--
 	plan := s.workload.Next(s.Rand)
 	if !s.workload.Ordered && s.Chance(0.3) {
-		s.runJSON(plan)
+		if s.Chance(0.4) {
+			s.runBatch(plan)
+		} else {
+			s.runJSON(plan)
+		}
 		return
 	}
 	begin, ops := spell(plan.Ops)

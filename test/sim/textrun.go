@@ -31,21 +31,27 @@ func (s *sender) runWhole(begin *script.Command, ops []bus.Op, plan history.Plan
 	case begin.Once != "":
 		lines[0] += " ONCE " + begin.Once
 	}
-	t := s.begin(begin.Keyed(ops))
-	t.ReadOnly = plan.ReadOnly
+	t := s.beginWhole(begin.Keyed(ops), plan)
 	if commit {
 		lines = append(lines, "COMMIT")
 	} else {
 		lines = append(lines, "ABORT")
 	}
-	s.askRun(t, commit, strings.Join(lines, "\n"), func(answer string) { s.readAnswer(t, commit, strings.Split(answer, "\n")) })
+	s.askRun(strings.Join(lines, "\n"), func(answer string) { s.readAnswer(t, commit, strings.Split(answer, "\n")) })
+}
+
+// beginWhole records a transaction as it stands if it is never answered.
+func (s *sender) beginWhole(ops []bus.Op, plan history.Plan) *history.Txn {
+	t := s.begin(ops)
+	t.ReadOnly = plan.ReadOnly
+	if !plan.Commit {
+		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
+	}
+	return t
 }
 
 // askRun sends a request to coord.any.run, and goes on when that is answered or overdue.
-func (s *sender) askRun(t *history.Txn, commit bool, request string, read func(answer string)) {
-	if !commit {
-		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
-	}
+func (s *sender) askRun(request string, read func(answer string)) {
 	waiting := true
 	goOn := func() {
 		if waiting {
@@ -55,13 +61,13 @@ func (s *sender) askRun(t *history.Txn, commit bool, request string, read func(a
 	}
 	s.After(runPatience, goOn)
 	s.caller.Ask(subjects.Run(), request, func(answer string) {
-		t.Return = int64(s.now)
 		read(answer)
 		goOn()
 	})
 }
 
 func (s *sender) readAnswer(t *history.Txn, commit bool, lines []string) {
+	t.Return = int64(s.now)
 	last, replies := lines[len(lines)-1], lines[:len(lines)-1]
 	tooLarge := len(replies) == 1 && strings.Contains(replies[0], "max_payload")
 	understood := last == "ALREADY COMMITTED" || readReplies(t, replies) // those of a repeat are another transaction's
