@@ -13,6 +13,11 @@ const KEY_REUSED = "idempotency_key_reused";
 /** What a request can leave behind: nothing, or a commit under no key, the caller's, or one that only this call knows. */
 export type Stake = "nothing" | "no key" | "caller's key" | "own key";
 
+/** How long to wait for a first try. What cannot be sent again gets all the time there is. */
+export function firstWait(stake: Stake): number {
+  return stake === "no key" ? Infinity : FIRST_WAIT_MS;
+}
+
 /** The requests of one call of the API, which share its time. */
 export class Call {
   private readonly deadline: number;
@@ -24,9 +29,12 @@ export class Call {
     this.deadline = performance.now() + timeoutMs;
   }
 
-  /** Returns the reply to a request that has done what it asked for. It throws an AbortedError only if no try can ever commit. */
-  async settle(request: Request, stake: Stake): Promise<Done> {
-    const { reply, inDoubt } = await this.insist(request, stake);
+  /**
+   * Returns the reply to a request that has done what it asked for. It throws an AbortedError only if no try can ever commit.
+   * `first` is the reply to a first try that has been made already.
+   */
+  async settle(request: Request, stake: Stake, first?: Reply): Promise<Done> {
+    const { reply, inDoubt } = await this.insist(request, stake, first);
     if (isDone(reply)) return reply;
     if (!inDoubt || (stake === "caller's key" && reply.error.code === KEY_REUSED)) throw new AbortedError(reply.error);
     // An earlier try may still be on its way, and commit where this one could not. It cannot once its key is used up.
@@ -43,17 +51,26 @@ export class Call {
   }
 
   /** Sends a request until another try would not help or not be safe. InDoubt tells that some try may commit. */
-  private async insist(request: Request, stake: Stake): Promise<{ reply: Reply; inDoubt: boolean }> {
+  private async insist(request: Request, stake: Stake, first?: Reply): Promise<{ reply: Reply; inDoubt: boolean }> {
     let inDoubt = false;
-    let waitMs = stake === "no key" ? Infinity : FIRST_WAIT_MS;
+    let waitMs = firstWait(stake);
     for (let tries = 0; ; tries++) {
-      const reply = await this.link.ask(request, Math.min(waitMs, Math.max(this.deadline - performance.now(), LEAST_WAIT_MS)));
+      const reply = tries === 0 && first ? first : await this.link.ask(request, this.within(waitMs));
       if (reply.outcome === "unknown") {
         inDoubt = stake !== "nothing";
         waitMs *= 2;
       }
       if (isDone(reply) || !reply.error.retryable || (inDoubt && stake === "no key") || !(await this.pause(tries))) return { reply, inDoubt };
     }
+  }
+
+  /** Cuts a try's wait to what the call has left. */
+  within(waitMs: number): number {
+    return Math.min(waitMs, Math.max(this.deadline - performance.now(), LEAST_WAIT_MS));
+  }
+
+  isOverdue(): boolean {
+    return performance.now() >= this.deadline;
   }
 
   /** Waits for a random time that grows with the tries. It returns false at once if the call's time would be up. */

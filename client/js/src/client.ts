@@ -1,9 +1,10 @@
 import { Call } from "./call.js";
 import type { Update } from "./draft.js";
+import { runEach } from "./each.js";
 import { invalid, ResultsLostError } from "./errors.js";
 import { type Connection, Link } from "./link.js";
 import { op, type Op } from "./ops.js";
-import { type Commit, type Results, transact } from "./transact.js";
+import { type Commit, complete, prepare, type Prepared, type Results, transact } from "./transact.js";
 import { runUpdate, type UpdatedOnce } from "./update.js";
 import type { Change, Entry } from "./values.js";
 
@@ -36,6 +37,14 @@ export interface RunOptions extends WriteOptions {
   fingerprint?: string;
 }
 
+/** One transaction of `runEach`: what `run` takes, but for the timeout. */
+export interface Transaction extends Omit<RunOptions, "timeout"> {
+  ops: readonly Op[];
+}
+
+/** For each transaction, what `run` would have returned or thrown. */
+export type Outcomes<Each extends readonly Transaction[]> = { -readonly [I in keyof Each]: PromiseSettledResult<Commit<Results<Each[I]["ops"]>>> };
+
 /** A client of txbus. It keeps no session, so one serves a whole program, and there is nothing to close but the connection. */
 export class Txbus {
   readonly #link: Link;
@@ -52,9 +61,17 @@ export class Txbus {
   /** Runs the operations as one transaction, and returns if it has committed. */
   async run<const Ops extends readonly Op[]>(ops: Ops, options: RunOptions = {}): Promise<Commit<Results<Ops>>> {
     const call = this.#call(options, "once", "fingerprint", "memo");
-    const { once, fingerprint, memo } = options;
-    if (fingerprint !== undefined && typeof once !== "string") throw invalid("a fingerprint needs an idempotency key in once");
-    return transact(call, ops, { once, fingerprint, memo });
+    return (await complete(call, prepareRun(ops, options))) as Commit<Results<Ops>>;
+  }
+
+  /**
+   * Runs independent transactions in few messages, and gives their outcomes in the same order, as `Promise.allSettled` of a `run` for
+   * each would. They take effect in no set order. The timeout is for all of them.
+   */
+  async runEach<const Each extends readonly Transaction[]>(transactions: Each, options: CallOptions = {}): Promise<Outcomes<Each>> {
+    const call = this.#call(options);
+    if (!Array.isArray(transactions)) throw invalid("give a list of transactions, such as [{ ops, once }]");
+    return (await runEach(call, this.#link, transactions, prepareOneOfEach)) as Outcomes<Each>;
   }
 
   /** Moves an amount between two accounts that exist. */
@@ -144,4 +161,18 @@ export class Txbus {
     if (!Number.isFinite(timeout) || timeout < 0 || timeout > MAX_TIMEOUT_MS) throw invalid("a timeout is a number of milliseconds, of up to 24 days");
     return new Call(this.#link, timeout);
   }
+}
+
+function prepareRun(ops: readonly Op[], { once, fingerprint, memo }: RunOptions): Prepared {
+  if (fingerprint !== undefined && typeof once !== "string") throw invalid("a fingerprint needs an idempotency key in once");
+  return prepare(ops, { once, fingerprint, memo });
+}
+
+/** It refuses a field that a transaction lacks, as a call does an option. */
+function prepareOneOfEach(one: unknown): Prepared {
+  if (typeof one !== "object" || one === null || Array.isArray(one)) throw invalid("a transaction is an object, such as { ops, once }");
+  const unknown = Object.keys(one).find((name) => !["ops", "once", "fingerprint", "memo"].includes(name));
+  if (unknown !== undefined) throw invalid(`a transaction has no field ${JSON.stringify(unknown)}`);
+  const transaction = one as Transaction;
+  return prepareRun(transaction.ops, transaction);
 }

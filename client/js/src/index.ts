@@ -1,5 +1,5 @@
 export { Txbus } from "./client.js";
-export type { CallOptions, Options, RunOptions, WriteOptions } from "./client.js";
+export type { CallOptions, Options, Outcomes, RunOptions, Transaction, WriteOptions } from "./client.js";
 export type { Update } from "./draft.js";
 export { AbortedError, ResultsLostError, TxbusError, UnknownOutcomeError } from "./errors.js";
 export type { AbortCode } from "./errors.js";

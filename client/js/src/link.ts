@@ -1,6 +1,6 @@
 import type { NatsConnection } from "@nats-io/nats-core";
 
-import type { NotDone, Reply, Request } from "./wire.js";
+import type { Batch, BatchReply, NotDone, Reply, Request } from "./wire.js";
 
 /** What the client uses of a connection from `@nats-io/transport-node`, or from `wsconnect` in `@nats-io/nats-core`. */
 export type Connection = Pick<NatsConnection, "requestMany" | "info" | "isClosed" | "isDraining">;
@@ -12,11 +12,21 @@ export class Link {
     private readonly subject: string,
   ) {}
 
-  /** Sends a request once, and tells what NATS does to it as a coordinator would. Whatever may have arrived is "unknown". */
-  async ask(request: Request, waitMs: number): Promise<Reply> {
+  /** The most bytes that a message may have. */
+  get maxPayload(): number {
+    return this.nats.info?.max_payload ?? Infinity;
+  }
+
+  /**
+   * Sends a request once, and tells what NATS does to it as a coordinator would. Whatever may have arrived is "unknown". A single
+   * reply to a batch holds for all of that.
+   */
+  ask(request: Request, waitMs: number): Promise<Reply>;
+  ask(request: Batch, waitMs: number): Promise<BatchReply | NotDone>;
+  async ask(request: Request | Batch, waitMs: number): Promise<Reply | BatchReply> {
     const payload = new TextEncoder().encode(JSON.stringify(request));
     if (this.isClosed()) return failed("aborted", "the NATS connection is closed", false);
-    if (payload.length > (this.nats.info?.max_payload ?? Infinity)) {
+    if (payload.length > this.maxPayload) {
       const message = `over a limit: the request has ${String(payload.length)} bytes, which is more than the NATS server's max_payload`;
       return { outcome: "aborted", error: { code: "over_a_limit", message, retryable: false } };
     }
@@ -41,11 +51,11 @@ export class Link {
   }
 }
 
-function failed(outcome: NotDone["outcome"], why: string, retryable: boolean): NotDone {
+export function failed(outcome: NotDone["outcome"], why: string, retryable: boolean): NotDone {
   return { outcome, error: { code: "unavailable", message: `unavailable: ${why}`, retryable } };
 }
 
-function replyOf(text: string): Reply | undefined {
+function replyOf(text: string): Reply | BatchReply | undefined {
   if (text.startsWith("ERROR line ")) return failed("aborted", "a coordinator is of a release that has no JSON", true);
-  return text.startsWith('{"outcome":') ? (JSON.parse(text) as Reply) : undefined;
+  return text.startsWith('{"outcome":') ? (JSON.parse(text) as Reply | BatchReply) : undefined;
 }

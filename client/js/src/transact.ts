@@ -4,7 +4,7 @@ import type { Call, Stake } from "./call.js";
 import { invalid, ResultsLostError } from "./errors.js";
 import { checkOps, type Op } from "./ops.js";
 import { Misfit } from "./values.js";
-import type { Done, Request } from "./wire.js";
+import type { Done, Reply, Request } from "./wire.js";
 
 /** The result of each operation, in their order. */
 export type Results<Ops extends readonly Op[]> = { -readonly [I in keyof Ops]: Ops[I] extends Op<infer T> ? T : never };
@@ -20,16 +20,33 @@ export interface Commit<R> {
 /** A request without its operations. A `once` of false asks for no idempotency key. */
 type Terms = Omit<Request, "ops" | "once"> & { once?: string | false };
 
-/** Runs one whole transaction. If it writes, and the terms have no idempotency key, it gets one of its own. */
+/** A whole transaction that is ready to send. */
+export interface Prepared {
+  ops: readonly Op[];
+  request: Request;
+  stake: Stake;
+}
+
+/** Runs one whole transaction. */
 export async function transact<const Ops extends readonly Op[]>(call: Call, given: Ops, terms: Terms): Promise<Commit<Results<Ops>>> {
+  return (await complete(call, prepare(given, terms))) as Commit<Results<Ops>>;
+}
+
+/** If the transaction writes, and the terms have no idempotency key, it gets one of its own. */
+export function prepare(given: readonly Op[], terms: Terms): Prepared {
   checkOps(given);
   const ops = [...given]; // the caller may reuse its list
   const request: Request = { ...terms, once: terms.once === false ? undefined : terms.once, ops: ops.map((one) => one.fields) };
   const stake = stakeOf(ops, terms);
   if (stake === "own key") request.once = ownKey(ops);
   if (request.once === undefined) request.fingerprint = undefined;
-  const reply = await call.settle(request, stake);
-  return { txn: reply.txn ?? "", repeated: reply.repeated === true && stake !== "own key", results: resultsOf(ops, reply) as Results<Ops> };
+  return { ops, request, stake };
+}
+
+/** Takes a transaction to its end, from the reply to its first try if it has had one. */
+export async function complete(call: Call, { ops, request, stake }: Prepared, first?: Reply): Promise<Commit<unknown[]>> {
+  const reply = await call.settle(request, stake, first);
+  return { txn: reply.txn ?? "", repeated: reply.repeated === true && stake !== "own key", results: resultsOf(ops, reply) };
 }
 
 function stakeOf(ops: readonly Op[], terms: Terms): Stake {

@@ -71,6 +71,15 @@ export interface NotDone {
 
 export type Reply = Done | NotDone;
 
+export interface Batch {
+  each: readonly Request[];
+}
+
+export interface BatchReply {
+  outcome: "each";
+  replies: Reply[];
+}
+
 export function isDone(reply: Reply): reply is Done {
   return reply.outcome === "committed" || "dry_run" in reply;
 }

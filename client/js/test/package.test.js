@@ -20,6 +20,11 @@ import { AbortedError, op, Txbus } from "txbus";
 const bank = new Txbus(await connect());
 const { results: [nothing, account, found] } = await bank.run([op.credit("A.x", 1n), op.balance("A.x"), op.lookup("A.t")]);
 export const typed: [undefined, bigint, string | undefined, number] = [nothing, account.balance, found?.kind === "text" ? found.text : "", await bank.update(() => 1)];
+const [one] = await bank.runEach([{ ops: [op.balance("A.x")] }, { ops: [op.credit("A.x", 1n)], once: "A.k" }]);
+const many = await bank.runEach(["A.x"].map((key) => ({ ops: [op.available(key)] })));
+export const each: bigint[] = [one.status === "fulfilled" ? one.value.results[0].balance : 0n, ...many.flatMap((o) => (o.status === "fulfilled" ? o.value.results : []))];
+// @ts-expect-error A transaction may have failed.
+one.value;
 // @ts-expect-error An amount is a bigint.
 await bank.transfer("A.x", "B.y", 1);
 // @ts-expect-error A lookup may find nothing.
@@ -49,9 +54,9 @@ test("the packed package runs the manual's first example, and has its types, out
   run(app, "npm", "install", "--offline", "--ignore-scripts", "--no-audit", "--cache", folder(t), ...archives);
   assert.ok(!existsSync(join(app, "node_modules", "txbus", "src")));
 
-  const [first, update] = blocks("javascript.md", "js");
-  writeFileSync(join(app, "first.js"), first.replace("await nats.close();", `${update}console.log(visits);\n$&`));
-  assert.equal(run(app, process.execPath, "first.js"), "65n\n1\n");
+  const [first, update, each] = blocks("javascript.md", "js");
+  writeFileSync(join(app, "first.js"), first.replace("await nats.close();", `${update}console.log(visits);\n${each}$&`));
+  assert.equal(run(app, process.execPath, "first.js"), "65n\n1\ncommitted\nnegative_balance\n");
   writeFileSync(join(app, "typed.ts"), TYPED);
   run(app, process.execPath, join(modules, "typescript", "bin", "tsc"), "--noEmit", "--strict", "--skipLibCheck", "--module", "nodenext", "--target", "es2022", "typed.ts");
 });
