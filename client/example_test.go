@@ -155,6 +155,21 @@ func ExampleClient_Run() {
 	// condition not met: C.seat/12a: it exists
 }
 
+func ExampleClient_RunEach() {
+	c, stop := bank()
+	defer stop()
+	var payouts []client.Whole
+	for _, amount := range []int64{30, 500} {
+		payouts = append(payouts, client.Whole{Ops: []client.Op{client.Withdraw("A.alice", amount), client.Deposit("B.bob", amount)}})
+	}
+	for _, outcome := range c.RunEach(context.Background(), payouts) {
+		fmt.Println(outcome.Err)
+	}
+	// Output:
+	// <nil>
+	// negative balance: A.alice
+}
+
 func ExampleClient_Update() {
 	c, stop := bank()
 	defer stop()
