@@ -234,6 +234,7 @@ func (m *machine) retire(a *attempt) {
 
 func (m *machine) recycle() {
 	for i, t := range m.spent {
+		t.values, t.annex = nil, nil // it may stay spare for ever
 		m.spare.Give(t)
 		m.spent[i] = nil
 	}
