@@ -1,7 +1,6 @@
 package coord
 
 import (
-	"slices"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -71,7 +70,12 @@ func (all *attempts) pileUp(branches int) bool {
 
 // any reports whether an unfinished attempt matches.
 func (all *attempts) any(match func(*attempt) bool) bool {
-	return slices.ContainsFunc(all.soFar(), match)
+	for _, a := range all.unfinished.All() {
+		if match(a) {
+			return true
+		}
+	}
+	return false
 }
 
 // scanDue reports whether it is time to look for what has been lost.
