@@ -2,6 +2,7 @@ package machines
 
 import (
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -9,6 +10,7 @@ import (
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord"
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/test/sim"
 )
 
@@ -36,5 +38,40 @@ func TestACoordinatorDropsWhatPlainTextHasRead(t *testing.T) {
 	}
 	if kept := heap() - before; kept > 8<<20 || w.Err() != nil {
 		t.Errorf("%d MiB are kept; %v", kept>>20, w.Err())
+	}
+}
+
+// The answer to a participant that has given up waits for the log. Meanwhile the commit is forgotten, and another transaction begins.
+func TestALateAnswerIsNotAboutTheNextTransaction(t *testing.T) {
+	w, host := sim.NewWorld(1), &sim.Host{Name: "all"}
+	a := w.StartBranch(host, branch.Config{Name: "A", Sole: true})
+	w.StartCoordinator(host, coord.Config{})
+	var prepare bus.Message
+	var committed []uint64
+	w.Net.Intercept = func(_, _ *sim.Process, p *node.Packet, _ func()) (lost bool) {
+		for _, m := range messagesOf(p) {
+			switch {
+			case m.Kind == bus.KindExecute:
+				prepare = m
+			case m.Kind == bus.KindResult && m.Standing == bus.Committed:
+				committed = append(committed, m.Txn.N)
+			}
+			lost = lost || m.Kind == bus.KindOutcome // so the commit stays remembered
+		}
+		return lost
+	}
+	w.RunFor(3 * time.Second)
+	w.StartClient(host, false).Begin(0).Submit(bus.EndCommit, bus.Op{Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1})
+	w.RunFor(30 * time.Millisecond)
+
+	next := prepare
+	next.Txn.N, next.End = 2, bus.EndOpen
+	e := bus.NewEncoder(prepare.Txn.Coord, 1<<20, func(_ []string, frame []byte) { a.Forge(&node.Packet{Subject: "branch.A.ops", Data: frame}) })
+	e.Add(&bus.Message{Kind: bus.KindResolve, Txn: prepare.Txn, Standing: bus.Lost, Pins: prepare.Pins})
+	e.Add(&bus.Message{Kind: bus.KindBeat, Seq: 1000, Nodes: []bus.Node{{Role: bus.Coordinator}}, Progress: &bus.Progress{High: 1}})
+	e.Add(&next)
+	e.Flush()
+	if w.RunFor(30 * time.Millisecond); !slices.Equal(committed, []uint64{1, 1}) {
+		t.Errorf("the branch says that %v have committed; %v", committed, w.Err())
 	}
 }
