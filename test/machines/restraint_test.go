@@ -51,3 +51,27 @@ func TestAClientSparesACoordinatorThatIsFull(t *testing.T) {
 		t.Errorf("after the flood %d committed and %d were busy; the holder is %v", committed, busy, holder.Standing)
 	}
 }
+
+func TestABranchThatIsBusyRestrainsNoClient(t *testing.T) {
+	w, host := sim.NewWorld(1), &sim.Host{Name: "all"}
+	w.StartBranch(host, branch.Config{Name: "A", Sole: true, MaxKeyMemory: 1})
+	w.StartCoordinator(host, coord.Config{})
+	w.RunFor(3 * time.Second)
+	client, deposit := w.StartClient(host, false), bus.Op{Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1}
+	var txn *sim.Txn
+	for _, key := range []string{"first", "second"} {
+		txn = client.Begin(0)
+		txn.Submit(bus.EndCommit, bus.WithOnce(key, []bus.Op{deposit})...)
+		w.RunFor(50 * time.Millisecond)
+	}
+	if txn.Failure == nil || txn.Failure.Cause != bus.Busy {
+		t.Fatalf("the branch has no room for a key, and gives %v", txn.Failure)
+	}
+	for range 1000 {
+		txn = client.Begin(0)
+		txn.Submit(bus.EndCommit, deposit)
+	}
+	if w.RunFor(time.Second); txn.Standing != bus.Committed {
+		t.Errorf("the last without a key gives %v", txn.Failure)
+	}
+}
