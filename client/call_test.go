@@ -1,6 +1,7 @@
 package client
 
 import (
+	"context"
 	"testing"
 
 	"github.com/txbus/txbus/bus"
@@ -30,5 +31,15 @@ func TestOnlyAKeyLetsAnUnknownOutcomeBeSettled(t *testing.T) {
 	}
 	if k.markUnsettled() {
 		t.Error("one that is settled would be sent again")
+	}
+}
+
+// The machine may have yet to run the cancel, which looks at the call.
+func TestAnInterruptedCallIsNotUsedAgain(t *testing.T) {
+	c := &Client{}
+	k := c.newCall()
+	k.interruption = context.Canceled
+	if k.free(); c.newCall() == k {
+		t.Error("the next caller gets it")
 	}
 }
