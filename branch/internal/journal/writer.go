@@ -37,6 +37,7 @@ type Writer struct {
 	checksum  uint32 // of that entry
 	clockBase int64  // the branch's time when the monotonic clock read zero
 
+	company   company
 	gathering batch
 	due       time.Duration // when gathering must go out
 	flying    batch
@@ -118,7 +119,7 @@ func (w *Writer) Err() error { return w.err }
 // Idle reports whether every record is durable.
 func (w *Writer) Idle() bool { return !w.inFlight && w.due == node.Never }
 
-// Add queues a copy of record. It is written soon, and at once if somebody waits with Sync.
+// Add queues a copy of record. It is written soon, and without delay if somebody waits with Sync.
 func (w *Writer) Add(now node.Now, record []byte) {
 	w.gathering.data = appendItem(w.gathering.data, itemRecord, record)
 	if w.checkpoint != nil {
@@ -132,6 +133,7 @@ func (w *Writer) Add(now node.Now, record []byte) {
 func (w *Writer) Sync(done func()) {
 	w.gathering.waiters = append(w.gathering.waiters, done)
 	w.due = 0
+	w.company.gathered++
 }
 
 // Eventually is Sync without the hurry.
@@ -170,6 +172,9 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 		return w.device.wake(now)
 	}
 	if !w.inFlight {
+		if !w.closing && w.company.awaited(now.Mono) {
+			return w.company.until
+		}
 		if w.continueCheckpoint(now); now.Mono < w.due {
 			return w.due
 		}
@@ -190,6 +195,7 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 }
 
 func (w *Writer) launch() {
+	w.company.launch()
 	w.flying, w.gathering = w.gathering, w.flying
 	w.inFlight, w.sent, w.due = true, 0, node.Never
 }
@@ -321,6 +327,7 @@ func (w *Writer) entryStored(now node.Now) {
 	w.sent += len(w.entry.body)
 	w.entry, w.encoded, w.losses = entry{}, nil, 0
 	if w.sent == len(w.flying.data) {
+		w.company.land(now.Mono, now.Mono-w.device.began)
 		w.land()
 	}
 }
