@@ -80,17 +80,17 @@ func systemsOf(b *testing.B, pg *postgres, redisPath string) []system {
 	txbus := func(branches, batch int, do way, flags ...string) func(bench.Load) *bench.Result {
 		return func(l bench.Load) *bench.Result { return runWallets(b, l, branches, batch, do, flags...) }
 	}
-	all := []int{1, 64, 1024, 4096}
+	all, many := []int{1, 64, 1024, 2048, 4096}, []int{1024, 2048, 4096}
 	return []system{
 		{oneBranch, all, false, txbus(1, 1, (*wallets).transfer)},
 		{whole, all, true, txbus(shards, 1, (*wallets).transfer)},
-		{batched, []int{64, 1024, 4096}, false, txbus(shards, batchSize, (*wallets).transferEach)},
-		{keyed, []int{1024, 4096}, false, txbus(shards, 1, (*wallets).pay)},
+		{batched, all[1:], false, txbus(shards, batchSize, (*wallets).transferEach)},
+		{keyed, many, false, txbus(shards, 1, (*wallets).pay)},
 		{walletPath, []int{64, 4096}, false, txbus(shards, 1, (*wallets).payWithMemo, "--history", "24h")},
 		{interactive, []int{64, 1024}, false, txbus(shards, 1, (*wallets).stepwise)},
 		{redis, all, true, func(l bench.Load) *bench.Result { return runRedis(b, redisPath, l, 1) }},
 		{redisBatch, []int{4096}, false, func(l bench.Load) *bench.Result { return runRedis(b, redisPath, l, batchSize) }},
-		{gathered, []int{64, 1024, 4096}, true, pg.gathered},
+		{gathered, all[1:], true, pg.gathered},
 		{onePostgres, []int{1, 16, 64}, true, pg.local},
 		{twoPhase, []int{1, 16, 64}, false, pg.twoPhase},
 		{jetStream, []int{8}, false, func(l bench.Load) *bench.Result { return runJetStream(b, conn, 1, l) }},
