@@ -23,6 +23,7 @@ type call struct {
 
 	submit       func(node.Now)
 	open         int           // how many have yet to end
+	canceling    bool          // the machine has been told of the interruption
 	done         chan struct{} // gets a token when none has
 	interruption error         // the context's error, once that has been acted on
 	failure      *bus.Failure  // the last that err has seen
@@ -41,14 +42,15 @@ type flight struct {
 
 // errand is what a flight is to do, and what has come of it.
 type errand struct {
-	call      *call
-	ops       []bus.Op
-	end       bus.End
-	readOnly  bool
-	malformed bool
-	due       bool // it is to be submitted
-	outcome   session.Outcome
-	id        bus.TxnID
+	call        *call
+	ops         []bus.Op
+	end         bus.End
+	readOnly    bool
+	malformed   bool
+	interrupted bool // by the context, before it had ended
+	due         bool // it is to be submitted
+	outcome     session.Outcome
+	id          bus.TxnID
 }
 
 // newCall returns a call with no transactions, which must be freed.
@@ -105,6 +107,7 @@ func (k *call) run(ctx context.Context) {
 	if k.interruption = ctx.Err(); k.interruption != nil {
 		for i := range k.flights {
 			if f := &k.flights[i]; f.due {
+				f.interrupted = true
 				f.refuse(&bus.Failure{Cause: bus.Canceled})
 			}
 		}
@@ -140,7 +143,10 @@ func (k *call) round(ctx context.Context) {
 	}
 	k.interruption = ctx.Err()
 	machine := k.client.machine
-	k.postForDue(func(now node.Now, t *session.Txn) { machine.Cancel(now, t) })
+	k.postForDue(func(now node.Now, t *session.Txn) {
+		k.canceling = true
+		machine.Cancel(now, t)
+	})
 	select {
 	case <-k.done:
 	case <-time.After(cancelTime):
@@ -188,7 +194,7 @@ func (f *flight) Waiting(blocker *bus.Failure) { f.call.client.tellWait(f.txn.ID
 func (f *flight) Ended(o session.Outcome) {
 	if f.outcome.Standing != bus.Unknown || o.Standing == bus.Committed || repeated(&o) {
 		o.Failure = f.call.client.explain(o.Failure)
-		f.outcome, f.id = o, f.txn.ID
+		f.outcome, f.id, f.interrupted = o, f.txn.ID, f.call.canceling
 	}
 	f.call.countDown()
 }
@@ -224,11 +230,13 @@ func (e *errand) result() (Result, error) {
 // err gives the same error for the same Failure. Under overload one stands for a great many refusals.
 func (e *errand) err() error {
 	k, o := e.call, &e.outcome
-	if o.Standing != bus.Aborted {
+	switch {
+	case e.interrupted:
 		return errorOf(o, k.interruption)
-	}
-	if k.failure != o.Failure {
-		k.failure, k.failed = o.Failure, errorOf(o, k.interruption)
+	case o.Standing != bus.Aborted:
+		return errorOf(o, nil)
+	case k.failure != o.Failure:
+		k.failure, k.failed = o.Failure, errorOf(o, nil)
 	}
 	return k.failed
 }
