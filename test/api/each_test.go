@@ -110,7 +110,6 @@ func TestARepeatThatAbortsLeavesTheOutcomeUnknown(t *testing.T) {
 	defer c.Stop()
 	must(t, o.Client.WaitFor(t.Context(), "A"))
 	answer := proxy.Hold("PUB ", "COMMITTED")
-	defer answer.Lift()
 	ended := make(chan []client.Outcome)
 	go func() {
 		ended <- o.Client.RunEach(t.Context(), []client.Whole{{OnceAt: "A.k", Ops: []client.Op{client.Deposit("A.x", 1)}}})
@@ -120,4 +119,5 @@ func TestARepeatThatAbortsLeavesTheOutcomeUnknown(t *testing.T) {
 	if err := (<-ended)[0].Err; !errors.Is(err, client.ErrUnknownOutcome) || errors.Is(err, client.ErrAborted) {
 		t.Errorf("got %v, which must be unknown", err)
 	}
+	answer.Lift()
 }

@@ -46,7 +46,7 @@ func TestAClientSparesACoordinatorThatIsFull(t *testing.T) {
 		t.Fatalf("%d were busy, and the coordinator has refused %d in all", busy, refused())
 	}
 	holder.Submit(bus.EndCommit) // one that is open is never refused
-	w.RunFor(2 * time.Second) // too short for the restraint to end by itself, but nothing is open
+	w.RunFor(2 * time.Second)    // too short for the restraint to end by itself, but nothing is open
 	if committed, busy := offer(limit); holder.Standing != bus.Committed || busy != 0 || committed == 0 {
 		t.Errorf("after the flood %d committed and %d were busy; the holder is %v", committed, busy, holder.Standing)
 	}

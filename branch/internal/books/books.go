@@ -162,7 +162,7 @@ func (b *Books[O]) Release(d *Draft[O]) {
 			b.sink(a.claim.Name)
 		}
 		if !d.blocked {
-			a.text, a.receipt = "", nil
+			*a = access[O]{} // or it would keep its owner and its value
 			b.spare.Give(a)
 		}
 	}

@@ -279,7 +279,7 @@ func (t *Table[O]) dropKey(k *key[O]) {
 	if t.ordered.keys != nil {
 		t.ordered.keys.Delete(k.name)
 	}
-	k.promoters, k.waiters = nil, nil
+	*k = key[O]{} // or it would keep its queues and an owner
 	t.spare.Give(k)
 }
 
