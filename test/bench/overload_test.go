@@ -1,8 +1,10 @@
 package bench
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -50,6 +52,12 @@ func newFlood(b *testing.B, url string) *flood {
 	return f
 }
 
+func (f *flood) close() {
+	for _, c := range f.clients {
+		c.Close()
+	}
+}
+
 func (f *flood) open() int64 {
 	return f.offered.Load() - f.committed.Load() - f.busy.Load() - f.other.Load()
 }
@@ -72,7 +80,7 @@ func (f *flood) offer() {
 
 // capacity returns the commits a second with 4,096 in flight.
 func (f *flood) capacity() float64 {
-	began, before := time.Now(), f.committed.Load()
+	began, before, busy := time.Now(), f.committed.Load(), f.busy.Load()
 	for range 4096 / floodBatch {
 		f.running.Go(func() {
 			for time.Since(began) < 5*time.Second {
@@ -82,13 +90,36 @@ func (f *flood) capacity() float64 {
 		})
 	}
 	f.running.Wait()
+	if f.busy.Load() != busy {
+		f.b.Fatal("transfers were refused, so this is not the capacity")
+	}
 	return float64(f.committed.Load()-before) / time.Since(began).Seconds()
 }
 
+// A floodRound has the commits during a flood, as a share of the capacity before it, and a report of them.
+type floodRound struct {
+	share  float64
+	report string
+}
+
 func BenchmarkOverload(b *testing.B) {
+	var rounds []floodRound
+	for range 5 {
+		rounds = append(rounds, runFlood(b))
+	}
+	slices.SortFunc(rounds, func(x, y floodRound) int { return cmp.Compare(x.share, y.share) })
+	median := rounds[len(rounds)/2]
+	harness.Publish(b, "overload", median.report+fmt.Sprintf(
+		"That is **%.2f** of its rate before, for a target of 0.7. This is the median of %d rounds, which gave from %.2f to %.2f.\n",
+		median.share, len(rounds), rounds[0].share, rounds[len(rounds)-1].share))
+}
+
+func runFlood(b *testing.B) floodRound {
 	const period, step, excess = 15 * time.Second, 5 * time.Millisecond, 5
 	server, url := harness.Up(b, "--data", b.TempDir())
+	defer server.Stop()
 	f := newFlood(b, url)
+	defer f.close()
 	before := f.capacity()
 	rows := [][]string{{"Seconds", "Offered/s", "Committed/s", "Told busy/s", "Other failures", "Server's peak memory, MiB"}}
 	began, earlier, sent := time.Now(), f.committed.Load(), 0.0
@@ -120,9 +151,9 @@ func BenchmarkOverload(b *testing.B) {
 	f.running.Wait()
 	all := time.Since(began)
 	during := float64(f.committed.Load()-earlier) / all.Seconds()
-	after := f.capacity()
-	harness.Publish(b, "overload", harness.Table(rows...)+fmt.Sprintf(
+	time.Sleep(time.Second) // idle clients end their restraint
+	return floodRound{during / before, harness.Table(rows...) + fmt.Sprintf(
 		"\nThe cluster carried %s transfers a second before the flood, and %s after it. All had their answer %.1f s after its end, and until then\n"+
-			"it committed %s a second: **%.2f** of the mean of the two, for a target of 0.7.\n",
-		thousands(before), thousands(after), (all-flooded).Seconds(), thousands(during), 2*during/(before+after)))
+			"it committed %s a second. ",
+		thousands(before), thousands(f.capacity()), (all-flooded).Seconds(), thousands(during))}
 }
