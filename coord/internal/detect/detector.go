@@ -15,6 +15,8 @@ import (
 const (
 	// retryAfter is how long a confirmation is awaited, and how often a wound is repeated.
 	retryAfter = 250 * time.Millisecond
+	// startOverAfter is how long a victim may go on waiting before it is taken to be out of reach.
+	startOverAfter = 2 * time.Second
 	// staleAfter is how long a report stands without being repeated.
 	staleAfter = 4 * time.Second
 	// A search visits about searchBudget vertices after its first pass, and the next one waits for
@@ -53,8 +55,8 @@ type suspect struct {
 }
 
 type victim struct {
-	failure *bus.Failure
-	at      time.Duration
+	failure   *bus.Failure
+	since, at time.Duration // its first wound, and its latest
 }
 
 // New returns a Detector that sends through port.
@@ -101,7 +103,7 @@ func (d *Detector) onConfirmed(now node.Now, branch string, m *bus.Message) {
 		d.changed = true // another cycle's victim breaks this one too
 		return
 	}
-	v := &victim{failure: &bus.Failure{Cause: bus.Deadlock, Branch: s.cycle[0].Branch, Name: s.cycle[0].Name, Cycle: s.cycle}}
+	v := &victim{since: now.Mono, failure: &bus.Failure{Cause: bus.Deadlock, Branch: s.cycle[0].Branch, Name: s.cycle[0].Name, Cycle: s.cycle}}
 	d.victims[s.cycle[0].Waiter] = v
 	d.wound(now, s.cycle[0].Waiter, v)
 }
@@ -148,12 +150,23 @@ func (d *Detector) expire(now node.Now) {
 	for _, id := range slices.SortedFunc(maps.Keys(d.victims), bus.TxnID.Compare) {
 		switch v := d.victims[id]; {
 		case now.Mono-v.at < retryAfter:
-		case waiting[id]:
+		case !waiting[id]:
+			delete(d.victims, id)
+		case now.Mono-v.since < startOverAfter:
 			d.wound(now, id, v)
 		default:
-			delete(d.victims, id)
+			d.startOver()
+			return
 		}
 	}
+}
+
+// startOver forgets whom the detector has picked. A search leaves those out, so one that is out of reach could hide a later cycle for
+// ever. From the whole graph every detector picks alike, and so does the one in the victim's own coordinator.
+func (d *Detector) startOver() {
+	clear(d.victims)
+	clear(d.suspects)
+	d.changed = true
 }
 
 func (d *Detector) search(now node.Now) {

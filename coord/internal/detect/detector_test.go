@@ -157,6 +157,20 @@ func TestNoVictimUntilConfirmed(t *testing.T) {
 	}
 }
 
+// Behind a cut link, two detectors could each await for ever the abort of the other's transaction.
+func TestAVictimOutOfReachHidesNoLaterCycle(t *testing.T) {
+	r := newRig()
+	r.report("A", "x 1x <- 2x@1 3x@3", "y 2x <- 1x@2")
+	r.run(300 * time.Millisecond)
+	for range 4 { // 2 has gone by itself, and 1 has not heard of its wound
+		r.report("A", "x 1x <- 3x@3", "y 3x <- 1x@2")
+		r.run(time.Second)
+	}
+	if !slices.Equal(r.victims, []uint64{1, 3}) {
+		t.Errorf("the victims are %v", r.victims)
+	}
+}
+
 func TestLongChainAndLongQueue(t *testing.T) {
 	const n = 10_000
 	g, crowd := newGraph(), "hot 1x <-"
