@@ -115,7 +115,10 @@ func (n *Network) publish(from *Process, sent *node.Packet) {
 	for _, line := range sent.Lines {
 		size += len("Txbus: \r\n") + len(line)
 	}
-	if size+len("NATS/1.0\r\n\r\n") > w.MaxPayload {
+	if len(sent.Lines) > 0 || sent.Header != nil { // an answer in text or JSON has no header, and may take all the room
+		size += len("NATS/1.0\r\n\r\n")
+	}
+	if size > w.MaxPayload {
 		w.Failf("%s sent %d bytes to %s, and max_payload is %d", from.Name, size, sent.Subject, w.MaxPayload)
 	}
 	if w.trace != nil {
