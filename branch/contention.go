@@ -63,6 +63,11 @@ func (p *participant) countRefusal(name string) {
 }
 
 func (p *participant) worstLocks() ([]node.Contended, time.Duration) {
+	for _, c := range p.locks.Granted { // they have left their queues, and settle has yet to see them
+		if c.Owner.waiting == c {
+			p.endWait(c.Owner)
+		}
+	}
 	waits := make([]hot.Wait, 0, p.locks.Waiting())
 	for _, name := range p.locks.Contended() {
 		for _, c := range p.locks.Waiters(name) {
