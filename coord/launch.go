@@ -71,7 +71,7 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 			continue
 		}
 		switch l := m.cluster.Link(name); {
-		case l == nil && m.cluster.Forming(a.parkedAt) && m.now.Mono < a.parkedAt+node.Youth:
+		case l == nil && m.mayYetAnswer(a):
 			m.parking.parkEarly(a)
 			return nil
 		case l == nil && m.cluster.KnowsOf(name):
@@ -92,6 +92,11 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 		}
 	}
 	return nil
+}
+
+// mayYetAnswer reports whether the attempt should wait for a branch that has never answered.
+func (m *machine) mayYetAnswer(a *attempt) bool {
+	return m.cluster.Forming(a.parkedAt) && m.now.Mono < a.parkedAt+node.Youth
 }
 
 // parkForHandover reports whether the request is for a branch that is between two owners, and so has to wait. It can only

@@ -14,6 +14,10 @@ import (
 // awaitsCut parks a read-only attempt that has no cut yet, and reports whether it is parked. One that has read nothing may
 // still change its cut, which it does once if that lacks a branch which is up by now.
 func (m *machine) awaitsCut(a *attempt) bool {
+	if a.reader == nil && m.mayYetAnswer(a) && m.cluster.Lacks() { // a later request may read that branch
+		m.parking.parkEarly(a)
+		return true
+	}
 	var needs []string
 	for i := range a.parts {
 		needs = append(needs, a.parts[i].pin.Branch)

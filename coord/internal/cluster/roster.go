@@ -107,6 +107,9 @@ func (c *Cluster) KnowsOf(branch string) bool {
 	return member || c.via(branch) != ""
 }
 
+// Lacks reports whether there is any such branch.
+func (c *Cluster) Lacks() bool { return len(c.unheardOf()) > 0 }
+
 // unheardOf returns all such branches, in order.
 func (c *Cluster) unheardOf() []string {
 	names := slices.Collect(maps.Keys(c.members))
