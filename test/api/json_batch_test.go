@@ -67,3 +67,20 @@ func TestAJSONBatchKeepsItsOutcomesWhenItsResultsDoNotFit(t *testing.T) {
 	}
 	hasBalance(t, o.Client, "A.x", int64(len(requests)))
 }
+
+func TestAJSONReplyNeedsNoRoomForAHeader(t *testing.T) {
+	t.Parallel()
+	const size = 60_000
+	o := start(t, embedded.Config{})
+	most := int(o.Conn.MaxPayload())
+	get := func(key string) string { return `{"dry_run":true,"ops":[{"op":"get","key":"` + key + `"}]}` }
+	batch := batchOf(append(slices.Repeat([]string{get("B.big")}, most/size), get("B.rest"))...)
+	ask := func(rest int) string {
+		_, err := run(t, o.Client, client.Set("B.big", []byte(strings.Repeat("v", size))), client.Set("B.rest", []byte(strings.Repeat("v", rest))))
+		must(t, err)
+		return askJSON(t, o.Conn, batch)
+	}
+	if reply := ask(most - len(ask(1))); len(reply) != most-1 {
+		t.Errorf("the reply has %d bytes, and max_payload is %d", len(reply), most)
+	}
+}
