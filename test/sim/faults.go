@@ -112,7 +112,7 @@ func (f *faults) intercept(from, to *Process, packet *node.Packet, deliver func(
 // end stops all faults, and restarts what is down.
 func (f *faults) end() {
 	f.Note("", "faults stop")
-	f.healed, f.plan.dawdle = true, 0
+	f.healed = true
 	f.Net.Heal()
 	f.Disk.Heal()
 	for _, sl := range f.slots {
@@ -291,4 +291,12 @@ func (f *faults) stop(p *Process) {
 		f.quietAt = max(f.quietAt, f.now+2*time.Second)
 		f.After(0, p.Stop)
 	}
+}
+
+// dawdle returns the chance that a client now thinks for long. The plan keeps its own, which the judge goes by.
+func (f *faults) dawdle() float64 {
+	if f.healed {
+		return 0
+	}
+	return f.plan.dawdle
 }

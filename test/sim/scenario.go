@@ -252,7 +252,7 @@ func (s *scenario) keep(t *history.Txn, client *Txn) {
 
 // thought is how long a client takes before its next step.
 func (s *scenario) thought() time.Duration {
-	if s.Chance(s.faults.plan.dawdle) || s.now < s.faults.slowUntil {
+	if s.Chance(s.faults.dawdle()) || s.now < s.faults.slowUntil {
 		return s.Between(0, 1500*time.Millisecond)
 	}
 	return s.Between(0, time.Millisecond)
