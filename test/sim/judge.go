@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// checkTime is real time. A history with over a dozen unknown outcomes has needed 40 s.
+	// checkTime is real time. A history with over a dozen unknown outcomes can need a good part of it.
 	checkTime = 5 * time.Minute
 	// expiryTime is how long an undisturbed branch may keep a key beyond its lifetime.
 	expiryTime = 2 * node.Tick

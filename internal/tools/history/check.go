@@ -20,7 +20,8 @@ var (
 )
 
 // Check reports whether there is an order of the transactions, in keeping with real time, in which the model
-// gives what their clients saw. The keys must not have existed before. A timeout of zero is none.
+// gives what their clients saw. The keys must not have existed before. A timeout of zero is none. Any other may be
+// exceeded by a twentieth.
 //
 // A transaction of unknown outcome may take effect at any time after its call, or never. One that the system
 // aborted must have no effect. One that failed by an operation's own answer must fail so in the model too.
@@ -30,6 +31,9 @@ func Check(txns []Txn, timeout time.Duration) error {
 		if t := &txns[i]; t.Standing == bus.Committed && !t.partial && !t.Writes() && t.LacksValues() {
 			return fmt.Errorf("%w: values are missing in %s", ErrViolation, t)
 		}
+	}
+	if fewTookEffect(txns, time.Now().Add(timeout/20)) {
+		return nil
 	}
 	switch porcupine.CheckOperationsTimeout(model, operations(txns), timeout) {
 	case porcupine.Ok:

@@ -139,6 +139,24 @@ func TestATimeoutIsNoPass(t *testing.T) {
 	}
 }
 
+func TestManyUnknownOutcomes(t *testing.T) {
+	history := func(unknown int, balance int64) (txns []Txn) {
+		for i := range unknown {
+			txns = append(txns, txn(0, 1, bus.Unknown, []bus.Op{op(bus.Deposit, "A.x", 2<<i)}))
+		}
+		return append(txns, txn(2, 3, bus.Committed, []bus.Op{op(bus.Balance, "A.x", 0)}, balance))
+	}
+	if err := Check(history(30, 2<<7+2<<21), 10*time.Minute); err != nil {
+		t.Errorf("two have taken effect: %v", err)
+	}
+	if err := Check(history(manyUnknown, 2+8+32+128+512), 10*time.Minute); err != nil {
+		t.Errorf("five have: %v", err)
+	}
+	if err := Check(history(manyUnknown, 3), 10*time.Minute); !errors.Is(err, ErrViolation) {
+		t.Errorf("no choice of them gives the balance: %v", err)
+	}
+}
+
 func TestPicture(t *testing.T) {
 	var page bytes.Buffer
 	err := Picture(&page, []Txn{txn(0, 1, bus.Committed, []bus.Op{op(bus.Balance, "A.x", 0)}, 5)}, 0)
