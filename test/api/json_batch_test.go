@@ -80,7 +80,8 @@ func TestAJSONReplyNeedsNoRoomForAHeader(t *testing.T) {
 		must(t, err)
 		return askJSON(t, o.Conn, batch)
 	}
-	if reply := ask(most - len(ask(1))); len(reply) != most-1 {
+	const spare = 4 // an empty header would take 12
+	if reply := ask(1 + most - spare - len(ask(1))); len(reply) != most-spare {
 		t.Errorf("the reply has %d bytes, and max_payload is %d", len(reply), most)
 	}
 }
