@@ -32,7 +32,7 @@ func Check(txns []Txn, timeout time.Duration) error {
 			return fmt.Errorf("%w: values are missing in %s", ErrViolation, t)
 		}
 	}
-	if fewTookEffect(txns, time.Now().Add(timeout/20)) {
+	if fitsAGuess(txns, time.Now().Add(timeout/20)) {
 		return nil
 	}
 	switch porcupine.CheckOperationsTimeout(model, operations(txns), timeout) {

@@ -149,11 +149,36 @@ func TestManyUnknownOutcomes(t *testing.T) {
 	if err := Check(history(30, 2<<7+2<<21), 10*time.Minute); err != nil {
 		t.Errorf("two have taken effect: %v", err)
 	}
-	if err := Check(history(manyUnknown, 2+8+32+128+512), 10*time.Minute); err != nil {
+	if err := Check(history(manyDoubts, 2+8+32+128+256), 10*time.Minute); err != nil {
 		t.Errorf("five have: %v", err)
 	}
-	if err := Check(history(manyUnknown, 3), 10*time.Minute); !errors.Is(err, ErrViolation) {
+	if err := Check(history(manyDoubts, 3), 10*time.Minute); !errors.Is(err, ErrViolation) {
 		t.Errorf("no choice of them gives the balance: %v", err)
+	}
+}
+
+func TestManyRevocableCommits(t *testing.T) {
+	history := func(commits int, missing int64) (txns []Txn) {
+		for i := range commits {
+			commit := txn(int64(i), int64(i)+1, bus.Committed, []bus.Op{op(bus.Deposit, "A.x", 2<<i)})
+			commit.Revocable = true
+			txns = append(txns, commit)
+		}
+		return append(txns, txn(50, 51, bus.Committed, []bus.Op{op(bus.Balance, "A.x", 0)}, 2<<commits-2-missing))
+	}
+	if err := Check(history(30, 2<<7+2<<21), 10*time.Minute); err != nil {
+		t.Errorf("two have been revoked: %v", err)
+	}
+	if err := Check(history(manyDoubts, 2+8+32+128+256), 10*time.Minute); err != nil {
+		t.Errorf("five have: %v", err)
+	}
+	if err := Check(history(manyDoubts, 1), 10*time.Minute); !errors.Is(err, ErrViolation) {
+		t.Errorf("no choice of them gives the balance: %v", err)
+	}
+	firm := history(manyDoubts+1, 2)
+	firm[0].Revocable = false
+	if err := Check(firm, 10*time.Minute); !errors.Is(err, ErrViolation) {
+		t.Errorf("the one that is not revocable is missing: %v", err)
 	}
 }
 

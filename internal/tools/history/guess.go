@@ -9,41 +9,54 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Each unknown outcome doubles the search, which tries first that all took effect. When there are many, few usually did.
-const manyUnknown, mostGuessed = 10, 3
+// Each unknown outcome and each revocable commit at least doubles the search. When there are many, the first usually had no
+// effect and the second usually stood, so a few surprises among them are worth a guess.
+const manyDoubts, mostSurprises = 8, 3
 
-// fewTookEffect reports whether it has found an order in which at most mostGuessed of many unknown outcomes take effect. False
-// proves nothing.
-func fewTookEffect(txns []Txn, deadline time.Time) bool {
-	var known, unknown []Txn
+// doubt is a transaction that may or may not have taken effect.
+type doubt struct {
+	txn    Txn
+	likely bool // that it has
+}
+
+// fitsAGuess reports whether it has found an order with at most mostSurprises among many doubts. False proves nothing.
+func fitsAGuess(txns []Txn, deadline time.Time) bool {
+	var doubts []doubt
 	for i := range txns {
-		if txns[i].Standing == bus.Unknown {
-			unknown = append(unknown, txns[i])
-		} else {
-			known = append(known, txns[i])
+		if t := &txns[i]; t.doubtful() {
+			d := doubt{txn: *t, likely: t.Standing == bus.Committed}
+			d.txn.Revocable = false
+			doubts = append(doubts, d)
 		}
 	}
-	for n := 0; n <= mostGuessed && len(unknown) >= manyUnknown; n++ {
-		if fitsWith(known, n, unknown, deadline) {
+	if len(doubts) < manyDoubts {
+		return false
+	}
+	sure := slices.DeleteFunc(slices.Clone(txns), func(t Txn) bool { return t.doubtful() })
+	for surprises := range mostSurprises + 1 {
+		if fitsWith(sure, doubts, surprises, deadline) {
 			return true
 		}
 	}
 	return false
 }
 
-// fitsWith reports whether the transactions have an order together with some n of the others.
-func fitsWith(txns []Txn, n int, others []Txn, deadline time.Time) bool {
+func (t *Txn) doubtful() bool {
+	return t.Standing == bus.Unknown || t.Standing == bus.Committed && t.Revocable
+}
+
+// fitsWith reports whether the transactions have an order if just so many of the doubts end in the unlikely way.
+func fitsWith(txns []Txn, doubts []doubt, surprises int, deadline time.Time) bool {
 	left := time.Until(deadline)
 	switch {
-	case left <= 0:
+	case left <= 0 || surprises < 0 || surprises > len(doubts):
 		return false
-	case n == 0:
+	case len(doubts) == 0:
 		return porcupine.CheckOperationsTimeout(model, operations(txns), left) == porcupine.Ok
 	}
-	for i := range others {
-		if fitsWith(append(slices.Clip(txns), others[i]), n-1, others[i+1:], deadline) {
-			return true
-		}
+	unlikely, likely := append(slices.Clip(txns), doubts[0].txn), txns
+	if doubts[0].likely {
+		unlikely, likely = likely, unlikely
 	}
-	return false
+	return fitsWith(unlikely, doubts[1:], surprises-1, deadline) || fitsWith(likely, doubts[1:], surprises, deadline)
 }
