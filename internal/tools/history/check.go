@@ -19,9 +19,12 @@ var (
 	ErrUndecided = errors.New("the check timed out, so nothing is proved")
 )
 
+// shortSearch decides nearly every history. One that it does not is guessed at, and then searched in full.
+const shortSearch = time.Second
+
 // Check reports whether there is an order of the transactions, in keeping with real time, in which the model
 // gives what their clients saw. The keys must not have existed before. A timeout of zero is none. Any other may be
-// exceeded by a twentieth.
+// exceeded by a tenth.
 //
 // A transaction of unknown outcome may take effect at any time after its call, or never. One that the system
 // aborted must have no effect. One that failed by an operation's own answer must fail so in the model too.
@@ -32,10 +35,15 @@ func Check(txns []Txn, timeout time.Duration) error {
 			return fmt.Errorf("%w: values are missing in %s", ErrViolation, t)
 		}
 	}
-	if fitsAGuess(txns, time.Now().Add(timeout/20)) {
-		return nil
+	ops, twentieth := operations(txns), (timeout+19)/20 // rounded up, since zero is none
+	result := porcupine.CheckOperationsTimeout(model, ops, min(twentieth, shortSearch))
+	if result == porcupine.Unknown {
+		if fitsAGuess(txns, time.Now().Add(twentieth)) {
+			return nil
+		}
+		result = porcupine.CheckOperationsTimeout(model, ops, timeout)
 	}
-	switch porcupine.CheckOperationsTimeout(model, operations(txns), timeout) {
+	switch result {
 	case porcupine.Ok:
 		return nil
 	case porcupine.Illegal:

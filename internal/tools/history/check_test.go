@@ -149,11 +149,18 @@ func TestManyUnknownOutcomes(t *testing.T) {
 	if err := Check(history(30, 2<<7+2<<21), 10*time.Minute); err != nil {
 		t.Errorf("two have taken effect: %v", err)
 	}
-	if err := Check(history(manyDoubts, 2+8+32+128+256), 10*time.Minute); err != nil {
+	if err := Check(history(10, 2+8+32+128+512), 10*time.Minute); err != nil {
 		t.Errorf("five have: %v", err)
 	}
-	if err := Check(history(manyDoubts, 3), 10*time.Minute); !errors.Is(err, ErrViolation) {
-		t.Errorf("no choice of them gives the balance: %v", err)
+	expectViolation(t, "no choice of them gives the balance", history(10, 3))
+}
+
+// expectViolation also asks the guesses, which Check has no need of in a short history.
+func expectViolation(t *testing.T, name string, txns []Txn) {
+	t.Helper()
+	expect(t, name, false, txns...)
+	if fitsAGuess(txns, time.Now().Add(time.Minute)) {
+		t.Errorf("%s, but a guess fits", name)
 	}
 }
 
@@ -169,17 +176,13 @@ func TestManyRevocableCommits(t *testing.T) {
 	if err := Check(history(30, 2<<7+2<<21), 10*time.Minute); err != nil {
 		t.Errorf("two have been revoked: %v", err)
 	}
-	if err := Check(history(manyDoubts, 2+8+32+128+256), 10*time.Minute); err != nil {
+	if err := Check(history(8, 2+8+32+128+256), 10*time.Minute); err != nil {
 		t.Errorf("five have: %v", err)
 	}
-	if err := Check(history(manyDoubts, 1), 10*time.Minute); !errors.Is(err, ErrViolation) {
-		t.Errorf("no choice of them gives the balance: %v", err)
-	}
-	firm := history(manyDoubts+1, 2)
+	expectViolation(t, "no choice of them gives the balance", history(8, 1))
+	firm := history(8, 2)
 	firm[0].Revocable = false
-	if err := Check(firm, 10*time.Minute); !errors.Is(err, ErrViolation) {
-		t.Errorf("the one that is not revocable is missing: %v", err)
-	}
+	expectViolation(t, "the one that is not revocable is missing", firm)
 }
 
 func TestPicture(t *testing.T) {

@@ -9,9 +9,9 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Each unknown outcome and each revocable commit at least doubles the search. When there are many, the first usually had no
-// effect and the second usually stood, so a few surprises among them are worth a guess.
-const manyDoubts, mostSurprises = 8, 3
+// Each unknown outcome and each revocable commit at least doubles the search. The first usually had no effect and the
+// second usually stood, so a long search is worth guesses with a few surprises.
+const mostSurprises = 3
 
 // doubt is a transaction that may or may not have taken effect.
 type doubt struct {
@@ -19,7 +19,7 @@ type doubt struct {
 	likely bool // that it has
 }
 
-// fitsAGuess reports whether it has found an order with at most mostSurprises among many doubts. False proves nothing.
+// fitsAGuess reports whether it has found an order with at most mostSurprises among the doubts. False proves nothing.
 func fitsAGuess(txns []Txn, deadline time.Time) bool {
 	var doubts []doubt
 	for i := range txns {
@@ -28,9 +28,6 @@ func fitsAGuess(txns []Txn, deadline time.Time) bool {
 			d.txn.Revocable = false
 			doubts = append(doubts, d)
 		}
-	}
-	if len(doubts) < manyDoubts {
-		return false
 	}
 	sure := slices.DeleteFunc(slices.Clone(txns), func(t Txn) bool { return t.doubtful() })
 	for surprises := range mostSurprises + 1 {
