@@ -22,6 +22,12 @@ type fellow struct {
 }
 
 func (f *fellows) hear(n *bus.Node) {
+	steppedDown := func(other fellow) bool {
+		return other.Instance == n.Instance && other.Log == n.Log && other.Epoch >= n.Epoch
+	}
+	if n.Role == bus.Owner && slices.ContainsFunc(f.all, steppedDown) {
+		return // its word as a standby has overtaken this
+	}
 	f.all = slices.DeleteFunc(f.all, func(other fellow) bool { return other.Instance == n.Instance })
 	if n.Role != bus.Owner && n.Role != bus.Leaving && len(f.all) < maxFellows {
 		f.all = append(f.all, fellow{Node: *n})
