@@ -133,6 +133,25 @@ func TestAMirrorsHistoryIsNeverServed(t *testing.T) {
 	}
 }
 
+func TestAMirrorWithoutACheckpointIsNotWaitedFor(t *testing.T) {
+	var d, stranger disk
+	stranger.write(t, 1, strings.Split("abcdefghij", "")...)
+	w := d.write(t, 2, "x", "y")
+	w.wanted = true
+	for range 5 {
+		d.step(w.Pump, w.Done)
+	}
+	if d.entries[0].Seq == 1 {
+		t.Fatal("the log has not been trimmed")
+	}
+	d.mirror = stranger.entries[d.entries[0].Seq-1:]
+	began := d.now.Mono
+	d.write(t, 3)
+	if took := d.now.Mono - began; strings.Join(d.state, " ") != "y" || took > time.Second {
+		t.Errorf("%q, after %v", d.state, took)
+	}
+}
+
 func TestIdentity(t *testing.T) {
 	var d disk
 	d.write(t, 7, "a")

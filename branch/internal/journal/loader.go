@@ -217,7 +217,10 @@ func (l *Loader) fail(err error, sure bool) {
 	}
 }
 
-var errUnchained = errors.New("only the leader can vouch for an entry of format 1")
+var (
+	errUnchained = errors.New("only the leader can vouch for an entry of format 1")
+	errBaseless  = errors.New("its start is gone, and no complete checkpoint stands in for it")
+)
 
 func (l *Loader) follow(now node.Now, r *node.LogResult) error {
 	before := l.replay.next
@@ -242,13 +245,15 @@ func (l *Loader) follow(now node.Now, r *node.LogResult) error {
 	case next != 0 && r.First > next && r.First <= r.Last:
 		// The owner has trimmed what we were about to read. Its checkpoint has all of it.
 		l.startOver()
+	case l.borrowed && next > r.Last && r.First >= l.replay.first:
+		return errBaseless // no replica is ever like that, so there is nothing to wait for
 	default:
 		l.device.failed(now, nil)
 		if l.misses++; l.misses < gapTries {
 			return nil
 		}
 		if max(next, r.First) > r.Last {
-			return errors.New("its start is gone, and no complete checkpoint stands in for it")
+			return errBaseless
 		}
 		return fmt.Errorf("entry %d is missing", max(next, 1))
 	}

@@ -22,6 +22,7 @@ type State interface {
 // interrupted trim, and with checkpoints that a crash cut short.
 type replay struct {
 	state State
+	first uint64 // the entry that it began with
 	next  uint64 // the entry expected next; zero before the first
 	last  entry  // the one before it, without its body
 
@@ -83,7 +84,7 @@ func (r *replay) takeEntry(seq uint64, data []byte) error {
 	case e.seq != seq:
 		return fmt.Errorf("it was written as entry %d", e.seq)
 	case r.next == 0:
-		r.based = seq == 1
+		r.first, r.based = seq, seq == 1
 	default:
 		if err := e.follows(&r.last); err != nil {
 			return err
