@@ -88,7 +88,7 @@ func (s *scenario) history(settledAt time.Duration) []history.Txn {
 	for i, r := range s.records {
 		t := &txns[i]
 		*t = *r.Txn
-		t.Revocable = s.revocable(t)
+		t.Revocable, t.Hint = s.revocable(t), int64(s.monitor.lastVote(t.ID))
 		s.addTimes(t, r.client, settledAt)
 	}
 	return txns

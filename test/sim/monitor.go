@@ -78,6 +78,16 @@ func (m *monitor) attempt(id bus.TxnID) *attempt {
 	return m.attempts[id]
 }
 
+// lastVote returns when the last of an attempt's participants was heard to have voted YES, or zero.
+func (m *monitor) lastVote(id bus.TxnID) (last time.Duration) {
+	if a := m.attempts[id]; a != nil && id.N != 0 {
+		for _, at := range a.vouched {
+			last = max(last, at)
+		}
+	}
+	return last
+}
+
 func (m *monitor) request(ref bus.Ref) *request {
 	if m.requests[ref] == nil {
 		m.requests[ref] = &request{}

@@ -38,7 +38,7 @@ func Check(txns []Txn, timeout time.Duration) error {
 	ops, twentieth := operations(txns), (timeout+19)/20 // rounded up, since zero is none
 	result := porcupine.CheckOperationsTimeout(model, ops, min(twentieth, shortSearch))
 	if result == porcupine.Unknown {
-		if fitsAGuess(txns, time.Now().Add(twentieth)) {
+		if fitsAGuess(txns, twentieth) {
 			return nil
 		}
 		result = porcupine.CheckOperationsTimeout(model, ops, timeout)

@@ -159,7 +159,7 @@ func TestManyUnknownOutcomes(t *testing.T) {
 func expectViolation(t *testing.T, name string, txns []Txn) {
 	t.Helper()
 	expect(t, name, false, txns...)
-	if fitsAGuess(txns, time.Now().Add(time.Minute)) {
+	if fitsAGuess(txns, time.Minute) {
 		t.Errorf("%s, but a guess fits", name)
 	}
 }
@@ -183,6 +183,33 @@ func TestManyRevocableCommits(t *testing.T) {
 	firm := history(8, 2)
 	firm[0].Revocable = false
 	expectViolation(t, "the one that is not revocable is missing", firm)
+}
+
+func TestHints(t *testing.T) {
+	// The deposits all overlap, and take effect in the reverse of their calls' order. A read sees the first half.
+	history := func(deposits int, sign int64) (txns []Txn) {
+		var half int64
+		for i := range deposits {
+			deposit := txn(int64(i), 1000, bus.Committed, []bus.Op{op(bus.Deposit, "A.x", 2<<i)})
+			deposit.Hint = 500 - sign*int64(20*i+10-10*deposits)
+			if txns = append(txns, deposit); i >= deposits/2 {
+				half += 2 << i
+			}
+		}
+		return append(txns, txn(499, 501, bus.Committed, []bus.Op{op(bus.Balance, "A.x", 0)}, half))
+	}
+	if err := Check(history(40, 1), 10*time.Minute); err != nil {
+		t.Errorf("with right hints: %v", err)
+	}
+	if !fitsAGuess(history(10, -1), time.Minute) {
+		t.Error("wrong hints hide an order")
+	}
+	stale := history(10, 1)
+	stale[0].Return = 400
+	expectViolation(t, "a hint after its reply", stale)
+	early := history(10, 1)
+	early[9].Call = 600
+	expectViolation(t, "a hint before its call", early)
 }
 
 func TestPicture(t *testing.T) {

@@ -1,6 +1,7 @@
 package history
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -9,9 +10,20 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Each unknown outcome and each revocable commit at least doubles the search. The first usually had no effect and the
-// second usually stood, so a long search is worth guesses with a few surprises.
-const mostSurprises = 3
+// Each unknown outcome, revocable commit and overlapping transaction may double the search. But the first usually had no effect,
+// the second usually stood, and the third may have a Hint. A guess only rules orders out, so one that it finds is an order of
+// the history too.
+const (
+	mostSurprises = 3
+	// reach is how many places a transaction may come before that of its Hint.
+	reach = 4
+)
+
+// guess is one round of searches.
+type guess struct {
+	hinted   bool // it goes by the hints
+	deadline time.Time
+}
 
 // doubt is a transaction that may or may not have taken effect.
 type doubt struct {
@@ -19,41 +31,58 @@ type doubt struct {
 	likely bool // that it has
 }
 
-// fitsAGuess reports whether it has found an order with at most mostSurprises among the doubts. False proves nothing.
-func fitsAGuess(txns []Txn, deadline time.Time) bool {
+// fitsAGuess reports whether it has found an order in time. False proves nothing.
+func fitsAGuess(txns []Txn, timeout time.Duration) bool {
+	var sure []Txn
 	var doubts []doubt
-	for i := range txns {
-		if t := &txns[i]; t.doubtful() {
-			d := doubt{txn: *t, likely: t.Standing == bus.Committed}
-			d.txn.Revocable = false
-			doubts = append(doubts, d)
+	for _, t := range txns {
+		if t.Standing == bus.Unknown || t.Standing == bus.Committed && t.Revocable {
+			t.Revocable = false
+			doubts = append(doubts, doubt{txn: t, likely: t.Standing == bus.Committed})
+		} else {
+			sure = append(sure, t)
 		}
 	}
-	sure := slices.DeleteFunc(slices.Clone(txns), func(t Txn) bool { return t.doubtful() })
-	for surprises := range mostSurprises + 1 {
-		if fitsWith(sure, doubts, surprises, deadline) {
-			return true
+	began := time.Now()
+	for _, g := range []guess{{true, began.Add(timeout / 2)}, {false, began.Add(timeout)}} {
+		for surprises := range mostSurprises + 1 {
+			if g.fits(sure, doubts, surprises) {
+				return true
+			}
 		}
 	}
 	return false
 }
 
-func (t *Txn) doubtful() bool {
-	return t.Standing == bus.Unknown || t.Standing == bus.Committed && t.Revocable
-}
-
-// fitsWith reports whether the transactions have an order if just so many of the doubts end in the unlikely way.
-func fitsWith(txns []Txn, doubts []doubt, surprises int, deadline time.Time) bool {
-	left := time.Until(deadline)
+// fits reports whether the transactions have an order if just so many of the doubts end in the unlikely way.
+func (g guess) fits(txns []Txn, doubts []doubt, surprises int) bool {
+	left := time.Until(g.deadline)
 	switch {
 	case left <= 0 || surprises < 0 || surprises > len(doubts):
 		return false
 	case len(doubts) == 0:
-		return porcupine.CheckOperationsTimeout(model, operations(txns), left) == porcupine.Ok
+		ops := operations(txns)
+		return (!g.hinted || narrow(ops)) && porcupine.CheckOperationsTimeout(model, ops, left) == porcupine.Ok
 	}
 	unlikely, likely := append(slices.Clip(txns), doubts[0].txn), txns
 	if doubts[0].likely {
 		unlikely, likely = likely, unlikely
 	}
-	return fitsWith(unlikely, doubts[1:], surprises-1, deadline) || fitsWith(likely, doubts[1:], surprises, deadline)
+	return g.fits(unlikely, doubts[1:], surprises-1) || g.fits(likely, doubts[1:], surprises)
+}
+
+// narrow shortens the operations that have a hint, and reports whether there are any.
+func narrow(ops []porcupine.Operation) bool {
+	var hinted []*porcupine.Operation
+	for i := range ops {
+		if t, ok := ops[i].Input.(*Txn); ok && t.Hint > t.Call {
+			ops[i].Return = min(ops[i].Return, t.Hint)
+			hinted = append(hinted, &ops[i])
+		}
+	}
+	slices.SortStableFunc(hinted, func(a, b *porcupine.Operation) int { return cmp.Compare(a.Return, b.Return) })
+	for i := reach; i < len(hinted); i++ {
+		hinted[i].Call = max(hinted[i].Call, hinted[i-reach].Return)
+	}
+	return len(hinted) > 0
 }

@@ -42,6 +42,8 @@ type Txn struct {
 	// stores with its idempotency key.
 	ID     bus.TxnID
 	Result string
+	// Hint is about when it took effect, or zero. It only shortens the search: a wrong one changes no verdict.
+	Hint int64
 	// Stepwise tells that it was not sent as a whole.
 	Stepwise bool
 	// Bare tells that its values came as text, which has no terms, and that a repeat's are left out.
