@@ -44,7 +44,11 @@ func fitsAGuess(txns []Txn, timeout time.Duration) bool {
 		}
 	}
 	began := time.Now()
-	for _, g := range []guess{{true, began.Add(timeout / 2)}, {false, began.Add(timeout)}} {
+	rounds := []guess{{true, began.Add(timeout / 2)}, {false, began.Add(timeout)}}
+	if !slices.ContainsFunc(txns, hasHint) {
+		rounds = rounds[1:]
+	}
+	for _, g := range rounds {
 		for surprises := range mostSurprises + 1 {
 			if g.fits(sure, doubts, surprises) {
 				return true
@@ -62,7 +66,10 @@ func (g guess) fits(txns []Txn, doubts []doubt, surprises int) bool {
 		return false
 	case len(doubts) == 0:
 		ops := operations(txns)
-		return (!g.hinted || narrow(ops)) && porcupine.CheckOperationsTimeout(model, ops, left) == porcupine.Ok
+		if g.hinted {
+			narrow(ops)
+		}
+		return porcupine.CheckOperationsTimeout(model, ops, left) == porcupine.Ok
 	}
 	unlikely, likely := append(slices.Clip(txns), doubts[0].txn), txns
 	if doubts[0].likely {
@@ -71,11 +78,13 @@ func (g guess) fits(txns []Txn, doubts []doubt, surprises int) bool {
 	return g.fits(unlikely, doubts[1:], surprises-1) || g.fits(likely, doubts[1:], surprises)
 }
 
-// narrow shortens the operations that have a hint, and reports whether there are any.
-func narrow(ops []porcupine.Operation) bool {
+func hasHint(t Txn) bool { return t.Hint > t.Call }
+
+// narrow shortens the operations that have a hint.
+func narrow(ops []porcupine.Operation) {
 	var hinted []*porcupine.Operation
 	for i := range ops {
-		if t, ok := ops[i].Input.(*Txn); ok && t.Hint > t.Call {
+		if t, ok := ops[i].Input.(*Txn); ok && hasHint(*t) {
 			ops[i].Return = min(ops[i].Return, t.Hint)
 			hinted = append(hinted, &ops[i])
 		}
@@ -84,5 +93,4 @@ func narrow(ops []porcupine.Operation) bool {
 	for i := reach; i < len(hinted); i++ {
 		hinted[i].Call = max(hinted[i].Call, hinted[i-reach].Return)
 	}
-	return len(hinted) > 0
 }
