@@ -53,12 +53,12 @@ func (b *Books[O]) Perform(d *Draft[O], op *bus.Op, now int64, reads *Reads) (bl
 		blocked, why := b.readRange(d, op, now, reads)
 		return blocked, why.failure(b.branch, op)
 	}
+	reads.long = nil
 	if b.ranges.count > manyRanges && d.mayWait {
 		if !b.Allows() {
 			reads.long = &longRead{} // only so that it is Unfinished
 			return nil, nil
 		}
-		reads.long = nil
 		b.slice -= slice(b.ranges.count)
 	}
 	a := b.accessFor(d, op)
