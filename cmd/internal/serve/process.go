@@ -16,6 +16,11 @@ import (
 	"github.com/txbus/txbus/cmd/internal/web"
 )
 
+// HTTPFlags is the flags of a process's HTTP server.
+type HTTPFlags struct {
+	HTTP string `name:"http" placeholder:"ADDR" help:"Serve metrics, health checks and the live page here; off for none."`
+}
+
 // Process is a process's nodes, and its connection to NATS.
 type Process struct {
 	Conn *nats.Conn
@@ -35,7 +40,8 @@ type Process struct {
 }
 
 // expose makes the running nodes known to `nats micro` and over HTTP. If that fails, it stops them.
-func (p *Process) expose(ctx context.Context, address string, s Setting) (*Process, error) {
+func (p *Process) expose(ctx context.Context, flags HTTPFlags, s Setting) (*Process, error) {
+	address := flags.HTTP
 	p.logger = s.Logger
 	if stop, err := inspect.Advertise(ctx, p.Conn, s.Prefix, program.Version()); err == nil {
 		p.stops = append(p.stops, stop)

@@ -45,11 +45,12 @@ type Flags struct {
 	BranchOnly    bool          `help:"Run no coordinator in this process."`
 	LocalCalls    bool          `help:"Let the coordinator call branches in this process directly. Taps cannot see those calls."`
 	PrintBalances bool          `negatable:"" default:"${balances=false}" help:"Print a branch's non-zero accounts each time it commits a write."`
-	HTTP          string        `name:"http" placeholder:"ADDR" help:"Serve metrics, health checks and the live page here; off for none."`
 	KeyLifetime   time.Duration `default:"24h" help:"How long idempotency keys are kept."`
 	MaxKeyMemory  Size          `placeholder:"SIZE" help:"How much memory a branch's idempotency keys may take, at 48 bytes each; then new ones are told busy (default: 2GiB)."`
 	Retention     time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
 	SnapshotAfter int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between checkpoints (default: 8 MiB)."`
+
+	HTTPFlags
 
 	Patience    time.Duration `default:"3s" help:"How long a node may be silent before it counts as gone: from 1s to 10m."`
 	Drain       Age           `placeholder:"TIME" help:"How long a stop may take to finish the open work, and then to hand each branch over: up to 1h, or off for the least (default: 10s for txbus serve; otherwise it stops within a second)."`
@@ -147,7 +148,7 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 		return nil, err
 	}
 	p.Conn, p.URL, p.nodes, p.stops = cluster.Conn(), cluster.URL(), cluster, []func(){cluster.Close}
-	return p.expose(ctx, f.HTTP, s)
+	return p.expose(ctx, f.HTTPFlags, s)
 }
 
 func serverTLS(f *connect.Flags) (*tls.Config, error) {
@@ -199,7 +200,7 @@ func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Proces
 		return nil, err
 	}
 	p.nodes, p.stops = nodes, []func(){hangUp, nodes.Stop}
-	if p, err = p.expose(ctx, f.HTTP, s); err == nil {
+	if p, err = p.expose(ctx, f.HTTPFlags, s); err == nil {
 		p.stops = append(p.stops, nodes.Stop) // first of all, so that the health checks answer meanwhile
 	}
 	return p, err
