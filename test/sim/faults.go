@@ -171,7 +171,7 @@ func (f *faults) disturb(p, other *Process, d time.Duration) {
 		f.Net.Part(p.Host, nil, d)
 	case n < 17:
 		f.cutOneWay(p.Host, other.Host, d)
-	case n < 18 && sl != nil && f.durable[sl.branch]:
+	case n < 18 && sl != nil && sl.branch != "" && f.durable:
 		f.Note(p.Name, "cannot reach its log for %v", d)
 		f.Disk.Outage(p.Host, d)
 	case n < 20:
@@ -251,7 +251,7 @@ func nameOf(h *Host) string {
 // mayRestart returns the slot of a node that may be taken down, or nil.
 func (f *faults) mayRestart(p *Process) *slot {
 	sl := f.slotOf(p)
-	if sl == nil || sl.branch != "" && !f.durable[sl.branch] && !f.plan.amnesia {
+	if sl == nil || sl.branch != "" && !f.durable && !f.plan.amnesia {
 		return nil
 	}
 	return sl

@@ -118,40 +118,36 @@ func (s *scenario) addTimes(t *history.Txn, client *Txn, settledAt time.Duration
 	}
 }
 
-// revocable reports whether a participant whose vote decides may have lost it. Beside a durable one, none in memory does.
+// revocable reports whether a participant may have lost its vote.
 func (s *scenario) revocable(t *history.Txn) bool {
 	if !slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return op.Branch != "" }) {
 		return len(s.losses.latest) > 0 // it only publishes, on some branch
 	}
-	durable := slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return s.durable[op.Branch] })
 	return t.Writes() && slices.ContainsFunc(t.Ops, func(op bus.Op) bool {
-		return s.durable[op.Branch] == durable && time.Duration(t.Call) < s.losses.latest[op.Branch].at
+		return time.Duration(t.Call) < s.losses.latest[op.Branch].at
 	})
 }
 
 // check checks the history of the branches that have kept their state, together. Each that has started empty again
-// is checked by itself, from then on. So is one in memory after a log was lost: the durable survivors agree among
-// themselves, and do not wait for its word.
+// is checked by itself, from then on.
 func (s *scenario) check(txns []history.Txn) error {
 	for i := 0; i < len(txns) && len(s.losses.latest) == 0; i++ {
 		if err := s.workload.CheckTotals(&txns[i]); err != nil {
 			return fmt.Errorf("%w: %s", err, &txns[i])
 		}
 	}
-	logLost := slices.ContainsFunc(s.workload.Branches, s.losses.lostLog)
-	agrees := func(branch string) bool { return s.losses.survives(branch) && (s.durable[branch] || !logLost) }
-	if err := checkHistory("the branches that lost nothing", history.Project(txns, agrees)); err != nil {
+	if err := checkHistory("the branches that lost nothing", history.Project(txns, s.losses.survives)); err != nil {
 		return err
 	}
 	for _, branch := range s.workload.Branches {
 		loss := s.losses.latest[branch]
-		if agrees(branch) || !s.losses.survives(branch) && !loss.empty {
+		if s.losses.survives(branch) || !loss.empty {
 			continue
 		}
 		var since []history.Txn
 		for _, t := range history.Project(txns, func(b string) bool { return b == branch }) {
 			switch {
-			case time.Duration(t.Call) > loss.at || !loss.empty:
+			case time.Duration(t.Call) > loss.at:
 			case t.Standing == bus.Aborted, t.Standing == bus.Committed && time.Duration(t.Return) < loss.at:
 				continue
 			default:

@@ -39,7 +39,7 @@ func (l *losses) survives(branch string) bool {
 func (l *losses) isGone(branch string) bool { return branch != "" && branch == l.gone }
 
 // lostLog reports whether a durable branch has. Its processes may then stop: one that has known the former log must.
-func (l *losses) lostLog(branch string) bool { return l.durable[branch] && !l.survives(branch) }
+func (l *losses) lostLog(branch string) bool { return l.durable && !l.survives(branch) }
 
 // strike reports false if it leaves the node to other faults.
 func (l *losses) strike(sl *slot, down time.Duration) bool {
@@ -49,9 +49,9 @@ func (l *losses) strike(sl *slot, down time.Duration) bool {
 		return false
 	case plan.forget && !l.forgotten && len(l.workload.Branches) > 1:
 		l.forget(sl.branch, down)
-	case plan.logLoss && l.durable[sl.branch]:
+	case plan.logLoss && l.durable:
 		l.loseLog(sl.branch, down)
-	case plan.amnesia && !l.durable[sl.branch]:
+	case plan.amnesia && !l.durable:
 		l.faults.crash(sl.Process, down)
 	default:
 		return false
@@ -95,7 +95,7 @@ func (l *losses) forget(branch string, down time.Duration) {
 	for _, sl := range l.slotsOf(branch) {
 		sl.Crash()
 	}
-	returns := l.durable[branch] && l.Chance(0.5)
+	returns := l.durable && l.Chance(0.5)
 	l.faults.quietAt = max(l.faults.quietAt, l.now+2*down)
 	l.After(down, func() {
 		l.Note(branch, "is forgotten")

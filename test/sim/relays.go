@@ -222,7 +222,7 @@ func (r *relays) checkChanges(txns []history.Txn, name string) error {
 		return nil
 	}
 	feed, err := r.stored(name)
-	if !r.durable[name] {
+	if !r.durable {
 		feed = live.Changes
 	}
 	if err == nil && !r.losses.lostLog(name) {

@@ -128,7 +128,7 @@ func (s *scenario) crashAll() {
 	s.Note("", "everything crashes")
 	s.crashedAll = true
 	for _, sl := range s.slots {
-		if s.durable[sl.branch] || sl.branch == "" && s.Chance(0.5) {
+		if s.durable && sl.branch != "" || sl.branch == "" && s.Chance(0.5) {
 			sl.Crash()
 			s.revive(sl)
 		}

@@ -16,9 +16,9 @@ import (
 type scenario struct {
 	*World
 	policy    bus.Policy
-	durable   map[string]bool // by branch
-	lifetime  time.Duration   // of idempotency keys; zero for a day
-	keyMemory int64           // the limit on those, or zero
+	durable   bool
+	lifetime  time.Duration // of idempotency keys; zero for a day
+	keyMemory int64         // the limit on those, or zero
 	workload  history.Workload
 	// The limits on snapshots, or zero for those that no seed reaches.
 	snapshotAge    time.Duration
@@ -63,7 +63,7 @@ func sometimes[T any](w *World, p float64, value T) (zero T) {
 }
 
 func newScenario(w *World) *scenario {
-	s := &scenario{World: w, policy: pick(w, bus.WoundWait, bus.Detect), durable: map[string]bool{}, monitor: newMonitor(w)}
+	s := &scenario{World: w, policy: pick(w, bus.WoundWait, bus.Detect), monitor: newMonitor(w)}
 	w.MaxPayload = pick(w, 1<<20, 1<<20, bus.MinPayload)
 	w.Net.Jitter = pick(w, 0, 200*time.Microsecond, 2*time.Millisecond)
 	w.Net.Hints, w.Net.Nameless = w.Chance(0.6), w.Chance(0.3)
@@ -166,12 +166,11 @@ func (s *scenario) startNodes() {
 	if plan.oneLink {
 		retention = 2 * doubtTime // or its end would settle what the branches should have
 	}
-	durable := pick(w, 1, 1, 1, 1, 1, 1, 0, 0, 0.6, 0.6)
+	s.durable = w.Chance(0.75) || plan.deploy
 	patience, drain := s.pickTimes()
 	for _, name := range s.workload.Branches {
-		s.durable[name] = w.Chance(durable) || plan.deploy
 		cfg := branch.Config{
-			Name: name, Deadlock: s.policy, Durable: s.durable[name], Retention: retention, Sole: w.Chance(0.8),
+			Name: name, Deadlock: s.policy, Durable: s.durable, Retention: retention, Sole: w.Chance(0.8),
 			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime, MaxKeyMemory: s.keyMemory,
 			MaxSnapshotAge: s.snapshotAge, MaxSnapshotMemory: s.snapshotMemory, Patience: patience, Drain: drain,
 		}
@@ -230,7 +229,7 @@ func (s *scenario) revive(sl *slot) {
 		return
 	}
 	s.Note(sl.Name, "starts")
-	if sl.branch != "" && !s.durable[sl.branch] {
+	if sl.branch != "" && !s.durable {
 		s.losses.note(sl.branch, true)
 	}
 	s.launch(sl)

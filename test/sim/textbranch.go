@@ -34,7 +34,7 @@ func (t *textTxn) say(branch, line string, answered func(string), silent func())
 	t.After(t.thought(), func() {
 		askedAt := t.now
 		t.ask(subjects.Ops(branch), t.name+" "+line, branchPatience, func(answer string) {
-			if t.durable[branch] && !strings.HasPrefix(answer, "ERROR") && t.Disk.appended[branch] < askedAt {
+			if t.durable && !strings.HasPrefix(answer, "ERROR") && t.Disk.appended[branch] < askedAt {
 				t.Failf("%s has not proved that it is the owner, and answers %s with %q", branch, t.name, answer)
 			}
 			if strings.HasPrefix(answer, "ERROR unavailable") {
