@@ -28,7 +28,7 @@ const (
 	leastMaxBytes = 64 << 10
 )
 
-// Config describes a branch. Only Name is required.
+// Config describes a branch. It needs Name, and one of NATSMonitor, NATSSync and InMemory.
 type Config struct {
 	// Name is the BRANCH in BRANCH.name. Letter case does not matter.
 	Name string
@@ -37,10 +37,16 @@ type Config struct {
 	// Deadlock is the cluster's policy. All its nodes must agree.
 	Deadlock bus.Policy
 
-	// Durable keeps the branch's log in JetStream. Without it the branch starts empty.
-	Durable bool
-	// Replicas is the number of copies of the log. Zero means one for a new log, and no change to an
-	// existing one.
+	// Durable keeps the branch's log in JetStream. Start sets it, unless InMemory is set: then the branch starts empty,
+	// and loses everything when it ends.
+	Durable, InMemory bool
+	// NATSMonitor is the URLs of the monitoring ports of the NATS servers that may hold the branch's streams. The branch
+	// neither starts nor commits while one that holds any says that it does not sync.
+	NATSMonitor []string
+	// NATSSync stands in place of NATSMonitor. If both are given, the servers are asked unless it is SyncUnsafe.
+	NATSSync Sync
+	// Replicas is the number of copies of the log. Zero means no change to an existing one, and for a new one three if
+	// JetStream has three servers, or else one.
 	Replicas int
 	// MaxBytes is the size of the log's stream, which some accounts demand. The branch's state must fit in about 40% of
 	// it. Zero means no limit for a new log, and no change to an existing one.

@@ -21,8 +21,12 @@ type Server struct {
 // transactions or, if it is durable and has a live owner elsewhere, when it stands by. Ctx bounds only
 // the start.
 //
+// A durable branch refuses to start unless it can know what an acknowledgement by NATS means: see Config.NATSMonitor.
 // A branch in memory refuses to start if another process serves it, or if NATS holds a log for it.
 func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
+	if err := cfg.chooseStorage(); err != nil {
+		return nil, err
+	}
 	subjects, err := cfg.normalize()
 	if err != nil {
 		return nil, err
@@ -40,7 +44,10 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := checkStart(ctx, conn, log, subjects, &cfg); err != nil {
+	if err = cfg.checkSyncKnown(ctx, log); err == nil {
+		err = checkStart(ctx, conn, log, subjects, &cfg)
+	}
+	if err != nil {
 		log.Close()
 		return nil, err
 	}

@@ -16,7 +16,7 @@ import (
 
 // bank returns a client of a new cluster in which A.alice has 100.
 func bank() (c *client.Client, stop func()) {
-	cluster, err := embedded.Start(context.Background(), embedded.Config{})
+	cluster, err := embedded.Start(context.Background(), embedded.Config{InMemory: true})
 	check(err)
 	_, err = cluster.Client().Run(context.Background(), client.Whole{Ops: []client.Op{client.Deposit("A.alice", 100)}})
 	check(err)
@@ -31,7 +31,7 @@ func check(err error) {
 
 func ExampleNew() {
 	ctx := context.Background()
-	cluster, err := embedded.Start(ctx, embedded.Config{}) // stands in for your own cluster
+	cluster, err := embedded.Start(ctx, embedded.Config{InMemory: true}) // stands in for your own cluster
 	check(err)
 	defer cluster.Close()
 
@@ -264,7 +264,7 @@ func ExampleClient_View() {
 
 func ExamplePublish() {
 	ctx := context.Background()
-	cluster, err := embedded.Start(ctx, embedded.Config{}) // with DataDir, consume the stream TXBUS-EVENTS instead
+	cluster, err := embedded.Start(ctx, embedded.Config{InMemory: true}) // with DataDir, consume the stream TXBUS-EVENTS instead
 	check(err)
 	defer cluster.Close()
 	conn, err := nats.Connect(cluster.URL())
@@ -289,7 +289,7 @@ func ExamplePublish() {
 
 func ExampleClient_History() {
 	ctx := context.Background()
-	cluster, err := embedded.Start(ctx, embedded.Config{History: time.Hour})
+	cluster, err := embedded.Start(ctx, embedded.Config{InMemory: true, History: time.Hour})
 	check(err)
 	defer cluster.Close()
 	c := cluster.Client()
@@ -309,7 +309,7 @@ func ExampleClient_History() {
 
 func ExampleClient_Watch() {
 	ctx := context.Background()
-	cluster, err := embedded.Start(ctx, embedded.Config{History: time.Hour})
+	cluster, err := embedded.Start(ctx, embedded.Config{InMemory: true, History: time.Hour})
 	check(err)
 	defer cluster.Close()
 	c := cluster.Client()

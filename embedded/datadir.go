@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -8,7 +9,10 @@ import (
 	"github.com/gofrs/flock"
 )
 
-const lockFile = "txbus.lock"
+const (
+	lockFile = "txbus.lock"
+	private  = 0o700
+)
 
 // claimDataDir creates and locks the directory for JetStream's files. Each server of a mesh has a
 // subdirectory, so that all may be given the same root. The lock ends with the process, however it ends.
@@ -17,7 +21,9 @@ func (p *plan) claimDataDir(root string) (dir string, release func(), err error)
 	if err := p.checkLayout(root, dir); err != nil {
 		return "", nil, err
 	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	// A directory that was there before keeps its mode, since it may hold other things. All the data is in this part of it.
+	store := filepath.Join(dir, "jetstream")
+	if err := cmp.Or(os.MkdirAll(store, private), os.Chmod(store, private)); err != nil {
 		return "", nil, fmt.Errorf("cannot create the data directory: %w", err)
 	}
 	lock := flock.New(filepath.Join(dir, lockFile))

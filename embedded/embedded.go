@@ -26,7 +26,7 @@ import (
 	"github.com/txbus/txbus/internal/host"
 )
 
-// Config describes a cluster. The zero value is branches A to E in memory, on a free loopback port.
+// Config describes a cluster. It needs DataDir or InMemory. The defaults are branches A to E, on a free loopback port.
 type Config struct {
 	// Branches names the branches.
 	Branches []string
@@ -35,9 +35,10 @@ type Config struct {
 	// Mesh makes this process one of several that form a cluster, in place of Branches and Listen.
 	Mesh *Mesh
 	// DataDir keeps the branches' logs, synced before any commit is acknowledged. Only one process can use
-	// it at a time. Without it everything is in memory, and starts empty. A mesh that has used it cannot change
-	// its branches.
+	// it at a time. A mesh that has used it cannot change its branches.
 	DataDir string
+	// InMemory stands in place of DataDir: the cluster starts empty, and loses everything when it ends.
+	InMemory bool
 	// NoCoordinator runs branches only.
 	NoCoordinator bool
 
@@ -46,6 +47,9 @@ type Config struct {
 	// TLS is demanded of them too. Its certificate serves both ends of a route, and its RootCAs verify those
 	// of the other servers.
 	TLS *tls.Config
+	// Insecure lets the server listen beyond loopback with no credentials or client certificates. A Mesh in memory
+	// does without it.
+	Insecure bool
 
 	// Slow is as in coord.Config.
 	Slow time.Duration
@@ -88,6 +92,9 @@ type Cluster struct {
 func Start(ctx context.Context, cfg Config) (*Cluster, error) {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	p, err := planOf(&cfg)
+	if err == nil {
+		err = p.checkAccess(&cfg)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -201,12 +208,12 @@ func planOf(cfg *Config) (*plan, error) {
 	if _, err := bus.NewSubjects(cfg.Prefix); err != nil {
 		return nil, err
 	}
-	if (cfg.User == "") != (cfg.Password == "") || cfg.User != "" && cfg.Token != "" {
-		return nil, errors.New("credentials are a user with a password, or else a token")
+	if (cfg.DataDir != "") == cfg.InMemory {
+		return nil, errors.New("choose one: DataDir, to keep the branches on disk, or InMemory, to lose them at Close")
 	}
 	server := natsd.Config{Name: "txbus", User: cfg.User, Password: cfg.Password, Token: cfg.Token, TLS: cfg.TLS, Logger: cfg.Logger}
 	p := &plan{nats: server, template: branch.Config{
-		Prefix: cfg.Prefix, Deadlock: cfg.Deadlock, Durable: cfg.DataDir != "", LocalCalls: cfg.LocalCalls,
+		Prefix: cfg.Prefix, Deadlock: cfg.Deadlock, InMemory: cfg.InMemory, NATSSync: branch.SyncAlways, LocalCalls: cfg.LocalCalls,
 		KeyLifetime: cfg.KeyLifetime, MaxKeyMemory: cfg.MaxKeyMemory, Retention: cfg.Retention, SnapshotAfter: cfg.SnapshotAfter,
 		MaxSnapshotAge: cfg.MaxSnapshotAge, MaxSnapshotMemory: cfg.MaxSnapshotMemory,
 		History: cfg.History, HistoryMaxBytes: cfg.HistoryMaxBytes, EventsAge: cfg.EventsAge, EventsMaxBytes: cfg.EventsMaxBytes, MaxBacklog: cfg.MaxBacklog,

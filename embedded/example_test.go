@@ -12,7 +12,7 @@ import (
 
 func ExampleStart() {
 	ctx := context.Background()
-	cluster, err := embedded.Start(ctx, embedded.Config{Branches: []string{"east", "west"}})
+	cluster, err := embedded.Start(ctx, embedded.Config{InMemory: true, Branches: []string{"east", "west"}})
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -64,7 +64,7 @@ func (p *plan) join(mesh *Mesh) error {
 		p.nats.Routes = append(p.nats.Routes, net.JoinHostPort(s.address(), strconv.Itoa(s.routePort())))
 	}
 	switch {
-	case !p.template.Durable:
+	case p.template.InMemory:
 		// NATS would refuse a second server of the same name, and its branch would then never meet the first.
 		p.nats.Name += "-" + strconv.Itoa(me.Port)
 	case len(mesh.Servers) >= replicas:

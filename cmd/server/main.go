@@ -26,6 +26,8 @@ type command struct {
 	Branch string `arg:"" help:"This server's branch."`
 	Config string `arg:"" help:"A file with a line of BRANCH HOST PORT [ROUTE_PORT] for each server."`
 
+	Insecure bool `help:"With --data: listen beyond loopback without credentials."`
+
 	program.Common
 	Nodes serve.Flags   `embed:""`
 	NATS  connect.Flags `embed:"" group:"NATS"`
@@ -52,7 +54,7 @@ func (c *command) Run(ctx context.Context) error {
 		for _, s := range servers {
 			mesh.Servers = append(mesh.Servers, embedded.Server(s))
 		}
-		process, err = c.Nodes.Embed(ctx, setting, embedded.Config{Mesh: mesh})
+		process, err = c.Nodes.Embed(ctx, setting, embedded.Config{Mesh: mesh, Insecure: c.Insecure})
 	}
 	if err != nil {
 		return err

@@ -17,7 +17,7 @@ func main() {
 }
 
 func run(ctx context.Context) error {
-	cluster, err := embedded.Start(ctx, embedded.Config{})
+	cluster, err := embedded.Start(ctx, embedded.Config{InMemory: true})
 	if err != nil {
 		return err
 	}

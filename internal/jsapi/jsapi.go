@@ -43,7 +43,7 @@ const (
 
 // The definite answers that there is no JetStream to ask.
 var (
-	ErrAbsent   = errors.New("this NATS has no JetStream: start nats-server with -js, name a hub's with --js-domain, or run without --durable")
+	ErrAbsent   = errors.New("this NATS has no JetStream: start nats-server with -js, name a hub's with --js-domain, or keep nothing, with --memory")
 	ErrDisabled = errors.New("JetStream is not enabled for this NATS account: add `jetstream: enabled` to the account")
 )
 

@@ -39,6 +39,7 @@ const nodes = 3
 func start(t *testing.T, cfg embedded.Config) *harness.Observer {
 	t.Helper()
 	cfg.Branches = []string{"A", "B"}
+	cfg.InMemory = cfg.DataDir == ""
 	cluster, err := embedded.Start(t.Context(), cfg)
 	must(t, err)
 	t.Cleanup(cluster.Close)
@@ -301,7 +302,7 @@ func TestUnavailableAndUnknown(t *testing.T) {
 	is(t, impatient.Transfer(t.Context(), "A.x", "A.y", 1), client.ErrUnavailable, client.ErrAborted)
 
 	proxy := harness.StartProxy(t, server.URL())
-	a, err := branch.Start(t.Context(), harness.Connect(t, proxy.Address), branch.Config{Name: "A"})
+	a, err := branch.Start(t.Context(), harness.Connect(t, proxy.Address), branch.Config{Name: "A", InMemory: true})
 	must(t, err)
 	defer a.Stop()
 	c, err := coord.Start(t.Context(), o.Conn, coord.Config{})
@@ -330,7 +331,7 @@ func TestTransactionsAtTheLimitsFitASmallMaxPayload(t *testing.T) {
 	o := harness.Observe(t, server.URL(), "")
 	launch := func() *host.Host {
 		h, err := host.Start(t.Context(), harness.Connect(t, server.URL()), host.Config{
-			Coordinator: &coord.Config{}, Branches: []branch.Config{{Name: "A", Durable: true}, {Name: "B", Durable: true}},
+			Coordinator: &coord.Config{}, Branches: []branch.Config{{Name: "A", NATSSync: branch.SyncAlways}, {Name: "B", NATSSync: branch.SyncAlways}},
 		})
 		must(t, err)
 		o.AwaitBranches(t, "A", "B")
@@ -417,7 +418,7 @@ func TestFramesBatchUnderLoad(t *testing.T) {
 func TestASlowUpdateIsLoggedOnce(t *testing.T) {
 	t.Parallel()
 	var log harness.Output
-	cluster, err := embedded.Start(t.Context(), embedded.Config{Slow: time.Nanosecond, Logger: slog.New(slog.NewTextHandler(&log, nil))})
+	cluster, err := embedded.Start(t.Context(), embedded.Config{InMemory: true, Slow: time.Nanosecond, Logger: slog.New(slog.NewTextHandler(&log, nil))})
 	must(t, err)
 	defer cluster.Close()
 	c, ctx := cluster.Client(), t.Context()

@@ -102,7 +102,7 @@ func TestARepeatThatAbortsLeavesTheOutcomeUnknown(t *testing.T) {
 	t.Parallel()
 	server := harness.StartNATS(t, 1, false, "")
 	o, proxy := harness.Observe(t, server.URL(), ""), harness.StartProxy(t, server.URL())
-	a, err := branch.Start(t.Context(), harness.Connect(t, proxy.Address), branch.Config{Name: "A"})
+	a, err := branch.Start(t.Context(), harness.Connect(t, proxy.Address), branch.Config{Name: "A", InMemory: true})
 	must(t, err)
 	defer a.Stop()
 	c, err := coord.Start(t.Context(), o.Conn, coord.Config{})

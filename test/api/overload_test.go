@@ -17,7 +17,7 @@ import (
 func TestTenTimesTheLimitIsToldBusy(t *testing.T) {
 	const limit = 200
 	o := harness.Observe(t, harness.StartNATS(t, 1, false, "").URL(), "")
-	h, err := host.Start(t.Context(), o.Conn, host.Config{Coordinator: &coord.Config{MaxOpen: limit}, Branches: []branch.Config{{Name: "A"}, {Name: "B"}}})
+	h, err := host.Start(t.Context(), o.Conn, host.Config{Coordinator: &coord.Config{MaxOpen: limit}, Branches: []branch.Config{{Name: "A", InMemory: true}, {Name: "B", InMemory: true}}})
 	must(t, err)
 	defer h.Stop()
 	holder := begin(t, o.Client, client.Deposit("A.x", 1))

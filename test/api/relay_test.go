@@ -229,7 +229,7 @@ func TestAWatcherThatFallsBehindInMemoryIsTold(t *testing.T) {
 
 func TestAWatchFromNowHasOnlyWhatFollows(t *testing.T) {
 	t.Parallel()
-	cluster, err := embedded.Start(t.Context(), embedded.Config{History: time.Hour})
+	cluster, err := embedded.Start(t.Context(), embedded.Config{InMemory: true, History: time.Hour})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -37,7 +37,7 @@ func (b *batches) Flush(node.Now) node.State {
 func TestARunnerFlushesBetweenLargeRequests(t *testing.T) {
 	t.Parallel()
 	const requests = 6
-	cluster, err := embedded.Start(t.Context(), embedded.Config{})
+	cluster, err := embedded.Start(t.Context(), embedded.Config{InMemory: true})
 	must(t, err)
 	defer cluster.Close()
 	for _, lane := range []node.Lane{node.Work, node.Intake} {

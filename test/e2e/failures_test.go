@@ -159,7 +159,7 @@ func TestRefusals(t *testing.T) {
 		"branch A is named twice":       {"txbus", "up", "--listen", "127.0.0.1:0", "--branches", "A,a"},
 		"bad prefix":                    {"txbus", "up", "--listen", "127.0.0.1:0", "--prefix", "a b"},
 		"--data is for an embedded":     {"txbus", "serve", "A", "--data", t.TempDir(), "--nats", harness.Address(taken)},
-		"an embedded one takes --data":  {"txbus", "up", "--listen", "127.0.0.1:0", "--durable"},
+		"an embedded one takes --data":  {"txbus", "up", "--listen", "127.0.0.1:0", "--data", t.TempDir(), "--replicas", "3"},
 		"--embedded and --nats exclude": {"txbus", "shell", "--embedded", "--nats", harness.Address(taken)},
 	} {
 		harness.Start(t, args[0], args[1:]...).Refuses(cause)

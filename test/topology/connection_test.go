@@ -39,7 +39,7 @@ func TestLimitsOfAConnection(t *testing.T) {
 				t.Error(p.Stderr.String())
 			}
 			conn := harness.Connect(t, s.URL(), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
-			if _, err := branch.Start(t.Context(), conn, branch.Config{Name: "A", Prefix: "bank", Durable: true}); err == nil || !strings.Contains(err.Error(), c.named) {
+			if _, err := branch.Start(t.Context(), conn, branch.Config{Name: "A", Prefix: "bank", NATSSync: branch.SyncAlways}); err == nil || !strings.Contains(err.Error(), c.named) {
 				t.Errorf("branch.Start: %v", err)
 			}
 		})
@@ -116,7 +116,7 @@ func TestNoEcho(t *testing.T) {
 	conn := harness.Connect(t, start(t, "").URL(), nats.NoEcho())
 	server := must(coord.Start(t.Context(), conn, coord.Config{NoRegister: true}))
 	defer server.Stop()
-	if _, err := branch.Start(t.Context(), conn, branch.Config{Name: "A", Sole: true}); err == nil || !strings.Contains(err.Error(), "NoEcho") {
+	if _, err := branch.Start(t.Context(), conn, branch.Config{Name: "A", Sole: true, InMemory: true}); err == nil || !strings.Contains(err.Error(), "NoEcho") {
 		t.Errorf("branch.Start: %v", err)
 	}
 	c := must(client.New(conn, client.Config{Patience: 1}))

@@ -91,7 +91,7 @@ func TestStuckConnectionHoldsNoCall(t *testing.T) {
 	link := harness.StartLink(t, s.URL(), harness.Shape{})
 	conn := harness.Connect(t, link.Address, nats.FlusherTimeout(forever))
 	s.Serve("A")
-	server := must(branch.Start(t.Context(), conn, branch.Config{Name: "B", Durable: true}))
+	server := must(branch.Start(t.Context(), conn, branch.Config{Name: "B", NATSSync: branch.SyncAlways}))
 	c := must(client.New(conn, client.Config{}))
 	if err := c.WaitFor(t.Context(), "A", "B"); err != nil {
 		t.Fatal(err)

@@ -32,6 +32,17 @@ func olderThan(version string, least []int) bool {
 	return err == nil && slices.Compare(v, least) < 0
 }
 
+// SyncSetting is what a NATS server's config needs for an acknowledgement to mean "on disk".
+const SyncSetting = "jetstream { sync_interval: always }"
+
+// CheckJetStream fails if there is definitely no JetStream for this account. It makes nothing.
+func (l *Log) CheckJetStream(ctx context.Context) error {
+	if _, err := l.lookUp(ctx); errors.Is(err, jsapi.ErrAbsent) || errors.Is(err, jsapi.ErrDisabled) {
+		return err
+	}
+	return nil
+}
+
 // Check makes the log's stream ready, creating it if it is new, and says what to change if NATS cannot hold it.
 func (l *Log) Check(ctx context.Context) error {
 	if version := l.conn.ConnectedServerVersion(); tooOld(version) {
@@ -189,7 +200,7 @@ func (l *Log) CheckAbsent(ctx context.Context) error {
 		case errors.Is(err, ask.ErrDenied):
 			return nil
 		case slices.Contains(roster.Members, l.cfg.Branch):
-			return fatalf("it is durable, and its log, stream %s, is missing: restore that and start it with --durable, or run txbus forget %s", l.name, l.cfg.Branch)
+			return fatalf("it is durable, and its log, stream %s, is missing: restore that and start it as a durable branch, or run txbus forget %s", l.name, l.cfg.Branch)
 		}
 		return err
 	})
@@ -200,5 +211,5 @@ func (l *Log) CheckAbsent(ctx context.Context) error {
 }
 
 func (l *Log) hides() error {
-	return fatalf("NATS holds its log, in stream %s: start it with --durable or --data, or use another --prefix", l.name)
+	return fatalf("NATS holds its log, in stream %s: start it as a durable branch (without --memory; for server, with --durable or --data), or use another --prefix", l.name)
 }

@@ -94,10 +94,11 @@ export async function start(t, program, args, ready, env = {}) {
   return { kill };
 }
 
-/** Starts `txbus up`, and connects to it. */
+/** Starts `txbus up`, in memory unless it is given `--data`, and connects to it. */
 export async function up(t, ...flags) {
   const url = `127.0.0.1:${await freePort()}`;
-  const restart = () => start(t, TXBUS, ["up", "--listen", url, ...flags], "txbus is up");
+  const storage = flags.includes("--data") ? [] : ["--memory"];
+  const restart = () => start(t, TXBUS, ["up", "--listen", url, ...storage, ...flags], "txbus is up");
   const server = await restart();
   const nats = await connect({ servers: url, maxReconnectAttempts: -1, reconnectTimeWait: 100 });
   defer(t, () => nats.close());

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"strings"
 	"syscall"
 	"time"
@@ -23,12 +22,10 @@ type upCommand struct {
 }
 
 func (c *upCommand) Run(ctx context.Context, g *globals) error {
-	if user, _, token := g.NATS.Secret(); user+token == "" && !c.Insecure && isPublic(c.Listen) {
-		return errors.New("anyone who can reach " + c.Listen + " could move money: give --user and --password, or --token, or else --insecure")
-	}
+	c.DefaultToData("./txbus-data")
 	setting := g.setting()
 	setting.Logger, setting.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
-	process, err := c.Embed(ctx, setting, embedded.Config{Listen: c.Listen, Branches: c.Branches})
+	process, err := c.Embed(ctx, setting, embedded.Config{Listen: c.Listen, Branches: c.Branches, Insecure: c.Insecure})
 	if errors.Is(err, syscall.EADDRINUSE) && !strings.HasPrefix(err.Error(), "--http") {
 		return fmt.Errorf("%w; choose another with --listen, or use the NATS that is there with `txbus serve`", err)
 	} else if err != nil {
@@ -45,12 +42,6 @@ func (c *upCommand) Run(ctx context.Context, g *globals) error {
 	return process.Wait(ctx)
 }
 
-// isPublic reports whether a well-formed address is reachable from other machines.
-func isPublic(address string) bool {
-	host, _, err := net.SplitHostPort(address)
-	return err == nil && !strings.EqualFold(host, "localhost") && !net.ParseIP(host).IsLoopback()
-}
-
 type serveCommand struct {
 	Branches []string `arg:"" optional:"" help:"The branches. With none, a coordinator runs alone."`
 	serve.Flags
@@ -62,6 +53,7 @@ func (c *serveCommand) Run(ctx context.Context, g *globals) error {
 		branches = append(branches, strings.Split(list, ",")...)
 	}
 	setting := g.setting()
+	c.DefaultToDurable()
 	c.Drain, c.Slow = cmp.Or(c.Drain, serve.Age(10*time.Second)), cmp.Or(c.Slow, serve.Age(time.Second))
 	process, err := c.Join(ctx, setting, branches)
 	if err != nil {

@@ -36,11 +36,9 @@ const (
 
 // Flags is the flags of a process that runs nodes.
 type Flags struct {
+	StorageFlags
+
 	Deadlock      bus.Policy    `default:"wound-wait" placeholder:"wound-wait|detect" help:"How to deal with deadlock. All nodes must agree (default: wound-wait)."`
-	Data          string        `placeholder:"DIR" help:"Embedded NATS: keep the branches' logs here. Without it, all is in memory."`
-	Durable       bool          `help:"External NATS: keep the branches' logs in its JetStream."`
-	Replicas      int           `placeholder:"N" help:"With --durable: copies of each log (default: 1 for a new log)."`
-	MaxBytes      Size          `placeholder:"SIZE" help:"With --durable: the size of each log's stream, such as 256MiB (default: no limit for a new log)."`
 	MaxPayload    Size          `placeholder:"SIZE" help:"External NATS: the least max_payload of its servers, if txbus is connected to none that has it."`
 	BranchOnly    bool          `help:"Run no coordinator in this process."`
 	LocalCalls    bool          `help:"Let the coordinator call branches in this process directly. Taps cannot see those calls."`
@@ -114,9 +112,9 @@ func NewLogger(level slog.Level) *slog.Logger {
 
 // Embed starts nodes on an embedded NATS. Cfg says which, and where it listens.
 func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Process, error) {
-	switch {
-	case f.Durable || f.Replicas != 0 || f.MaxBytes != 0:
-		return nil, errors.New("--durable, --replicas and --max-bytes are for an external NATS: an embedded one takes --data DIR")
+	switch err := f.checkEmbedded(); {
+	case err != nil:
+		return nil, err
 	case f.MaxPayload != 0:
 		return nil, errors.New("--max-payload is for an external NATS")
 	case s.NATS.Creds != "" || s.NATS.NKey != "" || s.NATS.JWT != "":
@@ -138,6 +136,7 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 	cfg.User, cfg.Password, cfg.Token = s.NATS.Secret()
 	cfg.Prefix, cfg.Logger, cfg.OnCommit = s.Prefix, s.Logger, p.printer.hook()
 	cfg.Deadlock, cfg.DataDir, cfg.NoCoordinator, cfg.LocalCalls = f.Deadlock, f.Data, f.BranchOnly, f.LocalCalls
+	cfg.InMemory = f.Data == ""
 	cfg.KeyLifetime, cfg.Retention, cfg.SnapshotAfter = f.KeyLifetime, f.Retention, f.SnapshotAfter
 	cfg.MaxSnapshotAge, cfg.MaxSnapshotMemory, cfg.MaxKeyMemory = f.MaxSnapshotAge, int64(f.MaxSnapshotMemory), int64(f.MaxKeyMemory)
 	cfg.History, cfg.HistoryMaxBytes, cfg.MaxBacklog = time.Duration(f.History), int64(f.HistoryMaxBytes), int64(f.MaxBacklog)
@@ -174,13 +173,9 @@ func serverTLS(f *connect.Flags) (*tls.Config, error) {
 
 // Join starts branches, and a coordinator, on an external NATS.
 func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Process, error) {
-	switch {
-	case f.Data != "":
-		return nil, errors.New("--data is for an embedded NATS: with an external one, use --durable")
-	case f.Replicas != 0 && !f.Durable:
-		return nil, errors.New("--replicas needs --durable")
-	case f.MaxBytes != 0 && !f.Durable:
-		return nil, errors.New("--max-bytes needs --durable")
+	switch err := f.checkExternal(); {
+	case err != nil:
+		return nil, err
 	case f.BranchOnly && len(branches) == 0:
 		return nil, errors.New("--branch-only needs a branch")
 	}
@@ -219,8 +214,8 @@ func (f *Flags) nodes(s Setting, branches []string, out *printer) (cfg host.Conf
 			return cfg, err
 		}
 		cfg.Branches = append(cfg.Branches, branch.Config{
-			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, Durable: f.Durable, Replicas: f.Replicas, MaxBytes: int64(f.MaxBytes),
-			Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
+			Name: name, Prefix: s.Prefix, Deadlock: f.Deadlock, InMemory: !f.Durable, Replicas: f.Replicas, MaxBytes: int64(f.MaxBytes),
+			NATSMonitor: f.NATSMonitor, NATSSync: f.NATSSync, Domain: s.NATS.Domain, APIPrefix: s.NATS.APIPrefix,
 			KeyLifetime: f.KeyLifetime, MaxKeyMemory: int64(f.MaxKeyMemory), Retention: f.Retention, SnapshotAfter: f.SnapshotAfter,
 			MaxSnapshotAge: f.MaxSnapshotAge, MaxSnapshotMemory: int64(f.MaxSnapshotMemory),
 			History: time.Duration(f.History), HistoryMaxBytes: int64(f.HistoryMaxBytes), MaxBacklog: int64(f.MaxBacklog),

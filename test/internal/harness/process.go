@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -74,12 +75,24 @@ type Process struct {
 	read  int // lines of stdout that Next has returned
 }
 
+// Defaults is the settings that leave a program's storage as a user finds it.
+var Defaults = []string{"TXBUS_MEMORY=", "TXBUS_NATS_SYNC="}
+
+var asksForDisk = regexp.MustCompile(`^(--durable|--data|TXBUS_DURABLE|TXBUS_DATA)(=|$)`)
+
 // Command prepares a program. Leading arguments of the form NAME=value go into its environment, which is otherwise
-// free of the developer's own NATS and txbus settings.
+// free of the developer's own NATS and txbus settings. It runs in an empty directory.
+//
+// A test asks for the storage that it needs: nodes are in memory without --durable or --data, and take NATS to sync.
+// The arguments in Defaults undo both.
 func Command(t testing.TB, program string, args ...string) *Process {
 	t.Helper()
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "NATS_") || strings.HasPrefix(v, "TXBUS_") })
 	env = append(env, "GORACE=atexit_sleep_ms=0", "XDG_CONFIG_HOME="+t.TempDir(), "TXBUS_HISTORY="+os.DevNull, "TXBUS_HTTP=off")
+	env = append(env, "TXBUS_NATS_SYNC=always")
+	if !slices.ContainsFunc(args, asksForDisk.MatchString) {
+		env = append(env, "TXBUS_MEMORY=true")
+	}
 	for len(args) > 0 && strings.Contains(args[0], "=") && args[0][0] >= 'A' && args[0][0] <= 'Z' {
 		env, args = append(env, args[0]), args[1:]
 	}
@@ -87,7 +100,7 @@ func Command(t testing.TB, program string, args ...string) *Process {
 		program = Binary(t, program)
 	}
 	p := &Process{t: t, done: make(chan struct{}), Cmd: exec.CommandContext(context.Background(), program, args...)}
-	p.Cmd.Env, p.Cmd.Stdout, p.Cmd.Stderr = env, &p.Stdout, &p.Stderr
+	p.Cmd.Dir, p.Cmd.Env, p.Cmd.Stdout, p.Cmd.Stderr = t.TempDir(), env, &p.Stdout, &p.Stderr
 	return p
 }
 

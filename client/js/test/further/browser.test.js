@@ -29,7 +29,7 @@ test("it runs in a browser, on the core package's WebSocket", async (t) => {
   const [dir, url, websocket] = [project(t), `127.0.0.1:${await freePort()}`, `127.0.0.1:${await freePort()}`];
   writeFileSync(join(dir, "nats.conf"), `listen: "${url}"\nwebsocket { listen: "${websocket}", no_tls: true }\n`);
   await start(t, join(ROOT, "bin", "tools", "nats-server"), ["-c", join(dir, "nats.conf")], "Server is ready");
-  await start(t, TXBUS, ["serve", "A", "B", "--nats", url], "msg=ready");
+  await start(t, TXBUS, ["serve", "A", "B", "--memory", "--nats", url], "msg=ready");
   const bundle = await build({ stdin: { contents: script(websocket), resolveDir: dir }, bundle: true, platform: "browser", write: false });
 
   let result;
