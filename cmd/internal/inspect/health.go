@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-
-	"github.com/txbus/txbus/internal/node"
 )
 
 // judge works out what is wrong with the cluster, and what is worth a warning.
@@ -106,6 +104,6 @@ func (s *Status) judgeMix() {
 		}
 	}
 	if durable && len(inMemory) > 0 {
-		s.Warnings = append(s.Warnings, node.Mix(strings.Join(slices.Compact(inMemory), ", ")))
+		s.complain("the cluster has durable branches, and %s in memory: it must be all durable or all in memory", strings.Join(slices.Compact(inMemory), ", "))
 	}
 }
