@@ -184,6 +184,12 @@ func (p *participant) run(t *txn) {
 		if t.state != failed {
 			return
 		}
+	case bus.EndDryRun:
+		if _, f := p.draftVote(t); f != nil {
+			t.voteNo(f)
+			break
+		}
+		fallthrough
 	case bus.EndConfirm:
 		// Every read of the transaction has returned, so its locks have done their work.
 		p.release(t, ended)

@@ -11,13 +11,29 @@ import (
 // prepare votes. A NO leaves the transaction failed. A YES goes into the log with the transaction's
 // locks and writes, and its coordinator is told once it is durable.
 func (p *participant) prepare(t *txn) {
+	vote, f := p.draftVote(t)
+	if f != nil {
+		t.voteNo(f)
+		return
+	}
+	if p.log.Durable() {
+		p.log.Add(p.now, vote)
+	}
+	t.state = voting
+	t.timing.awaitLog(p.now)
+	p.addVote(t)
+	p.log.Sync(p.landing.Then(t))
+}
+
+// draftVote returns the record of a YES, which is nil in memory, or else the reason for a NO. A dry run goes no further, so every
+// such reason belongs here.
+func (p *participant) draftVote(t *txn) (vote []byte, no *bus.Failure) {
 	f := p.books.Check(&t.draft)
 	if f == nil && (t.extra != nil || p.feed.On()) {
 		f = cmp.Or(p.admitEvents(t), p.admitChanges(t))
 	}
 	if f != nil {
-		t.voteNo(f)
-		return
+		return nil, f
 	}
 	if t.keyed {
 		t.draft.Sign(t.id, t.result)
@@ -25,17 +41,12 @@ func (p *participant) prepare(t *txn) {
 	}
 	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
-		vote := p.encode(new(p.voteOf(t, p.changes[:0])))
+		vote = p.encode(new(p.voteOf(t, p.changes[:0])))
 		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), p.books.Growth(&t.draft) > 0 || t.publishes()) {
-			t.voteNo(p.noRoom())
-			return
+			return nil, p.noRoom()
 		}
-		p.log.Add(p.now, vote)
 	}
-	t.state = voting
-	t.timing.awaitLog(p.now)
-	p.addVote(t)
-	p.log.Sync(p.landing.Then(t))
+	return vote, nil
 }
 
 // voteLanded is called when a YES is durable.

@@ -28,12 +28,13 @@ const (
 	Canceled                        // the client asked for it, or went away
 	StaleView                       // the client must try again with the coordinator's new view
 	SnapshotTooOld                  // a branch has let go of the snapshot, for its age or its memory
+	DryRun                          // it would have committed, and asked not to
 )
 
 var causeNames = []string{"", "not found", "negative balance", "wrong kind of key", "overflow",
 	"condition not met", "already committed", "idempotency key reused", "over a limit", "wounded",
 	"deadlock", "unavailable", "unknown branch", "busy", "invalid request", "canceled", "stale view",
-	"snapshot too old"}
+	"snapshot too old", "dry run"}
 
 func (c Cause) String() string { return nameOf(causeNames, uint8(c)) }
 

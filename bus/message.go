@@ -111,6 +111,7 @@ const (
 	EndAbort              // to a coordinator: abort
 	EndPrepare            // to a branch: vote, and commit at once if it is the only participant
 	EndConfirm            // to a branch: the transaction only read; confirm its locks and release them
+	EndDryRun             // to either: find whatever a commit would, and then abort
 )
 
 // Standing is where a transaction stands, at a branch or as a whole.

@@ -145,6 +145,8 @@ func (m *Message) appendRequest(b []byte, shown int) []byte {
 		b = append(separate(), "COMMIT"...)
 	case EndAbort:
 		b = append(separate(), "ABORT"...)
+	case EndDryRun:
+		b = append(separate(), "DRY RUN"...)
 	case EndConfirm:
 		b = append(separate(), "PREPARE read-only"...)
 	case EndPrepare:

@@ -86,6 +86,8 @@ func (k *call) load(wholes ...Whole) {
 		w, e := &wholes[i], &k.flights[i].errand
 		*e = errand{call: k, end: bus.EndCommit, readOnly: w.ReadOnly, due: true}
 		if w.DryRun {
+			e.end = bus.EndDryRun
+		} else if w.Rollback {
 			e.end = bus.EndAbort
 		}
 		from := len(k.ops)
@@ -221,10 +223,16 @@ func (e *errand) result() (Result, error) {
 		return Result{Txn: e.id.String()}, ErrValuesLost
 	case o.Standing == bus.Committed:
 		result.Txn = e.id.String()
-	case e.end == bus.EndAbort && o.Failure.Cause == bus.Canceled && o.Done == len(e.ops) && complete:
+	case e.endedAsAsked() && o.Done == len(e.ops) && complete:
 		return result, nil
 	}
 	return result, e.err()
+}
+
+// endedAsAsked reports whether a transaction that has not committed was aborted only because it asked for that.
+func (e *errand) endedAsAsked() bool {
+	cause := e.outcome.Failure.Cause
+	return e.end == bus.EndDryRun && cause == bus.DryRun || e.end == bus.EndAbort && cause == bus.Canceled
 }
 
 // err gives the same error for the same Failure. Under overload one stands for a great many refusals.

@@ -17,8 +17,11 @@ type Whole struct {
 	// Once is an idempotency key that names no branch. It is kept on that of the first operation, so a retry whose
 	// operations come in another order can apply twice, and a repeat gives no values. Prefer OnceAt.
 	Once string
-	// DryRun aborts in place of committing, so it does not check for negative balances.
+	// DryRun has no effect, and gives the values or the error that a commit would have given at that moment.
 	DryRun bool
+	// Rollback ends it as the command ABORT does. Unlike DryRun, it looks for nothing that only a commit finds, such as a
+	// lack of funds.
+	Rollback bool
 	// ReadOnly reads from a snapshot, as in [Client.View]. That costs two more round trips than the brief locks that are
 	// otherwise taken, and suits scans, sums, and keys that others keep locked.
 	ReadOnly bool
@@ -111,6 +114,8 @@ func (w *Whole) lower(ops []bus.Op) ([]bus.Op, error) {
 	switch {
 	case err != nil:
 		return nil, err
+	case w.DryRun && w.Rollback:
+		return nil, errors.New("a transaction has one end: give DryRun or Rollback")
 	case w.Fingerprint != "" && w.OnceAt == "":
 		return nil, errors.New("a Fingerprint needs an idempotency key in OnceAt")
 	case w.Once == "" && w.OnceAt == "":

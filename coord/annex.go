@@ -44,7 +44,7 @@ func (m *machine) place(t *txn, request *bus.Message) *bus.Failure {
 	if at := slices.IndexFunc(t.ops, func(op bus.Op) bool { return !placeless(op) && !once.Claims(op.Verb) }); branch == "" && at >= 0 {
 		branch = t.ops[at].Branch
 	}
-	if branch == "" && t.end == bus.EndCommit && t.usage.Writes() {
+	if branch == "" && (t.end == bus.EndCommit || t.end == bus.EndDryRun) && t.usage.Writes() {
 		if branch = m.homeOf(t, request); branch == "" {
 			return &bus.Failure{Cause: bus.Unavailable, Detail: "an event needs a branch, and none is known"}
 		}
@@ -79,7 +79,7 @@ func (m *machine) homeOf(t *txn, request *bus.Message) string {
 		return t.attempt.parts[0].pin.Branch // that of its idempotency key
 	case t.once:
 		return t.ops[0].Branch
-	case t.plain:
+	case t.plain || t.end == bus.EndDryRun:
 		return node.Home(m.cluster.View().Nodes)
 	case len(request.Pins) == 1:
 		return request.Pins[0].Branch

@@ -14,7 +14,7 @@ type phase uint8
 
 const (
 	running    phase = iota // no PREPARE is out, so it can simply be aborted
-	confirming              // it only read, and the branches confirm their locks
+	confirming              // it only read, or is a dry run, and the branches confirm their locks
 	voting                  // PREPARE is out, and only the participants can tell how it ends
 	committing              // it has committed, and not every participant has logged that yet
 	lingering               // the branches must remember it until its client has heard

@@ -107,6 +107,8 @@ func (m *machine) evaluate(a *attempt) {
 		m.prepareGathered(a)
 	case a.reader != nil && t.end == bus.EndCommit:
 		m.endSnapshot(a)
+	case t.end == bus.EndDryRun:
+		m.abort(a, &bus.Failure{Cause: bus.DryRun})
 	case a.phase == confirming:
 		m.finish(a)
 		m.conclude(t, bus.Committed, nil)
@@ -149,7 +151,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 	m.port.Answer(a.operator, bus.Aborted.String())
 	m.finish(a)
 	if t := a.txn; t.outcome == nil {
-		if !f.Cause.Answers() && f.Cause != bus.Canceled {
+		if !f.Cause.Answers() && f.Cause != bus.Canceled && f.Cause != bus.DryRun {
 			t.done, t.values = 0, nil
 		}
 		m.failed(t, f)

@@ -33,8 +33,10 @@ func (m *machine) launch(a *attempt) {
 			m.abort(a, f)
 			return
 		}
-	case prepare && a.mustGather():
+	case (prepare || t.end == bus.EndDryRun) && a.mustGather():
 		a.gathering = true
+	case t.end == bus.EndDryRun:
+		a.phase, end = confirming, bus.EndDryRun
 	case prepare && a.mixed():
 		a.staged = true
 	case prepare:
@@ -56,10 +58,11 @@ func (m *machine) launch(a *attempt) {
 }
 
 // mustGather reports whether all the operations must be done before any vote: for the values that an idempotency key keeps, or
-// because events go in the order of their votes, and so must not be voted on while a lock is still awaited.
+// because events go in the order of their votes, and so must not be voted on while a lock is still awaited. A dry run's
+// verdict releases its locks, so it too must have all of them first.
 func (a *attempt) mustGather() bool {
 	t := a.txn
-	return t.stores && t.whole && anyReads(t.ops) || t.publishes && len(a.parts) > 1 && len(t.ops) > 0
+	return t.stores && t.whole && anyReads(t.ops) || (t.publishes || t.end == bus.EndDryRun) && len(a.parts) > 1 && len(t.ops) > 0
 }
 
 // enlist pins the attempt to each branch that the request names. It may park the attempt instead.
@@ -139,7 +142,9 @@ func (m *machine) prepareGathered(a *attempt) {
 		return
 	}
 	a.gathering = false
-	if a.mixed() {
+	if t.end == bus.EndDryRun {
+		m.followUp(a, confirming, bus.EndDryRun)
+	} else if a.mixed() {
 		m.followUp(a, running, bus.EndPrepare)
 	} else {
 		m.followUp(a, voting, bus.EndPrepare)
@@ -153,7 +158,7 @@ func (m *machine) followUp(a *attempt, next phase, end bus.End) {
 	m.endRound(a)
 	for i := range a.parts {
 		if p := &a.parts[i]; p.end == bus.EndOpen && (!a.staged || node.InMemory(p.pin)) {
-			p.continues = end == bus.EndPrepare && len(p.ops) > 0
+			p.continues = end != bus.EndConfirm && len(p.ops) > 0
 			p.ops, p.end = nil, end
 			p.pending, p.received = true, false
 		}

@@ -33,10 +33,10 @@ func (m *machine) sendPending(a *attempt) {
 		default:
 			msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindExecute, p.count, m.outgoing.opsOf(p), p.end
 			if p.count == uint64(len(p.ops)) {
-				msg.Age, msg.Retry, msg.Whole = a.txn.age, a.txn.retry, a.gathering
+				msg.Age, msg.Retry, msg.Whole = a.txn.age, a.txn.retry, a.gathering || p.end == bus.EndDryRun
 				msg.About = a.txn.about
 			}
-			if p.end == bus.EndPrepare {
+			if p.end == bus.EndPrepare || p.end == bus.EndDryRun {
 				msg.Ref, msg.Pins = a.txn.ref, m.outgoing.pinsFor(a, p)
 				if i == 0 && a.txn.stores {
 					msg.Result = a.txn.result

@@ -129,8 +129,8 @@ func (m *machine) objection(t *txn) *bus.Failure {
 		return m.stopping()
 	case m.load.bytes > maxOpenBytes:
 		return m.busy()
-	case t.end > bus.EndAbort:
-		return &bus.Failure{Cause: bus.Invalid, Detail: "a request must stay open, commit or abort"}
+	case t.end > bus.EndAbort && t.end != bus.EndDryRun:
+		return &bus.Failure{Cause: bus.Invalid, Detail: "a request must stay open, commit, abort or be a dry run"}
 	}
 	for i := range t.ops {
 		op := &t.ops[i]

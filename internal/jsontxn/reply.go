@@ -23,7 +23,7 @@ type Reply struct {
 	Standing bus.Standing // Committed, Aborted or Unknown
 	Txn      string
 	Repeated bool
-	DryRun   bool // it has run to its end, and was aborted only because it asked for that
+	DryRun   bool // it would have committed, and was aborted only because it asked for that
 	Retries  int
 
 	// Unless there is an Error, each of Ops has a result, and each read among them one of Values.
@@ -85,7 +85,7 @@ func (r *Request) Settle(o *bus.Message) Reply {
 		reply.Error.Retryable = r.keyed
 	case f.Cause == bus.Repeat:
 		return r.repeat(f)
-	case f.Cause == bus.Canceled && r.DryRun && done == len(r.Ops):
+	case f.Cause == bus.DryRun:
 		reply.DryRun = true
 	default:
 		if r.keyed {

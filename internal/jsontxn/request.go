@@ -63,7 +63,7 @@ func (r *Request) listed() []bus.Op {
 func (r *Request) Message() bus.Message {
 	m := bus.Message{Kind: bus.KindRequest, Seq: 1, Ops: r.Ops, ReadOnly: r.ReadOnly, End: bus.EndCommit}
 	if r.DryRun {
-		m.End = bus.EndAbort
+		m.End = bus.EndDryRun
 	}
 	return m
 }

@@ -90,7 +90,9 @@ func TestJSONHasEveryOperation(t *testing.T) {
 		committed(`{},{},{},{},{},{},{},{},{"found":false},{},{},{"found":true,"balance":"7","held":"0"}`),
 
 		`{"dry_run":true,"ops":[{"op":"withdraw","key":"B.u/bob","amount":8},{"op":"balance","key":"B.u/bob"}]}`,
-		`{"outcome":"aborted","dry_run":true,"results":[{},{"balance":"-1","held":"0"}]}`,
+		refused(`"code":"negative_balance","key":"B.u/bob"`),
+		`{"dry_run":true,"ops":[{"op":"withdraw","key":"B.u/bob","amount":6},{"op":"balance","key":"B.u/bob"}]}`,
+		`{"outcome":"aborted","dry_run":true,"results":[{},{"balance":"1","held":"0"}]}`,
 		" \n"+`{"ops":[]}`, committed(``))
 	hasBalance(t, o.Client, "B.u/bob", 7)
 	event, err := events.NextMsg(harness.Patience)

@@ -169,7 +169,7 @@ func (s *sender) readJSON(t *history.Txn, request *jsonRequest, answer string) {
 		t.Values = nil
 		t.Bare = request.Fingerprint != "" || reply.Error != nil
 	case reply.DryRun && request.DryRun && reply.Outcome == "aborted":
-		t.Done = len(t.Ops)
+		t.Done, t.Failure = len(t.Ops), &bus.Failure{Cause: bus.DryRun}
 	case reply.Outcome == "committed" && !request.DryRun:
 		t.Standing, t.Done, t.ID = bus.Committed, len(t.Ops), txnOf(reply.Txn)
 	case reply.Outcome == "unknown" && !request.DryRun && reply.Error.Retryable == (request.Once != ""):

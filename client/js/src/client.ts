@@ -80,7 +80,7 @@ export class Txbus {
     return { txn, repeated };
   }
 
-  /** Runs the operations, and aborts in place of committing. So it does not check for a lack of funds. */
+  /** Has no effect, and returns the results or throws the error that `run` would have at that moment. */
   async dryRun<const Ops extends readonly Op[]>(ops: Ops, options: CallOptions = {}): Promise<Results<Ops>> {
     return (await transact(this.#call(options), ops, { dry_run: true })).results;
   }

@@ -54,7 +54,7 @@ export interface Failure {
   index?: number;
 }
 
-/** It has committed, or is a dry run that ran to its end. An error then only says why there are no results. */
+/** It has committed, or is a dry run that would have. An error then only says why there are no results. */
 export interface Done {
   outcome: "committed" | "aborted";
   txn?: string;

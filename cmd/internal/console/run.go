@@ -68,7 +68,7 @@ func (a *Arguments) add(line string) (script.Action, error) {
 // RunArguments runs the transaction, and prints a reply for each argument and then the outcome, or else the same in JSON. It returns
 // program.ErrReported unless the transaction has done what it asked for.
 func (c *Console) RunArguments(ctx context.Context, a *Arguments, asJSON bool) error {
-	w := whole{commit: a.End != script.Abort}
+	w := whole{commit: a.End != script.Abort, dryRun: a.End == script.Abort}
 	known := true
 	for i := range a.Ops {
 		if branch := a.Ops[i].Branch; branch != "" && known {

@@ -15,6 +15,7 @@ type whole struct {
 	at     []int // where each operation is in the queue
 	length int   // of its lines in the queue, its end included
 	commit bool
+	dryRun bool
 	typed  bool  // it ends in COMMIT or ABORT, and not with the input
 	bad    error // its last line is bad
 }
@@ -42,7 +43,7 @@ func (c *Console) look(ctx context.Context, readOnly bool) (w whole, complete bo
 }
 
 func (w *whole) request(begin *item) client.Whole {
-	request := client.Whole{Ops: w.ops, DryRun: !w.commit, ReadOnly: begin.ReadOnly}
+	request := client.Whole{Ops: w.ops, DryRun: w.dryRun, Rollback: !w.commit && !w.dryRun, ReadOnly: begin.ReadOnly}
 	switch {
 	case begin.At != "":
 		request.OnceAt, request.Fingerprint = begin.At+"."+begin.Once, begin.Fingerprint

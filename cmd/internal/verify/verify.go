@@ -93,7 +93,10 @@ func (r *round) run(ctx context.Context, id int, plan history.Plan) error {
 	return err
 }
 
-var errRepeat = errors.New("the idempotency key had committed")
+var (
+	errRepeat = errors.New("the idempotency key had committed")
+	errDryRun = errors.New("the dry run has passed")
+)
 
 func (r *round) whole(ctx context.Context, t *history.Txn, plan history.Plan) error {
 	request := client.Whole{DryRun: !plan.Commit, ReadOnly: plan.ReadOnly}
@@ -118,7 +121,7 @@ func (r *round) whole(ctx context.Context, t *history.Txn, plan history.Plan) er
 		t.Done++
 	}
 	if note(t, result.Values); err == nil && !plan.Commit {
-		return errPlannedAbort
+		return errDryRun
 	}
 	return err
 }
@@ -155,6 +158,8 @@ func classify(err error, t *history.Txn) (bus.Standing, *bus.Failure) {
 	switch {
 	case err == nil || errors.Is(err, client.ErrValuesLost):
 		return bus.Committed, nil
+	case errors.Is(err, errDryRun):
+		return bus.Aborted, &bus.Failure{Cause: bus.DryRun}
 	case errors.Is(err, errRepeat):
 		return bus.Aborted, &bus.Failure{Cause: bus.Repeat, Branch: t.Ops[0].Branch}
 	case errors.Is(err, client.ErrUnknownOutcome):

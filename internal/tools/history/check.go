@@ -28,6 +28,7 @@ const shortSearch = time.Second
 //
 // A transaction of unknown outcome may take effect at any time after its call, or never. One that the system
 // aborted must have no effect. One that failed by an operation's own answer must fail so in the model too.
+// A dry run that has passed must be able to commit, and has no effect.
 // A commit that only read must have all its values. What a snapshot has read counts even if it then aborts.
 func Check(txns []Txn, timeout time.Duration) error {
 	for i := range txns {
@@ -93,7 +94,7 @@ func operations(txns []Txn) []porcupine.Operation {
 			add(rival{key, nil})
 		case t.Standing == bus.Unknown && !t.Writes() && !t.keyed():
 			// It fits anywhere and changes nothing, and each such operation would double the search.
-		case t.Standing != bus.Aborted || t.mayBeItsOwnRepeat():
+		case t.Standing != bus.Aborted || t.mayBeItsOwnRepeat() || t.Failure.Cause == bus.DryRun:
 			add(t)
 		case t.ReadOnly && t.Failure.Cause.Answers():
 			add(t)

@@ -67,6 +67,8 @@ func (t *Txn) stepOn(s state) (bool, state) {
 	case t.Standing != bus.Aborted, commits && t.mayBeItsOwnRepeat():
 		t.timeExpiries(after)
 		return true, t.keepKey(after, reads)
+	case t.Failure.Cause == bus.DryRun:
+		return commits, s
 	case t.Failure.Cause == bus.Negative:
 		return sawSame && cause == 0 && after.overdrawn(after.get(t.Failure.Key())), s
 	case cause == bus.Repeat && t.Failure.Cause == cause && !t.toldOfFirst(s.get(keyOf(&t.Ops[0]))):
