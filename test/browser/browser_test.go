@@ -7,6 +7,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"net/url"
 	"os"
 	"os/exec"
 	"slices"
@@ -28,12 +29,19 @@ func check(t *testing.T, err error) {
 	}
 }
 
+// token has what a query must escape.
+const token = "open sesame&#+/="
+
+// link returns that of a page which was given token.
+func link(address string) string { return "http://" + address + "/?token=" + url.QueryEscape(token) }
+
 type page struct {
 	t   *testing.T
 	ctx context.Context
 }
 
-func open(t *testing.T, url string) *page {
+// open shows a page in a browser of its own, whose console may have only messages with one of the expected texts.
+func open(t *testing.T, link string, expected ...string) *page {
 	t.Helper()
 	path, err := exec.LookPath("chromium")
 	if err != nil {
@@ -53,14 +61,16 @@ func open(t *testing.T, url string) *page {
 			if err != nil {
 				return
 			}
-			t.Errorf("the browser complains: %v", m)
+			if !slices.ContainsFunc(expected, func(text string) bool { return strings.Contains(fmt.Sprint(m), text) }) {
+				t.Errorf("the browser complains: %v", m)
+			}
 		}
 	})
 	t.Cleanup(func() {
 		stop()
 		wg.Wait()
 	})
-	check(t, chromedp.Do(ctx, chromedp.Navigate(url)))
+	check(t, chromedp.Do(ctx, chromedp.Navigate(link)))
 	return &page{t, ctx}
 }
 

@@ -19,7 +19,7 @@ func risen(curve string) string {
 
 func TestChartsOutliveThePage(t *testing.T) {
 	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address)
+	_, url := harness.Up(t, "--http", address, "--http-token", token)
 	o := harness.Observe(t, url, "")
 	o.AwaitBranches(t, "A", "B")
 
@@ -31,7 +31,7 @@ func TestChartsOutliveThePage(t *testing.T) {
 		}
 	}
 	// All of that was before any page was open.
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	for range 2 {
 		p.holds(risen("commits"))
 		p.holds(risen("aborts"))
@@ -43,8 +43,8 @@ func TestChartsOutliveThePage(t *testing.T) {
 
 func TestChartsCountOtherCoordinators(t *testing.T) {
 	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address)
-	p := open(t, "http://"+address)
+	_, url := harness.Up(t, "--http", address, "--http-token", token)
+	p := open(t, link(address))
 	p.holds(`document.querySelector(".curve.commits")`)
 
 	// It has run for an hour, at 1,000 commits and 50 aborts a second. Each commit takes from 2 to 4 ms.

@@ -39,11 +39,11 @@ func (p *page) fits() {
 func TestLayoutUnderLoad(t *testing.T) {
 	url := harness.StartNATS(t, 1, true, "").URL()
 	serve := func(flags ...string) *harness.Member {
-		m := harness.StartMember(t, "txbus", append([]string{"A,B,C", "--durable", "--nats", url}, flags...)...)
+		m := harness.StartMember(t, "txbus", append([]string{"A,B,C", "--durable", "--nats", url, "--http-token", token}, flags...)...)
 		harness.AwaitReady(t, m)
 		return m
 	}
-	p := open(t, "http://"+serve().HTTP)
+	p := open(t, link(serve().HTTP))
 	serve()
 	serve("--cold-standby")
 	p.shows("health", "healthy")
@@ -60,9 +60,9 @@ func TestLayoutUnderLoad(t *testing.T) {
 func TestLayoutOfLongNames(t *testing.T) {
 	address := harness.Address(harness.Port(t))
 	long := strings.Repeat("EUROPE-WEST-", 4)
-	_, url := harness.Up(t, "--http", address, "--deadlock", "detect", "--branches", "A,"+long)
+	_, url := harness.Up(t, "--http", address, "--http-token", token, "--deadlock", "detect", "--branches", "A,"+long)
 	o := harness.Observe(t, url, "")
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	p.shows("health", "healthy")
 	key := strings.Repeat("customer/0123456", 16)
 	deadlock(t, o.Client, "A."+key, long+".x", func() { o.AwaitWaiters(t, 3, 1) })
@@ -91,7 +91,7 @@ func TestLayoutOfManyBranches(t *testing.T) {
 	for i := range 24 {
 		names = append(names, fmt.Sprintf("S%02d", i))
 	}
-	_, url := harness.Up(t, "--http", address, "--branches", strings.Join(names[:16], ","))
+	_, url := harness.Up(t, "--http", address, "--http-token", token, "--branches", strings.Join(names[:16], ","))
 	o := harness.Observe(t, url, "")
 	pose(t, o.Conn, func() (reports []node.Report) {
 		for i, name := range names[16:] {
@@ -103,7 +103,7 @@ func TestLayoutOfManyBranches(t *testing.T) {
 		}
 		return reports
 	})
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	p.lists("#branches tbody th", names...)
 	tx, err := o.Client.Begin(t.Context())
 	check(t, err)

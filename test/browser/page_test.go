@@ -35,9 +35,9 @@ func deadlock(t *testing.T, c *client.Client, one, two string, between func()) {
 
 func TestPage(t *testing.T) {
 	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address, "--deadlock", "detect", "--token", "s3cret")
+	_, url := harness.Up(t, "--http", address, "--http-token", token, "--deadlock", "detect", "--token", "s3cret")
 	o := harness.Observe(t, "nats://s3cret@"+url, "")
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	p.shows("health", "healthy")
 	p.shows("branches", "Ain memory", "Ein memory")
 
@@ -66,9 +66,9 @@ func TestPage(t *testing.T) {
 
 func TestKeysHaveTheirBranch(t *testing.T) {
 	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address)
+	_, url := harness.Up(t, "--http", address, "--http-token", token)
 	o := harness.Observe(t, url, "")
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	p.shows("health", "healthy")
 
 	tx, err := o.Client.Begin(t.Context())
@@ -84,9 +84,9 @@ func TestKeysHaveTheirBranch(t *testing.T) {
 
 func TestPause(t *testing.T) {
 	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address)
+	_, url := harness.Up(t, "--http", address, "--http-token", token)
 	o := harness.Observe(t, url, "")
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	p.shows("health", "healthy")
 	p.click("#pause")
 	pose(t, o.Conn, func() []node.Report { return []node.Report{{Name: "Z", Role: "standby"}} })
@@ -98,7 +98,7 @@ func TestPause(t *testing.T) {
 
 func TestStandbysAreFolded(t *testing.T) {
 	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address, "--branches", "A,B")
+	_, url := harness.Up(t, "--http", address, "--http-token", token, "--branches", "A,B")
 	pose(t, harness.Connect(t, url), func() []node.Report {
 		return []node.Report{
 			{Name: "A", Role: "standby", Process: "p1", Keys: 77, Following: &node.Following{CaughtUp: true}},
@@ -107,7 +107,7 @@ func TestStandbysAreFolded(t *testing.T) {
 			{Name: "C", Role: "loaded", Process: "p1", Following: &node.Following{Entries: 1, Behind: 40 * time.Millisecond}},
 		}
 	})
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	p.lists("#branches tbody th", "A", "B", "C")
 	p.lists("#branches tbody .state", "in memory", "in memory", "no owner")
 	p.lists(`#branches [data-label="Keys"]`, "0", "0", "–")
@@ -118,14 +118,14 @@ func TestStandbysAreFolded(t *testing.T) {
 
 func TestContendedKeys(t *testing.T) {
 	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address, "--branches", "A")
+	_, url := harness.Up(t, "--http", address, "--http-token", token, "--branches", "A")
 	pose(t, harness.Connect(t, url), func() []node.Report {
 		return []node.Report{{Name: "Z", Role: "owner", Contended: []node.Contended{
 			{Name: "till", Waits: 1200, Waited: 3400 * time.Millisecond, Wounds: 56},
 			{Name: "<img/src=x>", Waits: 2, Waited: 300 * time.Microsecond},
 		}}}
 	})
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	const cells = "#branches tbody :is(code, .suffered [data-label])"
 	p.lists(cells, "Z.till", "1,200", "3.4 s", "56")
 	p.click("#branches button")
@@ -135,7 +135,7 @@ func TestContendedKeys(t *testing.T) {
 func TestPageCostsNothingUnwatched(t *testing.T) {
 	monitor, address := harness.Address(harness.Port(t)), harness.Address(harness.Port(t))
 	url := harness.StartNATS(t, 1, false, "http: "+monitor).URL()
-	harness.Start(t, "txbus", "serve", "A", "--nats", url, "--http", address).Stderr.Await(t, "ready")
+	harness.Start(t, "txbus", "serve", "A", "--nats", url, "--http", address, "--http-token", token).Stderr.Await(t, "ready")
 	tapped := func() bool {
 		response, err := http.Get("http://" + monitor + "/subsz?subs=1&test=branch.NOBODY.ops")
 		check(t, err)
@@ -147,7 +147,7 @@ func TestPageCostsNothingUnwatched(t *testing.T) {
 	if tapped() {
 		t.Error("the bus is tapped before anybody watches")
 	}
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	harness.Eventually(t, "the tap", tapped)
 	check(t, chromedp.Cancel(p.ctx))
 	harness.Eventually(t, "the tap to end", func() bool { return !tapped() })

@@ -16,7 +16,7 @@ import (
 
 func TestScreenshot(t *testing.T) {
 	address := harness.Address(harness.Port(t))
-	_, url := harness.Up(t, "--http", address, "--deadlock", "detect", "--data", t.TempDir())
+	_, url := harness.Up(t, "--http", address, "--http-token", token, "--deadlock", "detect", "--data", t.TempDir())
 	o, ctx := harness.Observe(t, url, ""), t.Context()
 	if transcript.Updating() {
 		// Something for the charts to show.
@@ -25,7 +25,7 @@ func TestScreenshot(t *testing.T) {
 			harness.Bench(t, url, load, "--interactive", "--reads", "0.5")
 		}
 	}
-	p := open(t, "http://"+address)
+	p := open(t, link(address))
 	p.lists(".reading.commits", "0")
 	deadlock(t, o.Client, "A.alice", "B.bob", func() { o.AwaitWaiters(t, 6, 1) })
 	check(t, errors.Join(o.Client.Transfer(ctx, "A.alice", "C.carol", 4), o.Client.Transfer(ctx, "B.bob", "D.dave", 3)))

@@ -3,6 +3,7 @@ package serve
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/txbus/txbus/cmd/internal/connect"
 	"github.com/txbus/txbus/cmd/internal/inspect"
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/cmd/internal/web"
@@ -18,14 +20,15 @@ import (
 
 // HTTPFlags is the flags of a process's HTTP server.
 type HTTPFlags struct {
-	HTTP string `name:"http" placeholder:"ADDR" help:"Serve metrics, health checks and the live page here; off for none."`
+	HTTP      string `name:"http" placeholder:"ADDR" help:"Serve metrics, health checks and the live page here; off for none."`
+	HTTPToken string `name:"http-token" placeholder:"TEXT" help:"The token that the live page demands (default: a random one, in the link that is printed)."`
 }
 
 // Process is a process's nodes, and its connection to NATS.
 type Process struct {
 	Conn *nats.Conn
 	URL  string
-	Page string // the live page's URL, if there is one
+	Page string // the live page's link, with its token, if there is one
 
 	// StopWithin, if it is not zero, is how long Wait lets a stop take. What is left then ends as in a crash, which loses nothing.
 	StopWithin time.Duration
@@ -51,7 +54,12 @@ func (p *Process) expose(ctx context.Context, flags HTTPFlags, s Setting) (*Proc
 	if address == "off" || address+s.UsualHTTP == "" {
 		return p, nil
 	}
-	server, err := web.Start(ctx, p.Conn, s.Prefix, cmp.Or(address, s.UsualHTTP), address == "")
+	token, err := connect.SecretText(flags.HTTPToken)
+	if err != nil {
+		p.Stop()
+		return nil, fmt.Errorf("--http-token: %w", err)
+	}
+	server, err := web.Start(ctx, p.Conn, web.Config{Prefix: s.Prefix, Address: cmp.Or(address, s.UsualHTTP), AnyPort: address == "", Token: token})
 	if err != nil {
 		p.Stop()
 		return nil, err

@@ -1,16 +1,19 @@
 // Package web is --http: Prometheus metrics and health checks for this process's nodes, and a live page of the whole
-// cluster. It is read-only. Between requests it only reads the counters of this process's nodes, for the page's charts.
+// cluster. It is read-only, and only /events, which needs the token, may show a key or a value. Between requests it only
+// reads the counters of this process's nodes, for the page's charts.
 package web
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"embed"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net"
 	"net/http"
-	"strings"
+	"net/url"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -27,31 +30,42 @@ const (
 	ioTime      = 10 * time.Second
 )
 
+// Config says where a Server listens, and whom it shows keys and values.
+type Config struct {
+	Prefix  string
+	Address string
+	// AnyPort takes a free port if that of Address is in use.
+	AnyPort bool
+	// Token is what the page demands. If it is empty, a random one is made.
+	Token string
+}
+
 // Server is a running HTTP server.
 type Server struct {
 	conn     *nats.Conn
 	prefix   string
 	subjects bus.Subjects
 	host     string // as the user gave it
+	token    string
 	listener net.Listener
 	http     *http.Server
-	watchers chan struct{} // holds a token for each
+	watchers chan struct{} // holds an element for each
 	history  history
 }
 
-// Start listens on address. With anyPort it takes a free port if that one is in use.
-func Start(ctx context.Context, conn *nats.Conn, prefix, address string, anyPort bool) (*Server, error) {
-	s := &Server{conn: conn, prefix: prefix, watchers: make(chan struct{}, maxWatchers)}
+// Start listens, and serves until Stop.
+func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
+	s := &Server{conn: conn, prefix: cfg.Prefix, token: cmp.Or(cfg.Token, rand.Text()), watchers: make(chan struct{}, maxWatchers)}
 	page, err := fs.Sub(files, "page")
 	if err == nil {
-		s.subjects, err = bus.NewSubjects(prefix)
+		s.subjects, err = bus.NewSubjects(cfg.Prefix)
 	}
 	if err == nil {
-		s.host, _, err = net.SplitHostPort(address)
+		s.host, _, err = net.SplitHostPort(cfg.Address)
 	}
 	if err == nil {
 		var lc net.ListenConfig
-		if s.listener, err = lc.Listen(ctx, "tcp", address); err != nil && anyPort {
+		if s.listener, err = lc.Listen(ctx, "tcp", cfg.Address); err != nil && cfg.AnyPort {
 			s.listener, err = lc.Listen(ctx, "tcp", net.JoinHostPort(s.host, "0"))
 		}
 	}
@@ -62,7 +76,7 @@ func Start(ctx context.Context, conn *nats.Conn, prefix, address string, anyPort
 	mux.Handle("GET /metrics", metricsHandler(conn))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.health(false)) })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { answer(w, s.health(true)) })
-	mux.Handle("GET /events", s.guard(http.HandlerFunc(s.stream)))
+	mux.Handle("GET /events", s.guard(s.demandToken(s.stream)))
 	mux.Handle("GET /", s.guard(http.FileServerFS(page)))
 	s.http = &http.Server{Handler: mux, ReadHeaderTimeout: ioTime, IdleTimeout: time.Minute}
 	serving, stopped := context.WithCancel(context.WithoutCancel(ctx))
@@ -74,39 +88,20 @@ func Start(ctx context.Context, conn *nats.Conn, prefix, address string, anyPort
 	return s, nil
 }
 
-// URL returns the page's address.
+// URL returns the page's link, which has the token.
 func (s *Server) URL() string {
 	host, port, _ := net.SplitHostPort(s.listener.Addr().String())
 	if net.ParseIP(host).IsUnspecified() {
 		host = "localhost"
 	}
-	return "http://" + net.JoinHostPort(host, port) + "/"
+	return "http://" + net.JoinHostPort(host, port) + "/?" + url.Values{tokenParameter: {s.token}}.Encode()
 }
 
 // Stop closes every connection.
 func (s *Server) Stop() { _ = s.http.Close() }
 
-// guard protects what shows keys and values. A web page elsewhere could point a name of its own at this address, and
-// have the user's browser read it, so only the names that this server is known by are answered.
-func (s *Server) guard(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		host, _, err := net.SplitHostPort(r.Host)
-		if err != nil {
-			host = strings.Trim(r.Host, "[]")
-		}
-		ip := net.ParseIP(host)
-		local, _ := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
-		if !strings.EqualFold(host, "localhost") && (host == "" || !strings.EqualFold(host, s.host)) && !ip.IsLoopback() && (local == nil || !local.IP.Equal(ip)) {
-			http.Error(w, "this page answers only to localhost, its IP address, or the name given to --http", http.StatusForbidden)
-			return
-		}
-		w.Header().Set("Content-Security-Policy", "default-src 'self'; img-src data:; frame-ancestors 'none'")
-		w.Header().Set("X-Content-Type-Options", "nosniff")
-		next.ServeHTTP(w, r)
-	})
-}
-
 // health returns what is wrong with this process. With ready, that includes whatever keeps its nodes from working now.
+// Anybody may read it, so it passes on none of a report's Problems or Warnings, which can name keys.
 func (s *Server) health(ready bool) error {
 	reports, err := node.LocalReports(s.conn)
 	if err != nil {

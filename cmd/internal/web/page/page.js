@@ -104,14 +104,42 @@ document.addEventListener("click", ({ target }) => {
   draw();
 });
 
-const events = new EventSource("events");
-events.addEventListener("message", (event) => {
-  /** @type {Picture} */
-  const picture = JSON.parse(event.data);
-  showHealth(picture);
-  if (paused) return;
-  featured = feature(picture.txns ?? [], shown?.txns ?? []);
-  shown = picture;
-  draw();
-});
-events.addEventListener("error", () => show("health", html("span", "bad", "the server does not answer")));
+/** @type {(text: string) => void} */
+const complain = (text) => show("health", html("span", "bad", text));
+
+/**
+ * An EventSource does not tell why it was refused, so this asks once more.
+ * @param {string} address
+ * @returns {Promise<boolean>}
+ */
+async function isUnauthorized(address) {
+  const response = await fetch(address).catch(() => undefined);
+  await response?.body?.cancel();
+  return response?.status === 401;
+}
+
+/** @param {string} token */
+function follow(token) {
+  // Relative, since a proxy may serve the page under any path.
+  const address = `events?${new URLSearchParams({ token })}`;
+  const events = new EventSource(address);
+  events.addEventListener("message", (event) => {
+    /** @type {Picture} */
+    const picture = JSON.parse(event.data);
+    showHealth(picture);
+    if (paused) return;
+    featured = feature(picture.txns ?? [], shown?.txns ?? []);
+    shown = picture;
+    draw();
+  });
+  events.addEventListener("error", async () => {
+    complain("the server does not answer");
+    if (events.readyState === EventSource.CLOSED && await isUnauthorized(address)) {
+      complain("this link's token is wrong, or from an earlier start: open the link that txbus printed when it last started");
+    }
+  });
+}
+
+const token = new URLSearchParams(location.search).get("token");
+if (token) follow(token);
+else complain("this page needs its token: open the link that txbus printed when it started, or add ?token= and the value of --http-token");
