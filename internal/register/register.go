@@ -28,7 +28,7 @@ import (
 )
 
 const (
-	// logHeader holds the identity, so that a release which knows none still reads the number.
+	// logHeader holds the identity. A note of log format 1 has none.
 	logHeader = "Txbus-Log"
 	// markPrefix starts the last token of a mark's subject. No branch's name has a small letter.
 	markPrefix = "forgotten-"

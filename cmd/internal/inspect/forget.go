@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/jsapi"
@@ -19,96 +20,168 @@ import (
 // forgetTime is how long the nodes get to drop a branch.
 const forgetTime = 10 * time.Second
 
-// Forgotten is what forgetting a branch has given up.
-type Forgotten struct {
+// Stakes is what forgetting a branch gives up.
+type Stakes struct {
 	Branch  string `json:"branch"`
 	Durable bool   `json:"durable"`
-	// InDoubt is how many transactions held locks while they waited for it.
-	InDoubt int `json:"in_doubt"`
-	// Stream is its log's, which is left as it is.
-	Stream string `json:"stream,omitempty"`
+	// InDoubt is how many transactions hold locks while they wait for it. With MoreInDoubt there may be others, since some
+	// branch has not listed all its locks.
+	InDoubt     int  `json:"in_doubt"`
+	MoreInDoubt bool `json:"more_in_doubt,omitempty"`
+	// Stream is its log's, which is left as it is. Log describes that, or else NoLog says why nothing does.
+	Stream string     `json:"stream,omitempty"`
+	Log    *StoredLog `json:"log,omitempty"`
+	NoLog  string     `json:"no_log,omitempty"`
+
+	marked, unmarked []bus.Pin // its logs, by whether the register has them as forgotten
+	unheard          bool      // no node at all has answered
 }
 
-// Forget removes a branch that nobody serves from the cluster's list, and has the nodes settle what waited for it. A
-// log is marked in the register first, so that it can never come back and contradict them. It is safe to run again.
-func Forget(ctx context.Context, conn *nats.Conn, prefix string, place jsapi.Place, branch string) (*Forgotten, error) {
+// StoredLog is what JetStream has of a log.
+type StoredLog struct {
+	Entries     uint64    `json:"entries"`
+	Bytes       uint64    `json:"bytes"`
+	LastEntry   uint64    `json:"last_entry"`
+	LastWritten time.Time `json:"last_written,omitzero"`
+}
+
+// Forgetter removes a branch that nobody serves from the cluster's list. It must be closed.
+type Forgetter struct {
+	branch   string
+	prefix   string
+	conn     *nats.Conn
+	subjects bus.Subjects
+	api      *jsapi.API
+	register *register.Register
+}
+
+// NewForgetter returns one for a branch. It makes no request.
+func NewForgetter(conn *nats.Conn, prefix string, place jsapi.Place, branch string) (*Forgetter, error) {
 	subjects, err := bus.NewSubjects(prefix)
 	if err != nil {
 		return nil, err
 	}
-	status, err := Survey(ctx, conn, subjects, true, nil)
-	if err != nil {
-		return nil, err
-	}
-	if at := slices.IndexFunc(status.Nodes, func(n Node) bool { return n.Name == branch }); at >= 0 {
-		n := &status.Nodes[at]
-		return nil, fmt.Errorf("branch %s has not gone: process %s is there as %s", branch, n.Process, n.Role)
-	}
-	gone, err := markLogs(ctx, conn, prefix, place, branch, status)
-	if err != nil {
-		return nil, err
-	}
-	result := &Forgotten{Branch: branch, Durable: len(gone) > 0, InDoubt: status.waitingFor(branch)}
-	switch {
-	case result.Durable:
-		result.Stream = jsapi.LogStream(prefix, branch)
-	case result.InDoubt == 0 && !slices.Contains(status.Unowned, branch):
-		return nil, fmt.Errorf("neither the register nor any node knows of a branch %s: see txbus status", branch)
-	default:
-		gone = []bus.Pin{{Branch: branch, Epoch: node.FirstMemoryEpoch}}
-	}
-	for deadline := time.Now().Add(forgetTime); time.Now().Before(deadline); {
-		asOperator(&bus.Message{Kind: bus.KindForget, Pins: gone}, func(header nats.Header, payload []byte) {
-			_ = conn.PublishMsg(&nats.Msg{Subject: subjects.CoordBeats(), Header: header, Data: payload}) // a survey shows its effect
-		})
-		if len(status.Nodes) == 0 {
-			return result, conn.FlushTimeout(node.PatienceTime)
-		}
-		if status, err = Survey(ctx, conn, subjects, true, nil); err != nil {
-			return nil, err
-		}
-		if !slices.Contains(status.Unowned, branch) && status.waitingFor(branch) == 0 {
-			return result, nil
-		}
-	}
-	return nil, fmt.Errorf("some nodes still wait for branch %s: run this again, and restart any that are of an older release", branch)
-}
-
-// markLogs marks each log that the branch is known to have had, and returns them.
-func markLogs(ctx context.Context, conn *nats.Conn, prefix string, place jsapi.Place, branch string, status *Status) (gone []bus.Pin, err error) {
 	api, err := jsapi.New(conn, place)
 	if err != nil {
 		return nil, err
 	}
-	defer api.Close()
-	r := register.New(api, prefix)
-	roster, stream, err := r.Roster(ctx)
+	return &Forgetter{branch: branch, prefix: prefix, conn: conn, subjects: subjects, api: api, register: register.New(api, prefix)}, nil
+}
+
+// Close ends its subscription.
+func (f *Forgetter) Close() { f.api.Close() }
+
+// Assess returns what is at stake, and changes nothing. It fails if the branch cannot be forgotten.
+func (f *Forgetter) Assess(ctx context.Context) (*Stakes, error) {
+	status, err := Survey(ctx, f.conn, f.subjects, true, nil)
 	if err != nil {
-		return nil, fmt.Errorf("cannot read the register: %w", jsapi.Explain(err))
+		return nil, err
 	}
-	logs, listed := status.logsOf(branch)
-	member := slices.Contains(roster.Members, branch)
-	if stream == nil && len(logs) > 0 || listed && !member && !slices.ContainsFunc(roster.Forgotten, func(p bus.Pin) bool { return p.Branch == branch }) {
-		return nil, errors.New("branch " + branch + " is durable, but its register is out of reach: give the --js-domain of its log; " +
+	if at := slices.IndexFunc(status.Nodes, func(n Node) bool { return n.Name == f.branch }); at >= 0 {
+		n := &status.Nodes[at]
+		return nil, fmt.Errorf("branch %s has not gone: process %s is there as %s", f.branch, n.Process, n.Role)
+	}
+	s := &Stakes{Branch: f.branch, InDoubt: status.waitingFor(f.branch), unheard: len(status.Nodes) == 0}
+	_, truncated := status.Locks()
+	s.MoreInDoubt = truncated || s.unheard || slices.ContainsFunc(status.Unowned, func(name string) bool { return name != f.branch })
+	if s.marked, s.unmarked, err = f.logs(ctx, status); err != nil {
+		return nil, err
+	}
+	s.Durable = len(s.marked)+len(s.unmarked) > 0
+	switch {
+	case s.Durable:
+		s.Stream = jsapi.LogStream(f.prefix, f.branch)
+		s.Log, s.NoLog = f.describe(ctx, s.Stream)
+	case s.InDoubt == 0 && !slices.Contains(status.Unowned, f.branch):
+		return nil, fmt.Errorf("neither the register nor any node knows of a branch %s: see txbus status", f.branch)
+	}
+	return s, ctx.Err()
+}
+
+// describe returns a log's stream, or why it cannot. That is no failure: a lost log is the usual reason to forget a branch.
+func (f *Forgetter) describe(ctx context.Context, stream string) (log *StoredLog, why string) {
+	info, err := f.api.Stream(ctx, stream, "", f.subjects.BranchUpkeep("-"))
+	switch {
+	case errors.Is(err, jetstream.ErrStreamNotFound):
+		return nil, "this JetStream has no such stream"
+	case err != nil:
+		return nil, jsapi.Explain(err).Error()
+	}
+	state := &info.State
+	return &StoredLog{Entries: state.Msgs, Bytes: state.Bytes, LastEntry: state.LastSeq, LastWritten: state.LastTime}, ""
+}
+
+// Reassess is Assess, after a person has taken time to agree to earlier stakes. It also fails if the branch has been
+// back meanwhile, since it may then hold what they did not agree to give up.
+func (f *Forgetter) Reassess(ctx context.Context, agreed *Stakes) (*Stakes, error) {
+	s, err := f.Assess(ctx)
+	if err != nil {
+		return nil, err
+	}
+	otherLog := slices.ContainsFunc(s.unmarked, func(log bus.Pin) bool { return !slices.Contains(agreed.unmarked, log) })
+	written := s.Log != nil && (agreed.Log == nil || s.Log.LastEntry != agreed.Log.LastEntry)
+	if otherLog || written {
+		return nil, fmt.Errorf("the log of branch %s has changed since the question, so nothing was forgotten: run this again", f.branch)
+	}
+	return s, nil
+}
+
+// Forget gives up what has just been assessed, and has the nodes settle what waited for the branch. A log is marked in the
+// register first, so that it can never come back and contradict them. It is safe to run again.
+func (f *Forgetter) Forget(ctx context.Context, s *Stakes) error {
+	for _, log := range s.unmarked {
+		if err := f.register.Forget(ctx, log); err != nil {
+			return fmt.Errorf("cannot write to the register: %w", jsapi.Explain(err))
+		}
+	}
+	gone := slices.Concat(s.marked, s.unmarked)
+	if !s.Durable {
+		gone = []bus.Pin{{Branch: f.branch, Epoch: node.FirstMemoryEpoch}}
+	}
+	for deadline := time.Now().Add(forgetTime); time.Now().Before(deadline); {
+		asOperator(&bus.Message{Kind: bus.KindForget, Pins: gone}, func(header nats.Header, payload []byte) {
+			_ = f.conn.PublishMsg(&nats.Msg{Subject: f.subjects.CoordBeats(), Header: header, Data: payload}) // a survey shows its effect
+		})
+		if s.unheard {
+			return f.conn.FlushTimeout(node.PatienceTime)
+		}
+		status, err := Survey(ctx, f.conn, f.subjects, true, nil)
+		if err != nil {
+			return err
+		}
+		if !slices.Contains(status.Unowned, f.branch) && status.waitingFor(f.branch) == 0 {
+			return nil
+		}
+	}
+	return fmt.Errorf("some nodes still wait for branch %s: run this again", f.branch)
+}
+
+// logs returns each log that the branch is known to have had, by whether the register has it as forgotten.
+func (f *Forgetter) logs(ctx context.Context, status *Status) (marked, unmarked []bus.Pin, err error) {
+	roster, stream, err := f.register.Roster(ctx)
+	if err != nil {
+		return nil, nil, fmt.Errorf("cannot read the register: %w", jsapi.Explain(err))
+	}
+	logs, listed := status.logsOf(f.branch)
+	member := slices.Contains(roster.Members, f.branch)
+	marked = slices.DeleteFunc(roster.Forgotten, func(p bus.Pin) bool { return p.Branch != f.branch })
+	if stream == nil && len(logs) > 0 || listed && !member && len(marked) == 0 {
+		return nil, nil, errors.New("branch " + f.branch + " is durable, but its register is out of reach: give the --js-domain of its log; " +
 			"in a mesh of two, start its server on an empty directory instead")
 	}
 	if member {
-		note, err := r.Read(ctx, branch)
+		note, err := f.register.Read(ctx, f.branch)
 		if err != nil {
-			return nil, fmt.Errorf("cannot read the register: %w", jsapi.Explain(err))
+			return nil, nil, fmt.Errorf("cannot read the register: %w", jsapi.Explain(err))
 		}
 		logs = append(logs, note.Log)
 	}
-	gone = slices.DeleteFunc(roster.Forgotten, func(p bus.Pin) bool { return p.Branch != branch })
 	for _, log := range logs {
-		if pin := (bus.Pin{Branch: branch, Log: log}); !slices.Contains(gone, pin) {
-			if err := r.Forget(ctx, pin); err != nil {
-				return nil, fmt.Errorf("cannot write to the register: %w", jsapi.Explain(err))
-			}
-			gone = append(gone, pin)
+		if pin := (bus.Pin{Branch: f.branch, Log: log}); !slices.Contains(marked, pin) && !slices.Contains(unmarked, pin) {
+			unmarked = append(unmarked, pin)
 		}
 	}
-	return gone, nil
+	return marked, unmarked, nil
 }
 
 // logsOf returns the logs that coordinators have seen a branch with, and whether some owner's register lists it.
