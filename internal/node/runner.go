@@ -41,6 +41,8 @@ type Options struct {
 	MaxPayload int
 	// Drain is how much longer than usual the machine may take to stop.
 	Drain time.Duration
+	// Stall, if it is not zero, is how long one turn at the machine may take before the runner ends with an error.
+	Stall time.Duration
 }
 
 // Runner owns one machine on one goroutine. It drains what has arrived, steps the machine, and sends
@@ -49,6 +51,8 @@ type Runner struct {
 	conn     *nats.Conn
 	line     *line.Line
 	options  Options
+	logger   *slog.Logger
+	wanted   []Subscription
 	port     *Port
 	machine  Machine
 	server   Server // the same machine, if it is one
@@ -60,7 +64,9 @@ type Runner struct {
 	posted   chan struct{} // has a token while posts may be waiting
 	ready    chan struct{}
 	done     chan struct{}
+	ending   sync.Once
 	err      error // set before done closes
+	turns    turns
 
 	mu     sync.Mutex
 	posts  []func(Now)
@@ -95,10 +101,10 @@ func NewRunner(conn *nats.Conn, options Options) (*Runner, Env, error) {
 	if err := r.resize(int(conn.MaxPayload())); err != nil {
 		return nil, Env{}, err
 	}
-	logger := cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
+	r.logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	var seed [32]byte
 	_, _ = cryptorand.Read(seed[:]) // documented never to fail
-	return r, Env{Port: r.port, Start: r.now(), Rand: rand.New(rand.NewChaCha8(seed)), Logger: logger}, nil
+	return r, Env{Port: r.port, Start: r.now(), Rand: rand.New(rand.NewChaCha8(seed)), Logger: r.logger}, nil
 }
 
 func (r *Runner) now() Now {
@@ -120,7 +126,11 @@ func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
 	if r.server != nil {
 		servers.Store(r, true)
 	}
-	go r.run(wanted)
+	r.wanted = wanted
+	if r.options.Stall != 0 {
+		go r.watch()
+	}
+	go r.run()
 	return nil
 }
 
@@ -138,7 +148,7 @@ func (r *Runner) Await(ctx context.Context) error {
 }
 
 // Post has f called on the machine's goroutine. It never blocks, and reports false if the runner has
-// ended. A function that it accepts is always called.
+// ended. A function that it accepts is always called, unless the machine stalls.
 func (r *Runner) Post(f func(Now)) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -180,25 +190,30 @@ func (r *Runner) Err() error {
 	}
 }
 
-func (r *Runner) run(wanted []Subscription) {
+func (r *Runner) run() {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var armed time.Duration
 	var ready bool
 	for {
+		var msg *nats.Msg
+		lane := Work
 		select {
-		case msg := <-r.arrivals[Work]:
-			r.take(r.now(), Work, msg)
-		case msg := <-r.arrivals[Heartbeats]:
-			r.take(r.now(), Heartbeats, msg)
-		case msg := <-r.arrivals[Intake]:
-			r.take(r.now(), Intake, msg)
+		case msg = <-r.arrivals[Work]:
+		case msg = <-r.arrivals[Heartbeats]:
+			lane = Heartbeats
+		case msg = <-r.arrivals[Intake]:
+			lane = Intake
 		case <-r.posted:
 		case <-timer.C:
 			armed = Never
 		}
+		r.turns.Add(1)
+		if msg != nil {
+			r.take(r.now(), lane, msg)
+		}
 		if err := r.follow(); err != nil {
-			r.finish(wanted, err)
+			r.finish(err)
 			return
 		}
 		// Whoever is about to hand over more gets to do so first. Under load that makes for fewer and larger frames and
@@ -206,13 +221,13 @@ func (r *Runner) run(wanted []Subscription) {
 		runtime.Gosched()
 		now := r.drain()
 		state := r.port.Flush(now, r.machine)
-		if state.Done || now.Mono >= r.stopBy {
-			r.finish(wanted, state.Err)
+		if state.Done || now.Mono >= r.stopBy || r.Err() != nil {
+			r.finish(state.Err)
 			return
 		}
 		if state.Serving != r.serving {
 			r.serving = state.Serving
-			r.offerLocally(wanted, r.serving)
+			r.offerLocally(r.wanted, r.serving)
 		}
 		if state.Ready && r.listening && !ready {
 			ready = true
@@ -227,6 +242,7 @@ func (r *Runner) run(wanted []Subscription) {
 			armed = wake
 			timer.Reset(wake - now.Mono)
 		}
+		r.turns.Add(1)
 	}
 }
 
@@ -262,7 +278,7 @@ func (r *Runner) take(now Now, lane Lane, msg *nats.Msg) {
 func (r *Runner) runPosts(now Now, last bool) {
 	r.mu.Lock()
 	posts := r.posts
-	r.posts, r.closed = r.spare[:0], last
+	r.posts, r.closed = r.spare[:0], r.closed || last
 	r.mu.Unlock()
 	for _, f := range posts {
 		f(now)
@@ -286,13 +302,28 @@ func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 
 func noResponders(msg *nats.Msg) bool { return len(msg.Data) == 0 && msg.Header.Get("Status") != "" }
 
-func (r *Runner) finish(wanted []Subscription, err error) {
-	servers.Delete(r)
-	r.offerLocally(wanted, false)
+func (r *Runner) finish(err error) {
+	r.withdraw()
 	now := r.now()
 	r.machine.Stop(now)
 	r.runPosts(now, true)
-	r.line.Close(stopGrace / 2)
-	r.err = err
-	close(r.done)
+	r.end(err)
+}
+
+// withdraw takes the runner off this process's lists.
+func (r *Runner) withdraw() {
+	servers.Delete(r)
+	r.offerLocally(r.wanted, false)
+}
+
+// end does not touch the machine. Only its first call counts.
+func (r *Runner) end(err error) {
+	r.ending.Do(func() {
+		r.mu.Lock()
+		r.closed = true
+		r.mu.Unlock()
+		r.line.Close(stopGrace / 2)
+		r.err = err
+		close(r.done)
+	})
 }

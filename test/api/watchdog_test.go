@@ -1,0 +1,48 @@
+package api
+
+import (
+	"bytes"
+	"log/slog"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/embedded"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/test/internal/harness"
+)
+
+func TestARunnerEndsOnlyIfItsMachineIsStuck(t *testing.T) {
+	t.Parallel()
+	cluster, err := embedded.Start(t.Context(), embedded.Config{InMemory: true})
+	must(t, err)
+	defer cluster.Close()
+	conn := harness.Connect(t, cluster.URL())
+	start := func(stall time.Duration, logger *slog.Logger) *node.Runner {
+		runner, _, err := node.NewRunner(conn, node.Options{Stall: stall, Logger: logger})
+		must(t, err)
+		must(t, runner.Start(&batches{}, bus.Subjects{}))
+		t.Cleanup(runner.Stop)
+		return runner
+	}
+	var log bytes.Buffer
+	idle, stuck := start(4*node.Tick, nil), start(8*node.Tick, slog.New(slog.NewTextHandler(&log, nil)))
+	release := make(chan struct{})
+	defer close(release)
+	stuck.Post(func(node.Now) { <-release })
+	select {
+	case <-stuck.Done():
+	case <-time.After(harness.Patience):
+		t.Fatal("the stuck runner goes on")
+	}
+	if err := stuck.Err(); err == nil || !strings.Contains(err.Error(), "has made no progress for 4s") {
+		t.Errorf("it ends with %v", err)
+	}
+	if !strings.Contains(log.String(), t.Name()) {
+		t.Errorf("the log does not show where it is stuck:\n%s", &log)
+	}
+	if stuck.Post(func(node.Now) {}) || idle.Err() != nil {
+		t.Errorf("the stuck runner takes more work, or the idle one has ended: %v", idle.Err())
+	}
+}
