@@ -67,11 +67,12 @@ linters:
             - github.com/txbus/txbus/internal/once$
             - github.com/txbus/txbus/internal/prefetch$
             - github.com/txbus/txbus/internal/spare$
+            - github.com/txbus/txbus/internal/threshold$
             - github.com/txbus/txbus/internal/verb$
         hot:
           files: ["${config-path}/branch/internal/hot/**", "!$test"]
           list-mode: strict
-          allow: [$gostd, github.com/txbus/txbus/internal/node$]
+          allow: [$gostd, github.com/txbus/txbus/internal/node$, github.com/txbus/txbus/internal/threshold$]
         relays:
           files: ["${config-path}/branch/internal/{outbox,feed,relay}/**"]
           deny:

@@ -7,10 +7,11 @@ import (
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // keysBytes is about how much one Keys record of a checkpoint holds.
-const keysBytes = 16 << 10
+var keysBytes = threshold.New("branch.keysBytes", 16<<10, 1, 40)
 
 // freeze captures the state that the log so far adds up to, and returns it one record at a time: the
 // keys, the events and changes that are not stored, and then the transactions, whose changes apply to those keys.
@@ -19,7 +20,7 @@ func (p *participant) freeze() func() []byte {
 	events, changes := p.outbox.Checkpoint(), p.feed.Checkpoint()
 	return func() []byte {
 		rec := &record.Record{Kind: record.Keys}
-		for size := 0; size < min(keysBytes, p.cfg.SnapshotAfter/4+1); {
+		for size := 0; size < min(p.env.Thresholds.Of(keysBytes), p.cfg.SnapshotAfter/4+1); {
 			c, ok := keys()
 			if !ok {
 				break

@@ -76,7 +76,7 @@ func (p *participant) markInDoubt(t *txn, why *bus.Failure) {
 }
 
 func (p *participant) failWaitersOf(t *txn) {
-	for claim := range t.draft.Claims {
+	for _, claim := range t.draft.Claims() {
 		name := claim.Name
 		for _, w := range slices.Backward(p.locks.Waiters(name)) {
 			if !p.locks.Blocks(claim, w) {

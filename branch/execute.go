@@ -4,7 +4,6 @@ import (
 	"errors"
 
 	"github.com/txbus/txbus/branch/internal/books"
-	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
@@ -128,11 +127,11 @@ func (p *participant) joinCut(t *txn, r *request) *bus.Failure {
 	return nil
 }
 
-// perform performs the next operation, unless it has to stop for now.
-func (p *participant) perform(t *txn) (stopped bool, f *bus.Failure) {
+// perform performs the next operation. If that is Waiting or PutOff, it has seen to it that run is called again.
+func (p *participant) perform(t *txn) (books.Progress, *bus.Failure) {
 	switch op := &t.ops[t.done]; op.Verb {
 	case bus.Publish, bus.KeepEvent, bus.Memo, bus.Renumber:
-		return false, p.carry(t, op)
+		return endsIn(p.carry(t, op))
 	case bus.History:
 		return p.readHistory(t, op)
 	case bus.Position, bus.ScanEvents:
@@ -142,38 +141,44 @@ func (p *participant) perform(t *txn) (stopped bool, f *bus.Failure) {
 	}
 }
 
-func (p *participant) performOnKeys(t *txn, op *bus.Op, reads *books.Reads) (stopped bool, f *bus.Failure) {
-	var blocked *lock.Claim[*txn]
+// endsIn returns the result of an operation that has failed, or with nil of one that is done.
+func endsIn(f *bus.Failure) (books.Progress, *bus.Failure) {
+	if f != nil {
+		return books.Failed, f
+	}
+	return books.Done, nil
+}
+
+func (p *participant) performOnKeys(t *txn, op *bus.Op, reads *books.Reads) (books.Progress, *bus.Failure) {
 	if t.cut != nil {
-		t.voter, f = t.cut.Perform(p.now.Mono, op, reads)
-	} else {
-		blocked, f = p.books.Perform(&t.draft, op, p.now.Wall, reads)
+		return p.suspended.follow(t, t.cut.Perform(p.now.Mono, op, reads))
 	}
-	switch {
-	case f != nil:
-		return false, f
-	case blocked != nil:
-		p.wait(t, blocked)
-	case t.voter != nil || reads.Unfinished():
-		p.suspended.add(t)
+	r := p.books.Perform(&t.draft, op, p.now.Wall, reads)
+	switch r.Progress {
+	case books.Waiting:
+		p.wait(t, r.Awaited)
+	case books.PutOff:
+		p.suspended.putOff(t)
 	default:
-		return false, nil
 	}
-	return true, nil
+	return r.Progress, r.Failure
 }
 
 // run performs the request's remaining operations, until one must wait.
 func (p *participant) run(t *txn) {
 	for ; t.done < len(t.ops); t.done++ {
-		stopped, f := p.perform(t)
-		if stopped {
-			return
-		}
-		if f != nil {
+		switch progress, f := p.perform(t); progress {
+		case books.Done:
+		case books.Failed:
 			p.fail(t, f)
 			return
+		case books.Waiting, books.PutOff:
+			return
+		default:
+			panic("an operation has no result")
 		}
 	}
+	p.books.Tally(&t.draft, t.ops)
 	if t.end == bus.EndOpen && len(t.ops) > 0 && once.Claims(t.ops[0].Verb) {
 		t.needProof() // "the key is new" lets another branch's failure stand
 	}

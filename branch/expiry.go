@@ -9,6 +9,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // The owner expires keys by transactions of its own. One takes effect as it is written, as a commit does: whoever sees it
@@ -17,15 +18,20 @@ import (
 // A key whose lock is taken gets a waiter, which queues as the oldest transaction would. But it neither wounds nor is wounded, and
 // the detector does not hear of it. So it gives up after a while, which breaks any cycle that it is in, and another follows.
 
-const (
-	// One append carries a batch: so many keys, or so many bytes of names. A log that is short of room may take the least.
-	batchKeys, batchBytes, leastBatchBytes = 512, 16 << 10, 1 << 10
+var (
+	// One append carries a batch: so many keys, or so many bytes of names. A log that is short of room may take the least. Both
+	// sizes must hold one key's changes.
+	batchKeys       = threshold.New("expiry.batchKeys", 512, 1, 2)
+	batchBytes      = threshold.New("expiry.batchBytes", 16<<10, 60)
+	leastBatchBytes = threshold.New("expiry.leastBatchBytes", 1<<10, 60)
 	// batchReceipts is how many idempotency keys go between two flushes.
-	batchReceipts = 4096
+	batchReceipts = threshold.New("expiry.batchReceipts", 4096, 1)
+	maxWaiters    = threshold.New("expiry.maxWaiters", 1024, 1)
+)
+
+const (
 	// A sweep goes over the keys that were passed by. It rests after a batch that has got nowhere, and between two rounds.
 	sweepRest, sweepInterval = 2 * time.Millisecond, 100 * time.Millisecond
-
-	maxWaiters = 1024
 	// A waiter stays for as long as its key is overdue, within these, so that in the end it outlasts readers that overlap.
 	leastWait, longestWait = 250 * time.Millisecond, 4 * time.Second
 )
@@ -60,7 +66,7 @@ type waiter struct {
 // flush expires the next batch.
 func (x *expirer) flush() {
 	now := x.p.now.Mono
-	x.moreReceipts = x.p.books.DropReceipts(batchReceipts)
+	x.moreReceipts = x.p.books.DropReceipts(x.p.env.Thresholds.Of(batchReceipts))
 	for len(x.waiters) > 0 && now >= x.waiters[0].expiry.until {
 		x.dismiss(x.waiters[0])
 	}
@@ -121,7 +127,7 @@ func (x *expirer) sweep() {
 func (x *expirer) list(after books.Due, within func(books.Due) bool) (names []string, reached books.Due) {
 	reached, room := after, 0
 	for d := range x.p.books.Dues(after) {
-		if !within(d) || len(names) == batchKeys {
+		if !within(d) || len(names) == x.p.env.Thresholds.Of(batchKeys) {
 			break
 		}
 		if len(names) == 0 {
@@ -137,7 +143,7 @@ func (x *expirer) list(after books.Due, within func(books.Due) bool) (names []st
 
 // room returns how many bytes of changes the log takes now.
 func (x *expirer) room() int {
-	for _, bytes := range [...]int{batchBytes, leastBatchBytes} {
+	for _, bytes := range [...]int{x.p.env.Thresholds.Of(batchBytes), x.p.env.Thresholds.Of(leastBatchBytes)} {
 		if !x.p.log.Limited() || x.p.log.Admits(x.p.now, bytes, false) {
 			return bytes
 		}
@@ -173,12 +179,12 @@ func (x *expirer) lapse(draft *books.Draft[*txn], names []string) {
 // await gives a key to the waiter for the lock that is in its way. One that gets none is left to the sweep.
 func (x *expirer) await(obstacle, name string) {
 	if t := x.byLock[obstacle]; t != nil {
-		if len(t.expiry.keys) < batchKeys && !slices.Contains(t.expiry.keys, name) {
+		if len(t.expiry.keys) < x.p.env.Thresholds.Of(batchKeys) && !slices.Contains(t.expiry.keys, name) {
 			t.expiry.keys = append(t.expiry.keys, name)
 		}
 		return
 	}
-	if len(x.waiters) >= maxWaiters {
+	if len(x.waiters) >= x.p.env.Thresholds.Of(maxWaiters) {
 		return
 	}
 	x.lastAge++

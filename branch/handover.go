@@ -52,8 +52,6 @@ func (m *machine) seekHeir() time.Duration {
 		m.giveWay(bus.Leaving, best, why)
 	case best == nil: // they are silent, or cannot read the log, and that may pass
 		return min(m.now.Mono+seekInterval, m.seekBy)
-	case best.Stage == 0: // it is of an earlier release, and loads only when the owner has gone
-		m.giveWay(bus.Leaving, nil, why)
 	default:
 		if m.seek.Due(m.now, seekInterval) || m.heir != best.Instance {
 			m.heir = best.Instance

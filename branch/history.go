@@ -118,23 +118,23 @@ type page struct {
 }
 
 // readHistory first looks the key up, which waits for every commit of it that may have been acknowledged.
-func (p *participant) readHistory(t *txn, op *bus.Op) (stopped bool, f *bus.Failure) {
+func (p *participant) readHistory(t *txn, op *bus.Op) (books.Progress, *bus.Failure) {
 	if read := t.page; read != nil {
 		if t.page = nil; read.failure != nil {
-			return false, read.failure
+			return books.Failed, read.failure
 		}
-		return false, t.reads.Add(bus.Value{Kind: bus.Changes, Text: read.text}, p.cfg.Name, op)
+		return endsIn(t.reads.Add(bus.Value{Kind: bus.Changes, Text: read.text}, p.cfg.Name, op))
 	}
 	if !p.feed.On() {
-		return false, p.feed.NoHistory()
+		return books.Failed, p.feed.NoHistory()
 	}
 	var key books.Reads
-	if stopped, f = p.performOnKeys(t, &bus.Op{Verb: bus.Lookup, Name: op.Name, ForUpdate: op.ForUpdate}, &key); stopped || f != nil {
-		return stopped, f
+	if progress, f := p.performOnKeys(t, &bus.Op{Verb: bus.Lookup, Name: op.Name, ForUpdate: op.ForUpdate}, &key); progress != books.Done {
+		return progress, f
 	}
 	kind := key.Values[0].Kind
 	if kind != bus.Account && kind != bus.Absent {
-		return false, &bus.Failure{Cause: bus.WrongKind, Branch: p.cfg.Name, Name: op.Name, Detail: "only an account has a history"}
+		return books.Failed, &bus.Failure{Cause: bus.WrongKind, Branch: p.cfg.Name, Name: op.Name, Detail: "only an account has a history"}
 	}
 	query := feed.Query{Op: op, Open: kind == bus.Account, Next: p.feed.Next(), Done: func(text string, f *bus.Failure) {
 		t.page = &page{text, f}
@@ -143,9 +143,11 @@ func (p *participant) readHistory(t *txn, op *bus.Op) (stopped bool, f *bus.Fail
 	if t.cut != nil {
 		query.Next, query.Ahead = t.cut.NextChange, changesInside(t.cut)
 	}
-	f = p.feed.Read(query)
-	t.suspended = f == nil
-	return t.suspended, f
+	if f := p.feed.Read(query); f != nil {
+		return books.Failed, f
+	}
+	t.suspended = true
+	return books.Waiting, nil
 }
 
 // changesInside returns the changes that are part of a cut although they were made after it, in order.
@@ -160,21 +162,17 @@ func changesInside(cut *cuts.Cut) (runs []feed.Run) {
 }
 
 // readPlace reads where a snapshot stands among the changes, or among the events.
-func (p *participant) readPlace(t *txn, op *bus.Op) (stopped bool, f *bus.Failure) {
+func (p *participant) readPlace(t *txn, op *bus.Op) (books.Progress, *bus.Failure) {
 	if t.cut == nil {
-		return false, &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "only a read-only transaction can " + op.Verb.String()}
+		return books.Failed, &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "only a read-only transaction can " + op.Verb.String()}
 	}
-	if t.voter, f = t.cut.Complete(p.now.Mono); f != nil {
-		return false, f
-	}
-	switch {
-	case t.voter != nil:
-		p.suspended.add(t)
-		return true, nil
+	switch progress, f := p.suspended.follow(t, t.cut.Complete(p.now.Mono)); {
+	case progress != books.Done:
+		return progress, f
 	case op.Verb == bus.Position:
-		return false, t.reads.Add(position(t.cut), p.cfg.Name, op)
+		return endsIn(t.reads.Add(position(t.cut), p.cfg.Name, op))
 	}
-	return false, t.reads.Add(unsentEvents(t.cut, op), p.cfg.Name, op)
+	return endsIn(t.reads.Add(unsentEvents(t.cut, op), p.cfg.Name, op))
 }
 
 func position(cut *cuts.Cut) bus.Value {

@@ -45,8 +45,8 @@ func (p *participant) onMark(c *peer, cut *cuts.Cut, m *bus.Message) {
 		case p.cuts.Paused() != nil:
 			// Pauses that overlapped could keep a writer waiting for ever.
 			answer.Retry, answer.Failure = true, &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: "another cut is being made"}
-		case p.cuts.Len() >= cuts.Max:
-			answer.Failure = &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: fmt.Sprintf("branch %s keeps %d snapshots already", p.cfg.Name, cuts.Max)}
+		case p.cuts.Full():
+			answer.Failure = &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: fmt.Sprintf("branch %s keeps %d snapshots already", p.cfg.Name, p.cuts.Len())}
 		default:
 			cut = p.makeCut(c, m.Cut, time.Duration(m.Age))
 		}

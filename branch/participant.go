@@ -49,6 +49,7 @@ type participant struct {
 	wallOffset int64 // of the wall clock from the branch's, when the log was last told
 
 	commits, lockWaits uint64
+	audits             audits
 
 	// These spare the usual transaction its allocations.
 	spare   spare.List[txn]
@@ -60,6 +61,9 @@ type participant struct {
 
 func newParticipant(s *site) *participant {
 	p := &participant{site: s}
+	if s.device != nil {
+		s.device.Thresholds = s.env.Thresholds
+	}
 	p.reset()
 	return p
 }
@@ -70,14 +74,16 @@ func (p *participant) reset() {
 	if p.cfg.Deadlock == bus.WoundWait {
 		byAge = compareAge
 	}
-	locks := lock.NewTable(byAge)
+	thresholds := p.env.Thresholds
+	locks := lock.NewTable(byAge, thresholds)
 	*p = participant{
-		site: p.site, books: books.New(p.cfg.Name, locks, books.KeyLimits{Lifetime: p.cfg.KeyLifetime, MaxBytes: p.cfg.MaxKeyMemory}),
+		site: p.site, books: books.New(p.cfg.Name, locks, books.KeyLimits{Lifetime: p.cfg.KeyLifetime, MaxBytes: p.cfg.MaxKeyMemory}, thresholds),
 		locks: locks, writer: pack.NewWriter(), expirer: expirer{p: p, byLock: map[string]*txn{}},
 		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}, lastCommit: map[string]*txn{}},
-		cuts: cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes},
+		cuts:  cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes, Thresholds: thresholds},
+		spare: spare.List[txn]{Thresholds: thresholds},
 	}
-	p.landing, p.acks = journal.NewQueue(p.voteLanded), journal.NewQueue(p.sendAck)
+	p.landing, p.acks = journal.NewQueue(p.voteLanded, thresholds), journal.NewQueue(p.sendAck, thresholds)
 	p.landing.Preview = p.prefetchVotes
 	p.resetRelays()
 }

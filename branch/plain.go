@@ -14,6 +14,7 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -22,12 +23,13 @@ import (
 //
 // Nor has it a pin, and a former owner hears its requests too. So every answer waits for a proof of ownership.
 
-const (
-	maxPlain      = 1 << 16 // names that are open or aborted
-	maxPlainBytes = 64 << 20
-	keepCommitted = 4096 // names whose COMMIT can be repeated
-	abandonedTime = 5 * time.Second
+var (
+	maxPlain      = threshold.New("plain.maxPlain", 1<<16, 1, 2) // names that are open or aborted
+	maxPlainBytes = threshold.New("plain.maxPlainBytes", 64<<20, 600)
+	keepCommitted = threshold.New("plain.keepCommitted", 4096, 1, 2) // names whose COMMIT can be repeated
 )
+
+const abandonedTime = 5 * time.Second
 
 // plainDesk keeps the plain-text transactions, and turns their requests into the participant's own steps.
 type plainDesk struct {
@@ -49,7 +51,7 @@ func (d *plainDesk) remember(t *txn) {
 	t.votedAt = d.p.now.Mono
 	d.committed = append(d.committed, t)
 	d.lastCommit[t.id.Coord] = t
-	if len(d.committed) <= keepCommitted {
+	if len(d.committed) <= d.p.env.Thresholds.Of(keepCommitted) {
 		return
 	}
 	old := d.committed[0]
@@ -99,7 +101,7 @@ func (d *plainDesk) operate(name string, op *bus.Op, f *bus.Failure, say func(st
 	t := d.byName[name]
 	reused := t != nil && t.state == committed
 	switch {
-	case t == nil && len(d.byName) >= maxPlain+len(d.committed):
+	case t == nil && len(d.byName) >= d.p.env.Thresholds.Of(maxPlain)+len(d.committed):
 		say("ERROR busy: 65,536 plain-text transactions are open or aborted; end some with ABORT")
 		return
 	case t == nil || reused:
@@ -142,18 +144,24 @@ func (d *plainDesk) perform(t *txn, op *bus.Op) *bus.Failure {
 	t.count++
 	t.plainBytes += plainCost(op)
 	d.bytes += plainCost(op)
-	if d.bytes > maxPlainBytes {
+	if d.bytes > d.p.env.Thresholds.Of(maxPlainBytes) {
 		return &bus.Failure{Cause: bus.Busy, Detail: "open plain-text transactions may hold 64 MiB in all"}
 	}
 	if target := verb.Of(op.Verb).Target; target == verb.Subject || target == verb.Transaction {
 		return d.p.carry(t, op)
 	}
-	blocked, f := d.p.books.Perform(&t.draft, op, d.p.now.Wall, &t.reads)
-	if blocked != nil {
-		d.p.countRefusal(blocked.Name)
-		return &bus.Failure{Cause: bus.Busy, Branch: d.p.cfg.Name, Name: blocked.Name, Detail: "another transaction has locked it"}
+	switch r := d.p.books.Perform(&t.draft, op, d.p.now.Wall, &t.reads); r.Progress {
+	case books.Done:
+		d.p.books.Tally(&t.draft, []bus.Op{*op})
+		return nil
+	case books.Failed:
+		return r.Failure
+	case books.Waiting:
+		d.p.countRefusal(r.Awaited.Name)
+		return &bus.Failure{Cause: bus.Busy, Branch: d.p.cfg.Name, Name: r.Awaited.Name, Detail: "another transaction has locked it"}
+	default:
+		panic("plain text has no operation that can be put off")
 	}
-	return f
 }
 
 // plainCost is about the memory that an operation keeps.
@@ -265,6 +273,7 @@ func (d *plainDesk) displace(waiter *lock.Claim[*txn]) {
 // describe names the prepared plain-text transaction that has waited longest. Only its sender can end it, and
 // nothing shows whether that lives, so after abandonedTime it counts as in doubt.
 func (d *plainDesk) describe(r *node.Report) {
+	d.p.audits.describe(r)
 	var oldest *txn
 	prepared := 0
 	for _, t := range d.byName {

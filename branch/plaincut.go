@@ -6,13 +6,14 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/cuts"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Nobody knows a plain-text transaction's other branches, so its votes cannot place it before or after a cut. It takes
 // effect at its first COMMIT instead. A pause puts those off, and every branch is asked whether it has had one for the name.
 
 // maxDeferredBytes bounds the requests that wait for the end of a pause. Past it the cut is given up.
-const maxDeferredBytes = 8 << 20
+var maxDeferredBytes = threshold.New("plain.maxDeferredBytes", 8<<20, 0, 150)
 
 // longAgo is how long a vote from the log has been prepared, for all that is known.
 const longAgo = 100 * 365 * 24 * time.Hour
@@ -25,7 +26,7 @@ type deferred struct {
 func (d *plainDesk) putOff(reply string, text []byte) {
 	d.deferred = append(d.deferred, deferred{reply, slices.Clone(text)})
 	d.deferredBytes += 64 + len(reply) + len(text)
-	if paused := d.p.cuts.Paused(); d.deferredBytes > maxDeferredBytes {
+	if paused := d.p.cuts.Paused(); d.deferredBytes > d.p.env.Thresholds.Of(maxDeferredBytes) {
 		d.p.cuts.Drop(func(c *cuts.Cut) bool { return c == paused })
 	}
 }

@@ -8,17 +8,18 @@ import (
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // cacheBytes is how much of its latest changes a durable branch keeps, so that watchers who keep up cost JetStream nothing.
-const cacheBytes = 1 << 20
+var cacheBytes = threshold.New("feed.cacheBytes", 1<<20, 0, 800)
 
 // backlogShare divides a limited log's room, to give the most that each backlog may take.
 const backlogShare = 16
 
 func (p *participant) resetRelays() {
 	branch := &relay.Branch{Owner: (*owner)(p), Name: p.cfg.Name, Subjects: p.subjects, Durable: p.cfg.Durable, Port: p.port, Logger: p.env.Logger}
-	keep := feed.Config{Age: p.cfg.History, TailBytes: cacheBytes}
+	keep := feed.Config{Age: p.cfg.History, TailBytes: int64(p.env.Thresholds.Of(cacheBytes)), Thresholds: p.env.Thresholds}
 	if !p.cfg.Durable {
 		keep.TailBytes = cmp.Or(p.cfg.HistoryMaxBytes, defaultMemoryHistory)
 	}

@@ -1,30 +1,42 @@
 package branch
 
 import (
-	"cmp"
+	"fmt"
 	"slices"
 	"time"
 
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/cuts"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // sliceAccounts is how many accounts are added up between two flushes. That takes about 0.1 ms.
-const sliceAccounts = 16 << 10
+var sliceAccounts = threshold.New("branch.sliceAccounts", 16<<10, 1, 40)
 
 // suspended is the requests that are under way, and wait for no lock.
 type suspended struct {
-	// sliced are in a long scan or sum, and take turns. Readers wait for a commit that is part of their snapshot.
+	// sliced have been put off, and take turns. Readers wait for a commit that is part of their snapshot.
 	sliced, readers []*txn
 }
 
-func (s *suspended) add(t *txn) {
+func (s *suspended) putOff(t *txn) {
 	t.suspended = true
-	if t.voter == nil {
-		s.sliced = append(s.sliced, t)
-	} else {
+	s.sliced = append(s.sliced, t)
+}
+
+// follow takes what has come of an operation on a snapshot.
+func (s *suspended) follow(t *txn, r books.Result[cuts.Voter]) (books.Progress, *bus.Failure) {
+	switch r.Progress {
+	case books.Waiting:
+		t.suspended, t.voter = true, r.Awaited
 		s.readers = append(s.readers, t)
+	case books.PutOff:
+		s.putOff(t)
+	default:
 	}
+	return r.Progress, r.Failure
 }
 
 // wake returns when the next slice is due.
@@ -36,12 +48,19 @@ func (s *suspended) wake(now node.Now) time.Duration {
 }
 
 // runSlice begins a slice, and spends it on those who have waited longest. The next requests to arrive get what is left.
+//
+// Any part of a slice takes a transaction further. One that is put off again where it was would be so for ever, and stops the process.
 func (p *participant) runSlice() {
-	p.books.Allow(cmp.Or(p.env.Slice, sliceAccounts))
+	p.books.Allow(p.env.Thresholds.Of(sliceAccounts))
 	for s := &p.suspended; len(s.sliced) > 0 && p.books.Allows(); {
 		t := s.sliced[0]
 		s.sliced[0], s.sliced = nil, s.sliced[1:]
+		done, place := t.done, t.reads.Place()
 		p.goOn(t)
+		if n := len(s.sliced); n > 0 && s.sliced[n-1] == t && t.done == done && t.reads.Place() == place {
+			p.err = fmt.Errorf("branch %s cannot go on: %s makes no progress in its %s, which is a fault in txbus", p.cfg.Name, t.id, t.ops[done].Verb)
+			return
+		}
 	}
 }
 

@@ -134,7 +134,7 @@ func (m *machine) follow() time.Duration {
 	}
 	if !m.reading {
 		due := m.readAt + followInterval
-		if m.current && !m.grew && m.loader.Mark() == m.ownerMark { // an earlier release tells no mark
+		if m.current && !m.grew && m.loader.Mark() == m.ownerMark {
 			due = m.readAt + idleInterval
 		}
 		if m.now.Mono < due {

@@ -105,7 +105,7 @@ func (m *machine) own() {
 	m.self.Log, m.known = m.p.log.Log(), m.p.log.Log()
 	m.lookWanted, m.vacated = true, false
 	m.env.Logger.Info("serving", "branch", m.cfg.Name, "epoch", m.self.Epoch, "keys", m.p.books.Len())
-	m.p.contended.Start(m.now.Mono)
+	m.p.contended.Start(m.now.Mono, m.env.Thresholds)
 	m.p.open()
 	m.eager.Start(m.now)
 }

@@ -28,7 +28,7 @@ func (p *participant) prepare(t *txn) {
 // draftVote returns the record of a YES, which is nil in memory, or else the reason for a NO. A dry run goes no further, so every
 // such reason belongs here.
 func (p *participant) draftVote(t *txn) (vote []byte, no *bus.Failure) {
-	f := p.books.Check(&t.draft)
+	f := cmp.Or(p.audit(t), p.books.Check(&t.draft))
 	if f == nil && (t.extra != nil || p.feed.On()) {
 		f = cmp.Or(p.admitEvents(t), p.admitChanges(t))
 	}

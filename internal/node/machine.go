@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Liveness is counted in a machine's own ticks and not in elapsed time, so that a process that was
@@ -61,8 +62,8 @@ type Env struct {
 	Log func(LogRequest)
 	// Stream is the same for the streams of events and changes, and StreamDone.
 	Stream func(StreamRequest)
-	// Slice, if it is not zero, is how many accounts a branch adds up between two flushes. The simulator has few keys.
-	Slice int
+	// Thresholds is nil but in the simulator.
+	Thresholds threshold.Set
 }
 
 // Subscription is a subject that a machine listens on.

@@ -1,18 +1,25 @@
 // Package spare keeps the memory of what a machine has finished with, for the next of its kind. New memory costs a
 // transaction more than its work does: the processor has none of it at hand, and the collector must make up for it.
 //
-// Unlike a sync.Pool, a List gives the same piece in every run of the simulator. It imports only prefetch.
+// Unlike a sync.Pool, a List gives the same piece in every run of the simulator. It imports prefetch and threshold.
 package spare
 
-import "github.com/txbus/txbus/internal/prefetch"
-
-const (
-	most  = 8192 // how many pieces a List keeps
-	ahead = 2    // how many are on their way into the cache
+import (
+	"github.com/txbus/txbus/internal/prefetch"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
+// most is how many pieces a List keeps.
+var most = threshold.New("spare.most", 8192, 0, 2)
+
+// ahead is how many are on their way into the cache.
+const ahead = 2
+
 // List is spare values of one type. The zero value is empty.
-type List[T any] struct{ pieces []*T }
+type List[T any] struct {
+	Thresholds threshold.Set
+	pieces     []*T
+}
 
 // Take returns a zero T.
 func (l *List[T]) Take() *T {
@@ -33,7 +40,7 @@ func (l *List[T]) Take() *T {
 
 // Give may keep a T that nothing refers to any more, and so whatever that points to.
 func (l *List[T]) Give(piece *T) {
-	if len(l.pieces) < most {
+	if len(l.pieces) < l.Thresholds.Of(most) {
 		l.pieces = append(l.pieces, piece)
 	}
 }

@@ -13,7 +13,7 @@ func (w *World) checkContention(r *node.Report) {
 	for _, c := range r.Contended {
 		waits, waiting = waits+c.Waits, waiting+c.Waiting
 	}
-	complete := r.ContendedFor < 5*time.Minute && len(r.Contended) < 64
+	complete := r.ContendedFor < time.Duration(w.threshold("hot.periodSeconds"))*time.Second && len(r.Contended) < w.threshold("hot.maxLeaders")
 	if waits > r.LockWaits || waiting > r.Waiting || complete && (waits < r.LockWaits || waiting < r.Waiting) {
 		w.Failf("%s has had %d waits, of which %d go on, but its contended keys are %+v", r.Name, r.LockWaits, r.Waiting, r.Contended)
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -11,6 +12,9 @@ import (
 )
 
 const logTimeout = 1500 * time.Millisecond
+
+// elsewhere starts the name of a stream in another JetStream, which the register does not list.
+const elsewhere = "~"
 
 var (
 	errLogTimeout = errors.New("the log timed out")
@@ -199,6 +203,9 @@ func (d *Disk) open(branch string, s *stream, existing bool) node.LogResult {
 	result := d.look(branch, s)
 	if result.Info != nil {
 		result.Info.Feed = d.feedEnd(branch)
+		if s.claimed && d.world.Chance(d.Stale/4) {
+			result.Info.Log = 0 // its note has just been purged, and its owner will write it again
+		}
 	}
 	return result
 }
@@ -219,7 +226,7 @@ func (d *Disk) look(branch string, s *stream) node.LogResult {
 		Capacity: d.Limits.Bytes, MaxEntries: d.Limits.Entries, MaxEntryBytes: d.Limits.EntryBytes,
 	}
 	for _, name := range slices.Sorted(maps.Keys(d.streams)) {
-		if other := d.streams[name]; other.log != 0 && !d.isForgotten(name, other) {
+		if other := d.streams[name]; other.log != 0 && !strings.HasPrefix(name, elsewhere) && !d.isForgotten(name, other) {
 			info.Roster.Members = append(info.Roster.Members, name)
 		}
 	}

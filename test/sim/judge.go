@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"iter"
 	"slices"
 	"strings"
 	"time"
@@ -41,12 +42,14 @@ func (s *scenario) judge(t *history.Txn, how manner) {
 	lostFight := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
 	noRoom := s.Disk.Limits.Bytes > 0 && strings.Contains(f.Detail, "no room")
 	switch {
+	case strings.Contains(f.Detail, node.SelfCheck):
+		s.Failf("a branch has worked a transaction out wrongly: %s", t)
 	case f.Cause == bus.Deadlock && (s.policy != bus.Detect || s.workload.Ordered), f.Cause == bus.Wounded && s.policy == bus.Detect:
 		s.Failf("a transaction was aborted without a deadlock: %s", t)
 	case t.ReadOnly && s.judgeSnapshot(t, lostFight):
 	case lostFight && whole && t.Standing == bus.Aborted:
 		s.Failf("a whole transaction was not retried: %s", t)
-	case s.relays.explains(f):
+	case s.relays.explains(f), f.Cause == bus.TooLarge && s.shrunk("feed.maxPassed") && strings.Contains(f.Detail, "too many changes"):
 	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
 		s.Failf("a valid transaction was refused: %s", t)
 	case noRoom || f.Cause != bus.Unavailable && f.Cause != bus.UnknownBranch:
@@ -58,7 +61,7 @@ func (s *scenario) judge(t *history.Txn, how manner) {
 }
 
 // judgeSnapshot checks the failures that only a snapshot can have, or cannot. It reports whether this is one that needs no
-// fault: for a plain-text sender that dawdles between its COMMITs or is too quick to tell, or for a cut that is past its memory before it is complete.
+// fault: for a plain-text sender that dawdles between its COMMITs or is too quick to tell, or for a cut that is past a limit before it is complete.
 func (s *scenario) judgeSnapshot(t *history.Txn, lostFight bool) bool {
 	f := t.Failure
 	switch {
@@ -67,7 +70,21 @@ func (s *scenario) judgeSnapshot(t *history.Txn, lostFight bool) bool {
 	case f.Cause == bus.SnapshotTooOld && s.snapshotAge == 0 && s.snapshotMemory == 0:
 		s.Failf("a snapshot was dropped within its limits: %s", t)
 	}
-	return strings.HasPrefix(f.Detail, "it is written by text") || strings.Contains(f.Detail, ": it is written by text") || s.snapshotMemory > 0 && f.Cause == bus.Unavailable
+	return strings.HasPrefix(f.Detail, "it is written by text") || strings.Contains(f.Detail, ": it is written by text") ||
+		(s.snapshotMemory > 0 || s.shrunk("plain.maxDeferredBytes")) && f.Cause == bus.Unavailable
+}
+
+// checkAccounts is a branch's OnCommit. It looks at the first few.
+func (s *scenario) checkAccounts(branch string, accounts iter.Seq2[string, int64]) {
+	previous := ""
+	for name, balance := range accounts {
+		if name <= previous || balance < 0 && s.workload.Ledger == 0 {
+			s.Failf("%s shows %s = %d after %q", branch, name, balance, previous)
+		}
+		if previous = name; name >= "a1" {
+			break
+		}
+	}
 }
 
 // judgeCalm checks what must hold at the end of a seed without faults.

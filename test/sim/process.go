@@ -3,6 +3,8 @@ package sim
 import (
 	"log/slog"
 	"math/rand/v2"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -48,7 +50,7 @@ func (w *World) Start(host *Host, log string, build func(node.Env) (node.Machine
 	}
 	m, err := build(node.Env{
 		Port: p.port, Start: p.Now(), Rand: rand.New(rand.NewPCG(w.Rand.Uint64(), 0)), Logger: logger,
-		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) }, Slice: w.Slice,
+		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) }, Thresholds: w.thresholds(),
 		Stream: func(r node.StreamRequest) { w.Disk.relay(p, r) },
 	})
 	if err != nil {
@@ -159,6 +161,12 @@ func (m *watched) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.Machine.Receive(now, env, msg)
 }
 
+func (m *watched) Expect(messages []bus.Message) {
+	if expectant, ok := m.Machine.(node.Expectant); ok {
+		expectant.Expect(messages)
+	}
+}
+
 // endBatch flushes now, or sometimes after more input has had time to gather.
 func (p *Process) endBatch() {
 	if w := p.world; w.Rand.IntN(8) == 0 {
@@ -204,6 +212,9 @@ func (p *Process) wake(at time.Duration) {
 func (p *Process) Report(detail bool) node.Report {
 	if server, ok := p.Machine.(node.Server); ok && !p.dead {
 		r := server.Inspect(p.Now(), detail)
+		if slices.ContainsFunc(r.Problems, func(text string) bool { return strings.Contains(text, node.SelfCheck) }) {
+			p.world.Failf("%s has worked a transaction out wrongly", p.Name)
+		}
 		if detail {
 			p.world.checkContention(&r)
 		}

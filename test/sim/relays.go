@@ -164,10 +164,13 @@ func (r *relays) readStatement(c *Client, op bus.Op) {
 
 // complete reports whether a branch must have a change for everything that it has ever done, in one run of numbers.
 func (r *relays) complete(name string) bool {
-	renumbered := slices.ContainsFunc(r.records, func(rec record) bool {
-		return slices.ContainsFunc(rec.Ops, func(op bus.Op) bool { return op.Verb == bus.Renumber && op.Branch == name })
-	})
-	return r.losses.survives(name) && !r.fickle && !r.purged[node.Changes] && !renumbered
+	has := func(verb bus.Verb) bool {
+		return slices.ContainsFunc(r.records, func(rec record) bool {
+			return slices.ContainsFunc(rec.Ops, func(op bus.Op) bool { return op.Verb == verb && op.Branch == name })
+		})
+	}
+	unlinked := r.shrunk("feed.closedBytes") && has(bus.Close) // so a statement may end early
+	return r.losses.survives(name) && !r.fickle && !r.purged[node.Changes] && !has(bus.Renumber) && !unlinked
 }
 
 func (r *relays) events() (events []history.Event) {

@@ -57,7 +57,11 @@ func Run(w *World) (stats Stats, err error) {
 	for i := range txns {
 		txns[i] = txns[i].OnKeys()
 	}
-	return stats, s.check(txns)
+	if err := s.check(txns); err != nil {
+		return stats, err
+	}
+	s.playEpisode()
+	return stats, w.err
 }
 
 // play returns when the last transaction was forgotten.
@@ -66,6 +70,9 @@ func (s *scenario) play() (settledAt time.Duration) {
 	// The audit commits only when every branch is up.
 	s.insist(auditor, s.audit(), settleTime)
 	s.insist(auditor, s.workload.Opening(s.Rand), settleTime)
+	for _, ops := range s.inherited {
+		s.runNow(auditor, ops, bus.EndCommit, settleTime)
+	}
 	s.relays.begin()
 	s.runWorkload()
 	// Late messages and appends get their chance to do harm before anything is checked.
@@ -105,6 +112,8 @@ func (s *scenario) awaitLeftovers() {
 
 func (s *scenario) runWorkload() {
 	s.faults.begin()
+	s.refuse(true)
+	defer s.refuse(false)
 	for _, d := range s.drivers {
 		d.start()
 	}

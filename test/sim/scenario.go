@@ -20,6 +20,8 @@ type scenario struct {
 	lifetime  time.Duration // of idempotency keys; zero for a day
 	keyMemory int64         // the limit on those, or zero
 	workload  history.Workload
+	shrinking
+	inherited [][]bus.Op // the commits under an idempotency key that logs of format 1 have
 	// The limits on snapshots, or zero for those that no seed reaches.
 	snapshotAge    time.Duration
 	snapshotMemory int64
@@ -49,6 +51,7 @@ type record struct {
 type slot struct {
 	*Process
 	branch string // empty for a coordinator
+	cfg    branch.Config
 	start  func() *Process
 }
 
@@ -71,6 +74,7 @@ func newScenario(w *World) *scenario {
 	s.losses = losses{scenario: s, latest: map[string]loss{}, watchers: map[string][]func(){}}
 	s.pickWorkload()
 	s.pickJetStream()
+	s.pickThresholds()
 	s.relays.scenario = s
 	s.relays.pick()
 	s.startNodes()
@@ -114,7 +118,6 @@ func (s *scenario) pickWorkload() {
 	} else {
 		s.workload.Backup = pick(w, 0, 0.5)
 	}
-	w.Slice = pick(w, 0, 1, 40)
 	s.snapshotAge, s.snapshotMemory = sometimes(w, 0.1, time.Second), sometimes(w, 0.1, int64(300))
 }
 
@@ -174,6 +177,10 @@ func (s *scenario) startNodes() {
 			SnapshotAfter: pick(w, 200, 1000, 1<<20), KeyLifetime: s.lifetime, MaxKeyMemory: s.keyMemory,
 			MaxSnapshotAge: s.snapshotAge, MaxSnapshotMemory: s.snapshotMemory, Patience: patience, Drain: drain,
 		}
+		if s.durable && s.workload.History == 0 && s.workload.Ledger == 0 && w.Chance(0.15) {
+			s.inheritLog(name)
+		}
+		cfg.OnCommit = sometimes(w, 0.2, s.checkAccounts)
 		s.relays.configure(&cfg, false)
 		s.addBranch(name, cfg)
 		if cfg.Durable && w.Chance(plan.standbys) {
@@ -192,8 +199,8 @@ func (s *scenario) startNodes() {
 }
 
 func (s *scenario) String() string {
-	return fmt.Sprintf("%d nodes, durable %v, %s, max_payload %d, logs %+v, narrow %d, keys live %v, %d transactions of %+v, faults %+v",
-		len(s.slots), s.durable, s.policy, s.MaxPayload, s.Disk.Limits, s.Disk.Narrow, s.lifetime, s.left, s.workload, s.faults.plan)
+	return fmt.Sprintf("%d nodes, durable %v, %s, max_payload %d, logs %+v, narrow %d, keys live %v, %d transactions of %+v, faults %+v, thresholds %s",
+		len(s.slots), s.durable, s.policy, s.MaxPayload, s.Disk.Limits, s.Disk.Narrow, s.lifetime, s.left, s.workload, s.faults.plan, &s.shrinking)
 }
 
 func (s *scenario) newHost(name string) *Host {
@@ -205,7 +212,7 @@ func (s *scenario) newHost(name string) *Host {
 
 func (s *scenario) addBranch(hostName string, cfg branch.Config) {
 	host := s.newHost(hostName)
-	s.add(&slot{branch: cfg.Name, start: func() *Process { return s.StartBranch(host, cfg) }})
+	s.add(&slot{branch: cfg.Name, cfg: cfg, start: func() *Process { return s.StartBranch(host, cfg) }})
 }
 
 func (s *scenario) add(sl *slot) {

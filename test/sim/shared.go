@@ -137,7 +137,11 @@ func (d *Disk) performShared(s *Shared, branch string, r *node.StreamRequest) no
 	}
 	if r.Op == node.StreamLook {
 		end := s.endOf(subject, hidden)
-		return node.StreamResult{Last: end.At, LastChange: end.Last, End: s.endOf("", hidden).At, Atomic: s.Atomic, Room: -1, MaxBytes: s.MaxBytes}
+		room := int64(-1)
+		if w.now < s.FullUntil && w.Chance(0.5) {
+			room = 0 // its own limit shows, and its account's does not
+		}
+		return node.StreamResult{Last: end.At, LastChange: end.Last, End: s.endOf("", hidden).At, Atomic: s.Atomic, Room: room, MaxBytes: s.MaxBytes}
 	}
 	for _, m := range s.kept[:len(s.kept)-hidden] {
 		if m.Seq >= r.Seq && (subject == "" || m.Subject == subject) {

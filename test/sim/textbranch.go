@@ -73,6 +73,8 @@ func (t *textTxn) operate() {
 func (t *textTxn) onOperation(op *bus.Op, answer string) {
 	text, read := strings.CutPrefix(answer, "OK ")
 	switch f := failureOf(answer); {
+	case strings.HasPrefix(answer, "ERROR busy") && t.shrunk("plain.maxPlain"):
+		t.abort(&bus.Failure{Cause: bus.Busy})
 	case f != nil && f.Cause.Answers() && t.counts[op.Branch] > 1 && !t.faults.plan.calm:
 		// Only a count would show that a restart has not dropped the operations before it.
 		t.abort(&bus.Failure{Cause: bus.Canceled})
@@ -159,7 +161,8 @@ func (t *textTxn) finish(branches []string, line, want string, standing bus.Stan
 	}
 	t.losses.onEndLost(branches[0], func() { t.repeat(branches[0], line, func(string) {}) })
 	t.repeat(branches[0], line, func(answer string) {
-		if answer != want && t.losses.survives(branches[0]) {
+		forgotten := line == "COMMIT" && strings.HasPrefix(answer, "ERROR there is no transaction") && t.shrunk("plain.keepCommitted")
+		if answer != want && !forgotten && t.losses.survives(branches[0]) {
 			t.unexpected(answer)
 		}
 		t.finish(branches[1:], line, want, standing)

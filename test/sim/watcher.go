@@ -58,7 +58,7 @@ func (w *Watcher) ask() {
 			}
 			w.Changes, w.from, w.at = append(w.Changes, answer.Changes...), answer.Next, answer.At
 			w.ask()
-		case answer.Error.Code == changes.Unavailable:
+		case answer.Error.Code == changes.Unavailable || answer.Error.Code == changes.Busy:
 			world.After(100*time.Millisecond, again)
 		default:
 			w.Err, w.stopped = answer.Error, true

@@ -16,6 +16,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 
@@ -28,7 +29,9 @@ type World struct {
 	Net        Network
 	Disk       Disk
 	MaxPayload int
-	// Slice is as in node.Env.
+	// Thresholds is that of the processes that start from now on.
+	Thresholds threshold.Set
+	// Slice, unless it is zero, is the threshold branch.sliceAccounts.
 	Slice int
 	// Logger returns the logger of a process that starts on a host. It may be nil.
 	Logger func(*Host) *slog.Logger
@@ -48,7 +51,7 @@ type World struct {
 
 // NewWorld returns an empty world without faults.
 func NewWorld(seed uint64) *World {
-	w := &World{Rand: rand.New(rand.NewPCG(seed, 0x7478627573)), MaxPayload: 1 << 20}
+	w := &World{Rand: rand.New(rand.NewPCG(seed, 0x7478627573)), MaxPayload: 1 << 20, Thresholds: threshold.Set{}}
 	w.Net = Network{world: w, subs: map[string][]subscriber{}}
 	w.Disk = Disk{world: w, streams: map[string]*stream{}, appended: map[string]time.Duration{}}
 	return w
@@ -142,6 +145,13 @@ func (w *World) Leftovers() string {
 		}
 	}
 	return ""
+}
+
+func (w *World) thresholds() threshold.Set {
+	if w.Slice != 0 {
+		w.Thresholds[threshold.Named("branch.sliceAccounts")] = w.Slice
+	}
+	return w.Thresholds
 }
 
 // subjects is the subjects of every world.

@@ -2,7 +2,7 @@
 // and idempotency keys. A transaction is a Draft here, and the caller decides whether it commits. A View is the books as they
 // were, to be read under no lock.
 //
-// It knows nothing of messages, peers or the log. It imports bus, limits, once, spare and verb, the lock table and the store.
+// It knows nothing of messages, peers or the log. It imports bus, limits, once, spare, threshold and verb, the lock table and the store.
 package books
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/spare"
+	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -22,13 +23,14 @@ type Books[O comparable] struct {
 	// Witness is told what a commit or an expiry is about to do to each key. It may be nil.
 	Witness func(Outcome)
 
-	branch   string
-	store    *store.Store
-	locks    *lock.Table[O]
-	ranges   ranges[O]
-	spare    spare.List[access[O]]
-	receipts receipts
-	slice    slice
+	thresholds threshold.Set
+	branch     string
+	store      *store.Store
+	locks      *lock.Table[O]
+	ranges     ranges[O]
+	spare      spare.List[access[O]]
+	receipts   receipts
+	slice      slice
 
 	clock   int64               // the branch's, as last told
 	clocked bool                // it has been told
@@ -36,43 +38,47 @@ type Books[O comparable] struct {
 }
 
 // New returns empty books. They take and release the locks in the table, and the caller acts on its grants and wounds.
-func New[O comparable](branch string, locks *lock.Table[O], keys KeyLimits) *Books[O] {
-	s := store.New()
+func New[O comparable](branch string, locks *lock.Table[O], keys KeyLimits, thresholds threshold.Set) *Books[O] {
+	s := store.New(thresholds)
 	return &Books[O]{
-		branch: branch, store: s, locks: locks, slice: math.MaxInt,
+		thresholds: thresholds, branch: branch, store: s, locks: locks, slice: math.MaxInt, spare: spare.List[access[O]]{Thresholds: thresholds},
 		ranges: ranges[O]{byPrefix: map[string][]*rangeLock[O]{}}, receipts: receipts{store: s, KeyLimits: keys, claimed: map[once.Hash]bool{}},
 	}
 }
 
 // Perform takes the locks that a valid op needs, and applies it to the draft. If a lock is not to be had it does no
-// more, and returns the claim on it: call it again once that is granted. Now tells when such a wait began.
+// more, and awaits the claim on it: call it again once that is granted. Now tells when such a wait began.
 //
-// It also stops when the slice is used up. Reads is then Unfinished: call it again after Allow.
-func (b *Books[O]) Perform(d *Draft[O], op *bus.Op, now int64, reads *Reads) (blocked *lock.Claim[O], f *bus.Failure) {
+// If the slice is used up it is put off: call it again after Allow. A draft that may not wait is put off only in a range.
+func (b *Books[O]) Perform(d *Draft[O], op *bus.Op, now int64, reads *Reads) Result[*lock.Claim[O]] {
 	if verb.Of(op.Verb).Target == verb.Prefix {
-		blocked, why := b.readRange(d, op, now, reads)
-		return blocked, why.failure(b.branch, op)
+		return b.readRange(d, op, now, reads)
 	}
-	reads.long = nil
-	if b.ranges.count > manyRanges && d.mayWait {
+	if b.ranges.count > b.thresholds.Of(manyRanges) && d.mayWait {
 		if !b.Allows() {
-			reads.long = &longRead{} // only so that it is Unfinished
-			return nil, nil
+			return PutsOff[*lock.Claim[O]]()
 		}
 		b.slice -= slice(b.ranges.count)
 	}
+	var other *access[O]
 	a := b.accessFor(d, op)
 	blocked, why := b.lock(d, a, op.Verb.Writes() || op.ForUpdate, now)
-	if blocked != nil || why.cause != 0 {
-		return blocked, why.failure(b.branch, op)
-	}
-	other := b.otherKey(d, a, op)
-	if other != nil {
-		if blocked, why = b.lock(d, other, true, now); blocked != nil || why.cause != 0 {
-			return blocked, why.failure(b.branch, op)
+	if blocked == nil && why.cause == 0 {
+		if other = b.otherKey(d, a, op); other != nil {
+			blocked, why = b.lock(d, other, true, now)
 		}
 	}
-	return nil, b.effect(a, other, op, reads).failure(b.branch, op)
+	switch {
+	case blocked != nil:
+		return Awaits(blocked)
+	case why.cause == 0:
+		why = b.effect(a, other, op, reads)
+	}
+	return b.ends(op, why)
+}
+
+func (b *Books[O]) ends(op *bus.Op, why refusal) Result[*lock.Claim[O]] {
+	return Ends[*lock.Claim[O]](why.failure(b.branch, op))
 }
 
 // otherKey returns the second lock that an operation needs, if any, once it has its first.

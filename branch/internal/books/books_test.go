@@ -48,9 +48,9 @@ func TestEffectsKeepToTheTable(t *testing.T) {
 			var d Draft[string]
 			d.Open("t", false)
 			op := new(example(v, name))
-			_, f := b.Perform(&d, op, 0, &reads)
+			f := b.Perform(&d, op, 0, &reads).Failure
 			var viewed Reads
-			switch _, viewF := b.View(0).Perform(op, &viewed); {
+			switch viewF := b.View(0).Perform(op, &viewed).Failure; {
 			case verb.Of(v).Lock == verb.NoLock:
 				f, reads = viewF, viewed
 			case v.Writes() && viewF == nil:
@@ -87,7 +87,7 @@ func TestEscrowChangesNoResult(t *testing.T) {
 				if planned {
 					b.Plan(&d, ops)
 				}
-				_, f := b.Perform(&d, &ops[0], 0, &reads)
+				f := b.Perform(&d, &ops[0], 0, &reads).Failure
 				b.Commit(&d, 0)
 				return reads, f, frozen(b)
 			}
@@ -106,7 +106,7 @@ func TestReadsHaveALimit(t *testing.T) {
 	var f *bus.Failure
 	n := 0
 	for ; f == nil && n < 1000; n++ {
-		_, f = b.Perform(&d, &bus.Op{Verb: bus.Get, Name: "big"}, 0, &reads)
+		f = b.Perform(&d, &bus.Op{Verb: bus.Get, Name: "big"}, 0, &reads).Failure
 	}
 	if n != 256 || f.String() != "over a limit: A.big: one request may read 16 MiB" || reads.Values != nil {
 		t.Errorf("read %d fails with %v, and leaves %d values", n, f, len(reads.Values))
@@ -193,7 +193,7 @@ func TestAnOldVoteKeepsItsScan(t *testing.T) {
 	}
 	set := &bus.Op{Verb: bus.Set, Name: "x"}
 	writer.Open("writer", true)
-	blocked, _ := b.Perform(&writer, set, 0, &Reads{})
+	blocked := b.Perform(&writer, set, 0, &Reads{}).Awaited
 	if b.Release(&reader); blocked == nil || blocked.Held() != 0 {
 		t.Fatal("a writer has passed the scan")
 	}
@@ -228,13 +228,13 @@ func TestManyPiecesBecomeOne(t *testing.T) {
 	}
 	for i := 0; i < 1000; i += 5 {
 		b.Perform(&d, &bus.Op{Verb: bus.Scan, Amount: 1, Text: strconv.Itoa(1000 + i)}, 0, &Reads{})
-		if b.ranges.count > maxPieces {
+		if b.ranges.count > maxPieces.Usual {
 			t.Fatalf("it holds %d ranges", b.ranges.count)
 		}
 	}
 	for i := 0; i < 1000; i += 5 {
 		var writer Draft[string]
-		if blocked, _ := b.Perform(&writer, &bus.Op{Verb: bus.Deposit, Name: strconv.Itoa(1001 + i), Amount: 1}, 0, &Reads{}); blocked == nil {
+		if blocked := b.Perform(&writer, &bus.Op{Verb: bus.Deposit, Name: strconv.Itoa(1001 + i), Amount: 1}, 0, &Reads{}).Awaited; blocked == nil {
 			t.Fatalf("%d has been read, and is not locked", 1001+i)
 		}
 		b.Release(&writer)
@@ -249,11 +249,11 @@ func TestStandInsHaveALimit(t *testing.T) {
 	}
 	write := func(name string) (*Draft[string], *bus.Failure) {
 		d := &Draft[string]{mayWait: true}
-		_, f := b.Perform(d, &bus.Op{Verb: bus.Set, Name: name}, 0, &Reads{})
+		f := b.Perform(d, &bus.Op{Verb: bus.Set, Name: name}, 0, &Reads{}).Failure
 		return d, f
 	}
 	var last *Draft[string]
-	for i := range maxStandIns / scanners {
+	for i := range maxStandIns.Usual / scanners {
 		last, _ = write(strconv.Itoa(i))
 	}
 	if _, f := write("more"); f == nil || f.Cause != bus.Busy {
@@ -267,18 +267,33 @@ func TestStandInsHaveALimit(t *testing.T) {
 
 func TestWritesBesideManyRangesGoInSlices(t *testing.T) {
 	b := newBooks()
-	for range 10 * manyRanges {
+	for range 10 * manyRanges.Usual {
 		b.Perform(&Draft[string]{}, &bus.Op{Verb: bus.Sum, Name: "a"}, 0, &Reads{})
 	}
-	b.Allow(20 * manyRanges)
+	b.Allow(20 * manyRanges.Usual)
 	d, reads, done := &Draft[string]{mayWait: true}, Reads{}, 0
 	for ; done < 100; done++ {
-		if b.Perform(d, &bus.Op{Verb: bus.Set, Name: strconv.Itoa(done)}, 0, &reads); reads.Unfinished() {
+		if b.Perform(d, &bus.Op{Verb: bus.Set, Name: strconv.Itoa(done)}, 0, &reads).Progress == PutOff {
 			break
 		}
 	}
 	b.Allow(1)
-	if b.Perform(d, &bus.Op{Verb: bus.Set, Name: "next"}, 0, &reads); done != 2 || reads.Unfinished() {
-		t.Errorf("a slice has room for %d writes, and the next is unfinished: %t", done, reads.Unfinished())
+	if r := b.Perform(d, &bus.Op{Verb: bus.Set, Name: "next"}, 0, &reads); done != 2 || r.Progress != Done {
+		t.Errorf("a slice has room for %d writes, and the next one gives %+v", done, r)
+	}
+}
+
+func TestAWriteThatWasPutOffIsDoneOnceTheRangesHaveGone(t *testing.T) {
+	b, scanner := newBooks(), &Draft[string]{}
+	for i := range 2 * manyRanges.Usual {
+		b.Perform(scanner, &bus.Op{Verb: bus.Sum, Name: "r" + strconv.Itoa(i) + "/"}, 0, &Reads{})
+	}
+	d, reads, deposit := &Draft[string]{mayWait: true}, Reads{}, &bus.Op{Verb: bus.Deposit, Name: "x", Amount: 1}
+	b.Allow(0)
+	first := b.Perform(d, deposit, 0, &reads)
+	b.Release(scanner)
+	second := b.Perform(d, deposit, 0, &reads)
+	if changes := b.AppendChanges(nil, d); first.Progress != PutOff || second.Progress != Done || len(changes) != 1 || changes[0].Amount != 1 {
+		t.Errorf("it gives %+v and then %+v, and the changes %+v", first, second, changes)
 	}
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Untimed stands for the clock at a commit that is being redone, when nothing tells what it read.
@@ -131,7 +132,7 @@ func (b *Books[O]) apply(c *Change) {
 }
 
 // receiptsBytes is about how many bytes of idempotency keys Freeze puts in one change.
-const receiptsBytes = 2 << 10
+var receiptsBytes = threshold.New("books.receiptsBytes", 2<<10, 1, 100)
 
 // Freeze returns a function that gives the committed keys as changes to empty books, and then false. Later commits do
 // not reach it. They cost more until it has given all.
@@ -150,7 +151,7 @@ func (b *Books[O]) Freeze() func() (Change, bool) {
 			}
 			return c, true
 		}
-		for receipts = receipts[:0]; len(receipts) < receiptsBytes; {
+		for receipts = receipts[:0]; len(receipts) < b.thresholds.Of(receiptsBytes); {
 			receipt, due, at := frozen.Receipt(position)
 			if position = at + 1; at == frozen.ReceiptsEnd() {
 				break

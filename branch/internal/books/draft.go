@@ -9,6 +9,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -20,7 +21,7 @@ const (
 )
 
 // indexAfter is how many keys a draft searches in a list.
-const indexAfter = 8
+var indexAfter = threshold.New("books.indexAfter", 8, 0, 2)
 
 // Draft is one transaction's locks and tentative writes. The caller allocates it, calls Open, and must not move it.
 type Draft[O comparable] struct {
@@ -40,6 +41,7 @@ type Draft[O comparable] struct {
 type access[O comparable] struct {
 	claim lock.Claim[O]
 	entry
+	asked asked
 }
 
 // key is what a name holds: a bus.Row without the name.
@@ -90,13 +92,12 @@ func (d *Draft[O]) Claim(name string) *lock.Claim[O] {
 	return nil
 }
 
-// Claims yields every claim. Some may neither hold nor wait.
-func (d *Draft[O]) Claims(yield func(*lock.Claim[O]) bool) {
+// Claims returns every claim. Some may neither hold nor wait.
+func (d *Draft[O]) Claims() (claims []*lock.Claim[O]) {
 	for _, a := range slices.Concat(d.keys, d.scans.sortedStandIns()) {
-		if !yield(&a.claim) {
-			return
-		}
+		claims = append(claims, &a.claim)
 	}
+	return claims
 }
 
 func (d *Draft[O]) lookup(name string) *access[O] {
@@ -118,9 +119,9 @@ func (b *Books[O]) access(d *Draft[O], name string) *access[O] {
 	}
 	if a := d.scans.standIn(name); a != nil {
 		b.ranges.forget(d, a)
-		return d.add(a)
+		return b.add(d, a)
 	}
-	return d.add(d.name(b.spare.Take(), name))
+	return b.add(d, d.name(b.spare.Take(), name))
 }
 
 // name makes a zero access the draft's, to a lock.
@@ -129,12 +130,12 @@ func (d *Draft[O]) name(a *access[O], name string) *access[O] {
 	return a
 }
 
-func (d *Draft[O]) add(a *access[O]) *access[O] {
+func (b *Books[O]) add(d *Draft[O], a *access[O]) *access[O] {
 	d.keys = append(d.keys, a)
 	switch {
 	case d.byName != nil:
 		d.byName[a.claim.Name] = a
-	case len(d.keys) > indexAfter:
+	case len(d.keys) > b.thresholds.Of(indexAfter):
 		d.byName = make(map[string]*access[O], max(len(d.keys), int(d.room)))
 		for _, a := range d.keys {
 			d.byName[a.claim.Name] = a

@@ -8,6 +8,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -17,7 +18,7 @@ import (
 // escrow lock. Any other takes the exclusive lock, and so gets the exact answer.
 
 // plannedPrefixes is how many prefixes a plan tells apart. With more, it takes every key to be scanned.
-const plannedPrefixes = 16
+var plannedPrefixes = threshold.New("books.plannedPrefixes", 16, 0, 1)
 
 // Plan picks each key's lock mode from all the operations that the draft will have, before the first is performed.
 // Only a plan gives a key escrow. Taking the final mode at first use also spares it a promotion.
@@ -26,7 +27,7 @@ func (b *Books[O]) Plan(d *Draft[O], ops []bus.Op) {
 	var prefixes []string
 	for i := range ops {
 		if verb.Of(ops[i].Verb).Target == verb.Prefix && !slices.Contains(prefixes, ops[i].Name) {
-			if prefixes = append(prefixes, ops[i].Name); len(prefixes) > plannedPrefixes {
+			if prefixes = append(prefixes, ops[i].Name); len(prefixes) > b.thresholds.Of(plannedPrefixes) {
 				prefixes = []string{""}
 				break
 			}

@@ -8,20 +8,20 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/verb"
 )
 
-const (
-	// pageBytes bounds one page of a scan that has a limit on its keys.
-	pageBytes = 512 << 10
-	// rowCost is how many accounts are added up in the time that it takes to list one key.
-	rowCost = 16
-)
+// pageBytes bounds one page of a scan that has a limit on its keys.
+var pageBytes = threshold.New("books.pageBytes", 512<<10, 1, 40)
+
+// rowCost is how many accounts are added up in the time that it takes to list one key.
+const rowCost = 16
 
 // slice is how much more may be read of ranges before other work has had its turn, in accounts added up.
 type slice int
 
-// Allow begins a slice. A scan or a sum that does not fit in it is left unfinished.
+// Allow begins a slice. A scan or a sum that does not fit in it is put off.
 func (b *Books[O]) Allow(accounts int) { b.slice = slice(accounts) }
 
 // Allows reports whether any of the slice is left.
@@ -65,8 +65,13 @@ func addsUp(op *bus.Op) bool { return verb.Of(op.Verb).Result == verb.Value }
 
 // layers is committed keys with others laid over them: a draft's own writes, or the commits that a View lacks.
 type layers struct {
-	keys store.Keys
-	over []bus.Row // sorted. One that is Absent hides the key
+	keys      store.Keys
+	over      []bus.Row // sorted. One that is Absent hides the key
+	pageBytes int
+}
+
+func (b *Books[O]) layersOn(keys store.Keys, over []bus.Row) layers {
+	return layers{keys: keys, over: over, pageBytes: b.thresholds.Of(pageBytes)}
 }
 
 func byName(row bus.Row, name string) int { return strings.Compare(row.Name, name) }
@@ -123,7 +128,7 @@ type page struct {
 func (l *layers) page(span store.Span, reverse bool, limit int64, left *slice) page {
 	p, size := page{read: span}, 0
 	for row := range l.walk(span, reverse) {
-		if int64(len(p.rows)) == limit || size > pageBytes {
+		if int64(len(p.rows)) == limit || size > l.pageBytes {
 			p.next, p.read = row, span.Through(p.rows[len(p.rows)-1].Name, reverse)
 			break
 		}
@@ -147,9 +152,9 @@ func (r *Reads) finish(v bus.Value) refusal {
 }
 
 // readAll goes on with an operation that is not paged, for as much as is left of the slice.
-func (l *layers) readAll(op *bus.Op, reads *Reads, left *slice) refusal {
+func (l *layers) readAll(op *bus.Op, reads *Reads, left *slice) (finished bool, why refusal) {
 	if *left <= 0 {
-		return refusal{}
+		return false, refusal{}
 	}
 	if addsUp(op) {
 		return l.sum(op, reads, left)
@@ -160,19 +165,19 @@ func (l *layers) readAll(op *bus.Op, reads *Reads, left *slice) refusal {
 		v := p.value()
 		long.rows, long.bytes = append(long.rows, p.rows...), long.bytes+v.Size()-new(bus.Value).Size()
 		if v.Kind == bus.LastPage || reads.Bytes+long.bytes > bus.MaxReadBytes {
-			return reads.finish(bus.Value{Kind: bus.LastPage, Rows: long.rows})
+			return true, reads.finish(bus.Value{Kind: bus.LastPage, Rows: long.rows})
 		}
 		long.rest = long.rest.Past(p.rows[len(p.rows)-1].Name, reverse)
 	}
-	return refusal{}
+	return false, refusal{}
 }
 
-func (l *layers) sum(op *bus.Op, reads *Reads, left *slice) refusal {
+func (l *layers) sum(op *bus.Op, reads *Reads, left *slice) (finished bool, why refusal) {
 	long := reads.long
 	rest, taken := l.keys.AddUp(&long.total, long.rest, int(min(*left, math.MaxInt32)))
 	*left -= slice(rowCost + taken)
 	if long.rest = rest; !rest.Empty() {
-		return refusal{}
+		return false, refusal{}
 	}
 	for _, row := range l.overIn(spanOf(op)) {
 		if under := l.keys.Get(row.Name); under.Kind == bus.Account {
@@ -184,14 +189,14 @@ func (l *layers) sum(op *bus.Op, reads *Reads, left *slice) refusal {
 		*left -= rowCost
 	}
 	if op.Verb == bus.Census {
-		return reads.finish(bus.Value{Kind: bus.Total, Amount: int64(long.total.Special), Count: long.total.Count})
+		return true, reads.finish(bus.Value{Kind: bus.Total, Amount: int64(long.total.Special), Count: long.total.Count})
 	}
 	sum, fits := long.total.Sum()
 	if !fits {
 		reads.long = nil
-		return refusal{cause: bus.Overflow, detail: "the sum would not fit 64 bits"}
+		return true, refusal{cause: bus.Overflow, detail: "the sum would not fit 64 bits"}
 	}
-	return reads.finish(bus.Value{Kind: bus.Total, Amount: sum, Count: long.total.Count})
+	return true, reads.finish(bus.Value{Kind: bus.Total, Amount: sum, Count: long.total.Count})
 }
 
 func accountOf(row *bus.Row) store.Account {

@@ -9,6 +9,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // A lock on a range is a shared lock on every name in it, of keys and of gaps. The lock table does not know that. It hears
@@ -20,15 +21,16 @@ import (
 // A writer keeps the rule by giving every range around its key a stand-in, before it asks for the lock. A scan keeps it
 // by entering its range first, and then queueing for each name that was Busy already. New writers cannot starve it.
 
-const (
-	// everyKey is the lock that votes of log format 1 have: shared for a scan, and in escrow mode for any write.
-	everyKey = "(every key)"
+// everyKey is the lock that votes of log format 1 have: shared for a scan, and in escrow mode for any write.
+const everyKey = "(every key)"
+
+var (
 	// maxPieces is how many separate parts of one prefix a draft locks. The next also takes what lies between them.
-	maxPieces = 64
+	maxPieces = threshold.New("books.maxPieces", 64, 1, 2)
 	// Beside manyRanges, looking for those around a key takes long enough to count towards the slice.
-	manyRanges = 64
+	manyRanges = threshold.New("books.manyRanges", 64, 0, 1)
 	// maxStandIns bounds a number that could grow as the product of scans and writers.
-	maxStandIns = 1 << 18
+	maxStandIns = threshold.New("books.maxStandIns", 1<<18, 0, 2)
 )
 
 var tooManyStandIns = refusal{cause: bus.Busy, detail: "too many writers wait for too many scans"}
@@ -151,7 +153,7 @@ func (b *Books[O]) surface(name string) bool {
 		return true
 	}
 	drafts := b.ranges.around(name)
-	if b.ranges.standIns+len(drafts) > maxStandIns {
+	if b.ranges.standIns+len(drafts) > b.thresholds.Of(maxStandIns) {
 		return false
 	}
 	for _, scanner := range drafts {
@@ -184,7 +186,7 @@ func (b *Books[O]) lockRange(d *Draft[O], prefix string, span store.Span, now in
 		b.dropPending(d)
 		return nil
 	}
-	if len(pieces) >= maxPieces {
+	if len(pieces) >= b.thresholds.Of(maxPieces) {
 		for _, r := range pieces {
 			span = span.Hull(r.Span)
 		}

@@ -1,6 +1,7 @@
 package books
 
 import (
+	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 )
@@ -9,11 +10,22 @@ import (
 type Reads struct {
 	Values []bus.Value
 	Bytes  int       // towards bus.MaxReadBytes
-	long   *longRead // while an operation is unfinished
+	long   *longRead // where an operation on a range goes on, until it ends
 }
 
-// Unfinished reports whether the latest operation has stopped at the end of a slice.
-func (r *Reads) Unfinished() bool { return r.long != nil }
+// Place is how far an operation on a range has come. Each call that has some of a slice, and is put off again, moves it on.
+type Place struct {
+	rest   store.Span
+	locked bool
+}
+
+// Place returns that of the operation under way.
+func (r *Reads) Place() Place {
+	if r.long == nil {
+		return Place{}
+	}
+	return Place{r.long.rest, r.long.locked}
+}
 
 // Add adds a value that the books have not read themselves, or returns why it is too much.
 func (r *Reads) Add(v bus.Value, branch string, op *bus.Op) *bus.Failure {

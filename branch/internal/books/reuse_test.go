@@ -9,12 +9,12 @@ import (
 
 // A draft is granted its lock, and ends before the caller has looked at the grants. That one must not wake the next to wait.
 func TestAGrantNeverPassesToAnotherDraft(t *testing.T) {
-	locks := lock.NewTable[string](nil)
-	b := New("A", locks, KeyLimits{})
+	locks := lock.NewTable[string](nil, nil)
+	b := New("A", locks, KeyLimits{}, nil)
 	set := func(owner, name string) (*Draft[string], *lock.Claim[string]) {
 		d := &Draft[string]{}
 		d.Open(owner, true)
-		blocked, _ := b.Perform(d, &bus.Op{Verb: bus.Set, Name: name}, 0, &Reads{})
+		blocked := b.Perform(d, &bus.Op{Verb: bus.Set, Name: name}, 0, &Reads{}).Awaited
 		return d, blocked
 	}
 	set("holder of y", "y")

@@ -10,37 +10,40 @@ import (
 )
 
 // readRange is Perform for a scan or a sum.
-func (b *Books[O]) readRange(d *Draft[O], op *bus.Op, now int64, reads *Reads) (blocked *lock.Claim[O], why refusal) {
+func (b *Books[O]) readRange(d *Draft[O], op *bus.Op, now int64, reads *Reads) Result[*lock.Claim[O]] {
 	switch {
 	case verb.Of(op.Verb).Lock == verb.NoLock:
-		return nil, noEffect(op)
+		return b.ends(op, noEffect(op))
 	case !reads.begin(op, b.slice):
-		return nil, refusal{}
+		return PutsOff[*lock.Claim[O]]()
 	case isPaged(op):
 		return b.readPage(d, op, now, reads)
 	}
 	long := reads.long
 	if !long.locked {
 		if blocked := b.lockRange(d, op.Name, long.rest, now); blocked != nil {
-			return blocked, refusal{}
+			return Awaits(blocked)
 		}
 		b.keepRange(d)
 		long.locked, long.own = true, b.layersOf(d, long.rest).over
 	}
-	l := layers{keys: b.store.Keys(b.clock), over: long.own}
-	return nil, l.readAll(op, reads, &b.slice)
+	l := b.layersOn(b.store.Keys(b.clock), long.own)
+	if finished, why := l.readAll(op, reads, &b.slice); finished {
+		return b.ends(op, why)
+	}
+	return PutsOff[*lock.Claim[O]]()
 }
 
 // readPage locks only as far as it reads. How far that is can change while it waits, so it reads anew after a wait.
-func (b *Books[O]) readPage(d *Draft[O], op *bus.Op, now int64, reads *Reads) (blocked *lock.Claim[O], why refusal) {
+func (b *Books[O]) readPage(d *Draft[O], op *bus.Op, now int64, reads *Reads) Result[*lock.Claim[O]] {
 	if blocked := b.clearRange(d, now); blocked != nil {
-		return blocked, refusal{}
+		return Awaits(blocked)
 	}
 	span := spanOf(op)
 	l := b.layersOf(d, span)
 	p := l.page(span, op.Verb == bus.ScanReverse, op.Amount, &b.slice)
 	if blocked := b.lockRange(d, op.Name, p.read, now); blocked != nil {
-		return blocked, refusal{}
+		return Awaits(blocked)
 	}
 	// "There are more" must stay true as well.
 	if next := p.next.Name; p.next.Kind != bus.Absent {
@@ -48,16 +51,16 @@ func (b *Books[O]) readPage(d *Draft[O], op *bus.Op, now int64, reads *Reads) (b
 			next = closePrefix + next
 		}
 		if a := b.access(d, next); !b.acquire(d, a, bus.Shared, now) {
-			return &a.claim, refusal{}
+			return Awaits(&a.claim)
 		}
 	}
 	b.keepRange(d)
-	return nil, reads.finish(p.value())
+	return b.ends(op, reads.finish(p.value()))
 }
 
 // layersOf returns the committed keys with the draft's own writes in a span laid over them.
 func (b *Books[O]) layersOf(d *Draft[O], span store.Span) layers {
-	l := layers{keys: b.store.Keys(b.clock)}
+	l := b.layersOn(b.store.Keys(b.clock), nil)
 	for _, a := range d.keys {
 		if name := a.claim.Name; a.dirty && span.Has(name) && isKey(name) {
 			l.over = append(l.over, a.row(name))

@@ -20,7 +20,7 @@ import (
 const tick = 1 << 30
 
 func newBooks() *Books[string] {
-	return New("A", lock.NewTable[string](nil), KeyLimits{Lifetime: 100 * tick, MaxBytes: 1000})
+	return New("A", lock.NewTable[string](nil, nil), KeyLimits{Lifetime: 100 * tick, MaxBytes: 1000}, nil)
 }
 
 // desk plays the part of a participant. A script's commands are:
@@ -54,6 +54,8 @@ type pending struct {
 	Draft[string]
 	ops   []bus.Op
 	reads Reads
+	// replayed tells that it has come back from its changes, without its tally.
+	replayed bool
 }
 
 func TestScripts(t *testing.T) {
@@ -144,6 +146,9 @@ func (k *desk) step(name, command string) {
 		if rest != "" {
 			clock = k.number(rest) * tick
 		}
+		if err := k.books.Audit(&d.Draft); err != nil && len(d.ops) == 0 && !d.replayed {
+			k.t.Errorf("%s: %v", name, err)
+		}
 		if f := k.books.Check(&d.Draft); f != nil {
 			k.say(name+":", f.String())
 		} else if wrote, _ := k.books.Commit(&d.Draft, clock); !wrote {
@@ -230,12 +235,12 @@ func kept(name, digest string, left int64) bus.Op {
 func (k *desk) perform(name string) {
 	for d := k.drafts[name]; len(d.ops) > 0; d.ops = d.ops[1:] {
 		reads := &d.reads
-		blocked, f := k.books.Perform(&d.Draft, &d.ops[0], 0, reads)
-		for blocked == nil && reads.Unfinished() {
+		r := k.books.Perform(&d.Draft, &d.ops[0], 0, reads)
+		for r.Progress == PutOff {
 			k.books.Allow(1)
-			blocked, f = k.books.Perform(&d.Draft, &d.ops[0], 0, reads)
+			r = k.books.Perform(&d.Draft, &d.ops[0], 0, reads)
 		}
-		switch {
+		switch blocked, f := r.Awaited, r.Failure; {
 		case blocked != nil && blocked.Wanted() == 0:
 			k.say(name+": cannot have", blocked.Name)
 			return
@@ -250,6 +255,7 @@ func (k *desk) perform(name string) {
 			k.say(name+":", showValue(v))
 		}
 		d.reads = Reads{}
+		k.books.Tally(&d.Draft, d.ops[:1])
 	}
 }
 
@@ -265,16 +271,16 @@ func (k *desk) read(text string) {
 	for _, op := range k.parse(text) {
 		for more := true; more; {
 			var reads Reads
-			blocked, f := k.view.Perform(&op, &reads)
-			for blocked == nil && reads.Unfinished() {
+			r := k.view.Perform(&op, &reads)
+			for r.Progress == PutOff {
 				k.books.Allow(1)
-				blocked, f = k.view.Perform(&op, &reads)
+				r = k.view.Perform(&op, &reads)
 			}
-			for _, b := range blocked {
+			for _, b := range r.Awaited {
 				k.say(strings.TrimSpace("waits for " + b.Txn.Coord + " " + b.Name))
 			}
-			if f != nil {
-				k.say(f.String())
+			if r.Failure != nil {
+				k.say(r.Failure.String())
 			}
 			more = false
 			for _, v := range reads.Values {
@@ -295,6 +301,7 @@ func (k *desk) reopen() {
 	}
 	for name, d := range drafts {
 		again, changes := k.open(name), old.AppendChanges(nil, &d.Draft)
+		again.replayed = true
 		for i := range changes {
 			if err := k.books.Restore(&again.Draft, &changes[i]); err != nil {
 				k.t.Fatal(name, err)

@@ -43,7 +43,7 @@ func (b *Books[O]) View(clock int64) *View {
 	frozen := b.store.Freeze(clock)
 	return &View{
 		branch: b.branch, store: b.store, frozen: frozen, slice: &b.slice, clock: clock,
-		layers: layers{keys: frozen.Keys},
+		layers: b.layersOn(frozen.Keys, nil),
 	}
 }
 
@@ -95,43 +95,48 @@ type Unsettled struct {
 }
 
 // Perform is as Books.Perform, for an operation that does not write. What it returns is valid until the next call.
-func (v *View) Perform(op *bus.Op, reads *Reads) (blocked []Unsettled, f *bus.Failure) {
+func (v *View) Perform(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 	v.lay()
-	var why refusal
 	switch {
 	case op.Verb.Writes() || op.ForUpdate:
-		why = noEffect(op)
+		return v.ends(op, noEffect(op))
 	case verb.Of(op.Verb).Target == verb.Prefix:
-		blocked, why = v.readRange(op, reads)
-	default:
-		if blocked = v.unsettledIn(store.Span{From: op.Name, To: op.Name + "\x00"}); blocked == nil {
-			why = new(keyOf(v.layers.get(op.Name))).read(op, reads)
-		}
+		return v.readRange(op, reads)
 	}
-	return blocked, why.failure(v.branch, op)
+	if blocked := v.unsettledIn(store.Span{From: op.Name, To: op.Name + "\x00"}); blocked != nil {
+		return Awaits(blocked)
+	}
+	return v.ends(op, new(keyOf(v.layers.get(op.Name))).read(op, reads))
 }
 
-func (v *View) readRange(op *bus.Op, reads *Reads) (blocked []Unsettled, why refusal) {
+func (v *View) ends(op *bus.Op, why refusal) Result[[]Unsettled] {
+	return Ends[[]Unsettled](why.failure(v.branch, op))
+}
+
+func (v *View) readRange(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 	span, reverse := spanOf(op), op.Verb == bus.ScanReverse
 	switch {
 	case !reads.begin(op, *v.slice):
-		return nil, refusal{}
+		return PutsOff[[]Unsettled]()
 	case op.Verb == bus.ScanOnce:
 		return v.readReceipts(op, reads)
 	case !isPaged(op):
 		if blocked := v.unsettledIn(span); blocked != nil {
-			return blocked, refusal{}
+			return Awaits(blocked)
 		}
-		return nil, v.layers.readAll(op, reads, v.slice)
+		if finished, why := v.layers.readAll(op, reads, v.slice); finished {
+			return v.ends(op, why)
+		}
+		return PutsOff[[]Unsettled]()
 	}
 	p := v.layers.page(span, reverse, op.Amount, v.slice)
 	if p.next.Kind != bus.Absent {
 		span = span.Through(p.next.Name, reverse)
 	}
 	if blocked := v.unsettledIn(span); blocked != nil {
-		return blocked, refusal{}
+		return Awaits(blocked)
 	}
-	return nil, reads.finish(p.value())
+	return v.ends(op, reads.finish(p.value()))
 }
 
 func byUnsettledName(u Unsettled, name string) int { return strings.Compare(u.Name, name) }

@@ -13,9 +13,9 @@ import (
 
 // readReceipts looks at up to a page of idempotency keys, and gives those whose hash has the prefix. They come as they are
 // kept, and then those that are laid over them.
-func (v *View) readReceipts(op *bus.Op, reads *Reads) (blocked []Unsettled, why refusal) {
+func (v *View) readReceipts(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 	if n, _ := slices.BinarySearchFunc(v.open, "\x00", byUnsettledName); n > 0 {
-		return v.open[:n], refusal{}
+		return Awaits(v.open[:n])
 	}
 	from, _ := strconv.Atoi(op.Text) // the first page has none
 	limit := int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage))
@@ -23,11 +23,11 @@ func (v *View) readReceipts(op *bus.Op, reads *Reads) (blocked []Unsettled, why 
 	for seen, size := 0, 0; ; seen++ {
 		row, at, found := v.receipt(max(from, 0))
 		*v.slice -= rowCost
-		if found && (seen == limit || size > pageBytes) {
+		if found && (seen == limit || size > v.layers.pageBytes) {
 			value.Kind, value.Text = bus.Page, strconv.Itoa(at)
 		}
 		if !found || value.Kind == bus.Page {
-			return nil, reads.finish(value)
+			return v.ends(op, reads.finish(value))
 		}
 		if from = at + 1; strings.HasPrefix(row.Name, op.Name) {
 			value.Rows, size = append(value.Rows, row), size+row.Size()

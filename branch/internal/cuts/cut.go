@@ -84,20 +84,20 @@ func (c *Cut) Tell(exceptions []bus.Vote) {
 	})
 }
 
-// Perform is as for books.View. If the operation must wait, it returns a voter whose Fate has to change first.
-func (c *Cut) Perform(now time.Duration, op *bus.Op, reads *books.Reads) (awaited Voter, f *bus.Failure) {
+// Perform is as for books.View. An operation that must wait awaits a voter, whose Fate has to change first.
+func (c *Cut) Perform(now time.Duration, op *bus.Op, reads *books.Reads) books.Result[Voter] {
 	if c.Closed() {
-		return nil, c.table.Gone(c.Coord, c.N)
+		return books.Ends[Voter](c.table.Gone(c.Coord, c.N))
 	}
-	blocked, f := c.view.Perform(op, reads)
-	if blocked != nil && c.settle(now) {
-		blocked, f = c.view.Perform(op, reads)
+	r := c.view.Perform(op, reads)
+	if r.Progress == books.Waiting && c.settle(now) {
+		r = c.view.Perform(op, reads)
 	}
-	if blocked == nil {
-		return nil, f
+	if r.Progress != books.Waiting {
+		return books.Result[Voter]{Progress: r.Progress, Failure: r.Failure}
 	}
-	names := make(map[bus.TxnID]string, len(blocked))
-	for _, b := range blocked {
+	names := make(map[bus.TxnID]string, len(r.Awaited))
+	for _, b := range r.Awaited {
 		names[b.Txn] = b.Name
 	}
 	return c.await(now, func(n *note) (string, bool) {
@@ -107,16 +107,19 @@ func (c *Cut) Perform(now time.Duration, op *bus.Op, reads *books.Reads) (awaite
 }
 
 // Complete is as Perform, for a read that needs all of Inside.
-func (c *Cut) Complete(now time.Duration) (awaited Voter, f *bus.Failure) {
+func (c *Cut) Complete(now time.Duration) books.Result[Voter] {
 	if c.Closed() {
-		return nil, c.table.Gone(c.Coord, c.N)
+		return books.Ends[Voter](c.table.Gone(c.Coord, c.N))
 	}
-	c.settle(now)
+	if c.settle(now); len(c.notes) == 0 {
+		return books.Ends[Voter](nil)
+	}
 	return c.await(now, func(*note) (string, bool) { return "", true })
 }
 
-// await returns one of the voters that are in the way, unless waiting for them is of no use.
-func (c *Cut) await(now time.Duration, inTheWay func(*note) (name string, is bool)) (awaited Voter, f *bus.Failure) {
+// await awaits one of the voters that are in the way, of which there are some. It fails if waiting for them is of no use.
+func (c *Cut) await(now time.Duration, inTheWay func(*note) (name string, is bool)) books.Result[Voter] {
+	var awaited Voter
 	for _, n := range c.notes {
 		name, is := inTheWay(n)
 		if !is {
@@ -127,11 +130,11 @@ func (c *Cut) await(now time.Duration, inTheWay func(*note) (name string, is boo
 			why = "was committing when the snapshot began, and branch " + n.unknownAt + " could not say how far it had got"
 		}
 		if why != "" {
-			return nil, &bus.Failure{Cause: bus.Unavailable, Branch: c.table.Branch, Name: name, Detail: "it is written by " + n.Txn.String() + ", which " + why}
+			return books.Ends[Voter](&bus.Failure{Cause: bus.Unavailable, Branch: c.table.Branch, Name: name, Detail: "it is written by " + n.Txn.String() + ", which " + why})
 		}
 		awaited = n.voter
 	}
-	return awaited, nil
+	return books.Awaits(awaited)
 }
 
 // settle lays the noted votes that have been decided over the view, or leaves them out, and reports whether there were any.

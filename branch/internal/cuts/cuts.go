@@ -1,7 +1,7 @@
 // Package cuts is the states that a branch keeps for snapshots: how long each lives, which undecided votes are part of it,
 // and the pause in which it is made. docs/cuts.md has the reasoning.
 //
-// It knows nothing of locks, peers or the log. It imports books, bus, node and outbox.
+// It knows nothing of locks, peers or the log. It imports books, bus, node, outbox and threshold.
 package cuts
 
 import (
@@ -12,10 +12,11 @@ import (
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-// Max is how many cuts a branch keeps.
-const Max = 1024
+// maxCuts is how many a branch keeps.
+var maxCuts = threshold.New("cuts.maxCuts", 1024, 1, 2)
 
 // Table is the cuts of one tenure. The caller sets the exported fields.
 type Table struct {
@@ -24,7 +25,8 @@ type Table struct {
 	MaxAge   time.Duration
 	MaxBytes int64
 	// Resume is called when a pause has ended, for whatever reason.
-	Resume func()
+	Resume     func()
+	Thresholds threshold.Set
 
 	cuts       []*Cut // oldest first
 	evicted    []*Cut // the latest that a limit has dropped, for readers that have yet to come
@@ -34,6 +36,9 @@ type Table struct {
 
 // Len returns the number of cuts.
 func (all *Table) Len() int { return len(all.cuts) }
+
+// Full reports whether no more may be made.
+func (all *Table) Full() bool { return len(all.cuts) >= all.Thresholds.Of(maxCuts) }
 
 // Bytes returns about how much memory they keep.
 func (all *Table) Bytes() (bytes int64) {
@@ -111,7 +116,7 @@ func (all *Table) Review(now node.Now) time.Duration {
 
 func (all *Table) evict(c *Cut, why string) {
 	c.why = why
-	all.evicted = append(all.evicted[max(len(all.evicted)-Max+1, 0):], c)
+	all.evicted = append(all.evicted[max(len(all.evicted)-all.Thresholds.Of(maxCuts)+1, 0):], c)
 }
 
 func size(bytes int64) string {

@@ -1,7 +1,7 @@
 // Package feed is a branch's changes: it numbers them in the order of the log, keeps them until their stream has them, and reads
 // them back for statements and for watchers. In memory a bounded tail stands in for the stream. docs/relay.md has the reasoning.
 //
-// It knows nothing of locks or peers. It imports books, bus, changes, limits, node, pack, record, relay and stored.
+// It knows nothing of locks or peers. It imports books, bus, changes, limits, node, pack, record, relay, stored and threshold.
 package feed
 
 import (
@@ -12,14 +12,14 @@ import (
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-const (
-	// What a commit and a change count for towards the backlog, besides their text.
-	commitBytes, changeBytes = 96, 96
-	// arenaChanges is how many changes share an allocation.
-	arenaChanges = 256
-)
+// What a commit and a change count for towards the backlog, besides their text.
+const commitBytes, changeBytes = 96, 96
+
+// arenaChanges is how many changes share an allocation.
+var arenaChanges = threshold.New("feed.arenaChanges", 256, 1, 3)
 
 // Links is where each open account's last stored change is: the sequence of its message, or zero.
 type Links interface {
@@ -32,7 +32,8 @@ type Config struct {
 	// Age is zero to go on as the log has it, and negative to keep no history. What a former owner has left is sent regardless.
 	Age time.Duration
 	// TailBytes bounds the latest messages that are kept in memory.
-	TailBytes int64
+	TailBytes  int64
+	Thresholds threshold.Set
 }
 
 // Run is so many changes from a number on.
@@ -101,7 +102,7 @@ type Feed struct {
 func New(branch *relay.Branch, cfg Config, links Links) *Feed {
 	return &Feed{
 		Backlog: relay.Backlog{Branch: branch, What: "changes"}, cfg: cfg, links: links,
-		closed: closed{byName: map[string]*closure{}, limit: closedBytes},
+		closed: closed{byName: map[string]*closure{}, limit: int64(cfg.Thresholds.Of(closedBytes))},
 	}
 }
 
@@ -198,7 +199,7 @@ func (f *Feed) Witness(o books.Outcome) {
 		f.closed.put(o.Name, f.link(o.Name))
 	}
 	if len(f.arena) == cap(f.arena) {
-		f.arena = append(make([]books.Outcome, 0, max(arenaChanges, 2*len(f.arena))), f.arena...)
+		f.arena = append(make([]books.Outcome, 0, max(f.cfg.Thresholds.Of(arenaChanges), 2*len(f.arena))), f.arena...)
 	}
 	f.arena = append(f.arena, o)
 }
@@ -209,7 +210,7 @@ func (f *Feed) Commit(txn bus.TxnID, annex *bus.Annex) Run {
 	if run.Count > 0 {
 		f.add(commit{log: f.log, first: f.next, time: f.time, txn: txn, annex: annex, changes: f.arena})
 		f.next += run.Count
-		if f.arena = f.arena[len(f.arena):]; run.Count > arenaChanges {
+		if f.arena = f.arena[len(f.arena):]; run.Count > uint64(f.cfg.Thresholds.Of(arenaChanges)) {
 			f.arena = nil
 		}
 	}

@@ -1,12 +1,14 @@
 package feed
 
+import "github.com/txbus/txbus/internal/threshold"
+
 // Each account has a link to the last message with a change of it, and each change names the message before. So a statement
 // reads one message for an entry at most, and the branch keeps one number for an account.
 
-const (
-	// closedBytes bounds the links of closed accounts, of which each counts for closureBytes and its name.
-	closedBytes, closureBytes = 8 << 20, 96
-)
+// closedBytes bounds the links of closed accounts, of which each counts for closureBytes and its name.
+var closedBytes = threshold.New("feed.closedBytes", 8<<20, 0, 100)
+
+const closureBytes = 96
 
 // closed is the links of the accounts that were closed last.
 type closed struct {
@@ -46,8 +48,8 @@ func (all *closed) trim() {
 
 // LimitClosed keeps the links of closed accounts to a part of a log's room, which is zero if it has no limit.
 func (f *Feed) LimitClosed(room int64) {
-	if f.closed.limit = closedBytes; room > 0 {
-		f.closed.limit = min(closedBytes, room/16)
+	if f.closed.limit = int64(f.cfg.Thresholds.Of(closedBytes)); room > 0 {
+		f.closed.limit = min(f.closed.limit, room/16)
 	}
 	f.closed.trim()
 }

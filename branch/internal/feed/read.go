@@ -6,12 +6,11 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-const (
-	// maxReaders bounds the statements under way, and the watchers' requests. maxReads of them read the stream at a time.
-	maxReaders, maxReads = 4096, 16
-)
+// maxReaders bounds the statements under way, and the watchers' requests. maxReads of them read the stream at a time.
+var maxReaders, maxReads = threshold.New("feed.maxReaders", 4096, 1, 2), threshold.New("feed.maxReads", 16, 1)
 
 // message is one of the stream's, of this branch.
 type message struct {
@@ -104,13 +103,13 @@ func (f *Feed) fetch(at uint64, exact bool, done func(*message, error)) {
 	case !f.Durable || m != nil && (m.at == at || m != f.tail.messages[0]):
 		done(m, nil)
 		return
-	case f.reading == maxReads:
+	case f.reading == f.cfg.Thresholds.Of(maxReads):
 		f.toRead = append(f.toRead, func() { f.fetch(at, exact, done) })
 		return
 	}
 	f.reading++
 	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: at, Quick: exact}, func(r *node.StreamResult) {
-		for f.reading--; f.reading < maxReads && len(f.toRead) > 0; {
+		for f.reading--; f.reading < f.cfg.Thresholds.Of(maxReads) && len(f.toRead) > 0; {
 			next := f.toRead[0]
 			f.toRead[0], f.toRead = nil, f.toRead[1:]
 			next()

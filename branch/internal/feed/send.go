@@ -6,14 +6,19 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-const (
-	// A message costs a sync, which commits compete for. So a change waits for more, and messages keep a pace, unless a statement
-	// needs them or there are batchChanges.
-	linger, pace, batchChanges = 5 * time.Millisecond, 50 * time.Millisecond, 256
+// A message costs a sync, which commits compete for. So a change waits for more, and messages keep a pace, unless a statement
+// needs them or there are batchChanges.
+const linger, pace = 5 * time.Millisecond, 50 * time.Millisecond
+
+var (
+	batchChanges = threshold.New("feed.batchChanges", 256, 1, 3)
 	// A statement reads whole messages, so they are small, unless a backlog of manyChanges must be worked off.
-	messageBytes, largeMessageBytes, manyChanges = 48 << 10, 256 << 10, 4096
+	messageBytes      = threshold.New("feed.messageBytes", 48<<10, 1, 500)
+	largeMessageBytes = threshold.New("feed.largeMessageBytes", 256<<10, 800)
+	manyChanges       = threshold.New("feed.manyChanges", 4096, 2, 4)
 )
 
 type sender struct {
@@ -69,7 +74,7 @@ func (f *Feed) sendAt() time.Duration {
 		return max(f.Backlog.Wake(), f.lookAt)
 	case !f.hasDue():
 		return node.Never
-	case f.Count >= batchChanges || len(f.waiting) > 0:
+	case f.Count >= f.cfg.Thresholds.Of(batchChanges) || len(f.waiting) > 0:
 		return f.Backlog.Wake()
 	}
 	return max(f.Backlog.Wake(), f.pending[0].addedAt+linger, f.pacedUntil)
@@ -117,10 +122,10 @@ func (f *Feed) put() {
 // encode returns the next message, which has at least one change.
 func (f *Feed) encode() (span node.Span, b []byte) {
 	limit := f.MessageLimit()
-	if f.Count < manyChanges || !f.Durable || f.Trouble() != "" {
-		limit = min(limit, messageBytes)
+	if f.Count < f.cfg.Thresholds.Of(manyChanges) || !f.Durable || f.Trouble() != "" {
+		limit = min(limit, f.cfg.Thresholds.Of(messageBytes))
 	}
-	limit = min(limit, largeMessageBytes)
+	limit = min(limit, f.cfg.Thresholds.Of(largeMessageBytes))
 	span = node.Span{Log: f.pending[0].log, First: max(f.pending[0].first, f.stored+1)}
 	span.Last, f.encoder.branch = span.First-1, f.Name
 	b = append(make([]byte, 0, min(200*f.Count, limit)+lineBytes), '[')

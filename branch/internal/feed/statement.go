@@ -10,15 +10,17 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
 	defaultEntries = 20
 	// storeTime is how long a statement waits for its account's last change to be stored.
 	storeTime = 10 * time.Second
-	// maxPassed is how many messages a statement reads that have only changes after its page.
-	maxPassed = 4096
 )
+
+// maxPassed is how many messages a statement reads that have only changes after its page.
+var maxPassed = threshold.New("feed.maxPassed", 4096, 0, 1)
 
 // Query asks for a page of an account's history.
 type Query struct {
@@ -51,8 +53,8 @@ func (f *Feed) Read(q Query) *bus.Failure {
 	switch {
 	case err != nil:
 		return &bus.Failure{Cause: bus.Invalid, Detail: err.Error()}
-	case f.statements == maxReaders:
-		return &bus.Failure{Cause: bus.Busy, Branch: f.Name, Detail: fmt.Sprintf("branch %s is reading %d statements already", f.Name, maxReaders)}
+	case f.statements == f.cfg.Thresholds.Of(maxReaders):
+		return &bus.Failure{Cause: bus.Busy, Branch: f.Name, Detail: fmt.Sprintf("branch %s is reading %d statements already", f.Name, f.statements)}
 	}
 	f.statements++
 	s := &statement{Query: q, Cursor: cursor, until: f.Now().Mono + storeTime, page: []byte(`{"entries":[`)}
@@ -122,7 +124,7 @@ func (f *Feed) follow(s *statement) {
 			f.finish(s, nil)
 		case f.take(s, m):
 			f.finish(s, nil)
-		case s.passed > maxPassed:
+		case s.passed > f.cfg.Thresholds.Of(maxPassed):
 			f.finish(s, &bus.Failure{Cause: bus.TooLarge, Branch: f.Name, Name: s.Op.Name,
 				Detail: "it has had too many changes since: go there page by page, or read a new snapshot"})
 		default:

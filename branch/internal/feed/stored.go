@@ -12,6 +12,7 @@ import (
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/stored"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // The parts of the feed that a record can hold. The numbers are part of the log format.
@@ -25,7 +26,7 @@ const (
 )
 
 // recordBytes is about how much one record of a checkpoint holds.
-const recordBytes = 16 << 10
+var recordBytes = threshold.New("feed.recordBytes", 16<<10, 1, 400)
 
 func (f *Feed) stateRecord() *record.Record {
 	return relay.Record(record.Feed, partState, 9, func(w *pack.Writer) {
@@ -93,7 +94,7 @@ func (f *Feed) Checkpoint() func() *record.Record {
 	if f.next != 0 {
 		state = f.stateRecord()
 	}
-	pending := f.pending
+	pending, room := f.pending, int64(f.cfg.Thresholds.Of(recordBytes))
 	var closures []closure
 	for _, c := range f.closed.order {
 		if f.closed.byName[c.name] == c {
@@ -105,18 +106,18 @@ func (f *Feed) Checkpoint() func() *record.Record {
 		case state != nil:
 			rec, state = state, nil
 		case len(pending) > 0:
-			rec = someOf(partCommits, &pending, (*commit).bytes, writeCommit)
+			rec = someOf(partCommits, &pending, room, (*commit).bytes, writeCommit)
 		case len(closures) > 0:
-			rec = someOf(partClosed, &closures, func(c *closure) int64 { return int64(len(c.name)) }, writeClosure)
+			rec = someOf(partClosed, &closures, room, func(c *closure) int64 { return int64(len(c.name)) }, writeClosure)
 		}
 		return rec
 	}
 }
 
-// someOf takes the first items off a list, and returns their record.
-func someOf[T any](part uint8, list *[]T, bytes func(*T) int64, write func(*pack.Writer, *T)) *record.Record {
+// someOf takes the first items off a list, until they fill the room, and returns their record.
+func someOf[T any](part uint8, list *[]T, room int64, bytes func(*T) int64, write func(*pack.Writer, *T)) *record.Record {
 	n := 0
-	for size := int64(0); n < len(*list) && size < recordBytes; n++ {
+	for size := int64(0); n < len(*list) && size < room; n++ {
 		size += bytes(&(*list)[n])
 	}
 	some := (*list)[:n]

@@ -43,8 +43,8 @@ func (f *Feed) Watch(reply string, text []byte, unfit string) {
 	case !f.on:
 		f.refuse(reply, changes.Invalid, f.NoHistory().Detail)
 		return
-	case f.watchers == maxReaders:
-		f.refuse(reply, changes.Busy, fmt.Sprintf("branch %s has %d watchers already", f.Name, maxReaders))
+	case f.watchers == f.cfg.Thresholds.Of(maxReaders):
+		f.refuse(reply, changes.Busy, fmt.Sprintf("branch %s has %d watchers already", f.Name, f.watchers))
 		return
 	}
 	w := &watcher{reply: reply, needle: appendKey([]byte(keyField), f.Name, request.Prefix), at: request.At}

@@ -1,5 +1,5 @@
 // Package hot remembers, in bounded memory, which of a branch's locks have been fought over most of late. It knows no
-// transaction and reads no clock. It imports only node, for the counts that a report carries and their order.
+// transaction and reads no clock. It imports threshold, and node for the counts that a report carries and their order.
 package hot
 
 import (
@@ -8,15 +8,16 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-const (
-	// Period is how long one summary is added to. The one before it is kept too, so the figures cover one to two Periods.
-	Period = 5 * time.Minute
-	// Listed is the most names that Worst returns.
-	Listed = 64
+var (
+	// periodSeconds is how long one summary is added to. The one before it is kept too, so the figures cover one to two periods.
+	periodSeconds = threshold.New("hot.periodSeconds", 5*60, 1, 4)
+	// maxLeaders is the most names that Worst returns.
+	maxLeaders = threshold.New("hot.maxLeaders", 64, 1, 2)
 	// maxCandidates is how many more a summary has. Names have under 300 bytes, so a Tracker takes at most 512 KiB.
-	maxCandidates = 448
+	maxCandidates = threshold.New("hot.maxCandidates", 448, 1, 2)
 )
 
 // Tracker counts waits, wounds and refusals by the name of their lock. Its counts are never too high. They are too low
@@ -24,33 +25,36 @@ const (
 //
 // Times are those of a monotonic clock. The zero value counts from zero, and allocates nothing until it is told of a conflict.
 type Tracker struct {
+	thresholds        threshold.Set
 	previous, current summary
 	// The previous summary is of the time from since to turned, and the current one of the rest.
 	since, turned time.Duration
 }
 
 // Start forgets everything, and counts from now.
-func (t *Tracker) Start(now time.Duration) { *t = Tracker{since: now, turned: now} }
+func (t *Tracker) Start(now time.Duration, thresholds threshold.Set) {
+	*t = Tracker{thresholds: thresholds, since: now, turned: now}
+}
 
 // Waited counts a wait that has just ended.
 func (t *Tracker) Waited(now time.Duration, name string, began time.Duration) {
 	t.age(now)
 	if earlier := t.turned - max(began, t.since); earlier > 0 {
-		t.previous.add(node.Contended{Name: name, Waited: earlier})
+		t.previous.add(node.Contended{Name: name, Waited: earlier}, t.thresholds)
 	}
-	t.current.add(node.Contended{Name: name, Waits: 1, Waited: now - max(began, t.turned)})
+	t.current.add(node.Contended{Name: name, Waits: 1, Waited: now - max(began, t.turned)}, t.thresholds)
 }
 
 // Wounded counts a transaction that has to give way over a lock.
 func (t *Tracker) Wounded(now time.Duration, name string) {
 	t.age(now)
-	t.current.add(node.Contended{Name: name, Wounds: 1})
+	t.current.add(node.Contended{Name: name, Wounds: 1}, t.thresholds)
 }
 
 // Refused counts a transaction that could not wait for a lock.
 func (t *Tracker) Refused(now time.Duration, name string) {
 	t.age(now)
-	t.current.add(node.Contended{Name: name, Refusals: 1})
+	t.current.add(node.Contended{Name: name, Refusals: 1}, t.thresholds)
 }
 
 // Wait is one that is still going on.
@@ -73,21 +77,22 @@ func (t *Tracker) Worst(now time.Duration, waits []Wait) (worst []node.Contended
 		count(node.Contended{Name: w.Name, Waits: 1, Waiting: 1, Waited: now - max(w.Began, t.since)})
 	}
 	worst = slices.SortedFunc(maps.Values(sums), node.WorstFirst)
-	return worst[:min(len(worst), Listed)], now - t.since
+	return worst[:min(len(worst), t.thresholds.Of(maxLeaders))], now - t.since
 }
 
-// age drops what is too old. The Periods are fixed by Start, so it does not matter when or how often this is called.
+// age drops what is too old. The periods are fixed by Start, so it does not matter when or how often this is called.
 func (t *Tracker) age(now time.Duration) {
-	passed := (now - t.turned).Truncate(Period)
+	period := time.Duration(t.thresholds.Of(periodSeconds)) * time.Second
+	passed := (now - t.turned).Truncate(period)
 	if passed <= 0 {
 		return
 	}
 	t.previous, t.current = t.current, summary{}
-	if passed > Period {
+	if passed > period {
 		t.previous = summary{}
 	}
 	t.turned += passed
-	t.since = t.turned - Period
+	t.since = t.turned - period
 }
 
 // plus returns a with b's counts added.

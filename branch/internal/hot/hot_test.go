@@ -16,6 +16,8 @@ import (
 
 const ms = time.Millisecond
 
+var span = time.Duration(periodSeconds.Usual) * time.Second
+
 func expect(t *testing.T, tracker *Tracker, now time.Duration, waits []Wait, period time.Duration, want ...node.Contended) {
 	t.Helper()
 	got, gotPeriod := tracker.Worst(now, waits)
@@ -26,7 +28,7 @@ func expect(t *testing.T, tracker *Tracker, now time.Duration, waits []Wait, per
 
 func TestWorstFirst(t *testing.T) {
 	var tracker Tracker
-	tracker.Start(time.Second)
+	tracker.Start(time.Second, nil)
 	expect(t, &tracker, 2*time.Second, nil, time.Second)
 	now := 3 * time.Second
 	tracker.Waited(now, "slow", now-40*ms)
@@ -44,22 +46,22 @@ func TestWorstFirst(t *testing.T) {
 func TestOldConflictsAreForgotten(t *testing.T) {
 	var tracker Tracker
 	tracker.Waited(time.Minute, "old", 0)
-	tracker.Wounded(Period, "new")
+	tracker.Wounded(span, "new")
 	old, fresh := node.Contended{Name: "old", Waits: 1, Waited: time.Minute}, node.Contended{Name: "new", Wounds: 1}
-	expect(t, &tracker, 2*Period-1, nil, 2*Period-1, old, fresh)
+	expect(t, &tracker, 2*span-1, nil, 2*span-1, old, fresh)
 	unasked := tracker
-	expect(t, &tracker, 2*Period, nil, Period, fresh)
-	expect(t, &tracker, 3*Period+1, nil, Period+1)
-	expect(t, &unasked, 3*Period+1, nil, Period+1)
+	expect(t, &tracker, 2*span, nil, span, fresh)
+	expect(t, &tracker, 3*span+1, nil, span+1)
+	expect(t, &unasked, 3*span+1, nil, span+1)
 }
 
 func TestALongWaitCountsOnlyWithinThePeriod(t *testing.T) {
 	var tracker Tracker
-	now := 100*Period + time.Second
-	expect(t, &tracker, now, []Wait{{"x", 0}}, Period+time.Second, node.Contended{Name: "x", Waits: 1, Waiting: 1, Waited: Period + time.Second})
+	now := 100*span + time.Second
+	expect(t, &tracker, now, []Wait{{"x", 0}}, span+time.Second, node.Contended{Name: "x", Waits: 1, Waiting: 1, Waited: span + time.Second})
 	tracker.Waited(now, "x", 0)
-	expect(t, &tracker, now, nil, Period+time.Second, node.Contended{Name: "x", Waits: 1, Waited: Period + time.Second})
-	expect(t, &tracker, now+Period, nil, Period+time.Second, node.Contended{Name: "x", Waits: 1, Waited: time.Second})
+	expect(t, &tracker, now, nil, span+time.Second, node.Contended{Name: "x", Waits: 1, Waited: span + time.Second})
+	expect(t, &tracker, now+span, nil, span+time.Second, node.Contended{Name: "x", Waits: 1, Waited: time.Second})
 }
 
 func TestAStreamOfColdNamesHidesNoHotOne(t *testing.T) {
@@ -76,7 +78,7 @@ func TestAStreamOfColdNamesHidesNoHotOne(t *testing.T) {
 	}
 	worst, _ := tracker.Worst(now, nil)
 	want := []node.Contended{{Name: "late", Waits: 100, Waited: 100 * ms}, {Name: "early", Waits: 10, Waited: 10 * ms}}
-	if diff := cmp.Diff(want, worst[:2]); diff != "" || len(worst) != Listed {
+	if diff := cmp.Diff(want, worst[:2]); diff != "" || len(worst) != maxLeaders.Usual {
 		t.Errorf("of %d names, the first are (-want +got):\n%s", len(worst), diff)
 	}
 }
@@ -89,11 +91,11 @@ func TestCountsAreWithinTheirBounds(t *testing.T) {
 		exact, total := map[string]node.Contended{}, time.Duration(0)
 		for i := range uint64(10_000) {
 			c := node.Contended{Name: fmt.Sprint(zipf.Uint64() + i/2500*100), Waits: 1, Waited: time.Duration(random.IntN(8)) * ms, Wounds: i % 2}
-			s.add(c)
-			twin.add(c)
+			s.add(c, nil)
+			twin.add(c, nil)
 			exact[c.Name], total = plus(c, exact[c.Name]), total+c.Cost()
 		}
-		if s.dropped == 0 || s.dropped > total/maxCandidates || len(s.byName) != Listed+maxCandidates {
+		if s.dropped == 0 || s.dropped > total/time.Duration(maxCandidates.Usual) || len(s.byName) != maxLeaders.Usual+maxCandidates.Usual {
 			t.Fatalf("seed %d: %d entries, which may miss %v of %v", seed, len(s.byName), s.dropped, total)
 		}
 		for name, want := range exact {
@@ -122,7 +124,7 @@ func TestMemoryIsBounded(t *testing.T) {
 	var tracker Tracker
 	for i := range 20_000 {
 		message := fmt.Sprintf("%-4096d", i)
-		tracker.Wounded(time.Duration(i)*Period/5000, message[:270])
+		tracker.Wounded(time.Duration(i)*span/5000, message[:270])
 	}
 	if grown := live() - before; grown > 512<<10 {
 		t.Errorf("it takes %d bytes", grown)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // summary is the costliest names of one period, in two tiers.
@@ -38,29 +39,29 @@ func (e *entry) rank() time.Duration {
 	return e.seen.Cost() + e.missed
 }
 
-func (s *summary) add(c node.Contended) {
+func (s *summary) add(c node.Contended, thresholds threshold.Set) {
 	e := s.byName[c.Name]
 	if e == nil {
-		e = s.admit(c.Name)
+		e = s.admit(c.Name, thresholds.Of(maxCandidates))
 	}
 	e.seen = plus(e.seen, c)
-	switch {
+	switch full := len(s.leaders) == thresholds.Of(maxLeaders); {
 	case e.leads:
 		heap.Fix(&s.leaders, e.place)
-	case len(s.leaders) < Listed || e.seen.Cost() > s.leaders[0].rank():
-		s.promote(e)
+	case !full || e.seen.Cost() > s.leaders[0].rank():
+		s.promote(e, full)
 	default:
 		heap.Fix(&s.candidates, e.place)
 	}
 }
 
-// admit makes a name a candidate.
-func (s *summary) admit(name string) *entry {
+// admit makes a name one of the candidates, of which there is room for so many.
+func (s *summary) admit(name string, room int) *entry {
 	if s.byName == nil {
 		s.byName = map[string]*entry{}
 	}
 	var e *entry
-	if len(s.candidates) < maxCandidates {
+	if len(s.candidates) < room {
 		e = &entry{}
 	} else {
 		e = s.candidates.remove(0)
@@ -74,10 +75,10 @@ func (s *summary) admit(name string) *entry {
 	return e
 }
 
-// promote makes a candidate a leader, if need be in exchange for the least of those.
-func (s *summary) promote(e *entry) {
+// promote makes a candidate a leader, in exchange for the least of those if their tier is full.
+func (s *summary) promote(e *entry, full bool) {
 	s.candidates.remove(e.place)
-	if len(s.leaders) == Listed {
+	if full {
 		least := s.leaders.remove(0)
 		least.leads = false
 		heap.Push(&s.candidates, least)

@@ -4,10 +4,11 @@ import (
 	"encoding/binary"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // sliceBytes is about how much of a checkpoint rides on one append.
-const sliceBytes = 48 << 10
+var sliceBytes = threshold.New("journal.sliceBytes", 48<<10, 1, 200)
 
 // Checkpoints tells a Writer when and how to write the state into the log. A checkpoint lives in the same
 // stream as the records, a slice in each append, so the same fence covers it, commits go on
@@ -59,9 +60,10 @@ func (w *Writer) continueCheckpoint(now node.Now) {
 	}
 	w.due = 0
 	// A small After makes for small slices, but they grow, so that a large state does not take an append for each key.
-	slice := min(sliceBytes, max(w.checkpoints.After/4, s.size/4))
+	usual := w.device.Thresholds.Of(sliceBytes)
+	slice := min(usual, max(w.checkpoints.After/4, s.size/4))
 	if w.cramped() {
-		slice = max(sliceBytes, 4*records) // it must outrun the commits
+		slice = max(usual, 4*records) // it must outrun the commits
 	}
 	for part, before := s.next(), s.size; part != nil; part = s.next() {
 		w.gathering.data = appendItem(w.gathering.data, itemCheckpointPart, part)

@@ -1,13 +1,16 @@
 package journal
 
-import "time"
+import (
+	"time"
 
-const (
-	// With fewer than fewest usually waiting, as with one client, an append never waits. With enough it has no need to.
-	fewest, enough = 4, 512
-	// longestWait bounds the wait after a slow append.
-	longestWait = 2 * time.Millisecond
+	"github.com/txbus/txbus/internal/threshold"
 )
+
+// With fewer than fewest usually waiting, as with one client, an append never waits. With enough it has no need to.
+var fewest, enough = threshold.New("journal.fewest", 4, 0, 1), threshold.New("journal.enough", 512, 1, 2)
+
+// longestWait bounds the wait after a slow append.
+const longestWait = 2 * time.Millisecond
 
 // company has an append wait a moment for those who are about to join it. Whoever the last append has answered tends to come
 // straight back. An append that left without them would be half empty, and they would wait for all of it before their own.
@@ -26,6 +29,6 @@ func (c *company) land(now, took time.Duration) {
 }
 
 // awaited reports whether more are worth waiting for. Those who go on to other branches never come, so most of the usual will do.
-func (c *company) awaited(now time.Duration) bool {
-	return now < c.until && c.usual >= fewest && float64(c.gathered) < min(0.7*c.usual, enough)
+func (c *company) awaited(now time.Duration, thresholds threshold.Set) bool {
+	return now < c.until && c.usual >= float64(thresholds.Of(fewest)) && float64(c.gathered) < min(0.7*c.usual, float64(thresholds.Of(enough)))
 }

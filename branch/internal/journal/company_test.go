@@ -29,10 +29,10 @@ func TestAnAppendWaitsOnlyForCompanyThatIsLikely(t *testing.T) {
 		{"an append's time later", 20, 5, took, took, false},
 		{"after a stalled append", 20, 5, time.Second, longestWait, false},
 		{"a client or two", 2, 1, took, 0, false},
-		{"a great many", 10_000, enough, took, 0, false},
+		{"a great many", 10_000, enough.Usual, took, 0, false},
 	} {
 		company := accustomed(c.usual, c.took)
-		if company.gathered = c.gathered; company.awaited(c.now) != c.waits {
+		if company.gathered = c.gathered; company.awaited(c.now, nil) != c.waits {
 			t.Errorf("%s: it waits: %v", c.name, !c.waits)
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
@@ -18,14 +19,18 @@ const (
 	narrowTime = time.Hour
 )
 
+// entryBytes bounds one append.
+var entryBytes = threshold.New("journal.entryBytes", 256<<10, 150, leastEntry)
+
 // Device is a branch's connection to its log, across all its loaders and writers. One request is
 // awaited at a time: pipelined appends would defeat the fence, since a former owner's second append
 // could match the sequence that its first one missed.
 type Device struct {
 	// Submit starts a request, whose result goes to the current Loader or Writer.
 	Submit func(node.LogRequest)
-	// EntryBytes returns the most that one append may hold.
+	// EntryBytes returns the most that the connection takes in one append.
 	EntryBytes func() int
+	Thresholds threshold.Set
 
 	lastID  uint64
 	awaited uint64 // zero when nothing is
@@ -44,7 +49,7 @@ type Device struct {
 
 // bodyBytes returns the most that an entry's body may hold.
 func (d *Device) bodyBytes() int {
-	size := d.EntryBytes()
+	size := min(d.EntryBytes(), d.Thresholds.Of(entryBytes))
 	for _, limit := range [...]int{d.maxEntryBytes, d.narrow} {
 		if limit != 0 {
 			size = min(size, limit)

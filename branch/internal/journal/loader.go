@@ -6,10 +6,13 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
+// readLimit is how many entries one read asks for.
+var readLimit = threshold.New("journal.readLimit", 4096, 1, 3)
+
 const (
-	readLimit = 4096
 	// gapTries is how many reads in a row must miss an entry before it counts as lost. A read from a
 	// replica, or one that races with a trim, can miss without any damage.
 	gapTries = 8
@@ -63,7 +66,7 @@ type Loader struct {
 // NewLoader starts to replay the device's log into state, which is empty.
 func NewLoader(device *Device, state State) *Loader {
 	device.reset()
-	return &Loader{device: device, replay: replay{state: state}}
+	return &Loader{device: device, replay: replay{state: state, thresholds: device.Thresholds}}
 }
 
 // Claim makes the Loader open the log, and go on to where it can Take it. Nothing that it has learned so far is relied on.
@@ -128,7 +131,7 @@ func (l *Loader) Pump(now node.Now) time.Duration {
 		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: l.replay.last.seq, Limit: 1, Sure: true})
 	default:
 		l.confirming, l.outdated = false, false
-		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: readLimit, Sure: l.wary})
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: l.device.Thresholds.Of(readLimit), Sure: l.wary})
 	}
 	return l.device.wake(now)
 }
@@ -193,7 +196,7 @@ func (l *Loader) confirm(now node.Now, r *node.LogResult) {
 
 func (l *Loader) startOver() {
 	l.replay.state.Reset()
-	l.replay = replay{state: l.replay.state}
+	l.replay = replay{state: l.replay.state, thresholds: l.device.Thresholds}
 	l.borrowed, l.unconfirmed, l.atEnd = false, false, false
 	l.misses = 0
 }

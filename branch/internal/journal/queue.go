@@ -1,12 +1,16 @@
 package journal
 
+import "github.com/txbus/txbus/internal/threshold"
+
 // previewed is how many items a Queue shows at a time.
-const previewed = 32
+var previewed = threshold.New("journal.previewed", 32, 1, 2)
 
 // Queue lets very many wait for one Writer without a closure each. It rests on the Writer's calling those who wait in order.
 type Queue[T any] struct {
 	// Preview, unless it is nil, is shown the next few items before they are done. It may only prefetch.
 	Preview func([]T)
+
+	thresholds threshold.Set
 
 	items []T
 	next  int
@@ -15,8 +19,8 @@ type Queue[T any] struct {
 }
 
 // NewQueue returns a Queue that hands its items to done.
-func NewQueue[T any](done func(T)) *Queue[T] {
-	q := &Queue[T]{}
+func NewQueue[T any](done func(T), thresholds threshold.Set) *Queue[T] {
+	q := &Queue[T]{thresholds: thresholds}
 	q.call = func() { done(q.take()) }
 	return q
 }
@@ -30,7 +34,7 @@ func (q *Queue[T]) Then(item T) func() {
 func (q *Queue[T]) take() T {
 	if q.Preview != nil {
 		if q.shown == 0 {
-			q.shown = min(previewed, len(q.items)-q.next)
+			q.shown = min(q.thresholds.Of(previewed), len(q.items)-q.next)
 			q.Preview(q.items[q.next:][:q.shown])
 		}
 		q.shown--

@@ -9,7 +9,7 @@ import (
 
 func TestAQueueKeepsItsPlaceAmongTheWaiters(t *testing.T) {
 	var got, want []int
-	w, q := Memory(node.Now{}, 1), NewQueue(func(n int) { got = append(got, n) })
+	w, q := Memory(node.Now{}, 1), NewQueue(func(n int) { got = append(got, n) }, nil)
 	for n := range 300 {
 		want = append(want, n)
 		if n%5 == 0 {

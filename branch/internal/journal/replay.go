@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // State is what a log is replayed into.
@@ -21,6 +23,8 @@ type State interface {
 // has been trimmed is replayed from its first complete checkpoint: it may start with the rest of an
 // interrupted trim, and with checkpoints that a crash cut short.
 type replay struct {
+	thresholds threshold.Set
+
 	state State
 	first uint64 // the entry that it began with
 	next  uint64 // the entry expected next; zero before the first
@@ -46,7 +50,10 @@ type step struct {
 
 // deferredBytes is about how much of what was deferred is applied at a time. There can be as much as the checkpoint has, and
 // its process has heartbeats to send.
-const deferredBytes, stepBytes = 1 << 20, 32
+var deferredBytes = threshold.New("journal.deferredBytes", 1<<20, 1, 200)
+
+// stepBytes is what a step counts for, besides its record.
+const stepBytes = 32
 
 func (r *replay) defers() bool { return r.inBase || len(r.deferred) > 0 }
 
@@ -54,7 +61,7 @@ func (r *replay) defers() bool { return r.inBase || len(r.deferred) > 0 }
 func (r *replay) behind() bool { return r.based && len(r.deferred) > 0 }
 
 func (r *replay) catchUp() error {
-	for size := 0; len(r.deferred) > 0 && size < deferredBytes; r.deferred = r.deferred[1:] {
+	for size := 0; len(r.deferred) > 0 && size < r.thresholds.Of(deferredBytes); r.deferred = r.deferred[1:] {
 		s := r.deferred[0]
 		size += stepBytes + len(s.record)
 		if s.record == nil {

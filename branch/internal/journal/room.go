@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // A log frees room only by writing a checkpoint, so it must never be too full for one. A checkpoint is no larger than the
@@ -17,13 +18,12 @@ const (
 	growthLimit, voteLimit = 42, 46
 )
 
-const (
-	// storeOverhead is about the most that JetStream stores with a message.
-	storeOverhead = 160
-	// A refused vote calls for a checkpoint, and so does a deletion from a log that is nearly full. But the last must
-	// have had a second, and a second for each restBytes.
-	restBytes = 4 << 20
-)
+// storeOverhead is about the most that JetStream stores with a message.
+const storeOverhead = 160
+
+// A refused vote calls for a checkpoint, and so does a deletion from a log that is nearly full. But the last must
+// have had a second, and a second for each restBytes.
+var restBytes = threshold.New("journal.restBytes", 4<<20, 8<<10)
 
 // extent is how much a log holds. Sizes are those in JetStream.
 type extent struct {
@@ -101,7 +101,7 @@ func (w *Writer) Shrank() { w.shrunk = true }
 
 // mayTidy reports whether a checkpoint that the log's growth does not call for may begin.
 func (w *Writer) mayTidy(now node.Now) bool {
-	rest := time.Second * time.Duration(1+w.lastCheckpoint/restBytes)
+	rest := time.Second * time.Duration(1+w.lastCheckpoint/w.device.Thresholds.Of(restBytes))
 	return w.checkpoint == nil && (w.Checkpoints == 0 || now.Mono >= w.checkpointAt+rest) && w.checkpointFits()
 }
 

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
@@ -13,9 +14,10 @@ const (
 	// slowAppend is how long an entry may take to be stored before another must follow. The next owner counts the time from
 	// when the last was stored, on top of the clock from when it was made, and would lose the difference.
 	slowAppend = 500 * time.Millisecond
-	// keepBatch is the largest buffer that is reused.
-	keepBatch = 1 << 20
 )
+
+// keepBatch is the largest buffer that is reused.
+var keepBatch = threshold.New("journal.keepBatch", 1<<20, 0, 200)
 
 // Writer appends to a log that it owns, or tries to. One append is in flight at a time, conditional
 // on the last sequence, and holds every record that gathered meanwhile.
@@ -172,7 +174,7 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 		return w.device.wake(now)
 	}
 	if !w.inFlight {
-		if !w.closing && w.company.awaited(now.Mono) {
+		if !w.closing && w.company.awaited(now.Mono, w.device.Thresholds) {
 			return w.company.until
 		}
 		if w.continueCheckpoint(now); now.Mono < w.due {
@@ -214,7 +216,7 @@ func (w *Writer) land() {
 	}
 	clear(w.flying.waiters)
 	w.flying = batch{data: w.flying.data[:0], waiters: w.flying.waiters[:0]}
-	if cap(w.flying.data) > keepBatch {
+	if w.Durable() && cap(w.flying.data) > w.device.Thresholds.Of(keepBatch) {
 		w.flying.data = nil
 	}
 }

@@ -3,20 +3,28 @@ package lock
 import (
 	"hash/maphash"
 	"iter"
+
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-const firstBuckets = 64
+var (
+	// firstBuckets must be a power of two.
+	firstBuckets = threshold.New("lock.firstBuckets", 64, 1, 4)
+	// keepBuckets is how many an empty index may keep.
+	keepBuckets = threshold.New("lock.keepBuckets", 16<<10, 1, 4)
+)
 
 // index finds the keys that have a holder. Most come and go with one transaction. So they are chained through their own
 // memory, and keep their hash: a map would hash and compare the name three times for each.
 type index[O comparable] struct {
-	seed    maphash.Seed
-	buckets []*key[O] // a power of two of them
-	count   int
+	seed       maphash.Seed
+	buckets    []*key[O] // a power of two of them
+	count      int
+	thresholds threshold.Set
 }
 
-func newIndex[O comparable]() index[O] {
-	return index[O]{seed: maphash.MakeSeed(), buckets: make([]*key[O], firstBuckets)}
+func newIndex[O comparable](thresholds threshold.Set) index[O] {
+	return index[O]{seed: maphash.MakeSeed(), buckets: make([]*key[O], thresholds.Of(firstBuckets)), thresholds: thresholds}
 }
 
 func (x *index[O]) bucket(hash uint32) **key[O] { return &x.buckets[int(hash)&(len(x.buckets)-1)] }
@@ -57,13 +65,10 @@ func (x *index[O]) remove(k *key[O]) {
 	}
 	*at = k.chain
 	x.count--
-	if x.count == 0 && len(x.buckets) > keepBuckets {
-		x.resize(firstBuckets)
+	if x.count == 0 && len(x.buckets) > x.thresholds.Of(keepBuckets) {
+		x.resize(x.thresholds.Of(firstBuckets))
 	}
 }
-
-// keepBuckets is how many an empty index may keep.
-const keepBuckets = 16 << 10
 
 func (x *index[O]) resize(buckets int) {
 	old := *x

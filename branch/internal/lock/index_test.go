@@ -8,7 +8,7 @@ import (
 )
 
 func TestManyKeysComeAndGo(t *testing.T) {
-	table, claims := NewTable[int](nil), make([]Claim[int], 2*keepBuckets)
+	table, claims := NewTable[int](nil, nil), make([]Claim[int], 2*keepBuckets.Usual)
 	for i := range claims {
 		claims[i].Name = strconv.Itoa(i)
 		table.TryAcquire(&claims[i], bus.Exclusive)
@@ -16,7 +16,7 @@ func TestManyKeysComeAndGo(t *testing.T) {
 	for i := 0; i < len(claims); i += 2 {
 		table.Release(&claims[i])
 	}
-	if names := table.Names(); len(names) != keepBuckets || table.Locked() != keepBuckets {
+	if names := table.Names(); len(names) != keepBuckets.Usual || table.Locked() != keepBuckets.Usual {
 		t.Fatalf("%d names, and %d keys", len(names), table.Locked())
 	}
 	for i := range claims {
@@ -25,7 +25,7 @@ func TestManyKeysComeAndGo(t *testing.T) {
 		}
 		table.Release(&claims[i])
 	}
-	if table.Locked() != 0 || len(table.keys.buckets) != firstBuckets {
+	if table.Locked() != 0 || len(table.keys.buckets) != firstBuckets.Usual {
 		t.Errorf("%d keys are left, in %d buckets", table.Locked(), len(table.keys.buckets))
 	}
 }

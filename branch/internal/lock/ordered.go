@@ -6,10 +6,11 @@ import (
 	"github.com/tidwall/btree"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // spareAdds is how many more keys than it was built from an unused order takes before it is dropped.
-const spareAdds = 256
+var spareAdds = threshold.New("lock.spareAdds", 256, 0)
 
 // ordered is the locked keys in order. It exists only while somebody asks for ranges, so that others do not pay for it.
 type ordered[O comparable] struct {
@@ -55,7 +56,7 @@ func (t *Table[O]) From(start string) iter.Seq2[string, bool] {
 				o.keys.Set(k.name, k)
 			}
 		}
-		o.credit = t.keys.count + spareAdds
+		o.credit = t.keys.count + t.keys.thresholds.Of(spareAdds)
 		o.keys.Ascend(start, func(name string, k *key[O]) bool { return yield(name, k.busy()) })
 	}
 }

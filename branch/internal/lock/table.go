@@ -1,5 +1,5 @@
 // Package lock is a branch's lock table: who holds each key, who waits for it, and who must be
-// wounded. A wait is an entry in a queue, and nothing here blocks. It imports bus, prefetch and spare.
+// wounded. A wait is an entry in a queue, and nothing here blocks. It imports bus, prefetch, spare and threshold.
 package lock
 
 import (
@@ -9,6 +9,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/prefetch"
 	"github.com/txbus/txbus/internal/spare"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Claim is one owner's hold on one key, its wait for it, or both while it waits to promote. The
@@ -84,8 +85,8 @@ type Table[O comparable] struct {
 
 // NewTable returns an empty table. With byAge, a total order that puts older owners first, waiters
 // queue by age and wound younger holders. With nil, they queue in arrival order and wound nobody.
-func NewTable[O comparable](byAge func(a, b O) int) *Table[O] {
-	return &Table[O]{byAge: byAge, keys: newIndex[O]()}
+func NewTable[O comparable](byAge func(a, b O) int, thresholds threshold.Set) *Table[O] {
+	return &Table[O]{byAge: byAge, keys: newIndex[O](thresholds), spare: spare.List[key[O]]{Thresholds: thresholds}}
 }
 
 // Acquire asks for the claim's key in a mode, and reports whether it is held now. If not, the claim

@@ -23,9 +23,9 @@ type bench struct {
 }
 
 func newBench(woundWait bool) *bench {
-	b := &bench{Table: NewTable[int](nil), claims: map[int]map[string]*Claim[int]{}, wounded: map[int]bool{}}
+	b := &bench{Table: NewTable[int](nil, nil), claims: map[int]map[string]*Claim[int]{}, wounded: map[int]bool{}}
 	if woundWait {
-		b.Table = NewTable(cmp.Compare[int])
+		b.Table = NewTable(cmp.Compare[int], nil)
 	}
 	return b
 }
@@ -186,7 +186,7 @@ func TestLongQueueCostsLittleMoreThanLinear(t *testing.T) {
 	table := NewTable(func(a, b int) int {
 		comparisons++
 		return cmp.Compare(a, b)
-	})
+	}, nil)
 	claims := make([]Claim[int], 2*n)
 	for i := range claims {
 		claims[i] = Claim[int]{Owner: i, Name: "hot"}

@@ -54,12 +54,22 @@ type closed struct {
 // Find returns the slot of an account.
 func (s *Store) Find(name string) (Slot, bool) { return s.names.find(name) }
 
+// sheetOf returns the sheet that has a slot's numbers, and their place there.
+func (s *Store) sheetOf(slot Slot) (*sheet, Slot) {
+	page, i := s.names.split(slot)
+	return &s.sheets[page], i
+}
+
 // Account returns an account's numbers.
-func (s *Store) Account(slot Slot) Account { return s.sheets[slot/pageSlots].get(slot % pageSlots) }
+func (s *Store) Account(slot Slot) Account {
+	h, i := s.sheetOf(slot)
+	return h.get(i)
+}
 
 // Prefetch hints at an account's balance.
 func (s *Store) Prefetch(slot Slot) {
-	prefetch.Head(&s.sheets[slot/pageSlots].balances[slot%pageSlots])
+	h, i := s.sheetOf(slot)
+	prefetch.Head(&h.balances[i])
 }
 
 // Open returns the slot of an account, which it creates at zero if need be, in place of any other kind of key.
@@ -71,10 +81,10 @@ func (s *Store) Open(name string) Slot {
 	s.deleteValue(name)
 	s.keepNode()
 	slot = s.names.add(name)
-	if int(slot/pageSlots) == len(s.sheets) {
+	if len(s.names.pages) > len(s.sheets) {
 		s.sheets = append(s.sheets, sheet{generation: s.generation})
 	}
-	if h := &s.sheets[slot/pageSlots]; int(slot%pageSlots) == len(h.balances) {
+	if h, i := s.sheetOf(slot); int(i) == len(h.balances) {
 		h.balances = append(h.balances, 0) // beyond what any Frozen reads
 	} else {
 		s.SetAccount(slot, Account{})
@@ -90,34 +100,37 @@ func (s *Store) Add(slot Slot, delta, held int64) {
 
 // SetAccount replaces an account's numbers.
 func (s *Store) SetAccount(slot Slot, a Account) {
-	h, i := &s.sheets[slot/pageSlots], int(slot%pageSlots)
+	h, i := s.sheetOf(slot)
 	if len(s.frozen) > 0 {
 		s.keepSheet(h)
 	}
 	h.balances[i] = a.Balance
-	if i >= len(h.terms) {
+	if int(i) >= len(h.terms) {
 		if a.Plain() {
 			return
 		}
-		h.terms = append(h.terms, make([]terms, i+1-len(h.terms))...)
+		h.terms = append(h.terms, make([]terms, int(i)+1-len(h.terms))...)
 	}
 	h.terms[i] = terms{a.Floor, a.Held}
 }
 
 // Link returns the number that an account has been given with SetLink, or zero.
-func (s *Store) Link(slot Slot) uint64 { return s.sheets[slot/pageSlots].link(slot % pageSlots) }
+func (s *Store) Link(slot Slot) uint64 {
+	h, i := s.sheetOf(slot)
+	return h.link(i)
+}
 
 // SetLink keeps a number with an account, for as long as that is open. It says where the account's history ends.
 func (s *Store) SetLink(slot Slot, link uint64) {
-	h, i := &s.sheets[slot/pageSlots], int(slot%pageSlots)
-	if h.link(Slot(i)) == link {
+	h, i := s.sheetOf(slot)
+	if h.link(i) == link {
 		return
 	}
 	if len(s.frozen) > 0 {
 		s.keepSheet(h)
 	}
-	if i >= len(h.links) {
-		h.links = append(h.links, make([]uint64, i+1-len(h.links))...)
+	if int(i) >= len(h.links) {
+		h.links = append(h.links, make([]uint64, int(i)+1-len(h.links))...)
 	}
 	h.links[i] = link
 }

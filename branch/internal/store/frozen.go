@@ -68,7 +68,8 @@ func (f *Frozen) AllAccounts() func() (name string, a Account, link uint64, ok b
 	return func() (name string, a Account, link uint64, ok bool) {
 		for ; !ok && int(next) < f.slots; next++ {
 			if a = f.account(next); a.Floor != closedFloor {
-				name, link, ok = string(f.names.name(next)), f.sheets[next/pageSlots].link(next%pageSlots), true
+				page, i := f.names.split(next)
+				name, link, ok = string(f.names.name(next)), f.sheets[page].link(i), true
 			}
 		}
 		return name, a, link, ok

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // index finds a slip by its key. Go's map would have to repeat the key, and take 25 bytes or more for each. This is open
@@ -16,7 +17,8 @@ type index struct {
 	tables []table      // nil until the first key
 }
 
-const indexTables = 1024
+// An index has two to the power of tableBits tables.
+var tableBits = threshold.New("store.tableBits", 10, 0)
 
 type table struct {
 	cells      []cell
@@ -36,10 +38,10 @@ func (c *cell) place() place { return place(binary.LittleEndian.Uint32(c[1:])) }
 
 func (x *index) locate(key *once.Hash) (t *table, hash uint64) {
 	hash = maphash.Bytes(x.seed, key[:])
-	return &x.tables[hash%indexTables], hash
+	return &x.tables[hash&uint64(len(x.tables)-1)], hash
 }
 
-func tagOf(hash uint64) byte { return max(byte(hash/indexTables), vacated+1) }
+func tagOf(hash uint64) byte { return max(byte(hash>>24), vacated+1) }
 
 func (t *table) home(hash uint64) int { return int(hash >> 32 * uint64(len(t.cells)) >> 32) }
 
@@ -89,7 +91,7 @@ func (x *index) find(r *receipts, key *once.Hash) (place, bool) {
 // add takes a key that is not there.
 func (x *index) add(r *receipts, key *once.Hash, p place) {
 	if x.tables == nil {
-		x.seed, x.tables = maphash.MakeSeed(), make([]table, indexTables)
+		x.seed, x.tables = maphash.MakeSeed(), make([]table, 1<<r.thresholds.Of(tableBits))
 	}
 	t, hash := x.locate(key)
 	// Tables of one size fill up at different loads, from 80% to 90%, or they would all grow at the same time.

@@ -20,7 +20,10 @@ type Keys struct {
 	past   bool // so the index may lack accounts that have been closed since
 }
 
-func (k *Keys) account(s Slot) Account { return k.sheets[s/pageSlots].get(s % pageSlots) }
+func (k *Keys) account(s Slot) Account {
+	page, i := k.names.split(s)
+	return k.sheets[page].get(i)
+}
 
 func (a Account) row(name string) bus.Row {
 	return bus.Row{Name: name, Kind: bus.Account, Amount: a.Balance, Terms: bus.Terms{Floor: a.Floor, Held: a.Held}}

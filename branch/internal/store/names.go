@@ -3,18 +3,32 @@ package store
 import (
 	"bytes"
 	"hash/maphash"
-	"math"
 
 	"github.com/tidwall/btree"
+
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Slot locates an account until it is closed. Then another may get it.
 type Slot uint32
 
-const (
-	pageSlots = 1024
-	probeSlot = ^Slot(0)
+const probeSlot = ^Slot(0)
+
+var (
+	// A page has two to the power of pageBits slots.
+	pageBits = threshold.New("store.pageBits", 10, 0, 1, 2)
+	// hashBits is how much of a name's hash counts. With none, all names clash.
+	hashBits = threshold.New("store.hashBits", 64, 0)
 )
+
+// paging is how slots are divided among pages.
+type paging struct{ bits uint8 }
+
+// split returns a slot's page, and its place there.
+func (p paging) split(s Slot) (page int, i Slot) {
+	bits := p.bits & 31 // so that the shifts need no check
+	return int(s >> bits), s & (1<<bits - 1)
+}
 
 // page holds the names of consecutive slots. A slot keeps its name for as long as any Frozen has its account, so those read
 // them here too.
@@ -45,8 +59,9 @@ func (p *page) set(i Slot, name string) {
 // names gives accounts their slots, in memory that has almost no pointers for the garbage collector to follow. A hash index
 // finds an account; a B-tree, touched only when one is created or closed, orders them.
 type names struct {
+	paging
 	seed    maphash.Seed
-	mask    uint64          // of the hash. Tests narrow it, to have clashes
+	mask    uint64          // of the hash
 	index   map[uint64]Slot // by the name's hash
 	clashes map[string]Slot // those whose hash was taken
 	order   *btree.BTreeG[Slot]
@@ -56,8 +71,11 @@ type names struct {
 	probe   []byte // the name of probeSlot, for searching order
 }
 
-func newNames() *names {
-	n := &names{seed: maphash.MakeSeed(), mask: math.MaxUint64, index: map[uint64]Slot{}, clashes: map[string]Slot{}}
+func newNames(thresholds threshold.Set) *names {
+	n := &names{
+		paging: paging{uint8(thresholds.Of(pageBits))}, seed: maphash.MakeSeed(), mask: 1<<thresholds.Of(hashBits) - 1,
+		index: map[uint64]Slot{}, clashes: map[string]Slot{},
+	}
 	less := func(x, y Slot) bool { return bytes.Compare(n.name(x), n.name(y)) < 0 }
 	n.order = btree.NewBTreeGOptions(less, btree.Options{NoLocks: true})
 	return n
@@ -67,7 +85,13 @@ func (n *names) name(s Slot) []byte {
 	if s == probeSlot {
 		return n.probe
 	}
-	return n.pages[s/pageSlots].name(s % pageSlots)
+	page, i := n.split(s)
+	return n.pages[page].name(i)
+}
+
+func (n *names) set(s Slot, name string) {
+	page, i := n.split(s)
+	n.pages[page].set(i, name)
 }
 
 // pivot returns a slot that has this name in a search of order, until the next call.
@@ -93,13 +117,13 @@ func (n *names) add(name string) (s Slot) {
 	} else {
 		s = Slot(n.slots)
 		n.slots++
-		if s%pageSlots == 0 {
+		if _, i := n.split(s); i == 0 {
 			n.pages = append(n.pages, page{})
 		}
-		p := &n.pages[s/pageSlots]
+		p := &n.pages[len(n.pages)-1]
 		p.spans = append(p.spans, struct{ from, to uint32 }{})
 	}
-	n.pages[s/pageSlots].set(s%pageSlots, name)
+	n.set(s, name)
 	hash := n.hash(name)
 	if _, taken := n.index[hash]; taken {
 		n.clashes[name] = s
@@ -121,6 +145,6 @@ func (n *names) remove(name string, s Slot) {
 }
 
 func (n *names) recycle(s Slot) {
-	n.pages[s/pageSlots].set(s%pageSlots, "")
+	n.set(s, "")
 	n.free = append(n.free, s)
 }

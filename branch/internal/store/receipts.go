@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // A branch may keep tens of millions of idempotency keys. Each is a slip of 38 bytes in a segment, and about 7 in an index.
@@ -18,15 +19,16 @@ const (
 	segmentBytes = 256
 )
 
-const (
-	// openSegments is how many take new slips at once. It takes one for each lifetime that is in use.
-	openSegments = 8
-	// MaxSegments is how many the index can tell apart.
-	MaxSegments = 1 << 32 / segmentSlips
-)
+// openSegments is how many take new slips at once. It takes one for each lifetime that is in use.
+var openSegments = threshold.New("store.openSegments", 8, 1)
+
+// MaxSegments is how many the index can tell apart.
+const MaxSegments = 1 << 32 / segmentSlips
 
 // receipts holds receipts until they expire. The zero value is empty.
 type receipts struct {
+	thresholds threshold.Set
+
 	index    index
 	byNumber []*segment // with nil for those in spare
 	spare    []uint32
@@ -94,9 +96,9 @@ func costOf(result int) int64 {
 // segmentFor returns the open segment that a receipt follows most closely, or else a new one.
 func (s *Store) segmentFor(receipt *once.Receipt, step int64) (best *segment) {
 	r := &s.receipts
-	r.open = slices.DeleteFunc(r.open, (*segment).sealIfFull)
+	r.open = slices.DeleteFunc(r.open, func(g *segment) bool { return g.sealIfFull(r.thresholds) })
 	for _, g := range r.open {
-		if g.takes(receipt, step) && (best == nil || g.lastStep() > best.lastStep()) {
+		if g.takes(receipt, step, r.thresholds) && (best == nil || g.lastStep() > best.lastStep()) {
 			best = g
 		}
 	}
@@ -104,7 +106,7 @@ func (s *Store) segmentFor(receipt *once.Receipt, step int64) (best *segment) {
 		best = r.newSegment(step, s.generation)
 	}
 	r.open = append(slices.DeleteFunc(r.open, func(g *segment) bool { return g == best }), best)
-	if len(r.open) > openSegments {
+	if len(r.open) > r.thresholds.Of(openSegments) {
 		r.open[0].seal()
 		r.open = slices.Delete(r.open, 0, 1)
 	}

@@ -30,7 +30,7 @@ func receiptsOf(f *Frozen) map[once.Hash]keptUntil {
 // The lifetimes, coordinators and results are mixed enough to end a segment in each way that there is.
 func TestReceiptsAgainstAMap(t *testing.T) {
 	for seed, lives := range [][]time.Duration{{time.Hour}, {time.Minute, time.Hour, 24 * time.Hour}, nil} {
-		random, s, want := rand.New(rand.NewPCG(uint64(seed), 0)), New(), map[once.Hash]keptUntil{}
+		random, s, want := rand.New(rand.NewPCG(uint64(seed), 0)), New(nil), map[once.Hash]keptUntil{}
 		var clock int64
 		for round := range 12 {
 			frozen, then := s.Freeze(clock), maps.Clone(want)
@@ -67,7 +67,7 @@ func TestReceiptsAgainstAMap(t *testing.T) {
 
 // A replay may find a key used again before its own reckoning has the first expired.
 func TestAReceiptIsReplaced(t *testing.T) {
-	s, first, second := New(), once.Receipt{Result: "first"}, once.Receipt{Result: "second"}
+	s, first, second := New(nil), once.Receipt{Result: "first"}, once.Receipt{Result: "second"}
 	s.AddReceipt(&first, 10*dueStep)
 	s.AddReceipt(&second, 30*dueStep)
 	if r, due, _ := s.Freeze(0).Receipt(0); r != second || due != 30*dueStep {
@@ -88,7 +88,7 @@ func TestReceiptsTakeWhatTheyCountFor(t *testing.T) {
 		runtime.ReadMemStats(&m)
 		return int64(m.HeapAlloc)
 	}
-	before, s := heap(), New()
+	before, s := heap(), New(nil)
 	for n := range int64(3 * live) {
 		clock := n * int64(time.Millisecond)
 		s.ExpireReceipts(clock, math.MaxInt)
@@ -103,7 +103,7 @@ func TestReceiptsTakeWhatTheyCountFor(t *testing.T) {
 }
 
 func TestReceiptsThatAreDueTogetherGoInSlices(t *testing.T) {
-	s := New()
+	s := New(nil)
 	for n := range 10_000 {
 		s.AddReceipt(&once.Receipt{Key: once.HashOf(strconv.Itoa(n))}, 1)
 	}

@@ -7,19 +7,27 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
 	// segmentSlips fill 19 of Go's pages exactly.
 	segmentSlips = 4096
-	// A segment is full once its results take segmentResults, since they stay until its last slip has expired.
-	segmentResults = 1 << 20
 	// dueStep is how finely a slip is timed: 134 ms, so that a segment can span over two hours.
 	dueStep = 1 << 27
 
 	// void is the origin of a slip that another has replaced.
 	void      = math.MaxUint8
 	maxOffset = 1<<24 - 1
+)
+
+var (
+	// A segment is full with fullSlips, or once its results take fullResults, since they stay until its last slip has expired.
+	fullSlips   = threshold.New("store.fullSlips", segmentSlips, 1, 3)
+	fullResults = threshold.New("store.fullResults", 1<<20, 1, 60)
+	// A slip has room for so many steps after its segment's first, and to tell so many origins apart.
+	maxSteps   = threshold.New("store.maxSteps", math.MaxUint16, 0, 8)
+	maxOrigins = threshold.New("store.maxOrigins", void, 1)
 )
 
 // stepOf rounds a time up.
@@ -69,8 +77,9 @@ func (g *segment) originOf(txn bus.TxnID) int {
 	return len(g.origins)
 }
 
-func (g *segment) takes(r *once.Receipt, step int64) bool {
-	return step >= g.lastStep() && step-g.firstStep <= math.MaxUint16 && (len(g.origins) < void || g.originOf(r.Txn) < void)
+func (g *segment) takes(r *once.Receipt, step int64, thresholds threshold.Set) bool {
+	origins := thresholds.Of(maxOrigins)
+	return step >= g.lastStep() && step-g.firstStep <= int64(thresholds.Of(maxSteps)) && (len(g.origins) < origins || g.originOf(r.Txn) < origins)
 }
 
 func (g *segment) add(r *once.Receipt, step int64) {
@@ -111,8 +120,8 @@ func (g *segment) receipt(i int) once.Receipt {
 	return once.Receipt{Key: s.key, Digest: s.digest, Txn: txn, Result: string(g.result(i))}
 }
 
-func (g *segment) sealIfFull() bool {
-	full := len(g.slips) == segmentSlips || len(g.results) >= segmentResults
+func (g *segment) sealIfFull(thresholds threshold.Set) bool {
+	full := len(g.slips) == thresholds.Of(fullSlips) || len(g.results) >= thresholds.Of(fullResults)
 	if full {
 		g.seal()
 	}

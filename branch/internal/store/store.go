@@ -1,8 +1,12 @@
 // Package store holds a branch's committed state: accounts, text values, holds and idempotency keys. It can be frozen
-// cheaply, so that snapshots are read and checkpoints written while commits go on. It imports bus and once.
+// cheaply, so that snapshots are read and checkpoints written while commits go on. It imports bus, once, prefetch and threshold.
 package store
 
-import "github.com/tidwall/btree"
+import (
+	"github.com/tidwall/btree"
+
+	"github.com/txbus/txbus/internal/threshold"
+)
 
 // Store is a branch's committed state. A name has one kind of key at a time. Make one with New.
 type Store struct {
@@ -20,8 +24,11 @@ type Store struct {
 }
 
 // New returns an empty Store.
-func New() *Store {
-	return &Store{names: newNames(), values: &btree.Map[string, value]{}, dues: btree.NewBTreeGOptions(Due.Before, btree.Options{NoLocks: true})}
+func New(thresholds threshold.Set) *Store {
+	return &Store{
+		names: newNames(thresholds), receipts: receipts{thresholds: thresholds},
+		values: &btree.Map[string, value]{}, dues: btree.NewBTreeGOptions(Due.Before, btree.Options{NoLocks: true}),
+	}
 }
 
 // Len returns the number of accounts, text values and holds.

@@ -13,14 +13,14 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Enough keys for trees of several levels, where an iterator has to turn round between nodes.
 func TestWalksAndSumsOfLiveAndFrozenKeys(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		name := rapid.StringMatching("[abé]{1,7}")
-		s, want := New(), map[string]bus.Row{}
-		s.names.mask = rapid.SampledFrom([]uint64{math.MaxUint64, 63}).Draw(t, "mask")
+		s, want := New(threshold.Set{hashBits: rapid.SampledFrom([]int{64, 6}).Draw(t, "hashBits")}), map[string]bus.Row{}
 		change := func() {
 			for _, key := range rapid.SliceOfN(name, rapid.SampledFrom([]int{0, 400}).Draw(t, "least"), 500).Draw(t, "keys") {
 				switch row := want[key]; {
@@ -103,8 +103,8 @@ func TestATotalMayPass64BitsOnItsWay(t *testing.T) {
 }
 
 func TestFrozenAccountsDoNotChange(t *testing.T) {
-	const n = 2*pageSlots + 10
-	s := New()
+	n := 2<<pageBits.Usual + 10
+	s := New(nil)
 	for i := range n + 1 {
 		slot := s.Open(strconv.Itoa(i))
 		s.Add(slot, int64(i), 0)
@@ -130,7 +130,7 @@ func TestFrozenAccountsDoNotChange(t *testing.T) {
 // There is always a snapshot, and never the same one for long.
 func TestClosedAccountsAreReused(t *testing.T) {
 	const live = 3000
-	s := New()
+	s := New(nil)
 	frozen := s.Freeze(0)
 	for i := range 40 * live {
 		s.Open("account/" + strconv.Itoa(i))
@@ -152,8 +152,8 @@ func TestClosedAccountsAreReused(t *testing.T) {
 
 // A long snapshot must not be charged for what short ones beside it make the store copy.
 func TestWhatIsKeptCountsOnce(t *testing.T) {
-	s, large := New(), strings.Repeat("x", 50_000)
-	for i := range pageSlots {
+	s, large := New(nil), strings.Repeat("x", 50_000)
+	for i := range 1 << pageBits.Usual {
 		s.Open(strconv.Itoa(i))
 	}
 	s.Put("text", Value{Text: large})

@@ -1,0 +1,77 @@
+package sim
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/txbus/txbus/internal/threshold"
+)
+
+// refusing are the thresholds past which work is turned away. They are shrunk only while the workload runs, since the audits
+// must get through.
+var refusing = []string{
+	"books.maxStandIns", "cuts.maxCuts", "feed.maxPassed", "feed.maxReaders", "plain.maxPlain", "plain.maxPlainBytes",
+}
+
+// shrinking is the thresholds that a seed's few keys and transactions can cross.
+type shrinking struct {
+	picked threshold.Set
+}
+
+// pickThresholds comes before any node starts. Some faults show only where two are crossed together, and others only while the
+// rest are not.
+func (s *scenario) pickThresholds() {
+	s.picked = threshold.Set{}
+	share := pick(s.World, 0, 0.1, 0.3, 0.3, 0.6)
+	for _, t := range threshold.All() {
+		if s.Chance(share) {
+			s.picked[t] = pick(s.World, t.Small...)
+		}
+	}
+	s.refuse(false)
+}
+
+// refuse puts the picked thresholds in force, with those that are refusing or without.
+func (s *scenario) refuse(on bool) {
+	delete(s.picked, mustName("books.pageBytes"))
+	maps.Copy(s.Thresholds, s.picked)
+	for _, name := range refusing {
+		if !on {
+			delete(s.Thresholds, mustName(name))
+		}
+	}
+}
+
+// shrunk reports whether the seed has picked any of these.
+func (s *shrinking) shrunk(names ...string) bool {
+	return slices.ContainsFunc(names, func(name string) bool {
+		_, picked := s.picked[mustName(name)]
+		return picked
+	})
+}
+
+func (s *shrinking) String() string {
+	var all []string
+	for _, t := range threshold.All() {
+		if value, picked := s.picked[t]; picked {
+			all = append(all, fmt.Sprint(t.Name, "=", value))
+		}
+	}
+	return "[" + strings.Join(all, " ") + "]"
+}
+
+func mustName(name string) *threshold.Threshold {
+	t := threshold.Named(name)
+	if t == nil {
+		panic("there is no threshold " + name)
+	}
+	return t
+}
+
+// Shrink gives a threshold a value. It must come before the processes start.
+func (w *World) Shrink(name string, value int) { w.Thresholds[mustName(name)] = value }
+
+// threshold returns the value that is in force.
+func (w *World) threshold(name string) int { return w.Thresholds.Of(mustName(name)) }
