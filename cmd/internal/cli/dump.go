@@ -68,9 +68,6 @@ func (c *exportCommand) Run(ctx context.Context, g *globals) error {
 	case done.LeftOut > 0:
 		tell("left out %d text values, which --json includes", done.LeftOut)
 	}
-	if done.Older {
-		tell("the coordinator runs an older txbus, so the export has no floors, holds or expiries; replace it if any key has those")
-	}
 	tell("exported %d keys from branches %s", done.Written, strings.Join(slices.Sorted(slices.Values(done.Branches)), ", "))
 	return nil
 }

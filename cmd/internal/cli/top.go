@@ -56,7 +56,7 @@ func tellGaps(top *inspect.Top) {
 		tell("no owner answers for branch %s, so no key is shown there", safe.Text(strings.Join(top.Unanswered, ", ")))
 	}
 	if len(top.Untold) > 0 {
-		tell("branch %s sends no figures: it runs an older txbus, or max_payload is too small", safe.Text(strings.Join(top.Untold, ", ")))
+		tell("branch %s sends no figures: max_payload is too small", safe.Text(strings.Join(top.Untold, ", ")))
 	}
 	for _, b := range top.Branches {
 		if b.Truncated {
