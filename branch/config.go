@@ -95,7 +95,8 @@ type Config struct {
 	// Zero means no change to an existing stream. A new one then gets the log's size, or a quarter of the log's room if only its
 	// account or server limits that, or else no limit. In memory, HistoryMaxBytes bounds the changes, and zero means 64 MiB.
 	HistoryMaxBytes, EventsMaxBytes int64
-	// EventsAge is how long the stream of events keeps them. Zero means 7 days for a new stream, and no change to an existing one.
+	// EventsAge is how long the stream of events keeps them, read or not. Zero means no change to a stream that has been given one.
+	// Any other keeps an event for 7 days, and then until every consumer has acknowledged it.
 	EventsAge time.Duration
 	// MaxBacklog is how many bytes of events, and how many of changes, may wait to be stored. Past it, transactions that would add
 	// more are refused as busy. Zero means 64 MiB. A log that has a limit lowers it to a sixteenth of its room.

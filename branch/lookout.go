@@ -131,7 +131,7 @@ func (p *participant) describeLog(r *node.Report) {
 	report := p.info.Report
 	report.ID = node.LogName(p.log.Log())
 	r.Log, r.Roster = &report, p.info.Roster.Members
-	r.Problems = append(r.Problems, p.info.Problems...)
+	r.Problems, r.Warnings = append(r.Problems, p.info.Problems...), append(r.Warnings, p.info.Warnings...)
 	switch {
 	case p.peers.trouble != "":
 	case p.lookErr != nil:

@@ -39,7 +39,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 		Branch: cfg.Name, Prefix: cfg.Prefix, Subjects: subjects, Place: jsapi.Place{Domain: cfg.Domain, APIPrefix: cfg.APIPrefix},
 		Replicas: cfg.Replicas, MaxBytes: cfg.MaxBytes, Alone: cfg.Sole, Starting: cfg.AwaitJetStream,
 		Events: stream.Keep{Age: cfg.EventsAge, MaxBytes: cfg.EventsMaxBytes}, Changes: stream.Keep{Age: max(cfg.History, 0), MaxBytes: cfg.HistoryMaxBytes},
-		Logger: env.Logger,
+		Monitors: cfg.NATSMonitor, Unsafe: cfg.NATSSync == SyncUnsafe, Bus: conn, Logger: env.Logger,
 	})
 	if err != nil {
 		return nil, err

@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -195,9 +196,9 @@ func (a *API) Create(ctx context.Context, cfg *jetstream.StreamConfig) (*jetstre
 	return call[jetstream.StreamInfo](ctx, a, "STREAM.CREATE."+cfg.Name, "stream_create", request, false)
 }
 
-// Update changes numeric settings of a stream, by their names in JSON. It keeps the others, also those that this
-// program has never heard of.
-func (a *API) Update(ctx context.Context, name string, changes map[string]int64) (*jetstream.StreamInfo, error) {
+// Update changes numeric settings of a stream, by their names in JSON, and entries of its metadata. It keeps the others,
+// also those that this program has never heard of.
+func (a *API) Update(ctx context.Context, name string, changes map[string]int64, metadata map[string]string) (*jetstream.StreamInfo, error) {
 	type settings struct {
 		Config map[string]json.RawMessage `json:"config"`
 	}
@@ -210,6 +211,16 @@ func (a *API) Update(ctx context.Context, name string, changes map[string]int64)
 	}
 	for key, value := range changes {
 		current.Config[key] = fmt.Append(nil, value)
+	}
+	if len(metadata) > 0 {
+		var all map[string]string
+		_ = json.Unmarshal(current.Config["metadata"], &all) // it may have none
+		merged := map[string]string{}
+		maps.Copy(merged, all)
+		maps.Copy(merged, metadata)
+		if current.Config["metadata"], err = json.Marshal(merged); err != nil {
+			return nil, err
+		}
 	}
 	request, err := json.Marshal(current.Config)
 	if err != nil {
@@ -232,6 +243,28 @@ func (a *API) Names(ctx context.Context, filter string) (names []string, err err
 	}
 }
 
+// Consumers returns all of a stream's, or fails.
+func (a *API) Consumers(ctx context.Context, stream string) (all []*jetstream.ConsumerInfo, err error) {
+	type page struct {
+		Total     int                       `json:"total"`
+		Consumers []*jetstream.ConsumerInfo `json:"consumers"`
+		Missing   []string                  `json:"missing"`
+	}
+	for {
+		got, err := call[page](ctx, a, "CONSUMER.LIST."+stream, "consumer_list", fmt.Appendf(nil, `{"offset":%d}`, len(all)), true)
+		switch all = append(all, got.Consumers...); {
+		case err != nil:
+			return nil, err
+		case len(got.Missing) > 0:
+			return nil, fmt.Errorf("consumer %s of stream %s does not answer", safe.Brief(got.Missing[0]), stream)
+		case len(all) >= got.Total:
+			return all, nil
+		case len(got.Consumers) == 0:
+			return nil, fmt.Errorf("JetStream lists %d of the %d consumers of stream %s", len(all), got.Total, stream)
+		}
+	}
+}
+
 // Purge removes messages from a stream.
 func (a *API) Purge(ctx context.Context, name string, which jetstream.StreamPurgeRequest) error {
 	request, err := json.Marshal(which)
@@ -243,10 +276,11 @@ func (a *API) Purge(ctx context.Context, name string, which jetstream.StreamPurg
 
 // Message is a stored message, as a stream's leader gives it.
 type Message struct {
-	Subject string `json:"subject"`
-	Seq     uint64 `json:"seq"`
-	Header  []byte `json:"hdrs"`
-	Data    []byte `json:"data"`
+	Subject string    `json:"subject"`
+	Seq     uint64    `json:"seq"`
+	Header  []byte    `json:"hdrs"`
+	Data    []byte    `json:"data"`
+	Time    time.Time `json:"time"`
 }
 
 // Headers returns the message's, as far as they can be read.

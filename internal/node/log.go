@@ -85,8 +85,8 @@ type LogInfo struct {
 	Feed *FeedEnd
 
 	// The rest is for people.
-	Report   LogReport
-	Problems []string
+	Report             LogReport
+	Problems, Warnings []string
 }
 
 // FeedEnd is the last message of a branch's changes, whichever log they came from: its sequence, and its last change's number.

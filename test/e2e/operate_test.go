@@ -70,11 +70,11 @@ func TestStatusAndInDoubt(t *testing.T) {
 	proxy := harness.StartProxy(t, url)
 	c.txbus(t, "serve", "A", "--durable").Stderr.Await(t, "ready")
 	c.txbus(t, "serve", "A", "--durable", "--branch-only").Stderr.Await(t, "ready")
-	b := c.txbus(t, "serve", "B", "--branch-only", "--nats", proxy.Address)
-	c.txbus(t, "serve", "C", "--branch-only")
+	b := c.txbus(t, "serve", "B", "--durable", "--branch-only", "--nats", proxy.Address)
+	c.txbus(t, "serve", "C", "--durable", "--branch-only")
 	c.AwaitBranches(t, "A", "B", "C")
-	matchesAll(t, c.txbus(t, "status").Succeeds(), `^A +owner .* durable`, `^A +standby `, `^B +owner .* in memory`, `^A-\S+ +coordinator`,
-		`^TXBUS~A +[0-9a-f]{16} +1 of 1 `, "^healthy", "^warning: .* mixed: a restart of B, C ")
+	matchesAll(t, c.txbus(t, "status").Succeeds(), `^A +owner .* durable`, `^A +standby `, `^B +owner .* durable`, `^A-\S+ +coordinator`,
+		`^TXBUS~A +[0-9a-f]{16} +1 of 1 `, "^healthy")
 	matchesAll(t, harness.Start(t, "nats", c.env[0], "micro", "ls").Succeeds(), "txbus", "owner B", "standby A")
 
 	vote := proxy.Hold("PUB ", " YES")

@@ -84,7 +84,7 @@ func TestNoStreamIsMadeUnlessItIsUsed(t *testing.T) {
 	})
 	s.Commits("PUBLISH a 2")
 	s.hasEvents("2")
-	if c := s.Info(events).Config; c.MaxAge != 7*24*time.Hour || c.Discard != jetstream.DiscardNew {
+	if c := s.Info(events).Config; c.MaxAge != 0 || c.Discard != jetstream.DiscardNew {
 		t.Errorf("the stream has %+v", c)
 	}
 }

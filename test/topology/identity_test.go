@@ -105,8 +105,10 @@ func TestEveryStreamLost(t *testing.T) {
 		t.Fatal(err)
 	}
 	s.Restart(0)
-	owner.Fails("is missing")
-	standby.Fails("is gone")
+	// The owner finds out by a look. The standby may by a look, a read or an open, and each must give the same advice.
+	for _, p := range []*harness.Process{owner, standby} {
+		p.Fails("is missing", "note of it is gone", "restore both")
+	}
 
 	s.Serve("A", "--durable", "--branch-only").Stderr.Await(t, "made a new log")
 	s.AwaitStatus(true, "warning", "branch A has come back with a new log")

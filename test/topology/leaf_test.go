@@ -119,6 +119,6 @@ func TestAuditStreamOnALeaf(t *testing.T) {
 	hub, leaf := hubAndLeaf(t, "", jetStream(t, "domain: leaf"))
 	leaf.Put(jetstream.StreamConfig{Name: "AUDIT", Subjects: []string{"txbus.>"}, Storage: jetstream.MemoryStorage, MaxMsgs: 100})
 	leaf.Run("serve", "B", "--durable").Refuses("overlap", "txbus.log.>")
-	hub.Serve("M")
+	hub.Serve("M").Stop()
 	survivesRestart(leaf.With("TXBUS_JS_DOMAIN=hub"))
 }

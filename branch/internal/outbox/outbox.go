@@ -208,6 +208,7 @@ func (o *Outbox) Describe(r *node.Report, limit int64) {
 		}
 	}
 	r.Events = o.Backlog.Describe(r, limit, oldest, obstacle)
+	r.Events.Unverified = !o.verified && o.sent < o.risked
 	if o.looked && !o.Limits.Atomic {
 		r.Warnings = append(r.Warnings, "its events are stored one at a time: their stream needs allow_atomic, and NATS 2.12 or later")
 	}

@@ -38,11 +38,13 @@ type sender struct {
 
 	// risked is the last event that anybody may have sent without hearing that it was stored.
 	risked uint64
-	adrift bool // the log must name the last message before the next put
-	misses int  // towards staleTries
-	batch  int
-	looked bool
-	early  bool // it is to look even without an event
+	// verified tells that no put of unknown outcome, nor any of a former owner, has yet to be looked for.
+	verified bool
+	adrift   bool // the log must name the last message before the next put
+	misses   int  // towards staleTries
+	batch    int
+	looked   bool
+	early    bool // it is to look even without an event
 
 	ticket    uint64 // of the latest turn
 	turnFrom  string // the subject that it was asked of, or ""
@@ -211,7 +213,7 @@ func (o *Outbox) warnOfRepeats() {
 
 // aim puts the next events after the stream's message last, once the log says so.
 func (o *Outbox) aim(last uint64) {
-	o.misses = 0
+	o.misses, o.verified = 0, true
 	if last == o.at && !o.adrift {
 		o.put()
 		return
@@ -264,6 +266,7 @@ func (o *Outbox) onPut(r *node.StreamResult, last event, count int) {
 		o.verify(o.at)
 		return
 	case r.Err != nil || r.Conflict || r.Duplicate != 0:
+		o.verified = r.Refused
 		if !r.Conflict {
 			o.batch = 1 // whatever is wrong, plain subscribers need not see them all at each try
 		}

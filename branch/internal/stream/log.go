@@ -1,7 +1,7 @@
 // Package stream keeps a branch's log in a JetStream stream: it creates and checks the stream, carries out the
 // machine's requests, and keeps the register up to date. It does the same for the streams of events and changes.
 //
-// It imports bus, ask, jsapi, node, register, safe and nats.go.
+// It imports bus, ask, jsapi, monitor, node, register, safe and nats.go.
 package stream
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/txbus/txbus/branch/internal/monitor"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
@@ -37,6 +38,11 @@ type Config struct {
 	// Replicas and MaxBytes are applied to the stream unless they are zero.
 	Replicas int
 	MaxBytes int64
+	// Monitors is the monitoring ports at which to ask whether the servers sync. With Unsafe they need not, and are not asked.
+	Monitors []string
+	Unsafe   bool
+	// Bus is the connection on which the other branches answer.
+	Bus *nats.Conn
 	// Alone tells that no other process can have the branch, so that no other stream is looked for. Starting tells
 	// that JetStream's servers are themselves starting up, so that the log may be yet to come.
 	Alone, Starting bool
@@ -51,6 +57,7 @@ type Log struct {
 	conn     *nats.Conn
 	api      *jsapi.API
 	register *register.Register
+	monitor  *monitor.Monitor // nil unless the servers are to be asked
 	name     string
 	subject  string
 
@@ -60,28 +67,43 @@ type Log struct {
 	keeper keeper
 	shared [2]shared // by node.Stream
 
+	eventsWarning atomic.Pointer[string] // from the last round of pruning
+
 	// The rest belongs to the goroutine that opens, reads and trims.
 	reached uint64 // the last entry that the register knew to have been stored, at the last open
 	missed  suspicion
-	pace    pace
+	// unasked is that a server has no monitoring port among those given, and fewServers that JetStream has no third.
+	unasked, fewServers suspicion
+	pace                pace
 }
 
 // New returns the log. It makes no request, and must be closed.
 func New(conn *nats.Conn, cfg Config) (*Log, error) {
+	var ports *monitor.Monitor
+	if len(cfg.Monitors) > 0 && !cfg.Unsafe {
+		var err error
+		if ports, err = monitor.New(cfg.Monitors); err != nil {
+			return nil, err
+		}
+	}
 	api, err := jsapi.New(conn, cfg.Place)
 	if err != nil {
 		return nil, err
 	}
 	l := &Log{
-		cfg: cfg, conn: conn, api: api, register: register.New(api, cfg.Prefix), pace: newPace(), keeper: keeper{grown: make(chan struct{}, 1)},
+		cfg: cfg, conn: conn, api: api, monitor: ports, register: register.New(api, cfg.Prefix), pace: newPace(), keeper: keeper{grown: make(chan struct{}, 1)},
 		name: jsapi.LogStream(cfg.Prefix, cfg.Branch), subject: cfg.Subjects.Log(cfg.Branch),
 	}
 	l.describeShared()
 	return l, nil
 }
 
-// Close frees the log's subscription.
-func (l *Log) Close() { l.api.Close() }
+// Close frees the log's subscription and connections.
+func (l *Log) Close() {
+	if l.api.Close(); l.monitor != nil {
+		l.monitor.Close()
+	}
+}
 
 func (l *Log) lookUp(ctx context.Context) (*jetstream.StreamInfo, error) {
 	return l.api.Stream(ctx, l.name, "", l.cfg.Subjects.BranchUpkeep("-"))
@@ -132,11 +154,13 @@ func insist(ctx context.Context, what string, try func(context.Context) error) e
 type suspicion struct{ since time.Time }
 
 // of returns err, as a fatal one if the suspicion has lasted.
-func (s *suspicion) of(err error) error {
+func (s *suspicion) of(err error) error { return s.within(lostTime, err) }
+
+func (s *suspicion) within(patience time.Duration, err error) error {
 	if s.since.IsZero() {
 		s.since = time.Now()
 	}
-	if time.Since(s.since) > lostTime {
+	if time.Since(s.since) > patience {
 		return fatalError{err}
 	}
 	return err
@@ -148,6 +172,22 @@ func (s *suspicion) clear() { s.since = time.Time{} }
 func (l *Log) lost(how string) error {
 	return fmt.Errorf("its log, stream %s, %s; see the NATS server's log for a stream that it could not load, restore it, or to go on with what is left, purge subject %s of stream %s",
 		l.name, how, l.register.Subject(l.cfg.Branch), l.register.Name)
+}
+
+func (l *Log) lostWithNote() error {
+	return fmt.Errorf("its log, stream %s, is missing, and the register's note of it is gone too; restore both, or start again to begin empty", l.name)
+}
+
+// missing returns the error for a log whose stream is not there. What to do depends on the register, and must not depend on
+// whether an open, a read or a look is the first to give up.
+func (l *Log) missing(ctx context.Context, s *suspicion) error {
+	switch note, err := l.register.Read(ctx, l.cfg.Branch); {
+	case err == nil && !note.Listed():
+		return s.of(l.lostWithNote())
+	case err != nil && !isFatal(final(err)):
+		return fmt.Errorf("its log, stream %s, is missing, and the register cannot be read: %w", l.name, jsapi.Explain(err))
+	}
+	return s.of(l.lost("is missing"))
 }
 
 func (l *Log) forgotten(log uint64) error {

@@ -1,6 +1,7 @@
 package stream
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -44,7 +45,7 @@ func (l *Log) look(ctx context.Context, result *node.LogResult, opening bool) er
 	defer g.Unlock()
 	s, err := l.lookUp(ctx)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		return g.missed.of(l.lost("is missing"))
+		return l.missing(ctx, &g.missed)
 	}
 	if g.missed.clear(); err != nil {
 		return err
@@ -75,6 +76,12 @@ func (l *Log) look(ctx context.Context, result *node.LogResult, opening bool) er
 	}
 	info.Roster = g.roster
 	l.lookAtRoom(ctx, s, info)
+	for _, warning := range []string{l.replicaWarning(s), *cmp.Or(l.eventsWarning.Load(), new(""))} {
+		if warning != "" {
+			info.Warnings = append(info.Warnings, warning)
+		}
+	}
+	l.lookAtSync(ctx, s, info)
 	g.model.Store(&model{replicas: s.Config.Replicas, maxBytes: s.Config.MaxBytes, capacity: info.Capacity})
 	result.Info = info
 	return nil
@@ -108,7 +115,9 @@ func (l *Log) lookAtRegister(ctx context.Context, log *jetstream.StreamInfo, inf
 	if s == nil {
 		// An owner puts its own note back. Without the register, a log that went missing would pass for a new one.
 		complain("the register, stream " + l.register.Name + ", is missing")
-		_ = l.prepareRegister(ctx, nil, log) // the next look tells
+		if _, err := l.lookUp(ctx); err == nil { // or else the log has gone with it, since this look began
+			_ = l.prepareRegister(ctx, nil, log) // the next look tells
+		}
 		return nil
 	}
 	note, err := l.register.Read(ctx, l.cfg.Branch)

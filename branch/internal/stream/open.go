@@ -32,9 +32,6 @@ func olderThan(version string, least []int) bool {
 	return err == nil && slices.Compare(v, least) < 0
 }
 
-// SyncSetting is what a NATS server's config needs for an acknowledgement to mean "on disk".
-const SyncSetting = "jetstream { sync_interval: always }"
-
 // CheckJetStream fails if there is definitely no JetStream for this account. It makes nothing.
 func (l *Log) CheckJetStream(ctx context.Context) error {
 	if _, err := l.lookUp(ctx); errors.Is(err, jsapi.ErrAbsent) || errors.Is(err, jsapi.ErrDisabled) {
@@ -54,6 +51,9 @@ func (l *Log) Check(ctx context.Context) error {
 	}
 	return insist(ctx, what, func(ctx context.Context) error {
 		found, err := l.prepare(ctx, false)
+		if err == nil {
+			err = l.checkSync(ctx, found.stream)
+		}
 		if err != nil || l.cfg.Alone {
 			return err
 		}
@@ -92,7 +92,7 @@ func (l *Log) prepare(ctx context.Context, existing bool) (f findings, err error
 		if err := l.checkNew(ctx, f.note.Listed() && !f.forgotten, existing); err != nil {
 			return f, err
 		}
-		f.stream, err = l.create(ctx, l.logConfig())
+		f.stream, err = l.createLog(ctx)
 	case f.forgotten && f.stream.State.LastSeq > 0:
 		return f, l.forgotten(f.note.Log)
 	default:
@@ -124,14 +124,14 @@ func (l *Log) checkNew(ctx context.Context, noted, existing bool) error {
 	case existing:
 		return l.mustExist()
 	}
-	return nil
+	return l.checkSyncOfNew(ctx)
 }
 
 func (l *Log) mustExist() error {
 	if l.cfg.Starting {
 		return errors.New("it has no log, and only its own server makes one")
 	}
-	return l.missed.of(fmt.Errorf("its log, stream %s, is gone, and so is the register's note of it; restore both, or start again to begin empty", l.name))
+	return l.missed.of(l.lostWithNote())
 }
 
 // open is node.LogOpen. The register gives out identities, so that of several claimants all get the same.

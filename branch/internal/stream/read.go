@@ -54,7 +54,7 @@ func (p *pace) learn(bytes int, took time.Duration, err error) {
 func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResult) error {
 	s, err := l.lookUp(ctx)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		return l.missed.of(l.lost("is missing"))
+		return l.missing(ctx, &l.missed)
 	}
 	if err == nil {
 		err = l.checkReach(s)

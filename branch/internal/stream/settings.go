@@ -142,7 +142,7 @@ func (l *Log) conform(ctx context.Context, s *jetstream.StreamInfo) (*jetstream.
 	if len(changes) == 0 {
 		return s, nil
 	}
-	s, err := l.api.Update(ctx, l.name, changes)
+	s, err := l.api.Update(ctx, l.name, changes, nil)
 	return s, l.refusal(err, "change", l.name, max(l.cfg.Replicas, 1))
 }
 
@@ -191,7 +191,7 @@ func (l *Log) raiseRegister(ctx context.Context, s, log *jetstream.StreamInfo) e
 	if s.Config.Replicas >= log.Config.Replicas {
 		return nil
 	}
-	_, err := l.api.Update(ctx, s.Config.Name, map[string]int64{"num_replicas": int64(log.Config.Replicas)})
+	_, err := l.api.Update(ctx, s.Config.Name, map[string]int64{"num_replicas": int64(log.Config.Replicas)}, nil)
 	return l.refusal(err, "change", s.Config.Name, log.Config.Replicas)
 }
 
@@ -225,7 +225,7 @@ func (l *Log) refusal(err error, verb, name string, replicas int) error {
 	case jsapi.SizeTooLarge:
 		advice = "lower --max-bytes to the account's limit for one stream"
 	case jsapi.NoStorage:
-		advice = "lower --max-bytes, or raise the account's max_file or the server's max_file_store"
+		advice = "lower --max-bytes or --replicas, or raise the account's max_file or the server's max_file_store"
 	case jsapi.TooManyStreams:
 		advice = "raise the account's max_streams: txbus needs one for each durable branch, and one more"
 	case jsapi.NoTier:

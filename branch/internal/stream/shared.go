@@ -18,7 +18,6 @@ import (
 )
 
 const (
-	defaultEventsAge = 7 * 24 * time.Hour
 	// duplicateWindow is JetStream's default. Nothing depends on it, but it spares consumers the events that a restore sends again.
 	duplicateWindow = 2 * time.Minute
 )
@@ -49,6 +48,8 @@ type shared struct {
 	direct    atomic.Bool // it answers direct gets
 }
 
+func (x *shared) description() string { return "txbus: the committed " + x.what }
+
 func (l *Log) describeShared() {
 	cfg := &l.cfg
 	events, changes := &l.shared[node.Events], &l.shared[node.Changes]
@@ -70,13 +71,13 @@ func (l *Log) lookAtShared(ctx context.Context, r *node.StreamRequest, result *n
 	which, x := r.Stream, &l.shared[r.Stream]
 	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
-		s, err = l.createShared(ctx, which, cmp.Or(x.Age, r.Age, defaultEventsAge))
+		s, err = l.createShared(ctx, which, cmp.Or(x.Age, r.Age))
 	}
 	if err != nil {
 		return err
 	}
 	x.seen.Store(true)
-	s = l.conformShared(ctx, x, s)
+	s = l.conformShared(ctx, which, s)
 	c := &s.Config
 	if broken := brokenRules(
 		rule{!slices.Contains(c.Subjects, x.subjects) && (which == node.Events || !slices.Contains(c.Subjects, l.cfg.Subjects.Changes(">"))), "the subject " + x.subjects},
@@ -113,13 +114,19 @@ func (l *Log) lookAtShared(ctx context.Context, r *node.StreamRequest, result *n
 func (l *Log) createShared(ctx context.Context, which node.Stream, age time.Duration) (*jetstream.StreamInfo, error) {
 	x, log := &l.shared[which], l.gauge.model.Load()
 	cfg := &jetstream.StreamConfig{
-		Name: x.name, Description: "txbus: the committed " + x.what, Subjects: []string{x.subjects}, Storage: jetstream.FileStorage,
+		Name: x.name, Description: x.description(), Subjects: []string{x.subjects}, Storage: jetstream.FileStorage,
 		Replicas: log.replicas, Discard: jetstream.DiscardNew, AllowDirect: true, MaxAge: age,
 		// Without a size of its own it could take the room that the logs need.
 		MaxBytes:           cmp.Or(x.MaxBytes, max(log.maxBytes, 0), log.capacity/4),
 		AllowAtomicPublish: which == node.Events && !olderThan(l.conn.ConnectedServerVersion(), atomicServer),
 	}
-	cfg.Duplicates = min(cfg.MaxAge, duplicateWindow)
+	cfg.Duplicates = min(cfg.MaxAge, duplicateWindow) // for zero the server picks one
+	if which == node.Events {
+		cfg.Metadata = map[string]string{keepKey: keepByAge}
+		if age == 0 {
+			cfg.Metadata[keepKey] = defaultKeep.String()
+		}
+	}
 	s, err := l.api.Create(ctx, cfg)
 	switch {
 	case jsapi.Code(err) == jetstream.JSErrCodeStreamNameInUse: // another branch was first
@@ -134,7 +141,8 @@ func (l *Log) createShared(ctx context.Context, which node.Stream, age time.Dura
 
 // conformShared applies the flags once, and raises the replicas to the log's. It does what it can: what is waiting can be stored
 // without.
-func (l *Log) conformShared(ctx context.Context, x *shared, s *jetstream.StreamInfo) *jetstream.StreamInfo {
+func (l *Log) conformShared(ctx context.Context, which node.Stream, s *jetstream.StreamInfo) *jetstream.StreamInfo {
+	x := &l.shared[which]
 	if x.conformed.Load() {
 		return s
 	}
@@ -160,8 +168,18 @@ func (l *Log) conformShared(ctx context.Context, x *shared, s *jetstream.StreamI
 	default:
 		changes["max_bytes"] = x.MaxBytes
 	}
-	if len(changes) > 0 {
-		changed, refused := l.api.Update(ctx, x.name, changes)
+	var metadata map[string]string
+	_, ageChanges := changes["max_age"]
+	switch {
+	case which != node.Events:
+	case x.Age == 0 && x.hasFormerDefault(c):
+		l.cfg.Logger.Warn("events are now kept beyond 7 days until every consumer has acknowledged them; --events-age sets a hard limit", "stream", x.name)
+		changes["max_age"], metadata = 0, map[string]string{keepKey: defaultKeep.String()}
+	case ageChanges || x.hasFormerDefault(c) && x.Age == c.MaxAge:
+		metadata = map[string]string{keepKey: keepByAge}
+	}
+	if len(changes)+len(metadata) > 0 {
+		changed, refused := l.api.Update(ctx, x.name, changes, metadata)
 		if refused == nil {
 			s = changed
 		} else if err = x.refusal(refused, "change"); !errors.As(err, &refusedError{}) {

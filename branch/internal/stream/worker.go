@@ -23,7 +23,8 @@ type Worker struct {
 
 	// A look has a queue of its own, so that it holds up no read.
 	requests, looks queue
-	looked          chan struct{} // has a token after a look
+	// Each of these has a token after a look.
+	looked, lookedForEvents chan struct{}
 }
 
 // queue is requests that take turns. The machine awaits one result at a time, which bounds it.
@@ -40,12 +41,14 @@ func StartWorker(log *Log, deliver func(node.LogResult)) (*Worker, error) {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	w := &Worker{log: log, appender: appender, deliver: deliver, ctx: ctx, cancel: cancel, looked: make(chan struct{}, 1)}
+	w := &Worker{log: log, appender: appender, deliver: deliver, ctx: ctx, cancel: cancel}
+	w.looked, w.lookedForEvents = make(chan struct{}, 1), make(chan struct{}, 1)
 	for _, q := range []*queue{&w.requests, &w.looks} {
 		q.wake = make(chan struct{}, 1)
 		w.running.Go(func() { w.serve(ctx, q) })
 	}
 	w.running.Go(func() { log.keepNotes(ctx) })
+	w.running.Go(func() { w.watchEvents(ctx) })
 	if !log.cfg.Alone {
 		w.running.Go(func() { w.watchTwin(ctx) })
 	}
@@ -82,6 +85,7 @@ func (w *Worker) do(ctx context.Context, r node.LogRequest) node.LogResult {
 	case node.LogLook:
 		err = l.look(ctx, &result, false)
 		line.Signal(w.looked)
+		line.Signal(w.lookedForEvents)
 	default:
 		err = l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: r.Seq})
 	}

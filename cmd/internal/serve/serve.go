@@ -61,7 +61,7 @@ type Flags struct {
 	// TXBUS_HISTORY is the shell's file of lines.
 	History         Age  `env:"TXBUS_HISTORY_AGE" placeholder:"AGE" help:"Keep each branch's changes for this long, such as 720h or 30d, for HISTORY and txbus watch; off ends that (default: none, or as a durable branch has had it)."`
 	HistoryMaxBytes Size `placeholder:"SIZE" help:"The size of the stream of changes (default: a log's); in memory, of each branch's (default: 64MiB)."`
-	EventsAge       Age  `placeholder:"AGE" help:"How long the stream of events keeps them (default: 7d for a new stream). With it, the stream is made at the start."`
+	EventsAge       Age  `placeholder:"AGE" help:"Drop events at this age, read or not (default: at 7d, once every consumer has acknowledged them). With it, the stream is made at the start."`
 	EventsMaxBytes  Size `placeholder:"SIZE" help:"The size of the stream of events (default: a log's, for a new stream)."`
 	MaxBacklog      Size `placeholder:"SIZE" help:"How much of its events, or its changes, a branch may have yet to store; then more are told busy (default: 64MiB)."`
 }

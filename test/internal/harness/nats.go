@@ -58,13 +58,32 @@ type NATS struct {
 	Addresses []string
 	// Stores is each server's JetStream directory.
 	Stores []string
+	// Configs is each server's file, and Monitors the URL of its monitoring port, if it has one.
+	Configs, Monitors []string
 
-	t       testing.TB
-	configs []string
+	t testing.TB
 }
 
 // StartNATS starts n servers. With jetStream they sync before they acknowledge. Extra goes into each config.
 func StartNATS(t testing.TB, n int, jetStream bool, extra string) *NATS {
+	t.Helper()
+	return startNATS(t, n, jetStream, func() string { return extra })
+}
+
+// StartMonitoredNATS starts n servers with JetStream, and a monitoring port each.
+func StartMonitoredNATS(t testing.TB, n int) *NATS {
+	t.Helper()
+	var monitors []string
+	c := startNATS(t, n, true, func() string {
+		address := Address(Port(t))
+		monitors = append(monitors, "http://"+address)
+		return fmt.Sprintf("http: %q", address)
+	})
+	c.Monitors = monitors
+	return c
+}
+
+func startNATS(t testing.TB, n int, jetStream bool, extra func() string) *NATS {
 	t.Helper()
 	c := &NATS{t: t, Servers: make([]*Process, n)}
 	routes := make([]string, n)
@@ -72,7 +91,7 @@ func StartNATS(t testing.TB, n int, jetStream bool, extra string) *NATS {
 		c.Addresses, routes[i] = append(c.Addresses, Address(Port(t))), "nats://"+Address(Port(t))
 	}
 	for i := range n {
-		config := fmt.Sprintf("server_name: n%d\nlisten: %q\n%s\n", i, c.Addresses[i], extra)
+		config := fmt.Sprintf("server_name: n%d\nlisten: %q\n%s\n", i, c.Addresses[i], extra())
 		if jetStream {
 			c.Stores = append(c.Stores, t.TempDir())
 			config += fmt.Sprintf("jetstream { store_dir: %q, sync_interval: always }\n", c.Stores[i])
@@ -82,7 +101,7 @@ func StartNATS(t testing.TB, n int, jetStream bool, extra string) *NATS {
 			config += fmt.Sprintf("cluster { name: test, listen: %q, no_advertise: true, routes: [\"%s\"] }\n",
 				strings.TrimPrefix(routes[i], "nats://"), strings.Join(routes, `", "`))
 		}
-		c.configs = append(c.configs, File(t, "nats.conf", config))
+		c.Configs = append(c.Configs, File(t, "nats.conf", config))
 		c.Restart(i)
 	}
 	return c
@@ -91,7 +110,7 @@ func StartNATS(t testing.TB, n int, jetStream bool, extra string) *NATS {
 // Restart starts a server that is down, and returns when it takes clients.
 func (c *NATS) Restart(i int) {
 	c.t.Helper()
-	c.Servers[i] = Start(c.t, "nats-server", "-c", c.configs[i])
+	c.Servers[i] = Start(c.t, "nats-server", "-c", c.Configs[i])
 	c.Servers[i].Stderr.Await(c.t, "Server is ready")
 }
 

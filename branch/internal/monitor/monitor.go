@@ -1,0 +1,129 @@
+// Package monitor asks NATS servers, at their monitoring ports, whether they sync before they acknowledge.
+//
+// It imports safe.
+package monitor
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/txbus/txbus/internal/safe"
+)
+
+const (
+	// Patience is how long a server has to answer.
+	Patience = 2 * time.Second
+	// maxAnswer is far above a server's few kilobytes.
+	maxAnswer = 1 << 20
+	maxPorts  = 64
+)
+
+// Monitor is some servers' monitoring ports. It is safe for concurrent use.
+type Monitor struct {
+	ports  []*url.URL
+	client http.Client
+}
+
+// New takes each address as an http or https URL, or as HOST:PORT. It makes no request, and must be closed.
+func New(addresses []string) (*Monitor, error) {
+	if len(addresses) > maxPorts {
+		return nil, fmt.Errorf("--nats-monitor takes up to %d URLs", maxPorts)
+	}
+	m := &Monitor{client: http.Client{
+		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment},
+		// Only the server that was named may answer.
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}}
+	for i, address := range addresses {
+		if address = strings.TrimSpace(address); !strings.Contains(address, "://") {
+			address = "http://" + address
+		}
+		u, err := url.Parse(address)
+		if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" {
+			// The text may hold a password.
+			return nil, fmt.Errorf("URL %d of --nats-monitor is bad: write that of a server's monitoring port, such as http://127.0.0.1:8222", i+1)
+		}
+		u.Path, u.RawPath = strings.TrimSuffix(strings.TrimSuffix(u.Path, "/"), "/varz")+"/varz", ""
+		m.ports = append(m.ports, u)
+	}
+	return m, nil
+}
+
+// Close frees the connections.
+func (m *Monitor) Close() { m.client.CloseIdleConnections() }
+
+// Server is what one says of itself.
+type Server struct {
+	ID, Name, Cluster string
+	JetStream, Syncs  bool
+}
+
+// Read asks at all the ports at once. It returns the answers, and why each other port has given none.
+func (m *Monitor) Read(ctx context.Context) (servers []Server, failures []error) {
+	ctx, cancel := context.WithTimeout(ctx, Patience)
+	defer cancel()
+	answers, errs := make([]Server, len(m.ports)), make([]error, len(m.ports))
+	var asking sync.WaitGroup
+	for i, port := range m.ports {
+		asking.Go(func() { answers[i], errs[i] = m.ask(ctx, port) })
+	}
+	asking.Wait()
+	for i, err := range errs {
+		if err == nil {
+			servers = append(servers, answers[i])
+			continue
+		}
+		if withURL := (*url.Error)(nil); errors.As(err, &withURL) {
+			err = withURL.Err
+		}
+		failures = append(failures, errors.New(safe.Text(m.ports[i].Host+": "+err.Error())))
+	}
+	return servers, failures
+}
+
+// varz is the part of a server's answer that matters here.
+type varz struct {
+	ID      string `json:"server_id"`
+	Name    string `json:"server_name"`
+	Cluster struct {
+		Name string `json:"name"`
+	} `json:"cluster"`
+	JetStream struct {
+		Config *struct {
+			SyncAlways bool `json:"sync_always"`
+		} `json:"config"`
+	} `json:"jetstream"`
+}
+
+func (m *Monitor) ask(ctx context.Context, port *url.URL) (Server, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, port.String(), nil)
+	if err != nil {
+		return Server{}, err
+	}
+	response, err := m.client.Do(request)
+	if err != nil {
+		return Server{}, err
+	}
+	defer func() { _ = response.Body.Close() }()
+	if response.StatusCode != http.StatusOK {
+		return Server{}, fmt.Errorf("HTTP status %d", response.StatusCode)
+	}
+	body, err := io.ReadAll(io.LimitReader(response.Body, maxAnswer))
+	if err != nil {
+		return Server{}, err
+	}
+	var v varz
+	if json.Unmarshal(body, &v) != nil || v.ID == "" {
+		return Server{}, errors.New("it is not the monitoring port of a NATS server")
+	}
+	config := v.JetStream.Config
+	return Server{ID: v.ID, Name: v.Name, Cluster: v.Cluster.Name, JetStream: config != nil, Syncs: config != nil && config.SyncAlways}, nil
+}
