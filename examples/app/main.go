@@ -1,4 +1,4 @@
-// Command app moves money between two branches of a cluster that it starts itself.
+// Command app moves money between two branches of a cluster that it starts itself, in memory.
 package main
 
 import (

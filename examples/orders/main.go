@@ -1,7 +1,7 @@
 // Command orders charges each order of an ordinary JetStream stream, and publishes order.paid. However often it is killed, and
 // however many copies run, each order is charged once and has one event.
 //
-//	txbus up --data data &
+//	txbus up &
 //	go run ./examples/orders -place 100    # it goes on until Ctrl-C
 //	nats stream view TXBUS-EVENTS
 package main
