@@ -152,6 +152,6 @@ func TestBackupRecipeLeavesOutNoBranch(t *testing.T) {
 		t.Fatal(err)
 	}
 	d.recipe("backup", dir).Refuses("branch B")
-	harness.Start(t, "txbus", "forget", "B", "--nats", d.url).Succeeds()
+	harness.Start(t, "txbus", "forget", "B", "--yes", "--nats", d.url).Succeeds()
 	d.recipe("backup", dir).Succeeds()
 }

@@ -141,7 +141,7 @@ func TestHTTP(t *testing.T) {
 	var links []string
 	for range 2 {
 		p := harness.Start(t, "txbus", "TXBUS_HTTP=", "up", "--listen", "127.0.0.1:0")
-		p.Stderr.Await(t, "/\n")
+		p.Stderr.Await(t, "watch it at ")
 		links = append(links, regexp.MustCompile(`http://127.0.0.1:\d+/`).FindString(p.Stderr.String()))
 	}
 	if status, _ := harness.Get(t, links[1], "localhost"); status != 200 || links[0] == links[1] {

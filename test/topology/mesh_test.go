@@ -64,6 +64,6 @@ func TestOneProcessLeavesOutABranch(t *testing.T) {
 	up.Stderr.Await(t, "does not serve")
 	s := harness.At(t, &harness.NATS{Addresses: []string{url}})
 	s.AwaitStatus(false, "branch B has no owner")
-	s.Run("forget", "B").Succeeds()
+	s.Run("forget", "B", "--yes").Succeeds()
 	s.Run("status").Succeeds()
 }
