@@ -71,7 +71,7 @@ func (f *faults) watchHandover(branch string, ownedAt, until time.Duration) {
 		ownedAt = f.now
 	}
 	switch {
-	case f.crashedAll:
+	case f.crashedAll || f.inEpisode:
 	case f.now-ownedAt > handoverTime:
 		f.Failf("a planned restart leaves branch %s without an owner for over %v", branch, handoverTime)
 	case f.now < until || ownedAt < f.now:

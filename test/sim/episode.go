@@ -44,7 +44,10 @@ func (s *scenario) playEpisode() {
 	if cramped || len(s.losses.latest) > 0 || s.Chance(0.3) {
 		return
 	}
-	s.crashedAll = true // no deploy is watched any more
+	for _, sl := range s.slots {
+		s.revive(sl)
+	}
+	s.inEpisode = true
 	e := &episode{scenario: s, branch: pick(s.World, s.workload.Branches...), caller: s.StartCaller(&Host{Name: "hand"})}
 	e.newClient()
 	e.Note(e.branch, "has an episode")
@@ -127,7 +130,7 @@ func (e *episode) crashBranch() {
 func (e *episode) restartBranch() {
 	e.crashBranch()
 	for _, sl := range e.losses.slotsOf(e.branch) {
-		e.revive(sl)
+		e.launch(sl)
 	}
 }
 

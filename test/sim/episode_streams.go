@@ -173,7 +173,7 @@ func (e *episode) restoreLog() {
 	restore()
 	s.MuteUntil = e.now + 5*time.Second
 	for _, sl := range e.slots {
-		e.revive(sl)
+		e.launch(sl)
 	}
 	e.newClient()
 	e.commit(e.op(bus.Deposit, "after", 1))

@@ -33,6 +33,7 @@ type scenario struct {
 	left    int // transactions still to start
 
 	crashedAll bool // after the workload
+	inEpisode  bool // which alone starts processes
 
 	faults   faults
 	losses   losses
@@ -232,7 +233,7 @@ func (s *scenario) launch(sl *slot) {
 }
 
 func (s *scenario) revive(sl *slot) {
-	if sl.Alive() || s.losses.isGone(sl.branch) {
+	if sl.Alive() || s.inEpisode || s.losses.isGone(sl.branch) {
 		return
 	}
 	s.Note(sl.Name, "starts")

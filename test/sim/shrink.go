@@ -30,6 +30,9 @@ func (s *scenario) pickThresholds() {
 			s.picked[t] = pick(s.World, t.Small...)
 		}
 	}
+	if s.workload.Large > 0 {
+		delete(s.picked, mustName("journal.entryBytes")) // a vote would take thousands of appends
+	}
 	s.refuse(false)
 }
 
