@@ -9,7 +9,7 @@ import (
 // Verb is what an operation does.
 type Verb uint8
 
-// The verbs. Their numbers are part of the wire format.
+// The verbs. Their numbers are stored, in the digests and results of idempotency keys.
 const (
 	Deposit      Verb = iota + 1 // add Amount, and create the account if need be
 	Withdraw                     // subtract Amount
@@ -20,7 +20,7 @@ const (
 	Lookup                       // as Get, but a missing key is an answer and not a failure
 	Expect                       // fail unless Get would give Text, and unless Amount is zero or the key's ValueKind
 	ExpectAbsent                 // fail unless the key is missing
-	Once                         // claim the idempotency key Name; Text is a digest of the operations
+	Once                         // as OnceAt, on every branch, and with no result
 	Scan                         // read up to Amount keys (0: all) that start with Name and follow Text
 	Create                       // open an account with Amount, and fail if the key exists
 	Sum                          // add up the accounts that start with Name
@@ -35,7 +35,7 @@ const (
 	Release                      // remove a hold
 	Available                    // read an account's balance less its holds
 	Expire                       // remove a text value or a hold, Amount nanoseconds after the commit
-	OnceAt                       // as Once, on any branch, and keep the transaction's result with the key
+	OnceAt                       // claim the idempotency key Name, and keep the transaction's result with it; Text is a digest of the request
 	Census                       // count the accounts that start with Name, and have a floor or a hold
 	Publish                      // send the event Text on the subject Name, if the transaction commits
 	Memo                         // keep Text with the transaction's changes

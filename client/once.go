@@ -26,12 +26,11 @@ func settle(ctx context.Context, run func() (Result, error)) (Result, error) {
 	return result, err
 }
 
-func onceAt(key, fingerprint string, ops []bus.Op) ([]bus.Op, error) {
-	branch, name, err := bus.SplitKey(key)
-	if err != nil {
-		return nil, fmt.Errorf("the idempotency key: %w", err)
+func splitOnceAt(key string) (branch, name string, err error) {
+	if branch, name, err = bus.SplitKey(key); err != nil {
+		err = fmt.Errorf("the idempotency key: %w", err)
 	}
-	return once.At(branch, name, fingerprint, ops), nil
+	return branch, name, err
 }
 
 // repeated reports whether a transaction found its idempotency key committed.
@@ -56,15 +55,16 @@ func firstResult(repeat *bus.Failure, ops []bus.Op) (Result, error) {
 
 // UpdateOnce is [Client.Update] under an idempotency key such as "A.order-17"; see [Whole.OnceAt]. What fn returns, up to
 // 4 KiB, is stored with the commit. If the key has committed before, fn is not called, and UpdateOnce returns what was stored
-// then. It fails with ErrKeyReused if that was under another fingerprint, which may be empty.
+// then. It fails with ErrKeyReused if that was under another fingerprint, which may be empty, or a whole transaction with none.
 //
 // Fn must not commit. Concurrent calls with one key take turns. After an unknown outcome it tries again by itself, twice at most.
 func (c *Client) UpdateOnce(ctx context.Context, key, fingerprint string, fn func(tx *Tx) ([]byte, error)) (data []byte, repeated bool, err error) {
-	claim, err := onceAt(key, fingerprint, nil)
+	branch, name, err := splitOnceAt(key)
 	if err != nil {
 		return nil, false, invalid(err)
 	}
-	result, err := settle(ctx, func() (Result, error) { return c.updateOnce(ctx, &claim[0], fn) })
+	claim := once.Interactive(branch, name, fingerprint)
+	result, err := settle(ctx, func() (Result, error) { return c.updateOnce(ctx, &claim, fn) })
 	if err == nil && len(result.Values) > 0 {
 		data = result.Values[0].Data
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/once"
 )
 
 var errNoKey = errors.New("the idempotency key is empty")
@@ -14,8 +15,8 @@ var errNoKey = errors.New("the idempotency key is empty")
 // Whole is a transaction whose operations are all known beforehand.
 type Whole struct {
 	Ops []Op
-	// Once is an idempotency key that names no branch. It is kept on that of the first operation, so a retry whose
-	// operations come in another order can apply twice, and a repeat gives no values. Prefer OnceAt.
+	// Once is an idempotency key that names no branch. It is kept on every branch, so all of them must be up and take part
+	// in the commit, and a repeat gives no values. OnceAt costs less.
 	Once string
 	// DryRun has no effect, and gives the values or the error that a commit would have given at that moment.
 	DryRun bool
@@ -125,11 +126,10 @@ func (w *Whole) lower(ops []bus.Op) ([]bus.Op, error) {
 	case w.Once != "" && w.OnceAt != "":
 		return nil, errors.New("a transaction has one idempotency key: give Once or OnceAt")
 	case w.OnceAt != "":
-		return onceAt(w.OnceAt, w.Fingerprint, ops)
-	case !slices.ContainsFunc(ops, func(op bus.Op) bool { return op.Branch != "" }):
-		return nil, errors.New("an idempotency key needs an operation on a key, whose branch keeps it")
+		branch, name, err := splitOnceAt(w.OnceAt)
+		return once.At(branch, name, w.Fingerprint, ops), err
 	}
-	ops = bus.WithOnce(w.Once, ops)
+	ops = once.Everywhere(w.Once, ops)
 	return ops, ops[0].Check()
 }
 

@@ -77,7 +77,7 @@ func (m *machine) homeOf(t *txn, request *bus.Message) string {
 	switch {
 	case len(t.attempt.parts) > 0:
 		return t.attempt.parts[0].pin.Branch // that of its idempotency key
-	case t.once:
+	case t.stores:
 		return t.ops[0].Branch
 	case t.plain || t.end == bus.EndDryRun:
 		return node.Home(m.cluster.View().Nodes)
@@ -87,9 +87,9 @@ func (m *machine) homeOf(t *txn, request *bus.Message) string {
 	return ""
 }
 
-// needsNoBranch reports whether an operation that has been placed is for the coordinator alone, so far.
+// needsNoBranch reports whether an operation that has been placed names no branch, and is right not to.
 func needsNoBranch(op *bus.Op) bool {
-	return op.Branch == "" && (op.Verb == bus.Memo || verb.Of(op.Verb).Target == verb.Subject)
+	return op.Branch == "" && (op.Verb == bus.Memo || op.Verb == bus.Once || verb.Of(op.Verb).Target == verb.Subject)
 }
 
 // noteAccounts keeps what annexFor needs of a request that leaves its transaction open.

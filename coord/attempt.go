@@ -144,11 +144,13 @@ func (a *attempt) deal(ops []bus.Op) {
 	}
 }
 
+func (p *part) performs(op *bus.Op) bool { return op.Branch == p.pin.Branch || op.Verb == bus.Once }
+
 // take shares the request's own list if it can.
 func (p *part) take(ops []bus.Op) {
 	first, last, count := 0, -1, 0
 	for line := range ops {
-		if ops[line].Branch != p.pin.Branch {
+		if !p.performs(&ops[line]) {
 			continue
 		}
 		if count == 0 {
@@ -164,7 +166,7 @@ func (p *part) take(ops []bus.Op) {
 	p.ops = make([]bus.Op, 0, count)
 	scattered := make([]int32, 0, count)
 	for line := first; line <= last; line++ {
-		if ops[line].Branch == p.pin.Branch {
+		if p.performs(&ops[line]) {
 			p.ops, scattered = append(p.ops, ops[line]), append(scattered, int32(line))
 		}
 	}

@@ -84,6 +84,8 @@ func (m *machine) evaluate(a *attempt) {
 	case y.committed && (!y.pending || !a.awaitsValues()):
 		m.commit(a)
 	case y.committed:
+	case t.held != nil && y.pending && (y.failure == nil || y.failure.Cause != bus.Repeat):
+		// A lookup hears every branch out.
 	case y.failure != nil && y.known >= y.failedAt:
 		a.collect(y.failedAt)
 		m.abort(a, y.failure)

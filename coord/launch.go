@@ -69,22 +69,16 @@ func (a *attempt) mustGather() bool {
 func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 	t := a.txn
 	for i := range t.ops {
-		name := t.ops[i].Branch
-		if a.partAt(name) != nil || needsNoBranch(&t.ops[i]) {
+		if needsNoBranch(&t.ops[i]) {
 			continue
 		}
-		switch l := m.cluster.Link(name); {
-		case l == nil && m.mayYetAnswer(a):
-			m.parking.parkEarly(a)
-			return nil
-		case l == nil && m.cluster.KnowsOf(name):
-			return node.Unavailable(name, node.NotHeard)
-		case l == nil:
-			return &bus.Failure{Cause: bus.UnknownBranch, Branch: name}
-		case l.Down() != "":
-			return node.Unavailable(name, l.Down())
-		default:
-			a.parts = append(a.parts, part{link: l, pin: l.Pin})
+		if f := m.enlistAt(a, t.ops[i].Branch); f != nil || a.parked {
+			return f
+		}
+	}
+	if t.everywhere() {
+		if f := m.enlistAll(a); f != nil || a.parked {
+			return f
 		}
 	}
 	for i := range a.parts {
@@ -93,6 +87,26 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 		if prepare && !t.plain && a.parts[i].link.NewerThan(t.view) {
 			return &bus.Failure{Cause: bus.StaleView}
 		}
+	}
+	return nil
+}
+
+// enlistAt pins the attempt to a branch, unless it is already, or else parks it.
+func (m *machine) enlistAt(a *attempt, name string) *bus.Failure {
+	if a.partAt(name) != nil {
+		return nil
+	}
+	switch l := m.cluster.Link(name); {
+	case l == nil && m.mayYetAnswer(a):
+		m.parking.parkEarly(a)
+	case l == nil && m.cluster.KnowsOf(name):
+		return node.Unavailable(name, node.NotHeard)
+	case l == nil:
+		return &bus.Failure{Cause: bus.UnknownBranch, Branch: name}
+	case l.Down() != "":
+		return node.Unavailable(name, l.Down())
+	default:
+		a.parts = append(a.parts, part{link: l, pin: l.Pin})
 	}
 	return nil
 }

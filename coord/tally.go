@@ -29,7 +29,7 @@ func (a *attempt) tally() tally {
 			next = p.lines.at(p.done)
 		}
 		y.known = min(y.known, next)
-		if p.pending && a.txn.once && i == 0 {
+		if p.pending && a.txn.once && (i == 0 || a.txn.everywhere()) {
 			y.known = 0 // that the idempotency key is new counts only with the log behind it
 		}
 		switch {
@@ -44,7 +44,7 @@ func (a *attempt) tally() tally {
 			y.refusal = node.Unavailable(p.pin.Branch, "it has given the transaction up")
 		case !p.failure.Cause.Answers():
 			y.refusal = p.failure
-		case next < y.failedAt:
+		case next < y.failedAt || p.failure.Cause == bus.Repeat:
 			y.failure, y.failedAt = p.failure, next
 		}
 	}

@@ -46,7 +46,7 @@ type txn struct {
 
 	attempt  *attempt
 	canceled bool
-	// held is a failure that is reported only if the idempotency key turns out not to have committed.
+	// held is a failure that is reported only if the idempotency key turns out not to have committed: see once.go.
 	held *bus.Failure
 
 	// What has been done of the latest request, and the outcome once there is one.
@@ -146,8 +146,8 @@ func (m *machine) objection(t *txn) *bus.Failure {
 		switch {
 		case op.Verb == bus.Once && (i > 0 || !t.whole):
 			return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in a whole transaction"}
-		case op.Branch == "":
-			return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key needs an operation on a key, whose branch keeps it"}
+		case t.stores == (op.Branch == ""):
+			return &bus.Failure{Cause: bus.Invalid, Detail: "ONCE-AT names a branch, and ONCE does not"}
 		case i > 0 || len(t.attempt.parts) > 0 || t.annex != nil && len(t.annex.early) > 0:
 			return &bus.Failure{Cause: bus.Invalid, Detail: "an idempotency key must come first in its transaction"}
 		}
@@ -210,14 +210,10 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 		// It waits for the next owner, and holds no lock meanwhile.
 		t.retry = true
 	case t.held != nil:
-		if f.Cause != bus.Repeat && f.Cause != bus.KeyReused {
-			f = t.held
-		}
 		t.done, t.values = 0, nil
-		m.conclude(t, bus.Aborted, f)
+		m.conclude(t, bus.Aborted, t.afterLookup(f))
 		return
-	case again && t.once && (f.Cause == bus.Unavailable || f.Cause == bus.UnknownBranch) && f.Branch != t.ops[0].Branch:
-		// Another branch is away, but the key's own may know that this has committed before.
+	case again && t.needsLookup(f):
 		t.held, t.ops, t.end = f, t.ops[:1], bus.EndAbort
 	default:
 		m.conclude(t, bus.Aborted, f)

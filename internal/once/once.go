@@ -7,6 +7,7 @@ package once
 import (
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/binary"
 
 	"github.com/txbus/txbus/bus"
 )
@@ -44,17 +45,38 @@ func ParseHash(name string) (h Hash, ok bool) {
 // Claims reports whether a verb claims its transaction's idempotency key.
 func Claims(v bus.Verb) bool { return v == bus.Once || v == bus.OnceAt }
 
-// At returns ops behind the claim of the idempotency key branch.name. Without a fingerprint its digest is that of bus.WithOnce,
-// so either form of a key knows the other's commit.
+// At returns a whole transaction's operations behind the claim of the idempotency key branch.name.
 func At(branch, name, fingerprint string, ops []bus.Op) []bus.Op {
-	claim := bus.Op{Verb: bus.OnceAt, Branch: branch, Name: name}
-	if fingerprint == "" && len(ops) > 0 {
-		ops = bus.WithOnce(name, ops)
-		claim.Text = ops[0].Text
-		ops[0] = claim
-		return ops
+	if fingerprint != "" {
+		return append([]bus.Op{Interactive(branch, name, fingerprint)}, ops...)
 	}
-	digest := HashOf("\x00" + fingerprint) // no list of operations starts so
-	claim.Text = string(digest[:])
-	return append([]bus.Op{claim}, ops...)
+	return behind(bus.Op{Verb: bus.OnceAt, Branch: branch, Name: name}, ops)
+}
+
+// Everywhere is At for a key that names no branch, which the coordinator claims on all of them.
+func Everywhere(name string, ops []bus.Op) []bus.Op {
+	return behind(bus.Op{Verb: bus.Once, Name: name}, ops)
+}
+
+// Interactive returns the claim of a transaction whose operations are not known yet. Even with an empty fingerprint its digest is
+// that of no list of operations, the empty one included.
+func Interactive(branch, name, fingerprint string) bus.Op {
+	digest := HashOf("\x00" + fingerprint) // no verb is zero
+	return bus.Op{Verb: bus.OnceAt, Branch: branch, Name: name, Text: string(digest[:])}
+}
+
+// behind returns ops behind a claim, to which it gives their digest.
+func behind(claim bus.Op, ops []bus.Op) []bus.Op {
+	hash := sha256.New()
+	b := make([]byte, 0, 128)
+	for i := range ops {
+		op := &ops[i]
+		b = binary.BigEndian.AppendUint64(append(b[:0], byte(op.Verb)), uint64(op.Amount))
+		for _, s := range [...]string{op.Branch, op.Name, op.Text} {
+			b = append(binary.BigEndian.AppendUint32(b, uint32(len(s))), s...)
+		}
+		hash.Write(b)
+	}
+	claim.Text = string(hash.Sum(b[:0])[:len(Hash{})])
+	return append(append(make([]bus.Op, 0, 1+len(ops)), claim), ops...)
 }

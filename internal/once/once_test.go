@@ -22,7 +22,10 @@ func TestStoredFormsStay(t *testing.T) {
 		{receipt.Key.String(), "glTDKakoUPbVOd03b0gW7g"},
 		{hex.EncodeToString([]byte(At("A", "k", "f", ops)[0].Text)), "f5a06d3c52937089c51b7c6c1cc1948c"},
 		{hex.EncodeToString(receipt.Append(nil)), "18ac3e7343f016890c510e93f9352611" + "ac02" + "0163" + "13" + "920291" + "950103a142a179" + "9701fbc40090f70200"},
-		{At("B", "k", "", ops)[0].Text, bus.WithOnce("k", ops)[0].Text},
+		{hex.EncodeToString([]byte(At("B", "k", "", ops)[0].Text)), "8ce6c52116e9ecec13175873dccc76c7"},
+		{hex.EncodeToString([]byte(Interactive("B", "k", "").Text)), "6e340b9cffb37a989ca544e6bb780a2c"},
+		{hex.EncodeToString([]byte(At("B", "k", "", nil)[0].Text)), "e3b0c44298fc1c149afbf4c8996fb924"},
+		{At("B", "k", "", ops)[0].Text, Everywhere("k", ops)[0].Text},
 	} {
 		if c[0] != c[1] {
 			t.Errorf("got %q, want %q", c[0], c[1])

@@ -49,8 +49,8 @@ func (c *Command) Keyed(ops []bus.Op) []bus.Op {
 	switch {
 	case c.At != "":
 		return once.At(c.At, c.Once, c.Fingerprint, ops)
-	case c.Once != "" && len(ops) > 0:
-		return bus.WithOnce(c.Once, ops)
+	case c.Once != "":
+		return once.Everywhere(c.Once, ops)
 	}
 	return ops
 }

@@ -121,6 +121,54 @@ func TestUpdateOnce(t *testing.T) {
 	})
 }
 
+// A transaction with no operations uses a key up. It must not pass for an UpdateOnce, nor that for it.
+func TestUsingUpAKeyIsNoUpdate(t *testing.T) {
+	t.Parallel()
+	c, ctx := start(t, embedded.Config{}).Client, t.Context()
+	pay := func(key string) (repeated bool, err error) {
+		_, repeated, err = c.UpdateOnce(ctx, key, "", func(tx *client.Tx) ([]byte, error) { return nil, tx.Deposit(ctx, "A.x", 1) })
+		return repeated, err
+	}
+	for _, want := range []bool{false, true} {
+		if result, err := c.Run(ctx, client.Whole{OnceAt: "A.used"}); err != nil || result.AlreadyCommitted != want {
+			t.Errorf("using up a key gives %+v, %v", result, err)
+		}
+		if repeated, err := pay("A.paid"); err != nil || repeated != want {
+			t.Errorf("an update gives %v, %v", repeated, err)
+		}
+	}
+	_, err := pay("A.used")
+	is(t, err, client.ErrKeyReused)
+	_, err = c.Run(ctx, client.Whole{OnceAt: "A.paid"})
+	is(t, err, client.ErrKeyReused)
+}
+
+func TestAKeyThatNamesNoBranchAppliesOnce(t *testing.T) {
+	eachPolicy(t, func(t *testing.T, o *harness.Observer) {
+		c, ctx := o.Client, t.Context()
+		do(t, c, client.Create("A.x", 100), client.Create("B.y", 0))
+		out, in := client.Withdraw("A.x", 30), client.Deposit("B.y", 30)
+		var firsts atomic.Int64
+		var wg sync.WaitGroup
+		for i := range 16 {
+			wg.Go(func() {
+				result, err := c.Run(ctx, client.Whole{Once: "k", Ops: [][]client.Op{{out, in}, {in, out}}[i%2]})
+				if err == nil && !result.AlreadyCommitted {
+					firsts.Add(1)
+				} else if err != nil && !errors.Is(err, client.ErrKeyReused) {
+					t.Error(err)
+				}
+			})
+		}
+		wg.Wait()
+		if paid := do(t, c, client.Balance("B.y"))[0].Balance; paid != 30 || firsts.Load() != 1 {
+			t.Errorf("%d calls were the first, and %d has been paid", firsts.Load(), paid)
+		}
+		must(t, c.TransferOnce(ctx, "within", "A.x", "A.z", 1))
+		is(t, c.TransferOnce(ctx, "within", "B.y", "B.z", 1), client.ErrKeyReused)
+	})
+}
+
 func TestAtTheLimitOnlyNewKeysAreBusy(t *testing.T) {
 	t.Parallel()
 	o, ctx := start(t, embedded.Config{MaxKeyMemory: 4 << 10}), t.Context()

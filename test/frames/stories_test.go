@@ -128,14 +128,15 @@ func (c *cluster) run(lines string) *sim.Txn {
 // step sends a transaction's next request, unless a forgery has ended it or keeps it waiting.
 func (c *cluster) step(t *sim.Txn, lines string) {
 	var ops []bus.Op
-	end, once := bus.EndOpen, ""
+	var begin script.Command
+	end := bus.EndOpen
 	for line := range strings.SplitSeq(lines, ";") {
 		command, err := script.Parse(line)
 		switch {
 		case err != nil:
 			c.t.Fatal(err)
 		case command.Action == script.Begin:
-			once = command.Once
+			begin = command
 			t.ReadSnapshot(command.ReadOnly)
 		case command.Action == script.Commit:
 			end = bus.EndCommit
@@ -145,11 +146,8 @@ func (c *cluster) step(t *sim.Txn, lines string) {
 			ops = append(ops, command.Op)
 		}
 	}
-	if once != "" {
-		ops = bus.WithOnce(once, ops)
-	}
 	if !t.Busy() {
-		t.Submit(end, ops...)
+		t.Submit(end, begin.Keyed(ops)...)
 	}
 	c.RunFor(10 * time.Millisecond)
 }

@@ -46,6 +46,13 @@ func (s *stage) build(branches []string, options string) {
 	s.RunFor(3 * time.Second)
 }
 
+// join starts a branch beside those that are running.
+func (s *stage) join(name, settings string) {
+	s.branches[name] = &branch.Config{Name: name, Sole: true, Retention: retention}
+	s.configure(name, settings)
+	s.addBranch(name, *s.branches[name])
+}
+
 func (s *stage) addBranch(name string, cfg branch.Config) {
 	s.branches[name] = &cfg
 	s.add(name, func(h *sim.Host) *sim.Process { return s.StartBranch(h, cfg) })

@@ -7,6 +7,7 @@ import (
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord"
+	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/test/sim"
 )
 
@@ -61,7 +62,7 @@ func TestABranchThatIsBusyRestrainsNoClient(t *testing.T) {
 	var txn *sim.Txn
 	for _, key := range []string{"first", "second"} {
 		txn = client.Begin(0)
-		txn.Submit(bus.EndCommit, bus.WithOnce(key, []bus.Op{deposit})...)
+		txn.Submit(bus.EndCommit, once.Everywhere(key, []bus.Op{deposit})...)
 		w.RunFor(50 * time.Millisecond)
 	}
 	if txn.Failure == nil || txn.Failure.Cause != bus.Busy {

@@ -2,6 +2,7 @@
 // bus. Commands:
 //
 //	cluster A,B [detect] [durable] [standby] [history]    branch M is always in memory; A's standby is A2, and with third A3 too
+//	add BRANCH [SETTING...]    start another branch, with the settings of config
 //	NAME LINE[; LINE...]    a client's request; "BEGIN; ...; COMMIT" on one line is a whole transaction
 //	plain BRANCH LINE       plain text to a branch
 //	run LINE[; LINE...]     plain text, or JSON, to coord.any.run
@@ -200,6 +201,8 @@ func (s *stage) run(command string) {
 	switch word {
 	case "cluster":
 		s.build(strings.Split(name, ","), argument)
+	case "add":
+		s.join(name, argument)
 	case "config":
 		s.configure(name, argument)
 	case "plain":

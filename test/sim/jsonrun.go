@@ -75,7 +75,11 @@ func spellJSON(plan history.Plan) (jsonRequest, []bus.Op) {
 	var ops []bus.Op
 	for _, op := range plan.Ops {
 		switch {
-		case once.Claims(op.Verb) && op.Branch != "":
+		case op.Verb == bus.Once: // JSON has no such key, so it gets another
+			if at := slices.IndexFunc(plan.Ops, hasBranch); at >= 0 {
+				request.Once = plan.Ops[at].Branch + ".json-" + op.Name
+			}
+		case op.Verb == bus.OnceAt:
 			request.Once, request.Fingerprint = op.Branch+"."+op.Name, history.Fingerprint(&op)
 		case op.Verb == bus.Memo:
 			request.Memo = op.Text

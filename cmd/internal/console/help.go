@@ -14,7 +14,7 @@ func help() string {
 	add := func(example, text string) { lines = append(lines, fmt.Sprintf("%-22s %s", example, text)) }
 	add("BEGIN", "start a transaction")
 	add("BEGIN ONCE-AT A.key", "start one that commits at most once for this key; FINGERPRINT text may follow")
-	add("BEGIN ONCE key", "the same, with the key on the branch of its first operation")
+	add("BEGIN ONCE key", "the same, with the key on every branch")
 	add("BEGIN READ ONLY", "start one that reads a snapshot, and takes no locks")
 	for _, v := range script.Verbs() {
 		spec := verb.Of(v)

@@ -44,10 +44,9 @@ func (c *Console) look(ctx context.Context, readOnly bool) (w whole, complete bo
 
 func (w *whole) request(begin *item) client.Whole {
 	request := client.Whole{Ops: w.ops, DryRun: w.dryRun, Rollback: !w.commit && !w.dryRun, ReadOnly: begin.ReadOnly}
-	switch {
-	case begin.At != "":
+	if begin.At != "" {
 		request.OnceAt, request.Fingerprint = begin.At+"."+begin.Once, begin.Fingerprint
-	case len(w.ops) > 0:
+	} else {
 		request.Once = begin.Once
 	}
 	return request

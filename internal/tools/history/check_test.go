@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 )
 
 func op(verb bus.Verb, key string, amount int64) bus.Op {
@@ -92,7 +93,7 @@ func TestUnansweredReadersHideNoViolation(t *testing.T) {
 }
 
 func TestKeysExpire(t *testing.T) {
-	ops := bus.WithOnce("k", []bus.Op{op(bus.Deposit, "A.x", 1), op(bus.Withdraw, "B.y", 1)})
+	ops := once.Everywhere("k", []bus.Op{op(bus.Deposit, "A.x", 1), op(bus.Withdraw, "B.y", 1)})
 	funds := txn(0, 1, bus.Committed, []bus.Op{op(bus.Deposit, "B.y", 2)})
 	first := txn(2, 3, bus.Committed, ops)
 	first.KeyHolds, first.KeyGone = 10, 20
@@ -105,7 +106,7 @@ func TestKeysExpire(t *testing.T) {
 	expect(t, "holds for too long", false, funds, first, repeat(25))
 	expect(t, "without times it holds for ever", false, funds, again(2), again(1000))
 
-	missing := bus.WithOnce("k", []bus.Op{op(bus.Deposit, "A.x", 1), op(bus.Withdraw, "B.none", 1)})
+	missing := once.Everywhere("k", []bus.Op{op(bus.Deposit, "A.x", 1), op(bus.Withdraw, "B.none", 1)})
 	expect(t, "a failure elsewhere outranks it", false, funds, first, failed(txn(4, 5, 0, missing), 2, bus.NotFound, "B"))
 	expect(t, "a failure elsewhere after its lifetime", true, funds, first, failed(txn(14, 15, 0, missing), 2, bus.NotFound, "B"))
 }

@@ -34,7 +34,9 @@ const oncePrefix = "once "
 
 func keyOf(op *bus.Op) string {
 	switch op.Verb {
-	case bus.Once, bus.OnceAt:
+	case bus.Once:
+		return oncePrefix + "everywhere " + op.Name // the workload gives no other claim such a name
+	case bus.OnceAt:
 		return oncePrefix + op.Branch + "." + once.HashOf(op.Name).String()
 	case bus.KeepOnce, bus.ScanOnce:
 		return oncePrefix + op.Branch + "." + op.Name

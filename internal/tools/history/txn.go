@@ -77,9 +77,12 @@ func (t *Txn) LacksValues() bool {
 
 func (t *Txn) keyed() bool { return len(t.Ops) > 0 && once.Claims(t.Ops[0].Verb) }
 
+// keyedEverywhere reports whether its idempotency key names no branch, so that every branch takes part in it.
+func (t *Txn) keyedEverywhere() bool { return len(t.Ops) > 0 && t.Ops[0].Verb == bus.Once }
+
 // at returns the transaction with only the operations at some branches.
 func (t *Txn) at(keep func(branch string) bool) Txn {
-	return t.only(func(op *bus.Op) bool { return keep(op.Branch) })
+	return t.only(func(op *bus.Op) bool { return keep(op.Branch) || op.Verb == bus.Once })
 }
 
 func (t *Txn) only(keep func(*bus.Op) bool) Txn {
@@ -122,12 +125,24 @@ func (t *Txn) OnKeys() Txn {
 // can be checked when the others have lost their state.
 func Project(txns []Txn, keep func(branch string) bool) []Txn {
 	var kept []Txn
+	partial := slices.ContainsFunc(txns, func(t Txn) bool {
+		return slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return op.Branch != "" && !keep(op.Branch) })
+	})
 	for i := range txns {
 		t := txns[i].at(keep)
-		failedElsewhere := t.Standing == bus.Aborted && t.Failure.Cause.Answers() && !keep(t.Failure.Branch)
-		if len(t.Ops) > 0 && !failedElsewhere {
-			kept = append(kept, t)
+		answered := t.Standing == bus.Aborted && t.Failure.Cause.Answers()
+		if len(t.Ops) == 0 || answered && partial && !keep(t.Failure.Branch) {
+			continue
 		}
+		if partial && t.keyedEverywhere() {
+			// Only the branches of its operations are sure to have its key. Any other may have given that key's answer, or
+			// lost its vote.
+			if len(t.Ops) == 1 || answered && t.Done == 0 {
+				continue
+			}
+			t.Revocable = true
+		}
+		kept = append(kept, t)
 	}
 	return kept
 }

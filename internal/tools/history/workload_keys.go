@@ -2,6 +2,7 @@ package history
 
 import (
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -20,8 +21,10 @@ func (w *Workload) addKey(r *rand.Rand, p *Plan) {
 	switch {
 	case !p.Whole:
 		p.Ops, p.Data = once.At(branch, name, fingerprints[r.IntN(2)], p.Ops), []byte(strings.Repeat(name, r.IntN(3)))
-	case r.IntN(3) == 0 || w.Large > 0: // the other form stores what is read, and that would be too much
-		p.Ops = bus.WithOnce(name, p.Ops)
+	case r.IntN(3) == 0 && w.Backup == 0 || w.Large > 0:
+		// A backup lists keys by branch, which the model does not know of this form. The other stores what is read, and that
+		// can be too much. The name is never an earlier one: in memory, two coordinators may know no branch in common.
+		p.Ops = once.Everywhere(w.Prefix+"anywhere"+strconv.Itoa(w.serial), p.Ops)
 	default:
 		p.Ops = once.At(branch, name, []string{"", fingerprints[0]}[r.IntN(2)], p.Ops)
 	}
@@ -39,11 +42,17 @@ func Fingerprint(claim *bus.Op) string {
 	return ""
 }
 
-// again returns a recent plan that has an idempotency key. Under a fingerprint it may have other operations.
+// again returns a recent plan that has an idempotency key. Under a fingerprint it may have other operations, and under a
+// key that names no branch the same in another order.
 func (w *Workload) again(r *rand.Rand) Plan {
 	p := w.keyed[r.IntN(len(w.keyed))]
 	if Fingerprint(&p.Ops[0]) != "" && r.IntN(2) == 0 {
 		p.Ops = append(p.Ops[:1:1], w.ops(r)...)
+	}
+	if p.Ops[0].Verb == bus.Once && r.IntN(2) == 0 {
+		ops := slices.Clone(p.Ops[1:])
+		r.Shuffle(len(ops), func(i, j int) { ops[i], ops[j] = ops[j], ops[i] })
+		p.Ops = once.Everywhere(p.Ops[0].Name, ops)
 	}
 	return p
 }
