@@ -56,10 +56,7 @@ func (p *participant) countWound(victim *txn, name string) {
 
 // countRefusal counts a plain-text transaction that has found a lock taken.
 func (p *participant) countRefusal(name string) {
-	if holder := p.locks.First(name); holder != nil {
-		name = p.books.LockName(&holder.Owner.draft, name)
-	}
-	p.contended.Refused(p.now.Mono, name)
+	p.contended.Refused(p.now.Mono, p.books.LockName(&p.locks.First(name).Owner.draft, name))
 }
 
 func (p *participant) worstLocks() ([]node.Contended, time.Duration) {

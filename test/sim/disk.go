@@ -203,9 +203,6 @@ func (d *Disk) open(branch string, s *stream, existing bool) node.LogResult {
 	result := d.look(branch, s)
 	if result.Info != nil {
 		result.Info.Feed = d.feedEnd(branch)
-		if s.claimed && d.world.Chance(d.Stale/4) {
-			result.Info.Log = 0 // its note has just been purged, and its owner will write it again
-		}
 	}
 	return result
 }
@@ -224,6 +221,9 @@ func (d *Disk) look(branch string, s *stream) node.LogResult {
 	info := &node.LogInfo{
 		Log: s.log, Unclaimed: !s.claimed, Hazard: d.Hazard, Roster: node.Roster{Forgotten: d.forgotten},
 		Capacity: d.Limits.Bytes, MaxEntries: d.Limits.Entries, MaxEntryBytes: d.Limits.EntryBytes,
+	}
+	if s.last() > 0 && d.world.Chance(d.Stale/4) && s.claimed {
+		info.Log = 0 // its note has just been purged, and its owner will write it again
 	}
 	for _, name := range slices.Sorted(maps.Keys(d.streams)) {
 		if other := d.streams[name]; other.log != 0 && !strings.HasPrefix(name, elsewhere) && !d.isForgotten(name, other) {

@@ -23,7 +23,7 @@ type episode struct {
 
 // episodes returns those that the seed's cluster can have.
 func (e *episode) episodes() []func() {
-	all := []func(){e.byHand, e.abandonByHand, e.backUp, e.awaitBranches}
+	all := []func(){e.byHand, e.abandonByHand, e.backUp, e.awaitBranches, e.expireUnderLock, e.restoreClaimedKey}
 	feed := e.workload.History > 0 && !e.relays.fickle && !e.relays.purged[node.Changes]
 	if feed {
 		all = append(all, e.watchFromAnywhere)
@@ -31,7 +31,7 @@ func (e *episode) episodes() []func() {
 	if !e.durable {
 		return append(all, e.serveTwice)
 	}
-	all = append(all, e.robLog, e.damageLog, e.replaceLog, e.serveFromElsewhere, e.startWithoutLog, e.stopInHandover, e.loseEvents, e.keepSentEvent)
+	all = append(all, e.robLog, e.damageLog, e.replaceLog, e.serveFromElsewhere, e.startWithoutLog, e.stopInHandover, e.loseEvents, e.lagEvents, e.keepSentEvent)
 	if feed {
 		all = append(all, e.restoreLog, e.loseChanges, e.shrinkMessages)
 	}
@@ -55,6 +55,12 @@ func (s *scenario) playEpisode() {
 }
 
 func (e *episode) newClient() { e.client = e.StartClient(&Host{Name: "guest"}, false) }
+
+// another returns another branch than the episode's, if there is one.
+func (e *episode) another() string {
+	all := e.workload.Branches
+	return all[(slices.Index(all, e.branch)+1)%len(all)]
+}
 
 func (e *episode) op(verb bus.Verb, name string, amount int64) bus.Op {
 	return bus.Op{Verb: verb, Branch: e.branch, Name: name, Amount: amount}

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"slices"
 	"strings"
 	"time"
 
@@ -46,11 +45,10 @@ func (e *episode) byHand() {
 
 // abandonByHand leaves a transaction prepared at one branch, and committed at another. No snapshot may show half of it.
 func (e *episode) abandonByHand() {
-	at := slices.IndexFunc(e.workload.Branches, func(name string) bool { return name != e.branch })
-	if at < 0 {
+	other := e.another()
+	if other == e.branch {
 		return
 	}
-	other := e.workload.Branches[at]
 	both := []bus.Op{e.op(bus.Lookup, "half", 0), {Verb: bus.Lookup, Branch: other, Name: "half"}}
 	e.commit(both...)
 	for _, line := range []string{"h DEPOSIT half 5", "h PREPARE", "i DEPOSIT aside 1", "i PREPARE"} {

@@ -123,6 +123,21 @@ func (e *episode) loseEvents() {
 	e.awaitEvent("second")
 }
 
+// lagEvents has the stream lose a put's answer, and then seem to lack its last messages for longer than the branch doubts that.
+// The event must still be stored only once.
+func (e *episode) lagEvents() {
+	e.publish("first", "second")
+	e.awaitEvent("second")
+	s := &e.Disk.Shared[node.Events]
+	s.Window, s.Deaf = 0, 3*time.Second
+	e.publish("third", "fourth")
+	e.RunFor(2 * time.Second)
+	e.Disk.Timeout = 0.4
+	if e.awaitEvent("fourth"); len(e.stored("third")) != 1 {
+		e.Failf("an event is stored %d times, by a stream that has only lagged", len(e.stored("third")))
+	}
+}
+
 // loseChanges deletes the stream of changes. The branch must say so, and then go on in the new one.
 func (e *episode) loseChanges() {
 	e.commit(e.op(bus.Deposit, "before", 1))
@@ -146,12 +161,21 @@ func (e *episode) shrinkMessages() {
 	e.commit(e.op(bus.Deposit, "before", 1))
 	e.awaitChange("before")
 	s.MaxBytes = 1100
-	e.commit(bus.Op{Verb: bus.Set, Branch: e.branch, Name: "long", Text: strings.Repeat("x", 2000)})
+	long := bus.Op{Verb: bus.Set, Branch: e.branch, Name: "long", Text: strings.Repeat("x", 2000)}
+	e.commit(long)
 	e.await("it names the trouble", func() bool {
 		return strings.Contains(strings.Join(e.owner().Report(false).Problems, "\n"), "leaves room for")
 	})
+	if t := e.runNow(e.client, []bus.Op{long}, bus.EndCommit, settleTime); t.Standing != bus.Aborted || t.Failure.Cause != bus.TooLarge {
+		e.Failf("a change that cannot be stored is not refused: %s", t)
+	}
 	s.MaxBytes = 0
 	e.awaitChange("long")
+	feed, _ := e.Disk.Changes(e.branch) // awaitChange has checked it
+	e.RunFor(time.Second)
+	e.owner().port.Resize(bus.MinPayload)
+	request := `{"from":"` + strconv.FormatUint(feed[len(feed)-1].Seq, 10) + `"}`
+	e.expect("a watcher behind a narrower NATS", e.ask(subjects.Watch(e.branch), request), "max_payload")
 }
 
 // restoreLog goes back to a copy of the log, which the stream of changes has got ahead of. The stream is silent at first, so the
@@ -161,7 +185,9 @@ func (e *episode) restoreLog() {
 	e.commit(e.op(bus.Deposit, "before", 1))
 	e.awaitChange("before")
 	s.MuteUntil = sometimes(e.World, 0.5, e.now+time.Second)
-	e.commit(e.op(bus.Deposit, "copied", 1))
+	for range 2 {
+		e.commit(e.op(bus.Deposit, "copied", 1))
+	}
 	e.RunFor(500 * time.Millisecond)
 	restore := e.Disk.Save(e.branch)
 	e.commit(e.op(bus.Deposit, "lost", 1), e.op(bus.Deposit, "gone", 1))
@@ -171,13 +197,12 @@ func (e *episode) restoreLog() {
 	}
 	e.RunFor(time.Second)
 	restore()
-	s.MuteUntil = e.now + 5*time.Second
+	s.MuteUntil = e.now + e.Between(500*time.Millisecond, 3*time.Second)
 	for _, sl := range e.slots {
 		e.launch(sl)
 	}
 	e.newClient()
 	e.commit(e.op(bus.Deposit, "after", 1))
-	e.RunFor(max(s.MuteUntil-e.now-100*time.Millisecond, 0))
 	e.client.Begin(0).Submit(bus.EndCommit, e.op(bus.History, "after", 1))
 	e.awaitChange("after")
 	e.restartBranch()

@@ -71,7 +71,7 @@ func (s *scenario) judgeSnapshot(t *history.Txn, lostFight bool) bool {
 		s.Failf("a snapshot was dropped within its limits: %s", t)
 	}
 	return strings.HasPrefix(f.Detail, "it is written by text") || strings.Contains(f.Detail, ": it is written by text") ||
-		(s.snapshotMemory > 0 || s.shrunk("plain.maxDeferredBytes")) && f.Cause == bus.Unavailable
+		(s.snapshotMemory > 0 || s.shrunk("plain.maxDeferredBytes", "cuts.maxCuts")) && f.Cause == bus.Unavailable
 }
 
 // checkAccounts is a branch's OnCommit. It looks at the first few.

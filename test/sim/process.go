@@ -171,6 +171,9 @@ func (m *watched) Expect(messages []bus.Message) {
 func (p *Process) endBatch() {
 	if w := p.world; w.Rand.IntN(8) == 0 {
 		p.wake(w.now + w.Between(0, 300*time.Microsecond))
+		if w.OnLull != nil {
+			w.OnLull(p)
+		}
 	} else {
 		p.flush()
 	}
@@ -191,7 +194,8 @@ func (p *Process) flush() {
 	case p.spins > maxSpins:
 		w.Failf("%s spins: it keeps asking to be woken at once", p.Name)
 	case state.Done:
-		if p.Crash(); p.OnExit != nil {
+		p.Crash()
+		if p.Machine.Stop(now); p.OnExit != nil { // as a runner does at its end
 			p.OnExit(state.Err)
 		} else if state.Err != nil {
 			w.Failf("%s stopped: %w", p.Name, state.Err)

@@ -90,6 +90,7 @@ func newScenario(w *World) *scenario {
 		}
 	}
 	s.operator = operator{scenario: s, caller: w.StartCaller(&Host{Name: "operator"}), aborts: sometimes(w, 0.25, 5)}
+	w.OnLull = sometimes(w, 0.1, func(p *Process) { p.Report(true) }) // as txbus top would
 	w.Note("", "%s", s)
 	return s
 }

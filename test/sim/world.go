@@ -37,6 +37,8 @@ type World struct {
 	Logger func(*Host) *slog.Logger
 	// OnReceive sees each message of a frame just before its receiver does. It may be nil.
 	OnReceive func(to *Process, from string, m *bus.Message)
+	// OnLull sees a process that has had input, and has yet to flush. It may be nil.
+	OnLull func(*Process)
 
 	now       time.Duration
 	events    eventQueue

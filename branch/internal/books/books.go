@@ -119,8 +119,12 @@ func (b *Books[O]) lock(d *Draft[O], a *access[O], writes bool, now int64) (bloc
 	return nil, refusal{}
 }
 
-func (b *Books[O]) acquire(d *Draft[O], a *access[O], mode bus.Mode, now int64) bool {
-	held := b.locks.TryAcquire(&a.claim, mode) || d.mayWait && b.locks.Acquire(&a.claim, mode, now)
+func (b *Books[O]) acquire(d *Draft[O], a *access[O], mode bus.Mode, now int64) (held bool) {
+	if d.mayWait {
+		held = b.locks.Acquire(&a.claim, mode, now)
+	} else {
+		held = b.locks.TryAcquire(&a.claim, mode)
+	}
 	d.blocked = d.blocked || !held
 	return held
 }

@@ -136,7 +136,7 @@ func (e *entry) hold(hold *entry, op *bus.Op) refusal {
 }
 
 // free removes a hold, and takes some of it from its account. That leaves no less available than before, so it needs no
-// reservation.
+// reservation, and cannot overflow.
 func (e *entry) free(account *entry, taken int64) refusal {
 	if taken > e.amount {
 		return unmet("it holds only " + strconv.FormatInt(e.amount, 10))
@@ -144,8 +144,8 @@ func (e *entry) free(account *entry, taken int64) refusal {
 	if account.reserved {
 		account.delta -= taken
 		account.held -= e.amount
-	} else if why := account.move(-taken, -e.amount); why.cause != 0 {
-		return why
+	} else {
+		account.amount, account.Held, account.dirty = account.amount-taken, account.Held-e.amount, true
 	}
 	return e.remake(key{})
 }

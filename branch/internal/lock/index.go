@@ -2,7 +2,6 @@ package lock
 
 import (
 	"hash/maphash"
-	"iter"
 
 	"github.com/txbus/txbus/internal/threshold"
 )
@@ -73,22 +72,16 @@ func (x *index[O]) remove(k *key[O]) {
 func (x *index[O]) resize(buckets int) {
 	old := *x
 	x.buckets = make([]*key[O], buckets)
-	for k := range old.all() {
-		x.link(k)
-	}
+	old.each(x.link)
 }
 
-// all yields the keys in no order.
-func (x *index[O]) all() iter.Seq[*key[O]] {
-	return func(yield func(*key[O]) bool) {
-		for _, next := range x.buckets {
-			for next != nil {
-				k := next
-				next = k.chain
-				if !yield(k) {
-					return
-				}
-			}
+// each visits the keys in no order. Visit may change a key's chain.
+func (x *index[O]) each(visit func(*key[O])) {
+	for _, next := range x.buckets {
+		for next != nil {
+			k := next
+			next = k.chain
+			visit(k)
 		}
 	}
 }

@@ -52,9 +52,7 @@ func (t *Table[O]) From(start string) iter.Seq2[string, bool] {
 		o := &t.ordered
 		if o.keys == nil {
 			o.keys = &btree.Map[string, *key[O]]{}
-			for k := range t.keys.all() {
-				o.keys.Set(k.name, k)
-			}
+			t.keys.each(func(k *key[O]) { o.keys.Set(k.name, k) })
 		}
 		o.credit = t.keys.count + t.keys.thresholds.Of(spareAdds)
 		o.keys.Ascend(start, func(name string, k *key[O]) bool { return yield(name, k.busy()) })

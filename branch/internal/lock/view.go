@@ -11,22 +11,17 @@ func (t *Table[O]) Waiting() int { return t.waiting }
 // Names returns the keys that have a holder, sorted.
 func (t *Table[O]) Names() []string {
 	names := make([]string, 0, t.keys.count)
-	for k := range t.keys.all() {
-		names = append(names, k.name)
-	}
+	t.keys.each(func(k *key[O]) { names = append(names, k.name) })
 	slices.Sort(names)
 	return names
 }
 
-// Reserved returns the sums of a claim's key, whether or not it holds that.
+// Reserved returns the sums of a claim's key, which it or another must hold.
 func (t *Table[O]) Reserved(c *Claim[O]) Reserved {
 	if c.key != nil {
 		return c.key.reserved
 	}
-	if k := t.keys.find(c.Name); k != nil {
-		return k.reserved
-	}
-	return Reserved{}
+	return t.keys.find(c.Name).reserved
 }
 
 // Contended returns the keys that have a waiter, in an order that depends only on the table's history.
@@ -49,20 +44,15 @@ func (t *Table[O]) Holders(name string) []*Claim[O] {
 	return holders
 }
 
-// First returns the earliest of a key's holders, or nil.
-func (t *Table[O]) First(name string) *Claim[O] {
-	if k := t.keys.find(name); k != nil {
-		return k.first
-	}
-	return nil
-}
+// First returns the earliest holder of a key that has one.
+func (t *Table[O]) First(name string) *Claim[O] { return t.keys.find(name).first }
 
 // Waiters returns a key's waiters, promoters included, in the order that they will be served.
-func (t *Table[O]) Waiters(name string) []*Claim[O] {
+func (t *Table[O]) Waiters(name string) (waiters []*Claim[O]) {
 	if k := t.keys.find(name); k != nil {
-		return slices.Concat(k.promoters, k.waiters)
+		waiters = slices.Concat(k.promoters, k.waiters)
 	}
-	return nil
+	return waiters
 }
 
 // Blocks reports whether waiter waits for other: a conflicting holder, or a conflicting waiter that

@@ -95,11 +95,8 @@ func (k *Keys) Walk(span Span, reverse bool) iter.Seq[bus.Row] {
 	}
 }
 
-// AddUp adds the first accounts of a span to total, at most so many. It returns the rest of the span, and how many it took.
+// AddUp adds the first accounts of a span that is not empty to total, at most so many. It returns the rest of the span, and how many it took.
 func (k *Keys) AddUp(total *Total, span Span, most int) (rest Span, taken int) {
-	if span.Empty() {
-		return span, 0
-	}
 	// Knowing the first slot beyond the span spares the loop from looking at names.
 	end := probeSlot
 	k.order.Ascend(k.names.pivot(span.To), func(s Slot) bool {

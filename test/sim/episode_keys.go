@@ -1,0 +1,69 @@
+package sim
+
+import (
+	"strconv"
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/once"
+)
+
+// The episodes about keys that expire, or are restored, under another's lock.
+
+// open begins a transaction, and returns once its operations are done.
+func (e *episode) open(ops ...bus.Op) *Txn {
+	t := e.client.Begin(0)
+	t.Submit(bus.EndOpen, ops...)
+	if e.await("a request ends", func() bool { return !t.Busy() }); t.Ended() {
+		e.Failf("nothing is in the way of %s", t)
+	}
+	return t
+}
+
+// expireUnderLock has several keys fall due while a reader has them, whose commit may be in doubt. They must go when it does.
+func (e *episode) expireUnderLock() {
+	var writes, reads []bus.Op
+	for i := range 4 {
+		name := "due" + strconv.Itoa(i)
+		writes = append(writes, bus.Op{Verb: bus.Set, Branch: e.branch, Name: name, Text: "x"}, e.op(bus.Expire, name, int64(time.Second)))
+		reads = append(reads, e.op(bus.Get, name, 0))
+	}
+	scan := e.op(bus.Scan, "due", 0)
+	if e.Chance(0.5) {
+		reads = []bus.Op{scan}
+	}
+	e.commit(writes...)
+	other := e.another()
+	t := e.open(append(reads, bus.Op{Verb: bus.Deposit, Branch: other, Name: "aside", Amount: 1})...)
+	e.RunFor(2 * time.Second)
+	if e.durable && other != e.branch {
+		e.Net.Intercept = func(_, to *Process, _ *node.Packet, _ func()) bool {
+			if to.branch == other {
+				for _, sl := range e.losses.slotsOf(other) {
+					e.Net.Part(sl.Host, nil, 8*time.Second)
+				}
+				e.Net.Intercept = nil
+			}
+			return false
+		}
+	}
+	t.Submit(bus.EndCommit)
+	e.await("the reader ends", t.Ended)
+	e.await("the keys expire", func() bool { return e.owner().Report(false).Expiring == 0 })
+	if values := e.commit(scan); e.err == nil && len(values[0].Rows) > 0 {
+		e.Failf("keys have outlived their time: %v", values)
+	}
+}
+
+// restoreClaimedKey restores an idempotency key that an open transaction has claimed. Only one of them may have it.
+func (e *episode) restoreClaimedKey() {
+	claimant := e.open(once.At(e.branch, "claimed", "f", nil)...)
+	row := (&once.Receipt{Key: once.HashOf("claimed"), Digest: once.HashOf("other")}).Row(0)
+	restore := e.runNow(e.client, []bus.Op{{Verb: bus.KeepOnce, Branch: e.branch, Name: row.Name, Text: row.Text, Amount: int64(time.Hour)}}, bus.EndCommit, settleTime)
+	claimant.Submit(bus.EndCommit)
+	e.await("the claimant ends", claimant.Ended)
+	if claimant.Standing != bus.Committed || restore.Standing != bus.Aborted || restore.Failure.Cause != bus.Busy {
+		e.Failf("one key is claimed by %s, and restored by %s", claimant, restore)
+	}
+}
