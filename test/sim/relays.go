@@ -42,6 +42,7 @@ func (r *relays) pick() {
 	r.mayPurge, r.fickle = disturbed && w.Chance(0.1), disturbed && w.Chance(0.05)
 	events := &w.Disk.Shared[node.Events]
 	events.Atomic, events.Window, events.OnPut = w.Chance(0.7), pick(w, 0, 0, time.Second, 2*time.Minute), r.monitor.seePut
+	events.ShowsRoom = w.Chance(0.5)
 	if load.Padding == 0 && load.Large == 0 {
 		w.Disk.Shared[node.Changes].MaxBytes = sometimes(w, 0.4, int64(1100))
 	}

@@ -25,6 +25,8 @@ type Shared struct {
 	MaxBytes int64
 	// FullUntil is when it takes messages again, and MuteUntil when it answers again.
 	FullUntil, MuteUntil time.Duration
+	// ShowsRoom tells that it is full by a limit of its own, which a look shows, and not by its account's.
+	ShowsRoom bool
 	// BehindUntil is when reads stop lacking its last two messages. Deaf loses the answer to the next put, and begins such a time.
 	BehindUntil time.Duration
 	Deaf        time.Duration
@@ -138,8 +140,8 @@ func (d *Disk) performShared(s *Shared, branch string, r *node.StreamRequest) no
 	if r.Op == node.StreamLook {
 		end := s.endOf(subject, hidden)
 		room := int64(-1)
-		if w.now < s.FullUntil && w.Chance(0.5) {
-			room = 0 // its own limit shows, and its account's does not
+		if w.now < s.FullUntil && s.ShowsRoom {
+			room = 0
 		}
 		return node.StreamResult{Last: end.At, LastChange: end.Last, End: s.endOf("", hidden).At, Atomic: s.Atomic, Room: room, MaxBytes: s.MaxBytes}
 	}

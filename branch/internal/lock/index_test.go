@@ -20,7 +20,7 @@ func TestManyKeysComeAndGo(t *testing.T) {
 		t.Fatalf("%d names, and %d keys", len(names), table.Locked())
 	}
 	for i := range claims {
-		if held := table.First(claims[i].Name) == &claims[i]; held != (i%2 == 1) || table.Has(claims[i].Name) != held {
+		if held := table.Has(claims[i].Name); held != (i%2 == 1) || held && table.First(claims[i].Name) != &claims[i] {
 			t.Fatalf("key %d is held: %v", i, held)
 		}
 		table.Release(&claims[i])
