@@ -170,11 +170,16 @@ func TestEventsStayWhileABranchIsDown(t *testing.T) {
 	s.takes(reader, "next")
 }
 
+// releasedStream is as the releases made it.
+func releasedStream() jetstream.StreamConfig {
+	cfg := eventsStream(1)
+	cfg.Description, cfg.MaxAge = "txbus: the committed events", week
+	return cfg
+}
+
 func TestOnlyAnAgeThatIsAskedForIsAHardLimit(t *testing.T) {
 	t.Parallel()
-	released := eventsStream(1)
-	released.Description, released.MaxAge = "txbus: the committed events", week
-	byHand := released
+	released, byHand := releasedStream(), releasedStream()
 	byHand.Description = ""
 	for name, c := range map[string]struct {
 		before *jetstream.StreamConfig
@@ -218,4 +223,14 @@ func TestStatusTellsOfEventsThatANodeMayNotDrop(t *testing.T) {
 	s.Commits("PUBLISH a 1")
 	s.AwaitStatus(true, "old events cannot be dropped", "CONSUMER.LIST")
 	s.beginsAt(1)
+}
+
+func TestStatusTellsOfAReleasedStreamThatANodeMayNotChange(t *testing.T) {
+	t.Parallel()
+	s := start(t, 1, `authorization { users: [{user: admin, password: p}, {user: node, password: p, permissions: {publish: {deny: "$JS.API.STREAM.UPDATE.>"}}}] }`+"\nno_auth_user: admin")
+	s.Put(releasedStream())
+	s.Serve("A", "--durable", "--user", "node", "--password", "p")
+	s.Commits("PUBLISH a 1")
+	s.hasEvents("1")
+	s.AwaitStatus(true, "drops events after 7 days, read or not")
 }

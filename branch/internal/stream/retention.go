@@ -73,7 +73,7 @@ func (l *Log) pruneEvents(ctx context.Context) (warning string, pause time.Durat
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, ask.ErrDenied):
 		return "", pruneInterval, nil
 	case err != nil:
-		return "", time.Second, nil // a branch that has events to store tells of the trouble
+		return "", time.Second, nil //nolint:nilerr // a branch that has events to store tells of the trouble
 	case x.Age == 0 && x.hasFormerDefault(&s.Config):
 		if s = l.conformShared(ctx, node.Events, s); !x.hasFormerDefault(&s.Config) {
 			break
