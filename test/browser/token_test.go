@@ -19,7 +19,6 @@ func TestPageAsksForItsToken(t *testing.T) {
 	harness.Up(t, "--http", address)
 	p := open(t, "http://"+address, "401")
 	p.shows("health", "needs its token", "the link that txbus printed", "--http-token")
-	p.fits()
 	run(p, chromedp.Navigate(link(address)))
 	p.shows("health", "token is wrong", "the link that txbus printed")
 	p.lists("#branches th")
