@@ -67,8 +67,17 @@ func TestExportedAPI(t *testing.T) {
 			}
 		}
 	}
-	// No other module can use what has an internal type in its signature.
-	keep(t, "testdata/api.txt", slices.DeleteFunc(lines, func(line string) bool { return strings.Contains(line, "node.") }))
+	keep(t, "testdata/api.txt", slices.DeleteFunc(lines, func(line string) bool { return !isPromised(line) }))
+}
+
+// policy matches all that users need of bus: the type of the Configs' Deadlock, and its values.
+var policy = regexp.MustCompile(`^bus\.(Policy|WoundWait|Detect)\b`)
+
+func isPromised(line string) bool {
+	if strings.HasPrefix(line, "bus.") {
+		return policy.MatchString(line)
+	}
+	return !strings.Contains(line, "node.") // no other module can use what has an internal type in its signature
 }
 
 func describe(object types.Object) []string {
@@ -156,18 +165,19 @@ func TestFlags(t *testing.T) {
 	harness.Start(t, "txbus", "--server", "unused", "--help").Succeeds() // the help does not list this alias
 }
 
+// Even the subjects that only nodes use are in operators' NATS permissions.
 func TestSubjectsAndStreams(t *testing.T) {
 	const prefix = "team.bank"
 	subjects, err := bus.NewSubjects(prefix)
 	check(t, err)
 	lines := []string{"log " + jsapi.LogStream(prefix, "X"), "events " + jsapi.EventsStream(prefix), "changes " + jsapi.ChangesStream(prefix)}
 	samples := map[reflect.Kind]any{reflect.String: "X", reflect.Uint64: uint64(0xab)}
-	for method, call := range reflect.ValueOf(subjects).Methods() {
+	for _, call := range reflect.ValueOf(subjects).Methods() {
 		var arguments []reflect.Value
 		for in := range call.Type().Ins() {
 			arguments = append(arguments, reflect.ValueOf(samples[in.Kind()]))
 		}
-		lines = append(lines, fmt.Sprint(method.Name, " ", call.Call(arguments)[0]))
+		lines = append(lines, fmt.Sprint("subject ", call.Call(arguments)[0]))
 	}
 	keep(t, "testdata/subjects.txt", lines)
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-const backupFixture = "testdata/backup-version-1.txbus"
+var backupFixture = harness.Root() + "/test/promises/testdata/backup-version-1.txbus"
 
 func TestBackupOfVersion1IsRestored(t *testing.T) {
 	t.Parallel()

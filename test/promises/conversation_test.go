@@ -60,7 +60,7 @@ func connect(t *testing.T) *deployment {
 func (d *deployment) serve(label string, branches ...string) {
 	cfg := host.Config{Coordinator: &coord.Config{Label: label}}
 	for _, name := range branches {
-		cfg.Branches = append(cfg.Branches, branch.Config{Name: name, Durable: true, History: forever})
+		cfg.Branches = append(cfg.Branches, branch.Config{Name: name, NATSSync: branch.SyncAlways, History: forever})
 	}
 	nodes, err := host.Start(d.t.Context(), d.Conn, cfg)
 	check(d.t, err)

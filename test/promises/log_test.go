@@ -1,5 +1,5 @@
 // Package promises fails when a change would break what a release has promised: its exported API, its flags, its
-// messages, or the logs and backups that it has stored. `go test -update` adds to the records, and never takes from them.
+// answers in JSON and text, or the data that it has stored. `go test -update` adds to the records, and never takes from them.
 package promises
 
 import (
@@ -25,7 +25,7 @@ var longText = strings.Repeat("\x00\xff long ", 200)
 // The fixture has the logs of two branches. Each has been trimmed, starts with a checkpoint, and has a record split over
 // several appends. They end with two transactions in doubt: one with both votes, and one with A's alone.
 //
-// Commit 8532d3a wrote it, and has the code that did.
+// Commit 8532d3a has the code that writes it.
 func TestLogOfFormat1Opens(t *testing.T) {
 	t.Parallel()
 	data, err := os.ReadFile(logFixture)
@@ -44,7 +44,7 @@ func TestLogOfFormat1Opens(t *testing.T) {
 			_, err := js.Publish(t.Context(), "txbus.log."+name, e.Data)
 			check(t, err)
 		}
-		cfg.Branches = append(cfg.Branches, branch.Config{Name: name, Durable: true})
+		cfg.Branches = append(cfg.Branches, branch.Config{Name: name, NATSSync: branch.SyncAlways})
 	}
 	nodes, err := host.Start(t.Context(), o.Conn, cfg)
 	check(t, err)
@@ -66,6 +66,11 @@ func TestLogOfFormat1Opens(t *testing.T) {
 	if err != nil || !result.AlreadyCommitted {
 		t.Errorf("the idempotency key gives %+v, %v", result, err)
 	}
+}
+
+func TestMain(m *testing.M) {
+	harness.Prepare("txbus", "server", "client", "nats-server")
+	m.Run()
 }
 
 func check(t *testing.T, err error) {

@@ -4,7 +4,6 @@ package dump
 import (
 	"bufio"
 	"context"
-	"errors"
 	"io"
 	"slices"
 
@@ -27,12 +26,7 @@ type Exported struct {
 // branch is down.
 func Export(ctx context.Context, c *client.Client, to io.Writer, asJSON bool, progress func(Exported)) (Exported, error) {
 	x := &export{out: bufio.NewWriterSize(to, 64<<10), asJSON: asJSON, progress: progress}
-	run := func(tx *client.Tx, branches []string) error { return x.run(ctx, tx, branches) }
-	err := viewOnce(ctx, c, run)
-	if errors.Is(err, client.ErrInvalid) && x.Branches == nil {
-		x.Older = true
-		err = viewOnce(ctx, c, run)
-	}
+	err := viewOnce(ctx, c, func(tx *client.Tx, branches []string) error { return x.run(ctx, tx, branches) })
 	if err != nil {
 		return x.Exported, err
 	}
@@ -48,7 +42,7 @@ type export struct {
 }
 
 func (x *export) run(ctx context.Context, tx *client.Tx, branches []string) error {
-	wide, err := x.needsWide(ctx, tx, branches)
+	wide, err := needsWide(ctx, tx, branches)
 	if err != nil {
 		return err
 	}
@@ -80,11 +74,8 @@ func (x *export) run(ctx context.Context, tx *client.Tx, branches []string) erro
 	return nil
 }
 
-// needsWide reports whether any account has a floor or a hold. An older coordinator refuses the question as invalid.
-func (x *export) needsWide(ctx context.Context, tx *client.Tx, branches []string) (bool, error) {
-	if x.Older {
-		return false, nil
-	}
+// needsWide reports whether any account has a floor or a hold.
+func needsWide(ctx context.Context, tx *client.Tx, branches []string) (bool, error) {
 	ops := make([]client.Op, len(branches))
 	for i, branch := range branches {
 		ops[i] = client.Op(session.OpOf(bus.Op{Verb: bus.Census, Branch: branch}))
