@@ -1,6 +1,7 @@
 // Package chaos runs `txbus verify`, and a ledger with receipts that is totalled in snapshots, against real processes on a three-server NATS
 // cluster, while it restarts them in turn, kills them, pauses them and cuts their links. Then it checks the
-// streams of events and changes against the ledger. `make chaos TIME=20m` is the long form.
+// streams of events and changes against the ledger. Apart from that, it sets a crowd of clients on a cluster that has no
+// faults. `make chaos TIME=20m` is the long form.
 package chaos
 
 import (
