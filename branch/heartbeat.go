@@ -2,15 +2,10 @@ package branch
 
 import (
 	"cmp"
-	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
-
-// mixTime is how long after its start a durable branch passes on a coordinator's word that others are in memory.
-const mixTime = 10 * time.Second
 
 // onBeat answers a heartbeat. It returns the peer if that has made progress, or nil. Mark is the log's, here and below.
 func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *peer) {
@@ -29,10 +24,6 @@ func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *
 		all.connect(c)
 	}
 	all.sendStatus(c.upkeep, c.link, mark)
-	if n.Trouble != "" && !all.warnedOfMix && (!all.cfg.Durable || all.age() < mixTime) {
-		all.warnedOfMix = true
-		all.env.Logger.Warn(safe.Text(n.Trouble), "branch", all.cfg.Name)
-	}
 	if m.Progress == nil || m.Seq <= c.beat {
 		return nil
 	}

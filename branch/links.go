@@ -12,7 +12,7 @@ func (p *participant) current(c *peer, pin bus.Pin) bool {
 	return c.link != 0 && pin.Link == c.link && p.ownsTenure(pin)
 }
 
-// ownsLog reports whether a pin is of this branch's log. One from a node that knows no identities is taken to be.
+// ownsLog reports whether a pin is of this branch's log. One in memory, or stored in log format 1, has no identity, and is taken to be.
 func (p *participant) ownsLog(pin bus.Pin) bool { return pin.Log == 0 || pin.Log == p.log.Log() }
 
 func (p *participant) ownsTenure(pin bus.Pin) bool {

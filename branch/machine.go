@@ -28,9 +28,8 @@ type site struct {
 	now         node.Now
 	device      *journal.Device // nil in memory
 	err         error           // why the process must stop
-	warnedOfMix bool
-	lastAsked   uint64        // numbers the requests to the streams of events and changes
-	feedEnd     *node.FeedEnd // as of the opening of the log
+	lastAsked   uint64          // numbers the requests to the streams of events and changes
+	feedEnd     *node.FeedEnd   // as of the opening of the log
 	lookout
 }
 

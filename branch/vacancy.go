@@ -1,14 +1,17 @@
 package branch
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"sync"
 
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/branch/internal/stream"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/node"
 )
 
 const ownerQuestion, ownerAnswer = "OWNER?", "OWNER"
@@ -19,19 +22,30 @@ func errServed(name string) error {
 
 // checkStart fails if the branch must not start as it is configured.
 func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects bus.Subjects, cfg *Config) error {
-	var err error
+	// Under a tap each question takes a while, so they are asked side by side. The first error in this order is the most telling.
+	var ofLog, ofOwner, ofRegister, ofNodes error
+	var wg sync.WaitGroup
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	if !cfg.Sole {
+		wg.Go(func() { ofNodes = node.CheckNewcomer(ctx, conn, subjects, cfg.judge) })
+	}
 	switch {
 	case cfg.Durable && !cfg.AwaitJetStream:
-		err = log.Check(ctx)
+		ofLog = log.Check(ctx)
 	case !cfg.Durable && !cfg.Sole:
-		// Under a tap each of the two takes a while.
-		vacant := make(chan error, 1)
-		go func() { vacant <- checkVacant(ctx, conn, subjects, cfg) }()
-		if err = log.CheckAbsent(ctx); err == nil {
-			return <-vacant
-		}
+		wg.Go(func() { ofOwner = checkVacant(ctx, conn, subjects, cfg) })
+		wg.Go(func() { ofRegister = checkRegister(ctx, conn, cfg) })
+		ofLog = log.CheckAbsent(ctx)
 	}
-	if err != nil {
+	if ofLog != nil {
+		cancel()
+	}
+	wg.Wait()
+	if ofLog == nil && ofOwner != nil {
+		return ofOwner
+	}
+	if err := cmp.Or(ofLog, ofRegister, ofNodes); err != nil {
 		return fmt.Errorf("branch %s cannot start: %w", cfg.Name, err)
 	}
 	return nil

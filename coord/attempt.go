@@ -35,7 +35,6 @@ type attempt struct {
 	awaits    *cluster.Link // the last that it was parked on, or nil
 	handover  bool          // that was moving
 	gathering bool          // nobody is asked to vote until all the operations are done: see mustGather
-	staged    bool          // the participants in memory are voting, and the durable ones have yet to be asked
 	lostAt    *part         // its vote is lost, and the other participants are being asked to give up
 
 	// Of a read-only transaction. CutFor tells that it has named branches, and keeps the cut that it gets for those.
@@ -109,18 +108,6 @@ func (a *attempt) blocker() *bus.Failure {
 		}
 	}
 	return nil
-}
-
-// mixed reports whether some participants are durable, and some in memory. A vote in memory can be lost, and the
-// outcome must not depend on one. So those vote first, while the attempt can still simply be aborted. The durable ones
-// are asked only when all have said YES, and their votes alone decide.
-func (a *attempt) mixed() bool {
-	for i := 1; i < len(a.parts); i++ {
-		if node.InMemory(a.parts[i].pin) != node.InMemory(a.parts[0].pin) {
-			return true
-		}
-	}
-	return false
 }
 
 // lines tells where a part's operations stand among the transaction's.

@@ -101,8 +101,6 @@ func (m *machine) evaluate(a *attempt) {
 		m.giveUp(a, y.unsure)
 	case a.phase == voting:
 		m.commit(a)
-	case a.staged:
-		m.followUp(a, voting, bus.EndPrepare)
 	case !a.collect(len(t.ops)):
 		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead})
 	case a.gathering:

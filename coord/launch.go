@@ -37,8 +37,6 @@ func (m *machine) launch(a *attempt) {
 		a.gathering = true
 	case t.end == bus.EndDryRun:
 		a.phase, end = confirming, bus.EndDryRun
-	case prepare && a.mixed():
-		a.staged = true
 	case prepare:
 		a.phase, end = voting, bus.EndPrepare
 	case t.end == bus.EndCommit && (len(t.ops) == 0 || len(a.parts) <= 1):
@@ -48,9 +46,6 @@ func (m *machine) launch(a *attempt) {
 		p := &a.parts[i]
 		p.count += uint64(len(p.ops))
 		p.end = end
-		if a.staged && node.InMemory(p.pin) {
-			p.end = bus.EndPrepare
-		}
 		p.pending = len(p.ops) > 0 || p.end != bus.EndOpen
 	}
 	m.sendRequests(a, t.size)
@@ -82,6 +77,9 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 		}
 	}
 	for i := range a.parts {
+		if pin, first := a.parts[i].pin, a.parts[0].pin; node.InMemory(pin) != node.InMemory(first) {
+			return mixed(pin, first)
+		}
 		// A client that loses this coordinator asks the branches by the pins that it knows. It can get a
 		// true answer only if no attempt uses a newer one.
 		if prepare && !t.plain && a.parts[i].link.NewerThan(t.view) {
@@ -89,6 +87,15 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 		}
 	}
 	return nil
+}
+
+// mixed returns the failure of a transaction across a durable branch and one in memory, whose restart would undo its part. Such
+// branches refuse to start beside each other, but may have been out of touch then.
+func mixed(inMemory, durable bus.Pin) *bus.Failure {
+	if node.InMemory(durable) {
+		inMemory, durable = durable, inMemory
+	}
+	return node.Unavailable(inMemory.Branch, "it is in memory, and branch "+durable.Branch+" is durable: "+node.OneKind)
 }
 
 // enlistAt pins the attempt to a branch, unless it is already, or else parks it.
@@ -158,24 +165,20 @@ func (m *machine) prepareGathered(a *attempt) {
 	a.gathering = false
 	if t.end == bus.EndDryRun {
 		m.followUp(a, confirming, bus.EndDryRun)
-	} else if a.mixed() {
-		m.followUp(a, running, bus.EndPrepare)
 	} else {
 		m.followUp(a, voting, bus.EndPrepare)
 	}
 }
 
-// followUp ends a request whose operations are all done, at the participants that it has left open. If the attempt is to go on
-// running, those are only the ones in memory.
+// followUp ends a request whose operations are all done.
 func (m *machine) followUp(a *attempt, next phase, end bus.End) {
-	a.phase, a.staged = next, next == running
+	a.phase = next
 	m.endRound(a)
 	for i := range a.parts {
-		if p := &a.parts[i]; p.end == bus.EndOpen && (!a.staged || node.InMemory(p.pin)) {
-			p.continues = end != bus.EndConfirm && len(p.ops) > 0
-			p.ops, p.end = nil, end
-			p.pending, p.received = true, false
-		}
+		p := &a.parts[i]
+		p.continues = end != bus.EndConfirm && len(p.ops) > 0
+		p.ops, p.end = nil, end
+		p.pending, p.received = true, false
 	}
 	m.sendRequests(a, 0)
 }

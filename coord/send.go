@@ -2,7 +2,6 @@ package coord
 
 import (
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
 )
 
 func (m *machine) sendRequests(a *attempt, size int) {
@@ -37,7 +36,7 @@ func (m *machine) sendPending(a *attempt) {
 				msg.About = a.txn.about
 			}
 			if p.end == bus.EndPrepare || p.end == bus.EndDryRun {
-				msg.Ref, msg.Pins = a.txn.ref, m.outgoing.pinsFor(a, p)
+				msg.Ref, msg.Pins = a.txn.ref, m.outgoing.pinsOf(a)
 				if i == 0 && a.txn.stores {
 					msg.Result = a.txn.result
 				}
@@ -70,15 +69,10 @@ func (o *outgoing) pin(p *part) []bus.Pin {
 	return o.pins
 }
 
-// pinsFor returns the participants as a PREPARE names them to one: see node.Decides.
-func (o *outgoing) pinsFor(a *attempt, to *part) []bus.Pin {
-	mixed := a.mixed()
+func (o *outgoing) pinsOf(a *attempt) []bus.Pin {
 	o.pins = o.pins[:0]
 	for i := range a.parts {
 		o.pins = append(o.pins, a.parts[i].pin)
-		if mixed && node.InMemory(o.pins[i]) && &a.parts[i] != to {
-			o.pins[i].Link = 0
-		}
 	}
 	return o.pins
 }

@@ -17,7 +17,5 @@ func Handover(branch, why string) *bus.Failure {
 // NotHeard is the trouble of a branch that a coordinator knows to exist, and has never heard from.
 const NotHeard = "it has not answered"
 
-// Mix returns the warning for branches in memory, beside durable ones.
-func Mix(inMemory string) string {
-	return "durable and in-memory branches are mixed: a restart of " + inMemory + " loses all that it holds, money moved there included; is --durable missing?"
-}
+// OneKind is the rule that a mix of branches breaks.
+const OneKind = "a cluster is all durable or all in memory"

@@ -132,8 +132,7 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail 
 			if noResponders(msg) {
 				return reports, nil
 			}
-			// Anybody may answer, and a stream that covers the subject does.
-			if report := (Report{}); json.Unmarshal(msg.Data, &report) == nil && report.Name != "" && report.Role != "" {
+			if report, ok := readReport(msg.Data); ok {
 				reports = append(reports, report)
 			}
 		case <-time.After(patience(reports)):

@@ -15,8 +15,8 @@ func InMemory(pin bus.Pin) bool { return pin.Epoch >= FirstMemoryEpoch }
 // SameOwner reports whether two pins are of one tenure.
 func SameOwner(a, b bus.Pin) bool { return a.Epoch == b.Epoch && a.Log == b.Log }
 
-// Decides reports whether a participant's vote counts towards the outcome. In a transaction with durable participants
-// those in memory vote first, and the pins that the others are given for them have no link.
+// Decides reports whether a participant's vote counts towards the outcome. Stored votes may name one whose does not: a branch in
+// memory that had voted YES before the durable ones were asked. Its pin has no link.
 func Decides(pin bus.Pin) bool { return pin.Link != 0 }
 
 // Roster is what a register says of the durable branches. It is never changed in place.
@@ -27,7 +27,7 @@ type Roster struct {
 	Forgotten []bus.Pin
 }
 
-// Lost reports whether a pin is of a forgotten log. A pin from a node that knows no identities goes by its name.
+// Lost reports whether a pin is of a forgotten log. One that was stored in log format 1 has no identity, and goes by its name.
 func (r *Roster) Lost(pin bus.Pin) bool {
 	return !InMemory(pin) && slices.ContainsFunc(r.Forgotten, func(gone bus.Pin) bool {
 		if pin.Log == 0 {
@@ -60,17 +60,10 @@ func RosterOf(pins []bus.Pin) (r Roster) {
 	return r
 }
 
-// Home returns the branch for the events of a transaction that names none: the first of a view, and a durable one if there is
-// any. It returns "" if there is no branch.
-func Home(view []bus.Node) (home string) {
-	for _, n := range view {
-		switch {
-		case n.Role != bus.Owner:
-		case n.Durable:
-			return n.Branch
-		case home == "":
-			home = n.Branch
-		}
+// Home returns the branch for the events of a transaction that names none: the first of a view, or "".
+func Home(view []bus.Node) string {
+	if at := slices.IndexFunc(view, func(n bus.Node) bool { return n.Role == bus.Owner }); at >= 0 {
+		return view[at].Branch
 	}
-	return home
+	return ""
 }

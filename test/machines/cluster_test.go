@@ -24,7 +24,7 @@ func (s *stage) build(branches []string, options string) {
 	}
 	for _, name := range branches {
 		cfg := branch.Config{Name: name, Deadlock: policy, Sole: true, Retention: retention}
-		cfg.Durable = strings.Contains(options, "durable") && name != "M"
+		cfg.Durable = strings.Contains(options, "durable")
 		if strings.Contains(options, "history") {
 			cfg.History = time.Hour
 		}

@@ -1,7 +1,7 @@
 // Package machines plays races between the branch, coordinator and client machines as scripts, on the simulator's
 // bus. Commands:
 //
-//	cluster A,B [detect] [durable] [standby] [history]    branch M is always in memory; A's standby is A2, and with third A3 too
+//	cluster A,B [detect] [durable] [standby] [history]    A's standby is A2, and with third A3 too
 //	add BRANCH [SETTING...]    start another branch, with the settings of config
 //	NAME LINE[; LINE...]    a client's request; "BEGIN; ...; COMMIT" on one line is a whole transaction
 //	plain BRANCH LINE       plain text to a branch
@@ -10,7 +10,8 @@
 //
 //	hold|drop|copy TEXT     from now on, do so to messages that show as "FROM -> TO: content" with TEXT in them
 //	mute TEXT               drop such heartbeats and housekeeping, which those three leave alone
-//	release                 stop all four, and deliver what was held or copied
+//	memory-voter            from now on, each PREPARE also names a branch M in memory that does not decide, as stored votes may
+//	release                 stop all five, and deliver what was held or copied
 //	part NODE NODE TIME     cut one link, both ways
 //	hints on|off            NATS says "no responders", as it does without a tap
 //	crash|stop|start NODE, pause|cut|clock NODE TIME, wait TIME
@@ -38,6 +39,7 @@
 package machines
 
 import (
+	"bytes"
 	"fmt"
 	"regexp"
 	"strings"
@@ -70,6 +72,7 @@ type stage struct {
 	held              []func()
 	restore           func()
 	tracing, logging  bool
+	memoryVoter       bool
 	leftoversExpected bool
 	output            []string
 	eventsShown       int
@@ -157,6 +160,9 @@ func messagesOf(p *node.Packet) []bus.Message {
 }
 
 func (s *stage) intercept(from, to *sim.Process, p *node.Packet, deliver func()) bool {
+	if s.memoryVoter && s.addMemoryVoter(to, p) {
+		return true
+	}
 	action := ""
 	if !bus.IsFrame(p.Data) {
 		action = s.actionFor(from, to, string(p.Data), false)
@@ -173,6 +179,23 @@ func (s *stage) intercept(from, to *sim.Process, p *node.Packet, deliver func())
 		s.held = append(s.held, deliver)
 	}
 	return action == "hold" || action == "drop"
+}
+
+// addMemoryVoter delivers an edited copy of a PREPARE, and reports false for any other message.
+func (s *stage) addMemoryVoter(to *sim.Process, p *node.Packet) bool {
+	messages := messagesOf(p)
+	if len(messages) != 1 || messages[0].End != bus.EndPrepare {
+		return false
+	}
+	m := &messages[0]
+	m.Pins = append(m.Pins, bus.Pin{Branch: "M", Epoch: node.FirstMemoryEpoch})
+	e := bus.NewEncoder(m.Txn.Coord, s.MaxPayload, func(_ []string, payload []byte) {
+		edited := &node.Packet{Subject: p.Subject, Reply: p.Reply, Data: bytes.Clone(payload)}
+		s.After(0, func() { to.Forge(edited) })
+	})
+	e.Add(m)
+	e.Flush()
+	return true
 }
 
 func (s *stage) interceptUpkeep(from, to *sim.Process, p *node.Packet, _ func()) bool {
@@ -256,11 +279,13 @@ func (s *stage) fault(word, rest string) bool {
 	switch word {
 	case "hold", "drop", "copy", "mute":
 		s.rules = append(s.rules, rule{word, rest})
+	case "memory-voter":
+		s.memoryVoter = true
 	case "release":
 		for _, deliver := range s.held {
 			deliver()
 		}
-		s.rules, s.held = nil, nil
+		s.rules, s.held, s.memoryVoter = nil, nil, false
 	case "crash":
 		s.node(name).Crash()
 	case "stop":

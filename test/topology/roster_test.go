@@ -15,8 +15,8 @@ func TestEveryDurableBranchIsKnown(t *testing.T) {
 	all.Stop()
 
 	// No durable branch is up to tell the coordinator.
-	s.Serve("M").Stderr.Await(t, "durable and in-memory branches are mixed")
-	s.AwaitStatus(false, "branch A has no owner", "branch B has no owner", "warning: durable and in-memory branches are mixed: a restart of M")
+	s.Serve()
+	s.AwaitStatus(false, "branch A has no owner", "branch B has no owner")
 	s.Serve("A", "--durable")
 	s.Shows("BALANCE A.x", "A.x = 60")
 	export := s.Run("export")
@@ -29,7 +29,7 @@ func TestEveryDurableBranchIsKnown(t *testing.T) {
 
 	s.Run("forget", "A").Refuses("has not gone")
 	s.Run("forget", "Z").Refuses("knows of a branch Z")
-	if got := s.Run("forget", "b").Succeeds(); !strings.Contains(got, "forgot branch B") || !strings.Contains(got, "money") {
+	if got := s.Run("forget", "b", "--yes").Succeeds(); !strings.Contains(got, "forgot branch B") || !strings.Contains(got, "money") {
 		t.Errorf("forget says: %s", got)
 	}
 	s.Run("status").Succeeds()
@@ -47,9 +47,35 @@ func TestEveryDurableBranchIsKnown(t *testing.T) {
 	s.Run("serve", "B").Refuses("it is durable", "txbus forget B")
 }
 
+func TestAClusterHasOneKindOfBranch(t *testing.T) {
+	t.Parallel()
+	for name, tapped := range map[string]bool{"quiet": false, "under a tap": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := start(t, jetStream(t, ""))
+			if tapped {
+				conn := harness.Connect(t, s.URL())
+				must(conn.SubscribeSync(">"))
+				must(0, conn.Flush())
+			}
+			inMemory := s.Serve("M")
+			s.Run("serve", "A", "--durable").Refuses("branch M is in memory", "--memory", "--prefix")
+			inMemory.Stop()
+			// The refused branch has left nothing in the register.
+			s.Serve("M").Stop()
+
+			durable := s.Serve("A", "--durable")
+			s.Run("serve", "M").Refuses("durable branches (A)", "without --memory")
+			durable.Stop()
+			s.Run("serve", "M").Refuses("durable branches (A)", "txbus forget")
+			s.Serve("M", "--prefix", "apart")
+		})
+	}
+}
+
 func TestForgetSettlesWhatIsInDoubt(t *testing.T) {
 	t.Parallel()
-	for name, durable := range map[string]string{"durable": "TXBUS_DURABLE=true", "in memory": "TXBUS_DURABLE=false"} {
+	for name, durable := range map[string]string{"durable": "TXBUS_DURABLE=true", "in memory": "TXBUS_MEMORY=true"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s := start(t, jetStream(t, "")).With(durable)
@@ -62,7 +88,7 @@ func TestForgetSettlesWhatIsInDoubt(t *testing.T) {
 			vote.Await(t)
 			b.Kill()
 			s.AwaitStatus(false, "branch A has 1 transactions in doubt", "branch C has 1 transactions in doubt")
-			if got := s.Run("forget", "B").Succeeds(); !strings.Contains(got, "1 transactions in doubt") {
+			if got := s.Run("forget", "B", "--yes").Succeeds(); !strings.Contains(got, "1 transactions in doubt") {
 				t.Errorf("forget says: %s", got)
 			}
 			doubtful.Fails("outcome unknown")

@@ -112,7 +112,7 @@ func (c *Cluster) beat(subject string, progress, cuts *bus.Progress) {
 		for _, name := range c.reachable() {
 			reached = append(reached, bus.Pin{Branch: name})
 		}
-		self.Rank, self.Trouble = uint64(len(reached)), c.mix()
+		self.Rank = uint64(len(reached))
 	}
 	c.beats++
 	c.env.Port.Send(subject, &bus.Message{

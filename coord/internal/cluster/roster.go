@@ -98,7 +98,7 @@ func (c *Cluster) noteOwner(now node.Now, l *Link, n *bus.Node, roster []bus.Pin
 }
 
 func hidesItsLog(branch string) string {
-	return "it has a log, but runs in memory: start it with --durable, or stop it and run txbus forget " + branch
+	return "it has a log, but runs in memory: start it as a durable branch, or stop it and run txbus forget " + branch
 }
 
 // KnowsOf reports whether a branch exists, although it has not answered this coordinator.

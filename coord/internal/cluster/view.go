@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
@@ -72,24 +71,4 @@ func (c *Cluster) Describe(r *node.Report) {
 	case c.unasked != nil && len(c.members) == 0:
 		r.Warnings = append(r.Warnings, "it cannot tell whether there are durable branches: "+c.unasked.Error())
 	}
-}
-
-// mix returns a warning if some branches are durable and others are not, or "".
-func (c *Cluster) mix() string {
-	var inMemory []string
-	durable := len(c.members) > 0
-	for name, l := range c.links {
-		switch {
-		case l.Suspected():
-		case l.Durable:
-			durable = true
-		default:
-			inMemory = append(inMemory, name)
-		}
-	}
-	if !durable || len(inMemory) == 0 {
-		return ""
-	}
-	slices.Sort(inMemory)
-	return node.Mix(strings.Join(inMemory, ", "))
 }

@@ -1,0 +1,58 @@
+package node
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/ask"
+)
+
+// greetTime is how long the other nodes get to answer a newcomer, once one has.
+const greetTime = 200 * time.Millisecond
+
+// Judge tells a newcomer what to make of a running node: that they are alike, or why they cannot be in one cluster, or neither.
+type Judge func(other *Report) (alike bool, conflict error)
+
+// CheckNewcomer asks the running nodes for their reports, before the caller has done anything that they would notice. It fails if
+// there is a conflict with one, and none is like the caller. Nodes that are silent, or start at the same time, go unnoticed.
+func CheckNewcomer(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, judge Judge) (conflict error) {
+	asker, err := ask.New(conn)
+	if err != nil {
+		return err
+	}
+	defer asker.Close()
+	listening, stop := context.WithCancel(ctx)
+	defer stop()
+	timer := time.AfterFunc(Never, stop)
+	defer timer.Stop()
+	accept := func(msg *nats.Msg) bool {
+		other, ok := readReport(msg.Data)
+		if !ok {
+			return false
+		}
+		timer.Reset(greetTime)
+		alike, why := judge(&other)
+		if conflict == nil {
+			conflict = why
+		}
+		return alike
+	}
+	// No branch is named with a dash.
+	if asker.Anybody(listening, ask.Question{Subject: subjects.Inspect()}, subjects.BranchUpkeep("-"), greetTime, accept) == nil {
+		return nil
+	}
+	if conflict != nil {
+		return conflict
+	}
+	return context.Cause(ctx)
+}
+
+// readReport reports false for an answer that is no node's. Anybody may answer, and a stream that covers the subject does.
+func readReport(data []byte) (report Report, ok bool) {
+	err := json.Unmarshal(data, &report)
+	return report, err == nil && report.Name != "" && report.Role != ""
+}
