@@ -18,8 +18,6 @@ type Exported struct {
 	Branches []string
 	// LeftOut counts the text values that a CSV file has no place for.
 	Written, LeftOut int
-	// Older tells that the coordinator is of a release that passes on no floor or expiry.
-	Older bool
 }
 
 // Export writes the keys of all the cluster's branches from one snapshot, sorted, a page at a time. It writes nothing if a
