@@ -36,7 +36,7 @@ func TestBackupUnderLoadRestoresElsewhere(t *testing.T) {
 	opening, stop := sumOfTills(t, from), ledger.Load(t, from.Client, harness.Patience)
 	ledger.AwaitCommits(t, 20)
 	acknowledged := ledger.Commits()
-	matchesAll(t, from.txbus(t, "backup", file).Succeeds(), `^backed up \d+ accounts, 2 text values and 2 idempotency keys from branches A, B, C, D, E$`)
+	matchesAll(t, from.txbus(t, "backup", file).Succeeds(), `^backed up \d+ accounts, 2 text values and 10 idempotency keys from branches A, B, C, D, E$`)
 	stop()
 	if names := filesIn(t, filepath.Dir(file)); len(names) != 1 {
 		t.Errorf("the backup has left %q", names)
@@ -92,7 +92,7 @@ func TestRestoreRefusesBeforeItChangesAnything(t *testing.T) {
 	matchesAll(t, to.txbus(t, "restore", "--check", other).Succeeds(), "^the backup is whole: 2 accounts")
 
 	// An idempotency key is data too, and so is a branch that the backup lacks.
-	says(t, to.feed(t, "BEGIN ONCE k; DELETE C.x; COMMIT"), "OK; OK; COMMIT OK")
+	says(t, to.feed(t, "BEGIN ONCE-AT C.k; DELETE C.x; COMMIT"), "OK; OK; COMMIT OK")
 	stops(t, to.txbus(t, "restore", file), "an idempotency key on branch C", "nothing was restored")
 	if got := to.txbus(t, "export", "--json").Succeeds(); got != "[\n]\n" {
 		t.Errorf("the refusals have left %s", got)

@@ -90,7 +90,7 @@ func TestStuckConnectionHoldsNoCall(t *testing.T) {
 	s := start(t, jetStream(t, ""))
 	link := harness.StartLink(t, s.URL(), harness.Shape{})
 	conn := harness.Connect(t, link.Address, nats.FlusherTimeout(forever))
-	s.Serve("A")
+	s.Serve("A", "--durable")
 	server := must(branch.Start(t.Context(), conn, branch.Config{Name: "B", NATSSync: branch.SyncAlways}))
 	c := must(client.New(conn, client.Config{}))
 	if err := c.WaitFor(t.Context(), "A", "B"); err != nil {
