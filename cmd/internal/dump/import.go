@@ -56,7 +56,9 @@ func NewImport(c *client.Client, entries []Entry) *Import {
 	}
 	id := hash.Sum(nil)[:12]
 	for i := range im.batches {
-		im.batches[i].once = fmt.Sprintf("import-%x/%d", id, i)
+		// The key is on a branch that the batch uses anyway, so no other needs to be up.
+		branch, _, _ := strings.Cut(im.batches[i].entries[0].Key, ".")
+		im.batches[i].once = fmt.Sprintf("%s.import-%x/%d", branch, id, i)
 	}
 	return im
 }
@@ -144,7 +146,7 @@ func keepSpent(absent, changed []Entry) (_, _ []Entry) {
 
 // askEarlier finds out whether the batch has committed. If not, it fails for any of its keys that exists.
 func (im *Import) askEarlier(ctx context.Context, b *batch) (err error) {
-	b.earlier, err = im.create(ctx, b.entries, client.Whole{Once: b.once, DryRun: true})
+	b.earlier, err = im.create(ctx, b.entries, client.Whole{OnceAt: b.once, DryRun: true})
 	if errors.Is(err, client.ErrNotFound) {
 		return nil // the account of a hold is in a batch before, which has not committed either
 	}
@@ -167,7 +169,7 @@ func (im *Import) Apply(ctx context.Context, progress func(done int)) error {
 func (im *Import) applyBatch(ctx context.Context, b *batch) error {
 	absent := b.absent
 	if !b.earlier {
-		repeat, err := im.create(ctx, b.entries, client.Whole{Once: b.once})
+		repeat, err := im.create(ctx, b.entries, client.Whole{OnceAt: b.once})
 		if err != nil || !repeat {
 			return err
 		}
