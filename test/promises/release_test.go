@@ -147,7 +147,8 @@ func (r release) checkRepeats(t *testing.T, s *harness.Site) {
 		says(t, s, order, "A.debtor = -50; ALREADY COMMITTED")
 		says(t, s, strings.Replace(order, "teapot", "kettle", 1), "idempotency key reused")
 		says(t, s, "BEGIN ONCE-AT A.spent; DEPOSIT A.x 1; COMMIT", "idempotency key reused")
-		asks(t, s, "coord.any.run", `{"once":"A.spent","ops":[]}`, `"repeated":true`)
+		// The release stored a key that was used up as it did an UpdateOnce without a fingerprint, which may have paid.
+		asks(t, s, "coord.any.run", `{"once":"A.spent","ops":[]}`, "idempotency_key_reused")
 	}
 }
 
