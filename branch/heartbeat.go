@@ -14,7 +14,7 @@ func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *
 		return nil
 	}
 	c, n := all.get(from), &m.Nodes[0]
-	c.silent, c.started, c.revision = 0, n.Started, m.Revision
+	c.silent, c.started = 0, n.Started
 	if n.Policy != all.cfg.Deadlock {
 		n.Branch = from
 		_, stop := node.Disagree(&all.env, all.now, &all.self, n, c.warned)
@@ -36,7 +36,7 @@ func (all *peers) sendStatus(to string, link, mark uint64) {
 	self.Link, self.Mark, self.Trouble, self.Stage = link, mark, all.trouble, all.stage
 	all.statusSeq++
 	all.port.Send(to, &bus.Message{
-		Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, Revision: node.Revision, History: all.history,
+		Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, History: all.history,
 	})
 }
 

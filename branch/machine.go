@@ -1,6 +1,7 @@
 package branch
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/journal"
@@ -40,8 +41,9 @@ type machine struct {
 	tenure
 	standby
 	handover
-	tick  node.Timer
-	eager node.Eager
+	foreigners *node.Foreigners
+	tick       node.Timer
+	eager      node.Eager
 }
 
 // NewMachine returns the state machine that Start runs, for this module's simulator. The types in
@@ -60,6 +62,7 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 		},
 	}}
 	m.door, m.patience = subjects.Process(cfg.Name, m.self.Instance), node.Ticks(cfg.Patience)
+	m.foreigners = node.NewForeigners(env, subjects)
 	m.port.Identify(cfg.Name, m.ops)
 	if cfg.Durable {
 		m.device = m.newDevice()
@@ -111,6 +114,12 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 		m.p.feed.Watch(env.Reply, text, m.logTrouble())
 	case env.Subject == m.upkeep && m.next == 0 && string(text) == ownerQuestion:
 		m.port.Answer(env.Reply, ownerAnswer)
+	}
+}
+
+func (m *machine) ReceiveForeign(now node.Now, env *node.Envelope, version uint64, frame []byte) {
+	if env.Subject == m.upkeep || env.Subject == m.subjects.CoordBeats() {
+		m.err = cmp.Or(m.err, m.foreigners.FromNode(now, env, version, frame))
 	}
 }
 

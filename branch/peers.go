@@ -17,7 +17,6 @@ type peer struct {
 	name          string
 	inbox, upkeep string
 	started       int64
-	revision      uint64
 	txns          numbered.Table[txn]
 	byRef         map[bus.Ref][]uint64 // nil, or from an inquiry until the next tick; see attemptsOf
 

@@ -6,7 +6,6 @@ import (
 	"github.com/txbus/txbus/branch/internal/outbox"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
 )
 
 // An event rides in its transaction's vote, and is the outbox's from there on.
@@ -69,7 +68,7 @@ func (p *participant) endEvents(t *txn, committed bool) {
 
 // turnGiver returns the subject of the coordinator that gives out turns at storing events, or "".
 func (p *participant) turnGiver() string {
-	if c := p.peers.oldest(); c != nil && c.revision >= node.WithTurns && c.silent < 2 {
+	if c := p.peers.oldest(); c != nil && c.silent < 2 {
 		return c.upkeep
 	}
 	return ""

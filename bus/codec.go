@@ -1,9 +1,12 @@
 package bus
 
-import "github.com/txbus/txbus/internal/pack"
+import (
+	"fmt"
 
-// A message is a msgpack map from these numbers to its fields, with zero fields left out. A reader
-// skips numbers that it does not know, so a later version may add some.
+	"github.com/txbus/txbus/internal/pack"
+)
+
+// A message is a msgpack map from these numbers to its fields, with zero fields left out.
 const (
 	fieldKind = iota
 	fieldEnd
@@ -30,7 +33,7 @@ const (
 	fieldCut
 	fieldVotes
 	fieldCuts
-	fieldRevision
+	fieldOfVersion1 // a number in its greetings, which are read in order to refuse them
 	fieldWhole
 	fieldResult
 	fieldHistory
@@ -130,7 +133,6 @@ func (f *fields) writeRare(m *Message) {
 	if m.Cuts != nil {
 		writeProgress(f.key(fieldCuts), m.Cuts)
 	}
-	f.number(fieldRevision, m.Revision)
 	f.flag(fieldWhole, m.Whole)
 	if m.Result != "" {
 		f.key(fieldResult).Blob(m.Result)
@@ -212,8 +214,8 @@ func readRareField(r *pack.Reader, m *Message, field uint64) {
 		m.Votes = pack.List(r, readVote)
 	case fieldCuts:
 		m.Cuts = readProgress(r)
-	case fieldRevision:
-		m.Revision = r.Uint()
+	case fieldOfVersion1:
+		r.Uint()
 	case fieldWhole:
 		m.Whole = r.Bool()
 	case fieldResult:
@@ -231,6 +233,6 @@ func readRareField(r *pack.Reader, m *Message, field uint64) {
 	case fieldSpent:
 		m.Spent = readSpent(r)
 	default:
-		r.Skip(1)
+		r.Fail(fmt.Errorf("a message has the unknown field %d", field))
 	}
 }

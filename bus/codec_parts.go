@@ -5,9 +5,8 @@ import (
 	"github.com/txbus/txbus/internal/safe"
 )
 
-// The parts of a message are msgpack arrays of their fields. A reader skips fields after those that
-// it knows. Go evaluates the calls in a composite literal from left to right, which the readers
-// rely on.
+// The parts of a message are msgpack arrays of their fields. Some leave out zero fields at their end. Go evaluates the
+// calls in a composite literal from left to right, which the readers rely on.
 
 func readName(r *pack.Reader) string { return r.Name(safe.Token) }
 
@@ -18,10 +17,8 @@ func writePair(w *pack.Writer, a, b uint64) {
 }
 
 func readPair(r *pack.Reader) (a, b uint64) {
-	extra := r.Tuple(2)
-	a, b = r.Uint(), r.Uint()
-	r.Skip(extra)
-	return a, b
+	r.Tuple(2, 0)
+	return r.Uint(), r.Uint()
 }
 
 func writeTxn(w *pack.Writer, id TxnID) {
@@ -31,7 +28,7 @@ func writeTxn(w *pack.Writer, id TxnID) {
 }
 
 func readTxn(r *pack.Reader) TxnID {
-	defer r.Skip(r.Tuple(2))
+	r.Tuple(2, 0)
 	return TxnID{Coord: readName(r), N: r.Uint()}
 }
 
@@ -46,7 +43,7 @@ func writeOp(w *pack.Writer, o *Op) {
 }
 
 func readOp(r *pack.Reader) Op {
-	defer r.Skip(r.Tuple(6))
+	r.Tuple(6, 0)
 	return Op{Verb: Verb(r.Byte()), Branch: readName(r), Name: r.Text(), Amount: r.Int(), Text: r.Text(), ForUpdate: r.Bool()}
 }
 
@@ -67,7 +64,7 @@ func writeValue(w *pack.Writer, v *Value) {
 }
 
 func readValue(r *pack.Reader) Value {
-	extra := r.Tuple(4)
+	extra := r.Tuple(4, 2)
 	v := Value{Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow)}
 	if extra > 0 {
 		v.Count, v.Terms = r.Uint(), readTerms(r, extra-1)
@@ -85,7 +82,7 @@ func writeRow(w *pack.Writer, row *Row) {
 }
 
 func readRow(r *pack.Reader) Row {
-	extra := r.Tuple(4)
+	extra := r.Tuple(4, 1)
 	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Terms: readTerms(r, extra)}
 }
 
@@ -104,7 +101,7 @@ func readTerms(r *pack.Reader, rest int) Terms {
 	if rest == 0 {
 		return Terms{}
 	}
-	defer r.Skip(rest - 1 + r.Tuple(3))
+	r.Tuple(3, 0)
 	return Terms{Floor: r.Int(), Held: r.Int(), Left: r.Int()}
 }
 
@@ -129,11 +126,10 @@ func writePin(w *pack.Writer, p *Pin) {
 }
 
 func readPin(r *pack.Reader) Pin {
-	extra := r.Tuple(4)
+	extra := r.Tuple(4, 1)
 	p := Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint(), Mark: r.Uint()}
 	if extra > 0 {
 		p.Log = r.Uint()
-		r.Skip(extra - 1)
 	}
 	return p
 }
@@ -147,7 +143,7 @@ func writeVote(w *pack.Writer, v *Vote) {
 }
 
 func readVote(r *pack.Reader) Vote {
-	defer r.Skip(r.Tuple(4))
+	r.Tuple(4, 0)
 	return Vote{Txn: readTxn(r), Standing: Standing(r.Byte()), Pin: readPin(r), Age: r.Int()}
 }
 
@@ -172,7 +168,7 @@ func writeFailure(w *pack.Writer, f *Failure) {
 }
 
 func readFailure(r *pack.Reader) *Failure {
-	extra := r.Tuple(6)
+	extra := r.Tuple(6, 2)
 	f := &Failure{Cause: Cause(r.Byte()), Branch: readName(r), Name: r.Text(), Rival: readTxn(r), Detail: r.Text(),
 		Cycle: pack.List(r, readEdge)}
 	if extra > 0 {
@@ -180,7 +176,6 @@ func readFailure(r *pack.Reader) *Failure {
 	}
 	if extra > 1 {
 		f.Handover = r.Bool()
-		r.Skip(extra - 2)
 	}
 	return f
 }
@@ -192,7 +187,7 @@ func writeProgress(w *pack.Writer, p *Progress) {
 }
 
 func readProgress(r *pack.Reader) *Progress {
-	defer r.Skip(r.Tuple(2))
+	r.Tuple(2, 0)
 	return &Progress{High: r.Uint(), Open: pack.List(r, func(r *pack.Reader) (s Span) {
 		s.First, s.Last = readPair(r)
 		return s
@@ -222,7 +217,7 @@ func writeNode(w *pack.Writer, n *Node) {
 }
 
 func readNode(r *pack.Reader) Node {
-	extra := r.Tuple(8)
+	extra := r.Tuple(8, 2)
 	n := Node{Pin: readPin(r), Role: Role(r.Byte()), Policy: Policy(r.Byte()), Durable: r.Bool(), Started: r.Int(),
 		Instance: r.Uint(), Rank: r.Uint(), Trouble: r.Text()}
 	if extra > 0 {
@@ -230,7 +225,6 @@ func readNode(r *pack.Reader) Node {
 	}
 	if extra > 1 {
 		n.Stage = Stage(r.Byte())
-		r.Skip(extra - 2)
 	}
 	return n
 }
@@ -243,7 +237,7 @@ func writeQueue(w *pack.Writer, q *Queue) {
 }
 
 func readQueue(r *pack.Reader) Queue {
-	defer r.Skip(r.Tuple(3))
+	r.Tuple(3, 0)
 	return Queue{Name: r.Text(), Holders: pack.List(r, readParty), Waiters: pack.List(r, readParty)}
 }
 
@@ -257,7 +251,7 @@ func writeParty(w *pack.Writer, p *Party) {
 }
 
 func readParty(r *pack.Reader) Party {
-	defer r.Skip(r.Tuple(5))
+	r.Tuple(5, 0)
 	return Party{Txn: readTxn(r), Mode: Mode(r.Byte()), Retry: r.Bool(), Age: r.Int(), Since: r.Int()}
 }
 
@@ -271,7 +265,7 @@ func writeEdge(w *pack.Writer, e *Edge) {
 }
 
 func readEdge(r *pack.Reader) Edge {
-	defer r.Skip(r.Tuple(5))
+	r.Tuple(5, 0)
 	return Edge{Waiter: readTxn(r), Blocker: readTxn(r), Branch: readName(r), Name: r.Text(), Since: r.Int()}
 }
 
@@ -282,7 +276,7 @@ func writeAnnex(w *pack.Writer, a *Annex) {
 }
 
 func readAnnex(r *pack.Reader) *Annex {
-	defer r.Skip(r.Tuple(2))
+	r.Tuple(2, 0)
 	return &Annex{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
 }
 
@@ -294,6 +288,6 @@ func writeSpent(w *pack.Writer, s Spent) {
 }
 
 func readSpent(r *pack.Reader) Spent {
-	defer r.Skip(r.Tuple(3))
+	r.Tuple(3, 0)
 	return Spent{Locks: r.Int(), Log: r.Int(), Earlier: r.Int()}
 }

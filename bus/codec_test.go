@@ -152,18 +152,19 @@ func TestPiecesThatNeverCompleteAreDropped(t *testing.T) {
 }
 
 var hostile = map[string]string{
-	"a length exceeds":    "\x93\x01\xa1c\x91\x82\x00\x0b\x0b\xdd\x7f\xff\xff\xff",
-	"nested too deeply":   "\x93\x01\xa1c\x91\x82\x00\x0b\x63" + strings.Repeat("\x91", 100) + "\x00",
-	"overflows 64 bits":   "\x93\x01\xa1c\x91\x82\x00\x0b\x07\xcf\xff\xff\xff\xff\xff\xff\xff\xff",
-	"-1 is negative":      "\x93\x01\xa1c\x91\x82\x00\x0b\x08\xff",
-	"does not fit a byte": "\x93\x01\xa1c\x91\x81\x00\xcd\x01\x0b",
-	"version 2":           "\x93\x02\xa1c\x90",
-	`bad name "a b"`:      "\x93\x01\xa3a b\x91\x81\x00\x01",
-	"has no kind":         "\x93\x01\xa1c\x91\x80",
-	"after the end":       "\x93\x01\xa1c\x91\x81\x00\x01\x00",
-	"unexpected EOF":      "\x93\x01\xa1c\x91\x81\x00",
-	"piece 3 of 2":        "\x96\x01\xa1c\x00\x02\x02\xc4\x00",
-	"their checksum":      "\x96\x01\xa1c\x00\x00\x01\xc4\x01x",
+	"a length exceeds":    "\x93\x02\xa1c\x91\x82\x00\x0b\x0b\xdd\x7f\xff\xff\xff",
+	"unknown field 99":    "\x93\x02\xa1c\x91\x82\x00\x0b\x63" + strings.Repeat("\x91", 100) + "\x00",
+	"overflows 64 bits":   "\x93\x02\xa1c\x91\x82\x00\x0b\x07\xcf\xff\xff\xff\xff\xff\xff\xff\xff",
+	"-1 is negative":      "\x93\x02\xa1c\x91\x82\x00\x0b\x08\xff",
+	"does not fit a byte": "\x93\x02\xa1c\x91\x81\x00\xcd\x01\x0b",
+	"version 3":           "\x93\x03\xa1c\x90",
+	`bad name "a b"`:      "\x93\x02\xa3a b\x91\x81\x00\x01",
+	"3 fields where 2":    "\x93\x02\xa1c\x91\x82\x00\x0c\x04\x93\xa1c\x07\xc3",
+	"has no kind":         "\x93\x02\xa1c\x91\x80",
+	"after the end":       "\x93\x02\xa1c\x91\x81\x00\x01\x00",
+	"unexpected EOF":      "\x93\x02\xa1c\x91\x81\x00",
+	"piece 3 of 2":        "\x96\x02\xa1c\x00\x02\x02\xc4\x00",
+	"their checksum":      "\x96\x02\xa1c\x00\x00\x01\xc4\x01x",
 }
 
 func TestHostileFramesAreRefused(t *testing.T) {
@@ -175,12 +176,21 @@ func TestHostileFramesAreRefused(t *testing.T) {
 	}
 }
 
-func TestFieldsOfALaterVersionAreSkipped(t *testing.T) {
-	// Field 99 is unknown, and the txn has a third element.
-	payload := "\x93\x01\xa1c\x91\x83\x00\x0c\x63\x81\xa1k\x92\xcb12345678\xd4\x01x\x04\x93\xa1c\x07\xc3"
+// Every version must be able to tell every other, whatever else its frames hold.
+func TestAVersionIsToldTheSameWayForGood(t *testing.T) {
 	var d Decoder
-	if frame, err := d.Decode([]byte(payload)); err != nil || frame.Messages[0].String() != "tx7@c COMMIT" {
-		t.Errorf("got %v, %v", frame, err)
+	_, err := d.Decode([]byte("\x94\x07\xa1c\xc1 anything"))
+	if other := new(VersionError); !errors.As(err, &other) || *other != (VersionError{Version: 7, From: "c"}) {
+		t.Fatalf("got %v", err)
+	}
+	for answer, want := range map[string]uint64{
+		"ERROR " + err.Error(): Version,
+		"ERROR malformed frame: it has version 2, and this program reads version 1": 1,
+		"ERROR malformed frame: it has 4 fields":                                    0,
+	} {
+		if got := RefusingVersion([]byte(answer)); got != want {
+			t.Errorf("%q is taken for version %d", answer, got)
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package bus
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"hash/crc64"
@@ -37,6 +38,8 @@ func IsFrame(payload []byte) bool { return len(payload) > 0 && msgpcode.IsFixedA
 type Decoder struct {
 	// SharePins lets messages with equal Pins have them in the same memory, so they must not be changed.
 	SharePins bool
+	// Version, if it is not zero, is the one to accept in place of this program's.
+	Version uint64
 
 	r        pack.Reader
 	pins     *knownPins
@@ -53,7 +56,7 @@ type partial struct {
 }
 
 // Decode returns the frame in payload. The Frame and its Messages slice are valid until the next
-// call; whatever the messages point to may be kept.
+// call; whatever the messages point to may be kept. A frame of another version gives a *VersionError.
 func (d *Decoder) Decode(payload []byte) (*Frame, error) {
 	if d.SharePins && d.pins == nil {
 		d.pins = &knownPins{}
@@ -62,7 +65,7 @@ func (d *Decoder) Decode(payload []byte) (*Frame, error) {
 	switch {
 	case err == nil:
 		return &d.frame, nil
-	case errors.Is(err, ErrPiece):
+	case errors.Is(err, ErrPiece), errors.As(err, new(*VersionError)):
 		return nil, err
 	}
 	return nil, fmt.Errorf("malformed frame: %w", err)
@@ -73,15 +76,15 @@ func (d *Decoder) decode(payload []byte, mayBePiece bool) error {
 	r.Reset(payload)
 	defer r.Reset(nil)
 	fields := r.Array()
-	if v := r.Uint(); v != version && r.Err() == nil {
-		return fmt.Errorf("it has version %d, and this program reads version %d", v, version)
-	}
+	version := r.Uint()
 	d.frame.From = readName(r)
 	switch {
 	case r.Err() != nil:
 		return r.Err()
 	case d.frame.From == "":
 		return errors.New("it names no sender")
+	case version != cmp.Or(d.Version, Version):
+		return &VersionError{Version: version, From: d.frame.From}
 	case fields == pieceFields && mayBePiece:
 		return d.piece()
 	case fields != frameFields:

@@ -12,8 +12,6 @@ import (
 const Header = "Txbus"
 
 const (
-	version = 1
-
 	frameFields = 3 // version, sender, messages
 	pieceFields = 6 // version, sender, frame number, index, count, bytes
 
@@ -35,6 +33,9 @@ const (
 // Encoder batches messages for one destination into frames that fit a NATS server's max_payload.
 // Make one with NewEncoder.
 type Encoder struct {
+	// Version is what the frames claim to be of. NewEncoder sets it to this program's.
+	Version uint64
+
 	from       string
 	maxPayload int
 	emit       func(lines []string, payload []byte)
@@ -49,7 +50,9 @@ type Encoder struct {
 // NewEncoder returns an Encoder for frames from the named sender. It calls emit with the values of
 // Header and the payload of each NATS message, which are valid only during the call.
 func NewEncoder(from string, maxPayload int, emit func(lines []string, payload []byte)) *Encoder {
-	return &Encoder{from: from, maxPayload: max(maxPayload, MinPayload), emit: emit, body: pack.NewWriter(), out: pack.NewWriter()}
+	return &Encoder{
+		Version: Version, from: from, maxPayload: max(maxPayload, MinPayload), emit: emit, body: pack.NewWriter(), out: pack.NewWriter(),
+	}
 }
 
 // Add appends m to the current frame, and emits frames as they fill. It keeps no reference to m.
@@ -116,7 +119,7 @@ func (e *Encoder) Flush() {
 func (e *Encoder) open(w *pack.Writer, fields int) {
 	w.Reset()
 	w.Array(fields)
-	w.Uint(version)
+	w.Uint(e.Version)
 	w.Text(e.from)
 }
 

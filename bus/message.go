@@ -161,7 +161,6 @@ type Message struct {
 	Cut      uint64 // numbers a coordinator's cuts from 1
 	Votes    []Vote
 	Cuts     *Progress // on a heartbeat: the cuts that its sender has finished with
-	Revision uint64    // on a greeting, status or heartbeat: how much of the protocol its sender knows. From 1 on it knows cuts, from 2 turns, and from 3 Moving
 
 	Whole   bool   // to a branch: these are all the transaction's operations there, though it stays open
 	History bool   // on a branch's status: it keeps history

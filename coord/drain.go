@@ -38,16 +38,6 @@ func (m *machine) Stop(now node.Now) {
 	m.drain = drain{finishing, now.Mono, now.Mono + min(max(m.cfg.Drain, leastDrain), clientsDrain)}
 	m.cluster.Leave()
 	m.beat()
-	for _, s := range m.sessions.All() {
-		if !s.Moves { // the end of its session is the one word that makes it go elsewhere
-			m.dismiss(s)
-			m.expire(s)
-		}
-	}
-}
-
-func (m *machine) dismiss(s *session) {
-	m.port.Send(s.Reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: s.ID}, Stage: bus.Moving})
 }
 
 // finishes reports whether a transaction may go on.
@@ -109,6 +99,6 @@ func (m *machine) sayGoodbye() {
 	m.beat()
 	m.port.Send(m.coordBeats, &bus.Message{Kind: bus.KindBye})
 	for _, s := range m.sessions.All() {
-		m.dismiss(s)
+		m.port.Send(s.Reply, &bus.Message{Kind: bus.KindExpired, Ref: bus.Ref{Session: s.ID}, Stage: bus.Moving})
 	}
 }

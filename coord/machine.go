@@ -1,6 +1,7 @@
 package coord
 
 import (
+	"cmp"
 	"maps"
 
 	"github.com/txbus/txbus/bus"
@@ -27,15 +28,16 @@ type machine struct {
 	inbox, upkeep, detectorSubject, coordBeats, branchBeats, run string
 
 	// The parts that own their state. The machine itself runs the transactions between them.
-	cluster  *cluster.Cluster
-	sessions sessions.Table[txn]
-	attempts attempts
-	parking  parking
-	load     load
-	turns    turns
-	reader   jsontxn.Reader
-	detector *detect.Detector
-	cutter   *cutter.Cutter[*attempt]
+	cluster    *cluster.Cluster
+	sessions   sessions.Table[txn]
+	attempts   attempts
+	parking    parking
+	load       load
+	turns      turns
+	reader     jsontxn.Reader
+	detector   *detect.Detector
+	cutter     *cutter.Cutter[*attempt]
+	foreigners *node.Foreigners
 
 	outgoing outgoing
 	spare    spare.List[txn]
@@ -53,6 +55,7 @@ type machine struct {
 	resends node.Ration
 	eager   node.Eager
 	drain   drain
+	err     error // why it must stop
 }
 
 // NewMachine returns the state machine that Start runs, for this module's simulator. The types in
@@ -83,6 +86,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		Changed: m.linkChanged, Dropped: m.linkDropped,
 	}, env)
 	m.cutter = cutter.New(m.cluster, env, m.onCut)
+	m.foreigners = node.NewForeigners(env, s)
 	m.port.Identify(name, m.inbox)
 	m.tick.At = env.Start.Mono + node.Tick
 	m.eager.Start(env.Start)
@@ -146,6 +150,16 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 		m.runJSON(env.Reply, text)
 	default:
 		m.runText(env.Reply, text)
+	}
+}
+
+func (m *machine) ReceiveForeign(now node.Now, env *node.Envelope, version uint64, frame []byte) {
+	switch env.Subject {
+	case m.coordBeats, m.branchBeats:
+		m.err = cmp.Or(m.err, m.foreigners.FromNode(now, env, version, frame))
+	case m.inbox, m.upkeep, m.detectorSubject, m.run:
+	default:
+		m.foreigners.FromClient(env, version, frame, m.cluster.View())
 	}
 }
 
@@ -213,10 +227,8 @@ func (m *machine) Flush(now node.Now) node.State {
 	}
 	m.publishView()
 	wake = min(wake, m.reviewDrain())
-	return node.State{
-		Wake: min(wake, m.eager.Wake(now)), Ready: true, Serving: true,
-		Done: m.drain.stage == stopped || m.cluster.Err() != nil, Err: m.cluster.Err(),
-	}
+	err := cmp.Or(m.err, m.cluster.Err())
+	return node.State{Wake: min(wake, m.eager.Wake(now)), Ready: true, Serving: true, Done: m.drain.stage == stopped || err != nil, Err: err}
 }
 
 // beat also lets the branches forget the attempts and cuts that have finished.

@@ -107,7 +107,8 @@ type Server struct {
 	name   string
 }
 
-// Start runs a coordinator on conn, which stays the caller's to close. Ctx bounds only the start.
+// Start runs a coordinator on conn, which stays the caller's to close. Ctx bounds only the start. It fails beside nodes of
+// another protocol version.
 func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + leastDrain})
 	if err != nil {
@@ -116,6 +117,9 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	m, err := newMachine(cfg, env)
 	if err != nil {
 		return nil, err
+	}
+	if err := node.CheckNewcomer(ctx, conn, m.subjects, func(*node.Report) (bool, error) { return true, nil }); err != nil {
+		return nil, fmt.Errorf("the coordinator cannot start: %w", err)
 	}
 	if err := run(conn, runner, m); err != nil {
 		return nil, err

@@ -65,13 +65,11 @@ func (m *machine) fromClient(env *node.Envelope, msg *bus.Message) {
 
 // onHello opens a session. One that is stopping does so only for a client that has named it, to tell that to move on.
 func (m *machine) onHello(env *node.Envelope, hello *bus.Message) {
-	moves := hello.Revision >= node.WithMoves
 	switch reply := env.Reply; {
 	case !safe.Reply(reply):
 		m.port.Malformed++
-	case !m.sessions.Full() && (m.drain.stage == serving || moves && env.Subject == m.subjects.Session(m.name)):
+	case !m.sessions.Full() && (m.drain.stage == serving || env.Subject == m.subjects.Session(m.name)):
 		s := m.sessions.Open(m.env.Rand.Uint64()|1, hello.Seq, reply)
-		s.Moves = moves
 		m.sendView(s, m.cluster.View())
 	}
 }

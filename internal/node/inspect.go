@@ -14,6 +14,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -73,12 +74,36 @@ func LocalReports(conn *nats.Conn) (reports []Report, err error) {
 	return reports, nil
 }
 
+// versioned is a Report as it travels. Its name, role and protocol stay the same in all versions.
+type versioned struct {
+	Report
+	Protocol uint64 `json:"protocol"`
+}
+
+// readReport reports false for an answer that is no node's. Anybody may answer, and a stream that covers the subject does.
+func readReport(data []byte) (report versioned, ok bool) {
+	lasting := struct {
+		Name, Role string
+		Protocol   uint64
+	}{Protocol: 1} // which does not say
+	if json.Unmarshal(data, &lasting) != nil || lasting.Name == "" || lasting.Role == "" {
+		return report, false
+	}
+	if lasting.Protocol != bus.Version {
+		return versioned{Report{Name: lasting.Name, Role: lasting.Role}, lasting.Protocol}, true
+	}
+	err := json.Unmarshal(data, &report)
+	return report, err == nil
+}
+
+func (v *versioned) mismatch() string { return Mismatch("node "+safe.Text(v.Name), v.Protocol) }
+
 // answerInspect leaves out the detail that might not get through to the asker.
 func (r *Runner) answerInspect(now Now, msg *nats.Msg) {
 	report := r.report(now, string(msg.Data) == withLocks)
 	theirs, _ := strconv.Atoi(msg.Header.Get(limitHeader)) // zero is no limit
 	for limit := least(r.port.MaxPayload(), theirs); ; {
-		text, err := json.Marshal(report)
+		text, err := json.Marshal(versioned{report, bus.Version})
 		if err != nil {
 			return
 		}
@@ -107,7 +132,7 @@ func (r *Report) shorten(size int) bool {
 }
 
 // Survey asks every node for its Report. Nobody knows how many there are, so it returns when none has come for as
-// long as patience gives for those so far.
+// long as patience gives for those so far. It fails if any is of another protocol version.
 func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail bool, patience func([]Report) time.Duration) ([]Report, error) {
 	replies := make(chan *nats.Msg, backlog)
 	sub, err := conn.ChanSubscribe(conn.NewInbox(), replies)
@@ -132,8 +157,12 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail 
 			if noResponders(msg) {
 				return reports, nil
 			}
-			if report, ok := readReport(msg.Data); ok {
-				reports = append(reports, report)
+			switch report, ok := readReport(msg.Data); {
+			case !ok:
+			case report.Protocol != bus.Version:
+				return reports, errors.New(report.mismatch())
+			default:
+				reports = append(reports, report.Report)
 			}
 		case <-time.After(patience(reports)):
 			if dropped, _ := sub.Dropped(); dropped > 0 {

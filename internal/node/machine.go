@@ -38,14 +38,6 @@ const (
 	Never = time.Duration(math.MaxInt64)
 )
 
-// The revisions of the protocol. Nodes and clients tell each other which they know.
-const (
-	WithCuts  = 1 // the first that makes cuts
-	WithTurns = 2 // the first that has branches take turns at storing events
-	WithMoves = 3 // the first whose clients move away from a coordinator that is stopping
-	Revision  = WithMoves
-)
-
 // Now is a reading of both clocks.
 type Now struct {
 	Wall int64         // Unix nanoseconds, for ages; it may jump
@@ -131,6 +123,8 @@ type Expectant interface {
 // Server is a branch's or a coordinator's machine.
 type Server interface {
 	Machine
+	// ReceiveForeign handles a frame of another protocol version. Its sender has been told this one's, if it listens.
+	ReceiveForeign(now Now, env *Envelope, version uint64, frame []byte)
 	// Inspect describes the machine, with its locks and transactions if detail is set.
 	Inspect(now Now, detail bool) Report
 }

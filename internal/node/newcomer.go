@@ -2,7 +2,7 @@ package node
 
 import (
 	"context"
-	"encoding/json"
+	"errors"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -14,7 +14,7 @@ import (
 // greetTime is how long the other nodes get to answer a newcomer, once one has.
 const greetTime = 200 * time.Millisecond
 
-// Judge tells a newcomer what to make of a running node: that they are alike, or why they cannot be in one cluster, or neither.
+// Judge tells a newcomer what to make of a running node of its own protocol version: that they are alike, or why they cannot be in one cluster, or neither.
 type Judge func(other *Report) (alike bool, conflict error)
 
 // CheckNewcomer asks the running nodes for their reports, before the caller has done anything that they would notice. It fails if
@@ -35,7 +35,10 @@ func CheckNewcomer(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, 
 			return false
 		}
 		timer.Reset(greetTime)
-		alike, why := judge(&other)
+		alike, why := false, errors.New(other.mismatch())
+		if other.Protocol == bus.Version {
+			alike, why = judge(&other.Report)
+		}
 		if conflict == nil {
 			conflict = why
 		}
@@ -49,10 +52,4 @@ func CheckNewcomer(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, 
 		return conflict
 	}
 	return context.Cause(ctx)
-}
-
-// readReport reports false for an answer that is no node's. Anybody may answer, and a stream that covers the subject does.
-func readReport(data []byte) (report Report, ok bool) {
-	err := json.Unmarshal(data, &report)
-	return report, err == nil && report.Name != "" && report.Role != ""
 }

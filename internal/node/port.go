@@ -189,6 +189,12 @@ func (p *Port) Deliver(now Now, m Machine, packet *Packet) int {
 		if !errors.Is(err, bus.ErrPiece) {
 			p.Reject(packet.Reply, err.Error())
 		}
+		if other, foreign := errors.AsType[*bus.VersionError](err); foreign {
+			if server, ok := m.(Server); ok {
+				env.From = other.From
+				server.ReceiveForeign(now, &env, other.Version, packet.Data)
+			}
+		}
 		return 1
 	}
 	env.From = frame.From

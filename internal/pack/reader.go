@@ -17,7 +17,6 @@ import (
 )
 
 const (
-	maxDepth = 16
 	// firstCapacity, and then growth, bound what a list allocates before its items have proved to be there.
 	firstCapacity, growth = 64, 4
 )
@@ -244,15 +243,14 @@ func (r *Reader) Map() int {
 	return r.length(r.dec.DecodeMapLen())
 }
 
-// Tuple opens an array of at least n fields, and returns how many more it has. A later version may
-// append fields, so the caller passes that count to Skip after reading the n that it knows.
-func (r *Reader) Tuple(n int) int {
+// Tuple opens an array of n fields, and up to so many optional ones after them. It returns how many of those it has.
+func (r *Reader) Tuple(n, optional int) int {
 	if r.next() == fixedArray+byte(n) && n <= maxFixedCount {
 		r.src.at++
 		return 0
 	}
 	have := r.Array()
-	if have < n {
+	if have < n || have > n+optional {
 		r.Fail(fmt.Errorf("%d fields where %d belong", have, n))
 		return 0
 	}
@@ -268,37 +266,6 @@ func (r *Reader) length(n int, err error) int {
 		return 0
 	}
 	return n
-}
-
-// Skip passes over n values of any type.
-func (r *Reader) Skip(n int) {
-	if n > 0 {
-		r.skip(n, 0)
-	}
-}
-
-func (r *Reader) skip(n, depth int) {
-	if depth > maxDepth {
-		r.Fail(errors.New("values are nested too deeply"))
-	}
-	for range n {
-		code, ok := r.peek()
-		switch {
-		case !ok:
-			return
-		case isMap(code):
-			r.skip(2*r.Map(), depth+1)
-		case msgpcode.IsFixedArray(code) || code == msgpcode.Array16 || code == msgpcode.Array32:
-			r.skip(r.Array(), depth+1)
-		case msgpcode.IsString(code) || msgpcode.IsBin(code):
-			r.Bytes()
-		case msgpcode.IsExt(code):
-			_, size, err := r.dec.DecodeExtHeader()
-			r.take(r.length(size, err))
-		default:
-			r.Fail(r.dec.Skip())
-		}
-	}
 }
 
 func isMap(code byte) bool {

@@ -29,7 +29,8 @@ type link struct {
 
 	hello             uint64
 	openedAt, greetAt time.Duration
-	queue             []*Txn // waiting for the session
+	queue             []*Txn       // waiting for the session
+	refusal           *bus.Failure // by a coordinator of another protocol version, or nil
 
 	requests, upkeep string
 	txns             numbered.Table[Txn]
@@ -61,6 +62,11 @@ func (v *view) branch(name string) *bus.Node {
 		}
 	}
 	return nil
+}
+
+// refused reports whether only coordinators of another version have answered, though all have been asked and had time to.
+func (l *link) refused(now node.Now) bool {
+	return l.session == 0 && l.refusal != nil && now.Mono-l.openedAt > widenAfter+lastHello
 }
 
 // all returns the link's transactions, in a list of the caller's own.
@@ -130,7 +136,7 @@ func (m *Machine) greet(l *link) time.Duration {
 		if waited >= widenAfter {
 			subject = m.cfg.Subjects.SessionUpkeep(bus.Any)
 		}
-		m.port.Request(subject, &bus.Message{Kind: bus.KindHello, Seq: l.hello, Revision: node.Revision})
+		m.port.Request(subject, &bus.Message{Kind: bus.KindHello, Seq: l.hello})
 		l.greetAt = m.now.Mono + min(firstHello+waited/4, lastHello)
 	}
 	return l.greetAt
@@ -222,6 +228,8 @@ func (m *Machine) scanLink(l *link) {
 		switch {
 		case t.inquiry != nil && m.now.Mono >= t.inquiry.deadline:
 			m.endInquiry(t)
+		case t.inquiry == nil && l.refused(m.now):
+			m.end(t, Outcome{Standing: bus.Aborted, Failure: l.refusal})
 		case t.inquiry == nil && l.session == 0 && m.now.Mono-t.queuedAt > m.cfg.Patience:
 			m.end(t, Outcome{Standing: bus.Aborted, Failure: m.nobodyAnswers()})
 		}

@@ -50,8 +50,19 @@ func (m *Machine) Subscriptions() []node.Subscription {
 	return []node.Subscription{{Subject: m.cfg.Inbox}}
 }
 
-// ReceiveText is part of node.Machine. Nobody sends a client text but to complain of a malformed frame.
-func (m *Machine) ReceiveText(node.Now, *node.Envelope, []byte) { m.port.Malformed++ }
+// ReceiveText is part of node.Machine. Nobody sends a client text but to complain of a frame, or of its version.
+func (m *Machine) ReceiveText(_ node.Now, _ *node.Envelope, text []byte) {
+	version := bus.RefusingVersion(text)
+	if version == 0 {
+		m.port.Malformed++
+		return
+	}
+	for _, l := range m.links {
+		if l.session == 0 {
+			l.refusal = &bus.Failure{Cause: bus.Unavailable, Detail: node.Mismatch("the coordinator", version)}
+		}
+	}
+}
 
 // Expect is part of node.Expectant.
 func (m *Machine) Expect(messages []bus.Message) {
@@ -188,6 +199,8 @@ func (m *Machine) scanWatchers() {
 		switch told := l.view != nil && (w.Patient || l.view.incomplete == nil); {
 		case told && w.Enough(l.view.branches):
 			w.Done(l.view.branches, nil)
+		case l.refused(m.now):
+			w.Done(nil, l.refusal)
 		case told || !w.Enough(nil) && (w.Patient || m.now.Mono-max(w.since, l.openedAt) <= m.cfg.Patience):
 			return false
 		case l.view != nil:

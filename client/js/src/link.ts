@@ -56,6 +56,5 @@ export function failed(outcome: NotDone["outcome"], why: string, retryable: bool
 }
 
 function replyOf(text: string): Reply | BatchReply | undefined {
-  if (text.startsWith("ERROR line ")) return failed("aborted", "a coordinator is of a release that has no JSON", true);
   return text.startsWith('{"outcome":') ? (JSON.parse(text) as Reply | BatchReply) : undefined;
 }

@@ -116,7 +116,7 @@ func (c *Cluster) beat(subject string, progress, cuts *bus.Progress) {
 	}
 	c.beats++
 	c.env.Port.Send(subject, &bus.Message{
-		Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Cuts: cuts, Pins: reached, Revision: node.Revision,
+		Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Cuts: cuts, Pins: reached,
 	})
 }
 
@@ -134,7 +134,7 @@ func (c *Cluster) OnAnnouncement(now node.Now, from string, msg *bus.Message) {
 	case len(msg.Nodes) != 1:
 	case msg.Nodes[0].Role != bus.Owner && l == nil && msg.Nodes[0].Stage == bus.Moving:
 		l = c.newLink(from)
-		l.Branch, l.Durable, l.Stage, l.Revision = from, true, bus.Moving, node.Revision
+		l.Branch, l.Durable, l.Stage = from, true, bus.Moving
 		c.changed(now, l)
 	case msg.Nodes[0].Role != bus.Owner:
 		if l != nil && l.Moving() {
@@ -177,8 +177,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 		n.Trouble, n.Stage = hidesItsLog(from), 0
 	}
 	wasDown, wasMoving, moved := l.Down(), l.Moving(), !sameOwner || n.Link != l.Link
-	l.Node, l.seq, l.Revision = n, msg.Seq, msg.Revision
-	l.History = msg.History
+	l.Node, l.seq, l.History = n, msg.Seq, msg.History
 	l.silent = 0
 	l.Hear(now)
 	if moved {

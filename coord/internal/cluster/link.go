@@ -16,7 +16,6 @@ const Freshness = 20 * time.Millisecond
 type Link struct {
 	bus.Node
 	Ops, Upkeep string // the branch's subjects
-	Revision    uint64 // of the protocol that its owner knows
 	History     bool   // its owner keeps it
 
 	seq       uint64 // of the latest status
@@ -75,7 +74,7 @@ func (l *Link) yieldsTo(n *bus.Node) bool {
 	switch {
 	case l.Epoch == 0 || l.Suspected():
 		return true
-	case l.Durable != n.Durable || l.Log != n.Log && l.Log != 0 && n.Log != 0:
+	case l.Durable != n.Durable || l.Log != n.Log:
 		return l.Trouble != ""
 	}
 	return n.Epoch > l.Epoch

@@ -11,7 +11,7 @@ import (
 // peer is another coordinator, which clients may like to know of.
 type peer struct {
 	branches uint64   // how many it can reach
-	reached  []string // which, unless it is of a release that does not say
+	reached  []string // which
 	silent   int
 }
 

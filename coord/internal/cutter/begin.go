@@ -61,8 +61,6 @@ func unfit(l *cluster.Link) string {
 		return wasDown + node.NotHeard
 	case l.Down() != "":
 		return wasDown + l.Down()
-	case l.Revision < node.WithCuts:
-		return "it runs an older txbus, which has no snapshots"
 	}
 	return ""
 }

@@ -68,7 +68,6 @@ func (all *Table[T]) Close(s *Session[T]) []*T {
 type Session[T any] struct {
 	ID, Hello uint64
 	Reply     string
-	Moves     bool // its client leaves by itself when the coordinator is stopping
 
 	silent   int
 	reviewAt time.Duration
