@@ -101,6 +101,14 @@ func (m *machine) evaluate(a *attempt) {
 		m.giveUp(a, y.unsure)
 	case a.phase == voting:
 		m.commit(a)
+	default:
+		m.advance(a)
+	}
+}
+
+// advance takes the next step of an attempt whose request has succeeded at every branch, without a vote.
+func (m *machine) advance(a *attempt) {
+	switch t := a.txn; {
 	case !a.collect(len(t.ops)):
 		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead})
 	case a.gathering:

@@ -38,7 +38,9 @@ func TestTheNewcomerOfAnotherVersionEnds(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			for _, start := range []func(node.Env) (node.Server, error){
 				func(env node.Env) (node.Server, error) { return coord.NewMachine(coord.Config{}, env) },
-				func(env node.Env) (node.Server, error) { return branch.NewMachine(branch.Config{Name: "A", Sole: true}, env) },
+				func(env node.Env) (node.Server, error) {
+					return branch.NewMachine(branch.Config{Name: "A", Sole: true}, env)
+				},
 			} {
 				port := node.NewPort(bus.MinPayload, func(*node.Packet) {})
 				m, err := start(node.Env{Port: port, Rand: rand.New(rand.NewPCG(1, 1)), Logger: slog.New(slog.DiscardHandler)})
