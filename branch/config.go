@@ -111,7 +111,7 @@ type Config struct {
 	// LocalCalls lets a coordinator on the same connection, with the same setting, skip NATS.
 	LocalCalls bool
 	// OnCommit is called after each commit that wrote here, with the branch's name and its accounts in
-	// order. The branch waits for it, and the sequence is valid only during the call.
+	// order. The branch waits for it, and the sequence is valid only during the call. A durable branch ends if it has to wait for 15 s.
 	OnCommit func(branch string, accounts iter.Seq2[string, int64])
 	// Logger hears of trouble and of changes of owner. Nil discards them.
 	Logger *slog.Logger

@@ -6,10 +6,11 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxDescribed bounds the holders and waiters in one report.
-const maxDescribed = 10_000
+var maxDescribed = threshold.New("branch.maxDescribed", 10_000, 1, 3)
 
 func (p *participant) describe(r *node.Report, detail bool) {
 	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.peers.trouble, p.books.Len(), p.commits
@@ -37,6 +38,7 @@ func (p *participant) describe(r *node.Report, detail bool) {
 		count(t)
 	}
 	p.plain.describe(r)
+	p.audits.describe(r)
 	p.describeKeys(r)
 	p.outbox.Describe(r, p.backlogLimit())
 	p.feed.Describe(r, p.backlogLimit())
@@ -65,7 +67,7 @@ func (p *participant) describeKeys(r *node.Report) {
 }
 
 func (p *participant) describeLocks(r *node.Report) {
-	room := maxDescribed
+	room := p.env.Thresholds.Of(maxDescribed)
 	add := func(list *[]node.PartyReport, party node.PartyReport) {
 		room--
 		if r.Truncated = room < 0; !r.Truncated {

@@ -164,7 +164,7 @@ func (s *site) roomAdvice() string {
 
 // newDevice returns the connection to the log.
 func (s *site) newDevice() *journal.Device {
-	return &journal.Device{Submit: s.env.Log, EntryBytes: func() int { return min(entryBytes, s.messageBytes()) }}
+	return &journal.Device{Submit: s.env.Log, EntryBytes: s.messageBytes, Thresholds: s.env.Thresholds}
 }
 
 // messageBytes returns the most that a stream's message may hold. It is read back in base64, and must fit one message then too.

@@ -61,9 +61,6 @@ type participant struct {
 
 func newParticipant(s *site) *participant {
 	p := &participant{site: s}
-	if s.device != nil {
-		s.device.Thresholds = s.env.Thresholds
-	}
 	p.reset()
 	return p
 }

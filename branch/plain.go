@@ -273,7 +273,6 @@ func (d *plainDesk) displace(waiter *lock.Claim[*txn]) {
 // describe names the prepared plain-text transaction that has waited longest. Only its sender can end it, and
 // nothing shows whether that lives, so after abandonedTime it counts as in doubt.
 func (d *plainDesk) describe(r *node.Report) {
-	d.p.audits.describe(r)
 	var oldest *txn
 	prepared := 0
 	for _, t := range d.byName {

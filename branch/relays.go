@@ -18,8 +18,11 @@ var cacheBytes = threshold.New("feed.cacheBytes", 1<<20, 0, 800)
 const backlogShare = 16
 
 func (p *participant) resetRelays() {
-	branch := &relay.Branch{Owner: (*owner)(p), Name: p.cfg.Name, Subjects: p.subjects, Durable: p.cfg.Durable, Port: p.port, Logger: p.env.Logger}
-	keep := feed.Config{Age: p.cfg.History, TailBytes: int64(p.env.Thresholds.Of(cacheBytes)), Thresholds: p.env.Thresholds}
+	branch := &relay.Branch{
+		Owner: (*owner)(p), Name: p.cfg.Name, Subjects: p.subjects, Durable: p.cfg.Durable, Port: p.port, Logger: p.env.Logger,
+		Thresholds: p.env.Thresholds,
+	}
+	keep := feed.Config{Age: p.cfg.History, TailBytes: int64(p.env.Thresholds.Of(cacheBytes))}
 	if !p.cfg.Durable {
 		keep.TailBytes = cmp.Or(p.cfg.HistoryMaxBytes, defaultMemoryHistory)
 	}

@@ -31,7 +31,11 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + seekTime})
+	options := node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + seekTime}
+	if cfg.Durable || cfg.OnCommit == nil { // or else it may only be waiting for that, and to stop would lose its keys
+		options.Stall = node.StallTime
+	}
+	runner, env, err := node.NewRunner(conn, options)
 	if err != nil {
 		return nil, err
 	}
@@ -101,5 +105,5 @@ func (s *Server) Stop() {
 // Done is closed when the branch has ended, by Stop or by itself.
 func (s *Server) Done() <-chan struct{} { return s.done }
 
-// Err returns why the branch ended by itself, such as a damaged log. Otherwise it is nil.
+// Err returns why the branch ended by itself, such as a damaged log or 15 s without progress. Otherwise it is nil.
 func (s *Server) Err() error { return s.runner.Err() }

@@ -230,13 +230,14 @@ func (m *monitor) seeResult(to *Process, from string, msg *bus.Message) {
 		return
 	}
 	var held []string
-	for _, lock := range to.Report(true).Locks {
+	report := to.Report(true)
+	for _, lock := range report.Locks {
 		if slices.ContainsFunc(lock.Holders, func(p node.PartyReport) bool { return p.Txn == msg.Txn.String() }) {
 			held = append(held, to.branch+"."+lock.Name)
 		}
 	}
 	for _, key := range a.keys {
-		if len(held) > 0 && strings.HasPrefix(key, to.branch+".") && !slices.Contains(held, key) {
+		if len(held) > 0 && !report.Truncated && strings.HasPrefix(key, to.branch+".") && !slices.Contains(held, key) {
 			m.world.Failf("%s has voted, and has no lock on %s", msg.Txn, key)
 		}
 	}

@@ -29,7 +29,11 @@ func (s *Stats) Add(other Stats) {
 
 // Run plays the scenario that the world's seed picks. It checks safety: the history is strictly serializable.
 // And it checks liveness: once faults stop, every transaction ends, and no lock or memory of one is left.
-func Run(w *World) (stats Stats, err error) {
+func Run(w *World) (Stats, error) {
+	return w.unlessHung(func() (Stats, error) { return run(w) })
+}
+
+func run(w *World) (stats Stats, err error) {
 	defer func() {
 		if r := recover(); r != nil {
 			err = fmt.Errorf("at %v: panic: %v\n%s", w.now, r, debug.Stack())

@@ -20,6 +20,8 @@ type scenario struct {
 	lifetime  time.Duration // of idempotency keys; zero for a day
 	keyMemory int64         // the limit on those, or zero
 	workload  history.Workload
+	// crowded has many scans and writers at once, which take turns in the shortest slices.
+	crowded bool
 	shrinking
 	inherited [][]bus.Op // the commits under an idempotency key that logs of format 1 have
 	// The limits on snapshots, or zero for those that no seed reaches.
@@ -75,12 +77,15 @@ func newScenario(w *World) *scenario {
 	s.losses = losses{scenario: s, latest: map[string]loss{}, watchers: map[string][]func(){}}
 	s.pickWorkload()
 	s.pickJetStream()
-	s.pickThresholds()
 	s.relays.scenario = s
 	s.relays.pick()
+	s.pickThresholds()
 	s.startNodes()
 	for i := range pick(w, 1, 2, 2, 3) {
 		d := &driver{scenario: s, host: s.newHost("client" + strconv.Itoa(i+1)), spread: w.Chance(0.5), lanes: pick(w, 1, 2, 3)}
+		if s.crowded {
+			d.lanes = 3
+		}
 		s.drivers = append(s.drivers, d)
 	}
 	// The command language cannot take an exclusive lock for a read.
@@ -109,6 +114,9 @@ func (s *scenario) pickWorkload() {
 		// It takes two survivors of one transaction to disagree.
 		s.workload.Branches = []string{"A", "B", "C", "D"}[:pick(w, 3, 3, 4)]
 		s.workload.Spanning = 0.5
+	}
+	if s.crowded = w.Chance(0.1) && !s.workload.Ordered; s.crowded {
+		s.left, s.workload.Scan, s.workload.Whole = 30, 0.7, pick(w, 0.5, 1)
 	}
 	s.pickLedger()
 	if s.workload.Large > 0 {

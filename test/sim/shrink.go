@@ -30,6 +30,12 @@ func (s *scenario) pickThresholds() {
 			s.picked[t] = pick(s.World, t.Small...)
 		}
 	}
+	if s.workload.Events > 0 { // whose snapshots take the first page of unsent events for all of them
+		delete(s.picked, mustName("outbox.pageBytes"))
+	}
+	if s.crowded {
+		s.picked[mustName("branch.sliceAccounts")], s.picked[mustName("books.manyRanges")] = 1, pick(s.World, 0, 1)
+	}
 	if s.workload.Large > 0 {
 		delete(s.picked, mustName("journal.entryBytes")) // a vote would take thousands of appends
 	}

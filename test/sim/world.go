@@ -12,6 +12,7 @@ import (
 	"hash/fnv"
 	"log/slog"
 	"math/rand/v2"
+	"sync/atomic"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -45,6 +46,7 @@ type World struct {
 	processes []*Process
 	err       error
 	forged    bool
+	turns     atomic.Uint64 // odd during an event
 
 	tracer *trace.Tracer
 	trace  trace.Writer
@@ -121,6 +123,7 @@ func (w *World) RunUntil(limit time.Duration, done func() bool) bool {
 			break
 		}
 		e := w.events.pop()
+		w.turns.Add(1)
 		switch w.now = e.at; {
 		case e.call != nil:
 			e.call()
@@ -130,6 +133,7 @@ func (w *World) RunUntil(limit time.Duration, done func() bool) bool {
 			e.to.wakeAt = node.Never
 			e.to.flush()
 		}
+		w.turns.Add(1)
 	}
 	return false
 }

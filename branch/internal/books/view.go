@@ -129,13 +129,15 @@ func (v *View) readRange(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 		}
 		return PutsOff[[]Unsettled]()
 	}
-	p := v.layers.page(span, reverse, op.Amount, v.slice)
+	left := *v.slice // a page that has to wait uses none of it, so that it can be tried again at once
+	p := v.layers.page(span, reverse, op.Amount, &left)
 	if p.next.Kind != bus.Absent {
 		span = span.Through(p.next.Name, reverse)
 	}
 	if blocked := v.unsettledIn(span); blocked != nil {
 		return Awaits(blocked)
 	}
+	*v.slice = left
 	return v.ends(op, reads.finish(p.value()))
 }
 

@@ -32,8 +32,7 @@ type Config struct {
 	// Age is zero to go on as the log has it, and negative to keep no history. What a former owner has left is sent regardless.
 	Age time.Duration
 	// TailBytes bounds the latest messages that are kept in memory.
-	TailBytes  int64
-	Thresholds threshold.Set
+	TailBytes int64
 }
 
 // Run is so many changes from a number on.
@@ -102,7 +101,7 @@ type Feed struct {
 func New(branch *relay.Branch, cfg Config, links Links) *Feed {
 	return &Feed{
 		Backlog: relay.Backlog{Branch: branch, What: "changes"}, cfg: cfg, links: links,
-		closed: closed{byName: map[string]*closure{}, limit: int64(cfg.Thresholds.Of(closedBytes))},
+		closed: closed{byName: map[string]*closure{}, limit: int64(branch.Thresholds.Of(closedBytes))},
 	}
 }
 
@@ -199,7 +198,7 @@ func (f *Feed) Witness(o books.Outcome) {
 		f.closed.put(o.Name, f.link(o.Name))
 	}
 	if len(f.arena) == cap(f.arena) {
-		f.arena = append(make([]books.Outcome, 0, max(f.cfg.Thresholds.Of(arenaChanges), 2*len(f.arena))), f.arena...)
+		f.arena = append(make([]books.Outcome, 0, max(f.Thresholds.Of(arenaChanges), 2*len(f.arena))), f.arena...)
 	}
 	f.arena = append(f.arena, o)
 }
@@ -210,7 +209,7 @@ func (f *Feed) Commit(txn bus.TxnID, annex *bus.Annex) Run {
 	if run.Count > 0 {
 		f.add(commit{log: f.log, first: f.next, time: f.time, txn: txn, annex: annex, changes: f.arena})
 		f.next += run.Count
-		if f.arena = f.arena[len(f.arena):]; run.Count > uint64(f.cfg.Thresholds.Of(arenaChanges)) {
+		if f.arena = f.arena[len(f.arena):]; run.Count > uint64(f.Thresholds.Of(arenaChanges)) {
 			f.arena = nil
 		}
 	}

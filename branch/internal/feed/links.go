@@ -48,7 +48,7 @@ func (all *closed) trim() {
 
 // LimitClosed keeps the links of closed accounts to a part of a log's room, which is zero if it has no limit.
 func (f *Feed) LimitClosed(room int64) {
-	if f.closed.limit = int64(f.cfg.Thresholds.Of(closedBytes)); room > 0 {
+	if f.closed.limit = int64(f.Thresholds.Of(closedBytes)); room > 0 {
 		f.closed.limit = min(f.closed.limit, room/16)
 	}
 	f.closed.trim()

@@ -103,13 +103,13 @@ func (f *Feed) fetch(at uint64, exact bool, done func(*message, error)) {
 	case !f.Durable || m != nil && (m.at == at || m != f.tail.messages[0]):
 		done(m, nil)
 		return
-	case f.reading == f.cfg.Thresholds.Of(maxReads):
+	case f.reading == f.Thresholds.Of(maxReads):
 		f.toRead = append(f.toRead, func() { f.fetch(at, exact, done) })
 		return
 	}
 	f.reading++
 	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: at, Quick: exact}, func(r *node.StreamResult) {
-		for f.reading--; f.reading < f.cfg.Thresholds.Of(maxReads) && len(f.toRead) > 0; {
+		for f.reading--; f.reading < f.Thresholds.Of(maxReads) && len(f.toRead) > 0; {
 			next := f.toRead[0]
 			f.toRead[0], f.toRead = nil, f.toRead[1:]
 			next()

@@ -74,7 +74,7 @@ func (f *Feed) sendAt() time.Duration {
 		return max(f.Backlog.Wake(), f.lookAt)
 	case !f.hasDue():
 		return node.Never
-	case f.Count >= f.cfg.Thresholds.Of(batchChanges) || len(f.waiting) > 0:
+	case f.Count >= f.Thresholds.Of(batchChanges) || len(f.waiting) > 0:
 		return f.Backlog.Wake()
 	}
 	return max(f.Backlog.Wake(), f.pending[0].addedAt+linger, f.pacedUntil)
@@ -122,10 +122,10 @@ func (f *Feed) put() {
 // encode returns the next message, which has at least one change.
 func (f *Feed) encode() (span node.Span, b []byte) {
 	limit := f.MessageLimit()
-	if f.Count < f.cfg.Thresholds.Of(manyChanges) || !f.Durable || f.Trouble() != "" {
-		limit = min(limit, f.cfg.Thresholds.Of(messageBytes))
+	if f.Count < f.Thresholds.Of(manyChanges) || !f.Durable || f.Trouble() != "" {
+		limit = min(limit, f.Thresholds.Of(messageBytes))
 	}
-	limit = min(limit, f.cfg.Thresholds.Of(largeMessageBytes))
+	limit = min(limit, f.Thresholds.Of(largeMessageBytes))
 	span = node.Span{Log: f.pending[0].log, First: max(f.pending[0].first, f.stored+1)}
 	span.Last, f.encoder.branch = span.First-1, f.Name
 	b = append(make([]byte, 0, min(200*f.Count, limit)+lineBytes), '[')

@@ -53,7 +53,7 @@ func (f *Feed) Read(q Query) *bus.Failure {
 	switch {
 	case err != nil:
 		return &bus.Failure{Cause: bus.Invalid, Detail: err.Error()}
-	case f.statements == f.cfg.Thresholds.Of(maxReaders):
+	case f.statements == f.Thresholds.Of(maxReaders):
 		return &bus.Failure{Cause: bus.Busy, Branch: f.Name, Detail: fmt.Sprintf("branch %s is reading %d statements already", f.Name, f.statements)}
 	}
 	f.statements++
@@ -124,7 +124,7 @@ func (f *Feed) follow(s *statement) {
 			f.finish(s, nil)
 		case f.take(s, m):
 			f.finish(s, nil)
-		case s.passed > f.cfg.Thresholds.Of(maxPassed):
+		case s.passed > f.Thresholds.Of(maxPassed):
 			f.finish(s, &bus.Failure{Cause: bus.TooLarge, Branch: f.Name, Name: s.Op.Name,
 				Detail: "it has had too many changes since: go there page by page, or read a new snapshot"})
 		default:

@@ -94,7 +94,7 @@ func (f *Feed) Checkpoint() func() *record.Record {
 	if f.next != 0 {
 		state = f.stateRecord()
 	}
-	pending, room := f.pending, int64(f.cfg.Thresholds.Of(recordBytes))
+	pending, room := f.pending, int64(f.Thresholds.Of(recordBytes))
 	var closures []closure
 	for _, c := range f.closed.order {
 		if f.closed.byName[c.name] == c {

@@ -43,7 +43,7 @@ func (f *Feed) Watch(reply string, text []byte, unfit string) {
 	case !f.on:
 		f.refuse(reply, changes.Invalid, f.NoHistory().Detail)
 		return
-	case f.watchers == f.cfg.Thresholds.Of(maxReaders):
+	case f.watchers == f.Thresholds.Of(maxReaders):
 		f.refuse(reply, changes.Busy, fmt.Sprintf("branch %s has %d watchers already", f.Name, f.watchers))
 		return
 	}

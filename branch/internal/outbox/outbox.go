@@ -71,7 +71,7 @@ type Outbox struct {
 
 // New returns an empty Outbox. Giver returns the subject of the coordinator that gives out turns, or "".
 func New(branch *relay.Branch, giver func() string) *Outbox {
-	return &Outbox{Backlog: relay.Backlog{Branch: branch, What: "events"}, next: 1, sender: sender{giver: giver, batch: maxBatch}}
+	return &Outbox{Backlog: relay.Backlog{Branch: branch, What: "events"}, next: 1, sender: sender{giver: giver, batch: branch.Thresholds.Of(maxBatch)}}
 }
 
 // Open begins the tenure. If early, or if the branch has had events, it looks at the stream at once, which makes it and tells its limits.

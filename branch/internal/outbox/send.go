@@ -8,18 +8,22 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Every put is conditional on the stream's last message, and that is either the event before, or a message that the log names.
 // So no former owner's put, nor a late one, can land anywhere else, and one look at the next message tells whether it has.
 
-const (
+var (
 	// A put has up to maxBatch events, which is JetStream's default limit, and about batchBytes.
-	maxBatch, batchBytes = 1000, 1 << 20
+	maxBatch, batchBytes = threshold.New("outbox.maxBatch", 1000, 2, 9), threshold.New("outbox.batchBytes", 1<<20, 600, 2500)
 	// An atomic batch costs a server about as much as leastBatch messages by themselves.
-	leastBatch = 8
+	leastBatch = threshold.New("outbox.leastBatch", 8, 2)
 	// turnPuts is how many events may be put one at a time in one turn.
-	turnPuts = 64
+	turnPuts = threshold.New("outbox.turnPuts", 64, 1, 2)
+)
+
+const (
 	// turnPatience is how long a turn is waited for.
 	turnPatience = time.Second
 	// staleTries is how often the stream must seem to lack what it had, or may have had, before that is believed.
@@ -234,7 +238,7 @@ func (o *Outbox) put() {
 		text := &e.events[e.index]
 		size += len(text.Subject) + len(text.Text) + storeBytes
 		full := o.Limits.Room >= 0 && int64(size) > o.Limits.Room
-		if full || len(events) > 0 && (!o.Limits.Atomic || len(events) == o.batch || size > batchBytes) {
+		if full || len(events) > 0 && (!o.Limits.Atomic || len(events) == o.batch || size > o.Thresholds.Of(batchBytes)) {
 			break
 		}
 		events = append(events, e)
@@ -243,7 +247,7 @@ func (o *Outbox) put() {
 		o.endTurn(&node.StreamResult{Err: errFull, Refused: true})
 		return
 	}
-	if len(events) < leastBatch {
+	if len(events) < o.Thresholds.Of(leastBatch) {
 		events = events[:1]
 	}
 	for _, e := range events {
@@ -274,8 +278,8 @@ func (o *Outbox) onPut(r *node.StreamResult, last event, count int) {
 		return
 	}
 	o.stored(last, r.Last)
-	o.batch = min(4*o.batch, maxBatch)
-	if _, more := o.dueAt(0); more && count == 1 && o.puts < turnPuts {
+	o.batch = min(4*o.batch, o.Thresholds.Of(maxBatch))
+	if _, more := o.dueAt(0); more && count == 1 && o.puts < o.Thresholds.Of(turnPuts) {
 		o.put()
 	} else {
 		o.endTurn(nil)

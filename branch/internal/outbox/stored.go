@@ -10,6 +10,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/stored"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // The parts of the outbox that a record can hold. The numbers are part of the log format.
@@ -89,7 +90,7 @@ func (o *Outbox) Freeze() Frozen { return Frozen{o, o.queue, o.sent, o.commits} 
 func (f *Frozen) has(p *Parcel) bool { return p.committed != 0 && p.committed <= f.commits }
 
 // pageBytes is about how much a page holds.
-const pageBytes = 512 << 10
+var pageBytes = threshold.New("outbox.pageBytes", 512<<10, 1)
 
 // Page returns up to so many of the events that had committed and were not stored, from a number on, as rows for
 // bus.KeepEvent. Those of the parcels in late count as committed. Next is where to go on, or zero.
@@ -100,7 +101,7 @@ func (f *Frozen) Page(from uint64, limit int, late map[*Parcel]bool) (rows []bus
 	for _, p := range f.queue[start:] {
 		for i := int(max(from, p.first) - p.first); i < len(p.events) && (f.has(p) || late[p]); i++ {
 			e := event{p, i}
-			if len(rows) == limit || size > pageBytes {
+			if len(rows) == limit || size > f.outbox.Thresholds.Of(pageBytes) {
 				return rows, e.number()
 			}
 			rows = append(rows, bus.Row{Name: p.events[i].Subject, Kind: bus.Text, Text: f.outbox.text(e)})

@@ -1,7 +1,7 @@
 // Package relay is what a branch's events and its changes have in common on their way from the log to a stream: what they need
 // of the branch's owner, and a backlog that is tried again until it is stored.
 //
-// It imports bus, node, pack and record.
+// It imports bus, node, pack, record and threshold.
 package relay
 
 import (
@@ -15,6 +15,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
@@ -41,11 +42,12 @@ type Owner interface {
 // Branch is what is known before a replay.
 type Branch struct {
 	Owner
-	Name     string
-	Subjects bus.Subjects
-	Durable  bool
-	Port     *node.Port
-	Logger   *slog.Logger
+	Name       string
+	Subjects   bus.Subjects
+	Durable    bool
+	Port       *node.Port
+	Logger     *slog.Logger
+	Thresholds threshold.Set
 }
 
 // Backlog is the size of what has yet to be stored, and how that is going. One request is under way at a time.

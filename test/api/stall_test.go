@@ -2,16 +2,47 @@ package api
 
 import (
 	"bytes"
+	"iter"
 	"log/slog"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/test/internal/harness"
 )
+
+func TestAStuckBranchEndsAndItsStandbyServes(t *testing.T) {
+	t.Parallel()
+	o := start(t, embedded.Config{DataDir: t.TempDir()})
+	release := make(chan struct{})
+	defer close(release)
+	cfg := branch.Config{Name: "C", NATSSync: branch.SyncAlways, OnCommit: func(string, iter.Seq2[string, int64]) { <-release }}
+	stuck, err := branch.Start(t.Context(), o.Conn, cfg)
+	must(t, err)
+	defer stuck.Stop()
+	cfg.OnCommit = nil
+	standby, err := branch.Start(t.Context(), o.Conn, cfg)
+	must(t, err)
+	defer standby.Stop()
+	o.AwaitBranches(t, "C")
+
+	_, err = run(t, o.Client, client.Deposit("C.x", 5))
+	must(t, err)
+	select {
+	case <-stuck.Done():
+	case <-time.After(node.StallTime + harness.Patience):
+		t.Fatal("the stuck branch goes on")
+	}
+	if err := stuck.Err(); err == nil || !strings.Contains(err.Error(), "has made no progress for 15s") {
+		t.Errorf("it ends with %v", err)
+	}
+	hasBalance(t, o.Client, "C.x", 5)
+}
 
 func TestARunnerEndsOnlyIfItsMachineIsStuck(t *testing.T) {
 	t.Parallel()
