@@ -59,6 +59,7 @@ func (c *command) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	process.ShowPage()
 	if c.Nodes.Drain <= 0 {
 		process.StopWithin = stopTime
 	}

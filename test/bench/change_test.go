@@ -10,7 +10,7 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-// BenchmarkChange tells what the tree costs plain transfers, against the server of the commit in $BASE. It only prints: a
+// BenchmarkChange tells what the tree costs plain transfers, against the programs of the commit in $BASE. It only prints: a
 // figure of one change has no place in the docs.
 func BenchmarkChange(b *testing.B) {
 	const pairs = 11
@@ -24,7 +24,7 @@ func BenchmarkChange(b *testing.B) {
 			var rates [2]float64
 			for _, i := range [2]int{pair % 2, 1 - pair%2} {
 				server, url := harness.UpWith(b, programs[i], "--data", b.TempDir())
-				rates[i] = harness.Bench(b, url, load(clients, 10_000, 3*time.Second)).CommitsPerSecond
+				rates[i] = harness.BenchWith(b, programs[i], url, load(clients, 10_000, 3*time.Second)).CommitsPerSecond
 				server.Kill()
 			}
 			ratios = append(ratios, rates[1]/rates[0])

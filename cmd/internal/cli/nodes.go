@@ -36,9 +36,7 @@ func (c *upCommand) Run(ctx context.Context, g *globals) error {
 		where = "with logs in " + c.Data
 	}
 	tell("txbus is up on %s: branches %s, %s, %s", process.URL, strings.ToUpper(strings.Join(c.Branches, ", ")), where, c.Deadlock)
-	if process.Page != "" {
-		tell("watch it at %s", process.Page)
-	}
+	process.ShowPage()
 	return process.Wait(ctx)
 }
 

@@ -96,5 +96,6 @@ func (c *shellCommand) cluster(ctx context.Context, g *globals, given flagsGiven
 	if err != nil {
 		return nil, "", nil, err
 	}
+	process.ShowPage()
 	return process.Conn, process.URL, process.Stop, nil
 }

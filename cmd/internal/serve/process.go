@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
@@ -66,6 +67,13 @@ func (p *Process) expose(ctx context.Context, flags HTTPFlags, s Setting) (*Proc
 	}
 	p.Page, p.stops = server.URL(), append(p.stops, server.Stop)
 	return p, nil
+}
+
+// ShowPage prints the live page's link, if there is one. Nothing else tells its token.
+func (p *Process) ShowPage() {
+	if p.Page != "" {
+		fmt.Fprintln(os.Stderr, "watch it at", p.Page)
+	}
 }
 
 // Wait runs until ctx ends or a node fails, then stops the process and returns that failure. The program must exit then: a

@@ -50,7 +50,18 @@ func Bench(t testing.TB, url string, load bench.Load, flags ...string) *bench.Re
 // BenchWatching is Bench, with a call of look at each interval meanwhile.
 func BenchWatching(t testing.TB, url string, load bench.Load, interval time.Duration, look func(), flags ...string) *bench.Result {
 	t.Helper()
-	p := Start(t, "txbus", append([]string{
+	return runBench(t, "txbus", url, load, interval, look, flags)
+}
+
+// BenchWith is Bench with another build of txbus, which may have another protocol version.
+func BenchWith(t testing.TB, program, url string, load bench.Load) *bench.Result {
+	t.Helper()
+	return runBench(t, program, url, load, time.Second, func() {}, nil)
+}
+
+func runBench(t testing.TB, program, url string, load bench.Load, interval time.Duration, look func(), flags []string) *bench.Result {
+	t.Helper()
+	p := Start(t, program, append([]string{
 		"bench", "--json", "--keep", "--nats", url, "--clients", strconv.Itoa(load.Clients), "--accounts", strconv.Itoa(load.Accounts),
 		"--duration", load.Duration.String(), "--warmup", load.Warmup.String(),
 	}, flags...)...)
