@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"fmt"
 	"log/slog"
 	"os"
 	"os/signal"
