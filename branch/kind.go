@@ -56,7 +56,7 @@ func checkRegister(ctx context.Context, conn *nats.Conn, cfg *Config) error {
 				"or give those up with txbus forget, or use another --prefix", strings.Join(roster.Members, ", "), node.OneKind, makeDurable)
 		case err == nil, errors.Is(err, ask.ErrDenied): // a user who is kept from JetStream has only the running nodes to go by
 			return nil
-		case ctx.Err() != nil || time.Now().After(deadline):
+		case ctx.Err() != nil || errors.Is(err, ask.ErrDeaf) || time.Now().After(deadline):
 			return fmt.Errorf("cannot tell whether the cluster has durable branches: %w", jsapi.Explain(err))
 		}
 		select {

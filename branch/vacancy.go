@@ -3,6 +3,7 @@ package branch
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 
@@ -25,27 +26,35 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 	// Under a tap each question takes a while, so they are asked side by side. The first error in this order is the most telling.
 	var ofLog, ofOwner, ofRegister, ofNodes error
 	var wg sync.WaitGroup
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	check := func(result *error, run func() error) {
+		wg.Go(func() {
+			// A connection remembers only the last subscription that it was denied, so only one of the askers learns of that.
+			if *result = run(); errors.Is(*result, ask.ErrDeaf) {
+				cancel(*result)
+			}
+		})
+	}
 	if !cfg.Sole {
-		wg.Go(func() { ofNodes = node.CheckNewcomer(ctx, conn, subjects, cfg.judge) })
+		check(&ofNodes, func() error { return node.CheckNewcomer(ctx, conn, subjects, cfg.judge) })
 	}
 	switch {
 	case cfg.Durable && !cfg.AwaitJetStream:
 		ofLog = log.Check(ctx)
 	case !cfg.Durable && !cfg.Sole:
-		wg.Go(func() { ofOwner = checkVacant(ctx, conn, subjects, cfg) })
-		wg.Go(func() { ofRegister = checkRegister(ctx, conn, cfg) })
+		check(&ofOwner, func() error { return checkVacant(ctx, conn, subjects, cfg) })
+		check(&ofRegister, func() error { return checkRegister(ctx, conn, cfg) })
 		ofLog = log.CheckAbsent(ctx)
 	}
 	if ofLog != nil {
-		cancel()
+		cancel(ofLog)
 	}
 	wg.Wait()
-	if ofLog == nil && ofOwner != nil {
+	if ctx.Err() == nil && ofOwner != nil {
 		return ofOwner
 	}
-	if err := cmp.Or(ofLog, ofRegister, ofNodes); err != nil {
+	if err := cmp.Or(context.Cause(ctx), ofRegister, ofNodes); err != nil {
 		return fmt.Errorf("branch %s cannot start: %w", cfg.Name, err)
 	}
 	return nil
@@ -64,8 +73,11 @@ func checkVacant(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, cf
 	q := ask.Question{Subject: subjects.BranchUpkeep(name), Data: []byte(ownerQuestion), Repeat: true}
 	isOwner := func(msg *nats.Msg) bool { return string(msg.Data) == ownerAnswer }
 	// No branch is named with a dash.
-	if asker.Anybody(ctx, q, subjects.BranchUpkeep("-"), cfg.Patience, isOwner) == nil {
+	switch err := asker.Anybody(ctx, q, subjects.BranchUpkeep("-"), cfg.Patience, isOwner); {
+	case err == nil:
 		return errServed(name)
+	case errors.Is(err, ask.ErrDeaf):
+		return err
 	}
 	return context.Cause(ctx)
 }

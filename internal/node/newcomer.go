@@ -45,8 +45,9 @@ func CheckNewcomer(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, 
 		return alike
 	}
 	// No branch is named with a dash.
-	if asker.Anybody(listening, ask.Question{Subject: subjects.Inspect()}, subjects.BranchUpkeep("-"), greetTime, accept) == nil {
-		return nil
+	err = asker.Anybody(listening, ask.Question{Subject: subjects.Inspect()}, subjects.BranchUpkeep("-"), greetTime, accept)
+	if err == nil || errors.Is(err, ask.ErrDeaf) {
+		return err
 	}
 	if conflict != nil {
 		return conflict
