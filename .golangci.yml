@@ -51,9 +51,9 @@ linters:
         bus:
           files: ["${config-path}/bus/**", "!$test"]
           list-mode: lax
-          allow: [github.com/txbus/txbus/internal/pack$, github.com/txbus/txbus/internal/safe$, github.com/txbus/txbus/internal/verb$]
+          allow: [github.com/txbus/txbus/internal/pack$, github.com/txbus/txbus/internal/safe$, github.com/txbus/txbus/internal/threshold$, github.com/txbus/txbus/internal/verb$]
           deny:
-            - {pkg: github.com/txbus/txbus/, desc: "bus rests only on pack, safe and verb"}
+            - {pkg: github.com/txbus/txbus/, desc: "bus rests only on pack, safe, threshold and verb"}
         books:
           files: ["${config-path}/branch/internal/{books,lock,store}/**", "!$test"]
           list-mode: strict

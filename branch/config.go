@@ -21,7 +21,6 @@ const (
 	defaultSnapshotAge    = 10 * time.Minute
 	defaultSnapshotMemory = 256 << 20
 	defaultMaxBacklog     = 64 << 20
-	defaultMemoryHistory  = 64 << 20
 	// leastAge is the shortest time that a stream can be made to keep its messages for.
 	leastAge      = time.Second
 	maxReplicas   = 5

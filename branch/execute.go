@@ -24,8 +24,11 @@ func (p *participant) onExecute(r *request) {
 		return
 	}
 	if r.End == bus.EndPrepare {
-		t.ref, t.pins = r.Ref, r.Pins
+		t.ref = r.Ref
 		t.peer.noteRef(t)
+	}
+	if r.End == bus.EndPrepare || r.End == bus.EndDryRun {
+		t.pins = r.Pins
 		if r.Annex != nil {
 			t.needExtra().Annex = *r.Annex
 		}
@@ -230,7 +233,7 @@ func (p *participant) onProbe(r *request) {
 }
 
 func (p *participant) repeat(t *txn, to string) {
-	if len(t.reads.Values) == 0 || !node.InTransit(p.now, t.answeredAt, t.reads.Bytes) {
+	if len(t.reads.Values) == 0 || !node.InTransit(p.now, t.answeredAt, t.reads.Bytes, p.env.Thresholds) {
 		p.answer(t, to)
 	}
 }

@@ -5,13 +5,13 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-const (
-	maxFellows = 64
-	// freshTicks is how long a process that has missed its heartbeat is still counted on.
-	freshTicks = 2
-)
+var maxFellows = threshold.New("branch.maxFellows", 64, 1)
+
+// freshTicks is how long a process that has missed its heartbeat is still counted on.
+const freshTicks = 2
 
 // fellows is the other processes of a durable branch that do not own it, as they have last described themselves.
 type fellows struct{ all []fellow }
@@ -21,7 +21,7 @@ type fellow struct {
 	silent int
 }
 
-func (f *fellows) hear(n *bus.Node) {
+func (f *fellows) hear(n *bus.Node, thresholds threshold.Set) {
 	steppedDown := func(other fellow) bool {
 		return other.Instance == n.Instance && other.Log == n.Log && other.Epoch >= n.Epoch
 	}
@@ -29,7 +29,7 @@ func (f *fellows) hear(n *bus.Node) {
 		return // its word as a standby has overtaken this
 	}
 	f.all = slices.DeleteFunc(f.all, func(other fellow) bool { return other.Instance == n.Instance })
-	if n.Role != bus.Owner && n.Role != bus.Leaving && len(f.all) < maxFellows {
+	if n.Role != bus.Owner && n.Role != bus.Leaving && len(f.all) < thresholds.Of(maxFellows) {
 		f.all = append(f.all, fellow{Node: *n})
 	}
 }

@@ -20,8 +20,8 @@ func TestAStandbyIsNotLostToItsEarlierWord(t *testing.T) {
 		"it leaves":                 {word(bus.Leaving, 1, 2), false},
 	} {
 		var f fellows
-		f.hear(word(bus.Standby, 1, 2))
-		f.hear(c.next)
+		f.hear(word(bus.Standby, 1, 2), nil)
+		f.hear(c.next, nil)
 		if stands := f.best() != nil; stands != c.stands {
 			t.Errorf("%s: it counts as a standby: %v", name, stands)
 		}

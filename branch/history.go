@@ -123,7 +123,7 @@ func (p *participant) readHistory(t *txn, op *bus.Op) (books.Progress, *bus.Fail
 		if t.page = nil; read.failure != nil {
 			return books.Failed, read.failure
 		}
-		return endsIn(t.reads.Add(bus.Value{Kind: bus.Changes, Text: read.text}, p.cfg.Name, op))
+		return endsIn(p.books.AddRead(op, bus.Value{Kind: bus.Changes, Text: read.text}, &t.reads))
 	}
 	if !p.feed.On() {
 		return books.Failed, p.feed.NoHistory()
@@ -170,9 +170,9 @@ func (p *participant) readPlace(t *txn, op *bus.Op) (books.Progress, *bus.Failur
 	case progress != books.Done:
 		return progress, f
 	case op.Verb == bus.Position:
-		return endsIn(t.reads.Add(position(t.cut), p.cfg.Name, op))
+		return endsIn(p.books.AddRead(op, position(t.cut), &t.reads))
 	}
-	return endsIn(t.reads.Add(unsentEvents(t.cut, op), p.cfg.Name, op))
+	return endsIn(p.books.AddRead(op, unsentEvents(t.cut, op), &t.reads))
 }
 
 func position(cut *cuts.Cut) bus.Value {

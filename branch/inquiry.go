@@ -18,7 +18,7 @@ func (p *participant) onInquire(relay string, m *bus.Message) {
 	}
 	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(pin)}
 	if c := p.peers.find(m.Txn.Coord); c != nil {
-		if !c.bar(m.About.Session) {
+		if !c.bar(m.About.Session, p.env.Thresholds) {
 			p.retire(c)
 		}
 		for _, t := range c.attemptsOf(m.About) {

@@ -9,11 +9,8 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-const (
-	// entryBytes bounds one append. entryMargin leaves room for JetStream's headers.
-	entryBytes  = 256 << 10
-	entryMargin = 512
-)
+// entryMargin leaves room in a message for JetStream's headers.
+const entryMargin = 512
 
 // site is what stays the same across a process's tenures of its branch.
 type site struct {
@@ -31,6 +28,7 @@ type site struct {
 	err         error           // why the process must stop
 	lastAsked   uint64          // numbers the requests to the streams of events and changes
 	feedEnd     *node.FeedEnd   // as of the opening of the log
+	audits      audits
 	lookout
 }
 

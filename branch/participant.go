@@ -49,7 +49,6 @@ type participant struct {
 	wallOffset int64 // of the wall clock from the branch's, when the log was last told
 
 	commits, lockWaits uint64
-	audits             audits
 
 	// These spare the usual transaction its allocations.
 	spare   spare.List[txn]
@@ -253,7 +252,7 @@ func (p *participant) tickClock() {
 // flush runs the timers and the log, and returns when to call it again.
 func (p *participant) flush() time.Duration {
 	pauseEnd := p.cuts.Review(p.now)
-	p.watched.review(p.now, p.remind)
+	p.watched.review(p.now, p.env.Thresholds, p.remind)
 	p.readClock()
 	p.runSlice()
 	p.expirer.flush()

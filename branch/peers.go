@@ -7,10 +7,11 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/numbered"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxBarred bounds the sessions barred on one link. Past it the link is retired, which bars them all.
-const maxBarred = 1 << 14
+var maxBarred = threshold.New("branch.maxBarred", 1<<14, 0, 1)
 
 // peer is a coordinator that is alive, or that has left something to remember.
 type peer struct {
@@ -43,11 +44,11 @@ func (c *peer) sorted(match func(*txn) bool) []*txn {
 }
 
 // bar keeps a session from preparing on the present link. It reports false if the link must be retired for that.
-func (c *peer) bar(session uint64) bool {
+func (c *peer) bar(session uint64, thresholds threshold.Set) bool {
 	switch {
 	case c.link == 0:
 		// The client knew only older links, and a coordinator uses none that its client does not know.
-	case len(c.barred) >= maxBarred:
+	case len(c.barred) >= thresholds.Of(maxBarred):
 		return false
 	case c.barred == nil:
 		c.barred = map[uint64]bool{session: true}
@@ -90,6 +91,7 @@ func (all *peers) get(name string) *peer {
 	c := all.byName[name]
 	if c == nil {
 		c = &peer{name: name, inbox: all.subjects.Inbox(name), upkeep: all.subjects.CoordUpkeep(name)}
+		c.txns.Thresholds = all.env.Thresholds
 		all.byName[name] = c
 	}
 	return c

@@ -14,6 +14,9 @@ import (
 // cacheBytes is how much of its latest changes a durable branch keeps, so that watchers who keep up cost JetStream nothing.
 var cacheBytes = threshold.New("feed.cacheBytes", 1<<20, 0, 800)
 
+// memoryBytes is how much of them a branch in memory keeps, unless Config.HistoryMaxBytes says.
+var memoryBytes = threshold.New("feed.memoryBytes", 64<<20, 1500)
+
 // backlogShare divides a limited log's room, to give the most that each backlog may take.
 const backlogShare = 16
 
@@ -24,7 +27,7 @@ func (p *participant) resetRelays() {
 	}
 	keep := feed.Config{Age: p.cfg.History, TailBytes: int64(p.env.Thresholds.Of(cacheBytes))}
 	if !p.cfg.Durable {
-		keep.TailBytes = cmp.Or(p.cfg.HistoryMaxBytes, defaultMemoryHistory)
+		keep.TailBytes = cmp.Or(p.cfg.HistoryMaxBytes, int64(p.env.Thresholds.Of(memoryBytes)))
 	}
 	p.outbox, p.feed = outbox.New(branch, p.turnGiver), feed.New(branch, keep, p.books)
 	p.asked = map[uint64]func(*node.StreamResult){}

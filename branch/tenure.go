@@ -120,7 +120,7 @@ func (m *machine) onPresence(n *bus.Node, msg *bus.Message) {
 		m.onDuplicate(n, echo)
 		return
 	}
-	m.fellows.hear(n)
+	m.fellows.hear(n, m.env.Thresholds)
 	switch {
 	case m.self.Role == bus.Owner && n.Role == bus.Owner && n.Log != 0 && n.Log != m.self.Log:
 		m.onTwin(n, echo)

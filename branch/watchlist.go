@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // watchInterval is how often wounds and resolves are repeated.
@@ -28,12 +29,12 @@ func (w *watchlist) add(now node.Now, t *txn) {
 }
 
 // review calls remind for those whose turn it is.
-func (w *watchlist) review(now node.Now, remind func(*txn)) {
+func (w *watchlist) review(now node.Now, thresholds threshold.Set, remind func(*txn)) {
 	if len(w.txns) == 0 || !w.timer.Due(now, watchInterval) {
 		return
 	}
 	w.txns = slices.DeleteFunc(w.txns, func(t *txn) bool { return !t.holdsLocks() })
-	w.repeats.Round(len(w.txns), func(i int) bool {
+	w.repeats.Round(len(w.txns), thresholds, func(i int) bool {
 		remind(w.txns[i])
 		return true
 	})

@@ -146,7 +146,7 @@ func TestPiecesThatNeverCompleteAreDropped(t *testing.T) {
 		m := Message{Kind: KindExecute, Ops: []Op{{Text: fmt.Sprint(i, strings.Repeat("x", 2000))}}}
 		_, _ = d.Decode(encode(MinPayload, m)[0].payload)
 	}
-	if len(d.partials) != maxPartials || d.held > maxPartials*MinPayload {
+	if len(d.partials) != maxPartials.Usual || d.held > maxPartials.Usual*MinPayload {
 		t.Errorf("it holds %d partial frames, of %d bytes", len(d.partials), d.held)
 	}
 }

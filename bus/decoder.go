@@ -10,15 +10,19 @@ import (
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
 	// maxFrameBytes holds the largest transaction that the limits allow.
 	maxFrameBytes = 48 << 20
-	// The frames being put together may hold this much, counting pieceCost for each piece.
-	maxPartialBytes = 2 * maxFrameBytes
-	maxPartials     = 64
-	pieceCost       = 64
+	pieceCost     = 64
+)
+
+// So many frames may be being put together, and hold so much, counting pieceCost for each piece.
+var (
+	maxPartials     = threshold.New("bus.maxPartials", 64, 1, 2)
+	maxPartialBytes = threshold.New("bus.maxPartialBytes", 2*maxFrameBytes, 400<<10)
 )
 
 // ErrPiece is what Decode returns for a piece of a frame whose other pieces are still to come.
@@ -40,6 +44,8 @@ type Decoder struct {
 	SharePins bool
 	// Version, if it is not zero, is the one to accept in place of this program's.
 	Version uint64
+	// Thresholds is nil but in the simulator.
+	Thresholds threshold.Set
 
 	r        pack.Reader
 	pins     *knownPins
@@ -59,7 +65,7 @@ type partial struct {
 // call; whatever the messages point to may be kept. A frame of another version gives a *VersionError.
 func (d *Decoder) Decode(payload []byte) (*Frame, error) {
 	if d.SharePins && d.pins == nil {
-		d.pins = &knownPins{}
+		d.pins = &knownPins{longest: d.Thresholds.Of(longestKnown)}
 	}
 	err := d.decode(payload, true)
 	switch {
@@ -126,7 +132,7 @@ func (d *Decoder) piece() error {
 		d.drop(p)
 		return fmt.Errorf("%w: a frame may have %d MiB", ErrLimit, maxFrameBytes>>20)
 	case uint64(len(p.pieces)) < count:
-		for d.held > maxPartialBytes || len(d.partials) > maxPartials {
+		for d.held > d.Thresholds.Of(maxPartialBytes) || len(d.partials) > d.Thresholds.Of(maxPartials) {
 			d.drop(d.partials[0])
 		}
 		return ErrPiece

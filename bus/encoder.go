@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -16,10 +17,7 @@ const (
 	pieceFields = 6 // version, sender, frame number, index, count, bytes
 
 	maxMessages = 1024 // in one frame
-	// batchMessages ends a frame sooner. Its reader has all of one decoded at a time, which should stay in the processor's cache.
-	batchMessages = 128
-	batchBytes    = 64 << 10 // a frame takes no more messages after this
-	linesShown    = 4
+	linesShown  = 4
 
 	// What a NATS message needs besides the messages and their lines: the header's own syntax, the
 	// count of lines not shown, and the frame's fields.
@@ -30,9 +28,20 @@ const (
 	MinPayload = 1024
 )
 
+var (
+	// batchMessages ends a frame sooner than maxMessages. Its reader has all of one decoded at a time, which should stay in the
+	// processor's cache.
+	batchMessages = threshold.New("bus.batchMessages", 128, 1, 2)
+	// A frame takes no more messages after batchBytes.
+	batchBytes = threshold.New("bus.batchBytes", 64<<10, 40, 300)
+)
+
 // Encoder batches messages for one destination into frames that fit a NATS server's max_payload.
 // Make one with NewEncoder.
 type Encoder struct {
+	// Thresholds is nil but in the simulator.
+	Thresholds threshold.Set
+
 	// Version is what the frames claim to be of. NewEncoder sets it to this program's.
 	Version uint64
 
@@ -57,7 +66,7 @@ func NewEncoder(from string, maxPayload int, emit func(lines []string, payload [
 
 // Add appends m to the current frame, and emits frames as they fill. It keeps no reference to m.
 func (e *Encoder) Add(m *Message) {
-	if size := bulk(m); size > batchBytes {
+	if size := bulk(m); size > e.Thresholds.Of(batchBytes) {
 		// It gets a frame of its own, so that it is written only once, into a buffer that need not double.
 		e.Flush()
 		e.body.Grow(size + size/16)
@@ -80,7 +89,7 @@ func (e *Encoder) Add(m *Message) {
 		e.lines, e.wound = append(e.lines, line), append(e.wound, m.Kind == KindWound)
 		e.linesSize += len(line) + lineBytes
 	}
-	if e.count == batchMessages || e.body.Len() >= batchBytes {
+	if e.count == e.Thresholds.Of(batchMessages) || e.body.Len() >= e.Thresholds.Of(batchBytes) {
 		e.Flush()
 	}
 }

@@ -1,6 +1,9 @@
 package bus
 
-import "github.com/txbus/txbus/internal/pack"
+import (
+	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/threshold"
+)
 
 // knownPins is the lists of pins that a Decoder has read lately. Between two heartbeats the same few come again and again.
 type knownPins struct {
@@ -8,11 +11,11 @@ type knownPins struct {
 		encoded string
 		pins    []Pin
 	}
-	oldest int
+	oldest, longest int
 }
 
 // longestKnown bounds the bytes of a list that is kept.
-const longestKnown = 256
+var longestKnown = threshold.New("bus.longestKnown", 256, 0, 30)
 
 // read is pack.List(r, readPin). The receiver may be nil.
 func (k *knownPins) read(r *pack.Reader) []Pin {
@@ -26,7 +29,7 @@ func (k *knownPins) read(r *pack.Reader) []Pin {
 	}
 	rest := r.Rest()
 	pins := pack.List(r, readPin)
-	if size := len(rest) - len(r.Rest()); r.Err() == nil && size <= longestKnown {
+	if size := len(rest) - len(r.Rest()); r.Err() == nil && size <= k.longest {
 		k.lists[k.oldest].encoded, k.lists[k.oldest].pins = string(rest[:size]), pins
 		k.oldest = (k.oldest + 1) % len(k.lists)
 	}

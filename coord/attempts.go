@@ -6,10 +6,11 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/numbered"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // reportAfter is how many attempts must finish, for each branch that will answer, to be worth a heartbeat of their own.
-const reportAfter = 256
+var reportAfter = threshold.New("coord.reportAfter", 256, 0, 1)
 
 // attempts numbers a coordinator's attempts, and keeps those that are unfinished.
 type attempts struct {
@@ -65,7 +66,7 @@ func (all *attempts) report() *bus.Progress {
 
 // pileUp reports whether so many have finished that the branches should not have to remember them until the next tick.
 func (all *attempts) pileUp(branches int) bool {
-	return all.unreported > max(reportAfter*(branches+1), all.unfinished.Len()/4)
+	return all.unreported > max(all.unfinished.Thresholds.Of(reportAfter)*(branches+1), all.unfinished.Len()/4)
 }
 
 // any reports whether an unfinished attempt matches.

@@ -87,7 +87,9 @@ func (m *machine) evaluate(a *attempt) {
 	case t.held != nil && y.pending && (y.failure == nil || y.failure.Cause != bus.Repeat):
 		// A lookup hears every branch out.
 	case y.failure != nil && y.known >= y.failedAt:
-		a.collect(y.failedAt)
+		if !a.collect(y.failedAt, m.env.Thresholds) {
+			t.done, y.failure = 0, tooMuchRead() // without their values, the lines before it would seem to be what has failed
+		}
 		m.abort(a, y.failure)
 	case a.why != nil && (y.refusal != nil || y.failure != nil):
 		m.abort(a, a.why)
@@ -109,8 +111,8 @@ func (m *machine) evaluate(a *attempt) {
 // advance takes the next step of an attempt whose request has succeeded at every branch, without a vote.
 func (m *machine) advance(a *attempt) {
 	switch t := a.txn; {
-	case !a.collect(len(t.ops)):
-		m.abort(a, &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead})
+	case !a.collect(len(t.ops), m.env.Thresholds):
+		m.abort(a, tooMuchRead())
 	case a.gathering:
 		m.prepareGathered(a)
 	case a.reader != nil && t.end == bus.EndCommit:
@@ -129,6 +131,8 @@ func (m *machine) advance(a *attempt) {
 		m.proceed(t)
 	}
 }
+
+func tooMuchRead() *bus.Failure { return &bus.Failure{Cause: bus.TooLarge, Detail: limits.TooMuchRead} }
 
 // interrupt aborts an attempt if it still can be: for a wound, a cancel, or a branch that has gone.
 func (m *machine) interrupt(a *attempt, why *bus.Failure) {
@@ -168,7 +172,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 
 // commit answers the client, and sends COMMIT behind that. The votes are the commit.
 func (m *machine) commit(a *attempt) {
-	a.collect(len(a.txn.ops))
+	a.collect(len(a.txn.ops), m.env.Thresholds)
 	m.endRound(a)
 	m.conclude(a.txn, bus.Committed, nil)
 	m.port.Answer(a.operator, bus.Committed.String())

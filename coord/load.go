@@ -3,11 +3,17 @@ package coord
 import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/threshold"
+)
+
+var (
+	// maxOpenBytes bounds the requests in flight and the answers kept for them, as Config.MaxOpen bounds their number.
+	maxOpenBytes = threshold.New("coord.maxOpenBytes", 256<<20, 300, 1500)
+	// leastUnheard is how many outcomes may await their clients' acknowledgement, however low Config.MaxOpen is.
+	leastUnheard = threshold.New("coord.leastUnheard", unheardFactor*defaultMaxOpen, 0)
 )
 
 const (
-	// maxOpenBytes bounds the requests in flight and the answers kept for them, as Config.MaxOpen bounds their number.
-	maxOpenBytes = 256 << 20
 	// unheardFactor times Config.MaxOpen bounds the outcomes that clients have not yet acknowledged.
 	unheardFactor = 4
 	// opMemory is about how much more an operation takes in memory than in a message.
@@ -33,8 +39,8 @@ func (l *load) charge(t *txn, size int) {
 // full counts the requests that have not been read yet as open. They would otherwise wait ever longer, and never be
 // told "busy".
 func (m *machine) full(size int) bool {
-	return m.load.open+m.port.Backlog >= m.cfg.MaxOpen || m.load.bytes+size > maxOpenBytes ||
-		max(m.load.unheard, m.attempts.unfinished.Len()) >= unheardFactor*max(m.cfg.MaxOpen, defaultMaxOpen)
+	return m.load.open+m.port.Backlog >= m.cfg.MaxOpen || m.load.bytes+size > m.env.Thresholds.Of(maxOpenBytes) ||
+		max(m.load.unheard, m.attempts.unfinished.Len()) >= max(unheardFactor*m.cfg.MaxOpen, m.env.Thresholds.Of(leastUnheard))
 }
 
 func (m *machine) busy() *bus.Failure {

@@ -60,7 +60,7 @@ type machine struct {
 
 // NewMachine returns the state machine that Start runs, for this module's simulator. The types in
 // its signature are internal, and it is no part of the public API.
-func NewMachine(cfg Config, env node.Env) (node.Server, error) {
+func NewMachine(cfg Config, env node.Env) (node.Coordinator, error) {
 	m, err := newMachine(cfg, env)
 	if err != nil {
 		return nil, err
@@ -79,8 +79,10 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		inbox: s.Inbox(name), upkeep: s.CoordUpkeep(name), detectorSubject: s.Detector(name),
 		coordBeats: s.CoordBeats(), branchBeats: s.BranchBeats(), run: s.Run(),
 		attempts: attempts{coord: name}, parking: parking{onLink: map[*cluster.Link][]*attempt{}},
-		detector: detect.New(env.Port, s), aborts: map[string]uint64{}, turns: turns{port: env.Port, subjects: s},
+		detector: detect.New(env.Port, s, env.Thresholds), aborts: map[string]uint64{}, turns: turns{port: env.Port, subjects: s, thresholds: env.Thresholds},
+		outgoing: outgoing{ops: make([]bus.Op, 0, env.Thresholds.Of(keepOps))},
 	}
+	m.attempts.unfinished.Thresholds, m.sessions.Thresholds, m.spare.Thresholds = env.Thresholds, env.Thresholds, env.Thresholds
 	m.cluster = cluster.New(cluster.Config{
 		Name: name, Policy: cfg.Deadlock, Subjects: s, Patience: node.Ticks(cfg.Patience), Expected: cfg.expected(),
 		Changed: m.linkChanged, Dropped: m.linkDropped,
@@ -92,6 +94,8 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 	m.eager.Start(env.Start)
 	return m, nil
 }
+
+func (m *machine) RegisterDone(result node.RegisterResult) { m.cluster.OnRegister(result) }
 
 func (m *machine) Subscriptions() []node.Subscription {
 	s := m.subjects

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/txbus/txbus/coord/internal/cluster"
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
@@ -16,14 +15,18 @@ import (
 // is alive passes on its own reading, so this matters only for those that are not.
 const retryRead, usualRead, idleRead = 250 * time.Millisecond, 5 * time.Second, time.Minute
 
-// followRegister keeps the cluster's roster up to date, until ctx ends.
-func followRegister(ctx context.Context, r *register.Register, runner *node.Runner, c *cluster.Cluster, now <-chan struct{}) {
+// followRegister keeps the coordinator's roster up to date, until ctx ends.
+func followRegister(ctx context.Context, r *register.Register, runner *node.Runner, m node.Coordinator, now <-chan struct{}) {
 	for {
 		roster, stream, err := r.Roster(ctx)
-		runner.Post(func(node.Now) { noteRegister(c, roster, err) })
+		result := node.RegisterResult{Roster: roster, Err: err, Denied: errors.Is(err, ask.ErrDenied)}
+		if err != nil && !result.Denied {
+			result.Err = jsapi.Explain(err)
+		}
+		runner.Post(func(node.Now) { m.RegisterDone(result) })
 		pause := usualRead
 		switch {
-		case errors.Is(err, ask.ErrDenied), err == nil && stream == nil:
+		case result.Denied, err == nil && stream == nil:
 			pause = idleRead
 		case err != nil:
 			pause = retryRead
@@ -34,16 +37,5 @@ func followRegister(ctx context.Context, r *register.Register, runner *node.Runn
 		case <-now:
 		case <-time.After(pause):
 		}
-	}
-}
-
-func noteRegister(c *cluster.Cluster, roster node.Roster, err error) {
-	switch {
-	case err == nil:
-		c.RegisterRead(roster)
-	case errors.Is(err, ask.ErrDenied):
-		c.RegisterDenied(err)
-	default:
-		c.RegisterFailed(jsapi.Explain(err))
 	}
 }

@@ -2,10 +2,11 @@ package coord
 
 import (
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 func (m *machine) sendRequests(a *attempt, size int) {
-	a.resend.Start(m.now, size)
+	a.resend.Start(m.now, size, m.env.Thresholds)
 	m.sendPending(a)
 }
 
@@ -56,12 +57,12 @@ func (m *machine) sendPending(a *attempt) {
 }
 
 // keepOps is the longest list of operations whose memory outgoing keeps.
-const keepOps = 64
+var keepOps = threshold.New("coord.keepOps", 64, 0, 2)
 
 // outgoing is the lists of the message that is being sent. Each is valid until the next of its kind is made.
 type outgoing struct {
 	pins []bus.Pin
-	ops  [keepOps]bus.Op
+	ops  []bus.Op // with room for keepOps
 }
 
 func (o *outgoing) pin(p *part) []bus.Pin {
@@ -106,7 +107,7 @@ func (m *machine) scanAttempts() {
 			m.reviewStuck(a)
 		}
 	}
-	m.resends.Round(len(all), func(i int) bool {
+	m.resends.Round(len(all), m.env.Thresholds, func(i int) bool {
 		a := all[i]
 		due := !a.parked && a.awaitsAnswer() && !a.sparesBranch() && a.resend.Due(m.now)
 		if due {

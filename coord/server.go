@@ -110,9 +110,15 @@ type Server struct {
 // Start runs a coordinator on conn, which stays the caller's to close. Ctx bounds only the start. It fails beside nodes of
 // another protocol version.
 func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
-	runner, env, err := node.NewRunner(conn, node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + leastDrain})
+	runner, env, err := node.NewRunner(conn, node.Options{
+		Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + leastDrain, Stall: node.StallTime,
+	})
 	if err != nil {
 		return nil, err
+	}
+	reread := make(chan struct{}, 1)
+	if !cfg.NoRegister {
+		env.ReadRegister = func() { line.Signal(reread) }
 	}
 	m, err := newMachine(cfg, env)
 	if err != nil {
@@ -121,7 +127,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err := node.CheckNewcomer(ctx, conn, m.subjects, func(*node.Report) (bool, error) { return true, nil }); err != nil {
 		return nil, fmt.Errorf("the coordinator cannot start: %w", err)
 	}
-	if err := run(conn, runner, m); err != nil {
+	if err := run(conn, runner, m, reread); err != nil {
 		return nil, err
 	}
 	if err := runner.Await(ctx); err != nil {
@@ -131,7 +137,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 }
 
 // run starts the machine, and has the register read for as long as it runs.
-func run(conn *nats.Conn, runner *node.Runner, m *machine) error {
+func run(conn *nats.Conn, runner *node.Runner, m *machine, reread <-chan struct{}) error {
 	if m.cfg.NoRegister {
 		return runner.Start(m, m.subjects)
 	}
@@ -139,14 +145,12 @@ func run(conn *nats.Conn, runner *node.Runner, m *machine) error {
 	if err != nil {
 		return err
 	}
-	now := make(chan struct{}, 1)
-	m.cluster.AwaitRegister(func() { line.Signal(now) })
 	if err := runner.Start(m, m.subjects); err != nil {
 		api.Close()
 		return err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	go followRegister(ctx, register.New(api, m.cfg.Prefix), runner, m.cluster, now)
+	go followRegister(ctx, register.New(api, m.cfg.Prefix), runner, m, reread)
 	go func() {
 		<-runner.Done()
 		cancel()
@@ -165,6 +169,6 @@ func (s *Server) Stop() { s.runner.Stop() }
 // Done is closed when the coordinator has ended, by Stop or by itself.
 func (s *Server) Done() <-chan struct{} { return s.runner.Done() }
 
-// Err returns why the coordinator ended by itself, such as a policy that is not the cluster's.
+// Err returns why the coordinator ended by itself, such as a policy that is not the cluster's, or 15 s without progress.
 // Otherwise it is nil.
 func (s *Server) Err() error { return s.runner.Err() }

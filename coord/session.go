@@ -129,7 +129,7 @@ func (m *machine) cancel(t *txn, why string) {
 		return
 	}
 	if t.whole && !a.parked && a.why == nil {
-		a.collect(a.tally().known) // the lines before the one that waits have their replies
+		a.collect(a.tally().known, m.env.Thresholds) // the lines before the one that waits have their replies
 	}
 	m.interrupt(a, f)
 }

@@ -7,10 +7,11 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // slowLines is how many slow transactions are logged in a second. Under overload all are slow, and the log would add to it.
-const slowLines = 10
+var slowLines = threshold.New("coord.slowLines", 10, 1)
 
 // longestTries bounds what a client says of its earlier tries.
 const longestTries = 1000 * time.Hour
@@ -127,7 +128,7 @@ func (m *machine) reviewTime(t *txn) {
 	if s.second.Due(m.now, time.Second) {
 		s.lines = 0
 	}
-	if s.lines++; s.lines > slowLines {
+	if s.lines++; s.lines > m.env.Thresholds.Of(slowLines) {
 		s.unlogged++
 		return
 	}

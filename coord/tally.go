@@ -5,7 +5,9 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // tally is what the answers so far come to.
@@ -61,7 +63,7 @@ func anyReads(ops []bus.Op) bool {
 
 // collect gathers the values of the first n lines, in order. If they are too large, or some are missing,
 // it leaves none; it reports false for the former.
-func (a *attempt) collect(n int) bool {
+func (a *attempt) collect(n int, thresholds threshold.Set) bool {
 	t := a.txn
 	if t.outcome != nil {
 		return true
@@ -82,12 +84,13 @@ func (a *attempt) collect(n int) bool {
 		at := slices.IndexFunc(a.parts, func(p part) bool { return p.pin.Branch == t.ops[i].Branch })
 		if taken[at] == len(a.parts[at].values) {
 			t.values = nil
-			return true
+			f := a.parts[at].failure
+			return f == nil || f.Cause != bus.TooLarge // a branch that finds them too large sends none
 		}
 		t.values = append(t.values, a.parts[at].values[taken[at]])
 		taken[at]++
 		size += t.values[len(t.values)-1].Size()
-		if size > bus.MaxReadBytes {
+		if size > thresholds.Of(limits.ReadBytes) {
 			t.values = nil
 			if a.phase != voting {
 				t.done = 0

@@ -6,19 +6,20 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-const (
-	// turnTime is how long a branch may keep the others waiting.
-	turnTime = 400 * time.Millisecond
-	maxTurns = 1024
-)
+// turnTime is how long a branch may keep the others waiting.
+const turnTime = 400 * time.Millisecond
+
+var maxTurns = threshold.New("coord.maxTurns", 1024, 1)
 
 // turns has the branches store their events one after another. That is only good manners: each append is conditional on
 // the stream's last message, so of two at once one would be refused, and plain subscribers would see its events again.
 type turns struct {
-	port     *node.Port
-	subjects bus.Subjects
+	port       *node.Port
+	subjects   bus.Subjects
+	thresholds threshold.Set
 
 	queue []turn // the first has been granted, if until is not zero
 	until time.Duration
@@ -34,7 +35,7 @@ func (all *turns) receive(from string, m *bus.Message) {
 	if at >= 0 {
 		all.remove(at)
 	}
-	if m.Kind == bus.KindTurn && len(all.queue) < maxTurns {
+	if m.Kind == bus.KindTurn && len(all.queue) < all.thresholds.Of(maxTurns) {
 		all.queue = append(all.queue, turn{from, m.Seq})
 	}
 }

@@ -117,7 +117,7 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 		return
 	}
 	m.launch(t.attempt)
-	if t.working && node.Large(t.size) {
+	if t.working && node.Large(t.size, m.env.Thresholds) {
 		m.tell(t) // so that the client need not send it again
 	}
 }
@@ -127,7 +127,7 @@ func (m *machine) objection(t *txn) *bus.Failure {
 	switch {
 	case !m.takes(t):
 		return m.stopping()
-	case m.load.bytes > maxOpenBytes:
+	case m.load.bytes > m.env.Thresholds.Of(maxOpenBytes):
 		return m.busy()
 	case t.end > bus.EndAbort && t.end != bus.EndDryRun:
 		return &bus.Failure{Cause: bus.Invalid, Detail: "a request must stay open, commit, abort or be a dry run"}
@@ -267,7 +267,7 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 
 // repeat answers a client that asks again.
 func (m *machine) repeat(t *txn) {
-	if t.working || !node.InTransit(m.now, t.toldAt, t.size) {
+	if t.working || !node.InTransit(m.now, t.toldAt, t.size, m.env.Thresholds) {
 		m.tell(t)
 	}
 }

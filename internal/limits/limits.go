@@ -1,5 +1,5 @@
 // Package limits applies the limits on a transaction, in the same way at the client, the coordinator and the branch. It
-// imports bus and verb.
+// imports bus, threshold and verb.
 package limits
 
 import (
@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -16,6 +17,9 @@ const ScanPage = 4096
 
 // Others is how many of its transaction's other accounts a change names.
 const Others = 8
+
+// ReadBytes is bus.MaxReadBytes, as the nodes go by it.
+var ReadBytes = threshold.New("limits.readBytes", bus.MaxReadBytes, 40, 120)
 
 // TooMuchRead is the Detail of the failure for a request that reads more than bus.MaxReadBytes.
 var TooMuchRead = fmt.Sprintf("one request may read %d MiB", bus.MaxReadBytes>>20)

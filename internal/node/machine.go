@@ -2,7 +2,7 @@
 // no goroutine, clock, random source or I/O of its own, and a small runner that feeds it from NATS.
 // The simulator feeds the same machines, through the same Port, from a fake bus.
 //
-// It imports bus, line, safe and nats.go.
+// It imports bus, line, safe, threshold and nats.go.
 package node
 
 import (
@@ -54,6 +54,9 @@ type Env struct {
 	Log func(LogRequest)
 	// Stream is the same for the streams of events and changes, and StreamDone.
 	Stream func(StreamRequest)
+	// ReadRegister, if there is a register for a coordinator to read, has that read soon. What is read, then and from time to
+	// time, must reach RegisterDone.
+	ReadRegister func()
 	// Thresholds is nil but in the simulator.
 	Thresholds threshold.Set
 }
@@ -127,6 +130,13 @@ type Server interface {
 	ReceiveForeign(now Now, env *Envelope, version uint64, frame []byte)
 	// Inspect describes the machine, with its locks and transactions if detail is set.
 	Inspect(now Now, detail bool) Report
+}
+
+// Coordinator is a coordinator's machine.
+type Coordinator interface {
+	Server
+	// RegisterDone delivers a reading of the register.
+	RegisterDone(result RegisterResult)
 }
 
 // Branch is a branch's machine.

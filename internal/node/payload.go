@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // A connection knows only its own server's max_payload. A message that is too large for another server on its way is
@@ -24,11 +25,14 @@ const (
 	watchTime = 5 * time.Second
 	// leastGuess keeps batches worth their while. Only a message that has been sent stubbornCopies times goes below it.
 	leastGuess, stubbornCopies = 4 << 10, 6
-	maxPaths                   = 4096
 )
+
+var maxPaths = threshold.New("node.maxPaths", 4096, 1, 3)
 
 // payloads is what a Port knows of the limits on its messages.
 type payloads struct {
+	thresholds threshold.Set
+
 	own    int
 	stated [2]int // the least that nodes have stated, in this statedTime and the last
 	turnAt time.Duration
@@ -125,7 +129,7 @@ func (p *payloads) hear(now time.Duration, reply string, m *bus.Message) {
 // pathTo returns nil if there are too many.
 func (p *payloads) pathTo(subject string) *path {
 	to := p.paths[subject]
-	if to == nil && len(p.paths) < maxPaths {
+	if to == nil && len(p.paths) < p.thresholds.Of(maxPaths) {
 		to = &path{}
 		p.paths[subject] = to
 	}

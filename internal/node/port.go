@@ -9,6 +9,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Packet is one NATS message. Its Lines and Data are valid only during the call that it is passed to.
@@ -49,7 +50,7 @@ type outlet struct {
 }
 
 // keepOutlets bounds the encoders that are kept for the next batch.
-const keepOutlets = 128
+var keepOutlets = threshold.New("node.keepOutlets", 128, 0, 1)
 
 // NewPort returns a Port that hands its NATS messages to publish. MaxPayload is as for Resize.
 func NewPort(maxPayload int, publish func(*Packet)) *Port {
@@ -57,6 +58,11 @@ func NewPort(maxPayload int, publish func(*Packet)) *Port {
 		limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{},
 		decoder: bus.Decoder{SharePins: true},
 	}
+}
+
+// Shrink is for the simulator, before anything is sent.
+func (p *Port) Shrink(thresholds threshold.Set) {
+	p.limits.thresholds, p.decoder.Thresholds = thresholds, thresholds
 }
 
 // Resize sets the most that this node's own NATS server takes in one message, headers included.
@@ -171,6 +177,7 @@ func (p *Port) fit(o *outlet) {
 		o.packet.Lines, o.packet.Data = lines, payload
 		p.publish(&o.packet)
 	})
+	o.encoder.Thresholds = p.limits.thresholds
 }
 
 // Deliver decodes one NATS message and hands its content to the machine. It returns how many messages there were, at
@@ -226,9 +233,9 @@ func (p *Port) Flush(now Now, m Machine) State {
 	}
 	clear(p.open)
 	p.recent = nil
-	if len(p.outlets) > keepOutlets {
-		clear(p.outlets[keepOutlets:])
-		p.outlets = p.outlets[:keepOutlets]
+	if keep := p.limits.thresholds.Of(keepOutlets); len(p.outlets) > keep {
+		clear(p.outlets[keep:])
+		p.outlets = p.outlets[:keep]
 	}
 	return state
 }

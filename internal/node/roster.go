@@ -67,3 +67,10 @@ func Home(view []bus.Node) string {
 	}
 	return ""
 }
+
+// RegisterResult is a reading of the register, or why there is none. Denied tells that the reader may not have one.
+type RegisterResult struct {
+	Roster Roster
+	Err    error
+	Denied bool
+}

@@ -1,6 +1,10 @@
 package node
 
-import "time"
+import (
+	"time"
+
+	"github.com/txbus/txbus/internal/threshold"
+)
 
 const (
 	firstResend = 250 * time.Millisecond
@@ -29,12 +33,14 @@ func (t *Timer) Due(now Now, interval time.Duration) bool {
 
 // Large reports whether a message of about size bytes is costly to send again: its receiver must read all of a copy
 // before it can tell that it is one.
-func Large(size int) bool { return size > 256<<10 }
+func Large(size int, thresholds threshold.Set) bool { return size > thresholds.Of(largeBytes) }
+
+var largeBytes = threshold.New("node.largeBytes", 256<<10, 50, 400)
 
 // InTransit reports whether a large answer that was sent at some time may still be on its way. Its asker cannot know
 // that it is large, and each repeat would delay it further.
-func InTransit(now Now, sentAt time.Duration, size int) bool {
-	return Large(size) && now.Mono-sentAt < time.Duration(size)*resendPerByte
+func InTransit(now Now, sentAt time.Duration, size int, thresholds threshold.Set) bool {
+	return Large(size, thresholds) && now.Mono-sentAt < time.Duration(size)*resendPerByte
 }
 
 // Backoff times the re-sending of one request.
@@ -44,8 +50,8 @@ type Backoff struct {
 }
 
 // Start notes that a request of about size bytes has just been sent.
-func (b *Backoff) Start(now Now, size int) {
-	if b.delay, b.large = firstResend+time.Duration(size)*resendPerByte, Large(size); b.large {
+func (b *Backoff) Start(now Now, size int, thresholds threshold.Set) {
+	if b.delay, b.large = firstResend+time.Duration(size)*resendPerByte, Large(size, thresholds); b.large {
 		b.delay += Tick // by then a heartbeat has shown whether the peer keeps up
 	}
 	b.at = now.Mono + b.delay
@@ -66,7 +72,7 @@ func (b *Backoff) Due(now Now) bool {
 }
 
 // rationSize is how many requests one scan may repeat.
-const rationSize = 1024
+var rationSize = threshold.New("node.rationSize", 1024, 1, 2)
 
 // Ration bounds how much a machine repeats. Under overload every answer is late, and repeating every request would add
 // to the load that made it so. The zero value is ready.
@@ -74,13 +80,13 @@ type Ration struct{ next int }
 
 // Round calls repeat for places in a list of n, until it has reported true for a full ration. The next round goes on from
 // there, so that all get their turn.
-func (r *Ration) Round(n int, repeat func(i int) bool) {
+func (r *Ration) Round(n int, thresholds threshold.Set, repeat func(i int) bool) {
 	for seen, used := 0, 0; seen < n; seen++ {
 		i := (r.next + seen) % n
 		if repeat(i) {
 			used++
 		}
-		if used == rationSize {
+		if used == thresholds.Of(rationSize) {
 			r.next = i + 1
 			return
 		}

@@ -7,15 +7,15 @@ import (
 
 func TestRationBoundsEachRoundAndStarvesNobody(t *testing.T) {
 	var r Ration
-	turns := make([]int, 3*rationSize)
+	turns := make([]int, 3*rationSize.Usual)
 	for round := range 3 {
 		used := 0
-		r.Round(len(turns), func(i int) bool {
+		r.Round(len(turns), nil, func(i int) bool {
 			turns[i]++
 			used++
 			return true
 		})
-		if used != rationSize {
+		if used != rationSize.Usual {
 			t.Errorf("round %d repeated %d", round, used)
 		}
 	}
@@ -28,7 +28,7 @@ func TestRationBoundsEachRoundAndStarvesNobody(t *testing.T) {
 
 func TestOnlyALargeAnswerIsHeldBack(t *testing.T) {
 	soon, later := Now{Mono: firstResend}, Now{Mono: 5 * time.Second}
-	if InTransit(Now{}, 0, 1000) || !InTransit(soon, 0, 16<<20) || InTransit(later, 0, 16<<20) {
+	if InTransit(Now{}, 0, 1000, nil) || !InTransit(soon, 0, 16<<20, nil) || InTransit(later, 0, 16<<20, nil) {
 		t.Error("a small answer may be repeated at once, and one of 16 MiB after a few seconds")
 	}
 }

@@ -1,5 +1,5 @@
 // Package numbered keeps transactions by their numbers, which mostly come in runs. Neighbours share a page, so the usual
-// look-up is an index, and touches memory that the one before has just used. It imports bus and prefetch.
+// look-up is an index, and touches memory that the one before has just used. It imports bus, prefetch and threshold.
 package numbered
 
 import (
@@ -11,12 +11,19 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/prefetch"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
+// pageSlots is the room in a page, and usedSlots how much of it is used. That must be a power of two.
 const pageSlots = 64
+
+var usedSlots = threshold.New("numbered.usedSlots", pageSlots, 1, 4)
 
 // Table maps numbers to pointers. An entry that has no neighbour takes about 600 bytes. The zero value is empty.
 type Table[T any] struct {
+	// Thresholds must not change while it has entries.
+	Thresholds threshold.Set
+
 	pages  map[uint64]*page[T] // by their first numbers
 	recent *page[T]            // the last that was found, or nil. Only this one may be empty
 	count  int
@@ -31,9 +38,12 @@ type page[T any] struct {
 // Len returns the number of entries.
 func (t *Table[T]) Len() int { return t.count }
 
+// slot returns a number's place in its page.
+func (t *Table[T]) slot(n uint64) uint64 { return n & uint64(t.Thresholds.Of(usedSlots)-1) % pageSlots }
+
 // find returns the page for a number, or nil.
 func (t *Table[T]) find(n uint64) *page[T] {
-	first := n - n%pageSlots
+	first := n - t.slot(n)
 	if p := t.recent; p != nil && p.first == first {
 		return p
 	}
@@ -54,7 +64,7 @@ func (t *Table[T]) turnTo(p *page[T]) {
 // Get returns an entry, or nil.
 func (t *Table[T]) Get(n uint64) *T {
 	if p := t.find(n); p != nil {
-		return p.slots[n%pageSlots]
+		return p.slots[t.slot(n)]
 	}
 	return nil
 }
@@ -66,24 +76,24 @@ func (t *Table[T]) Set(n uint64, entry *T) {
 		if t.pages == nil {
 			t.pages = map[uint64]*page[T]{}
 		}
-		p = &page[T]{first: n - n%pageSlots}
+		p = &page[T]{first: n - t.slot(n)}
 		t.pages[p.first] = p
 		t.turnTo(p)
 	}
-	bit := uint64(1) << (n % pageSlots)
+	bit := uint64(1) << t.slot(n)
 	if p.used&bit == 0 {
 		t.count++
 	}
 	p.used |= bit
-	p.slots[n%pageSlots] = entry
+	p.slots[t.slot(n)] = entry
 }
 
 // Delete removes an entry, if it is there.
 func (t *Table[T]) Delete(n uint64) {
-	if p, bit := t.find(n), uint64(1)<<(n%pageSlots); p != nil && p.used&bit != 0 {
+	if p, bit := t.find(n), uint64(1)<<t.slot(n); p != nil && p.used&bit != 0 {
 		t.count--
 		p.used &^= bit
-		p.slots[n%pageSlots] = nil
+		p.slots[t.slot(n)] = nil
 	}
 }
 

@@ -7,12 +7,15 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/numbered"
+	"github.com/txbus/txbus/internal/threshold"
 )
+
+// ackEvery is how many outcomes are worth a ping of their own.
+var ackEvery = threshold.New("session.ackEvery", 256, 0, 2)
 
 const (
 	// idleTicks is how long a session with nothing to do stays open.
 	idleTicks = 20
-	ackEvery  = 256
 	// HELLO is repeated quickly at first, since the cluster may be starting this very moment.
 	firstHello = 20 * time.Millisecond
 	lastHello  = 200 * time.Millisecond
@@ -125,6 +128,7 @@ func (m *Machine) open(coord string) *link {
 	}
 	m.lastHello++
 	l := &link{coord: coord, hello: m.lastHello, openedAt: m.now.Mono, patience: node.Patience}
+	l.txns.Thresholds = m.env.Thresholds
 	m.links = append(m.links, l)
 	return l
 }
@@ -234,7 +238,7 @@ func (m *Machine) scanLink(l *link) {
 			m.end(t, Outcome{Standing: bus.Aborted, Failure: m.nobodyAnswers()})
 		}
 	}
-	l.resends.Round(len(all), func(i int) bool {
+	l.resends.Round(len(all), m.env.Thresholds, func(i int) bool {
 		t := all[i]
 		due := t.n != 0 && t.awaiting && (t.received || !t.resend.Spares(l.silent)) && t.resend.Due(m.now)
 		if due {

@@ -128,7 +128,7 @@ func (m *Machine) Flush(now node.Now) node.State {
 			state.Wake = min(state.Wake, m.greet(l))
 		}
 		// Under load, acknowledge outcomes before the tick, so that little piles up behind them.
-		if l.unacknowledged > max(ackEvery, l.txns.Len()/4) {
+		if l.unacknowledged > max(m.env.Thresholds.Of(ackEvery), l.txns.Len()/4) {
 			m.ping(l, bus.KindPing)
 		}
 		state.Wake = min(state.Wake, l.absence.Wake(now))

@@ -7,11 +7,12 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxTries bounds how often a first request is sent anew after its coordinator was lost. A handover does not count: each
 // takes a change in the cluster, and the caller's context bounds the wait.
-const maxTries = 8
+var maxTries = threshold.New("session.maxTries", 8, 1, 2)
 
 // Handler hears what becomes of a transaction, on the machine's goroutine. Its methods must not call
 // the machine.
@@ -134,7 +135,7 @@ func (m *Machine) Cancel(now node.Now, t *Txn) {
 		m.end(t, Outcome{Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
 	default:
 		t.canceling, t.awaiting = true, true
-		t.resend.Start(now, 0)
+		t.resend.Start(now, 0, m.env.Thresholds)
 		m.send(t)
 	}
 }
@@ -199,7 +200,7 @@ func (m *Machine) start(t *Txn) {
 		size = limits.Size(t.ops)
 	}
 	t.awaiting, t.received, t.blocker = true, false, bus.TxnID{}
-	t.resend.Start(m.now, size)
+	t.resend.Start(m.now, size, m.env.Thresholds)
 	m.send(t)
 }
 
@@ -209,7 +210,7 @@ func (m *Machine) send(t *Txn) {
 	switch q := t.inquiry; {
 	case q != nil:
 		msg.Kind, msg.Txn, msg.About, msg.Pins = bus.KindInquire, bus.TxnID{Coord: q.coord}, q.about, q.unanswered
-		t.resend.Start(m.now, 0) // no backoff: a branch is silent until it has settled the matter
+		t.resend.Start(m.now, 0, m.env.Thresholds) // no backoff: a branch is silent until it has settled the matter
 	case t.canceling:
 		msg.Kind, msg.Txn = bus.KindCancel, t.ID
 	case t.received:
@@ -285,7 +286,7 @@ func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
 		m.retryOrEnd(t, o.Failure)
 		return
 	case o.Failure.Cause == bus.Busy && msg.Txn.N == 0: // it had no room even for an attempt
-		t.link.restraint.hear(m.now.Mono, o.Failure, t.link.txns.Len()-1)
+		t.link.restraint.hear(m.now.Mono, o.Failure, t.link.txns.Len()-1, m.env.Thresholds)
 	}
 	m.end(t, o)
 }
@@ -300,7 +301,7 @@ func (m *Machine) retryOrEnd(t *Txn, f *bus.Failure) {
 	switch {
 	case t.canceling:
 		m.end(t, Outcome{Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
-	case t.step == 1 && t.awaiting && t.tries < maxTries:
+	case t.step == 1 && t.awaiting && t.tries < m.env.Thresholds.Of(maxTries):
 		t.ID = bus.TxnID{}
 		m.place(t)
 	default:

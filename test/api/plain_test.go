@@ -93,9 +93,9 @@ func TestPlainTextAtACoordinator(t *testing.T) {
 func TestMalformedInputIsAnsweredAndCounted(t *testing.T) {
 	t.Parallel()
 	o := start(t, embedded.Config{})
-	converse(t, o.Conn, "branch.A.ops", "\x93\x01\xa1c\xdd\x7f\xff\xff\xff", "ERROR malformed frame...", "hello", "ERROR a request is...",
-		"\x93\x01\xa1c\x91\x81\x00\x0b", "ERROR a branch takes no EXECUTE...")
-	converse(t, o.Conn, "coord.any.session", "BEGIN", "ERROR this subject takes frames...", "\x93\x01\xa1c\x91\x81\x00\x12", "ERROR a coordinator takes no WOUND...")
+	converse(t, o.Conn, "branch.A.ops", "\x93\x02\xa1c\xdd\x7f\xff\xff\xff", "ERROR malformed frame...", "hello", "ERROR a request is...",
+		"\x93\x02\xa1c\x91\x81\x00\x0b", "ERROR a branch takes no EXECUTE...")
+	converse(t, o.Conn, "coord.any.session", "BEGIN", "ERROR this subject takes frames...", "\x93\x02\xa1c\x91\x81\x00\x12", "ERROR a coordinator takes no WOUND...")
 	var count uint64
 	for _, r := range o.Reports(t, nodes) {
 		count += r.Malformed

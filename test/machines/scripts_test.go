@@ -19,7 +19,7 @@
 //	config NODE SETTING...  for its next start: durable, memory, detect, lifetime=TIME, retention=TIME, checkpoint=BYTES,
 //	                        snapshot-age=TIME, snapshot-memory=BYTES, key-memory=BYTES, history=TIME, backlog=BYTES,
 //	                        patience=TIME, drain=TIME, rank=N, cold, slow=TIME
-//	slice N                 branches that start from now on add up N accounts at a time
+//	shrink NAME N           give a threshold a value, before the cluster starts
 //	payload BYTES           the max_payload of NATS, before the cluster starts
 //	jetstream SETTING...    room=BYTES for each log, slow=TIME for each request, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log
@@ -248,8 +248,8 @@ func (s *stage) run(command string) {
 		s.printTop()
 	case "cuts":
 		s.printCuts()
-	case "slice":
-		s.Slice = s.number(name)
+	case "shrink":
+		s.Shrink(name, s.number(argument))
 	case "payload":
 		s.MaxPayload = s.number(name)
 	case "report":

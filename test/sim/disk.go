@@ -219,16 +219,22 @@ func (d *Disk) look(branch string, s *stream) node.LogResult {
 		return node.LogResult{Err: errLogGone, Fatal: true}
 	}
 	info := &node.LogInfo{
-		Log: s.log, Unclaimed: !s.claimed, Hazard: d.Hazard, Roster: node.Roster{Forgotten: d.forgotten},
+		Log: s.log, Unclaimed: !s.claimed, Hazard: d.Hazard, Roster: d.roster(),
 		Capacity: d.Limits.Bytes, MaxEntries: d.Limits.Entries, MaxEntryBytes: d.Limits.EntryBytes,
 	}
 	if s.last() > 0 && d.world.Chance(d.Stale/4) && s.claimed {
 		info.Log = 0 // its note has just been purged, and its owner will write it again
 	}
+	return node.LogResult{First: s.trimmed + 1, Last: s.last(), Info: info}
+}
+
+// roster returns what the register says.
+func (d *Disk) roster() node.Roster {
+	r := node.Roster{Forgotten: d.forgotten}
 	for _, name := range slices.Sorted(maps.Keys(d.streams)) {
-		if other := d.streams[name]; other.log != 0 && !strings.HasPrefix(name, elsewhere) && !d.isForgotten(name, other) {
-			info.Roster.Members = append(info.Roster.Members, name)
+		if s := d.streams[name]; s.log != 0 && !strings.HasPrefix(name, elsewhere) && !d.isForgotten(name, s) {
+			r.Members = append(r.Members, name)
 		}
 	}
-	return node.LogResult{First: s.trimmed + 1, Last: s.last(), Info: info}
+	return r
 }

@@ -86,6 +86,9 @@ func (d *driver) run(lane int, plan history.Plan, age int64) {
 	if plan.Commit {
 		end = bus.EndCommit
 	}
+	if !plan.Commit && plan.Whole && !plan.ReadOnly && d.Chance(0.5) {
+		end = bus.EndDryRun
+	}
 	if d.Chance(d.faults.plan.cancel) {
 		d.After(d.Between(0, 3*time.Millisecond), pick(d.World, t.Cancel, t.Cancel, t.Abandon))
 	}

@@ -31,25 +31,28 @@ const (
 
 // judge checks that a transaction's end is one that this scenario can give it.
 func (s *scenario) judge(t *history.Txn, how manner) {
-	whole := how == atOnce
-	calm, f := s.faults.plan.calm, t.Failure
-	if calm && t.Standing != bus.Unknown && t.LacksValues() {
+	switch {
+	case s.faults.plan.calm && t.Standing != bus.Unknown && t.LacksValues():
 		s.Failf("values are missing without any fault: %s", t)
+	case t.Failure == nil:
+	case strings.Contains(t.Failure.Detail, node.SelfCheck):
+		s.Failf("a branch has worked a transaction out wrongly: %s", t)
+	default:
+		s.judgeFailure(t, how)
 	}
-	if f == nil {
-		return
-	}
+}
+
+func (s *scenario) judgeFailure(t *history.Txn, how manner) {
+	whole, calm, f := how == atOnce, s.faults.plan.calm, t.Failure
 	lostFight := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
 	noRoom := s.Disk.Limits.Bytes > 0 && strings.Contains(f.Detail, "no room")
 	switch {
-	case strings.Contains(f.Detail, node.SelfCheck):
-		s.Failf("a branch has worked a transaction out wrongly: %s", t)
 	case f.Cause == bus.Deadlock && (s.policy != bus.Detect || s.workload.Ordered), f.Cause == bus.Wounded && s.policy == bus.Detect:
 		s.Failf("a transaction was aborted without a deadlock: %s", t)
 	case t.ReadOnly && s.judgeSnapshot(t, lostFight):
 	case lostFight && whole && t.Standing == bus.Aborted:
 		s.Failf("a whole transaction was not retried: %s", t)
-	case s.relays.explains(f), f.Cause == bus.TooLarge && s.shrunk("feed.maxPassed") && strings.Contains(f.Detail, "too many changes"):
+	case s.relays.explains(f), s.shrinking.explains(f):
 	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
 		s.Failf("a valid transaction was refused: %s", t)
 	case noRoom || f.Cause != bus.Unavailable && f.Cause != bus.UnknownBranch:
@@ -106,6 +109,7 @@ func (s *scenario) history(settledAt time.Duration) []history.Txn {
 		t := &txns[i]
 		*t = *r.Txn
 		t.Revocable, t.Hint = s.revocable(t), int64(s.monitor.lastVote(t.ID))
+		t.PageBytes = s.threshold("books.pageBytes")
 		s.addTimes(t, r.client, settledAt)
 	}
 	return txns
@@ -115,7 +119,7 @@ func (s *scenario) history(settledAt time.Duration) []history.Txn {
 func (s *scenario) addTimes(t *history.Txn, client *Txn, settledAt time.Duration) {
 	t.NotBefore = map[string]int64{}
 	for _, op := range t.Ops {
-		if client != nil {
+		if client != nil && op.Branch != "" {
 			t.NotBefore[op.Branch] = int64(s.monitor.earliestCommit(client.ID(), op.Branch))
 		}
 	}
@@ -137,8 +141,8 @@ func (s *scenario) addTimes(t *history.Txn, client *Txn, settledAt time.Duration
 
 // revocable reports whether a participant may have lost its vote.
 func (s *scenario) revocable(t *history.Txn) bool {
-	if !slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return op.Branch != "" }) {
-		return len(s.losses.latest) > 0 // it only publishes, on some branch
+	if !slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return op.Branch != "" }) || t.Ops[0].Verb == bus.Once {
+		return len(s.losses.latest) > 0 // it only publishes, on some branch, or its key is on all
 	}
 	return t.Writes() && slices.ContainsFunc(t.Ops, func(op bus.Op) bool {
 		return time.Duration(t.Call) < s.losses.latest[op.Branch].at

@@ -161,7 +161,7 @@ func (m *monitor) seeExecute(msg *bus.Message) {
 	for _, pin := range msg.Pins {
 		a.open[pin.Branch] = false
 	}
-	if msg.Ref.N == 0 {
+	if msg.Ref.N == 0 || msg.End == bus.EndDryRun {
 		return
 	}
 	view := m.views[viewID{msg.Txn.Coord, m.request(msg.Ref).view}]

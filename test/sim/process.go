@@ -44,13 +44,14 @@ type Process struct {
 func (w *World) Start(host *Host, log string, build func(node.Env) (node.Machine, error)) *Process {
 	p := &Process{Host: host, world: w, branch: log, began: w.now, wakeAt: node.Never}
 	p.port = node.NewPort(w.MaxPayload, func(packet *node.Packet) { w.Net.publish(p, packet) })
+	p.port.Shrink(w.Thresholds)
 	logger := slog.New(slog.DiscardHandler)
 	if w.Logger != nil {
 		logger = w.Logger(host)
 	}
 	m, err := build(node.Env{
 		Port: p.port, Start: p.Now(), Rand: rand.New(rand.NewPCG(w.Rand.Uint64(), 0)), Logger: logger,
-		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) }, Thresholds: w.thresholds(),
+		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) }, Thresholds: w.Thresholds,
 		Stream: func(r node.StreamRequest) { w.Disk.relay(p, r) },
 	})
 	if err != nil {

@@ -170,8 +170,8 @@ func (r *relays) complete(name string) bool {
 			return slices.ContainsFunc(rec.Ops, func(op bus.Op) bool { return op.Verb == verb && op.Branch == name })
 		})
 	}
-	unlinked := r.shrunk("feed.closedBytes") && has(bus.Close) // so a statement may end early
-	return r.losses.survives(name) && !r.fickle && !r.purged[node.Changes] && !has(bus.Renumber) && !unlinked
+	cutShort := r.shrunk("feed.closedBytes") && has(bus.Close) || r.shrunk("feed.memoryBytes") && !r.durable
+	return r.losses.survives(name) && !r.fickle && !r.purged[node.Changes] && !has(bus.Renumber) && !cutShort
 }
 
 func (r *relays) events() (events []history.Event) {

@@ -117,7 +117,6 @@ func (s *scenario) awaitLeftovers() {
 func (s *scenario) runWorkload() {
 	s.faults.begin()
 	s.refuse(true)
-	defer s.refuse(false)
 	for _, d := range s.drivers {
 		d.start()
 	}
@@ -127,6 +126,7 @@ func (s *scenario) runWorkload() {
 	if s.RunUntil(faultTime, s.finished) && s.Chance(0.3) {
 		s.RunFor(s.Between(0, 6*time.Second)) // what the workload has left behind meets faults too
 	}
+	s.refuse(false)
 	if s.faults.cutLink != nil {
 		s.outliveCut()
 	}

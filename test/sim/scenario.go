@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/txbus/txbus/branch"
@@ -204,7 +205,14 @@ func (s *scenario) startNodes() {
 	for i := range max(pick(w, 1, 1, 2, 2, 3), sometimes(w, plan.standbys, 2)) {
 		host := s.newHost("c" + strconv.Itoa(i+1))
 		cfg := coord.Config{Label: host.Name, Deadlock: s.policy, Retention: retention, MaxOpen: sometimes(w, 0.1, 3), Patience: patience, Drain: drain, Slow: time.Millisecond}
-		s.add(&slot{start: func() *Process { return w.StartCoordinator(host, cfg) }})
+		if !s.durable && !plan.forget {
+			cfg.ExpectBranches = sometimes(w, 0.3, strings.Join(s.workload.Branches, ","))
+		}
+		start := func() *Process { return w.StartCoordinator(host, cfg) }
+		if denied := w.Chance(0.2); w.Chance(0.7) {
+			start = func() *Process { return w.startReading(host, cfg, denied) }
+		}
+		s.add(&slot{start: start})
 	}
 }
 

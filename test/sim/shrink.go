@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/threshold"
 )
 
@@ -13,6 +15,7 @@ import (
 // must get through.
 var refusing = []string{
 	"books.maxStandIns", "cuts.maxCuts", "feed.maxPassed", "feed.maxReaders", "plain.maxPlain", "plain.maxPlainBytes",
+	"bus.maxPartialBytes", "bus.maxPartials", "coord.maxOpenBytes", "coord.leastUnheard", "limits.readBytes", "sessions.maxSessions", "sessions.spareSpans",
 }
 
 // shrinking is the thresholds that a seed's few keys and transactions can cross.
@@ -30,8 +33,12 @@ func (s *scenario) pickThresholds() {
 			s.picked[t] = pick(s.World, t.Small...)
 		}
 	}
-	if s.workload.Events > 0 { // whose snapshots take the first page of unsent events for all of them
-		delete(s.picked, mustName("outbox.pageBytes"))
+	if s.shrunk("books.pageBytes") {
+		s.workload.Backup = 0 // the model lists idempotency keys in another order, and so only all at once
+	}
+	if s.faults.plan.gentle() { // where nothing may be lost, nor any coordinator be out of reach
+		delete(s.picked, mustName("limits.readBytes"))
+		delete(s.picked, mustName("sessions.maxSessions"))
 	}
 	if s.crowded {
 		s.picked[mustName("branch.sliceAccounts")], s.picked[mustName("books.manyRanges")] = 1, pick(s.World, 0, 1)
@@ -44,7 +51,6 @@ func (s *scenario) pickThresholds() {
 
 // refuse puts the picked thresholds in force, with those that are refusing or without.
 func (s *scenario) refuse(on bool) {
-	delete(s.picked, mustName("books.pageBytes"))
 	maps.Copy(s.Thresholds, s.picked)
 	for _, name := range refusing {
 		if !on {
@@ -59,6 +65,12 @@ func (s *shrinking) shrunk(names ...string) bool {
 		_, picked := s.picked[mustName(name)]
 		return picked
 	})
+}
+
+// explains reports whether a request is too large only for a threshold that has been shrunk.
+func (s *shrinking) explains(f *bus.Failure) bool {
+	return f.Cause == bus.TooLarge && (s.shrunk("feed.maxPassed") && strings.Contains(f.Detail, "too many changes") ||
+		s.shrunk("limits.readBytes") && strings.Contains(f.Detail, limits.TooMuchRead))
 }
 
 func (s *shrinking) String() string {
@@ -79,7 +91,7 @@ func mustName(name string) *threshold.Threshold {
 	return t
 }
 
-// Shrink gives a threshold a value. It must come before the processes start.
+// Shrink gives a threshold a value.
 func (w *World) Shrink(name string, value int) { w.Thresholds[mustName(name)] = value }
 
 // threshold returns the value that is in force.

@@ -30,10 +30,8 @@ type World struct {
 	Net        Network
 	Disk       Disk
 	MaxPayload int
-	// Thresholds is that of the processes that start from now on.
+	// Thresholds is shared by all processes.
 	Thresholds threshold.Set
-	// Slice, unless it is zero, is the threshold branch.sliceAccounts.
-	Slice int
 	// Logger returns the logger of a process that starts on a host. It may be nil.
 	Logger func(*Host) *slog.Logger
 	// OnReceive sees each message of a frame just before its receiver does. It may be nil.
@@ -151,13 +149,6 @@ func (w *World) Leftovers() string {
 		}
 	}
 	return ""
-}
-
-func (w *World) thresholds() threshold.Set {
-	if w.Slice != 0 {
-		w.Thresholds[threshold.Named("branch.sliceAccounts")] = w.Slice
-	}
-	return w.Thresholds
 }
 
 // subjects is the subjects of every world.

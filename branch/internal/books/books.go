@@ -12,6 +12,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/spare"
 	"github.com/txbus/txbus/internal/threshold"
@@ -74,11 +75,11 @@ func (b *Books[O]) Perform(d *Draft[O], op *bus.Op, now int64, reads *Reads) Res
 	case why.cause == 0:
 		why = b.effect(a, other, op, reads)
 	}
-	return b.ends(op, why)
+	return b.ends(op, reads, why)
 }
 
-func (b *Books[O]) ends(op *bus.Op, why refusal) Result[*lock.Claim[O]] {
-	return Ends[*lock.Claim[O]](why.failure(b.branch, op))
+func (b *Books[O]) ends(op *bus.Op, reads *Reads, why refusal) Result[*lock.Claim[O]] {
+	return Ends[*lock.Claim[O]](reads.within(b.thresholds.Of(limits.ReadBytes), why).failure(b.branch, op))
 }
 
 // otherKey returns the second lock that an operation needs, if any, once it has its first.

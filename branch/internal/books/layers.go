@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/verb"
 )
@@ -65,13 +66,13 @@ func addsUp(op *bus.Op) bool { return verb.Of(op.Verb).Result == verb.Value }
 
 // layers is committed keys with others laid over them: a draft's own writes, or the commits that a View lacks.
 type layers struct {
-	keys      store.Keys
-	over      []bus.Row // sorted. One that is Absent hides the key
-	pageBytes int
+	keys       store.Keys
+	over       []bus.Row // sorted. One that is Absent hides the key
+	thresholds threshold.Set
 }
 
 func (b *Books[O]) layersOn(keys store.Keys, over []bus.Row) layers {
-	return layers{keys: keys, over: over, pageBytes: b.thresholds.Of(pageBytes)}
+	return layers{keys: keys, over: over, thresholds: b.thresholds}
 }
 
 func byName(row bus.Row, name string) int { return strings.Compare(row.Name, name) }
@@ -126,9 +127,9 @@ type page struct {
 
 // page stops after limit keys, or as soon as they count for more than pageBytes.
 func (l *layers) page(span store.Span, reverse bool, limit int64, left *slice) page {
-	p, size := page{read: span}, 0
+	p, size, most := page{read: span}, 0, l.thresholds.Of(pageBytes)
 	for row := range l.walk(span, reverse) {
-		if int64(len(p.rows)) == limit || size > l.pageBytes {
+		if int64(len(p.rows)) == limit || size > most {
 			p.next, p.read = row, span.Through(p.rows[len(p.rows)-1].Name, reverse)
 			break
 		}
@@ -164,7 +165,7 @@ func (l *layers) readAll(op *bus.Op, reads *Reads, left *slice) (finished bool, 
 		p := l.page(long.rest, reverse, int64(*left/rowCost)+1, left)
 		v := p.value()
 		long.rows, long.bytes = append(long.rows, p.rows...), long.bytes+v.Size()-new(bus.Value).Size()
-		if v.Kind == bus.LastPage || reads.Bytes+long.bytes > bus.MaxReadBytes {
+		if v.Kind == bus.LastPage || reads.Bytes+long.bytes > l.thresholds.Of(limits.ReadBytes) {
 			return true, reads.finish(bus.Value{Kind: bus.LastPage, Rows: long.rows})
 		}
 		long.rest = long.rest.Past(p.rows[len(p.rows)-1].Name, reverse)

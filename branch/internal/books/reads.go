@@ -27,17 +27,22 @@ func (r *Reads) Place() Place {
 	return Place{r.long.rest, r.long.locked}
 }
 
-// Add adds a value that the books have not read themselves, or returns why it is too much.
-func (r *Reads) Add(v bus.Value, branch string, op *bus.Op) *bus.Failure {
-	return r.add(v).failure(branch, op)
+// add ends an operation with its value. It refuses nothing: see within.
+func (r *Reads) add(v bus.Value) refusal {
+	r.Values, r.Bytes = append(r.Values, v), r.Bytes+v.Size()
+	return refusal{}
 }
 
-func (r *Reads) add(v bus.Value) refusal {
-	r.Bytes += v.Size()
-	if r.Bytes > bus.MaxReadBytes {
+// within returns a refusal if the last value has been too much, or else why.
+func (r *Reads) within(limit int, why refusal) refusal {
+	if r.Bytes > limit {
 		r.Values = nil // there is no use in sending that much with a refusal
 		return refusal{cause: bus.TooLarge, detail: limits.TooMuchRead}
 	}
-	r.Values = append(r.Values, v)
-	return refusal{}
+	return why
+}
+
+// AddRead adds a value that the books have not read themselves, or returns why it is too much.
+func (b *Books[O]) AddRead(op *bus.Op, v bus.Value, reads *Reads) *bus.Failure {
+	return b.ends(op, reads, reads.add(v)).Failure
 }

@@ -13,7 +13,7 @@ import (
 func (b *Books[O]) readRange(d *Draft[O], op *bus.Op, now int64, reads *Reads) Result[*lock.Claim[O]] {
 	switch {
 	case verb.Of(op.Verb).Lock == verb.NoLock:
-		return b.ends(op, noEffect(op))
+		return b.ends(op, reads, noEffect(op))
 	case !reads.begin(op, b.slice):
 		return PutsOff[*lock.Claim[O]]()
 	case isPaged(op):
@@ -29,7 +29,7 @@ func (b *Books[O]) readRange(d *Draft[O], op *bus.Op, now int64, reads *Reads) R
 	}
 	l := b.layersOn(b.store.Keys(b.clock), long.own)
 	if finished, why := l.readAll(op, reads, &b.slice); finished {
-		return b.ends(op, why)
+		return b.ends(op, reads, why)
 	}
 	return PutsOff[*lock.Claim[O]]()
 }
@@ -55,7 +55,7 @@ func (b *Books[O]) readPage(d *Draft[O], op *bus.Op, now int64, reads *Reads) Re
 		}
 	}
 	b.keepRange(d)
-	return b.ends(op, reads.finish(p.value()))
+	return b.ends(op, reads, reads.finish(p.value()))
 }
 
 // layersOf returns the committed keys with the draft's own writes in a span laid over them.

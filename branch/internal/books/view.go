@@ -6,6 +6,7 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/verb"
 )
 
@@ -99,18 +100,18 @@ func (v *View) Perform(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 	v.lay()
 	switch {
 	case op.Verb.Writes() || op.ForUpdate:
-		return v.ends(op, noEffect(op))
+		return v.ends(op, reads, noEffect(op))
 	case verb.Of(op.Verb).Target == verb.Prefix:
 		return v.readRange(op, reads)
 	}
 	if blocked := v.unsettledIn(store.Span{From: op.Name, To: op.Name + "\x00"}); blocked != nil {
 		return Awaits(blocked)
 	}
-	return v.ends(op, new(keyOf(v.layers.get(op.Name))).read(op, reads))
+	return v.ends(op, reads, new(keyOf(v.layers.get(op.Name))).read(op, reads))
 }
 
-func (v *View) ends(op *bus.Op, why refusal) Result[[]Unsettled] {
-	return Ends[[]Unsettled](why.failure(v.branch, op))
+func (v *View) ends(op *bus.Op, reads *Reads, why refusal) Result[[]Unsettled] {
+	return Ends[[]Unsettled](reads.within(v.layers.thresholds.Of(limits.ReadBytes), why).failure(v.branch, op))
 }
 
 func (v *View) readRange(op *bus.Op, reads *Reads) Result[[]Unsettled] {
@@ -125,7 +126,7 @@ func (v *View) readRange(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 			return Awaits(blocked)
 		}
 		if finished, why := v.layers.readAll(op, reads, v.slice); finished {
-			return v.ends(op, why)
+			return v.ends(op, reads, why)
 		}
 		return PutsOff[[]Unsettled]()
 	}
@@ -138,7 +139,7 @@ func (v *View) readRange(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 		return Awaits(blocked)
 	}
 	*v.slice = left
-	return v.ends(op, reads.finish(p.value()))
+	return v.ends(op, reads, reads.finish(p.value()))
 }
 
 func byUnsettledName(u Unsettled, name string) int { return strings.Compare(u.Name, name) }

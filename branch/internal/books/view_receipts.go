@@ -23,11 +23,11 @@ func (v *View) readReceipts(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 	for seen, size := 0, 0; ; seen++ {
 		row, at, found := v.receipt(max(from, 0))
 		*v.slice -= rowCost
-		if found && (seen == limit || size > v.layers.pageBytes) {
+		if found && (seen == limit || size > v.layers.thresholds.Of(pageBytes)) {
 			value.Kind, value.Text = bus.Page, strconv.Itoa(at)
 		}
 		if !found || value.Kind == bus.Page {
-			return v.ends(op, reads.finish(value))
+			return v.ends(op, reads, reads.finish(value))
 		}
 		if from = at + 1; strings.HasPrefix(row.Name, op.Name) {
 			value.Rows, size = append(value.Rows, row), size+row.Size()

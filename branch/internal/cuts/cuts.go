@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/docker/go-units"
+
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
@@ -101,7 +103,7 @@ func (all *Table) Review(now node.Now) time.Duration {
 		case now.Mono-c.MadeAt >= all.MaxAge:
 			all.evict(c, fmt.Sprintf("branch %s keeps one for %v (--max-snapshot-age)", all.Branch, all.MaxAge))
 		case excess > 0:
-			all.evict(c, fmt.Sprintf("branch %s keeps %s of overwritten state for them (--max-snapshot-memory)", all.Branch, size(all.MaxBytes)))
+			all.evict(c, fmt.Sprintf("branch %s keeps %s of overwritten state for them (--max-snapshot-memory)", all.Branch, units.BytesSize(float64(all.MaxBytes))))
 		case c != all.paused || now.Mono < all.pauseUntil:
 			return false
 		}
@@ -117,13 +119,6 @@ func (all *Table) Review(now node.Now) time.Duration {
 func (all *Table) evict(c *Cut, why string) {
 	c.why = why
 	all.evicted = append(all.evicted[max(len(all.evicted)-all.Thresholds.Of(maxCuts)+1, 0):], c)
-}
-
-func size(bytes int64) string {
-	if bytes%(1<<20) == 0 {
-		return fmt.Sprint(bytes>>20, " MiB")
-	}
-	return fmt.Sprint(bytes, " bytes")
 }
 
 // Gone returns the failure for a reader whose cut has been dropped.

@@ -34,7 +34,7 @@ func (c *runCommand) Run(ctx context.Context, g *globals) error {
 	}
 	defer con.Close()
 	if err := con.Await(ctx, time.Now().Add(clusterWait)); err != nil {
-		return c.refuse(fmt.Errorf("NATS is there, but txbus is not: %w", err), true)
+		return c.refuse(fmt.Errorf("NATS is there, but txbus is not ready: %w", err), true)
 	}
 	return con.RunArguments(ctx, arguments, c.JSON)
 }

@@ -64,7 +64,7 @@ func (c *shellCommand) Run(ctx context.Context, g *globals, given flagsGiven) er
 	}
 	defer con.Close()
 	if err := con.Await(ctx, time.Now().Add(clusterWait)); err != nil {
-		return fmt.Errorf("NATS is there, but txbus is not: %w", err)
+		return fmt.Errorf("NATS is there, but txbus is not ready: %w", err)
 	}
 	if editor != nil {
 		branches, err := con.Client().Branches(ctx)

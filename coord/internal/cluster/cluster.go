@@ -49,6 +49,9 @@ func New(cfg Config, env node.Env) *Cluster {
 	cfg.Patience = cmp.Or(cfg.Patience, node.Patience)
 	c := &Cluster{cfg: cfg, env: env, links: map[string]*Link{}, peers: map[string]*peer{}, view: 1, changedAt: env.Start.Mono}
 	c.members = map[string]bool{}
+	if env.ReadRegister != nil {
+		c.unread = errUnread
+	}
 	for _, branch := range cfg.Expected {
 		c.members[branch] = false
 	}

@@ -96,13 +96,13 @@ func TestOnlyASilentBranchIsDropped(t *testing.T) {
 
 func TestViewHasBranchesThatHaveNotAnswered(t *testing.T) {
 	r := newRig(t, "B")
-	r.AwaitRegister(nil)
-	r.RegisterFailed(errors.New("no quorum"))
+	r.unread = errUnread
+	r.OnRegister(node.RegisterResult{Err: errors.New("no quorum")})
 	if f := r.View().Failure; f == nil || !strings.HasSuffix(f.Detail, "no quorum") {
 		t.Errorf("without the register, the view says %v", f)
 	}
-	r.RegisterRead(node.Roster{Members: []string{"A"}})
-	r.RegisterFailed(errors.New("later"))
+	r.OnRegister(node.RegisterResult{Roster: node.Roster{Members: []string{"A"}}})
+	r.OnRegister(node.RegisterResult{Err: errors.New("later")})
 	r.OnPeer(r.now, "other", &bus.Message{Kind: bus.KindBeat, Nodes: []bus.Node{{Rank: 1}}, Pins: []bus.Pin{{Branch: "C"}}})
 	shows := func(want ...string) {
 		t.Helper()
@@ -147,7 +147,7 @@ func TestALateStatusDoesNotCount(t *testing.T) {
 
 func TestForgetIsNoReadingOfTheRegister(t *testing.T) {
 	r := newRig(t)
-	r.AwaitRegister(nil)
+	r.unread = errUnread
 	r.OnPeer(r.now, "operator", &bus.Message{Kind: bus.KindForget, Pins: []bus.Pin{{Branch: "A", Log: 7}}})
 	if r.View().Failure == nil {
 		t.Error("the view claims to be complete")

@@ -7,10 +7,11 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxRoster bounds the branches, and the forgotten logs, that a coordinator keeps in mind.
-const maxRoster = 1 << 12
+var maxRoster = threshold.New("cluster.maxRoster", 1<<12, 2, 3)
 
 // roster is which branches exist, whether or not they answer. A coordinator reads the register, and hears what each
 // durable branch has read in its own, which may be one that the coordinator cannot reach.
@@ -19,34 +20,20 @@ type roster struct {
 	members    map[string]bool
 	registered node.Roster // all that has been heard, of which Forgotten only grows
 
-	unread  error  // why no register has been heard of, or nil
-	unasked error  // why this coordinator may not read one, or nil
-	reread  func() // has the register read again; it may be nil
+	unread  error // why no register has been heard of, or nil
+	unasked error // why this coordinator may not read one, or nil
 }
 
-// AwaitRegister tells that there is a register, so that the roster is incomplete until one has been heard of. Reread
-// has it read again soon.
-func (c *Cluster) AwaitRegister(reread func()) {
-	c.unread = errors.New("it has yet to read the register")
-	c.reread = reread
-}
+var errUnread = errors.New("it has yet to read the register")
 
-// RegisterRead takes what the register says.
-func (c *Cluster) RegisterRead(r node.Roster) {
-	c.unasked = nil
-	c.takeRoster(r)
-}
-
-// RegisterDenied tells that the coordinator may not read the register, and must do without.
-func (c *Cluster) RegisterDenied(why error) {
-	c.unasked = why
-	c.takeRoster(node.Roster{})
-}
-
-// RegisterFailed tells why the register could not be read this time.
-func (c *Cluster) RegisterFailed(why error) {
-	if c.unread != nil {
-		c.unread = why
+// OnRegister takes a reading of the register. A coordinator that is denied one does without.
+func (c *Cluster) OnRegister(r node.RegisterResult) {
+	switch {
+	case r.Err == nil || r.Denied:
+		c.unasked = r.Err
+		c.takeRoster(r.Roster)
+	case c.unread != nil:
+		c.unread = r.Err
 	}
 }
 
@@ -57,7 +44,7 @@ func (c *Cluster) takeRoster(r node.Roster) {
 	c.unread = nil
 	for _, gone := range r.Forgotten {
 		known := slices.Contains(c.registered.Forgotten, gone)
-		if !known && len(c.registered.Forgotten) < maxRoster {
+		if !known && len(c.registered.Forgotten) < c.env.Thresholds.Of(maxRoster) {
 			c.registered.Forgotten = append(c.registered.Forgotten, gone)
 		}
 		if _, member := c.members[gone.Branch]; member && !slices.Contains(r.Members, gone.Branch) {
@@ -66,7 +53,7 @@ func (c *Cluster) takeRoster(r node.Roster) {
 		}
 	}
 	for _, name := range r.Members {
-		if !c.members[name] && len(c.members) < maxRoster {
+		if !c.members[name] && len(c.members) < c.env.Thresholds.Of(maxRoster) {
 			c.members[name] = true
 			changed = true
 		}
@@ -142,7 +129,7 @@ func (c *Cluster) onForgotten(now node.Now, gone []bus.Pin) {
 			c.drop(now, l)
 		}
 	}
-	if c.reread != nil {
-		c.reread()
+	if c.env.ReadRegister != nil {
+		c.env.ReadRegister()
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
@@ -21,14 +22,16 @@ const (
 	staleAfter = 4 * time.Second
 	// A search visits about searchBudget vertices after its first pass, and the next one waits for
 	// restPerVisit times as many. The coordinator that hosts the detector thus keeps most of its time.
-	searchBudget = 200_000
 	restPerVisit = 500 * time.Nanosecond
 )
 
+var searchBudget = threshold.New("detect.searchBudget", 200_000, 1, 4)
+
 // Detector finds deadlocks and picks their victims. Make one with New.
 type Detector struct {
-	port     *node.Port
-	subjects bus.Subjects
+	port       *node.Port
+	subjects   bus.Subjects
+	thresholds threshold.Set
 
 	reports   map[string]*report
 	changed   bool
@@ -60,9 +63,9 @@ type victim struct {
 }
 
 // New returns a Detector that sends through port.
-func New(port *node.Port, subjects bus.Subjects) *Detector {
+func New(port *node.Port, subjects bus.Subjects, thresholds threshold.Set) *Detector {
 	return &Detector{
-		port: port, subjects: subjects,
+		port: port, subjects: subjects, thresholds: thresholds,
 		reports: map[string]*report{}, suspects: map[uint64]*suspect{}, victims: map[bus.TxnID]*victim{},
 	}
 }
@@ -182,7 +185,7 @@ func (d *Detector) search(now node.Now) {
 	for _, s := range d.suspects {
 		g.remove(s.cycle[0].Waiter)
 	}
-	d.changed = !g.deadlocks(searchBudget, func(cycle []bus.Edge) { d.confirm(now, cycle) })
+	d.changed = !g.deadlocks(d.thresholds.Of(searchBudget), func(cycle []bus.Edge) { d.confirm(now, cycle) })
 	d.notBefore = now.Mono + time.Duration(g.work)*restPerVisit
 }
 

@@ -48,7 +48,7 @@ func newRig() *rig {
 		}
 	})
 	r.port.Identify("c", "")
-	r.Detector = New(r.port, bus.Subjects{})
+	r.Detector = New(r.port, bus.Subjects{}, nil)
 	return r
 }
 
@@ -181,7 +181,7 @@ func TestLongChainAndLongQueue(t *testing.T) {
 	}
 	q := queue(crowd)
 	g.addQueue("B", &q)
-	g.deadlocks(searchBudget, func(cycle []bus.Edge) { t.Errorf("found a cycle of %d", len(cycle)) })
+	g.deadlocks(searchBudget.Usual, func(cycle []bus.Edge) { t.Errorf("found a cycle of %d", len(cycle)) })
 	if g.work > 12*n {
 		t.Errorf("it visited %d vertices for %d waiters", g.work, 2*n)
 	}

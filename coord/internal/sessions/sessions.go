@@ -1,5 +1,5 @@
 // Package sessions is a coordinator's clients: which are alive, which of their transactions have a record, and which may
-// never get one. What a transaction is, T, is the coordinator's business. It imports bus and numbered.
+// never get one. What a transaction is, T, is the coordinator's business. It imports bus, numbered and threshold.
 package sessions
 
 import (
@@ -10,22 +10,26 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/numbered"
+	"github.com/txbus/txbus/internal/threshold"
 )
 
-const (
-	maxSessions = 1 << 16
+var (
+	maxSessions = threshold.New("sessions.maxSessions", 1<<16, 2, 3)
 	// spareSpans is how many more spans of open transactions a client may list than it has records.
-	spareSpans = 1024
+	spareSpans = threshold.New("sessions.spareSpans", 1024, 0)
 )
 
 // Table is the open sessions. The zero value is empty.
-type Table[T any] struct{ byID map[uint64]*Session[T] }
+type Table[T any] struct {
+	Thresholds threshold.Set
+	byID       map[uint64]*Session[T]
+}
 
 // Len returns the number of sessions.
 func (all *Table[T]) Len() int { return len(all.byID) }
 
 // Full reports whether no more may be opened.
-func (all *Table[T]) Full() bool { return len(all.byID) >= maxSessions }
+func (all *Table[T]) Full() bool { return len(all.byID) >= all.Thresholds.Of(maxSessions) }
 
 // Open makes a session. The coordinator picks its ID at random, so a late copy of a HELLO can only open another
 // session, and never bring an old one back. Hello is the client's own number for it.
@@ -34,6 +38,7 @@ func (all *Table[T]) Open(id, hello uint64, reply string) *Session[T] {
 		all.byID = map[uint64]*Session[T]{}
 	}
 	s := &Session[T]{ID: id, Hello: hello, Reply: reply}
+	s.txns.Thresholds = all.Thresholds
 	all.byID[id] = s
 	return s
 }
@@ -131,7 +136,7 @@ func (s *Session[T]) Acknowledge(ping uint64, progress *bus.Progress, dropped fu
 		s.txns.Delete(n)
 		dropped(txn)
 	}
-	if len(s.progress.Open) > s.txns.Len()+spareSpans {
+	if len(s.progress.Open) > s.txns.Len()+s.txns.Thresholds.Of(spareSpans) {
 		// It lists many that never arrived. Refusing those costs less memory than the list.
 		s.refused, s.progress = max(s.refused, s.progress.High), bus.Progress{}
 	}

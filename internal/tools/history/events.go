@@ -177,7 +177,7 @@ func CheckUnsent(txns []Txn, events []Event) error {
 			for j := range txns {
 				for _, p := range eventsOf(&txns[j]) {
 					due := p.branch == op.Branch && p.txn.Standing == bus.Committed && p.txn.Return < reader.Call
-					if due && !listed[p.payload] && storedAt[event{p.branch, p.payload}] > reader.Return {
+					if due && v.Kind == bus.LastPage && !listed[p.payload] && storedAt[event{p.branch, p.payload}] > reader.Return {
 						return fmt.Errorf("a snapshot lacks the event %s, which was not stored yet: %s", p.payload, reader)
 					}
 				}

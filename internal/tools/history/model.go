@@ -42,7 +42,7 @@ func (s state) value(c *cell) bus.Value {
 
 // run performs operations one by one on a copy of s, until one fails. It returns the state, what was read,
 // how many succeeded, and the cause if not all did.
-func (s state) run(ops []bus.Op) (after state, reads []bus.Value, done int, cause bus.Cause) {
+func (s state) run(ops []bus.Op, pageBytes int) (after state, reads []bus.Value, done int, cause bus.Cause) {
 	after = slices.Clone(s)
 	for ; done < len(ops); done++ {
 		op := &ops[done]
@@ -54,7 +54,7 @@ func (s state) run(ops []bus.Op) (after state, reads []bus.Value, done int, caus
 			after = after.put(c)
 			continue
 		}
-		v, fits := after.read(&c, op)
+		v, fits := after.read(&c, op, pageBytes)
 		if !fits {
 			return after, reads, done, bus.Overflow
 		}
@@ -65,10 +65,10 @@ func (s state) run(ops []bus.Op) (after state, reads []bus.Value, done int, caus
 	return after, reads, done, cause
 }
 
-func (s state) read(c *cell, op *bus.Op) (v bus.Value, fits bool) {
+func (s state) read(c *cell, op *bus.Op, pageBytes int) (v bus.Value, fits bool) {
 	switch op.Verb {
 	case bus.Scan, bus.ScanReverse, bus.ScanOnce:
-		return s.scan(op), true
+		return s.scan(op, pageBytes), true
 	case bus.Sum, bus.Census:
 		return s.sum(op)
 	case bus.Available:
@@ -199,8 +199,8 @@ func unless(ok bool, cause bus.Cause) bus.Cause {
 	return cause
 }
 
-func (s state) scan(op *bus.Op) bus.Value {
-	page, cells := bus.Value{Kind: bus.LastPage}, slices.Clone(s)
+func (s state) scan(op *bus.Op, pageBytes int) bus.Value {
+	page, cells, size := bus.Value{Kind: bus.LastPage}, slices.Clone(s), 0
 	if op.Verb == bus.ScanReverse {
 		slices.Reverse(cells)
 	}
@@ -214,12 +214,13 @@ func (s state) scan(op *bus.Op) bus.Value {
 		if !ok || passed {
 			continue
 		}
-		if op.Amount > 0 && len(page.Rows) == int(op.Amount) {
+		if op.Amount > 0 && (len(page.Rows) == int(op.Amount) || pageBytes > 0 && size > pageBytes) {
 			page.Kind = bus.Page
 			break
 		}
 		v := s.value(&c)
 		page.Rows = append(page.Rows, bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text, Terms: v.Terms})
+		size += page.Rows[len(page.Rows)-1].Size()
 	}
 	return page
 }

@@ -58,7 +58,7 @@ func (t *Txn) stepWithKey(s state) (bool, state) {
 }
 
 func (t *Txn) stepOn(s state) (bool, state) {
-	after, reads, done, cause := s.run(t.Ops)
+	after, reads, done, cause := s.run(t.Ops, t.PageBytes)
 	sawSame := len(t.Values) <= len(reads) && slices.EqualFunc(t.Values, reads[:len(t.Values)], t.sameValue)
 	commits := sawSame && cause == 0 && !slices.ContainsFunc(after, after.overdrawn)
 	switch {

@@ -44,6 +44,8 @@ type Txn struct {
 	Result string
 	// Hint is about when it took effect, or zero. It only shortens the search: a wrong one changes no verdict.
 	Hint int64
+	// PageBytes, unless it is zero, is the size past which a page with a limit ends early.
+	PageBytes int
 	// Stepwise tells that it was not sent as a whole.
 	Stepwise bool
 	// Bare tells that its values came as text, which has no terms, and that a repeat's are left out.

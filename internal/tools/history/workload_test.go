@@ -19,7 +19,7 @@ func TestEveryVerbIsDrawnAndModelled(t *testing.T) {
 		for _, op := range w.Next(random).Ops {
 			drawn[op.Verb] = true
 			if onKeys(&op) {
-				state(nil).run([]bus.Op{op}) // it panics at a verb that it does not know
+				state(nil).run([]bus.Op{op}, 0) // it panics at a verb that it does not know
 			}
 		}
 	}
