@@ -112,7 +112,7 @@ func BenchmarkExpiry(b *testing.B) {
 		fmt.Sprintf("\nThe last had gone %.1f s after it was due.\n", time.Since(due).Seconds()))
 }
 
-// BenchmarkKeys piles up idempotency keys, of both forms by turns. The machine's speed drifts meanwhile, so each million is also
+// BenchmarkKeys piles up idempotency keys by Pay. The machine's speed drifts meanwhile, so each million is also
 // set against transfers without a key on a second server, which runs by turns with the first.
 func BenchmarkKeys(b *testing.B) {
 	const millions, turns, inFlight = 10, 5, 1024
@@ -135,14 +135,11 @@ func BenchmarkKeys(b *testing.B) {
 			sent.Store(end - 1_000_000/turns)
 			w.Drive(bench.Load{Clients: inFlight, Accounts: wallets, Duration: time.Hour}, func(ctx context.Context, job bench.Job) error {
 				from, to := uniform(job)
-				switch n := sent.Add(1); {
-				case n > end:
+				n := sent.Add(1)
+				if n > end {
 					return harness.ErrEnough
-				case n%2 == 0:
-					return w.Client.Pay(ctx, from[:2]+"invoice-"+strconv.FormatInt(n, 10), from, to, job.Amount)
-				default:
-					return w.Client.TransferOnce(ctx, "invoice-"+strconv.FormatInt(n, 10), from, to, job.Amount)
 				}
+				return w.Client.Pay(ctx, from[:2]+"invoice-"+strconv.FormatInt(n, 10), from, to, job.Amount)
 			})
 			took += time.Since(began)
 			heap, resident := memory()

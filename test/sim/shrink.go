@@ -36,15 +36,17 @@ func (s *scenario) pickThresholds() {
 	if s.shrunk("books.pageBytes") {
 		s.workload.Backup = 0 // the model lists idempotency keys in another order, and so only all at once
 	}
-	if s.faults.plan.gentle() { // where nothing may be lost, nor any coordinator be out of reach
-		delete(s.picked, mustName("limits.readBytes"))
-		delete(s.picked, mustName("sessions.maxSessions"))
+	if s.faults.plan.gentle() { // where no value may be lost, and every transaction must find a coordinator
+		s.unpick("limits.readBytes", "session.maxTries", "sessions.maxSessions")
+	}
+	if s.faults.plan.deploy && s.Net.Jitter > 0 {
+		s.unpick("bus.batchBytes", "bus.batchMessages") // NATS would keep a view before the refusal that it explains
 	}
 	if s.crowded {
 		s.picked[mustName("branch.sliceAccounts")], s.picked[mustName("books.manyRanges")] = 1, pick(s.World, 0, 1)
 	}
 	if s.workload.Large > 0 {
-		delete(s.picked, mustName("journal.entryBytes")) // a vote would take thousands of appends
+		s.unpick("journal.entryBytes") // a vote would take thousands of appends
 	}
 	s.refuse(false)
 }
@@ -56,6 +58,12 @@ func (s *scenario) refuse(on bool) {
 		if !on {
 			delete(s.Thresholds, mustName(name))
 		}
+	}
+}
+
+func (s *shrinking) unpick(names ...string) {
+	for _, name := range names {
+		delete(s.picked, mustName(name))
 	}
 }
 
