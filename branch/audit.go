@@ -24,6 +24,6 @@ func (p *participant) audit(t *txn) *bus.Failure {
 // describe names no key, since the probes show it to anyone.
 func (a *audits) describe(r *node.Report) {
 	if a.failed > 0 {
-		r.Problems = append(r.Problems, fmt.Sprintf("%s, and has refused %d transactions for that since it started: see its log, and report the fault", node.SelfCheck, a.failed))
+		r.Problems = append(r.Problems, fmt.Sprintf("%s (transactions refused for that: %d): see its log, and report the fault", node.SelfCheck, a.failed))
 	}
 }

@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
 # Reports how many of the machines' statements the simulator's seeds reach, and writes those that they miss to
-# bin/sim-uncovered.txt. The files that connect a machine to NATS are left out, since the simulator stands in for them.
+# bin/sim-uncovered.txt. The files that connect a machine to NATS or to Go programs are left out, since the simulator stands in for them.
 #
 # Usage: cover.sh SEED RUNS
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 module=$(go list -m)
-runners="^$module/(test/|branch/(server|storage|vacancy)\.go|branch/internal/(stream|monitor)/|coord/(server|register)\.go)"
+runners="^$module/(test/|branch/(kind|server|storage|vacancy)\.go|branch/internal/(stream|monitor)/|coord/(server|register)\.go|internal/session/op\.go)"
 rm -f bin/sim-uncovered.txt
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT

@@ -23,7 +23,7 @@ type episode struct {
 
 // episodes returns those that the seed's cluster can have.
 func (e *episode) episodes() []func() {
-	all := []func(){e.byHand, e.abandonByHand, e.backUp, e.awaitBranches, e.expireUnderLock, e.restoreClaimedKey}
+	all := []func(){e.byHand, e.abandonByHand, e.backUp, e.awaitBranches, e.expireUnderLock, e.restoreClaimedKey, e.publishUnderKey}
 	feed := e.workload.History > 0 && !e.relays.fickle && !e.relays.purged[node.Changes] && !e.shrunk("feed.memoryBytes")
 	if feed {
 		all = append(all, e.watchFromAnywhere)
@@ -31,7 +31,7 @@ func (e *episode) episodes() []func() {
 	if !e.durable {
 		return append(all, e.serveTwice)
 	}
-	all = append(all, e.robLog, e.damageLog, e.replaceLog, e.serveFromElsewhere, e.startWithoutLog, e.stopInHandover, e.loseEvents, e.lagEvents, e.keepSentEvent)
+	all = append(all, e.robLog, e.damageLog, e.replaceLog, e.serveFromElsewhere, e.startWithoutLog, e.stopInHandover, e.loseEvents, e.lagEvents, e.keepSentEvent, e.expireInFullLog, e.startCold)
 	if feed {
 		all = append(all, e.restoreLog, e.loseChanges, e.shrinkMessages)
 	}

@@ -2,8 +2,10 @@ package sim
 
 import (
 	"slices"
+	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/coord"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -57,4 +59,29 @@ func (e *episode) awaitBranches() {
 	if late := e.watchBranches(true, whatever); up.failure != nil || list.failure == nil || early || never.failure == nil || late.failure == nil {
 		e.Failf("a client tells %+v of a live branch, %+v of none, %+v without a coordinator, and %+v once it is closed", up, never, list, late)
 	}
+}
+
+// startCold starts a coordinator before any branch, and while it cannot read the register. It must not pass that off as a cluster
+// without branches, nor commit a key that names no branch.
+func (e *episode) startCold() {
+	for _, sl := range e.slots {
+		sl.Crash()
+	}
+	e.Disk.Timeout = 1
+	start := func() *Process {
+		return e.startReading(&Host{Name: "cold"}, coord.Config{Label: "cold", Deadlock: e.policy}, false)
+	}
+	first := start()
+	e.newClient()
+	list := e.watchBranches(false, whatever)
+	if e.await("the client gives up on the list", func() bool { return list.done }); list.failure == nil {
+		e.Failf("a coordinator that cannot read the register lists %v", list.branches)
+	}
+	first.Crash()
+	start()
+	e.RunFor(10 * time.Millisecond)
+	var answer string
+	e.caller.Ask(subjects.Run(), "BEGIN ONCE cold\nCOMMIT", func(text string) { answer = text })
+	e.await("the request is answered", func() bool { return answer != "" })
+	e.expect("a key without any branch", answer, "ABORTED unavailable")
 }

@@ -1,12 +1,15 @@
 package sim
 
 import (
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
 // The episodes about keys that expire, or are restored, under another's lock.
@@ -66,4 +69,28 @@ func (e *episode) restoreClaimedKey() {
 	if claimant.Standing != bus.Committed || restore.Standing != bus.Aborted || restore.Failure.Cause != bus.Busy {
 		e.Failf("one key is claimed by %s, and restored by %s", claimant, restore)
 	}
+}
+
+// expireInFullLog has a key fall due while the log has no room to say so. It must stay until there is.
+func (e *episode) expireInFullLog() {
+	e.commit(bus.Op{Verb: bus.Set, Branch: e.branch, Name: "due", Text: "x"}, e.op(bus.Expire, "due", int64(8*time.Second)))
+	e.owner()
+	e.Disk.Limits.Bytes = e.Disk.stream(e.branch).bytes / 8
+	e.RunFor(10 * time.Second)
+	e.Disk.Limits.Bytes = 0
+	e.await("the key expires", func() bool { return e.owner().Report(false).Expiring == 0 })
+	e.restartBranch()
+	e.commit(e.op(bus.ExpectAbsent, "due", 0))
+}
+
+// publishUnderKey commits an event with nothing but an idempotency key, which was claimed by an earlier request.
+func (e *episode) publishUnderKey() {
+	t := e.open(once.At(e.branch, "notice", "f", nil)...)
+	t.Submit(bus.EndCommit, bus.Op{Verb: bus.Publish, Name: "episode", Text: "\nnotice"})
+	e.await("it ends", t.Ended)
+	e.await("the event goes out from the key's branch", func() bool {
+		return slices.ContainsFunc(e.relays.events(), func(event history.Event) bool {
+			return event.Payload == "notice" && strings.Contains(event.ID, "."+e.branch+".")
+		})
+	})
 }

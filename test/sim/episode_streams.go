@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"encoding/json"
 	"slices"
 	"strconv"
@@ -185,23 +186,22 @@ func (e *episode) restoreLog() {
 	e.commit(e.op(bus.Deposit, "before", 1))
 	e.awaitChange("before")
 	s.MuteUntil = sometimes(e.World, 0.5, e.now+time.Second)
-	for range 2 {
-		e.commit(e.op(bus.Deposit, "copied", 1))
+	e.Shrink("feed.messageBytes", 1)
+	for _, name := range []string{"copied", "too"} {
+		e.commit(e.op(bus.Deposit, name, 1))
 	}
 	e.RunFor(500 * time.Millisecond)
 	restore := e.Disk.Save(e.branch)
 	e.commit(e.op(bus.Deposit, "lost", 1), e.op(bus.Deposit, "gone", 1))
 	e.awaitChange("gone")
-	for _, sl := range e.slots {
-		sl.Crash()
+	if e.Chance(0.5) {
+		s.kept = s.kept[slices.IndexFunc(s.kept, func(m Stored) bool { return bytes.Contains(m.Data, []byte(".copied")) })+1:] // for their age
 	}
+	e.crashBranch()
 	e.RunFor(time.Second)
 	restore()
 	s.MuteUntil = e.now + e.Between(500*time.Millisecond, 3*time.Second)
-	for _, sl := range e.slots {
-		e.launch(sl)
-	}
-	e.newClient()
+	e.restartBranch()
 	e.commit(e.op(bus.Deposit, "after", 1))
 	e.client.Begin(0).Submit(bus.EndCommit, e.op(bus.History, "after", 1))
 	e.awaitChange("after")

@@ -87,6 +87,7 @@ func (f *faults) begin() {
 	if f.plan.repeat > 0 {
 		f.monitor.onForget = f.haunt
 	}
+	f.monitor.onVerdict = sometimes(f.World, 3*f.plan.cancel, f.losePatience)
 	d.OnAppend = func(p *Process) {
 		if f.left > 0 && f.Chance(f.plan.chance) {
 			f.After(f.Between(0, time.Millisecond), func() { f.strike(p, p) })
@@ -107,6 +108,17 @@ func (f *faults) intercept(from, to *Process, packet *node.Packet, deliver func(
 		f.After(f.stalled[from]-f.now, deliver)
 	}
 	return f.now < f.stalled[from]
+}
+
+// losePatience has a client give up its transactions while it is asking how one has ended.
+func (f *faults) losePatience(p *Process) {
+	for _, d := range f.drivers {
+		for _, t := range d.open {
+			if t != nil && d.client.Process == p && f.Chance(0.5) {
+				f.After(0, pick(f.World, t.Cancel, t.Abandon))
+			}
+		}
+	}
 }
 
 // end stops all faults, and restarts what is down.

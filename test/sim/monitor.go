@@ -24,6 +24,8 @@ type monitor struct {
 	resumed map[cutAt]time.Duration
 	// onForget is told of a branch that is about to forget a commit. It may be nil.
 	onForget func(*Process)
+	// onVerdict is told of a client that is about to hear a branch answer its inquiry. It may be nil.
+	onVerdict func(*Process)
 	// forgotten is the branch that an operator has given up, and whose word nobody waits for.
 	forgotten string
 }
@@ -129,6 +131,10 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 		}
 	case bus.KindOutcome:
 		m.seeOutcome(from, msg)
+	case bus.KindVerdict:
+		if m.onVerdict != nil {
+			m.onVerdict(to)
+		}
 	case bus.KindForget:
 		if msg.Txn.N != 0 && m.onForget != nil {
 			m.onForget(to)

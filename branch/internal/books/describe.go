@@ -36,12 +36,9 @@ func (b *Books[O]) Ranges() (list []LockedRange[O]) {
 // LockName returns what people call a draft's lock on a name. If it has that only for a range, it is the range. All the
 // parts of one prefix share a name.
 func (b *Books[O]) LockName(d *Draft[O], name string) string {
-	if d.scans.standIn(name) == nil {
-		return name
-	}
 	for r := range b.ranges.covering(name) {
 		switch {
-		case r.draft != d:
+		case r.draft != d || d.scans.standIn(name) == nil:
 		case r.Span == store.Prefixed(r.prefix):
 			return r.String()
 		default:

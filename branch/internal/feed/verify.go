@@ -114,11 +114,7 @@ func (f *Feed) agreed(span node.Span, data []byte) uint64 {
 		if c.last() < span.First {
 			continue
 		}
-		at := bytes.Index(data, fmt.Appendf(nil, `%s%d"`, seqField, max(c.first, span.First)))
-		if at < 0 {
-			return c.first - 1
-		}
-		data = data[at:]
+		_, data, _ = bytes.Cut(data, fmt.Appendf(nil, `%s%d"`, seqField, max(c.first, span.First)))
 		line, _, _ := bytes.Cut(data, []byte(separator))
 		if f.encoder.begin(c); !bytes.Contains(line, f.encoder.stamp) {
 			return c.first - 1
