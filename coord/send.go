@@ -80,7 +80,8 @@ func (o *outgoing) pinsOf(a *attempt) []bus.Pin {
 
 // opsOf returns a part's operations without their branch, which the subject names.
 func (o *outgoing) opsOf(p *part) []bus.Op {
-	ops := append(o.ops[:0], p.ops...)
+	ops := o.ops[:0] // a longer list gets memory of its own, which is not kept
+	ops = append(ops, p.ops...)
 	for i := range ops {
 		ops[i].Branch = ""
 	}

@@ -52,7 +52,7 @@ func (s *scenario) judgeFailure(t *history.Txn, how manner) {
 	case t.ReadOnly && s.judgeSnapshot(t, lostFight):
 	case lostFight && whole && t.Standing == bus.Aborted:
 		s.Failf("a whole transaction was not retried: %s", t)
-	case s.relays.explains(f), s.shrinking.explains(f):
+	case s.relays.explains(f), s.madeTooLarge(f):
 	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
 		s.Failf("a valid transaction was refused: %s", t)
 	case noRoom || f.Cause != bus.Unavailable && f.Cause != bus.UnknownBranch:

@@ -75,8 +75,8 @@ func (s *shrinking) shrunk(names ...string) bool {
 	})
 }
 
-// explains reports whether a request is too large only for a threshold that has been shrunk.
-func (s *shrinking) explains(f *bus.Failure) bool {
+// madeTooLarge reports whether a request is too large only for a threshold that has been shrunk.
+func (s *shrinking) madeTooLarge(f *bus.Failure) bool {
 	return f.Cause == bus.TooLarge && (s.shrunk("feed.maxPassed") && strings.Contains(f.Detail, "too many changes") ||
 		s.shrunk("limits.readBytes") && strings.Contains(f.Detail, limits.TooMuchRead))
 }
