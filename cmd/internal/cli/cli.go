@@ -47,7 +47,7 @@ type commands struct {
 	Locks      locksCommand      `cmd:"" group:"Watch" help:"Show who holds locks, and who waits for them."`
 	Top        topCommand        `cmd:"" group:"Watch" help:"Show the keys that transactions have waited for most, in the last few minutes."`
 	Abort      abortCommand      `cmd:"" group:"Watch" help:"End a stuck transaction, if that is safe."`
-	Forget     forgetCommand     `cmd:"" group:"Watch" help:"Remove a branch that has gone for good from the cluster's list."`
+	Forget     forgetCommand     `cmd:"" group:"Watch" help:"Give up a branch that has gone for good, and its money. It asks first."`
 	Tap        tapCommand        `cmd:"" group:"Watch" help:"Show the messages on the bus, one to a line."`
 	Decode     decodeCommand     `cmd:"" group:"Watch" help:"Show a payload on stdin as text, for nats sub --translate 'txbus decode'."`
 	Bench      benchCommand      `cmd:"" group:"Check" help:"Measure transfers, on keys of its own that it then removes."`

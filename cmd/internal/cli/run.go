@@ -14,7 +14,7 @@ import (
 )
 
 type runCommand struct {
-	Lines verbatim `arg:"" name:"line" help:"The commands, one to an argument, such as 'WITHDRAW A.alice 30' 'CREDIT B.bob 30'. BEGIN and COMMIT may be left out."`
+	Lines verbatim `arg:"" name:"line" help:"The commands, one to an argument, such as 'WITHDRAW A.alice 30' 'CREDIT B.bob 30'. BEGIN and COMMIT may be left out. A last ABORT makes it a dry run."`
 	JSON  bool     `help:"Print the outcome and the results as coord.any.run gives them in JSON."`
 }
 
