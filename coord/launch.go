@@ -36,7 +36,7 @@ func (m *machine) launch(a *attempt) {
 	case (prepare || t.end == bus.EndDryRun) && a.mustGather():
 		a.gathering = true
 	case t.end == bus.EndDryRun:
-		a.phase, end = confirming, bus.EndDryRun
+		a.phase, end = confirming, t.dryRunEnd()
 	case prepare:
 		a.phase, end = voting, bus.EndPrepare
 	case t.end == bus.EndCommit && (len(t.ops) == 0 || len(a.parts) <= 1):
@@ -164,7 +164,7 @@ func (m *machine) prepareGathered(a *attempt) {
 	}
 	a.gathering = false
 	if t.end == bus.EndDryRun {
-		m.followUp(a, confirming, bus.EndDryRun)
+		m.followUp(a, confirming, t.dryRunEnd())
 	} else {
 		m.followUp(a, voting, bus.EndPrepare)
 	}

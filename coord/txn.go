@@ -70,6 +70,14 @@ type outcome struct {
 
 func (t *txn) writes() bool { return t.once || t.usage.Writes() }
 
+// dryRunEnd returns how a dry run ends at the branches. If it only reads its commit would need no vote, nor pass a vote's checks.
+func (t *txn) dryRunEnd() bus.End {
+	if t.writes() {
+		return bus.EndDryRun
+	}
+	return bus.EndConfirm
+}
+
 // runAlone starts a whole transaction that came to coord.any.run, or returns why the coordinator is too busy. Its sender has no
 // session and sends no heartbeats, so it runs to its end whether or not anybody still listens.
 func (m *machine) runAlone(t *txn, request *bus.Message) *bus.Failure {
