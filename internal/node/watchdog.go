@@ -1,6 +1,7 @@
 package node
 
 import (
+	"errors"
 	"fmt"
 	"runtime"
 	"sync/atomic"
@@ -19,24 +20,39 @@ type turns struct{ atomic.Uint64 }
 // watch ends the runner if one turn goes on for Options.Stall. Its machine then sends no heartbeats and would never end, so
 // that nothing would restart its process. A goroutine cannot be killed: it is left behind, with no connection to send on.
 //
-// It counts its own ticks, so that a process which has been paused is not taken for stuck.
+// It counts its own ticks, so that a process which has been paused is not taken for stuck. And it looks once more after it has
+// logged the stall: a machine that was only waiting for its log, as on a paused terminal, goes on when that does.
 func (r *Runner) watch() {
+	for {
+		turn, running := r.awaitStall()
+		if !running {
+			return
+		}
+		stalled := fmt.Sprintf("a node has made no progress for %v", r.options.Stall)
+		stacks := make([]byte, stackBytes)
+		r.logger.Error(stalled, "stacks", string(stacks[:runtime.Stack(stacks, true)]))
+		time.Sleep(Tick)
+		if r.turns.Load() == turn {
+			r.withdraw()
+			r.end(errors.New(stalled + ", and stops so that another process can take over"))
+			return
+		}
+	}
+}
+
+// awaitStall returns the turn that has taken too long, unless the runner ends first.
+func (r *Runner) awaitStall() (turn uint64, running bool) {
 	ticker := time.NewTicker(Tick)
 	defer ticker.Stop()
-	var seen uint64
 	for stalled := time.Duration(0); stalled < r.options.Stall; stalled += Tick {
 		select {
 		case <-r.done:
-			return
+			return 0, false
 		case <-ticker.C:
 		}
-		if now := r.turns.Load(); now != seen || now%2 == 0 {
-			seen, stalled = now, -Tick
+		if now := r.turns.Load(); now != turn || now%2 == 0 {
+			turn, stalled = now, -Tick
 		}
 	}
-	err := fmt.Errorf("a node has made no progress for %v, and stops so that another process can take over", r.options.Stall)
-	stacks := make([]byte, stackBytes)
-	r.logger.Error(err.Error(), "stacks", string(stacks[:runtime.Stack(stacks, true)]))
-	r.withdraw()
-	r.end(err)
+	return turn, true
 }

@@ -2,6 +2,7 @@ package api
 
 import (
 	"bytes"
+	"context"
 	"iter"
 	"log/slog"
 	"strings"
@@ -75,5 +76,49 @@ func TestARunnerEndsOnlyIfItsMachineIsStuck(t *testing.T) {
 	}
 	if stuck.Post(func(node.Now) {}) || idle.Err() != nil {
 		t.Errorf("the stuck runner takes more work, or the idle one has ended: %v", idle.Err())
+	}
+}
+
+// pausedLog takes no record until it is resumed, and tells of each that waits.
+type pausedLog struct {
+	slog.Handler
+	waiting, resumed chan struct{}
+}
+
+func (*pausedLog) Enabled(context.Context, slog.Level) bool { return true }
+
+func (l *pausedLog) Handle(context.Context, slog.Record) error {
+	l.waiting <- struct{}{}
+	<-l.resumed
+	return nil
+}
+
+// A branch in memory would lose its keys to a terminal that was paused.
+func TestARunnerThatHasOnlyWaitedForItsLogGoesOn(t *testing.T) {
+	t.Parallel()
+	cluster, err := embedded.Start(t.Context(), embedded.Config{InMemory: true})
+	must(t, err)
+	defer cluster.Close()
+	log := &pausedLog{Handler: slog.DiscardHandler, waiting: make(chan struct{}, 8), resumed: make(chan struct{})}
+	runner, env, err := node.NewRunner(harness.Connect(t, cluster.URL()), node.Options{Stall: 2 * node.Tick, Logger: slog.New(log)})
+	must(t, err)
+	must(t, runner.Start(&batches{}, bus.Subjects{}))
+	defer runner.Stop()
+
+	runner.Post(func(node.Now) { env.Logger.Warn("trouble") })
+	<-log.waiting // the machine
+	<-log.waiting // the watchdog
+	close(log.resumed)
+	// Nor is it stuck if it is never idle, for twice as long as one turn may take.
+	for range 40 {
+		served := make(chan struct{})
+		if !runner.Post(func(node.Now) { time.Sleep(node.Tick / 10); close(served) }) {
+			<-runner.Done()
+			t.Fatalf("it ends with %v", runner.Err())
+		}
+		select {
+		case <-served:
+		case <-runner.Done():
+		}
 	}
 }
