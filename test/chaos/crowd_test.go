@@ -74,7 +74,8 @@ func (c *crowd) run(url string, least time.Duration) {
 			conn = harness.Connect(c.t, url)
 		}
 		var err error
-		if clients[i], err = client.New(conn, client.Config{}); err != nil {
+		// The crowd shares one process, in which a coordinator's greeting can lie unread for longer than the usual patience.
+		if clients[i], err = client.New(conn, client.Config{Patience: callTime}); err != nil {
 			c.t.Fatal(err)
 		}
 		c.t.Cleanup(clients[i].Close)
