@@ -83,6 +83,9 @@ func testReplies(t *testing.T, c *cluster) {
 func testBadLines(t *testing.T, c *cluster) {
 	for line, cause := range map[string]string{
 		"DEPOSIT A.x$ 1,000":                    `bad amount "1,000"`,
+		"BEGIN ONCE-AT A.k$":                    "a transaction is open already",
+		"BEGIN ONCE k$":                         "a transaction is open already",
+		"BEGIN READ ONLY":                       "a transaction is open already",
 		"DEPOSIT Z.x 1":                         "unknown branch Z",
 		"SET A.x$ text":                         "it is an account",
 		"DEPOSIT A.x$ 9223372036854775807":      "overflow",

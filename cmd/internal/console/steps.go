@@ -13,6 +13,18 @@ import (
 
 var errSecondBegin = errors.New("ignored, as a transaction is open already")
 
+// checkInside counts a line of an open transaction, and returns why it is bad, or nil.
+func (c *Console) checkInside(ctx context.Context, it *item, usage *limits.Usage) error {
+	switch {
+	case it.is(script.Operate):
+		return c.checkOp(ctx, &it.Op, usage)
+	case it.is(script.Begin) && (it.Once != "" || it.ReadOnly):
+		// To ignore it would commit without its key, or write where it only means to read.
+		return errors.New("a transaction is open already, so this BEGIN cannot have its effect: end that one first")
+	}
+	return it.err
+}
+
 // runSteps runs a transaction line by line.
 func (c *Console) runSteps(ctx context.Context, readOnly bool) {
 	begin := c.client.Begin
@@ -61,11 +73,7 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item, readOnly bo
 	if c.builtin(it) {
 		return true
 	}
-	err := it.err
-	if it.is(script.Operate) {
-		err = c.checkOp(ctx, &it.Op, &limits.Usage{ReadOnly: readOnly})
-	}
-	switch {
+	switch err := c.checkInside(ctx, it, &limits.Usage{ReadOnly: readOnly}); {
 	case err != nil && c.cfg.Terminal:
 		c.complain(it, err)
 		return true

@@ -25,10 +25,7 @@ func (c *Console) look(ctx context.Context, readOnly bool) (w whole, complete bo
 	usage := limits.Usage{ReadOnly: readOnly}
 	for ; c.queue.has(w.length + 1); w.length++ {
 		it := &c.queue.items[w.length]
-		if w.bad = it.err; it.is(script.Operate) {
-			w.bad = c.checkOp(ctx, &it.Op, &usage)
-		}
-		switch {
+		switch w.bad = c.checkInside(ctx, it, &usage); {
 		case c.cfg.Explain && it.word == "HELP":
 			w.bad = nil
 		case w.bad != nil || it.ends():
