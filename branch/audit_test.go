@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/bus"
@@ -37,5 +38,21 @@ func TestATransactionThatFailsTheSelfCheckIsRefusedAndReported(t *testing.T) {
 	problems := m.Inspect(node.Now{}, false).Problems
 	if len(problems) != 1 || !strings.Contains(problems[0], node.SelfCheck) || strings.Contains(problems[0], "secret") {
 		t.Errorf("it reports %q", problems)
+	}
+}
+
+func TestAnOperationThatIsPutOffForEverStopsTheBranch(t *testing.T) {
+	m := newOwner(t, new([]string))
+	p := m.p
+	// The fault: its snapshot reads by a slice that nobody renews.
+	stale := books.New("A", p.locks, books.KeyLimits{}, nil)
+	stale.Allow(0)
+	stuck := p.newTxn(bus.TxnID{Coord: "c", N: 1}, p.peers.get("c"), 1)
+	stuck.cut, stuck.ops = p.cuts.Make(node.Now{}, "c", 1, stale.View(0), time.Second), []bus.Op{{Verb: bus.Sum}}
+	p.run(stuck)
+
+	state := m.port.Flush(node.Now{}, m)
+	if !state.Done || state.Err == nil || !strings.Contains(state.Err.Error(), "tx1@c makes no progress in its SUM") {
+		t.Errorf("its state is %+v", state)
 	}
 }
