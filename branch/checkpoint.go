@@ -1,7 +1,6 @@
 package branch
 
 import (
-	"maps"
 	"slices"
 
 	"github.com/txbus/txbus/branch/internal/record"
@@ -49,23 +48,24 @@ func (p *participant) freeze() func() []byte {
 // on, and a commit's memory may be used again.
 func (p *participant) freezeTxns() func() *record.Record {
 	txns := slices.DeleteFunc(slices.Clone(p.plain.committed), func(t *txn) bool { return p.find(t.id) != t })
-	for _, name := range slices.Sorted(maps.Keys(p.plain.byName)) {
-		if t := p.plain.byName[name]; t.hasVoted() {
-			txns = append(txns, t)
-		}
-	}
+	txns = append(txns, slices.DeleteFunc(p.plain.sorted(), func(t *txn) bool { return t.state == committed })...)
 	for _, c := range p.peers.sorted() {
 		txns = append(txns, c.sorted(func(t *txn) bool { return t.hasVoted() || t.state == committed })...)
 	}
 	frozen := append(make([]frozenTxn, 0, len(txns)+1), frozenTxn{whole: &record.Record{Kind: record.Forget, Mark: p.forgotten}})
+	if p.plain.overflowed {
+		frozen = append(frozen, frozenTxn{whole: &record.Record{Kind: record.Overflowed}})
+	}
 	for _, t := range txns {
-		if !t.hasVoted() {
+		switch {
+		case t.state == committed:
 			frozen = append(frozen, frozenTxn{id: t.id, ref: t.ref, mark: t.mark, pins: t.pins, values: t.reads.Values})
-			continue
-		}
-		frozen = append(frozen, frozenTxn{whole: new(p.voteOf(t, nil))})
-		if t.givenUp {
-			frozen = append(frozen, frozenTxn{whole: &record.Record{Kind: record.GiveUp, Txn: t.id}})
+		case !t.hasVoted():
+			frozen = append(frozen, frozenTxn{whole: openingOf(t)})
+		case t.givenUp:
+			frozen = append(frozen, frozenTxn{whole: new(p.voteOf(t, nil))}, frozenTxn{whole: &record.Record{Kind: record.GiveUp, Txn: t.id}})
+		default:
+			frozen = append(frozen, frozenTxn{whole: new(p.voteOf(t, nil))})
 		}
 	}
 	return func() *record.Record {

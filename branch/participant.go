@@ -87,7 +87,7 @@ func (p *participant) reset() {
 // open begins the tenure. Transactions that a former owner left prepared are settled with the other
 // participants, while other keys are served.
 func (p *participant) open() {
-	p.plain.forgottenAt = p.now.Mono // a checkpoint does not say what it has left out
+	p.plain.inherit()
 	clock := p.log.Clock(p.now)
 	p.books.Advance(clock)
 	p.wallOffset = p.now.Wall - clock

@@ -3,13 +3,11 @@ package branch
 import (
 	"cmp"
 	"fmt"
-	"math"
 	"strconv"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/branch/internal/lock"
-	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
@@ -23,11 +21,7 @@ import (
 //
 // Nor has it a pin, and a former owner hears its requests too. So every answer waits for a proof of ownership.
 
-var (
-	maxPlain      = threshold.New("plain.maxPlain", 1<<16, 1, 2) // names that are open or aborted
-	maxPlainBytes = threshold.New("plain.maxPlainBytes", 64<<20, 600)
-	keepCommitted = threshold.New("plain.keepCommitted", 4096, 1, 2) // names whose COMMIT can be repeated
-)
+var maxPlainBytes = threshold.New("plain.maxPlainBytes", 64<<20, 600)
 
 const abandonedTime = 5 * time.Second
 
@@ -35,32 +29,20 @@ const abandonedTime = 5 * time.Second
 type plainDesk struct {
 	p *participant
 
-	byName    map[string]*txn
-	committed []*txn // oldest first; a name may have been reused since
-	running   int
-	bytes     int // held by those that are running
+	running int
+	bytes   int // held by those that are running
+
+	// See plainnames.go.
+	byName     map[string]*txn
+	committed  []*txn // oldest first; a name may have been reused since
+	overflowed bool   // a name that is missing may have committed
+	inherited  []*txn // left open by former owners, oldest first; a name may have been freed since
 
 	// For cuts: see plaincut.go.
 	lastCommit    map[string]*txn // among committed, by name
 	forgottenAt   time.Duration   // no commit from after this time is missing there
 	deferred      []deferred
 	deferredBytes int
-}
-
-func (d *plainDesk) remember(t *txn) {
-	t.votedAt = d.p.now.Mono
-	d.committed = append(d.committed, t)
-	d.lastCommit[t.id.Coord] = t
-	if len(d.committed) <= d.p.env.Thresholds.Of(keepCommitted) {
-		return
-	}
-	old := d.committed[0]
-	for _, names := range []map[string]*txn{d.byName, d.lastCommit} {
-		if names[old.id.Coord] == old {
-			delete(names, old.id.Coord)
-		}
-	}
-	d.committed, d.forgottenAt = d.committed[1:], max(d.forgottenAt, old.votedAt)
 }
 
 func (d *plainDesk) receive(reply string, text []byte) {
@@ -88,7 +70,7 @@ func (d *plainDesk) receive(reply string, text []byte) {
 		d.p.port.Malformed++
 		d.operate(req.Txn, nil, limits.Refusal(err), say)
 	case req.Action == script.Abort:
-		d.abort(t, say)
+		d.abort(req.Txn, say)
 	case req.Action == script.Operate:
 		d.operate(req.Txn, &req.Op, nil, say)
 	default:
@@ -99,24 +81,15 @@ func (d *plainDesk) receive(reply string, text []byte) {
 // operate performs op, or with a failure aborts instead: a bad line is never skipped.
 func (d *plainDesk) operate(name string, op *bus.Op, f *bus.Failure, say func(string)) {
 	t := d.byName[name]
-	reused := t != nil && t.state == committed
 	switch {
-	case t == nil && len(d.byName) >= d.p.env.Thresholds.Of(maxPlain)+len(d.committed):
-		say("ERROR busy: 65,536 plain-text transactions are open or aborted; end some with ABORT")
+	case t == nil && !d.makeRoom():
+		say(fmt.Sprintf("ERROR busy: %d plain-text transactions are open or aborted; end some with ABORT", d.room()))
 		return
-	case t == nil || reused:
-		t = d.p.newTxn(bus.TxnID{Coord: name}, nil, math.MaxInt64)
-		t.usage = &limits.Usage{}
-		t.arrivedAt = d.p.now.Mono
-		d.byName[name] = t
-		d.running++
+	case t == nil || t.state == committed:
+		t = d.begin(name)
 	case t.hasVoted():
 		say("ERROR " + name + " has prepared: it takes only COMMIT or ABORT")
 		return
-	}
-	if reused {
-		// After a restart, the name's earlier commit must not pass for this transaction's.
-		d.p.write(&record.Record{Kind: record.Forget, Txn: t.id, Numbers: []uint64{0}})
 	}
 	answer := "OK"
 	if t.state == running {
@@ -177,9 +150,8 @@ func (d *plainDesk) leave(t *txn) {
 func (d *plainDesk) finish(t *txn, req *script.BranchRequest, say func(string)) {
 	commit := req.Action == script.Commit
 	switch {
-	case t == nil && commit:
-		// It may have committed long ago, so this is no ABORTED.
-		say("ERROR there is no transaction " + req.Txn)
+	case t == nil && (commit || d.overflowed):
+		say(noSuchName + req.Txn)
 	case t == nil:
 		say("NO")
 	case t.state == ended:
@@ -225,19 +197,21 @@ func (d *plainDesk) prepare(t *txn, req *script.BranchRequest, say func(string))
 	}
 }
 
-func (d *plainDesk) abort(t *txn, say func(string)) {
-	switch {
+func (d *plainDesk) abort(name string, say func(string)) {
+	switch t := d.byName[name]; {
+	case t == nil && d.overflowed:
+		say(noSuchName + name)
+		return
 	case t == nil:
 	case t.state == committed:
-		say("ERROR " + t.id.Coord + " has committed")
+		say("ERROR " + name + " has committed")
 		return
 	case t.hasVoted():
 		d.p.abort(t, bus.Aborted)
+		delete(d.byName, name)
 	default:
 		d.p.refuse(t, nil)
-	}
-	if t != nil {
-		delete(d.byName, t.id.Coord)
+		d.free(t)
 	}
 	say("ABORTED")
 }

@@ -62,7 +62,9 @@ func (r *recovery) Apply(data []byte) error {
 		for _, n := range rec.Numbers {
 			r.drop(bus.TxnID{Coord: rec.Txn.Coord, N: n})
 		}
-	case record.Vote, record.Remembered:
+	case record.Overflowed:
+		p.plain.overflowed = true
+	case record.Opened, record.Vote, record.Remembered:
 		return r.restore(&rec)
 	case record.Commit, record.Abort, record.GiveUp:
 		t := p.find(rec.Txn)
@@ -96,11 +98,15 @@ func (r *recovery) drop(id bus.TxnID) {
 	}
 }
 
-// restore brings back a transaction that has voted, with its locks, or one that has committed.
+// restore brings back a transaction that has voted, with its locks, or one that has committed, or the name of one in plain text.
 func (r *recovery) restore(rec *record.Record) error {
 	p := r.p
 	if old := p.find(rec.Txn); rec.Txn.Coord == "" || old != nil && old.holdsLocks() {
 		return fmt.Errorf("%q votes twice, or has no name", rec.Txn)
+	}
+	if rec.Kind == record.Opened {
+		p.plain.replayOpening(rec)
+		return nil
 	}
 	var t *txn
 	if id := rec.Txn; id.N == 0 {

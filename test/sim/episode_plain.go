@@ -31,7 +31,8 @@ func (e *episode) byHand() {
 	if e.durable && e.Chance(0.5) {
 		e.restartBranch()
 		e.owner()
-		e.say(e.branch, "h COMMIT", "there is no transaction") // the first one's commit must not pass for this one's
+		e.say(e.branch, "h DEPOSIT hand 1", "it has restarted")
+		e.say(e.branch, "h COMMIT", "it has restarted") // the first one's commit must not pass for this one's
 		want = "OK 5"
 	} else {
 		e.say(e.branch, "h COMMIT", "OK")

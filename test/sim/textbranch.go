@@ -14,7 +14,7 @@ import (
 const branchPatience = 700 * time.Millisecond
 
 // textTxn is a transaction that its sender coordinates, by two-phase commit or, at one branch, by COMMIT alone. It
-// sends no operation twice, gives counts, and repeats its decision until each branch has taken it.
+// sends no operation twice, gives counts where it must, and repeats its decision until each branch has taken it.
 type textTxn struct {
 	*sender
 	txn      *history.Txn
@@ -75,7 +75,7 @@ func (t *textTxn) onOperation(op *bus.Op, answer string) {
 	switch f := failureOf(answer); {
 	case strings.HasPrefix(answer, "ERROR busy") && t.shrunk("plain.maxPlain"):
 		t.abort(&bus.Failure{Cause: bus.Busy})
-	case f != nil && f.Cause.Answers() && t.counts[op.Branch] > 1 && !t.faults.plan.calm:
+	case f != nil && f.Cause.Answers() && t.counts[op.Branch] > 1 && !t.faults.plan.calm && !t.keepsNames(op.Branch):
 		// Only a count would show that a restart has not dropped the operations before it.
 		t.abort(&bus.Failure{Cause: bus.Canceled})
 	case f != nil:
@@ -105,8 +105,25 @@ func (t *textTxn) decide() {
 	}
 }
 
+// keepsNames reports whether a branch is sure to know, after any restart, which transactions it had begun.
+func (t *textTxn) keepsNames(branch string) bool {
+	return t.durable && t.losses.survives(branch) && !t.shrunk("plain.maxPlain")
+}
+
+// count returns what follows PREPARE or COMMIT.
+func (t *textTxn) count(branch string) string {
+	if t.keepsNames(branch) && t.serial%4 != 0 {
+		return ""
+	}
+	return " " + strconv.Itoa(t.counts[branch])
+}
+
+func (t *textTxn) mayBeForgotten(answer string) bool {
+	return strings.HasPrefix(answer, "ERROR there is no transaction") && t.shrunk("plain.keepCommitted")
+}
+
 func (t *textTxn) commitAlone(branch string) {
-	t.repeat(branch, "COMMIT "+strconv.Itoa(t.counts[branch]), func(answer string) {
+	t.repeat(branch, "COMMIT"+t.count(branch), func(answer string) {
 		switch f := failureOf(answer); {
 		case answer == "OK":
 			t.end(bus.Committed)
@@ -125,13 +142,13 @@ func (t *textTxn) prepare(branches []string) {
 		t.finish(t.branches, "COMMIT", "OK", bus.Committed)
 		return
 	}
-	t.repeat(branches[0], "PREPARE "+strconv.Itoa(t.counts[branches[0]]), func(answer string) {
+	t.repeat(branches[0], "PREPARE"+t.count(branches[0]), func(answer string) {
 		switch f := failureOf(answer); {
 		case answer == "YES":
 			t.prepare(branches[1:])
 		case f != nil:
 			t.abort(t.refusal(f))
-		case answer == "" || answer == "NO":
+		case answer == "" || answer == "NO" || t.mayBeForgotten(answer):
 			t.abort(&bus.Failure{Cause: bus.Canceled})
 		default:
 			t.unexpected(answer)
@@ -161,8 +178,7 @@ func (t *textTxn) finish(branches []string, line, want string, standing bus.Stan
 	}
 	t.losses.onEndLost(branches[0], func() { t.repeat(branches[0], line, func(string) {}) })
 	t.repeat(branches[0], line, func(answer string) {
-		forgotten := line == "COMMIT" && strings.HasPrefix(answer, "ERROR there is no transaction") && t.shrunk("plain.keepCommitted")
-		if answer != want && !forgotten && t.losses.survives(branches[0]) {
+		if answer != want && !t.mayBeForgotten(answer) && t.losses.survives(branches[0]) {
 			t.unexpected(answer)
 		}
 		t.finish(branches[1:], line, want, standing)

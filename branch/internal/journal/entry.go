@@ -17,13 +17,13 @@ import (
 //	magic "TXBL" | version u8 | flags u8 | seq u64 | epoch u64 | writer u64 |
 //	log u64 | clock i64 | wall i64 | previous u32 | body | CRC-32C u32
 //
-// with big-endian integers. Format 1 lacks the four fields from log on. The bodies of the entries from one flagged
-// first to one flagged last make up a batch, which counts only when it is complete. A batch is a sequence of items:
+// with big-endian integers. Format 1 lacks the four fields from log on, and format 2 only some kinds of record. The bodies of the
+// entries from one flagged first to one flagged last make up a batch, which counts only when it is complete. A batch is a sequence of items:
 //
 //	kind u8 | length uvarint | bytes
 const (
 	magic   = "TXBL"
-	version = 2
+	version = 3
 
 	checksumBytes = 4
 	head1Bytes    = len(magic) + 2 + 3*8
@@ -88,7 +88,7 @@ func decodeEntry(b []byte) (entry, error) {
 		return entry{}, errors.New("its checksum is wrong")
 	case head[0] == 1:
 		e.body = b[head1Bytes:end]
-	case head[0] != version:
+	case head[0] == 0 || head[0] > version:
 		return entry{}, fmt.Errorf("it has format %d, and this program reads up to format %d: %w", head[0], version, errNewer)
 	case end < headBytes || number(3) == 0:
 		return entry{}, errForeign

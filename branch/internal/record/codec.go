@@ -26,13 +26,16 @@ func (rec *Record) Write(w *pack.Writer) {
 		w.Uint(rec.Txn.N)
 	}
 	switch rec.Kind {
-	case Commit, Abort, GiveUp:
+	case Commit, Abort, GiveUp, Overflowed:
 		if rec.Clock == 0 {
 			head(headFields)
 			return
 		}
 		head(headFields + 1)
 		w.Int(rec.Clock)
+	case Opened:
+		head(headFields + 1)
+		w.Uint(rec.Mark)
 	case Forget:
 		head(headFields + 2)
 		w.Uint(rec.Mark)
@@ -69,12 +72,15 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 	fields := r.Array()
 	rec := Record{Kind: Kind(r.Byte()), Txn: bus.TxnID{Coord: readName(r), N: r.Uint()}}
 	switch rec.Kind {
-	case Commit, Abort, GiveUp:
+	case Commit, Abort, GiveUp, Overflowed:
 		if rec.Kind == Commit && fields == headFields+1 {
 			rec.Clock = r.Int()
 		} else {
 			stored.Expect(r, fields, headFields)
 		}
+	case Opened:
+		stored.Expect(r, fields, headFields+1)
+		rec.Mark = r.Uint()
 	case Forget:
 		stored.Expect(r, fields, headFields+2)
 		rec.Mark, rec.Numbers = r.Uint(), pack.List(r, (*pack.Reader).Uint)

@@ -18,13 +18,15 @@ const (
 	Vote       Kind = iota + 1 // Txn has voted YES; with itself as the only participant, it has committed
 	Commit                     // Txn, which has voted, has committed
 	Abort                      // Txn, which has voted, has aborted
-	Forget                     // the commits Numbers of coordinator Txn.Coord are forgotten, as far as Mark
+	Forget                     // the commits Numbers of coordinator Txn.Coord are forgotten, as far as Mark; or a plain-text name is free
 	Remembered                 // in a checkpoint: Txn has committed, and is not yet forgotten
 	Keys                       // in a checkpoint: committed Changes
 	GiveUp                     // Txn, which has voted, has a participant whose vote is lost
 	Expired                    // text values and holds have expired, which made these Changes
 	Outbox                     // Data is about the events: see package outbox
 	Feed                       // Data is about the changes: see package feed
+	Opened                     // the plain-text transaction Txn has begun, at Mark. Until its Vote, a replay takes it for aborted
+	Overflowed                 // in a checkpoint: names of committed plain-text transactions may have been forgotten
 )
 
 // Record is one record. Fields that its Kind does not use are zero.
