@@ -17,6 +17,9 @@ func (e *episode) say(branch, line, part string) {
 // byHand uses one name twice, and tries what a transaction no longer takes.
 func (e *episode) byHand() {
 	e.owner()
+	if !e.shrunk("plain.keepCommitted") {
+		e.say(e.branch, "h PREPARE", "NO")
+	}
 	e.say(e.branch, "h DEPOSIT hand 5", "OK")
 	e.say(e.branch, "h PREPARE", "YES")
 	e.say(e.branch, "h DEPOSIT hand 5", "has prepared")
