@@ -69,6 +69,9 @@ func TestForgetNeedsYesWithoutATerminal(t *testing.T) {
 	if left := s.Info("TXBUS~B").State.Msgs; left != entries {
 		t.Errorf("%d of the log's %d entries are left", left, entries)
 	}
+	again := s.Run("forget", "B")
+	again.Refuses("nothing has changed")
+	matchesAll(t, again.Stdout.String(), "forgotten already")
 	s.Delete("TXBUS~B")
 	matchesAll(t, s.Run("forget", "B", "--yes").Succeeds(), "^forgot branch B", `TXBUS~B cannot be read \(this JetStream has no such stream\)`)
 }
@@ -105,4 +108,15 @@ func TestForgetAsksForTheName(t *testing.T) {
 	}
 	s.AwaitStatus(true)
 	s.Run("serve", "B", "--durable").Fails("forg")
+}
+
+func TestUpSaysHowToGoOnWithoutAForgottenBranch(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	both, _ := harness.Up(t, "--data", dir, "--branches", "A,B")
+	both.Stop()
+	one, url := harness.Up(t, "--data", dir, "--branches", "A")
+	harness.Start(t, "txbus", "forget", "B", "--yes", "--nats", url).Succeeds()
+	one.Stop()
+	harness.Start(t, "txbus", "up", "--listen", "127.0.0.1:0", "--http", "off", "--data", dir, "--branches", "A,B").Refuses("txbus forget", "leave it out of --branches")
 }

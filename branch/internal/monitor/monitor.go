@@ -26,6 +26,8 @@ const (
 	maxPorts  = 64
 )
 
+var errOtherPort = errors.New("it is not the monitoring port of a NATS server, which is the `http` in its config")
+
 // Monitor is some servers' monitoring ports. It is safe for concurrent use.
 type Monitor struct {
 	ports  []*url.URL
@@ -109,7 +111,9 @@ func (m *Monitor) ask(ctx context.Context, port *url.URL) (Server, error) {
 		return Server{}, err
 	}
 	response, err := m.client.Do(request)
-	if err != nil {
+	if err != nil && strings.Contains(err.Error(), "malformed HTTP") { // as from the port for clients; the error has no type
+		return Server{}, errOtherPort
+	} else if err != nil {
 		return Server{}, err
 	}
 	defer func() { _ = response.Body.Close() }()
@@ -122,7 +126,7 @@ func (m *Monitor) ask(ctx context.Context, port *url.URL) (Server, error) {
 	}
 	var v varz
 	if json.Unmarshal(body, &v) != nil || v.ID == "" {
-		return Server{}, errors.New("it is not the monitoring port of a NATS server")
+		return Server{}, errOtherPort
 	}
 	config := v.JetStream.Config
 	return Server{ID: v.ID, Name: v.Name, Cluster: v.Cluster.Name, JetStream: config != nil, Syncs: config != nil && config.SyncAlways}, nil

@@ -111,6 +111,8 @@ func confirmForget(ctx context.Context, s *inspect.Stakes) bool {
 func forgetWarning(s *inspect.Stakes) string {
 	advice := "If its process is only cut off or paused, it still has its keys: bring it back instead."
 	switch {
+	case s.Already():
+		advice = "It has been forgotten already. To do so again only tells the nodes that have not heard of it."
 	case s.Log != nil && s.Log.Entries > 0:
 		advice = "Its log is still there: if the branch has only stopped, start it again instead."
 	case s.Durable:

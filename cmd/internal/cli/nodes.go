@@ -26,12 +26,13 @@ func (c *upCommand) Run(ctx context.Context, g *globals) error {
 	setting := g.setting()
 	setting.Logger, setting.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
 	process, err := c.Embed(ctx, setting, embedded.Config{Listen: c.Listen, Branches: c.Branches, Insecure: c.Insecure})
-	if errors.Is(err, syscall.EADDRINUSE) && !strings.HasPrefix(err.Error(), "--http") {
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE) && !strings.HasPrefix(err.Error(), "--http"):
 		return fmt.Errorf("%w; choose another with --listen, or use the NATS that is there with `txbus serve`", err)
-	} else if err != nil && strings.Contains(err.Error(), "given up with txbus forget") {
+	case err != nil && strings.Contains(err.Error(), "given up with txbus forget"):
 		// The remedies that it names need a running NATS, which is inside this process.
 		return fmt.Errorf("%w; to reach those streams, or to go on without the branch, leave it out of --branches", err)
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	where := "in memory"

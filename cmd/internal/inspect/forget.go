@@ -37,6 +37,9 @@ type Stakes struct {
 	unheard          bool      // no node at all has answered
 }
 
+// Already reports whether each of its logs has been forgotten before.
+func (s *Stakes) Already() bool { return s.Durable && len(s.unmarked) == 0 }
+
 // StoredLog is what JetStream has of a log.
 type StoredLog struct {
 	Entries     uint64    `json:"entries"`
