@@ -62,7 +62,7 @@ func (d *plainDesk) receive(reply string, text []byte) {
 	}
 	trouble := cmp.Or(d.p.logTrouble(), d.p.peers.trouble)
 	switch {
-	case err != nil && (req.Txn == "" || t == nil && req.Action == script.Nothing || t != nil && t.state != running && t.state != ended):
+	case err != nil && !abortedByBadLine(t, req.Action):
 		d.p.port.Reject(reply, err.Error())
 	case trouble != "":
 		d.p.port.Answer(reply, "ERROR "+d.p.unavailable(trouble).String())
@@ -76,6 +76,15 @@ func (d *plainDesk) receive(reply string, text []byte) {
 	default:
 		d.finish(t, &req, say)
 	}
+}
+
+// abortedByBadLine reports whether a bad line aborts the transaction of its name, where t is what the name stands for so far. Only
+// an operation opens one: a bad COMMIT may be about a commit that has been forgotten.
+func abortedByBadLine(t *txn, action script.Action) bool {
+	if t == nil || t.state == committed {
+		return action == script.Operate
+	}
+	return !t.hasVoted()
 }
 
 // operate performs op, or with a failure aborts instead: a bad line is never skipped.
