@@ -34,6 +34,7 @@ type plainDesk struct {
 
 	// See plainnames.go.
 	byName     map[string]*txn
+	taken      int    // of those names, the ones that are open or aborted; inherit counts them after a replay
 	committed  []*txn // oldest first; a name may have been reused since
 	overflowed bool   // a name that is missing may have committed
 	inherited  []*txn // left open by former owners, oldest first; a name may have been freed since
@@ -218,6 +219,7 @@ func (d *plainDesk) abort(name string, say func(string)) {
 	case t.hasVoted():
 		d.p.abort(t, bus.Aborted)
 		delete(d.byName, name)
+		d.taken--
 	default:
 		d.p.refuse(t, nil)
 		d.free(t)

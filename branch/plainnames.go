@@ -40,7 +40,7 @@ func (d *plainDesk) room() int {
 // makeRoom reports whether there is room for a new name. Those that former owners have left give way, since their senders may be
 // gone, and no restart frees them.
 func (d *plainDesk) makeRoom() bool {
-	for len(d.byName) >= d.room()+len(d.committed) {
+	for d.taken >= d.room() {
 		if len(d.inherited) == 0 {
 			return false
 		}
@@ -56,6 +56,7 @@ func (d *plainDesk) makeRoom() bool {
 func (d *plainDesk) begin(name string) *txn {
 	t := d.p.newTxn(bus.TxnID{Coord: name}, nil, math.MaxInt64)
 	t.usage, t.arrivedAt, t.mark = &limits.Usage{}, d.p.now.Mono, d.p.log.Mark()
+	d.taken++
 	d.byName[name] = t
 	d.running++
 	d.p.write(openingOf(t))
@@ -75,18 +76,22 @@ func (d *plainDesk) replayOpening(rec *record.Record) {
 
 // inherit ends a replay.
 func (d *plainDesk) inherit() {
-	d.inherited = slices.DeleteFunc(d.sorted(), func(t *txn) bool { return t.state != ended })
+	taken := slices.DeleteFunc(d.sorted(), func(t *txn) bool { return t.state == committed })
+	d.taken = len(taken)
+	d.inherited = slices.DeleteFunc(taken, func(t *txn) bool { return t.state != ended })
 	slices.SortStableFunc(d.inherited, func(a, b *txn) int { return cmp.Compare(a.mark, b.mark) })
 	d.forgottenAt = d.p.now.Mono // a checkpoint does not say what it has left out
 }
 
 // free forgets a transaction that has ended without a vote.
 func (d *plainDesk) free(t *txn) {
+	d.taken--
 	delete(d.byName, t.id.Coord)
 	d.p.write(&record.Record{Kind: record.Forget, Txn: t.id, Numbers: []uint64{0}})
 }
 
 func (d *plainDesk) remember(t *txn) {
+	d.taken--
 	t.votedAt = d.p.now.Mono
 	d.committed = append(d.committed, t)
 	d.lastCommit[t.id.Coord] = t
