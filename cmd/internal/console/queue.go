@@ -25,6 +25,9 @@ type item struct {
 
 func (it *item) is(action script.Action) bool { return it.err == nil && it.Action == action }
 
+// qualified reports whether a BEGIN has a key or is read-only.
+func (it *item) qualified() bool { return it.Once != "" || it.ReadOnly }
+
 func (it *item) ends() bool { return it.is(script.Commit) || it.is(script.Abort) }
 
 // queue is the lines that have been read and not yet acted on.

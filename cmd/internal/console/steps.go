@@ -18,7 +18,7 @@ func (c *Console) checkInside(ctx context.Context, it *item, usage *limits.Usage
 	switch {
 	case it.is(script.Operate):
 		return c.checkOp(ctx, &it.Op, usage)
-	case it.is(script.Begin) && (it.Once != "" || it.ReadOnly):
+	case it.is(script.Begin) && it.qualified():
 		// To ignore it would commit without its key, or write where it only means to read.
 		return errors.New("a transaction is open already, so this BEGIN cannot have its effect: end that one first")
 	}

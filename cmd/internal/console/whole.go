@@ -122,7 +122,7 @@ func (c *Console) report(w *whole, result *client.Result, err error) {
 		case next < done && i == w.at[next]:
 			c.reply(&it.Op, &result.Values[next])
 			next++
-		case it.is(script.Begin):
+		case it.is(script.Begin) && !it.qualified():
 			c.complain(&it, errSecondBegin)
 		default:
 			c.builtin(&it)
