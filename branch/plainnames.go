@@ -22,8 +22,9 @@ var (
 )
 
 const (
-	// In a log that has a limit, the open and aborted names may take one part in nameShare, at nameBytes each.
-	nameShare, nameBytes = 16, 80
+	// In a log that has a limit, the open and aborted names may take one part in nameShare, at nameBytes each. They are let in
+	// even when it is full, so they must leave most of the 4% that it keeps for deletions.
+	nameShare, nameBytes = 64, 80
 	// noSuchName is the answer about one that may have committed long ago, and so is no ABORTED.
 	noSuchName = "ERROR there is no transaction "
 )
@@ -32,7 +33,7 @@ const (
 func (d *plainDesk) room() int {
 	room := d.p.env.Thresholds.Of(maxPlain)
 	if capacity := d.p.info.Capacity; capacity > 0 {
-		room = int(min(int64(room), capacity/nameShare/nameBytes))
+		room = int(min(int64(room), max(capacity/nameShare/nameBytes, 1)))
 	}
 	return room
 }
