@@ -34,6 +34,7 @@ type plainDesk struct {
 
 	// See plainnames.go.
 	byName     map[string]*txn
+	taken      int    // of those names, the ones that are open or aborted; inherit counts them after a replay
 	committed  []*txn // oldest first; a name may have been reused since
 	overflowed bool   // a name that is missing may have committed
 	inherited  []*txn // left open by former owners, oldest first; a name may have been freed since
@@ -62,7 +63,7 @@ func (d *plainDesk) receive(reply string, text []byte) {
 	}
 	trouble := cmp.Or(d.p.logTrouble(), d.p.peers.trouble)
 	switch {
-	case err != nil && (req.Txn == "" || t == nil && req.Action == script.Nothing || t != nil && t.state != running && t.state != ended):
+	case err != nil && !abortedByBadLine(t, req.Action):
 		d.p.port.Reject(reply, err.Error())
 	case trouble != "":
 		d.p.port.Answer(reply, "ERROR "+d.p.unavailable(trouble).String())
@@ -76,6 +77,15 @@ func (d *plainDesk) receive(reply string, text []byte) {
 	default:
 		d.finish(t, &req, say)
 	}
+}
+
+// abortedByBadLine reports whether a bad line aborts the transaction of its name, where t is what the name stands for so far. Only
+// an operation opens one: a bad COMMIT may be about a commit that has been forgotten.
+func abortedByBadLine(t *txn, action script.Action) bool {
+	if t == nil || t.state == committed {
+		return action == script.Operate
+	}
+	return !t.hasVoted()
 }
 
 // operate performs op, or with a failure aborts instead: a bad line is never skipped.
@@ -209,6 +219,7 @@ func (d *plainDesk) abort(name string, say func(string)) {
 	case t.hasVoted():
 		d.p.abort(t, bus.Aborted)
 		delete(d.byName, name)
+		d.taken--
 	default:
 		d.p.refuse(t, nil)
 		d.free(t)

@@ -22,8 +22,9 @@ var (
 )
 
 const (
-	// In a log that has a limit, the open and aborted names may take one part in nameShare, at nameBytes each.
-	nameShare, nameBytes = 16, 80
+	// In a log that has a limit, the open and aborted names may take one part in nameShare, at nameBytes each. They are let in
+	// even when it is full, so they must leave most of the 4% that it keeps for deletions.
+	nameShare, nameBytes = 64, 80
 	// noSuchName is the answer about one that may have committed long ago, and so is no ABORTED.
 	noSuchName = "ERROR there is no transaction "
 )
@@ -32,7 +33,7 @@ const (
 func (d *plainDesk) room() int {
 	room := d.p.env.Thresholds.Of(maxPlain)
 	if capacity := d.p.info.Capacity; capacity > 0 {
-		room = int(min(int64(room), capacity/nameShare/nameBytes))
+		room = int(min(int64(room), max(capacity/nameShare/nameBytes, 1)))
 	}
 	return room
 }
@@ -40,7 +41,7 @@ func (d *plainDesk) room() int {
 // makeRoom reports whether there is room for a new name. Those that former owners have left give way, since their senders may be
 // gone, and no restart frees them.
 func (d *plainDesk) makeRoom() bool {
-	for len(d.byName) >= d.room()+len(d.committed) {
+	for d.taken >= d.room() {
 		if len(d.inherited) == 0 {
 			return false
 		}
@@ -56,6 +57,7 @@ func (d *plainDesk) makeRoom() bool {
 func (d *plainDesk) begin(name string) *txn {
 	t := d.p.newTxn(bus.TxnID{Coord: name}, nil, math.MaxInt64)
 	t.usage, t.arrivedAt, t.mark = &limits.Usage{}, d.p.now.Mono, d.p.log.Mark()
+	d.taken++
 	d.byName[name] = t
 	d.running++
 	d.p.write(openingOf(t))
@@ -75,18 +77,22 @@ func (d *plainDesk) replayOpening(rec *record.Record) {
 
 // inherit ends a replay.
 func (d *plainDesk) inherit() {
-	d.inherited = slices.DeleteFunc(d.sorted(), func(t *txn) bool { return t.state != ended })
+	taken := slices.DeleteFunc(d.sorted(), func(t *txn) bool { return t.state == committed })
+	d.taken = len(taken)
+	d.inherited = slices.DeleteFunc(taken, func(t *txn) bool { return t.state != ended })
 	slices.SortStableFunc(d.inherited, func(a, b *txn) int { return cmp.Compare(a.mark, b.mark) })
 	d.forgottenAt = d.p.now.Mono // a checkpoint does not say what it has left out
 }
 
 // free forgets a transaction that has ended without a vote.
 func (d *plainDesk) free(t *txn) {
+	d.taken--
 	delete(d.byName, t.id.Coord)
 	d.p.write(&record.Record{Kind: record.Forget, Txn: t.id, Numbers: []uint64{0}})
 }
 
 func (d *plainDesk) remember(t *txn) {
+	d.taken--
 	t.votedAt = d.p.now.Mono
 	d.committed = append(d.committed, t)
 	d.lastCommit[t.id.Coord] = t
