@@ -58,10 +58,11 @@ func TestPlainTextAtABranch(t *testing.T) {
 
 func TestPreparedPlainTextOutlivesARestart(t *testing.T) {
 	t.Parallel()
+	const dropped = "ABORTED unavailable: branch A: it has restarted..."
 	cfg := embedded.Config{DataDir: t.TempDir(), Branches: []string{"A"}}
 	for _, turns := range [][]string{
 		{"yes DEPOSIT x 5", "OK", "yes PREPARE", "YES", "open DEPOSIT y 1", "OK", "old SET t 1", "OK", "old COMMIT", "OK", "old SET t 2", "OK"},
-		{"other GET x", "ABORTED busy...", "open PREPARE", "NO", "old COMMIT", "ERROR there is no...", "yes COMMIT", "OK"},
+		{"other GET x", "ABORTED busy...", "open DEPOSIT z 1", dropped, "open COMMIT", dropped, "old COMMIT", dropped, "yes COMMIT", "OK"},
 		{"yes COMMIT", "OK", "r GET x", "OK 5", "r GET t", "OK 1"},
 	} {
 		cluster, err := embedded.Start(t.Context(), cfg)

@@ -194,8 +194,10 @@ func (e *episode) restoreLog() {
 	restore := e.Disk.Save(e.branch)
 	e.commit(e.op(bus.Deposit, "lost", 1), e.op(bus.Deposit, "gone", 1))
 	e.awaitChange("gone")
-	if e.Chance(0.5) {
-		s.kept = s.kept[slices.IndexFunc(s.kept, func(m Stored) bool { return bytes.Contains(m.Data, []byte(".copied")) })+1:] // for their age
+	// Some go for their age. But only a message that is left can show that the stream has been ahead.
+	old := slices.IndexFunc(s.kept, func(m Stored) bool { return bytes.Contains(m.Data, []byte(".copied")) })
+	if e.Chance(0.5) && old >= 0 && !bytes.Contains(s.kept[old].Data, []byte(".gone")) {
+		s.kept = s.kept[old+1:]
 	}
 	e.crashBranch()
 	e.RunFor(time.Second)

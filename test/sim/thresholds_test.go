@@ -20,7 +20,7 @@ var (
 // fixed is the constants that need not be thresholds, by the reason.
 var fixed = map[string]string{
 	"seeds shrink the setting that it is the default or a share of": `branch.defaultKeyMemory branch.defaultSnapshotAfter
-		branch.defaultSnapshotMemory branch.defaultMaxBacklog branch.keysWarning branch.backlogShare
+		branch.defaultSnapshotMemory branch.defaultMaxBacklog branch.keysWarning branch.backlogShare branch.nameShare
 		coord.defaultMaxOpen journal.checkpointAt journal.nearlyFull journal.growthLimit journal.voteLimit node.UsualPayload`,
 	"seeds cross it as it is, or ask for less": `feed.defaultEntries journal.leastEntry node.leastGuess session.idleTicks
 		bus.MinPayload limits.ScanPage`,
@@ -28,7 +28,7 @@ var fixed = map[string]string{
 	"it is what something counts for": `books.change books.rowCost books.changeBytes feed.lineBytes feed.commitBytes feed.changeBytes
 		feed.closureBytes feed.messageMemory journal.stepBytes journal.storeOverhead outbox.parcelBytes outbox.eventBytes outbox.storeBytes
 		relay.headers store.listedBytes store.nodeBytes store.closedBytes store.valueBytes store.ReceiptBytes store.segmentBytes
-		branch.entryMargin coord.opMemory bus.pieceCost bus.envelopeBytes bus.valueOverhead`,
+		branch.entryMargin branch.nameBytes coord.opMemory bus.pieceCost bus.envelopeBytes bus.valueOverhead`,
 	"only bad input is past it": `branch.leastMaxBytes branch.lastStart coord.maxLabelBytes bus.maxFrameBytes bus.maxMessages
 		bus.keptHeaderBytes bus.maxMemoBytes bus.maxEntries bus.MaxNameBytes bus.MaxTextBytes bus.MaxOps bus.MaxWriteBytes
 		bus.maxBranchBytes bus.maxPrefixBytes`,
