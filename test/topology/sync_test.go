@@ -76,14 +76,14 @@ func TestMonitoringPortsThatDoNotTell(t *testing.T) {
 	}
 	refused := map[string]*harness.Process{}
 	for why, url := range map[string]string{
-		"add its monitoring port":  namesake.Monitors[0],
-		"the `http` in its config": s.Addresses[0],
-		"connection refused":       harness.Address(harness.Port(t)),
-		"deadline exceeded":        port(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }),
-		"not the monitoring port":  port(func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprint(w, strings.Repeat(" ", 2<<20)) }),
+		"add its monitoring port": namesake.Monitors[0],
+		"connection refused":      harness.Address(harness.Port(t)),
+		"deadline exceeded":       port(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }),
+		"not the monitoring port": port(func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprint(w, strings.Repeat(" ", 2<<20)) }),
 	} {
 		refused[why] = s.Run("serve", "A", "--prefix", harness.Prefix(), "--nats-monitor", url)
 	}
+	s.Run("serve", "A", "--nats-monitor", s.Addresses[0]).Refuses("not the monitoring port", "the `http` in its config")
 	for why, p := range refused {
 		p.Refuses("not known whether NATS", why)
 	}

@@ -11,6 +11,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -34,8 +35,9 @@ type Monitor struct {
 	client http.Client
 }
 
-// New takes each address as an http or https URL, or as HOST:PORT. It makes no request, and must be closed.
-func New(addresses []string) (*Monitor, error) {
+// New takes each address as an http or https URL, or as HOST:PORT, and refuses any that is among the servers' URLs for clients.
+// It makes no request, and must be closed.
+func New(addresses, forClients []string) (*Monitor, error) {
 	if len(addresses) > maxPorts {
 		return nil, fmt.Errorf("--nats-monitor takes up to %d URLs", maxPorts)
 	}
@@ -52,6 +54,9 @@ func New(addresses []string) (*Monitor, error) {
 		if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" {
 			// The text may hold a password.
 			return nil, fmt.Errorf("URL %d of --nats-monitor is bad: write that of a server's monitoring port, such as http://127.0.0.1:8222", i+1)
+		}
+		if slices.ContainsFunc(forClients, func(client string) bool { return strings.HasSuffix(client, "://"+u.Host) }) {
+			return nil, fmt.Errorf("--nats-monitor %s: %w", safe.Text(u.Host), errOtherPort)
 		}
 		u.Path, u.RawPath = strings.TrimSuffix(strings.TrimSuffix(u.Path, "/"), "/varz")+"/varz", ""
 		m.ports = append(m.ports, u)
@@ -111,9 +116,7 @@ func (m *Monitor) ask(ctx context.Context, port *url.URL) (Server, error) {
 		return Server{}, err
 	}
 	response, err := m.client.Do(request)
-	if err != nil && strings.Contains(err.Error(), "malformed HTTP") { // as from the port for clients; the error has no type
-		return Server{}, errOtherPort
-	} else if err != nil {
+	if err != nil {
 		return Server{}, err
 	}
 	defer func() { _ = response.Body.Close() }()

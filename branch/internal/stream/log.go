@@ -82,7 +82,7 @@ func New(conn *nats.Conn, cfg Config) (*Log, error) {
 	var ports *monitor.Monitor
 	if len(cfg.Monitors) > 0 && !cfg.Unsafe {
 		var err error
-		if ports, err = monitor.New(cfg.Monitors); err != nil {
+		if ports, err = monitor.New(cfg.Monitors, conn.Servers()); err != nil {
 			return nil, err
 		}
 	}
