@@ -2,7 +2,10 @@ module github.com/txbus/txbus
 
 go 1.26.0
 
-ignore node_modules
+ignore (
+	./dist
+	node_modules
+)
 
 require (
 	github.com/HdrHistogram/hdrhistogram-go v1.4.0
