@@ -18,6 +18,7 @@ import (
 	"github.com/chromedp/chromedp"
 	"github.com/nats-io/nats.go"
 
+	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/test/internal/harness"
 )
@@ -125,10 +126,14 @@ func (p *page) click(selector string) {
 // pose answers surveys with what reports returns, as if those nodes were in the cluster.
 func pose(t *testing.T, conn *nats.Conn, reports func() []node.Report) {
 	t.Helper()
+	type versioned struct {
+		node.Report
+		Protocol uint64 `json:"protocol"`
+	}
 	_, err := conn.Subscribe("txbus.inspect", func(msg *nats.Msg) {
 		for _, r := range reports() {
-			data, _ := json.Marshal(r) // a report always marshals
-			_ = msg.Respond(data)      // the page surveys again
+			data, _ := json.Marshal(versioned{r, bus.Version}) // a report always marshals
+			_ = msg.Respond(data)                              // the page surveys again
 		}
 	})
 	check(t, err)
