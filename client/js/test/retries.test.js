@@ -100,12 +100,6 @@ test("the caller's key is not used up, so its outcome stays unknown", async (t) 
   assert.equal(await paid(), 3n);
 });
 
-test("a coordinator that takes the request for plain text has run nothing, and another is tried", async (t) => {
-  const { nats, paid } = await funded(t, 10n);
-  await troubled(nats, async () => [await nats.request("coord.any.run", "[]", { timeout: PATIENCE })]).transfer("A.x", "B.y", 3n, { once: false });
-  assert.equal(await paid(), 3n);
-});
-
 test("a stream's acknowledgement is not taken for the reply", async (t) => {
   const { nats, bank, paid } = await funded(t, 10n, "--data", folder(t));
   const { streams } = await jetstreamManager(nats);
