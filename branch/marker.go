@@ -98,7 +98,8 @@ func (p *participant) note(cut *cuts.Cut, view *books.View, t *txn) {
 
 func (p *participant) onResume(c *peer, cut *cuts.Cut, m *bus.Message) {
 	if cut == nil {
-		p.port.Send(c.inbox, &bus.Message{Kind: bus.KindResumed, Cut: m.Cut, Failure: p.unavailable("it could not wait for the other branches when the snapshot began")})
+		why := cmp.Or(p.cuts.Evicted(c.name, m.Cut), p.unavailable("it could not wait for the other branches when the snapshot began"))
+		p.port.Send(c.inbox, &bus.Message{Kind: bus.KindResumed, Cut: m.Cut, Failure: why})
 		return
 	}
 	if cut == p.cuts.Paused() {

@@ -5,6 +5,7 @@
 package cuts
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -121,15 +122,23 @@ func (all *Table) evict(c *Cut, why string) {
 	all.evicted = append(all.evicted[max(len(all.evicted)-all.Thresholds.Of(maxCuts)+1, 0):], c)
 }
 
-// Gone returns the failure for a reader whose cut has been dropped.
-func (all *Table) Gone(coord string, n uint64) *bus.Failure {
-	f := &bus.Failure{Cause: bus.SnapshotTooOld, Branch: all.Branch, Detail: "branch " + all.Branch + " no longer has it"}
+// Evicted returns the failure for a cut that a limit has dropped of late, or nil.
+func (all *Table) Evicted(coord string, n uint64) *bus.Failure {
 	for _, c := range all.evicted {
 		if c.N == n && c.Coord == coord {
-			f.Detail = c.why
+			return all.tooOld(c.why)
 		}
 	}
-	return f
+	return nil
+}
+
+// Gone returns the failure for a reader whose cut has been dropped.
+func (all *Table) Gone(coord string, n uint64) *bus.Failure {
+	return cmp.Or(all.Evicted(coord, n), all.tooOld("branch "+all.Branch+" no longer has it"))
+}
+
+func (all *Table) tooOld(why string) *bus.Failure {
+	return &bus.Failure{Cause: bus.SnapshotTooOld, Branch: all.Branch, Detail: why}
 }
 
 // Age returns that of the oldest cut, or zero.

@@ -139,7 +139,7 @@ func (k *Cutter[T]) Receive(now node.Now, branch string, m *bus.Message) {
 		k.clash(now)
 	case m.Failure != nil && m.Failure.Handover:
 		p.miss(m.Failure)
-	case m.Failure != nil && c.resumed:
+	case m.Failure != nil && c.resumed && m.Failure.Cause != bus.SnapshotTooOld: // another try would be past the same limit
 		p.miss(m.Failure)
 		k.pause = min(2*k.pause, node.LongestPause)
 	case m.Failure != nil:
