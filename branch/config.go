@@ -47,8 +47,8 @@ type Config struct {
 	// Replicas is the number of copies of the log. Zero means no change to an existing one, and for a new one three if
 	// JetStream has three servers, or else one.
 	Replicas int
-	// MaxBytes is the size of the log's stream, which some accounts demand. The branch's state must fit in about 40% of
-	// it. Zero means no limit for a new log, and no change to an existing one.
+	// MaxBytes is the size of the log's stream, which some accounts demand. Make it four times the branch's state.
+	// Zero means no limit for a new log, and no change to an existing one.
 	MaxBytes int64
 	// Domain is the JetStream domain, if the log lives in one. APIPrefix stands in its place for a JetStream that is
 	// imported from another account.

@@ -92,7 +92,7 @@ func (s *scenario) checkAccounts(branch string, accounts iter.Seq2[string, int64
 
 // judgeCalm checks what must hold at the end of a seed without faults.
 func (s *scenario) judgeCalm() {
-	if s.Disk.Refused > 0 {
+	if cutShort := s.crashedAll && s.shrunk("journal.sliceBytes"); s.Disk.Refused > 0 && !cutShort { // see raiseFullLogs
 		s.Failf("a log has run out of room without any fault")
 	}
 	for _, r := range s.records {
@@ -135,8 +135,19 @@ func (s *scenario) addTimes(t *history.Txn, client *Txn, settledAt time.Duration
 		latest = settledAt // an open transaction may keep the key's lock
 	}
 	if s.Disk.Limits.Bytes == 0 {
+		latest = max(latest, s.deadlockedUntil()) // so may those in a cycle, which takes longer to break if an expiry is part of it
 		t.ExpiresBy = int64(latest + expiryTime)
 	}
+}
+
+// deadlockedUntil returns when the detector's last victim ended, or zero.
+func (s *scenario) deadlockedUntil() (until time.Duration) {
+	for _, r := range s.records {
+		if r.Standing == bus.Aborted && r.Failure.Cause == bus.Deadlock {
+			until = max(until, time.Duration(r.Return))
+		}
+	}
+	return until
 }
 
 // revocable reports whether a participant may have lost its vote.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -84,6 +85,9 @@ func (s *scenario) play() (settledAt time.Duration) {
 	if s.Chance(0.3) {
 		s.crashAll()
 	}
+	if s.Disk.Limits.Bytes > 0 && s.shrunk("journal.sliceBytes") {
+		s.After(settleTime/2, s.raiseFullLogs)
+	}
 	s.resendKeyed(auditor, bus.EndCommit)
 	s.insist(auditor, s.audit(), settleTime)
 	s.awaitLeftovers()
@@ -145,6 +149,15 @@ func (s *scenario) crashAll() {
 			sl.Crash()
 			s.revive(sl)
 		}
+	}
+}
+
+// raiseFullLogs does as docs/jetstream.md tells an operator, when what a crash has left of a checkpoint has filled a log. Only a
+// checkpoint of several slices can be cut short.
+func (s *scenario) raiseFullLogs() {
+	if slices.ContainsFunc(s.slots, func(sl *slot) bool { return strings.Contains(sl.Report(false).Trouble, errFull.Error()) }) {
+		s.Note("", "the logs get twice the room")
+		s.Disk.Limits.Bytes *= 2
 	}
 }
 

@@ -36,8 +36,8 @@ func (s *scenario) pickThresholds() {
 	if s.shrunk("books.pageBytes") {
 		s.workload.Backup = 0 // the model lists idempotency keys in another order, and so only all at once
 	}
-	if s.faults.plan.gentle() { // where no value may be lost, and every transaction must find a coordinator
-		s.unpick("limits.readBytes", "session.maxTries", "sessions.maxSessions")
+	if s.faults.plan.gentle() { // where no value may be lost, every transaction must find a coordinator, and every owner its heir
+		s.unpick("limits.readBytes", "session.maxTries", "sessions.maxSessions", "branch.maxFellows")
 	}
 	if s.faults.plan.deploy && s.Net.Jitter > 0 {
 		s.unpick("bus.batchBytes", "bus.batchMessages") // NATS would keep a view before the refusal that it explains
