@@ -70,10 +70,14 @@ func (f *faults) watchHandover(branch string, ownedAt, until time.Duration) {
 	if slices.ContainsFunc(f.slots, serves) {
 		ownedAt = f.now
 	}
+	limit := handoverTime
+	if f.shrunk("journal.entryBytes", "journal.readLimit") {
+		limit *= 4 // the log's end takes many more requests to write and to read
+	}
 	switch {
 	case f.crashedAll || f.inEpisode:
-	case f.now-ownedAt > handoverTime:
-		f.Failf("a planned restart leaves branch %s without an owner for over %v", branch, handoverTime)
+	case f.now-ownedAt > limit:
+		f.Failf("a planned restart leaves branch %s without an owner for over %v", branch, limit)
 	case f.now < until || ownedAt < f.now:
 		f.After(10*time.Millisecond, func() { f.watchHandover(branch, ownedAt, until) })
 	}

@@ -109,6 +109,9 @@ func (s *scenario) history(settledAt time.Duration) []history.Txn {
 		t := &txns[i]
 		*t = *r.Txn
 		t.Revocable, t.Hint = s.revocable(t), int64(s.monitor.lastVote(t.ID))
+		if t.Standing == bus.Unknown && slices.ContainsFunc(t.Ops, writesKey) {
+			t.Hint = int64(s.monitor.likelyCommit(t.Ops, time.Duration(t.Call)))
+		}
 		t.PageBytes = s.threshold("books.pageBytes")
 		s.addTimes(t, r.client, settledAt)
 	}

@@ -46,6 +46,8 @@ type attempt struct {
 	told map[string]time.Duration
 	// keys has those that its operations name, as BRANCH.name.
 	keys []string
+	// writes has its operations that write a key.
+	writes []bus.Op
 }
 
 // request is what has been seen of a client's transaction.
@@ -88,6 +90,20 @@ func (m *monitor) lastVote(id bus.TxnID) (last time.Duration) {
 		}
 	}
 	return last
+}
+
+func writesKey(op bus.Op) bool { return op.Verb.Writes() && verb.Of(op.Verb).Target == verb.Key }
+
+// likelyCommit returns the last vote of the first attempt since a time that has committed with all these writes, or zero. Its
+// sender may never have learned which attempt was its own.
+func (m *monitor) likelyCommit(ops []bus.Op, since time.Duration) (at time.Duration) {
+	for id, a := range m.attempts {
+		lacks := func(op bus.Op) bool { return writesKey(op) && !slices.Contains(a.writes, op) }
+		if voted := m.lastVote(id); a.fate == bus.Committed && voted > since && (at == 0 || voted < at) && !slices.ContainsFunc(ops, lacks) {
+			at = voted
+		}
+	}
+	return at
 }
 
 func (m *monitor) request(ref bus.Ref) *request {
@@ -189,6 +205,9 @@ func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 	for _, op := range msg.Ops {
 		if verb.Of(op.Verb).Target == verb.Key {
 			a.keys = append(a.keys, branch+"."+op.Name)
+		}
+		if op.Branch = branch; writesKey(op) {
+			a.writes = append(a.writes, op)
 		}
 		if op.Verb == bus.Hold {
 			a.keys = append(a.keys, branch+"."+op.Text)

@@ -85,7 +85,7 @@ func (s *scenario) play() (settledAt time.Duration) {
 	if s.Chance(0.3) {
 		s.crashAll()
 	}
-	if s.Disk.Limits.Bytes > 0 && s.shrunk("journal.sliceBytes") {
+	if s.shrunk("journal.sliceBytes") {
 		s.After(settleTime/2, s.raiseFullLogs)
 	}
 	s.resendKeyed(auditor, bus.EndCommit)
@@ -158,6 +158,7 @@ func (s *scenario) raiseFullLogs() {
 	if slices.ContainsFunc(s.slots, func(sl *slot) bool { return strings.Contains(sl.Report(false).Trouble, errFull.Error()) }) {
 		s.Note("", "the logs get twice the room")
 		s.Disk.Limits.Bytes *= 2
+		s.Disk.Limits.Entries *= 2
 	}
 }
 

@@ -10,9 +10,9 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Each unknown outcome, revocable commit and overlapping transaction may double the search. But the first usually had no effect,
-// the second usually stood, and the third may have a Hint. A guess only rules orders out, so one that it finds is an order of
-// the history too.
+// Each unknown outcome, revocable commit and overlapping transaction may double the search. But the first usually had no effect
+// unless it has a Hint, the second usually stood, and the third may have a Hint. A guess only rules orders out, so one that it finds
+// is an order of the history too.
 const (
 	mostSurprises = 3
 	// reach is how many places a transaction may come before that of its Hint.
@@ -38,7 +38,7 @@ func fitsAGuess(txns []Txn, timeout time.Duration) bool {
 	for _, t := range txns {
 		if t.Standing == bus.Unknown || t.Standing == bus.Committed && t.Revocable {
 			t.Revocable = false
-			doubts = append(doubts, doubt{txn: t, likely: t.Standing == bus.Committed})
+			doubts = append(doubts, doubt{txn: t, likely: t.Standing == bus.Committed || hasHint(t)})
 		} else {
 			sure = append(sure, t)
 		}
