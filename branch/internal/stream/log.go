@@ -57,7 +57,6 @@ type Log struct {
 	conn     *nats.Conn
 	api      *jsapi.API
 	register *register.Register
-	monitor  *monitor.Monitor // nil unless the servers are to be asked
 	name     string
 	subject  string
 
@@ -66,15 +65,14 @@ type Log struct {
 	gauge  gauge
 	keeper keeper
 	shared [2]shared // by node.Stream
-
-	eventsWarning atomic.Pointer[string] // from the last round of pruning
+	pruner pruner
+	syncs  syncCheck
 
 	// The rest belongs to the goroutine that opens, reads and trims.
-	reached uint64 // the last entry that the register knew to have been stored, at the last open
-	missed  suspicion
-	// unasked is that a server has no monitoring port among those given, and fewServers that JetStream has no third.
-	unasked, fewServers suspicion
-	pace                pace
+	reached    uint64 // the last entry that the register knew to have been stored, at the last open
+	missed     suspicion
+	fewServers suspicion // that JetStream has no third
+	pace       pace
 }
 
 // New returns the log. It makes no request, and must be closed.
@@ -91,17 +89,18 @@ func New(conn *nats.Conn, cfg Config) (*Log, error) {
 		return nil, err
 	}
 	l := &Log{
-		cfg: cfg, conn: conn, api: api, monitor: ports, register: register.New(api, cfg.Prefix), pace: newPace(), keeper: keeper{grown: make(chan struct{}, 1)},
+		cfg: cfg, conn: conn, api: api, register: register.New(api, cfg.Prefix), pace: newPace(), keeper: keeper{grown: make(chan struct{}, 1)},
 		name: jsapi.LogStream(cfg.Prefix, cfg.Branch), subject: cfg.Subjects.Log(cfg.Branch),
 	}
+	l.pruner.log, l.syncs = l, syncCheck{log: l, monitor: ports}
 	l.describeShared()
 	return l, nil
 }
 
 // Close frees the log's subscription and connections.
 func (l *Log) Close() {
-	if l.api.Close(); l.monitor != nil {
-		l.monitor.Close()
+	if l.api.Close(); l.syncs.monitor != nil {
+		l.syncs.monitor.Close()
 	}
 }
 

@@ -76,12 +76,12 @@ func (l *Log) look(ctx context.Context, result *node.LogResult, opening bool) er
 	}
 	info.Roster = g.roster
 	l.lookAtRoom(ctx, s, info)
-	for _, warning := range []string{l.replicaWarning(s), *cmp.Or(l.eventsWarning.Load(), new(""))} {
+	for _, warning := range []string{l.replicaWarning(s), *cmp.Or(l.pruner.warning.Load(), new(""))} {
 		if warning != "" {
 			info.Warnings = append(info.Warnings, warning)
 		}
 	}
-	l.lookAtSync(ctx, s, info)
+	l.syncs.look(ctx, s, info)
 	g.model.Store(&model{replicas: s.Config.Replicas, maxBytes: s.Config.MaxBytes, capacity: info.Capacity})
 	result.Info = info
 	return nil

@@ -52,7 +52,7 @@ func (l *Log) Check(ctx context.Context) error {
 	return insist(ctx, what, func(ctx context.Context) error {
 		found, err := l.prepare(ctx, false)
 		if err == nil {
-			err = l.checkSync(ctx, found.stream)
+			err = l.syncs.atStart(ctx, found.stream)
 		}
 		if err != nil || l.cfg.Alone {
 			return err
@@ -124,7 +124,7 @@ func (l *Log) checkNew(ctx context.Context, noted, existing bool) error {
 	case existing:
 		return l.mustExist()
 	}
-	return l.checkSyncOfNew(ctx)
+	return l.syncs.beforeNewLog(ctx)
 }
 
 func (l *Log) mustExist() error {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -41,19 +42,25 @@ func (x *shared) hasFormerDefault(c *jetstream.StreamConfig) bool {
 	return c.Description == x.description() && c.MaxAge == defaultKeep && c.Metadata[keepKey] == ""
 }
 
-// watchEvents follows the looks, so that only an owner is at it.
-func (w *Worker) watchEvents(ctx context.Context) {
+// pruner drops the events that nobody needs any more.
+type pruner struct {
+	log     *Log
+	warning atomic.Pointer[string] // from the last round
+}
+
+// run follows the looks, so that only an owner is at it.
+func (p *pruner) run(ctx context.Context, looked <-chan struct{}) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-w.lookedForEvents:
+		case <-looked:
 		}
-		warning, pause, err := w.log.pruneEvents(ctx)
+		warning, pause, err := p.round(ctx)
 		if err != nil {
 			warning = "old events cannot be dropped, so their stream grows: " + jsapi.Explain(err).Error()
 		}
-		w.log.eventsWarning.Store(&warning)
+		p.warning.Store(&warning)
 		select {
 		case <-ctx.Done():
 			return
@@ -62,20 +69,20 @@ func (w *Worker) watchEvents(ctx context.Context) {
 	}
 }
 
-// pruneEvents is one round. It returns what an operator should know, or "", and the time until the next.
-func (l *Log) pruneEvents(ctx context.Context) (warning string, pause time.Duration, err error) {
-	x, members := &l.shared[node.Events], l.members()
-	if len(members) == 0 || members[0] != l.cfg.Branch {
+// round returns what an operator should know, or "", and the time until the next.
+func (p *pruner) round(ctx context.Context) (warning string, pause time.Duration, err error) {
+	x, members := &p.log.shared[node.Events], p.members()
+	if len(members) == 0 || members[0] != p.log.cfg.Branch {
 		return "", 0, nil
 	}
-	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+	s, err := p.log.api.Stream(ctx, x.name, "", p.log.cfg.Subjects.BranchUpkeep("-"))
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, ask.ErrDenied):
 		return "", pruneInterval, nil
 	case err != nil:
 		return "", time.Second, nil //nolint:nilerr // a branch that has events to store tells of the trouble
 	case x.Age == 0 && x.hasFormerDefault(&s.Config):
-		if s = l.conformShared(ctx, node.Events, s); !x.hasFormerDefault(&s.Config) {
+		if s = p.log.conformShared(ctx, node.Events, s); !x.hasFormerDefault(&s.Config) {
 			break
 		}
 		return "stream " + x.name + " drops events after 7 days, read or not: let nodes update it, or give --events-age 7d if that is meant", time.Second, nil
@@ -84,30 +91,30 @@ func (l *Log) pruneEvents(ctx context.Context) (warning string, pause time.Durat
 	if keep == 0 {
 		return "", pruneInterval, nil
 	}
-	warning, err = l.prune(ctx, s, keep, members)
+	warning, err = p.prune(ctx, s, keep, members)
 	if err != nil && !errors.Is(err, ask.ErrDenied) {
 		return warning, time.Second, err
 	}
 	return warning, min(keep/2, pruneInterval), err
 }
 
-func (l *Log) members() []string {
-	l.gauge.Lock()
-	defer l.gauge.Unlock()
-	return l.gauge.roster.Members
+func (p *pruner) members() []string {
+	p.log.gauge.Lock()
+	defer p.log.gauge.Unlock()
+	return p.log.gauge.roster.Members
 }
 
 // prune purges the events that are older than keep, by JetStream's clock, and that no consumer needs.
-func (l *Log) prune(ctx context.Context, s *jetstream.StreamInfo, keep time.Duration, members []string) (warning string, err error) {
+func (p *pruner) prune(ctx context.Context, s *jetstream.StreamInfo, keep time.Duration, members []string) (warning string, err error) {
 	cutoff := s.TimeStamp.Add(-keep)
 	if s.State.Msgs == 0 || !s.State.FirstTime.Before(cutoff) {
 		return "", nil
 	}
-	end, err := l.firstSince(ctx, s, cutoff)
+	end, err := p.firstSince(ctx, s, cutoff)
 	if err != nil {
 		return "", err
 	}
-	consumers, err := l.api.Consumers(ctx, s.Config.Name)
+	consumers, err := p.log.api.Consumers(ctx, s.Config.Name)
 	if err != nil {
 		return "", err
 	}
@@ -115,7 +122,7 @@ func (l *Log) prune(ctx context.Context, s *jetstream.StreamInfo, keep time.Dura
 		return "", fmt.Errorf("JetStream lists %d of its %d consumers", len(consumers), s.State.Consumers)
 	}
 	for _, c := range consumers {
-		m, err := l.firstNeeded(ctx, c)
+		m, err := p.firstNeeded(ctx, c)
 		if err != nil {
 			return "", err
 		}
@@ -125,18 +132,18 @@ func (l *Log) prune(ctx context.Context, s *jetstream.StreamInfo, keep time.Dura
 				safe.Text(c.Name), m.Time.UTC().Format(time.RFC3339), s.Config.Name)
 		}
 	}
-	if end <= s.State.FirstSeq || !l.allSure(ctx, members) {
+	if end <= s.State.FirstSeq || !p.allSure(ctx, members) {
 		return warning, nil
 	}
-	return warning, l.api.Purge(ctx, s.Config.Name, jetstream.StreamPurgeRequest{Sequence: end})
+	return warning, p.log.api.Purge(ctx, s.Config.Name, jetstream.StreamPurgeRequest{Sequence: end})
 }
 
 // firstSince returns the sequence before which all of a stream's messages are older than a time.
-func (l *Log) firstSince(ctx context.Context, s *jetstream.StreamInfo, cutoff time.Time) (uint64, error) {
+func (p *pruner) firstSince(ctx context.Context, s *jetstream.StreamInfo, cutoff time.Time) (uint64, error) {
 	low, high := s.State.FirstSeq, s.State.LastSeq+1
 	for low < high {
 		middle := low + (high-low)/2
-		switch m, err := l.api.Next(ctx, s.Config.Name, ">", middle); {
+		switch m, err := p.log.api.Next(ctx, s.Config.Name, ">", middle); {
 		case err != nil && jsapi.Code(err) != jetstream.JSErrCodeMessageNotFound:
 			return 0, err
 		case err == nil && m.Time.Before(cutoff):
@@ -150,7 +157,7 @@ func (l *Log) firstSince(ctx context.Context, s *jetstream.StreamInfo, cutoff ti
 
 // firstNeeded returns the first message that a consumer may have yet to acknowledge, or nil. The floor of one with a filter
 // stays behind the messages that are not for it, so those are passed over.
-func (l *Log) firstNeeded(ctx context.Context, c *jetstream.ConsumerInfo) (first *jsapi.Message, err error) {
+func (p *pruner) firstNeeded(ctx context.Context, c *jetstream.ConsumerInfo) (first *jsapi.Message, err error) {
 	from := c.Delivered.Stream + 1
 	if c.NumAckPending > 0 || c.NumRedelivered > 0 {
 		from = c.AckFloor.Stream + 1
@@ -162,7 +169,7 @@ func (l *Log) firstNeeded(ctx context.Context, c *jetstream.ConsumerInfo) (first
 		filters = []string{">"}
 	}
 	for _, filter := range filters {
-		switch m, err := l.api.Next(ctx, c.Stream, filter, from); {
+		switch m, err := p.log.api.Next(ctx, c.Stream, filter, from); {
 		case jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound:
 		case err != nil:
 			return nil, err
@@ -175,7 +182,7 @@ func (l *Log) firstNeeded(ctx context.Context, c *jetstream.ConsumerInfo) (first
 
 // allSure reports whether every branch has an owner that knows which of its events are stored. Any other will find that out
 // by reading the stream, and would send again what had been purged.
-func (l *Log) allSure(ctx context.Context, members []string) bool {
+func (p *pruner) allSure(ctx context.Context, members []string) bool {
 	sure := func(reports []node.Report) bool {
 		return !slices.ContainsFunc(members, func(name string) bool {
 			return !slices.ContainsFunc(reports, func(r node.Report) bool {
@@ -183,7 +190,7 @@ func (l *Log) allSure(ctx context.Context, members []string) bool {
 			})
 		})
 	}
-	reports, err := node.Survey(ctx, l.cfg.Bus, l.cfg.Subjects, false, func(reports []node.Report) time.Duration {
+	reports, err := node.Survey(ctx, p.log.cfg.Bus, p.log.cfg.Subjects, false, func(reports []node.Report) time.Duration {
 		if sure(reports) {
 			return 0
 		}

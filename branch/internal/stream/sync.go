@@ -22,6 +22,14 @@ const SyncSetting = "jetstream { sync_interval: always }"
 
 const unsafeWarning = "a power cut can lose commits: it runs with --nats-sync unsafe"
 
+// syncCheck finds out whether the servers that hold a branch's streams sync before they acknowledge.
+type syncCheck struct {
+	log     *Log
+	monitor *monitor.Monitor // nil unless the servers are to be asked
+	// unasked is that a server has no monitoring port among those given. It belongs to the goroutine that opens the log.
+	unasked suspicion
+}
+
 // holder is a server that has a replica of one of the branch's streams.
 type holder struct {
 	name, cluster string
@@ -35,19 +43,19 @@ func (h *holder) is(s monitor.Server) bool {
 
 // holders returns the servers of the log, the register, the events and the changes. If JetStream does not say for one
 // of those streams, it returns the others' with the error.
-func (l *Log) holders(ctx context.Context, log *jetstream.StreamInfo) (all []holder, failed error) {
+func (c *syncCheck) holders(ctx context.Context, log *jetstream.StreamInfo) (all []holder, failed error) {
 	streams := []*jetstream.StreamInfo{log}
-	for _, name := range []string{l.register.Name, l.shared[node.Events].name, l.shared[node.Changes].name} {
-		switch s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchUpkeep("-")); {
+	for _, name := range []string{c.log.register.Name, c.log.shared[node.Events].name, c.log.shared[node.Changes].name} {
+		switch s, err := c.log.api.Stream(ctx, name, "", c.log.cfg.Subjects.BranchUpkeep("-")); {
 		case err == nil:
 			streams = append(streams, s)
 		case !errors.Is(err, jetstream.ErrStreamNotFound) && !errors.Is(err, ask.ErrDenied): // the branch writes to neither kind
 			failed = jsapi.Explain(err)
 		}
 	}
-	near, nearID := l.conn.ConnectedServerName(), l.conn.ConnectedServerId()
+	near, nearID := c.log.conn.ConnectedServerName(), c.log.conn.ConnectedServerId()
 	add := func(h holder) {
-		if h.name == near && l.cfg.Place == (jsapi.Place{}) {
+		if h.name == near && c.log.cfg.Place == (jsapi.Place{}) {
 			h.id = nearID // servers that are not in one cluster can share a name
 		}
 		if i := slices.IndexFunc(all, func(other holder) bool { return other.name == h.name }); i >= 0 {
@@ -73,10 +81,10 @@ type syncing struct {
 	failures []error  // of the ports that have not answered
 }
 
-func (l *Log) askServers(ctx context.Context, log *jetstream.StreamInfo) (s syncing, err error) {
-	holders, err := l.holders(ctx, log)
+func (c *syncCheck) askServers(ctx context.Context, log *jetstream.StreamInfo) (s syncing, err error) {
+	holders, err := c.holders(ctx, log)
 	var servers []monitor.Server
-	servers, s.failures = l.monitor.Read(ctx)
+	servers, s.failures = c.monitor.Read(ctx)
 	for _, h := range holders {
 		switch {
 		case !slices.ContainsFunc(servers, h.is):
@@ -113,32 +121,32 @@ func (s *syncing) doubt() string {
 	return fmt.Sprintf("it is not known whether NATS server %s syncs: %s", safe.Text(strings.Join(names, ", ")), why)
 }
 
-// checkSync fails unless every server that can acknowledge is known to sync. One that is down does not keep the branch
+// atStart fails unless every server that can acknowledge is known to sync. One that is down does not keep the branch
 // from starting, if a port that is silent may be its own: the looks ask it when it is back.
-func (l *Log) checkSync(ctx context.Context, log *jetstream.StreamInfo) error {
-	if l.monitor == nil {
+func (c *syncCheck) atStart(ctx context.Context, log *jetstream.StreamInfo) error {
+	if c.monitor == nil {
 		return nil
 	}
-	switch s, err := l.askServers(ctx, log); {
+	switch s, err := c.askServers(ctx, log); {
 	case len(s.lax) > 0:
 		return fatalf("%s", s.hazard())
 	case err != nil:
 		return err
 	case len(s.unknown) > len(s.failures) || slices.ContainsFunc(s.unknown, func(h holder) bool { return !h.down }):
-		return l.unasked.within(2*lostTime, errors.New(s.doubt()))
+		return c.unasked.within(2*lostTime, errors.New(s.doubt()))
 	}
 	return nil
 }
 
-// checkSyncOfNew keeps a start that is bound to be refused from leaving an empty log behind. JetStream may place that on
+// beforeNewLog keeps a start that is bound to be refused from leaving an empty log behind. JetStream may place that on
 // any of its servers.
-func (l *Log) checkSyncOfNew(ctx context.Context) error {
-	if l.monitor == nil {
+func (c *syncCheck) beforeNewLog(ctx context.Context) error {
+	if c.monitor == nil {
 		return nil
 	}
-	servers, failures := l.monitor.Read(ctx)
+	servers, failures := c.monitor.Read(ctx)
 	if len(servers) == 0 {
-		return l.unasked.of(fmt.Errorf("it is not known whether NATS syncs: --nats-monitor %w", failures[0]))
+		return c.unasked.of(fmt.Errorf("it is not known whether NATS syncs: --nats-monitor %w", failures[0]))
 	}
 	var s syncing
 	for _, server := range servers {
@@ -154,15 +162,15 @@ func (l *Log) checkSyncOfNew(ctx context.Context) error {
 	return nil
 }
 
-// lookAtSync adds to a look what an acknowledgement means just now.
-func (l *Log) lookAtSync(ctx context.Context, log *jetstream.StreamInfo, info *node.LogInfo) {
-	if l.cfg.Unsafe {
+// look adds to a look what an acknowledgement means just now.
+func (c *syncCheck) look(ctx context.Context, log *jetstream.StreamInfo, info *node.LogInfo) {
+	if c.log.cfg.Unsafe {
 		info.Warnings = append(info.Warnings, unsafeWarning)
 	}
-	if l.monitor == nil {
+	if c.monitor == nil {
 		return
 	}
-	s, err := l.askServers(ctx, log)
+	s, err := c.askServers(ctx, log)
 	if err != nil {
 		info.Problems = append(info.Problems, "it is not known which NATS servers hold its streams, nor whether they sync: "+err.Error())
 	} else if doubt := s.doubt(); doubt != "" {

@@ -48,7 +48,7 @@ func StartWorker(log *Log, deliver func(node.LogResult)) (*Worker, error) {
 		w.running.Go(func() { w.serve(ctx, q) })
 	}
 	w.running.Go(func() { log.keepNotes(ctx) })
-	w.running.Go(func() { w.watchEvents(ctx) })
+	w.running.Go(func() { log.pruner.run(ctx, w.lookedForEvents) })
 	if !log.cfg.Alone {
 		w.running.Go(func() { w.watchTwin(ctx) })
 	}
