@@ -48,7 +48,7 @@ func (p *participant) freeze() func() []byte {
 // on, and a commit's memory may be used again.
 func (p *participant) freezeTxns() func() *record.Record {
 	txns := slices.DeleteFunc(slices.Clone(p.plain.committed), func(t *txn) bool { return p.find(t.id) != t })
-	txns = append(txns, slices.DeleteFunc(p.plain.sorted(), func(t *txn) bool { return t.state == committed })...)
+	txns = append(txns, p.plain.uncommitted()...)
 	for _, c := range p.peers.sorted() {
 		txns = append(txns, c.sorted(func(t *txn) bool { return t.hasVoted() || t.state == committed })...)
 	}

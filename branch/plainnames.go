@@ -77,7 +77,7 @@ func (d *plainDesk) replayOpening(rec *record.Record) {
 
 // inherit ends a replay.
 func (d *plainDesk) inherit() {
-	taken := slices.DeleteFunc(d.sorted(), func(t *txn) bool { return t.state == committed })
+	taken := d.uncommitted()
 	d.taken = len(taken)
 	d.inherited = slices.DeleteFunc(taken, func(t *txn) bool { return t.state != ended })
 	slices.SortStableFunc(d.inherited, func(a, b *txn) int { return cmp.Compare(a.mark, b.mark) })
@@ -110,6 +110,9 @@ func (d *plainDesk) remember(t *txn) {
 	d.committed, d.forgottenAt = d.committed[1:], max(d.forgottenAt, old.votedAt)
 }
 
-func (d *plainDesk) sorted() []*txn {
-	return slices.SortedFunc(maps.Values(d.byName), func(a, b *txn) int { return a.id.Compare(b.id) })
+// uncommitted returns the transactions that are open or aborted, by name.
+func (d *plainDesk) uncommitted() []*txn {
+	txns := slices.DeleteFunc(slices.Collect(maps.Values(d.byName)), func(t *txn) bool { return t.state == committed })
+	slices.SortFunc(txns, func(a, b *txn) int { return a.id.Compare(b.id) })
+	return txns
 }
