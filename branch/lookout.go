@@ -33,12 +33,21 @@ type lookout struct {
 	overtaken  bool // the stream has grown, and not by this owner's appends
 
 	fullWarning node.Timer
-	strange     int // looks in a row that have found another log than the owner's
+	strays      uint64 // as last logged
+	strange     int    // looks in a row that have found another log than the owner's
 }
 
 func (s *site) learn(info *node.LogInfo) {
 	s.info, s.roster = *info, info.Roster.Pins()
 	s.lookErr, s.overtaken = nil, false
+}
+
+// tellStrays takes the count at each look, so that a flood does not become one of the process's own log.
+func (s *site) tellStrays(count uint64) {
+	if count > s.strays {
+		s.env.Logger.Warn("messages on the log's subjects are not txbus's, and are passed over", "branch", s.cfg.Name, "count", count)
+	}
+	s.strays = count
 }
 
 // strangeOwner reports whether another process owns the branch with a log that this one has not seen.
@@ -78,9 +87,11 @@ func (m *machine) looked(r *node.LogResult) {
 		if m.p.log.Looked(r) {
 			m.env.Logger.Error("entries have been removed from the log; writing a checkpoint in their place", "branch", m.cfg.Name)
 		}
+		m.tellStrays(m.p.log.Strays + r.Info.Report.Strays)
 		m.overtaken = m.p.log.Idle() && r.Last > m.p.log.Mark()
-		if r.Info.Log != m.self.Log || r.Last < m.lookedMark {
-			m.p.prove(func() {}) // an append finds out whether this is still the owner, and notes the log in the register
+		if r.Info.Log != m.self.Log || r.Last < m.lookedMark || m.overtaken {
+			// An append finds out whether this is still the owner, passes over strays, and notes the log in the register.
+			m.p.prove(func() { m.overtaken = false })
 		}
 	default:
 		m.learn(r.Info)
@@ -91,7 +102,7 @@ func (m *machine) looked(r *node.LogResult) {
 
 // compareWithOwner stops a standby that would take the branch over with another log than its owner's.
 func (m *machine) compareWithOwner() {
-	if !m.strangeOwner() {
+	if !m.strangeOwner() || m.info.StrayNote {
 		m.strange = 0
 		return
 	}
@@ -130,17 +141,19 @@ func (p *participant) describeLog(r *node.Report) {
 	p.lookWanted = true
 	report := p.info.Report
 	report.ID = node.LogName(p.log.Log())
+	report.Strays += p.log.Strays
 	r.Log, r.Roster = &report, p.info.Roster.Members
 	r.Problems, r.Warnings = append(r.Problems, p.info.Problems...), append(r.Warnings, p.info.Warnings...)
 	switch {
 	case p.peers.trouble != "":
 	case p.lookErr != nil:
 		r.Problems = append(r.Problems, "the state of its log is not known: "+p.lookErr.Error())
-	case p.lookID != 0 && p.now.Mono-p.lookedAt > staleLook:
+	case p.lookID != 0 && p.now.Mono-p.lookedAt > staleLook, p.overtaken:
 		r.Unsure = true
 	}
-	if p.overtaken {
-		r.Problems = append(r.Problems, "its log has an entry that it did not write: another owner's, or a stray message on "+p.subjects.Log(p.cfg.Name))
+	if report.Strays > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("%d messages on %s or its note in the register were not txbus's, and have been passed over",
+			report.Strays, p.subjects.Log(p.cfg.Name)))
 	}
 	if p.log.NearlyFull() {
 		r.Problems = append(r.Problems, "its log is nearly full: "+p.roomAdvice())

@@ -7,7 +7,7 @@ type LogOp uint8
 
 // The requests to a log.
 const (
-	// LogAppend stores Data as entry Seq, on condition that the last entry is Seq-1.
+	// LogAppend stores Data as entry Seq, on condition that the stream's last message is Seq-1.
 	LogAppend LogOp = iota + 1
 	// LogRead returns entries from Seq, or from the first if that is later: at most Limit, and fewer if it likes. A read may be stale.
 	LogRead
@@ -26,16 +26,19 @@ type LogRequest struct {
 	Seq   uint64
 	Limit int
 	Data  []byte // not changed afterwards
-	// Log is the identity of the log that an append is for, which the register is to show.
-	Log uint64
+	// Log is the identity of the log that an append is for, which the register is to show. After is the entry before it,
+	// which is not Seq-1 if strays have come between.
+	Log, After uint64
 	// Sure asks that a read be answered by the stream's leader. Any other may be answered by a mirror, whose
 	// history need not be the stream's.
 	Sure bool
+	// Owning tells that a read is for an append. An owner waits out what would stop a process that is loading.
+	Owning bool
 	// Existing forbids an open to make a new log.
 	Existing bool
 }
 
-// LogEntry is one stored append.
+// LogEntry is one stored message: an append, or a stranger's.
 type LogEntry struct {
 	Seq  uint64
 	Data []byte
@@ -70,6 +73,11 @@ type LogInfo struct {
 	// yet, so that the stream may hold what is left of another log.
 	Log       uint64
 	Unclaimed bool
+	// Reached is an entry that the register knows to have been stored. Salvage tells people what to do if it is not there.
+	Reached uint64
+	Salvage string
+	// StrayNote tells that a stranger's message has taken the place of the register's note, so that Log is zero.
+	StrayNote bool
 	// Holes tells that entries are missing between the first and the last.
 	Holes bool
 	// Capacity is the size that the log can count on, MaxEntries the most entries that it may have, and MaxEntryBytes

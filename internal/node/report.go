@@ -173,6 +173,8 @@ type LogReport struct {
 	Bytes    int64 `json:"bytes"`
 	// Room is how many more bytes JetStream would take, or -1 if no limit is known.
 	Room int64 `json:"room_bytes"`
+	// Strays counts the messages on its subject, and on that of its note, that were not txbus's.
+	Strays uint64 `json:"strays,omitempty"`
 }
 
 // Backlog is a branch's events or changes that have yet to be stored in their stream.

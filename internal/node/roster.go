@@ -25,6 +25,8 @@ type Roster struct {
 	Members []string
 	// Forgotten are the logs that an operator has given up for good. Only Branch and Log are set.
 	Forgotten []bus.Pin
+	// Strays are the register's subjects that hold a stranger's message, and stand for nothing. They do not travel.
+	Strays []string
 }
 
 // Lost reports whether a pin is of a forgotten log. One that was stored in log format 1 has no identity, and goes by its name.
@@ -35,6 +37,11 @@ func (r *Roster) Lost(pin bus.Pin) bool {
 		}
 		return gone.Branch == pin.Branch && gone.Log == pin.Log
 	})
+}
+
+// GivenUp reports whether a log of this identity has been forgotten.
+func (r *Roster) GivenUp(log uint64) bool {
+	return log != 0 && slices.ContainsFunc(r.Forgotten, func(gone bus.Pin) bool { return gone.Log == log })
 }
 
 // Pins returns the roster as it travels: a member has the epoch 1, and a forgotten log none.

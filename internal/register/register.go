@@ -5,6 +5,8 @@
 // or all its entries looks sound by itself. The register shows that it is not. It also has a mark for each log that an
 // operator has given up.
 //
+// Each subject keeps one message, so a stranger's takes the place of a note or a mark. It counts for nothing: see roster.go.
+//
 // It imports bus, ask, jsapi, node and nats.go.
 package register
 
@@ -12,11 +14,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"maps"
-	"slices"
 	"strconv"
-	"strings"
+	"sync"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -32,23 +31,26 @@ const (
 	logHeader = "Txbus-Log"
 	// markPrefix starts the last token of a mark's subject. No branch's name has a small letter.
 	markPrefix = "forgotten-"
+	// markText is all that a mark holds. The note of its log has it too, in the header markHeader.
+	markText, markHeader = "forgotten", "Txbus-Mark"
 )
-
-// ErrUnreadable is matched by the error for a note that txbus did not write.
-var ErrUnreadable = errors.New("holds no note")
 
 // Register is one deployment's. It is safe for concurrent use.
 type Register struct {
 	Name string // of its stream
 
 	api      *jsapi.API
+	prefix   string
 	subjects bus.Subjects
+
+	mu    sync.Mutex
+	noted map[string]bool // the branches whose subject has been seen to hold a true note
 }
 
 // New returns the register under a prefix, which must be valid.
 func New(api *jsapi.API, prefix string) *Register {
 	subjects, _ := bus.NewSubjects(prefix)
-	return &Register{Name: jsapi.StreamName("TXBUS-REGISTER", prefix), api: api, subjects: subjects}
+	return &Register{Name: jsapi.StreamName("TXBUS-REGISTER", prefix), api: api, prefix: prefix, subjects: subjects}
 }
 
 // Subject returns that of a branch's note.
@@ -64,10 +66,12 @@ type Note struct {
 	Seq     uint64 // in the register
 	Log     uint64 // zero for a log of format 1
 	Reached uint64
+	// Marked tells that the log has been given a mark. Stray tells that the message is no note, and then only Seq is set.
+	Marked, Stray bool
 }
 
 // Listed reports whether there is a note.
-func (n Note) Listed() bool { return n.Seq != 0 }
+func (n Note) Listed() bool { return n.Seq != 0 && !n.Stray }
 
 // Blank reports whether there is no note, or one that only lists the branch and knows nothing of its log.
 func (n Note) Blank() bool { return n.Log == 0 && n.Reached == 0 }
@@ -81,13 +85,16 @@ func (r *Register) Read(ctx context.Context, branch string) (Note, error) {
 	case err != nil:
 		return Note{}, err
 	}
-	note := Note{Seq: msg.Seq}
+	header := msg.Headers()
+	identity := header.Get(logHeader)
+	note := Note{Seq: msg.Seq, Marked: header.Get(markHeader) == markText}
 	note.Reached, err = strconv.ParseUint(string(msg.Data), 10, 64)
-	if header := msg.Headers(); err == nil && header.Get(logHeader) != "" {
-		note.Log, err = strconv.ParseUint(header.Get(logHeader), 16, 64)
+	if err == nil && identity != "" {
+		note.Log, err = strconv.ParseUint(identity, 16, 64)
 	}
-	if err != nil {
-		return Note{}, fmt.Errorf("subject %s of stream %s %w: purge it", r.Subject(branch), r.Name, ErrUnreadable)
+	// JetStream names the stream in its copy of a message, which may be another branch's note.
+	if err != nil || identity == "" && note.Reached == 0 || header.Get(jetstream.StreamHeader) != "" {
+		return Note{Seq: msg.Seq, Stray: true}, nil
 	}
 	return note, nil
 }
@@ -95,10 +102,14 @@ func (r *Register) Read(ctx context.Context, branch string) (Note, error) {
 // Replace writes a branch's note, on condition that the one there is still that of next.Seq. It returns the new
 // note's Seq. That is only a hint, since a register in another domain may have answered.
 func (r *Register) Replace(ctx context.Context, branch string, next Note) (uint64, error) {
-	return r.publish(ctx, r.Subject(branch), strconv.FormatUint(next.Reached, 10), nats.Header{
+	header := nats.Header{
 		logHeader:                           {node.LogName(next.Log)},
 		jetstream.ExpectedLastSubjSeqHeader: {strconv.FormatUint(next.Seq, 10)},
-	})
+	}
+	if next.Marked {
+		header.Set(markHeader, markText)
+	}
+	return r.publish(ctx, r.Subject(branch), strconv.FormatUint(next.Reached, 10), header)
 }
 
 func (r *Register) publish(ctx context.Context, subject, text string, header nats.Header) (uint64, error) {
@@ -113,62 +124,23 @@ func (r *Register) publish(ctx context.Context, subject, text string, header nat
 	return ack.Sequence, err
 }
 
-// Roster returns the branches, and the register's stream. Both are empty if there is definitely none.
-func (r *Register) Roster(ctx context.Context) (roster node.Roster, stream *jetstream.StreamInfo, err error) {
-	stream, err = r.api.Stream(ctx, r.Name, r.Subject("*"), r.subjects.BranchUpkeep("-"))
-	switch {
-	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jsapi.ErrAbsent), errors.Is(err, jsapi.ErrDisabled):
-		return roster, nil, nil
-	case err != nil:
-		return roster, nil, err
-	}
-	var noted []string
-	for _, subject := range slices.Sorted(maps.Keys(stream.State.Subjects)) {
-		token := strings.TrimPrefix(subject, r.Subject(""))
-		if gone, ok := parseMark(token); ok {
-			roster.Forgotten = append(roster.Forgotten, gone)
-		} else if isBranch(token) {
-			noted = append(noted, token)
-		}
-	}
-	for _, name := range noted {
-		if slices.ContainsFunc(roster.Forgotten, func(gone bus.Pin) bool { return gone.Branch == name }) {
-			// It may have started anew since.
-			note, err := r.Read(ctx, name)
-			if err != nil {
-				return node.Roster{}, nil, err
-			}
-			if slices.Contains(roster.Forgotten, bus.Pin{Branch: name, Log: note.Log}) {
-				continue
-			}
-		}
-		roster.Members = append(roster.Members, name)
-	}
-	return roster, stream, nil
-}
-
-func isBranch(token string) bool {
-	name, err := bus.BranchName(token)
-	return err == nil && name == token
-}
-
-func parseMark(token string) (gone bus.Pin, ok bool) {
-	rest, marked := strings.CutPrefix(token, markPrefix)
-	at := strings.LastIndexByte(rest, '-')
-	if !marked || at < 0 {
-		return gone, false
-	}
-	log, err := strconv.ParseUint(rest[at+1:], 16, 64)
-	return bus.Pin{Branch: rest[:at], Log: log}, err == nil && isBranch(rest[:at])
-}
-
 // Forget marks a log as given up for good.
 func (r *Register) Forget(ctx context.Context, gone bus.Pin) error {
-	subject := r.MarkSubject(gone.Branch, gone.Log)
-	_, refused := r.publish(ctx, subject, "forgotten", nil)
+	_, refused := r.publish(ctx, r.MarkSubject(gone.Branch, gone.Log), markText, nil)
 	// The acknowledgement may be another register's.
-	if _, err := r.api.Last(ctx, r.Name, subject); err != nil {
-		return cmp.Or(refused, err)
+	if marked, err := r.hasMark(ctx, gone); !marked {
+		return cmp.Or(refused, err, errors.New("the register does not keep the mark"))
 	}
-	return nil
+	note, err := r.Read(ctx, gone.Branch)
+	if err == nil && note.Listed() && note.Log == gone.Log && !note.Marked {
+		note.Marked = true
+		_, err = r.Replace(ctx, gone.Branch, note)
+	}
+	return err
+}
+
+// hasMark reports whether a mark's subject holds one.
+func (r *Register) hasMark(ctx context.Context, gone bus.Pin) (bool, error) {
+	msg, err := r.api.Last(ctx, r.Name, r.MarkSubject(gone.Branch, gone.Log))
+	return err == nil && string(msg.Data) == markText, err
 }

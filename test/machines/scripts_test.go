@@ -24,6 +24,7 @@
 //	jetstream SETTING...    room=BYTES for each log, slow=TIME for each request, narrow=BYTES loses larger appends, clock=TIME steps its clock, mirror
 //	outage NODE TIME        keep it from its log
 //	wipe BRANCH [COUNT]     lose its note in the register, and its log or only so many entries at the end
+//	stray BRANCH [note]     store a stranger's message in its log, or in place of its note
 //	rob BRANCH              remove the first entry of its log
 //	save BRANCH, restore BRANCH    copy its log, and go back to the copy
 //
@@ -308,6 +309,12 @@ func (s *stage) fault(word, rest string) bool {
 		s.configureJetStream(rest)
 	case "outage":
 		s.Disk.Outage(s.node(name).Host, s.duration(argument))
+	case "stray":
+		if argument == "note" {
+			s.Disk.IntrudeOnNote(name)
+		} else {
+			s.Disk.Intrude(name, []byte("hello"))
+		}
 	case "rob":
 		s.Disk.LoseStart(name)
 	case "save":

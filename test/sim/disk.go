@@ -213,17 +213,20 @@ func (d *Disk) isForgotten(branch string, s *stream) bool {
 
 func (d *Disk) look(branch string, s *stream) node.LogResult {
 	switch {
-	case d.isForgotten(branch, s):
+	case d.isForgotten(branch, s) && !s.strayNote:
 		return node.LogResult{Err: errForgotten, Fatal: true}
 	case s.missing():
 		return node.LogResult{Err: errLogGone, Fatal: true}
 	}
 	info := &node.LogInfo{
-		Log: s.log, Unclaimed: !s.claimed, Hazard: d.Hazard, Roster: d.roster(),
+		Log: s.log, Unclaimed: !s.claimed, Reached: s.reached, Hazard: d.Hazard, Roster: d.roster(),
 		Capacity: d.Limits.Bytes, MaxEntries: d.Limits.Entries, MaxEntryBytes: d.Limits.EntryBytes,
 	}
 	if s.last() > 0 && d.world.Chance(d.Stale/4) && s.claimed {
 		info.Log = 0 // its note has just been purged, and its owner will write it again
+	}
+	if s.strayNote {
+		info.Log, info.Reached, info.StrayNote = 0, 0, true
 	}
 	return node.LogResult{First: s.trimmed + 1, Last: s.last(), Info: info}
 }

@@ -40,6 +40,7 @@ type faultPlan struct {
 	chance               float64 // of a strike, for each message and append
 	loss, repeat, delay  float64
 	logTimeout, logStale float64
+	strays               float64 // the chance that an append meets a stranger's message, about then
 	dawdle, cancel       float64 // the chances that a client thinks for long, and that it gives up
 	standbys             float64 // the chance that a durable branch has one
 	amnesia              bool    // branches in memory may restart
@@ -69,7 +70,7 @@ func newFaults(s *scenario) faults {
 		plan.logTimeout, plan.logStale = pick(w, 0, 0, 0.02, 0.15), pick(w, 0, 0.5)
 		plan.dawdle = pick(w, 0, 0.02, 0.1)
 		plan.amnesia, plan.logLoss, plan.forget = w.Chance(0.25), w.Chance(0.15), w.Chance(0.06)
-		plan.jetStreamSteps = w.Chance(0.2)
+		plan.jetStreamSteps, plan.strays = w.Chance(0.2), pick(w, 0, 0, 0.03, 0.25)
 		if n < 24 {
 			plan.splits, plan.standbys = true, 1
 			plan.strikes++
@@ -89,6 +90,9 @@ func (f *faults) begin() {
 	}
 	f.monitor.onVerdict = sometimes(f.World, 3*f.plan.cancel, f.losePatience)
 	d.OnAppend = func(p *Process) {
+		if sl := f.slotOf(p); sl != nil && f.Chance(f.plan.strays) {
+			f.After(f.Between(0, time.Millisecond), func() { f.intrude(sl.branch) })
+		}
 		if f.left > 0 && f.Chance(f.plan.chance) {
 			f.After(f.Between(0, time.Millisecond), func() { f.strike(p, p) })
 		}

@@ -27,6 +27,9 @@ type Limits struct {
 type stream struct {
 	log     uint64 // the identity in the note, or zero without one
 	claimed bool   // an entry has that identity
+	reached uint64 // the last that has
+	// strayNote tells that the register shows none of these, since a stranger's message has replaced the note.
+	strayNote bool
 
 	trimmed  uint64 // how many entries are gone
 	entries  [][]byte
@@ -66,15 +69,21 @@ func (s *stream) append(r *node.LogRequest, limits Limits, now time.Duration) (r
 		s.passOver(r)
 	case limits.EntryBytes > 0 && len(r.Data) > limits.EntryBytes:
 		result.Err = errTooLarge
-	case limits.Bytes > 0 && s.bytes+weight(r.Data) > limits.Bytes, limits.Entries > 0 && uint64(len(s.entries)) >= limits.Entries:
+	case s.full(limits, r.Data):
 		result.Err = errFull
 	default:
 		s.entries = append(s.entries, r.Data)
 		s.bytes += weight(r.Data)
-		s.claimed = s.claimed || r.Log == s.log
+		if r.Log == s.log {
+			s.claimed, s.reached, s.strayNote = true, r.Seq, false
+		}
 		s.storedAt = now
 	}
 	return result
+}
+
+func (s *stream) full(limits Limits, data []byte) bool {
+	return limits.Bytes > 0 && s.bytes+weight(data) > limits.Bytes || limits.Entries > 0 && uint64(len(s.entries)) >= limits.Entries
 }
 
 // passOver keeps an entry that is not stored. It follows the one before it as well as the true one does.

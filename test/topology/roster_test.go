@@ -147,18 +147,3 @@ func TestLostRegisterListsEveryLogAgain(t *testing.T) {
 	s.Shows("BALANCE B.y", "B.y = 1")
 	s.AwaitStatus(true)
 }
-
-func TestStatusFindsAStrayMessage(t *testing.T) {
-	t.Parallel()
-	s := start(t, jetStream(t, ""))
-	owner := s.Serve("A", "--durable")
-	s.Commits("DEPOSIT A.x 100")
-	s.AwaitStatus(true)
-	conn := harness.Connect(t, s.URL())
-	must(conn.Request("txbus.log.A", []byte("hello"), harness.Patience))
-	s.AwaitStatus(false, "an entry that it did not write")
-	if err := conn.Publish("branch.A.ops", []byte("t BALANCE x")); err != nil {
-		t.Fatal(err)
-	}
-	owner.Fails("not a txbus log entry")
-}

@@ -53,7 +53,7 @@ func (w *Writer) continueCheckpoint(now node.Now) {
 		if !w.checkpointDue(now) {
 			return
 		}
-		s = &checkpoint{next: w.checkpoints.Freeze(), start: w.stored + 1, sizeBefore: w.size, queuedBefore: records}
+		s = &checkpoint{next: w.checkpoints.Freeze(), start: w.end + 1, sizeBefore: w.size, queuedBefore: records}
 		w.checkpoint, w.wanted, w.shrunk = s, false, false
 		w.checkpointAt = now.Mono
 		w.gathering.data = appendItem(w.gathering.data, itemCheckpointBegin, nil)

@@ -44,10 +44,7 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-var (
-	errForeign = errors.New("it is not a txbus log entry")
-	errNewer   = errors.New("run a newer txbus")
-)
+var errNewer = errors.New("run a newer txbus")
 
 type entry struct {
 	flags  uint8
@@ -77,7 +74,7 @@ func (e *entry) encode() []byte {
 
 func decodeEntry(b []byte) (entry, error) {
 	if len(b) < head1Bytes+checksumBytes || string(b[:len(magic)]) != magic {
-		return entry{}, errForeign
+		return entry{}, errStray
 	}
 	end := len(b) - checksumBytes
 	head := b[len(magic):]
@@ -85,16 +82,16 @@ func decodeEntry(b []byte) (entry, error) {
 	e := entry{flags: head[1], seq: number(0), epoch: number(1), writer: number(2), checksum: binary.BigEndian.Uint32(b[end:])}
 	switch {
 	case crc32.Checksum(b[:end], castagnoli) != e.checksum:
-		return entry{}, errors.New("its checksum is wrong")
+		return entry{}, strayError("its checksum is wrong")
 	case head[0] == 1:
 		e.body = b[head1Bytes:end]
 	case head[0] == 0 || head[0] > version:
-		return entry{}, fmt.Errorf("it has format %d, and this program reads up to format %d: %w", head[0], version, errNewer)
+		return e, fmt.Errorf("it has format %d, and this program reads up to format %d: %w", head[0], version, errNewer)
 	case end < headBytes || number(3) == 0:
-		return entry{}, errForeign
+		return entry{}, errStray
 	default:
 		e.log, e.clock, e.wall = number(3), int64(number(4)), int64(number(5))
-		e.previous, e.body = binary.BigEndian.Uint32(b[headBytes-checksumBytes:]), b[headBytes:end]
+		e.previous, e.body = binary.BigEndian.Uint32(b[previousAt:]), b[headBytes:end]
 	}
 	return e, nil
 }

@@ -145,7 +145,8 @@ func TestRecordsDuringACheckpointKeepTheirTimes(t *testing.T) {
 		appendItem(nil, itemCheckpointEnd, []byte{1}),
 	} {
 		e := entry{flags: flagFirst | flagLast, seq: uint64(5 + i), epoch: 1, log: 1, clock: int64(10 * (i + 1)), previous: previous, body: body}
-		if err := r.take(e.seq, e.encode()); err != nil {
+		data := e.encode()
+		if err := r.take(e.seq, data, e, nil); err != nil {
 			t.Fatal(err)
 		}
 		previous = e.checksum

@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -48,6 +49,7 @@ type Loader struct {
 	replay replay
 
 	wary        bool // only the leader is asked
+	atStray     bool // it is asked next, since no chain vouches for another's word that a message is no entry
 	borrowed    bool // the replay has entries that the leader did not give
 	unconfirmed bool // its last is one of those, or the stream may have been replaced since the leader gave it
 	atEnd       bool
@@ -59,7 +61,7 @@ type Loader struct {
 	idle       time.Duration
 	readAt     time.Duration
 	misses     int
-	doubts     int // how often the end has had the wrong identity
+	doubts     int // how often the same end has been found wanting
 	err        error
 }
 
@@ -73,6 +75,7 @@ func NewLoader(device *Device, state State) *Loader {
 func (l *Loader) Claim(claim Claim) {
 	l.device.reset()
 	l.claim, l.info, l.doubts = claim, nil, 0
+	l.replay.rewind()
 	l.ReadOn()
 }
 
@@ -87,8 +90,13 @@ func (l *Loader) Mark() uint64 { return l.replay.last.seq }
 // Log returns the identity that this entry has.
 func (l *Loader) Log() uint64 { return l.replay.last.log }
 
-// End returns the stream's last entry, as of the latest read.
-func (l *Loader) End() uint64 { return l.end }
+// End returns the stream's last entry, as of the latest read. What has not been read yet counts as entries.
+func (l *Loader) End() uint64 {
+	if l.end < l.replay.next {
+		return min(l.end, l.Mark())
+	}
+	return l.end
+}
 
 // CaughtUp reports whether the latest read reached the end of the log.
 func (l *Loader) CaughtUp() bool { return l.atEnd && !l.unconfirmed && !l.replay.behind() }
@@ -109,7 +117,7 @@ func (l *Loader) Info() *node.LogInfo { return l.info }
 func (l *Loader) Grown() bool { return l.replay.last.seq > l.opened }
 
 // Empty reports whether the log has never had an entry.
-func (l *Loader) Empty() bool { return l.replay.next == 0 }
+func (l *Loader) Empty() bool { return l.replay.last.seq == 0 }
 
 // Renewed reports whether what the stream holds goes on under a new identity.
 func (l *Loader) Renewed() bool {
@@ -131,7 +139,7 @@ func (l *Loader) Pump(now node.Now) time.Duration {
 		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: l.replay.last.seq, Limit: 1, Sure: true})
 	default:
 		l.confirming, l.outdated = false, false
-		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: l.device.Thresholds.Of(readLimit), Sure: l.wary})
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: l.device.Thresholds.Of(readLimit), Sure: l.wary || l.atStray})
 	}
 	return l.device.wake(now)
 }
@@ -161,8 +169,8 @@ func (l *Loader) reviewEnd(now node.Now) {
 	if l.err != nil || !l.CaughtUp() || l.info == nil {
 		return
 	}
-	// A stale read may have ended before the entry that gave the log its identity.
-	if err := l.checkIdentity(); err != nil {
+	// A stale read may have ended before the entry that leads back across a gap, or that gave the log its identity.
+	if err := cmp.Or(l.checkEnd(), l.checkIdentity()); err != nil {
 		l.atEnd = false
 		l.device.failed(now, nil)
 		if l.doubts++; l.doubts == gapTries {
@@ -227,21 +235,15 @@ var (
 
 func (l *Loader) follow(now node.Now, r *node.LogResult) error {
 	before := l.replay.next
-	for _, e := range r.Entries {
-		if l.replay.next != 0 && e.Seq != l.replay.next {
-			break
-		}
-		if err := l.replay.take(e.Seq, e.Data); err != nil {
-			return err
-		}
-		l.unconfirmed = !r.Sure
-		l.borrowed = l.borrowed || !r.Sure
-		if l.borrowed && l.replay.last.log == 0 {
-			return errUnchained
-		}
+	if err := l.replayAll(r); err != nil {
+		return err
 	}
 	next := l.replay.next
+	if next != before {
+		l.doubts = 0
+	}
 	switch {
+	case l.atStray:
 	case max(next, 1) > r.Last && (l.replay.based || r.Last == 0 && next == 0):
 		l.atEnd = true
 	case next != before:
@@ -256,12 +258,54 @@ func (l *Loader) follow(now node.Now, r *node.LogResult) error {
 			return nil
 		}
 		if max(next, r.First) > r.Last {
-			return errBaseless
+			return cmp.Or(l.replay.gap.doubt, errBaseless)
 		}
 		return fmt.Errorf("entry %d is missing", max(next, 1))
 	}
 	l.misses = 0
 	l.device.succeeded()
+	return nil
+}
+
+// replayAll takes those of a read's messages that come next.
+func (l *Loader) replayAll(r *node.LogResult) error {
+	l.atStray = false
+	for _, m := range r.Entries {
+		if l.replay.next != 0 && m.Seq != l.replay.next {
+			break
+		}
+		e, err := entryAt(m.Seq, m.Data)
+		stray := errors.Is(err, errStray)
+		if stray && !r.Sure {
+			l.atStray = true
+			break
+		}
+		if err := l.replay.take(m.Seq, m.Data, e, err); err != nil {
+			return err
+		}
+		if stray {
+			continue
+		}
+		l.unconfirmed = !r.Sure
+		l.borrowed = l.borrowed || !r.Sure
+		if l.borrowed && e.log == 0 {
+			return errUnchained
+		}
+	}
+	return nil
+}
+
+// checkEnd refuses a log whose last entries may have been taken for strays.
+func (l *Loader) checkEnd() error {
+	last := &l.replay.last
+	// A note without an identity is of format 1. If the log has gone on since, it is out of date, or a stranger's.
+	noted := l.info.Log != 0 || last.log == 0
+	switch {
+	case l.replay.gap.doubt != nil:
+		return fmt.Errorf("%w: %w", ErrDamaged, l.replay.gap.doubt)
+	case noted && last.seq < l.info.Reached:
+		return fmt.Errorf("%w: it ends at entry %d, but entry %d had been stored; %s", ErrDamaged, last.seq, l.info.Reached, l.info.Salvage)
+	}
 	return nil
 }
 
@@ -285,6 +329,8 @@ func (l *Loader) checkIdentity() error {
 	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unclaimed:
 		return fmt.Errorf("its stream holds log %s, but the register knows log %s: restore both from one backup",
 			node.LogName(stored), node.LogName(l.info.Log))
+	case l.info.StrayNote && l.info.Roster.GivenUp(stored):
+		return fmt.Errorf("its log %s has been given up with txbus forget: delete its stream to start empty", node.LogName(stored))
 	case known != 0 && known != stored && known != l.info.Log:
 		return fmt.Errorf("it has been served from log %s, which is not in this JetStream: check --js-domain, or restore that log",
 			node.LogName(known))
@@ -299,6 +345,7 @@ func (l *Loader) Take(now node.Now, checkpoints Checkpoints) *Writer {
 	r := &l.replay
 	w := &Writer{
 		device: l.device, id: l.claim.Writer, log: l.identity(), epoch: r.last.epoch + 1, stored: r.last.seq, checksum: r.last.checksum,
+		Strays: r.strays, end: r.last.seq,
 		clockBase: l.clock(now) - int64(now.Mono), checkpoints: checkpoints, extent: r.extent, shrunk: true, due: node.Never,
 	}
 	w.Looked(&node.LogResult{First: l.first, Last: w.stored, Info: l.info})

@@ -1,6 +1,7 @@
 package journal
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -26,9 +27,12 @@ type replay struct {
 	thresholds threshold.Set
 
 	state State
-	first uint64 // the entry that it began with
-	next  uint64 // the entry expected next; zero before the first
-	last  entry  // the one before it, without its body
+	first uint64 // the sequence that it began with
+	next  uint64 // the sequence expected next; zero before the first
+	last  entry  // the latest entry, without its body; zero before the first
+	gap   gap    // since that
+	// strays counts the messages before it that are no entries.
+	strays uint64
 
 	batch      []byte
 	inBatch    bool
@@ -76,23 +80,47 @@ func (r *replay) catchUp() error {
 	return nil
 }
 
-func (r *replay) take(seq uint64, data []byte) error {
-	if err := r.takeEntry(seq, data); err != nil {
+// take replays the stream's next message. E and err are what entryAt has made of it.
+func (r *replay) take(seq uint64, data []byte, e entry, err error) error {
+	if r.next == 0 {
+		r.first, r.based = seq, seq == 1
+	}
+	r.next = seq + 1
+	if errors.Is(err, errStray) {
+		r.gap.add(seq, data, &e, &r.last, err)
+		return nil
+	}
+	if err == nil && r.gap.count > 0 && !r.leadsBack(&e) {
+		return cmp.Or(r.gap.doubt, r.gap.first)
+	}
+	if err == nil {
+		r.strays += uint64(r.gap.count)
+		r.grow(r.gap.count, r.gap.bytes)
+		r.gap = gap{}
+		err = r.takeEntry(e, data)
+	}
+	if err != nil {
 		return fmt.Errorf("entry %d: %w", seq, err)
 	}
 	return nil
 }
 
-func (r *replay) takeEntry(seq uint64, data []byte) error {
-	e, err := decodeEntry(data)
-	switch {
-	case err != nil:
-		return err
-	case e.seq != seq:
-		return fmt.Errorf("it was written as entry %d", e.seq)
-	case r.next == 0:
-		r.first, r.based = seq, seq == 1
-	default:
+// leadsBack reports whether the entry after a gap shows that nothing in it is needed. Where the log's start is trimmed, a
+// checkpoint must stand in for all before anyway.
+func (r *replay) leadsBack(e *entry) bool {
+	return r.last.seq == 0 && r.first > 1 || e.log != 0 && e.previous == r.last.checksum
+}
+
+// rewind has the messages after the last entry read again.
+func (r *replay) rewind() {
+	r.next, r.gap = 0, gap{}
+	if r.last.seq != 0 {
+		r.next = r.last.seq + 1
+	}
+}
+
+func (r *replay) takeEntry(e entry, data []byte) (err error) {
+	if r.last.seq != 0 {
 		if err := e.follows(&r.last); err != nil {
 			return err
 		}
@@ -101,13 +129,13 @@ func (r *replay) takeEntry(seq uint64, data []byte) error {
 	if !sameOwner {
 		r.endTenure()
 	}
-	r.next, r.last = seq+1, e
+	r.last = e
 	r.last.body = nil
 	r.tellTime()
 	if e.flags&flagFirst != 0 {
-		r.batchStart = checkpoint{start: seq, sizeBefore: r.size}
+		r.batchStart = checkpoint{start: e.seq, sizeBefore: r.size}
 	}
-	r.grow(data)
+	r.grow(1, len(data))
 	switch {
 	case e.flags&flagFirst != 0 && r.inBatch && sameOwner:
 		return errors.New("it interrupts a batch")

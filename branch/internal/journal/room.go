@@ -38,9 +38,9 @@ type extent struct {
 	sinceCheckpoint int // the bytes appended since, and of the ordinary records among its parts
 }
 
-func (x *extent) grow(entry []byte) {
-	x.size += int64(len(entry) + storeOverhead)
-	x.sinceCheckpoint += len(entry)
+func (x *extent) grow(messages, bytes int) {
+	x.size += int64(bytes + messages*storeOverhead)
+	x.sinceCheckpoint += bytes
 }
 
 // settle notes that a checkpoint has ended, in an entry that is stored.
@@ -54,7 +54,7 @@ func (x *extent) settle(s *checkpoint, end uint64) {
 // which a checkpoint is about to make up for.
 func (w *Writer) Looked(r *node.LogResult) (robbed bool) {
 	w.capacity, w.maxEntries, w.device.maxEntryBytes = r.Info.Capacity, r.Info.MaxEntries, r.Info.MaxEntryBytes
-	switch ours := (r.Info.Log == w.log || w.Appends == 0) && r.Last >= w.base && r.Last <= w.stored+1; {
+	switch ours := (r.Info.Log == w.log || w.Appends == 0) && r.Last >= w.base && r.Last <= w.end+1; {
 	case !ours || r.Last == 0:
 	case r.First < w.base:
 		if w.untrimmed == 0 {

@@ -1,7 +1,6 @@
 package journal
 
 import (
-	"fmt"
 	"time"
 
 	"github.com/txbus/txbus/internal/node"
@@ -25,6 +24,8 @@ type Writer struct {
 	// Counts for reports.
 	Appends, Bytes, Checkpoints uint64
 	Latency                     node.Histogram
+	// Strays counts the messages in the log that are no entries, since the start of its replay.
+	Strays uint64
 
 	device  *Device // nil in memory
 	id      uint64
@@ -37,6 +38,7 @@ type Writer struct {
 
 	stored    uint64 // the last entry known to be in the log
 	checksum  uint32 // of that entry
+	end       uint64 // the same, or the last of the strays that are known to follow it
 	clockBase int64  // the branch's time when the monotonic clock read zero
 
 	company   company
@@ -187,11 +189,11 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 	}
 	switch {
 	case w.shortened:
-		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored, Limit: 1, Sure: true})
+		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored, Limit: 1, Sure: true, Owning: true})
 	case w.verifying:
-		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored + 1, Limit: 1, Sure: true})
+		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.end + 1, Limit: w.lookAhead(), Sure: true, Owning: true})
 	default:
-		w.device.request(now, node.LogRequest{Op: node.LogAppend, Seq: w.stored + 1, Data: w.encoded, Log: w.log})
+		w.device.request(now, node.LogRequest{Op: node.LogAppend, Seq: w.end + 1, After: w.stored, Data: w.encoded, Log: w.log})
 	}
 	return node.Never
 }
@@ -227,7 +229,7 @@ func (w *Writer) cutEntry(now node.Now) {
 	}
 	rest := w.flying.data[w.sent:]
 	w.entry = entry{
-		seq: w.stored + 1, epoch: w.epoch, writer: w.id, log: w.log, clock: w.Clock(now), wall: now.Wall, previous: w.checksum,
+		seq: w.end + 1, epoch: w.epoch, writer: w.id, log: w.log, clock: w.Clock(now), wall: now.Wall, previous: w.checksum,
 		body: rest[:min(len(rest), w.device.bodyBytes())],
 	}
 	if w.sent == 0 {
@@ -261,59 +263,6 @@ func (w *Writer) Done(now node.Now, r *node.LogResult) {
 	}
 }
 
-func (w *Writer) verify(now node.Now, r *node.LogResult) {
-	seq := w.stored + 1
-	w.verifying = false
-	switch {
-	case len(r.Entries) > 0 && r.Entries[0].Seq == seq:
-		// Any try of ours will do, however it was cut: all start at the same byte of the batch.
-		e, err := decodeEntry(r.Entries[0].Data)
-		if err != nil || e.writer != w.id || e.seq != seq {
-			w.fenced, w.outrun = true, err == nil && e.epoch < w.epoch
-			return
-		}
-		w.entry, w.encoded = e, r.Entries[0].Data
-		w.entryStored(now)
-	case r.Err != nil:
-		w.device.failed(now, r.Err)
-	case r.First > seq:
-		w.fenced = true
-	case r.Last < w.stored:
-		w.shortened = true
-		w.device.failed(now, w.tooShort(r))
-	default:
-		w.device.failed(now, nil)
-		if w.vanished {
-			w.losses++
-		}
-		if w.device.lost(now, len(w.encoded), w.losses) || len(w.entry.body) > w.device.bodyBytes() {
-			w.encoded = nil
-			w.losses = min(w.losses, 1) // one more loss will be enough
-		}
-	}
-}
-
-// verifyEnd lets appends go on only behind this log's own last entry. An append is conditional on the length alone, and
-// a stream that has been made anew would take it once another owner's log had grown as long.
-func (w *Writer) verifyEnd(now node.Now, r *node.LogResult) {
-	switch {
-	case len(r.Entries) > 0 && r.Entries[0].Seq == w.stored:
-		e, err := decodeEntry(r.Entries[0].Data)
-		w.fenced = err != nil || e.checksum != w.checksum
-		w.shortened = false
-	case r.Err != nil:
-		w.device.failed(now, r.Err)
-	case r.First > w.stored:
-		w.shortened = false // only a later checkpoint trims it, and the next append finds out whose
-	default:
-		w.device.failed(now, w.tooShort(r))
-	}
-}
-
-func (w *Writer) tooShort(r *node.LogResult) error {
-	return fmt.Errorf("the stream ends at entry %d, yet it has acknowledged entry %d", r.Last, w.stored)
-}
-
 func (w *Writer) entryStored(now node.Now) {
 	w.Latency.Add(now.Mono - w.device.began)
 	w.device.succeeded()
@@ -321,11 +270,11 @@ func (w *Writer) entryStored(now node.Now) {
 	if w.Clock(now)-w.entry.clock > int64(slowAppend) {
 		w.due = min(w.due, now.Mono+lazyDelay)
 	}
-	w.stored++
+	w.stored, w.end = w.entry.seq, w.entry.seq
 	w.checksum = w.entry.checksum
 	w.Appends++
 	w.Bytes += uint64(len(w.encoded))
-	w.grow(w.encoded)
+	w.grow(1, len(w.encoded))
 	w.sent += len(w.entry.body)
 	w.entry, w.encoded, w.losses = entry{}, nil, 0
 	if w.sent == len(w.flying.data) {

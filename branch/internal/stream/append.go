@@ -45,9 +45,9 @@ func newAppender(log *Log, deliver func(node.LogResult)) (a *appender, err error
 }
 
 func (a *appender) send(r node.LogRequest) {
-	if r.Log == a.previous.Log && r.Seq == a.previous.Seq+1 {
+	if r.Log == a.previous.Log && r.After == a.previous.Seq {
 		// The entry before is stored, even if only reading it back has shown that.
-		a.log.keeper.grew(r.Log, r.Seq-1)
+		a.log.keeper.grew(r.Log, r.After)
 	}
 	a.previous = node.LogRequest{Log: r.Log, Seq: r.Seq}
 	id, patience := r.ID, appendTime+time.Duration(len(r.Data))*appendTimePerByte

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/txbus/txbus/internal/jsapi"
@@ -28,7 +29,8 @@ type keeper struct {
 	failure error
 	fails   int // in a row
 
-	noted register.Note // as last seen in the register; it belongs to keepNotes
+	noted  register.Note // as last seen in the register; it belongs to keepNotes
+	strays atomic.Uint64 // how often a stranger's message has been found in its place
 }
 
 func (k *keeper) grew(log, seq uint64) {
@@ -113,6 +115,9 @@ func (l *Log) note(ctx context.Context, stored register.Note) (err error) {
 		}
 		stored.Seq = k.noted.Seq
 		if stored.Seq, err = l.register.Replace(ctx, l.cfg.Branch, stored); err == nil {
+			if k.noted.Stray {
+				k.strays.Add(1)
+			}
 			k.noted = stored
 			return nil
 		}

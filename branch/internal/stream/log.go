@@ -117,7 +117,7 @@ func isFatal(err error) bool { return errors.As(err, &fatalError{}) }
 
 // final makes fatal what will not pass, while a process starts or loads.
 func final(err error) error {
-	for _, lasting := range []error{ask.ErrDenied, ask.ErrDeaf, jsapi.ErrAbsent, jsapi.ErrDisabled, register.ErrUnreadable} {
+	for _, lasting := range []error{ask.ErrDenied, ask.ErrDeaf, jsapi.ErrAbsent, jsapi.ErrDisabled} {
 		if errors.Is(err, lasting) {
 			return fatalError{err}
 		}
@@ -169,8 +169,11 @@ func (s *suspicion) clear() { s.since = time.Time{} }
 
 // lost returns the error for a log that is not all there.
 func (l *Log) lost(how string) error {
-	return fmt.Errorf("its log, stream %s, %s; see the NATS server's log for a stream that it could not load, restore it, or to go on with what is left, purge subject %s of stream %s",
-		l.name, how, l.register.Subject(l.cfg.Branch), l.register.Name)
+	return fmt.Errorf("its log, stream %s, %s; see the NATS server's log for a stream that it could not load, %s", l.name, how, l.salvage())
+}
+
+func (l *Log) salvage() string {
+	return fmt.Sprintf("restore it, or to go on with what is left, purge subject %s of stream %s", l.register.Subject(l.cfg.Branch), l.register.Name)
 }
 
 func (l *Log) lostWithNote() error {

@@ -16,6 +16,7 @@ import (
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -128,7 +129,13 @@ func (l *Log) lookAtRegister(ctx context.Context, log *jetstream.StreamInfo, inf
 		return l.forgotten(note.Log)
 	}
 	l.gauge.roster = roster
-	info.Log, info.Unclaimed = note.Log, note.Reached == 0
+	info.Log, info.Unclaimed, info.StrayNote = note.Log, note.Reached == 0 && !note.Stray, note.Stray
+	info.Reached, info.Salvage = note.Reached, l.salvage()
+	info.Report.Strays = l.keeper.strays.Load()
+	if len(roster.Strays) > 0 && slices.Index(roster.Members, l.cfg.Branch) == 0 { // one branch tells it for all
+		info.Warnings = append(info.Warnings, fmt.Sprintf("stream %s has %d messages that are not txbus's, and are passed over: purge their subjects, such as %s",
+			l.register.Name, len(roster.Strays), safe.Brief(roster.Strays[0])))
+	}
 	complain(l.registerFault(&s.Config))
 	complain(l.keeper.problem())
 	complain(shortOfReplicas("the register", current(s), max(s.Config.Replicas, log.Config.Replicas)))

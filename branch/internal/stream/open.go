@@ -143,7 +143,8 @@ func (l *Log) open(ctx context.Context, existing bool, result *node.LogResult) e
 	if existing && f.stream.State.LastSeq == 0 && (!f.note.Listed() || f.forgotten) {
 		return l.mustExist()
 	}
-	if f.note.Blank() || f.forgotten {
+	// Where a stray has replaced the note, the entries still have the identity.
+	if f.note.Blank() && (!f.note.Stray || f.stream.State.LastSeq == 0) || f.forgotten {
 		old := f.note
 		_, refused := l.register.Replace(ctx, l.cfg.Branch, register.Note{Seq: old.Seq, Log: rand.Uint64() | 1})
 		if f.note, err = l.register.Read(ctx, l.cfg.Branch); err != nil {
@@ -154,6 +155,9 @@ func (l *Log) open(ctx context.Context, existing bool, result *node.LogResult) e
 		}
 	}
 	l.reached = f.note.Reached
+	if f.note.Log == 0 && f.stream.State.LastSeq > 0 {
+		l.reached = 0 // a bare number is a note of format 1, or a stranger's, and only the replay can tell
+	}
 	if err := l.checkReach(f.stream); err != nil {
 		return err
 	}

@@ -79,7 +79,7 @@ func (w *Worker) do(ctx context.Context, r node.LogRequest) node.LogResult {
 	case node.LogOpen:
 		err = final(l.open(ctx, r.Existing, &result))
 	case node.LogRead:
-		if err = l.read(ctx, r, &result); r.Limit > 1 {
+		if err = l.read(ctx, r, &result); r.Limit > 1 && !r.Owning {
 			err = final(err)
 		}
 	case node.LogLook:

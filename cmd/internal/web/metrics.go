@@ -86,6 +86,7 @@ func (s sink) branch(r *node.Report) {
 		return
 	}
 	s.gauge("log_problems", "What txbus status would say is wrong with the log, such as little room or too few replicas.", len(r.Problems))
+	s.counter("log_strays", "Messages on the log's subjects that were not txbus's, and have been passed over.", r.Log.Strays)
 	s.gauge("log_replicas_current", "Replicas of the log that are up to date.", r.Log.Current)
 	s.gauge("log_size_bytes", "Bytes in the log's stream.", int(r.Log.Bytes))
 	if r.Log.Room >= 0 {

@@ -1,0 +1,110 @@
+package register
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// A stray must neither add a branch or a mark, nor take one away. So each has a second witness: a note has its log's stream, and
+// a mark has its log's note.
+
+// Roster returns the branches, and the register's stream. Both are empty if there is definitely none.
+func (r *Register) Roster(ctx context.Context) (roster node.Roster, stream *jetstream.StreamInfo, err error) {
+	stream, err = r.api.Stream(ctx, r.Name, r.Subject("*"), r.subjects.BranchUpkeep("-"))
+	switch {
+	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jsapi.ErrAbsent), errors.Is(err, jsapi.ErrDisabled):
+		return roster, nil, nil
+	case err != nil:
+		return roster, nil, err
+	}
+	var names []string
+	for _, subject := range slices.Sorted(maps.Keys(stream.State.Subjects)) {
+		token := strings.TrimPrefix(subject, r.Subject(""))
+		switch gone, isMark := parseMark(token); {
+		case isMark:
+			roster.Forgotten = append(roster.Forgotten, gone)
+		case isBranch(token):
+			names = append(names, token)
+		default:
+			roster.Strays = append(roster.Strays, subject)
+		}
+	}
+	r.mu.Lock()
+	before := r.noted
+	r.mu.Unlock()
+	noted := map[string]bool{}
+	for _, name := range names {
+		if before[name] && !slices.ContainsFunc(roster.Forgotten, func(gone bus.Pin) bool { return gone.Branch == name }) {
+			roster.Members, noted[name] = append(roster.Members, name), true
+		} else if noted[name], err = r.enter(ctx, &roster, name); err != nil {
+			return node.Roster{}, nil, err
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.noted = noted
+	return roster, stream, nil
+}
+
+// enter reads a branch's subject, and makes the branch a member unless its log is forgotten or there is none. It reports
+// whether that is by a true note.
+func (r *Register) enter(ctx context.Context, roster *node.Roster, name string) (noted bool, err error) {
+	note, err := r.Read(ctx, name)
+	if err != nil {
+		return false, err
+	}
+	if note.Stray {
+		return false, r.enterByLog(ctx, roster, name)
+	}
+	// The marks of its other logs are from before it started anew.
+	if at := slices.Index(roster.Forgotten, bus.Pin{Branch: name, Log: note.Log}); at >= 0 {
+		if note.Marked {
+			return false, nil
+		}
+		if marked, err := r.hasMark(ctx, roster.Forgotten[at]); marked || err != nil {
+			return false, err
+		}
+		roster.Forgotten, roster.Strays = slices.Delete(roster.Forgotten, at, at+1), append(roster.Strays, r.MarkSubject(name, note.Log))
+	}
+	roster.Members = append(roster.Members, name)
+	return note.Listed(), nil
+}
+
+// enterByLog is for a branch's subject that holds a stray. A user who may not ask for the log takes it to be there.
+func (r *Register) enterByLog(ctx context.Context, roster *node.Roster, name string) error {
+	switch _, err := r.api.Stream(ctx, jsapi.LogStream(r.prefix, name), "", r.subjects.BranchUpkeep("-")); {
+	case errors.Is(err, jetstream.ErrStreamNotFound):
+		roster.Strays = append(roster.Strays, r.Subject(name))
+	case err == nil, errors.Is(err, ask.ErrDenied):
+		roster.Members = append(roster.Members, name)
+	default:
+		return err
+	}
+	return nil
+}
+
+func isBranch(token string) bool {
+	name, err := bus.BranchName(token)
+	return err == nil && name == token
+}
+
+func parseMark(token string) (gone bus.Pin, ok bool) {
+	rest, marked := strings.CutPrefix(token, markPrefix)
+	at := strings.LastIndexByte(rest, '-')
+	if !marked || at < 0 {
+		return gone, false
+	}
+	log, err := strconv.ParseUint(rest[at+1:], 16, 64)
+	return bus.Pin{Branch: rest[:at], Log: log}, err == nil && isBranch(rest[:at])
+}
