@@ -39,6 +39,7 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	}
 	p.plain.describe(r)
 	p.audits.describe(r)
+	p.gate.describe(r)
 	p.describeKeys(r)
 	p.outbox.Describe(r, p.backlogLimit())
 	p.feed.Describe(r, p.backlogLimit())

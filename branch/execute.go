@@ -132,7 +132,14 @@ func (p *participant) joinCut(t *txn, r *request) *bus.Failure {
 
 // perform performs the next operation. If that is Waiting or PutOff, it has seen to it that run is called again.
 func (p *participant) perform(t *txn) (books.Progress, *bus.Failure) {
-	switch op := &t.ops[t.done]; op.Verb {
+	op := &t.ops[t.done]
+	if op.Verb == bus.Restore {
+		return endsIn(p.gate.enter(t, op))
+	}
+	if f := p.gate.barOp(t, op); f != nil {
+		return books.Failed, f
+	}
+	switch op.Verb {
 	case bus.Publish, bus.KeepEvent, bus.Memo, bus.Renumber:
 		return endsIn(p.carry(t, op))
 	case bus.History:

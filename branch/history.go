@@ -88,7 +88,7 @@ func (p *participant) admitChanges(t *txn) *bus.Failure {
 	for _, text := range t.draft.Written {
 		longest = max(longest, len(text))
 	}
-	if longest < 0 {
+	if longest < 0 || t.unrecorded() {
 		return nil
 	}
 	if !p.feed.SurelyFits(longest) {
@@ -103,7 +103,7 @@ func (p *participant) admitChanges(t *txn) *bus.Failure {
 // stored, beside the keys.
 func (p *participant) owed(t *txn) int {
 	size := int(p.feed.Bytes)
-	if p.feed.On() {
+	if p.feed.On() && !t.unrecorded() {
 		for name, text := range t.draft.Written {
 			size += len(name) + len(text)
 		}

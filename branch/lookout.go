@@ -163,12 +163,17 @@ func (p *participant) describeLog(r *node.Report) {
 	}
 }
 
-// noRoom returns the failure of a vote that the log cannot take, and logs it now and then.
-func (s *site) noRoom() *bus.Failure {
+// noRoom returns the failure of a vote that the log cannot take, and logs it now and then. A restore's is routine: it may use all
+// the room that there is, and finds out in what pieces.
+func (s *site) noRoom(restoring bool) *bus.Failure {
+	why := "its log has no room for this: " + s.roomAdvice()
+	if restoring {
+		return &bus.Failure{Cause: bus.Busy, Branch: s.cfg.Name, Detail: "branch " + s.cfg.Name + ": " + why}
+	}
 	if s.fullWarning.Due(s.now, time.Minute) {
 		s.env.Logger.Error("commits are refused for want of room in the log: "+s.roomAdvice(), "branch", s.cfg.Name)
 	}
-	return s.unavailable("its log has no room for this: " + s.roomAdvice())
+	return s.unavailable(why)
 }
 
 func (s *site) roomAdvice() string {

@@ -109,7 +109,7 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 		m.p.readClock()
 		m.p.plain.receive(env.Reply, text)
 	case env.Subject == m.watch:
-		m.p.feed.Watch(env.Reply, text, m.logTrouble())
+		m.p.feed.Watch(env.Reply, text, cmp.Or(m.logTrouble(), m.p.gate.why))
 	case env.Subject == m.upkeep && m.next == 0 && string(text) == ownerQuestion:
 		m.port.Answer(env.Reply, ownerAnswer)
 	}

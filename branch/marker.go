@@ -68,6 +68,7 @@ func (p *participant) makeCut(c *peer, n uint64, pause time.Duration) *cuts.Cut 
 	view := p.books.View(p.log.Clock(p.now))
 	cut := p.cuts.Make(p.now, c.name, n, view, pause)
 	cut.Events, cut.NextChange = p.outbox.Freeze(), p.feed.Next()
+	cut.Restoring = p.gate.forCut()
 	p.log.Pause()
 	for _, t := range p.voted.txns {
 		if t.state == prepared {

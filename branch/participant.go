@@ -38,6 +38,7 @@ type participant struct {
 	suspended suspended
 	cuts      cuts.Table
 	expirer   expirer
+	gate      gate
 	outbox    *outbox.Outbox
 	feed      *feed.Feed
 	asked     map[uint64]func(*node.StreamResult) // the requests to their streams that are under way
@@ -77,7 +78,7 @@ func (p *participant) reset() {
 		locks: locks, writer: pack.NewWriter(), expirer: expirer{p: p, byLock: map[string]*txn{}},
 		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}, lastCommit: map[string]*txn{}},
 		cuts:  cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes, Thresholds: thresholds},
-		spare: spare.List[txn]{Thresholds: thresholds},
+		spare: spare.List[txn]{Thresholds: thresholds}, gate: gate{p: p},
 	}
 	p.landing, p.acks = journal.NewQueue(p.voteLanded, thresholds), journal.NewQueue(p.sendAck, thresholds)
 	p.landing.Preview = p.prefetchVotes
@@ -88,6 +89,7 @@ func (p *participant) reset() {
 // participants, while other keys are served.
 func (p *participant) open() {
 	p.plain.inherit()
+	p.gate.review()
 	clock := p.log.Clock(p.now)
 	p.books.Advance(clock)
 	p.wallOffset = p.now.Wall - clock

@@ -124,6 +124,9 @@ func (d *plainDesk) perform(t *txn, op *bus.Op) *bus.Failure {
 	if err := t.usage.Add(op); err != nil {
 		return limits.Refusal(err)
 	}
+	if f := d.p.gate.barOp(t, op); f != nil {
+		return f
+	}
 	t.count++
 	t.plainBytes += plainCost(op)
 	d.bytes += plainCost(op)

@@ -46,12 +46,15 @@ func (p *participant) admitEvents(t *txn) *bus.Failure {
 		return nil
 	}
 	// They could stay in the log for long.
-	if size, limit := outbox.Bytes(t.extra.Events), p.info.Capacity/backlogShare; limit > 0 && size > limit {
+	if size, limit := outbox.Bytes(t.extra.Events), p.info.Capacity/backlogShare; limit > 0 && size > limit && !t.restores() {
 		return &bus.Failure{Cause: bus.TooLarge, Branch: p.cfg.Name, Detail: fmt.Sprintf(
 			"its events have %d bytes, and the log of branch %s has room for %d: raise --max-bytes", size, p.cfg.Name, limit)}
 	}
 	if t.extra.FirstEvent = p.outbox.Next(); t.peer == nil {
 		t.extra.Salt = p.env.Rand.Uint64() | 1 // its sender may use the name again
+	}
+	if t.restores() {
+		return nil // they have been one branch's backlog, however full that was
 	}
 	return p.outbox.Admit(p.backlogLimit())
 }

@@ -28,7 +28,7 @@ func (p *participant) prepare(t *txn) {
 // draftVote returns the record of a YES, which is nil in memory, or else the reason for a NO. A dry run goes no further, so every
 // such reason belongs here.
 func (p *participant) draftVote(t *txn) (vote []byte, no *bus.Failure) {
-	f := cmp.Or(p.audit(t), p.books.Check(&t.draft))
+	f := cmp.Or(p.gate.bar(t), p.audit(t), p.books.Check(&t.draft))
 	if f == nil && (t.extra != nil || p.feed.On()) {
 		f = cmp.Or(p.admitEvents(t), p.admitChanges(t))
 	}
@@ -42,8 +42,8 @@ func (p *participant) draftVote(t *txn) (vote []byte, no *bus.Failure) {
 	t.mark = p.log.Mark() + 1
 	if p.log.Durable() {
 		vote = p.encode(new(p.voteOf(t, p.changes[:0])))
-		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), p.books.Growth(&t.draft) > 0 || t.publishes()) {
-			return nil, p.noRoom()
+		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), !t.restores() && (p.books.Growth(&t.draft) > 0 || t.publishes())) {
+			return nil, p.noRoom(t.restores())
 		}
 	}
 	return vote, nil
@@ -103,7 +103,7 @@ func (p *participant) commit(t *txn) {
 	if p.log.Limited() && p.books.Growth(&t.draft) < 0 {
 		p.log.Shrank()
 	}
-	clock, late := p.log.Clock(p.now), t.late()
+	clock, late, restores := p.log.Clock(p.now), t.late(), t.restores()
 	p.feed.Tick()
 	wrote, timed := p.apply(t, clock)
 	switch {
@@ -113,6 +113,9 @@ func (p *participant) commit(t *txn) {
 		p.write(&record.Record{Kind: record.Commit, Txn: t.id})
 	case timed:
 		p.log.Eventually(p.now, func() {}) // a replay dates the commit by the next entry, so that must come soon
+	}
+	if restores || p.gate.why != "" {
+		p.gate.review()
 	}
 	p.commits++
 	if t.noted {
@@ -128,7 +131,16 @@ func (p *participant) apply(t *txn, clock int64) (wrote, timed bool) {
 	if t.extra != nil {
 		p.feed.Renumber(t.extra.Renumber)
 	}
-	if wrote, timed = p.books.Commit(&t.draft, clock); p.feed.On() {
+	if t.unrecorded() {
+		p.books.Witness = nil
+	}
+	wrote, timed = p.books.Commit(&t.draft, clock)
+	switch {
+	case !p.feed.On():
+	case t.unrecorded():
+		p.watchBooks()
+		p.feed.Renumber(p.feed.Next() + 1)
+	default:
 		t.changes = p.feed.Commit(t.id, t.annex())
 	}
 	p.release(t, committed)

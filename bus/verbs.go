@@ -44,6 +44,7 @@ const (
 	ScanEvents                   // in a snapshot: read a page of the events that have not been stored, from the position Text on
 	KeepEvent                    // as Publish, for a row of ScanEvents, which has its ID already
 	Renumber                     // number the branch's changes from Amount on, or from the time in microseconds if that is more
+	Restore                      // the transaction is part of a restore, whose changes will take about Amount bytes more; with 0 it makes none
 )
 
 // The parser, JSON, help, completion, limits, locking and the text of a message all go by this table.
@@ -104,6 +105,7 @@ func init() {
 		ScanEvents: {Name: "SCAN-EVENTS", Target: verb.Feed, Lock: verb.NoLock, Result: verb.Page},
 		KeepEvent:  {Name: "KEEP-EVENT", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried},
 		Renumber:   {Name: "RENUMBER", Target: verb.Feed, Argument: verb.Amount, Lock: verb.Carried},
+		Restore:    {Name: "RESTORE", Target: verb.Feed, Argument: verb.Balance, Lock: verb.Free},
 	})
 }
 

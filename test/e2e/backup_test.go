@@ -7,6 +7,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/test/internal/harness"
@@ -108,26 +109,63 @@ func TestBackupAndRestoreAfterAnInterruption(t *testing.T) {
 	}
 	from.commit(t, ops...)
 	file := harness.File(t, "backup", "last week's")
-	interrupt := func(c *cluster, command string, signal syscall.Signal, at string) *harness.Process {
+	interrupt := func(c *cluster, signal syscall.Signal, at string, args ...string) *harness.Process {
 		proxy := harness.StartProxy(t, c.url)
 		held := proxy.Hold("PUB ", at)
-		p := c.txbus(t, command, file, "--nats", proxy.Address)
+		p := c.txbus(t, append(args, file, "--nats", proxy.Address)...)
 		held.Await(t)
 		p.Signal(signal)
 		return p
 	}
-	stops(t, interrupt(from, "backup", syscall.SIGINT, "SCAN-ONCE B."), "no backup was made")
+	stops(t, from.txbus(t, "backup", file), "--force", "no backup was made")
+	stops(t, interrupt(from, syscall.SIGINT, "SCAN-ONCE B.", "backup", "--force"), "no backup was made")
 	if text, _ := os.ReadFile(file); string(text) != "last week's" || len(filesIn(t, filepath.Dir(file))) != 1 {
 		t.Errorf("an interrupted backup has left %q, and %.20q under the name", filesIn(t, filepath.Dir(file)), text)
 	}
 
-	from.txbus(t, "backup", file).Succeeds()
-	stops(t, interrupt(to, "restore", syscall.SIGINT, "CREATE A.k4096"), "(interrupted)", "run it again")
-	stops(t, to.txbus(t, "backup", file+".half"), "no backup was made", "a restore has not finished")
-	interrupt(to, "restore", syscall.SIGKILL, "DELETE A.txbus-restore/").Wait()
+	from.txbus(t, "backup", file, "--force").Succeeds()
+	stops(t, interrupt(to, syscall.SIGINT, "CREATE A.k4096", "restore"), "(interrupted)", "run it again")
+	const unfinished = "has not finished"
+	stops(t, to.txbus(t, "backup", file+".half"), "no backup was made", unfinished)
+	stops(t, to.txbus(t, "export"), unfinished)
+	for _, lines := range []string{"BEGIN; BALANCE A.k0001; COMMIT", "BEGIN READ ONLY; SUM A.; COMMIT", "BEGIN ONCE-AT B.paid; DEPOSIT B.last 1; COMMIT"} {
+		client := to.feed(t, lines)
+		matchesAll(t, client.Succeeds()+client.Stderr.String(), "^OK\nABORTED\n", unfinished)
+	}
+	if status := to.txbus(t, "status"); status.Wait() == 0 || !strings.Contains(status.Stdout.String(), "run txbus restore again") {
+		t.Errorf("status says: %s", status.Stdout.String())
+	}
+	from.commit(t, client.Deposit("B.last", 1), client.Withdraw("B.last", 1))
+	from.txbus(t, "backup", file+".other").Succeeds()
+	stops(t, to.txbus(t, "restore", file+".other"), "another backup", "nothing was restored")
+
+	interrupt(to, syscall.SIGKILL, "DELETE A.txbus-restore/", "restore").Wait()
 	last := to.txbus(t, "restore", file)
-	matchesAll(t, last.Succeeds()+last.Stderr.String(), "^restored 4201 accounts", "has not finished")
+	matchesAll(t, last.Succeeds()+last.Stderr.String(), "^restored 4201 accounts", unfinished)
 	if to.txbus(t, "export", "--json").Succeeds() != from.txbus(t, "export", "--json").Succeeds() {
 		t.Error("the two deployments differ")
 	}
+	to.txbus(t, "status").Succeeds()
+	stops(t, to.txbus(t, "restore", "--abandon"), "no unfinished restore")
+
+	third := up(t, "--branches", "A,B")
+	interrupt(third, syscall.SIGKILL, "CREATE A.k4096", "restore").Wait()
+	matchesAll(t, third.txbus(t, "restore", "--abandon").Succeeds(), "^abandoned")
+	says(t, third.feed(t, "BEGIN; BALANCE A.k0007; COMMIT"), "OK; A.k0007 = 7; COMMIT OK")
+}
+
+func TestWhatHasExpiredSinceABackupStaysExpired(t *testing.T) {
+	t.Parallel()
+	from, to := up(t, "--branches", "A"), up(t, "--branches", "A")
+	says(t, from.feed(t, "BEGIN ONCE-AT A.paid; DEPOSIT A.x 100; HOLD A.x 60 AS short; EXPIRE A.short 1h; HOLD A.x 5 AS long; EXPIRE A.long 100h; "+
+		"SET A.token s; EXPIRE A.token 1h; SET A.lasting s; COMMIT"), strings.Repeat("OK; ", 9)+"COMMIT OK")
+	file := filepath.Join(t.TempDir(), "backup")
+	from.txbus(t, "backup", file).Succeeds()
+	restore := to.txbus(t, "restore", harness.Redate(t, file, time.Now().Add(-89*time.Hour-30*time.Minute)))
+	matchesAll(t, restore.Succeeds()+restore.Stderr.String(), "left out 3 keys")
+	keys := to.txbus(t, "export", "--json").Succeeds()
+	if matchesAll(t, keys, `"A.long","held":5,"on":"A.x","expires_in":"10h2`, "A.lasting"); strings.Count(keys, `"key"`) != 3 {
+		t.Errorf("the restore has left %s", keys)
+	}
+	says(t, to.feed(t, "BEGIN ONCE-AT A.paid; WITHDRAW A.x 95; COMMIT"), "OK; OK; COMMIT OK")
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"testing"
+	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -20,7 +21,7 @@ func TestBackupOfVersion1IsRestored(t *testing.T) {
 	}
 	d := connect(t)
 	d.serve("live", "A", "B")
-	harness.Start(t, "txbus", "restore", backupFixture, "--nats", d.url).Succeeds()
+	harness.Start(t, "txbus", "restore", harness.Redate(t, backupFixture, time.Now()), "--nats", d.url).Succeeds()
 	d.converse("testdata/backup-version-1.txt")
 }
 

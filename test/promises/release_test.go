@@ -228,7 +228,7 @@ func TestBackupOfEachReleaseIsRestored(t *testing.T) {
 		}
 		_, url := harness.Up(t, "--data", t.TempDir(), "--branches", "A,B,C")
 		s := siteAt(t, url)
-		s.Run("restore", r.fixture("backup.txbus")).Succeeds()
+		s.Run("restore", harness.Redate(t, r.fixture("backup.txbus"), time.Now())).Succeeds()
 		r.checkRepeats(t, s)
 		r.checkKeys(t, harness.Observe(t, url, ""), r.unpack(t, "up.zip", t.TempDir()), 911)
 	}

@@ -23,7 +23,7 @@ type episode struct {
 
 // episodes returns those that the seed's cluster can have.
 func (e *episode) episodes() []func() {
-	all := []func(){e.byHand, e.abandonByHand, e.backUp, e.awaitBranches, e.expireUnderLock, e.restoreClaimedKey, e.publishUnderKey, e.payAmongRanges}
+	all := []func(){e.byHand, e.abandonByHand, e.backUp, e.awaitBranches, e.expireUnderLock, e.restoreClaimedKey, e.publishUnderKey, e.payAmongRanges, e.restoreSlowly}
 	feed := e.workload.History > 0 && !e.relays.fickle && !e.relays.purged[node.Changes] && !e.shrunk("feed.memoryBytes")
 	if feed {
 		all = append(all, e.watchFromAnywhere)

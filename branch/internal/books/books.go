@@ -194,3 +194,15 @@ func (b *Books[O]) Accounts() iter.Seq2[string, int64] {
 		}
 	}
 }
+
+// Texts yields the names and values of the committed text values that start with a prefix. Nothing may be changed meanwhile.
+func (b *Books[O]) Texts(prefix string) iter.Seq2[string, string] {
+	return func(yield func(name, text string) bool) {
+		keys := b.store.Keys(b.clock)
+		for row := range keys.Walk(store.Prefixed(prefix), false) {
+			if row.Kind == bus.Text && !yield(row.Name, row.Text) {
+				return
+			}
+		}
+	}
+}

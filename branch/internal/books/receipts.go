@@ -39,22 +39,22 @@ type receipts struct {
 // KeyUsage describes the idempotency keys.
 func (b *Books[O]) KeyUsage() KeyUsage {
 	count, _, bytes := b.store.Receipts()
-	return KeyUsage{Count: count, Bytes: bytes, Full: b.receipts.full(), Refused: b.receipts.refused}
+	return KeyUsage{Count: count, Bytes: bytes, Full: b.receipts.full(b.receipts.MaxBytes), Refused: b.receipts.refused}
 }
 
 // DropReceipts drops up to so many of the idempotency keys that are due, and reports whether any are left.
 func (b *Books[O]) DropReceipts(most int) (more bool) { return b.store.ExpireReceipts(b.clock, most) }
 
-func (r *receipts) full() bool {
+func (r *receipts) full(limit int64) bool {
 	_, segments, bytes := r.store.Receipts()
-	return bytes+int64(len(r.claimed))*store.ReceiptBytes >= r.MaxBytes || segments+len(r.claimed) >= store.MaxSegments/2
+	return bytes+int64(len(r.claimed))*store.ReceiptBytes >= limit || segments+len(r.claimed) >= store.MaxSegments/2
 }
 
 func (r *receipts) claim(e *entry, op *bus.Op) refusal {
 	receipt := &once.Receipt{Key: once.HashOf(op.Name), Digest: once.DigestOf(op.Text)}
 	switch first, found := r.store.Receipt(&receipt.Key); {
 	case !found:
-		return r.admit(e, receipt, int64(r.Lifetime))
+		return r.admit(e, receipt, int64(r.Lifetime), r.MaxBytes)
 	case first.Digest != receipt.Digest:
 		return refusal{cause: bus.KeyReused}
 	case op.Verb == bus.OnceAt:
@@ -64,7 +64,8 @@ func (r *receipts) claim(e *entry, op *bus.Op) refusal {
 	return refusal{cause: bus.Repeat}
 }
 
-// restore claims a key from a backup, for the time that it had left.
+// restore claims a key from a backup, for the time that it has left. The backup's branch may have passed its limit, by the results
+// of the transactions that were under way when it got there. So this may too.
 func (r *receipts) restore(e *entry, op *bus.Op) refusal {
 	receipt, err := once.ParseReceipt(op.Name, op.Text)
 	if err != nil {
@@ -73,14 +74,15 @@ func (r *receipts) restore(e *entry, op *bus.Op) refusal {
 	if _, found := r.store.Receipt(&receipt.Key); found || e.dirty {
 		return refusal{cause: bus.Unmet}
 	}
-	return r.admit(e, &receipt, op.Amount)
+	limit, _ := add(r.MaxBytes, r.MaxBytes)
+	return r.admit(e, &receipt, op.Amount, limit)
 }
 
-func (r *receipts) admit(e *entry, receipt *once.Receipt, life int64) refusal {
+func (r *receipts) admit(e *entry, receipt *once.Receipt, life, limit int64) refusal {
 	switch {
 	case e.dirty || r.claimed[receipt.Key]:
 		return refusal{cause: bus.Busy, detail: "the idempotency key is being restored"}
-	case r.full():
+	case r.full(limit):
 		r.refused++
 		return refusal{cause: bus.Busy, detail: "the branch is at its --max-key-memory, and takes no new idempotency key until some expire"}
 	}

@@ -30,6 +30,8 @@ type Cut struct {
 	Events     outbox.Frozen
 	NextChange uint64
 	Inside     []Voter
+	// Restoring is set by the caller too: why only a restore may read the cut, or "".
+	Restoring string
 
 	table *Table
 	view  *books.View // nil once closed

@@ -15,6 +15,7 @@ const (
 	voteFields = headFields + 7
 
 	changeFields, longChangeFields = 6, 9
+	extraFields                    = 6
 )
 
 // Write appends the record to w.
@@ -158,18 +159,33 @@ func readChange(r *pack.Reader) books.Change {
 }
 
 func writeExtra(w *pack.Writer, x *Extra) {
-	w.Array(6)
+	if x.Restore == 0 {
+		w.Array(extraFields)
+	} else {
+		w.Array(extraFields + 1)
+	}
 	w.Bool(x.Late)
 	WriteAnnex(w, &x.Annex)
 	w.Uint(x.Renumber)
 	w.Uint(x.FirstEvent)
 	w.Uint(x.Salt)
 	WriteEvents(w, x.Events)
+	if x.Restore != 0 {
+		w.Byte(uint8(x.Restore))
+	}
 }
 
 func readExtra(r *pack.Reader) *Extra {
-	stored.Expect(r, r.Array(), 6)
-	return &Extra{Late: r.Bool(), Annex: ReadAnnex(r), Renumber: r.Uint(), FirstEvent: r.Uint(), Salt: r.Uint(), Events: ReadEvents(r)}
+	fields := r.Array()
+	x := &Extra{Late: r.Bool(), Annex: ReadAnnex(r), Renumber: r.Uint(), FirstEvent: r.Uint(), Salt: r.Uint(), Events: ReadEvents(r)}
+	if fields != extraFields {
+		stored.Expect(r, fields, extraFields+1)
+		x.Restore = Restoring(r.Byte())
+	}
+	if x.Restore > Unrecorded {
+		r.Fail(fmt.Errorf("unknown part %d in a restore", x.Restore))
+	}
+	return x
 }
 
 // WriteAnnex appends an annex to w.

@@ -51,11 +51,21 @@ type Extra struct {
 	Late bool
 	bus.Annex
 	Renumber uint64 // the least number for its changes, or zero
+	Restore  Restoring
 
 	// Events are numbered from FirstEvent on. Salt makes their IDs new, for a plain-text transaction.
 	Events           []Event
 	FirstEvent, Salt uint64
 }
+
+// Restoring tells that a transaction is part of a restore. The numbers are stored.
+type Restoring uint8
+
+// The zero Restoring is any other transaction.
+const (
+	Recorded   Restoring = iota + 1 // its writes make changes, as usual
+	Unrecorded                      // they make none, and the numbers jump instead
+)
 
 // Event is the Name and the Text of a bus.Publish or a bus.KeepEvent.
 type Event struct{ Subject, Text string }

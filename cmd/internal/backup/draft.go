@@ -12,22 +12,28 @@ import (
 // Draft is a file that gets its name only once it is complete and synced. Only its owner may read it.
 type Draft struct {
 	*os.File
-	path string
+	path    string
+	replace bool
 }
 
-// Create makes a Draft beside path. Discard must follow.
-func Create(path string) (*Draft, error) {
+var errExists = errors.New("it exists: choose another name, or give --force to replace it")
+
+// Create makes a Draft beside path. A file that is there stays, unless it is to replace that. Discard must follow.
+func Create(path string, replace bool) (*Draft, error) {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
 	if info, err := os.Stat(path); path == "-" || path == "" || err == nil && !info.Mode().IsRegular() {
 		return nil, errors.New("a backup goes to an ordinary file, which it is written beside and then renamed to")
 	}
+	if _, err := os.Lstat(path); err == nil && !replace {
+		return nil, errExists
+	}
 	f, err := os.CreateTemp(filepath.Dir(path), filepath.Base(path)+".*.partial")
 	if err != nil {
 		return nil, fmt.Errorf("it cannot be written: %w", withoutPath(err))
 	}
-	return &Draft{File: f, path: path}, nil
+	return &Draft{File: f, path: path, replace: replace}, nil
 }
 
 func (d *Draft) empty() error {
@@ -40,6 +46,9 @@ func (d *Draft) Keep() error {
 	if err := errors.Join(d.Sync(), d.Close()); err != nil {
 		return err
 	}
+	if err := d.reserve(); err != nil {
+		return err
+	}
 	if err := os.Rename(d.Name(), d.path); err != nil {
 		return err
 	}
@@ -48,6 +57,21 @@ func (d *Draft) Keep() error {
 		_, _ = dir.Sync(), dir.Close()
 	}
 	return nil
+}
+
+// reserve takes the name, unless another backup has meanwhile.
+func (d *Draft) reserve() error {
+	if d.replace {
+		return nil
+	}
+	f, err := os.OpenFile(d.path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	switch {
+	case errors.Is(err, fs.ErrExist):
+		return fmt.Errorf("%s: %w", d.path, errExists)
+	case err != nil:
+		return err
+	}
+	return f.Close()
 }
 
 // Discard removes the file, unless it has been kept.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/hex"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -146,7 +147,7 @@ func TestAFileThatChangesAfterTheCheckIsNotRestored(t *testing.T) {
 func TestADraftReplacesOnlyAnOrdinaryFile(t *testing.T) {
 	dir := t.TempDir()
 	for _, path := range []string{dir, "-", filepath.Join(dir, "missing", "backup")} {
-		if _, err := Create(path); err == nil {
+		if _, err := Create(path, true); err == nil {
 			t.Errorf("%s is taken", path)
 		}
 	}
@@ -154,7 +155,7 @@ func TestADraftReplacesOnlyAnOrdinaryFile(t *testing.T) {
 	if os.WriteFile(target, nil, 0o600) != nil || os.Symlink(target, link) != nil {
 		t.Fatal("no link")
 	}
-	d, err := Create(link)
+	d, err := Create(link, true)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -163,6 +164,24 @@ func TestADraftReplacesOnlyAnOrdinaryFile(t *testing.T) {
 	d.Discard()
 	if text, _ := os.ReadFile(target); err != nil || string(text) != "new" {
 		t.Errorf("the link's target has %q, and the error is %v", text, err)
+	}
+}
+
+func TestOfTwoDraftsOnlyTheFirstGetsTheName(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "backup")
+	var drafts []*Draft
+	for _, text := range []string{"first", "second"} {
+		d, err := Create(path, false)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer d.Discard()
+		_, _ = d.WriteString(text)
+		drafts = append(drafts, d)
+	}
+	first, second := drafts[0].Keep(), drafts[1].Keep()
+	if text, _ := os.ReadFile(path); first != nil || !errors.Is(second, errExists) || string(text) != "first" {
+		t.Errorf("the file has %q, and the errors are %v and %v", text, first, second)
 	}
 }
 

@@ -102,7 +102,7 @@ func (c *Counts) add(b *block) {
 
 // Contents describes a backup.
 type Contents struct {
-	Taken    time.Time // by the clock of the program that took it, for people only
+	Taken    time.Time // by the clock of the program that took it, just after its snapshot
 	Branches []string
 	Counts
 }
@@ -189,9 +189,18 @@ func (b *block) only(pass int) *block {
 	return &block{b.branch, records}
 }
 
-// ops returns the operations that create the block's keys. Each fails if its key is there.
-func (b *block) ops() (ops []client.Op) {
+// expiredAfter reports whether the record's key is gone, so long after its backup.
+func (rec *record) expiredAfter(age time.Duration) bool { return rec.left > 0 && rec.left <= age }
+
+// ops returns the operations that create the keys which are left of the block, so long after its backup. Each fails if its key is there.
+func (b *block) ops(age time.Duration) (ops []client.Op) {
 	for _, rec := range b.records {
+		if rec.expiredAfter(age) {
+			continue
+		}
+		if rec.left > 0 {
+			rec.left -= age
+		}
 		e := dump.Entry{Key: b.branch + "." + rec.name, Balance: rec.amount, Floor: rec.floor, ExpiresIn: rec.left}
 		switch rec.kind {
 		case idempotencyKey:
@@ -211,10 +220,21 @@ func (b *block) ops() (ops []client.Op) {
 	return ops
 }
 
+// changeBytes returns about how much of the stream of changes it takes to restore the block.
+func (b *block) changeBytes() (size int64) {
+	const usual = 256
+	for i := range b.records {
+		if rec := &b.records[i]; rec.kind != idempotencyKey && rec.kind != event {
+			size += int64(usual + len(rec.name) + len(rec.text)*4/3)
+		}
+	}
+	return size
+}
+
 // check returns why the block would not be taken as a transaction, or nil.
 func (b *block) check() error {
 	var usage limits.Usage
-	for _, op := range b.ops() {
+	for _, op := range b.ops(0) {
 		wire, err := session.Op(op).Wire()
 		if err == nil {
 			err = usage.Add(&wire)

@@ -23,8 +23,11 @@ type File struct {
 	Contents
 
 	file   *os.File
+	size   int64
 	id     string         // its last checksum
-	blocks map[string]int // how many transactions restore each branch
+	blocks map[string]int // how many each branch has, in the order of a restore
+	// changeBytes is the sum of its blocks'.
+	changeBytes int64
 }
 
 // Open checks all of a file. Close must follow.
@@ -34,10 +37,13 @@ func Open(ctx context.Context, path string, progress func(Counts)) (*File, error
 		return nil, fmt.Errorf("it cannot be read: %w", withoutPath(err))
 	}
 	f := &File{file: file}
-	if info, statErr := file.Stat(); statErr == nil && !info.Mode().IsRegular() {
+	info, err := file.Stat()
+	switch {
+	case err != nil:
+	case !info.Mode().IsRegular():
 		err = errors.New("it is not an ordinary file, which a restore reads more than once")
-	} else {
-		err = f.check(ctx, file, progress)
+	default:
+		f.size, err = info.Size(), f.check(ctx, file, progress)
 	}
 	if err != nil {
 		f.Close()
@@ -78,6 +84,7 @@ func (f *File) check(ctx context.Context, in io.Reader, progress func(Counts)) (
 			}
 		}
 		f.add(b)
+		f.changeBytes += b.changeBytes()
 		progress(f.Counts)
 		return context.Cause(ctx)
 	})

@@ -26,11 +26,6 @@ func Take(ctx context.Context, c *client.Client, out *Draft, progress func(Count
 			return err
 		}
 		w, made = newWriter(out), Contents{}
-		for _, branch := range branches {
-			if err := checkNoRestore(ctx, tx, branch); err != nil {
-				return err
-			}
-		}
 		made.Taken, made.Branches = time.Now(), branches
 		if err := w.begin(&made); err != nil {
 			return err

@@ -12,11 +12,12 @@ import (
 )
 
 type backupCommand struct {
-	File string `arg:"" help:"Where to put it. A file of that name is replaced once the backup is complete."`
+	File  string `arg:"" help:"Where to put it."`
+	Force bool   `help:"Replace a file of that name, once the backup is complete."`
 }
 
 func (c *backupCommand) Run(ctx context.Context, g *globals) error {
-	file, err := backup.Create(c.File)
+	file, err := backup.Create(c.File, c.Force)
 	if err != nil {
 		return failed("%s: %s; no backup was made", c.File, err)
 	}
@@ -39,11 +40,38 @@ func (c *backupCommand) Run(ctx context.Context, g *globals) error {
 }
 
 type restoreCommand struct {
-	File  string `arg:"" help:"A file that txbus backup has written."`
-	Check bool   `help:"Only check the file. That needs no cluster."`
+	File    string `arg:"" optional:"" help:"A file that txbus backup has written."`
+	Check   bool   `help:"Only check the file. That needs no cluster."`
+	Abandon bool   `env:"-" help:"Give up a restore that has not finished, and serve the part that it has restored. It takes no file."`
+}
+
+func (c *restoreCommand) Validate() error {
+	switch {
+	case c.Abandon && (c.File != "" || c.Check):
+		return errors.New("--abandon takes no file, and no --check")
+	case !c.Abandon && c.File == "":
+		return errors.New(`expected "<file>"`)
+	}
+	return nil
+}
+
+func (c *restoreCommand) abandon(ctx context.Context, g *globals) error {
+	cl, _, closeAll, err := g.open(ctx, "restore")
+	if err != nil {
+		return failed("%s", err)
+	}
+	defer closeAll()
+	if err := backup.Abandon(ctx, cl); err != nil {
+		return failed("%s", err)
+	}
+	_, err = fmt.Println("abandoned the restore: the deployment serves again, without the keys, money and idempotency keys that were still to come")
+	return err
 }
 
 func (c *restoreCommand) Run(ctx context.Context, g *globals) error {
+	if c.Abandon {
+		return c.abandon(ctx, g)
+	}
 	progress := paced()
 	file, err := backup.Open(ctx, c.File, func(so backup.Counts) { progress("checked %s so far", so) })
 	if err != nil {
@@ -71,9 +99,17 @@ func (c *restoreCommand) Run(ctx context.Context, g *globals) error {
 	}
 	switch err := job.Finish(ctx, func(so backup.Counts) { progress("restored %d of %d keys", so.Total(), file.Total()) }); {
 	case errors.Is(err, backup.ErrOvertaken):
-		return failed("%s: it cannot finish, so restore into a new deployment, and keep applications off it until then", err)
+		return failed("%s: it cannot finish, so restore into a new deployment", err)
+	case errors.Is(err, backup.ErrNotServing):
+		return failed("%s: see txbus status", err)
 	case err != nil:
-		return failed("the restore stopped part way (%s): run it again to finish", err)
+		return failed("the restore stopped part way (%s): run it again to finish; until then the deployment refuses all else", err)
+	}
+	if job.Expired > 0 {
+		tell("left out %d keys that have expired since the backup", job.Expired)
+	}
+	if job.Unrecorded != nil {
+		tell("some keys have made no changes, so their statements begin with their next (%s)", job.Unrecorded)
 	}
 	_, err = fmt.Println("restored", content)
 	return err

@@ -67,6 +67,9 @@ func (w *Workload) withPlaces(r *rand.Rand, ops []bus.Op) []bus.Op {
 		ops = slices.Insert(ops, r.IntN(len(ops)+1), bus.Op{Verb: bus.Position, Branch: branch})
 		ops = append(ops, bus.Op{Verb: bus.ScanEvents, Branch: branch})
 	}
+	if r.Float64() < w.Restore/4 {
+		ops = slices.Insert(ops, 0, bus.Op{Verb: bus.Restore, Branch: w.Branches[0]})
+	}
 	if w.History > 0 {
 		ops = slices.Insert(ops, r.IntN(len(ops)+1), w.statement(r))
 	}
