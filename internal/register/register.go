@@ -85,18 +85,19 @@ func (r *Register) Read(ctx context.Context, branch string) (Note, error) {
 	case err != nil:
 		return Note{}, err
 	}
+	return noteIn(msg), nil
+}
+
+func noteIn(msg *jsapi.Message) Note {
 	header := msg.Headers()
 	identity := header.Get(logHeader)
-	note := Note{Seq: msg.Seq, Marked: header.Get(markHeader) == markText}
-	note.Reached, err = strconv.ParseUint(string(msg.Data), 10, 64)
-	if err == nil && identity != "" {
-		note.Log, err = strconv.ParseUint(identity, 16, 64)
-	}
+	reached, badNumber := strconv.ParseUint(string(msg.Data), 10, 64)
+	log, badIdentity := strconv.ParseUint(cmp.Or(identity, "0"), 16, 64)
 	// JetStream names the stream in its copy of a message, which may be another branch's note.
-	if err != nil || identity == "" && note.Reached == 0 || header.Get(jetstream.StreamHeader) != "" {
-		return Note{Seq: msg.Seq, Stray: true}, nil
+	if badNumber != nil || badIdentity != nil || identity == "" && reached == 0 || header.Get(jetstream.StreamHeader) != "" {
+		return Note{Seq: msg.Seq, Stray: true}
 	}
-	return note, nil
+	return Note{Seq: msg.Seq, Log: log, Reached: reached, Marked: header.Get(markHeader) == markText}
 }
 
 // Replace writes a branch's note, on condition that the one there is still that of next.Seq. It returns the new

@@ -128,16 +128,15 @@ func (r *Restore) survey(ctx context.Context, tx *client.Tx, scans ...bus.Verb) 
 		return nil
 	}
 	values, err := tx.Do(ctx, ops...)
-	for i := range values {
-		for _, e := range values[i].Entries {
-			example := e.Key
-			if branch, _, _ := strings.Cut(e.Key, "."); scans[i%len(scans)] == bus.ScanOnce {
-				example = "an idempotency key on branch " + branch
-			}
-			return fmt.Errorf("the deployment is not empty: it has %s, and no unfinished restore of this backup; restore into a new one", example)
-		}
+	at := slices.IndexFunc(values, func(v client.Value) bool { return len(v.Entries) > 0 })
+	if at < 0 {
+		return err
 	}
-	return err
+	example := values[at].Entries[0].Key
+	if branch, _, _ := strings.Cut(example, "."); scans[at%len(scans)] == bus.ScanOnce {
+		example = "an idempotency key on branch " + branch
+	}
+	return fmt.Errorf("the deployment is not empty: it has %s, and no unfinished restore of this backup; restore into a new one", example)
 }
 
 // resume finds the place of a bookmark that has been read.
