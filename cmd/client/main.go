@@ -27,6 +27,7 @@ type command struct {
 	Step bool `help:"Send every transaction line by line, even if all its lines are waiting."`
 	Many bool `help:"Go on to the end of input, not only to the end of a transaction."`
 	program.Common
+	program.TextFlags
 	NATS connect.Flags `embed:"" group:"NATS"`
 }
 
@@ -36,7 +37,7 @@ func main() {
 
 func (c *command) Run(ctx context.Context) error {
 	deadline := time.Now().Add(clusterWait)
-	servers, err := config.Load(c.Config, c.NATS.External())
+	servers, err := config.Load(c.Config, c.Encoding, c.NATS.External())
 	if err != nil {
 		return err
 	}
@@ -57,7 +58,7 @@ func (c *command) Run(ctx context.Context) error {
 	}
 	defer line.CloseConn(conn)
 	con, err := console.New(conn, console.Config{
-		Prefix: c.Prefix, Input: console.NewInput(os.Stdin), Out: os.Stdout, Err: os.Stderr,
+		Prefix: c.Prefix, Input: console.NewInput(os.Stdin, c.Encoding), Out: os.Stdout, Err: os.Stderr,
 		Branches: config.Branches(servers), Step: c.Step, Many: c.Many, Terminal: term.IsTerminal(int(os.Stdin.Fd())),
 	})
 	if err != nil {

@@ -29,6 +29,7 @@ type command struct {
 	Insecure bool `help:"With --data: listen beyond loopback without credentials."`
 
 	program.Common
+	program.TextFlags
 	Nodes serve.Flags   `embed:""`
 	NATS  connect.Flags `embed:"" group:"NATS"`
 }
@@ -38,7 +39,7 @@ func main() {
 }
 
 func (c *command) Run(ctx context.Context) error {
-	servers, err := config.Load(c.Config, c.NATS.External())
+	servers, err := config.Load(c.Config, c.Encoding, c.NATS.External())
 	if err != nil {
 		return err
 	}

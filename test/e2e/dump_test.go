@@ -125,24 +125,30 @@ func TestSecondImportReadsWhatIsThere(t *testing.T) {
 	}
 	reports(t, c.txbus(t, "import", file), "imported 2 keys")
 
-	c.commit(t, client.Delete("A.one"), client.Delete("B.two"))
-	reports(t, c.txbus(t, "import", file, "--dry-run"), "would import 2 keys")
-	exports("[\n]\n")
-	reports(t, c.txbus(t, "import", file), "imported 2 keys")
-	exports(text)
+	reports(t, c.txbus(t, "import", file), "imported 0 keys", "2 keys were there")
 
 	c.commit(t, client.Delete("B.two"))
-	reports(t, c.txbus(t, "import", file, "--dry-run"), "would import 1 keys", "1 keys were there", "1 of those had been deleted")
-	reports(t, c.txbus(t, "import", file), "imported 1 keys", "1 keys were there", "1 of those had been deleted")
+	stops(t, c.txbus(t, "import", file), "line 3: B.two has been closed, deleted", "1 of its keys have changed", "nothing was imported")
+	c.commit(t, client.Delete("A.one"))
+	for _, dryRun := range []string{"--dry-run", "--dry-run=false"} {
+		stops(t, c.txbus(t, "import", file, dryRun), "line 2: A.one has been closed, deleted", "2 of its keys have changed", "--as-new")
+	}
+	exports("[\n]\n")
+
+	reports(t, c.txbus(t, "import", file, "--as-new", "second", "--dry-run"), "would import 2 keys")
+	exports("[\n]\n")
+	reports(t, c.txbus(t, "import", file, "--as-new", "second"), "imported 2 keys")
+	reports(t, c.txbus(t, "import", file, "--as-new", "second"), "imported 0 keys", "2 keys were there")
+	stops(t, c.txbus(t, "import", file, "--as-new", "third"), "line 2: A.one exists already")
 	exports(text)
 
 	// An account that reads the same is not the text value.
-	c.commit(t, client.Delete("A.one"), client.Delete("B.two"))
+	c.commit(t, client.Delete("B.two"))
 	c.commit(t, client.Create("B.two", 2))
 	for _, dryRun := range []string{"--dry-run", "--dry-run=false"} {
-		stops(t, c.txbus(t, "import", file, dryRun), "line 3: B.two exists already with another value", "nothing was imported")
+		stops(t, c.txbus(t, "import", file, dryRun), "line 3: B.two has another value", "nothing was imported")
 	}
-	exports("[\n" + `{"key":"B.two","balance":2}` + "\n]\n")
+	exports(strings.Replace(text, `"text":"2"`, `"balance":2`, 1))
 }
 
 // The first batch is committed here just as the first release commits it, under the same idempotency key.
@@ -161,9 +167,11 @@ func TestImportFinishesWhatAnEarlierVersionBegan(t *testing.T) {
 		t.Fatal(err)
 	}
 	c.commit(t, client.Delete("A.gone"), client.Deposit("A.k0007", 70))
-	reports(t, c.txbus(t, "import", harness.File(t, "keys.json", text)), "imported 6 keys", "4094 keys were there", "1 of those had been deleted", "keep their new values; the first is A.k0007 (line 10)")
-	if c.txbus(t, "export", "--json").Succeeds() != strings.Replace(text, `"balance":7}`, `"balance":77}`, 1) {
-		t.Error("the export is not the file with its one change")
+	reports(t, c.txbus(t, "import", harness.File(t, "keys.json", text)), "imported 5 keys", "4094 keys were there",
+		"2 keys have changed since an earlier run imported them, and stay as they are now; the first is A.gone (line 2)")
+	changes := strings.NewReplacer(`"balance":7}`, `"balance":77}`, `{"key":"A.gone","text":"x"},`+"\n", "")
+	if c.txbus(t, "export", "--json").Succeeds() != changes.Replace(text) {
+		t.Error("the export is not the file with its two changes")
 	}
 }
 
@@ -189,7 +197,7 @@ func TestImportOvertakenByAWriter(t *testing.T) {
 	t.Parallel()
 	c := up(t)
 	proxy := harness.StartProxy(t, c.url)
-	create := proxy.Hold("PUB ", "CREATE A.x")
+	create := proxy.Hold("PUB ", "CREATE A.x", "COMMIT")
 	p := c.txbus(t, "import", harness.File(t, "x.csv", "account,balance\nA.x,5\n"), "--nats", proxy.Address)
 	create.Await(t)
 	c.commit(t, client.Deposit("A.x", 1))

@@ -14,6 +14,7 @@ import (
 
 	"github.com/txbus/txbus/cmd/internal/backup"
 	"github.com/txbus/txbus/cmd/internal/dump"
+	"github.com/txbus/txbus/cmd/internal/program"
 )
 
 // failed returns an error that wraps none. An interruption would otherwise end the program with status 0, which here
@@ -75,6 +76,8 @@ func (c *exportCommand) Run(ctx context.Context, g *globals) error {
 type importCommand struct {
 	File   string `arg:"" help:"A CSV file with the columns account and balance, or the JSON of export; - for stdin."`
 	DryRun bool   `help:"Only check the file, against the cluster too."`
+	AsNew  string `env:"-" placeholder:"LABEL" help:"Take the file for another import than its earlier ones, and create its keys once more. Give the same label to finish this one."`
+	program.TextFlags
 }
 
 func (c *importCommand) read() ([]dump.Entry, error) {
@@ -93,7 +96,7 @@ func (c *importCommand) read() ([]dump.Entry, error) {
 	if backup.IsBackup(data) {
 		return nil, errors.New("it is a backup, which goes to txbus restore")
 	}
-	return dump.Read(data, func(remark string) { tell("%s", remark) })
+	return dump.Read(data, c.Encoding, func(remark string) { tell("%s", remark) })
 }
 
 func (c *importCommand) Run(ctx context.Context, g *globals) error {
@@ -106,8 +109,11 @@ func (c *importCommand) Run(ctx context.Context, g *globals) error {
 		return failed("%s; nothing was imported", err)
 	}
 	defer closeAll()
-	job, progress := dump.NewImport(cl, entries), paced()
-	if err := job.Check(ctx, func(n int) { progress("checked %d of %d keys", n, len(entries)) }); err != nil {
+	job, progress := dump.NewImport(cl, entries, c.AsNew), paced()
+	err = job.Check(ctx, func(n int) { progress("checked %d of %d keys", n, len(entries)) })
+	if errors.Is(err, dump.ErrImported) && job.AllGone() {
+		return failed("%s: %s; nothing was imported: to create them once more, with their money, give --as-new and a new label", c.File, err)
+	} else if err != nil {
 		return failed("%s: %s; nothing was imported", c.File, err)
 	}
 	verb := "would import"
@@ -124,12 +130,10 @@ func (c *importCommand) Run(ctx context.Context, g *globals) error {
 	if job.Same > 0 {
 		tell("%d keys were there from an earlier run of this import, with the file's values", job.Same)
 	}
-	if job.Gone > 0 {
-		tell("%d of those had been deleted or closed since an earlier run of this import, and get the file's values again", job.Gone)
-	}
 	if len(job.Changed) > 0 {
-		first := job.Changed[0]
-		tell("%d keys have changed since an earlier run imported them, and keep their new values; the first is %s (%s)", len(job.Changed), first.Key, first.Place)
+		first := &job.Changed[0]
+		tell("%d keys have changed since an earlier run imported them, and stay as they are now; the first is %s (%s), which %s",
+			len(job.Changed), first.Key, first.Place, first.Fate())
 	}
 	return err
 }

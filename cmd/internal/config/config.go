@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/textfile"
@@ -46,7 +47,7 @@ func Branches(servers []Server) []string {
 }
 
 // Load reads a file. With namesOnly, which is for an external NATS, only each line's first word counts.
-func Load(path string, namesOnly bool) ([]Server, error) {
+func Load(path string, named program.Encoding, namesOnly bool) ([]Server, error) {
 	data, err := readFile(path)
 	if pathErr := (*fs.PathError)(nil); errors.As(err, &pathErr) {
 		err = pathErr.Err
@@ -54,7 +55,7 @@ func Load(path string, namesOnly bool) ([]Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read config %s: %w", path, err)
 	}
-	servers, err := Parse(data, namesOnly)
+	servers, err := Parse(data, named, namesOnly)
 	if err != nil {
 		return nil, fmt.Errorf("config %s: %w", path, err)
 	}
@@ -75,20 +76,20 @@ func readFile(path string) ([]byte, error) {
 }
 
 // Parse reads a config's text.
-func Parse(data []byte, namesOnly bool) ([]Server, error) {
+func Parse(data []byte, named program.Encoding, namesOnly bool) ([]Server, error) {
 	var servers []Server
 	usedOn := map[string]int{} // the line of each branch and each address
-	for line, err := range textfile.Lines(data, maxLineBytes) {
+	for line, err := range textfile.NewSplitter(maxLineBytes, named.Encoding).All(data) {
 		text := script.Trim(line.Text)
-		if err == nil && script.IsBlank(text) {
-			continue
+		if !errors.Is(err, bus.ErrLimit) && script.IsBlank(text) {
+			continue // a comment need not be text
 		}
 		var s Server
 		if err == nil {
 			s, err = parseLine(strings.Fields(text), namesOnly)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", line.Number, err)
+			return nil, fmt.Errorf("line %d: %w", line.Number, program.AdviseEncoding(err))
 		}
 		for _, claim := range s.claims() {
 			if first := usedOn[claim]; first != 0 {

@@ -54,9 +54,10 @@ type Console struct {
 	waits  chan client.Wait
 	known  branches
 
-	skipping bool // the rest of an aborted transaction has been warned of
-	failed   bool
-	quit     bool
+	skipping   bool // the rest of an aborted transaction has been warned of
+	misencoded bool // a line that is not text has been complained of
+	failed     bool
+	quit       bool
 }
 
 // New returns a Console on conn. Close it when done.
@@ -116,6 +117,8 @@ func (c *Console) nextBegin(ctx context.Context, wait bool) (item, bool) {
 		case it.Action == script.Begin && (it.err == nil || !c.cfg.Terminal):
 			return it, true
 		case c.builtin(&it):
+		case it.undecoded() && !c.cfg.Terminal:
+			c.refuseEncoding(&it)
 		case it.err != nil && (it.Action == script.Begin || c.cfg.Explain && c.cfg.Terminal):
 			c.complain(&it, it.err)
 		case c.cfg.Explain && c.cfg.Terminal && it.is(script.Operate) && it.Op.Verb.Reads():
@@ -126,6 +129,15 @@ func (c *Console) nextBegin(ctx context.Context, wait bool) (item, bool) {
 		}
 	}
 	return item{}, false
+}
+
+// refuseEncoding fails the run for a line outside a transaction that is not text, since it may have been a BEGIN. It says so
+// once, for the other lines of the input are likely to be the same.
+func (c *Console) refuseEncoding(it *item) {
+	if !c.misencoded {
+		c.complain(it, it.err)
+	}
+	c.failed = true
 }
 
 // await returns when there may be input, or else false if done closes, ctx ends or a person interrupts.
@@ -182,6 +194,7 @@ func (c *Console) note(text string) {
 }
 
 func (c *Console) complain(it *item, err error) {
+	c.misencoded = c.misencoded || it != nil && it.undecoded()
 	if c.cfg.Terminal || it == nil {
 		c.note(err.Error())
 	} else {

@@ -6,6 +6,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/textfile"
 )
@@ -34,8 +35,8 @@ type fileInput struct {
 }
 
 // NewInput returns the Input for a file.
-func NewInput(f *os.File) Input {
-	return &fileInput{source: newSource(f), splitter: textfile.NewSplitter(script.MaxLineBytes)}
+func NewInput(f *os.File, named program.Encoding) Input {
+	return &fileInput{source: newSource(f), splitter: textfile.NewSplitter(script.MaxLineBytes, named.Encoding)}
 }
 
 func (in *fileInput) Poll() ([]textfile.Line, bool, error) {

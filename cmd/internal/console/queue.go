@@ -6,7 +6,9 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/internal/script"
+	"github.com/txbus/txbus/internal/textfile"
 )
 
 // The queue reads ahead by a little more than the largest transaction, in lines and in the bytes of text values.
@@ -24,6 +26,12 @@ type item struct {
 }
 
 func (it *item) is(action script.Action) bool { return it.err == nil && it.Action == action }
+
+// undecoded reports whether the line is not text.
+func (it *item) undecoded() bool {
+	_, is := errors.AsType[textfile.EncodingError](it.err)
+	return is
+}
 
 // qualified reports whether a BEGIN has a key or is read-only.
 func (it *item) qualified() bool { return it.Once != "" || it.ReadOnly }
@@ -51,9 +59,11 @@ func (q *queue) fill() {
 func (q *queue) poll() (more bool) {
 	lines, more, err := q.input.Poll()
 	for _, line := range lines {
-		it := item{line: line.Number, err: line.Err}
-		if it.err == nil {
-			it.Command, it.err = script.Parse(line.Text)
+		it := item{line: line.Number}
+		it.Command, it.err = script.Parse(line.Text)
+		comment := line.Text != "" && it.Action == script.Nothing && it.err == nil // which need not be text
+		if line.Err != nil && !comment {
+			it.err = program.AdviseEncoding(line.Err)
 		}
 		if it.err != nil {
 			it.Command = script.Command{Action: it.Action}

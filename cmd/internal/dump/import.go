@@ -7,44 +7,68 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/session"
 )
 
-// A run finds the batches of an interrupted one by their idempotency keys, whichever version began it. So the sizes of
-// batches, their keys and their operations must not change.
+// A run finds the batches of an earlier one by their idempotency keys, whichever version that was. So the sizes of
+// batches and their keys must not change.
 const (
 	batchEntries = 4096
 	batchBytes   = 2 << 20
 )
 
-// ErrExists is matched by the error for a key that is there, and not by this import's doing.
-var ErrExists = errors.New("exists already")
+// markLifetime is how long a batch is remembered. Its idempotency key has only the branch's --key-lifetime.
+const markLifetime = 100 * 365 * 24 * time.Hour
 
-// Import creates entries in batches. Each batch has an idempotency key made from the whole file's content, so a second
-// run tells what the first one created from keys that were there before. That shows only that the batch once committed:
-// what is there now is always read.
+var (
+	// ErrExists is matched by the error for a key that is there, and not by this import's doing.
+	ErrExists = errors.New("exists already")
+	// ErrImported is matched by the error for a file that has been imported in full, and whose keys have changed since.
+	ErrImported = errors.New("an earlier run imported the whole file")
+)
+
+// Import creates entries in batches, each at most once. A batch commits with an idempotency key and a mark, both named after the
+// whole file's content. Whatever has become of its keys since, a later run leaves it alone: the money of an account that was closed
+// is somewhere else now.
 type Import struct {
 	// What Check has found. Absent keys are the ones to create; the others come from an earlier run.
 	Absent, Same int
-	Changed      []Entry
-	// Gone counts those of the absent keys that an earlier run is known to have created.
-	Gone int
+	// Changed has those that hold something else now, or are gone.
+	Changed []Changed
 
 	client  *client.Client
 	batches []batch
+	earlier int // how many of those have committed. They do so in order.
+}
+
+// Changed is an entry whose key is no longer as an earlier run created it.
+type Changed struct {
+	Entry
+	Gone bool
+}
+
+// Fate says what has become of the key.
+func (c *Changed) Fate() string {
+	return pick(c.Gone, "has been closed, deleted or captured, or has expired", "has another value")
 }
 
 type batch struct {
-	entries []Entry
-	once    string
-	absent  []Entry
-	earlier bool // it is known to have committed
+	entries      []Entry
+	branch, name string // of its idempotency key
 }
 
-// NewImport prepares the import of entries that Read has returned.
-func NewImport(c *client.Client, entries []Entry) *Import {
+// NewImport prepares the import of entries that Read has returned. With a label, it is another import than any of the same entries
+// under another label, or none.
+func NewImport(c *client.Client, entries []Entry, label string) *Import {
 	im, hash := &Import{client: c}, sha256.New()
+	if label != "" {
+		_, _ = fmt.Fprintf(hash, "%q\n", label) // no key starts with a quote
+	}
 	for first, size, i := 0, 0, 0; i < len(entries); i++ {
 		e := &entries[i]
 		e.hash(hash)
@@ -56,14 +80,15 @@ func NewImport(c *client.Client, entries []Entry) *Import {
 	}
 	id := hash.Sum(nil)[:12]
 	for i := range im.batches {
+		b := &im.batches[i]
 		// The key is on a branch that the batch uses anyway, so no other needs to be up.
-		branch, _, _ := strings.Cut(im.batches[i].entries[0].Key, ".")
-		im.batches[i].once = fmt.Sprintf("%s.import-%x/%d", branch, id, i)
+		b.branch, _, _ = strings.Cut(b.entries[0].Key, ".")
+		b.name = fmt.Sprintf("import-%x/%d", id, i)
 	}
 	return im
 }
 
-// Check reads every key, and changes nothing. It fails for a branch that is unknown or down, and for a key that exists
+// Check looks at every key, and changes nothing. It fails for a branch that is unknown or down, and for a key that exists
 // unless an earlier run created it.
 //
 // A key that has changed since does not keep an interrupted import from finishing, for others may use what is there. But
@@ -72,26 +97,51 @@ func (im *Import) Check(ctx context.Context, progress func(done int)) error {
 	if err := im.checkBranches(ctx); err != nil {
 		return err
 	}
-	done := 0
-	for i := range im.batches {
-		if err := im.checkBatch(ctx, &im.batches[i]); err != nil {
+	// The last batch that is remembered vouches for those before it, whose own branches may have forgotten them.
+	for im.earlier = len(im.batches); im.earlier > 0; im.earlier-- {
+		b := &im.batches[im.earlier-1]
+		committed, err := im.create(ctx, b, true)
+		if committed {
+			break
+		}
+		// A hold cannot be tried while its account is in a batch that has yet to commit.
+		if err != nil && !errors.Is(err, client.ErrNotFound) {
 			return err
 		}
-		done += len(im.batches[i].entries)
-		progress(done)
+		im.Absent += len(b.entries)
+		progress(im.Absent)
 	}
-	if len(im.Changed) == 0 {
-		return nil
-	}
-	last := &im.batches[len(im.batches)-1]
-	if !last.earlier {
-		if err := im.askEarlier(ctx, last); err != nil || !last.earlier {
+	for _, b := range im.batches[:im.earlier] {
+		if err := im.compare(ctx, b.entries); err != nil {
 			return err
 		}
+		progress(im.Absent + im.Same + len(im.Changed))
 	}
-	first := im.Changed[0]
-	return fmt.Errorf("%s: %s %w with another value: an earlier run imported the whole file, and %d of its keys have changed since",
-		first.Place, first.Key, ErrExists, len(im.Changed))
+	if im.Absent == 0 && len(im.Changed) > 0 {
+		first := &im.Changed[0]
+		return fmt.Errorf("%s: %s %s: %w, and %d of its keys have changed since", first.Place, first.Key, first.Fate(), ErrImported, len(im.Changed))
+	}
+	return im.checkHolds()
+}
+
+// AllGone reports whether none of the keys that an earlier run created is left.
+func (im *Import) AllGone() bool {
+	return im.Same == 0 && !slices.ContainsFunc(im.Changed, func(c Changed) bool { return !c.Gone })
+}
+
+// checkHolds refuses a hold that is still to be created, on an account that has been closed since an earlier run.
+func (im *Import) checkHolds() error {
+	gone := map[string]bool{}
+	for i := range im.Changed {
+		gone[im.Changed[i].Key] = im.Changed[i].Gone
+	}
+	for _, b := range im.batches[im.earlier:] {
+		if at := slices.IndexFunc(b.entries, func(e Entry) bool { return gone[e.HeldOn] }); at >= 0 {
+			e := &b.entries[at]
+			return fmt.Errorf("%s: the hold %s is on %s, which an earlier run created and which has been closed since", e.Place, e.Key, e.HeldOn)
+		}
+	}
+	return nil
 }
 
 func (im *Import) checkBranches(ctx context.Context) error {
@@ -114,105 +164,59 @@ func (im *Import) checkBranches(ctx context.Context) error {
 	return awaitBranches(ctx, im.client, used)
 }
 
-func (im *Import) checkBatch(ctx context.Context, b *batch) error {
-	absent, changed, err := im.compare(ctx, b.entries)
-	if err == nil && (len(absent) < len(b.entries) || b.entries[len(b.entries)-1].IsHold()) {
-		err = im.askEarlier(ctx, b)
-	}
-	if err != nil {
-		return err
-	}
-	if !b.earlier {
-		absent, changed = b.entries, nil // the last answer was that none exists
-	}
-	if b.earlier {
-		absent, changed = keepSpent(absent, changed)
-		im.Gone += len(absent)
-	}
-	b.absent = absent
-	im.Absent += len(absent)
-	im.Same += len(b.entries) - len(absent) - len(changed)
-	im.Changed = append(im.Changed, changed...)
-	return nil
-}
-
-// keepSpent counts an earlier run's holds that are gone as changed. One that was made again could be captured twice.
-func keepSpent(absent, changed []Entry) (_, _ []Entry) {
-	if first := slices.IndexFunc(absent, func(e Entry) bool { return e.IsHold() }); first >= 0 {
-		return absent[:first], append(changed, absent[first:]...)
-	}
-	return absent, changed
-}
-
-// askEarlier finds out whether the batch has committed. If not, it fails for any of its keys that exists.
-func (im *Import) askEarlier(ctx context.Context, b *batch) (err error) {
-	b.earlier, err = im.create(ctx, b.entries, client.Whole{OnceAt: b.once, DryRun: true})
-	if errors.Is(err, client.ErrNotFound) {
-		return nil // the account of a hold is in a batch before, which has not committed either
-	}
-	return err
-}
-
 // Apply creates the keys that Check has found absent.
 func (im *Import) Apply(ctx context.Context, progress func(done int)) error {
 	done := 0
-	for i := range im.batches {
-		if err := im.applyBatch(ctx, &im.batches[i]); err != nil {
+	for i := im.earlier; i < len(im.batches); i++ {
+		if _, err := im.create(ctx, &im.batches[i], false); err != nil {
 			return err
 		}
-		done += len(im.batches[i].absent)
+		done += len(im.batches[i].entries)
 		progress(done)
 	}
 	return nil
 }
 
-func (im *Import) applyBatch(ctx context.Context, b *batch) error {
-	absent := b.absent
-	if !b.earlier {
-		repeat, err := im.create(ctx, b.entries, client.Whole{OnceAt: b.once})
-		if err != nil || !repeat {
-			return err
-		}
-		// Either it has committed since the check, or it did so before and all its keys are gone.
-		if absent, _, err = im.compare(ctx, b.entries); err != nil {
-			return err
-		}
-		absent, _ = keepSpent(absent, nil)
-	}
-	if len(absent) == 0 {
-		return nil
-	}
-	// This needs no idempotency key: the batch's own tells a later run whose keys these are.
-	_, err := im.create(ctx, absent, client.Whole{})
-	return err
+// mark returns the operation that remembers the batch for good, and fails if it is remembered. The mark is kept as an idempotency
+// key, so that backups have it, and exports and scans do not.
+func (b *batch) mark() client.Op {
+	row := (&once.Receipt{Key: once.HashOf(b.name + "/mark")}).Row(int64(markLifetime))
+	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: row.Name, Text: row.Text, Amount: row.Left}))
 }
 
-// create runs w with operations that create the entries, and reports whether its idempotency key had committed.
-func (im *Import) create(ctx context.Context, entries []Entry, w client.Whole) (repeat bool, err error) {
-	for i := range entries {
-		if e := &entries[i]; e.IsHold() {
-			w.Ops = append(w.Ops, client.IfAbsent(e.Key)) // before any hold can fail for want of its account
+// create commits a batch, or tries whether it would commit, unless it has before.
+func (im *Import) create(ctx context.Context, b *batch, dryRun bool) (before bool, err error) {
+	ops := []client.Op{b.mark()}
+	for i := range b.entries {
+		if e := &b.entries[i]; e.IsHold() {
+			ops = append(ops, client.IfAbsent(e.Key)) // before any hold can fail for want of its account
 		} else {
-			w.Ops = e.AppendOps(w.Ops)
+			ops = e.AppendOps(ops)
 		}
 	}
-	for i := range entries {
-		if e := &entries[i]; e.IsHold() {
-			w.Ops = e.AppendOps(w.Ops)
+	for i := range b.entries {
+		if e := &b.entries[i]; e.IsHold() {
+			ops = e.AppendOps(ops)
 		}
 	}
-	result, err := Write(ctx, im.client, w)
-	if e := new(client.Error); errors.Is(err, client.ErrCondition) && errors.As(err, &e) {
-		if at := slices.IndexFunc(entries, func(entry Entry) bool { return entry.Key == e.Key }); at >= 0 {
-			return false, fmt.Errorf("%s: %s %w", entries[at].Place, e.Key, ErrExists)
+	result, err := Write(ctx, im.client, client.Whole{Ops: ops, OnceAt: b.branch + "." + b.name, DryRun: dryRun})
+	failure, failed := errors.AsType[*client.Error](err)
+	switch unmet := failed && errors.Is(err, client.ErrCondition); {
+	case errors.Is(err, client.ErrKeyReused): // by a version that left no mark
+		return true, nil
+	case unmet && failure.Key == "": // the mark is there: any other operation would name its key
+		return true, nil
+	case unmet:
+		if at := slices.IndexFunc(b.entries, func(e Entry) bool { return e.Key == failure.Key }); at >= 0 {
+			return false, fmt.Errorf("%s: %s %w", b.entries[at].Place, failure.Key, ErrExists)
 		}
 	}
 	return result.AlreadyCommitted, err
 }
 
-// compare returns the entries whose keys do not exist, and those whose keys hold something else. Its reads commit, since
-// no branch vouches for those of a dry run.
-func (im *Import) compare(ctx context.Context, entries []Entry) (absent, changed []Entry, err error) {
+// compare finds out which of an earlier run's entries have changed. Its reads commit, since no branch vouches for those of a
+// dry run.
+func (im *Import) compare(ctx context.Context, entries []Entry) error {
 	for size := len(entries); len(entries) > 0; {
 		ops := make([]client.Op, min(size, len(entries)))
 		for i := range ops {
@@ -223,16 +227,16 @@ func (im *Import) compare(ctx context.Context, entries []Entry) (absent, changed
 			size /= 2 // the values in the cluster can be far longer than those in the file
 			continue
 		} else if err != nil {
-			return nil, nil, err
+			return err
 		}
 		for i := range ops {
-			if v := &result.Values[i]; v.Kind == client.Missing {
-				absent = append(absent, entries[i])
-			} else if !entries[i].is(v) {
-				changed = append(changed, entries[i])
+			if v := &result.Values[i]; entries[i].is(v) {
+				im.Same++
+			} else {
+				im.Changed = append(im.Changed, Changed{entries[i], v.Kind == client.Missing})
 			}
 		}
 		entries = entries[len(ops):]
 	}
-	return absent, changed, nil
+	return nil
 }

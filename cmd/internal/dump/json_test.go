@@ -3,6 +3,8 @@ package dump
 import (
 	"strings"
 	"testing"
+
+	"github.com/txbus/txbus/cmd/internal/program"
 )
 
 func withBalance(balance string) string { return `[{"key":"A.x","balance":` + balance + `}]` }
@@ -33,7 +35,7 @@ func TestJSONBalancesAreExact(t *testing.T) {
 func TestJSONRemarksOnWhatAFloatMayHaveRounded(t *testing.T) {
 	for balance, want := range map[string]int{`1.2345678901234568e+18`: 1, `1234567890123456789`: 0, `1200.0`: 0} {
 		remarks := 0
-		if _, err := Read([]byte(withBalance(balance)), func(string) { remarks++ }); err != nil || remarks != want {
+		if _, err := Read([]byte(withBalance(balance)), program.Encoding{}, func(string) { remarks++ }); err != nil || remarks != want {
 			t.Errorf("%s: %d remarks, %v", balance, remarks, err)
 		}
 	}
@@ -41,7 +43,7 @@ func TestJSONRemarksOnWhatAFloatMayHaveRounded(t *testing.T) {
 
 func TestJSONTextIsKept(t *testing.T) {
 	const text = `[{"key":"A.a","text":"\ud83d\ude00\ufffd\\ud800"},{"key":"A.b","base64":""},{"key":"A.c","text":""}]`
-	entries, err := Read([]byte(text), nil)
+	entries, err := Read([]byte(text), program.Encoding{}, nil)
 	if err != nil || string(entries[0].Text) != "😀\ufffd\\ud800" || entries[1].Text == nil || entries[2].Text == nil {
 		t.Errorf("%+v, %v", entries, err)
 	}

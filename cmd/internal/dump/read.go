@@ -7,9 +7,9 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/internal/textfile"
 )
 
@@ -20,16 +20,13 @@ var (
 )
 
 // Read checks and returns all the entries of a CSV or JSON file, sorted by key with the holds last. It tells remark of what it assumes.
-func Read(data []byte, remark func(string)) (entries []Entry, err error) {
-	text, legacy, err := textfile.Decode(data)
+func Read(data []byte, named program.Encoding, remark func(string)) (entries []Entry, err error) {
+	text, err := textfile.Decode(data, named.Encoding)
 	if err != nil {
-		return nil, fmt.Errorf("line %d: %w", undecodedLine(data, text), err)
+		return nil, program.AdviseEncoding(err)
 	}
 	if len(bytes.TrimSpace(text)) == 0 {
 		return nil, errors.New("it is empty, with no header row and no JSON")
-	}
-	if legacy {
-		remark("the file is not UTF-8, and is read as Windows-1252")
 	}
 	if startsAsJSON.Match(text) {
 		entries, err = readJSON(text, remark)
@@ -59,14 +56,6 @@ func Read(data []byte, remark func(string)) (entries []Entry, err error) {
 		return nil, err
 	}
 	return entries, nil
-}
-
-// undecodedLine returns the line of the first character that could not be decoded. Text is what became of data, if anything.
-func undecodedLine(data, text []byte) int {
-	if len(text) == 0 {
-		text = data
-	}
-	return lineAt(text, max(bytes.IndexRune(text, utf8.RuneError), 0))
 }
 
 func lineAt(text []byte, offset int) int { return 1 + bytes.Count(text[:offset], []byte("\n")) }

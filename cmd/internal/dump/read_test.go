@@ -5,11 +5,12 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/internal/fuzztest"
 )
 
 func read(text string) (string, error) {
-	entries, err := Read([]byte(text), func(string) {})
+	entries, err := Read([]byte(text), program.Encoding{}, func(string) {})
 	var words []string
 	for _, e := range entries {
 		words = append(words, fmt.Sprintf("%s=%d%s", e.Key, e.Balance, e.Text))
@@ -21,7 +22,7 @@ var asSaved = map[string]string{
 	"plain":        "account,balance\nA.café,1000\nB.y,0\n",
 	"a mark":       "\ufeffaccount,balance\r\nb.y,0\r\nA.café,1000",
 	"old Mac":      "account,balance\rA.café,1000\rB.y,0\r",
-	"Windows-1252": "Account;Balance\r\nA.caf\xe9;1.000,00\r\nB.y;0,00\r\n",
+	"semicolons":   "Account;Balance\r\nA.café;1.000,00\r\nB.y;0,00\r\n",
 	"UTF-16":       "\xff\xfe" + strings.Join(strings.Split("BALANCE\tACCOUNT\r\n1000\tA.caf\xe9\r\n0\tB.y\r\n", ""), "\x00") + "\x00",
 	"a title":      "sep=,\nAccounts, as of \"today,,\n,,\nowner, Balance , account,\nAnn,\"1,000.00\", A.café ,\n,,,\n\n\"Bo\nB\",0.0,B.y,\n",
 	"joined":       "account,balance\nA.café,1\u00a0000\n\ufeffaccount,balance\nB.y,0\n",
@@ -52,7 +53,7 @@ func TestRefusesWithTheLine(t *testing.T) {
 		top + "a.ok,2":              "line 4: A.ok is also on line 3",
 		top + "\"A.x,1\nA.y,2":      "line 4: a quote is out of place",
 		top + `A."x",1`:             "line 4: a quote is out of place",
-		top + "A.é,1\nA.\xe9,2":     "line 5: it mixes UTF-8",
+		top + "A.é,1\nA.\xe9,2":     "line 5: it is not UTF-8: save it as UTF-8, or name its encoding with --encoding",
 		"account,balance,Balance\n": "line 1: two columns are called balance",
 		"A.x,1\n":                   "line 1 looks like an account",
 		"":                          "no header row",
@@ -75,7 +76,7 @@ func FuzzImport(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fuzztest.Proportionate(t, data, func() {
-			entries, _ := Read(data, func(string) {})
+			entries, _ := Read(data, program.Encoding{}, func(string) {})
 			for _, e := range entries {
 				if _, err := canonical(e.Key); err != nil || e.Balance < 0 {
 					t.Fatalf("it accepted %+v", e)
