@@ -14,6 +14,7 @@ import (
 
 	"github.com/txbus/txbus/cmd/internal/connect"
 	"github.com/txbus/txbus/cmd/internal/console"
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/cmd/internal/serve"
 	"github.com/txbus/txbus/cmd/internal/shell"
 	"github.com/txbus/txbus/embedded"
@@ -23,6 +24,7 @@ import (
 type shellCommand struct {
 	File string `arg:"" optional:"" help:"A script to run. Without it, commands come from stdin."`
 	Step bool   `help:"Send every transaction line by line, even if all its lines are waiting."`
+	program.TextFlags
 
 	Embedded bool        `help:"Bring a cluster of its own, which ends with the shell."`
 	Branches []string    `default:"A,B,C,D,E" group:"With --embedded" help:"The branches."`
@@ -44,7 +46,7 @@ func (c *shellCommand) Run(ctx context.Context, g *globals, given flagsGiven) er
 	}
 	defer stop()
 	cfg := console.Config{
-		Prefix: g.Prefix, Input: console.NewInput(in), Out: os.Stdout, Err: os.Stderr, Step: c.Step, Many: true, Explain: true,
+		Prefix: g.Prefix, Input: console.NewInput(in, c.Encoding), Out: os.Stdout, Err: os.Stderr, Step: c.Step, Many: true, Explain: true,
 		Terminal: term.IsTerminal(int(in.Fd())), Strict: c.File != "",
 	}
 	if c.Embedded {
