@@ -199,6 +199,9 @@ func writeNode(w *pack.Writer, n *Node) {
 	if n.Stage != 0 {
 		fields = 10
 	}
+	if n.Process != "" {
+		fields = 11
+	}
 	w.Array(fields)
 	writePin(w, &n.Pin)
 	w.Byte(uint8(n.Role))
@@ -211,13 +214,16 @@ func writeNode(w *pack.Writer, n *Node) {
 	if fields > 8 {
 		w.Text(n.Via)
 	}
-	if n.Stage != 0 {
+	if fields > 9 {
 		w.Byte(uint8(n.Stage))
+	}
+	if fields > 10 {
+		w.Text(n.Process)
 	}
 }
 
 func readNode(r *pack.Reader) Node {
-	extra := r.Tuple(8, 2)
+	extra := r.Tuple(8, 3)
 	n := Node{Pin: readPin(r), Role: Role(r.Byte()), Policy: Policy(r.Byte()), Durable: r.Bool(), Started: r.Int(),
 		Instance: r.Uint(), Rank: r.Uint(), Trouble: r.Text()}
 	if extra > 0 {
@@ -225,6 +231,9 @@ func readNode(r *pack.Reader) Node {
 	}
 	if extra > 1 {
 		n.Stage = Stage(r.Byte())
+	}
+	if extra > 2 {
+		n.Process = r.Text()
 	}
 	return n
 }

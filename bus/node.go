@@ -89,6 +89,7 @@ type Node struct {
 	Trouble  string // why the branch cannot serve; empty if it can
 	Via      string // in a view: a coordinator that can reach this branch, if the sender cannot
 	Stage    Stage
+	Process  string // in a coordinator's heartbeat: its host and pid
 }
 
 // Progress tells which of a sender's numbered transactions have finished for good: all up to High

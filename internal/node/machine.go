@@ -50,6 +50,8 @@ type Env struct {
 	Start  Now
 	Rand   *rand.Rand
 	Logger *slog.Logger
+	// Process is its host and pid, for people.
+	Process string
 	// Log starts a request to a branch's log. Its result must reach LogDone later, exactly once.
 	Log func(LogRequest)
 	// Stream is the same for the streams of events and changes, and StreamDone.

@@ -52,6 +52,7 @@ type Report struct {
 	Down     []string `json:"down,omitempty"` // the others that it knows of
 	// DownLogs has the log of each durable branch among those, which is all zeros if it is not known.
 	DownLogs map[string]string `json:"down_logs,omitempty"`
+	Silent   []Silent          `json:"silent_coordinators,omitempty"`
 
 	// Branches only.
 	Durable     bool   `json:"durable,omitempty"`

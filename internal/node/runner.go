@@ -104,7 +104,7 @@ func NewRunner(conn *nats.Conn, options Options) (*Runner, Env, error) {
 	r.logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	var seed [32]byte
 	_, _ = cryptorand.Read(seed[:]) // documented never to fail
-	return r, Env{Port: r.port, Start: r.now(), Rand: rand.New(rand.NewChaCha8(seed)), Logger: r.logger}, nil
+	return r, Env{Port: r.port, Start: r.now(), Rand: rand.New(rand.NewChaCha8(seed)), Logger: r.logger, Process: process()}, nil
 }
 
 func (r *Runner) now() Now {
@@ -118,7 +118,7 @@ func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
 	wanted := m.Subscriptions()
 	if server, ok := m.(Server); ok {
 		r.server, r.inspect = server, subjects.Inspect()
-		wanted = append(wanted, Subscription{Subject: r.inspect, Lane: Heartbeats})
+		wanted = append(wanted, inspectSubscriptions(r.inspect, wanted)...)
 	}
 	if err := r.subscribe(wanted); err != nil {
 		return err
@@ -293,7 +293,7 @@ func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 	case noResponders(msg):
 		r.passOnAbsence(now, msg)
 	case msg.Subject == r.inspect:
-		r.answerInspect(now, msg)
+		r.onInspect(now, msg)
 	default:
 		return r.port.Deliver(now, r.machine, &Packet{Subject: msg.Subject, Reply: msg.Reply, Data: msg.Data})
 	}
