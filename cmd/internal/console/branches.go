@@ -41,25 +41,47 @@ func (c *Console) checkBranch(ctx context.Context, name string) error {
 	if c.cfg.Branches != nil && !configured {
 		return unknownBranch(name, c.cfg.Branches)
 	}
-	known, err := c.listBranches(ctx)
-	heardOf := Names(slices.DeleteFunc(slices.Clone(known), func(b client.Branch) bool { return configured && b.Trouble == node.NotHeard }))
-	if err != nil {
-		return nil // the transaction meets the same failure, and reports it
+	err := c.waitFor(ctx, name, c.known.began.Add(graceTime))
+	switch {
+	case err == nil:
+	case configured:
+		err = c.awaitConfigured(ctx, name)
+	default:
+		err = c.checkExists(ctx, name)
 	}
-	deadline := c.known.began.Add(graceTime)
-	if configured && !slices.Contains(heardOf, name) && c.known.deadline.After(deadline) {
-		deadline = c.known.deadline
-	}
-	wait, cancel := context.WithDeadline(ctx, deadline)
-	defer cancel()
-	switch err := c.client.WaitFor(wait, name); {
-	case err == nil || slices.Contains(heardOf, name) || ctx.Err() != nil:
+	if err == nil || ctx.Err() != nil {
 		c.known.checked = append(c.known.checked, name)
 		return nil
-	case configured:
+	}
+	return err
+}
+
+func (c *Console) waitFor(ctx context.Context, name string, deadline time.Time) error {
+	ctx, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	return c.client.WaitFor(ctx, name)
+}
+
+// awaitConfigured waits for a branch of the config, unless it has answered and gone down since. A coordinator that cannot list the
+// branches yet has not heard from it: after a restart of the whole mesh, JetStream takes seconds to elect its leaders.
+func (c *Console) awaitConfigured(ctx context.Context, name string) error {
+	known, _ := c.listBranches(ctx)
+	if slices.ContainsFunc(known, func(b client.Branch) bool { return b.Name == name && b.Trouble != node.NotHeard }) {
+		return nil
+	}
+	// If no coordinator answers, the transaction meets the same failure, and reports it.
+	if e, failed := errors.AsType[*client.Error](c.waitFor(ctx, name, c.known.deadline)); failed && e.Branch == name {
 		return errors.New("cannot reach branch " + name + ": is its server running?")
 	}
-	return unknownBranch(name, heardOf)
+	return nil
+}
+
+// checkExists refuses a branch only if the whole list is known.
+func (c *Console) checkExists(ctx context.Context, name string) error {
+	if known, err := c.listBranches(ctx); err == nil && !slices.Contains(Names(known), name) {
+		return unknownBranch(name, Names(known))
+	}
+	return nil
 }
 
 // listBranches does not wait long for a coordinator that cannot read the register, since its transactions can do without.

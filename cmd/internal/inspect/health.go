@@ -32,6 +32,7 @@ func (s *Status) judge() {
 		s.complain("no coordinator answers")
 	}
 	s.judgeMix()
+	s.judgeSilent()
 	s.Healthy = len(s.Problems) == 0
 }
 

@@ -1,7 +1,7 @@
 // Package cluster is what a coordinator knows of the other nodes: its links to the branches' owners, the other
 // coordinators, and which branches exist. It keeps that up with heartbeats, and tells clients of it in views.
 //
-// It knows nothing of transactions or sessions. It imports bus and node.
+// It knows nothing of transactions or sessions. It imports bus, node and threshold.
 package cluster
 
 import (
@@ -30,10 +30,11 @@ type Config struct {
 
 // Cluster is a state machine inside a coordinator's. Make one with New.
 type Cluster struct {
-	cfg   Config
-	env   node.Env
-	links map[string]*Link
-	peers map[string]*peer
+	cfg    Config
+	env    node.Env
+	links  map[string]*Link
+	peers  map[string]*peer
+	silent silentPeers
 	roster
 
 	// view grows whenever a link changes. Clients are told, and say with each request what they know.
@@ -48,7 +49,8 @@ type Cluster struct {
 func New(cfg Config, env node.Env) *Cluster {
 	cfg.Patience = cmp.Or(cfg.Patience, node.Patience)
 	c := &Cluster{cfg: cfg, env: env, links: map[string]*Link{}, peers: map[string]*peer{}, view: 1, changedAt: env.Start.Mono}
-	c.members = map[string]bool{}
+	c.silent = silentPeers{port: env.Port, subjects: cfg.Subjects, nobody: cfg.Subjects.SessionUpkeep(cfg.Name + "-nobody")}
+	c.members, c.starting = map[string]bool{}, map[string]int{}
 	if env.ReadRegister != nil {
 		c.unread = errUnread
 	}
@@ -115,7 +117,7 @@ func (c *Cluster) beat(subject string, progress, cuts *bus.Progress) {
 		for _, name := range c.reachable() {
 			reached = append(reached, bus.Pin{Branch: name})
 		}
-		self.Rank = uint64(len(reached))
+		self.Rank, self.Process = uint64(len(reached)), c.env.Process
 	}
 	c.beats++
 	c.env.Port.Send(subject, &bus.Message{
@@ -139,8 +141,10 @@ func (c *Cluster) OnAnnouncement(now node.Now, from string, msg *bus.Message) {
 		l = c.newLink(from)
 		l.Branch, l.Durable, l.Stage = from, true, bus.Moving
 		c.changed(now, l)
+	case msg.Nodes[0].Role != bus.Owner && l == nil:
+		c.noteStarting(from)
 	case msg.Nodes[0].Role != bus.Owner:
-		if l != nil && l.Moving() {
+		if l.Moving() {
 			l.silent = 0
 		}
 	case l == nil || !node.SameOwner(l.Pin, msg.Nodes[0].Pin):
@@ -225,8 +229,6 @@ func (c *Cluster) Tick(now node.Now) {
 			c.drop(now, l)
 		}
 	}
-	maps.DeleteFunc(c.peers, func(_ string, p *peer) bool {
-		p.silent++
-		return p.silent > c.cfg.Patience
-	})
+	c.tickPeers()
+	c.tickStarting()
 }

@@ -153,3 +153,19 @@ func TestForgetIsNoReadingOfTheRegister(t *testing.T) {
 		t.Error("the view claims to be complete")
 	}
 }
+
+func TestABranchIsKnownWhileItSaysThatItLoads(t *testing.T) {
+	r := newRig(t)
+	for range 3 {
+		r.OnAnnouncement(r.now, "A", &bus.Message{Kind: bus.KindStatus, Nodes: []bus.Node{{Role: bus.Loading}}})
+		r.ticks(node.Patience)
+		if !r.KnowsOf("A") || !slices.Equal(r.Branches(), []string{"A"}) {
+			t.Fatalf("the branches are %q", r.Branches())
+		}
+	}
+	known := r.ViewNumber()
+	r.ticks(1)
+	if r.KnowsOf("A") || r.ViewNumber() == known {
+		t.Error("a branch that has ended before it had a log is still known")
+	}
+}

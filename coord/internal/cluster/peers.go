@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/txbus/txbus/bus"
@@ -12,6 +13,7 @@ import (
 type peer struct {
 	branches uint64   // how many it can reach
 	reached  []string // which
+	process  string
 	silent   int
 }
 
@@ -24,15 +26,30 @@ func (c *Cluster) OnPeer(now node.Now, from string, msg *bus.Message) {
 	case from == c.cfg.Name:
 	case msg.Kind == bus.KindBye, len(msg.Nodes) == 1 && msg.Nodes[0].Stage == bus.Moving:
 		delete(c.peers, from)
+		c.silent.remove(from)
 	case msg.Kind == bus.KindBeat && len(msg.Nodes) == 1:
-		p := &peer{branches: msg.Nodes[0].Rank}
+		p := &peer{branches: msg.Nodes[0].Rank, process: msg.Nodes[0].Process}
 		for _, pin := range msg.Pins {
 			p.reached = append(p.reached, pin.Branch)
 		}
 		c.peers[from] = p
+		c.silent.remove(from)
 	case msg.Kind == bus.KindForget:
 		c.onForgotten(now, msg.Pins)
 	}
+}
+
+// tickPeers counts a tick of silence against every other coordinator.
+func (c *Cluster) tickPeers() {
+	for _, name := range slices.Sorted(maps.Keys(c.peers)) {
+		p := c.peers[name]
+		p.silent++
+		if p.silent > c.cfg.Patience {
+			delete(c.peers, name)
+			c.silent.add(name, p, c.env.Thresholds.Of(maxSilent))
+		}
+	}
+	c.silent.tick()
 }
 
 // via returns another coordinator that reaches a branch, and as many others as any does, or "".

@@ -19,6 +19,9 @@ type roster struct {
 	// members has each that must be there, and tells whether it is known to have a log.
 	members    map[string]bool
 	registered node.Roster // all that has been heard, of which Forgotten only grows
+	// starting has those that say that they are reading their logs, which the coordinator may know from no register. Each has the
+	// ticks since it said so.
+	starting map[string]int
 
 	unread  error // why no register has been heard of, or nil
 	unasked error // why this coordinator may not read one, or nil
@@ -88,18 +91,40 @@ func hidesItsLog(branch string) string {
 	return "it has a log, but runs in memory: start it as a durable branch, or stop it and run txbus forget " + branch
 }
 
-// KnowsOf reports whether a branch exists, although it has not answered this coordinator.
-func (c *Cluster) KnowsOf(branch string) bool {
-	_, member := c.members[branch]
-	return member || c.via(branch) != ""
+func (c *Cluster) noteStarting(branch string) {
+	switch _, known := c.starting[branch]; {
+	case known:
+	case len(c.starting) >= c.env.Thresholds.Of(maxRoster):
+		return
+	default:
+		c.view++
+	}
+	c.starting[branch] = 0
 }
 
-// Lacks reports whether there is any such branch.
+func (c *Cluster) tickStarting() {
+	for branch := range c.starting {
+		c.starting[branch]++
+		if c.starting[branch] > c.cfg.Patience {
+			delete(c.starting, branch)
+			c.view++
+		}
+	}
+}
+
+// KnowsOf reports whether a branch may exist, although it has not answered this coordinator. Until a register has been read, any may.
+func (c *Cluster) KnowsOf(branch string) bool {
+	_, member := c.members[branch]
+	_, starting := c.starting[branch]
+	return member || starting || c.unread != nil || c.via(branch) != ""
+}
+
+// Lacks reports whether any branch is known to exist, and has not answered this coordinator.
 func (c *Cluster) Lacks() bool { return len(c.unheardOf()) > 0 }
 
 // unheardOf returns all such branches, in order.
 func (c *Cluster) unheardOf() []string {
-	names := slices.Collect(maps.Keys(c.members))
+	names := slices.AppendSeq(slices.Collect(maps.Keys(c.members)), maps.Keys(c.starting))
 	for _, p := range c.peers {
 		if p.fresh() {
 			names = append(names, p.reached...)

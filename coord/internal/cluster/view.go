@@ -40,7 +40,7 @@ func (c *Cluster) View() bus.Message {
 
 // Describe says which branches the coordinator can use, and what is amiss with the others.
 func (c *Cluster) Describe(r *node.Report) {
-	r.Up, r.Down = c.reachable(), c.unheardOf()
+	r.Up, r.Down, r.Silent = c.reachable(), c.unheardOf(), c.silent.describe()
 	for _, name := range slices.Sorted(maps.Keys(c.links)) {
 		l := c.links[name]
 		if l.Down() != "" {
