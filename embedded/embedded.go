@@ -186,7 +186,7 @@ func (p *plan) nodes(cfg *Config) host.Config {
 			Patience: cfg.Patience, Drain: cfg.Drain, Slow: cfg.Slow,
 			LocalCalls: cfg.LocalCalls, Logger: cfg.Logger, NoRegister: p.nats.StoreDir == "",
 		}
-		if p.privateLog {
+		if !cfg.InMemory && len(p.servers) > 1 {
 			nodes.Coordinator.ExpectBranches = strings.Join(p.servers, ",")
 		}
 	}

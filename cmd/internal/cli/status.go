@@ -36,6 +36,9 @@ func (c *statusCommand) Run(ctx context.Context, g *globals) error {
 				break
 			}
 		}
+		if err == nil {
+			err = status.ProbeQueue(ctx, conn, subjects)
+		}
 		switch {
 		case err != nil:
 			return err
