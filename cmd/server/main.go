@@ -39,6 +39,7 @@ func main() {
 }
 
 func (c *command) Run(ctx context.Context) error {
+	program.OutlastReaders()
 	servers, err := config.Load(c.Config, c.Encoding, c.NATS.External())
 	if err != nil {
 		return err

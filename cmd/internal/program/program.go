@@ -1,4 +1,4 @@
-// Package program is what the three programs' mains share: flags, signals, the version, and how a
+// Package program is what the three programs' mains share: flags, signals, stderr, the version, and how a
 // failure becomes one line and an exit status. It does not link the NATS server.
 package program
 
@@ -58,7 +58,9 @@ func Fail(ctx context.Context, err error) {
 // Main parses the command line into grammar, runs the chosen command's Run method, and exits. Run may take
 // a context.Context, which ends on SIGINT or SIGTERM. Each flag also reads TXBUS_<FLAG>.
 func Main(name, description string, grammar any, options ...kong.Option) {
-	os.Exit(run(name, description, grammar, options))
+	status := run(name, description, grammar, options)
+	flushStderr()
+	os.Exit(status)
 }
 
 func run(name, description string, grammar any, options []kong.Option) int {
@@ -92,7 +94,7 @@ func run(name, description string, grammar any, options []kong.Option) int {
 		return 0
 	}
 	if !errors.Is(err, ErrReported) {
-		fmt.Fprintf(os.Stderr, "%s: %s\n", name, oneLine(err))
+		_, _ = fmt.Fprintf(Stderr(), "%s: %s\n", name, oneLine(err)) // there is nowhere else to say that this failed
 	}
 	return statusFailure
 }

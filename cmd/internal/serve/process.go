@@ -71,7 +71,7 @@ func (p *Process) expose(ctx context.Context, flags HTTPFlags, s Setting) (*Proc
 // ShowPage prints the live page's link, if there is one. Nothing else tells its token.
 func (p *Process) ShowPage() {
 	if p.Page != "" {
-		fmt.Fprintln(os.Stderr, "watch it at", p.Page)
+		_, _ = fmt.Fprintln(program.Stderr(), "watch it at", p.Page) // there is nowhere else to say that this failed
 	}
 }
 

@@ -20,6 +20,7 @@ import (
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/cmd/internal/connect"
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/coord"
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/host"
@@ -107,7 +108,7 @@ type Setting struct {
 
 // NewLogger returns a logger to stderr.
 func NewLogger(level slog.Level) *slog.Logger {
-	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+	return slog.New(slog.NewTextHandler(program.Stderr(), &slog.HandlerOptions{Level: level}))
 }
 
 // Embed starts nodes on an embedded NATS. Cfg says which, and where it listens.
@@ -132,7 +133,7 @@ func (f *Flags) Embed(ctx context.Context, s Setting, cfg embedded.Config) (*Pro
 		// all the places, and the cores would idle.
 		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + syncingThreads)
 	}
-	p := &Process{printer: f.newPrinter()}
+	p := &Process{printer: f.newPrinter(s.Logger)}
 	cfg.User, cfg.Password, cfg.Token = s.NATS.Secret()
 	cfg.Prefix, cfg.Logger, cfg.OnCommit = s.Prefix, s.Logger, p.printer.hook()
 	cfg.Deadlock, cfg.DataDir, cfg.NoCoordinator, cfg.LocalCalls = f.Deadlock, f.Data, f.BranchOnly, f.LocalCalls
@@ -179,7 +180,7 @@ func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Proces
 	case f.BranchOnly && len(branches) == 0:
 		return nil, errors.New("--branch-only needs a branch")
 	}
-	p := &Process{printer: f.newPrinter()}
+	p := &Process{printer: f.newPrinter(s.Logger)}
 	cfg, err := f.nodes(s, branches, p.printer)
 	if err != nil {
 		return nil, err
