@@ -110,7 +110,7 @@ func printJSON[T any](result T) error {
 }
 
 // tell writes a line for people, where it does not mix with a command's output.
-func tell(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }
+func tell(format string, args ...any) { _, _ = fmt.Fprintf(program.Stderr(), format+"\n", args...) }
 
 // verbatim is a list of arguments, byte for byte. In a []string, kong would replace whatever is not UTF-8.
 type verbatim []string

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/cmd/internal/serve"
 	"github.com/txbus/txbus/embedded"
 )
@@ -22,6 +23,7 @@ type upCommand struct {
 }
 
 func (c *upCommand) Run(ctx context.Context, g *globals) error {
+	program.OutlastReaders()
 	c.DefaultToData("./txbus-data")
 	setting := g.setting()
 	setting.Logger, setting.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
@@ -50,6 +52,7 @@ type serveCommand struct {
 }
 
 func (c *serveCommand) Run(ctx context.Context, g *globals) error {
+	program.OutlastReaders()
 	var branches []string
 	for _, list := range c.Branches {
 		branches = append(branches, strings.Split(list, ",")...)
