@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/internal/textfile"
@@ -35,6 +37,11 @@ func Read(data []byte, named program.Encoding, remark func(string)) (entries []E
 	}
 	if err != nil {
 		return nil, err
+	}
+	if at := slices.IndexFunc(entries, func(e Entry) bool { return !norm.NFC.IsNormalString(e.Key) }); at >= 0 {
+		e := &entries[at]
+		remark(fmt.Sprintf("%s: %+q is not in Unicode's usual form (NFC). It is kept as it is, and is another key than %+q, which looks the same",
+			e.Place, e.Key, norm.NFC.String(e.Key)))
 	}
 	slices.SortFunc(entries, func(a, b Entry) int { return strings.Compare(a.Key, b.Key) })
 	for i := 1; i < len(entries); i++ {

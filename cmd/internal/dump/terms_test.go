@@ -42,6 +42,14 @@ func TestOtherColumnsKeepTheirMeaning(t *testing.T) {
 	}
 }
 
+// An export can have both spellings, so neither may become the other.
+func TestADecomposedKeyIsKeptWithARemark(t *testing.T) {
+	got, err := readTerms("account,balance\nA.\u00e9,1\nA.e\u0301,2\n")
+	if !strings.HasPrefix(got, `line 3: "A.e\u0301" is not in Unicode's usual form`) || !strings.HasSuffix(got, " A.e\u0301=2/0//0s A.\u00e9=1/0//0s") {
+		t.Errorf("got %s, %v", got, err)
+	}
+}
+
 func TestRefusesWhatCouldNotCommit(t *testing.T) {
 	for text, want := range map[string]string{
 		wide + "A.x,-51,-50,,,":                        "line 2: the balance of A.x, less its holds of 0, is below its floor",
