@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
@@ -43,7 +44,7 @@ func newDecoder(named encoding.Encoding) *decoder {
 func (d *decoder) decode(data []byte, end bool) []byte {
 	raw := data
 	if len(d.rest) > 0 {
-		raw = append(d.rest, data...)
+		raw = slices.Concat(d.rest, data)
 	}
 	text := make([]byte, len(raw)+utf8.UTFMax)
 	n, used := 0, 0

@@ -43,15 +43,15 @@ func (c *Console) checkBranch(ctx context.Context, name string) error {
 	}
 	err := c.waitFor(ctx, name, c.known.began.Add(graceTime))
 	switch {
-	case err == nil:
+	case err == nil || ctx.Err() != nil:
+		err = nil // an interrupted transaction ends by itself
 	case configured:
 		err = c.awaitConfigured(ctx, name)
 	default:
 		err = c.checkExists(ctx, name)
 	}
-	if err == nil || ctx.Err() != nil {
+	if err == nil {
 		c.known.checked = append(c.known.checked, name)
-		return nil
 	}
 	return err
 }
@@ -70,7 +70,8 @@ func (c *Console) awaitConfigured(ctx context.Context, name string) error {
 		return nil
 	}
 	// If no coordinator answers, the transaction meets the same failure, and reports it.
-	if e, failed := errors.AsType[*client.Error](c.waitFor(ctx, name, c.known.deadline)); failed && e.Branch == name {
+	e, failed := errors.AsType[*client.Error](c.waitFor(ctx, name, c.known.deadline))
+	if failed && e.Branch == name && ctx.Err() == nil {
 		return errors.New("cannot reach branch " + name + ": is its server running?")
 	}
 	return nil

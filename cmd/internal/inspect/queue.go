@@ -51,13 +51,13 @@ func (s *Status) judgeSilent() {
 // ProbeQueue tries whether requests to the coordinators are answered, and complains if not. It finds a process that swallows them
 // even if no other knows of it, or a tap on > hides whether it has ended. It may take seconds.
 func (s *Status) ProbeQueue(ctx context.Context, conn *nats.Conn, subjects bus.Subjects) error {
-	silent, coordinators := s.silent(), 0
+	coordinators := 0
 	for i := range s.Nodes {
 		if n := &s.Nodes[i]; n.IsCoordinator() && !n.Stopping {
 			coordinators++
 		}
 	}
-	if coordinators == 0 || slices.ContainsFunc(silent, func(c node.Silent) bool { return c.Subscribed }) {
+	if coordinators == 0 || slices.ContainsFunc(s.silent(), func(c node.Silent) bool { return c.Subscribed }) {
 		return nil // the trouble is known
 	}
 	sent := probesEach * (coordinators + 1)
@@ -65,14 +65,21 @@ func (s *Status) ProbeQueue(ctx context.Context, conn *nats.Conn, subjects bus.S
 	if err != nil || unanswered == 0 {
 		return err
 	}
+	// One that has just been paused is missed by the others only about now.
+	time.Sleep(node.Tick)
+	later, err := Survey(ctx, conn, subjects, false, nil)
+	if err != nil {
+		return err
+	}
 	var suspects []string
-	for _, c := range silent {
+	for _, c := range later.silent() {
 		suspects = append(suspects, describe(c))
 	}
 	if len(suspects) == 0 {
 		suspects = []string{"look for a process of txbus that is not listed above"}
 	}
-	s.complain("%d of %d requests to the coordinators got no answer, as when one is paused: %s; %s", unanswered, sent, strings.Join(suspects, ", and "), swallowAdvice)
+	s.complain("%d of %d requests to the coordinators got no answer, as when one is paused: %s; %s",
+		unanswered, sent, strings.Join(suspects, ", and "), swallowAdvice)
 	s.Healthy = false
 	return nil
 }
