@@ -1,4 +1,5 @@
-// Package dump is `txbus export` and `txbus import`: a cluster's keys as CSV or JSON. It goes through the Go API.
+// Package dump is `txbus export` and `txbus import`: a cluster's keys as CSV or JSON. It goes through the Go API, with one
+// operation of a restore for the marks of an import.
 package dump
 
 import (

@@ -41,7 +41,7 @@ func newShape(h *header) *shape {
 	s := &shape{header: h}
 	for _, column := range []int{h.balance, h.floor, h.held} {
 		if column >= 0 && column+1 < h.width {
-			s.amounts = append(s.amounts, amountColumn{at: column})
+			s.amounts = append(s.amounts, amountColumn{at: column, floors: column == h.floor})
 		}
 	}
 	return s
@@ -137,7 +137,8 @@ func (s *shape) finish() error {
 // amountColumn watches for rows that have the right count of cells by two mistakes: a separator too many, and an empty last cell
 // left out. The amount, or the end of it, is then in the next column. That shows unless the next column holds numbers anyway.
 type amountColumn struct {
-	at int
+	at     int
+	floors bool // only those below zero are amounts; any other is that of a building, say
 	// Whether some row that is in no doubt has a number in the column before, or after.
 	numbersBefore, numbersAfter bool
 	// The first row in which the amount may be cut in two, and the first in which it may have been pushed along.
@@ -156,8 +157,10 @@ func (c *amountColumn) note(r *row, comma rune) {
 	before, here := cellAt(r.cells, c.at-1), doubt{r.line, cellAt(r.cells, c.at), cellAt(r.cells, c.at+1)}
 	numberBefore := looksLikeNumber.MatchString(before)
 	c.numbersBefore = c.numbersBefore || numberBefore
+	sign, _ := cutMinus(here.amount)
 	switch {
 	case !looksLikeNumber.MatchString(here.next):
+	case c.floors && sign == "":
 	case comma == ',' && !r.quoted[c.at] && !r.quoted[c.at+1] && firstGroup.MatchString(here.amount) && lastGroup.MatchString(here.next):
 		c.cut = cmp.Or(c.cut, here)
 	case before != "" && !numberBefore && !r.quoted[c.at-1] && !looksLikeKey(before):

@@ -59,6 +59,7 @@ func TestReadsRowsThatCannotHaveShifted(t *testing.T) {
 		"an address":                      noted + "A.a,1,\"12 Main St.\nSt.Louis MO, 63101\n\nexample.com, or call\"\nA.b,5,\"prices:\n1.50, 2.50\"\n",
 		"lines before the account":        "holder,account,balance\n\"Ann\nDoe\", \"A.a\",1\nBob,A.b,5\n",
 		"a column of numbers":             "account,balance,office\nA.a,1,200\nA.b,5,17\n",
+		"floors of a building":            "account,balance,floor,room\nA.a,1,3,301\nA.b,5,4,402\n",
 		"a balance within quotes":         noted + "A.a,\"1\",200\nA.b,5,new\n",
 		"three digits after a semicolon":  "account;balance;office\nA.a;1;200\nA.b;5;300\n",
 		"a number among notes":            "account,holder,balance,note\nA.a,Ann,1,2024\nA.b,Bob,5,new\n",
