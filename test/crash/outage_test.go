@@ -2,6 +2,7 @@ package crash
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"os"
 	"path/filepath"
@@ -135,7 +136,7 @@ func TestDamagedLogStopsItsBranch(t *testing.T) {
 		"its checksum is wrong": func(ctx context.Context, r *rig) error {
 			last, err := r.logOfA().GetLastMsgForSubject(ctx, r.Prefix+".txbus.log.A")
 			if err == nil {
-				last.Data[len(last.Data)/2]++
+				binary.BigEndian.PutUint64(last.Data[6:], last.Sequence+1) // so it is the next entry, and no stranger's copy
 				_, err = r.jetStream().Publish(ctx, last.Subject, last.Data)
 			}
 			return err

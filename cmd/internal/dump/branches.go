@@ -75,14 +75,19 @@ func viewOnce(ctx context.Context, c *client.Client, read func(tx *client.Tx, br
 
 var errNewBranch = errors.New("branches keep turning up")
 
+// coveredAtOnce bounds the branches of one request, since a coordinator goes over them all at each one's answer.
+const coveredAtOnce = 64
+
 // checkCovers reads a little of each branch. Money may have moved to one that has turned up since they were listed.
 func checkCovers(ctx context.Context, c *client.Client, tx *client.Tx, branches []string) error {
-	firsts := make([]client.Op, len(branches))
-	for i, name := range branches {
-		firsts[i] = client.Scan(name, "", 1)
-	}
-	if _, err := tx.Do(ctx, firsts...); err != nil {
-		return err
+	for some := range slices.Chunk(branches, coveredAtOnce) {
+		firsts := make([]client.Op, len(some))
+		for i, name := range some {
+			firsts[i] = client.Scan(name, "", 1)
+		}
+		if _, err := tx.Do(ctx, firsts...); err != nil {
+			return err
+		}
 	}
 	now, err := BranchNames(ctx, c)
 	if err == nil && slices.ContainsFunc(now, func(name string) bool { return !slices.Contains(branches, name) }) {
