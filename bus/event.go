@@ -40,9 +40,9 @@ func checkEvent(o *Op) error {
 		return fmt.Errorf("bad subject %s: write words with dots between them, such as order.paid, and no wildcard or white space", safe.Brief(o.Name))
 	}
 	headers, payload, ok := safe.CutEvent(o.Text)
-	limit, own := safe.MaxHeaderBytes, 0
+	limit, own, check := safe.MaxHeaderBytes, 0, safe.Header
 	if o.Verb == KeepEvent {
-		limit, own = limit+keptHeaderBytes, 2
+		limit, own, check = limit+keptHeaderBytes, 2, safe.KeptHeader
 		ok = ok && strings.HasPrefix(headers, safe.IDHeader+": ") && strings.Contains(headers, "\n"+safe.TxnHeader+": ")
 	}
 	switch {
@@ -58,7 +58,7 @@ func checkEvent(o *Op) error {
 			name = "Kept"
 			own--
 		}
-		if err := safe.Header(name, value); err != nil {
+		if err := check(name, value); err != nil {
 			return err
 		}
 	}

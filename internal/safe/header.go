@@ -17,8 +17,44 @@ const (
 // MaxHeaderBytes bounds the lines of an application's headers on one event.
 const MaxHeaderBytes = 4 << 10
 
+// statusHeader is where clients put the status of a server's own message. Some take any message that has it for one of those.
+const statusHeader = "Status"
+
+// isSpecial reports whether clients, or a server's gateway to MQTT, would act on a header of this name.
+func isSpecial(name string) bool {
+	return strings.EqualFold(name, statusHeader) || strings.HasPrefix(strings.ToLower(name), "nmqtt-")
+}
+
+// sought is the starts of the names by which a server stores, orders and sources events. Some servers look only at the first place
+// where a name stands, so another header that holds it would hide the true one.
+var sought = []string{"Nats-Expected-", "Nats-Batch-", IDHeader, "Nats-Stream-Source"}
+
 // Header accepts what an application may put in an event's header.
 func Header(name, value string) error {
+	if err := KeptHeader(name, value); err != nil {
+		return err
+	}
+	switch {
+	case strings.EqualFold(name, statusHeader):
+		return fmt.Errorf("bad header name %s: NATS clients would take the event for a message of the server's, and drop it", Brief(name))
+	case isSpecial(name):
+		return fmt.Errorf("bad header name %s: NATS keeps those that start with Nmqtt- for MQTT", Brief(name))
+	case value != strings.TrimFunc(value, isTrimmed):
+		return fmt.Errorf("bad value of header %s: NATS clients would drop the white space around it", Brief(name))
+	}
+	for _, word := range sought {
+		if strings.Contains(name, word) || strings.Contains(value, word) {
+			return fmt.Errorf("bad header %s: %s may stand nowhere in it, or NATS could overlook the header of that name", Brief(name), word)
+		}
+	}
+	return nil
+}
+
+// isTrimmed includes the byte-order mark, which is white space to JavaScript.
+func isTrimmed(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' }
+
+// KeptHeader accepts what the event of a log or a backup may have. That is more than Header does, and must go through Disarm.
+func KeptHeader(name, value string) error {
 	badName := strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, r) })
 	switch lower := strings.ToLower(name); {
 	case name == "" || badName:
@@ -27,11 +63,30 @@ func Header(name, value string) error {
 		return fmt.Errorf("bad header name %s: those that start with Nats- or Txbus- are reserved", Brief(name))
 	case !utf8.ValidString(value) || strings.ContainsFunc(value, func(r rune) bool { return unicode.IsControl(r) && r != '\t' }):
 		return fmt.Errorf("bad value of header %s: it must be one line of UTF-8", Brief(name))
-	case strings.Contains(name+" "+value, "Nats-Expected-"):
-		// Some servers look only at the first place where a header's name stands, and would overlook the true condition.
-		return fmt.Errorf("bad header %s: Nats-Expected- may stand nowhere in it", Brief(name))
 	}
 	return nil
+}
+
+// Disarm returns a header as it can be sent without harm. One that Header accepts stays as it is.
+func Disarm(name, value string) (string, string) {
+	switch {
+	case name == IDHeader:
+	case isSpecial(name):
+		name = "Txbus-" + hideSought(name)
+	default:
+		name = hideSought(name)
+	}
+	return name, hideSought(value)
+}
+
+// hideSought changes the case of a letter, since servers go by that.
+func hideSought(text string) string {
+	for _, word := range sought {
+		if strings.Contains(text, word) {
+			text = strings.ReplaceAll(text, word, "n"+word[1:])
+		}
+	}
+	return text
 }
 
 // CutEvent takes an event's text apart: a line "Name: value" for each header, an empty line, and the payload.
