@@ -27,6 +27,8 @@ const (
 	StreamNext
 	// StreamPut stores all of Messages or none, on condition that the last message is Seq. Several need Atomic.
 	StreamPut
+	// StreamPeek is a look that makes and changes nothing. A stream that is Absent has the limits that it would be made with.
+	StreamPeek
 )
 
 // StreamRequest is one request to a stream.
@@ -62,12 +64,24 @@ type StreamResult struct {
 	Last uint64
 	// Duplicate is where the stream has had the ID of a put's one message, which it has therefore not stored.
 	Duplicate uint64
-	// Message answers StreamNext.
+	// AnyDuplicate tells the same of one of several messages.
+	AnyDuplicate bool
+	// Message answers StreamNext. With Duplicate it is the one that has the ID, unless that is gone.
 	Message *Publication
 	// The rest answers a look. Room is how many more bytes the stream takes, and MaxBytes the most that one message may have;
 	// both are -1 if there is no limit.
 	Atomic         bool
 	Room, MaxBytes int64
+	// RoomLimit names the setting that Room is left of.
+	RoomLimit string
+	// Capacity and MaxMessages are the most that the stream can hold, and MaxBatch the most messages that the server is known to
+	// take in one put. None is a limit unless it is positive. RoomMessages is like Room.
+	Capacity, MaxMessages, RoomMessages int64
+	MaxBatch                            int
+	// Name is the stream's, and Made tells it from an earlier one of that name.
+	Name   string
+	Made   int64
+	Absent bool
 	// LastChange is the last that the message Last holds, or zero. End is the last message that the stream has had, of any branch.
 	LastChange, End uint64
 }
