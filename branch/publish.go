@@ -40,6 +40,17 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 	return nil
 }
 
+// awaitLimits reports whether a transaction must wait with its vote until the limits of the stream of events are known. It is
+// then run again. One in plain text cannot wait, and goes by the look that its PUBLISH has begun.
+func (p *participant) awaitLimits(t *txn) bool {
+	if t.peer == nil || !t.publishes() || p.outbox.KnowsLimits() {
+		return false
+	}
+	t.suspended = true
+	p.outbox.AwaitLimits(func() { p.goOn(t) })
+	return true
+}
+
 // admitEvents numbers the events of a transaction that is about to vote, or returns why it may not.
 func (p *participant) admitEvents(t *txn) *bus.Failure {
 	if !t.publishes() {
@@ -55,6 +66,9 @@ func (p *participant) admitEvents(t *txn) *bus.Failure {
 	}
 	if t.restores() {
 		return nil // they have been one branch's backlog, however full that was
+	}
+	if f := p.outbox.CheckLimits(t.id, t.extra); f != nil {
+		return f
 	}
 	return p.outbox.Admit(p.backlogLimit())
 }

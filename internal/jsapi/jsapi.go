@@ -10,7 +10,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"slices"
 	"strings"
 	"time"
 
@@ -40,6 +39,11 @@ const (
 	NoTier            jetstream.ErrorCode = 10120
 	SizeTooLarge      jetstream.ErrorCode = 10122
 	WrongSequenceBusy jetstream.ErrorCode = 10164
+	BatchesDisabled   jetstream.ErrorCode = 10174
+	BatchHeader       jetstream.ErrorCode = 10177
+	BatchTooLarge     jetstream.ErrorCode = 10199
+	BatchDuplicate    jetstream.ErrorCode = 10201
+	TooManyBatches    jetstream.ErrorCode = 10210
 )
 
 // The definite answers that there is no JetStream to ask.
@@ -196,9 +200,9 @@ func (a *API) Create(ctx context.Context, cfg *jetstream.StreamConfig) (*jetstre
 	return call[jetstream.StreamInfo](ctx, a, "STREAM.CREATE."+cfg.Name, "stream_create", request, false)
 }
 
-// Update changes numeric settings of a stream, by their names in JSON, and entries of its metadata. It keeps the others,
-// also those that this program has never heard of.
-func (a *API) Update(ctx context.Context, name string, changes map[string]int64, metadata map[string]string) (*jetstream.StreamInfo, error) {
+// Update changes numeric settings of a stream, by their names in JSON, and entries of its metadata, and turns on those in
+// enable. It keeps the others, also those that this program has never heard of.
+func (a *API) Update(ctx context.Context, name string, changes map[string]int64, metadata map[string]string, enable ...string) (*jetstream.StreamInfo, error) {
 	type settings struct {
 		Config map[string]json.RawMessage `json:"config"`
 	}
@@ -211,6 +215,9 @@ func (a *API) Update(ctx context.Context, name string, changes map[string]int64,
 	}
 	for key, value := range changes {
 		current.Config[key] = fmt.Append(nil, value)
+	}
+	for _, key := range enable {
+		current.Config[key] = json.RawMessage("true")
 	}
 	if len(metadata) > 0 {
 		var all map[string]string
@@ -325,7 +332,9 @@ func Explain(err error) error {
 	switch {
 	case errors.As(err, &refusal):
 		return errors.New("JetStream: " + safe.Text(refusal.Description))
-	case slices.ContainsFunc([]error{ask.ErrSilent, ask.ErrNobody, context.DeadlineExceeded}, func(e error) bool { return errors.Is(err, e) }):
+	case errors.Is(err, ask.ErrNobody):
+		return errors.New("JetStream does not answer, and nothing listens on the subject: it may be down or without a leader, or a leaf link or an account may deny that")
+	case errors.Is(err, ask.ErrSilent), errors.Is(err, context.DeadlineExceeded):
 		return errors.New("JetStream does not answer: it may be down, out of space, or without a quorum")
 	}
 	return err

@@ -3,6 +3,8 @@ package sim
 import (
 	"cmp"
 	"fmt"
+	"maps"
+	"math"
 	"reflect"
 	"slices"
 	"strings"
@@ -24,6 +26,7 @@ type relays struct {
 	// mayPurge lets the streams lose their messages, and fickle has standbys keep no history.
 	mayPurge, fickle bool
 	purged           [2]bool
+	tightened        bool // the stream of events has had limits on sizes
 
 	caller     *Caller
 	live, last map[string]*Watcher // from before the workload, and after it
@@ -42,7 +45,7 @@ func (r *relays) pick() {
 	r.mayPurge, r.fickle = disturbed && w.Chance(0.1), disturbed && w.Chance(0.05)
 	events := &w.Disk.Shared[node.Events]
 	events.Atomic, events.Window, events.OnPut = w.Chance(0.7), pick(w, 0, 0, time.Second, 2*time.Minute), r.monitor.seePut
-	events.ShowsRoom = w.Chance(0.5)
+	events.ShowsRoom, events.MaxBatch = w.Chance(0.5), sometimes(w, 0.3, pick(w, 1, 2, 5))
 	if load.Padding == 0 && load.Large == 0 {
 		w.Disk.Shared[node.Changes].MaxBytes = sometimes(w, 0.4, int64(1100))
 	}
@@ -73,6 +76,8 @@ func (r *relays) strike(length time.Duration) bool {
 	case r.Chance(0.4):
 		r.Note("", "stream %d gets a stray message", which)
 		s.Intrude(subjects.Changes(pick(r.World, r.workload.Branches...)))
+	case which == node.Events && r.Chance(0.25):
+		r.tighten(length)
 	case which == node.Events && r.Chance(0.3):
 		r.Note("", "stream %d will lose an answer, and then lag for %v", which, length)
 		s.Deaf = length
@@ -82,15 +87,31 @@ func (r *relays) strike(length time.Duration) bool {
 	default:
 		r.Note("", "stream %d is full for %v", which, length)
 		s.FullUntil = r.now + length
+		if which == node.Events {
+			s.Room = r.Rand.Int64N(1000)
+		}
 	}
 	return true
+}
+
+// tighten lowers a limit of the stream of events for a while: below any event, or below those of a transaction that has several.
+func (r *relays) tighten(length time.Duration) {
+	s := &r.Disk.Shared[node.Events]
+	if r.Chance(0.5) {
+		s.MaxBytes = 40
+	} else {
+		s.Capacity = 500
+	}
+	r.tightened = true
+	r.Note("", "for %v the stream of events takes %d bytes in a message and %d in all", length, s.MaxBytes, s.Capacity)
+	r.After(length, func() { s.MaxBytes, s.Capacity = 0, 0 })
 }
 
 // explains reports whether a refusal follows from the seed's settings.
 func (r *relays) explains(f *bus.Failure) bool {
 	return f.Cause == bus.Invalid && r.fickle && strings.Contains(f.Detail, "keeps no history") ||
 		f.Cause == bus.TooLarge && r.Disk.Limits.Bytes > 0 && strings.Contains(f.Detail, "raise --max-bytes") ||
-		f.Cause == bus.TooLarge && r.Disk.Shared[node.Changes].MaxBytes > 0 && strings.Contains(f.Detail, "leaves room")
+		f.Cause == bus.TooLarge && (r.Disk.Shared[node.Changes].MaxBytes > 0 || r.tightened) && strings.Contains(f.Detail, "leaves room")
 }
 
 func (r *relays) watchAll() map[string]*Watcher {
@@ -195,6 +216,9 @@ func (r *relays) check(txns []history.Txn) error {
 	if err := history.CheckEvents(txns, events, func(name string) bool { return lossless || name != "" && r.losses.survives(name) }); err != nil {
 		return err
 	}
+	if err := cmp.Or(r.checkBatches(), r.checkStrays()); err != nil {
+		return err
+	}
 	for _, name := range r.workload.Branches {
 		if err := r.checkChanges(txns, name); err != nil {
 			return fmt.Errorf("the changes of %s: %w", name, err)
@@ -207,6 +231,42 @@ func (r *relays) check(txns []history.Txn) error {
 		return err
 	}
 	return history.DecideByEvents(txns, events)
+}
+
+// checkBatches checks that one put has first stored all the events that a transaction has on a branch, if a batch can hold them.
+func (r *relays) checkBatches() error {
+	s := &r.Disk.Shared[node.Events]
+	limit := min(r.threshold("outbox.maxBatch"), cmp.Or(s.MaxBatch, math.MaxInt))
+	seen, puts := map[string]bool{}, map[string][]int{}
+	for i, m := range s.Ever {
+		if id := m.Header.Get(safe.IDHeader); !seen[id] {
+			share := id[:strings.LastIndex(id, ".")]
+			seen[id], puts[share] = true, append(puts[share], s.puts[i])
+		}
+	}
+	kept := 0 // the most events from a backup that share a transaction with others, and have IDs of their own
+	for _, rec := range r.records {
+		kept = max(kept, len(slices.DeleteFunc(slices.Clone(rec.Ops), func(op bus.Op) bool { return op.Verb != bus.KeepEvent })))
+	}
+	for _, share := range slices.Sorted(maps.Keys(puts)) {
+		if all := puts[share]; s.Atomic && len(all)+kept <= limit && all[0] != all[len(all)-1] {
+			return fmt.Errorf("the %d events of %s have been stored in parts, though a batch may have %d", len(all), share, limit)
+		}
+	}
+	return nil
+}
+
+// checkStrays checks that no owner has taken an event for a stray message, or counted one twice.
+func (r *relays) checkStrays() error {
+	for _, sl := range r.slots {
+		if sl.Process == nil || sl.dead {
+			continue
+		}
+		if report, all := sl.Report(false), r.Disk.Shared[node.Events].Intruded; report.Events != nil && report.Events.Strays > all {
+			return fmt.Errorf("%s counts %d stray messages among the events, of %d", sl.Name, report.Events.Strays, all)
+		}
+	}
+	return nil
 }
 
 // stored returns a durable branch's changes, without those that came again after their stream had lost them.

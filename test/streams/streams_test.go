@@ -223,9 +223,7 @@ func TestStreamsThatAreLimitedOrDeleted(t *testing.T) {
 	}
 	owner.Stop()
 	s.Serve("A", "--durable", "--history", "1h")
-	harness.Eventually(t, "the new owner to know the limit before its first event", func() bool {
-		return strings.Contains(s.Try("BEGIN; PUBLISH a "+strings.Repeat("x", 5000)+"; DEPOSIT A.x 1; ABORT"), "max_msg_size")
-	})
+	s.refuses("PUBLISH a "+strings.Repeat("x", 5000), "over a limit", "max_msg_size")
 	s.Commits("DEPOSIT A.x 1")
 	s.AwaitQuiet(t, 2)
 	s.refuses("SET A.t "+strings.Repeat("x", 5000), "over a limit", "max_msg_size")
@@ -300,9 +298,11 @@ func TestTheStreamsLeaveTheLogItsRoom(t *testing.T) {
 func TestABackupHasAllUnsentEvents(t *testing.T) {
 	t.Parallel()
 	old, file, stream := start(t, 1, ""), filepath.Join(t.TempDir(), "monday.txbus"), eventsStream(1)
-	stream.MaxBytes = 1 << 10
+	stream.MaxMsgs = 20
 	old.Put(stream)
 	old.Serve("A", "--durable")
+	old.Commits("PUBLISH a sent")
+	old.hasEvents("sent")
 	var want []string
 	for n := range 20 {
 		want = append(want, fmt.Sprint(n, strings.Repeat("x", 60_000)))
@@ -321,7 +321,8 @@ func TestARestoreReusesNoNumberOrID(t *testing.T) {
 	stream.MaxMsgs, stream.Duplicates = 1, time.Hour
 	old.Put(stream)
 	owner := old.Serve("A", "--durable", "--history", "1h")
-	old.Commits("DEPOSIT A.x 1; PUBLISH a sent; PUBLISH a unsent")
+	old.Commits("PUBLISH a sent")
+	old.Commits("DEPOSIT A.x 1; PUBLISH a unsent")
 	old.hasEvents("sent")
 	old.AwaitStatus(false, "and 1 wait")
 	if out := old.Run("backup", file).Succeeds(); !strings.Contains(out, "1 unsent event") {

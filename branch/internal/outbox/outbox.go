@@ -9,17 +9,12 @@ import (
 	"fmt"
 	"iter"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
-
-	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -35,10 +30,16 @@ type Parcel struct {
 	first, salt uint64
 	events      []record.Event
 	addedAt     time.Duration
+	restored    bool // all its events are from a backup, and so may be of many transactions
 
 	committed uint64 // numbers the commits from 1; zero for any other
 	aborted   bool
 	logged    bool // its end is, so that every later owner knows it
+}
+
+func newParcel(txn bus.TxnID, x *record.Extra) *Parcel {
+	fresh := slices.ContainsFunc(x.Events, func(e record.Event) bool { return !isKept(e.Text) })
+	return &Parcel{txn: txn, first: x.FirstEvent, salt: x.Salt, events: x.Events, restored: !fresh}
 }
 
 func (p *Parcel) last() uint64 { return p.first + uint64(len(p.events)) - 1 }
@@ -67,14 +68,19 @@ type Outbox struct {
 	former   uint64
 	unlogged bool // the log has yet to be told of those three
 	sender
+
+	gauge  gauge
+	strays strays
 }
 
 // New returns an empty Outbox. Giver returns the subject of the coordinator that gives out turns, or "".
 func New(branch *relay.Branch, giver func() string) *Outbox {
-	return &Outbox{Backlog: relay.Backlog{Branch: branch, What: "events"}, next: 1, sender: sender{giver: giver, batch: branch.Thresholds.Of(maxBatch)}}
+	o := &Outbox{Backlog: relay.Backlog{Branch: branch, What: "events"}, next: 1, sender: sender{giver: giver, batch: branch.Thresholds.Of(maxBatch)}}
+	o.gauge, o.strays = gauge{Branch: branch, onLook: o.strays.look}, strays{Branch: branch}
+	return o
 }
 
-// Open begins the tenure. If early, or if the branch has had events, it looks at the stream at once, which makes it and tells its limits.
+// Open begins the tenure. If early, or if the branch has had events, it looks at the stream at once, which makes it.
 func (o *Outbox) Open(early bool) {
 	o.risked = o.next - 1 // a former owner may have sent any event that the log has
 	o.early = (early || o.next > 1) && o.Durable
@@ -83,18 +89,10 @@ func (o *Outbox) Open(early bool) {
 // Next returns the number that the next event gets.
 func (o *Outbox) Next() uint64 { return o.next }
 
-// Check returns why an event could never be stored, or nil.
-func (o *Outbox) Check(e record.Event) *bus.Failure {
-	if size, limit := len(e.Subject)+len(e.Text), o.MessageLimit(); size > limit {
-		return &bus.Failure{Cause: bus.TooLarge, Branch: o.Name, Detail: fmt.Sprintf(
-			"an event has %d bytes with its subject and headers, and max_payload or its stream's max_msg_size leaves room for %d", size, limit)}
-	}
-	return nil
-}
-
 // Add takes the events of a vote that has been added to the log.
 func (o *Outbox) Add(txn bus.TxnID, x *record.Extra) *Parcel {
-	p := &Parcel{txn: txn, first: x.FirstEvent, salt: x.Salt, events: x.Events, addedAt: o.Now().Mono}
+	p := newParcel(txn, x)
+	p.addedAt = o.Now().Mono
 	at := len(o.queue)
 	if p.first < o.next { // a checkpoint has its votes last
 		at, _ = slices.BinarySearchFunc(o.queue, p.first, func(p *Parcel, n uint64) int { return cmp.Compare(p.first, n) })
@@ -172,31 +170,13 @@ func (o *Outbox) advance(sent uint64) {
 	}
 }
 
-// text returns an event with its ID and its transaction's in front, which one from a backup has already.
-func (o *Outbox) text(e event) string {
-	text := e.events[e.index].Text
-	if strings.HasPrefix(text, safe.IDHeader) {
-		return text
-	}
-	txn, salt := e.txn.String(), ""
-	if e.salt != 0 {
-		salt = "~" + node.LogName(e.salt)
-	}
-	return safe.IDHeader + ": " + txn + salt + "." + o.Name + "." + strconv.Itoa(e.index+1) + "\n" + safe.TxnHeader + ": " + txn + "\n" + text
-}
-
-func (o *Outbox) publication(e event) node.Publication {
-	headers, payload, _ := safe.CutEvent(o.text(e))
-	m := node.Publication{Subject: o.Subjects.Event(e.events[e.index].Subject), Header: nats.Header{}, Data: []byte(payload)}
-	for name, value := range safe.Headers(headers) {
-		m.Header[name] = append(m.Header[name], value)
-	}
-	return m
-}
-
-// Describe adds the backlog to a report, unless the branch has had no use for the stream.
+// Describe adds the backlog to a report, unless the branch has had no use for the stream and has found nothing in it to tell of.
 func (o *Outbox) Describe(r *node.Report, limit int64) {
-	if o.next == 1 && !o.early {
+	o.gauge.hurry()
+	if o.gauge.unfit != nil && o.Trouble() == "" {
+		r.Problems = append(r.Problems, "no event could be stored: "+o.gauge.unfit.Error())
+	}
+	if o.next == 1 && !o.early && o.strays.count == 0 {
 		return
 	}
 	var oldest time.Duration
@@ -209,7 +189,14 @@ func (o *Outbox) Describe(r *node.Report, limit int64) {
 	}
 	r.Events = o.Backlog.Describe(r, limit, oldest, obstacle)
 	r.Events.Unverified = !o.verified && o.sent < o.risked
-	if o.looked && !o.Limits.Atomic {
-		r.Warnings = append(r.Warnings, "its events are stored one at a time: their stream needs allow_atomic, and NATS 2.12 or later")
+	o.strays.describe(r)
+	switch limits := &o.gauge.latest; {
+	case !o.looked || limits.Absent:
+	case !limits.Atomic:
+		r.Warnings = append(r.Warnings, "its events are stored one at a time, not a transaction's all or none: their stream needs allow_atomic, and NATS 2.12.1 or later")
+	case limits.MaxBatch > 0:
+		r.Warnings = append(r.Warnings, fmt.Sprintf(
+			"NATS takes %d events in a batch, so those of a transaction that has more are stored in parts: raise jetstream.limits.batch.max_msgs to %d",
+			limits.MaxBatch, o.Thresholds.Of(maxBatch)))
 	}
 }

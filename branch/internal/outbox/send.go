@@ -3,6 +3,7 @@ package outbox
 import (
 	"cmp"
 	"errors"
+	"strconv"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -14,28 +15,17 @@ import (
 // Every put is conditional on the stream's last message, and that is either the event before, or a message that the log names.
 // So no former owner's put, nor a late one, can land anywhere else, and one look at the next message tells whether it has.
 
-var (
-	// A put has up to maxBatch events, which is JetStream's default limit, and about batchBytes.
-	maxBatch, batchBytes = threshold.New("outbox.maxBatch", 1000, 2, 9), threshold.New("outbox.batchBytes", 1<<20, 600, 2500)
-	// An atomic batch costs a server about as much as leastBatch messages by themselves.
-	leastBatch = threshold.New("outbox.leastBatch", 8, 2)
-	// turnPuts is how many events may be put one at a time in one turn.
-	turnPuts = threshold.New("outbox.turnPuts", 64, 1, 2)
-)
+// turnPuts is how many puts a turn may have.
+var turnPuts = threshold.New("outbox.turnPuts", 64, 1, 2)
 
 const (
 	// turnPatience is how long a turn is waited for.
 	turnPatience = time.Second
 	// staleTries is how often the stream must seem to lack what it had, or may have had, before that is believed.
 	staleTries = 6
-	// storeBytes is about what JetStream keeps with an event, besides its text.
-	storeBytes = 256
 )
 
-var (
-	errShorter = errors.New("their stream has lost messages")
-	errFull    = errors.New("their stream is full: raise --events-max-bytes, or the stream's limits")
-)
+var errShorter = errors.New("their stream has lost messages")
 
 type sender struct {
 	giver func() string
@@ -46,9 +36,14 @@ type sender struct {
 	verified bool
 	adrift   bool // the log must name the last message before the next put
 	misses   int  // towards staleTries
-	batch    int
 	looked   bool
 	early    bool // it is to look even without an event
+
+	batch int // the most events in a put of several transactions'
+	// The events up to begun are the rest of a transaction that goes in parts. Those up to singly go one at a time.
+	begun, singly uint64
+	// The stray message alias has the ID of the event aliased, so the stream would take that for a duplicate.
+	alias, aliased uint64
 
 	ticket    uint64 // of the latest turn
 	turnFrom  string // the subject that it was asked of, or ""
@@ -59,10 +54,11 @@ type sender struct {
 
 // Flush goes on with the sending. The log must be pumped after it.
 func (o *Outbox) Flush() {
+	o.gauge.flush()
 	if len(o.queue) > 0 {
 		o.advance(o.sent)
 	}
-	if o.Wake() > o.Now().Mono {
+	if o.nextTry() > o.Now().Mono {
 		return
 	}
 	switch {
@@ -74,7 +70,9 @@ func (o *Outbox) Flush() {
 }
 
 // Wake returns when to call Flush again.
-func (o *Outbox) Wake() time.Duration {
+func (o *Outbox) Wake() time.Duration { return min(o.nextTry(), o.gauge.wake()) }
+
+func (o *Outbox) nextTry() time.Duration {
 	switch {
 	case o.waiting:
 		return o.turnUntil
@@ -116,7 +114,9 @@ func (o *Outbox) OnGrant(m *bus.Message) {
 func (o *Outbox) takeTurn() {
 	o.waiting, o.puts = false, 0
 	o.Begin()
+	askedAt := o.Now().Mono
 	o.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamLook}, func(r *node.StreamResult) {
+		o.gauge.learn(r, askedAt)
 		if r.Err != nil {
 			o.endTurn(r)
 			return
@@ -152,7 +152,7 @@ func (o *Outbox) verify(last uint64) {
 	case last < o.at:
 		o.missed(last)
 	default:
-		o.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: o.at + 1}, func(r *node.StreamResult) { o.compare(r, last) })
+		o.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: o.at + 1, Quick: true}, func(r *node.StreamResult) { o.compare(r, last) })
 	}
 }
 
@@ -195,7 +195,7 @@ func (o *Outbox) eventIn(m *node.Publication, at uint64) (e event, found bool) {
 	if m != nil {
 		e, found = o.dueAt(m.Seq - at - 1)
 	}
-	return e, found && m.Header.Get(safe.IDHeader) == o.publication(e).Header.Get(safe.IDHeader)
+	return e, found && o.holds(m, e)
 }
 
 // missed deals with a stream that lacks the messages which would tell whether events were stored.
@@ -231,59 +231,71 @@ func (o *Outbox) aim(last uint64) {
 }
 
 func (o *Outbox) put() {
-	var events []event
-	var messages []node.Publication
-	size := 0
-	for e := range o.due() {
-		text := &e.events[e.index]
-		size += len(text.Subject) + len(text.Text) + storeBytes
-		full := o.Limits.Room >= 0 && int64(size) > o.Limits.Room
-		if full || len(events) > 0 && (!o.Limits.Atomic || len(events) == o.batch || size > o.Thresholds.Of(batchBytes)) {
-			break
-		}
-		events = append(events, e)
-	}
-	if len(events) == 0 {
-		o.endTurn(&node.StreamResult{Err: errFull, Refused: true})
+	b, err := o.nextBatch()
+	if err != nil {
+		o.endTurn(&node.StreamResult{Err: err, Refused: true})
 		return
 	}
-	if len(events) < o.Thresholds.Of(leastBatch) {
-		events = events[:1]
-	}
-	for _, e := range events {
-		messages = append(messages, o.publication(e))
-	}
-	last := events[len(events)-1]
-	o.risked = max(o.risked, last.number())
-	o.puts += len(events)
-	o.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamPut, Seq: o.at, Messages: messages}, func(r *node.StreamResult) {
-		o.onPut(r, last, len(events))
-	})
+	o.send(&b)
 }
 
-func (o *Outbox) onPut(r *node.StreamResult, last event, count int) {
+func (o *Outbox) send(b *batch) {
+	messages := make([]node.Publication, len(b.events))
+	for i, e := range b.events {
+		messages[i] = o.publication(e)
+	}
+	if b.events[0].number() == o.aliased {
+		messages[0].Header[safe.IDHeader][0] += aliasMark + strconv.FormatUint(o.alias, 10)
+	}
+	o.risked = max(o.risked, b.last().number())
+	o.puts += min(len(b.events), o.Thresholds.Of(leastBatch))
+	o.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamPut, Seq: o.at, Messages: messages}, func(r *node.StreamResult) { o.onPut(r, b) })
+}
+
+func (o *Outbox) onPut(r *node.StreamResult, b *batch) {
+	last := b.last()
 	switch {
+	case r.Duplicate != 0 && r.Message != nil && !o.holds(r.Message, last):
+		o.aliased, o.alias = last.number(), r.Duplicate
+		o.endTurn(r)
 	case r.Duplicate != 0 && r.Duplicate <= o.at:
 		// It is from a backup, and the deployment that this replaces has sent it.
 		o.stored(last, o.at)
 		o.adrift = true
 		o.verify(o.at)
-		return
-	case r.Err != nil || r.Conflict || r.Duplicate != 0:
+	case r.Err != nil || r.Conflict || r.Duplicate != 0 || r.AnyDuplicate:
 		o.verified = r.Refused
+		if r.AnyDuplicate && !b.several {
+			o.singly = last.number() // nothing else tells which of them the stream has
+		}
 		if !r.Conflict {
 			o.batch = 1 // whatever is wrong, plain subscribers need not see them all at each try
 		}
 		o.endTurn(r)
-		return
+	default:
+		o.landed(b, r.Last)
 	}
-	o.stored(last, r.Last)
-	o.batch = min(4*o.batch, o.Thresholds.Of(maxBatch))
-	if _, more := o.dueAt(0); more && count == 1 && o.puts < o.Thresholds.Of(turnPuts) {
-		o.put()
-	} else {
-		o.endTurn(nil)
+}
+
+// landed goes on after a put that has been stored, and ends at a message.
+func (o *Outbox) landed(b *batch, at uint64) {
+	o.stored(b.last(), at)
+	o.strays.pass(at)
+	o.begun, o.batch = b.end, min(4*o.batch, o.Thresholds.Of(maxBatch))
+	if o.Limits.Room >= 0 {
+		o.Limits.Room -= b.bytes
 	}
+	if o.Limits.RoomMessages >= 0 {
+		o.Limits.RoomMessages -= int64(len(b.events))
+	}
+	_, more := o.dueAt(0)
+	if more && (len(b.events) == 1 || o.begun > o.sent) && o.puts < o.Thresholds.Of(turnPuts) {
+		if next, err := o.nextBatch(); err == nil { // or else the next look tells how much room there is
+			o.send(&next)
+			return
+		}
+	}
+	o.endTurn(nil)
 }
 
 // stored notes that the events up to one are in the stream, which that one ends at a message.

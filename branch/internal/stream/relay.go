@@ -9,16 +9,12 @@ import (
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
-	"github.com/nats-io/nuid"
 
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 )
-
-// The headers of an atomic batch.
-const batchID, batchSequence, batchCommit = "Nats-Batch-Id", "Nats-Batch-Sequence", "Nats-Batch-Commit"
 
 // putTimePerMessage is for a server that syncs each message of a batch.
 const putTimePerMessage = 5 * time.Millisecond
@@ -30,6 +26,8 @@ func (l *Log) relay(ctx context.Context, r *node.StreamRequest) node.StreamResul
 	switch r.Op {
 	case node.StreamLook:
 		err = l.lookAtShared(ctx, r, &result)
+	case node.StreamPeek:
+		err = l.peekAtShared(ctx, x, &result)
 	case node.StreamNext:
 		result.Message, err = l.next(ctx, x, r.Seq, r.Quick)
 	case node.StreamPut:
@@ -41,7 +39,7 @@ func (l *Log) relay(ctx context.Context, r *node.StreamRequest) node.StreamResul
 	return result
 }
 
-// next is node.StreamNext.
+// next is node.StreamNext. It returns a stray message like any other, without its headers if those cannot be read.
 func (l *Log) next(ctx context.Context, x *shared, seq uint64, quick bool) (*node.Publication, error) {
 	if quick && x.direct.Load() {
 		if m := l.getDirect(ctx, x, seq); m != nil {
@@ -67,52 +65,74 @@ func (l *Log) next(ctx context.Context, x *shared, seq uint64, quick bool) (*nod
 func (l *Log) getDirect(ctx context.Context, x *shared, seq uint64) (m *node.Publication) {
 	q := ask.Question{Subject: l.api.Subject("DIRECT.GET." + x.name), Data: fmt.Appendf(nil, `{"seq":%d}`, seq)}
 	err := l.api.Do(ctx, q, leastPatience, func(msg *nats.Msg) bool {
-		h := msg.Header
-		if h.Get(jetstream.StreamHeader) == x.name && h.Get(jetstream.SubjectHeader) == x.filter && h.Get(jetstream.SequenceHeader) == strconv.FormatUint(seq, 10) {
-			m = &node.Publication{Seq: seq, Subject: x.filter, Header: h, Data: msg.Data}
+		stream, subject, at := takeLast(msg.Header, jetstream.StreamHeader), takeLast(msg.Header, jetstream.SubjectHeader), takeLast(msg.Header, jetstream.SequenceHeader)
+		if stream == x.name && (subject == x.filter || x.filter == ">") && at == strconv.FormatUint(seq, 10) {
+			m = &node.Publication{Seq: seq, Subject: subject, Header: msg.Header, Data: msg.Data}
 		}
-		return h.Get(jetstream.StreamHeader) != "" || h.Get("Status") != ""
+		return stream != "" || msg.Header.Get("Status") != ""
 	})
 	if err != nil {
 		x.direct.Store(false) // until the next look
+		x.indirect.Store(errors.Is(err, ask.ErrDenied))
 	}
 	return m
 }
 
-// put is node.StreamPut. Only the last message asks for an answer.
+// takeLast removes and returns the value that JetStream has added to a header. A stray message may have had some of its own.
+func takeLast(h nats.Header, name string) string {
+	values := h[name]
+	if len(values) == 0 {
+		return ""
+	}
+	h[name] = values[:len(values)-1]
+	if len(values) == 1 {
+		h.Del(name) // Get takes every name to have a value
+	}
+	return values[len(values)-1]
+}
+
+// put is node.StreamPut.
 func (l *Log) put(ctx context.Context, x *shared, r *node.StreamRequest, result *node.StreamResult) error {
-	call := l.api.Open(16)
-	defer call.Close()
 	condition := jetstream.ExpectedLastSeqHeader
 	if r.Stream == node.Changes {
 		condition = jetstream.ExpectedLastSubjSeqHeader
 	}
 	r.Messages[0].Header.Set(condition, strconv.FormatUint(r.Seq, 10))
-	count, patience, id := len(r.Messages), appendTime, []string{nuid.Next()}
-	for i, m := range r.Messages {
+	frameBatch(r.Messages)
+	ack, err := x.send(ctx, l, r.Messages)
+	if err == nil {
+		err = l.judge(ctx, x, r, &ack, result)
+	} else {
+		abandonBatch(l.api, r.Messages)
+	}
+	x.troubled.Store(err != nil)
+	return err
+}
+
+// send returns the stream's answer to a put. Only the last message of a batch asks for one, which says no more than "incomplete" if
+// another has been refused or lost. So after a failure each one asks.
+func (x *shared) send(ctx context.Context, l *Log, messages []node.Publication) (ack jsapi.Ack, err error) {
+	patience, stepwise := appendTime, x.troubled.Load()
+	for i, m := range messages {
 		patience += putTimePerMessage + time.Duration(len(m.Data))*appendTimePerByte
-		if count > 1 {
-			m.Header[batchID], m.Header[batchSequence] = id, []string{strconv.Itoa(i + 1)}
-		}
-		q := ask.Question{Subject: m.Subject, Header: m.Header, Data: m.Data}
-		if i < count-1 {
+		q, last := ask.Question{Subject: m.Subject, Header: m.Header, Data: m.Data}, i == len(messages)-1
+		if !last && !stepwise {
 			l.api.Tell(q)
 			continue
 		}
-		if count > 1 {
-			m.Header.Set(batchCommit, "1")
+		err = l.api.Do(ctx, q, patience, func(msg *nats.Msg) (ours bool) {
+			ack, ours = jsapi.AckOf(msg.Data, x.name)
+			domain := l.domain.Load()
+			return !last && len(msg.Data) == 0 || ours && (ack.Error != nil || domain == nil || ack.Domain == *domain)
+		})
+		if errors.Is(err, ask.ErrNobody) || errors.Is(err, ask.ErrSilent) {
+			err = x.reach.explain(m.Subject, err)
 		}
-		call.Send(q)
+		if err != nil || ack.Stream == x.name {
+			break
+		}
 	}
-	var ack jsapi.Ack
-	if err := call.Await(ctx, patience, func(msg *nats.Msg) (ours bool) {
-		ack, ours = jsapi.AckOf(msg.Data, x.name)
-		domain := l.domain.Load()
-		return ours && (ack.Error != nil || domain == nil || ack.Domain == *domain)
-	}); err != nil {
-		return err
-	}
-	return l.judge(ctx, x, r, &ack, result)
+	return ack, err
 }
 
 // judge says what an acknowledgement means.
@@ -131,6 +151,15 @@ func (l *Log) judge(ctx context.Context, x *shared, r *node.StreamRequest, ack *
 		return nil
 	case jsapi.StoreFailed, jsapi.AccountFull, jsapi.MessageTooLarge:
 		return x.refusal(ack.Error, "add to")
+	case jsapi.BatchDuplicate:
+		result.AnyDuplicate = true
+		return nil
+	case jsapi.TooManyBatches:
+		return fmt.Errorf("NATS has too many atomic batches under way for stream %s: raise max_inflight_per_stream or max_inflight_total in jetstream.limits.batch", x.name)
+	}
+	if x.batches.learn(ack.Error, len(r.Messages)) {
+		result.Conflict = true
+		return nil
 	}
 	return ack.Error
 }
@@ -144,6 +173,9 @@ func (l *Log) confirmDuplicate(ctx context.Context, x *shared, id string, seq ui
 		}
 		if m == nil || m.Seq > seq || m.Header.Get(safe.IDHeader) == id {
 			result.Duplicate = seq
+			if m != nil && m.Seq == seq {
+				result.Message = m
+			}
 			return nil
 		}
 	}

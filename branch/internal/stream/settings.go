@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
 	"github.com/txbus/txbus/internal/safe"
 )
@@ -89,6 +90,52 @@ func (l *Log) logHazard(c *jetstream.StreamConfig) string {
 		rule{c.MaxMsgsPerSubject > 0, "no max_msgs_per_subject"},
 		rule{(c.MaxMsgs > 0 || c.MaxBytes > 0) && c.Discard != jetstream.DiscardNew, "discard new"},
 	)
+}
+
+// sideEffect says which settings would do harm besides storing txbus's messages, or is "". They stop no takeover, and no server
+// whose NATS is its own, since nobody could change them while that is down.
+func sideEffect(c *jetstream.StreamConfig) string {
+	if broken := brokenRules(
+		// A message keeps the condition with which it was stored.
+		rule{c.RePublish != nil, "no republish (another stream would refuse most of its messages: let that source this one)"},
+		rule{c.AllowRollup, "no allow_rollup_hdrs (a stray message could purge it)"},
+	); broken != "" {
+		return "stream " + c.Name + " cannot be used: it needs " + broken
+	}
+	return ""
+}
+
+// checkSideEffects keeps a process from starting beside a stream that has one. It does not wait long for those that are away.
+func (l *Log) checkSideEffects(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, jsapi.Patience/3)
+	defer cancel()
+	names := []string{l.name, l.register.Name, l.shared[node.Events].name}
+	if l.cfg.Changes.Age > 0 {
+		names = append(names, l.shared[node.Changes].name)
+	}
+	for _, name := range names {
+		if s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchUpkeep("-")); err == nil && sideEffect(&s.Config) != "" {
+			return fatalf("%s", sideEffect(&s.Config))
+		}
+	}
+	return nil
+}
+
+// fault says which settings keep txbus from using a shared stream, or is "".
+func (x *shared) fault(c *jetstream.StreamConfig) string {
+	if broken := brokenRules(
+		rule{!slices.Contains(c.Subjects, x.subjects) && !slices.Contains(c.Subjects, x.wider), "the subject " + x.subjects},
+		rule{c.Storage != jetstream.FileStorage, "storage file"},
+		rule{c.Retention != jetstream.LimitsPolicy, "retention limits"},
+		rule{c.PersistMode == jetstream.AsyncPersistMode, "persist_mode default"},
+		rule{c.SubjectTransform != nil, "no subject_transform"},
+		rule{c.NoAck, "no no_ack"},
+		rule{c.Sealed, "not to be sealed"},
+		rule{c.AllowMsgCounter, "no allow_msg_counter"},
+	); broken != "" {
+		return "stream " + x.name + " cannot be used: it needs " + broken
+	}
+	return sideEffect(c)
 }
 
 func logHindrance(s *jetstream.StreamInfo) string {

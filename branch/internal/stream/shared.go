@@ -5,10 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync/atomic"
 	"time"
 
+	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/internal/ask"
@@ -38,7 +38,8 @@ type model struct {
 type shared struct {
 	name, what string
 	subjects   string // all of the stream's
-	filter     string // those that this branch's requests are about
+	wider      string // another subject that will do in its place, or ""
+	filter     string // of the messages that this branch's requests are about
 	ageFlag    string
 	sizeFlag   string
 	Keep
@@ -46,6 +47,11 @@ type shared struct {
 	seen      atomic.Bool // it has been there
 	conformed atomic.Bool // the flags have been applied
 	direct    atomic.Bool // it answers direct gets
+	indirect  atomic.Bool // this user may not ask for those
+	troubled  atomic.Bool // the latest put has failed
+	account   accountRoom
+	batches   batches
+	reach     *reach
 }
 
 func (x *shared) description() string { return "txbus: the committed " + x.what }
@@ -54,11 +60,13 @@ func (l *Log) describeShared() {
 	cfg := &l.cfg
 	events, changes := &l.shared[node.Events], &l.shared[node.Changes]
 	events.name, events.what, events.Keep = jsapi.EventsStream(cfg.Prefix), "events", cfg.Events
-	events.subjects, events.filter = cfg.Subjects.Event(">"), cfg.Subjects.Event(">")
+	events.subjects, events.filter = cfg.Subjects.Event(">"), ">"
 	events.ageFlag, events.sizeFlag = "--events-age", "--events-max-bytes"
 	changes.name, changes.what, changes.Keep = jsapi.ChangesStream(cfg.Prefix), "changes", cfg.Changes
 	changes.subjects, changes.filter = cfg.Subjects.Changes("*"), cfg.Subjects.Changes(cfg.Branch)
+	changes.wider = cfg.Subjects.Changes(">")
 	changes.ageFlag, changes.sizeFlag = "--history", "--history-max-bytes"
+	events.reach, changes.reach = newReach(l, events.name), newReach(l, changes.name)
 }
 
 // refusedError is a failure that lasts until somebody mends it.
@@ -78,30 +86,15 @@ func (l *Log) lookAtShared(ctx context.Context, r *node.StreamRequest, result *n
 	}
 	x.seen.Store(true)
 	s = l.conformShared(ctx, which, s)
-	c := &s.Config
-	if broken := brokenRules(
-		rule{!slices.Contains(c.Subjects, x.subjects) && (which == node.Events || !slices.Contains(c.Subjects, l.cfg.Subjects.Changes(">"))), "the subject " + x.subjects},
-		rule{c.Storage != jetstream.FileStorage, "storage file"},
-		rule{c.Retention != jetstream.LimitsPolicy, "retention limits"},
-		rule{c.PersistMode == jetstream.AsyncPersistMode, "persist_mode default"},
-		rule{c.SubjectTransform != nil, "no subject_transform"},
-		rule{c.NoAck, "no no_ack"},
-		rule{c.Sealed, "not to be sealed"},
-		rule{c.AllowMsgCounter, "no allow_msg_counter"},
-	); broken != "" {
-		return refusedf("stream %s cannot be used: it needs %s", x.name, broken)
-	}
-	x.direct.Store(c.AllowDirect)
-	result.End = s.State.LastSeq
-	result.Last, result.Atomic, result.MaxBytes, result.Room = s.State.LastSeq, c.AllowAtomicPublish, int64(c.MaxMsgSize), -1
-	if c.Discard == jetstream.DiscardNew && c.MaxBytes > 0 {
-		result.Room = max(c.MaxBytes-int64(s.State.Bytes), 0)
-	}
-	if c.Discard == jetstream.DiscardNew && c.MaxMsgs > 0 && int64(s.State.Msgs) >= c.MaxMsgs {
-		return refusedf("stream %s is at its max_msgs", x.name)
+	if err := x.describe(s, l.conn, result); err != nil {
+		return err
 	}
 	if which == node.Events {
+		x.account.narrow(ctx, l.api, s, result)
 		return nil
+	}
+	if result.RoomMessages == 0 {
+		return refusedf("stream %s is at its max_msgs", x.name)
 	}
 	last, err := l.api.Last(ctx, x.name, x.filter)
 	span, _ := node.SpanOf(last.Headers())
@@ -111,13 +104,51 @@ func (l *Log) lookAtShared(ctx context.Context, r *node.StreamRequest, result *n
 	return err
 }
 
+// peekAtShared is node.StreamPeek. A user who may not ask has no use for the stream, or is told so at the first event.
+func (l *Log) peekAtShared(ctx context.Context, x *shared, result *node.StreamResult) error {
+	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+	switch {
+	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, ask.ErrDenied):
+		result.Name, result.Absent, result.Capacity = x.name, true, x.firstSize(l.gauge.model.Load())
+		return nil
+	case err != nil:
+		return err
+	case !x.conformed.Load() && x.MaxBytes != 0 && uint64(x.MaxBytes) >= s.State.Bytes:
+		s.Config.MaxBytes = x.MaxBytes // the first look is about to see to that
+	}
+	return x.describe(s, l.conn, result)
+}
+
+// describe fills in the result of a look, and fails if the stream's settings are unfit.
+func (x *shared) describe(s *jetstream.StreamInfo, conn *nats.Conn, result *node.StreamResult) error {
+	c := &s.Config
+	x.direct.Store(c.AllowDirect && !x.indirect.Load())
+	result.Name, result.Made, result.Last, result.End = x.name, s.Created.UnixNano(), s.State.LastSeq, s.State.LastSeq
+	result.Atomic, result.MaxBatch = x.batches.allowed(s, conn.Stats().Reconnects)
+	result.MaxBytes, result.Capacity, result.MaxMessages = int64(c.MaxMsgSize), c.MaxBytes, c.MaxMsgs
+	result.Room, result.RoomMessages = -1, -1
+	if c.Discard == jetstream.DiscardNew && c.MaxBytes > 0 {
+		result.Room, result.RoomLimit = max(c.MaxBytes-int64(s.State.Bytes), 0), x.sizeFlag+" (the max_bytes of "+x.name+")"
+	}
+	if c.Discard == jetstream.DiscardNew && c.MaxMsgs > 0 {
+		result.RoomMessages = max(c.MaxMsgs-int64(s.State.Msgs), 0)
+	}
+	if why := x.fault(c); why != "" {
+		return refusedf("%s", why)
+	}
+	return nil
+}
+
+// firstSize returns the max_bytes of a new stream. Without a size of its own it could take the room that the logs need.
+func (x *shared) firstSize(log *model) int64 {
+	return cmp.Or(x.MaxBytes, max(log.maxBytes, 0), log.capacity/4)
+}
+
 func (l *Log) createShared(ctx context.Context, which node.Stream, age time.Duration) (*jetstream.StreamInfo, error) {
 	x, log := &l.shared[which], l.gauge.model.Load()
 	cfg := &jetstream.StreamConfig{
 		Name: x.name, Description: x.description(), Subjects: []string{x.subjects}, Storage: jetstream.FileStorage,
-		Replicas: log.replicas, Discard: jetstream.DiscardNew, AllowDirect: true, MaxAge: age,
-		// Without a size of its own it could take the room that the logs need.
-		MaxBytes:           cmp.Or(x.MaxBytes, max(log.maxBytes, 0), log.capacity/4),
+		Replicas: log.replicas, Discard: jetstream.DiscardNew, AllowDirect: true, MaxAge: age, MaxBytes: x.firstSize(log),
 		AllowAtomicPublish: which == node.Events && !olderThan(l.conn.ConnectedServerVersion(), atomicServer),
 	}
 	cfg.Duplicates = min(cfg.MaxAge, duplicateWindow) // for zero the server picks one
@@ -178,8 +209,9 @@ func (l *Log) conformShared(ctx context.Context, which node.Stream, s *jetstream
 	case ageChanges || x.hasFormerDefault(c) && x.Age == c.MaxAge:
 		metadata = map[string]string{keepKey: keepByAge}
 	}
-	if len(changes)+len(metadata) > 0 {
-		changed, refused := l.api.Update(ctx, x.name, changes, metadata)
+	enable := x.lacking(which, s)
+	if len(changes)+len(metadata)+len(enable) > 0 {
+		changed, refused := l.api.Update(ctx, x.name, changes, metadata, enable...)
 		if refused == nil {
 			s = changed
 		} else if err = x.refusal(refused, "change"); !errors.As(err, &refusedError{}) {
@@ -190,6 +222,14 @@ func (l *Log) conformShared(ctx context.Context, which node.Stream, s *jetstream
 		l.cfg.Logger.Error("the stream of "+x.what+" keeps a setting that the flags would change", "branch", l.cfg.Branch, "stream", x.name, "cause", err)
 	}
 	return s
+}
+
+// lacking returns the settings to turn on in a stream that txbus has made on an older server.
+func (x *shared) lacking(which node.Stream, s *jetstream.StreamInfo) []string {
+	if which == node.Events && s.Config.Description == x.description() && !s.Config.AllowAtomicPublish && hasBatches(s) {
+		return []string{"allow_atomic"}
+	}
+	return nil
 }
 
 // refusal adds what to do to an error that JetStream will not change its mind about.
@@ -211,6 +251,10 @@ func (x *shared) refusal(err error, verb string) error {
 		advice = ": raise the account's max_streams"
 	case jsapi.SubjectsOverlap:
 		advice = ": take " + x.subjects + " out of the other stream's subjects, and let that source this one"
+	case jsapi.AccountFull:
+		advice = ": raise the account's max_file, or make room in its streams"
+	case jsapi.MessageTooLarge:
+		advice = ": raise its max_msg_size"
 	case jsapi.StoreFailed:
 		advice = ": raise " + x.sizeFlag + ", or the stream's limits"
 	}

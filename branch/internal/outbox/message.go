@@ -1,0 +1,67 @@
+package outbox
+
+import (
+	"bytes"
+	"strconv"
+	"strings"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
+)
+
+const (
+	// putBytes is the most that a put adds to a message: the first line of its headers, the condition, and those of a batch.
+	putBytes = 150
+	// storeBytes is what JetStream counts for a message, besides its subject, headers and payload.
+	storeBytes = 34
+	// aliasMark follows the ID of an event that is sent under another, since a stray message has its own.
+	aliasMark = "+"
+)
+
+// isKept reports whether an event's text is from a backup, and so has its ID and its transaction's.
+func isKept(text string) bool { return strings.HasPrefix(text, safe.IDHeader) }
+
+// ownHeaders returns the lines with an event's ID and its transaction's, unless its text has them.
+func (o *Outbox) ownHeaders(e event) string {
+	if isKept(e.events[e.index].Text) {
+		return ""
+	}
+	txn, salt := e.txn.String(), ""
+	if e.salt != 0 {
+		salt = "~" + node.LogName(e.salt)
+	}
+	return safe.IDHeader + ": " + txn + salt + "." + o.Name + "." + strconv.Itoa(e.index+1) + "\n" + safe.TxnHeader + ": " + txn + "\n"
+}
+
+func (o *Outbox) text(e event) string { return o.ownHeaders(e) + e.events[e.index].Text }
+
+// wireBytes returns what a text takes in a message, whose lines of headers end in two bytes.
+func wireBytes(text string) int {
+	headers, _, _ := safe.CutEvent(text)
+	return len(text) + strings.Count(headers, "\n") + 1
+}
+
+// messageBytes returns the most that an event counts for towards max_msg_size and max_payload.
+func (o *Outbox) messageBytes(e event) int64 {
+	own := o.ownHeaders(e)
+	return int64(putBytes + len(own) + strings.Count(own, "\n") + wireBytes(e.events[e.index].Text))
+}
+
+func (o *Outbox) publication(e event) node.Publication {
+	headers, payload, _ := safe.CutEvent(e.events[e.index].Text)
+	m := node.Publication{Subject: o.Subjects.Event(e.events[e.index].Subject), Header: nats.Header{}, Data: []byte(payload)}
+	for name, value := range safe.Headers(o.ownHeaders(e) + headers) {
+		m.Header.Add(safe.Disarm(name, value))
+	}
+	return m
+}
+
+// holds reports whether a stored message is an event, and not a stray one with its ID.
+func (o *Outbox) holds(m *node.Publication, e event) bool {
+	want := o.publication(e)
+	_, id := safe.Disarm(safe.IDHeader, m.Header.Get(safe.IDHeader))
+	rest, same := strings.CutPrefix(id, want.Header.Get(safe.IDHeader))
+	return same && (rest == "" || strings.HasPrefix(rest, aliasMark)) && m.Subject == want.Subject && bytes.Equal(m.Data, want.Data) && !isStray(m)
+}
