@@ -11,6 +11,9 @@ import (
 // prepare votes. A NO leaves the transaction failed. A YES goes into the log with the transaction's
 // locks and writes, and its coordinator is told once it is durable.
 func (p *participant) prepare(t *txn) {
+	if p.awaitLimits(t) {
+		return
+	}
 	vote, f := p.draftVote(t)
 	if f != nil {
 		t.voteNo(f)

@@ -68,7 +68,7 @@ func (a *appender) giveUp(id uint64) {
 	if err := a.line.State().Err; err != nil {
 		a.deliver(node.LogResult{ID: id, Err: err, Fatal: true})
 	} else {
-		a.deliver(node.LogResult{ID: id, Err: jsapi.Explain(ask.ErrSilent), Unanswered: true})
+		a.deliver(node.LogResult{ID: id, Err: a.log.reach.explain(a.log.subject, ask.ErrSilent), Unanswered: true})
 	}
 }
 
@@ -100,7 +100,7 @@ func (a *appender) onAck(msg *nats.Msg) {
 	result := node.LogResult{ID: id}
 	switch {
 	case nobody:
-		result.Err = jsapi.Explain(ask.ErrNobody)
+		result.Err = l.reach.explain(l.subject, ask.ErrNobody)
 	case ack.Error != nil && (ack.Error.ErrorCode == jsapi.WrongSequence || ack.Error.ErrorCode == jsapi.WrongSequenceBusy):
 		result.Conflict = true
 	case ack.Error != nil:

@@ -67,6 +67,7 @@ type Log struct {
 	shared [2]shared // by node.Stream
 	pruner pruner
 	syncs  syncCheck
+	reach  *reach
 
 	// The rest belongs to the goroutine that opens, reads and trims.
 	reached    uint64 // the last entry that the register knew to have been stored, at the last open
@@ -93,12 +94,17 @@ func New(conn *nats.Conn, cfg Config) (*Log, error) {
 		name: jsapi.LogStream(cfg.Prefix, cfg.Branch), subject: cfg.Subjects.Log(cfg.Branch),
 	}
 	l.pruner.log, l.syncs = l, syncCheck{log: l, monitor: ports}
+	l.reach = newReach(l, l.name)
 	l.describeShared()
 	return l, nil
 }
 
 // Close frees the log's subscription and connections.
 func (l *Log) Close() {
+	l.reach.cancel()
+	for i := range l.shared {
+		l.shared[i].reach.cancel()
+	}
 	if l.api.Close(); l.syncs.monitor != nil {
 		l.syncs.monitor.Close()
 	}

@@ -57,6 +57,9 @@ func (l *Log) Check(ctx context.Context) error {
 		if err != nil || l.cfg.Alone {
 			return err
 		}
+		if err := l.checkSideEffects(ctx); err != nil {
+			return err
+		}
 		// JetStream refuses a purge that has both of these, so this finds out only whether trims will be allowed.
 		if err := l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: 1, Keep: math.MaxInt64}); errors.Is(err, ask.ErrDenied) {
 			return err

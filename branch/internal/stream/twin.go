@@ -68,10 +68,8 @@ func (l *Log) refusals(ctx context.Context, q ask.Question, echo time.Duration) 
 func (l *Log) checkTwin(ctx context.Context, last uint64) error {
 	said, err := l.refusals(ctx, l.probe(), startEcho)
 	switch {
-	case len(said) == 0 && errors.Is(err, ask.ErrNobody):
-		return errors.New("messages on " + l.subject + " do not reach it: a leaf link or an account must let that subject through")
 	case len(said) == 0:
-		return err
+		return unreached(l.name, l.subject, err)
 	case len(said) == 1:
 		return nil
 	}
