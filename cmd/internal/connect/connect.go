@@ -105,6 +105,8 @@ func (f *Flags) handlers(ctx context.Context, o Options) []nats.Option {
 				logger.Warn("NATS: " + err.Error())
 			case strings.HasPrefix(subject, "$SRV.") || f.isJetStream(subject):
 				// Whoever has asked does without, or fails and names it.
+			case o.Nodes && publish && isRelayed(subject):
+				// The branch keeps them in its log, and its status names the subject. A restart would only meet it again.
 			case subject == o.Optional || publish && safe.Reply(subject):
 				denied.Do(func() { logger.Warn("NATS denies access to " + safe.Text(subject)) })
 			default:
@@ -135,6 +137,11 @@ func isViolation(err error) bool {
 
 func (f *Flags) isJetStream(subject string) bool {
 	return strings.HasPrefix(subject, "$JS.") || f.APIPrefix != "" && strings.HasPrefix(subject, f.APIPrefix+".")
+}
+
+// isRelayed reports whether a subject is one of events or changes, under any prefix.
+func isRelayed(subject string) bool {
+	return strings.Contains("."+subject, ".txbus.events.") || strings.Contains("."+subject, ".txbus.changes.")
 }
 
 // Address returns where conn is connected. The library's own redaction would show a token.
