@@ -30,6 +30,8 @@
 //
 //	stream events|changes full=TIME|mute=TIME|deaf=TIME|purge|delete|stray
 //	                        make a shared stream refuse, fall silent, lose an answer and then lag, lose all, or take a stranger's message
+//	stream events room=BYTES|size=BYTES|capacity=BYTES|batch=COUNT|forge
+//	                        set what it takes while full, in a message, in all, or in a put; or let a stranger's message take the next event's ID
 //
 //	events, changes BRANCH, watch BRANCH JSON    print the events that have come since, all stored changes, or what a watcher's request gets
 //	locks, top, cuts, report NODE, status NODE, trace on|off, log on|off

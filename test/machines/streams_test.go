@@ -3,7 +3,9 @@ package machines
 import (
 	"encoding/json"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
@@ -56,6 +58,14 @@ func (s *stage) disturbStream(name, how string) {
 		stream.MuteUntil = s.Now() + s.duration(length)
 	case "deaf":
 		stream.Deaf = s.duration(length)
+	case "room", "size", "capacity", "batch":
+		n, err := strconv.ParseInt(length, 10, 64)
+		if err != nil {
+			s.t.Fatal(err)
+		}
+		stream.Limit(word, n)
+	case "forge":
+		stream.Window, stream.Forge = time.Hour, true
 	case "purge":
 		stream.Purge()
 	case "delete":

@@ -32,6 +32,7 @@ func (e *episode) episodes() []func() {
 		return append(all, e.serveTwice)
 	}
 	all = append(all, e.robLog, e.damageLog, e.replaceLog, e.serveFromElsewhere, e.startWithoutLog, e.stopInHandover, e.loseEvents, e.lagEvents, e.keepSentEvent, e.expireInFullLog, e.startCold)
+	all = append(all, e.limitEvents, e.strayEvents)
 	if feed {
 		all = append(all, e.restoreLog, e.loseChanges, e.shrinkMessages)
 	}

@@ -27,6 +27,7 @@ var fixed = map[string]string{
 	"a threshold stands for it": `bus.MaxReadBytes numbered.pageSlots store.segmentSlips`,
 	"it is what something counts for": `books.change books.rowCost books.changeBytes feed.lineBytes feed.commitBytes feed.changeBytes
 		feed.closureBytes feed.messageMemory journal.stepBytes journal.storeOverhead outbox.parcelBytes outbox.eventBytes outbox.storeBytes
+		outbox.putBytes outbox.routeBytes
 		relay.headers store.listedBytes store.nodeBytes store.closedBytes store.valueBytes store.ReceiptBytes store.segmentBytes
 		branch.entryMargin branch.nameBytes coord.opMemory bus.pieceCost bus.envelopeBytes bus.valueOverhead`,
 	"only bad input is past it": `branch.leastMaxBytes branch.lastStart coord.maxLabelBytes bus.maxFrameBytes bus.maxMessages
