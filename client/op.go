@@ -128,7 +128,8 @@ func Publish(subject string, payload []byte) Op {
 	return Op(session.OpOf(bus.Op{Verb: bus.Publish, Name: subject, Text: "\n" + string(payload)}))
 }
 
-// WithHeader adds a header to the event of a [Publish]. Its name must not start with Nats- or Txbus-, and its value is one line.
+// WithHeader adds a header to the event of a [Publish]. Its name must not be Status, nor start with Nats-, Nmqtt- or Txbus-.
+// Its value is one line, with no white space around it.
 func (o Op) WithHeader(name, value string) Op {
 	wire, err := session.Op(o).Wire()
 	headers, payload, _ := safe.CutEvent(wire.Text)

@@ -117,6 +117,7 @@ func (s sink) backlog(of string, b *node.Backlog) {
 	s.gauge("backlog_age_seconds", "How long the oldest has waited.", int(b.Age.Seconds()))
 	s.gauge("backlog_stuck", "1 while they cannot be stored.", stuck)
 	s.counter("backlog_refused", "Transactions that were told busy at that limit.", b.Refused)
+	s.counter("stream_strays", "Messages in their stream that this owner has found not to be txbus's.", b.Strays)
 	s.counter("stored", "Events or changes that this owner has stored.", b.Stored)
 }
 
