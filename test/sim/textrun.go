@@ -110,7 +110,7 @@ func (s *sender) placeFailure(t *history.Txn, understood bool) {
 		t.Done, f.Branch = 0, t.Ops[0].Branch
 	case !understood:
 		t.Failure = &bus.Failure{Cause: bus.Canceled}
-	case f.Cause == bus.Negative:
+	case f.Cause == bus.Negative, t.Done == len(t.Ops) && s.relays.explains(f):
 	case t.Done == len(t.Ops):
 		s.Failf("every line has succeeded, and yet: %s", t)
 	default:
