@@ -14,6 +14,9 @@ const (
 	TxnHeader = "Txbus-Txn"
 )
 
+// BatchHeader names the atomic batch that an event has been stored in.
+const BatchHeader = "Nats-Batch-Id"
+
 // MaxHeaderBytes bounds the lines of an application's headers on one event.
 const MaxHeaderBytes = 4 << 10
 

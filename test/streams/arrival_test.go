@@ -232,6 +232,30 @@ func TestSettingsWithSideEffectsAreRefused(t *testing.T) {
 	}
 }
 
+// The answer to a put is lost, and the owner finds its event under another subject.
+func TestAnEventThatIsMappedIsStoredOnce(t *testing.T) {
+	t.Parallel()
+	s := start(t, 1, `mappings { "txbus.events.a": "txbus.events.b" }`)
+	s.Put(eventsStream(1))
+	s.Serve()
+	proxy := harness.StartProxy(t, s.Addresses...)
+	owner := s.With("NATS_URL="+proxy.Address).Serve("A", "--durable", "--branch-only")
+	s.AwaitBranches(t, "A")
+	held := proxy.Hold("PUB txbus.events.")
+	s.Commits("PUBLISH a 1")
+	held.Await(t)
+	owner.Pause()
+	held.Lift()()
+	s.hasEvents("1")
+	owner.Kill()
+	harness.Eventually(t, "JetStream to forget the ID", func() bool { return time.Since(s.Info(events).State.LastTime) > time.Second })
+	s.Serve("A", "--durable", "--branch-only")
+	s.AwaitBranches(t, "A")
+	s.Commits("PUBLISH a 2")
+	s.AwaitQuiet(t, 2)
+	s.hasEvents("1", "2")
+}
+
 func TestStrayMessagesAmongTheEvents(t *testing.T) {
 	t.Parallel()
 	s := start(t, 1, "")

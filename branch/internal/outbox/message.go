@@ -63,5 +63,7 @@ func (o *Outbox) holds(m *node.Publication, e event) bool {
 	want := o.publication(e)
 	_, id := safe.Disarm(safe.IDHeader, m.Header.Get(safe.IDHeader))
 	rest, same := strings.CutPrefix(id, want.Header.Get(safe.IDHeader))
-	return same && (rest == "" || strings.HasPrefix(rest, aliasMark)) && m.Subject == want.Subject && bytes.Equal(m.Data, want.Data) && !isStray(m)
+	// A server's mappings may have changed the subject of a put.
+	placed := m.Subject == want.Subject || m.Header.Get(nats.ExpectedLastSeqHdr) != "" || m.Header.Get(safe.BatchHeader) != ""
+	return same && (rest == "" || strings.HasPrefix(rest, aliasMark)) && placed && bytes.Equal(m.Data, want.Data) && !isStray(m)
 }

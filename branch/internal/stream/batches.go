@@ -12,6 +12,7 @@ import (
 	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/safe"
 )
 
 // batchServer is the first version that takes a message with an ID in an atomic batch.
@@ -20,8 +21,8 @@ var batchServer = []int{2, 12, 1}
 // versionKey, in a stream's metadata, is the version of the server that has answered for it.
 const versionKey = "_nats.ver"
 
-// The headers of an atomic batch.
-const batchID, batchSequence, batchCommit = "Nats-Batch-Id", "Nats-Batch-Sequence", "Nats-Batch-Commit"
+// The headers of an atomic batch, besides its ID.
+const batchSequence, batchCommit = "Nats-Batch-Sequence", "Nats-Batch-Commit"
 
 // frameBatch makes an atomic batch of several messages.
 func frameBatch(messages []node.Publication) {
@@ -30,7 +31,7 @@ func frameBatch(messages []node.Publication) {
 	}
 	id := []string{nuid.Next()}
 	for i, m := range messages {
-		m.Header[batchID], m.Header[batchSequence] = id, []string{strconv.Itoa(i + 1)}
+		m.Header[safe.BatchHeader], m.Header[batchSequence] = id, []string{strconv.Itoa(i + 1)}
 	}
 	messages[len(messages)-1].Header.Set(batchCommit, "1")
 }
