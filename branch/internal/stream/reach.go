@@ -72,7 +72,7 @@ func unreached(stream, subject string, err error) error {
 	case errors.Is(err, ask.ErrNobody):
 		return fmt.Errorf("stream %s is up, but messages on %s do not reach it: a leaf link or an account denies that subject, and must let it through", stream, subject)
 	case errors.Is(err, ask.ErrSilent):
-		return fmt.Errorf("stream %s is up, but does not answer on %s: a leaf link or an account denies that subject, unless the server is overloaded", stream, subject)
+		return fmt.Errorf("stream %s is up, but does not answer on %s: a leaf link or an account may deny that subject, or else messages are lost or late", stream, subject)
 	}
 	return err
 }
