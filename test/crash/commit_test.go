@@ -80,7 +80,7 @@ func participantStaysDown(r *rig) {
 }
 
 func resolveMeetsVote(r *rig) {
-	vote, yes := r.b.Hold("PUB ", "txbus.log.B", "receipt/"), r.c.Hold("MSG ", " YES")
+	vote, yes := r.b.Hold("PUB "+r.Prefix+".txbus.log.B", "receipt/"), r.c.Hold("MSG ", " YES")
 	result := r.interactive()
 	vote.Await(r.t)
 	yes.Await(r.t)
