@@ -35,7 +35,9 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 		}
 		event := record.Event{Subject: op.Name, Text: op.Text}
 		x.Events = append(x.Events, event)
-		return p.outbox.Check(event)
+		if !t.restores() { // that has committed long ago, without its ID in its text
+			return p.outbox.Check(event)
+		}
 	}
 	return nil
 }
@@ -43,7 +45,7 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 // awaitLimits reports whether a transaction must wait with its vote until the limits of the stream of events are known. It is
 // then run again. One in plain text cannot wait, and goes by the look that its PUBLISH has begun.
 func (p *participant) awaitLimits(t *txn) bool {
-	if t.peer == nil || !t.publishes() || p.outbox.KnowsLimits() {
+	if t.peer == nil || !t.publishes() || t.restores() || p.outbox.KnowsLimits() {
 		return false
 	}
 	t.suspended = true

@@ -92,6 +92,13 @@ func hideSought(text string) string {
 	return text
 }
 
+// TxnOfKept returns the transaction of an event whose text has txbus's own headers, as in a backup.
+func TxnOfKept(text string) string {
+	_, rest, _ := strings.Cut(text, "\n"+TxnHeader+": ")
+	txn, _, _ := strings.Cut(rest, "\n")
+	return txn
+}
+
 // CutEvent takes an event's text apart: a line "Name: value" for each header, an empty line, and the payload.
 func CutEvent(text string) (headers, payload string, ok bool) {
 	if payload, ok = strings.CutPrefix(text, "\n"); ok {

@@ -222,8 +222,11 @@ func TestSettingsWithSideEffectsAreRefused(t *testing.T) {
 				c.RePublish = &jetstream.RePublish{Source: ">", Destination: "copy.>"}
 				c.AllowRollup = true
 			})
-			s.AwaitStatus(false, name, "no republish", "no allow_rollup_hdrs")
-			s.Run(append([]string{"serve"}, flags...)...).Refuses(name, "no republish")
+			consumed := name == events || name == changes
+			if out := s.AwaitStatus(false, name, "no allow_rollup_hdrs"); strings.Contains(out, "no republish") != consumed {
+				t.Errorf("status says: %s", out)
+			}
+			s.Run(append([]string{"serve"}, flags...)...).Refuses(name, "no allow_rollup_hdrs")
 			s.Commits("DEPOSIT A.x 1; PUBLISH a 1")
 			s.change(name, func(c *jetstream.StreamConfig) { c.RePublish, c.AllowRollup = nil, false })
 			s.hasEvents("1")

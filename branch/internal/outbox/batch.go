@@ -2,7 +2,6 @@ package outbox
 
 import (
 	"iter"
-	"strings"
 
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/threshold"
@@ -35,9 +34,7 @@ func (p *Parcel) txnAt(index int) string {
 	if !p.restored {
 		return p.txn.String()
 	}
-	_, rest, _ := strings.Cut(p.events[index].Text, "\n"+safe.TxnHeader+": ")
-	txn, _, _ := strings.Cut(rest, "\n")
-	return txn
+	return safe.TxnOfKept(p.events[index].Text)
 }
 
 // groupFrom returns an event with those of its transaction that follow.

@@ -65,7 +65,7 @@ func (l *Log) look(ctx context.Context, result *node.LogResult, opening bool) er
 		}
 	}
 	complain(logHindrance(s))
-	complain(sideEffect(&s.Config))
+	complain(sideEffect(&s.Config, false))
 	complain(shortOfReplicas("its log", info.Report.Current, info.Report.Replicas))
 	if l.twin.Load() {
 		complain(l.twinProblem())
@@ -138,7 +138,7 @@ func (l *Log) lookAtRegister(ctx context.Context, log *jetstream.StreamInfo, inf
 			l.register.Name, len(roster.Strays), safe.Brief(roster.Strays[0])))
 	}
 	complain(l.registerFault(&s.Config))
-	complain(sideEffect(&s.Config))
+	complain(sideEffect(&s.Config, false))
 	complain(l.keeper.problem())
 	complain(shortOfReplicas("the register", current(s), max(s.Config.Replicas, log.Config.Replicas)))
 	_ = l.raiseRegister(ctx, s, log) // as above

@@ -94,10 +94,10 @@ func (l *Log) logHazard(c *jetstream.StreamConfig) string {
 
 // sideEffect says which settings would do harm besides storing txbus's messages, or is "". They stop no takeover, and no server
 // whose NATS is its own, since nobody could change them while that is down.
-func sideEffect(c *jetstream.StreamConfig) string {
+func sideEffect(c *jetstream.StreamConfig, consumed bool) string {
 	if broken := brokenRules(
-		// A message keeps the condition with which it was stored.
-		rule{c.RePublish != nil, "no republish (another stream would refuse most of its messages: let that source this one)"},
+		// A message keeps the condition with which it was stored. That matters only where applications await the messages.
+		rule{consumed && c.RePublish != nil, "no republish (another stream would refuse most of its messages: let that source this one)"},
 		rule{c.AllowRollup, "no allow_rollup_hdrs (a stray message could purge it)"},
 	); broken != "" {
 		return "stream " + c.Name + " cannot be used: it needs " + broken
@@ -114,8 +114,12 @@ func (l *Log) checkSideEffects(ctx context.Context) error {
 		names = append(names, l.shared[node.Changes].name)
 	}
 	for _, name := range names {
-		if s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchUpkeep("-")); err == nil && sideEffect(&s.Config) != "" {
-			return fatalf("%s", sideEffect(&s.Config))
+		s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchUpkeep("-"))
+		if err != nil {
+			continue
+		}
+		if why := sideEffect(&s.Config, name != l.name && name != l.register.Name); why != "" {
+			return fatalf("%s", why)
 		}
 	}
 	return nil
@@ -135,7 +139,7 @@ func (x *shared) fault(c *jetstream.StreamConfig) string {
 	); broken != "" {
 		return "stream " + x.name + " cannot be used: it needs " + broken
 	}
-	return sideEffect(c)
+	return sideEffect(c, true)
 }
 
 func logHindrance(s *jetstream.StreamInfo) string {

@@ -185,6 +185,26 @@ func TestOfTwoDraftsOnlyTheFirstGetsTheName(t *testing.T) {
 	}
 }
 
+func TestABlockEndsWithATransactionsLastEvent(t *testing.T) {
+	of := func(txn string, bytes int) record {
+		return record{kind: event, name: "a", text: "Nats-Msg-Id: 1\nTxbus-Txn: " + txn + "\n\n" + strings.Repeat("x", bytes)}
+	}
+	for _, c := range []struct {
+		records []record
+		carried int
+	}{
+		{[]record{of("t1", 1), of("t2", 1), of("t2", 1)}, 2},
+		{[]record{of("t1", 1), of("t1", 1)}, 2},
+		{[]record{of("t1", 1), of("t2", 1<<20), of("t2", 1<<20)}, 0},
+		{nil, 0},
+	} {
+		b := block{"A", c.records}
+		if last := b.cutLastTxn(); len(last) != c.carried || len(b.records) != len(c.records)-c.carried {
+			t.Errorf("of %d events, %d stay and %d are carried over", len(c.records), len(b.records), len(last))
+		}
+	}
+}
+
 // The input is a block's body, with the right checksum around it, and also a whole file.
 func FuzzBackupFile(f *testing.F) {
 	for i := range sample {

@@ -16,6 +16,7 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -35,6 +36,8 @@ const (
 	checkBytes = 8
 	// maxBlockBytes is more than a page of a scan takes.
 	maxBlockBytes = 4 << 20
+	// recordBytes is about what a record takes besides its name and text.
+	recordBytes = 16
 )
 
 // kind tells what a record is. The numbers are stored. State of a new kind takes a new one, which older programs refuse.
@@ -187,6 +190,25 @@ func (b *block) only(pass int) *block {
 		return nil
 	}
 	return &block{b.branch, records}
+}
+
+// together reports whether a record and the one before it are events of one transaction. Those are stored all or none only if they
+// are restored at once.
+func (b *block) together(i int) bool {
+	return i > 0 && i < len(b.records) && b.records[i].kind == event && safe.TxnOfKept(b.records[i].text) == safe.TxnOfKept(b.records[i-1].text)
+}
+
+// cutLastTxn takes the events of its last transaction off the block, and returns them, unless a block could not hold many more.
+func (b *block) cutLastTxn() (last []record) {
+	at, size := len(b.records), 0
+	for at > 0 && (at == len(b.records) || b.together(at)) {
+		at--
+		size += len(b.records[at].name) + len(b.records[at].text) + recordBytes
+	}
+	if size < maxBlockBytes/2 {
+		b.records, last = b.records[:at], b.records[at:]
+	}
+	return last
 }
 
 // expiredAfter reports whether the record's key is gone, so long after its backup.

@@ -119,7 +119,11 @@ func (r *Restore) put(ctx context.Context, b *block) error {
 		return fmt.Errorf("%s has been changed, so it is not known how far an earlier restore got", from.key)
 	}
 	piece := &block{b.branch, b.records[from.Records:]}
-	piece.records = piece.records[:r.pace.take(len(piece.records))]
+	count := r.pace.take(len(piece.records))
+	for piece.together(count) {
+		count++
+	}
+	piece.records = piece.records[:count]
 	at := bookmark.Place{Blocks: from.Blocks, Records: from.Records + len(piece.records)}
 	if at.Records == len(b.records) {
 		at = bookmark.Place{Blocks: from.Blocks + 1}

@@ -56,12 +56,13 @@ var rowKinds = map[bus.Verb]kind{bus.ScanOnce: idempotencyKey, bus.ScanEvents: e
 
 // eachPage reads a branch's keys, its idempotency keys, or its unsent events.
 func eachPage(ctx context.Context, tx *client.Tx, branch string, verb bus.Verb, take func(*block) error) error {
+	var carried []record
 	for op, more := (bus.Op{Verb: verb, Branch: branch, Amount: limits.ScanPage}), true; more; {
 		values, err := tx.Do(ctx, apiOp(op))
 		if err != nil {
 			return err
 		}
-		page, b := &values[0], &block{branch: branch}
+		page, b := &values[0], &block{branch, carried}
 		for _, e := range page.Entries {
 			rec := record{kind: text, name: e.Key[len(branch)+1:], amount: e.Balance, floor: e.Floor, left: e.ExpiresIn}
 			switch e.Kind {
@@ -78,6 +79,9 @@ func eachPage(ctx context.Context, tx *client.Tx, branch string, verb bus.Verb, 
 		}
 		if more = page.More; verb != bus.Scan {
 			op.Text = string(page.Data)
+		}
+		if verb == bus.ScanEvents && more {
+			carried = b.cutLastTxn()
 		}
 		if len(b.records) == 0 {
 			continue
