@@ -65,7 +65,7 @@ func TestARestoreLeavesAStreamOfChangesItsRoom(t *testing.T) {
 func TestARestoreFitsAFullBacklogOfEvents(t *testing.T) {
 	t.Parallel()
 	from, to, stream := start(t, 1, ""), start(t, 1, ""), eventsStream(1)
-	stream.MaxMsgs = 1
+	stream.MaxMsgs = 40 // so that, after the filler, no transaction's events fit
 	for _, s := range []*site{from, to} {
 		s.Put(stream)
 		if _, err := s.Conn.Request("txbus.events.filler", []byte("filler"), harness.Patience); err != nil {
