@@ -192,6 +192,8 @@ type Backlog struct {
 	Strays uint64 `json:"strays,omitempty"`
 	// Unverified tells that some of its events may be in the stream already, which the owner has yet to read back.
 	Unverified bool `json:"unverified,omitempty"`
+	// Strays counts the messages in their stream that are not txbus's own, and that this owner has passed over.
+	Strays uint64 `json:"strays,omitempty"`
 	// Trouble is why it does not shrink, or "".
 	Trouble string `json:"trouble,omitempty"`
 }
