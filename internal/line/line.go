@@ -145,6 +145,9 @@ func (l *Line) Send(m *Message) {
 	}
 }
 
+// Queued returns how many bytes have yet to be handed to the connection.
+func (l *Line) Queued() int64 { return l.queued.Load() }
+
 // Check has State brought up to date soon.
 func (l *Line) Check() {
 	l.due.Store(true)

@@ -30,6 +30,8 @@ type Port struct {
 	Effort Effort
 	// Backlog is about how many clients' requests wait behind the one that is being delivered.
 	Backlog int
+	// Unsent is how many bytes of what it has published the connection has yet to take.
+	Unsent int
 
 	name, inbox string
 	publish     func(*Packet)

@@ -220,6 +220,7 @@ func (r *Runner) run() {
 		// appends; with nothing else to run it costs nothing.
 		runtime.Gosched()
 		now := r.drain()
+		r.port.Unsent = int(r.line.Queued())
 		state := r.port.Flush(now, r.machine)
 		if state.Done || now.Mono >= r.stopBy || r.Err() != nil {
 			r.finish(state.Err)
