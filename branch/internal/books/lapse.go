@@ -20,6 +20,9 @@ func (b *Books[O]) Dues(after Due) iter.Seq[Due] { return b.store.Dues(after) }
 // Expiring returns how many keys have an expiry.
 func (b *Books[O]) Expiring() int { return b.store.Expiring() }
 
+// Holds returns how many holds there are.
+func (b *Books[O]) Holds() int { return b.store.Holds() }
+
 func (b *Books[O]) due(name string) (v store.Value, is bool) {
 	v, _ = b.store.Value(name)
 	return v, v.Due != 0 && v.Due <= b.clock

@@ -16,6 +16,7 @@ type Store struct {
 
 	values *btree.Map[string, value]
 	dues   *btree.BTreeG[Due]
+	holds  int
 
 	receipts receipts
 

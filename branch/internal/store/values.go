@@ -52,6 +52,7 @@ func (s *Store) Value(name string) (Value, bool) {
 func (s *Store) Put(name string, v Value) {
 	s.closeAccount(name)
 	old, _ := s.values.Set(name, value{v, s.generation})
+	s.holds += int(min(v.Held, 1) - min(old.Held, 1))
 	s.keep(old.generation, len(old.Text))
 	s.keepNode()
 	s.moveDue(name, old.Due, v.Due)
@@ -69,6 +70,7 @@ func (s *Store) SetDue(name string, due int64) {
 
 func (s *Store) deleteValue(name string) {
 	if old, existed := s.values.Delete(name); existed {
+		s.holds -= int(min(old.Held, 1))
 		s.keep(old.generation, len(name)+len(old.Text))
 		s.keepNode()
 		s.moveDue(name, old.Due, 0)
@@ -83,6 +85,9 @@ func (s *Store) moveDue(name string, from, to int64) {
 		s.dues.Set(Due{to, name})
 	}
 }
+
+// Holds returns how many holds there are.
+func (s *Store) Holds() int { return s.holds }
 
 // Expiring returns how many keys have an expiry.
 func (s *Store) Expiring() int { return s.dues.Len() }
