@@ -71,6 +71,7 @@ type Client struct {
 	conn     *nats.Conn
 	subjects bus.Subjects
 	patience time.Duration
+	heard    lastHeard
 
 	afterClose sync.Mutex // stands in for that goroutine once it has ended
 }
