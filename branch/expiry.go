@@ -144,7 +144,7 @@ func (x *expirer) list(after books.Due, within func(books.Due) bool) (names []st
 // room returns how many bytes of changes the log takes now.
 func (x *expirer) room() int {
 	for _, bytes := range [...]int{x.p.env.Thresholds.Of(batchBytes), x.p.env.Thresholds.Of(leastBatchBytes)} {
-		if !x.p.log.Limited() || x.p.log.Admits(x.p.now, bytes, false) {
+		if x.p.log.AdmitsExpiries(x.p.now, bytes) {
 			return bytes
 		}
 	}

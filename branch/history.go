@@ -27,7 +27,7 @@ const maxKeyBytes = bus.MaxNameBytes + 64
 
 // openFeed turns the feed on or off, and commits the sole votes that a former owner has left without their record.
 func (p *participant) openFeed() {
-	p.feed.Open(p.log.Log(), p.feedEnd)
+	p.feed.Open(p.log.Log(), p.env.Rand)
 	p.watchBooks()
 	for _, t := range slices.Clone(p.voted.txns) {
 		if t.onePhase() {
@@ -99,16 +99,22 @@ func (p *participant) admitChanges(t *txn) *bus.Failure {
 	return p.feed.Admit(p.backlogLimit())
 }
 
-// owed returns about how much more a checkpoint would hold than the log does, with a transaction's commit: the changes that are not
-// stored, beside the keys.
+// owed returns about how much more a checkpoint may come to hold than the log does, with a transaction's commit: the changes that are
+// not stored, beside the keys. One that makes no change owes nothing.
 func (p *participant) owed(t *txn) int {
-	size := int(p.feed.Bytes)
-	if p.feed.On() && !t.unrecorded() {
-		for name, text := range t.draft.Written {
-			size += len(name) + len(text)
-		}
+	size := 0
+	for name, text := range t.draft.Written {
+		size += len(name) + len(text)
 	}
-	return size
+	switch {
+	case size == 0:
+		return 0
+	case !p.feed.On(), t.unrecorded():
+		return int(p.feed.Bytes)
+	case p.books.Growth(&t.draft) > 0 || p.feed.Trouble() != "":
+		size += p.books.Holds() * feed.HoldBytes // they must be able to expire while no change can be stored
+	}
+	return size + int(p.feed.Bytes)
 }
 
 // page is the answer to a HISTORY.
@@ -170,16 +176,16 @@ func (p *participant) readPlace(t *txn, op *bus.Op) (books.Progress, *bus.Failur
 	case progress != books.Done:
 		return progress, f
 	case op.Verb == bus.Position:
-		return endsIn(p.books.AddRead(op, position(t.cut), &t.reads))
+		return endsIn(p.books.AddRead(op, position(t.cut, p.feed), &t.reads))
 	}
 	return endsIn(p.books.AddRead(op, unsentEvents(t.cut, op), &t.reads))
 }
 
-func position(cut *cuts.Cut) bus.Value {
+func position(cut *cuts.Cut, changes *feed.Feed) bus.Value {
 	v := bus.Value{Kind: bus.ChangePosition, Amount: int64(cut.NextChange)}
 	for _, run := range changesInside(cut) {
-		if int64(run.First) == v.Amount {
-			v.Amount += int64(run.Count)
+		if run.First == changes.Bridge(uint64(v.Amount)) {
+			v.Amount = int64(run.First + run.Count)
 		} else {
 			v.Rows = append(v.Rows, bus.Row{Amount: int64(run.First), Terms: bus.Terms{Held: int64(run.Count)}})
 		}

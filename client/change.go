@@ -15,10 +15,11 @@ import (
 // Change is what one commit has done to one key. Its JSON is that of the stream TXBUS-CHANGES, each of whose messages
 // unmarshals into a []Change.
 type Change struct {
-	// Seq counts without gaps on the key's branch.
-	Seq  uint64
-	Key  string
-	Kind Kind
+	// Seq is its number on the key's branch. That is one more than the last, but for the first change of each of the branch's owners.
+	// If no commit is missing before such a one, Follows is the number that it comes after. It is zero otherwise, and in a statement.
+	Seq, Follows uint64
+	Key          string
+	Kind         Kind
 	// Txn is the transaction's ID, or "expiry". Time is when the branch applied it, by its clock.
 	Txn  string
 	Time time.Time
@@ -45,7 +46,7 @@ func changesOf(wire []changes.Change) []Change {
 		w := &wire[i]
 		list[i] = Change{
 			Seq: w.Seq, Key: w.Key, Kind: Kind(max(slices.Index(kindNames, w.Kind), 0)), Txn: w.Txn, Time: w.Time, Memo: w.Memo, Deleted: w.Deleted,
-			Others: w.Others, Floor: w.Floor, Held: w.Held, HeldOn: w.HeldOn, Data: w.Data(), Expires: w.Expires,
+			Follows: w.Follows, Others: w.Others, Floor: w.Floor, Held: w.Held, HeldOn: w.HeldOn, Data: w.Data(), Expires: w.Expires,
 		}
 		if w.Delta != nil && w.Balance != nil {
 			list[i].Delta, list[i].Balance = *w.Delta, *w.Balance
@@ -56,7 +57,7 @@ func changesOf(wire []changes.Change) []Change {
 
 func (c Change) wire() *changes.Change {
 	w := &changes.Change{
-		Seq: c.Seq, Key: c.Key, Txn: c.Txn, Time: c.Time, Memo: c.Memo, Deleted: c.Deleted,
+		Seq: c.Seq, Follows: c.Follows, Key: c.Key, Txn: c.Txn, Time: c.Time, Memo: c.Memo, Deleted: c.Deleted,
 		Others: c.Others, Floor: c.Floor, Held: c.Held, HeldOn: c.HeldOn, Expires: c.Expires,
 	}
 	if int(c.Kind) < len(kindNames) {

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"iter"
 	"math"
+	"math/rand/v2"
+	"runtime"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -27,15 +29,20 @@ const (
 const (
 	// watchPatience outlasts a takeover, and an election in JetStream.
 	watchPatience = 30 * time.Second
-	watchPause    = 100 * time.Millisecond
+	// A watcher pauses before it asks again, and for longer each time that it is told "busy".
+	watchPause, longestWatchPause = 100 * time.Millisecond, time.Second
 	// answerTime is how long a branch gets for an answer at first, besides changes.PollTime.
 	answerTime = time.Second
+	// watchReplies leaves room for those of streams and others who overhear the request.
+	watchReplies = 16
 )
 
 // Watch yields the changes of the keys that start with prefix, such as "A.user/" or "A.", in order and each once, from the number
-// from on. To resume, give the last change's Seq plus one. It goes on through takeovers, and ends only with an error:
+// from on. To resume, give the last change's Seq plus one. It goes on through restarts and takeovers, and waits while the branch is
+// busy with other watchers. From 1 is the branch's first change, whatever its number. A watch ends only with an error:
 //
-//   - ErrChangesGone if the next change is no longer kept, or was never made, as after a restore. No change is ever left out.
+//   - ErrChangesGone if the next change is no longer kept, or from is of another history, as after the branch has gone back to a
+//     copy or been made anew. No change is ever left out.
 //   - ErrInvalid if the branch keeps no history.
 //   - ErrUnavailable if the branch cannot be read for 30 s, or at the start within Config.Patience.
 //   - The context's error, or ErrClosed.
@@ -93,16 +100,41 @@ func (c *Client) follow(ctx context.Context, prefix string, from uint64, take fu
 	}
 }
 
-// poll asks until it gets changes, or hears that there are none yet.
+// decoding has a token for each large answer that is being decoded. If thousands of watchers did that at once, the goroutine that
+// reads their connection would wait so long for a processor that the branch would seem silent.
+var decoding = make(chan struct{}, runtime.GOMAXPROCS(0))
+
+// decodeAnswer reports false for what is no branch's answer.
+func decodeAnswer(ctx context.Context, data []byte, answer *changes.Answer) bool {
+	const large = 4 << 10
+	if len(data) >= large {
+		select {
+		case decoding <- struct{}{}:
+			defer func() { <-decoding }()
+		case <-ctx.Done():
+			return false
+		}
+	}
+	*answer = changes.Answer{}
+	return json.Unmarshal(data, answer) == nil && (answer.Next != 0 || answer.Error != nil)
+}
+
+// poll asks until it gets changes, or hears that there are none yet. A late answer to an earlier try is as good as any.
 func (c *Client) poll(ctx context.Context, asker *ask.Asker, branch string, request *changes.Request, patience time.Duration) (*changes.Answer, error) {
 	question := ask.Question{Subject: c.subjects.Watch(branch)}
 	question.Data, _ = json.Marshal(request) // it has nothing that could fail
+	call, pause := asker.Open(watchReplies), watchPause
+	defer call.Close()
 	for deadline, wait := time.Now().Add(patience), answerTime; ; wait *= 2 {
 		var answer changes.Answer
-		err := asker.Do(ctx, question, changes.PollTime+min(wait, max(time.Until(deadline), answerTime)), func(msg *nats.Msg) bool {
-			answer = changes.Answer{}
-			return json.Unmarshal(msg.Data, &answer) == nil && (answer.Next != 0 || answer.Error != nil)
+		asked := time.Now()
+		call.Send(question)
+		err := call.Await(ctx, changes.PollTime+min(wait, max(time.Until(deadline), answerTime)), func(msg *nats.Msg) bool {
+			return decodeAnswer(ctx, msg.Data, &answer)
 		})
+		if err == nil {
+			c.heard.note(branch)
+		}
 		f := &bus.Failure{Cause: bus.Unavailable, Branch: branch}
 		switch refusal := answer.Error; {
 		case ctx.Err() != nil:
@@ -110,6 +142,8 @@ func (c *Client) poll(ctx context.Context, asker *ask.Asker, branch string, requ
 		case errors.Is(err, ask.ErrDenied), errors.Is(err, ask.ErrDeaf):
 			f.Detail = err.Error()
 			return nil, newError(f, nil)
+		case errors.Is(err, ask.ErrSilent) && c.heard.since(branch, asked): // its answer may be behind theirs
+			deadline, wait = time.Now().Add(max(patience, watchPatience)), min(wait, watchPatience)
 		case err != nil:
 			f.Detail = fmt.Sprintf("branch %s does not answer", branch)
 		case refusal == nil:
@@ -118,6 +152,8 @@ func (c *Client) poll(ctx context.Context, asker *ask.Asker, branch string, requ
 			return nil, &Error{Branch: branch, text: ErrChangesGone.Error() + ": " + safe.Text(refusal.Message), matches: []error{ErrChangesGone}}
 		case refusal.Code == changes.Invalid:
 			return nil, newError(&bus.Failure{Cause: bus.Invalid, Branch: branch, Detail: refusal.Message}, nil)
+		case refusal.Code == changes.Busy:
+			deadline, pause = time.Now().Add(max(patience, watchPatience)), min(2*pause, longestWatchPause)
 		default:
 			f.Detail = refusal.Message
 		}
@@ -128,7 +164,7 @@ func (c *Client) poll(ctx context.Context, asker *ask.Asker, branch string, requ
 			wait = answerTime / 2
 			select {
 			case <-ctx.Done():
-			case <-time.After(watchPause):
+			case <-time.After(pause/2 + rand.N(pause/2)): // so that a crowd does not come back together
 			}
 		}
 	}

@@ -24,6 +24,7 @@ type Change struct {
 	Seq     uint64    `json:"seq,string"`
 	Key     string    `json:"key"`
 	Kind    string    `json:"kind"`
+	Follows uint64    `json:"follows,string,omitempty"`
 	Txn     string    `json:"txn"`
 	Time    time.Time `json:"time"`
 	Deleted bool      `json:"deleted,omitempty"`

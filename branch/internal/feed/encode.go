@@ -24,6 +24,7 @@ import (
 // A string holds no line break and no bare quote, so readers here find what they want without parsing.
 const (
 	seqField, keyField, kindField, prevField = `{"seq":"`, `","key":"`, `","kind":"`, `","prev":"`
+	followsField                             = `","follows":"`
 	separator                                = ",\n"
 )
 
@@ -77,12 +78,15 @@ func (e *encoder) begin(c *commit) {
 
 var kindNames = [...]string{bus.Account: changes.Account, bus.Text: changes.Text, bus.Held: changes.Hold}
 
-// append appends a change of the commit. Prev is its account's link, or zero.
-func (e *encoder) append(b []byte, o *books.Outcome, seq, prev uint64) []byte {
+// append appends a change of the commit. Prev is its account's link, and follows the number that it has jumped from. Both may be zero.
+func (e *encoder) append(b []byte, o *books.Outcome, seq, prev, follows uint64) []byte {
 	b = append(strconv.AppendUint(append(b, seqField...), seq, 10), keyField...)
 	b = append(append(appendKey(b, e.branch, o.Name), kindField...), kindNames[o.Kind]...)
 	if prev != 0 {
 		b = strconv.AppendUint(append(b, prevField...), prev, 10)
+	}
+	if follows != 0 {
+		b = strconv.AppendUint(append(b, followsField...), follows, 10)
 	}
 	if b = append(b, e.stamp...); o.Gone {
 		b = append(b, `,"deleted":true`...)
@@ -155,7 +159,7 @@ func appendEscaped(b []byte, s string) []byte {
 }
 
 // lineBytes is more than a change takes besides its texts, its branch's name and its transaction's.
-const lineBytes = 320
+const lineBytes = 352
 
 // SurelyFits reports whether any change with a text of so many bytes can be stored. It spares most drafts a Check.
 func (f *Feed) SurelyFits(text int) bool {
@@ -203,20 +207,35 @@ func (f *Feed) sharedBytes(txn bus.TxnID, annex *bus.Annex, written iter.Seq2[st
 	return size
 }
 
-// lineAround returns the change in a message that an offset lies in, and where that ends.
-func lineAround(data []byte, offset int) (line []byte, end int) {
-	start := bytes.LastIndexByte(data[:offset], '\n') + 1
-	if end = bytes.IndexByte(data[offset:], '\n'); end < 0 {
-		end = len(data) - offset
+// linesWith yields the changes of a message that have a needle.
+func linesWith(data, needle []byte) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for from := 0; ; {
+			at := bytes.Index(data[from:], needle)
+			if at < 0 {
+				return
+			}
+			at += from
+			start := bytes.LastIndexByte(data[:at], '\n') + 1
+			from = len(data)
+			if end := bytes.IndexByte(data[at:], '\n'); end >= 0 {
+				from = at + end
+			}
+			if !yield(data[max(start, 1) : from-1]) { // without the brackets and the comma
+				return
+			}
+		}
 	}
-	end += offset
-	return data[max(start, 1) : end-1], end // without the brackets and the comma
 }
 
-// appendUnlinked appends a change without its link, which is of no use to the reader of a statement.
+// appendUnlinked appends a change without its links, which are of no use to the reader of a statement.
 func appendUnlinked(b, line []byte) []byte {
-	before, rest, _ := bytes.Cut(line, []byte(prevField))
-	return append(append(b, before...), bytes.TrimLeft(rest, "0123456789")...)
+	for _, field := range [...]string{prevField, followsField} {
+		if before, rest, found := bytes.Cut(line, []byte(field)); found {
+			b, line = append(b, before...), bytes.TrimLeft(rest, "0123456789")
+		}
+	}
+	return append(b, line...)
 }
 
 // numberAfter returns the number that follows a field's name in a change, or zero.

@@ -6,6 +6,7 @@ package feed
 
 import (
 	"cmp"
+	"math/rand/v2"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
@@ -71,13 +72,17 @@ func (c *commit) bytes() int64 {
 type state struct {
 	on  bool
 	age time.Duration
-	// log is the identity under which changes are numbered. From start on none is missing, and next is zero until there is one.
-	log, start, next uint64
-	time             int64 // of the next commit, in Unix microseconds
-	// The changes up to stored are done with. The next message follows the stream's message at, among those of this branch.
+	log uint64 // the identity under which changes are numbered
+	numbers
+	time int64 // of the next commit, in Unix microseconds
+	// The changes up to stored are done with. The next message follows the stream's message at, on the branch's subject.
 	stored, at uint64
 	// reach is how far readers look. If the stream seems to end before it, that may be a stale answer.
 	reach uint64
+	// No put of a pending change has been conditional on a message beyond furthest, and none on any until the feed is placed.
+	furthest uint64
+	placed   bool
+	sealer   sealer
 }
 
 // Feed is one branch's. Make one with New.
@@ -89,9 +94,13 @@ type Feed struct {
 
 	pending []commit        // never changed in place, since a checkpoint shares it
 	arena   []books.Outcome // the changes of the commit under way
-	origin  uint64          // the first number of this tenure, if it has begun the numbering
 	closed  closed
 	tail    tail
+	strays  strays
+
+	random    *rand.Rand // nil while the log is being replayed
+	inherited bool       // the next number is a former owner's
+	jumpLimit int
 
 	sender
 	readers
@@ -99,10 +108,23 @@ type Feed struct {
 
 // New returns a Feed that is off.
 func New(branch *relay.Branch, cfg Config, links Links) *Feed {
-	return &Feed{
+	f := &Feed{
 		Backlog: relay.Backlog{Branch: branch, What: "changes"}, cfg: cfg, links: links,
-		closed: closed{byName: map[string]*closure{}, limit: int64(branch.Thresholds.Of(closedBytes))},
+		closed: closed{byName: map[string]*closure{}},
 	}
+	f.watchers.feed = f
+	f.LimitClosed(0)
+	return f
+}
+
+// LimitClosed keeps what is remembered of closed accounts and of jumps to a part of a log's room, which is zero if it has no limit.
+func (f *Feed) LimitClosed(room int64) {
+	f.closed.limit, f.jumpLimit = int64(f.Thresholds.Of(closedBytes)), f.Thresholds.Of(maxJumps)
+	if room > 0 {
+		f.closed.limit, f.jumpLimit = min(f.closed.limit, room/16), int(min(int64(f.jumpLimit), room/64/jumpBytes))
+	}
+	f.closed.trim()
+	f.trim(f.jumpLimit, f.settled())
 }
 
 // On reports whether commits make changes.
@@ -116,42 +138,48 @@ func (f *Feed) Next() uint64 {
 	return f.next
 }
 
-// Open begins the tenure of a log. End is where its stream's changes end, or nil if that is not known.
-//
-// No number may be used twice, and none may follow its predecessor if a commit has been left out between them. So whenever the
-// numbering cannot simply go on, it goes on from the time in microseconds, which no feed outruns.
-func (f *Feed) Open(log uint64, end *node.FeedEnd) {
+// Open begins the tenure of a log.
+func (f *Feed) Open(log uint64, random *rand.Rand) {
+	f.random, f.inherited, f.strays.countedTo = random, true, f.furthest
 	f.logged, f.asked = f.newest(), f.newest()
-	if f.cfg.Age < 0 || f.cfg.Age == 0 && !f.on {
+	keeps := f.cfg.Age > 0 || f.cfg.Age == 0 && f.on
+	if !keeps && !f.on && len(f.pending) == 0 {
 		return
 	}
-	f.age = cmp.Or(f.cfg.Age, f.age)
-	// A log that is behind its stream is a copy that has been restored. So may one be whose stream is another.
-	if !f.on || f.log != log || end != nil && (end.Last >= f.next || end.At == 0 && end.End < f.reach) {
-		f.begin(log, end)
+	if f.Durable && f.sealer.key == "" {
+		f.sealer = sealer{key: newKey(random), sealedFrom: f.next, unsealedTo: f.reach}
+	}
+	if keeps {
+		f.age = cmp.Or(f.cfg.Age, f.age)
+		f.begin(log)
 	}
 	f.Write(f.stateRecord())
 }
 
-func (f *Feed) begin(log uint64, end *node.FeedEnd) {
-	start := f.unusedNumber()
+// begin turns the feed on. Unless that goes on as it was, no position from before may be given out again.
+func (f *Feed) begin(log uint64) {
 	switch {
-	case end == nil:
-	case f.next == 0 && end.At == 0:
-		start = 1
-	default:
-		start = max(start, end.Last+2)
-		if len(f.pending) == 0 {
-			f.at, f.reach = end.At, end.At
-		}
+	case f.next == 0:
+		f.restart(1) // so that the position 1 leads to the first change
+		f.jump(true)
+	case f.log != log:
+		f.restart(unusedNumber(f.next, f.Now().Wall, f.random))
+		f.inherited = false
+	case !f.on:
+		f.jump(false)
 	}
-	f.on, f.log, f.origin = true, log, start
-	f.Renumber(start)
+	f.on, f.log = true, log
 }
 
-func (f *Feed) unusedNumber() uint64 { return max(uint64(max(f.Now().Wall/1000, 1)), f.next+1) }
+// jump goes on from a number that is this owner's alone.
+func (f *Feed) jump(linked bool) {
+	j := jump{from: f.next, to: unusedNumber(f.next, f.Now().Wall, f.random), linked: linked}
+	f.numbers.add(j)
+	f.inherited = false
+	f.Write(listRecord(partJumps, []jump{j}, writeJump))
+}
 
-// shift gives the pending changes new numbers, from start on.
+// shift gives the pending changes new numbers, from start on. Only log format 2 has done that.
 func (f *Feed) shift(start uint64) {
 	pending := f.pending
 	f.pending, f.Count, f.Bytes = nil, 0, 0
@@ -172,10 +200,19 @@ func (f *Feed) Close() {
 	}
 }
 
-// Renumber makes the next change's number at least start.
+// Renumber begins another history, whose numbers are at least start. It does nothing for zero. Its commit's record must follow.
 func (f *Feed) Renumber(start uint64) {
-	if start > f.next {
-		f.start, f.next = start, start
+	switch {
+	case f.random == nil && start > f.next:
+		f.restart(start)
+	case f.random != nil && start != 0:
+		floor, wall := f.next, f.Now().Wall
+		if start > uint64(wall/1000) {
+			floor = max(floor, start)
+		}
+		f.restart(max(start, unusedNumber(floor, wall, f.random)))
+		f.inherited = false
+		f.Write(f.stateRecord())
 	}
 }
 
@@ -203,8 +240,11 @@ func (f *Feed) Witness(o books.Outcome) {
 	f.arena = append(f.arena, o)
 }
 
-// Commit numbers the changes that have been witnessed. Annex is nil for expiries.
+// Commit numbers the changes that have been witnessed. Annex is nil for expiries. Their record must follow.
 func (f *Feed) Commit(txn bus.TxnID, annex *bus.Annex) Run {
+	if f.inherited && len(f.arena) > 0 {
+		f.jump(true)
+	}
 	run := Run{f.next, uint64(len(f.arena))}
 	if run.Count > 0 {
 		f.add(commit{log: f.log, first: f.next, time: f.time, txn: txn, annex: annex, changes: f.arena})
@@ -240,8 +280,10 @@ func (f *Feed) advance(span node.Span, at uint64) {
 		}
 		f.Bytes -= c.bytes()
 	}
-	if f.at = at; f.stored != before { // a message from before says nothing of where the stream ends
-		f.reach, f.shortUntil = at, 0
+	f.at, f.furthest = at, max(f.furthest, at)
+	if f.stored != before { // a message from before says nothing of where the stream ends
+		f.reach, f.furthest, f.shortUntil = at, at, 0
+		f.sealer.unsealedTo = min(f.sealer.unsealedTo, at) // the stream may be a new one
 	}
 	if len(f.pending) == 0 {
 		f.pending = nil
@@ -257,6 +299,7 @@ func (f *Feed) Describe(r *node.Report, limit int64) {
 	if f.on || len(f.pending) > 0 {
 		r.Changes = f.Backlog.Describe(r, limit, oldest, "")
 	}
+	f.strays.describe(f.Branch, r)
 	if f.shortUntil != 0 {
 		r.Warnings = append(r.Warnings, "the stream of its changes seems to have lost them")
 	}

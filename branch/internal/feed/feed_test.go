@@ -3,6 +3,8 @@ package feed
 import (
 	"errors"
 	"log/slog"
+	"math/rand/v2"
+	"strings"
 	"testing"
 	"time"
 
@@ -34,9 +36,6 @@ func (d *desk) Ask(r node.StreamRequest, done func(*node.StreamResult)) {
 		switch {
 		case r.Op == node.StreamNext:
 			result.Message = &d.stream[r.Seq-1]
-		case r.Op == node.StreamLook && result.Last > 0:
-			span, _ := node.SpanOf(d.stream[result.Last-1].Header)
-			result.LastChange = span.Last
 		case r.Op == node.StreamPut && r.Seq != result.Last:
 			result.Conflict = true
 		case r.Op == node.StreamPut:
@@ -62,7 +61,7 @@ func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
 		d.asked = d.asked[1:]
 		answer(hidden, lost)
 	}
-	f.Open(1, &node.FeedEnd{})
+	f.Open(1, rand.New(rand.NewPCG(1, 2)))
 	step(0, false)
 	for n := range uint64(4) {
 		f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
@@ -78,7 +77,36 @@ func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
 	for len(d.asked) > 0 {
 		step(0, false)
 	}
-	if found == nil || found.First != 3 || len(d.stream) != 4 || f.Count != 0 {
+	if found == nil || found.First != f.Bridge(1)+2 || len(d.stream) != 4 || f.Count != 0 {
 		t.Errorf("a reader finds %v; the stream has %d messages, and %d changes wait", found, len(d.stream), f.Count)
+	}
+}
+
+// Each watcher is answered in the end, and only as fast as the connection takes the answers.
+func TestWatchersLeaveTheConnectionToCommits(t *testing.T) {
+	const watchers, size = 100, 100 << 10
+	d, sent, answers := &desk{}, 0, 0
+	port := node.NewPort(1<<20, func(p *node.Packet) { sent, answers = sent+len(p.Data), answers+1 })
+	f := New(&relay.Branch{Owner: d, Name: "A", Port: port, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour, TailBytes: 1 << 20}, d)
+	f.Open(0, rand.New(rand.NewPCG(1, 2)))
+	f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Text, Text: strings.Repeat("v", size)}})
+	f.Commit(bus.TxnID{Coord: "c", N: 1}, &bus.Annex{})
+	round := func() int {
+		sent, d.now = 0, d.now+roundTime
+		f.Flush()
+		return sent
+	}
+	round()
+	for range watchers {
+		f.Watch("_INBOX.w", []byte(`{"from":"1"}`), "")
+	}
+	port.Unsent = roundBytes.Usual
+	if got := round(); got != 0 {
+		t.Errorf("a connection that is behind is given %d bytes", got)
+	}
+	for port.Unsent = 0; answers < watchers; {
+		if got := round(); got < size || got > roundBytes.Usual+size {
+			t.Fatalf("after %d answers a round has %d bytes", answers, got)
+		}
 	}
 }

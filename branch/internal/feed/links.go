@@ -46,14 +46,6 @@ func (all *closed) trim() {
 	}
 }
 
-// LimitClosed keeps the links of closed accounts to a part of a log's room, which is zero if it has no limit.
-func (f *Feed) LimitClosed(room int64) {
-	if f.closed.limit = int64(f.Thresholds.Of(closedBytes)); room > 0 {
-		f.closed.limit = min(f.closed.limit, room/16)
-	}
-	f.closed.trim()
-}
-
 func (f *Feed) link(name string) uint64 {
 	link := f.links.Link(name)
 	if link == 0 && len(f.closed.byName) > 0 {

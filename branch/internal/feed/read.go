@@ -2,6 +2,7 @@ package feed
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"time"
 
@@ -12,13 +13,6 @@ import (
 // maxReaders bounds the statements under way, and the watchers' requests. maxReads of them read the stream at a time.
 var maxReaders, maxReads = threshold.New("feed.maxReaders", 4096, 1, 2), threshold.New("feed.maxReads", 16, 1)
 
-// message is one of the stream's, of this branch.
-type message struct {
-	node.Span
-	at   uint64
-	data []byte
-}
-
 // tail is the latest messages, without a gap.
 type tail struct {
 	messages []*message
@@ -26,7 +20,7 @@ type tail struct {
 	bytes    int64
 }
 
-// messageMemory is what a message of the tail counts for besides its data.
+// messageMemory is what a message in memory counts for besides its data.
 const messageMemory = 96
 
 func (t *tail) add(m *message, now node.Now) {
@@ -44,12 +38,21 @@ func (t *tail) trim(bytes int64, age time.Duration, now node.Now) {
 	}
 }
 
-// search returns the first message whose key is at least n, or nil.
-func (t *tail) search(n uint64, key func(*message) uint64) *message {
-	if at, _ := slices.BinarySearchFunc(t.messages, n, func(m *message, n uint64) int { return cmp.Compare(key(m), n) }); at < len(t.messages) {
-		return t.messages[at]
+// from returns the messages from the first that has a change, or a later one.
+func (t *tail) from(seq uint64) []*message { return t.messages[firstEnding(t.messages, seq):] }
+
+// find returns the message at a place, or nil.
+func (t *tail) find(at uint64) *message {
+	if i, found := slices.BinarySearchFunc(t.messages, at, func(m *message, at uint64) int { return cmp.Compare(m.at, at) }); found {
+		return t.messages[i]
 	}
 	return nil
+}
+
+// firstEnding returns the index of the first message that ends with a change or a later one.
+func firstEnding(messages []*message, seq uint64) int {
+	i, _ := slices.BinarySearchFunc(messages, seq, func(m *message, seq uint64) int { return cmp.Compare(m.Last, seq) })
+	return i
 }
 
 // readers is those who read the changes.
@@ -57,26 +60,20 @@ type readers struct {
 	statements int
 	waiting    []*statement // for a change to be stored
 	fresh      bool         // some of those have not been looked at
-	watchers   int
-	polling    []*watcher // for the same, in the order that they give up
-	reviewed   uint64     // the last stored change that those have been told of
+	watchers   watchers
 
 	reading int
 	toRead  []func()
 }
 
 func (r *readers) readersWake() time.Duration {
-	if r.fresh {
+	switch {
+	case r.fresh:
 		return 0
+	case len(r.waiting) > 0:
+		return min(r.watchers.wake(), r.waiting[0].until)
 	}
-	wake := node.Never
-	if len(r.polling) > 0 {
-		wake = r.polling[0].until
-	}
-	if len(r.waiting) > 0 {
-		wake = min(wake, r.waiting[0].until)
-	}
-	return wake
+	return r.watchers.wake()
 }
 
 // settled returns the number up to which no change is still to be stored.
@@ -87,20 +84,10 @@ func (f *Feed) settled() uint64 {
 	return max(f.pending[0].first-1, f.stored)
 }
 
-func (f *Feed) reviewReaders() {
-	f.reviewStatements()
-	f.reviewWatchers()
-}
-
-// fetch gets the branch's first message from the stream's message at on, or nil if there is none. Exact tells that only that
-// very one is of use. Done may be called at once.
+// fetch is read for a statement or a watcher, which take turns. Done may be called at once.
 func (f *Feed) fetch(at uint64, exact bool, done func(*message, error)) {
-	m := f.tail.search(at, func(m *message) uint64 { return m.at })
-	switch {
-	case at > f.reach:
-		done(nil, nil)
-		return
-	case !f.Durable || m != nil && (m.at == at || m != f.tail.messages[0]):
+	switch m := f.tail.find(at); {
+	case m != nil || at > f.reach || !f.Durable:
 		done(m, nil)
 		return
 	case f.reading == f.Thresholds.Of(maxReads):
@@ -108,19 +95,45 @@ func (f *Feed) fetch(at uint64, exact bool, done func(*message, error)) {
 		return
 	}
 	f.reading++
-	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: at, Quick: exact}, func(r *node.StreamResult) {
+	f.read(at, exact, func(m *message, err error) {
 		for f.reading--; f.reading < f.Thresholds.Of(maxReads) && len(f.toRead) > 0; {
 			next := f.toRead[0]
 			f.toRead[0], f.toRead = nil, f.toRead[1:]
 			next()
 		}
+		f.sure = f.sure && err == nil // the stream may have been deleted
+		done(m, err)
+	})
+}
+
+var errVanished = errors.New("a message of the stream was there, and now is not")
+
+// read gets the first message on the branch's subject from a place on, or nil if there is none. Exact tells that one of the
+// branch's own has been at that very place, and that no other is of use.
+func (f *Feed) read(at uint64, exact bool, done func(*message, error)) {
+	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: at, Quick: exact}, func(r *node.StreamResult) {
 		if r.Message == nil {
-			f.sure = f.sure && r.Err == nil // the stream may have been deleted
 			done(nil, r.Err)
-		} else if span, ours := node.SpanOf(r.Message.Header); ours && len(r.Message.Data) > len(seqField) {
-			done(&message{span, r.Message.Seq, r.Message.Data}, nil)
-		} else {
-			f.fetch(r.Message.Seq+1, false, done)
+			return
 		}
+		m := f.sealer.examine(r.Message)
+		if m.standing == sealed && m.after >= m.at {
+			m.standing = stray // it is a copy from a former stream
+		}
+		if m.standing != sealed || m.after+1 >= at || exact && m.at == at {
+			done(m, nil)
+			return
+		}
+		// It is a copy, unless it comes right after the message that it names.
+		f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: m.after + 1}, func(r *node.StreamResult) {
+			if r.Message == nil || r.Message.Seq > m.at {
+				done(nil, cmp.Or(r.Err, errVanished))
+				return
+			}
+			if r.Message.Seq != m.at {
+				m.standing = stray
+			}
+			done(m, nil)
+		})
 	})
 }

@@ -25,6 +25,7 @@ type sender struct {
 	// The changes up to logged are in the log, and it has been asked to tell of those up to asked.
 	logged, asked      uint64
 	sure               bool          // nothing follows the message at, as far as this owner knows
+	skipped            bool          // the log has yet to hear of at
 	shortUntil         time.Duration // see reviewReach
 	pacedUntil, lookAt time.Duration
 	encoder            encoder
@@ -49,7 +50,8 @@ func (f *Feed) Flush() {
 		}
 	}
 	f.tail.trim(f.cfg.TailBytes, f.age, f.Now())
-	f.reviewReaders()
+	f.reviewStatements()
+	f.watchers.review()
 }
 
 // Wake returns when to call Flush again.
@@ -84,6 +86,7 @@ func (f *Feed) landed(span node.Span, at uint64) {
 	before := f.Count
 	f.advance(span, at)
 	f.Stored += uint64(before - f.Count)
+	f.strays.countedTo = at
 	f.Progress()
 	if f.Durable {
 		f.Write(messageRecord(span, at))
@@ -98,9 +101,11 @@ func (f *Feed) put() {
 			"change %d has %d bytes, and max_payload or their stream's max_msg_size leaves room for %d", span.First, len(data), limit)})
 		return
 	}
+	m := &message{Span: span, standing: sealed, after: f.at, prev: min(f.reach, f.at), data: data}
 	done := func(at uint64) {
+		m.at = at
 		f.landed(span, at)
-		f.tail.add(&message{span, at, data}, f.Now())
+		f.tail.add(m, f.Now())
 		f.Done()
 	}
 	if !f.Durable {
@@ -108,8 +113,8 @@ func (f *Feed) put() {
 		return
 	}
 	f.pacedUntil, f.lookAt = f.Now().Mono+pace, f.Now().Mono+lookTime
-	m := node.Publication{Subject: f.Subjects.Changes(f.Name), Header: span.Header(), Data: data}
-	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamPut, Seq: f.at, Messages: []node.Publication{m}}, func(r *node.StreamResult) {
+	p := node.Publication{Subject: f.Subjects.Changes(f.Name), Header: f.sealer.header(m), Data: data}
+	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamPut, Seq: f.at, Messages: []node.Publication{p}}, func(r *node.StreamResult) {
 		if r.Err != nil || r.Conflict {
 			f.sure = false
 			f.Fail(r)
@@ -141,11 +146,14 @@ commits:
 			if seq > span.First {
 				b = append(b, separator...)
 			}
-			var prev uint64
+			var prev, follows uint64
 			if change.Kind == bus.Account {
 				prev = f.link(change.Name)
 			}
-			if b = f.encoder.append(b, change, seq, prev); len(b) >= limit && seq > span.First {
+			if seq == span.First {
+				follows = f.follows(seq)
+			}
+			if b = f.encoder.append(b, change, seq, prev, follows); len(b) >= limit && seq > span.First {
 				b = b[:end]
 				break commits
 			}

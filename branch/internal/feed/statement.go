@@ -1,7 +1,6 @@
 package feed
 
 import (
-	"bytes"
 	"cmp"
 	"fmt"
 	"slices"
@@ -53,6 +52,9 @@ func (f *Feed) Read(q Query) *bus.Failure {
 	switch {
 	case err != nil:
 		return &bus.Failure{Cause: bus.Invalid, Detail: err.Error()}
+	case cursor.At != 0 && !f.has(cursor.Before):
+		return &bus.Failure{Cause: bus.Invalid, Branch: f.Name, Detail: fmt.Sprintf(
+			"the page before ended at change %d, which is not of the history that branch %s has now: begin the statement again", cursor.Before, f.Name)}
 	case f.statements == f.Thresholds.Of(maxReaders):
 		return &bus.Failure{Cause: bus.Busy, Branch: f.Name, Detail: fmt.Sprintf("branch %s is reading %d statements already", f.Name, f.statements)}
 	}
@@ -100,15 +102,6 @@ func (f *Feed) reviewStatements() {
 	f.waiting = append(left, f.waiting...)
 }
 
-// failStatements ends those that wait for a change to be stored.
-func (f *Feed) failStatements(why string) {
-	waiting := f.waiting
-	f.waiting = nil
-	for _, s := range waiting {
-		f.finish(s, node.Unavailable(f.Name, why))
-	}
-}
-
 // follow reads the message that a statement has come to.
 func (f *Feed) follow(s *statement) {
 	if s.At == 0 {
@@ -119,7 +112,7 @@ func (f *Feed) follow(s *statement) {
 		switch {
 		case err != nil:
 			f.finish(s, node.Unavailable(f.Name, "its changes cannot be read: "+err.Error()))
-		case m == nil || m.at != s.At: // it is older than what is kept
+		case m == nil || m.at != s.At || !f.sealer.owns(m, f.log): // it is older than what is kept
 			s.At = 0
 			f.finish(s, nil)
 		case f.take(s, m):
@@ -135,16 +128,7 @@ func (f *Feed) follow(s *statement) {
 
 // take adds a message's entries to the page, moves the cursor on, and reports whether the page is full.
 func (f *Feed) take(s *statement, m *message) (full bool) {
-	var lines [][]byte
-	for from := 0; ; {
-		at := bytes.Index(m.data[from:], s.needle)
-		if at < 0 {
-			break
-		}
-		var line []byte
-		line, from = lineAround(m.data, from+at)
-		lines = append(lines, line)
-	}
+	lines := slices.Collect(linesWith(m.data, s.needle))
 	if s.At = 0; len(lines) > 0 && numberAfter(lines[0], prevField) < m.at {
 		s.At = numberAfter(lines[0], prevField)
 	}
@@ -153,9 +137,10 @@ func (f *Feed) take(s *statement, m *message) (full bool) {
 		seq := numberAfter(line, seqField)
 		later := !s.begun && seq >= s.Next && !slices.ContainsFunc(s.Ahead, func(r Run) bool { return r.Has(seq) })
 		switch {
-		case seq < f.start: // commits may be missing after it
+		case seq < max(f.start, f.oldest): // commits may be missing after it
 			s.At = 0
 			return false
+		case !f.has(seq): // it is undone
 		case later:
 		case s.Before != 0 && seq >= s.Before:
 			s.known = true

@@ -17,34 +17,51 @@ import (
 
 // The parts of the feed that a record can hold. The numbers are part of the log format.
 const (
-	partState   = iota + 1
-	partTime    // of the commits that follow
-	partMessage // one is in the stream
-	partCommits // in a checkpoint: some that are pending
-	partClosed  // in a checkpoint: some links of closed accounts
-	partShift   // the pending changes get new numbers
+	partState    = iota + 1
+	partTime     // of the commits that follow
+	partMessage  // one is in the stream
+	partCommits  // in a checkpoint: some that are pending
+	partClosed   // in a checkpoint: some links of closed accounts
+	partShift    // in format 2: the pending changes get new numbers
+	partJumps    // the numbers jump. In a checkpoint it comes before the state
+	partExpiries // in a checkpoint: some changes of expiries that are pending
 )
 
 // recordBytes is about how much one record of a checkpoint holds.
 var recordBytes = threshold.New("feed.recordBytes", 16<<10, 1, 400)
 
+// A state has so many fields with its part's number, and had so many in format 2.
+const stateFields, format2Fields = 16, 10
+
 func (f *Feed) stateRecord() *record.Record {
-	return relay.Record(record.Feed, partState, 9, func(w *pack.Writer) {
+	return relay.Record(record.Feed, partState, stateFields-1, func(w *pack.Writer) {
 		w.Bool(f.on)
 		w.Int(int64(f.age))
 		w.Int(f.time)
-		for _, n := range [...]uint64{f.log, f.start, f.next, f.stored, f.at, f.reach} {
+		for _, n := range [...]uint64{f.log, f.start, f.next, f.stored, f.at, f.reach, f.oldest, f.furthest, f.sealer.sealedFrom, f.sealer.unsealedTo} {
 			w.Uint(n)
 		}
+		w.Blob(f.sealer.key)
+		w.Bool(f.placed)
 	})
+}
+
+func (s *state) read(r *pack.Reader, fields int) {
+	if fields != format2Fields {
+		stored.Expect(r, fields, stateFields)
+	}
+	s.on, s.age, s.time = r.Bool(), time.Duration(r.Int()), r.Int()
+	s.log, s.start, s.next, s.stored, s.at, s.reach = r.Uint(), r.Uint(), r.Uint(), r.Uint(), r.Uint(), r.Uint()
+	if fields == format2Fields {
+		s.oldest, s.furthest, s.placed = s.start, max(s.furthest, s.at, s.reach), s.log != 0
+		return
+	}
+	s.oldest, s.furthest = r.Uint(), r.Uint()
+	s.sealer, s.placed = sealer{sealedFrom: r.Uint(), unsealedTo: r.Uint(), key: r.Text()}, r.Bool()
 }
 
 func (f *Feed) timeRecord() *record.Record {
 	return relay.Record(record.Feed, partTime, 1, func(w *pack.Writer) { w.Int(f.time) })
-}
-
-func shiftRecord(start uint64) *record.Record {
-	return relay.Record(record.Feed, partShift, 1, func(w *pack.Writer) { w.Uint(start) })
 }
 
 func messageRecord(span node.Span, at uint64) *record.Record {
@@ -59,11 +76,7 @@ func messageRecord(span node.Span, at uint64) *record.Record {
 func (f *Feed) Apply(r *pack.Reader) {
 	switch fields, part := r.Array(), r.Byte(); part {
 	case partState:
-		stored.Expect(r, fields, 10)
-		f.state = state{
-			on: r.Bool(), age: time.Duration(r.Int()), time: r.Int(),
-			log: r.Uint(), start: r.Uint(), next: r.Uint(), stored: r.Uint(), at: r.Uint(), reach: r.Uint(),
-		}
+		f.state.read(r, fields)
 	case partTime:
 		stored.Expect(r, fields, 2)
 		f.time = r.Int()
@@ -83,6 +96,19 @@ func (f *Feed) Apply(r *pack.Reader) {
 	case partShift:
 		stored.Expect(r, fields, 2)
 		f.shift(r.Uint())
+	case partExpiries:
+		stored.Expect(r, fields, 5)
+		for _, c := range readExpiries(r) {
+			f.add(c)
+		}
+	case partJumps:
+		stored.Expect(r, fields, 2)
+		for _, j := range pack.List(r, readJump) {
+			if j.from < f.next {
+				r.Fail(fmt.Errorf("the numbers of the changes go back from %d to %d", f.next, j.from))
+			}
+			f.numbers.add(j)
+		}
 	default:
 		r.Fail(fmt.Errorf("unknown part %d of the feed", part))
 	}
@@ -94,6 +120,7 @@ func (f *Feed) Checkpoint() func() *record.Record {
 	if f.next != 0 {
 		state = f.stateRecord()
 	}
+	jumps := f.jumps
 	pending, room := f.pending, int64(f.Thresholds.Of(recordBytes))
 	var closures []closure
 	for _, c := range f.closed.order {
@@ -103,26 +130,62 @@ func (f *Feed) Checkpoint() func() *record.Record {
 	}
 	return func() (rec *record.Record) {
 		switch {
+		case len(jumps) > 0:
+			rec = listRecord(partJumps, takeSome(&jumps, room, func(*jump) int64 { return jumpBytes }), writeJump)
 		case state != nil:
 			rec, state = state, nil
+		case len(pending) > 0 && pending[0].annex == nil:
+			rec = expiriesRecord(&pending, room)
 		case len(pending) > 0:
-			rec = someOf(partCommits, &pending, room, (*commit).bytes, writeCommit)
+			rec = listRecord(partCommits, takeSome(&pending, room, transactionBytes), writeCommit)
 		case len(closures) > 0:
-			rec = someOf(partClosed, &closures, room, func(c *closure) int64 { return int64(len(c.name)) }, writeClosure)
+			rec = listRecord(partClosed, takeSome(&closures, room, func(c *closure) int64 { return int64(1 + len(c.name)) }), writeClosure)
 		}
 		return rec
 	}
 }
 
-// someOf takes the first items off a list, until they fill the room, and returns their record.
-func someOf[T any](part uint8, list *[]T, room int64, bytes func(*T) int64, write func(*pack.Writer, *T)) *record.Record {
+// takeSome takes the first items off a list, until they fill the room or one is of no size, and so of another part.
+func takeSome[T any](list *[]T, room int64, bytes func(*T) int64) []T {
 	n := 0
-	for size := int64(0); n < len(*list) && size < room; n++ {
-		size += bytes(&(*list)[n])
+	for ; n < len(*list) && room > 0; n++ {
+		size := bytes(&(*list)[n])
+		if size == 0 {
+			break
+		}
+		room -= size
 	}
 	some := (*list)[:n]
 	*list = (*list)[n:]
-	return relay.Record(record.Feed, part, 1, func(w *pack.Writer) { pack.Each(w, some, write) })
+	return some
+}
+
+func listRecord[T any](part uint8, list []T, write func(*pack.Writer, *T)) *record.Record {
+	return relay.Record(record.Feed, part, 1, func(w *pack.Writer) { pack.Each(w, list, write) })
+}
+
+// transactionBytes is the size of a commit in partCommits, which takes no expiry.
+func transactionBytes(c *commit) int64 {
+	if c.annex == nil {
+		return 0
+	}
+	return c.bytes()
+}
+
+func writeJump(w *pack.Writer, j *jump) {
+	w.Array(3)
+	w.Uint(j.from)
+	w.Uint(j.to)
+	w.Bool(j.linked)
+}
+
+func readJump(r *pack.Reader) jump {
+	stored.Expect(r, r.Array(), 3)
+	j := jump{r.Uint(), r.Uint(), r.Bool()}
+	if j.from == 0 || j.to <= j.from {
+		r.Fail(errors.New("a jump leaves out no number"))
+	}
+	return j
 }
 
 func writeClosure(w *pack.Writer, c *closure) {
@@ -136,14 +199,11 @@ func readClosure(r *pack.Reader) closure {
 	return closure{r.Text(), r.Uint()}
 }
 
+// commitFields is without the annex, which expiries lacked in format 2.
 const commitFields = 6
 
 func writeCommit(w *pack.Writer, c *commit) {
-	if c.annex == nil {
-		w.Array(commitFields)
-	} else {
-		w.Array(commitFields + 1)
-	}
+	w.Array(commitFields + 1)
 	w.Uint(c.log)
 	w.Uint(c.first)
 	w.Int(c.time)
@@ -156,9 +216,7 @@ func writeCommit(w *pack.Writer, c *commit) {
 		w.Int(o.Delta)
 		stored.WriteValue(w, new(o.Value()))
 	})
-	if c.annex != nil {
-		record.WriteAnnex(w, c.annex)
-	}
+	record.WriteAnnex(w, c.annex)
 }
 
 func readCommit(r *pack.Reader) commit {

@@ -16,6 +16,8 @@ const (
 	nearlyFull    = 35
 	// Past growthLimit no vote may add to the state. Others go on up to voteLimit, so that keys can be deleted.
 	growthLimit, voteLimit = 42, 46
+	// Expiries go on beyond that, so that votes can never leave them without room.
+	expiryLimit = 49
 )
 
 // storeOverhead is about the most that JetStream stores with a message.
@@ -85,11 +87,17 @@ func (w *Writer) share(percent int64) int64 { return w.capacity / 100 * percent 
 
 // Admits reports whether a vote of so many bytes leaves room for a checkpoint. Grows tells that it adds to the state.
 func (w *Writer) Admits(now node.Now, bytes int, grows bool) bool {
-	limit := w.share(voteLimit)
 	if grows {
-		limit = w.share(growthLimit)
+		return w.fits(now, bytes, growthLimit)
 	}
-	if w.capacity == 0 || w.liveSize()+w.weigh(bytes) <= limit {
+	return w.fits(now, bytes, voteLimit)
+}
+
+// AdmitsExpiries is Admits for a batch of expiries.
+func (w *Writer) AdmitsExpiries(now node.Now, bytes int) bool { return w.fits(now, bytes, expiryLimit) }
+
+func (w *Writer) fits(now node.Now, bytes int, percent int64) bool {
+	if w.capacity == 0 || w.liveSize()+w.weigh(bytes) <= w.share(percent) {
 		return true
 	}
 	w.wanted = w.wanted || w.sinceCheckpoint > 0 && w.mayTidy(now)

@@ -14,7 +14,7 @@ import (
 
 type watchCommand struct {
 	Keys  string  `arg:"" help:"What the keys start with, such as A.user/; A. is a whole branch."`
-	From  *uint64 `placeholder:"SEQ" help:"Begin with this change, or with 0 at the oldest that is kept (default: the next)."`
+	From  *uint64 `placeholder:"SEQ" help:"Begin with this change, with 1 at the first, or with 0 at the oldest that is kept (default: the next)."`
 	JSON  bool    `name:"json" help:"Write a JSON object for each change."`
 	Count uint    `placeholder:"N" help:"Stop after N changes."`
 }
@@ -41,7 +41,7 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 		case errors.Is(err, client.ErrUnavailable) && shown > 0:
 			return fmt.Errorf("%w; go on with --from %d", err, from)
 		case errors.Is(err, client.ErrChangesGone):
-			return fmt.Errorf("%w; older changes expire, and the numbers jump at a restore: to pass over the gap, give --from that number", err)
+			return fmt.Errorf("%w; older changes expire, and a position does not outlive a restore or a new start of the ledger: read the keys anew, or give --from that number to pass over the gap", err)
 		case err != nil:
 		case c.JSON:
 			data, _ := json.Marshal(change) // a change always marshals

@@ -13,8 +13,13 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 )
 
+// Continues reports whether a change says that none is missing between it and a number.
+func Continues(c *changes.Change, last uint64) bool {
+	return c.Follows == 0 && c.Seq == last+1 || c.Follows != 0 && c.Follows == last && c.Seq > last+1
+}
+
 // CheckNumbers checks what holds of a branch's changes whatever has happened to it: no number comes twice or out of order, and
-// as long as they are consecutive, each balance follows from the one before.
+// as long as each continues the last, each balance follows from the one before.
 func CheckNumbers(feed []changes.Change) error {
 	balances := map[string]int64{}
 	for i := range feed {
@@ -22,7 +27,7 @@ func CheckNumbers(feed []changes.Change) error {
 		switch {
 		case i > 0 && c.Seq <= feed[i-1].Seq:
 			return fmt.Errorf("change %d follows change %d", c.Seq, feed[i-1].Seq)
-		case i > 0 && c.Seq > feed[i-1].Seq+1:
+		case i > 0 && !Continues(c, feed[i-1].Seq):
 			clear(balances)
 		}
 		if c.Kind != changes.Account {
@@ -43,7 +48,7 @@ func CheckChanges(txns []Txn, branch string, feed []changes.Change) error {
 	for i, c := range feed {
 		own := byTxn[c.Txn]
 		switch {
-		case i > 0 && c.Seq != feed[i-1].Seq+1:
+		case i > 0 && !Continues(&c, feed[i-1].Seq):
 			return fmt.Errorf("change %d follows change %d", c.Seq, feed[i-1].Seq)
 		case c.Txn != "expiry" && len(own) > 0 && feed[i-1].Txn != c.Txn:
 			return fmt.Errorf("%s has changes in two places", c.Txn)
@@ -149,6 +154,9 @@ func (t *Txn) checkPosition(branch string, feed []changes.Change) error {
 func Statement(feed []changes.Change, key string) []changes.Change {
 	entries := slices.DeleteFunc(slices.Clone(feed), func(c changes.Change) bool { return c.Key != key || c.Kind != changes.Account })
 	slices.Reverse(entries)
+	for i := range entries {
+		entries[i].Follows = 0
+	}
 	return entries
 }
 

@@ -1,0 +1,95 @@
+package feed
+
+import (
+	"math/rand/v2"
+	"testing"
+
+	"github.com/txbus/txbus/internal/node"
+)
+
+// find searches a stream whose places hold nil for another subject, and returns the number of reads too.
+func find(stream []*message, seq, reach, first uint64) (found *message, reads int) {
+	s := newSearch(seq, 1, reach, first)
+	for ; !s.done(); reads++ {
+		var m *message
+		for at := s.probe; m == nil && at < uint64(len(stream)); at++ {
+			m = stream[at]
+		}
+		s.take(m, m != nil && m.standing != stray)
+	}
+	return s.best, reads
+}
+
+// build returns a stream with a message of two changes for each s (sealed) and u (unsealed), a stray for each x, and another
+// subject's for all else. The first so many have been dropped.
+func build(kinds []byte, dropped int) (stream, own []*message, reach uint64) {
+	stream = make([]*message, 1+len(kinds))
+	next := uint64(1)
+	for i, kind := range kinds {
+		m := &message{at: uint64(i + 1)}
+		switch kind {
+		case 's', 'u':
+			m.Span, m.prev, m.standing = node.Span{First: next, Last: next + 1}, reach, map[byte]standing{'s': sealed, 'u': unsealed}[kind]
+			next, reach = next+2, m.at
+		case 'x':
+		default:
+			continue
+		}
+		if i < dropped {
+			continue
+		}
+		stream[m.at] = m
+		if kind != 'x' {
+			own = append(own, m)
+		}
+	}
+	return stream, own, reach
+}
+
+func TestASearchFindsWhatAScanWould(t *testing.T) {
+	r := rand.New(rand.NewPCG(1, 2))
+	for range 20000 {
+		kinds := make([]byte, r.IntN(20))
+		for i := range kinds {
+			kinds[i] = "suxx."[r.IntN(5)]
+		}
+		stream, own, reach := build(kinds, r.IntN(2)*r.IntN(len(kinds)+1))
+		reach += uint64(r.IntN(2) * r.IntN(4)) // after a loss it need not be one of the branch's own
+		seq, first := 1+r.Uint64N(20), r.Uint64N(22)
+		var want *message
+		if i := firstEnding(own, seq); i < len(own) {
+			want = own[i]
+		}
+		if got, _ := find(stream, seq, reach, first); got != want {
+			t.Fatalf("in %s, the search for %d from %d finds %+v, want %+v", kinds, seq, first, got, want)
+		}
+	}
+}
+
+func TestASearchLeapsOverABurstOfStrays(t *testing.T) {
+	kinds := make([]byte, 100_000)
+	for i := range kinds {
+		kinds[i] = 'x'
+		if i%25_000 < 10 {
+			kinds[i] = 's'
+		}
+	}
+	stream, own, reach := build(kinds, 0)
+	for _, want := range own {
+		if got, reads := find(stream, want.First, reach, want.prev+1); got != want || reads > 100 {
+			t.Errorf("the search for %d finds %+v, in %d reads", want.First, got, reads)
+		}
+	}
+}
+
+// Two copies of a log may be opened with one reading of a clock that is behind.
+func TestNumbersGoUpAndDifferWhileTheClockIsBehind(t *testing.T) {
+	const next, wall = 1_900_000_000_000_017, 1e18
+	r := rand.New(rand.NewPCG(1, 2))
+	if a, b := unusedNumber(next, wall, r), unusedNumber(next, wall, r); min(a, b) <= next || a == b {
+		t.Errorf("after %d come %d and %d", next, a, b)
+	}
+	if got := unusedNumber(17, wall, r); got != wall/1000+1 {
+		t.Errorf("with a true clock the number is %d", got)
+	}
+}
