@@ -2,7 +2,6 @@ package branch
 
 import (
 	"fmt"
-	"math"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/journal"
@@ -85,9 +84,6 @@ func (m *machine) load() time.Duration {
 func (m *machine) claim() {
 	empty, renewed := m.loader.Empty(), m.loader.Renewed()
 	m.learn(m.loader.Info())
-	if m.feedEnd = m.info.Feed; m.feedEnd != nil && m.loader.Grown() {
-		m.feedEnd.End = math.MaxUint64 // the last owner has gone on, and its stream with it
-	}
 	m.p.log = m.loader.Take(m.now, journal.Checkpoints{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze, Awaited: m.fellows.awaits})
 	m.p.log.Sync(func() {
 		m.loader.Finish()

@@ -27,7 +27,6 @@ type site struct {
 	device      *journal.Device // nil in memory
 	err         error           // why the process must stop
 	lastAsked   uint64          // numbers the requests to the streams of events and changes
-	feedEnd     *node.FeedEnd   // as of the opening of the log
 	audits      audits
 	lookout
 }

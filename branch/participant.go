@@ -236,7 +236,7 @@ func (p *participant) remind(t *txn) {
 func (p *participant) tick() {
 	p.tickPeers()
 	p.tickClock()
-	p.feed.LimitClosed(p.info.Capacity)
+	p.feed.Limit(p.info.Capacity)
 }
 
 func (p *participant) readClock() { p.books.Advance(p.log.Clock(p.now)) }

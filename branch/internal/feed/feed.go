@@ -113,12 +113,12 @@ func New(branch *relay.Branch, cfg Config, links Links) *Feed {
 		closed: closed{byName: map[string]*closure{}},
 	}
 	f.watchers.feed = f
-	f.LimitClosed(0)
+	f.Limit(0)
 	return f
 }
 
-// LimitClosed keeps what is remembered of closed accounts and of jumps to a part of a log's room, which is zero if it has no limit.
-func (f *Feed) LimitClosed(room int64) {
+// Limit keeps what is remembered of closed accounts and of jumps to a part of a log's room, which is zero if it has no limit.
+func (f *Feed) Limit(room int64) {
 	f.closed.limit, f.jumpLimit = int64(f.Thresholds.Of(closedBytes)), f.Thresholds.Of(maxJumps)
 	if room > 0 {
 		f.closed.limit, f.jumpLimit = min(f.closed.limit, room/16), int(min(int64(f.jumpLimit), room/64/jumpBytes))

@@ -45,7 +45,6 @@ type Loader struct {
 	device *Device
 	claim  Claim         // its Writer is zero while it follows
 	info   *node.LogInfo // nil until the log is open
-	opened uint64        // its last entry then
 	replay replay
 
 	wary        bool // only the leader is asked
@@ -113,9 +112,6 @@ func (l *Loader) Err() error { return l.err }
 // Info returns what was said of the log when it was opened.
 func (l *Loader) Info() *node.LogInfo { return l.info }
 
-// Grown reports whether the replay has entries from after that, so that what was said may be out of date.
-func (l *Loader) Grown() bool { return l.replay.last.seq > l.opened }
-
 // Empty reports whether the log has never had an entry.
 func (l *Loader) Empty() bool { return l.replay.last.seq == 0 }
 
@@ -154,7 +150,7 @@ func (l *Loader) Done(now node.Now, r *node.LogResult) {
 	case r.Err != nil:
 		l.device.failed(now, r.Err)
 	case l.opening():
-		l.info, l.opened = r.Info, r.Last
+		l.info = r.Info
 		l.device.succeeded()
 	case l.confirming:
 		l.confirm(now, r)
