@@ -32,6 +32,7 @@
 //	                        make a shared stream refuse, fall silent, lose an answer and then lag, lose all, or take a stranger's message
 //	stream events room=BYTES|size=BYTES|capacity=BYTES|batch=COUNT|forge
 //	                        set what it takes while full, in a message, in all, or in a put; or let a stranger's message take the next event's ID
+//	intrude BRANCH KIND...  put strangers' messages among its changes, of the kinds in sim.Forgeries
 //
 //	events, changes BRANCH, watch BRANCH JSON    print the events that have come since, all stored changes, or what a watcher's request gets
 //	locks, top, cuts, report NODE, status NODE, trace on|off, log on|off
@@ -134,12 +135,7 @@ func (s *stage) finish() {
 
 func (s *stage) printf(format string, args ...any) {
 	line := randomEnd.ReplaceAllString(fmt.Sprintf(format, args...), "$1")
-	s.output = append(s.output, logName.ReplaceAllStringFunc(timeOfDay.ReplaceAllString(line, " $1"), func(name string) string {
-		if strings.HasPrefix(name, "189345") {
-			return name // a change's number, which goes on from the time
-		}
-		return "LOG"
-	}))
+	s.output = append(s.output, logName.ReplaceAllString(s.shortenNumbers(timeOfDay.ReplaceAllString(line, " $1")), "LOG"))
 }
 
 // actionFor returns what the last of the matching rules says, or "".
@@ -222,7 +218,7 @@ func (s *stage) duration(text string) time.Duration {
 }
 
 func (s *stage) run(command string) {
-	word, rest := script.Cut(command)
+	word, rest := script.Cut(s.expandNumbers(command))
 	name, argument := script.Cut(rest)
 	switch word {
 	case "cluster":
@@ -263,6 +259,8 @@ func (s *stage) run(command string) {
 		s.printEvents()
 	case "changes":
 		s.printChanges(name)
+	case "intrude":
+		s.Disk.IntrudeOnChanges(name, strings.Fields(argument)...)
 	case "watch":
 		s.watch(name, argument)
 	case "stream":

@@ -19,6 +19,9 @@ type episode struct {
 	branch string
 	client *Client
 	caller *Caller
+	// The stream has dropped the branch's changes up to dropped. Forked tells that a clock has gone back with its log.
+	dropped uint64
+	forked  bool
 }
 
 // episodes returns those that the seed's cluster can have.
@@ -34,7 +37,7 @@ func (e *episode) episodes() []func() {
 	all = append(all, e.robLog, e.damageLog, e.replaceLog, e.serveFromElsewhere, e.startWithoutLog, e.stopInHandover, e.loseEvents, e.lagEvents, e.keepSentEvent, e.expireInFullLog, e.startCold)
 	all = append(all, e.limitEvents, e.strayEvents)
 	if feed {
-		all = append(all, e.restoreLog, e.loseChanges, e.shrinkMessages)
+		all = append(all, e.restoreLog, e.readAcrossOwners, e.passOverStrays, e.loseChanges, e.shrinkMessages)
 	}
 	return all
 }

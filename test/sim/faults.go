@@ -159,7 +159,7 @@ func (f *faults) strike(p, other *Process) {
 	switch {
 	case f.plan.splits && f.left == f.plan.strikes-1:
 		f.split()
-	case sl != nil && f.losses.strike(sl, d), f.relays.strike(d):
+	case sl != nil && f.losses.strike(sl, d), f.relays.strike(d), f.intrudeOnChanges():
 	default:
 		f.disturb(p, other, d)
 	}

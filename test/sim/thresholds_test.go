@@ -21,11 +21,12 @@ var (
 var fixed = map[string]string{
 	"seeds shrink the setting that it is the default or a share of": `branch.defaultKeyMemory branch.defaultSnapshotAfter
 		branch.defaultSnapshotMemory branch.defaultMaxBacklog branch.keysWarning branch.backlogShare branch.nameShare
-		coord.defaultMaxOpen journal.checkpointAt journal.nearlyFull journal.growthLimit journal.voteLimit node.UsualPayload`,
+		coord.defaultMaxOpen journal.checkpointAt journal.nearlyFull journal.growthLimit journal.voteLimit journal.expiryLimit node.UsualPayload`,
 	"seeds cross it as it is, or ask for less": `feed.defaultEntries journal.leastEntry node.leastGuess session.idleTicks
 		bus.MinPayload limits.ScanPage`,
 	"a threshold stands for it": `bus.MaxReadBytes numbered.pageSlots store.segmentSlips`,
 	"it is what something counts for": `books.change books.rowCost books.changeBytes feed.lineBytes feed.commitBytes feed.changeBytes
+		feed.jumpBytes feed.HoldBytes feed.expiryBytes
 		feed.closureBytes feed.messageMemory journal.stepBytes journal.storeOverhead outbox.parcelBytes outbox.eventBytes outbox.storeBytes
 		outbox.putBytes outbox.routeBytes
 		relay.headers store.listedBytes store.nodeBytes store.closedBytes store.valueBytes store.ReceiptBytes store.segmentBytes
@@ -34,7 +35,7 @@ var fixed = map[string]string{
 		bus.keptHeaderBytes bus.maxMemoBytes bus.maxEntries bus.MaxNameBytes bus.MaxTextBytes bus.MaxOps bus.MaxWriteBytes
 		bus.maxBranchBytes bus.maxPrefixBytes`,
 	"it shortens a text for people": `bus.headerBytes bus.contentItems bus.contentBytes node.maxComplaints node.stackBytes`,
-	"it is no size":                 `record.longChangeFields store.dueStep node.FirstMemoryEpoch`,
+	"it is no size":                 `feed.stateFields feed.format2Fields record.longChangeFields store.dueStep node.FirstMemoryEpoch`,
 }
 
 // A size that is a constant is one that no seed can cross.
