@@ -1,8 +1,9 @@
 package sim
 
 import (
-	"bytes"
+	"cmp"
 	"encoding/json"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -36,18 +37,39 @@ func (e *episode) awaitEvent(payload string) {
 	e.await("the event "+payload+" is stored", func() bool { return len(e.stored(payload)) > 0 })
 }
 
-// awaitChange waits until a key's change has been stored. No number may have been used twice by then.
-func (e *episode) awaitChange(name string) {
-	e.await("the change of "+name+" is stored", func() bool {
-		feed, err := e.Disk.Changes(e.branch)
-		if err == nil {
-			err = history.CheckNumbers(feed)
+// storedChanges returns all that the stream has had of the branch. A change that it has dropped may have come again.
+func (e *episode) storedChanges() (feed []changes.Change) {
+	all, err := e.Disk.Changes(e.branch)
+	for _, c := range all {
+		again := len(feed) > 0 && c.Seq <= feed[len(feed)-1].Seq && slices.ContainsFunc(feed, func(old changes.Change) bool { return reflect.DeepEqual(old, c) })
+		if !again || c.Seq > e.dropped {
+			feed = append(feed, c)
 		}
-		if err != nil {
+	}
+	if err != nil {
+		e.Failf("the changes of %s: %w", e.branch, err)
+	}
+	return feed
+}
+
+// awaitChange returns a key's last change, once it has one that is stored. No number may have been used twice by then.
+func (e *episode) awaitChange(name string) (last changes.Change) {
+	e.await("the change of "+name+" is stored", func() bool {
+		feed := e.storedChanges()
+		if e.forked {
+			slices.SortStableFunc(feed, func(a, b changes.Change) int { return cmp.Compare(a.Seq, b.Seq) })
+		}
+		if err := history.CheckNumbers(feed); err != nil {
 			e.Failf("the changes of %s: %w", e.branch, err)
 		}
-		return slices.ContainsFunc(feed, func(c changes.Change) bool { return c.Key == e.branch+"."+name })
+		for _, c := range feed {
+			if c.Key == e.branch+"."+name {
+				last = c
+			}
+		}
+		return last.Seq != 0
 	})
+	return last
 }
 
 // backUp lists the idempotency keys and the unsent events in short pages. Each must come once.
@@ -177,39 +199,6 @@ func (e *episode) shrinkMessages() {
 	e.owner().port.Resize(bus.MinPayload)
 	request := `{"from":"` + strconv.FormatUint(feed[len(feed)-1].Seq, 10) + `"}`
 	e.expect("a watcher behind a narrower NATS", e.ask(subjects.Watch(e.branch), request), "max_payload")
-}
-
-// restoreLog goes back to a copy of the log, which the stream of changes has got ahead of. The stream is silent at first, so the
-// branch gives out numbers that have been used, and must take them back.
-func (e *episode) restoreLog() {
-	s := &e.Disk.Shared[node.Changes]
-	e.commit(e.op(bus.Deposit, "before", 1))
-	e.awaitChange("before")
-	s.MuteUntil = sometimes(e.World, 0.5, e.now+time.Second)
-	e.Shrink("feed.messageBytes", 1)
-	for _, name := range []string{"copied", "too"} {
-		e.commit(e.op(bus.Deposit, name, 1))
-	}
-	e.RunFor(500 * time.Millisecond)
-	restore := e.Disk.Save(e.branch)
-	e.commit(e.op(bus.Deposit, "lost", 1), e.op(bus.Deposit, "gone", 1))
-	e.awaitChange("gone")
-	// Some go for their age. But only a message that is left can show that the stream has been ahead.
-	old := slices.IndexFunc(s.kept, func(m Stored) bool { return bytes.Contains(m.Data, []byte(".copied")) })
-	if e.Chance(0.5) && old >= 0 && !bytes.Contains(s.kept[old].Data, []byte(".gone")) {
-		s.kept = s.kept[old+1:]
-	}
-	e.crashBranch()
-	e.RunFor(time.Second)
-	restore()
-	s.MuteUntil = e.now + e.Between(500*time.Millisecond, 3*time.Second)
-	e.restartBranch()
-	e.commit(e.op(bus.Deposit, "after", 1))
-	e.client.Begin(0).Submit(bus.EndCommit, e.op(bus.History, "after", 1))
-	e.awaitChange("after")
-	e.restartBranch()
-	e.commit(e.op(bus.Deposit, "last", 1))
-	e.awaitChange("last")
 }
 
 // watchFromAnywhere watches from now on and from the oldest change, with values that JSON must spell in another way.

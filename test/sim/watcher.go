@@ -2,13 +2,15 @@ package sim
 
 import (
 	"encoding/json"
+	"slices"
 	"strconv"
 	"time"
 
 	"github.com/txbus/txbus/internal/changes"
+	"github.com/txbus/txbus/internal/tools/history"
 )
 
-// Watcher follows a branch's changes from the first on, as Client.Watch does.
+// Watcher follows a branch's changes, as Client.Watch does. It fails the seed if they are not those of one history.
 type Watcher struct {
 	// Changes is what it has been given, and Err why it has stopped, or nil.
 	Changes []changes.Change
@@ -56,7 +58,8 @@ func (w *Watcher) ask() {
 			if w.Idle++; answer.Next != w.from {
 				w.Idle = 0
 			}
-			w.Changes, w.from, w.at = append(w.Changes, answer.Changes...), answer.Next, answer.At
+			w.take(answer.Changes)
+			w.from, w.at = answer.Next, answer.At
 			w.ask()
 		case answer.Error.Code == changes.Unavailable || answer.Error.Code == changes.Busy:
 			world.After(100*time.Millisecond, again)
@@ -64,4 +67,24 @@ func (w *Watcher) ask() {
 			w.Err, w.stopped = answer.Error, true
 		}
 	})
+}
+
+func (w *Watcher) take(some []changes.Change) {
+	for _, c := range some {
+		if w.from > 1 && !history.Continues(&c, w.from-1) && (c.Seq != w.from || len(w.Changes) > 0) {
+			w.caller.world.Failf("a watcher of %s that is at %d gets %s, which follows %d", w.branch, w.from, &c, c.Follows)
+		}
+		w.Changes, w.from = append(w.Changes, c), c.Seq+1
+	}
+	if err := history.CheckNumbers(w.Changes); len(some) > 0 && err != nil {
+		w.caller.world.Failf("a watcher of %s mixes two histories: %w", w.branch, err)
+	}
+}
+
+// forgetsJumps reports whether a branch may have had more jumps in its numbers than it remembers.
+func (s *scenario) forgetsJumps(branch string) bool {
+	feed, _ := s.Disk.Changes(branch) // its other readers tell of an error
+	jumps := 1 + len(slices.DeleteFunc(feed, func(c changes.Change) bool { return c.Follows == 0 }))
+	const jumpRoom = 64 * 20
+	return jumps > s.threshold("feed.maxJumps") || s.Disk.Limits.Bytes > 0 && int64(jumps) > s.Disk.Limits.Bytes/jumpRoom
 }
