@@ -9,6 +9,7 @@ import (
 	"reflect"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -25,6 +26,7 @@ import (
 // A conversation is a file of requests, each with its answer in JSON on the next line. Other lines are comments.
 //
 //	> SUBJECT PAYLOAD    a NATS request. A payload in quotes is plain text, and NEXT stands for the last answer's "next"
+//	                     and T+2 for the second number of the run of changes in the last answer that had one
 //	> TXBUS-EVENTS       the events that have been stored
 //	> TXBUS-CHANGES A    the changes of a branch that have been stored
 //
@@ -50,6 +52,7 @@ type deployment struct {
 	began time.Time
 	txns  []string // the IDs that have been seen, in order
 	next  string
+	run   uint64 // the number before the first of the latest run of changes that has been seen
 }
 
 func connect(t *testing.T) *deployment {
@@ -150,7 +153,11 @@ func (d *deployment) request(subject, payload string) any {
 	var text string
 	isText := json.Unmarshal([]byte(payload), &text) == nil
 	if !isText {
-		text = strings.ReplaceAll(payload, "NEXT", d.next)
+		text = inRun.ReplaceAllStringFunc(strings.ReplaceAll(payload, "NEXT", d.next), func(short string) string {
+			n, err := strconv.ParseUint(short[len("T+"):], 10, 64)
+			check(d.t, err)
+			return fmt.Sprint(d.run + n)
+		})
 	}
 	reply, err := d.Conn.Request(subject, []byte(text), harness.Patience)
 	check(d.t, err)
@@ -194,6 +201,8 @@ var (
 	cursor    = regexp.MustCompile(`"next":"(\d+-\d+)"`)
 	opaque    = regexp.MustCompile(`"(message|at)":"(?:[^"\\]|\\.)+"`)
 	link      = regexp.MustCompile(`"prev":"\d+",`) // only there if the change before is in another message
+	number    = regexp.MustCompile(`\b\d{16}\b`)
+	inRun     = regexp.MustCompile(`T\+\d+`)
 	liveTxn   = regexp.MustCompile(`tx\d+@live-\w+`)
 	timestamp = regexp.MustCompile(`\d{4}-\d\d-\d\dT[\d:.]+Z`)
 	timeLeft  = regexp.MustCompile(`"expires_in_ms":\d+`)
@@ -204,6 +213,15 @@ func (d *deployment) mask(answer string) string {
 	answer = cursor.ReplaceAllString(answer, `"next":"NEXT"`)
 	answer = opaque.ReplaceAllString(answer, `"$1":"ANY"`)
 	answer = link.ReplaceAllString(answer, "")
+	answer = number.ReplaceAllStringFunc(answer, func(text string) string {
+		n, err := strconv.ParseUint(text, 10, 64)
+		check(d.t, err)
+		if time.UnixMicro(int64(n)).Before(d.began.Add(-time.Hour)) || n%1000 > 500 { // a fixture has it
+			return text
+		}
+		d.run = n / 1000 * 1000
+		return fmt.Sprint("T+", n-d.run)
+	})
 	answer = liveTxn.ReplaceAllStringFunc(answer, func(id string) string {
 		if !slices.Contains(d.txns, id) {
 			d.txns = append(d.txns, id)

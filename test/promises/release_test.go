@@ -2,6 +2,7 @@ package promises
 
 import (
 	"archive/zip"
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -199,8 +200,10 @@ func checkStreams(t *testing.T, o *harness.Observer) {
 	}
 	want := []int64{1000, -100, 10, 1, -7}
 	var stored, stated []int64
-	for i, change := range o.Changes(t, "A") {
-		if change.Seq != uint64(i+1) {
+	feed := o.Changes(t, "A")
+	checkWatchers(t, o, feed)
+	for i, change := range feed {
+		if i == 0 && change.Seq != 1 || i > 0 && !harness.Continues(change, feed[i-1]) {
 			t.Fatalf("change %d is %+v", i+1, change)
 		}
 		if change.Key == "A.x" {
@@ -217,6 +220,23 @@ func checkStreams(t *testing.T, o *harness.Observer) {
 	}
 	if changes := result.Values[1].Changes; !slices.ContainsFunc(changes, func(c client.Change) bool { return c.Delta == -30 && c.Memo == "the fee" }) {
 		t.Errorf("the statement of A.debtor is %+v", changes)
+	}
+}
+
+// checkWatchers resumes a watcher at each position that it can have kept.
+func checkWatchers(t *testing.T, o *harness.Observer, feed []client.Change) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
+	defer cancel()
+	from := uint64(1)
+	for _, want := range feed {
+		for got, err := range o.Client.Watch(ctx, "A.", from) {
+			if err != nil || got.Seq != want.Seq {
+				t.Fatalf("from %d a watcher gets %v and the error %v, want %v", from, got, err, want)
+			}
+			break
+		}
+		from = want.Seq + 1
 	}
 }
 

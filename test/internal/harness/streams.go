@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -73,6 +74,11 @@ func (o *Observer) Changes(t testing.TB, branch string) (all []client.Change) {
 		}
 	}
 	return all
+}
+
+// Continues reports whether a change says that none is missing since another.
+func Continues(c, last client.Change) bool {
+	return c.Seq > last.Seq && cmp.Or(c.Follows, c.Seq-1) == last.Seq
 }
 
 // eventsOf returns how many events a transfer has. Some have enough for an atomic batch.
@@ -154,7 +160,7 @@ func (l *Ledger) auditFeed(t testing.TB, c *client.Client, name string, feed []c
 	var statement []client.Change
 	for i, change := range feed {
 		n, isReceipt := strings.CutPrefix(change.Key, name+".receipt/")
-		if change.Seq != uint64(i+1) || isReceipt && change.Memo != n {
+		if i > 0 && !Continues(change, feed[i-1]) || isReceipt && change.Memo != n {
 			t.Fatalf("change %d of %s is %s", i+1, name, change)
 		}
 		if !isReceipt && change.Key != till {
@@ -164,6 +170,7 @@ func (l *Ledger) auditFeed(t testing.TB, c *client.Client, name string, feed []c
 			t.Fatalf("the changes add up to %d at %s", balances[change.Key], change)
 		}
 		if receipts[change.Key] = change.Balance; !isReceipt {
+			change.Follows = 0
 			statement = append(statement, change)
 		}
 	}
