@@ -45,7 +45,7 @@ func (g *gate) review() {
 func (g *gate) enter(t *txn, op *bus.Op) *bus.Failure {
 	x, feed := t.needExtra(), g.p.feed
 	if op.Amount == 0 {
-		x.Restore = record.Unrecorded
+		x.Restore, x.Renumber = record.Unrecorded, max(x.Renumber, 1) // no watcher may be led past what it leaves out
 		return nil
 	}
 	x.Restore = record.Recorded

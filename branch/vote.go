@@ -142,7 +142,6 @@ func (p *participant) apply(t *txn, clock int64) (wrote, timed bool) {
 	case !p.feed.On():
 	case t.unrecorded():
 		p.watchBooks()
-		p.feed.Renumber(p.feed.Next() + 1)
 	default:
 		t.changes = p.feed.Commit(t.id, t.annex())
 	}

@@ -89,17 +89,8 @@ type LogInfo struct {
 	// Hazard is why what is appended now could be lost, or "".
 	Hazard string
 	Roster Roster
-	// Feed answers an open, for a branch that keeps history. It is nil if JetStream has not said.
-	Feed *FeedEnd
 
 	// The rest is for people.
 	Report             LogReport
 	Problems, Warnings []string
-}
-
-// FeedEnd is the last message of a branch's changes, whichever log they came from: its sequence, and its last change's number.
-// Those are zero if there is none.
-type FeedEnd struct {
-	At, Last uint64
-	End      uint64 // if At is zero: the last message that the stream has had
 }

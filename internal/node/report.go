@@ -188,8 +188,6 @@ type Backlog struct {
 	Refused uint64 `json:"refused"`
 	// Stored counts what this owner has stored.
 	Stored uint64 `json:"stored"`
-	// Strays counts the messages in the stream that this owner has found not to be txbus's.
-	Strays uint64 `json:"strays,omitempty"`
 	// Unverified tells that some of its events may be in the stream already, which the owner has yet to read back.
 	Unverified bool `json:"unverified,omitempty"`
 	// Strays counts the messages in their stream that are not txbus's own, and that this owner has passed over.

@@ -82,8 +82,8 @@ type StreamResult struct {
 	Name   string
 	Made   int64
 	Absent bool
-	// LastChange is the last that the message Last holds, or zero. End is the last message that the stream has had, of any branch.
-	LastChange, End uint64
+	// End is the last message that the stream has had, of any branch.
+	End uint64
 }
 
 // The headers of a message of changes: the identity of the log that has numbered them, and the first and the last number.

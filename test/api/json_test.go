@@ -77,11 +77,11 @@ func TestJSONHasEveryOperation(t *testing.T) {
 			{"op":"scan","prefix":"B.u/","reverse":true,"after":"B.u/name","limit":1},{"op":"scan","prefix":"B.none"},{"op":"position","branch":"A"}]}`,
 		committed(`{"available":"70"},{"sum":"107","count":2},{"entries":[{"key":"B.u/ann","balance":"100","held":"30","floor":"-5"},`+
 			`{"key":"B.u/auth","held":"30","held_on":"B.u/ann","expires_in_ms":3*},{"key":"B.u/bob","balance":"7","held":"0"},{"key":"B.u/name","text":"Ann"}],"more":false},`+
-			`{"entries":[{"key":"B.u/bob","balance":"7","held":"0"}],"more":true},{"entries":[],"more":false},{"position":"3","ahead":[]}`),
+			`{"entries":[{"key":"B.u/bob","balance":"7","held":"0"}],"more":true},{"entries":[],"more":false},{"position":"*003","ahead":[]}`),
 
 		`{"ops":[{"op":"history","key":"A.world","limit":1}]}`,
-		committed(`{"entries":[{"seq":"2","key":"A.world","kind":"account","txn":"tx*","time":"*","delta":"-100","balance":"-100",`+
-			`"floor":"-9223372036854775808","others":["B.u/ann"],"memo":"top-up\u000aDEPOSIT B.u/bob 1000"}],"next":"2-*"}`),
+		committed(`{"entries":[{"seq":"*002","key":"A.world","kind":"account","txn":"tx*","time":"*","delta":"-100","balance":"-100",`+
+			`"floor":"-9223372036854775808","others":["B.u/ann"],"memo":"top-up\u000aDEPOSIT B.u/bob 1000"}],"next":"*002-*"}`),
 
 		`{"ops":[{"op":"if_equal","key":"B.u/auth","held":30},{"op":"if_equal","key":"B.u/ann","balance":100},{"op":"if_equal","key":"B.u/name","text":"Ann"},
 			{"op":"capture","key":"B.u/auth","amount":25},{"op":"if_absent","key":"B.u/auth"},{"op":"hold","key":"B.u/ann","amount":1,"as":"h"},{"op":"release","key":"B.h"},

@@ -222,8 +222,8 @@ func TestPermissionsForEventsAndChanges(t *testing.T) {
 	url, as := startWithRoles(t, true, "")
 	as("node", "", "serve", "A", "--durable", "--history", "1h").Stderr.Await(t, "ready")
 	says(t, as("shop", "BEGIN\nDEPOSIT A.x 1\nPUBLISH order.paid 17\nCOMMIT\n", "shell"), "OK; OK; OK; COMMIT OK")
-	matchesAll(t, as("shop", "BEGIN\nHISTORY A.x\nCOMMIT\n", "shell").Succeeds(), `^1 .* A.x \+1 = 1$`)
-	matchesAll(t, as("payroll", "", "watch", "A.", "--from", "1", "--count", "1").Succeeds(), `^1 .* A.x \+1 = 1$`)
+	matchesAll(t, as("shop", "BEGIN\nHISTORY A.x\nCOMMIT\n", "shell").Succeeds(), `^\d+001 .* A.x \+1 = 1$`)
+	matchesAll(t, as("payroll", "", "watch", "A.", "--from", "1", "--count", "1").Succeeds(), `^\d+001 .* A.x \+1 = 1$`)
 	as("shop", "", "watch", "A.").Refuses("txbus.watch.A")
 
 	conn := harness.Connect(t, url, nats.UserInfo("mailer", secret), nats.CustomInboxPrefix("_INBOX_mailer"))

@@ -200,11 +200,7 @@ func (d *Disk) open(branch string, s *stream, existing bool) node.LogResult {
 	default:
 		s.log = d.world.Rand.Uint64() | 1
 	}
-	result := d.look(branch, s)
-	if result.Info != nil {
-		result.Info.Feed = d.feedEnd(branch)
-	}
-	return result
+	return d.look(branch, s)
 }
 
 func (d *Disk) isForgotten(branch string, s *stream) bool {

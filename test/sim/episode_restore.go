@@ -88,7 +88,7 @@ func (e *episode) jumpsOverRestore() {
 	e.awaitChange("restored")
 	feed, _ := e.Disk.Changes(e.branch)
 	at := slices.IndexFunc(feed, func(c changes.Change) bool { return c.Key == e.branch+".restored" })
-	if e.err == nil && (at < 1 || at != len(feed)-1 || feed[at-1].Key != e.branch+".before" || feed[at].Seq == feed[at-1].Seq+1) {
+	if e.err == nil && (at < 1 || at != len(feed)-1 || feed[at-1].Key != e.branch+".before" || feed[at].Seq == feed[at-1].Seq+1 || feed[at].Follows != 0) {
 		e.Failf("around a restore, the changes end with %v", feed[max(at-1, 0):])
 	}
 }

@@ -191,7 +191,7 @@ func (r *relays) complete(name string) bool {
 			return slices.ContainsFunc(rec.Ops, func(op bus.Op) bool { return op.Verb == verb && op.Branch == name })
 		})
 	}
-	cutShort := r.shrunk("feed.closedBytes") && has(bus.Close) || r.shrunk("feed.memoryBytes") && !r.durable
+	cutShort := r.shrunk("feed.closedBytes") && has(bus.Close) || r.shrunk("feed.memoryBytes") && !r.durable || r.forgetsJumps(name)
 	return r.losses.survives(name) && !r.fickle && !r.purged[node.Changes] && !has(bus.Renumber) && !cutShort
 }
 
@@ -294,11 +294,6 @@ func (r *relays) checkChanges(txns []history.Txn, name string) error {
 	}
 	if err != nil {
 		return err
-	}
-	for i, c := range live.Changes {
-		if i > 0 && c.Seq != live.Changes[i-1].Seq+1 {
-			return fmt.Errorf("a watcher gets change %d after change %d", c.Seq, live.Changes[i-1].Seq)
-		}
 	}
 	if !r.complete(name) {
 		return nil

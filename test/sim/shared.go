@@ -96,17 +96,16 @@ func (s *Shared) forge(id string, now time.Duration) {
 }
 
 // endOf returns the last message on a subject, or for "" the stream's, without so many at the end.
-func (s *Shared) endOf(subject string, hidden int) node.FeedEnd {
+func (s *Shared) endOf(subject string, hidden int) uint64 {
 	if subject == "" {
-		return node.FeedEnd{At: s.last - uint64(hidden)}
+		return s.last - uint64(hidden)
 	}
 	for _, m := range slices.Backward(s.kept[:len(s.kept)-hidden]) {
 		if m.Subject == subject {
-			span, _ := node.SpanOf(m.Header)
-			return node.FeedEnd{At: m.Seq, Last: span.Last}
+			return m.Seq
 		}
 	}
-	return node.FeedEnd{End: s.last - uint64(hidden)}
+	return 0
 }
 
 // relay is Env.Stream. Its requests meet the faults of the log's.
@@ -191,9 +190,8 @@ func (d *Disk) performShared(s *Shared, p *Process, r *node.StreamRequest) node.
 		hidden = min(len(s.kept), 2)
 	}
 	if r.Op != node.StreamNext {
-		end := s.endOf(subject, hidden)
 		look := node.StreamResult{
-			Name: "S", Made: s.made + 1, Last: end.At, LastChange: end.Last, End: s.endOf("", hidden).At, Atomic: s.Atomic,
+			Name: "S", Made: s.made + 1, Last: s.endOf(subject, hidden), End: s.endOf("", hidden), Atomic: s.Atomic,
 			Room: -1, RoomMessages: -1, MaxBytes: s.MaxBytes, Capacity: s.Capacity,
 		}
 		if w.now < s.FullUntil && s.ShowsRoom {
@@ -264,7 +262,7 @@ func (d *Disk) put(s *Shared, p *Process, r *node.StreamRequest) node.StreamResu
 	if result, found := s.duplicate(r, now); found {
 		return result
 	}
-	if s.endOf(filter(p.branch, r), 0).At != r.Seq {
+	if s.endOf(filter(p.branch, r), 0) != r.Seq {
 		return node.StreamResult{Conflict: true}
 	}
 	first := len(s.Ever)
@@ -275,15 +273,6 @@ func (d *Disk) put(s *Shared, p *Process, r *node.StreamRequest) node.StreamResu
 		s.kept, s.Ever = append(s.kept, Stored{m, now}), append(s.Ever, Stored{m, now})
 	}
 	return node.StreamResult{Last: s.last}
-}
-
-// feedEnd is what an open says of a branch's changes.
-func (d *Disk) feedEnd(branch string) *node.FeedEnd {
-	s := &d.Shared[node.Changes]
-	if d.world.now < s.MuteUntil {
-		return nil
-	}
-	return new(s.endOf(subjects.Changes(branch), 0))
 }
 
 // Changes returns all that the stream has ever had of a branch.

@@ -126,7 +126,7 @@ func TestALateMessageOfAFormerOwnerIsRefused(t *testing.T) {
 			s.Commits("DEPOSIT A.x 3; PUBLISH a third")
 			s.AwaitQuiet(t, 3)
 			s.hasEvents(append(want, "third")...)
-			if feed := s.Changes(t, "A"); len(feed) != 3 || feed[2].Seq != 3 || feed[2].Balance != 6 {
+			if feed := s.Changes(t, "A"); len(feed) != 3 || !harness.Continues(feed[1], feed[0]) || !harness.Continues(feed[2], feed[1]) || feed[2].Balance != 6 {
 				t.Errorf("the changes are %v", feed)
 			}
 		})
@@ -211,9 +211,10 @@ func TestStreamsThatAreLimitedOrDeleted(t *testing.T) {
 	s.hasEvents("2")
 	owner.Stderr.Await(t, "the stream of events has been deleted")
 	owner.Stderr.Await(t, "the stream of changes has been deleted")
-	s.Run("watch", "A.", "--from", "1").Refuses("changes gone", "the next that it has is 2")
+	second := s.Changes(t, "A")[0].Seq
+	s.Run("watch", "A.", "--from", "1").Refuses("changes gone", fmt.Sprint("the next that it has is ", second))
 	s.Commits("DEPOSIT A.x 3")
-	if got := s.Try("BEGIN; HISTORY A.x; COMMIT"); strings.Count(got, "A.x") != 2 || !strings.Contains(got, "A.x +3 = 6; 2 ") {
+	if got := s.Try("BEGIN; HISTORY A.x; COMMIT"); strings.Count(got, "A.x") != 2 || !strings.Contains(got, fmt.Sprint("A.x +3 = 6; ", second, " ")) {
 		t.Errorf("the statement is %s", got)
 	}
 
@@ -331,7 +332,7 @@ func TestARestoreReusesNoNumberOrID(t *testing.T) {
 	old.change(events, func(c *jetstream.StreamConfig) { c.MaxMsgs = -1 })
 	old.Commits("DEPOSIT A.x 2; PUBLISH a later")
 	old.AwaitQuiet(t, 2)
-	seen := old.Messages(t, events)
+	seen, position := old.Messages(t, events), old.Changes(t, "A")[1].Seq+1
 	owner.Kill()
 	old.Delete("TXBUS~A", "TXBUS-REGISTER")
 
@@ -348,9 +349,9 @@ func TestARestoreReusesNoNumberOrID(t *testing.T) {
 				}
 			}
 		}
-		s.Run("watch", "A.", "--from", "3").Refuses("changes gone")
+		s.Run("watch", "A.", "--from", fmt.Sprint(position)).Refuses("changes gone")
 		page, _, err := s.Client.History(t.Context(), "A.x", "", 0)
-		if err != nil || len(page) != 2 || page[0].Balance != 5 || page[1].Seq <= 3 || page[1].Memo != "restored from a backup" {
+		if err != nil || len(page) != 2 || page[0].Balance != 5 || page[1].Seq <= position || page[1].Memo != "restored from a backup" {
 			t.Fatalf("the statement is %v, and the error %v", page, err)
 		}
 		var first client.Change

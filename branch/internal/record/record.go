@@ -64,7 +64,7 @@ type Restoring uint8
 // The zero Restoring is any other transaction.
 const (
 	Recorded   Restoring = iota + 1 // its writes make changes, as usual
-	Unrecorded                      // they make none, and the numbers jump instead
+	Unrecorded                      // they make none
 )
 
 // Event is the Name and the Text of a bus.Publish or a bus.KeepEvent.

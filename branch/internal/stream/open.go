@@ -164,13 +164,7 @@ func (l *Log) open(ctx context.Context, existing bool, result *node.LogResult) e
 	if err := l.checkReach(f.stream); err != nil {
 		return err
 	}
-	if err := l.look(ctx, result, true); err != nil {
-		return err
-	}
-	if l.cfg.Changes.Age > 0 {
-		result.Info.Feed = l.feedEnd(ctx, result.Last == 0)
-	}
-	return nil
+	return l.look(ctx, result, true)
 }
 
 // checkReach fails if the stream ends before an entry that the register knows of.

@@ -97,8 +97,8 @@ func (l *Log) lookAtShared(ctx context.Context, r *node.StreamRequest, result *n
 		return refusedf("stream %s is at its max_msgs", x.name)
 	}
 	last, err := l.api.Last(ctx, x.name, x.filter)
-	span, _ := node.SpanOf(last.Headers())
-	if result.Last, result.LastChange = last.Seq, span.Last; jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound {
+	result.Last = last.Seq
+	if jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound {
 		return nil
 	}
 	return err
@@ -259,38 +259,4 @@ func (x *shared) refusal(err error, verb string) error {
 		advice = ": raise " + x.sizeFlag + ", or the stream's limits"
 	}
 	return refusedf("JetStream refuses to %s stream %s (%s)%s", verb, x.name, safe.Text(no.Description), advice)
-}
-
-// feedEnd returns nil unless JetStream says promptly where the branch's changes end. Only a log that is empty waits for their
-// stream, which another branch may be making, so that its changes can be numbered from 1.
-func (l *Log) feedEnd(ctx context.Context, empty bool) (end *node.FeedEnd) {
-	patience := jsapi.Patience / 3
-	if empty {
-		patience = 3 * jsapi.Patience
-	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
-	_ = insist(ctx, "", func(ctx context.Context) (err error) { // without an answer the numbers jump, if they begin at all
-		ctx, cancel := context.WithTimeout(ctx, jsapi.Patience/3)
-		defer cancel()
-		end, err = l.askFeedEnd(ctx)
-		return err
-	})
-	return end
-}
-
-func (l *Log) askFeedEnd(ctx context.Context) (*node.FeedEnd, error) {
-	x := &l.shared[node.Changes]
-	last, lastErr := l.api.Last(ctx, x.name, x.filter)
-	if lastErr == nil {
-		span, _ := node.SpanOf(last.Headers())
-		return &node.FeedEnd{At: last.Seq, Last: span.Last}, nil
-	}
-	switch s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-")); {
-	case errors.Is(err, jetstream.ErrStreamNotFound):
-		return &node.FeedEnd{}, nil
-	case err == nil && jsapi.Code(lastErr) == jetstream.JSErrCodeMessageNotFound:
-		return &node.FeedEnd{End: s.State.LastSeq}, nil
-	}
-	return nil, lastErr
 }
