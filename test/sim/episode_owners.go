@@ -145,11 +145,11 @@ func (e *episode) stopInHandover() {
 func (d *Disk) Damage(branch string) {
 	s, random := d.stream(branch), d.world.Rand
 	at := random.IntN(len(s.entries))
-	switch random.IntN(3) {
-	case 0:
+	switch how := random.IntN(3); {
+	case how == 0 && len(s.entries[at]) > 0: // a stray may be empty
 		s.entries[at] = slices.Clone(s.entries[at])
 		s.entries[at][random.IntN(len(s.entries[at]))] ^= 1 << random.IntN(8)
-	case 1:
+	case how == 1:
 		s.entries[at] = nil
 	default:
 		s.trim(uint64(at))

@@ -29,8 +29,8 @@ func (e *episode) restoreSlowly() {
 	waiter.Submit(bus.EndOpen, e.op(bus.Lookup, episodeBookmark, 0))
 	e.RunFor(100 * time.Millisecond)
 	e.beginRestore(begin)
-	early.Submit(bus.EndCommit)
 	e.isRefused(waiter, unfinished)
+	early.Submit(bus.EndCommit)
 	e.isRefused(early, unfinished)
 
 	e.commit(enter, e.op(bus.Create, "restored", 5))
