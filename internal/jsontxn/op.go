@@ -78,13 +78,15 @@ type given struct {
 
 func (r *Reader) readOp() bus.Op {
 	var g given
-	for r.open('{', "an operation"); r.more('}'); {
-		allowed, of := opFields, "an operation"
-		if g.shape != nil {
-			allowed, of = g.shape.allowed(), verb.Of(g.shape.verb).JSON
+	o := object{of: "an operation", allowed: opFields, known: opFields}
+	r.open('{', o.of)
+	for f := r.field(&o); f != noField; f = r.field(&o) {
+		r.readField(&g, f)
+		if f == fieldOp && g.shape != nil {
+			o.allowed, o.of = g.shape.allowed(), verb.Of(g.shape.verb).JSON
 		}
-		r.readField(&g, r.field(allowed, &g.fields, of))
 	}
+	g.fields = o.given
 	if r.err != nil {
 		return bus.Op{}
 	}

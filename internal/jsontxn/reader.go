@@ -9,8 +9,8 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 )
 
-// Reader reads requests. It passes over nothing: the first token that does not belong ends the reading, so no input takes it
-// deeper than a header's list of values. The zero value is ready for use.
+// Reader reads requests. It passes over nothing but a field that is null. The first token that does not belong ends the reading, so
+// no input takes it deeper than a header's list of values. The zero value is ready for use.
 type Reader struct {
 	tokens
 	place int // of the transaction that is being read in a batch, or NoIndex
@@ -59,8 +59,10 @@ type draft struct {
 }
 
 func (r *Reader) readFields(allowed fieldSet, of string) (d draft) {
-	for r.open('{', of); r.more('}'); {
-		f := r.field(allowed, &d.fields, of)
+	o := object{of: of, allowed: allowed, known: requestFields | setOf(fieldEach)}
+	r.open('{', of)
+	for f := r.field(&o); f != noField; f = r.field(&o) {
+		d.fields = o.given
 		if others := d.fields &^ setOf(fieldEach); others != 0 && others != d.fields {
 			r.fail(fmt.Errorf(`a request with "each" has no other field: give %s to its transactions`, others))
 		}

@@ -26,6 +26,7 @@ type tokens struct {
 	in      bytes.Buffer
 	decoder jsontext.Decoder
 	scratch []byte
+	member  []byte // see more
 	err     error
 }
 
@@ -35,8 +36,8 @@ func (t *tokens) start(payload []byte) {
 }
 
 func (t *tokens) release() {
-	if t.start(nil); cap(t.scratch) > keptScratch {
-		t.scratch = nil
+	if t.start(nil); cap(t.scratch)+cap(t.member) > keptScratch {
+		t.scratch, t.member = nil, nil
 	}
 }
 
@@ -95,13 +96,40 @@ func (t *tokens) open(kind jsontext.Kind, what string) {
 	t.skip()
 }
 
-// more reports whether an object or a list goes on, and otherwise ends it.
-func (t *tokens) more(end jsontext.Kind) bool {
+// ends reports whether an object or a list goes no further, and then reads its end.
+func (t *tokens) ends(end jsontext.Kind) bool {
 	if t.peek() != end {
-		return t.err == nil
+		return t.err != nil
 	}
 	t.skip()
+	return true
+}
+
+// more reports whether a list goes on, or an object that may have any names, and otherwise ends it. In an object it passes over
+// the members that are null, and stops after a name.
+func (t *tokens) more(end jsontext.Kind) bool {
+	for !t.ends(end) {
+		if end == ']' {
+			return true
+		}
+		t.member = append(t.member[:0], t.readName()...)
+		if !t.null() {
+			return t.err == nil
+		}
+	}
 	return false
+}
+
+// name returns the name that more has stopped after.
+func (t *tokens) name() []byte { return t.member }
+
+// null reads a null, if that is next. It stands for a member's absence, as Python, Jackson and serde write that.
+func (t *tokens) null() bool {
+	if t.peek() != 'n' {
+		return false
+	}
+	t.skip()
+	return true
 }
 
 // end fails unless the payload has been read.
@@ -130,8 +158,8 @@ func (t *tokens) scalar() []byte {
 	return t.scratch
 }
 
-// name reads the name of an object's next member. It is valid until the next read.
-func (t *tokens) name() []byte {
+// readName reads the name of an object's next member. It is valid until the next read.
+func (t *tokens) readName() []byte {
 	if t.peek() != '"' {
 		t.misfit("a name", "a string")
 		return nil
@@ -139,18 +167,32 @@ func (t *tokens) name() []byte {
 	return t.scalar()
 }
 
-// field reads a name, which must be among those allowed, and not among those seen. It adds it to those.
-func (t *tokens) field(allowed fieldSet, seen *fieldSet, of string) field {
-	name := t.name()
-	switch f := fieldsByName[string(name)]; {
-	case t.err != nil:
-	case !allowed.has(f):
-		t.fail(noSuchField(of, string(name), allowed))
-	case seen.has(f):
-		t.fail(fmt.Errorf("%s has %s twice", of, f))
-	default:
-		*seen |= setOf(f)
-		return f
+// object is one with fields that is being read.
+type object struct {
+	of string // what it is, for errors
+	// Only those allowed may have a value. All that are known may be null, since one type of the sender's may serve several uses.
+	allowed, known fieldSet
+	named, given   fieldSet // so far: with those that are null, and without
+}
+
+// field reads on to the value of an object's next field that is not null. At the object's end it returns noField.
+func (t *tokens) field(o *object) field {
+	for !t.ends('}') {
+		name := t.readName()
+		switch f := fieldsByName[string(name)]; {
+		case t.err != nil:
+		case !o.known.has(f):
+			t.fail(noSuchField(o.of, string(name), o.allowed))
+		case o.named.has(f):
+			t.fail(fmt.Errorf("%s has %s twice", o.of, f))
+		case t.null():
+			o.named |= setOf(f)
+		case !o.allowed.has(f):
+			t.fail(noSuchField(o.of, fieldNames[f], o.allowed))
+		default:
+			o.named, o.given = o.named|setOf(f), o.given|setOf(f)
+			return f
+		}
 	}
 	return noField
 }

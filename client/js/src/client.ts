@@ -164,6 +164,8 @@ export class Txbus {
 }
 
 function prepareRun(ops: readonly Op[], { once, fingerprint, memo }: RunOptions): Prepared {
+  // JSON would take a null for no key, and a retry would then apply the write again.
+  if (!["undefined", "string"].includes(typeof once) && once !== false) throw invalid("once is an idempotency key, such as A.invoice-17, or false");
   if (fingerprint !== undefined && typeof once !== "string") throw invalid("a fingerprint needs an idempotency key in once");
   return prepare(ops, { once, fingerprint, memo });
 }
