@@ -20,9 +20,8 @@ type annex struct {
 	last     string   // the branch of the latest operation of an earlier request
 	accounts []bus.Op // the first that those requests have changed
 
-	early      []bus.Op // events that wait for an operation
-	earlyBytes int
-	carried    int // how many of those stand before the latest request's own operations
+	early   []bus.Op // events that wait for an operation
+	carried int      // how many of those stand before the latest request's own operations
 }
 
 func (t *txn) needAnnex() *annex {
@@ -51,7 +50,7 @@ func (m *machine) place(t *txn, request *bus.Message) *bus.Failure {
 	}
 	if branch != "" && len(x.early) > 0 {
 		t.ops, x.carried = append(x.early, t.ops...), len(x.early)
-		x.early, x.earlyBytes = nil, 0
+		x.early = nil
 	}
 	for i := range t.ops {
 		switch op := &t.ops[i]; {
@@ -65,7 +64,6 @@ func (m *machine) place(t *txn, request *bus.Message) *bus.Failure {
 			op.Branch = branch
 		default:
 			x.early = append(x.early, *op)
-			x.earlyBytes += sizeOf(t.ops[i : i+1])
 		}
 	}
 	x.last = branch

@@ -34,12 +34,15 @@ type attempt struct {
 	parkedAt  time.Duration
 	awaits    *cluster.Link // the last that it was parked on, or nil
 	handover  bool          // that was moving
+	crowded   bool          // it is parked until there is room for its results
 	gathering bool          // nobody is asked to vote until all the operations are done: see mustGather
 	lostAt    *part         // its vote is lost, and the other participants are being asked to give up
 
 	// Of a read-only transaction. CutFor tells that it has named branches, and keeps the cut that it gets for those.
 	reader *cutter.Reader[*attempt]
 	cutFor bool
+
+	resultBytes int // what the branches keep of its latest results, until they hear that it has finished
 
 	why      *bus.Failure // the wish to abort it, while voting
 	stuck    bool         // a participant whose vote is missing is down
@@ -66,6 +69,7 @@ type part struct {
 	ops       []bus.Op
 	failure   *bus.Failure // or while pending, whom it waits for
 	values    []bus.Value
+	memory    int // of the values
 	// When it began to wait for a lock, and for that holder.
 	queuedAt, blockedAt time.Duration
 }

@@ -12,12 +12,16 @@ import (
 // reportAfter is how many attempts must finish, for each branch that will answer, to be worth a heartbeat of their own.
 var reportAfter = threshold.New("coord.reportAfter", 256, 0, 1)
 
+// reportBytes of their results are worth one too, since those take up the branches' budgets.
+var reportBytes = threshold.New("coord.reportBytes", 2<<20, 0)
+
 // attempts numbers a coordinator's attempts, and keeps those that are unfinished.
 type attempts struct {
 	coord      string
 	last       uint64
 	unfinished numbered.Table[attempt]
 	unreported int // how many have finished since the last report
+	keptBytes  int // the results of those
 	scan       node.Timer
 }
 
@@ -53,6 +57,7 @@ func (all *attempts) finish(a *attempt) {
 	}
 	all.unfinished.Delete(a.id.N)
 	all.unreported++
+	all.keptBytes += a.resultBytes
 }
 
 // soFar returns the unfinished attempts, in order, to walk while others are opened or finish.
@@ -60,13 +65,14 @@ func (all *attempts) soFar() []*attempt { return all.unfinished.List() }
 
 // report returns the progress for a heartbeat.
 func (all *attempts) report() *bus.Progress {
-	all.unreported = 0
+	all.unreported, all.keptBytes = 0, 0
 	return all.unfinished.Progress(all.last)
 }
 
 // pileUp reports whether so many have finished that the branches should not have to remember them until the next tick.
 func (all *attempts) pileUp(branches int) bool {
-	return all.unreported > max(all.unfinished.Thresholds.Of(reportAfter)*(branches+1), all.unfinished.Len()/4)
+	thresholds := all.unfinished.Thresholds
+	return all.unreported > max(thresholds.Of(reportAfter)*(branches+1), all.unfinished.Len()/4) || all.keptBytes > thresholds.Of(reportBytes)
 }
 
 // any reports whether an unfinished attempt matches.

@@ -36,7 +36,17 @@ func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
 	}
 	if done := int(min(msg.Done, uint64(len(p.ops)))); msg.Kind == bus.KindResult || done >= p.done {
 		m.record(a, p, msg, done)
-		m.evaluate(a)
+		var excess *bus.Failure
+		if a.txn.reads {
+			p.memory = limits.Memory(p.values)
+			excess = m.results.take(a)
+		}
+		if excess == nil || a.phase == voting { // the votes may have decided already
+			m.evaluate(a)
+		}
+		if excess != nil {
+			m.interrupt(a, excess)
+		}
 	}
 }
 
@@ -163,6 +173,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 	m.port.Answer(a.operator, bus.Aborted.String())
 	m.finish(a)
 	if t := a.txn; t.outcome == nil {
+		m.results.charge(t, 0)
 		if !f.Cause.Answers() && f.Cause != bus.Canceled && f.Cause != bus.DryRun {
 			t.done, t.values = 0, nil
 		}

@@ -3,6 +3,7 @@ package coord
 import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/jsontxn"
+	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/safe"
 )
 
@@ -61,6 +62,10 @@ func (m *machine) replyJSON(t *txn, reply *jsontxn.Reply) {
 		m.port.AnswerBytes(t.reply, reply.Encode(m.port.MaxAnswer()))
 		return
 	}
+	full := m.load.bytes > m.env.Thresholds.Of(maxOpenBytes) && batch.Awaited() > 1 // the last reply does not wait
+	if full && limits.Memory(reply.Values) > m.env.Thresholds.Of(limits.SmallResults) {
+		reply = reply.Unkept(m.busy(), t.writes())
+	}
 	before := batch.Memory()
 	batch.Add(t.json.Place, reply, m.port.MaxAnswer())
 	m.load.bytes += batch.Memory() - before
@@ -71,7 +76,7 @@ func (m *machine) replyJSON(t *txn, reply *jsontxn.Reply) {
 
 // reviewBatch answers a batch if all of its transactions have ended.
 func (m *machine) reviewBatch(reply string, batch *jsontxn.Batch) {
-	if batch.Complete() {
+	if batch.Awaited() == 0 {
 		m.load.bytes -= batch.Memory()
 		m.port.AnswerBytes(reply, batch.Encode(m.port.MaxAnswer()))
 	}

@@ -7,8 +7,11 @@ import (
 )
 
 var (
-	// maxOpenBytes bounds the requests in flight and the answers kept for them, as Config.MaxOpen bounds their number.
+	// maxOpenBytes bounds the operations of the open transactions, as Config.MaxOpen bounds their number. The replies that batches have
+	// gathered count too, and the stored results that repeats have got.
 	maxOpenBytes = threshold.New("coord.maxOpenBytes", 256<<20, 300, 1500)
+	// A transaction of up to smallBytes may take that a quarter further, so that large ones cannot keep it out.
+	smallBytes = threshold.New("coord.smallBytes", 4<<10, 0, 200)
 	// leastUnheard is how many outcomes may await their clients' acknowledgement, however low Config.MaxOpen is.
 	leastUnheard = threshold.New("coord.leastUnheard", unheardFactor*defaultMaxOpen, 0)
 )
@@ -32,14 +35,23 @@ func sizeOf(ops []bus.Op) int { return limits.Size(ops) + opMemory*len(ops) }
 
 // charge sets how much the transaction counts towards maxOpenBytes.
 func (l *load) charge(t *txn, size int) {
-	l.bytes += size - t.size
-	t.size = size
+	l.bytes += size - t.charged
+	t.charged = size
+}
+
+// bytesAllowed returns how far a transaction of some size may take the load.
+func bytesAllowed(size int, thresholds threshold.Set) int {
+	most := thresholds.Of(maxOpenBytes)
+	if size <= thresholds.Of(smallBytes) {
+		return most + most/4
+	}
+	return most
 }
 
 // full counts the requests that have not been read yet as open. They would otherwise wait ever longer, and never be
 // told "busy".
 func (m *machine) full(size int) bool {
-	return m.load.open+m.port.Backlog >= m.cfg.MaxOpen || m.load.bytes+size > m.env.Thresholds.Of(maxOpenBytes) ||
+	return m.load.open+m.port.Backlog >= m.cfg.MaxOpen || m.load.bytes+size > bytesAllowed(size, m.env.Thresholds) ||
 		max(m.load.unheard, m.attempts.unfinished.Len()) >= max(unheardFactor*m.cfg.MaxOpen, m.env.Thresholds.Of(leastUnheard))
 }
 

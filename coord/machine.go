@@ -33,6 +33,7 @@ type machine struct {
 	attempts   attempts
 	parking    parking
 	load       load
+	results    results
 	turns      turns
 	reader     jsontxn.Reader
 	detector   *detect.Detector
@@ -87,6 +88,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		Name: name, Policy: cfg.Deadlock, Subjects: s, Patience: node.Ticks(cfg.Patience), Expected: cfg.expected(),
 		Changed: m.linkChanged, Dropped: m.linkDropped,
 	}, env)
+	m.results = newResults(m)
 	m.cutter = cutter.New(m.cluster, env, m.onCut)
 	m.foreigners = node.NewForeigners(env, s)
 	m.port.Identify(name, m.inbox)
@@ -212,6 +214,7 @@ func (m *machine) Flush(now node.Now) node.State {
 	m.now = now
 	m.recycle()
 	m.parking.unpark(m.launch)
+	m.results.flush()
 	ticked := m.tick.Due(now, node.Tick)
 	if ticked {
 		m.cluster.Tick(now)

@@ -51,7 +51,11 @@ func parseWhole(text []byte) (*bus.Message, error) {
 }
 
 func (m *machine) answerText(t *txn) {
-	lines := script.AppendReplies([]string{script.OK}, t.ops[:t.done], t.values)
+	var lines []string
+	fits := script.LeastReplyBytes(t.values) <= m.port.MaxAnswer() // or else they would take much memory for nothing
+	if fits {
+		lines = script.AppendReplies([]string{script.OK}, t.ops[:t.done], t.values)
+	}
 	last := script.Committed
 	switch f := t.outcome.failure; {
 	case t.outcome.standing == bus.Unknown:
@@ -69,7 +73,7 @@ func (m *machine) answerText(t *txn) {
 	default:
 		last = script.Aborted + " " + f.String()
 	}
-	if !m.port.Answer(t.reply, strings.Join(append(lines, last), "\n")) {
+	if !fits || !m.port.Answer(t.reply, strings.Join(append(lines, last), "\n")) {
 		m.port.Answer(t.reply, "ERROR the replies are larger than the NATS server's max_payload\n"+last)
 	}
 }

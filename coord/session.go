@@ -157,6 +157,7 @@ func (m *machine) detach(t *txn, heard bool) {
 	m.load.unheard--
 	t.values = nil
 	m.load.charge(t, 0)
+	m.results.charge(t, 0)
 	if a := t.attempt; a != nil && a.phase == lingering && heard {
 		m.retire(a)
 	}

@@ -183,6 +183,8 @@ func (m *machine) noteParked(a *attempt) {
 	d := a.txn.delay()
 	d.parked += waited
 	switch l := a.awaits; {
+	case a.crowded:
+		d.awaited = "room for its results"
 	case l == nil && a.reader != nil:
 		d.awaited = "a snapshot"
 	case l == nil:

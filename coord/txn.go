@@ -41,8 +41,13 @@ type txn struct {
 	view    uint64
 	ops     []bus.Op
 	end     bus.End
-	size    int
+	size    int // of its message, and then of its answer's
 	working bool
+
+	charged     int  // towards maxOpenBytes
+	kept        int  // of that, what the branches keep of its earlier requests
+	resultBytes int  // towards maxResultBytes
+	evicted     bool // the values of the latest request have been dropped, after they were sent
 
 	attempt  *attempt
 	canceled bool
@@ -114,7 +119,10 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 	}
 	t.step, t.view, t.ops, t.end, t.working = msg.Seq, msg.View, msg.Ops, msg.End, true
 	t.done, t.values, t.result, t.askedAt = 0, nil, msg.Result, m.now.Mono
-	m.load.charge(t, sizeOf(msg.Ops)+len(msg.Result))
+	t.evicted = false
+	m.results.charge(t, 0)
+	t.size = sizeOf(msg.Ops) + len(msg.Result)
+	m.load.charge(t, t.kept+t.size)
 	f := m.objection(t)
 	if f == nil {
 		f = m.place(t, msg)
@@ -124,7 +132,7 @@ func (m *machine) begin(t *txn, msg *bus.Message) {
 		m.abort(t.attempt, f)
 		return
 	}
-	m.launch(t.attempt)
+	m.results.launch(t.attempt)
 	if t.working && node.Large(t.size, m.env.Thresholds) {
 		m.tell(t) // so that the client need not send it again
 	}
@@ -135,7 +143,7 @@ func (m *machine) objection(t *txn) *bus.Failure {
 	switch {
 	case !m.takes(t):
 		return m.stopping()
-	case m.load.bytes > m.env.Thresholds.Of(maxOpenBytes):
+	case t.size > 0 && m.load.bytes > bytesAllowed(t.charged, m.env.Thresholds):
 		return m.busy()
 	case t.end > bus.EndAbort && t.end != bus.EndDryRun:
 		return &bus.Failure{Cause: bus.Invalid, Detail: "a request must stay open, commit, abort or be a dry run"}
@@ -168,17 +176,29 @@ func (m *machine) objection(t *txn) *bus.Failure {
 
 // settleRequest notes that the latest request has its answer, which is kept in case it must be repeated.
 func (m *machine) settleRequest(t *txn) {
-	size := 0
-	for i := 0; i < len(t.values) && t.session != nil; i++ {
-		size += t.values[i].Size()
+	var values []bus.Value
+	held := 0
+	switch o := t.outcome; {
+	case o == nil:
+		if !t.usage.ReadOnly {
+			t.kept += t.size
+		}
+		values, held = t.values, t.kept
+	case t.session == nil:
+	case o.failure != nil:
+		values, held = t.values, len(o.failure.Result)
+	default:
+		values = t.values
 	}
-	if o := t.outcome; o != nil && o.failure != nil && t.session != nil {
-		size += len(o.failure.Result)
+	m.load.charge(t, held)
+	m.results.charge(t, limits.Memory(values))
+	t.size = 0
+	if t.outcome != nil {
+		t.size = held
 	}
-	if t.annex != nil && t.outcome == nil {
-		size += t.annex.earlyBytes
+	for i := range values {
+		t.size += values[i].Size()
 	}
-	m.load.charge(t, size)
 	if t.working {
 		m.port.Effort.Time += m.now.Mono - t.askedAt
 	}
@@ -220,6 +240,11 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 	case t.held != nil:
 		t.done, t.values = 0, nil
 		m.conclude(t, bus.Aborted, t.afterLookup(f))
+		return
+	case again && f == m.results.refusal && !m.results.overdue(t):
+		t.retry = true
+		t.noteRetry(m.now, f)
+		m.results.park(m.attempts.open(m.now, t))
 		return
 	case again && t.needsLookup(f):
 		t.held, t.ops, t.end = f, t.ops[:1], bus.EndAbort
@@ -268,6 +293,9 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 		m.answerText(t)
 	}
 	t.ops, t.result, t.json = nil, "", nil
+	if t.session == nil {
+		t.values = nil
+	}
 	if t.annex != nil {
 		t.annex.early = nil
 	}
@@ -275,7 +303,10 @@ func (m *machine) conclude(t *txn, standing bus.Standing, f *bus.Failure) {
 
 // repeat answers a client that asks again.
 func (m *machine) repeat(t *txn) {
-	if t.working || !node.InTransit(m.now, t.toldAt, t.size, m.env.Thresholds) {
+	switch {
+	case t.evicted && t.outcome == nil:
+		m.abort(t.attempt, m.results.refusal)
+	case t.working || !node.InTransit(m.now, t.toldAt, t.size, m.env.Thresholds):
 		m.tell(t)
 	}
 }

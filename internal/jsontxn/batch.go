@@ -52,8 +52,8 @@ func NewBatch(n, limit int) (*Batch, *Reply) {
 // Memory returns about how many bytes the batch holds.
 func (b *Batch) Memory() int { return b.memory }
 
-// Complete reports whether every reply has been added.
-func (b *Batch) Complete() bool { return b.awaited == 0 }
+// Awaited returns how many replies have yet to be added.
+func (b *Batch) Awaited() int { return b.awaited }
 
 // Add takes the reply to the request at a place. It keeps nothing that the reply refers to, since a coordinator uses a transaction's
 // memory again.

@@ -137,7 +137,7 @@ func TestEveryOutcomeOfABatchFits(t *testing.T) {
 		for _, place := range rapid.Permutation(places).Draw(t, "order") {
 			size := rapid.SampledFrom([]int{0, 20, 300, 2000, 50_000}).Draw(t, "size")
 			reply := rapid.SampledFrom(append(longReplies(size), reading(size))).Draw(t, "reply")
-			if batch.Complete() {
+			if batch.Awaited() == 0 {
 				t.Fatal("it is complete too soon")
 			}
 			wholes[place] = reply.Encode(math.MaxInt)
@@ -149,7 +149,7 @@ func TestEveryOutcomeOfABatchFits(t *testing.T) {
 		}
 		text := batch.Encode(limit)
 		replies := repliesOf(t, text)
-		if !batch.Complete() || len(text) > limit || len(replies) != n {
+		if batch.Awaited() > 0 || len(text) > limit || len(replies) != n {
 			t.Fatalf("%d bytes, of %d: %s", len(text), limit, text)
 		}
 		for i, whole := range wholes {

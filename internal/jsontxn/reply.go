@@ -73,6 +73,20 @@ func Lost() *Error {
 	return &Error{Code: valuesLost, Index: NoIndex, Message: "the values that were read have been lost, or the first commit under this key read none"}
 }
 
+// Unkept returns what stands in for a reply whose results there is no room to keep. If the transaction writes, its outcome must stay.
+// Otherwise it may as well have been refused.
+func (r *Reply) Unkept(busy *bus.Failure, writes bool) *Reply {
+	switch {
+	case r.Error != nil:
+		return r
+	case !writes:
+		return Abort(busy, NoIndex)
+	}
+	lost := *r
+	lost.Error = &Error{Code: valuesLost, Index: NoIndex, Message: "there was no room to keep the values that were read: " + busy.Detail}
+	return &lost
+}
+
 // Settle returns the reply to a request, given the OUTCOME that a client of frames would get.
 func (r *Request) Settle(o *bus.Message) Reply {
 	reply := Reply{Standing: o.Standing, Retries: int(o.Retries), Ops: r.listed(), Values: o.Values}

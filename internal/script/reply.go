@@ -69,6 +69,19 @@ func AppendReplies(lines []string, ops []bus.Op, values []bus.Value) []string {
 	return lines
 }
 
+// LeastReplyBytes returns a size that the lines for these values have at least.
+func LeastReplyBytes(values []bus.Value) (size int) {
+	for i := range values {
+		if values[i].Kind == bus.Text {
+			size += len(values[i].Text)
+		}
+		for _, row := range values[i].Rows {
+			size += len(row.Name) + len(row.Text)
+		}
+	}
+	return size
+}
+
 // NotFound returns the reply to an operation whose key does not exist.
 func NotFound(v bus.Verb) string {
 	if verb.Of(v).BareNotFound {

@@ -1,0 +1,32 @@
+package limits
+
+import (
+	"time"
+
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/threshold"
+)
+
+// Branches and coordinators each have a budget for the results of requests. This is what the two have in common.
+
+// SmallResults is how much memory a request's results may take outside any budget. So a transfer that reads a balance never
+// waits behind scans.
+var SmallResults = threshold.New("limits.smallResults", 4<<10, 0, 200)
+
+const (
+	// ItemMemory is about how much more a value or a row takes in memory than its Size.
+	ItemMemory = 72
+	// RoomWait is how long a request waits for room in a budget before it is told "busy".
+	RoomWait = 5 * time.Second
+	// IdleResults is how long results are safe from those who wait for room, once nobody asks for them. It is longer than the time
+	// between two repeats of a request, and shorter than RoomWait.
+	IdleResults = 3 * time.Second
+)
+
+// Memory returns about how much the values take.
+func Memory(values []bus.Value) (bytes int) {
+	for i := range values {
+		bytes += values[i].Size() + ItemMemory*(1+len(values[i].Rows))
+	}
+	return bytes
+}
