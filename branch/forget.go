@@ -15,6 +15,7 @@ func (p *participant) sweep(c *peer) {
 	var commits []uint64
 	var unended []*txn
 	for n, t := range c.txns.Finished(&c.progress) {
+		p.results.free(t)
 		if t.holdsLocks() {
 			unended = append(unended, t)
 			continue
@@ -24,7 +25,6 @@ func (p *participant) sweep(c *peer) {
 			commits = append(commits, n)
 		}
 		if t.reusable() {
-			t.reads.Values = nil
 			p.spare.Give(t)
 		}
 	}
@@ -86,6 +86,7 @@ func (p *participant) onForget(r *request) {
 // branch has forgotten.
 func (p *participant) forgetUnheard(t *txn) {
 	t.peer.txns.Delete(t.id.N)
+	p.results.free(t)
 	if t.state == committed || t.standing == bus.Lost {
 		p.forgotten = max(p.forgotten, t.mark)
 		p.write(&record.Record{Kind: record.Forget, Txn: bus.TxnID{Coord: t.id.Coord}, Mark: t.mark, Numbers: []uint64{t.id.N}})

@@ -36,6 +36,7 @@ type participant struct {
 	contended hot.Tracker
 	voted     voted
 	suspended suspended
+	results   results
 	cuts      cuts.Table
 	expirer   expirer
 	gate      gate
@@ -75,7 +76,7 @@ func (p *participant) reset() {
 	locks := lock.NewTable(byAge, thresholds)
 	*p = participant{
 		site: p.site, books: books.New(p.cfg.Name, locks, books.KeyLimits{Lifetime: p.cfg.KeyLifetime, MaxBytes: p.cfg.MaxKeyMemory}, thresholds),
-		locks: locks, writer: pack.NewWriter(), expirer: expirer{p: p, byLock: map[string]*txn{}},
+		locks: locks, writer: pack.NewWriter(), expirer: expirer{p: p, byLock: map[string]*txn{}}, results: results{p: p},
 		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}, lastCommit: map[string]*txn{}},
 		cuts:  cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes, Thresholds: thresholds},
 		spare: spare.List[txn]{Thresholds: thresholds}, gate: gate{p: p},
@@ -257,6 +258,7 @@ func (p *participant) flush() time.Duration {
 	p.watched.review(p.now, p.env.Thresholds, p.remind)
 	p.readClock()
 	p.runSlice()
+	p.results.flush()
 	p.expirer.flush()
 	p.outbox.Flush()
 	p.feed.Flush()
@@ -269,5 +271,5 @@ func (p *participant) flush() time.Duration {
 	}
 	p.reviewReaders()
 	p.peers.reviewTrouble(p.log.Mark())
-	return min(wake, pauseEnd, p.expirer.wake(), p.suspended.wake(p.now), p.watched.wake(), p.reportWaits(), p.outbox.Wake(), p.feed.Wake())
+	return min(wake, pauseEnd, p.expirer.wake(), p.suspended.wake(p.now), p.results.wake(), p.watched.wake(), p.reportWaits(), p.outbox.Wake(), p.feed.Wake())
 }

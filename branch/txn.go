@@ -64,6 +64,7 @@ type txn struct {
 	ops        []bus.Op
 	done       int
 	reads      books.Reads
+	share      *share // or nil; see results.go
 	answeredAt time.Duration
 	timing     timing
 	waiting    *lock.Claim[*txn]

@@ -156,14 +156,16 @@ func (p *participant) apply(t *txn, clock int64) (wrote, timed bool) {
 func (p *participant) abort(t *txn, standing bus.Standing) {
 	p.write(&record.Record{Kind: record.Abort, Txn: t.id})
 	p.release(t, ended)
-	t.standing, t.reads.Values = standing, nil
+	t.standing = standing
+	p.results.free(t)
 	t.needProof()
 }
 
 // refuse rolls back a transaction that has not voted, for good. An operation's own failure outranks why.
 func (p *participant) refuse(t *txn, why *bus.Failure) {
 	if t.state == running {
-		t.standing, t.failure, t.reads.Values, t.done = bus.Aborted, why, nil, 0
+		t.standing, t.failure, t.done = bus.Aborted, why, 0
+		p.results.free(t)
 	}
 	p.release(t, ended)
 }

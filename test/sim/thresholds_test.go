@@ -30,7 +30,8 @@ var fixed = map[string]string{
 		feed.closureBytes feed.messageMemory journal.stepBytes journal.storeOverhead outbox.parcelBytes outbox.eventBytes outbox.storeBytes
 		outbox.putBytes outbox.routeBytes
 		relay.headers store.listedBytes store.nodeBytes store.closedBytes store.valueBytes store.ReceiptBytes store.segmentBytes
-		branch.entryMargin branch.nameBytes coord.opMemory bus.pieceCost bus.envelopeBytes bus.valueOverhead`,
+		branch.entryMargin branch.nameBytes coord.opMemory bus.pieceCost bus.envelopeBytes bus.valueOverhead
+		limits.ItemMemory branch.entryMemory branch.usualEntries`,
 	"only bad input is past it": `branch.leastMaxBytes branch.lastStart coord.maxLabelBytes bus.maxFrameBytes bus.maxMessages
 		bus.keptHeaderBytes bus.maxMemoBytes bus.maxEntries bus.MaxNameBytes bus.MaxTextBytes bus.MaxOps bus.MaxWriteBytes
 		bus.maxBranchBytes bus.maxPrefixBytes`,
