@@ -48,7 +48,7 @@ func (p *participant) onExecute(r *request) {
 	t.result, t.timing = r.Result, timing{}
 	t.count, t.ops, t.done, t.end = r.Seq, r.Ops, 0, r.End
 	if r.Done == 0 { // or else this ends the client's request that the last one began
-		t.reads = books.Reads{}
+		p.results.free(t)
 	}
 	t.draft.Grow(len(t.ops))
 	if whole {
@@ -177,7 +177,7 @@ func (p *participant) performOnKeys(t *txn, op *bus.Op, reads *books.Reads) (boo
 // run performs the request's remaining operations, until one must wait.
 func (p *participant) run(t *txn) {
 	for ; t.done < len(t.ops); t.done++ {
-		switch progress, f := p.perform(t); progress {
+		switch progress, f := p.results.perform(t); progress {
 		case books.Done:
 		case books.Failed:
 			p.fail(t, f)
@@ -255,6 +255,9 @@ func (p *participant) answer(t *txn, to string) {
 			p.answer(t, to)
 		})
 		return
+	}
+	if t.reads.Evicted {
+		p.results.disown(t)
 	}
 	m := bus.Message{Kind: bus.KindResult, Txn: t.id, Seq: t.count, Done: uint64(t.done), Values: t.reads.Values}
 	switch t.state {
