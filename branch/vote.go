@@ -163,9 +163,11 @@ func (p *participant) abort(t *txn, standing bus.Standing) {
 
 // refuse rolls back a transaction that has not voted, for good. An operation's own failure outranks why.
 func (p *participant) refuse(t *txn, why *bus.Failure) {
+	if t.state == running || why == nil { // without a reason, nobody awaits its answer
+		p.results.free(t)
+	}
 	if t.state == running {
 		t.standing, t.failure, t.done = bus.Aborted, why, 0
-		p.results.free(t)
 	}
 	p.release(t, ended)
 }
