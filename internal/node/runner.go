@@ -61,6 +61,7 @@ type Runner struct {
 	inspect  string
 
 	arrivals [lanes]chan *nats.Msg
+	spools   [lanes]spool
 	posted   chan struct{} // has a token while posts may be waiting
 	ready    chan struct{}
 	done     chan struct{}
@@ -169,8 +170,8 @@ func (r *Runner) Stop() {
 			return
 		}
 		r.stopBy = now.Mono + r.options.Drain + stopGrace
-		for range len(r.arrivals[Intake]) { // or the machine might find that it has nothing to finish
-			r.take(now, Intake, <-r.arrivals[Intake])
+		for range r.gather(Intake) { // or the machine might find that it has nothing to finish
+			r.take(now, Intake, r.spools[Intake].pop())
 		}
 		r.machine.Stop(now)
 	})
@@ -210,7 +211,8 @@ func (r *Runner) run() {
 		}
 		r.turns.Add(1)
 		if msg != nil {
-			r.take(r.now(), lane, msg)
+			r.spool(lane, msg)
+			r.take(r.now(), lane, r.spools[lane].pop())
 		}
 		if err := r.follow(); err != nil {
 			r.finish(err)
@@ -252,10 +254,13 @@ func (r *Runner) drain() Now {
 	now := r.now()
 	// Of a deep backlog most is refused, which is cheap, and should be prompt.
 	for lane, limit := range [lanes]int{Work: workLimit, Heartbeats: workLimit, Intake: intakeLimit + r.port.Backlog/4} {
-		for r.given[lane] < limit && len(r.arrivals[lane]) > 0 {
-			r.take(now, Lane(lane), <-r.arrivals[lane])
+		for r.given[lane] < limit && r.gather(Lane(lane)) > 0 {
+			r.take(now, Lane(lane), r.spools[lane].pop())
 		}
 		r.given[lane] = 0
+	}
+	if r.spools[Work].len()+r.spools[Heartbeats].len()+r.spools[Intake].len() > 0 {
+		line.Signal(r.posted)
 	}
 	r.runPosts(now, false)
 	return now
@@ -268,7 +273,7 @@ func (r *Runner) take(now Now, lane Lane, msg *nats.Msg) {
 		return
 	}
 	if lane == Intake {
-		r.port.Backlog = int(r.perFrame * float64(len(r.arrivals[Intake])))
+		r.port.Backlog = int(r.perFrame * float64(r.spools[Intake].len()))
 	}
 	n := r.deliver(now, msg)
 	if r.given[lane] += max(n, len(msg.Data)/messageBytes); lane == Intake {

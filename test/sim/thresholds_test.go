@@ -14,7 +14,7 @@ import (
 // machines is the code that the seeds run, and runners what connects that to NATS.
 var (
 	machines = []string{"branch", "coord", "bus", "internal/session", "internal/node", "internal/numbered", "internal/spare", "internal/limits"}
-	runners  = []string{"branch/internal/stream", "branch/internal/monitor", "internal/node/runner.go", "internal/node/inspect.go"}
+	runners  = []string{"branch/internal/stream", "branch/internal/monitor", "internal/node/runner.go", "internal/node/spool.go", "internal/node/inspect.go"}
 )
 
 // fixed is the constants that need not be thresholds, by the reason.
