@@ -18,6 +18,7 @@ func (p *participant) describe(r *node.Report, detail bool) {
 	r.Appends, r.LogBytes, r.Checkpoints = p.log.Appends, p.log.Bytes, p.log.Checkpoints
 	r.Latency = p.log.Latency
 	r.Cuts, r.CutBytes, r.CutAge = p.cuts.Len(), p.cuts.Bytes(), p.cuts.Age(p.now)
+	r.ResultBytes = p.results.bytes
 	count := func(t *txn) {
 		switch {
 		case t.holdsLocks() && (t.cut == nil || !t.cut.Closed()):

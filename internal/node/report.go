@@ -36,6 +36,8 @@ type Report struct {
 	Open       int `json:"open"`
 	Remembered int `json:"remembered"`
 	InDoubt    int `json:"in_doubt"`
+	// ResultBytes is how much of its budget for results is taken. That drains too.
+	ResultBytes int `json:"result_bytes,omitempty"`
 
 	// Latency is that of commits at a coordinator, from the request to the decision, and of appends at a branch.
 	Latency Histogram `json:"latency"`

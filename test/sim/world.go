@@ -144,6 +144,8 @@ func (w *World) Leftovers() string {
 	for _, p := range w.processes {
 		if r := p.Report(true); r.Open+r.Remembered+r.Locked+r.Waiting+r.InDoubt+r.Cuts != 0 {
 			return fmt.Sprintf("%s (%s) has %d open transactions, %d remembered, %d locked keys and %d cuts", r.Name, r.Role, r.Open, r.Remembered, r.Locked, r.Cuts)
+		} else if r.ResultBytes != 0 {
+			return fmt.Sprintf("%s counts %d bytes of results", r.Name, r.ResultBytes)
 		} else if r.Events != nil && r.Events.Count+int(r.Events.Bytes) != 0 || r.Changes != nil && r.Changes.Count+int(r.Changes.Bytes) != 0 {
 			return fmt.Sprintf("%s has a backlog: events %+v, changes %+v", r.Name, r.Events, r.Changes)
 		}

@@ -52,6 +52,7 @@ func (s sink) coordinator(r *node.Report) {
 	s.counter("slow_transactions", "Transactions that took longer than --slow.", r.Slow)
 	s.counter("malformed", "Messages to the coordinator that could not be understood.", r.Malformed)
 	s.gauge("open_transactions", "Transactions that have not ended.", r.Open)
+	s.gauge("coordinator_result_bytes", "How much of its budget for results in progress is taken.", r.ResultBytes)
 	s.gauge("sessions", "Clients' sessions.", r.Sessions)
 	s.histogram("commit", "Time from a request that commits to the decision, lock waits and retries included.", &r.Latency)
 }
@@ -75,6 +76,7 @@ func (s sink) branch(r *node.Report) {
 	s.counter("lock_waits", "Operations that had to wait for a lock.", r.LockWaits)
 	s.gauge("lock_waiters", "Transactions that wait for a lock now.", r.Waiting)
 	s.gauge("in_doubt", "Prepared transactions that wait for another branch to come back.", r.InDoubt)
+	s.gauge("branch_result_bytes", "How much of its budget for results in progress is taken.", r.ResultBytes)
 	s.gauge("snapshots_open", "Snapshots that are kept for readers. Those that began together count once.", r.Cuts)
 	s.gauge("snapshots_bytes", "About how much memory they keep.", int(r.CutBytes))
 	s.counter("log_bytes", "Bytes appended to the log.", r.LogBytes)
