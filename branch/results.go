@@ -37,18 +37,18 @@ type results struct {
 	bytes   int
 	holders []*txn // those that have a share
 	leader  *txn   // or nil; it is waiting for nothing but its next slice
-	// These wait for room, the longest first. The paused have been let in before, and go first.
-	paused, queued []*txn
-	scan           node.Timer
+	// waiting is those that wait for room, or have. The oldest goes first, as it does for locks and at other branches: the results of
+	// younger ones may have to stay until it has ended.
+	waiting []*txn
+	scan    node.Timer
 }
 
 // share is a request's part of the budget. Only one with large results has one.
 type share struct {
-	bytes    int
-	place    int           // among the holders
-	at       time.Duration // when it last took a step, or began to wait
-	admitted bool          // it has had its turn in the queue
-	waits    bool
+	bytes int
+	place int           // among the holders
+	at    time.Duration // when it last took a step, or began to wait
+	waits bool
 }
 
 // perform is the participant's, but that a read may wait for room.
@@ -124,10 +124,9 @@ func (all *results) hasRoomFor(t *txn) bool {
 
 // admits reports whether a holder may take its next step. It may make that the leader.
 func (all *results) admits(t *txn) bool {
-	if !t.share.admitted && all.next() != nil || !all.hasRoomFor(t) {
+	if first := all.next(); first != nil && all.leader != t && compareAge(first, t) < 0 || !all.hasRoomFor(t) {
 		return false
 	}
-	t.share.admitted = true
 	if all.crowded() {
 		all.leader = t
 	}
@@ -139,11 +138,8 @@ func (all *results) wait(t *txn) (books.Progress, *bus.Failure) {
 	if all.leader == t {
 		all.leader = nil
 	}
-	if t.share.admitted {
-		all.paused = append(all.paused, t)
-	} else {
-		all.queued = append(all.queued, t)
-	}
+	at, _ := slices.BinarySearchFunc(all.waiting, t, compareAge)
+	all.waiting = slices.Insert(all.waiting, at, t)
 	return books.Waiting, nil
 }
 
@@ -151,13 +147,11 @@ func waitsForRoom(t *txn) bool { return t.share != nil && t.share.waits }
 
 // next returns the waiter whose turn it is, or nil.
 func (all *results) next() *txn {
-	for _, queue := range [...]*[]*txn{&all.paused, &all.queued} {
-		for ; len(*queue) > 0; *queue = (*queue)[1:] {
-			if waitsForRoom((*queue)[0]) {
-				return (*queue)[0]
-			}
-			(*queue)[0] = nil
+	for ; len(all.waiting) > 0; all.waiting = all.waiting[1:] {
+		if waitsForRoom(all.waiting[0]) {
+			return all.waiting[0]
 		}
+		all.waiting[0] = nil
 	}
 	return nil
 }
@@ -174,8 +168,8 @@ func (all *results) flush() {
 	}
 	p.books.Allow(p.env.Thresholds.Of(sliceAccounts))
 	for t := all.next(); t != nil && all.hasRoomFor(t) && p.books.Allows(); t = all.next() {
-		t.share.waits, t.share.admitted = false, true
-		all.next() // takes it off its queue, which it may join again
+		t.share.waits = false
+		all.next() // takes it off the queue, which it may join again
 		p.goOn(t)
 	}
 }
@@ -195,7 +189,7 @@ func (all *results) wake() time.Duration {
 // that wait at the other, and the end of the rest then lets that one through.
 func (all *results) refuseOverdue() {
 	first := all.next()
-	for _, t := range slices.Concat(all.paused, all.queued) {
+	for _, t := range slices.Clone(all.waiting) {
 		patience := limits.RoomWait
 		if t == first {
 			patience *= 2
@@ -204,8 +198,7 @@ func (all *results) refuseOverdue() {
 			all.refuse(t)
 		}
 	}
-	gone := func(t *txn) bool { return !waitsForRoom(t) }
-	all.paused, all.queued = slices.DeleteFunc(all.paused, gone), slices.DeleteFunc(all.queued, gone)
+	all.waiting = slices.DeleteFunc(all.waiting, func(t *txn) bool { return !waitsForRoom(t) })
 }
 
 func (all *results) refuse(t *txn) {
