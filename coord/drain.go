@@ -57,7 +57,7 @@ func (m *machine) stageDone() bool {
 	case finishing:
 		return m.sessions.Len() == 0 && !m.attempts.any(func(a *attempt) bool { return a.phase < lingering })
 	case plainOnly:
-		return !m.attempts.any(func(a *attempt) bool { return a.txn.plain && a.txn.outcome == nil })
+		return !m.keeper.active() && !m.attempts.any(func(a *attempt) bool { return a.txn.plain && a.txn.outcome == nil })
 	default:
 		return !m.attempts.any(func(a *attempt) bool { return a.phase == voting || a.phase == committing })
 	}

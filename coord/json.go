@@ -4,15 +4,25 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 )
 
-func (m *machine) runJSON(reply string, payload []byte) {
+// runJSON takes a request from its sender, or from a coordinator that has passed it on for a snapshot that is kept here.
+func (m *machine) runJSON(env *node.Envelope, payload []byte) {
 	requests, batch, refusal := m.reader.Read(payload)
-	switch {
+	switch reply, token := env.Reply, jsontxn.TokenOf(requests); {
+	case env.Subject != m.run && token.Coord != m.name:
+		m.port.Reject(reply, m.framesOnly())
 	case refusal != nil:
 		m.port.Malformed++
 		m.port.AnswerBytes(reply, refusal.Encode(m.port.MaxAnswer()))
+	case reply != "" && !safe.Reply(reply):
+		m.port.Malformed++
+	case token.Coord != "" && token.Coord != m.name:
+		if refusal := m.keeper.forward(token, reply, payload); refusal != nil {
+			m.port.AnswerBytes(reply, refusal.Encode(m.port.MaxAnswer()))
+		}
 	case batch:
 		m.runBatch(reply, requests)
 	default:
@@ -24,17 +34,14 @@ func (m *machine) runJSON(reply string, payload []byte) {
 // it is sent.
 func (m *machine) runBatch(reply string, requests []jsontxn.Request) {
 	batch, refusal := jsontxn.NewBatch(len(requests), m.port.MaxAnswer())
-	switch {
-	case refusal != nil:
+	if refusal != nil {
 		m.port.AnswerBytes(reply, refusal.Encode(m.port.MaxAnswer()))
-	case reply != "" && !safe.Reply(reply):
-		m.port.Malformed++ // runAlone would drop them all, and the batch would never be complete
-	default:
-		m.load.bytes += batch.Memory()
-		m.reviewBatch(reply, batch) // it may be empty
-		for i := range requests {
-			m.runRequest(reply, &requests[i], batch)
-		}
+		return
+	}
+	m.load.bytes += batch.Memory()
+	m.reviewBatch(reply, batch) // it may be empty
+	for i := range requests {
+		m.runRequest(reply, &requests[i], batch)
 	}
 }
 
@@ -44,8 +51,15 @@ func (m *machine) runRequest(reply string, request *jsontxn.Request, batch *json
 	t.reply = reply
 	t.json, t.batch = request, batch
 	t.about = jsontxn.RefOf(reply, request.Place)
-	if busy := m.runAlone(t, new(request.Message())); busy != nil {
-		m.replyJSON(t, jsontxn.Abort(busy, jsontxn.NoIndex))
+	var f *bus.Failure
+	if request.Snapshot != (jsontxn.Snapshot{}) {
+		f = m.keeper.enter(t)
+	}
+	if f == nil {
+		f = m.runAlone(t, new(request.Message()))
+	}
+	if f != nil {
+		m.replyJSON(t, new(request.Settle(&bus.Message{Standing: bus.Aborted, Failure: f})))
 	}
 }
 
@@ -57,6 +71,9 @@ func (m *machine) answerJSON(t *txn) {
 
 // replyJSON sends a transaction's reply, or adds that to its batch.
 func (m *machine) replyJSON(t *txn, reply *jsontxn.Reply) {
+	if t.snapshot != nil {
+		m.keeper.leave(t, reply)
+	}
 	batch := t.batch
 	if batch == nil {
 		m.port.AnswerBytes(t.reply, reply.Encode(m.port.MaxAnswer()))

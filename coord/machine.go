@@ -12,6 +12,7 @@ import (
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/prefetch"
+	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/spare"
 )
 
@@ -34,6 +35,7 @@ type machine struct {
 	parking    parking
 	load       load
 	results    results
+	keeper     keeper
 	turns      turns
 	reader     jsontxn.Reader
 	detector   *detect.Detector
@@ -88,7 +90,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		Name: name, Policy: cfg.Deadlock, Subjects: s, Patience: node.Ticks(cfg.Patience), Expected: cfg.expected(),
 		Changed: m.linkChanged, Dropped: m.linkDropped,
 	}, env)
-	m.results = newResults(m)
+	m.results, m.keeper = newResults(m), keeper{m: m, snapshots: map[uint64]*kept{}, others: map[string]int{}}
 	m.cutter = cutter.New(m.cluster, env, m.onCut)
 	m.foreigners = node.NewForeigners(env, s)
 	m.port.Identify(name, m.inbox)
@@ -138,6 +140,7 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 		m.detector.Receive(now, env.From, msg)
 	case m.coordBeats:
 		m.cluster.OnPeer(now, env.From, msg)
+		m.keeper.hear(env.From, msg.Kind)
 	case m.branchBeats:
 		m.cluster.OnAnnouncement(now, env.From, msg)
 	case m.run:
@@ -150,12 +153,27 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 	m.now = now
 	switch {
-	case env.Subject != m.run:
-		m.port.Reject(env.Reply, "this subject takes frames; send plain text or JSON to "+m.run)
-	case jsontxn.Is(text):
-		m.runJSON(env.Reply, text)
-	default:
+	case jsontxn.Is(text) && (env.Subject == m.run || env.Subject == m.subjects.Session(m.name)):
+		m.runJSON(env, text)
+	case env.Subject == m.run:
 		m.runText(env.Reply, text)
+	default:
+		m.port.Reject(env.Reply, m.framesOnly())
+	}
+}
+
+func (m *machine) framesOnly() string {
+	return "this subject takes frames; send plain text or JSON to " + m.run
+}
+
+// Shed is part of node.Shedder.
+func (m *machine) Shed(env *node.Envelope, text []byte) {
+	busy := &bus.Failure{Cause: bus.Busy, Detail: "coordinator " + m.name + " has too many requests that it has yet to read"}
+	m.aborts[bus.Busy.String()]++
+	if jsontxn.Is(text) {
+		m.port.AnswerBytes(env.Reply, jsontxn.Abort(busy, jsontxn.NoIndex).Encode(m.port.MaxAnswer()))
+	} else {
+		m.port.Answer(env.Reply, script.Aborted+" "+busy.String())
 	}
 }
 
@@ -218,6 +236,7 @@ func (m *machine) Flush(now node.Now) node.State {
 	ticked := m.tick.Due(now, node.Tick)
 	if ticked {
 		m.cluster.Tick(now)
+		m.keeper.tick()
 		m.parking.unparkEarly(m.launch)
 		m.parking.unpark(m.launch)
 		for _, s := range m.sessions.Tick(node.Ticks(m.cfg.Patience)) {
@@ -245,7 +264,7 @@ func (m *machine) Inspect(now node.Now, _ bool) node.Report {
 	r := node.Report{
 		Name: m.name, Role: bus.Coordinator.String(), Policy: m.cfg.Deadlock, Uptime: now.Mono - m.env.Start.Mono,
 		Commits: m.commits, Aborts: maps.Clone(m.aborts), Open: m.load.open, Remembered: m.load.unheard, Sessions: m.sessions.Len(),
-		Latency: m.latency, Slow: m.slow.count, Stopping: m.drain.stage != serving,
+		Latency: m.latency, Slow: m.slow.count, Stopping: m.drain.stage != serving, ResultBytes: m.results.bytes,
 	}
 	m.cluster.Describe(&r)
 	for _, a := range m.attempts.unfinished.All() {

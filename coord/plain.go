@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
+	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/textfile"
 )
@@ -17,6 +18,8 @@ const valuesLost = "ERROR the values that were read have been lost"
 func (m *machine) runText(reply string, text []byte) {
 	if request, err := parseWhole(text); err != nil {
 		m.port.Reject(reply, err.Error())
+	} else if reply != "" && !safe.Reply(reply) {
+		m.port.Malformed++
 	} else if busy := m.runAlone(&txn{reply: reply}, request); busy != nil {
 		m.port.Answer(reply, script.Aborted+" "+busy.String())
 	}

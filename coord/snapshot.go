@@ -14,6 +14,10 @@ import (
 // awaitsCut parks a read-only attempt that has no cut yet, and reports whether it is parked. One that has read nothing may
 // still change its cut, which it does once if that lacks a branch which is up by now.
 func (m *machine) awaitsCut(a *attempt) bool {
+	if t := a.txn; t.continues() {
+		a.reader = m.cutter.Share(t.snapshot.reader)
+		return false
+	}
 	if a.reader == nil && m.mayYetAnswer(a) && m.cluster.Lacks() { // a later request may read that branch
 		m.parking.parkEarly(a)
 		return true
@@ -80,6 +84,9 @@ func (m *machine) endSnapshot(a *attempt) {
 		if p := &a.parts[i]; p.count > 0 {
 			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindCommit, Txn: a.id, Cut: a.reader.Cut().N, Pins: []bus.Pin{p.pin}})
 		}
+	}
+	if t := a.txn; t.snapshot != nil && !t.continues() {
+		t.snapshot.reader = m.cutter.Share(a.reader)
 	}
 	m.finish(a)
 	m.conclude(a.txn, bus.Committed, nil)

@@ -8,7 +8,6 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // txn is a client's transaction. A whole one may take several attempts.
@@ -19,6 +18,7 @@ type txn struct {
 	reply     string           // for a plain one
 	json      *jsontxn.Request // until it is answered
 	batch     *jsontxn.Batch   // or nil; until it is answered
+	snapshot  *kept            // or nil; likewise
 	about     bus.Ref          // see jsontxn.RefOf
 	age       int64
 	retry     bool
@@ -86,17 +86,13 @@ func (t *txn) dryRunEnd() bus.End {
 // runAlone starts a whole transaction that came to coord.any.run, or returns why the coordinator is too busy. Its sender has no
 // session and sends no heartbeats, so it runs to its end whether or not anybody still listens.
 func (m *machine) runAlone(t *txn, request *bus.Message) *bus.Failure {
-	switch {
-	case t.reply != "" && !safe.Reply(t.reply):
-		m.port.Malformed++
-	case m.full(sizeOf(request.Ops)):
+	if m.full(sizeOf(request.Ops)) {
 		m.aborts[bus.Busy.String()]++
 		return m.busy()
-	default:
-		m.load.open++
-		t.plain, t.heard = true, true
-		m.begin(t, request)
 	}
+	m.load.open++
+	t.plain, t.heard = true, true
+	m.begin(t, request)
 	return nil
 }
 
@@ -234,7 +230,7 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 		m.aborts[f.Cause.String()]++
 		t.retry = true
 		t.retries++
-	case again && f.Handover && f.Branch != "":
+	case again && f.Handover && f.Branch != "" && !t.continues():
 		// It waits for the next owner, and holds no lock meanwhile.
 		t.retry = true
 	case t.held != nil:

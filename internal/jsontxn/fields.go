@@ -20,6 +20,8 @@ const (
 	fieldMemo
 	fieldReadOnly
 	fieldDryRun
+	fieldSnapshot
+	fieldEndSnapshot
 	fieldEach
 
 	fieldOp
@@ -45,6 +47,7 @@ const (
 
 var fieldNames = [fieldCount]string{
 	fieldOps: "ops", fieldOnce: "once", fieldFingerprint: "fingerprint", fieldMemo: "memo", fieldReadOnly: "read_only", fieldDryRun: "dry_run",
+	fieldSnapshot: "snapshot", fieldEndSnapshot: "end_snapshot",
 	fieldEach: "each", fieldOp: "op", fieldKey: "key", fieldPrefix: "prefix", fieldSubject: "subject", fieldBranch: "branch", fieldAmount: "amount", fieldAs: "as",
 	fieldFloor: "floor", fieldText: "text", fieldBase64: "base64", fieldBalance: "balance", fieldHeld: "held", fieldAfter: "after",
 	fieldBefore: "before", fieldLimit: "limit", fieldReverse: "reverse", fieldHeaders: "headers", fieldForUpdate: "for_update",

@@ -2,6 +2,7 @@ package jsontxn
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -47,7 +48,7 @@ func (r *Reader) refuse(err error) *Reply {
 	return reply
 }
 
-var requestFields = setOf(fieldOps, fieldOnce, fieldFingerprint, fieldMemo, fieldReadOnly, fieldDryRun)
+var requestFields = setOf(fieldOps, fieldOnce, fieldFingerprint, fieldMemo, fieldReadOnly, fieldDryRun, fieldSnapshot, fieldEndSnapshot)
 
 // draft is a request's fields, which may come in any order.
 type draft struct {
@@ -55,6 +56,8 @@ type draft struct {
 	ops                    []bus.Op
 	key, fingerprint, memo string
 	readOnly, dryRun       bool
+	snapshot               Snapshot
+	endSnapshot            bool
 	each                   []Request
 }
 
@@ -79,6 +82,12 @@ func (r *Reader) readFields(allowed fieldSet, of string) (d draft) {
 			d.readOnly = r.boolean(f)
 		case fieldDryRun:
 			d.dryRun = r.boolean(f)
+		case fieldSnapshot:
+			var err error
+			d.snapshot, err = parseSnapshot(r.text(f))
+			r.fail(err)
+		case fieldEndSnapshot:
+			d.endSnapshot = r.boolean(f)
 		case fieldEach:
 			d.each = r.readEach()
 		default:
@@ -88,6 +97,7 @@ func (r *Reader) readFields(allowed fieldSet, of string) (d draft) {
 }
 
 func (r *Reader) readEach() (requests []Request) {
+	var token Token
 	for r.open('[', `"each"`); r.more(']'); {
 		if len(requests) == MaxBatch {
 			r.fail(fmt.Errorf(`%w: "each" may have %d transactions`, bus.ErrLimit, MaxBatch))
@@ -96,7 +106,8 @@ func (r *Reader) readEach() (requests []Request) {
 		r.place = len(requests)
 		d := r.readFields(requestFields, `a transaction of "each"`)
 		request := r.finish(&d)
-		request.Place = r.place
+		r.fail(request.Snapshot.checkInBatch(token))
+		request.Place, token = r.place, cmp.Or(token, request.Snapshot.Token)
 		requests = append(requests, request)
 		if r.err == nil {
 			r.place = NoIndex
@@ -130,7 +141,20 @@ func (r *Reader) finish(d *draft) Request {
 		r.fail(errors.New(`a request needs "ops", a list of operations`))
 		return Request{}
 	}
-	request := Request{Ops: d.ops, ReadOnly: d.readOnly, DryRun: d.dryRun, keyed: d.fields.has(fieldOnce), memo: d.memo != ""}
+	request := Request{
+		Ops: d.ops, ReadOnly: d.readOnly || d.fields.has(fieldSnapshot), DryRun: d.dryRun, Snapshot: d.snapshot,
+		keyed: d.fields.has(fieldOnce), memo: d.memo != "",
+	}
+	request.Snapshot.End = d.endSnapshot
+	switch {
+	case d.endSnapshot && d.snapshot.Token == Token{}:
+		r.fail(errors.New(`"end_snapshot" needs the token of one in "snapshot"`))
+	case d.dryRun && d.fields.has(fieldSnapshot):
+		r.fail(errors.New(`a request with "snapshot" has no effect, so it cannot be a dry run`))
+	}
+	if r.err != nil {
+		return Request{}
+	}
 	if request.memo {
 		request.Ops = append(request.Ops, bus.Op{Verb: bus.Memo, Text: d.memo})
 	}

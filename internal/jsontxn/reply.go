@@ -25,6 +25,7 @@ type Reply struct {
 	Repeated bool
 	DryRun   bool // it would have committed, and was aborted only because it asked for that
 	Retries  int
+	Snapshot Token // the one that is kept for it, if it has asked for a new one
 
 	// Unless there is an Error, each of Ops has a result, and each read among them one of Values.
 	Ops    []bus.Op
@@ -106,6 +107,9 @@ func (r *Request) Settle(o *bus.Message) Reply {
 			done--
 		}
 		reply.Error = Abort(f, Index(f.Cause, done, len(reply.Ops))).Error
+		if f.Cause == bus.SnapshotTooOld && r.Snapshot.Token != (Token{}) {
+			reply.Error.Retryable = false // it would name the same one again
+		}
 	}
 	return reply
 }
@@ -174,6 +178,9 @@ func (r *Reply) append(b []byte, limit int) []byte {
 	}
 	if r.DryRun {
 		b = appendBool(b, "dry_run", true)
+	}
+	if r.Snapshot != (Token{}) {
+		b = appendText(b, "snapshot", r.Snapshot.String())
 	}
 	if r.Retries > 0 {
 		b = strconv.AppendInt(appendName(b, "retries"), int64(r.Retries), 10)

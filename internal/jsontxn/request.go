@@ -41,6 +41,7 @@ type Request struct {
 	// Ops is the claim of its idempotency key, the operations that it lists, and its memo.
 	Ops              []bus.Op
 	ReadOnly, DryRun bool
+	Snapshot         Snapshot
 	// Place is where it stands in its batch, from 0.
 	Place int
 

@@ -19,6 +19,8 @@ type jsonRequest struct {
 	Memo        string   `json:"memo,omitempty"`
 	ReadOnly    bool     `json:"read_only,omitempty"`
 	DryRun      bool     `json:"dry_run,omitempty"`
+	Snapshot    string   `json:"snapshot,omitempty"`
+	EndSnapshot bool     `json:"end_snapshot,omitempty"`
 	Ops         []jsonOp `json:"ops"`
 }
 
@@ -42,6 +44,10 @@ type jsonOp struct {
 
 // runJSON sends a transaction to coord.any.run in JSON.
 func (s *sender) runJSON(plan history.Plan) {
+	if plan.ReadOnly && s.Chance(0.7) {
+		s.readInSteps(plan)
+		return
+	}
 	call := s.beginJSON(plan, s.MaxPayload-100)
 	if call == nil {
 		s.rest()
@@ -60,13 +66,13 @@ type jsonCall struct {
 // beginJSON returns nil if the plan cannot be said in JSON, in so many bytes.
 func (s *sender) beginJSON(plan history.Plan, room int) *jsonCall {
 	request, ops := spellJSON(plan)
-	payload, _ := json.Marshal(request) // these types always marshal
+	payload := s.marshal(&request)
 	if len(payload) > room || len(request.Ops) == 0 || request.Once != "" && s.workload.Large > 0 {
 		return nil
 	}
 	t := s.beginWhole(ops, plan)
 	t.Bare = false
-	return &jsonCall{txn: t, request: request, text: string(payload)}
+	return &jsonCall{txn: t, request: request, text: payload}
 }
 
 // spellJSON returns the nearest request that JSON has, and the operations that it stands for.
@@ -139,6 +145,7 @@ func jsonOpOf(op *bus.Op) jsonOp {
 type jsonReply struct {
 	Outcome  string
 	Txn      string
+	Snapshot string
 	Repeated bool
 	DryRun   bool `json:"dry_run"`
 	Results  []json.RawMessage

@@ -77,6 +77,12 @@ func (k *Cutter[T]) Want(now node.Now, owner T, needs []string) *Reader[T] {
 	return r
 }
 
+// Share returns another reader of a reader's cut, which that must have and not have left. Leave must follow.
+func (k *Cutter[T]) Share(r *Reader[T]) *Reader[T] {
+	r.cut.readers++
+	return &Reader[T]{cut: r.cut}
+}
+
 // Leave ends a reader's wait, or its use of its cut.
 func (k *Cutter[T]) Leave(r *Reader[T]) {
 	if r.cut != nil && !r.left {
