@@ -16,7 +16,7 @@ import (
 var refusing = []string{
 	"books.maxStandIns", "cuts.maxCuts", "feed.maxPassed", "feed.maxReaders", "plain.maxPlain", "plain.maxPlainBytes",
 	"bus.maxPartialBytes", "bus.maxPartials", "coord.maxOpenBytes", "coord.leastUnheard", "limits.readBytes", "sessions.maxSessions", "sessions.spareSpans",
-	"branch.maxResultBytes", "coord.maxResultBytes",
+	"branch.maxResultBytes", "coord.maxResultBytes", "coord.maxKept",
 }
 
 // shrinking is the thresholds that a seed's few keys and transactions can cross.

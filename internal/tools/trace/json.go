@@ -35,7 +35,7 @@ func (t *Tracer) jsonRequest(e Event, p *node.Packet) []Event {
 			one.Content += placeLabel(i)
 		}
 		one.Ref = jsontxn.RefOf(p.Reply, i)
-		one.Content += new(request.Message()).Content()
+		one.Content += request.Snapshot.String() + new(request.Message()).Content()
 		for j := range request.Ops {
 			one.uses(request.Ops[j].Branch, &request.Ops[j])
 		}

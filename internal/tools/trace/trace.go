@@ -125,7 +125,7 @@ func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
 	switch {
 	case bus.IsFrame(p.Data):
 		events = t.unpack(e, p.Data, toBranch)
-	case p.Subject == t.prefix+"coord.any.run" && jsontxn.Is(p.Data):
+	case (p.Subject == t.prefix+"coord.any.run" || p.Subject == t.prefix+"coord."+e.To+".session") && jsontxn.Is(p.Data):
 		events = t.jsonRequest(e, p)
 	case e.Kind == KindJSON && jsontxn.Is(p.Data):
 		events = jsonReply(e, p)
