@@ -6,8 +6,13 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// spoolBytes bounds what awaits the machine in one lane, as backlog bounds its count.
-const spoolBytes = 64 << 20
+const (
+	// spoolBytes bounds the large messages that await the machine in one lane, as backlog bounds the count of all.
+	spoolBytes   = 64 << 20
+	smallMessage = spoolBytes / backlog
+	// In the intake a small request waits behind about aheadBytes of large ones at most, and passes the rest.
+	aheadBytes = 1 << 20
+)
 
 // Shedder is a Server that has its own way to tell a sender of plain text that it has no room to queue that.
 type Shedder interface {
@@ -18,32 +23,61 @@ type Shedder interface {
 // spool is the messages that await the machine in one lane. A channel cannot tell their size, so they are moved here as soon as
 // the runner comes by.
 type spool struct {
-	messages []*nats.Msg // from head on
-	head     int
-	bytes    int
+	ready, late queue // the late are large, and may be passed
 }
 
-func (s *spool) len() int { return len(s.messages) - s.head }
+func (s *spool) len() int { return s.ready.len() + s.late.len() }
 
 // push reports false if there is no room. Small messages are held only to their count, so that large ones cannot keep them out.
-func (s *spool) push(msg *nats.Msg) bool {
-	size := len(msg.Data)
-	if s.len() >= backlog || s.len() > 0 && size > spoolBytes/backlog && s.bytes+size > spoolBytes {
+func (s *spool) push(msg *nats.Msg, mayBePassed bool) bool {
+	large := largeBytesOf(msg) > 0
+	switch {
+	case s.len() >= backlog, s.len() > 0 && large && s.ready.bytes+s.late.bytes+len(msg.Data) > spoolBytes:
 		return false
+	case large && mayBePassed && s.ready.bytes >= aheadBytes:
+		s.late.push(msg)
+	default:
+		s.ready.push(msg)
 	}
-	if s.head > s.len() {
-		n := copy(s.messages, s.messages[s.head:])
-		clear(s.messages[n:])
-		s.messages, s.head = s.messages[:n], 0
-	}
-	s.messages, s.bytes = append(s.messages, msg), s.bytes+size
 	return true
 }
 
 func (s *spool) pop() *nats.Msg {
-	msg := s.messages[s.head]
-	s.messages[s.head] = nil
-	s.head, s.bytes = s.head+1, s.bytes-len(msg.Data)
+	msg := s.ready.pop()
+	for s.late.len() > 0 && s.ready.bytes < aheadBytes {
+		s.ready.push(s.late.pop())
+	}
+	return msg
+}
+
+type queue struct {
+	messages []*nats.Msg // from head on
+	head     int
+	bytes    int // of the large ones
+}
+
+func largeBytesOf(msg *nats.Msg) int {
+	if len(msg.Data) > smallMessage {
+		return len(msg.Data)
+	}
+	return 0
+}
+
+func (q *queue) len() int { return len(q.messages) - q.head }
+
+func (q *queue) push(msg *nats.Msg) {
+	if q.head > q.len() {
+		n := copy(q.messages, q.messages[q.head:])
+		clear(q.messages[n:])
+		q.messages, q.head = q.messages[:n], 0
+	}
+	q.messages, q.bytes = append(q.messages, msg), q.bytes+largeBytesOf(msg)
+}
+
+func (q *queue) pop() *nats.Msg {
+	msg := q.messages[q.head]
+	q.messages[q.head] = nil
+	q.head, q.bytes = q.head+1, q.bytes-largeBytesOf(msg)
 	return msg
 }
 
@@ -59,7 +93,7 @@ func (r *Runner) gather(of Lane) int {
 
 // spool queues a message, or else drops it. The sender of a frame tries again, and any other is told.
 func (r *Runner) spool(lane Lane, msg *nats.Msg) {
-	if r.spools[lane].push(msg) || r.server == nil || !r.serving || lane == Heartbeats || bus.IsFrame(msg.Data) {
+	if r.spools[lane].push(msg, lane == Intake) || r.server == nil || !r.serving || lane == Heartbeats || bus.IsFrame(msg.Data) {
 		return
 	}
 	if shedder, ok := r.server.(Shedder); ok {
