@@ -22,6 +22,8 @@ const (
 	// its sender has long asked again or given up.
 	maxQueued = 64 << 20
 	maxDelay  = 5 * time.Second
+	// Messages of up to smallBytes may take the queue a quarter further, so that large ones cannot crowd out outcomes and heartbeats.
+	smallBytes = 16 << 10
 	// stuckTime is how long one call of the connection may take before the Line counts as stuck.
 	stuckTime    = 2 * time.Second
 	lookInterval = 100 * time.Millisecond
@@ -125,7 +127,7 @@ func (l *Line) clock() time.Duration { return time.Since(l.began) + 1 }
 
 // Send publishes a copy of m, or loses it.
 func (l *Line) Send(m *Message) {
-	if l.queued.Load() > maxQueued {
+	if queued := l.queued.Load(); queued > maxQueued && (len(m.Data) > smallBytes || queued > maxQueued+maxQueued/4) {
 		return
 	}
 	l.queued.Add(int64(slotBytes + len(m.Data)))
