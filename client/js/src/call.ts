@@ -1,11 +1,9 @@
 import { AbortedError, UnknownOutcomeError } from "./errors.js";
-import type { Link } from "./link.js";
+import { LEAST_WAIT_MS, type Link } from "./link.js";
 import { type Done, isDone, type Reply, type Request } from "./wire.js";
 
 /** A try is given up after this long, and each later one after twice as long as the last. */
 const FIRST_WAIT_MS = 2000;
-/** Even a try at the end of the time gets this long, or it would leave its outcome in doubt for no reason. */
-const LEAST_WAIT_MS = 1000;
 const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [8, 1000];
 
 const KEY_REUSED = "idempotency_key_reused";
@@ -55,7 +53,7 @@ export class Call {
     let inDoubt = false;
     let waitMs = firstWait(stake);
     for (let tries = 0; ; tries++) {
-      const reply = tries === 0 && first ? first : await this.link.ask(request, this.within(waitMs));
+      const reply = tries === 0 && first ? first : await this.link.ask(request, this.within(waitMs), stake !== "no key");
       if (reply.outcome === "unknown") {
         inDoubt = stake !== "nothing";
         waitMs *= 2;

@@ -1,9 +1,12 @@
 import { Call } from "./call.js";
 import type { Update } from "./draft.js";
 import { runEach } from "./each.js";
-import { invalid, ResultsLostError } from "./errors.js";
+import { invalid } from "./errors.js";
 import { type Connection, Link } from "./link.js";
 import { op, type Op } from "./ops.js";
+import { changesOf, entriesOf, type HistoryOptions, type Read, type ScanOptions, scanPages } from "./pages.js";
+import { scanAtOnce } from "./scan.js";
+import { everySecond, KeptSnapshot } from "./snapshot.js";
 import { type Commit, complete, prepare, type Prepared, type Results, transact } from "./transact.js";
 import { runUpdate, type UpdatedOnce } from "./update.js";
 import type { Change, Entry } from "./values.js";
@@ -11,6 +14,8 @@ import type { Change, Entry } from "./values.js";
 const DEFAULT_TIMEOUT_MS = 30_000;
 /** The longest that a timer can wait. */
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;
+
+const [SCAN_OPTIONS, HISTORY_OPTIONS] = [["after", "reverse", "pageSize"], ["before", "pageSize"]];
 
 export interface CallOptions {
   /** For how many milliseconds to keep trying: 30,000 by default. Finding out how the last try has ended may take three seconds more. */
@@ -44,6 +49,13 @@ export interface Transaction extends Omit<RunOptions, "timeout"> {
 
 /** For each transaction, what `run` would have returned or thrown. */
 export type Outcomes<Each extends readonly Transaction[]> = { -readonly [I in keyof Each]: PromiseSettledResult<Commit<Results<Each[I]["ops"]>>> };
+
+/** Reads of one instant, for the function of `Txbus.snapshot`. Each is as the client's own. One that fails does not end the snapshot. */
+export interface Snapshot {
+  read<const Ops extends readonly Op[]>(ops: Ops, options?: CallOptions): Promise<Results<Ops>>;
+  scan(prefix: string, options?: CallOptions & ScanOptions): AsyncGenerator<Entry, void>;
+  history(key: string, options?: CallOptions & HistoryOptions): AsyncGenerator<Change, void>;
+}
 
 /** A client of txbus. It keeps no session, so one serves a whole program, and there is nothing to close but the connection. */
 export class Txbus {
@@ -91,29 +103,42 @@ export class Txbus {
   }
 
   /**
-   * Yields the keys that start with a prefix, in order, and each at most once. Every page is a snapshot of its own, so together they
-   * may show a transaction in part. The timeout is for each page.
+   * Gives `fn` one snapshot of all branches, for any number of reads, and ends that when `fn` returns. It takes no locks. The timeout is
+   * for each request, unless that has its own.
    */
-  async *scan(prefix: string, options: CallOptions & { after?: string; reverse?: boolean; pageSize?: number } = {}): AsyncGenerator<Entry, void> {
-    const { after: start, reverse, pageSize = 1000, ...rest } = options;
-    const next = this.#pager(pageSize, rest);
-    for (let after = start, more = true; more; ) {
-      const page = await next((limit) => op.scan(prefix, { after, limit, reverse }));
-      [after, more] = [page.entries.at(-1)?.key, page.more];
-      yield* page.entries;
+  async snapshot<T>(fn: (snapshot: Snapshot) => T | Promise<T>, options: CallOptions = {}): Promise<T> {
+    const kept = new KeptSnapshot(this.#link);
+    const call = (own: CallOptions = {}, ...others: string[]) => this.#call({ ...options, ...own }, ...others);
+    const reader = (own: CallOptions, ...others: string[]): Read => async (one) => (await kept.read(call(own, ...others), [one]))[0];
+    await kept.read(this.#call(options), []);
+    const stop = everySecond(() => kept.refresh(call, []));
+    try {
+      return await fn({
+        read: async (ops, own) => kept.read(call(own), ops),
+        scan: (prefix, own = {}) => entriesOf(scanPages(reader(own, ...SCAN_OPTIONS), prefix, own)),
+        history: (key, own = {}) => changesOf(reader(own, ...HISTORY_OPTIONS), key, own),
+      });
+    } finally {
+      stop();
+      await kept.end();
     }
   }
 
+  /**
+   * Yields the keys that start with a prefix, in order, as they were at one instant. With `snapshot: false` every page is a snapshot of
+   * its own instead, so that none can be lost, and together they may show a transaction in part. The timeout is for each page.
+   */
+  async *scan(prefix: string, options: CallOptions & ScanOptions & { snapshot?: boolean } = {}): AsyncGenerator<Entry, void> {
+    const known = [...SCAN_OPTIONS, "snapshot"];
+    const own = { ...options }; // the caller may reuse its object
+    yield* own.snapshot === false
+      ? entriesOf(scanPages(this.#reader(own, known), prefix, own))
+      : scanAtOnce(new KeptSnapshot(this.#link), () => this.#call(own, ...known), prefix, own);
+  }
+
   /** Yields an account's changes, newest first, from the last that was acknowledged before the first page. The timeout is for each page. */
-  async *history(key: string, options: CallOptions & { before?: string; pageSize?: number } = {}): AsyncGenerator<Change, void> {
-    const { before: start, pageSize = 100, ...rest } = options;
-    const next = this.#pager(pageSize, rest);
-    let before = start;
-    do {
-      const page = await next((limit) => op.history(key, { before, limit }));
-      before = page.next;
-      yield* page.entries;
-    } while (before !== undefined);
+  async *history(key: string, options: CallOptions & HistoryOptions = {}): AsyncGenerator<Change, void> {
+    yield* changesOf(this.#reader({ ...options }, HISTORY_OPTIONS), key, options);
   }
 
   /**
@@ -138,18 +163,9 @@ export class Txbus {
     return runUpdate(this.#call(options, "memo", "fingerprint"), fn, { once, memo: options.memo, fingerprint: options.fingerprint });
   }
 
-  /** Returns a reader of pages, which asks for fewer entries from the first page on that does not fit a NATS message. */
-  #pager(pageSize: number, options: CallOptions): <T>(page: (limit: number) => Op<T>) => Promise<T> {
-    let limit = pageSize;
-    return async (page) => {
-      for (; ; limit = Math.ceil(limit / 4)) {
-        try {
-          return (await this.read([page(limit)], options))[0];
-        } catch (error) {
-          if (!(error instanceof ResultsLostError) || limit <= 1) throw error;
-        }
-      }
-    };
+  /** Returns a reader that takes a snapshot for each read. */
+  #reader(options: CallOptions, others: string[]): Read {
+    return async (one) => (await transact(this.#call(options, ...others), [one], { read_only: true })).results[0];
   }
 
   /** Begins a call. It refuses an option that the call lacks, since a misspelled `once` would make a repeat pay twice. */

@@ -79,7 +79,7 @@ function batchesOf(members: readonly Member[], maxPayload: number): Member[][] {
 async function tryTogether(call: Call, link: Link, batch: readonly Member[]): Promise<(Reply | undefined)[]> {
   const [first, second] = batch;
   if (!first || !second) return [];
-  const reply = await link.ask({ each: batch.map((member) => member.request) }, call.within(firstWait(first.stake)));
+  const reply = await link.ask({ each: batch.map((member) => member.request) }, call.within(firstWait(first.stake)), first.stake !== "no key");
   if (reply.outcome !== "each") {
     // The batch is refused for one malformed member, or by a coordinator that takes no such batch. That says nothing of the others.
     const refused = reply.outcome === "aborted" && !reply.error.retryable;

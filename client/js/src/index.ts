@@ -1,11 +1,12 @@
 export { Txbus } from "./client.js";
-export type { CallOptions, Options, Outcomes, RunOptions, Transaction, WriteOptions } from "./client.js";
+export type { CallOptions, Options, Outcomes, RunOptions, Snapshot, Transaction, WriteOptions } from "./client.js";
 export type { Update } from "./draft.js";
 export { AbortedError, ResultsLostError, TxbusError, UnknownOutcomeError } from "./errors.js";
 export type { AbortCode } from "./errors.js";
 export type { Connection } from "./link.js";
 export { op } from "./ops.js";
 export type { Op } from "./ops.js";
+export type { HistoryOptions, ScanOptions } from "./pages.js";
 export { escapeName, place } from "./place.js";
 export type { Commit, Results } from "./transact.js";
 export type { UpdatedOnce } from "./update.js";

@@ -1,16 +1,24 @@
 import type { NatsConnection } from "@nats-io/nats-core";
 
+import { Presence } from "./presence.js";
 import type { Batch, BatchReply, NotDone, Reply, Request } from "./wire.js";
 
 /** What the client uses of a connection from `@nats-io/transport-node`, or from `wsconnect` in `@nats-io/nats-core`. */
-export type Connection = Pick<NatsConnection, "requestMany" | "info" | "isClosed" | "isDraining">;
+export type Connection = Pick<NatsConnection, "requestMany" | "info" | "isClosed" | "isDraining"> & Partial<Pick<NatsConnection, "status">>;
+
+/** Even a try at the end of the time gets this long, or it would leave its outcome in doubt for no reason. */
+export const LEAST_WAIT_MS = 1000;
 
 /** The way to the coordinators. */
 export class Link {
+  private readonly presence: Presence;
+
   constructor(
     private readonly nats: Connection,
     private readonly subject: string,
-  ) {}
+  ) {
+    this.presence = Presence.of(nats);
+  }
 
   /** The most bytes that a message may have. */
   get maxPayload(): number {
@@ -20,11 +28,23 @@ export class Link {
   /**
    * Sends a request once, and tells what NATS does to it as a coordinator would. Whatever may have arrived is "unknown". A single
    * reply to a batch holds for all of that.
+   *
+   * While the connection is down the request waits. If it is `repeatable`, a reconnection ends the wait for its reply.
    */
-  ask(request: Request, waitMs: number): Promise<Reply>;
-  ask(request: Batch, waitMs: number): Promise<BatchReply | NotDone>;
-  async ask(request: Request | Batch, waitMs: number): Promise<Reply | BatchReply> {
+  ask(request: Request, waitMs: number, repeatable: boolean): Promise<Reply>;
+  ask(request: Batch, waitMs: number, repeatable: boolean): Promise<BatchReply | NotDone>;
+  async ask(request: Request | Batch, waitMs: number, repeatable: boolean): Promise<Reply | BatchReply> {
     const payload = new TextEncoder().encode(JSON.stringify(request));
+    const until = performance.now() + waitMs;
+    const waits = this.presence.isDown;
+    if (waits) await this.presence.waitFor(waitMs);
+    if (this.presence.isDown) return failed("aborted", "not connected to NATS", true);
+    const reply = this.send(payload, waits ? Math.max(until - performance.now(), LEAST_WAIT_MS) : waitMs);
+    if (!repeatable) return reply;
+    return (await this.presence.untilBack(reply)) ?? failed("unknown", "the NATS connection was lost meanwhile", !this.isClosed());
+  }
+
+  private async send(payload: Uint8Array, waitMs: number): Promise<Reply | BatchReply> {
     if (this.isClosed()) return failed("aborted", "the NATS connection is closed", false);
     if (payload.length > this.maxPayload) {
       const message = `over a limit: the request has ${String(payload.length)} bytes, which is more than the NATS server's max_payload`;

@@ -92,9 +92,9 @@ export const op = {
     read({ op: "scan", prefix, after: page.after, limit: page.limit, reverse: page.reverse }, values.scanPageOf),
   /** Adds up the accounts that start with a prefix. */
   sum: (prefix: string) => read({ op: "sum", prefix }, values.sumOf),
-  /** Reads a page of an account's changes: 20 by default, and at most 1,000. Its branch must keep history. */
-  history: (key: string, page: { before?: string; limit?: number } = {}) =>
-    read({ op: "history", key, before: page.before, limit: page.limit }, values.historyPageOf),
+  /** Reads a page of an account's changes: 20 by default, and at most 1,000, before a change's `seq` or a page's `next`. Its branch must keep history. */
+  history: (key: string, page: { before?: string | bigint; limit?: number } = {}) =>
+    read({ op: "history", key, before: typeof page.before === "bigint" ? String(page.before) : page.before, limit: page.limit }, values.historyPageOf),
   /** In a snapshot, reads where that stands in a branch's changes. */
   position: (branch: string) => read({ op: "position", branch }, values.positionOf),
 };

@@ -64,7 +64,7 @@ function ownKey(ops: readonly Op[]): string {
   return `${key.replace(/\..*/s, "")}.auto/${bytesToHex(randomBytes(16))}`;
 }
 
-function resultsOf(ops: readonly Op[], reply: Done): unknown[] {
+export function resultsOf(ops: readonly Op[], reply: Done): unknown[] {
   try {
     return ops.map((one, i) => one.decode(reply.results?.[i] ?? {}));
   } catch (error) {

@@ -9,6 +9,8 @@ export interface Request {
   memo?: string;
   read_only?: boolean;
   dry_run?: boolean;
+  snapshot?: string;
+  end_snapshot?: boolean;
 }
 
 export interface Key {
@@ -60,6 +62,7 @@ export interface Done {
   txn?: string;
   repeated?: boolean;
   dry_run?: boolean;
+  snapshot?: string;
   results?: Result[];
   error?: Failure;
 }

@@ -109,6 +109,9 @@ test("scans and histories go page by page, in pages that fit", async (t) => {
   assert.deepEqual(await all(bank.scan("B.")), []);
   const balances = async (options) => (await all(bank.history("A.x", options))).map((change) => change.balance);
   assert.deepEqual(await balances({ pageSize: 4 }), keys.map((_, i) => BigInt(25 - i)));
+  const [, second, third] = await all(bank.history("A.x"));
+  assert.deepEqual(await balances({ before: second.seq, pageSize: 7 }), (await balances()).slice(2));
+  assert.equal((await bank.read([op.history("A.x", { before: second.seq })]))[0].entries[0].seq, third.seq);
   const [{ next }] = await bank.read([op.history("A.x", { limit: 23 })]);
   assert.deepEqual(await balances({ before: next }), [2n, 1n]);
 });

@@ -150,3 +150,35 @@ test("calls go on through killed coordinators, and a killed NATS with all the br
   assert.deepEqual([-world, y, n.text], [transfers, transfers, String(increments)]);
   assert.ok([...sent.values()].some((tries) => tries > 1), "no call has met a fault");
 });
+
+test("what is under way is sent again on reconnection, and applies once", async (t) => {
+  const { nats, paid } = await funded(t, 100n);
+  for (const call of [
+    (bank) => bank.transfer("A.x", "B.y", 1n),
+    (bank) => bank.runEach([1, 2].map(() => ({ ops: [op.withdraw("A.x", 1n), op.credit("B.y", 1n)] }))),
+    (bank) => bank.update((tx) => tx.write(op.credit("B.y", 1n))),
+  ]) {
+    // The first try commits, and neither its reply nor its timeout ever comes.
+    await call(troubled(nats, async (send) => (await replyTo(send), await nats.reconnect(), new Promise(() => {}))));
+  }
+  assert.equal(await paid(), 4n);
+});
+
+test("a write without a key is not sent again on reconnection", async (t) => {
+  const { nats, paid } = await funded(t, 10n);
+  const reconnected = async (send) => (await replyTo(send), await nats.reconnect(), await paid(), []);
+  await assert.rejects(troubled(nats, reconnected).transfer("A.x", "B.y", 1n, { once: false }), { name: "UnknownOutcomeError" });
+  assert.equal(await paid(), 1n);
+});
+
+test("a call waits while the connection is down, and is not in doubt for that", async (t) => {
+  const { nats, bank, server, restart, paid } = await funded(t, 10n, "--data", folder(t));
+  const statuses = nats.status();
+  await server.kill();
+  for await (const { type } of statuses) if (type === "disconnect") break;
+  const calls = Promise.all([bank.transfer("A.x", "B.y", 1n, { once: false }), bank.transfer("A.x", "B.y", 2n)]);
+  await assert.rejects(bank.transfer("A.x", "B.y", 4n, { timeout: 0 }), aborted("unavailable", { message: /not connected/ }));
+  await restart();
+  await calls;
+  assert.equal(await paid(), 3n);
+});

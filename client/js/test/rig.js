@@ -129,6 +129,7 @@ export function client(nats, { meddle = (_, send) => send(), hasty = false, ...o
     info: nats.info,
     isClosed: () => nats.isClosed(),
     isDraining: () => nats.isDraining(),
+    status: nats.status?.bind(nats),
     requestMany: async (subject, payload, settings) => meddle(parse(payload), () => send(subject, payload, settings), settings),
   }, { timeout: PATIENCE, ...options });
 }
