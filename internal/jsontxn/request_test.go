@@ -111,6 +111,14 @@ var refusals = []refusalCase{
 	{`{"ops":[],"Once":"A.k"}`, NoIndex, `has no field "Once"`, true},
 	{`{"ops":[],"key":"A.k"}`, NoIndex, `has no field "key"`, true},
 	{`{"ops":[],"\u006fps":[]}`, NoIndex, `has "ops" twice`, false},
+	{`{"snapshot":"","ops":[]}`, NoIndex, "bad snapshot", true},
+	{`{"snapshot":true,"ops":[]}`, NoIndex, `"snapshot" must be a string`, true},
+	{`{"snapshot":"1@c.>","ops":[]}`, NoIndex, "bad snapshot", true},
+	{`{"snapshot":"new","ops":[{"op":"delete","key":"A.t"}]}`, 0, "read-only", false},
+	{`{"snapshot":"1@c","once":"A.k","ops":[]}`, NoIndex, "read-only", false},
+	{`{"snapshot":"1@c","dry_run":true,"ops":[]}`, NoIndex, "cannot be a dry run", false},
+	{`{"snapshot":null,"end_snapshot":true,"ops":[]}`, NoIndex, "needs the token", false},
+	{`{"snapshot":"new","end_snapshot":true,"ops":[]}`, NoIndex, "needs the token", false},
 	{`{"ops":null}`, NoIndex, `needs "ops"`, true},
 	{`{"ops":[null]}`, 0, "an operation must be an object, and is null", true},
 	{`{"ops":[],"onse":null}`, NoIndex, `has no field "onse"`, true},
@@ -246,6 +254,7 @@ func FuzzRequests(f *testing.F) {
 	}
 	f.Add([]byte(position))
 	f.Add([]byte(each()))
+	f.Add([]byte(`{"snapshot":"1f@c-1","end_snapshot":true,"memo":null,"ops":[{"op":"get","key":"A.x","text":null}]}`))
 	f.Add([]byte(`{"once":"A.k","fingerprint":"f","memo":"m","dry_run":false,"ops":[]}`))
 	var r Reader
 	f.Fuzz(func(t *testing.T, payload []byte) {
@@ -282,6 +291,7 @@ func FuzzRequests(f *testing.F) {
 type plainRequest struct {
 	Ops      []plainOp
 	Once     *string
+	Snapshot *string
 	ReadOnly bool `json:"read_only"`
 	DryRun   bool `json:"dry_run"`
 	Each     []plainRequest
@@ -290,7 +300,7 @@ type plainRequest struct {
 type plainOp struct{ Op, Text string }
 
 func (p *plainRequest) matches(r *Request) bool {
-	return (p.Once != nil) == r.keyed && p.ReadOnly == r.ReadOnly && p.DryRun == r.DryRun &&
+	return (p.Once != nil) == r.keyed && (p.ReadOnly || p.Snapshot != nil) == r.ReadOnly && p.DryRun == r.DryRun &&
 		slices.EqualFunc(p.Ops, r.listed(), func(plain plainOp, op bus.Op) bool {
 			return op.Check() == nil && strings.HasSuffix(op.Text, plain.Text) && (op.Verb == bus.ScanReverse || verb.Of(op.Verb).JSON == plain.Op)
 		})
