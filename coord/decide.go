@@ -36,17 +36,17 @@ func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
 	}
 	if done := int(min(msg.Done, uint64(len(p.ops)))); msg.Kind == bus.KindResult || done >= p.done {
 		m.record(a, p, msg, done)
-		var excess *bus.Failure
-		if a.txn.reads {
-			p.memory = limits.Memory(p.values)
-			excess = m.results.take(a)
-		}
-		if excess == nil || a.phase == voting { // the votes may have decided already
-			m.evaluate(a)
-		}
-		if excess != nil {
-			m.interrupt(a, excess)
-		}
+		m.evaluateWithin(a, m.results.take(a, p))
+	}
+}
+
+// evaluateWithin is evaluate, unless there is no room for the attempt's values.
+func (m *machine) evaluateWithin(a *attempt, excess *bus.Failure) {
+	if excess == nil || a.phase == voting { // the votes may have decided already
+		m.evaluate(a)
+	}
+	if excess != nil {
+		m.interrupt(a, excess)
 	}
 }
 

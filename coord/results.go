@@ -81,12 +81,13 @@ func (all *results) park(a *attempt) {
 // overdue reports whether the latest request has waited for room as long as it may.
 func (all *results) overdue(t *txn) bool { return all.m.now.Mono-t.askedAt >= limits.RoomWait }
 
-// take counts the values that an attempt has had so far. It returns why they cannot be kept, or nil.
-func (all *results) take(a *attempt) *bus.Failure {
-	t, bytes, size := a.txn, 0, 0
-	if t.outcome != nil {
+// take counts the values that a part has just had, with the attempt's others. It returns why they cannot be kept, or nil.
+func (all *results) take(a *attempt, p *part) *bus.Failure {
+	t, bytes := a.txn, 0
+	if !t.reads || t.outcome != nil {
 		return nil
 	}
+	p.memory = limits.Memory(p.values)
 	for i := range a.parts {
 		bytes += a.parts[i].memory
 	}
@@ -97,16 +98,20 @@ func (all *results) take(a *attempt) *bus.Failure {
 		return nil
 	case all.bytes-t.resultBytes >= all.budget():
 		return all.refusal
+	case t.resultBytes > all.budget() && a.readSize() > all.m.env.Thresholds.Of(limits.ReadBytes): // there may be many more branches to hear
+		return tooMuchRead()
 	}
-	for i := 0; i < len(a.parts) && t.resultBytes > all.budget(); i++ {
+	return nil
+}
+
+// readSize returns what the values so far count towards limits.ReadBytes.
+func (a *attempt) readSize() (size int) {
+	for i := range a.parts {
 		for j := range a.parts[i].values {
 			size += a.parts[i].values[j].Size()
 		}
 	}
-	if size > all.m.env.Thresholds.Of(limits.ReadBytes) { // there may be many more branches to hear
-		return tooMuchRead()
-	}
-	return nil
+	return size
 }
 
 // flush launches the requests that wait, if there is room, or else refuses those that are overdue.
