@@ -163,7 +163,7 @@ func (p *participant) abort(t *txn, standing bus.Standing) {
 
 // refuse rolls back a transaction that has not voted, for good. An operation's own failure outranks why.
 func (p *participant) refuse(t *txn, why *bus.Failure) {
-	if t.state == running || why == nil { // without a reason, nobody awaits its answer
+	if t.state == running || t.peer != nil && t.peer.link == 0 { // a failure's values are for a coordinator that is still there
 		p.results.free(t)
 	}
 	if t.state == running {
