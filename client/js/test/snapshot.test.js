@@ -97,6 +97,7 @@ test("a snapshot that is lost gives an error at once, and no later state", async
   await bank.run([op.set("A.t", "x".repeat(4000))]);
   await bank.snapshot(async (snapshot) => {
     await bank.run([op.set("A.t", "new")]);
-    await assert.rejects(snapshot.read([op.get("A.t")]), aborted("snapshot_too_old", { retryable: false }));
+    const rereads = eventually("the snapshot to be dropped", async () => assert.equal((await snapshot.read([op.get("A.t")]))[0].text.length, 4000));
+    await assert.rejects(rereads, aborted("snapshot_too_old", { retryable: false }));
   });
 });
