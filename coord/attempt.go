@@ -1,6 +1,8 @@
 package coord
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -41,6 +43,9 @@ type attempt struct {
 	// Of a read-only transaction. CutFor tells that it has named branches, and keeps the cut that it gets for those.
 	reader *cutter.Reader[*attempt]
 	cutFor bool
+	// resting has the parts of its earlier requests that the latest does not name. A backup would otherwise go over every branch
+	// for each page.
+	resting map[string]part
 
 	resultBytes int // what the branches keep of its latest results, until they hear that it has finished
 
@@ -125,6 +130,43 @@ func (l lines) at(i int) int {
 		return int((*l.scattered)[i])
 	}
 	return int(l.first) + i
+}
+
+// rest ends a request that leaves the transaction open.
+func (a *attempt) rest() {
+	for i := range a.parts {
+		a.parts[i].reset()
+	}
+	if a.reader == nil {
+		return
+	}
+	if a.resting == nil {
+		a.resting = map[string]part{}
+	}
+	for _, p := range a.parts {
+		a.resting[p.pin.Branch] = p
+	}
+	a.parts = a.parts[:0]
+}
+
+// recall takes up a resting part again, and reports whether there was one.
+func (a *attempt) recall(branch string) bool {
+	p, rests := a.resting[branch]
+	if rests {
+		a.parts = append(a.parts, p)
+		delete(a.resting, branch)
+	}
+	return rests
+}
+
+// recallAll is for the attempt's end, which every branch that it has read must hear of.
+func (a *attempt) recallAll() {
+	if len(a.resting) == 0 {
+		return
+	}
+	for _, branch := range slices.Sorted(maps.Keys(a.resting)) {
+		a.recall(branch)
+	}
 }
 
 // deal gives each part its operations of a new request.

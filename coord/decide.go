@@ -165,6 +165,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 		m.noteParked(a)
 	}
 	m.endRound(a)
+	a.recallAll()
 	for i := range a.parts {
 		if p := &a.parts[i]; p.count > 0 {
 			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Pins: []bus.Pin{p.pin}})

@@ -100,13 +100,13 @@ func mixed(inMemory, durable bus.Pin) *bus.Failure {
 
 // enlistAt pins the attempt to a branch, unless it is already, or else parks it.
 func (m *machine) enlistAt(a *attempt, name string) *bus.Failure {
-	if a.partAt(name) != nil {
+	if a.partAt(name) != nil || a.recall(name) {
 		return nil
 	}
 	switch l := m.cluster.Link(name); {
 	case l == nil && m.mayYetAnswer(a):
 		m.parking.parkEarly(a)
-	case l == nil && m.cluster.KnowsOf(name):
+	case l == nil && m.cluster.MayExist(name):
 		return node.Unavailable(name, node.NotHeard)
 	case l == nil:
 		return &bus.Failure{Cause: bus.UnknownBranch, Branch: name}

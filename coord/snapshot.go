@@ -80,6 +80,7 @@ func (a *attempt) keptAt(p *part) *cutter.Part { return a.reader.Cut().Part(p.pi
 
 // endSnapshot commits a read-only attempt. COMMIT is sent once, as ABORT is: it only lets the branches drop their records.
 func (m *machine) endSnapshot(a *attempt) {
+	a.recallAll()
 	for i := range a.parts {
 		if p := &a.parts[i]; p.count > 0 {
 			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindCommit, Txn: a.id, Cut: a.reader.Cut().N, Pins: []bus.Pin{p.pin}})

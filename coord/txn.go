@@ -207,9 +207,7 @@ func (m *machine) proceed(t *txn) {
 	m.settleRequest(t)
 	t.annex.noteAccounts(t.ops)
 	t.ops = nil
-	for i := range t.attempt.parts {
-		t.attempt.parts[i].reset()
-	}
+	t.attempt.rest()
 	m.tell(t)
 }
 

@@ -89,7 +89,7 @@ func TestOnlyASilentBranchIsDropped(t *testing.T) {
 	r.ticks(2)
 	r.OnPeer(r.now, "operator", forget)
 	r.hasTold("A changed it does not answer", "A dropped")
-	if !l.Forgotten() || r.Link("A") != nil || r.KnowsOf("A") {
+	if !l.Forgotten() || r.Link("A") != nil || r.MayExist("A") {
 		t.Error("the branch is still known")
 	}
 }
@@ -159,13 +159,13 @@ func TestABranchIsKnownWhileItSaysThatItLoads(t *testing.T) {
 	for range 3 {
 		r.OnAnnouncement(r.now, "A", &bus.Message{Kind: bus.KindStatus, Nodes: []bus.Node{{Role: bus.Loading}}})
 		r.ticks(node.Patience)
-		if !r.KnowsOf("A") || !slices.Equal(r.Branches(), []string{"A"}) {
+		if !r.MayExist("A") || !slices.Equal(r.Branches(), []string{"A"}) {
 			t.Fatalf("the branches are %q", r.Branches())
 		}
 	}
 	known := r.ViewNumber()
 	r.ticks(1)
-	if r.KnowsOf("A") || r.ViewNumber() == known {
+	if r.MayExist("A") || r.ViewNumber() == known {
 		t.Error("a branch that has ended before it had a log is still known")
 	}
 }

@@ -112,8 +112,8 @@ func (c *Cluster) tickStarting() {
 	}
 }
 
-// KnowsOf reports whether a branch may exist, although it has not answered this coordinator. Until a register has been read, any may.
-func (c *Cluster) KnowsOf(branch string) bool {
+// MayExist reports whether a branch may exist, although it has not answered this coordinator. Until a register has been read, any may.
+func (c *Cluster) MayExist(branch string) bool {
 	_, member := c.members[branch]
 	_, starting := c.starting[branch]
 	return member || starting || c.unread != nil || c.via(branch) != ""

@@ -1,6 +1,8 @@
 package cutter
 
 import (
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -40,12 +42,11 @@ type Part struct {
 
 // Part returns the cut at a branch, or nil for one that was not known.
 func (c *Cut) Part(branch string) *Part {
-	for _, p := range c.parts {
-		if p.Pin.Branch == branch {
-			return p
-		}
+	at, found := slices.BinarySearchFunc(c.parts, branch, func(p *Part, branch string) int { return strings.Compare(p.Pin.Branch, branch) })
+	if !found {
+		return nil
 	}
-	return nil
+	return c.parts[at]
 }
 
 // Has reports whether the cut can be read at a branch.
