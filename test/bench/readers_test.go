@@ -2,11 +2,14 @@ package bench
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -119,4 +122,38 @@ func BenchmarkBackup(b *testing.B) {
 	info, err := os.Stat(file)
 	check(b, err)
 	harness.Publish(b, "backup", harness.Table(rows...)+fmt.Sprintf("\nThe file has %d MiB.\n", info.Size()>>20))
+}
+
+func BenchmarkManyBranchesBackedUp(b *testing.B) {
+	const accounts, runs = 100, 7
+	rows := [][]string{{"Branches", "Time of `backup`", "Times the first"}}
+	var first time.Duration
+	for _, count := range []int{30, 300} {
+		names := make([]string, count)
+		for i := range names {
+			names[i] = "B" + strconv.Itoa(i)
+		}
+		server, url := harness.Up(b, "--data", b.TempDir(), "--branches", strings.Join(names, ","))
+		c := harness.Observe(b, url, "").Client
+		for _, name := range names {
+			ops := make([]client.Op, accounts)
+			for i := range ops {
+				ops[i] = client.Create(name+".customer-"+strconv.Itoa(i), 1000)
+			}
+			_, err := c.Run(b.Context(), client.Whole{Ops: ops})
+			check(b, err)
+		}
+		times := make([]time.Duration, runs)
+		for i := range times {
+			began := time.Now()
+			harness.Start(b, "txbus", "backup", filepath.Join(b.TempDir(), "backup"), "--nats", url).Succeeds()
+			times[i] = time.Since(began)
+		}
+		server.Kill()
+		slices.Sort(times)
+		took := times[runs/2]
+		first = cmp.Or(first, took)
+		rows = append(rows, []string{strconv.Itoa(count), fmt.Sprint(took.Milliseconds(), " ms"), fmt.Sprintf("%.1f", float64(took)/float64(first))})
+	}
+	harness.Publish(b, "backup-branches", harness.Table(rows...))
 }
