@@ -23,7 +23,7 @@ function read<T>(fields: Fields, decode: (result: Result) => T): Op<T> {
   return { effect: "read", fields, decode };
 }
 
-// These three take what the types forbid, for callers that have none.
+// These four take what the types forbid, for callers that have none.
 
 export function checkOps(ops: unknown): void {
   const isOp = (one: unknown) => typeof one === "object" && one !== null && "effect" in one;
@@ -33,6 +33,12 @@ export function checkOps(ops: unknown): void {
 function decimal(amount: unknown): string {
   if (typeof amount === "bigint" || Number.isSafeInteger(amount)) return String(amount);
   throw invalid(`an amount must be a bigint, such as 30n, and this is ${typeof amount === "number" ? String(amount) : `of type ${typeof amount}`}`);
+}
+
+/** JSON would write NaN or Infinity as null, which stands for no value at all. */
+function finite<T>(name: string, value: T): T {
+  if (typeof value !== "number" || Number.isFinite(value)) return value;
+  throw invalid(`${name} must be a whole number, and this is ${String(value)}`);
 }
 
 function content(value: unknown): Fields {
@@ -89,12 +95,14 @@ export const op = {
   lookup: (key: string) => read({ op: "lookup", key }, values.foundOf),
   /** Reads the keys that start with a prefix such as "A.user/", in order: all of them, or a page that starts after a key. */
   scan: (prefix: string, page: { after?: string; limit?: number; reverse?: boolean } = {}) =>
-    read({ op: "scan", prefix, after: page.after, limit: page.limit, reverse: page.reverse }, values.scanPageOf),
+    read({ op: "scan", prefix, after: page.after, limit: finite("a page's size", page.limit), reverse: page.reverse }, values.scanPageOf),
   /** Adds up the accounts that start with a prefix. */
   sum: (prefix: string) => read({ op: "sum", prefix }, values.sumOf),
   /** Reads a page of an account's changes: 20 by default, and at most 1,000, before a change's `seq` or a page's `next`. Its branch must keep history. */
   history: (key: string, page: { before?: string | bigint; limit?: number } = {}) =>
-    read({ op: "history", key, before: typeof page.before === "bigint" ? String(page.before) : page.before, limit: page.limit }, values.historyPageOf),
+    read({
+      op: "history", key, before: typeof page.before === "bigint" ? String(page.before) : finite("before", page.before), limit: finite("a page's size", page.limit),
+    }, values.historyPageOf),
   /** In a snapshot, reads where that stands in a branch's changes. */
   position: (branch: string) => read({ op: "position", branch }, values.positionOf),
 };

@@ -101,3 +101,14 @@ test("a snapshot that is lost gives an error at once, and no later state", async
     await assert.rejects(rereads, aborted("snapshot_too_old", { retryable: false }));
   });
 });
+
+test("a page size that JSON would write as null is refused, and not taken for no limit", async (t) => {
+  const { watched, requests } = await funded(t, "--history", "1h");
+  for (const size of [NaN, Infinity]) {
+    await assert.rejects(watched.scan("A.u/", { pageSize: size }).next(), aborted("invalid", { message: /whole number/ }));
+    await assert.rejects(watched.history(KEYS[0], { pageSize: size }).next(), aborted("invalid", { message: /whole number/ }));
+    assert.throws(() => op.scan("A.u/", { limit: size }), aborted("invalid"));
+    assert.throws(() => op.history(KEYS[0], { before: size }), aborted("invalid"));
+  }
+  assert.deepEqual(requests, []);
+});
