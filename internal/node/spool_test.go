@@ -1,9 +1,12 @@
 package node
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/bus"
 )
 
 func TestASpoolIsBoundedInBytesAndInCount(t *testing.T) {
@@ -43,5 +46,43 @@ func TestSmallMessagesPassOnlyALongQueueThatAllowsIt(t *testing.T) {
 		if got != want {
 			t.Errorf("the order is %s, and not %s", got, want)
 		}
+	}
+}
+
+// shedding is a Server that notes the subjects of what it is told to refuse.
+type shedding struct {
+	Server
+	subjects []string
+}
+
+func (s *shedding) Shed(env *Envelope, _ []byte) { s.subjects = append(s.subjects, env.Subject) }
+
+// A plain-text PREPARE that passed a large operation would vote without it.
+func TestOnlyTheIntakeLetsMessagesPass(t *testing.T) {
+	for lane, want := range map[Lane]string{Intake: "AcB", Work: "ABc", Heartbeats: "ABc"} {
+		r := &Runner{}
+		for i, name := range "ABc" {
+			r.spool(lane, &nats.Msg{Subject: string(name), Data: make([]byte, aheadBytes*(1-i/2))})
+		}
+		got := ""
+		for r.spools[lane].len() > 0 {
+			got += r.spools[lane].pop().Subject
+		}
+		if got != want {
+			t.Errorf("in lane %d the order is %s, and not %s", lane, got, want)
+		}
+	}
+}
+
+func TestAFullSpoolRefusesTextAndDropsFrames(t *testing.T) {
+	server := &shedding{}
+	r := &Runner{server: server, serving: true}
+	for range backlog {
+		r.spool(Intake, &nats.Msg{Subject: "queued", Data: []byte("text")})
+	}
+	r.spool(Intake, &nats.Msg{Subject: "frame", Data: newPeer(bus.MinPayload).emit("any", &bus.Message{Kind: bus.KindHello})[0].Data})
+	r.spool(Intake, &nats.Msg{Subject: "text", Data: []byte("text")})
+	if !slices.Equal(server.subjects, []string{"text"}) {
+		t.Errorf("it refuses %q", server.subjects)
 	}
 }
