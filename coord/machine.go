@@ -166,7 +166,7 @@ func (m *machine) framesOnly() string {
 	return "this subject takes frames; send plain text or JSON to " + m.run
 }
 
-// Shed is part of node.Shedder.
+// Shed is part of node.Server.
 func (m *machine) Shed(env *node.Envelope, text []byte) {
 	busy := &bus.Failure{Cause: bus.Busy, Detail: "coordinator " + m.name + " has too many requests that it has yet to read"}
 	m.aborts[bus.Busy.String()]++

@@ -132,6 +132,8 @@ type Server interface {
 	ReceiveForeign(now Now, env *Envelope, version uint64, frame []byte)
 	// Inspect describes the machine, with its locks and transactions if detail is set.
 	Inspect(now Now, detail bool) Report
+	// Shed tells the sender of a text, in the form that it expects, that there is no room to queue that. It reads only the text's start.
+	Shed(env *Envelope, text []byte)
 }
 
 // Coordinator is a coordinator's machine.

@@ -14,12 +14,6 @@ const (
 	aheadBytes = 1 << 20
 )
 
-// Shedder is a Server that has its own way to tell a sender of plain text that it has no room to queue that.
-type Shedder interface {
-	// Shed must not read more than the start of the text.
-	Shed(env *Envelope, text []byte)
-}
-
 // spool is the messages that await the machine in one lane. A channel cannot tell their size, so they are moved here as soon as
 // the runner comes by.
 type spool struct {
@@ -96,9 +90,5 @@ func (r *Runner) spool(lane Lane, msg *nats.Msg) {
 	if r.spools[lane].push(msg, lane == Intake) || r.server == nil || !r.serving || lane == Heartbeats || bus.IsFrame(msg.Data) {
 		return
 	}
-	if shedder, ok := r.server.(Shedder); ok {
-		shedder.Shed(&Envelope{Subject: msg.Subject, Reply: msg.Reply}, msg.Data)
-	} else {
-		r.port.Answer(msg.Reply, "ERROR busy: too many requests are waiting to be read")
-	}
+	r.server.Shed(&Envelope{Subject: msg.Subject, Reply: msg.Reply}, msg.Data)
 }
