@@ -182,3 +182,10 @@ test("a call waits while the connection is down, and is not in doubt for that", 
   await calls;
   assert.equal(await paid(), 3n);
 });
+
+test("a try that a reconnection has cut short is in doubt, if there is no time for another", async (t) => {
+  const { nats, paid } = await funded(t, 10n);
+  const cut = async (send) => (await replyTo(send), await nats.reconnect(), new Promise(() => {}));
+  await assert.rejects(troubled(nats, cut).transfer("A.x", "B.y", 1n, { timeout: 0 }), { name: "UnknownOutcomeError" });
+  assert.equal(await paid(), 1n);
+});
