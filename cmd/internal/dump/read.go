@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
 	"golang.org/x/text/unicode/norm"
 
@@ -26,6 +27,9 @@ func Read(data []byte, named program.Encoding, remark func(string)) (entries []E
 	text, err := textfile.Decode(data, named.Encoding)
 	if err != nil {
 		return nil, program.AdviseEncoding(err)
+	}
+	if named.Encoding != nil && misreadsUTF8(data, text) {
+		remark("the file is valid UTF-8, but is read in the encoding that --encoding or TXBUS_ENCODING names, which gives other keys or text")
 	}
 	if len(bytes.TrimSpace(text)) == 0 {
 		return nil, errors.New("it is empty, with no header row and no JSON")
@@ -63,6 +67,12 @@ func Read(data []byte, named program.Encoding, remark func(string)) (entries []E
 		return nil, err
 	}
 	return entries, nil
+}
+
+// misreadsUTF8 reports whether data is UTF-8 beyond ASCII, which text in another encoding hardly ever is, and has become another text.
+func misreadsUTF8(data, text []byte) bool {
+	asUTF8, err := textfile.Decode(data, nil)
+	return err == nil && !bytes.Equal(asUTF8, text) && bytes.ContainsFunc(asUTF8, func(r rune) bool { return r > unicode.MaxASCII })
 }
 
 func lineAt(text []byte, offset int) int { return 1 + bytes.Count(text[:offset], []byte("\n")) }

@@ -85,3 +85,25 @@ func FuzzImport(f *testing.F) {
 		})
 	})
 }
+
+func TestRemarksOnUTF8ThatIsReadInAnotherEncoding(t *testing.T) {
+	for _, c := range []struct {
+		encoding, text string
+		want           int
+	}{
+		{"windows-1252", "account,balance\nA.müller,7\n", 1},
+		{"windows-1252", "account,balance\nA.m\xfcller,7\n", 0},
+		{"windows-1252", "\ufeffaccount,balance\nA.müller,7\n", 0},
+		{"windows-1252", "account,balance\r\nA.x,7\r\n", 0},
+		{"utf-8", "account,balance\nA.müller,7\n", 0},
+	} {
+		var named program.Encoding
+		if err := named.UnmarshalText([]byte(c.encoding)); err != nil {
+			t.Fatal(err)
+		}
+		remarks := 0
+		if _, err := Read([]byte(c.text), named, func(string) { remarks++ }); err != nil || remarks != c.want {
+			t.Errorf("%q in %s draws %d remarks, and the error %v", c.text, c.encoding, remarks, err)
+		}
+	}
+}
