@@ -13,7 +13,7 @@ SEED ?= 1
 RUNS ?= 1
 TIME ?= 20s
 
-.PHONY: all demo test test-browser test-js test-dist lint lint-js sim sim-cover mutants fuzz chaos bench bench-scale dist clean
+.PHONY: all demo test test-load test-browser test-js test-dist lint lint-js sim sim-cover mutants fuzz chaos bench bench-scale dist clean
 
 all:
 	$(BUILD) -o bin/ ./cmd/txbus
@@ -26,6 +26,9 @@ demo: all
 # make lint runs vet.
 test:
 	go test $(RACE) -vet off -p 2 -parallel 6 -timeout 12m ./...
+
+test-load:
+	CGO_ENABLED=0 go test -vet off -count 1 ./test/load
 
 # Needs chromium.
 test-browser:

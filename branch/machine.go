@@ -2,10 +2,12 @@ package branch
 
 import (
 	"cmp"
+	"encoding/json"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/journal"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -112,6 +114,17 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 	case env.Subject == m.upkeep && m.next == 0 && string(text) == ownerQuestion:
 		m.port.Answer(env.Reply, ownerAnswer)
 	}
+}
+
+// Shed is part of node.Server.
+func (m *machine) Shed(env *node.Envelope, _ []byte) {
+	why := "branch " + m.cfg.Name + " has too many requests that it has yet to read"
+	if env.Subject != m.watch {
+		m.port.Answer(env.Reply, "ERROR busy: "+why)
+		return
+	}
+	text, _ := json.Marshal(changes.Answer{Changes: []changes.Change{}, Error: &changes.Error{Code: changes.Busy, Message: why}}) // it has nothing that could fail
+	m.port.Answer(env.Reply, string(text))
 }
 
 func (m *machine) ReceiveForeign(now node.Now, env *node.Envelope, version uint64, frame []byte) {

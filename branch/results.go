@@ -1,7 +1,6 @@
 package branch
 
 import (
-	"encoding/json"
 	"fmt"
 	"slices"
 	"time"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/books"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/threshold"
@@ -245,15 +243,4 @@ func (all *results) disown(t *txn) {
 func (all *results) busy() *bus.Failure {
 	name := all.p.cfg.Name
 	return &bus.Failure{Cause: bus.Busy, Branch: name, Detail: fmt.Sprintf("branch %s holds its %s of results in progress", name, units.BytesSize(float64(all.budget())))}
-}
-
-// Shed is part of node.Server.
-func (m *machine) Shed(env *node.Envelope, _ []byte) {
-	why := "branch " + m.cfg.Name + " has too many requests that it has yet to read"
-	if env.Subject != m.watch {
-		m.port.Answer(env.Reply, "ERROR busy: "+why)
-		return
-	}
-	text, _ := json.Marshal(changes.Answer{Changes: []changes.Change{}, Error: &changes.Error{Code: changes.Busy, Message: why}}) // it has nothing that could fail
-	m.port.Answer(env.Reply, string(text))
 }

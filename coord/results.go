@@ -38,7 +38,10 @@ func newResults(m *machine) results {
 
 func (all *results) budget() int { return all.m.env.Thresholds.Of(maxResultBytes) }
 
-func (all *results) crowded() bool { return all.bytes >= all.budget()/2 }
+// crowded also goes by the replies that NATS has yet to take, since those that wait for long are dropped.
+func (all *results) crowded() bool {
+	return all.bytes >= all.budget()/2 || all.m.port.Unsent > all.budget()/8
+}
 
 // charge sets how much the transaction counts for.
 func (all *results) charge(t *txn, bytes int) {

@@ -27,6 +27,9 @@ const natsCLI = "github.com/nats-io/natscli/nats@v0.5.0"
 // Root returns the module's directory.
 func Root() string {
 	_, file, _, _ := runtime.Caller(0)
+	if !filepath.IsAbs(file) {
+		panic("the harness finds the module by its own path, so these tests cannot be built with -trimpath")
+	}
 	return filepath.Join(filepath.Dir(file), "..", "..", "..")
 }
 

@@ -1,4 +1,6 @@
-package e2e
+//go:build !race
+
+package load
 
 import (
 	"bytes"
@@ -21,9 +23,14 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
+func TestMain(m *testing.M) {
+	harness.Prepare("txbus" + harness.Shipped)
+	m.Run()
+}
+
 const (
 	loadCapKiB   = "2097152"
-	loadAccounts = 200_000 // of which a tenth are under A.u/1/
+	loadAccounts = 200_000 // of which a tenth are under each A.u/N/
 	loadValues   = 200
 )
 
@@ -202,10 +209,13 @@ func (l *loaded) peakMiB() int {
 	return kib >> 10
 }
 
-// Each flood would take gigabytes if all of it were held at once. It is not parallel, since it takes every core.
+// Each flood would take gigabytes if all of it were held at once.
 func TestLoadGetsBusyUnderAMemoryCap(t *testing.T) {
 	l := startLoaded(t)
-	const scan, hugeScan = `"ops":[{"op":"scan","prefix":"A.u/1/"}]}`, `"ops":[{"op":"scan","prefix":"A.u/"}]}`
+	// A tenth of the accounts fits in a reply, and two do not. NATS drops what a connection is 48 MiB behind with, so only a few
+	// replies may be large.
+	const tenth = `{"op":"scan","prefix":"A.u/1/"}`
+	const scan, hugeScan = `"ops":[` + tenth + `,` + tenth + `]}`, `"ops":[{"op":"scan","prefix":"A.u/"}]}`
 	gets := repeated(loadValues, func(i int) client.Op { return client.Get(fmt.Sprint("A.v/", i)) })
 	keyed := `{"once":"A.k","ops":[{"op":"get","key":"A.v/0"}]}`
 	for _, kind := range []struct {
@@ -213,11 +223,12 @@ func TestLoadGetsBusyUnderAMemoryCap(t *testing.T) {
 		flood func(context.Context, *tally)
 	}{
 		{"a batch of scans", l.requests(1, `{"each":[`+joined(1000, `{"read_only":true,`+scan, ",")+`]}`)},
+		{"scans that fill a reply", l.requests(40, `{"ops":[`+tenth+`]}`)},
 		{"locking scans", l.requests(1000, `{`+scan)},
 		{"scans far past max_payload", l.requests(200, `{"read_only":true,`+hugeScan)},
 		{"scans in text", l.requests(200, "BEGIN\nSCAN A.u/\nCOMMIT")},
 		{"scans in new snapshots", l.requests(1000, `{"snapshot":"new",`+scan)},
-		{"scans that write", l.requests(1000, `{"ops":[{"op":"deposit","key":"B.n","amount":1},{"op":"scan","prefix":"A.u/1/"}]}`)},
+		{"scans that write", l.requests(1000, `{"ops":[{"op":"deposit","key":"B.n","amount":1},`+tenth+`,`+tenth+`]}`)},
 		{"large values", l.requests(300, `{"ops":[`+joined(200, `{"op":"get","key":"A.v/0"}`, ",")+`]}`)},
 		{"histories", l.requests(3, `{"each":[`+joined(1000, `{"ops":[{"op":"history","key":"A.busy","limit":1000}]}`, ",")+`]}`)},
 		{"repeats with stored results", l.requests(20, `{"each":[`+joined(1000, keyed, ",")+`]}`)},
