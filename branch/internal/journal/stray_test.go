@@ -50,6 +50,27 @@ func TestAStrayDoesNotHideAnotherOwner(t *testing.T) {
 	}
 }
 
+// The new stream is shorter than the old one with its strays, and no shorter than its entries.
+func TestAnOwnerBehindStraysNoticesANewStream(t *testing.T) {
+	var d, other disk
+	other.write(t, 9, "x", "y")
+	w := d.write(t, 1, "a")
+	d.intrude("hello", "again")
+	d.lose = func(r node.LogRequest) bool {
+		if r.Seq > r.After+1 {
+			d.entries, d.lose = other.entries, nil
+		}
+		return false
+	}
+	w.Sync(func() {})
+	for range 20 {
+		d.step(w.Pump, w.Done)
+	}
+	if d.lose != nil || !w.Fenced() {
+		t.Errorf("it has tried behind the strays: %v, and is fenced: %v", d.lose == nil, w.Fenced())
+	}
+}
+
 func TestATrimmedLogMayStartWithAStray(t *testing.T) {
 	var d disk
 	w := d.write(t, 1, "x", "y")

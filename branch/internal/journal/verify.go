@@ -26,6 +26,9 @@ func (w *Writer) passStrays(read []node.LogEntry) []node.LogEntry {
 		if _, err := entryAt(read[0].Seq, read[0].Data); !errors.Is(err, errStray) {
 			break
 		}
+		if w.end == w.stored {
+			w.Doubt() // nothing in a stray tells whose entry it follows
+		}
 		w.end++
 		w.Strays++
 		w.grow(1, len(read[0].Data))
@@ -56,9 +59,10 @@ func (w *Writer) verify(now node.Now, r *node.LogResult) {
 	case r.First > seq:
 		w.fenced = true
 	case r.Last < w.stored:
-		w.shortened = true
+		w.Doubt()
 		w.device.failed(now, w.tooShort(r))
 	case r.Last < w.end:
+		w.Doubt()
 		w.device.failed(now, fmt.Errorf("the stream ends at message %d, yet it has had message %d", r.Last, w.end))
 	default:
 		w.device.failed(now, nil)
@@ -72,6 +76,9 @@ func (w *Writer) verify(now node.Now, r *node.LogResult) {
 	}
 }
 
+// Doubt keeps the next append back until the stream is seen to have this log's last entry.
+func (w *Writer) Doubt() { w.doubted = w.stored > 0 }
+
 // verifyEnd lets appends go on only behind this log's own last entry. An append is conditional on the length alone, and
 // a stream that has been made anew would take it once another owner's log had grown as long.
 func (w *Writer) verifyEnd(now node.Now, r *node.LogResult) {
@@ -79,11 +86,11 @@ func (w *Writer) verifyEnd(now node.Now, r *node.LogResult) {
 	case len(r.Entries) > 0 && r.Entries[0].Seq == w.stored:
 		e, err := decodeEntry(r.Entries[0].Data)
 		w.fenced = err != nil || e.checksum != w.checksum
-		w.shortened = false
+		w.checking = false
 	case r.Err != nil:
 		w.device.failed(now, r.Err)
 	case r.First > w.stored:
-		w.shortened = false // only a later checkpoint trims it, and the next append finds out whose
+		w.checking = false // only a later checkpoint trims it, and the next append finds out whose
 	default:
 		w.device.failed(now, w.tooShort(r))
 	}

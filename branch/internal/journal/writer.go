@@ -52,7 +52,8 @@ type Writer struct {
 	entry     entry    // the one being appended, until it is known to be stored
 	encoded   []byte   // the same; nil while there is none
 	verifying bool     // an append has failed, and the next request reads it back
-	shortened bool     // the stream has been seen to end before stored, and the next request reads that entry back
+	doubted   bool     // the stream may be another log's by now
+	checking  bool     // so the next request reads the entry stored back
 	vanished  bool     // that append got no answer
 	losses    int      // how often such an append has then not been found
 
@@ -187,8 +188,9 @@ func (w *Writer) Pump(now node.Now) time.Duration {
 	if w.encoded == nil {
 		w.cutEntry(now)
 	}
+	w.checking, w.doubted = w.checking || w.doubted, false
 	switch {
-	case w.shortened:
+	case w.checking:
 		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.stored, Limit: 1, Sure: true, Owning: true})
 	case w.verifying:
 		w.device.request(now, node.LogRequest{Op: node.LogRead, Seq: w.end + 1, Limit: w.lookAhead(), Sure: true, Owning: true})
@@ -247,7 +249,7 @@ func (w *Writer) Done(now node.Now, r *node.LogResult) {
 	case !w.device.accept(r):
 	case r.Fatal:
 		w.err = r.Err
-	case w.shortened:
+	case w.checking:
 		w.verifyEnd(now, r)
 	case w.verifying:
 		w.verify(now, r)
