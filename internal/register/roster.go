@@ -83,8 +83,13 @@ func (r *Register) enter(ctx context.Context, roster *node.Roster, name string) 
 
 // enterByLog is for a branch's subject that holds a stray. A user who may not ask for the log takes it to be there.
 func (r *Register) enterByLog(ctx context.Context, roster *node.Roster, name string) error {
-	switch _, err := r.api.Stream(ctx, jsapi.LogStream(r.prefix, name), "", r.subjects.BranchUpkeep("-")); {
-	case errors.Is(err, jetstream.ErrStreamNotFound):
+	log, err := r.api.Stream(ctx, jsapi.LogStream(r.prefix, name), "", r.subjects.BranchUpkeep("-"))
+	gone := errors.Is(err, jetstream.ErrStreamNotFound)
+	if err == nil {
+		gone, err = r.markedSince(ctx, roster, name, log)
+	}
+	switch {
+	case gone:
 		roster.Strays = append(roster.Strays, r.Subject(name))
 	case err == nil, errors.Is(err, ask.ErrDenied):
 		roster.Members = append(roster.Members, name)
@@ -92,6 +97,23 @@ func (r *Register) enterByLog(ctx context.Context, roster *node.Roster, name str
 		return err
 	}
 	return nil
+}
+
+// markedSince reports whether a log of the branch has been given up since its stream last changed. Only the note told which log that holds.
+func (r *Register) markedSince(ctx context.Context, roster *node.Roster, name string, log *jetstream.StreamInfo) (bool, error) {
+	for _, gone := range roster.Forgotten {
+		if gone.Branch != name || gone.Log == 0 { // a mark without an identity keeps no log from being served again
+			continue
+		}
+		mark, err := r.api.Last(ctx, r.Name, r.MarkSubject(name, gone.Log))
+		if err != nil {
+			return false, err
+		}
+		if string(mark.Data) == markText && mark.Time.After(log.Created) && mark.Time.After(log.State.LastTime) {
+			return true, nil
+		}
+	}
+	return false, nil
 }
 
 func isBranch(token string) bool {

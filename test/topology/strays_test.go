@@ -121,6 +121,31 @@ func TestStraysNeitherAddBranchesNorForgetThem(t *testing.T) {
 	s.Run("serve", "A", "--durable").Fails("given up with txbus forget")
 }
 
+func TestAStrayInPlaceOfANoteKeepsNoBranchFromBeingForgotten(t *testing.T) {
+	t.Parallel()
+	s := start(t, jetStream(t, ""))
+	s.Serve("B", "--durable")
+	owner, publish := s.Serve("A", "--durable"), stranger(t, s)
+	s.Commits("DEPOSIT A.x 100")
+	s.AwaitStatus(true)
+	owner.Stop()
+	publish("txbus.log.register.A", "hello")
+	s.Run("forget", "A", "--yes").Succeeds()
+	s.AwaitStatus(true, "has 1 messages that are not txbus's")
+
+	// Its mark says nothing of the branch's next log.
+	s.Delete(logOfA)
+	owner = s.Serve("A", "--durable")
+	s.Commits("DEPOSIT A.x 1")
+	owner.Stop()
+	publish("txbus.log.register.A", "hello")
+	s.Serve("C", "--durable")
+	s.AwaitStatus(false, "branch A has no owner")
+	if said := s.Run("status", "--json"); said.Wait() == 0 || strings.Contains(said.Stdout.String(), "messages that are not txbus's") {
+		t.Errorf("the register does not list A: %s", said.Stdout.String())
+	}
+}
+
 // logIdentity returns that of A, once it serves.
 func logIdentity(s *harness.Site) string {
 	s.AwaitStatus(true)
