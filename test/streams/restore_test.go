@@ -62,6 +62,27 @@ func TestARestoreLeavesAStreamOfChangesItsRoom(t *testing.T) {
 	to.AwaitStatus(true)
 }
 
+// A name in plain text may be used again, so it does not tell which events must be stored together.
+func TestRestoredTransactionsOfOneNameStayApart(t *testing.T) {
+	t.Parallel()
+	from, to, stream := start(t, 1, ""), start(t, 1, ""), eventsStream(1)
+	stream.MaxMsgs = 3
+	from.Put(stream)
+	to.Put(stream)
+	from.Serve("A", "--durable")
+	from.Commits("PUBLISH a 1; PUBLISH a 2; PUBLISH a 3")
+	from.hasEvents("1", "2", "3")
+	for _, line := range strings.Split("PUBLISH a 4,PUBLISH a 5,COMMIT,PUBLISH a 6,PUBLISH a 7,COMMIT", ",") {
+		answer, err := from.Conn.Request("branch.A.ops", []byte("order "+line), harness.Patience)
+		if err != nil || !strings.HasSuffix(string(answer.Data), "OK") {
+			t.Fatalf("%s: %v, %v", line, answer, err)
+		}
+	}
+	moves(t, from, to, "A", "--durable")
+	to.AwaitStatus(false, "2 wait")
+	to.hasEvents("4", "5")
+}
+
 func TestARestoreFitsAFullBacklogOfEvents(t *testing.T) {
 	t.Parallel()
 	from, to, stream := start(t, 1, ""), start(t, 1, ""), eventsStream(1)

@@ -41,8 +41,8 @@ func (p *Parcel) txnAt(index int) string {
 func groupFrom(e event) group {
 	g := group{e.Parcel, e.index, len(e.events)}
 	if e.restored {
-		txn := e.txnAt(e.index)
-		for g.to = g.from + 1; g.to < len(e.events) && e.txnAt(g.to) == txn; {
+		stem := idStem(e.events[e.index].Text)
+		for g.to = g.from + 1; g.to < len(e.events) && idStem(e.events[g.to].Text) == stem; {
 			g.to++
 		}
 	}
