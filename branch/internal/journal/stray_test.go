@@ -124,3 +124,26 @@ func TestAMirrorCannotPassEntriesOffAsStrays(t *testing.T) {
 		t.Errorf("%q, fenced %v", d.state, w.Fenced())
 	}
 }
+
+// A follower's copy may be of a stream that has gone back since, so that an entry now has the place of a stray.
+func TestAClaimantReadsTheStraysAtTheEndAgain(t *testing.T) {
+	var d disk
+	d.write(t, 1, "a", "b")
+	sound := d.entries
+	d.entries = slices.Clone(sound)
+	d.entries[len(sound)-1].Data = []byte("hello")
+	d.state = nil
+	l := NewLoader(&Device{Submit: func(r node.LogRequest) { d.pending = append(d.pending, r) }}, &d.state)
+	load := func() string {
+		for !l.CaughtUp() && l.Err() == nil {
+			d.step(l.Pump, l.Done)
+		}
+		return strings.Join(d.state, " ")
+	}
+	followed := load()
+	d.entries = sound
+	l.Claim(Claim{Writer: 2})
+	if claimed := load(); followed != "a" || claimed != "a b" || l.Err() != nil {
+		t.Errorf("it follows to %q, and claims %q: %v", followed, claimed, l.Err())
+	}
+}

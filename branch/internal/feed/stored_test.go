@@ -1,0 +1,142 @@
+package feed
+
+import (
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/branch/internal/relay"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/changes"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/pack"
+)
+
+func (d *desk) newFeed(port *node.Port) *Feed {
+	return New(&relay.Branch{Owner: d, Name: "A", Durable: true, Port: port, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour}, d)
+}
+
+// settle lets the stream answer until the feed has no more to ask.
+func (d *desk) settle(f *Feed) {
+	for range 4 {
+		d.now += pace
+		for f.Flush(); len(d.asked) > 0; d.asked = d.asked[1:] {
+			d.asked[0](0, false)
+		}
+	}
+}
+
+func replay(t *testing.T, f *Feed, rec *record.Record) {
+	t.Helper()
+	var r pack.Reader
+	r.Reset([]byte(rec.Data))
+	f.Apply(&r)
+	if err := r.End(); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// checkpointed returns the feed that a checkpoint of another is replayed into.
+func (d *desk) checkpointed(t *testing.T, from *Feed) *Feed {
+	t.Helper()
+	f, next := d.newFeed(from.Port), from.Checkpoint()
+	for rec := next(); rec != nil; rec = next() {
+		replay(t, f, rec)
+	}
+	return f
+}
+
+// unsent returns the messages that a feed would store, and takes them for stored.
+func unsent(f *Feed) (messages []string) {
+	for f.logged = f.newest(); len(f.pending) > 0; {
+		span, data := f.encode()
+		messages = append(messages, string(data))
+		f.advance(span, f.at+1)
+	}
+	return messages
+}
+
+func TestACheckpointKeepsTheChangesOfExpiries(t *testing.T) {
+	d := &desk{}
+	f := d.newFeed(nil)
+	for owner := range uint64(2) { // the numbers jump between the two
+		d.now += time.Second
+		f.Open(1, rand.New(rand.NewPCG(owner, 2)))
+		for range 2 {
+			d.now += time.Second
+			f.Tick()
+			f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account, Amount: 70, Terms: bus.Terms{Floor: -5, Held: 30}}})
+			f.Witness(books.Outcome{Row: bus.Row{Name: "hold", Kind: bus.Held}, Gone: true})
+			f.Witness(books.Outcome{Row: bus.Row{Name: "text", Kind: bus.Text}, Gone: true})
+			f.Commit(bus.TxnID{Coord: "expiry"}, nil)
+		}
+	}
+	got, want := unsent(d.checkpointed(t, f)), unsent(f)
+	if diff := cmp.Diff(want, got); diff != "" || len(want) != 2 {
+		t.Errorf("of %d messages (-want +got):\n%s", len(want), diff)
+	}
+}
+
+// An owner of log format 2 has made three changes, and stored two, without seals. It may not have logged the second message.
+func TestChangesWithoutASealAreStoredOnceAndRead(t *testing.T) {
+	for _, logged := range []uint64{1, 2} {
+		t.Run(fmt.Sprint(logged, " logged"), func(t *testing.T) {
+			var answer changes.Answer
+			d := &desk{}
+			f := d.newFeed(node.NewPort(1<<20, func(p *node.Packet) {
+				if err := json.Unmarshal(p.Data, &answer); err != nil {
+					t.Error(err)
+				}
+			}))
+			replay(t, f, relay.Record(record.Feed, partState, format2Fields-1, func(w *pack.Writer) {
+				w.Bool(true)
+				w.Int(int64(time.Hour))
+				w.Int(1)
+				for _, n := range [...]uint64{1, 1, 1, 0, 0, 0} { // log, start, next, stored, at, reach
+					w.Uint(n)
+				}
+			}))
+			for n := uint64(1); n <= 3; n++ {
+				f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
+				f.Commit(bus.TxnID{Coord: "c", N: n}, &bus.Annex{})
+				if n == 3 {
+					break
+				}
+				f.logged = n
+				span, data := f.encode()
+				d.stream = append(d.stream, node.Publication{Seq: n, Header: span.Header(), Data: data})
+				if n <= logged {
+					replay(t, f, messageRecord(span, n))
+				}
+			}
+			f.Open(1, rand.New(rand.NewPCG(1, 2)))
+			d.settle(f)
+			if len(d.stream) != 3 || f.Count != 0 || f.strays.count != 0 || numberAfter(d.stream[2].Data, seqField) != 3 {
+				t.Fatalf("%d changes wait, %d messages are strays, and the stream has %v", f.Count, f.strays.count, d.stream)
+			}
+
+			f = d.checkpointed(t, f)
+			f.Open(1, rand.New(rand.NewPCG(3, 4)))
+			var got []uint64
+			for from := 1; from <= 3; from++ {
+				answer = changes.Answer{}
+				f.Watch("_INBOX.w", fmt.Appendf(nil, `{"from":"%d"}`, from), "")
+				d.settle(f)
+				for _, c := range answer.Changes {
+					got = append(got, c.Seq)
+				}
+			}
+			if !slices.Equal(got, []uint64{1, 2, 3}) {
+				t.Errorf("a watcher of the next owner gets %v", got)
+			}
+		})
+	}
+}
