@@ -89,6 +89,9 @@ func (m *machine) looked(r *node.LogResult) {
 		}
 		m.tellStrays(m.p.log.Strays + r.Info.Report.Strays)
 		m.overtaken = m.p.log.Idle() && r.Last > m.p.log.Mark()
+		if r.Info.Log != m.self.Log && r.Info.Log != 0 {
+			m.p.log.Doubt()
+		}
 		if r.Info.Log != m.self.Log || r.Last < m.lookedMark || m.overtaken {
 			// An append finds out whether this is still the owner, passes over strays, and notes the log in the register.
 			m.p.prove(func() { m.overtaken = false })
@@ -116,6 +119,7 @@ func (m *machine) compareWithOwner() {
 // onTwin is how an owner hears one with another log. One of them may only have been replaced, so each speaks after
 // its log has proved it the owner. If both are, nobody can tell which is right, and both stop.
 func (m *machine) onTwin(n *bus.Node, echo bool) {
+	m.p.log.Doubt() // the proof must not land in the other's log
 	m.p.prove(func() {
 		m.showPresence(n.Instance)
 		if echo {
