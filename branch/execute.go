@@ -30,7 +30,8 @@ func (p *participant) onExecute(r *request) {
 	if r.End == bus.EndPrepare || r.End == bus.EndDryRun {
 		t.pins = r.Pins
 		if r.Annex != nil {
-			t.needExtra().Annex = *r.Annex
+			x := t.needExtra()
+			x.Memo, x.Others = r.Annex.Memo, r.Annex.Others
 		}
 	}
 	f := p.objection(t, r)
@@ -140,7 +141,7 @@ func (p *participant) perform(t *txn) (books.Progress, *bus.Failure) {
 		return books.Failed, f
 	}
 	switch op.Verb {
-	case bus.Publish, bus.KeepEvent, bus.Memo, bus.Renumber:
+	case bus.Publish, bus.KeepEvent, bus.Memo, bus.Renumber, bus.Load:
 		return endsIn(p.carry(t, op))
 	case bus.History:
 		return p.readHistory(t, op)

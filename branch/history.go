@@ -49,10 +49,10 @@ func (p *participant) watchBooks() {
 }
 
 // noAnnex is only read.
-var noAnnex bus.Annex
+var noAnnex record.Annex
 
 // annex returns one that keeps no event in memory.
-func (t *txn) annex() *bus.Annex {
+func (t *txn) annex() *record.Annex {
 	switch {
 	case t.extra == nil:
 		return &noAnnex

@@ -27,6 +27,8 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 	switch x := t.needExtra(); op.Verb {
 	case bus.Memo:
 		x.Memo = op.Text
+	case bus.Load:
+		x.Apart = true
 	case bus.Renumber:
 		x.Renumber = uint64(min(max(op.Amount, p.now.Wall/1000), lastStart))
 	default:

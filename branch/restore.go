@@ -44,6 +44,7 @@ func (g *gate) review() {
 // enter performs bus.Restore.
 func (g *gate) enter(t *txn, op *bus.Op) *bus.Failure {
 	x, feed := t.needExtra(), g.p.feed
+	x.Apart = true
 	if op.Amount == 0 {
 		x.Restore, x.Renumber = record.Unrecorded, max(x.Renumber, 1) // no watcher may be led past what it leaves out
 		return nil
@@ -92,6 +93,6 @@ func (g *gate) forCut() string {
 
 func (g *gate) describe(r *node.Report) {
 	if g.why != "" {
-		r.Problems = append(r.Problems, g.why)
+		r.Restoring, r.Problems = true, append(r.Problems, g.why)
 	}
 }

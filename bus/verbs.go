@@ -45,6 +45,7 @@ const (
 	KeepEvent                    // as Publish, for a row of ScanEvents, which has its ID already
 	Renumber                     // number the branch's changes from Amount on, or from the time in microseconds if that is more
 	Restore                      // the transaction is part of a restore, whose changes will take about Amount bytes more; with 0 it makes none
+	Load                         // the transaction's accounts have nothing to do with each other, so that no change names others
 )
 
 // The parser, JSON, help, completion, limits, locking and the text of a message all go by this table.
@@ -106,6 +107,7 @@ func init() {
 		KeepEvent:  {Name: "KEEP-EVENT", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried},
 		Renumber:   {Name: "RENUMBER", Target: verb.Feed, Argument: verb.Amount, Lock: verb.Carried},
 		Restore:    {Name: "RESTORE", Target: verb.Feed, Argument: verb.Balance, Lock: verb.Free},
+		Load:       {Name: "LOAD", Target: verb.Feed, Lock: verb.Free},
 	})
 }
 

@@ -67,6 +67,9 @@ type Report struct {
 	LogBytes    uint64 `json:"log_bytes,omitempty"`
 	Checkpoints uint64 `json:"snapshots,omitempty"` // the name is a promise
 
+	// Restoring tells that it refuses all but a restore, which has not finished.
+	Restoring bool `json:"restoring,omitempty"`
+
 	// Expiring counts the keys that have an expiry, and Expired those that this owner has expired.
 	Expiring int    `json:"expiring_keys,omitempty"`
 	Expired  uint64 `json:"expired_keys,omitempty"`

@@ -92,11 +92,11 @@ func hideSought(text string) string {
 	return text
 }
 
-// TxnOfKept returns the transaction of an event whose text has txbus's own headers, as in a backup.
-func TxnOfKept(text string) string {
-	_, rest, _ := strings.Cut(text, "\n"+TxnHeader+": ")
-	txn, _, _ := strings.Cut(rest, "\n")
-	return txn
+// IDStem returns what the IDs of one transaction's events have in common, from a text that starts with one, as in a backup. The
+// transaction's name will not do: plain text may use that again.
+func IDStem(text string) string {
+	line, _, _ := strings.Cut(text, "\n")
+	return line[:strings.LastIndexByte(line, '.')+1]
 }
 
 // CutEvent takes an event's text apart: a line "Name: value" for each header, an empty line, and the payload.

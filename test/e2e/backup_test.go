@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -146,11 +147,16 @@ func TestBackupAndRestoreAfterAnInterruption(t *testing.T) {
 		t.Error("the two deployments differ")
 	}
 	to.txbus(t, "status").Succeeds()
-	stops(t, to.txbus(t, "restore", "--abandon"), "no unfinished restore")
+	stops(t, to.txbus(t, "restore", "--abandon", "--yes"), "no unfinished restore")
 
-	third := up(t, "--branches", "A,B")
+	page := harness.Address(harness.Port(t))
+	third := up(t, "--branches", "A,B", "--http", page)
 	interrupt(third, syscall.SIGKILL, "CREATE A.k4096", "restore").Wait()
-	matchesAll(t, third.txbus(t, "restore", "--abandon").Succeeds(), "^abandoned")
+	if status, body := harness.Get(t, "http://"+page+"/readyz", page); status != http.StatusServiceUnavailable || !strings.Contains(body, unfinished) {
+		t.Errorf("/readyz says %d %s", status, body)
+	}
+	stops(t, third.txbus(t, "restore", "--abandon"), "nothing has changed", "--yes")
+	matchesAll(t, third.txbus(t, "restore", "--abandon", "--yes").Succeeds(), "^abandoned")
 	says(t, third.feed(t, "BEGIN; BALANCE A.k0007; COMMIT"), "OK; A.k0007 = 7; COMMIT OK")
 }
 
@@ -162,7 +168,7 @@ func TestWhatHasExpiredSinceABackupStaysExpired(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "backup")
 	from.txbus(t, "backup", file).Succeeds()
 	restore := to.txbus(t, "restore", harness.Redate(t, file, time.Now().Add(-89*time.Hour-30*time.Minute)))
-	matchesAll(t, restore.Succeeds()+restore.Stderr.String(), "left out 3 keys")
+	matchesAll(t, restore.Succeeds()+restore.Stderr.String(), "3 of the keys have expired")
 	keys := to.txbus(t, "export", "--json").Succeeds()
 	if matchesAll(t, keys, `"A.long","held":5,"on":"A.x","expires_in":"10h2`, "A.lasting"); strings.Count(keys, `"key"`) != 3 {
 		t.Errorf("the restore has left %s", keys)

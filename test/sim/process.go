@@ -74,6 +74,9 @@ func (p *Process) Now() node.Now {
 	return node.Now{Wall: epoch.Add(p.world.now + p.Skew).UnixNano(), Mono: p.world.now - p.began}
 }
 
+// SetUnsent tells the process how many bytes its connection has yet to take.
+func (p *Process) SetUnsent(bytes int) { p.port.Unsent = bytes }
+
 // Alive reports whether the process has neither crashed nor ended.
 func (p *Process) Alive() bool { return !p.dead }
 

@@ -83,6 +83,22 @@ func TestRestoredTransactionsOfOneNameStayApart(t *testing.T) {
 	to.hasEvents("4", "5")
 }
 
+func TestAnImportOrARestoreNamesNoStrangers(t *testing.T) {
+	t.Parallel()
+	from, to := start(t, 1, ""), start(t, 1, "")
+	flags := []string{"A", "B", "--durable", "--history", "1h"}
+	from.Serve(flags...)
+	from.Run("import", harness.File(t, "accounts.csv", "account,balance\nA.x,1\nA.y,2\nB.z,3\n")).Succeeds()
+	moves(t, from, to, flags...)
+	for _, s := range []*site{from, to} {
+		for _, key := range []string{"A.x", "B.z"} {
+			if page, _, err := s.Client.History(t.Context(), key, "", 0); err != nil || len(page) != 1 || len(page[0].Others) > 0 {
+				t.Errorf("the statement is %v, and the error %v", page, err)
+			}
+		}
+	}
+}
+
 func TestARestoreFitsAFullBacklogOfEvents(t *testing.T) {
 	t.Parallel()
 	from, to, stream := start(t, 1, ""), start(t, 1, ""), eventsStream(1)

@@ -11,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/limits"
@@ -61,6 +62,9 @@ func (e *encoder) begin(c *commit) {
 	}
 	if c.annex.Memo != "" {
 		e.memo = appendString(append(e.memo, `,"memo":`...), c.annex.Memo)
+	}
+	if c.annex.Apart {
+		return
 	}
 	for i := 0; i < len(c.changes) && len(e.others) <= limits.Others; i++ {
 		if o := &c.changes[i]; o.Kind == bus.Account {
@@ -169,7 +173,7 @@ func (f *Feed) SurelyFits(text int) bool {
 }
 
 // Check returns why a draft's changes could never be stored, or nil.
-func (f *Feed) Check(txn bus.TxnID, annex *bus.Annex, written iter.Seq2[string, string]) *bus.Failure {
+func (f *Feed) Check(txn bus.TxnID, annex *record.Annex, written iter.Seq2[string, string]) *bus.Failure {
 	limit, shared := f.MessageLimit(), -1
 	for name, text := range written {
 		if f.SurelyFits(len(text)) {
@@ -191,7 +195,7 @@ func (f *Feed) Check(txn bus.TxnID, annex *bus.Annex, written iter.Seq2[string, 
 }
 
 // sharedBytes returns the most that any change of a transaction takes, besides its own name and text.
-func (f *Feed) sharedBytes(txn bus.TxnID, annex *bus.Annex, written iter.Seq2[string, string]) int {
+func (f *Feed) sharedBytes(txn bus.TxnID, annex *record.Annex, written iter.Seq2[string, string]) int {
 	var others []int
 	for name := range written {
 		others = append(others, len(appendKey(nil, f.Name, name)))

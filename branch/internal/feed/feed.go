@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
@@ -47,7 +48,7 @@ type commit struct {
 	log, first uint64
 	time       int64
 	txn        bus.TxnID
-	annex      *bus.Annex // nil for expiries, which have nothing to do with each other
+	annex      *record.Annex // nil for expiries, which have nothing to do with each other
 	changes    []books.Outcome
 	addedAt    time.Duration
 }
@@ -241,7 +242,7 @@ func (f *Feed) Witness(o books.Outcome) {
 }
 
 // Commit numbers the changes that have been witnessed. Annex is nil for expiries. Their record must follow.
-func (f *Feed) Commit(txn bus.TxnID, annex *bus.Annex) Run {
+func (f *Feed) Commit(txn bus.TxnID, annex *record.Annex) Run {
 	if f.inherited && len(f.arena) > 0 {
 		f.jump(true)
 	}

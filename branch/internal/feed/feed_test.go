@@ -65,7 +65,7 @@ func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
 	step(0, false)
 	for n := range uint64(4) {
 		f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
-		f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &bus.Annex{})
+		f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &record.Annex{})
 		step(0, n == 3) // the last is stored, but its answer is lost
 	}
 	step(4, false) // a look at a replica that has nothing
@@ -90,7 +90,7 @@ func TestWatchersLeaveTheConnectionToCommits(t *testing.T) {
 	f := New(&relay.Branch{Owner: d, Name: "A", Port: port, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour, TailBytes: 1 << 20}, d)
 	f.Open(0, rand.New(rand.NewPCG(1, 2)))
 	f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Text, Text: strings.Repeat("v", size)}})
-	f.Commit(bus.TxnID{Coord: "c", N: 1}, &bus.Annex{})
+	f.Commit(bus.TxnID{Coord: "c", N: 1}, &record.Annex{})
 	round := func() int {
 		sent, d.now = 0, d.now+roundTime
 		f.Flush()

@@ -106,7 +106,7 @@ func TestChangesWithoutASealAreStoredOnceAndRead(t *testing.T) {
 			}))
 			for n := uint64(1); n <= 3; n++ {
 				f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
-				f.Commit(bus.TxnID{Coord: "c", N: n}, &bus.Annex{})
+				f.Commit(bus.TxnID{Coord: "c", N: n}, &record.Annex{})
 				if n == 3 {
 					break
 				}

@@ -2,6 +2,7 @@ package outbox
 
 import (
 	"iter"
+	"strings"
 
 	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/threshold"
@@ -34,15 +35,17 @@ func (p *Parcel) txnAt(index int) string {
 	if !p.restored {
 		return p.txn.String()
 	}
-	return safe.TxnOfKept(p.events[index].Text)
+	_, rest, _ := strings.Cut(p.events[index].Text, "\n"+safe.TxnHeader+": ")
+	txn, _, _ := strings.Cut(rest, "\n")
+	return txn
 }
 
 // groupFrom returns an event with those of its transaction that follow.
 func groupFrom(e event) group {
 	g := group{e.Parcel, e.index, len(e.events)}
 	if e.restored {
-		stem := idStem(e.events[e.index].Text)
-		for g.to = g.from + 1; g.to < len(e.events) && idStem(e.events[g.to].Text) == stem; {
+		stem := safe.IDStem(e.events[e.index].Text)
+		for g.to = g.from + 1; g.to < len(e.events) && safe.IDStem(e.events[g.to].Text) == stem; {
 			g.to++
 		}
 	}

@@ -23,12 +23,6 @@ const (
 // isKept reports whether an event's text is from a backup, and so has its ID and its transaction's.
 func isKept(text string) bool { return strings.HasPrefix(text, safe.IDHeader) }
 
-// idStem returns what the IDs of one transaction's kept events have in common. Its name will not do: plain text may use that again.
-func idStem(text string) string {
-	line, _, _ := strings.Cut(text, "\n")
-	return line[:strings.LastIndexByte(line, '.')+1]
-}
-
 // ownHeaders returns the lines with an event's ID and its transaction's, unless its text has them.
 func (o *Outbox) ownHeaders(e event) string {
 	if isKept(e.events[e.index].Text) {

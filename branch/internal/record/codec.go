@@ -189,16 +189,25 @@ func readExtra(r *pack.Reader) *Extra {
 }
 
 // WriteAnnex appends an annex to w.
-func WriteAnnex(w *pack.Writer, a *bus.Annex) {
+func WriteAnnex(w *pack.Writer, a *Annex) {
+	if a.Apart {
+		w.Array(1)
+		w.Text(a.Memo)
+		return
+	}
 	w.Array(2)
 	w.Text(a.Memo)
 	pack.Each(w, a.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
 }
 
 // ReadAnnex is the reverse of WriteAnnex.
-func ReadAnnex(r *pack.Reader) bus.Annex {
-	stored.Expect(r, r.Array(), 2)
-	return bus.Annex{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
+func ReadAnnex(r *pack.Reader) Annex {
+	fields := r.Array()
+	if fields == 1 {
+		return Annex{Memo: r.Text(), Apart: true}
+	}
+	stored.Expect(r, fields, 2)
+	return Annex{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
 }
 
 // WriteEvents appends events to w.

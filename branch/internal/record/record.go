@@ -49,13 +49,20 @@ type Record struct {
 type Extra struct {
 	// Late tells that a sole participant's vote takes effect only with a Commit record, or when the next owner opens the branch.
 	Late bool
-	bus.Annex
+	Annex
 	Renumber uint64 // the least number for its changes, or zero
 	Restore  Restoring
 
 	// Events are numbered from FirstEvent on. Salt makes their IDs new, for a plain-text transaction.
 	Events           []Event
 	FirstEvent, Salt uint64
+}
+
+// Annex is what a transaction's changes have in common.
+type Annex struct {
+	Memo   string
+	Others []string // as in bus.Annex
+	Apart  bool     // its accounts have nothing to do with each other, so that no change names any others
 }
 
 // Restoring tells that a transaction is part of a restore. The numbers are stored.

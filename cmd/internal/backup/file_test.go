@@ -187,7 +187,7 @@ func TestOfTwoDraftsOnlyTheFirstGetsTheName(t *testing.T) {
 
 func TestABlockEndsWithATransactionsLastEvent(t *testing.T) {
 	of := func(txn string, bytes int) record {
-		return record{kind: event, name: "a", text: "Nats-Msg-Id: 1\nTxbus-Txn: " + txn + "\n\n" + strings.Repeat("x", bytes)}
+		return record{kind: event, name: "a", text: "Nats-Msg-Id: " + txn + ".A.1\nTxbus-Txn: t\n\n" + strings.Repeat("x", bytes)}
 	}
 	for _, c := range []struct {
 		records []record

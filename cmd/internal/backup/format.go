@@ -195,7 +195,7 @@ func (b *block) only(pass int) *block {
 // together reports whether a record and the one before it are events of one transaction. Those are stored all or none only if they
 // are restored at once.
 func (b *block) together(i int) bool {
-	return i > 0 && i < len(b.records) && b.records[i].kind == event && safe.TxnOfKept(b.records[i].text) == safe.TxnOfKept(b.records[i-1].text)
+	return i > 0 && i < len(b.records) && b.records[i].kind == event && safe.IDStem(b.records[i].text) == safe.IDStem(b.records[i-1].text)
 }
 
 // cutLastTxn takes the events of its last transaction off the block, and returns them, unless a block could not hold many more.

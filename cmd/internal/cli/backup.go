@@ -42,13 +42,16 @@ func (c *backupCommand) Run(ctx context.Context, g *globals) error {
 type restoreCommand struct {
 	File    string `arg:"" optional:"" help:"A file that txbus backup has written."`
 	Check   bool   `help:"Only check the file. That needs no cluster."`
-	Abandon bool   `env:"-" help:"Give up a restore that has not finished, and serve the part that it has restored. It takes no file."`
+	Abandon bool   `env:"-" help:"Give up a restore that has not finished, and serve the part that it has restored. It takes no file, and needs --yes."`
+	Yes     bool   `short:"y" env:"-" help:"With --abandon: give up the money that is still to be restored."`
 }
 
 func (c *restoreCommand) Validate() error {
 	switch {
 	case c.Abandon && (c.File != "" || c.Check):
 		return errors.New("--abandon takes no file, and no --check")
+	case c.Yes && !c.Abandon:
+		return errors.New("--yes goes only with --abandon")
 	case !c.Abandon && c.File == "":
 		return errors.New(`expected "<file>"`)
 	}
@@ -56,6 +59,10 @@ func (c *restoreCommand) Validate() error {
 }
 
 func (c *restoreCommand) abandon(ctx context.Context, g *globals) error {
+	if !c.Yes {
+		return failed("nothing has changed: an abandoned restore can never be finished, so money stays missing, and a paid idempotency key " +
+			"may pay again. If you have the backup, restore that instead; otherwise add --yes")
+	}
 	cl, _, closeAll, err := g.open(ctx, "restore")
 	if err != nil {
 		return failed("%s", err)
@@ -106,7 +113,7 @@ func (c *restoreCommand) Run(ctx context.Context, g *globals) error {
 		return failed("the restore stopped part way (%s): run it again to finish; until then the deployment refuses all else", err)
 	}
 	if job.Expired > 0 {
-		tell("left out %d keys that have expired since the backup", job.Expired)
+		tell("%d of the keys have expired since the backup, and are left out", job.Expired)
 	}
 	if job.Unrecorded != nil {
 		tell("some keys have made no changes, so their statements begin with their next (%s)", job.Unrecorded)

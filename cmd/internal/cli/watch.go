@@ -41,7 +41,7 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 		case errors.Is(err, client.ErrUnavailable) && shown > 0:
 			return fmt.Errorf("%w; go on with --from %d", err, from)
 		case errors.Is(err, client.ErrChangesGone):
-			return fmt.Errorf("%w; older changes expire, and a position does not outlive a restore or a new start of the ledger: read the keys anew, or give --from that number to pass over the gap", err)
+			return fmt.Errorf("%w; changes have expired, or history was off, or the branch has gone back to a copy or been made anew, which may have undone some that you had: read the keys anew in a snapshot, and watch from its POSITION", err)
 		case err != nil:
 		case c.JSON:
 			data, _ := json.Marshal(change) // a change always marshals

@@ -184,6 +184,18 @@ func (b *batch) mark() client.Op {
 	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: row.Name, Text: row.Text, Amount: row.Left}))
 }
 
+// loads returns the operations that keep each account's statement from naming the batch's others, who are strangers to it.
+func (b *batch) loads() (ops []client.Op) {
+	told := map[string]bool{}
+	for i := range b.entries {
+		if branch, _, _ := strings.Cut(b.entries[i].Key, "."); !told[branch] {
+			told[branch] = true
+			ops = append(ops, client.Op(session.OpOf(bus.Op{Verb: bus.Load, Branch: branch})))
+		}
+	}
+	return ops
+}
+
 // create commits a batch, or tries whether it would commit, unless it has before.
 func (im *Import) create(ctx context.Context, b *batch, dryRun bool) (before bool, err error) {
 	ops := []client.Op{b.mark()}
@@ -199,7 +211,7 @@ func (im *Import) create(ctx context.Context, b *batch, dryRun bool) (before boo
 			ops = e.AppendOps(ops)
 		}
 	}
-	result, err := Write(ctx, im.client, client.Whole{Ops: ops, OnceAt: b.branch + "." + b.name, DryRun: dryRun})
+	result, err := Write(ctx, im.client, client.Whole{Ops: append(ops, b.loads()...), OnceAt: b.branch + "." + b.name, DryRun: dryRun})
 	failure, failed := errors.AsType[*client.Error](err)
 	switch unmet := failed && errors.Is(err, client.ErrCondition); {
 	case errors.Is(err, client.ErrKeyReused): // by a version that left no mark

@@ -114,6 +114,9 @@ func (s *shape) checkCount(r *row) error {
 	switch {
 	case n < s.width:
 		return fmt.Errorf("it has fewer cells than the header, %d and not %d: write every %q, even before an empty cell", n, s.width, s.comma)
+	case filled(r.cells) > s.width && n <= s.cells:
+		return fmt.Errorf("its cell %d is in a column that the header does not name: put a cell that has a %q within quotes, or name the column",
+			filled(r.cells), s.comma)
 	case filled(r.cells) > s.width || !anchored && n > s.cells:
 		return fmt.Errorf("it has more cells than the header, %d and not %d: put a cell that has a %q within quotes, and end the row as the header ends",
 			n, s.width, s.comma)

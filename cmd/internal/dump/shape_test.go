@@ -20,7 +20,7 @@ func TestRefusesRowsThatMayHaveShifted(t *testing.T) {
 		{"that in every row", noted + "A.a,1,200.00,\nA.b,2,500.00,\n", "line 2: it has more cells"},
 		{"a comma in a name", office + "A.a,Doe, Jane,17,900,\nA.b,Roe,17,5,new\n", "line 2: it has more cells"},
 		{"a semicolon in a name", "account;holder;office;balance;note\nA.a;Doe; Jane;17;900;\n", "line 2: it has more cells"},
-		{"into a column with no name", "account,balance,\nA.a,1,200\n", "line 2: it has more cells"},
+		{"into a column with no name", "account,balance,\nA.a,1,200\n", "line 2: its cell 3 is in a column"},
 		{"under a header that ends in a comma", "account,balance,note,\nA.b,5,new\nA.a,1,200.00,\n", "line 3: it has 4 cells, the header 4 and line 2 has 3"},
 		{"a comma in a floor", wide + "A.a,5,-1,000,,,\n", "line 2: it has more cells"},
 		{"a cell left out", "account,office,balance,limit\nA.b,17,5,0\nA.a,900,100\n", "line 3: it has fewer cells"},

@@ -119,6 +119,8 @@ func (s *Server) health(ready bool) error {
 			return errors.New("it is stopping")
 		case r.Trouble != "":
 			return fmt.Errorf("branch %s: %s", r.Name, r.Trouble)
+		case r.Restoring:
+			return fmt.Errorf("branch %s: a restore has not finished", r.Name)
 		case !r.IsCoordinator() && !r.IsOwner() && r.Role != bus.Standby.String():
 			return fmt.Errorf("branch %s is %s", r.Name, r.Role)
 		case r.Following != nil && !r.Following.CaughtUp:

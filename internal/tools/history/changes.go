@@ -95,6 +95,9 @@ func (t *Txn) checkOwn(branch string, own []changes.Change) error {
 		delta, moved := deltas[c.Key]
 		stranger := slices.ContainsFunc(c.Others, func(key string) bool { _, known := deltas[key]; return !known || key == c.Key })
 		wrongOthers := stranger || len(c.Others) != len(deltas)-1 && (len(deltas) <= limits.Others+1 || len(c.Others) > limits.Others)
+		if slices.Contains(t.Ops, bus.Op{Verb: bus.Load, Branch: branch}) {
+			wrongOthers = len(c.Others) > 0
+		}
 		if left--; c.Memo != memo || simple && (!moved || *c.Delta != delta || wrongOthers) {
 			return fmt.Errorf("the change %s is not what was committed", &c)
 		}

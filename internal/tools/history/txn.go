@@ -111,7 +111,7 @@ func (t *Txn) only(keep func(*bus.Op) bool) Txn {
 
 // onKeys reports whether an operation is for the model. Streams checks the others.
 func onKeys(op *bus.Op) bool {
-	return !slices.Contains([]bus.Verb{bus.Publish, bus.Memo, bus.History, bus.Position, bus.ScanEvents, bus.KeepEvent, bus.Renumber, bus.Restore}, op.Verb)
+	return !slices.Contains([]bus.Verb{bus.Publish, bus.Memo, bus.History, bus.Position, bus.ScanEvents, bus.KeepEvent, bus.Renumber, bus.Restore, bus.Load}, op.Verb)
 }
 
 // OnKeys returns the transaction as Check takes it: without its events, its memo, and what it reads of the changes.

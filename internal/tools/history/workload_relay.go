@@ -29,6 +29,9 @@ func (w *Workload) withRelays(r *rand.Rand, ops []bus.Op, keyed bool) []bus.Op {
 		if !keyed && !w.Ordered && r.IntN(3) == 0 {
 			insert(w.statement(r))
 		}
+		if !keyed && r.Float64() < w.Restore/8 {
+			insert(bus.Op{Verb: bus.Load, Branch: w.Branches[r.IntN(len(w.Branches))]})
+		}
 		if r.Float64() < w.Restore/8 {
 			insert(bus.Op{Verb: bus.Renumber, Branch: w.Branches[r.IntN(len(w.Branches))], Amount: 1})
 		}
