@@ -38,7 +38,7 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 		event := record.Event{Subject: op.Name, Text: op.Text}
 		x.Events = append(x.Events, event)
 		if !t.restores() { // that has committed long ago, without its ID in its text
-			return p.outbox.Check(event)
+			return p.outbox.Gauge.Check(event)
 		}
 	}
 	return nil
@@ -47,11 +47,11 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 // awaitLimits reports whether a transaction must wait with its vote until the limits of the stream of events are known. It is
 // then run again. One in plain text cannot wait, and goes by the look that its PUBLISH has begun.
 func (p *participant) awaitLimits(t *txn) bool {
-	if t.peer == nil || !t.publishes() || t.restores() || p.outbox.KnowsLimits() {
+	if t.peer == nil || !t.publishes() || t.restores() || p.outbox.Gauge.Settled() {
 		return false
 	}
 	t.suspended = true
-	p.outbox.AwaitLimits(func() { p.goOn(t) })
+	p.outbox.Gauge.Await(func() { p.goOn(t) })
 	return true
 }
 
@@ -71,7 +71,7 @@ func (p *participant) admitEvents(t *txn) *bus.Failure {
 	if t.restores() {
 		return nil // they have been one branch's backlog, however full that was
 	}
-	if f := p.outbox.CheckLimits(t.id, t.extra); f != nil {
+	if f := p.outbox.Gauge.CheckLimits(t.id, t.extra); f != nil {
 		return f
 	}
 	return p.outbox.Admit(p.backlogLimit())

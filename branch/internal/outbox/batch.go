@@ -111,7 +111,7 @@ func (o *Outbox) nextBatch() (batch, error) {
 		if len(all.events) > 0 && len(all.events)+g.count() > min(limit, o.batch) {
 			break
 		}
-		size := o.measure(g)
+		size := o.composer.measure(g)
 		err := o.obstacle(g, size, &all)
 		switch {
 		case len(all.events) > 0:
@@ -136,7 +136,7 @@ func (o *Outbox) nextBatch() (batch, error) {
 // part returns the first of a transaction's events.
 func (o *Outbox) part(g group, limit int) (b batch, err error) {
 	some := g.cut(limit)
-	size := o.measure(some)
+	size := o.composer.measure(some)
 	err = o.obstacle(some, size, &b)
 	b.add(some, size.total)
 	b.end = g.end()

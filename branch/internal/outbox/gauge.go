@@ -14,8 +14,9 @@ const (
 	askedPeek, idlePeek, absentPeek = 500 * time.Millisecond, 5 * time.Second, time.Minute
 )
 
-// gauge keeps the stream's settings up to date. An operator can change them at any time, and JetStream tells nobody.
-type gauge struct {
+// Gauge refuses what the stream could never take, and keeps its settings up to date for that. An
+// operator can change them at any time, and JetStream tells nobody.
+type Gauge struct {
 	*relay.Branch
 	onLook func(*node.StreamResult)
 
@@ -33,20 +34,21 @@ type gauge struct {
 	waiting  []func()
 }
 
-// settled reports whether a vote has nothing to wait for. A stream that does not answer must not hold up commits.
-func (g *gauge) settled() bool {
+// Settled reports whether a vote has nothing to wait for. A stream that does not answer must not hold up commits.
+func (g *Gauge) Settled() bool {
 	return !g.Durable || g.fresh() || g.failed || g.peeking && g.Now().Mono >= g.peekedAt+peekPatience
 }
 
-func (g *gauge) fresh() bool { return g.answered && g.Now().Mono-g.answeredAt <= freshTime }
+func (g *Gauge) fresh() bool { return g.answered && g.Now().Mono-g.answeredAt <= freshTime }
 
-func (g *gauge) await(done func()) {
+// Await calls done once Settled is true, which is within a second.
+func (g *Gauge) Await(done func()) {
 	g.waiting = append(g.waiting, done)
 	g.refresh()
 }
 
 // refresh peeks at the stream, unless that has just been looked at.
-func (g *gauge) refresh() {
+func (g *Gauge) refresh() {
 	if !g.Durable || g.peeking || g.fresh() {
 		return
 	}
@@ -58,14 +60,14 @@ func (g *gauge) refresh() {
 }
 
 // hurry brings the next look forward.
-func (g *gauge) hurry() {
+func (g *Gauge) hurry() {
 	if !g.latest.Absent {
 		g.nextAt = min(g.nextAt, g.answeredAt+askedPeek)
 	}
 }
 
 // learn takes the result of a look or a peek, which may have been overtaken by a later one.
-func (g *gauge) learn(r *node.StreamResult, askedAt time.Duration) {
+func (g *Gauge) learn(r *node.StreamResult, askedAt time.Duration) {
 	g.answered, g.failed, g.answeredAt = true, r.Err != nil, g.Now().Mono
 	switch {
 	case askedAt < g.latestAt:
@@ -82,7 +84,7 @@ func (g *gauge) learn(r *node.StreamResult, askedAt time.Duration) {
 	g.release()
 }
 
-func (g *gauge) release() {
+func (g *Gauge) release() {
 	waiting := g.waiting
 	g.waiting = nil
 	for _, done := range waiting {
@@ -90,7 +92,7 @@ func (g *gauge) release() {
 	}
 }
 
-func (g *gauge) flush() {
+func (g *Gauge) flush() {
 	switch {
 	case g.wake() > g.Now().Mono:
 	case g.peeking:
@@ -100,7 +102,7 @@ func (g *gauge) flush() {
 	}
 }
 
-func (g *gauge) wake() time.Duration {
+func (g *Gauge) wake() time.Duration {
 	switch {
 	case len(g.waiting) > 0:
 		return g.peekedAt + peekPatience

@@ -13,46 +13,23 @@ import (
 // routeBytes is left free in a message, for the headers that a server adds between accounts or for a trace.
 const routeBytes = 256
 
-// size is what some events count for in their stream.
-type size struct {
-	total, largest int64
-	subject        string // of the largest
-}
-
-func (o *Outbox) measure(g group) (s size) {
-	for i := g.from; i < g.to; i++ {
-		bytes, subject := o.messageBytes(event{g.Parcel, i}), o.Subjects.Event(g.events[i].Subject)
-		s.total += bytes + int64(len(subject)+storeBytes)
-		if bytes > s.largest {
-			s.largest, s.subject = bytes, subject
-		}
-	}
-	return s
-}
-
-func (o *Outbox) tooLarge(format string, args ...any) *bus.Failure {
-	return &bus.Failure{Cause: bus.TooLarge, Branch: o.Name, Detail: fmt.Sprintf(format, args...)}
+func (g *Gauge) tooLarge(format string, args ...any) *bus.Failure {
+	return &bus.Failure{Cause: bus.TooLarge, Branch: g.Name, Detail: fmt.Sprintf(format, args...)}
 }
 
 // Check returns why NATS could not carry an event, or nil. It also has the stream's limits looked up, in time for the vote.
-func (o *Outbox) Check(e record.Event) *bus.Failure {
-	if size, limit := len(e.Subject)+wireBytes(e.Text), o.MessageBytes(); size > limit {
-		return o.tooLarge("an event has %d bytes with its subject and headers, and max_payload leaves room for %d", size, limit)
+func (g *Gauge) Check(e record.Event) *bus.Failure {
+	if size, limit := len(e.Subject)+wireBytes(e.Text), g.MessageBytes(); size > limit {
+		return g.tooLarge("an event has %d bytes with its subject and headers, and max_payload leaves room for %d", size, limit)
 	}
-	o.gauge.refresh()
+	g.refresh()
 	return nil
 }
 
-// KnowsLimits reports whether a transaction may vote without AwaitLimits.
-func (o *Outbox) KnowsLimits() bool { return o.gauge.settled() }
-
-// AwaitLimits calls done once KnowsLimits is true, which is within a second.
-func (o *Outbox) AwaitLimits(done func()) { o.gauge.await(done) }
-
 // CheckLimits returns why even an empty stream would not take a transaction's events, or nil. Those from a backup have committed
 // long ago, so they are taken in, and wait if they must.
-func (o *Outbox) CheckLimits(txn bus.TxnID, x *record.Extra) *bus.Failure {
-	limits := &o.gauge.latest
+func (g *Gauge) CheckLimits(txn bus.TxnID, x *record.Extra) *bus.Failure {
+	limits := &g.latest
 	if limits.MaxBytes <= 0 && limits.Capacity <= 0 && limits.MaxMessages <= 0 {
 		return nil
 	}
@@ -60,13 +37,13 @@ func (o *Outbox) CheckLimits(txn bus.TxnID, x *record.Extra) *bus.Failure {
 	if p.restored {
 		return nil
 	}
-	switch s, room := o.measure(group{p, 0, len(p.events)}), limits.MaxBytes-min(routeBytes, limits.MaxBytes/8); {
+	switch s, room := (composer{g.Branch}).measure(group{p, 0, len(p.events)}), limits.MaxBytes-min(routeBytes, limits.MaxBytes/8); {
 	case limits.MaxBytes > 0 && s.largest > room:
-		return o.tooLarge("an event on %s has %d bytes with its headers, and the max_msg_size of stream %s leaves room for %d", s.subject, s.largest, limits.Name, room)
+		return g.tooLarge("an event on %s has %d bytes with its headers, and the max_msg_size of stream %s leaves room for %d", s.subject, s.largest, limits.Name, room)
 	case limits.Capacity > 0 && s.total > limits.Capacity:
-		return o.tooLarge("its events take %d bytes, and the max_bytes of stream %s leaves room for %d: raise --events-max-bytes", s.total, limits.Name, limits.Capacity)
+		return g.tooLarge("its events take %d bytes, and the max_bytes of stream %s leaves room for %d: raise --events-max-bytes", s.total, limits.Name, limits.Capacity)
 	case limits.MaxMessages > 0 && int64(len(p.events)) > limits.MaxMessages:
-		return o.tooLarge("it has %d events, and the max_msgs of stream %s leaves room for %d", len(p.events), limits.Name, limits.MaxMessages)
+		return g.tooLarge("it has %d events, and the max_msgs of stream %s leaves room for %d", len(p.events), limits.Name, limits.MaxMessages)
 	}
 	return nil
 }

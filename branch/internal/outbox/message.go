@@ -7,6 +7,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/safe"
 )
@@ -20,11 +21,14 @@ const (
 	aliasMark = "+"
 )
 
+// composer makes the messages of a branch's events.
+type composer struct{ *relay.Branch }
+
 // isKept reports whether an event's text is from a backup, and so has its ID and its transaction's.
 func isKept(text string) bool { return strings.HasPrefix(text, safe.IDHeader) }
 
 // ownHeaders returns the lines with an event's ID and its transaction's, unless its text has them.
-func (o *Outbox) ownHeaders(e event) string {
+func (c composer) ownHeaders(e event) string {
 	if isKept(e.events[e.index].Text) {
 		return ""
 	}
@@ -32,10 +36,10 @@ func (o *Outbox) ownHeaders(e event) string {
 	if e.salt != 0 {
 		salt = "~" + node.LogName(e.salt)
 	}
-	return safe.IDHeader + ": " + txn + salt + "." + o.Name + "." + strconv.Itoa(e.index+1) + "\n" + safe.TxnHeader + ": " + txn + "\n"
+	return safe.IDHeader + ": " + txn + salt + "." + c.Name + "." + strconv.Itoa(e.index+1) + "\n" + safe.TxnHeader + ": " + txn + "\n"
 }
 
-func (o *Outbox) text(e event) string { return o.ownHeaders(e) + e.events[e.index].Text }
+func (c composer) text(e event) string { return c.ownHeaders(e) + e.events[e.index].Text }
 
 // wireBytes returns what a text takes in a message, whose lines of headers end in two bytes.
 func wireBytes(text string) int {
@@ -44,26 +48,43 @@ func wireBytes(text string) int {
 }
 
 // messageBytes returns the most that an event counts for towards max_msg_size and max_payload.
-func (o *Outbox) messageBytes(e event) int64 {
-	own := o.ownHeaders(e)
+func (c composer) messageBytes(e event) int64 {
+	own := c.ownHeaders(e)
 	return int64(putBytes + len(own) + strings.Count(own, "\n") + wireBytes(e.events[e.index].Text))
 }
 
-func (o *Outbox) publication(e event) node.Publication {
+func (c composer) publication(e event) node.Publication {
 	headers, payload, _ := safe.CutEvent(e.events[e.index].Text)
-	m := node.Publication{Subject: o.Subjects.Event(e.events[e.index].Subject), Header: nats.Header{}, Data: []byte(payload)}
-	for name, value := range safe.Headers(o.ownHeaders(e) + headers) {
+	m := node.Publication{Subject: c.Subjects.Event(e.events[e.index].Subject), Header: nats.Header{}, Data: []byte(payload)}
+	for name, value := range safe.Headers(c.ownHeaders(e) + headers) {
 		m.Header.Add(safe.Disarm(name, value))
 	}
 	return m
 }
 
 // holds reports whether a stored message is an event, and not a stray one with its ID.
-func (o *Outbox) holds(m *node.Publication, e event) bool {
-	want := o.publication(e)
+func (c composer) holds(m *node.Publication, e event) bool {
+	want := c.publication(e)
 	_, id := safe.Disarm(safe.IDHeader, m.Header.Get(safe.IDHeader))
 	rest, same := strings.CutPrefix(id, want.Header.Get(safe.IDHeader))
 	// A server's mappings may have changed the subject of a put.
 	placed := m.Subject == want.Subject || m.Header.Get(nats.ExpectedLastSeqHdr) != "" || m.Header.Get(safe.BatchHeader) != ""
 	return same && (rest == "" || strings.HasPrefix(rest, aliasMark)) && placed && bytes.Equal(m.Data, want.Data) && !isStray(m)
+}
+
+// size is what some events count for in their stream.
+type size struct {
+	total, largest int64
+	subject        string // of the largest
+}
+
+func (c composer) measure(g group) (s size) {
+	for i := g.from; i < g.to; i++ {
+		bytes, subject := c.messageBytes(event{g.Parcel, i}), c.Subjects.Event(g.events[i].Subject)
+		s.total += bytes + int64(len(subject)+storeBytes)
+		if bytes > s.largest {
+			s.largest, s.subject = bytes, subject
+		}
+	}
+	return s
 }

@@ -69,14 +69,16 @@ type Outbox struct {
 	unlogged bool // the log has yet to be told of those three
 	sender
 
-	gauge  gauge
-	strays strays
+	Gauge    Gauge
+	composer composer
+	strays   strays
 }
 
 // New returns an empty Outbox. Giver returns the subject of the coordinator that gives out turns, or "".
 func New(branch *relay.Branch, giver func() string) *Outbox {
 	o := &Outbox{Backlog: relay.Backlog{Branch: branch, What: "events"}, next: 1, sender: sender{giver: giver, batch: branch.Thresholds.Of(maxBatch)}}
-	o.gauge, o.strays = gauge{Branch: branch, onLook: o.strays.look}, strays{Branch: branch}
+	o.Gauge, o.strays = Gauge{Branch: branch, onLook: o.strays.look}, strays{Branch: branch}
+	o.composer = composer{branch}
 	return o
 }
 
@@ -172,9 +174,9 @@ func (o *Outbox) advance(sent uint64) {
 
 // Describe adds the backlog to a report, unless the branch has had no use for the stream and has found nothing in it to tell of.
 func (o *Outbox) Describe(r *node.Report, limit int64) {
-	o.gauge.hurry()
-	if o.gauge.unfit != nil && o.Trouble() == "" {
-		r.Problems = append(r.Problems, "no event could be stored: "+o.gauge.unfit.Error())
+	o.Gauge.hurry()
+	if o.Gauge.unfit != nil && o.Trouble() == "" {
+		r.Problems = append(r.Problems, "no event could be stored: "+o.Gauge.unfit.Error())
 	}
 	if o.next == 1 && !o.early && o.strays.count == 0 {
 		return
@@ -190,7 +192,7 @@ func (o *Outbox) Describe(r *node.Report, limit int64) {
 	r.Events = o.Backlog.Describe(r, limit, oldest, obstacle)
 	r.Events.Unverified = !o.verified && o.sent < o.risked
 	o.strays.describe(r)
-	switch limits := &o.gauge.latest; {
+	switch limits := &o.Gauge.latest; {
 	case !o.looked || limits.Absent:
 	case !limits.Atomic:
 		r.Warnings = append(r.Warnings, "its events are stored one at a time, not a transaction's all or none: their stream needs allow_atomic, and NATS 2.12.1 or later")

@@ -54,7 +54,7 @@ type sender struct {
 
 // Flush goes on with the sending. The log must be pumped after it.
 func (o *Outbox) Flush() {
-	o.gauge.flush()
+	o.Gauge.flush()
 	if len(o.queue) > 0 {
 		o.advance(o.sent)
 	}
@@ -70,7 +70,7 @@ func (o *Outbox) Flush() {
 }
 
 // Wake returns when to call Flush again.
-func (o *Outbox) Wake() time.Duration { return min(o.nextTry(), o.gauge.wake()) }
+func (o *Outbox) Wake() time.Duration { return min(o.nextTry(), o.Gauge.wake()) }
 
 func (o *Outbox) nextTry() time.Duration {
 	switch {
@@ -88,7 +88,7 @@ func (o *Outbox) Drained() bool { return len(o.queue) == 0 || o.Trouble() != "" 
 func (o *Outbox) publish() {
 	sent := o.sent
 	for e := range o.due() {
-		o.Port.Publish(new(o.publication(e)))
+		o.Port.Publish(new(o.composer.publication(e)))
 		sent = e.number()
 		o.Stored++
 	}
@@ -116,7 +116,7 @@ func (o *Outbox) takeTurn() {
 	o.Begin()
 	askedAt := o.Now().Mono
 	o.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamLook}, func(r *node.StreamResult) {
-		o.gauge.learn(r, askedAt)
+		o.Gauge.learn(r, askedAt)
 		if r.Err != nil {
 			o.endTurn(r)
 			return
@@ -195,7 +195,7 @@ func (o *Outbox) eventIn(m *node.Publication, at uint64) (e event, found bool) {
 	if m != nil {
 		e, found = o.dueAt(m.Seq - at - 1)
 	}
-	return e, found && o.holds(m, e)
+	return e, found && o.composer.holds(m, e)
 }
 
 // missed deals with a stream that lacks the messages which would tell whether events were stored.
@@ -242,7 +242,7 @@ func (o *Outbox) put() {
 func (o *Outbox) send(b *batch) {
 	messages := make([]node.Publication, len(b.events))
 	for i, e := range b.events {
-		messages[i] = o.publication(e)
+		messages[i] = o.composer.publication(e)
 	}
 	if b.events[0].number() == o.aliased {
 		messages[0].Header[safe.IDHeader][0] += aliasMark + strconv.FormatUint(o.alias, 10)
@@ -255,7 +255,7 @@ func (o *Outbox) send(b *batch) {
 func (o *Outbox) onPut(r *node.StreamResult, b *batch) {
 	last := b.last()
 	switch {
-	case r.Duplicate != 0 && r.Message != nil && !o.holds(r.Message, last):
+	case r.Duplicate != 0 && r.Message != nil && !o.composer.holds(r.Message, last):
 		o.aliased, o.alias = last.number(), r.Duplicate
 		o.endTurn(r)
 	case r.Duplicate != 0 && r.Duplicate <= o.at:

@@ -104,7 +104,7 @@ func (f *Frozen) Page(from uint64, limit int, late map[*Parcel]bool) (rows []bus
 			if len(rows) == limit || size > f.outbox.Thresholds.Of(pageBytes) {
 				return rows, e.number()
 			}
-			rows = append(rows, bus.Row{Name: p.events[i].Subject, Kind: bus.Text, Text: f.outbox.text(e)})
+			rows = append(rows, bus.Row{Name: p.events[i].Subject, Kind: bus.Text, Text: f.outbox.composer.text(e)})
 			size += rows[len(rows)-1].Size()
 		}
 	}
