@@ -52,33 +52,38 @@ func (d *desk) Ask(r node.StreamRequest, done func(*node.StreamResult)) {
 
 // A stale look sends the owner back over messages that it knows. Readers must find the later ones meanwhile.
 func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
-	d := &desk{}
-	f := New(&relay.Branch{Owner: d, Name: "A", Durable: true, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour}, d)
-	step := func(hidden int, lost bool) {
-		d.now += time.Second
-		f.Flush()
-		answer := d.asked[0]
-		d.asked = d.asked[1:]
-		answer(hidden, lost)
-	}
-	f.Open(1, rand.New(rand.NewPCG(1, 2)))
-	step(0, false)
-	for n := range uint64(4) {
-		f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
-		f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &record.Annex{})
-		step(0, n == 3) // the last is stored, but its answer is lost
-	}
-	step(4, false) // a look at a replica that has nothing
-	step(0, false) // a put that is refused
-	step(0, false) // a true look
-	step(0, false) // the first message
-	var found *message
-	f.fetch(3, true, func(m *message, _ error) { found = m })
-	for len(d.asked) > 0 {
+	for delay := range 10 { // the reader comes after so many more answers
+		d := &desk{}
+		f := d.newFeed(nil)
+		step := func(hidden int, lost bool) {
+			d.now += time.Second
+			if f.Flush(); len(d.asked) > 0 {
+				answer := d.asked[0]
+				d.asked = d.asked[1:]
+				answer(hidden, lost)
+			}
+		}
+		f.Open(1, rand.New(rand.NewPCG(1, 2)))
 		step(0, false)
-	}
-	if found == nil || found.First != f.Bridge(1)+2 || len(d.stream) != 4 || f.Count != 0 {
-		t.Errorf("a reader finds %v; the stream has %d messages, and %d changes wait", found, len(d.stream), f.Count)
+		for n := range uint64(4) {
+			f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
+			f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &record.Annex{})
+			step(0, n == 3) // the last is stored, but its answer is lost
+		}
+		step(4, false) // a look at a replica that has nothing
+		step(0, false) // a put that is refused
+		step(2, false) // a look at one that has the first two
+		for range delay {
+			step(0, false)
+		}
+		var found *message
+		f.fetch(3, true, func(m *message, _ error) { found = m })
+		for range 20 {
+			step(0, false)
+		}
+		if found == nil || found.First != f.Bridge(1)+2 || len(d.stream) != 4 || f.Count != 0 {
+			t.Errorf("after %d answers a reader finds %v; the stream has %d messages, and %d changes wait", delay, found, len(d.stream), f.Count)
+		}
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -82,6 +83,19 @@ func TestACheckpointKeepsTheChangesOfExpiries(t *testing.T) {
 	got, want := unsent(d.checkpointed(t, f)), unsent(f)
 	if diff := cmp.Diff(want, got); diff != "" || len(want) != 2 {
 		t.Errorf("of %d messages (-want +got):\n%s", len(want), diff)
+	}
+}
+
+func TestALoadsAccountsStayStrangersInACheckpoint(t *testing.T) {
+	d := &desk{}
+	f := d.newFeed(nil)
+	f.Open(1, rand.New(rand.NewPCG(1, 2)))
+	for _, name := range []string{"x", "y"} {
+		f.Witness(books.Outcome{Row: bus.Row{Name: name, Kind: bus.Account, Amount: 70}})
+	}
+	f.Commit(bus.TxnID{Coord: "c", N: 1}, &record.Annex{Memo: "imported", Apart: true})
+	if got := unsent(d.checkpointed(t, f)); len(got) != 1 || strings.Count(got[0], `"others":[],"memo":"imported"`) != 2 {
+		t.Errorf("%q", got)
 	}
 }
 

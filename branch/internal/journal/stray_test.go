@@ -71,6 +71,20 @@ func TestAnOwnerBehindStraysNoticesANewStream(t *testing.T) {
 	}
 }
 
+// The new stream has a stray in the place of the owner's next entry.
+func TestAnOwnerDoesNotAppendBehindTheStraysOfANewStream(t *testing.T) {
+	var d, other disk
+	other.write(t, 9, "x")
+	w := d.write(t, 1, "a", "b")
+	for len(other.entries) <= len(d.entries) {
+		other.intrude("hello")
+	}
+	d.entries = slices.Clone(other.entries)
+	if d.sync(w); !w.Fenced() || len(d.entries) != len(other.entries) {
+		t.Errorf("fenced %v, and the stream has grown from %d to %d messages", w.Fenced(), len(other.entries), len(d.entries))
+	}
+}
+
 func TestATrimmedLogMayStartWithAStray(t *testing.T) {
 	var d disk
 	w := d.write(t, 1, "x", "y")
