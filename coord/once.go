@@ -2,6 +2,7 @@ package coord
 
 import (
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 )
 
 // An idempotency key is claimed by the first operation of its transaction. That of bus.OnceAt is on the branch that it names.
@@ -13,6 +14,9 @@ import (
 
 // everywhere reports whether the latest request claims a key on every branch.
 func (t *txn) everywhere() bool { return len(t.ops) > 0 && t.ops[0].Verb == bus.Once }
+
+// claims reports whether the latest request claims a key.
+func (t *txn) claims() bool { return len(t.ops) > 0 && once.Claims(t.ops[0].Verb) }
 
 // enlistAll pins the attempt to every branch. A lookup makes do with those that are up, since the word of one may settle it.
 func (m *machine) enlistAll(a *attempt) *bus.Failure {

@@ -28,12 +28,13 @@ type results struct {
 	bytes   int
 	waiting []*attempt   // in the order of their coming
 	refusal *bus.Failure // always the same, so that it can be told from a branch's
+	excess  *bus.Failure // likewise, for a request that has read too much before all its branches have answered
 	scan    node.Timer
 }
 
 func newResults(m *machine) results {
 	budget := units.BytesSize(float64(m.env.Thresholds.Of(maxResultBytes)))
-	return results{m: m, refusal: &bus.Failure{Cause: bus.Busy, Detail: fmt.Sprintf("coordinator %s holds its %s of results in progress", m.name, budget)}}
+	return results{m: m, excess: tooMuchRead(), refusal: &bus.Failure{Cause: bus.Busy, Detail: fmt.Sprintf("coordinator %s holds its %s of results in progress", m.name, budget)}}
 }
 
 func (all *results) budget() int { return all.m.env.Thresholds.Of(maxResultBytes) }
@@ -102,7 +103,7 @@ func (all *results) take(a *attempt, p *part) *bus.Failure {
 	case all.bytes-t.resultBytes >= all.budget():
 		return all.refusal
 	case t.resultBytes > all.budget() && a.readSize() > all.m.env.Thresholds.Of(limits.ReadBytes): // there may be many more branches to hear
-		return tooMuchRead()
+		return all.excess
 	}
 	return nil
 }

@@ -222,6 +222,10 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 			f = &bus.Failure{Cause: bus.Canceled}
 		}
 	}
+	unproved := f == m.results.excess && t.claims() // the key's branch may not have answered
+	if unproved && !again {
+		f = m.results.refusal
+	}
 	switch {
 	case again && lostFight:
 		// The client has seen nothing yet. At its original age it gets older than all its rivals in the end.
@@ -240,7 +244,7 @@ func (m *machine) failed(t *txn, f *bus.Failure) {
 		t.noteRetry(m.now, f)
 		m.results.park(m.attempts.open(m.now, t))
 		return
-	case again && t.needsLookup(f):
+	case again && (unproved || t.needsLookup(f)):
 		t.held, t.ops, t.end = f, t.ops[:1], bus.EndAbort
 	default:
 		m.conclude(t, bus.Aborted, f)
