@@ -24,6 +24,10 @@ func (p *participant) succeeds(pin bus.Pin) bool {
 	return p.cfg.Durable && p.ownsLog(pin) && pin.Epoch < p.log.Epoch()
 }
 
+func (p *participant) lostTouch() *bus.Failure {
+	return p.unavailable("it lost touch with the coordinator")
+}
+
 func (p *participant) tickPeers() {
 	for _, c := range p.peers.sorted() {
 		c.silent++

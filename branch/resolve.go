@@ -72,7 +72,7 @@ func (p *participant) answerStale(r *request) {
 	m.Failure = p.unavailable("it has restarted")
 	m.Failure.Handover = p.succeeds(r.pin)
 	if p.ownsTenure(r.pin) {
-		m.Failure = p.unavailable("it lost touch with the coordinator")
+		m.Failure = p.lostTouch()
 	}
 	to := p.replyTo(r)
 	p.prove(func() { p.port.Send(to, m) })

@@ -163,11 +163,15 @@ func (p *participant) abort(t *txn, standing bus.Standing) {
 
 // refuse rolls back a transaction that has not voted, for good. An operation's own failure outranks why.
 func (p *participant) refuse(t *txn, why *bus.Failure) {
-	if t.state == running || t.peer != nil && t.peer.link == 0 { // a failure's values are for a coordinator that is still there
-		p.results.free(t)
-	}
-	if t.state == running {
+	switch {
+	case t.state == running:
 		t.standing, t.failure, t.done = bus.Aborted, why, 0
+		p.results.free(t)
+	case t.peer != nil && t.peer.link == 0: // values are kept only for a coordinator that is still there
+		if len(t.reads.Values) > 0 { // an answer that waits for the log would lack them
+			t.standing, t.failure, t.done = bus.Aborted, p.lostTouch(), 0
+		}
+		p.results.free(t)
 	}
 	p.release(t, ended)
 }
