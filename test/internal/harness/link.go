@@ -47,6 +47,10 @@ func StartLink(t testing.TB, upstream string, shape Shape) *Link {
 				_ = near.Close()
 				continue
 			}
+			// Left to itself Linux grows this to tens of megabytes after a burst, and a frozen Link would still take all that.
+			if tcp, ok := near.(*net.TCPConn); ok {
+				_ = tcp.SetReadBuffer(1 << 20) // fails only on a closed connection
+			}
 			hangUp := func() { _, _ = near.Close(), far.Close() }
 			context.AfterFunc(t.Context(), hangUp)
 			wg.Go(func() { l.carry(t.Context(), near, far, hangUp, true) })
