@@ -190,6 +190,9 @@ func (s *sender) readJSON(t *history.Txn, request *jsonRequest, answer string) {
 	default:
 		s.Failf("%s is answered with %s", t, answer)
 	}
+	if e := reply.Error; e != nil && e.Code == "values_lost" && strings.Contains(e.Message, "limit of open") && s.shrunk("coord.maxOpenBytes") {
+		return // a batch has had no room for them, which needs no fault. The history's check allows that only if it has written
+	}
 	if reply.Error == nil || reply.Error.Code != "reply_too_large" {
 		s.judge(t, atOnce)
 	} else if !t.Writes() || request.DryRun {
