@@ -14,6 +14,8 @@ const (
 	handoverTime = 150 * time.Millisecond
 	// readyTime is how long the cluster may take to be ready for the next restart.
 	readyTime = 10 * time.Second
+	// readerTime is how much longer it may take while a kept snapshot is being read, since its coordinator's drain then runs out.
+	readerTime = 4 * time.Second
 )
 
 // restart is a step of a deploy: a plan with no fault but planned restarts, each when a deploy script would go on. Nodes that
@@ -45,7 +47,7 @@ func (f *faults) awaitReady(old, other *Process, deadline time.Duration) {
 	case !old.Alive() && !other.Alive() && f.ready():
 		f.restarting = false
 		f.extend(6)
-	case f.now > deadline:
+	case f.now > deadline && (f.now > deadline+readerTime || f.now > f.keptReadAt+readerTime):
 		f.Failf("the cluster is not ready %v after a planned restart", readyTime)
 	default:
 		f.After(20*time.Millisecond, func() { f.awaitReady(old, other, deadline) })

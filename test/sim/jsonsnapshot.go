@@ -39,6 +39,7 @@ func (s *sender) readInSteps(plan history.Plan) {
 func (r *snapshotReader) step() {
 	t, sentAt := r.txn, r.now
 	request := jsonRequest{Snapshot: r.token, Ops: r.ops[t.Done:][:1]}
+	r.keptReadAt = r.now
 	request.EndSnapshot = t.Done > 0 && t.Done == len(t.Ops)-1 && r.Chance(0.8)
 	r.ask(subjects.Run(), r.marshal(&request), runPatience, func(answer string) {
 		if r.read(answer) && t.Done < len(t.Ops) {

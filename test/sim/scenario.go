@@ -43,6 +43,8 @@ type scenario struct {
 	relays   relays
 	operator operator
 	monitor  *monitor
+
+	keptReadAt time.Duration // when a request for a kept snapshot was last sent
 }
 
 // record is a transaction of the history. Client is nil for one in plain text.
