@@ -190,12 +190,17 @@ func (s *sender) readJSON(t *history.Txn, request *jsonRequest, answer string) {
 	default:
 		s.Failf("%s is answered with %s", t, answer)
 	}
-	if e := reply.Error; e != nil && e.Code == "values_lost" && strings.Contains(e.Message, "limit of open") && s.shrunk("coord.maxOpenBytes") {
-		return // a batch has had no room for them, which needs no fault. The history's check allows that only if it has written
-	}
-	if reply.Error == nil || reply.Error.Code != "reply_too_large" {
+	s.judgeReply(t, reply.Error, request.DryRun)
+}
+
+// judgeReply judges a transaction whose reply is no abort. Its error, which may be nil, says why it has no results.
+func (s *sender) judgeReply(t *history.Txn, e *jsonError, dryRun bool) {
+	switch {
+	case e != nil && e.Code == "values_lost" && strings.Contains(e.Message, "limit of open") && s.shrunk("coord.maxOpenBytes"):
+		// A batch has had no room for them, which needs no fault. The history's check allows that only if it has written.
+	case e == nil || e.Code != "reply_too_large":
 		s.judge(t, atOnce)
-	} else if !t.Writes() || request.DryRun {
+	case !t.Writes() || dryRun:
 		t.Standing, t.Failure, t.Done = bus.Aborted, &bus.Failure{Cause: bus.Canceled}, 0 // it has shown nothing, and changed nothing
 	}
 }
