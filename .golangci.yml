@@ -51,7 +51,7 @@ linters:
         bus:
           files: ["${config-path}/bus/**", "!$test"]
           list-mode: lax
-          allow: [github.com/txbus/txbus/internal/pack$, github.com/txbus/txbus/internal/safe$, github.com/txbus/txbus/internal/threshold$, github.com/txbus/txbus/internal/verb$]
+          allow: [github.com/txbus/txbus/bus/pack$, github.com/txbus/txbus/bus/safe$, github.com/txbus/txbus/bus/threshold$, github.com/txbus/txbus/internal/verb$]
           deny:
             - {pkg: github.com/txbus/txbus/, desc: "bus rests only on pack, safe, threshold and verb"}
         books:
@@ -66,19 +66,19 @@ linters:
             - github.com/txbus/txbus/internal/limits$
             - github.com/txbus/txbus/internal/once$
             - github.com/txbus/txbus/internal/prefetch$
-            - github.com/txbus/txbus/internal/spare$
-            - github.com/txbus/txbus/internal/threshold$
+            - github.com/txbus/txbus/internal/freelist$
+            - github.com/txbus/txbus/bus/threshold$
             - github.com/txbus/txbus/internal/verb$
         hot:
           files: ["${config-path}/branch/internal/hot/**", "!$test"]
           list-mode: strict
-          allow: [$gostd, github.com/txbus/txbus/internal/node$, github.com/txbus/txbus/internal/threshold$]
+          allow: [$gostd, github.com/txbus/txbus/internal/node$, github.com/txbus/txbus/bus/threshold$]
         relays:
           files: ["${config-path}/branch/internal/{outbox,feed,relay}/**"]
           deny:
             - {pkg: github.com/txbus/txbus/branch/internal/lock, desc: &relays "events and changes reach the branch only through relay.Owner"}
             - {pkg: github.com/txbus/txbus/branch/internal/store, desc: *relays}
-            - {pkg: github.com/txbus/txbus/branch/internal/journal, desc: *relays}
+            - {pkg: github.com/txbus/txbus/branch/internal/wal, desc: *relays}
             - {pkg: github.com/txbus/txbus/branch/internal/stream, desc: *relays}
         protocol:
           files: ["${config-path}/branch/*.go"]
@@ -105,9 +105,9 @@ linters:
         test-helpers:
           files: ["$all", "!$test", "!${config-path}/test/**"]
           deny:
-            - {pkg: github.com/txbus/txbus/internal/fuzztest, desc: &tests "only tests use this"}
-            - {pkg: github.com/txbus/txbus/internal/transcript, desc: *tests}
-            - {pkg: github.com/txbus/txbus/internal/schematest, desc: *tests}
+            - {pkg: github.com/txbus/txbus/internal/testkit/fuzztest, desc: &tests "only tests use this"}
+            - {pkg: github.com/txbus/txbus/internal/testkit/transcript, desc: *tests}
+            - {pkg: github.com/txbus/txbus/internal/testkit/schematest, desc: *tests}
             - {pkg: github.com/txbus/txbus/test/, desc: *tests}
     gocyclo:
       min-complexity: 25

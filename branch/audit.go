@@ -12,7 +12,7 @@ type audits struct{ failed int }
 
 // audit returns why a transaction that is about to vote may not, or nil.
 func (p *participant) audit(t *txn) *bus.Failure {
-	err := p.books.Audit(&t.draft)
+	err := p.exec.Audit(&t.writeSet)
 	if err == nil {
 		return nil
 	}

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
@@ -24,7 +24,7 @@ func TestATransactionThatFailsTheSelfCheckIsRefusedAndReported(t *testing.T) {
 	}
 	say("t DEPOSIT secret 5")
 	// The fault: the operation is applied once more.
-	m.p.books.Perform(&m.p.plain.byName["t"].draft, &bus.Op{Verb: bus.Deposit, Name: "secret", Amount: 5}, 0, &books.Reads{})
+	m.p.exec.Perform(&m.p.plain.byName["t"].writeSet, &bus.Op{Verb: bus.Deposit, Name: "secret", Amount: 5}, 0, &executor.Reads{})
 	say("t COMMIT")
 	say("u BALANCE secret")
 
@@ -45,7 +45,7 @@ func TestAnOperationThatIsPutOffForEverStopsTheBranch(t *testing.T) {
 	m := newOwner(t, new([]string))
 	p := m.p
 	// The fault: its snapshot reads by a slice that nobody renews.
-	stale := books.New("A", p.locks, books.KeyLimits{}, nil)
+	stale := executor.New("A", p.locks, executor.KeyLimits{}, nil)
 	stale.Allow(0)
 	stuck := p.newTxn(bus.TxnID{Coord: "c", N: 1}, p.peers.get("c"), 1)
 	stuck.cut, stuck.ops = p.cuts.Make(node.Now{}, "c", 1, stale.View(0), time.Second), []bus.Op{{Verb: bus.Sum}}

@@ -5,8 +5,8 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // keysBytes is about how much one Keys record of a checkpoint holds.
@@ -15,7 +15,7 @@ var keysBytes = threshold.New("branch.keysBytes", 16<<10, 1, 40)
 // freeze captures the state that the log so far adds up to, and returns it one record at a time: the
 // keys, the events and changes that are not stored, and then the transactions, whose changes apply to those keys.
 func (p *participant) freeze() func() []byte {
-	keys, txns, w := p.books.Freeze(), p.freezeTxns(), pack.NewWriter()
+	keys, txns, w := p.exec.Freeze(), p.freezeTxns(), pack.NewWriter()
 	events, changes := p.outbox.Checkpoint(), p.feed.Checkpoint()
 	return func() []byte {
 		rec := &record.Record{Kind: record.Keys}
@@ -52,14 +52,14 @@ func (p *participant) freezeTxns() func() *record.Record {
 	for _, c := range p.peers.sorted() {
 		txns = append(txns, c.sorted(func(t *txn) bool { return t.hasVoted() || t.state == committed })...)
 	}
-	frozen := append(make([]frozenTxn, 0, len(txns)+1), frozenTxn{whole: &record.Record{Kind: record.Forget, Mark: p.forgotten}})
+	frozen := append(make([]frozenTxn, 0, len(txns)+1), frozenTxn{whole: &record.Record{Kind: record.Forget, LogIndex: p.forgotten}})
 	if p.plain.overflowed {
 		frozen = append(frozen, frozenTxn{whole: &record.Record{Kind: record.Overflowed}})
 	}
 	for _, t := range txns {
 		switch {
 		case t.state == committed:
-			frozen = append(frozen, frozenTxn{id: t.id, ref: t.ref, mark: t.mark, pins: t.pins, values: t.reads.Values})
+			frozen = append(frozen, frozenTxn{id: t.id, ref: t.ref, logIndex: t.logIndex, tokens: t.tokens, values: t.reads.Values})
 		case !t.hasVoted():
 			frozen = append(frozen, frozenTxn{whole: openingOf(t)})
 		case t.givenUp:
@@ -77,16 +77,16 @@ func (p *participant) freezeTxns() func() *record.Record {
 		if t.whole != nil {
 			return t.whole
 		}
-		return &record.Record{Kind: record.Remembered, Txn: t.id, Ref: t.ref, Mark: t.mark, Pins: t.pins, Values: t.values}
+		return &record.Record{Kind: record.Remembered, Txn: t.id, Ref: t.ref, LogIndex: t.logIndex, Tokens: t.tokens, Values: t.values}
 	}
 }
 
 // frozenTxn is a whole record, or else the little that is remembered of a commit. There may be very many of those.
 type frozenTxn struct {
-	whole  *record.Record
-	id     bus.TxnID
-	ref    bus.Ref
-	mark   uint64
-	pins   []bus.Pin
-	values []bus.Value
+	whole    *record.Record
+	id       bus.TxnID
+	ref      bus.Ref
+	logIndex uint64
+	tokens   []bus.FencingToken
+	values   []bus.Value
 }

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/journal"
+	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
@@ -17,7 +17,7 @@ func (m *machine) advance() time.Duration {
 	switch {
 	case m.self.Role == bus.Owner || m.self.Role == bus.Leaving:
 		return node.Never
-	case m.self.Role == bus.Claiming:
+	case m.self.Role == bus.Starting:
 		return m.endClaiming()
 	case m.self.Role == bus.Standby:
 		return m.follow()
@@ -35,7 +35,7 @@ func (m *machine) endClaiming() time.Duration {
 		// Coordinators prefer the higher epoch, so a restart is noticed at once. Branches only compare
 		// it for equality.
 		m.p = newParticipant(&m.site)
-		m.p.log = journal.Memory(m.now, uint64(max(m.self.Started, node.FirstMemoryEpoch))&^0xffff|m.self.Instance&0xffff)
+		m.p.log = wal.Memory(m.now, uint64(max(m.self.Started, node.FirstMemoryEpoch))&^0xffff|m.self.Instance&0xffff)
 		m.own()
 	case m.cfg.Rank > 0:
 		m.become(bus.Standby)
@@ -84,7 +84,7 @@ func (m *machine) load() time.Duration {
 func (m *machine) claim() {
 	empty, renewed := m.loader.Empty(), m.loader.Renewed()
 	m.learn(m.loader.Info())
-	m.p.log = m.loader.Take(m.now, journal.Checkpoints{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze, Awaited: m.fellows.awaits})
+	m.p.log = m.loader.Take(m.now, wal.Checkpoints{After: m.cfg.SnapshotAfter, Freeze: m.p.freeze, Awaited: m.fellows.awaits})
 	m.p.log.Sync(func() {
 		m.loader.Finish()
 		m.loader = nil

@@ -10,7 +10,7 @@ import (
 // What becomes of a transaction that needs another's lock: it waits, it wounds, or it is failed behind one in doubt.
 
 // wait parks the transaction until settle resumes it.
-func (p *participant) wait(t *txn, claim *lock.Claim[*txn]) {
+func (p *participant) wait(t *txn, claim *lock.Request[*txn]) {
 	t.waiting = claim
 	t.waitedAt = p.now.Mono
 	p.plain.displace(claim)
@@ -76,7 +76,7 @@ func (p *participant) markInDoubt(t *txn, why *bus.Failure) {
 }
 
 func (p *participant) failWaitersOf(t *txn) {
-	for _, claim := range t.draft.Claims() {
+	for _, claim := range t.writeSet.LockRequests() {
 		name := claim.Name
 		for _, w := range slices.Backward(p.locks.Waiters(name)) {
 			if !p.locks.Blocks(claim, w) {

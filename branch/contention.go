@@ -21,7 +21,7 @@ type stall struct {
 func (p *participant) beginWait(t *txn) {
 	if claim := t.waiting; claim.Wanted() != 0 {
 		p.lockWaits++
-		name := p.books.LockName(&p.locks.Blocker(claim).Owner.draft, claim.Name)
+		name := p.exec.LockName(&p.locks.Blocker(claim).Owner.writeSet, claim.Name)
 		t.stall = &stall{Wait: hot.Wait{Name: name, Began: p.now.Mono}}
 	}
 }
@@ -51,12 +51,12 @@ func (p *participant) noteCycle(edges []bus.Edge) {
 
 // countWound counts a wound of a lock's holder.
 func (p *participant) countWound(victim *txn, name string) {
-	p.contended.Wounded(p.now.Mono, p.books.LockName(&victim.draft, name))
+	p.contended.Wounded(p.now.Mono, p.exec.LockName(&victim.writeSet, name))
 }
 
 // countRefusal counts a plain-text transaction that has found a lock taken.
 func (p *participant) countRefusal(name string) {
-	p.contended.Refused(p.now.Mono, p.books.LockName(&p.locks.First(name).Owner.draft, name))
+	p.contended.Refused(p.now.Mono, p.exec.LockName(&p.locks.First(name).Owner.writeSet, name))
 }
 
 func (p *participant) worstLocks() ([]node.Contended, time.Duration) {

@@ -5,19 +5,19 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxDescribed bounds the holders and waiters in one report.
 var maxDescribed = threshold.New("branch.maxDescribed", 10_000, 1, 3)
 
 func (p *participant) describe(r *node.Report, detail bool) {
-	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.peers.trouble, p.books.Len(), p.commits
-	r.Locked, r.Waiting, r.LockWaits = p.books.Locked(), p.locks.Waiting(), p.lockWaits
+	r.Epoch, r.Trouble, r.Keys, r.Commits = p.log.Epoch(), p.peers.trouble, p.exec.Len(), p.commits
+	r.Locked, r.Waiting, r.LockWaits = p.exec.Locked(), p.locks.Waiting(), p.lockWaits
 	r.Appends, r.LogBytes, r.Checkpoints = p.log.Appends, p.log.Bytes, p.log.Checkpoints
 	r.Latency = p.log.Latency
-	r.Cuts, r.CutBytes, r.CutAge = p.cuts.Len(), p.cuts.Bytes(), p.cuts.Age(p.now)
+	r.Snapshots, r.SnapshotBytes, r.SnapshotAge = p.cuts.Len(), p.cuts.Bytes(), p.cuts.Age(p.now)
 	r.ResultBytes = p.results.bytes
 	count := func(t *txn) {
 		switch {
@@ -57,8 +57,8 @@ func (p *participant) describe(r *node.Report, detail bool) {
 const keysWarning = 80
 
 func (p *participant) describeKeys(r *node.Report) {
-	r.Expiring, r.Expired = p.books.Expiring(), p.expirer.expired
-	usage := p.books.KeyUsage()
+	r.Expiring, r.Expired = p.exec.Expiring(), p.expirer.expired
+	usage := p.exec.KeyUsage()
 	r.IdempotencyKeys, r.KeyBytes, r.MaxKeyBytes, r.KeysRefused = usage.Count, usage.Bytes, p.cfg.MaxKeyMemory, usage.Refused
 	switch share := usage.Bytes * 100 / p.cfg.MaxKeyMemory; {
 	case usage.Full:
@@ -76,7 +76,7 @@ func (p *participant) describeLocks(r *node.Report) {
 			*list = append(*list, party)
 		}
 	}
-	for _, locked := range p.books.Ranges() {
+	for _, locked := range p.exec.Ranges() {
 		if r.Truncated {
 			return
 		}

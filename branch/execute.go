@@ -3,7 +3,7 @@ package branch
 import (
 	"errors"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
@@ -28,14 +28,14 @@ func (p *participant) onExecute(r *request) {
 		t.peer.noteRef(t)
 	}
 	if r.End == bus.EndPrepare || r.End == bus.EndDryRun {
-		t.pins = r.Pins
-		if r.Annex != nil {
+		t.tokens = r.Tokens
+		if r.Metadata != nil {
 			x := t.needExtra()
-			x.Memo, x.Others = r.Annex.Memo, r.Annex.Others
+			x.Memo, x.Others = r.Metadata.Memo, r.Metadata.Others
 		}
 	}
 	f := p.objection(t, r)
-	if f == nil && r.Cut != 0 {
+	if f == nil && r.Snapshot != 0 {
 		f = p.joinCut(t, r)
 	}
 	if f != nil {
@@ -51,9 +51,9 @@ func (p *participant) onExecute(r *request) {
 	if r.Done == 0 { // or else this ends the client's request that the last one began
 		p.results.free(t)
 	}
-	t.draft.Grow(len(t.ops))
+	t.writeSet.Grow(len(t.ops))
 	if whole {
-		p.books.Plan(&t.draft, t.ops)
+		p.exec.Plan(&t.writeSet, t.ops)
 	}
 	p.run(t)
 }
@@ -63,7 +63,7 @@ func (p *participant) onExecute(r *request) {
 func (p *participant) admit(r *request) *txn {
 	c := p.peers.find(r.Txn.Coord)
 	switch {
-	case c == nil || !p.current(c, r.pin):
+	case c == nil || !p.current(c, r.token):
 		if r.Kind != bus.KindAbort {
 			p.answerStale(r)
 		}
@@ -88,7 +88,7 @@ func (p *participant) objection(t *txn, r *request) *bus.Failure {
 	switch {
 	case p.peers.trouble != "":
 		return p.peers.refusal()
-	case r.Cut != 0 && r.End != bus.EndOpen, t.count > 0 && (r.Cut != 0) != (t.cut != nil):
+	case r.Snapshot != 0 && r.End != bus.EndOpen, t.count > 0 && (r.Snapshot != 0) != (t.cut != nil):
 		p.port.Malformed++
 		return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "a snapshot's reader can do nothing else"}
 	case t.waiting != nil || t.suspended || t.end != bus.EndOpen || r.Seq != t.count+uint64(len(r.Ops)):
@@ -112,8 +112,8 @@ func (t *txn) checkRequest(r *request) error {
 			return err
 		}
 	}
-	if r.Annex != nil {
-		if err := checkAnnex(r.Annex); err != nil {
+	if r.Metadata != nil {
+		if err := checkMetadata(r.Metadata); err != nil {
 			return err
 		}
 	}
@@ -122,9 +122,9 @@ func (t *txn) checkRequest(r *request) error {
 
 // joinCut has a transaction read a cut, or returns why it cannot.
 func (p *participant) joinCut(t *txn, r *request) *bus.Failure {
-	cut := p.cuts.Find(t.id.Coord, r.Cut)
-	if cut == nil || !cut.Proved {
-		return p.cuts.Gone(t.id.Coord, r.Cut)
+	cut := p.cuts.Find(t.id.Coord, r.Snapshot)
+	if cut == nil || !cut.Confirmed {
+		return p.cuts.Gone(t.id.Coord, r.Snapshot)
 	}
 	t.cut = cut
 	cut.Tell(r.Votes)
@@ -132,13 +132,13 @@ func (p *participant) joinCut(t *txn, r *request) *bus.Failure {
 }
 
 // perform performs the next operation. If that is Waiting or PutOff, it has seen to it that run is called again.
-func (p *participant) perform(t *txn) (books.Progress, *bus.Failure) {
+func (p *participant) perform(t *txn) (executor.Progress, *bus.Failure) {
 	op := &t.ops[t.done]
 	if op.Verb == bus.Restore {
 		return endsIn(p.gate.enter(t, op))
 	}
 	if f := p.gate.barOp(t, op); f != nil {
-		return books.Failed, f
+		return executor.Failed, f
 	}
 	switch op.Verb {
 	case bus.Publish, bus.KeepEvent, bus.Memo, bus.Renumber, bus.Load:
@@ -153,22 +153,22 @@ func (p *participant) perform(t *txn) (books.Progress, *bus.Failure) {
 }
 
 // endsIn returns the result of an operation that has failed, or with nil of one that is done.
-func endsIn(f *bus.Failure) (books.Progress, *bus.Failure) {
+func endsIn(f *bus.Failure) (executor.Progress, *bus.Failure) {
 	if f != nil {
-		return books.Failed, f
+		return executor.Failed, f
 	}
-	return books.Done, nil
+	return executor.Done, nil
 }
 
-func (p *participant) performOnKeys(t *txn, op *bus.Op, reads *books.Reads) (books.Progress, *bus.Failure) {
+func (p *participant) performOnKeys(t *txn, op *bus.Op, reads *executor.Reads) (executor.Progress, *bus.Failure) {
 	if t.cut != nil {
 		return p.suspended.follow(t, t.cut.Perform(p.now.Mono, op, reads))
 	}
-	r := p.books.Perform(&t.draft, op, p.now.Wall, reads)
+	r := p.exec.Perform(&t.writeSet, op, p.now.Wall, reads)
 	switch r.Progress {
-	case books.Waiting:
+	case executor.Waiting:
 		p.wait(t, r.Awaited)
-	case books.PutOff:
+	case executor.Yielded:
 		p.suspended.putOff(t)
 	default:
 	}
@@ -179,17 +179,17 @@ func (p *participant) performOnKeys(t *txn, op *bus.Op, reads *books.Reads) (boo
 func (p *participant) run(t *txn) {
 	for ; t.done < len(t.ops); t.done++ {
 		switch progress, f := p.results.perform(t); progress {
-		case books.Done:
-		case books.Failed:
+		case executor.Done:
+		case executor.Failed:
 			p.fail(t, f)
 			return
-		case books.Waiting, books.PutOff:
+		case executor.Waiting, executor.Yielded:
 			return
 		default:
 			panic("an operation has no result")
 		}
 	}
-	p.books.Tally(&t.draft, t.ops)
+	p.exec.Tally(&t.writeSet, t.ops)
 	if t.end == bus.EndOpen && len(t.ops) > 0 && once.Claims(t.ops[0].Verb) {
 		t.needProof() // "the key is new" lets another branch's failure stand
 	}
@@ -230,11 +230,11 @@ func (p *participant) fail(t *txn, f *bus.Failure) {
 func (p *participant) onProbe(r *request) {
 	switch t := r.txn; {
 	case t == nil:
-		if c := p.peers.find(r.Txn.Coord); c == nil || !p.current(c, r.pin) {
+		if c := p.peers.find(r.Txn.Coord); c == nil || !p.current(c, r.token) {
 			p.answerStale(r)
 		}
 	case t.waiting != nil || t.suspended && t.state == running:
-		p.repeat(t, t.peer.upkeep)
+		p.repeat(t, t.peer.control)
 	default:
 		p.repeat(t, t.peer.inbox)
 	}
@@ -281,7 +281,7 @@ func (p *participant) answer(t *txn, to string) {
 	case failed, ended:
 		m.Standing, m.Failure = t.standing, t.failure
 	}
-	if to != t.peer.inbox && to != t.peer.upkeep {
+	if to != t.peer.inbox && to != t.peer.control {
 		m.Values = nil // another participant has no use for them
 		m.Retry = t.state == committed
 	} else if m.Kind == bus.KindResult {

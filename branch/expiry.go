@@ -5,11 +5,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // The owner expires keys by transactions of its own. One takes effect as it is written, as a commit does: whoever sees it
@@ -44,7 +44,7 @@ type expirer struct {
 	p *participant
 
 	// Every key up to front has been tried once. The sweep follows it, so that those which are locked hold up no others.
-	front, swept books.Due
+	front, swept executor.Due
 	sweepAt      time.Duration
 	logging      bool // a batch is on its way into the log
 
@@ -66,7 +66,7 @@ type waiter struct {
 // flush expires the next batch.
 func (x *expirer) flush() {
 	now := x.p.now.Mono
-	x.moreReceipts = x.p.books.DropReceipts(x.p.env.Thresholds.Of(batchReceipts))
+	x.moreReceipts = x.p.exec.ExpireIdempotencyKeys(x.p.env.Thresholds.Of(batchReceipts))
 	for len(x.waiters) > 0 && now >= x.waiters[0].expiry.until {
 		x.dismiss(x.waiters[0])
 	}
@@ -78,12 +78,12 @@ func (x *expirer) flush() {
 	}
 	clock := x.p.log.Clock(x.p.now)
 	var names []string
-	names, x.front = x.list(x.front, func(d books.Due) bool { return d.At <= clock })
+	names, x.front = x.list(x.front, func(d executor.Due) bool { return d.At <= clock })
 	x.lapse(nil, names)
 }
 
 func (x *expirer) resting() bool {
-	return x.p.books.Expiring() == 0 || x.logging || x.p.peers.trouble != ""
+	return x.p.exec.Expiring() == 0 || x.logging || x.p.peers.trouble != ""
 }
 
 // wake returns when to call flush again.
@@ -98,13 +98,13 @@ func (x *expirer) wake() time.Duration {
 	if x.resting() {
 		return wake
 	}
-	for d := range x.p.books.Dues(books.Due{}) {
+	for d := range x.p.exec.Dues(executor.Due{}) {
 		if !x.front.Before(d) {
 			wake = min(wake, x.sweepAt)
 		}
 		break
 	}
-	for d := range x.p.books.Dues(x.front) {
+	for d := range x.p.exec.Dues(x.front) {
 		// Keys that fall due close together share an append, and a log without room is not asked again at once.
 		return min(wake, x.p.now.Mono+min(max(time.Duration(d.At-x.p.log.Clock(x.p.now)), sweepRest), node.Tick))
 	}
@@ -112,28 +112,28 @@ func (x *expirer) wake() time.Duration {
 }
 
 func (x *expirer) sweep() {
-	names, reached := x.list(x.swept, func(d books.Due) bool { return !x.front.Before(d) })
+	names, reached := x.list(x.swept, func(d executor.Due) bool { return !x.front.Before(d) })
 	before := x.expired
 	x.lapse(nil, names)
 	switch x.swept = reached; {
 	case len(names) == 0:
-		x.swept, x.sweepAt = books.Due{}, x.p.now.Mono+sweepInterval
+		x.swept, x.sweepAt = executor.Due{}, x.p.now.Mono+sweepInterval
 	case x.expired == before:
 		x.sweepAt = x.p.now.Mono + sweepRest
 	}
 }
 
 // list returns a batch of the keys that follow a place in the order, and the last one's place.
-func (x *expirer) list(after books.Due, within func(books.Due) bool) (names []string, reached books.Due) {
+func (x *expirer) list(after executor.Due, within func(executor.Due) bool) (names []string, reached executor.Due) {
 	reached, room := after, 0
-	for d := range x.p.books.Dues(after) {
+	for d := range x.p.exec.Dues(after) {
 		if !within(d) || len(names) == x.p.env.Thresholds.Of(batchKeys) {
 			break
 		}
 		if len(names) == 0 {
 			room = x.room()
 		}
-		if room -= x.p.books.LapseBytes(d.Name); room < 0 {
+		if room -= x.p.exec.ExpiryBytes(d.Name); room < 0 {
 			break
 		}
 		names, reached = append(names, d.Name), d
@@ -152,16 +152,16 @@ func (x *expirer) room() int {
 }
 
 // lapse expires keys, under a waiter's locks if there is one.
-func (x *expirer) lapse(draft *books.Draft[*txn], names []string) {
+func (x *expirer) lapse(writeSet *executor.WriteSet[*txn], names []string) {
 	p := x.p
-	var changes []books.Change
+	var changes []executor.Change
 	for _, name := range names {
-		more, obstacle := p.books.Lapse(changes, draft, name)
+		more, obstacle := p.exec.Expire(changes, writeSet, name)
 		switch {
 		case len(more) > len(changes):
 			changes = more
 			x.expired++
-		case obstacle != "" && draft == nil:
+		case obstacle != "" && writeSet == nil:
 			x.await(obstacle, name)
 		}
 	}
@@ -188,9 +188,9 @@ func (x *expirer) await(obstacle, name string) {
 		return
 	}
 	x.lastAge++
-	until := x.p.now.Mono + min(max(time.Duration(x.p.books.Overdue(name)), leastWait), longestWait)
+	until := x.p.now.Mono + min(max(time.Duration(x.p.exec.Overdue(name)), leastWait), longestWait)
 	t := &txn{id: expiryID, age: x.lastAge, waitedAt: x.p.now.Mono, expiry: &waiter{lock: obstacle, keys: []string{name}, until: until}}
-	t.draft.Open(t, true)
+	t.writeSet.Open(t, true)
 	at, _ := slices.BinarySearchFunc(x.waiters, until+1, func(t *txn, until time.Duration) int { return cmp.Compare(t.expiry.until, until) })
 	x.waiters = slices.Insert(x.waiters, at, t)
 	x.byLock[obstacle], x.byLock[name] = t, t // it takes the key's own lock too
@@ -201,7 +201,7 @@ func (x *expirer) await(obstacle, name string) {
 
 // lock takes the locks of a waiter's first key, and reports false if it must wait for one.
 func (x *expirer) lock(t *txn) bool {
-	if t.waiting = x.p.books.LockForLapse(&t.draft, t.expiry.keys[0], x.p.now.Wall); t.waiting == nil {
+	if t.waiting = x.p.exec.LockForExpiry(&t.writeSet, t.expiry.keys[0], x.p.now.Wall); t.waiting == nil {
 		return true
 	}
 	x.p.plain.displace(t.waiting)
@@ -216,11 +216,11 @@ func (x *expirer) resume(t *txn) {
 	}
 	n := 0
 	for room := x.room(); n < len(t.expiry.keys) && x.p.peers.trouble == ""; n++ {
-		if room -= x.p.books.LapseBytes(t.expiry.keys[n]); room < 0 {
+		if room -= x.p.exec.ExpiryBytes(t.expiry.keys[n]); room < 0 {
 			break
 		}
 	}
-	x.lapse(&t.draft, t.expiry.keys[:n])
+	x.lapse(&t.writeSet, t.expiry.keys[:n])
 	x.dismiss(t)
 }
 
@@ -229,6 +229,6 @@ func (x *expirer) dismiss(t *txn) {
 	delete(x.byLock, t.expiry.lock)
 	delete(x.byLock, t.expiry.keys[0])
 	x.p.endWait(t)
-	x.p.books.Release(&t.draft)
+	x.p.exec.Release(&t.writeSet)
 	t.waiting = nil
 }

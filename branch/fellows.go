@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 var maxFellows = threshold.New("branch.maxFellows", 64, 1)
@@ -60,7 +60,7 @@ func (f *fellows) best() (best *bus.Node) {
 
 // awaits reports whether one of them is reading the log, and has yet to come to an entry.
 func (f *fellows) awaits(entry uint64) bool {
-	return slices.ContainsFunc(f.all, func(n fellow) bool { return n.Stage > bus.Cold && n.Mark+1 < entry })
+	return slices.ContainsFunc(f.all, func(n fellow) bool { return n.Stage > bus.Cold && n.LogIndex+1 < entry })
 }
 
 // compareClaims puts first the process with the better claim to a vacant branch: one that can serve at once, then one that has

@@ -8,7 +8,7 @@ import (
 
 func TestAStandbyIsNotLostToItsEarlierWord(t *testing.T) {
 	word := func(role bus.Role, log, epoch uint64) *bus.Node {
-		return &bus.Node{Pin: bus.Pin{Log: log, Epoch: epoch}, Role: role, Instance: 7}
+		return &bus.Node{FencingToken: bus.FencingToken{Log: log, Epoch: epoch}, Role: role, Instance: 7}
 	}
 	for name, c := range map[string]struct {
 		next   *bus.Node

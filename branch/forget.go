@@ -46,11 +46,11 @@ func (p *participant) sweep(c *peer) {
 // participant has said that it has logged it, however long that takes.
 func (p *participant) forgetOrphans(c *peer) {
 	for _, t := range c.sorted(func(t *txn) bool { return !t.holdsLocks() }) {
-		unlogged := slices.DeleteFunc(p.others(t), func(pin bus.Pin) bool {
-			return t.state != committed || slices.Contains(t.loggedAt, pin.Branch) || p.lost(t, pin)
+		unlogged := slices.DeleteFunc(p.others(t), func(token bus.FencingToken) bool {
+			return t.state != committed || slices.Contains(t.loggedAt, token.Branch) || p.lost(t, token)
 		})
-		for i, pin := range unlogged {
-			p.port.Send(p.subjects.BranchUpkeep(pin.Branch), &bus.Message{Kind: bus.KindCommit, Txn: t.id, Pins: unlogged[i : i+1]})
+		for i, token := range unlogged {
+			p.port.Send(p.subjects.BranchControl(token.Branch), &bus.Message{Kind: bus.KindCommit, Txn: t.id, Tokens: unlogged[i : i+1]})
 		}
 		if len(unlogged) == 0 {
 			p.forgetUnheard(t)
@@ -73,13 +73,13 @@ func (p *participant) onForget(r *request) {
 	if t := r.txn; t != nil && t.state == committed {
 		p.forgetUnheard(t)
 		// A late copy of its request must still find that it has ended.
-		if c := t.peer; p.current(c, r.pin) {
+		if c := t.peer; p.current(c, r.token) {
 			tomb := p.newTxn(t.id, c, t.age)
 			tomb.state, tomb.standing = ended, bus.TooOld
 			c.txns.Set(t.id.N, tomb)
 		}
 	}
-	p.acknowledge(r, p.subjects.CoordUpkeep(r.from))
+	p.acknowledge(r, p.subjects.CoordControl(r.from))
 }
 
 // forgetUnheard drops a transaction whose client may never have heard the outcome, and logs how far the
@@ -88,7 +88,7 @@ func (p *participant) forgetUnheard(t *txn) {
 	t.peer.txns.Delete(t.id.N)
 	p.results.free(t)
 	if t.state == committed || t.standing == bus.Lost {
-		p.forgotten = max(p.forgotten, t.mark)
-		p.write(&record.Record{Kind: record.Forget, Txn: bus.TxnID{Coord: t.id.Coord}, Mark: t.mark, Numbers: []uint64{t.id.N}})
+		p.forgotten = max(p.forgotten, t.logIndex)
+		p.write(&record.Record{Kind: record.Forget, Txn: bus.TxnID{Coord: t.id.Coord}, LogIndex: t.logIndex, Numbers: []uint64{t.id.N}})
 	}
 }

@@ -8,13 +8,13 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzztest"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 // newOwner returns branch A in memory, and gathers what it sends.
@@ -43,10 +43,10 @@ func encodeRecord(rec *record.Record) []byte {
 func FuzzRecords(f *testing.F) {
 	separator, id := []byte("\xc1"), bus.TxnID{Coord: "c", N: 1}
 	f.Add(bytes.Join([][]byte{
-		encodeRecord(&record.Record{Kind: record.Keys, Changes: []books.Change{{Name: "x", Action: books.Add, Amount: 5}}}),
+		encodeRecord(&record.Record{Kind: record.Keys, Changes: []executor.Change{{Name: "x", Action: executor.Add, Amount: 5}}}),
 		encodeRecord(&record.Record{
-			Kind: record.Vote, Txn: id, Pins: []bus.Pin{{Branch: "A"}, {Branch: "B"}}, Values: []bus.Value{{Rows: []bus.Row{{Name: "r"}}}},
-			Changes: []books.Change{{Name: "x", Mode: bus.Escrow, Action: books.Add, Amount: 1}, {Name: "t", Mode: bus.Exclusive, Action: books.Put}},
+			Kind: record.Vote, Txn: id, Tokens: []bus.FencingToken{{Branch: "A"}, {Branch: "B"}}, Values: []bus.Value{{Rows: []bus.Row{{Name: "r"}}}},
+			Changes: []executor.Change{{Name: "x", Mode: bus.Escrow, Action: executor.Add, Amount: 1}, {Name: "t", Mode: bus.Exclusive, Action: executor.Put}},
 		}),
 		encodeRecord(&record.Record{Kind: record.Commit, Txn: id}),
 		encodeRecord(&record.Record{Kind: record.Forget, Txn: id, Numbers: []uint64{1}}),
@@ -80,14 +80,14 @@ func FuzzRecords(f *testing.F) {
 func TestKeysCannotFollowAVote(t *testing.T) {
 	r := &recovery{p: newParticipant(&newOwner(t, nil).site)}
 	if err := r.Apply(encodeRecord(&record.Record{
-		Kind: record.Vote, Txn: bus.TxnID{Coord: "c", N: 1}, Pins: []bus.Pin{{Branch: "A"}, {Branch: "B"}},
-		Changes: []books.Change{{Name: "x", Mode: bus.Exclusive, Action: books.Put}},
+		Kind: record.Vote, Txn: bus.TxnID{Coord: "c", N: 1}, Tokens: []bus.FencingToken{{Branch: "A"}, {Branch: "B"}},
+		Changes: []executor.Change{{Name: "x", Mode: bus.Exclusive, Action: executor.Put}},
 	})); err != nil {
 		t.Fatal(err)
 	}
-	err := r.Apply(encodeRecord(&record.Record{Kind: record.Keys, Changes: []books.Change{{Name: "x", Action: books.Add}}}))
-	if err == nil || r.p.books.Len() != 0 {
-		t.Errorf("the replay gives %v, and has %d keys", err, r.p.books.Len())
+	err := r.Apply(encodeRecord(&record.Record{Kind: record.Keys, Changes: []executor.Change{{Name: "x", Action: executor.Add}}}))
+	if err == nil || r.p.exec.Len() != 0 {
+		t.Errorf("the replay gives %v, and has %d keys", err, r.p.exec.Len())
 	}
 }
 
@@ -105,7 +105,7 @@ func FuzzPlainText(f *testing.F) {
 			if m.port.Flush(node.Now{}, m); len(sent) != 1 || safe.Text(sent[0]) != sent[0] {
 				t.Fatalf("%q is answered with %q", request, sent)
 			}
-			for name, balance := range m.p.books.Accounts() {
+			for name, balance := range m.p.exec.Accounts() {
 				if balance < 0 {
 					t.Fatalf("after %q, %s is %d", request, name, balance)
 				}

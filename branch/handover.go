@@ -20,13 +20,13 @@ const (
 
 // handover is an owner's way out.
 type handover struct {
-	stopping bool
-	seekBy   time.Duration
-	seek     node.Timer
-	heir     uint64   // the instance that has been named, or zero
-	ready    bool     // it had read the log when the owner began to give way
-	next     bus.Role // Standby or Leaving while giving way; otherwise zero
-	leaveBy  time.Duration
+	stopping  bool
+	seekBy    time.Duration
+	seek      node.Timer
+	successor uint64   // the instance that has been named, or zero
+	ready     bool     // it had read the log when the owner began to give way
+	next      bus.Role // Standby or Leaving while giving way; otherwise zero
+	leaveBy   time.Duration
 }
 
 func (m *machine) Stop(now node.Now) {
@@ -53,8 +53,8 @@ func (m *machine) seekHeir() time.Duration {
 	case best == nil: // they are silent, or cannot read the log, and that may pass
 		return min(m.now.Mono+seekInterval, m.seekBy)
 	default:
-		if m.seek.Due(m.now, seekInterval) || m.heir != best.Instance {
-			m.heir = best.Instance
+		if m.seek.Due(m.now, seekInterval) || m.successor != best.Instance {
+			m.successor = best.Instance
 			m.showPresence(0)
 		}
 		return min(m.seek.At, m.seekBy)
@@ -67,9 +67,9 @@ func (m *machine) giveWay(next bus.Role, best *bus.Node, why string) {
 	if m.next != 0 {
 		return
 	}
-	m.next, m.heir, m.leaveBy = next, 0, m.now.Mono+node.DrainTime
+	m.next, m.successor, m.leaveBy = next, 0, m.now.Mono+node.DrainTime
 	if best != nil && (best.Role == bus.Loading || best.Role == bus.Loaded) {
-		m.heir, m.ready = best.Instance, best.Role == bus.Loaded
+		m.successor, m.ready = best.Instance, best.Role == bus.Loaded
 	}
 	if m.ready {
 		m.env.Logger.Info("handing the branch over", "branch", m.cfg.Name)
@@ -100,8 +100,8 @@ func (m *machine) reviewOwnership() time.Duration {
 	case m.now.Mono < m.leaveBy && !m.p.drained(m.ready):
 		return m.leaveBy
 	}
-	if !m.fellows.has(m.heir) {
-		m.heir = 0 // it has gone meanwhile, and the others must not wait for it
+	if !m.fellows.has(m.successor) {
+		m.successor = 0 // it has gone meanwhile, and the others must not wait for it
 	}
 	m.p.close(m.p.peers.closing, m.fellows.best() != nil)
 	m.become(m.next)
@@ -109,7 +109,7 @@ func (m *machine) reviewOwnership() time.Duration {
 }
 
 func (m *machine) deposed() {
-	m.heir = 0
+	m.successor = 0
 	if m.stopping {
 		m.become(bus.Leaving)
 		return

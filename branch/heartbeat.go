@@ -8,7 +8,7 @@ import (
 )
 
 // onBeat answers a heartbeat. It returns the peer if that has made progress, or nil. Mark is the log's, here and below.
-func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *peer) {
+func (all *peers) onBeat(from string, m *bus.Message, logIndex uint64) (progressed *peer) {
 	if len(m.Nodes) != 1 {
 		all.port.Malformed++
 		return nil
@@ -23,7 +23,7 @@ func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *
 	} else {
 		all.connect(c)
 	}
-	all.sendStatus(c.upkeep, c.link, mark)
+	all.sendStatus(c.control, c.link, logIndex)
 	if m.Progress == nil || m.Seq <= c.beat {
 		return nil
 	}
@@ -31,20 +31,20 @@ func (all *peers) onBeat(from string, m *bus.Message, mark uint64) (progressed *
 	return c
 }
 
-func (all *peers) sendStatus(to string, link, mark uint64) {
+func (all *peers) sendStatus(to string, link, logIndex uint64) {
 	self := all.self
-	self.Link, self.Mark, self.Trouble, self.Stage = link, mark, all.trouble, all.stage
+	self.Link, self.LogIndex, self.Trouble, self.Stage = link, logIndex, all.trouble, all.stage
 	all.statusSeq++
 	all.port.Send(to, &bus.Message{
-		Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Pins: all.roster, History: all.history,
+		Kind: bus.KindStatus, Seq: all.statusSeq, Nodes: []bus.Node{self}, Tokens: all.roster, History: all.history,
 	})
 }
 
 // announce asks every coordinator for a heartbeat.
-func (all *peers) announce(mark uint64) { all.sendStatus(all.subjects.BranchBeats(), 0, mark) }
+func (all *peers) announce(logIndex uint64) { all.sendStatus(all.subjects.BranchBeats(), 0, logIndex) }
 
 // reviewTrouble tells the coordinators at once when the branch stops or resumes taking work.
-func (all *peers) reviewTrouble(mark uint64) {
+func (all *peers) reviewTrouble(logIndex uint64) {
 	trouble := cmp.Or(all.closing, all.logTrouble(), all.info.Hazard)
 	var stage bus.Stage
 	if all.moving {
@@ -61,7 +61,7 @@ func (all *peers) reviewTrouble(mark uint64) {
 	}
 	all.trouble, all.stage = trouble, stage
 	for _, c := range all.linked() {
-		all.sendStatus(c.upkeep, c.link, mark)
+		all.sendStatus(c.control, c.link, logIndex)
 	}
 }
 

@@ -7,11 +7,11 @@ import (
 	"strconv"
 	"unicode/utf8"
 
-	"github.com/txbus/txbus/branch/internal/books"
-	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/feed"
 	"github.com/txbus/txbus/branch/internal/outbox"
 	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/branch/internal/snapshot"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 )
@@ -42,27 +42,27 @@ func (p *participant) openFeed() {
 func (p *participant) watchBooks() {
 	switch {
 	case !p.feed.On():
-		p.books.Witness = nil
-	case p.books.Witness == nil:
-		p.books.Witness = p.feed.Witness
+		p.exec.Witness = nil
+	case p.exec.Witness == nil:
+		p.exec.Witness = p.feed.Witness
 	}
 }
 
-// noAnnex is only read.
-var noAnnex record.Annex
+// noMetadata is only read.
+var noMetadata record.Metadata
 
-// annex returns one that keeps no event in memory.
-func (t *txn) annex() *record.Annex {
+// metadata returns one that keeps no event in memory.
+func (t *txn) metadata() *record.Metadata {
 	switch {
 	case t.extra == nil:
-		return &noAnnex
+		return &noMetadata
 	case len(t.extra.Events) > 0:
-		return new(t.extra.Annex)
+		return new(t.extra.Metadata)
 	}
-	return &t.extra.Annex
+	return &t.extra.Metadata
 }
 
-func checkAnnex(a *bus.Annex) error {
+func checkMetadata(a *bus.Metadata) error {
 	if len(a.Others) > limits.Others || slices.ContainsFunc(a.Others, func(key string) bool { return len(key) > maxKeyBytes || !utf8.ValidString(key) }) {
 		return errors.New("the transaction's other accounts are malformed")
 	}
@@ -85,14 +85,14 @@ func (p *participant) admitChanges(t *txn) *bus.Failure {
 		t.extra.Late = true
 	}
 	longest := -1
-	for _, text := range t.draft.Written {
+	for _, text := range t.writeSet.Written {
 		longest = max(longest, len(text))
 	}
 	if longest < 0 || t.unrecorded() {
 		return nil
 	}
 	if !p.feed.SurelyFits(longest) {
-		if f := p.feed.Check(t.id, t.annex(), t.draft.Written); f != nil {
+		if f := p.feed.Check(t.id, t.metadata(), t.writeSet.Written); f != nil {
 			return f
 		}
 	}
@@ -103,7 +103,7 @@ func (p *participant) admitChanges(t *txn) *bus.Failure {
 // not stored, beside the keys. One that makes no change owes nothing.
 func (p *participant) owed(t *txn) int {
 	size := 0
-	for name, text := range t.draft.Written {
+	for name, text := range t.writeSet.Written {
 		size += len(name) + len(text)
 	}
 	switch {
@@ -111,8 +111,8 @@ func (p *participant) owed(t *txn) int {
 		return 0
 	case !p.feed.On(), t.unrecorded():
 		return int(p.feed.Bytes)
-	case p.books.Growth(&t.draft) > 0 || p.feed.Trouble() != "":
-		size += p.books.Holds() * feed.HoldBytes // they must be able to expire while no change can be stored
+	case p.exec.Growth(&t.writeSet) > 0 || p.feed.Trouble() != "":
+		size += p.exec.Holds() * feed.HoldBytes // they must be able to expire while no change can be stored
 	}
 	return size + int(p.feed.Bytes)
 }
@@ -124,23 +124,23 @@ type page struct {
 }
 
 // readHistory first looks the key up, which waits for every commit of it that may have been acknowledged.
-func (p *participant) readHistory(t *txn, op *bus.Op) (books.Progress, *bus.Failure) {
+func (p *participant) readHistory(t *txn, op *bus.Op) (executor.Progress, *bus.Failure) {
 	if read := t.page; read != nil {
 		if t.page = nil; read.failure != nil {
-			return books.Failed, read.failure
+			return executor.Failed, read.failure
 		}
-		return endsIn(p.books.AddRead(op, bus.Value{Kind: bus.Changes, Text: read.text}, &t.reads))
+		return endsIn(p.exec.AddRead(op, bus.Value{Kind: bus.Changes, Text: read.text}, &t.reads))
 	}
 	if !p.feed.On() {
-		return books.Failed, p.feed.NoHistory()
+		return executor.Failed, p.feed.NoHistory()
 	}
-	var key books.Reads
-	if progress, f := p.performOnKeys(t, &bus.Op{Verb: bus.Lookup, Name: op.Name, ForUpdate: op.ForUpdate}, &key); progress != books.Done {
+	var key executor.Reads
+	if progress, f := p.performOnKeys(t, &bus.Op{Verb: bus.Lookup, Name: op.Name, ForUpdate: op.ForUpdate}, &key); progress != executor.Done {
 		return progress, f
 	}
 	kind := key.Values[0].Kind
 	if kind != bus.Account && kind != bus.Absent {
-		return books.Failed, &bus.Failure{Cause: bus.WrongKind, Branch: p.cfg.Name, Name: op.Name, Detail: "only an account has a history"}
+		return executor.Failed, &bus.Failure{Cause: bus.WrongKind, Branch: p.cfg.Name, Name: op.Name, Detail: "only an account has a history"}
 	}
 	query := feed.Query{Op: op, Open: kind == bus.Account, Next: p.feed.Next(), Done: func(text string, f *bus.Failure) {
 		t.page = &page{text, f}
@@ -150,14 +150,14 @@ func (p *participant) readHistory(t *txn, op *bus.Op) (books.Progress, *bus.Fail
 		query.Next, query.Ahead = t.cut.NextChange, changesInside(t.cut)
 	}
 	if f := p.feed.Read(query); f != nil {
-		return books.Failed, f
+		return executor.Failed, f
 	}
 	t.suspended = true
-	return books.Waiting, nil
+	return executor.Waiting, nil
 }
 
 // changesInside returns the changes that are part of a cut although they were made after it, in order.
-func changesInside(cut *cuts.Cut) (runs []feed.Run) {
+func changesInside(cut *snapshot.Snapshot) (runs []feed.Run) {
 	for _, voter := range cut.Inside {
 		if run := voter.(*txn).changes; run.Count > 0 {
 			runs = append(runs, run)
@@ -168,20 +168,20 @@ func changesInside(cut *cuts.Cut) (runs []feed.Run) {
 }
 
 // readPlace reads where a snapshot stands among the changes, or among the events.
-func (p *participant) readPlace(t *txn, op *bus.Op) (books.Progress, *bus.Failure) {
+func (p *participant) readPlace(t *txn, op *bus.Op) (executor.Progress, *bus.Failure) {
 	if t.cut == nil {
-		return books.Failed, &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "only a read-only transaction can " + op.Verb.String()}
+		return executor.Failed, &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "only a read-only transaction can " + op.Verb.String()}
 	}
 	switch progress, f := p.suspended.follow(t, t.cut.Complete(p.now.Mono)); {
-	case progress != books.Done:
+	case progress != executor.Done:
 		return progress, f
 	case op.Verb == bus.Position:
-		return endsIn(p.books.AddRead(op, position(t.cut, p.feed), &t.reads))
+		return endsIn(p.exec.AddRead(op, position(t.cut, p.feed), &t.reads))
 	}
-	return endsIn(p.books.AddRead(op, unsentEvents(t.cut, op), &t.reads))
+	return endsIn(p.exec.AddRead(op, unsentEvents(t.cut, op), &t.reads))
 }
 
-func position(cut *cuts.Cut, changes *feed.Feed) bus.Value {
+func position(cut *snapshot.Snapshot, changes *feed.Feed) bus.Value {
 	v := bus.Value{Kind: bus.ChangePosition, Amount: int64(cut.NextChange)}
 	for _, run := range changesInside(cut) {
 		if run.First == changes.Bridge(uint64(v.Amount)) {
@@ -193,10 +193,10 @@ func position(cut *cuts.Cut, changes *feed.Feed) bus.Value {
 	return v
 }
 
-func unsentEvents(cut *cuts.Cut, op *bus.Op) bus.Value {
-	late := map[*outbox.Parcel]bool{}
+func unsentEvents(cut *snapshot.Snapshot, op *bus.Op) bus.Value {
+	late := map[*outbox.EventBatch]bool{}
 	for _, voter := range cut.Inside {
-		late[voter.(*txn).parcel] = true
+		late[voter.(*txn).eventBatch] = true
 	}
 	from, _ := strconv.ParseUint(op.Text, 10, 64) // the first page has none
 	rows, next := cut.Events.Page(from, int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage)), late)

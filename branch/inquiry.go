@@ -12,11 +12,11 @@ import (
 // One participant's word is enough. It first bars the client's session, so that no attempt can prepare
 // here from now on. Then either one has committed, or one is still undecided, or none ever will.
 func (p *participant) onInquire(relay string, m *bus.Message) {
-	pin, ok := m.PinOf(p.cfg.Name)
+	token, ok := m.TokenOf(p.cfg.Name)
 	if !ok || m.About.N == 0 || m.About.Session == 0 {
 		return
 	}
-	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(pin)}
+	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: p.standingOfUnknown(token)}
 	if c := p.peers.find(m.Txn.Coord); c != nil {
 		if !c.bar(m.About.Session, p.env.Thresholds) {
 			p.retire(c)

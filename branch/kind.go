@@ -11,11 +11,11 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // A cluster is all durable or all in memory: the restart of a branch in memory would destroy whatever a durable one had paid into it.
@@ -54,9 +54,9 @@ func checkRegister(ctx context.Context, conn *nats.Conn, cfg *Config) error {
 		case len(roster.Members) > 0:
 			return fmt.Errorf("it would be in memory, but the cluster has durable branches (%s), and %s: %s, "+
 				"or give those up with txbus forget, or use another --prefix", strings.Join(roster.Members, ", "), node.OneKind, makeDurable)
-		case err == nil, errors.Is(err, ask.ErrDenied): // a user who is kept from JetStream has only the running nodes to go by
+		case err == nil, errors.Is(err, natsreq.ErrDenied): // a user who is kept from JetStream has only the running nodes to go by
 			return nil
-		case ctx.Err() != nil || errors.Is(err, ask.ErrDeaf) || time.Now().After(deadline):
+		case ctx.Err() != nil || errors.Is(err, natsreq.ErrDeaf) || time.Now().After(deadline):
 			return fmt.Errorf("cannot tell whether the cluster has durable branches: %w", jsapi.Explain(err))
 		}
 		select {

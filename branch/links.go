@@ -8,20 +8,22 @@ import (
 // A transaction runs under a pin: one tenure of the branch, and one link to its coordinator. Heartbeats keep the link,
 // and their end retires it.
 
-func (p *participant) current(c *peer, pin bus.Pin) bool {
-	return c.link != 0 && pin.Link == c.link && p.ownsTenure(pin)
+func (p *participant) current(c *peer, token bus.FencingToken) bool {
+	return c.link != 0 && token.Link == c.link && p.ownsTenure(token)
 }
 
 // ownsLog reports whether a pin is of this branch's log. One in memory, or stored in log format 1, has no identity, and is taken to be.
-func (p *participant) ownsLog(pin bus.Pin) bool { return pin.Log == 0 || pin.Log == p.log.Log() }
+func (p *participant) ownsLog(token bus.FencingToken) bool {
+	return token.Log == 0 || token.Log == p.log.Log()
+}
 
-func (p *participant) ownsTenure(pin bus.Pin) bool {
-	return pin.Epoch == p.log.Epoch() && p.ownsLog(pin)
+func (p *participant) ownsTenure(token bus.FencingToken) bool {
+	return token.Epoch == p.log.Epoch() && p.ownsLog(token)
 }
 
 // succeeds reports whether a pin is of an earlier owner of this log.
-func (p *participant) succeeds(pin bus.Pin) bool {
-	return p.cfg.Durable && p.ownsLog(pin) && pin.Epoch < p.log.Epoch()
+func (p *participant) succeeds(token bus.FencingToken) bool {
+	return p.cfg.Durable && p.ownsLog(token) && token.Epoch < p.log.Epoch()
 }
 
 func (p *participant) lostTouch() *bus.Failure {

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/journal"
+	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
@@ -23,7 +23,7 @@ const (
 // lookout is what a process has learned of its log from outside it.
 type lookout struct {
 	info   node.LogInfo
-	roster []bus.Pin // info.Roster, as it is told to the coordinators
+	roster []bus.FencingToken // info.Roster, as it is told to the coordinators
 
 	lookID     uint64 // of the look under way, or zero
 	lookedAt   time.Duration
@@ -38,7 +38,7 @@ type lookout struct {
 }
 
 func (s *site) learn(info *node.LogInfo) {
-	s.info, s.roster = *info, info.Roster.Pins()
+	s.info, s.roster = *info, info.Roster.Tokens()
 	s.lookErr, s.overtaken = nil, false
 }
 
@@ -62,16 +62,16 @@ func (m *machine) lookIfDue() {
 	case m.device == nil || m.lookID != 0:
 		return
 	case m.self.Role == bus.Owner:
-		due := since >= idleLook || since >= busyLook && m.p.log.Mark() != m.lookedMark || since >= askedLook && m.lookWanted
+		due := since >= idleLook || since >= busyLook && m.p.log.Index() != m.lookedMark || since >= askedLook && m.lookWanted
 		if !due {
 			return
 		}
-		m.lookedMark = m.p.log.Mark()
-	case m.absence.WantsWitness(m.now) && since >= node.KnockInterval:
+		m.lookedMark = m.p.log.Index()
+	case m.absence.WantsWitness(m.now) && since >= node.ProbeInterval:
 	case !m.strangeOwner() || since < node.Tick/2 && (m.strange > 0 || m.lookErr != nil):
 		return
 	}
-	m.lookID, m.lookedAt = m.device.Look(), m.now.Mono
+	m.lookID, m.lookedAt = m.device.Describe(), m.now.Mono
 	m.lookWanted = false
 }
 
@@ -84,11 +84,11 @@ func (m *machine) looked(r *node.LogResult) {
 		m.lookErr = r.Err
 	case m.self.Role == bus.Owner:
 		m.learn(r.Info)
-		if m.p.log.Looked(r) {
+		if m.p.log.Described(r) {
 			m.env.Logger.Error("entries have been removed from the log; writing a checkpoint in their place", "branch", m.cfg.Name)
 		}
 		m.tellStrays(m.p.log.Strays + r.Info.Report.Strays)
-		m.overtaken = m.p.log.Idle() && r.Last > m.p.log.Mark()
+		m.overtaken = m.p.log.Idle() && r.Last > m.p.log.Index()
 		if r.Info.Log != m.self.Log && r.Info.Log != 0 {
 			m.p.log.Doubt()
 		}
@@ -185,8 +185,8 @@ func (s *site) roomAdvice() string {
 }
 
 // newDevice returns the connection to the log.
-func (s *site) newDevice() *journal.Device {
-	return &journal.Device{Submit: s.env.Log, EntryBytes: s.messageBytes, Thresholds: s.env.Thresholds}
+func (s *site) newDevice() *wal.Device {
+	return &wal.Device{Submit: s.env.Log, EntryBytes: s.messageBytes, Thresholds: s.env.Thresholds}
 }
 
 // messageBytes returns the most that a stream's message may hold. It is read back in base64, and must fit one message then too.

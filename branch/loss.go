@@ -28,21 +28,21 @@ func (p *participant) giveUp(t *txn) {
 }
 
 // lost reports whether a participant will never answer, because an operator has forgotten its branch.
-func (p *participant) lost(t *txn, pin bus.Pin) bool {
-	return p.info.Roster.Lost(pin) || slices.Contains(t.forgottenAt, pin.Branch)
+func (p *participant) lost(t *txn, token bus.FencingToken) bool {
+	return p.info.Roster.Lost(token) || slices.Contains(t.forgottenAt, token.Branch)
 }
 
 // onForgotten is `txbus forget`. No register knows a branch in memory, so there this is the only word of it, and it
 // holds for the transactions so far.
-func (p *participant) onForgotten(gone []bus.Pin) {
+func (p *participant) onForgotten(gone []bus.FencingToken) {
 	p.lookWanted = true
 	roster := node.Roster{Forgotten: gone}
 	for _, c := range p.peers.byName {
 		for _, t := range c.txns.All() {
-			for _, pin := range t.pins {
-				named := slices.ContainsFunc(gone, func(g bus.Pin) bool { return g.Branch == pin.Branch })
-				if named && (node.InMemory(pin) || roster.Lost(pin)) && !p.lost(t, pin) {
-					t.forgottenAt = append(t.forgottenAt, pin.Branch)
+			for _, token := range t.tokens {
+				named := slices.ContainsFunc(gone, func(g bus.FencingToken) bool { return g.Branch == token.Branch })
+				if named && (node.InMemory(token) || roster.Lost(token)) && !p.lost(t, token) {
+					t.forgottenAt = append(t.forgottenAt, token.Branch)
 				}
 			}
 		}

@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/journal"
+	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
@@ -16,20 +16,20 @@ const entryMargin = 512
 
 // site is what stays the same across a process's tenures of its branch.
 type site struct {
-	cfg         Config
-	env         node.Env
-	port        *node.Port
-	subjects    bus.Subjects
-	ops, upkeep string
-	watch       string
-	door        string // this process's own subject
-	patience    int    // in ticks
-	self        bus.Node
-	now         node.Now
-	device      *journal.Device // nil in memory
-	err         error           // why the process must stop
-	lastAsked   uint64          // numbers the requests to the streams of events and changes
-	audits      audits
+	cfg          Config
+	env          node.Env
+	port         *node.Port
+	subjects     bus.Subjects
+	ops, control string
+	watch        string
+	door         string // this process's own subject
+	patience     int    // in ticks
+	self         bus.Node
+	now          node.Now
+	device       *wal.Device // nil in memory
+	err          error       // why the process must stop
+	lastAsked    uint64      // numbers the requests to the streams of events and changes
+	audits       audits
 	lookout
 }
 
@@ -54,9 +54,9 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 	}
 	m := &machine{site: site{
 		cfg: cfg, env: env, port: env.Port, subjects: subjects, now: env.Start,
-		ops: subjects.Ops(cfg.Name), upkeep: subjects.BranchUpkeep(cfg.Name), watch: subjects.Watch(cfg.Name),
+		ops: subjects.Ops(cfg.Name), control: subjects.BranchControl(cfg.Name), watch: subjects.Watch(cfg.Name),
 		self: bus.Node{
-			Pin: bus.Pin{Branch: cfg.Name}, Role: bus.Claiming, Policy: cfg.Deadlock, Durable: cfg.Durable,
+			FencingToken: bus.FencingToken{Branch: cfg.Name}, Role: bus.Starting, Policy: cfg.Deadlock, Durable: cfg.Durable,
 			Started: env.Start.Wall, Instance: env.Rand.Uint64() | 1, Rank: uint64(cfg.Rank),
 		},
 	}}
@@ -78,7 +78,7 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 func (m *machine) Subscriptions() []node.Subscription {
 	subs := []node.Subscription{
 		{Subject: m.ops, Local: true}, {Subject: m.watch, Lane: node.Intake},
-		{Subject: m.upkeep, Lane: node.Heartbeats}, {Subject: m.subjects.CoordBeats(), Lane: node.Heartbeats},
+		{Subject: m.control, Lane: node.Heartbeats}, {Subject: m.subjects.CoordBeats(), Lane: node.Heartbeats},
 	}
 	if m.cfg.Durable {
 		subs = append(subs, node.Subscription{Subject: m.door, Lane: node.Heartbeats})
@@ -111,7 +111,7 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 		m.p.plain.receive(env.Reply, text)
 	case env.Subject == m.watch:
 		m.p.feed.Watch(env.Reply, text, cmp.Or(m.logTrouble(), m.p.gate.why))
-	case env.Subject == m.upkeep && m.next == 0 && string(text) == ownerQuestion:
+	case env.Subject == m.control && m.next == 0 && string(text) == ownerQuestion:
 		m.port.Answer(env.Reply, ownerAnswer)
 	}
 }
@@ -128,7 +128,7 @@ func (m *machine) Shed(env *node.Envelope, _ []byte) {
 }
 
 func (m *machine) ReceiveForeign(now node.Now, env *node.Envelope, version uint64, frame []byte) {
-	if env.Subject == m.upkeep || env.Subject == m.subjects.CoordBeats() {
+	if env.Subject == m.control || env.Subject == m.subjects.CoordBeats() {
 		m.err = cmp.Or(m.err, m.foreigners.FromNode(now, env, version, frame))
 	}
 }
@@ -176,12 +176,12 @@ func (m *machine) Flush(now node.Now) node.State {
 	if m.eager.Due(now) || ticked || m.loader != nil && m.stage() != m.shown {
 		m.showPresence(0)
 		if m.self.Role == bus.Owner && m.eager.Wake(now) != node.Never {
-			m.p.peers.announce(m.p.log.Mark())
+			m.p.peers.announce(m.p.log.Index())
 		}
 	}
 	return node.State{
 		Wake:    min(wake, m.tick.At, m.eager.Wake(now)),
-		Ready:   m.self.Role == bus.Owner || m.self.Role != bus.Claiming && (m.owner != nil && !m.strangeOwner() || m.cfg.AwaitJetStream),
+		Ready:   m.self.Role == bus.Owner || m.self.Role != bus.Starting && (m.owner != nil && !m.strangeOwner() || m.cfg.AwaitJetStream),
 		Serving: m.self.Role == bus.Owner,
 		Done:    m.err != nil || m.self.Role == bus.Leaving,
 		Err:     m.err,

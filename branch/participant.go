@@ -3,17 +3,17 @@ package branch
 import (
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
-	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/feed"
 	"github.com/txbus/txbus/branch/internal/hot"
-	"github.com/txbus/txbus/branch/internal/journal"
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/outbox"
+	"github.com/txbus/txbus/branch/internal/snapshot"
+	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/internal/freelist"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/spare"
 )
 
 // clockStep is how far the wall clock may move against the branch's before the log is told.
@@ -25,9 +25,9 @@ const clockStep = time.Second
 // and keys expire in expiry.go. What comes after a commit is in publish.go and history.go.
 type participant struct {
 	*site
-	books *books.Books[*txn]
+	exec  *executor.Executor[*txn]
 	locks *lock.Table[*txn] // the books take and release them
-	log   *journal.Writer   // nil while the log is being replayed
+	log   *wal.Writer       // nil while the log is being replayed
 
 	peers     peers
 	plain     plainDesk
@@ -37,7 +37,7 @@ type participant struct {
 	voted     voted
 	suspended suspended
 	results   results
-	cuts      cuts.Table
+	cuts      snapshot.Table
 	expirer   expirer
 	gate      gate
 	outbox    *outbox.Outbox
@@ -53,10 +53,10 @@ type participant struct {
 	commits, lockWaits uint64
 
 	// These spare the usual transaction its allocations.
-	spare   spare.List[txn]
-	landing *journal.Queue[*txn]
-	acks    *journal.Queue[ack]
-	changes [4]books.Change // of the vote that is being written
+	spare   freelist.List[txn]
+	landing *wal.Queue[*txn]
+	acks    *wal.Queue[ack]
+	changes [4]executor.Change // of the vote that is being written
 	writer  *pack.Writer
 }
 
@@ -75,13 +75,13 @@ func (p *participant) reset() {
 	thresholds := p.env.Thresholds
 	locks := lock.NewTable(byAge, thresholds)
 	*p = participant{
-		site: p.site, books: books.New(p.cfg.Name, locks, books.KeyLimits{Lifetime: p.cfg.KeyLifetime, MaxBytes: p.cfg.MaxKeyMemory}, thresholds),
+		site: p.site, exec: executor.New(p.cfg.Name, locks, executor.KeyLimits{Lifetime: p.cfg.KeyLifetime, MaxBytes: p.cfg.MaxKeyMemory}, thresholds),
 		locks: locks, writer: pack.NewWriter(), expirer: expirer{p: p, byLock: map[string]*txn{}}, results: results{p: p},
 		peers: peers{site: p.site, byName: map[string]*peer{}}, plain: plainDesk{p: p, byName: map[string]*txn{}, lastCommit: map[string]*txn{}},
-		cuts:  cuts.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes, Thresholds: thresholds},
-		spare: spare.List[txn]{Thresholds: thresholds}, gate: gate{p: p},
+		cuts:  snapshot.Table{Branch: p.cfg.Name, MaxAge: p.cfg.MaxSnapshotAge, MaxBytes: p.cfg.MaxSnapshotMemory, Resume: p.resumeVotes, Thresholds: thresholds},
+		spare: freelist.List[txn]{Thresholds: thresholds}, gate: gate{p: p},
 	}
-	p.landing, p.acks = journal.NewQueue(p.voteLanded, thresholds), journal.NewQueue(p.sendAck, thresholds)
+	p.landing, p.acks = wal.NewQueue(p.voteLanded, thresholds), wal.NewQueue(p.sendAck, thresholds)
 	p.landing.Preview = p.prefetchVotes
 	p.resetRelays()
 }
@@ -92,7 +92,7 @@ func (p *participant) open() {
 	p.plain.inherit()
 	p.gate.review()
 	clock := p.log.Clock(p.now)
-	p.books.Advance(clock)
+	p.exec.Advance(clock)
 	p.wallOffset = p.now.Wall - clock
 	p.outbox.Open(p.cfg.NoEventsReason == "" && (p.cfg.EventsAge != 0 || p.cfg.EventsMaxBytes != 0))
 	p.openFeed() // before anything commits, since it takes all changes so far for logged
@@ -106,25 +106,25 @@ func (p *participant) open() {
 // close takes no new work from now on. Moving tells that another process is there to take over.
 func (p *participant) close(why string, moving bool) {
 	p.peers.closing, p.peers.moving = why, moving
-	p.peers.reviewTrouble(p.log.Mark())
+	p.peers.reviewTrouble(p.log.Index())
 }
 
 // drained reports whether the tenure can end. An heir stores the changes sooner than waiting for them would.
-func (p *participant) drained(heir bool) bool {
-	return len(p.voted.txns) == 0 && p.cuts.Paused() == nil && p.log.Idle() && p.outbox.Drained() && (heir || p.feed.Drained())
+func (p *participant) drained(successor bool) bool {
+	return len(p.voted.txns) == 0 && p.cuts.Paused() == nil && p.log.Idle() && p.outbox.Drained() && (successor || p.feed.Drained())
 }
 
 func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 	if m.Kind == bus.KindForget && m.Txn.N == 0 {
-		p.onForgotten(m.Pins)
+		p.onForgotten(m.Tokens)
 		return
 	}
 	switch m.Kind {
 	case bus.KindBeat:
-		if c := p.peers.onBeat(env.From, m, p.log.Mark()); c != nil {
+		if c := p.peers.onBeat(env.From, m, p.log.Index()); c != nil {
 			p.sweep(c)
-			if m.Cuts != nil {
-				p.dropCuts(c, m.Cuts.Finished)
+			if m.Snapshots != nil {
+				p.dropCuts(c, m.Snapshots.Finished)
 			}
 		}
 	case bus.KindBye:
@@ -139,7 +139,7 @@ func (p *participant) receive(env *node.Envelope, m *bus.Message) {
 		p.onConfirm(env.From, m)
 	case bus.KindGrant:
 		p.outbox.OnGrant(m)
-	case bus.KindMark, bus.KindResume, bus.KindDrop:
+	case bus.KindBarrier, bus.KindResume, bus.KindDrop:
 		p.receiveForCut(env.From, m)
 	default:
 		p.receiveForTxn(env, m)
@@ -162,23 +162,23 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 		return
 	default:
 	}
-	pin, ok := m.PinOf(p.cfg.Name)
+	token, ok := m.TokenOf(p.cfg.Name)
 	if !ok {
 		p.port.Reject(env.Reply, m.Kind.String()+" has no pin for branch "+p.cfg.Name)
 		return
 	}
-	if !p.cfg.Durable && pin.Log != 0 {
+	if !p.cfg.Durable && token.Log != 0 {
 		// That log is hidden, not lost, and its owner may be back with the vote. Only `txbus forget` gives it up.
 		return
 	}
-	r := request{Message: m, txn: t, pin: pin, from: env.From}
+	r := request{Message: m, txn: t, token: token, from: env.From}
 	switch m.Kind {
 	case bus.KindExecute:
 		p.onExecute(&r)
 	case bus.KindProbe:
 		p.onProbe(&r)
 	case bus.KindCommit:
-		p.onCommit(&r, env.Subject == p.upkeep)
+		p.onCommit(&r, env.Subject == p.control)
 	case bus.KindAbort:
 		p.onAbort(&r)
 	case bus.KindResolve:
@@ -195,9 +195,9 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 // request is a message about one transaction. Its txn is nil if the branch has no record of it.
 type request struct {
 	*bus.Message
-	txn  *txn
-	pin  bus.Pin
-	from string
+	txn   *txn
+	token bus.FencingToken
+	from  string
 }
 
 // replyTo returns where the answer goes: to the transaction's coordinator, or to another participant.
@@ -240,7 +240,7 @@ func (p *participant) tick() {
 	p.feed.Limit(p.info.Capacity)
 }
 
-func (p *participant) readClock() { p.books.Advance(p.log.Clock(p.now)) }
+func (p *participant) readClock() { p.exec.Advance(p.log.Clock(p.now)) }
 
 // tickClock makes an append after a step of the wall clock, since the next owner reckons
 // the time that has passed from the last entry, and would count the step.
@@ -270,6 +270,6 @@ func (p *participant) flush() time.Duration {
 		wake = p.log.Pump(p.now)
 	}
 	p.reviewReaders()
-	p.peers.reviewTrouble(p.log.Mark())
+	p.peers.reviewTrouble(p.log.Index())
 	return min(wake, pauseEnd, p.expirer.wake(), p.suspended.wake(p.now), p.results.wake(), p.watched.wake(), p.reportWaits(), p.outbox.Wake(), p.feed.Wake())
 }

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/numbered"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
+	"github.com/txbus/txbus/internal/txntable"
 )
 
 // maxBarred bounds the sessions barred on one link. Past it the link is retired, which bars them all.
@@ -15,11 +15,11 @@ var maxBarred = threshold.New("branch.maxBarred", 1<<14, 0, 1)
 
 // peer is a coordinator that is alive, or that has left something to remember.
 type peer struct {
-	name          string
-	inbox, upkeep string
-	started       int64
-	txns          numbered.Table[txn]
-	byRef         map[bus.Ref][]uint64 // nil, or from an inquiry until the next tick; see attemptsOf
+	name           string
+	inbox, control string
+	started        int64
+	txns           txntable.Table[txn]
+	byRef          map[bus.Ref][]uint64 // nil, or from an inquiry until the next tick; see attemptsOf
 
 	// link numbers the present connection to it, and is zero once that is retired. Numbers are not
 	// reused, so a retired link refuses its transactions for good at no cost in memory.
@@ -90,7 +90,7 @@ func (all *peers) drop(name string) {
 func (all *peers) get(name string) *peer {
 	c := all.byName[name]
 	if c == nil {
-		c = &peer{name: name, inbox: all.subjects.Inbox(name), upkeep: all.subjects.CoordUpkeep(name)}
+		c = &peer{name: name, inbox: all.subjects.Inbox(name), control: all.subjects.CoordControl(name)}
 		c.txns.Thresholds = all.env.Thresholds
 		all.byName[name] = c
 	}

@@ -6,14 +6,13 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/threshold"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // In a plain-text transaction the sender is the coordinator. It sends no heartbeats, so until it has
@@ -103,7 +102,7 @@ func (d *plainDesk) operate(name string, op *bus.Op, f *bus.Failure, say func(st
 	}
 	answer := "OK"
 	if t.state == running {
-		t.reads = books.Reads{}
+		t.reads = executor.Reads{}
 		if f == nil {
 			f = d.perform(t, op)
 		}
@@ -133,16 +132,16 @@ func (d *plainDesk) perform(t *txn, op *bus.Op) *bus.Failure {
 	if d.bytes > d.p.env.Thresholds.Of(maxPlainBytes) {
 		return &bus.Failure{Cause: bus.Busy, Detail: "open plain-text transactions may hold 64 MiB in all"}
 	}
-	if target := verb.Of(op.Verb).Target; target == verb.Subject || target == verb.Transaction {
+	if target := op.Verb.Spec().Target; target == bus.TargetSubject || target == bus.TargetTransaction {
 		return d.p.carry(t, op)
 	}
-	switch r := d.p.books.Perform(&t.draft, op, d.p.now.Wall, &t.reads); r.Progress {
-	case books.Done:
-		d.p.books.Tally(&t.draft, []bus.Op{*op})
+	switch r := d.p.exec.Perform(&t.writeSet, op, d.p.now.Wall, &t.reads); r.Progress {
+	case executor.Done:
+		d.p.exec.Tally(&t.writeSet, []bus.Op{*op})
 		return nil
-	case books.Failed:
+	case executor.Failed:
 		return r.Failure
-	case books.Waiting:
+	case executor.Waiting:
 		d.p.countRefusal(r.Awaited.Name)
 		return &bus.Failure{Cause: bus.Busy, Branch: d.p.cfg.Name, Name: r.Awaited.Name, Detail: "another transaction has locked it"}
 	default:
@@ -246,7 +245,7 @@ func (d *plainDesk) onOperator(name, reply string) {
 }
 
 // displace aborts the plain-text transactions that a waiter is blocked by and that have not voted.
-func (d *plainDesk) displace(waiter *lock.Claim[*txn]) {
+func (d *plainDesk) displace(waiter *lock.Request[*txn]) {
 	if d.running == 0 {
 		return
 	}

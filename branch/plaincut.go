@@ -4,9 +4,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/branch/internal/snapshot"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // Nobody knows a plain-text transaction's other branches, so its votes cannot place it before or after a cut. It takes
@@ -27,7 +27,7 @@ func (d *plainDesk) putOff(reply string, text []byte) {
 	d.deferred = append(d.deferred, deferred{reply, slices.Clone(text)})
 	d.deferredBytes += 64 + len(reply) + len(text)
 	if paused := d.p.cuts.Paused(); d.deferredBytes > d.p.env.Thresholds.Of(maxDeferredBytes) {
-		d.p.cuts.Drop(func(c *cuts.Cut) bool { return c == paused })
+		d.p.cuts.Drop(func(c *snapshot.Snapshot) bool { return c == paused })
 	}
 }
 

@@ -8,8 +8,8 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // A plain-text transaction has no BEGIN, so only its name tells a first operation from a later one. The log therefore has each
@@ -56,7 +56,7 @@ func (d *plainDesk) makeRoom() bool {
 // begin opens a transaction, in place of any that has committed under its name.
 func (d *plainDesk) begin(name string) *txn {
 	t := d.p.newTxn(bus.TxnID{Coord: name}, nil, math.MaxInt64)
-	t.usage, t.arrivedAt, t.mark = &limits.Usage{}, d.p.now.Mono, d.p.log.Mark()
+	t.usage, t.arrivedAt, t.logIndex = &limits.Usage{}, d.p.now.Mono, d.p.log.Index()
 	d.taken++
 	d.byName[name] = t
 	d.running++
@@ -65,13 +65,13 @@ func (d *plainDesk) begin(name string) *txn {
 }
 
 func openingOf(t *txn) *record.Record {
-	return &record.Record{Kind: record.Opened, Txn: t.id, Mark: t.mark}
+	return &record.Record{Kind: record.Opened, Txn: t.id, LogIndex: t.logIndex}
 }
 
 // replayOpening is begin, for a transaction whose operations went to another owner.
 func (d *plainDesk) replayOpening(rec *record.Record) {
 	t := d.p.newTxn(rec.Txn, nil, math.MaxInt64)
-	t.state, t.mark, t.failure = ended, rec.Mark, d.p.unavailable("it has restarted since the transaction began")
+	t.state, t.logIndex, t.failure = ended, rec.LogIndex, d.p.unavailable("it has restarted since the transaction began")
 	d.byName[t.id.Coord] = t
 }
 
@@ -80,7 +80,7 @@ func (d *plainDesk) inherit() {
 	taken := d.uncommitted()
 	d.taken = len(taken)
 	d.inherited = slices.DeleteFunc(taken, func(t *txn) bool { return t.state != ended })
-	slices.SortStableFunc(d.inherited, func(a, b *txn) int { return cmp.Compare(a.mark, b.mark) })
+	slices.SortStableFunc(d.inherited, func(a, b *txn) int { return cmp.Compare(a.logIndex, b.logIndex) })
 	d.forgottenAt = d.p.now.Mono // a checkpoint does not say what it has left out
 }
 

@@ -28,10 +28,10 @@ func (p *participant) prefetch(txns []*txn) {
 		prefetch.Of(t)
 	}
 	for _, t := range txns {
-		t.draft.Prefetch()
+		t.writeSet.Prefetch()
 	}
 	for _, t := range txns {
-		p.books.PrefetchKeys(&t.draft)
+		p.exec.PrefetchKeys(&t.writeSet)
 	}
 }
 

@@ -79,18 +79,18 @@ func (p *participant) admitEvents(t *txn) *bus.Failure {
 
 // endEvents tells the outbox how a transaction has ended. A sole participant's vote was its commit, and is in the log.
 func (p *participant) endEvents(t *txn, committed bool) {
-	if t.parcel != nil {
-		p.outbox.End(t.parcel, committed, p.log == nil || !p.cfg.Durable || t.onePhase())
+	if t.eventBatch != nil {
+		p.outbox.End(t.eventBatch, committed, p.log == nil || !p.cfg.Durable || t.onePhase())
 	}
 	if !t.noted {
-		t.parcel = nil
+		t.eventBatch = nil
 	}
 }
 
 // turnGiver returns the subject of the coordinator that gives out turns at storing events, or "".
 func (p *participant) turnGiver() string {
 	if c := p.peers.oldest(); c != nil && c.silent < 2 {
-		return c.upkeep
+		return c.control
 	}
 	return ""
 }

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/bus/pack"
 )
 
 // recovery is the journal.State that replays a log into a participant, before that has a log to write to.
@@ -23,8 +23,8 @@ func (r *recovery) Reset() { r.p.reset() }
 
 func (r *recovery) Advance(clock int64) {
 	r.clock = clock
-	r.p.books.Advance(clock)
-	r.p.books.DropReceipts(math.MaxInt)
+	r.p.exec.Advance(clock)
+	r.p.exec.ExpireIdempotencyKeys(math.MaxInt)
 }
 
 func (r *recovery) Apply(data []byte) error {
@@ -45,7 +45,7 @@ func (r *recovery) Apply(data []byte) error {
 		return r.reader.End()
 	case record.Expired:
 		for i := range rec.Changes {
-			p.books.Redo(&rec.Changes[i])
+			p.exec.Redo(&rec.Changes[i])
 		}
 		p.feed.Commit(expiryID, nil)
 	case record.Keys:
@@ -53,12 +53,12 @@ func (r *recovery) Apply(data []byte) error {
 			return errors.New("a checkpoint's keys follow a vote")
 		}
 		for i := range rec.Changes {
-			if err := p.books.Apply(&rec.Changes[i]); err != nil {
+			if err := p.exec.Apply(&rec.Changes[i]); err != nil {
 				return err
 			}
 		}
 	case record.Forget:
-		p.forgotten = max(p.forgotten, rec.Mark)
+		p.forgotten = max(p.forgotten, rec.LogIndex)
 		for _, n := range rec.Numbers {
 			r.drop(bus.TxnID{Coord: rec.Txn.Coord, N: n})
 		}
@@ -73,7 +73,7 @@ func (r *recovery) Apply(data []byte) error {
 		}
 		switch rec.Kind {
 		case record.Commit:
-			p.apply(t, cmp.Or(rec.Clock, r.clock, books.Untimed)) // its entry was made after it
+			p.apply(t, cmp.Or(rec.Clock, r.clock, executor.Untimed)) // its entry was made after it
 		case record.GiveUp:
 			p.giveUp(t)
 		default:
@@ -117,7 +117,7 @@ func (r *recovery) restore(rec *record.Record) error {
 		t = p.newTxn(id, p.peers.get(id.Coord), rec.Age)
 		t.peer.txns.Set(id.N, t)
 	}
-	t.ref, t.pins, t.mark, t.reads.Values = rec.Ref, rec.Pins, rec.Mark, rec.Values
+	t.ref, t.tokens, t.logIndex, t.reads.Values = rec.Ref, rec.Tokens, rec.LogIndex, rec.Values
 	if rec.Kind == record.Remembered {
 		t.state = committed
 		if t.peer == nil {
@@ -128,12 +128,12 @@ func (r *recovery) restore(rec *record.Record) error {
 	t.state, t.extra = prepared, rec.Extra
 	p.addVote(t)
 	for i := range rec.Changes {
-		if err := p.books.Restore(&t.draft, &rec.Changes[i]); err != nil {
+		if err := p.exec.Restore(&t.writeSet, &rec.Changes[i]); err != nil {
 			return fmt.Errorf("%s %w", t.id, err)
 		}
 	}
 	if !t.late() {
-		p.apply(t, books.Untimed) // it committed when its entry was stored, which only the next one tells
+		p.apply(t, executor.Untimed) // it committed when its entry was stored, which only the next one tells
 	}
 	return nil
 }

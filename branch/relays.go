@@ -7,8 +7,8 @@ import (
 	"github.com/txbus/txbus/branch/internal/outbox"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // cacheBytes is how much of its latest changes a durable branch keeps, so that watchers who keep up cost JetStream nothing.
@@ -29,7 +29,7 @@ func (p *participant) resetRelays() {
 	if !p.cfg.Durable {
 		keep.TailBytes = cmp.Or(p.cfg.HistoryMaxBytes, int64(p.env.Thresholds.Of(memoryBytes)))
 	}
-	p.outbox, p.feed = outbox.New(branch, p.turnGiver), feed.New(branch, keep, p.books)
+	p.outbox, p.feed = outbox.New(branch, p.turnGiver), feed.New(branch, keep, p.exec)
 	p.asked = map[uint64]func(*node.StreamResult){}
 }
 

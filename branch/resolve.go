@@ -23,7 +23,7 @@ type resolution struct {
 
 // voter is another participant whose vote counts, and what it has answered: nothing yet, Prepared or Lost.
 type voter struct {
-	pin    bus.Pin
+	token  bus.FencingToken
 	answer bus.Standing
 }
 
@@ -68,10 +68,10 @@ func (p *participant) onResolve(r *request) {
 // answerStale answers for a transaction that has no record here, and whose pin is not current. It can
 // never prepare; the question is whether it once did.
 func (p *participant) answerStale(r *request) {
-	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: p.standingOfUnknown(r.pin)}
+	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: p.standingOfUnknown(r.token)}
 	m.Failure = p.unavailable("it has restarted")
-	m.Failure.Handover = p.succeeds(r.pin)
-	if p.ownsTenure(r.pin) {
+	m.Failure.Handover = p.succeeds(r.token)
+	if p.ownsTenure(r.token) {
 		m.Failure = p.lostTouch()
 	}
 	to := p.replyTo(r)
@@ -80,11 +80,11 @@ func (p *participant) answerStale(r *request) {
 
 // standingOfUnknown holds only with a proof of ownership. A pin from a later epoch then shows that the log has lost
 // its end. Without one it may show that this owner has been replaced, and the append that is tried for it fences it.
-func (p *participant) standingOfUnknown(pin bus.Pin) bus.Standing {
+func (p *participant) standingOfUnknown(token bus.FencingToken) bus.Standing {
 	switch {
-	case !p.cfg.Durable && pin.Epoch != p.log.Epoch(), !p.ownsLog(pin), pin.Epoch > p.log.Epoch(), pin.Mark > p.log.Mark():
+	case !p.cfg.Durable && token.Epoch != p.log.Epoch(), !p.ownsLog(token), token.Epoch > p.log.Epoch(), token.LogIndex > p.log.Index():
 		return bus.Lost
-	case p.forgotten > pin.Mark:
+	case p.forgotten > token.LogIndex:
 		return bus.TooOld
 	}
 	return bus.Aborted
@@ -96,20 +96,20 @@ func (p *participant) startResolving(t *txn) {
 		return
 	}
 	t.resolution = &resolution{}
-	if pin, _ := (&bus.Message{Pins: t.pins}).PinOf(p.cfg.Name); p.succeeds(pin) {
+	if token, _ := (&bus.Message{Tokens: t.tokens}).TokenOf(p.cfg.Name); p.succeeds(token) {
 		t.resolution.why = node.Handover(p.cfg.Name, "it has restarted")
 	}
-	for _, pin := range p.others(t) {
-		if node.Decides(pin) {
-			t.resolution.voters = append(t.resolution.voters, voter{pin: pin})
+	for _, token := range p.others(t) {
+		if node.Decides(token) {
+			t.resolution.voters = append(t.resolution.voters, voter{token: token})
 		}
 	}
 	p.keepResolving(t)
 	p.watched.add(p.now, t)
 }
 
-func (p *participant) others(t *txn) []bus.Pin {
-	return slices.DeleteFunc(slices.Clone(t.pins), func(pin bus.Pin) bool { return pin.Branch == p.cfg.Name })
+func (p *participant) others(t *txn) []bus.FencingToken {
+	return slices.DeleteFunc(slices.Clone(t.tokens), func(token bus.FencingToken) bool { return token.Branch == p.cfg.Name })
 }
 
 func (p *participant) keepResolving(t *txn) {
@@ -118,7 +118,7 @@ func (p *participant) keepResolving(t *txn) {
 	}
 	r := t.resolution
 	for i := range r.voters {
-		if v := &r.voters[i]; p.lost(t, v.pin) {
+		if v := &r.voters[i]; p.lost(t, v.token) {
 			v.answer = bus.Lost
 			p.giveUp(t)
 		}
@@ -128,11 +128,11 @@ func (p *participant) keepResolving(t *txn) {
 	}
 	// One that has answered is asked again: it may have heard since from a participant that this one cannot reach.
 	for _, v := range r.voters {
-		to, pins := p.subjects.Ops(v.pin.Branch), []bus.Pin{v.pin}
+		to, tokens := p.subjects.Ops(v.token.Branch), []bus.FencingToken{v.token}
 		if t.givenUp && v.answer != bus.Lost {
-			p.port.Request(to, &bus.Message{Kind: bus.KindAbort, Txn: t.id, Standing: bus.Lost, Pins: pins})
+			p.port.Request(to, &bus.Message{Kind: bus.KindAbort, Txn: t.id, Standing: bus.Lost, Tokens: tokens})
 		}
-		question := bus.Message{Kind: bus.KindResolve, Txn: t.id, Pins: pins, Failure: r.why}
+		question := bus.Message{Kind: bus.KindResolve, Txn: t.id, Tokens: tokens, Failure: r.why}
 		if t.givenUp {
 			question.Standing = bus.Lost
 		}
@@ -140,7 +140,7 @@ func (p *participant) keepResolving(t *txn) {
 	}
 	r.rounds++
 	if r.rounds > doubtAfter {
-		p.markInDoubt(t, &bus.Failure{Branch: t.awaited().pin.Branch})
+		p.markInDoubt(t, &bus.Failure{Branch: t.awaited().token.Branch})
 	}
 }
 
@@ -161,8 +161,8 @@ func (p *participant) onAnswer(t *txn, from string, m *bus.Message) {
 	if t == nil || t.resolution == nil || t.state != prepared || t.givenUp && m.Retry {
 		return
 	}
-	at := slices.IndexFunc(t.resolution.voters, func(v voter) bool { return v.pin.Branch == from })
-	if at < 0 || p.lost(t, t.resolution.voters[at].pin) {
+	at := slices.IndexFunc(t.resolution.voters, func(v voter) bool { return v.token.Branch == from })
+	if at < 0 || p.lost(t, t.resolution.voters[at].token) {
 		return // a forgotten branch may not know it yet, and the others go on without its word
 	}
 	switch v := &t.resolution.voters[at]; m.Standing {

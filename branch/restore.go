@@ -29,7 +29,7 @@ const unfinishedRestore = "has not finished, and until then all else is refused:
 // review reads the bookmark.
 func (g *gate) review() {
 	g.why = ""
-	for name, text := range g.p.books.Texts(bookmark.Prefix) {
+	for name, text := range g.p.exec.Texts(bookmark.Prefix) {
 		if !bookmark.Is(name) {
 			continue
 		}

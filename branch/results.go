@@ -7,11 +7,11 @@ import (
 
 	"github.com/docker/go-units"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxResultBytes is the budget for what requests have read, from their first step until the answer need not be repeated. One
@@ -52,7 +52,7 @@ type share struct {
 }
 
 // perform is the participant's, but that a read may wait for room.
-func (all *results) perform(t *txn) (books.Progress, *bus.Failure) {
+func (all *results) perform(t *txn) (executor.Progress, *bus.Failure) {
 	op := &t.ops[t.done]
 	if !op.Verb.Reads() {
 		return all.p.perform(t)
@@ -72,9 +72,9 @@ func (all *results) perform(t *txn) (books.Progress, *bus.Failure) {
 	progress, f := all.p.perform(t)
 	if t.share == nil && t.reads.Memory() > all.p.env.Thresholds.Of(limits.SmallResults) {
 		all.enter(t)
-		if (progress == books.Done || progress == books.PutOff) && !all.admits(t) {
+		if (progress == executor.Done || progress == executor.Yielded) && !all.admits(t) {
 			t.reads.Undo(&before)
-			if progress == books.Done {
+			if progress == executor.Done {
 				return all.wait(t)
 			}
 		}
@@ -83,7 +83,7 @@ func (all *results) perform(t *txn) (books.Progress, *bus.Failure) {
 		all.bytes += t.reads.Memory() + reserved - s.bytes
 		s.bytes, s.at = t.reads.Memory()+reserved, all.p.now.Mono
 	}
-	if all.leader == t && progress != books.PutOff {
+	if all.leader == t && progress != executor.Yielded {
 		all.leader = nil
 	}
 	return progress, f
@@ -98,7 +98,7 @@ func (all *results) enter(t *txn) {
 
 // free lets go of what a transaction has read.
 func (all *results) free(t *txn) {
-	t.reads = books.Reads{}
+	t.reads = executor.Reads{}
 	s := t.share
 	if s == nil {
 		return
@@ -133,14 +133,14 @@ func (all *results) admits(t *txn) bool {
 	return true
 }
 
-func (all *results) wait(t *txn) (books.Progress, *bus.Failure) {
+func (all *results) wait(t *txn) (executor.Progress, *bus.Failure) {
 	t.suspended, t.share.waits, t.share.at = true, true, all.p.now.Mono
 	if all.leader == t {
 		all.leader = nil
 	}
 	at, _ := slices.BinarySearchFunc(all.waiting, t, compareAge)
 	all.waiting = slices.Insert(all.waiting, at, t)
-	return books.Waiting, nil
+	return executor.Waiting, nil
 }
 
 func waitsForRoom(t *txn) bool { return t.share != nil && t.share.waits }
@@ -166,8 +166,8 @@ func (all *results) flush() {
 		all.evictIdle()
 		all.refuseOverdue()
 	}
-	p.books.Allow(p.env.Thresholds.Of(sliceAccounts))
-	for t := all.next(); t != nil && all.hasRoomFor(t) && p.books.Allows(); t = all.next() {
+	p.exec.Allow(p.env.Thresholds.Of(sliceAccounts))
+	for t := all.next(); t != nil && all.hasRoomFor(t) && p.exec.Allows(); t = all.next() {
 		t.share.waits = false
 		all.next() // takes it off the queue, which it may join again
 		p.goOn(t)

@@ -5,11 +5,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
-	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/branch/internal/executor"
+	"github.com/txbus/txbus/branch/internal/snapshot"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // sliceAccounts is how many accounts are added up between two flushes. That takes about 0.1 ms.
@@ -27,12 +27,12 @@ func (s *suspended) putOff(t *txn) {
 }
 
 // follow takes what has come of an operation on a snapshot.
-func (s *suspended) follow(t *txn, r books.Result[cuts.Voter]) (books.Progress, *bus.Failure) {
+func (s *suspended) follow(t *txn, r executor.Result[snapshot.Voter]) (executor.Progress, *bus.Failure) {
 	switch r.Progress {
-	case books.Waiting:
+	case executor.Waiting:
 		t.suspended, t.voter = true, r.Awaited
 		s.readers = append(s.readers, t)
-	case books.PutOff:
+	case executor.Yielded:
 		s.putOff(t)
 	default:
 	}
@@ -51,8 +51,8 @@ func (s *suspended) wake(now node.Now) time.Duration {
 //
 // Any part of a slice takes a transaction further. One that is put off again where it was would be so for ever, and stops the process.
 func (p *participant) runSlice() {
-	p.books.Allow(p.env.Thresholds.Of(sliceAccounts))
-	for s := &p.suspended; len(s.sliced) > 0 && p.books.Allows(); {
+	p.exec.Allow(p.env.Thresholds.Of(sliceAccounts))
+	for s := &p.suspended; len(s.sliced) > 0 && p.exec.Allows(); {
 		t := s.sliced[0]
 		s.sliced[0], s.sliced = nil, s.sliced[1:]
 		done, place := t.done, t.reads.Place()

@@ -3,7 +3,7 @@ package branch
 import (
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/journal"
+	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
@@ -51,7 +51,7 @@ type standby struct {
 
 func (m *machine) newCopy() {
 	m.p = newParticipant(&m.site)
-	m.loader = journal.NewLoader(m.device, &recovery{p: m.p})
+	m.loader = wal.NewLoader(m.device, &recovery{p: m.p})
 	m.current, m.currentAt, m.inherited, m.reading = false, m.now.Mono, false, false
 	m.readOn()
 }
@@ -61,7 +61,7 @@ func (m *machine) dropCopy() { m.p, m.loader, m.current = nil, nil, false }
 func (m *machine) readOn() {
 	if !m.reading {
 		m.reading, m.readAt = true, m.now.Mono
-		m.readFrom = m.loader.Mark()
+		m.readFrom = m.loader.Index()
 	}
 	m.loader.ReadOn()
 }
@@ -78,8 +78,8 @@ func (m *machine) noteStandby(n *bus.Node) {
 
 // behind returns how many entries the copy is known to lack.
 func (m *machine) behind() uint64 {
-	mark := m.loader.Mark()
-	return max(m.ownerMark, m.loader.End(), mark) - mark
+	logIndex := m.loader.Index()
+	return max(m.ownerMark, m.loader.End(), logIndex) - logIndex
 }
 
 // stage is for a process that does not own the branch.
@@ -97,14 +97,14 @@ func (m *machine) stage() bus.Stage {
 
 // reviewCopy notes how far the loader has come.
 func (m *machine) reviewCopy() {
-	log, mark := m.loader.Log(), m.loader.Mark()
+	log, logIndex := m.loader.Log(), m.loader.Index()
 	arrived := m.reading && m.loader.CaughtUp()
 	if arrived {
-		m.grew, m.brisk = mark != m.readFrom, m.now.Mono-m.readAt < followInterval
+		m.grew, m.brisk = logIndex != m.readFrom, m.now.Mono-m.readAt < followInterval
 		m.reading, m.readAt = false, m.now.Mono
 	}
 	switch {
-	case mark == 0 || m.owner != nil && m.owner.Log != 0 && m.owner.Log != log:
+	case logIndex == 0 || m.owner != nil && m.owner.Log != 0 && m.owner.Log != log:
 		m.current = false
 	case m.owner != nil && (arrived || m.current && m.behind() == 0):
 		m.current, m.currentAt = true, m.now.Mono
@@ -134,7 +134,7 @@ func (m *machine) follow() time.Duration {
 	}
 	if !m.reading {
 		due := m.readAt + followInterval
-		if m.current && !m.grew && m.loader.Mark() == m.ownerMark {
+		if m.current && !m.grew && m.loader.Index() == m.ownerMark {
 			due = m.readAt + idleInterval
 		}
 		if m.now.Mono < due {
@@ -150,7 +150,7 @@ func (m *machine) knockIfDue() time.Duration {
 	if m.owner == nil || m.self.Role == bus.Standby && m.now.Mono < m.outrankedUntil {
 		return node.Never
 	}
-	if m.knock.Due(m.now, knockInterval) || m.absence.KnockDue(m.now) {
+	if m.knock.Due(m.now, knockInterval) || m.absence.ProbeDue(m.now) {
 		m.port.RequestFor(m.door, m.subjects.Process(m.cfg.Name, m.owner.Instance), m.presence(0))
 	}
 	return min(m.knock.At, m.absence.Wake(m.now))
@@ -179,7 +179,7 @@ func (m *machine) NoResponders(now node.Now, reply, _ string) {
 func (m *machine) describeCopy(r *node.Report) {
 	switch {
 	case m.loader != nil:
-		r.Keys, r.Following = m.p.books.Len(), &node.Following{CaughtUp: m.stage() == bus.CaughtUp, Entries: m.behind()}
+		r.Keys, r.Following = m.p.exec.Len(), &node.Following{CaughtUp: m.stage() == bus.CaughtUp, Entries: m.behind()}
 		if !m.current || m.behind() > 0 {
 			r.Following.Behind = m.now.Mono - m.currentAt
 		}

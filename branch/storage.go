@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/txbus/txbus/branch/internal/stream"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // Sync is an operator's word on whether NATS has a message on disk when it acknowledges it. No ordinary account can ask.

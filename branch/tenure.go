@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/journal"
+	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
 )
@@ -22,8 +22,8 @@ const (
 // For a durable branch all this is only good manners: it keeps processes from taking the branch from
 // each other for no reason. Safety rests on the log, where a conditional append fences a former owner.
 type tenure struct {
-	p      *participant    // while owning, or with a copy: see standby.go
-	loader *journal.Loader // with a copy
+	p      *participant // while owning, or with a copy: see standby.go
+	loader *wal.Loader  // with a copy
 
 	owner  *bus.Node // another process that owns the branch, while it is heard from
 	silent int       // ticks since a word from an owner, or from a better claimant
@@ -49,23 +49,23 @@ func (m *machine) presence(answering uint64) *bus.Message {
 	self := m.self
 	switch {
 	case m.self.Role == bus.Owner:
-		self.Mark = m.p.log.Mark()
+		self.LogIndex = m.p.log.Index()
 	case m.cfg.Durable:
 		self.Stage = m.stage()
 	}
 	if m.loader != nil {
-		self.Mark = m.loader.Mark()
+		self.LogIndex = m.loader.Index()
 	}
 	if m.p != nil {
 		self.Trouble = m.logTrouble()
 	}
-	return &bus.Message{Kind: bus.KindPresence, Seq: answering, Nodes: []bus.Node{self}, Heir: m.heir}
+	return &bus.Message{Kind: bus.KindPresence, Seq: answering, Nodes: []bus.Node{self}, Successor: m.successor}
 }
 
 func (m *machine) showPresence(answering uint64) {
 	presence := m.presence(answering)
 	m.shown = presence.Nodes[0].Stage
-	m.port.Send(m.upkeep, presence)
+	m.port.Send(m.control, presence)
 }
 
 // become takes any role but Owner. An owner drops its state, and any other keeps its copy.
@@ -85,7 +85,7 @@ func (m *machine) become(role bus.Role) {
 		}
 		// In a cluster that is starting, a stand-in cannot tell a branch that is new from one whose data is elsewhere.
 		existing := m.known != 0 || m.cfg.AwaitJetStream && m.cfg.Rank > 0
-		m.loader.Claim(journal.Claim{Writer: m.env.Rand.Uint64() | 1, Known: m.known, Existing: existing})
+		m.loader.Campaign(wal.Campaign{Writer: m.env.Rand.Uint64() | 1, Known: m.known, Existing: existing})
 	case m.loader != nil:
 		m.loader.Follow()
 	}
@@ -104,7 +104,7 @@ func (m *machine) own() {
 	m.self.Role, m.self.Epoch, m.owner, m.stalled = bus.Owner, m.p.log.Epoch(), nil, false
 	m.self.Log, m.known = m.p.log.Log(), m.p.log.Log()
 	m.lookWanted, m.vacated = true, false
-	m.env.Logger.Info("serving", "branch", m.cfg.Name, "epoch", m.self.Epoch, "keys", m.p.books.Len())
+	m.env.Logger.Info("serving", "branch", m.cfg.Name, "epoch", m.self.Epoch, "keys", m.p.exec.Len())
 	m.p.contended.Start(m.now.Mono, m.env.Thresholds)
 	m.p.open()
 	m.eager.Start(m.now)
@@ -129,28 +129,28 @@ func (m *machine) onPresence(n *bus.Node, msg *bus.Message) {
 	case n.Role == bus.Owner && n.Instance == m.former.Instance && n.Epoch == m.former.Epoch:
 		// Its farewell has overtaken this.
 	case n.Role == bus.Owner:
-		m.onOwner(n, msg.Heir)
+		m.onOwner(n, msg.Successor)
 	case n.Role == bus.Loading || n.Role == bus.Loaded:
 		m.onClaimant(n)
 	case m.owner != nil && m.owner.Instance == n.Instance && m.owner.Epoch == n.Epoch:
-		m.onFarewell(n, msg.Heir)
+		m.onFarewell(n, msg.Successor)
 	default:
 		m.noteStandby(n)
 	}
 }
 
-func (m *machine) onOwner(n *bus.Node, heir uint64) {
-	m.owner, m.ownerMark, m.silent, m.vacated = n, n.Mark, 0, false
+func (m *machine) onOwner(n *bus.Node, successor uint64) {
+	m.owner, m.ownerMark, m.silent, m.vacated = n, n.LogIndex, 0, false
 	m.appointed = false
 	m.deadline = 0 // there is no more to find out, and nobody to let go first
 	m.absence.Clear()
 	m.known = cmp.Or(n.Log, m.known)
 	switch {
-	case m.self.Rank >= n.Rank && heir != m.self.Instance:
+	case m.self.Rank >= n.Rank && successor != m.self.Instance:
 		m.holdBack()
-	case m.self.Role == bus.Claiming || m.self.Role == bus.Standby:
+	case m.self.Role == bus.Starting || m.self.Role == bus.Standby:
 		m.become(bus.Loading)
-	case m.self.Role == bus.Loaded && heir == m.self.Instance:
+	case m.self.Role == bus.Loaded && successor == m.self.Instance:
 		m.showPresence(0) // the owner has yet to hear that
 	}
 }
@@ -159,7 +159,7 @@ func (m *machine) onClaimant(n *bus.Node) {
 	self := m.self
 	self.Stage = m.stage()
 	switch {
-	case (m.owner != nil || m.appointed) && m.self.Role != bus.Standby && m.self.Role != bus.Claiming:
+	case (m.owner != nil || m.appointed) && m.self.Role != bus.Standby && m.self.Role != bus.Starting:
 		// The owner chooses between them.
 	case compareClaims(n, &self) < 0 && n.Trouble == "": // one that cannot read the log must not hold the others back for ever
 		m.holdBack()
@@ -169,10 +169,10 @@ func (m *machine) onClaimant(n *bus.Node) {
 }
 
 // onFarewell hears that the owner has given the branch up.
-func (m *machine) onFarewell(n *bus.Node, heir uint64) {
-	mine := heir == m.self.Instance || heir == 0 && n.Role == bus.Leaving
-	m.vacated, m.former, m.appointed = true, *m.owner, heir == m.self.Instance
-	if m.ownerGone(mine); !mine && heir != 0 {
+func (m *machine) onFarewell(n *bus.Node, successor uint64) {
+	mine := successor == m.self.Instance || successor == 0 && n.Role == bus.Leaving
+	m.vacated, m.former, m.appointed = true, *m.owner, successor == m.self.Instance
+	if m.ownerGone(mine); !mine && successor != 0 {
 		m.holdBack()
 		m.silent = m.patience - 1 // the heir needs only a moment
 	}
@@ -205,7 +205,7 @@ func (m *machine) onRival(n *bus.Node) {
 		m.deposed()
 	case n.Role == bus.Loaded && n.Rank < m.self.Rank && n.Trouble == "":
 		m.giveWay(bus.Standby, n, "it is moving to another server")
-	case n.Role != bus.Standby && n.Role != bus.Leaving && (n.Role != bus.Loaded || n.Instance != m.heir):
+	case n.Role != bus.Standby && n.Role != bus.Leaving && (n.Role != bus.Loaded || n.Instance != m.successor):
 		m.showPresence(0) // an echo would pass for a proof of ownership: see onTwin
 	}
 }
@@ -217,7 +217,7 @@ func (m *machine) onDuplicate(n *bus.Node, echo bool) {
 		return
 	}
 	seniority := func(n *bus.Node) int64 {
-		if n.Role == bus.Claiming {
+		if n.Role == bus.Starting {
 			return 1
 		}
 		return 0

@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
-	"github.com/txbus/txbus/branch/internal/cuts"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/feed"
 	"github.com/txbus/txbus/branch/internal/lock"
 	"github.com/txbus/txbus/branch/internal/outbox"
 	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/branch/internal/snapshot"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 )
@@ -50,29 +50,29 @@ type txn struct {
 	// been replaced.
 	claims, proved uint32
 
-	draft     books.Draft[*txn]
+	writeSet  executor.WriteSet[*txn]
 	arrivedAt time.Duration // of its first operation; zero once countEffort has counted it
 
 	// From PREPARE on.
-	pins  []bus.Pin
-	place int // in participant.voted
-	ref   bus.Ref
-	mark  uint64
+	tokens   []bus.FencingToken
+	place    int // in participant.voted
+	ref      bus.Ref
+	logIndex uint64
 
 	// The latest request. What it has read stays for as long as the answer may have to be repeated.
 	count      uint64 // operations received in all requests
 	ops        []bus.Op
 	done       int
-	reads      books.Reads
+	reads      executor.Reads
 	share      *share // or nil; see results.go
 	answeredAt time.Duration
 	timing     timing
-	waiting    *lock.Claim[*txn]
+	waiting    *lock.Request[*txn]
 	stall      *stall // see contention.go
 
 	// See publish.go and history.go.
-	extra  *record.Extra  // or nil
-	parcel *outbox.Parcel // from its vote on, if it has events
+	extra      *record.Extra      // or nil
+	eventBatch *outbox.EventBatch // from its vote on, if it has events
 
 	resolution *resolution
 	doubt      *bus.Failure
@@ -80,8 +80,8 @@ type txn struct {
 	failure    *bus.Failure // beside its standing
 
 	// A reader of a snapshot has a cut in place of a draft, and may wait for a voter that is part of it.
-	cut   *cuts.Cut
-	voter cuts.Voter
+	cut   *snapshot.Snapshot
+	voter snapshot.Voter
 
 	result      string        // to store with its idempotency key
 	waitedAt    time.Duration // when the wait for a lock began
@@ -101,7 +101,7 @@ type txn struct {
 func (p *participant) newTxn(id bus.TxnID, c *peer, age int64) *txn {
 	t := p.spare.Take()
 	t.id, t.peer, t.age = id, c, age
-	t.draft.Open(t, c != nil)
+	t.writeSet.Open(t, c != nil)
 	return t
 }
 
@@ -128,7 +128,7 @@ func (t *txn) hasVoted() bool { return t.state == voting || t.state == prepared 
 func (t *txn) needProof() { t.claims++ }
 
 // onePhase reports whether this branch is the only participant, so that its vote is the commit.
-func (t *txn) onePhase() bool { return len(t.pins) == 1 }
+func (t *txn) onePhase() bool { return len(t.tokens) == 1 }
 
 // late reports whether its commit takes effect in a replay only with a record of its own.
 func (t *txn) late() bool { return !t.onePhase() || t.extra != nil && t.extra.Late }

@@ -11,7 +11,7 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/stream"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -31,7 +31,7 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 	check := func(result *error, run func() error) {
 		wg.Go(func() {
 			// A connection remembers only the last subscription that it was denied, so only one of the askers learns of that.
-			if *result = run(); errors.Is(*result, ask.ErrDeaf) {
+			if *result = run(); errors.Is(*result, natsreq.ErrDeaf) {
 				cancel(*result)
 			}
 		})
@@ -65,18 +65,18 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 // subscribed, NATS can tell nobody from somebody slow, so a vacant branch costs no wait.
 func checkVacant(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, cfg *Config) error {
 	name := cfg.Name
-	asker, err := ask.New(conn)
+	asker, err := natsreq.New(conn)
 	if err != nil {
 		return err
 	}
 	defer asker.Close()
-	q := ask.Question{Subject: subjects.BranchUpkeep(name), Data: []byte(ownerQuestion), Repeat: true}
+	q := natsreq.Request{Subject: subjects.BranchControl(name), Data: []byte(ownerQuestion), Repeat: true}
 	isOwner := func(msg *nats.Msg) bool { return string(msg.Data) == ownerAnswer }
 	// No branch is named with a dash.
-	switch err := asker.Anybody(ctx, q, subjects.BranchUpkeep("-"), cfg.Patience, isOwner); {
+	switch err := asker.Anybody(ctx, q, subjects.BranchControl("-"), cfg.Patience, isOwner); {
 	case err == nil:
 		return errServed(name)
-	case errors.Is(err, ask.ErrDeaf):
+	case errors.Is(err, natsreq.ErrDeaf):
 		return err
 	}
 	return context.Cause(ctx)

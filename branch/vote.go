@@ -3,7 +3,7 @@ package branch
 import (
 	"cmp"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 )
@@ -31,7 +31,7 @@ func (p *participant) prepare(t *txn) {
 // draftVote returns the record of a YES, which is nil in memory, or else the reason for a NO. A dry run goes no further, so every
 // such reason belongs here.
 func (p *participant) draftVote(t *txn) (vote []byte, no *bus.Failure) {
-	f := cmp.Or(p.gate.bar(t), p.audit(t), p.books.Check(&t.draft))
+	f := cmp.Or(p.gate.bar(t), p.audit(t), p.exec.Check(&t.writeSet))
 	if f == nil && (t.extra != nil || p.feed.On()) {
 		f = cmp.Or(p.admitEvents(t), p.admitChanges(t))
 	}
@@ -39,13 +39,13 @@ func (p *participant) draftVote(t *txn) (vote []byte, no *bus.Failure) {
 		return nil, f
 	}
 	if t.keyed {
-		t.draft.Sign(t.id, t.result)
+		t.writeSet.Sign(t.id, t.result)
 		t.result = ""
 	}
-	t.mark = p.log.Mark() + 1
+	t.logIndex = p.log.Index() + 1
 	if p.log.Durable() {
 		vote = p.encode(new(p.voteOf(t, p.changes[:0])))
-		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), !t.restores() && (p.books.Growth(&t.draft) > 0 || t.publishes())) {
+		if p.log.Limited() && !p.log.Admits(p.now, len(vote)+p.owed(t), !t.restores() && (p.exec.Growth(&t.writeSet) > 0 || t.publishes())) {
 			return nil, p.noRoom(t.restores())
 		}
 	}
@@ -69,7 +69,7 @@ func (p *participant) voteLanded(t *txn) {
 func (p *participant) addVote(t *txn) {
 	p.voted.add(t)
 	if t.publishes() {
-		t.parcel = p.outbox.Add(t.id, t.extra)
+		t.eventBatch = p.outbox.Add(t.id, t.extra)
 	}
 }
 
@@ -79,10 +79,10 @@ func (t *txn) voteNo(why *bus.Failure) {
 }
 
 // voteOf appends the vote's changes to room.
-func (p *participant) voteOf(t *txn, room []books.Change) record.Record {
+func (p *participant) voteOf(t *txn, room []executor.Change) record.Record {
 	return record.Record{
-		Kind: record.Vote, Txn: t.id, Ref: t.ref, Age: t.age, Mark: t.mark, Pins: t.pins, Values: t.reads.Values,
-		Changes: p.books.AppendChanges(room, &t.draft), Extra: t.extra,
+		Kind: record.Vote, Txn: t.id, Ref: t.ref, Age: t.age, LogIndex: t.logIndex, Tokens: t.tokens, Values: t.reads.Values,
+		Changes: p.exec.AppendChanges(room, &t.writeSet), Extra: t.extra,
 	}
 }
 
@@ -103,7 +103,7 @@ func (p *participant) encode(rec *record.Record) []byte {
 // commit applies a transaction that has voted, and releases its locks. Nobody need wait for the commit
 // record: whatever depends on it follows it in the log, and without it the vote would be resolved again.
 func (p *participant) commit(t *txn) {
-	if p.log.Limited() && p.books.Growth(&t.draft) < 0 {
+	if p.log.Limited() && p.exec.Growth(&t.writeSet) < 0 {
 		p.log.Shrank()
 	}
 	clock, late, restores := p.log.Clock(p.now), t.late(), t.restores()
@@ -125,7 +125,7 @@ func (p *participant) commit(t *txn) {
 		p.log.Sync(func() { t.logged = true })
 	}
 	if wrote && p.cfg.OnCommit != nil {
-		p.cfg.OnCommit(p.cfg.Name, p.books.Accounts())
+		p.cfg.OnCommit(p.cfg.Name, p.exec.Accounts())
 	}
 }
 
@@ -135,15 +135,15 @@ func (p *participant) apply(t *txn, clock int64) (wrote, timed bool) {
 		p.feed.Renumber(t.extra.Renumber)
 	}
 	if t.unrecorded() {
-		p.books.Witness = nil
+		p.exec.Witness = nil
 	}
-	wrote, timed = p.books.Commit(&t.draft, clock)
+	wrote, timed = p.exec.Commit(&t.writeSet, clock)
 	switch {
 	case !p.feed.On():
 	case t.unrecorded():
 		p.watchBooks()
 	default:
-		t.changes = p.feed.Commit(t.id, t.annex())
+		t.changes = p.feed.Commit(t.id, t.metadata())
 	}
 	p.release(t, committed)
 	if t.peer == nil {
@@ -186,7 +186,7 @@ func (p *participant) release(t *txn, final state) {
 	}
 	p.endWait(t)
 	p.countEffort(t, final)
-	p.books.Release(&t.draft)
+	p.exec.Release(&t.writeSet)
 	if t.waiting != nil {
 		t.timing.locks += p.now.Mono - t.waitedAt
 	}
@@ -199,7 +199,7 @@ func (p *participant) release(t *txn, final state) {
 // never ask about the transaction again, so it waits for the log.
 func (p *participant) onCommit(r *request, quietly bool) {
 	switch t := r.txn; {
-	case r.Cut != 0: // it has read a snapshot, and nobody waits to hear of its end
+	case r.Snapshot != 0: // it has read a snapshot, and nobody waits to hear of its end
 		if t != nil && t.cut != nil {
 			p.refuse(t, nil)
 		}
@@ -213,7 +213,7 @@ func (p *participant) onCommit(r *request, quietly bool) {
 	}
 	to := p.replyTo(r)
 	if quietly {
-		to = p.subjects.BranchUpkeep(r.from)
+		to = p.subjects.BranchControl(r.from)
 	}
 	p.acknowledge(r, to)
 }

@@ -63,7 +63,7 @@ func (r *reporter) next(now node.Now, locks *lock.Table[*txn]) (queues []bus.Que
 }
 
 // appendParty leaves out an expiry, which soon gives way by itself.
-func appendParty(parties []bus.Party, c *lock.Claim[*txn], mode bus.Mode, since int64) []bus.Party {
+func appendParty(parties []bus.Party, c *lock.Request[*txn], mode bus.Mode, since int64) []bus.Party {
 	if c.Owner.expiry != nil {
 		return parties
 	}
@@ -81,7 +81,7 @@ func (p *participant) reportWaits() time.Duration {
 		return due
 	}
 	queues, toAll := p.reporter.next(p.now, p.locks)
-	m := bus.Message{Kind: bus.KindWaits, Seq: p.reporter.seq, Pins: []bus.Pin{{Branch: p.cfg.Name, Epoch: p.log.Epoch()}}, Queues: queues}
+	m := bus.Message{Kind: bus.KindWaits, Seq: p.reporter.seq, Tokens: []bus.FencingToken{{Branch: p.cfg.Name, Epoch: p.log.Epoch()}}, Queues: queues}
 	if toAll {
 		for _, c := range p.peers.linked() {
 			p.port.Send(p.subjects.Detector(c.name), &m)
@@ -99,7 +99,7 @@ func (p *participant) onConfirm(from string, m *bus.Message) {
 		if waiter == nil || blocker == nil || waiter.waiting == nil {
 			return true
 		}
-		held := blocker.draft.Claim(e.Name)
+		held := blocker.writeSet.LockRequest(e.Name)
 		return held == nil || waiter.waiting.Since() != e.Since || !p.locks.Blocks(held, waiter.waiting)
 	})
 	p.noteCycle(standing)

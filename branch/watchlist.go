@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // watchInterval is how often wounds and resolves are repeated.

@@ -3,7 +3,7 @@ package bus
 import (
 	"fmt"
 
-	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/bus/pack"
 )
 
 // A message is a msgpack map from these numbers to its fields, with zero fields left out.
@@ -21,7 +21,7 @@ const (
 	fieldView
 	fieldOps
 	fieldValues
-	fieldPins
+	fieldTokens
 	fieldFailure
 	fieldProgress
 	fieldNodes
@@ -30,15 +30,15 @@ const (
 	fieldRetries
 	fieldMaxPayload
 	fieldReadOnly
-	fieldCut
+	fieldSnapshot
 	fieldVotes
-	fieldCuts
+	fieldSnapshots
 	fieldOfVersion1 // a number in its greetings, which are read in order to refuse them
 	fieldWhole
 	fieldResult
 	fieldHistory
-	fieldAnnex
-	fieldHeir
+	fieldMetadata
+	fieldSuccessor
 	fieldStage
 	fieldPatience
 	fieldSpent
@@ -100,8 +100,8 @@ func writeMessage(w *pack.Writer, m *Message) {
 	if len(m.Values) > 0 {
 		pack.Each(f.key(fieldValues), m.Values, writeValue)
 	}
-	if len(m.Pins) > 0 {
-		pack.Each(f.key(fieldPins), m.Pins, writePin)
+	if len(m.Tokens) > 0 {
+		pack.Each(f.key(fieldTokens), m.Tokens, writeToken)
 	}
 	f.writeRare(m)
 	w.EndMap(at, f.count)
@@ -126,22 +126,22 @@ func (f *fields) writeRare(m *Message) {
 	f.number(fieldRetries, m.Retries)
 	f.number(fieldMaxPayload, m.MaxPayload)
 	f.flag(fieldReadOnly, m.ReadOnly)
-	f.number(fieldCut, m.Cut)
+	f.number(fieldSnapshot, m.Snapshot)
 	if len(m.Votes) > 0 {
 		pack.Each(f.key(fieldVotes), m.Votes, writeVote)
 	}
-	if m.Cuts != nil {
-		writeProgress(f.key(fieldCuts), m.Cuts)
+	if m.Snapshots != nil {
+		writeProgress(f.key(fieldSnapshots), m.Snapshots)
 	}
 	f.flag(fieldWhole, m.Whole)
 	if m.Result != "" {
 		f.key(fieldResult).Blob(m.Result)
 	}
 	f.flag(fieldHistory, m.History)
-	if m.Annex != nil {
-		writeAnnex(f.key(fieldAnnex), m.Annex)
+	if m.Metadata != nil {
+		writeMetadata(f.key(fieldMetadata), m.Metadata)
 	}
-	f.number(fieldHeir, m.Heir)
+	f.number(fieldSuccessor, m.Successor)
 	f.number(fieldStage, uint64(m.Stage))
 	f.number(fieldPatience, m.Patience)
 	if m.Spent != (Spent{}) {
@@ -149,13 +149,13 @@ func (f *fields) writeRare(m *Message) {
 	}
 }
 
-func readMessage(r *pack.Reader, m *Message, known *knownPins) {
+func readMessage(r *pack.Reader, m *Message, known *tokenCache) {
 	for n := r.Map(); n > 0 && r.Err() == nil; n-- {
 		readField(r, m, r.Uint(), known)
 	}
 }
 
-func readField(r *pack.Reader, m *Message, field uint64, known *knownPins) {
+func readField(r *pack.Reader, m *Message, field uint64, known *tokenCache) {
 	switch field {
 	case fieldKind:
 		m.Kind = Kind(r.Byte())
@@ -183,8 +183,8 @@ func readField(r *pack.Reader, m *Message, field uint64, known *knownPins) {
 		m.Ops = pack.List(r, readOp)
 	case fieldValues:
 		m.Values = pack.List(r, readValue)
-	case fieldPins:
-		m.Pins = known.read(r)
+	case fieldTokens:
+		m.Tokens = known.read(r)
 	case fieldFailure:
 		m.Failure = readFailure(r)
 	case fieldProgress:
@@ -208,12 +208,12 @@ func readRareField(r *pack.Reader, m *Message, field uint64) {
 	switch field {
 	case fieldReadOnly:
 		m.ReadOnly = r.Bool()
-	case fieldCut:
-		m.Cut = r.Uint()
+	case fieldSnapshot:
+		m.Snapshot = r.Uint()
 	case fieldVotes:
 		m.Votes = pack.List(r, readVote)
-	case fieldCuts:
-		m.Cuts = readProgress(r)
+	case fieldSnapshots:
+		m.Snapshots = readProgress(r)
 	case fieldOfVersion1:
 		r.Uint()
 	case fieldWhole:
@@ -222,10 +222,10 @@ func readRareField(r *pack.Reader, m *Message, field uint64) {
 		m.Result = r.Text()
 	case fieldHistory:
 		m.History = r.Bool()
-	case fieldAnnex:
-		m.Annex = readAnnex(r)
-	case fieldHeir:
-		m.Heir = r.Uint()
+	case fieldMetadata:
+		m.Metadata = readMetadata(r)
+	case fieldSuccessor:
+		m.Successor = r.Uint()
 	case fieldStage:
 		m.Stage = Stage(r.Byte())
 	case fieldPatience:

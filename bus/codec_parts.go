@@ -1,8 +1,8 @@
 package bus
 
 import (
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // The parts of a message are msgpack arrays of their fields. Some leave out zero fields at their end. Go evaluates the
@@ -114,20 +114,20 @@ func optional[T comparable](fields int, last T) int {
 	return fields
 }
 
-func writePin(w *pack.Writer, p *Pin) {
+func writeToken(w *pack.Writer, p *FencingToken) {
 	w.Array(optional(5, p.Log))
 	w.Text(p.Branch)
 	w.Uint(p.Epoch)
 	w.Uint(p.Link)
-	w.Uint(p.Mark)
+	w.Uint(p.LogIndex)
 	if p.Log != 0 {
 		w.Uint(p.Log)
 	}
 }
 
-func readPin(r *pack.Reader) Pin {
+func readToken(r *pack.Reader) FencingToken {
 	extra := r.Tuple(4, 1)
-	p := Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint(), Mark: r.Uint()}
+	p := FencingToken{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint(), LogIndex: r.Uint()}
 	if extra > 0 {
 		p.Log = r.Uint()
 	}
@@ -138,13 +138,13 @@ func writeVote(w *pack.Writer, v *Vote) {
 	w.Array(4)
 	writeTxn(w, v.Txn)
 	w.Byte(uint8(v.Standing))
-	writePin(w, &v.Pin)
+	writeToken(w, &v.Token)
 	w.Int(v.Age)
 }
 
 func readVote(r *pack.Reader) Vote {
 	r.Tuple(4, 0)
-	return Vote{Txn: readTxn(r), Standing: Standing(r.Byte()), Pin: readPin(r), Age: r.Int()}
+	return Vote{Txn: readTxn(r), Standing: Standing(r.Byte()), Token: readToken(r), Age: r.Int()}
 }
 
 func writeFailure(w *pack.Writer, f *Failure) {
@@ -203,7 +203,7 @@ func writeNode(w *pack.Writer, n *Node) {
 		fields = 11
 	}
 	w.Array(fields)
-	writePin(w, &n.Pin)
+	writeToken(w, &n.FencingToken)
 	w.Byte(uint8(n.Role))
 	w.Byte(uint8(n.Policy))
 	w.Bool(n.Durable)
@@ -224,7 +224,7 @@ func writeNode(w *pack.Writer, n *Node) {
 
 func readNode(r *pack.Reader) Node {
 	extra := r.Tuple(8, 3)
-	n := Node{Pin: readPin(r), Role: Role(r.Byte()), Policy: Policy(r.Byte()), Durable: r.Bool(), Started: r.Int(),
+	n := Node{FencingToken: readToken(r), Role: Role(r.Byte()), Policy: Policy(r.Byte()), Durable: r.Bool(), Started: r.Int(),
 		Instance: r.Uint(), Rank: r.Uint(), Trouble: r.Text()}
 	if extra > 0 {
 		n.Via = readName(r)
@@ -278,15 +278,15 @@ func readEdge(r *pack.Reader) Edge {
 	return Edge{Waiter: readTxn(r), Blocker: readTxn(r), Branch: readName(r), Name: r.Text(), Since: r.Int()}
 }
 
-func writeAnnex(w *pack.Writer, a *Annex) {
+func writeMetadata(w *pack.Writer, a *Metadata) {
 	w.Array(2)
 	w.Text(a.Memo)
 	pack.Each(w, a.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
 }
 
-func readAnnex(r *pack.Reader) *Annex {
+func readMetadata(r *pack.Reader) *Metadata {
 	r.Tuple(2, 0)
-	return &Annex{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
+	return &Metadata{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
 }
 
 func writeSpent(w *pack.Writer, s Spent) {

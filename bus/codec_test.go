@@ -13,7 +13,7 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"pgregory.net/rapid"
 
-	"github.com/txbus/txbus/internal/fuzztest"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 type packet struct {
@@ -50,15 +50,15 @@ func drawMessage(t *rapid.T) Message {
 	m.Kind = max(m.Kind%40, 1)
 	for i := range m.Votes {
 		name(&m.Votes[i].Txn.Coord)
-		name(&m.Votes[i].Pin.Branch)
+		name(&m.Votes[i].Token.Branch)
 	}
 	name(&m.Txn.Coord)
 	edges(m.Edges)
 	for i := range m.Ops {
 		name(&m.Ops[i].Branch)
 	}
-	for i := range m.Pins {
-		name(&m.Pins[i].Branch)
+	for i := range m.Tokens {
+		name(&m.Tokens[i].Branch)
 	}
 	for i := range m.Nodes {
 		name(&m.Nodes[i].Branch)

@@ -9,8 +9,8 @@ import (
 
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 const (
@@ -40,15 +40,15 @@ func IsFrame(payload []byte) bool { return len(payload) > 0 && msgpcode.IsFixedA
 // Decoder reads frames, and puts together those that were split. Its memory is bounded, whatever it
 // is given. The zero value is ready to use.
 type Decoder struct {
-	// SharePins lets messages with equal Pins have them in the same memory, so they must not be changed.
-	SharePins bool
+	// ShareTokens lets messages with equal Pins have them in the same memory, so they must not be changed.
+	ShareTokens bool
 	// Version, if it is not zero, is the one to accept in place of this program's.
 	Version uint64
 	// Thresholds is nil but in the simulator.
 	Thresholds threshold.Set
 
 	r        pack.Reader
-	pins     *knownPins
+	tokens   *tokenCache
 	frame    Frame
 	partials []*partial // oldest first
 	held     int
@@ -64,8 +64,8 @@ type partial struct {
 // Decode returns the frame in payload. The Frame and its Messages slice are valid until the next
 // call; whatever the messages point to may be kept. A frame of another version gives a *VersionError.
 func (d *Decoder) Decode(payload []byte) (*Frame, error) {
-	if d.SharePins && d.pins == nil {
-		d.pins = &knownPins{longest: d.Thresholds.Of(longestKnown)}
+	if d.ShareTokens && d.tokens == nil {
+		d.tokens = &tokenCache{longest: d.Thresholds.Of(longestKnown)}
 	}
 	err := d.decode(payload, true)
 	switch {
@@ -105,7 +105,7 @@ func (d *Decoder) decode(payload []byte, mayBePiece bool) error {
 	for i := 0; i < n && r.Err() == nil; i++ {
 		m := &d.frame.Messages[i]
 		*m = Message{}
-		readMessage(r, m, d.pins)
+		readMessage(r, m, d.tokens)
 		if m.Kind == 0 {
 			r.Fail(errors.New("a message has no kind"))
 		}

@@ -4,9 +4,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/threshold"
-	"github.com/txbus/txbus/internal/verb"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // Header is the NATS header that shows a frame's messages as text, one value for each line.
@@ -97,7 +96,7 @@ func (e *Encoder) Add(m *Message) {
 // bulk is about how many bytes a message's operations and values take.
 func bulk(m *Message) (size int) {
 	for i := range m.Ops {
-		size += len(m.Ops[i].Branch) + verb.Size(m.Ops[i].Name, m.Ops[i].Text)
+		size += len(m.Ops[i].Branch) + m.Ops[i].Size()
 	}
 	for i := range m.Values {
 		size += m.Values[i].Size()

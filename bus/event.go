@@ -6,7 +6,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 const (
@@ -16,8 +16,8 @@ const (
 	maxEntries      = 1000
 )
 
-// Annex is what a participant that keeps history is told of a transaction, besides its own operations.
-type Annex struct {
+// Metadata is what a participant that keeps history is told of a transaction, besides its own operations.
+type Metadata struct {
 	Memo   string
 	Others []string // its first accounts on other branches, as BRANCH.name
 }

@@ -3,7 +3,7 @@ package bus
 import (
 	"strings"
 
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // Cause is why a transaction aborted, or why its outcome is unknown.

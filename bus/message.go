@@ -82,11 +82,11 @@ const (
 	KindConfirmed // the Edges that do
 
 	// Between a coordinator and the branches, to make the Cut that snapshots read.
-	KindMark    // freeze the keys, and let no vote count for up to Age nanoseconds
-	KindMarked  // that is so, and these Votes are undecided
-	KindResume  // let votes count again, and say which of these Votes had been cast here
-	KindResumed // the answers, from one that has proved itself the owner since
-	KindDrop    // nobody reads the Cut any more
+	KindBarrier    // freeze the keys, and let no vote count for up to Age nanoseconds
+	KindBarrierAck // that is so, and these Votes are undecided
+	KindResume     // let votes count again, and say which of these Votes had been cast here
+	KindResumed    // the answers, from one that has proved itself the owner since
+	KindDrop       // nobody reads the Cut any more
 
 	// Between a branch and the oldest coordinator, so that branches store their events one after another.
 	KindTurn  // the branch has events to store
@@ -148,7 +148,7 @@ type Message struct {
 	Retries  uint64 // how often the coordinator has run a whole transaction again
 	Ops      []Op
 	Values   []Value // one for each read among the Done operations
-	Pins     []Pin
+	Tokens   []FencingToken
 	Failure  *Failure
 	Progress *Progress
 	Nodes    []Node
@@ -157,20 +157,20 @@ type Message struct {
 	// MaxPayload, on a greeting or heartbeat, is the largest NATS message that its sender can take, if that is below 1 MiB.
 	MaxPayload uint64
 
-	ReadOnly bool   // on a transaction's first request: it reads a snapshot
-	Cut      uint64 // numbers a coordinator's cuts from 1
-	Votes    []Vote
-	Cuts     *Progress // on a heartbeat: the cuts that its sender has finished with
+	ReadOnly  bool   // on a transaction's first request: it reads a snapshot
+	Snapshot  uint64 // numbers a coordinator's cuts from 1
+	Votes     []Vote
+	Snapshots *Progress // on a heartbeat: the cuts that its sender has finished with
 
-	Whole   bool   // to a branch: these are all the transaction's operations there, though it stays open
-	History bool   // on a branch's status: it keeps history
-	Result  string // on a request to commit, and on a PREPARE: what to store with the key of its OnceAt
-	Annex   *Annex // on a PREPARE to such a branch
+	Whole    bool      // to a branch: these are all the transaction's operations there, though it stays open
+	History  bool      // on a branch's status: it keeps history
+	Result   string    // on a request to commit, and on a PREPARE: what to store with the key of its OnceAt
+	Metadata *Metadata // on a PREPARE to such a branch
 
-	Heir     uint64 // on an owner's presence: the instance that is to take over from it
-	Stage    Stage  // on a view: Moving if the client is to use another coordinator
-	Patience uint64 // on a view: how many heartbeats the client is to forgive, unless that is the usual
-	Spent    Spent  // on a result that has been held up, and on a first request that is not the first try
+	Successor uint64 // on an owner's presence: the instance that is to take over from it
+	Stage     Stage  // on a view: Moving if the client is to use another coordinator
+	Patience  uint64 // on a view: how many heartbeats the client is to forgive, unless that is the usual
+	Spent     Spent  // on a result that has been held up, and on a first request that is not the first try
 }
 
 // Spent is how many nanoseconds of a request went on waiting for locks, and on the log; or how long its client has waited for
@@ -182,16 +182,16 @@ type Spent struct{ Locks, Log, Earlier int64 }
 type Vote struct {
 	Txn      TxnID
 	Standing Standing
-	Pin      Pin
+	Token    FencingToken
 	Age      int64 // of a plain-text transaction: for how many nanoseconds it has been prepared
 }
 
-// PinOf returns the message's pin for a branch.
-func (m *Message) PinOf(branch string) (Pin, bool) {
-	for _, pin := range m.Pins {
-		if pin.Branch == branch {
-			return pin, true
+// TokenOf returns the message's pin for a branch.
+func (m *Message) TokenOf(branch string) (FencingToken, bool) {
+	for _, token := range m.Tokens {
+		if token.Branch == branch {
+			return token, true
 		}
 	}
-	return Pin{}, false
+	return FencingToken{}, false
 }

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // Policy is how a cluster deals with deadlock. All its nodes must agree.
@@ -40,7 +40,7 @@ type Role uint8
 const (
 	Coordinator Role = iota
 	Owner            // serves a branch
-	Claiming         // has just started, and asks whether the branch has an owner
+	Starting         // has just started, and asks whether the branch has an owner
 	Standby          // waits for the owner to fall silent
 	Loading          // reads the branch's log, in order to own it
 	Loaded           // has read the log, and asks an owner of worse rank to give way
@@ -66,30 +66,30 @@ var stageNames = []string{"", "cold", "following", "caught up", "moving"}
 
 func (s Stage) String() string { return nameOf(stageNames, uint8(s)) }
 
-// Pin ties a transaction to one owner of a branch, and to one link between that owner and the
+// FencingToken ties a transaction to one owner of a branch, and to one link between that owner and the
 // coordinator. The transaction can prepare nowhere else, so a restart or a retired link refuses it
 // for good without any record of the refusal.
-type Pin struct {
-	Branch string
-	Epoch  uint64
-	Link   uint64
-	Mark   uint64 // a position in the branch's log from before the transaction could vote
-	Log    uint64 // the identity of that log, within which Epoch and Mark count; zero in memory, or if not known
+type FencingToken struct {
+	Branch   string
+	Epoch    uint64
+	Link     uint64
+	LogIndex uint64 // a position in the branch's log from before the transaction could vote
+	Log      uint64 // the identity of that log, within which Epoch and Mark count; zero in memory, or if not known
 }
 
 // Node describes a coordinator, or a process that serves a branch or stands by for it.
 type Node struct {
-	Pin      // Branch is the node's name, also for a coordinator
-	Role     Role
-	Policy   Policy
-	Durable  bool
-	Started  int64  // Unix nanoseconds
-	Instance uint64 // tells the processes of one branch apart
-	Rank     uint64 // a lower rank has the better claim to a branch; a coordinator's count of branches
-	Trouble  string // why the branch cannot serve; empty if it can
-	Via      string // in a view: a coordinator that can reach this branch, if the sender cannot
-	Stage    Stage
-	Process  string // in a coordinator's heartbeat: its host and pid
+	FencingToken // Branch is the node's name, also for a coordinator
+	Role         Role
+	Policy       Policy
+	Durable      bool
+	Started      int64  // Unix nanoseconds
+	Instance     uint64 // tells the processes of one branch apart
+	Rank         uint64 // a lower rank has the better claim to a branch; a coordinator's count of branches
+	Trouble      string // why the branch cannot serve; empty if it can
+	Via          string // in a view: a coordinator that can reach this branch, if the sender cannot
+	Stage        Stage
+	Process      string // in a coordinator's heartbeat: its host and pid
 }
 
 // Progress tells which of a sender's numbered transactions have finished for good: all up to High

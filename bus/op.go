@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"math"
 	"time"
-
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // NoFloor is the floor of an account that may go as far below zero as 64 bits allow.
@@ -21,9 +19,12 @@ type Op struct {
 	Text      string
 }
 
+// Size is about how many bytes the operation takes in a message, besides its branch's name.
+func (o *Op) Size() int { return 16 + len(o.Name) + len(o.Text) }
+
 // Check reports what is wrong with the operation, apart from its Branch.
 func (o *Op) Check() error {
-	spec := verb.Of(o.Verb)
+	spec := o.Verb.Spec()
 	if spec.Name == "" {
 		return fmt.Errorf("unknown verb %d", o.Verb)
 	}
@@ -31,19 +32,19 @@ func (o *Op) Check() error {
 		return err
 	}
 	switch {
-	case spec.Argument == verb.Event:
+	case spec.Argument == ArgEvent:
 		return checkEvent(o)
-	case spec.Argument == verb.Remark:
+	case spec.Argument == ArgMemo:
 		return checkMemo(o.Text)
-	case spec.Argument == verb.Paging && o.Amount > maxEntries:
+	case spec.Argument == ArgPaging && o.Amount > maxEntries:
 		return fmt.Errorf("%w: a page of history may have 1,000 entries", ErrLimit)
 	case len(o.Text) > MaxTextBytes && o.Verb != KeepOnce:
 		return fmt.Errorf("%w: a text value has %d bytes, and the limit is %d KiB", ErrLimit, len(o.Text), MaxTextBytes>>10)
-	case spec.Target == verb.Feed && o.Name != "":
+	case spec.Target == TargetFeed && o.Name != "":
 		return fmt.Errorf("%s takes a branch, such as A., and no key", o.Verb)
-	case spec.Target == verb.Feed, spec.Target == verb.Prefix && o.Name == "":
+	case spec.Target == TargetFeed, spec.Target == TargetPrefix && o.Name == "":
 		return nil
-	case spec.Argument == verb.AmountAs:
+	case spec.Argument == ArgAmountAs:
 		if err := checkName(o.Text); err != nil {
 			return err
 		}
@@ -51,15 +52,15 @@ func (o *Op) Check() error {
 	return checkName(o.Name)
 }
 
-func checkAmount(argument verb.Argument, amount int64) error {
+func checkAmount(argument Argument, amount int64) error {
 	switch {
-	case argument == verb.Floor && amount > 0:
+	case argument == ArgFloor && amount > 0:
 		return fmt.Errorf("bad floor %d: it must not be above zero", amount)
-	case argument == verb.Floor || amount > 0:
+	case argument == ArgFloor || amount > 0:
 		return nil
-	case argument == verb.Amount || argument == verb.AmountAs:
+	case argument == ArgAmount || argument == ArgAmountAs:
 		return fmt.Errorf("bad amount %d: it must be positive", amount)
-	case argument == verb.Duration:
+	case argument == ArgTTL:
 		return fmt.Errorf("bad duration %v: it must be positive", time.Duration(amount))
 	case amount < 0:
 		return fmt.Errorf("bad amount %d: it must not be negative", amount)

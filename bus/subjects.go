@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // Any stands in a subject for whichever coordinator the queue group picks.
@@ -44,20 +44,20 @@ func (s Subjects) Session(coord string) string { return s.prefix + "coord." + co
 // Run carries a whole transaction as plain text to any coordinator.
 func (s Subjects) Run() string { return s.prefix + "coord.any.run" }
 
-// BranchUpkeep carries probes and housekeeping to a branch's owner and its standbys.
-func (s Subjects) BranchUpkeep(branch string) string { return s.prefix + "txbus.branch." + branch }
+// BranchControl carries probes and housekeeping to a branch's owner and its standbys.
+func (s Subjects) BranchControl(branch string) string { return s.prefix + "txbus.branch." + branch }
 
 // Process reaches one process of a durable branch, and no other. No branch is named with a dash.
 func (s Subjects) Process(branch string, instance uint64) string {
-	return s.BranchUpkeep(branch + "-" + strconv.FormatUint(instance, 16))
+	return s.BranchControl(branch + "-" + strconv.FormatUint(instance, 16))
 }
 
-// CoordUpkeep carries heartbeats and housekeeping from branches to a coordinator.
-func (s Subjects) CoordUpkeep(coord string) string { return s.prefix + "txbus.coord." + coord }
+// CoordControl carries heartbeats and housekeeping from branches to a coordinator.
+func (s Subjects) CoordControl(coord string) string { return s.prefix + "txbus.coord." + coord }
 
-// SessionUpkeep carries a client's heartbeats and probes to a coordinator. Every coordinator
+// SessionControl carries a client's heartbeats and probes to a coordinator. Every coordinator
 // listens on the one for Any.
-func (s Subjects) SessionUpkeep(coord string) string { return s.prefix + "txbus.session." + coord }
+func (s Subjects) SessionControl(coord string) string { return s.prefix + "txbus.session." + coord }
 
 // Detector carries wait reports to the deadlock detector in a coordinator.
 func (s Subjects) Detector(coord string) string { return s.prefix + "txbus.detector." + coord }

@@ -6,8 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/verb"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 const (
@@ -81,8 +80,8 @@ func (m *Message) appendContent(b []byte, shown int) []byte {
 		if len(m.Nodes) == 1 {
 			return m.appendNode(b, &m.Nodes[0])
 		}
-	case KindMark, KindMarked, KindResume, KindResumed, KindDrop:
-		return m.appendCut(b)
+	case KindBarrier, KindBarrierAck, KindResume, KindResumed, KindDrop:
+		return m.appendSnapshot(b)
 	case KindWaits:
 		return fmt.Appendf(b, "WAITS on %d keys", len(m.Queues))
 	case KindConfirm, KindConfirmed:
@@ -100,8 +99,8 @@ func (m *Message) appendNode(b []byte, n *Node) []byte {
 		b = fmt.Appendf(b, " (%s)", n.Stage)
 	}
 	b = fmt.Appendf(b, ", epoch %d", n.Epoch)
-	if m.Heir != 0 {
-		b = fmt.Appendf(b, ", heir %x", m.Heir)
+	if m.Successor != 0 {
+		b = fmt.Appendf(b, ", heir %x", m.Successor)
 	}
 	if n.Trouble != "" {
 		b = append(append(b, ' '), safe.Text(n.Trouble)...)
@@ -109,8 +108,8 @@ func (m *Message) appendNode(b []byte, n *Node) []byte {
 	return b
 }
 
-func (m *Message) appendCut(b []byte) []byte {
-	b = fmt.Appendf(b, "%s cut %d", m.Kind, m.Cut)
+func (m *Message) appendSnapshot(b []byte) []byte {
+	b = fmt.Appendf(b, "%s cut %d", m.Kind, m.Snapshot)
 	if len(m.Votes) > 0 {
 		b = fmt.Appendf(b, " (votes in question: %d)", len(m.Votes))
 	}
@@ -134,11 +133,11 @@ func (m *Message) appendRequest(b []byte, shown int) []byte {
 	if len(m.Ops) > 0 {
 		b = appendItems(separate(), m.Ops, shown, "; ", appendOp)
 	}
-	if m.Cut != 0 {
-		b = fmt.Appendf(b, " in cut %d", m.Cut)
+	if m.Snapshot != 0 {
+		b = fmt.Appendf(b, " in cut %d", m.Snapshot)
 	}
-	if m.Annex != nil && m.Annex.Memo != "" {
-		b = appendOp(separate(), &Op{Verb: Memo, Text: m.Annex.Memo})
+	if m.Metadata != nil && m.Metadata.Memo != "" {
+		b = appendOp(separate(), &Op{Verb: Memo, Text: m.Metadata.Memo})
 	}
 	switch m.End {
 	case EndCommit:
@@ -150,7 +149,7 @@ func (m *Message) appendRequest(b []byte, shown int) []byte {
 	case EndConfirm:
 		b = append(separate(), "PREPARE read-only"...)
 	case EndPrepare:
-		if b = append(separate(), "PREPARE"...); len(m.Pins) == 1 {
+		if b = append(separate(), "PREPARE"...); len(m.Tokens) == 1 {
 			b = append(b, " and COMMIT"...)
 		}
 	case EndOpen:
@@ -196,38 +195,38 @@ func appendItems[T any](b []byte, items []T, shown int, separator string, item f
 }
 
 func appendOp(b []byte, o *Op) []byte {
-	spec := verb.Of(o.Verb)
-	if b = append(b, o.Verb.String()...); spec.Target != verb.Transaction && o.Branch+o.Name != "" || spec.Target == verb.Prefix {
+	spec := o.Verb.Spec()
+	if b = append(b, o.Verb.String()...); spec.Target != TargetTransaction && o.Branch+o.Name != "" || spec.Target == TargetPrefix {
 		b = append(b, ' ')
 	}
-	if o.Branch != "" && o.Verb != Once && spec.Target != verb.Subject {
+	if o.Branch != "" && o.Verb != Once && spec.Target != TargetSubject {
 		b = append(append(b, o.Branch...), '.')
 	}
 	b = append(b, safe.Text(o.Name)...)
 	switch spec.Argument {
-	case verb.Amount, verb.Balance:
+	case ArgAmount, ArgBalance:
 		b = strconv.AppendInt(append(b, ' '), o.Amount, 10)
-	case verb.Text, verb.Remark, verb.Expected:
+	case ArgText, ArgMemo, ArgExpected:
 		b = append(append(b, ' '), safe.Brief(o.Text)...)
-	case verb.Event:
+	case ArgEvent:
 		_, payload, _ := safe.CutEvent(o.Text)
 		b = append(append(b, ' '), safe.Brief(payload)...)
-	case verb.Paging:
+	case ArgPaging:
 		if o.Amount != 0 {
 			b = fmt.Appendf(b, " %d", o.Amount)
 		}
 		if o.Text != "" {
 			b = append(b, " BEFORE "+safe.Text(o.Text)...)
 		}
-	case verb.Floor:
+	case ArgFloor:
 		if o.Amount == NoFloor {
 			b = append(b, " FLOOR NONE"...)
 		} else if o.Amount != 0 {
 			b = fmt.Appendf(b, " FLOOR %d", o.Amount)
 		}
-	case verb.AmountAs:
+	case ArgAmountAs:
 		b = fmt.Appendf(b, " %d AS %s", o.Amount, safe.Text(o.Text))
-	case verb.Duration:
+	case ArgTTL:
 		b = fmt.Appendf(b, " %v", time.Duration(o.Amount))
 	default:
 	}

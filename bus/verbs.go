@@ -1,9 +1,8 @@
 package bus
 
 import (
+	"math"
 	"strconv"
-
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // Verb is what an operation does.
@@ -48,78 +47,77 @@ const (
 	Load                         // the transaction's accounts have nothing to do with each other, so that no change names others
 )
 
-// The parser, JSON, help, completion, limits, locking and the text of a message all go by this table.
-func init() {
-	verb.Define([]verb.Spec{
-		Deposit: {Name: "DEPOSIT", JSON: "deposit", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
-			Example: "A.foo 10", Help: "add to an account, creating it if need be"},
-		Withdraw: {Name: "WITHDRAW", JSON: "withdraw", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
-			Example: "A.foo 10", Help: "take from an account"},
-		// The assignment's own examples put a number after BALANCE's key.
-		Balance: {Name: "BALANCE", JSON: "balance", Argument: verb.IgnoredNumber, Lock: verb.Shared, Result: verb.Value,
-			Example: "A.foo", Help: "read an account"},
-		Set: {Name: "SET", JSON: "set", Argument: verb.Text, Lock: verb.Exclusive,
-			Example: "A.x some text", Help: "write a text value"},
-		Get: {Name: "GET", JSON: "get", Lock: verb.Shared, Result: verb.Value, BareNotFound: true,
-			Example: "A.x", Help: "read a text value or an account"},
-		Delete: {Name: "DELETE", JSON: "delete", Lock: verb.Exclusive,
-			Example: "A.x", Help: "remove a text value"},
-		Lookup:       {Name: "LOOKUP", JSON: "lookup", Lock: verb.Shared, Result: verb.Value},
-		Expect:       {Name: "EXPECT", JSON: "if_equal", Argument: verb.Expected, Lock: verb.Shared},
-		ExpectAbsent: {Name: "EXPECT-ABSENT", JSON: "if_absent", Lock: verb.Shared},
-		Once:         {Name: "ONCE", Target: verb.IdempotencyKey, Lock: verb.Exclusive},
-		Scan: {Name: "SCAN", JSON: "scan", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
-			Example: "A.prefix", Help: "list the keys that start so; SCAN A. lists a whole branch"},
-		Create: {Name: "CREATE", JSON: "create", Argument: verb.Balance, Lock: verb.Exclusive, Party: true},
-		Sum: {Name: "SUM", JSON: "sum", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value,
-			Example: "A.prefix", Help: "add up the accounts that start so"},
-		ScanReverse: {Name: "SCAN-REVERSE", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Page,
-			Example: "A.prefix", Help: "list the keys that start so, from the last to the first"},
-		ScanOnce: {Name: "SCAN-ONCE", Target: verb.Prefix, Lock: verb.NoLock, Result: verb.Page},
-		KeepOnce: {Name: "KEEP-ONCE", Target: verb.IdempotencyKey, Argument: verb.Amount, Lock: verb.Exclusive},
-		Open: {Name: "OPEN", JSON: "open", Argument: verb.Floor, Lock: verb.Exclusive, Party: true,
-			Example: "A.foo FLOOR -500", Help: "create an account at zero; its floor is 0 unless given, and may be NONE"},
-		Credit: {Name: "CREDIT", JSON: "credit", Argument: verb.Amount, Lock: verb.Escrow, Party: true,
-			Example: "A.foo 10", Help: "add to an account that exists"},
-		Close: {Name: "CLOSE", JSON: "close", Lock: verb.Exclusive, Party: true,
-			Example: "A.foo", Help: "remove an account that is at zero, with no holds"},
-		Hold: {Name: "HOLD", JSON: "hold", Argument: verb.AmountAs, Lock: verb.Escrow, Party: true,
-			Example: "A.foo 30 AS auth", Help: "set money aside, under the new key A.auth"},
-		Capture: {Name: "CAPTURE", JSON: "capture", Argument: verb.Amount, Lock: verb.Exclusive, Party: true,
-			Example: "A.auth 25", Help: "withdraw up to what a hold has, and free the rest"},
-		Release: {Name: "RELEASE", JSON: "release", Lock: verb.Exclusive,
-			Example: "A.auth", Help: "free all of a hold"},
-		Available: {Name: "AVAILABLE", JSON: "available", Lock: verb.Shared, Result: verb.Value,
-			Example: "A.foo", Help: "read an account's balance less its holds"},
-		Expire: {Name: "EXPIRE", JSON: "expire", Argument: verb.Duration, Lock: verb.Exclusive,
-			Example: "A.x 15m", Help: "delete a text value, or release a hold, that long after the commit"},
-		OnceAt: {Name: "ONCE-AT", Target: verb.IdempotencyKey, Lock: verb.Exclusive},
-		Census: {Name: "CENSUS", Target: verb.Prefix, Lock: verb.Shared, Result: verb.Value},
-		Publish: {Name: "PUBLISH", JSON: "publish", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried,
-			Example: "order.paid 17", Help: "send an event on txbus.events.order.paid, if and only if this commits"},
-		Memo: {Name: "MEMO", Target: verb.Transaction, Argument: verb.Remark, Lock: verb.Free,
-			Example: "some text", Help: "keep a remark with this transaction's history"},
-		History: {Name: "HISTORY", JSON: "history", Argument: verb.Paging, Lock: verb.Shared, Result: verb.Entries,
-			Example: "A.foo 20", Help: "list an account's last changes, newest first; BEFORE and a change's number may follow"},
-		Position: {Name: "POSITION", JSON: "position", Target: verb.Feed, Lock: verb.NoLock, Result: verb.Value,
-			Example: "A.", Help: "after BEGIN READ ONLY: the number of the branch's first change that the snapshot lacks"},
-		ScanEvents: {Name: "SCAN-EVENTS", Target: verb.Feed, Lock: verb.NoLock, Result: verb.Page},
-		KeepEvent:  {Name: "KEEP-EVENT", Target: verb.Subject, Argument: verb.Event, Lock: verb.Carried},
-		Renumber:   {Name: "RENUMBER", Target: verb.Feed, Argument: verb.Amount, Lock: verb.Carried},
-		Restore:    {Name: "RESTORE", Target: verb.Feed, Argument: verb.Balance, Lock: verb.Free},
-		Load:       {Name: "LOAD", Target: verb.Feed, Lock: verb.Free},
-	})
+// verbs is the table that the parser, JSON, help, completion, limits, locking and the text of a message all go by. It has a
+// row for any byte, so that no verb from the bus can be out of range.
+var verbs = [math.MaxUint8 + 1]VerbSpec{
+	Deposit: {Name: "DEPOSIT", JSON: "deposit", Argument: ArgAmount, Lock: LockEscrow, Party: true,
+		Example: "A.foo 10", Help: "add to an account, creating it if need be"},
+	Withdraw: {Name: "WITHDRAW", JSON: "withdraw", Argument: ArgAmount, Lock: LockEscrow, Party: true,
+		Example: "A.foo 10", Help: "take from an account"},
+	// The assignment's own examples put a number after BALANCE's key.
+	Balance: {Name: "BALANCE", JSON: "balance", Argument: ArgIgnoredNumber, Lock: LockShared, Result: ResultValue,
+		Example: "A.foo", Help: "read an account"},
+	Set: {Name: "SET", JSON: "set", Argument: ArgText, Lock: LockExclusive,
+		Example: "A.x some text", Help: "write a text value"},
+	Get: {Name: "GET", JSON: "get", Lock: LockShared, Result: ResultValue, BareNotFound: true,
+		Example: "A.x", Help: "read a text value or an account"},
+	Delete: {Name: "DELETE", JSON: "delete", Lock: LockExclusive,
+		Example: "A.x", Help: "remove a text value"},
+	Lookup:       {Name: "LOOKUP", JSON: "lookup", Lock: LockShared, Result: ResultValue},
+	Expect:       {Name: "EXPECT", JSON: "if_equal", Argument: ArgExpected, Lock: LockShared},
+	ExpectAbsent: {Name: "EXPECT-ABSENT", JSON: "if_absent", Lock: LockShared},
+	Once:         {Name: "ONCE", Target: TargetIdempotencyKey, Lock: LockExclusive},
+	Scan: {Name: "SCAN", JSON: "scan", Target: TargetPrefix, Lock: LockShared, Result: ResultPage,
+		Example: "A.prefix", Help: "list the keys that start so; SCAN A. lists a whole branch"},
+	Create: {Name: "CREATE", JSON: "create", Argument: ArgBalance, Lock: LockExclusive, Party: true},
+	Sum: {Name: "SUM", JSON: "sum", Target: TargetPrefix, Lock: LockShared, Result: ResultValue,
+		Example: "A.prefix", Help: "add up the accounts that start so"},
+	ScanReverse: {Name: "SCAN-REVERSE", Target: TargetPrefix, Lock: LockShared, Result: ResultPage,
+		Example: "A.prefix", Help: "list the keys that start so, from the last to the first"},
+	ScanOnce: {Name: "SCAN-ONCE", Target: TargetPrefix, Lock: SnapshotOnly, Result: ResultPage},
+	KeepOnce: {Name: "KEEP-ONCE", Target: TargetIdempotencyKey, Argument: ArgAmount, Lock: LockExclusive},
+	Open: {Name: "OPEN", JSON: "open", Argument: ArgFloor, Lock: LockExclusive, Party: true,
+		Example: "A.foo FLOOR -500", Help: "create an account at zero; its floor is 0 unless given, and may be NONE"},
+	Credit: {Name: "CREDIT", JSON: "credit", Argument: ArgAmount, Lock: LockEscrow, Party: true,
+		Example: "A.foo 10", Help: "add to an account that exists"},
+	Close: {Name: "CLOSE", JSON: "close", Lock: LockExclusive, Party: true,
+		Example: "A.foo", Help: "remove an account that is at zero, with no holds"},
+	Hold: {Name: "HOLD", JSON: "hold", Argument: ArgAmountAs, Lock: LockEscrow, Party: true,
+		Example: "A.foo 30 AS auth", Help: "set money aside, under the new key A.auth"},
+	Capture: {Name: "CAPTURE", JSON: "capture", Argument: ArgAmount, Lock: LockExclusive, Party: true,
+		Example: "A.auth 25", Help: "withdraw up to what a hold has, and free the rest"},
+	Release: {Name: "RELEASE", JSON: "release", Lock: LockExclusive,
+		Example: "A.auth", Help: "free all of a hold"},
+	Available: {Name: "AVAILABLE", JSON: "available", Lock: LockShared, Result: ResultValue,
+		Example: "A.foo", Help: "read an account's balance less its holds"},
+	Expire: {Name: "EXPIRE", JSON: "expire", Argument: ArgTTL, Lock: LockExclusive,
+		Example: "A.x 15m", Help: "delete a text value, or release a hold, that long after the commit"},
+	OnceAt: {Name: "ONCE-AT", Target: TargetIdempotencyKey, Lock: LockExclusive},
+	Census: {Name: "CENSUS", Target: TargetPrefix, Lock: LockShared, Result: ResultValue},
+	Publish: {Name: "PUBLISH", JSON: "publish", Target: TargetSubject, Argument: ArgEvent, Lock: AtCommit,
+		Example: "order.paid 17", Help: "send an event on txbus.events.order.paid, if and only if this commits"},
+	Memo: {Name: "MEMO", Target: TargetTransaction, Argument: ArgMemo, Lock: LockNone,
+		Example: "some text", Help: "keep a remark with this transaction's history"},
+	History: {Name: "HISTORY", JSON: "history", Argument: ArgPaging, Lock: LockShared, Result: ResultEntries,
+		Example: "A.foo 20", Help: "list an account's last changes, newest first; BEFORE and a change's number may follow"},
+	Position: {Name: "POSITION", JSON: "position", Target: TargetFeed, Lock: SnapshotOnly, Result: ResultValue,
+		Example: "A.", Help: "after BEGIN READ ONLY: the number of the branch's first change that the snapshot lacks"},
+	ScanEvents: {Name: "SCAN-EVENTS", Target: TargetFeed, Lock: SnapshotOnly, Result: ResultPage},
+	KeepEvent:  {Name: "KEEP-EVENT", Target: TargetSubject, Argument: ArgEvent, Lock: AtCommit},
+	Renumber:   {Name: "RENUMBER", Target: TargetFeed, Argument: ArgAmount, Lock: AtCommit},
+	Restore:    {Name: "RESTORE", Target: TargetFeed, Argument: ArgBalance, Lock: LockNone},
+	Load:       {Name: "LOAD", Target: TargetFeed, Lock: LockNone},
 }
 
 func (v Verb) String() string {
-	if name := verb.Of(v).Name; name != "" {
+	if name := v.Spec().Name; name != "" {
 		return name
 	}
 	return "#" + strconv.Itoa(int(v))
 }
 
 // Writes reports whether the verb has an effect that only a commit makes.
-func (v Verb) Writes() bool { return verb.Of(v).Lock > verb.Shared }
+func (v Verb) Writes() bool { return v.Spec().Lock > LockShared }
 
 // Reads reports whether the verb yields a Value.
-func (v Verb) Reads() bool { return verb.Of(v).Result != verb.NoResult }
+func (v Verb) Reads() bool { return v.Spec().Result != ResultNone }

@@ -1,6 +1,6 @@
 package bus
 
-import "github.com/txbus/txbus/internal/safe"
+import "github.com/txbus/txbus/bus/safe"
 
 // Mode is how a lock is held or wanted. Zero is no lock.
 type Mode uint8

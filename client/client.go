@@ -35,9 +35,9 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -189,7 +189,7 @@ func (c *Client) explain(f *bus.Failure) *bus.Failure {
 	}
 	var why string
 	switch state := c.runner.Connection(); {
-	case state.Err != nil && state.Err != line.ErrClosed: //nolint:errorlint // one that wraps it has more to say
+	case state.Err != nil && state.Err != natsconn.ErrClosed: //nolint:errorlint // one that wraps it has more to say
 		why = state.Err.Error()
 	case f.Detail == session.Closed:
 	case errors.Is(state.Complaint, nats.ErrPermissionViolation):

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/session"
 )
 

@@ -14,9 +14,9 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -74,7 +74,7 @@ func (c *Client) follow(ctx context.Context, prefix string, from uint64, take fu
 	if err != nil {
 		return newError(&bus.Failure{Cause: bus.Invalid, Detail: err.Error()}, nil)
 	}
-	asker, err := ask.New(c.conn)
+	asker, err := natsreq.New(c.conn)
 	if err != nil {
 		return newError(closed(), nil)
 	}
@@ -120,8 +120,8 @@ func decodeAnswer(ctx context.Context, data []byte, answer *changes.Answer) bool
 }
 
 // poll asks until it gets changes, or hears that there are none yet. A late answer to an earlier try is as good as any.
-func (c *Client) poll(ctx context.Context, asker *ask.Asker, branch string, request *changes.Request, patience time.Duration) (*changes.Answer, error) {
-	question := ask.Question{Subject: c.subjects.Watch(branch)}
+func (c *Client) poll(ctx context.Context, asker *natsreq.Requester, branch string, request *changes.Request, patience time.Duration) (*changes.Answer, error) {
+	question := natsreq.Request{Subject: c.subjects.Watch(branch)}
 	question.Data, _ = json.Marshal(request) // it has nothing that could fail
 	call, pause := asker.Open(watchReplies), watchPause
 	defer call.Close()
@@ -139,10 +139,10 @@ func (c *Client) poll(ctx context.Context, asker *ask.Asker, branch string, requ
 		switch refusal := answer.Error; {
 		case ctx.Err() != nil:
 			return nil, context.Cause(ctx)
-		case errors.Is(err, ask.ErrDenied), errors.Is(err, ask.ErrDeaf):
+		case errors.Is(err, natsreq.ErrDenied), errors.Is(err, natsreq.ErrDeaf):
 			f.Detail = err.Error()
 			return nil, newError(f, nil)
-		case errors.Is(err, ask.ErrSilent) && c.heard.since(branch, asked): // its answer may be behind theirs
+		case errors.Is(err, natsreq.ErrSilent) && c.heard.since(branch, asked): // its answer may be behind theirs
 			deadline, wait = time.Now().Add(max(patience, watchPatience)), min(wait, watchPatience)
 		case err != nil:
 			f.Detail = fmt.Sprintf("branch %s does not answer", branch)
@@ -160,7 +160,7 @@ func (c *Client) poll(ctx context.Context, asker *ask.Asker, branch string, requ
 		if time.Now().After(deadline) {
 			return nil, newError(f, nil)
 		}
-		if !errors.Is(err, ask.ErrSilent) {
+		if !errors.Is(err, natsreq.ErrSilent) {
 			wait = answerTime / 2
 			select {
 			case <-ctx.Done():

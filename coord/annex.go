@@ -8,7 +8,6 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // A memo belongs to no branch, and goes to those that keep history with their PREPARE. An event goes to the branch of the
@@ -59,7 +58,7 @@ func (m *machine) place(t *txn, request *bus.Message) *bus.Failure {
 		case once.Claims(op.Verb):
 		case op.Branch != "":
 			branch = op.Branch
-		case verb.Of(op.Verb).Target != verb.Subject:
+		case op.Verb.Spec().Target != bus.TargetSubject:
 		case branch != "":
 			op.Branch = branch
 		default:
@@ -74,38 +73,38 @@ func (m *machine) place(t *txn, request *bus.Message) *bus.Failure {
 func (m *machine) homeOf(t *txn, request *bus.Message) string {
 	switch {
 	case len(t.attempt.parts) > 0:
-		return t.attempt.parts[0].pin.Branch // that of its idempotency key
+		return t.attempt.parts[0].token.Branch // that of its idempotency key
 	case t.stores:
 		return t.ops[0].Branch
 	case t.plain || t.end == bus.EndDryRun:
 		return node.Home(m.cluster.View().Nodes)
-	case len(request.Pins) == 1:
-		return request.Pins[0].Branch
+	case len(request.Tokens) == 1:
+		return request.Tokens[0].Branch
 	}
 	return ""
 }
 
 // needsNoBranch reports whether an operation that has been placed names no branch, and is right not to.
 func needsNoBranch(op *bus.Op) bool {
-	return op.Branch == "" && (op.Verb == bus.Memo || op.Verb == bus.Once || verb.Of(op.Verb).Target == verb.Subject)
+	return op.Branch == "" && (op.Verb == bus.Memo || op.Verb == bus.Once || op.Verb.Spec().Target == bus.TargetSubject)
 }
 
 // noteAccounts keeps what annexFor needs of a request that leaves its transaction open.
 func (x *annex) noteAccounts(ops []bus.Op) {
 	for i := 0; i < len(ops) && len(x.accounts) <= limits.Others; i++ {
-		if key := (bus.Op{Verb: bus.Deposit, Branch: ops[i].Branch, Name: ops[i].Name}); verb.Of(ops[i].Verb).Party && !slices.Contains(x.accounts, key) {
+		if key := (bus.Op{Verb: bus.Deposit, Branch: ops[i].Branch, Name: ops[i].Name}); ops[i].Verb.Spec().Party && !slices.Contains(x.accounts, key) {
 			x.accounts = append(x.accounts, key)
 		}
 	}
 }
 
 // annexFor returns what a participant that keeps history must be told, or nil.
-func (t *txn) annexFor(branch string) *bus.Annex {
+func (t *txn) annexFor(branch string) *bus.Metadata {
 	x := cmp.Or(t.annex, &noAnnex)
 	var others []string
 	for _, ops := range [...][]bus.Op{x.accounts, t.ops} {
 		for i := 0; i < len(ops) && len(others) < limits.Others; i++ {
-			if op := &ops[i]; op.Branch != branch && verb.Of(op.Verb).Party {
+			if op := &ops[i]; op.Branch != branch && op.Verb.Spec().Party {
 				if key := op.Branch + "." + op.Name; !slices.Contains(others, key) {
 					others = append(others, key)
 				}
@@ -115,7 +114,7 @@ func (t *txn) annexFor(branch string) *bus.Annex {
 	if x.memo == "" && others == nil {
 		return nil
 	}
-	return &bus.Annex{Memo: x.memo, Others: others}
+	return &bus.Metadata{Memo: x.memo, Others: others}
 }
 
 // noAnnex is only read.

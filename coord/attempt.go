@@ -7,7 +7,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord/internal/cluster"
-	"github.com/txbus/txbus/coord/internal/cutter"
+	"github.com/txbus/txbus/coord/internal/snapshotter"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -41,7 +41,7 @@ type attempt struct {
 	lostAt    *part         // its vote is lost, and the other participants are being asked to give up
 
 	// Of a read-only transaction. CutFor tells that it has named branches, and keeps the cut that it gets for those.
-	reader *cutter.Reader[*attempt]
+	reader *snapshotter.Reader[*attempt]
 	cutFor bool
 	// resting has the parts of its earlier requests that the latest does not name. A backup would otherwise go over every branch
 	// for each page.
@@ -59,8 +59,8 @@ type attempt struct {
 
 // part is an attempt's dealings with one branch.
 type part struct {
-	link *cluster.Link
-	pin  bus.Pin
+	link  *cluster.Link
+	token bus.FencingToken
 
 	// The latest request, and what has come of it.
 	end       bus.End
@@ -83,7 +83,7 @@ type part struct {
 func (a *attempt) partAt(branch string) *part {
 	if a != nil {
 		for i := range a.parts {
-			if a.parts[i].pin.Branch == branch {
+			if a.parts[i].token.Branch == branch {
 				return &a.parts[i]
 			}
 		}
@@ -144,7 +144,7 @@ func (a *attempt) rest() {
 		a.resting = map[string]part{}
 	}
 	for _, p := range a.parts {
-		a.resting[p.pin.Branch] = p
+		a.resting[p.token.Branch] = p
 	}
 	a.parts = a.parts[:0]
 }
@@ -177,7 +177,7 @@ func (a *attempt) deal(ops []bus.Op) {
 	}
 }
 
-func (p *part) performs(op *bus.Op) bool { return op.Branch == p.pin.Branch || op.Verb == bus.Once }
+func (p *part) performs(op *bus.Op) bool { return op.Branch == p.token.Branch || op.Verb == bus.Once }
 
 // take shares the request's own list if it can.
 func (p *part) take(ops []bus.Op) {
@@ -206,4 +206,4 @@ func (p *part) take(ops []bus.Op) {
 	p.lines.scattered = &scattered
 }
 
-func (p *part) reset() { *p = part{link: p.link, pin: p.pin, count: p.count} }
+func (p *part) reset() { *p = part{link: p.link, token: p.token, count: p.count} }

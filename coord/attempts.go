@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/numbered"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/internal/txntable"
 )
 
 // reportAfter is how many attempts must finish, for each branch that will answer, to be worth a heartbeat of their own.
@@ -19,7 +19,7 @@ var reportBytes = threshold.New("coord.reportBytes", 2<<20, 0)
 type attempts struct {
 	coord      string
 	last       uint64
-	unfinished numbered.Table[attempt]
+	unfinished txntable.Table[attempt]
 	unreported int // how many have finished since the last report
 	keptBytes  int // the results of those
 	scan       node.Timer

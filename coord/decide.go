@@ -9,12 +9,12 @@ import (
 func (m *machine) onAnswer(a *attempt, p *part, msg *bus.Message) {
 	// An owner with another log answers too, though only of a loss. That is no sign that the pin is still good.
 	ofLoss := msg.Standing == bus.Lost || a.phase == forgetting
-	if msg.Failure == nil && !ofLoss && node.SameOwner(p.pin, p.link.Pin) {
+	if msg.Failure == nil && !ofLoss && node.SameOwner(p.token, p.link.FencingToken) {
 		p.link.Hear(m.now)
 		m.parking.awaken(p.link)
 	}
-	if f := msg.Failure; f != nil && f.Handover && f.Branch == p.pin.Branch {
-		m.cluster.Refused(m.now, p.link, p.pin)
+	if f := msg.Failure; f != nil && f.Handover && f.Branch == p.token.Branch {
+		m.cluster.Refused(m.now, p.link, p.token)
 	}
 	switch {
 	case a.phase == voting && msg.Kind == bus.KindResult && p.standing == bus.Prepared:
@@ -80,7 +80,7 @@ func (m *machine) record(a *attempt, p *part, msg *bus.Message, done int) {
 		done = len(p.ops)
 	case f != nil && f.Cause.Answers() && f.Cause != bus.Negative && f.Cause != bus.TooLarge && done == len(p.ops):
 		m.port.Malformed++
-		p.failure = node.Unavailable(p.pin.Branch, "it reports a failure, and no operation that failed")
+		p.failure = node.Unavailable(p.token.Branch, "it reports a failure, and no operation that failed")
 	}
 	if len(p.ops) > 0 {
 		p.done, p.values = done, msg.Values
@@ -106,7 +106,7 @@ func (m *machine) evaluate(a *attempt) {
 	case y.refusal != nil:
 		m.abort(a, y.refusal)
 	case y.failure != nil && y.unsure != nil:
-		m.abort(a, node.Unavailable(y.unsure.pin.Branch, "it has restarted"))
+		m.abort(a, node.Unavailable(y.unsure.token.Branch, "it has restarted"))
 	case y.pending:
 		// After a failure this waits only for earlier lines, which may fail first.
 	case y.unsure != nil:
@@ -168,7 +168,7 @@ func (m *machine) abort(a *attempt, f *bus.Failure) {
 	a.recallAll()
 	for i := range a.parts {
 		if p := &a.parts[i]; p.count > 0 {
-			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Pins: []bus.Pin{p.pin}})
+			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Tokens: []bus.FencingToken{p.token}})
 		}
 	}
 	m.port.Answer(a.operator, bus.Aborted.String())
@@ -200,11 +200,11 @@ func (m *machine) giveUp(a *attempt, unsure *part) {
 		}
 		unsure = a.lostAt
 		why = "it has lost its log"
-		if node.InMemory(unsure.pin) {
+		if node.InMemory(unsure.token) {
 			why = "it keeps no log, and has restarted"
 		}
 	}
-	m.conclude(a.txn, bus.Unknown, node.Unavailable(unsure.pin.Branch, why))
+	m.conclude(a.txn, bus.Unknown, node.Unavailable(unsure.token.Branch, why))
 	m.startRound(a, forgetting)
 }
 

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzztest"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 func FuzzWholeText(f *testing.F) {
@@ -34,7 +34,7 @@ func FuzzClientFrames(f *testing.F) {
 		{Kind: bus.KindRequest, Ref: ref, Seq: 2, Ops: []bus.Op{{Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1}}},
 		{Kind: bus.KindCancel, Ref: ref},
 		{Kind: bus.KindPing, Ref: ref, Seq: 1, Progress: &bus.Progress{High: 2, Open: []bus.Span{{First: 1, Last: 1}}}},
-		{Kind: bus.KindInquire, Ref: ref, About: ref, Pins: []bus.Pin{{Branch: "A"}}},
+		{Kind: bus.KindInquire, Ref: ref, About: ref, Tokens: []bus.FencingToken{{Branch: "A"}}},
 	} {
 		e.Add(&m)
 	}

@@ -2,10 +2,10 @@ package coord
 
 import (
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // runJSON takes a request from its sender, or from a coordinator that has passed it on for a snapshot that is kept here.

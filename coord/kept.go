@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/coord/internal/cutter"
+	"github.com/txbus/txbus/bus/threshold"
+	"github.com/txbus/txbus/coord/internal/snapshotter"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 var (
@@ -35,8 +35,8 @@ type keeper struct {
 
 type kept struct {
 	n       uint64
-	reader  *cutter.Reader[*attempt] // nil until its first request has succeeded
-	reading int                      // how many requests are under way
+	reader  *snapshotter.Reader[*attempt] // nil until its first request has succeeded
+	reading int                           // how many requests are under way
 	usedAt  time.Duration
 }
 
@@ -134,8 +134,8 @@ func (k *keeper) leave(t *txn, reply *jsontxn.Reply) {
 
 // canRead reports whether a branch's owner is still the one that has the snapshot.
 func (k *keeper) canRead(s *kept, branch string) bool {
-	cut, l := s.reader.Cut(), k.m.cluster.Link(branch)
-	return cut.Has(branch) && l != nil && node.SameOwner(cut.Part(branch).Pin, l.Pin)
+	cut, l := s.reader.Snapshot(), k.m.cluster.Link(branch)
+	return cut.Has(branch) && l != nil && node.SameOwner(cut.Part(branch).Token, l.FencingToken)
 }
 
 func (k *keeper) drop(s *kept) {

@@ -77,8 +77,8 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 		}
 	}
 	for i := range a.parts {
-		if pin, first := a.parts[i].pin, a.parts[0].pin; node.InMemory(pin) != node.InMemory(first) {
-			return mixed(pin, first)
+		if token, first := a.parts[i].token, a.parts[0].token; node.InMemory(token) != node.InMemory(first) {
+			return mixed(token, first)
 		}
 		// A client that loses this coordinator asks the branches by the pins that it knows. It can get a
 		// true answer only if no attempt uses a newer one.
@@ -91,7 +91,7 @@ func (m *machine) enlist(a *attempt, prepare bool) *bus.Failure {
 
 // mixed returns the failure of a transaction across a durable branch and one in memory, whose restart would undo its part. Such
 // branches refuse to start beside each other, but may have been out of touch then.
-func mixed(inMemory, durable bus.Pin) *bus.Failure {
+func mixed(inMemory, durable bus.FencingToken) *bus.Failure {
 	if node.InMemory(durable) {
 		inMemory, durable = durable, inMemory
 	}
@@ -113,7 +113,7 @@ func (m *machine) enlistAt(a *attempt, name string) *bus.Failure {
 	case l.Down() != "":
 		return node.Unavailable(name, l.Down())
 	default:
-		a.parts = append(a.parts, part{link: l, pin: l.Pin})
+		a.parts = append(a.parts, part{link: l, token: l.FencingToken})
 	}
 	return nil
 }

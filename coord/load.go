@@ -2,8 +2,8 @@ package coord
 
 import (
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 var (

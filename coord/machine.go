@@ -6,14 +6,14 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord/internal/cluster"
-	"github.com/txbus/txbus/coord/internal/cutter"
 	"github.com/txbus/txbus/coord/internal/detect"
 	"github.com/txbus/txbus/coord/internal/sessions"
+	"github.com/txbus/txbus/coord/internal/snapshotter"
+	"github.com/txbus/txbus/internal/freelist"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/prefetch"
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/spare"
 )
 
 const queueGroup = "txbus"
@@ -26,7 +26,7 @@ type machine struct {
 	name     string
 	now      node.Now
 
-	inbox, upkeep, detectorSubject, coordBeats, branchBeats, run string
+	inbox, control, detectorSubject, coordBeats, branchBeats, run string
 
 	// The parts that own their state. The machine itself runs the transactions between them.
 	cluster    *cluster.Cluster
@@ -39,11 +39,11 @@ type machine struct {
 	turns      turns
 	reader     jsontxn.Reader
 	detector   *detect.Detector
-	cutter     *cutter.Cutter[*attempt]
+	cutter     *snapshotter.Snapshotter[*attempt]
 	foreigners *node.Foreigners
 
 	outgoing outgoing
-	spare    spare.List[txn]
+	spare    freelist.List[txn]
 	spent    []*txn // become spare before the next message, since a caller may still look at them
 
 	lastAge   int64
@@ -79,7 +79,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 	name := node.Name(cfg.Label, env.Rand)
 	m := &machine{
 		cfg: cfg, env: env, port: env.Port, subjects: s, name: name, now: env.Start,
-		inbox: s.Inbox(name), upkeep: s.CoordUpkeep(name), detectorSubject: s.Detector(name),
+		inbox: s.Inbox(name), control: s.CoordControl(name), detectorSubject: s.Detector(name),
 		coordBeats: s.CoordBeats(), branchBeats: s.BranchBeats(), run: s.Run(),
 		attempts: attempts{coord: name}, parking: parking{onLink: map[*cluster.Link][]*attempt{}},
 		detector: detect.New(env.Port, s, env.Thresholds), aborts: map[string]uint64{}, turns: turns{port: env.Port, subjects: s, thresholds: env.Thresholds},
@@ -91,7 +91,7 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		Changed: m.linkChanged, Dropped: m.linkDropped,
 	}, env)
 	m.results, m.keeper = newResults(m), keeper{m: m, snapshots: map[uint64]*kept{}, others: map[string]int{}}
-	m.cutter = cutter.New(m.cluster, env, m.onCut)
+	m.cutter = snapshotter.New(m.cluster, env, m.onCut)
 	m.foreigners = node.NewForeigners(env, s)
 	m.port.Identify(name, m.inbox)
 	m.tick.At = env.Start.Mono + node.Tick
@@ -108,7 +108,7 @@ func (m *machine) Subscriptions() []node.Subscription {
 		{Subject: s.Session(m.name), Lane: node.Intake}, {Subject: m.run, Queue: queueGroup, Lane: node.Intake},
 		{Subject: s.Session(bus.Any), Queue: queueGroup, Lane: node.Heartbeats},
 	}
-	for _, subject := range []string{m.upkeep, m.coordBeats, m.branchBeats, s.SessionUpkeep(m.name), s.SessionUpkeep(bus.Any)} {
+	for _, subject := range []string{m.control, m.coordBeats, m.branchBeats, s.SessionControl(m.name), s.SessionControl(bus.Any)} {
 		subs = append(subs, node.Subscription{Subject: subject, Lane: node.Heartbeats})
 	}
 	return subs
@@ -134,7 +134,7 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.now = now
 	m.recycle()
 	switch env.Subject {
-	case m.inbox, m.upkeep:
+	case m.inbox, m.control:
 		m.fromNode(env, msg)
 	case m.detectorSubject:
 		m.detector.Receive(now, env.From, msg)
@@ -181,7 +181,7 @@ func (m *machine) ReceiveForeign(now node.Now, env *node.Envelope, version uint6
 	switch env.Subject {
 	case m.coordBeats, m.branchBeats:
 		m.err = cmp.Or(m.err, m.foreigners.FromNode(now, env, version, frame))
-	case m.inbox, m.upkeep, m.detectorSubject, m.run:
+	case m.inbox, m.control, m.detectorSubject, m.run:
 	default:
 		m.foreigners.FromClient(env, version, frame, m.cluster.View())
 	}
@@ -200,7 +200,7 @@ func (m *machine) fromNode(env *node.Envelope, msg *bus.Message) {
 		if a != nil && msg.Failure != nil {
 			m.interrupt(a, msg.Failure)
 		}
-	case bus.KindMarked, bus.KindResumed:
+	case bus.KindBarrierAck, bus.KindResumed:
 		m.cutter.Receive(m.now, env.From, msg)
 	case bus.KindTurn, bus.KindYield:
 		m.turns.receive(env.From, msg)

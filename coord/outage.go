@@ -38,15 +38,15 @@ func (m *machine) linkChanged(l *cluster.Link) {
 		case l.Down() != "":
 			m.interrupt(a, node.Unavailable(l.Branch, l.Down()))
 		case a.parked && p.count == 0:
-			p.pin = l.Pin // nothing has been sent under the old one
+			p.token = l.FencingToken // nothing has been sent under the old one
 		case l.Moving():
 			m.interrupt(a, l.Handover())
-		case !node.SameOwner(p.pin, l.Pin):
+		case !node.SameOwner(p.token, l.FencingToken):
 			if a.why != nil {
 				m.resendAt(a, l)
 			}
-			m.interrupt(a, restarted(l, p.pin, "it has restarted"))
-		case p.pin.Link != l.Link:
+			m.interrupt(a, restarted(l, p.token, "it has restarted"))
+		case p.token.Link != l.Link:
 			m.interrupt(a, node.Unavailable(l.Branch, "it lost touch with the coordinator"))
 		}
 	}
@@ -62,9 +62,9 @@ func (m *machine) resendAt(a *attempt, l *cluster.Link) {
 }
 
 // restarted returns the failure for a pin of a former owner. If the new one has the same log, another try can go on from there.
-func restarted(l *cluster.Link, pin bus.Pin, why string) *bus.Failure {
+func restarted(l *cluster.Link, token bus.FencingToken, why string) *bus.Failure {
 	f := node.Unavailable(l.Branch, why)
-	f.Handover = l.Succeeds(pin)
+	f.Handover = l.Succeeds(token)
 	return f
 }
 
@@ -112,7 +112,7 @@ func (m *machine) reviewStuck(a *attempt) {
 	case a.tally().committed:
 		m.commit(a)
 	default:
-		m.conclude(a.txn, bus.Unknown, node.Unavailable(p.pin.Branch, p.link.Down()))
+		m.conclude(a.txn, bus.Unknown, node.Unavailable(p.token.Branch, p.link.Down()))
 	}
 }
 
@@ -120,10 +120,10 @@ func (m *machine) sendDoubts(a *attempt) {
 	if !a.stuck || m.now.Mono-a.stuckAt < doubtAfter {
 		return
 	}
-	why := &bus.Failure{Cause: bus.Unavailable, Branch: a.missing().pin.Branch}
+	why := &bus.Failure{Cause: bus.Unavailable, Branch: a.missing().token.Branch}
 	for i := range a.parts {
 		if p := &a.parts[i]; p.standing == bus.Prepared {
-			m.port.Send(p.link.Upkeep, &bus.Message{Kind: bus.KindDoubt, Txn: a.id, Pins: []bus.Pin{p.pin}, Failure: why})
+			m.port.Send(p.link.Upkeep, &bus.Message{Kind: bus.KindDoubt, Txn: a.id, Tokens: []bus.FencingToken{p.token}, Failure: why})
 		}
 	}
 }

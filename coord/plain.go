@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/textfile"
 )

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
 )
@@ -19,7 +19,7 @@ const retryRead, usualRead, idleRead = 250 * time.Millisecond, 5 * time.Second, 
 func followRegister(ctx context.Context, r *register.Register, runner *node.Runner, m node.Coordinator, now <-chan struct{}) {
 	for {
 		roster, stream, err := r.Roster(ctx)
-		result := node.RegisterResult{Roster: roster, Err: err, Denied: errors.Is(err, ask.ErrDenied)}
+		result := node.RegisterResult{Roster: roster, Err: err, Denied: errors.Is(err, natsreq.ErrDenied)}
 		if err != nil && !result.Denied {
 			result.Err = jsapi.Explain(err)
 		}

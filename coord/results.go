@@ -7,10 +7,9 @@ import (
 	"github.com/docker/go-units"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 var (
@@ -56,12 +55,12 @@ func (all *results) charge(t *txn, bytes int) {
 func (all *results) mayReadMuch(ops []bus.Op) bool {
 	most := 0
 	for i := range ops {
-		switch result := verb.Of(ops[i].Verb).Result; {
-		case result == verb.Page || result == verb.Entries:
+		switch result := ops[i].Verb.Spec().Result; {
+		case result == bus.ResultPage || result == bus.ResultEntries:
 			return true
 		case ops[i].Verb == bus.Get || ops[i].Verb == bus.Lookup:
 			most += bus.MaxTextBytes
-		case result == verb.Value:
+		case result == bus.ResultValue:
 			most += limits.ItemMemory
 		}
 	}

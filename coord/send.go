@@ -2,7 +2,7 @@ package coord
 
 import (
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 func (m *machine) sendRequests(a *attempt, size int) {
@@ -17,14 +17,14 @@ func (m *machine) sendPending(a *attempt) {
 		if !p.pending || p.link.Suspected() {
 			continue
 		}
-		subject, msg := p.link.Ops, bus.Message{Txn: a.id, Pins: m.outgoing.pin(p)}
+		subject, msg := p.link.Ops, bus.Message{Txn: a.id, Tokens: m.outgoing.token(p)}
 		switch {
 		case a.phase == forgetting:
 			subject, msg.Kind = p.link.Upkeep, bus.KindForget
 		case a.phase == committing:
 			msg.Kind = bus.KindCommit
 		case a.lostAt != nil:
-			m.port.Request(subject, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Standing: bus.Lost, Pins: msg.Pins})
+			m.port.Request(subject, &bus.Message{Kind: bus.KindAbort, Txn: a.id, Standing: bus.Lost, Tokens: msg.Tokens})
 			msg.Kind = bus.KindResolve
 		case a.why != nil:
 			msg.Kind = bus.KindResolve
@@ -37,16 +37,16 @@ func (m *machine) sendPending(a *attempt) {
 				msg.About = a.txn.about
 			}
 			if p.end == bus.EndPrepare || p.end == bus.EndDryRun {
-				msg.Ref, msg.Pins = a.txn.ref, m.outgoing.pinsOf(a)
+				msg.Ref, msg.Tokens = a.txn.ref, m.outgoing.pinsOf(a)
 				if i == 0 && a.txn.stores {
 					msg.Result = a.txn.result
 				}
 				if p.link.History {
-					msg.Annex = a.txn.annexFor(p.pin.Branch)
+					msg.Metadata = a.txn.annexFor(p.token.Branch)
 				}
 			}
 			if a.reader != nil {
-				msg.Cut, msg.Votes = a.reader.Cut().N, a.keptAt(p).Exceptions
+				msg.Snapshot, msg.Votes = a.reader.Snapshot().N, a.keptAt(p).Exceptions
 			}
 			if p.continues {
 				msg.Done = p.count
@@ -61,21 +61,21 @@ var keepOps = threshold.New("coord.keepOps", 64, 0, 2)
 
 // outgoing is the lists of the message that is being sent. Each is valid until the next of its kind is made.
 type outgoing struct {
-	pins []bus.Pin
-	ops  []bus.Op // with room for keepOps
+	tokens []bus.FencingToken
+	ops    []bus.Op // with room for keepOps
 }
 
-func (o *outgoing) pin(p *part) []bus.Pin {
-	o.pins = append(o.pins[:0], p.pin)
-	return o.pins
+func (o *outgoing) token(p *part) []bus.FencingToken {
+	o.tokens = append(o.tokens[:0], p.token)
+	return o.tokens
 }
 
-func (o *outgoing) pinsOf(a *attempt) []bus.Pin {
-	o.pins = o.pins[:0]
+func (o *outgoing) pinsOf(a *attempt) []bus.FencingToken {
+	o.tokens = o.tokens[:0]
 	for i := range a.parts {
-		o.pins = append(o.pins, a.parts[i].pin)
+		o.tokens = append(o.tokens, a.parts[i].token)
 	}
-	return o.pins
+	return o.tokens
 }
 
 // opsOf returns a part's operations without their branch, which the subject names.

@@ -24,11 +24,11 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -118,7 +118,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	}
 	reread := make(chan struct{}, 1)
 	if !cfg.NoRegister {
-		env.ReadRegister = func() { line.Signal(reread) }
+		env.ReadRegister = func() { natsconn.Signal(reread) }
 	}
 	m, err := newMachine(cfg, env)
 	if err != nil {

@@ -2,9 +2,9 @@ package coord
 
 import (
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/coord/internal/sessions"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 type session = sessions.Session[txn]
@@ -172,10 +172,10 @@ func (m *machine) expire(s *session) {
 // relayInquiry passes a client's question about another session to the branches. Their verdicts name
 // this session, so nothing need be kept meanwhile.
 func (m *machine) relayInquiry(msg *bus.Message) {
-	for i, pin := range msg.Pins {
-		if l := m.cluster.Link(pin.Branch); l != nil && i < m.cluster.Len() {
+	for i, token := range msg.Tokens {
+		if l := m.cluster.Link(token.Branch); l != nil && i < m.cluster.Len() {
 			m.port.Request(l.Ops, &bus.Message{
-				Kind: bus.KindInquire, Ref: msg.Ref, About: msg.About, Txn: bus.TxnID{Coord: msg.Txn.Coord}, Pins: msg.Pins[i : i+1],
+				Kind: bus.KindInquire, Ref: msg.Ref, About: msg.About, Txn: bus.TxnID{Coord: msg.Txn.Coord}, Tokens: msg.Tokens[i : i+1],
 			})
 		}
 	}
@@ -183,7 +183,7 @@ func (m *machine) relayInquiry(msg *bus.Message) {
 
 func (m *machine) relayVerdict(branch string, msg *bus.Message) {
 	if s := m.sessions.Find(msg.Ref.Session); s != nil {
-		msg.Pins = []bus.Pin{{Branch: branch}}
+		msg.Tokens = []bus.FencingToken{{Branch: branch}}
 		m.port.Send(s.Reply, msg)
 	}
 }

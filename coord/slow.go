@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // slowLines is how many slow transactions are logged in a second. Under overload all are slow, and the log would add to it.
@@ -76,7 +76,7 @@ func (m *machine) noteAnswer(a *attempt, p *part, msg *bus.Message) {
 		p.queuedAt, p.blockedAt = cmp.Or(p.queuedAt, m.now.Mono), m.now.Mono
 	}
 	if msg.Spent != (bus.Spent{}) {
-		a.txn.delay().noteSpent(p.pin.Branch, msg.Spent)
+		a.txn.delay().noteSpent(p.token.Branch, msg.Spent)
 	}
 }
 
@@ -89,7 +89,7 @@ func (m *machine) endRound(a *attempt) {
 	for i := range a.parts {
 		if p := &a.parts[i]; p.pending && p.failure != nil && p.queuedAt != 0 {
 			d.noteWait(m.now, p)
-			d.noteSpent(p.pin.Branch, bus.Spent{Locks: int64(m.now.Mono - p.queuedAt)})
+			d.noteSpent(p.token.Branch, bus.Spent{Locks: int64(m.now.Mono - p.queuedAt)})
 		}
 	}
 	d.locks += time.Duration(d.round.Locks)
@@ -198,12 +198,12 @@ func (m *machine) noteParked(a *attempt) {
 
 // noteOutage puts the time that nothing else explains down to a branch whose owner has left a request unanswered.
 func (m *machine) noteOutage(a *attempt, p *part) {
-	t, gone := a.txn, p.link.Suspected() || !node.SameOwner(p.pin, p.link.Pin)
+	t, gone := a.txn, p.link.Suspected() || !node.SameOwner(p.token, p.link.FencingToken)
 	if !gone || !p.pending || p.failure != nil || t.outcome != nil || a.parked { // its failure is whom it waits for, which is accounted for
 		return
 	}
 	d := t.delay()
 	if waited := m.now.Mono - t.beganAt - d.explained(); waited >= node.Noticeable {
-		d.parked, d.awaited = d.parked+waited, "the owner of branch "+p.pin.Branch
+		d.parked, d.awaited = d.parked+waited, "the owner of branch "+p.token.Branch
 	}
 }

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/coord/internal/cutter"
+	"github.com/txbus/txbus/coord/internal/snapshotter"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -24,10 +24,10 @@ func (m *machine) awaitsCut(a *attempt) bool {
 	}
 	var needs []string
 	for i := range a.parts {
-		needs = append(needs, a.parts[i].pin.Branch)
+		needs = append(needs, a.parts[i].token.Branch)
 	}
 	if a.reader != nil {
-		cut := a.reader.Cut()
+		cut := a.reader.Snapshot()
 		lacking := cut != nil && slices.ContainsFunc(needs, func(branch string) bool { return !cut.Has(branch) })
 		if !lacking || a.cutFor {
 			a.parked = cut == nil
@@ -57,33 +57,33 @@ func (a *attempt) joinCut() *bus.Failure {
 			continue
 		}
 		a.cutFor = true
-		switch kept := a.reader.Cut().Part(p.pin.Branch); {
+		switch kept := a.reader.Snapshot().Part(p.token.Branch); {
 		case p.link.Down() != "":
-			return node.Unavailable(p.pin.Branch, p.link.Down())
+			return node.Unavailable(p.token.Branch, p.link.Down())
 		case kept == nil:
-			return node.Unavailable(p.pin.Branch, "it was not known when the snapshot began")
+			return node.Unavailable(p.token.Branch, "it was not known when the snapshot began")
 		case kept.Failure != nil:
 			return kept.Failure
 		case p.link.Moving():
 			return p.link.Handover()
-		case !node.SameOwner(kept.Pin, p.link.Pin):
-			return restarted(p.link, kept.Pin, "it has restarted since the snapshot began")
+		case !node.SameOwner(kept.Token, p.link.FencingToken):
+			return restarted(p.link, kept.Token, "it has restarted since the snapshot began")
 		default:
-			p.pin = kept.Pin
+			p.token = kept.Token
 		}
 	}
 	return nil
 }
 
 // keptAt returns a read-only attempt's cut at the branch of a part that has been sent a request.
-func (a *attempt) keptAt(p *part) *cutter.Part { return a.reader.Cut().Part(p.pin.Branch) }
+func (a *attempt) keptAt(p *part) *snapshotter.Part { return a.reader.Snapshot().Part(p.token.Branch) }
 
 // endSnapshot commits a read-only attempt. COMMIT is sent once, as ABORT is: it only lets the branches drop their records.
 func (m *machine) endSnapshot(a *attempt) {
 	a.recallAll()
 	for i := range a.parts {
 		if p := &a.parts[i]; p.count > 0 {
-			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindCommit, Txn: a.id, Cut: a.reader.Cut().N, Pins: []bus.Pin{p.pin}})
+			m.port.Send(p.link.Ops, &bus.Message{Kind: bus.KindCommit, Txn: a.id, Snapshot: a.reader.Snapshot().N, Tokens: []bus.FencingToken{p.token}})
 		}
 	}
 	if t := a.txn; t.snapshot != nil && !t.continues() {

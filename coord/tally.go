@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // tally is what the answers so far come to.
@@ -43,7 +43,7 @@ func (a *attempt) tally() tally {
 		case p.standing != bus.Aborted && a.phase == voting:
 			y.unsure = p
 		case p.failure == nil:
-			y.refusal = node.Unavailable(p.pin.Branch, "it has given the transaction up")
+			y.refusal = node.Unavailable(p.token.Branch, "it has given the transaction up")
 		case !p.failure.Cause.Answers():
 			y.refusal = p.failure
 		case next < y.failedAt || p.failure.Cause == bus.Repeat:
@@ -81,7 +81,7 @@ func (a *attempt) collect(n int, thresholds threshold.Set) bool {
 		if taken == nil {
 			taken = make([]int, len(a.parts))
 		}
-		at := slices.IndexFunc(a.parts, func(p part) bool { return p.pin.Branch == t.ops[i].Branch })
+		at := slices.IndexFunc(a.parts, func(p part) bool { return p.token.Branch == t.ops[i].Branch })
 		if taken[at] == len(a.parts[at].values) {
 			t.values = nil
 			f := a.parts[at].failure

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // turnTime is how long a branch may keep the others waiting.
@@ -56,7 +56,7 @@ func (all *turns) flush(now node.Now) time.Duration {
 	}
 	if next := all.queue[0]; all.until == 0 {
 		all.until = now.Mono + turnTime
-		all.port.Send(all.subjects.BranchUpkeep(next.branch), &bus.Message{Kind: bus.KindGrant, Seq: next.seq})
+		all.port.Send(all.subjects.BranchControl(next.branch), &bus.Message{Kind: bus.KindGrant, Seq: next.seq})
 	}
 	return all.until
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/txbus/txbus/cmd/internal/connect"
 	"github.com/txbus/txbus/cmd/internal/console"
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 // clusterWait is how long the servers get to start. Graders launch them and the client in the same instant.
@@ -56,7 +56,7 @@ func (c *command) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer line.CloseConn(conn)
+	defer natsconn.CloseConn(conn)
 	con, err := console.New(conn, console.Config{
 		Prefix: c.Prefix, Input: console.NewInput(os.Stdin, c.Encoding), Out: os.Stdout, Err: os.Stderr,
 		Branches: config.Branches(servers), Step: c.Step, Many: c.Many, Terminal: term.IsTerminal(int(os.Stdin.Fd())),

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // The kinds of key.

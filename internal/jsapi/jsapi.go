@@ -16,8 +16,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/natsreq"
 )
 
 // Patience is how long one call waits.
@@ -57,7 +57,7 @@ type Place struct{ Domain, APIPrefix string }
 
 // API is one JetStream.
 type API struct {
-	*ask.Asker
+	*natsreq.Requester
 	prefix string
 }
 
@@ -79,7 +79,7 @@ func New(conn *nats.Conn, place Place) (*API, error) {
 		}
 	}
 	var err error
-	a.Asker, err = ask.New(conn)
+	a.Requester, err = natsreq.New(conn)
 	return a, err
 }
 
@@ -131,7 +131,7 @@ func (x *exchange[T]) accept(msg *nats.Msg) bool {
 }
 
 func (x *exchange[T]) result(err error) (*T, error) {
-	if err == nil || x.err != nil && errors.Is(err, ask.ErrSilent) {
+	if err == nil || x.err != nil && errors.Is(err, natsreq.ErrSilent) {
 		err = x.err
 	}
 	return &x.answer, err
@@ -139,7 +139,7 @@ func (x *exchange[T]) result(err error) (*T, error) {
 
 func call[T any](ctx context.Context, a *API, endpoint, kind string, request []byte, repeat bool) (*T, error) {
 	x := exchange[T]{kind: kind}
-	return x.result(a.Do(ctx, ask.Question{Subject: a.Subject(endpoint), Data: request, Repeat: repeat}, Patience, x.accept))
+	return x.result(a.Do(ctx, natsreq.Request{Subject: a.Subject(endpoint), Data: request, Repeat: repeat}, Patience, x.accept))
 }
 
 // Account returns the account's limits and use.
@@ -148,10 +148,10 @@ func (a *API) Account(ctx context.Context) (*jetstream.AccountInfo, error) {
 }
 
 // Stream returns a stream's state, with the subjects that match filter if there is one. It fails with
-// jetstream.ErrStreamNotFound, ErrAbsent or ErrDisabled only on a definite no. Vacant is as for ask.Anybody.
+// jetstream.ErrStreamNotFound, ErrAbsent or ErrDisabled only on a definite no. Vacant is as for request.Anybody.
 func (a *API) Stream(ctx context.Context, name, filter, vacant string) (*jetstream.StreamInfo, error) {
 	x := exchange[jetstream.StreamInfo]{kind: "stream_info"}
-	q := ask.Question{Subject: a.Subject("STREAM.INFO." + name), Repeat: true}
+	q := natsreq.Request{Subject: a.Subject("STREAM.INFO." + name), Repeat: true}
 	if filter != "" {
 		q.Data = fmt.Appendf(nil, `{"subjects_filter":%q}`, filter)
 	}
@@ -163,14 +163,14 @@ func (a *API) Stream(ctx context.Context, name, filter, vacant string) (*jetstre
 		err = a.Anybody(ctx, q, vacant, Patience, x.accept)
 	}
 	info, err := x.result(err)
-	if expected && (errors.Is(err, ask.ErrNobody) || errors.Is(err, ask.ErrSilent)) {
+	if expected && (errors.Is(err, natsreq.ErrNobody) || errors.Is(err, natsreq.ErrSilent)) {
 		// An account without JetStream has only this endpoint.
 		if _, why := a.Account(ctx); Code(why) == jetstream.JSErrCodeJetStreamNotEnabledForAccount {
 			err = why
 		}
 	}
 	switch code := Code(err); {
-	case code == jetstream.JSErrCodeJetStreamNotEnabled, !expected && errors.Is(err, ask.ErrNobody):
+	case code == jetstream.JSErrCodeJetStreamNotEnabled, !expected && errors.Is(err, natsreq.ErrNobody):
 		return nil, ErrAbsent
 	case code == jetstream.JSErrCodeJetStreamNotEnabledForAccount:
 		return nil, ErrDisabled
@@ -332,9 +332,9 @@ func Explain(err error) error {
 	switch {
 	case errors.As(err, &refusal):
 		return errors.New("JetStream: " + safe.Text(refusal.Description))
-	case errors.Is(err, ask.ErrNobody):
+	case errors.Is(err, natsreq.ErrNobody):
 		return errors.New("JetStream does not answer, and nothing listens on the subject: it may be down or without a leader, or a leaf link or an account may deny that")
-	case errors.Is(err, ask.ErrSilent), errors.Is(err, context.DeadlineExceeded):
+	case errors.Is(err, natsreq.ErrSilent), errors.Is(err, context.DeadlineExceeded):
 		return errors.New("JetStream does not answer: it may be down, out of space, or without a quorum")
 	}
 	return err

@@ -10,7 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/schematest"
+	"github.com/txbus/txbus/internal/testkit/schematest"
 )
 
 func TestABatchIsReadAsItsRequestsAre(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // header is one member of "headers", as its lines.

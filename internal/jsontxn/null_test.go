@@ -5,7 +5,7 @@ import (
 	"reflect"
 	"testing"
 
-	"github.com/txbus/txbus/internal/schematest"
+	"github.com/txbus/txbus/internal/testkit/schematest"
 )
 
 // withNulls adds to an object, as null, each of the fields that it lacks.

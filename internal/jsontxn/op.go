@@ -9,11 +9,10 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // shape is the fields of one op, which follow from its row in the table of verbs.
@@ -28,35 +27,35 @@ func (s *shape) allowed() fieldSet { return s.required | s.optional | s.oneOf }
 var (
 	opFields     = setOf(fieldCount) - setOf(fieldOp) // all from fieldOp on
 	valueFields  = setOf(fieldText, fieldBase64)
-	targetFields = map[verb.Target]field{verb.Key: fieldKey, verb.Prefix: fieldPrefix, verb.Subject: fieldSubject, verb.Feed: fieldBranch}
+	targetFields = map[bus.Target]field{bus.TargetKey: fieldKey, bus.TargetPrefix: fieldPrefix, bus.TargetSubject: fieldSubject, bus.TargetFeed: fieldBranch}
 
-	argumentShapes = map[verb.Argument]shape{
-		verb.Amount:   {required: setOf(fieldAmount)},
-		verb.Balance:  {required: setOf(fieldBalance)},
-		verb.Text:     {oneOf: valueFields},
-		verb.Expected: {oneOf: valueFields | setOf(fieldBalance, fieldHeld)},
-		verb.Floor:    {optional: setOf(fieldFloor)},
-		verb.AmountAs: {required: setOf(fieldAmount, fieldAs)},
-		verb.Duration: {required: setOf(fieldAfter)},
-		verb.Event:    {oneOf: valueFields, optional: setOf(fieldHeaders)},
-		verb.Paging:   {optional: setOf(fieldLimit, fieldBefore)},
+	argumentShapes = map[bus.Argument]shape{
+		bus.ArgAmount:   {required: setOf(fieldAmount)},
+		bus.ArgBalance:  {required: setOf(fieldBalance)},
+		bus.ArgText:     {oneOf: valueFields},
+		bus.ArgExpected: {oneOf: valueFields | setOf(fieldBalance, fieldHeld)},
+		bus.ArgFloor:    {optional: setOf(fieldFloor)},
+		bus.ArgAmountAs: {required: setOf(fieldAmount, fieldAs)},
+		bus.ArgTTL:      {required: setOf(fieldAfter)},
+		bus.ArgEvent:    {oneOf: valueFields, optional: setOf(fieldHeaders)},
+		bus.ArgPaging:   {optional: setOf(fieldLimit, fieldBefore)},
 	}
 )
 
 var shapes = func() map[string]*shape {
 	byName := map[string]*shape{}
-	for _, v := range verb.All[bus.Verb]() {
-		spec := verb.Of(v)
+	for _, v := range bus.Verbs() {
+		spec := v.Spec()
 		if spec.JSON == "" {
 			continue
 		}
 		s := argumentShapes[spec.Argument]
 		s.verb = v
 		s.required |= setOf(fieldOp, targetFields[spec.Target])
-		if spec.Result == verb.Page {
+		if spec.Result == bus.ResultPage {
 			s.optional |= setOf(fieldAfter, fieldLimit, fieldReverse)
 		}
-		if spec.Lock == verb.Shared {
+		if spec.Lock == bus.LockShared {
 			s.optional |= setOf(fieldForUpdate)
 		}
 		byName[spec.JSON] = &s
@@ -83,7 +82,7 @@ func (r *Reader) readOp() bus.Op {
 	for f := r.field(&o); f != noField; f = r.field(&o) {
 		r.readField(&g, f)
 		if f == fieldOp && g.shape != nil {
-			o.allowed, o.of = g.shape.allowed(), verb.Of(g.shape.verb).JSON
+			o.allowed, o.of = g.shape.allowed(), g.shape.verb.Spec().JSON
 		}
 	}
 	g.fields = o.given
@@ -146,23 +145,23 @@ func (g *given) op() (bus.Op, error) {
 		return op, err
 	}
 	var err error
-	switch spec := verb.Of(op.Verb); {
-	case spec.Argument == verb.AmountAs:
+	switch spec := op.Verb.Spec(); {
+	case spec.Argument == bus.ArgAmountAs:
 		op.Text, err = script.HoldName(op.Branch, g.text)
-	case spec.Argument == verb.Duration:
+	case spec.Argument == bus.ArgTTL:
 		op.Text = ""
 		op.Amount, err = script.ParseDuration(g.text)
-	case spec.Argument == verb.Event:
+	case spec.Argument == bus.ArgEvent:
 		op.Text = g.headers + "\n" + g.text
-	case spec.Argument == verb.Paging:
+	case spec.Argument == bus.ArgPaging:
 		_, err = changes.ParseCursor(g.text)
-	case spec.Argument == verb.Expected && g.fields.has(fieldBalance):
+	case spec.Argument == bus.ArgExpected && g.fields.has(fieldBalance):
 		op.Amount, op.Text = int64(bus.Account), strconv.FormatInt(g.number, 10)
-	case spec.Argument == verb.Expected && g.fields.has(fieldHeld):
+	case spec.Argument == bus.ArgExpected && g.fields.has(fieldHeld):
 		op.Amount, op.Text = int64(bus.Held), strconv.FormatInt(g.number, 10)
-	case spec.Argument == verb.Expected:
+	case spec.Argument == bus.ArgExpected:
 		op.Amount = int64(bus.Text)
-	case spec.Result == verb.Page:
+	case spec.Result == bus.ResultPage:
 		op.Text, err = limits.ScanStart(op.Branch, g.text)
 	}
 	return op, err
@@ -173,7 +172,7 @@ func (g *given) checkFields() error {
 	if s == nil {
 		return errors.New(`an operation needs "op", such as "op": "deposit"`)
 	}
-	name, allowed := verb.Of(s.verb).JSON, s.allowed()
+	name, allowed := s.verb.Spec().JSON, s.allowed()
 	switch {
 	case g.fields&^allowed != 0:
 		return noSuchField(name, fieldNames[(g.fields&^allowed).first()], allowed)

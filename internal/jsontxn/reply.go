@@ -5,8 +5,8 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // NoIndex is the Index of an Error that no operation is to blame for.

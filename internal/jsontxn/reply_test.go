@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/schematest"
+	"github.com/txbus/txbus/internal/testkit/schematest"
 )
 
 func TestEveryErrorFitsTheSmallestPayload(t *testing.T) {

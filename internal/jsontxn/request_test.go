@@ -8,10 +8,9 @@ import (
 	"testing"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzztest"
-	"github.com/txbus/txbus/internal/schematest"
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/verb"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
+	"github.com/txbus/txbus/internal/testkit/schematest"
 )
 
 func one(fields string) string { return `{"ops":[{"op":"get","key":"A.first"},{` + fields + `}]}` }
@@ -73,8 +72,8 @@ func TestEveryOpIsRead(t *testing.T) {
 	if _, _, refusal := r.Read([]byte(position)); refusal != nil || schematest.Request([]byte(position)) != nil {
 		t.Errorf("a position is refused: %+v", refusal)
 	}
-	for _, v := range verb.All[bus.Verb]() {
-		if spec := verb.Of(v); (spec.JSON != "" || spec.Help != "" && v != bus.Memo) && !slices.Contains(seen, v) {
+	for _, v := range bus.Verbs() {
+		if spec := v.Spec(); (spec.JSON != "" || spec.Help != "" && v != bus.Memo) && !slices.Contains(seen, v) {
 			t.Errorf("%s is not tried in JSON, and against the schema", v)
 		}
 	}
@@ -302,6 +301,6 @@ type plainOp struct{ Op, Text string }
 func (p *plainRequest) matches(r *Request) bool {
 	return (p.Once != nil) == r.keyed && (p.ReadOnly || p.Snapshot != nil) == r.ReadOnly && p.DryRun == r.DryRun &&
 		slices.EqualFunc(p.Ops, r.listed(), func(plain plainOp, op bus.Op) bool {
-			return op.Check() == nil && strings.HasSuffix(op.Text, plain.Text) && (op.Verb == bus.ScanReverse || verb.Of(op.Verb).JSON == plain.Op)
+			return op.Check() == nil && strings.HasSuffix(op.Text, plain.Text) && (op.Verb == bus.ScanReverse || op.Verb.Spec().JSON == plain.Op)
 		})
 }

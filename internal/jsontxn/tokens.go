@@ -11,7 +11,7 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // keptScratch bounds the buffer that a reader keeps between requests.

@@ -8,8 +8,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
-	"github.com/txbus/txbus/internal/verb"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // ScanPage is how many keys a long scan fetches at a time.
@@ -30,7 +29,7 @@ var ErrOps = fmt.Errorf("%w: a transaction may have 100,000 operations", bus.Err
 // Size is about how many bytes a request's operations take in a message.
 func Size(ops []bus.Op) (size int) {
 	for i := range ops {
-		size += verb.Size(ops[i].Name, ops[i].Text)
+		size += ops[i].Size()
 	}
 	return size
 }
@@ -53,7 +52,7 @@ func (u *Usage) Add(op *bus.Op) error {
 		return fmt.Errorf("the transaction is read-only, so it cannot %s", op.Verb)
 	case u.ReadOnly && op.ForUpdate:
 		return errors.New("the transaction is read-only, so it cannot read for update")
-	case !u.ReadOnly && verb.Of(op.Verb).Lock == verb.NoLock:
+	case !u.ReadOnly && op.Verb.Spec().Lock == bus.SnapshotOnly:
 		return fmt.Errorf("only a read-only transaction can %s", op.Verb)
 	case op.Verb == bus.Once || op.Verb == bus.OnceAt:
 		return nil

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // Branches and coordinators each have a budget for the results of requests. This is what the two have in common.

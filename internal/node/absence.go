@@ -5,8 +5,8 @@ import (
 )
 
 const (
-	// KnockInterval is how often a peer that seems absent is asked again.
-	KnockInterval = 50 * time.Millisecond
+	// ProbeInterval is how often a peer that seems absent is asked again.
+	ProbeInterval = 50 * time.Millisecond
 	// absenceShare divides the patience, to give how long a peer must stay absent. That is its time to reach another NATS server.
 	absenceShare = 8
 )
@@ -28,7 +28,7 @@ type Absence struct {
 // Note takes a "no responders", and reports whether they have gone on for long enough.
 func (a *Absence) Note(now Now, patience int) bool {
 	if !a.Suspected(now) {
-		*a = Absence{noted: true, knock: Timer{At: now.Mono + KnockInterval}}
+		*a = Absence{noted: true, knock: Timer{At: now.Mono + ProbeInterval}}
 	}
 	a.latest = now.Mono
 	return a.witnessed && now.Mono-a.witnessedAt >= time.Duration(patience)*Tick/absenceShare
@@ -50,8 +50,8 @@ func (a *Absence) Clear() { a.noted = false }
 // Suspected reports whether the peer has just been found absent.
 func (a *Absence) Suspected(now Now) bool { return a.noted && now.Mono-a.latest < Tick }
 
-// KnockDue reports whether to ask a peer that is Suspected again now.
-func (a *Absence) KnockDue(now Now) bool { return a.Suspected(now) && a.knock.Due(now, KnockInterval) }
+// ProbeDue reports whether to ask a peer that is Suspected again now.
+func (a *Absence) ProbeDue(now Now) bool { return a.Suspected(now) && a.knock.Due(now, ProbeInterval) }
 
 // Wake returns when KnockDue may next be true.
 func (a *Absence) Wake(now Now) time.Duration {

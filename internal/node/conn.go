@@ -11,8 +11,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/line"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 // ErrNoEcho is why nodes and clients cannot share a connection that was made with nats.NoEcho.
@@ -26,13 +26,13 @@ func (r *Runner) subscribe(wanted []Subscription) (err error) {
 	if r.server != nil && r.conn.Opts.NoEcho && len(localServers(r.conn)) > 0 {
 		return ErrNoEcho
 	}
-	subs := make([]line.Subscription, len(wanted))
+	subs := make([]natsconn.Subscription, len(wanted))
 	for i, s := range wanted {
 		// A channel needs no goroutine between the connection and the runner.
-		subs[i] = line.Subscription{Subject: s.Subject, Queue: s.Queue, Channel: r.arrivals[s.Lane]}
+		subs[i] = natsconn.Subscription{Subject: s.Subject, Queue: s.Queue, Channel: r.arrivals[s.Lane]}
 	}
 	r.changed.Store(true)
-	r.line, err = line.Open(r.conn, r.lineChanged, subs...)
+	r.line, err = natsconn.Open(r.conn, r.lineChanged, subs...)
 	return err
 }
 
@@ -51,7 +51,7 @@ func (r *Runner) resize(size int) error {
 
 func (r *Runner) lineChanged() {
 	r.changed.Store(true)
-	line.Signal(r.posted)
+	natsconn.Signal(r.posted)
 }
 
 // follow takes in what the line has seen. It fails if a node would be deaf or dumb for good. A client goes on, since the
@@ -65,11 +65,11 @@ func (r *Runner) follow() error {
 	if state.Reconnects != r.reconnects {
 		r.reconnects, r.deafUntil = state.Reconnects, r.now().Mono+rejoinTime
 	}
-	switch subject, publish := line.Denied(state.Complaint); {
+	switch subject, publish := natsconn.Denied(state.Complaint); {
 	case state.Closed || state.Err != nil && r.server != nil:
 		return state.Err
 	case publish && r.server != nil && r.toNodes(subject):
-		return line.Denial(state.Complaint)
+		return natsconn.Denial(state.Complaint)
 	}
 	return r.resize(state.MaxPayload)
 }
@@ -96,7 +96,7 @@ func (r *Runner) toNodes(subject string) bool {
 }
 
 // Connection returns what was last seen of the connection. It never waits.
-func (r *Runner) Connection() line.State { return r.line.State() }
+func (r *Runner) Connection() natsconn.State { return r.line.State() }
 
 // Offline says why nothing can be sent or received just now, or is empty.
 func (r *Runner) Offline() string {
@@ -111,6 +111,6 @@ func (r *Runner) Offline() string {
 
 func (r *Runner) publish(p *Packet) {
 	if !r.options.Local || !r.handOver(p) {
-		r.line.Send(&line.Message{Subject: p.Subject, Reply: p.Reply, Header: p.Header, Key: bus.Header, Values: p.Lines, Data: p.Data})
+		r.line.Send(&natsconn.Message{Subject: p.Subject, Reply: p.Reply, Header: p.Header, Key: bus.Header, Values: p.Lines, Data: p.Data})
 	}
 }

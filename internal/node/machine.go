@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // Liveness is counted in a machine's own ticks and not in elapsed time, so that a process that was

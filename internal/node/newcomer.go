@@ -8,7 +8,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/internal/natsreq"
 )
 
 // greetTime is how long the other nodes get to answer a newcomer, once one has.
@@ -20,7 +20,7 @@ type Judge func(other *Report) (alike bool, conflict error)
 // CheckNewcomer asks the running nodes for their reports, before the caller has done anything that they would notice. It fails if
 // there is a conflict with one, and none is like the caller. Nodes that are silent, or start at the same time, go unnoticed.
 func CheckNewcomer(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, judge Judge) (conflict error) {
-	asker, err := ask.New(conn)
+	asker, err := natsreq.New(conn)
 	if err != nil {
 		return err
 	}
@@ -45,8 +45,8 @@ func CheckNewcomer(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, 
 		return alike
 	}
 	// No branch is named with a dash.
-	err = asker.Anybody(listening, ask.Question{Subject: subjects.Inspect()}, subjects.BranchUpkeep("-"), greetTime, accept)
-	if err == nil || errors.Is(err, ask.ErrDeaf) {
+	err = asker.Anybody(listening, natsreq.Request{Subject: subjects.Inspect()}, subjects.BranchControl("-"), greetTime, accept)
+	if err == nil || errors.Is(err, natsreq.ErrDeaf) {
 		return err
 	}
 	if conflict != nil {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // A connection knows only its own server's max_payload. A message that is too large for another server on its way is

@@ -8,8 +8,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // Packet is one NATS message. Its Lines and Data are valid only during the call that it is passed to.
@@ -58,7 +58,7 @@ var keepOutlets = threshold.New("node.keepOutlets", 128, 0, 1)
 func NewPort(maxPayload int, publish func(*Packet)) *Port {
 	return &Port{
 		limits: payloads{own: maxPayload, paths: map[string]*path{}}, publish: publish, open: map[string]*outlet{},
-		decoder: bus.Decoder{SharePins: true},
+		decoder: bus.Decoder{ShareTokens: true},
 	}
 }
 

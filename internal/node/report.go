@@ -81,10 +81,10 @@ type Report struct {
 	KeysFull        bool   `json:"idempotency_keys_full,omitempty"`
 	KeysRefused     uint64 `json:"idempotency_keys_refused,omitempty"`
 
-	// Cuts is how many states it keeps for snapshots, CutBytes about how much memory that takes, and CutAge the oldest's age.
-	Cuts     int           `json:"open_snapshots,omitempty"`
-	CutBytes int64         `json:"open_snapshot_bytes,omitempty"`
-	CutAge   time.Duration `json:"oldest_snapshot_ns,omitempty"`
+	// Snapshots is how many states it keeps for snapshots, CutBytes about how much memory that takes, and CutAge the oldest's age.
+	Snapshots     int           `json:"open_snapshots,omitempty"`
+	SnapshotBytes int64         `json:"open_snapshot_bytes,omitempty"`
+	SnapshotAge   time.Duration `json:"oldest_snapshot_ns,omitempty"`
 
 	// Events is nil until the branch has had one, and Changes unless it keeps history.
 	Events  *Backlog `json:"events,omitempty"`

@@ -10,58 +10,58 @@ import (
 const FirstMemoryEpoch = 1 << 48
 
 // InMemory reports whether a pin is of a branch in memory.
-func InMemory(pin bus.Pin) bool { return pin.Epoch >= FirstMemoryEpoch }
+func InMemory(token bus.FencingToken) bool { return token.Epoch >= FirstMemoryEpoch }
 
 // SameOwner reports whether two pins are of one tenure.
-func SameOwner(a, b bus.Pin) bool { return a.Epoch == b.Epoch && a.Log == b.Log }
+func SameOwner(a, b bus.FencingToken) bool { return a.Epoch == b.Epoch && a.Log == b.Log }
 
 // Decides reports whether a participant's vote counts towards the outcome. Stored votes may name one whose does not: a branch in
 // memory that had voted YES before the durable ones were asked. Its pin has no link.
-func Decides(pin bus.Pin) bool { return pin.Link != 0 }
+func Decides(token bus.FencingToken) bool { return token.Link != 0 }
 
 // Roster is what a register says of the durable branches. It is never changed in place.
 type Roster struct {
 	// Members have a log, whether or not anybody serves it.
 	Members []string
 	// Forgotten are the logs that an operator has given up for good. Only Branch and Log are set.
-	Forgotten []bus.Pin
+	Forgotten []bus.FencingToken
 	// Strays are the register's subjects that hold a stranger's message, and stand for nothing. They do not travel.
 	Strays []string
 }
 
 // Lost reports whether a pin is of a forgotten log. One that was stored in log format 1 has no identity, and goes by its name.
-func (r *Roster) Lost(pin bus.Pin) bool {
-	return !InMemory(pin) && slices.ContainsFunc(r.Forgotten, func(gone bus.Pin) bool {
-		if pin.Log == 0 {
-			return gone.Branch == pin.Branch && !slices.Contains(r.Members, pin.Branch)
+func (r *Roster) Lost(token bus.FencingToken) bool {
+	return !InMemory(token) && slices.ContainsFunc(r.Forgotten, func(gone bus.FencingToken) bool {
+		if token.Log == 0 {
+			return gone.Branch == token.Branch && !slices.Contains(r.Members, token.Branch)
 		}
-		return gone.Branch == pin.Branch && gone.Log == pin.Log
+		return gone.Branch == token.Branch && gone.Log == token.Log
 	})
 }
 
 // GivenUp reports whether a log of this identity has been forgotten.
 func (r *Roster) GivenUp(log uint64) bool {
-	return log != 0 && slices.ContainsFunc(r.Forgotten, func(gone bus.Pin) bool { return gone.Log == log })
+	return log != 0 && slices.ContainsFunc(r.Forgotten, func(gone bus.FencingToken) bool { return gone.Log == log })
 }
 
-// Pins returns the roster as it travels: a member has the epoch 1, and a forgotten log none.
-func (r *Roster) Pins() []bus.Pin {
-	pins := make([]bus.Pin, 0, len(r.Members)+len(r.Forgotten))
+// Tokens returns the roster as it travels: a member has the epoch 1, and a forgotten log none.
+func (r *Roster) Tokens() []bus.FencingToken {
+	tokens := make([]bus.FencingToken, 0, len(r.Members)+len(r.Forgotten))
 	for _, name := range r.Members {
-		pins = append(pins, bus.Pin{Branch: name, Epoch: 1})
+		tokens = append(tokens, bus.FencingToken{Branch: name, Epoch: 1})
 	}
-	return append(pins, r.Forgotten...)
+	return append(tokens, r.Forgotten...)
 }
 
 // RosterOf is the reverse of Pins.
-func RosterOf(pins []bus.Pin) (r Roster) {
-	for _, pin := range pins {
+func RosterOf(tokens []bus.FencingToken) (r Roster) {
+	for _, token := range tokens {
 		switch {
-		case pin.Branch == "":
-		case pin.Epoch != 0:
-			r.Members = append(r.Members, pin.Branch)
+		case token.Branch == "":
+		case token.Epoch != 0:
+			r.Members = append(r.Members, token.Branch)
 		default:
-			r.Forgotten = append(r.Forgotten, pin)
+			r.Forgotten = append(r.Forgotten, token)
 		}
 	}
 	return r

@@ -15,7 +15,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 const (
@@ -49,7 +49,7 @@ type Options struct {
 // one frame to each destination, so batches grow with load and cost no delay when idle.
 type Runner struct {
 	conn     *nats.Conn
-	line     *line.Line
+	line     *natsconn.Conn
 	options  Options
 	logger   *slog.Logger
 	wanted   []Subscription
@@ -157,7 +157,7 @@ func (r *Runner) Post(f func(Now)) bool {
 		return false
 	}
 	if r.posts = append(r.posts, f); len(r.posts) == 1 {
-		line.Signal(r.posted)
+		natsconn.Signal(r.posted)
 	}
 	return true
 }
@@ -260,7 +260,7 @@ func (r *Runner) drain() Now {
 		r.given[lane] = 0
 	}
 	if r.spools[Work].len()+r.spools[Heartbeats].len()+r.spools[Intake].len() > 0 {
-		line.Signal(r.posted)
+		natsconn.Signal(r.posted)
 	}
 	r.runPosts(now, false)
 	return now

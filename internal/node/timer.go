@@ -3,7 +3,7 @@ package node
 import (
 	"time"
 
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 const (

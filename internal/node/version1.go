@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // refuser is the sender that a node of version 1 names as it ends.
@@ -46,15 +46,15 @@ func (v *version1) dismissNode(now Now, env *Envelope, frame []byte) (dismissed 
 		if len(m.Nodes) != 1 || m.Nodes[0].Started <= started || time.Duration(now.Wall-m.Nodes[0].Started) >= Youth {
 			continue
 		}
-		self := []bus.Node{{Pin: bus.Pin{Branch: refuser}, Role: bus.Owner, Policy: bus.Detect + 1, Started: started}}
+		self := []bus.Node{{FencingToken: bus.FencingToken{Branch: refuser}, Role: bus.Owner, Policy: bus.Detect + 1, Started: started}}
 		switch m.Kind {
 		case bus.KindPresence:
 			v.send(refuser, env.Subject, &bus.Message{Kind: bus.KindPresence, Seq: m.Nodes[0].Instance, Nodes: self})
 		case bus.KindBeat:
-			v.send(refuser, v.subjects.CoordUpkeep(env.From), &bus.Message{Kind: bus.KindStatus, Seq: 1, Nodes: self})
+			v.send(refuser, v.subjects.CoordControl(env.From), &bus.Message{Kind: bus.KindStatus, Seq: 1, Nodes: self})
 		case bus.KindStatus:
 			self[0].Role = bus.Coordinator
-			v.send(refuser, v.subjects.BranchUpkeep(env.From), &bus.Message{Kind: bus.KindBeat, Nodes: self})
+			v.send(refuser, v.subjects.BranchControl(env.From), &bus.Message{Kind: bus.KindBeat, Nodes: self})
 		default:
 			continue
 		}

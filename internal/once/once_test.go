@@ -7,13 +7,13 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzztest"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 var (
 	ops     = []bus.Op{{Verb: bus.Withdraw, Branch: "A", Name: "x", Amount: 5}, {Verb: bus.Balance, Branch: "B", Name: "y"}}
 	values  = []bus.Value{{Kind: bus.Account, Amount: -5, Terms: bus.Terms{Floor: -9, Held: 2}}}
-	receipt = Receipt{Key: HashOf("k"), Digest: HashOf("d"), Txn: bus.TxnID{Coord: "c", N: 300}, Result: EncodeResult(ops, values)}
+	receipt = Record{Key: HashOf("k"), Digest: HashOf("d"), Txn: bus.TxnID{Coord: "c", N: 300}, Result: EncodeResult(ops, values)}
 )
 
 // Logs and backups have all of these.
@@ -46,16 +46,16 @@ func TestARepeatGetsTheFirstLayout(t *testing.T) {
 	}
 }
 
-func FuzzReceipt(f *testing.F) {
+func FuzzRecord(f *testing.F) {
 	f.Add(receipt.Append(nil))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fuzztest.Proportionate(t, data, func() {
-			r, err := ParseReceipt(receipt.Key.String(), string(data))
+			r, err := ParseRecord(receipt.Key.String(), string(data))
 			if err != nil {
 				return
 			}
 			row := r.Row(1)
-			if again, err := ParseReceipt(row.Name, row.Text); again != r || err != nil {
+			if again, err := ParseRecord(row.Name, row.Text); again != r || err != nil {
 				t.Errorf("%v comes back as %v, %v", r, again, err)
 			}
 			_, _, _ = DecodeResult(r.Result, nil)

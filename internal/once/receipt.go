@@ -5,11 +5,11 @@ import (
 	"errors"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
-// Receipt is what is kept of a transaction that has committed under an idempotency key.
-type Receipt struct {
+// Record is what is kept of a transaction that has committed under an idempotency key.
+type Record struct {
 	Key    Hash // of its name
 	Digest Hash
 	Txn    bus.TxnID
@@ -19,7 +19,7 @@ type Receipt struct {
 // Append appends all but the Key:
 //
 //	digest | number uvarint | length uvarint | coordinator | length uvarint | result
-func (r *Receipt) Append(b []byte) []byte {
+func (r *Record) Append(b []byte) []byte {
 	b = binary.AppendUvarint(append(b, r.Digest[:]...), r.Txn.N)
 	for _, s := range [...]string{r.Txn.Coord, r.Result} {
 		b = append(binary.AppendUvarint(b, uint64(len(s))), s...)
@@ -30,8 +30,8 @@ func (r *Receipt) Append(b []byte) []byte {
 // ErrMalformed is the error for what is no receipt.
 var ErrMalformed = errors.New("it is not an idempotency key as a branch keeps one")
 
-// Cut is the reverse of Append. It returns the rest of the text.
-func (r *Receipt) Cut(text string) (rest string, err error) {
+// Parse is the reverse of Append. It returns the rest of the text.
+func (r *Record) Parse(text string) (rest string, err error) {
 	whole := len(text) >= len(r.Digest)
 	text = text[copy(r.Digest[:], text):]
 	number := func() uint64 {
@@ -54,16 +54,16 @@ func (r *Receipt) Cut(text string) (rest string, err error) {
 }
 
 // Row returns the receipt as bus.ScanOnce gives it.
-func (r *Receipt) Row(left int64) bus.Row {
+func (r *Record) Row(left int64) bus.Row {
 	return bus.Row{Name: r.Key.String(), Kind: bus.Text, Text: string(r.Append(nil)), Terms: bus.Terms{Left: left}}
 }
 
-// ParseReceipt is the reverse of Row.
-func ParseReceipt(name, text string) (r Receipt, err error) {
+// ParseRecord is the reverse of Row.
+func ParseRecord(name, text string) (r Record, err error) {
 	var named bool
 	r.Key, named = ParseHash(name)
-	if rest, err := r.Cut(text); err != nil || rest != "" || !named {
-		return Receipt{}, ErrMalformed
+	if rest, err := r.Parse(text); err != nil || rest != "" || !named {
+		return Record{}, ErrMalformed
 	}
 	return r, nil
 }

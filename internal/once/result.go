@@ -5,9 +5,9 @@ import (
 	"fmt"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/stored"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/valuecodec"
 )
 
 const (
@@ -45,7 +45,7 @@ func EncodeResult(ops []bus.Op, values []bus.Value) string {
 			w.Byte(uint8(op.Verb))
 			w.Text(op.Branch)
 			w.Text(op.Name)
-			stored.WriteValue(w, &values[0])
+			valuecodec.WriteValue(w, &values[0])
 			values = values[1:]
 		}
 	}
@@ -73,18 +73,18 @@ func DecodeResult(result string, repeat []bus.Op) (ops []bus.Op, values []bus.Va
 	}
 	var r pack.Reader
 	r.Reset([]byte(result))
-	stored.Expect(&r, r.Array(), 2)
+	valuecodec.Expect(&r, r.Array(), 2)
 	ops = make([]bus.Op, min(r.Uint(), bus.MaxOps))
 	var next uint64
 	values = pack.List(&r, func(r *pack.Reader) bus.Value {
-		stored.Expect(r, r.Array(), 5)
+		valuecodec.Expect(r, r.Array(), 5)
 		at, op := r.Uint(), bus.Op{Verb: bus.Verb(r.Byte()), Branch: r.Name(safe.Token), Name: r.Text()}
 		if at < next || at >= uint64(len(ops)) || !op.Verb.Reads() || op.Check() != nil {
 			r.Fail(errors.New("a stored value is of no read"))
 			return bus.Value{}
 		}
 		ops[at], next = op, at+1
-		return stored.ReadValue(r)
+		return valuecodec.ReadValue(r)
 	})
 	if err := r.End(); err != nil {
 		return nil, nil, err

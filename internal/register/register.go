@@ -21,8 +21,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -115,7 +115,7 @@ func (r *Register) Replace(ctx context.Context, branch string, next Note) (uint6
 
 func (r *Register) publish(ctx context.Context, subject, text string, header nats.Header) (uint64, error) {
 	var ack jsapi.Ack
-	err := r.api.Do(ctx, ask.Question{Subject: subject, Header: header, Data: []byte(text)}, jsapi.Patience, func(msg *nats.Msg) (ours bool) {
+	err := r.api.Do(ctx, natsreq.Request{Subject: subject, Header: header, Data: []byte(text)}, jsapi.Patience, func(msg *nats.Msg) (ours bool) {
 		ack, ours = jsapi.AckOf(msg.Data, r.Name)
 		return ours
 	})
@@ -126,7 +126,7 @@ func (r *Register) publish(ctx context.Context, subject, text string, header nat
 }
 
 // Forget marks a log as given up for good.
-func (r *Register) Forget(ctx context.Context, gone bus.Pin) error {
+func (r *Register) Forget(ctx context.Context, gone bus.FencingToken) error {
 	_, refused := r.publish(ctx, r.MarkSubject(gone.Branch, gone.Log), markText, nil)
 	// The acknowledgement may be another register's.
 	if marked, err := r.hasMark(ctx, gone); !marked {
@@ -141,7 +141,7 @@ func (r *Register) Forget(ctx context.Context, gone bus.Pin) error {
 }
 
 // hasMark reports whether a mark's subject holds one.
-func (r *Register) hasMark(ctx context.Context, gone bus.Pin) (bool, error) {
+func (r *Register) hasMark(ctx context.Context, gone bus.FencingToken) (bool, error) {
 	msg, err := r.api.Last(ctx, r.Name, r.MarkSubject(gone.Branch, gone.Log))
 	return err == nil && string(msg.Data) == markText, err
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -21,7 +21,7 @@ import (
 
 // Roster returns the branches, and the register's stream. Both are empty if there is definitely none.
 func (r *Register) Roster(ctx context.Context) (roster node.Roster, stream *jetstream.StreamInfo, err error) {
-	stream, err = r.api.Stream(ctx, r.Name, r.Subject("*"), r.subjects.BranchUpkeep("-"))
+	stream, err = r.api.Stream(ctx, r.Name, r.Subject("*"), r.subjects.BranchControl("-"))
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, jsapi.ErrAbsent), errors.Is(err, jsapi.ErrDisabled):
 		return roster, nil, nil
@@ -45,7 +45,7 @@ func (r *Register) Roster(ctx context.Context) (roster node.Roster, stream *jets
 	r.mu.Unlock()
 	noted := map[string]bool{}
 	for _, name := range names {
-		if before[name] && !slices.ContainsFunc(roster.Forgotten, func(gone bus.Pin) bool { return gone.Branch == name }) {
+		if before[name] && !slices.ContainsFunc(roster.Forgotten, func(gone bus.FencingToken) bool { return gone.Branch == name }) {
 			roster.Members, noted[name] = append(roster.Members, name), true
 		} else if noted[name], err = r.enter(ctx, &roster, name); err != nil {
 			return node.Roster{}, nil, err
@@ -68,7 +68,7 @@ func (r *Register) enter(ctx context.Context, roster *node.Roster, name string) 
 		return false, r.enterByLog(ctx, roster, name)
 	}
 	// The marks of its other logs are from before it started anew.
-	if at := slices.Index(roster.Forgotten, bus.Pin{Branch: name, Log: note.Log}); at >= 0 {
+	if at := slices.Index(roster.Forgotten, bus.FencingToken{Branch: name, Log: note.Log}); at >= 0 {
 		if note.Marked {
 			return false, nil
 		}
@@ -83,7 +83,7 @@ func (r *Register) enter(ctx context.Context, roster *node.Roster, name string) 
 
 // enterByLog is for a branch's subject that holds a stray. A user who may not ask for the log takes it to be there.
 func (r *Register) enterByLog(ctx context.Context, roster *node.Roster, name string) error {
-	log, err := r.api.Stream(ctx, jsapi.LogStream(r.prefix, name), "", r.subjects.BranchUpkeep("-"))
+	log, err := r.api.Stream(ctx, jsapi.LogStream(r.prefix, name), "", r.subjects.BranchControl("-"))
 	gone := errors.Is(err, jetstream.ErrStreamNotFound)
 	if err == nil {
 		gone, err = r.markedSince(ctx, roster, name, log)
@@ -91,7 +91,7 @@ func (r *Register) enterByLog(ctx context.Context, roster *node.Roster, name str
 	switch {
 	case gone:
 		roster.Strays = append(roster.Strays, r.Subject(name))
-	case err == nil, errors.Is(err, ask.ErrDenied):
+	case err == nil, errors.Is(err, natsreq.ErrDenied):
 		roster.Members = append(roster.Members, name)
 	default:
 		return err
@@ -121,12 +121,12 @@ func isBranch(token string) bool {
 	return err == nil && name == token
 }
 
-func parseMark(token string) (gone bus.Pin, ok bool) {
+func parseMark(token string) (gone bus.FencingToken, ok bool) {
 	rest, marked := strings.CutPrefix(token, markPrefix)
 	at := strings.LastIndexByte(rest, '-')
 	if !marked || at < 0 {
 		return gone, false
 	}
 	log, err := strconv.ParseUint(rest[at+1:], 16, 64)
-	return bus.Pin{Branch: rest[:at], Log: log}, err == nil && isBranch(rest[:at])
+	return bus.FencingToken{Branch: rest[:at], Log: log}, err == nil && isBranch(rest[:at])
 }

@@ -11,45 +11,44 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // parseArguments reads what follows an operation's key.
 func parseArguments(op *bus.Op, rest string) (err error) {
-	switch spec := verb.Of(op.Verb); spec.Argument {
-	case verb.Amount, verb.Balance:
+	switch spec := op.Verb.Spec(); spec.Argument {
+	case bus.ArgAmount, bus.ArgBalance:
 		op.Amount, err = parseAmount(spec, rest)
-	case verb.Text:
+	case bus.ArgText:
 		op.Text = rest
 		if rest == "" {
 			err = fmt.Errorf("%s needs a value after its key", spec.Name)
 		} else if !utf8.ValidString(rest) {
 			err = errors.New("the value is not UTF-8: save the file as UTF-8 or UTF-16")
 		}
-	case verb.Event:
+	case bus.ArgEvent:
 		op.Text = "\n" + rest
 		if op.Name == "" || strings.ContainsAny(op.Name[:1], `{["`) {
 			err = errors.New("PUBLISH needs a subject, such as order.paid, before any payload")
 		} else if !utf8.ValidString(rest) {
 			err = errors.New("the event is not UTF-8: save the file as UTF-8 or UTF-16")
 		}
-	case verb.Remark:
+	case bus.ArgMemo:
 		if op.Text = rest; rest == "" {
 			err = errors.New("MEMO needs some text")
 		}
-	case verb.Paging:
+	case bus.ArgPaging:
 		err = parsePaging(op, rest)
-	case verb.IgnoredNumber:
+	case bus.ArgIgnoredNumber:
 		if !isDigits(strings.TrimPrefix(rest, "-")) {
 			err = nothingAfter(spec.Name+"'s key", rest)
 		}
-	case verb.NoArgument:
+	case bus.ArgNone:
 		err = nothingAfter(spec.Name+"'s key", rest)
-	case verb.Floor:
+	case bus.ArgFloor:
 		op.Amount, err = parseFloor(rest)
-	case verb.AmountAs:
+	case bus.ArgAmountAs:
 		err = parseAmountAs(op, rest)
-	case verb.Duration:
+	case bus.ArgTTL:
 		op.Amount, err = ParseDuration(rest)
 	}
 	if err != nil {
@@ -58,13 +57,13 @@ func parseArguments(op *bus.Op, rest string) (err error) {
 	return op.Check()
 }
 
-func parseAmount(spec *verb.Spec, text string) (int64, error) {
+func parseAmount(spec *bus.VerbSpec, text string) (int64, error) {
 	if text == "" {
 		return 0, fmt.Errorf("%s needs an amount after its key", spec.Name)
 	}
 	amount, err := strconv.ParseInt(text, 10, 64)
 	switch {
-	case !isDigits(text) || err == nil && amount == 0 && spec.Argument != verb.Balance:
+	case !isDigits(text) || err == nil && amount == 0 && spec.Argument != bus.ArgBalance:
 		return 0, fmt.Errorf("bad amount %s: write a positive whole number in plain digits, such as 1000", quote(text))
 	case err != nil:
 		return 0, fmt.Errorf("bad amount %s: the largest is %d", quote(text), int64(math.MaxInt64))
@@ -90,7 +89,7 @@ func parseFloor(rest string) (int64, error) {
 }
 
 func parseAmountAs(op *bus.Op, rest string) (err error) {
-	spec := verb.Of(op.Verb)
+	spec := op.Verb.Spec()
 	amount, rest := Cut(rest)
 	as, rest := Cut(rest)
 	if op.Amount, err = parseAmount(spec, amount); err != nil {

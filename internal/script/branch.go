@@ -7,8 +7,7 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/verb"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // BranchRequest is one plain-text request to a branch: <txn> <COMMAND> [args].
@@ -40,7 +39,7 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 		req.Action = Prepare
 	case actions[command] > Begin:
 		req.Action = actions[command]
-	case req.Op.Verb != 0 && takenAtBranch(verb.Of(req.Op.Verb)):
+	case req.Op.Verb != 0 && takenAtBranch(req.Op.Verb.Spec()):
 		req.Action = Operate
 	default:
 		return req, fmt.Errorf("unknown command %s", quote(word))
@@ -66,6 +65,6 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 }
 
 // takenAtBranch reports whether a verb's answer is one line, and comes in one go.
-func takenAtBranch(spec *verb.Spec) bool {
-	return spec.Target != verb.Prefix && spec.Target != verb.Feed && spec.Result != verb.Entries
+func takenAtBranch(spec *bus.VerbSpec) bool {
+	return spec.Target != bus.TargetPrefix && spec.Target != bus.TargetFeed && spec.Result != bus.ResultEntries
 }

@@ -14,7 +14,6 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // MaxLineBytes is the longest line worth reading: the largest text value, with room for its key and
@@ -59,7 +58,7 @@ var actions = map[string]Action{"BEGIN": Begin, "COMMIT": Commit, "ABORT": Abort
 
 // Verbs returns the verbs that a line may start with, in the order of their numbers.
 func Verbs() []bus.Verb {
-	return slices.DeleteFunc(verb.All[bus.Verb](), func(v bus.Verb) bool { return verb.Of(v).Help == "" })
+	return slices.DeleteFunc(bus.Verbs(), func(v bus.Verb) bool { return v.Spec().Help == "" })
 }
 
 var verbs = func() map[string]bus.Verb {
@@ -91,10 +90,10 @@ func Parse(line string) (Command, error) {
 	c := Command{Action: Operate, Op: bus.Op{Verb: verbs[name]}}
 	key, rest := Cut(rest)
 	var err error
-	switch target := verb.Of(c.Op.Verb).Target; {
-	case target == verb.Transaction:
+	switch target := c.Op.Verb.Spec().Target; {
+	case target == bus.TargetTransaction:
 		_, rest = Cut(line)
-	case key == "" && target != verb.Subject:
+	case key == "" && target != bus.TargetSubject:
 		err = fmt.Errorf("%s needs a key, such as A.foo", name)
 	default:
 		err = SetTarget(&c.Op, key)
@@ -107,10 +106,10 @@ func Parse(line string) (Command, error) {
 
 // SetTarget gives an operation its Branch and Name, from the key, prefix, branch or subject that its verb takes.
 func SetTarget(op *bus.Op, text string) (err error) {
-	switch verb.Of(op.Verb).Target {
-	case verb.Subject:
+	switch op.Verb.Spec().Target {
+	case bus.TargetSubject:
 		op.Name = text
-	case verb.Prefix, verb.Feed:
+	case bus.TargetPrefix, bus.TargetFeed:
 		op.Branch, op.Name, _ = strings.Cut(text, ".")
 		op.Branch, err = bus.BranchName(op.Branch)
 	default:

@@ -5,9 +5,8 @@ import (
 	"testing"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzztest"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/verb"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 var goodLines = map[string]Command{
@@ -118,7 +117,7 @@ func checkParsed(t *testing.T, action Action, op *bus.Op, err error) {
 // HELP shows these lines, so each must work as it stands.
 func TestEveryVerbsExampleParses(t *testing.T) {
 	for _, v := range Verbs() {
-		line := v.String() + " " + verb.Of(v).Example
+		line := v.String() + " " + v.Spec().Example
 		if c, err := Parse(line); err != nil || c.Op.Verb != v {
 			t.Errorf("%s is read as %+v, %v", line, c, err)
 		}

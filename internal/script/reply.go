@@ -4,9 +4,8 @@ import (
 	"strconv"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // The replies that are always spelled the same.
@@ -45,18 +44,18 @@ func Assignment(key, value string) string { return key + " = " + value }
 func AppendReplies(lines []string, ops []bus.Op, values []bus.Value) []string {
 	for i := range ops {
 		op := &ops[i]
-		switch spec := verb.Of(op.Verb); {
-		case spec.Target == verb.IdempotencyKey:
-		case spec.Result == verb.NoResult:
+		switch spec := op.Verb.Spec(); {
+		case spec.Target == bus.TargetIdempotencyKey:
+		case spec.Result == bus.ResultNone:
 			lines = append(lines, OK)
 		case len(values) == 0:
 			// They were lost with a node, and the outcome's line says so.
-		case spec.Result == verb.Entries:
+		case spec.Result == bus.ResultEntries:
 			for _, c := range changes.ReadPage(values[0].Text).Entries {
 				lines = append(lines, c.String())
 			}
 			lines, values = append(lines, OK), values[1:]
-		case spec.Result == verb.Page:
+		case spec.Result == bus.ResultPage:
 			for _, row := range values[0].Rows {
 				value := FormatValue(new(row.Value()), op.Branch)
 				lines = append(lines, Assignment(op.Branch+"."+row.Name, value))
@@ -84,7 +83,7 @@ func LeastReplyBytes(values []bus.Value) (size int) {
 
 // NotFound returns the reply to an operation whose key does not exist.
 func NotFound(v bus.Verb) string {
-	if verb.Of(v).BareNotFound {
+	if v.Spec().BareNotFound {
 		return "NOT FOUND"
 	}
 	return "NOT FOUND, ABORTED"

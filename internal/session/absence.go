@@ -21,7 +21,7 @@ func (m *Machine) NoResponders(now node.Now, _, subject string) {
 // a suspicion can begin only while there is a single session.
 func (m *Machine) blame(subject string) *link {
 	for _, l := range m.links {
-		named := subject == l.requests || subject == l.upkeep
+		named := subject == l.requests || subject == l.control
 		if l.session != 0 && (named || subject == "" && (len(m.links) == 1 || l.absence.Suspected(m.now))) {
 			return l
 		}
@@ -44,7 +44,7 @@ func (m *Machine) hear(coord string) {
 func (m *Machine) knock() {
 	witness := false
 	for _, l := range m.links {
-		if l.absence.KnockDue(m.now) {
+		if l.absence.ProbeDue(m.now) {
 			m.ping(l, bus.KindPing)
 			witness = witness || l.absence.WantsWitness(m.now)
 		}

@@ -21,7 +21,7 @@ const (
 type inquiry struct {
 	coord      string
 	about      bus.Ref
-	unanswered []bus.Pin
+	unanswered []bus.FencingToken
 	deadline   time.Duration
 	cause      *bus.Failure
 
@@ -41,7 +41,7 @@ func (m *Machine) inquire(t *Txn, cause *bus.Failure) {
 			m.retryOrEnd(t, cause)
 			return
 		}
-		if q.unanswered = append(q.unanswered, n.Pin); n.Durable {
+		if q.unanswered = append(q.unanswered, n.FencingToken); n.Durable {
 			q.deadline = m.now.Mono + durableInquiry + time.Duration(max(t.link.patience-node.Patience, 0))*node.Tick
 		}
 	}
@@ -51,11 +51,11 @@ func (m *Machine) inquire(t *Txn, cause *bus.Failure) {
 
 func (m *Machine) onVerdict(t *Txn, msg *bus.Message) {
 	q := t.inquiry
-	if msg.Kind != bus.KindVerdict || len(msg.Pins) != 1 {
+	if msg.Kind != bus.KindVerdict || len(msg.Tokens) != 1 {
 		return
 	}
-	branch := msg.Pins[0].Branch
-	q.unanswered = slices.DeleteFunc(q.unanswered, func(pin bus.Pin) bool { return pin.Branch == branch })
+	branch := msg.Tokens[0].Branch
+	q.unanswered = slices.DeleteFunc(q.unanswered, func(token bus.FencingToken) bool { return token.Branch == branch })
 	if msg.Standing == bus.Committed {
 		q.committed, q.values[branch] = true, msg.Values
 		t.ID = cmp.Or(msg.Txn, t.ID)

@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/numbered"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/internal/txntable"
 )
 
 // ackEvery is how many outcomes are worth a ping of their own.
@@ -35,13 +35,13 @@ type link struct {
 	queue             []*Txn       // waiting for the session
 	refusal           *bus.Failure // by a coordinator of another protocol version, or nil
 
-	requests, upkeep string
-	txns             numbered.Table[Txn]
-	high, pings      uint64
-	unacknowledged   int
-	silent, idle     int
-	resends          node.Ration
-	restraint        restraint
+	requests, control string
+	txns              txntable.Table[Txn]
+	high, pings       uint64
+	unacknowledged    int
+	silent, idle      int
+	resends           node.Ration
+	restraint         restraint
 
 	patience int // in ticks, as its coordinator has said
 	absence  node.Absence
@@ -138,7 +138,7 @@ func (m *Machine) greet(l *link) time.Duration {
 	if m.now.Mono >= l.greetAt {
 		waited, subject := m.now.Mono-l.openedAt, m.cfg.Subjects.Session(l.coord)
 		if waited >= widenAfter {
-			subject = m.cfg.Subjects.SessionUpkeep(bus.Any)
+			subject = m.cfg.Subjects.SessionControl(bus.Any)
 		}
 		m.port.Request(subject, &bus.Message{Kind: bus.KindHello, Seq: l.hello})
 		l.greetAt = m.now.Mono + min(firstHello+waited/4, lastHello)
@@ -150,12 +150,12 @@ func (m *Machine) onWelcome(coord string, msg *bus.Message) {
 	at := slices.IndexFunc(m.links, func(l *link) bool { return l.session == 0 && l.hello == msg.Seq })
 	if at < 0 || msg.Ref.Session == 0 {
 		// Another answer to a HELLO, or a late word of a session that is over.
-		m.port.Send(m.cfg.Subjects.SessionUpkeep(coord), &bus.Message{Kind: bus.KindBye, Ref: msg.Ref})
+		m.port.Send(m.cfg.Subjects.SessionControl(coord), &bus.Message{Kind: bus.KindBye, Ref: msg.Ref})
 		return
 	}
 	l := m.links[at]
 	l.coord, l.session = coord, msg.Ref.Session
-	l.requests, l.upkeep = m.cfg.Subjects.Session(coord), m.cfg.Subjects.SessionUpkeep(coord)
+	l.requests, l.control = m.cfg.Subjects.Session(coord), m.cfg.Subjects.SessionControl(coord)
 	m.onView(l, msg)
 	queue := l.queue
 	l.queue = nil
@@ -199,7 +199,7 @@ func (m *Machine) ping(l *link, kind bus.Kind) {
 	progress := l.txns.Progress(l.high)
 	l.pings++
 	l.unacknowledged = 0
-	m.port.Request(l.upkeep, &bus.Message{Kind: kind, Ref: bus.Ref{Session: l.session}, Seq: l.pings, Progress: progress})
+	m.port.Request(l.control, &bus.Message{Kind: kind, Ref: bus.Ref{Session: l.session}, Seq: l.pings, Progress: progress})
 }
 
 func (m *Machine) tickLink(l *link) {

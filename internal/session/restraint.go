@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // leastLimit leaves a client of few transactions to ask the coordinator each time.

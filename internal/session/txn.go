@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxTries bounds how often a first request is sent anew after its coordinator was lost. A handover does not count: each
@@ -209,12 +209,12 @@ func (m *Machine) send(t *Txn) {
 	subject, msg := l.requests, bus.Message{Ref: bus.Ref{Session: l.session, N: t.n}}
 	switch q := t.inquiry; {
 	case q != nil:
-		msg.Kind, msg.Txn, msg.About, msg.Pins = bus.KindInquire, bus.TxnID{Coord: q.coord}, q.about, q.unanswered
+		msg.Kind, msg.Txn, msg.About, msg.Tokens = bus.KindInquire, bus.TxnID{Coord: q.coord}, q.about, q.unanswered
 		t.resend.Start(m.now, 0, m.env.Thresholds) // no backoff: a branch is silent until it has settled the matter
 	case t.canceling:
 		msg.Kind, msg.Txn = bus.KindCancel, t.ID
 	case t.received:
-		subject, msg.Kind = l.upkeep, bus.KindProbe
+		subject, msg.Kind = l.control, bus.KindProbe
 	default:
 		msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindRequest, t.step, t.ops, t.end
 		if t.step == 1 {
@@ -228,7 +228,7 @@ func (m *Machine) send(t *Txn) {
 		if t.end == bus.EndCommit {
 			msg.View, msg.Result = t.view.number, t.Result
 			if t.writes && len(t.branches) == 0 {
-				msg.Pins = []bus.Pin{{Branch: t.participants()[0]}}
+				msg.Tokens = []bus.FencingToken{{Branch: t.participants()[0]}}
 			}
 		}
 	}

@@ -14,7 +14,7 @@ import (
 
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/embedded"
-	"github.com/txbus/txbus/internal/schematest"
+	"github.com/txbus/txbus/internal/testkit/schematest"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

@@ -9,8 +9,8 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/testkit/transcript"
 	"github.com/txbus/txbus/internal/tools/bench"
-	"github.com/txbus/txbus/internal/transcript"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

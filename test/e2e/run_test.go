@@ -6,7 +6,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/txbus/txbus/internal/schematest"
+	"github.com/txbus/txbus/internal/testkit/schematest"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

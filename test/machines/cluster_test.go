@@ -156,7 +156,7 @@ func (s *stage) printReport(name string) {
 func (s *stage) printCuts() {
 	var counts []string
 	for _, name := range slices.Sorted(maps.Keys(s.branches)) {
-		counts = append(counts, fmt.Sprint(name, " ", s.nodes[name].Report(false).Cuts))
+		counts = append(counts, fmt.Sprint(name, " ", s.nodes[name].Report(false).Snapshots))
 	}
 	s.printf("cuts: %s", strings.Join(counts, ", "))
 }

@@ -40,7 +40,7 @@ func TestAnInquiryFindsACommitSinceTheLastOne(t *testing.T) {
 		commit()
 		verdict = bus.Running
 		e := bus.NewEncoder(prepare.Txn.Coord, 1<<20, func(_ []string, frame []byte) { a.Forge(&node.Packet{Subject: "branch.A.ops", Data: frame}) })
-		e.Add(&bus.Message{Kind: bus.KindInquire, Txn: bus.TxnID{Coord: prepare.Txn.Coord}, About: prepare.Ref, Pins: prepare.Pins})
+		e.Add(&bus.Message{Kind: bus.KindInquire, Txn: bus.TxnID{Coord: prepare.Txn.Coord}, About: prepare.Ref, Tokens: prepare.Tokens})
 		e.Flush()
 		if w.RunFor(30 * time.Millisecond); verdict != bus.Committed || prepare.Txn.N != uint64(round+1) {
 			t.Fatalf("the verdict on %v is %v", prepare.Txn, verdict)

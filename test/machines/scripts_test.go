@@ -55,7 +55,7 @@ import (
 	"github.com/txbus/txbus/coord"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/transcript"
+	"github.com/txbus/txbus/internal/testkit/transcript"
 	"github.com/txbus/txbus/test/sim"
 )
 
@@ -139,10 +139,10 @@ func (s *stage) printf(format string, args ...any) {
 }
 
 // actionFor returns what the last of the matching rules says, or "".
-func (s *stage) actionFor(from, to *sim.Process, content string, upkeep bool) (action string) {
+func (s *stage) actionFor(from, to *sim.Process, content string, control bool) (action string) {
 	line := from.Name + " -> " + to.Name + ": " + content
 	for _, r := range s.rules {
-		if strings.Contains(line, r.text) && upkeep == (r.action == "mute") {
+		if strings.Contains(line, r.text) && control == (r.action == "mute") {
 			action = r.action
 		}
 	}
@@ -187,7 +187,7 @@ func (s *stage) addMemoryVoter(to *sim.Process, p *node.Packet) bool {
 		return false
 	}
 	m := &messages[0]
-	m.Pins = append(m.Pins, bus.Pin{Branch: "M", Epoch: node.FirstMemoryEpoch})
+	m.Tokens = append(m.Tokens, bus.FencingToken{Branch: "M", Epoch: node.FirstMemoryEpoch})
 	e := bus.NewEncoder(m.Txn.Coord, s.MaxPayload, func(_ []string, payload []byte) {
 		edited := &node.Packet{Subject: p.Subject, Reply: p.Reply, Data: bytes.Clone(payload)}
 		s.After(0, func() { to.Forge(edited) })

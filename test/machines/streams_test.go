@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/test/sim"
 )
 

@@ -15,7 +15,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/jsapi"
-	"github.com/txbus/txbus/internal/transcript"
+	"github.com/txbus/txbus/internal/testkit/transcript"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

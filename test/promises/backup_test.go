@@ -8,7 +8,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/transcript"
+	"github.com/txbus/txbus/internal/testkit/transcript"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

@@ -27,7 +27,7 @@ type story struct {
 	*sim.World
 	client   *sim.Client
 	branches map[string]*sim.Process
-	gone     bus.Pin // the log that has been forgotten
+	gone     bus.FencingToken // the log that has been forgotten
 }
 
 func op(verb bus.Verb, key string, amount int64, text string) bus.Op {

@@ -30,16 +30,16 @@ func (c *Caller) Ask(subject, text string, answered func(answer string)) {
 
 // Abort is `txbus abort` for a coordinator's transaction, or with a branch for a plain-text one there.
 func (c *Caller) Abort(id bus.TxnID, branch string, answered func(answer string)) {
-	subject := subjects.CoordUpkeep(id.Coord)
+	subject := subjects.CoordControl(id.Coord)
 	if id.N == 0 {
-		subject = subjects.BranchUpkeep(branch)
+		subject = subjects.BranchControl(branch)
 	}
 	c.send(subject, c.await(answered), &bus.Message{Kind: bus.KindCancel, Txn: id})
 }
 
 // Announce tells the nodes, once, of a branch that Disk.Forget has given up.
-func (c *Caller) Announce(gone bus.Pin) {
-	c.send(subjects.CoordBeats(), "", &bus.Message{Kind: bus.KindForget, Pins: []bus.Pin{gone}})
+func (c *Caller) Announce(gone bus.FencingToken) {
+	c.send(subjects.CoordBeats(), "", &bus.Message{Kind: bus.KindForget, Tokens: []bus.FencingToken{gone}})
 }
 
 func (c *Caller) send(subject, reply string, m *bus.Message) {

@@ -53,7 +53,7 @@ type Disk struct {
 
 	world     *World
 	streams   map[string]*stream
-	forgotten []bus.Pin
+	forgotten []bus.FencingToken
 	appended  map[string]time.Duration // when each branch last had an append stored
 	outages   map[*Host]time.Duration  // until when a host cannot reach its log
 	lastLate  time.Duration            // when the last request that has timed out is carried out
@@ -96,10 +96,10 @@ func (d *Disk) Save(branch string) (restore func()) {
 func (d *Disk) LoseStart(branch string) { d.stream(branch).trim(1) }
 
 // Forget marks a branch's log in the register, if it has one, and returns the pin that `txbus forget` announces.
-func (d *Disk) Forget(branch string) bus.Pin {
-	gone := bus.Pin{Branch: branch, Log: d.stream(branch).log}
+func (d *Disk) Forget(branch string) bus.FencingToken {
+	gone := bus.FencingToken{Branch: branch, Log: d.stream(branch).log}
 	if gone.Log == 0 {
-		return bus.Pin{Branch: branch, Epoch: node.FirstMemoryEpoch}
+		return bus.FencingToken{Branch: branch, Epoch: node.FirstMemoryEpoch}
 	}
 	d.forgotten = append(slices.Clip(d.forgotten), gone)
 	return gone
@@ -204,7 +204,7 @@ func (d *Disk) open(branch string, s *stream, existing bool) node.LogResult {
 }
 
 func (d *Disk) isForgotten(branch string, s *stream) bool {
-	return slices.Contains(d.forgotten, bus.Pin{Branch: branch, Log: s.log})
+	return slices.Contains(d.forgotten, bus.FencingToken{Branch: branch, Log: s.log})
 }
 
 func (d *Disk) look(branch string, s *stream) node.LogResult {

@@ -62,7 +62,7 @@ func (e *episode) expireUnderLock() {
 // restoreClaimedKey restores an idempotency key that an open transaction has claimed. Only one of them may have it.
 func (e *episode) restoreClaimedKey() {
 	claimant := e.open(once.At(e.branch, "claimed", "f", nil)...)
-	row := (&once.Receipt{Key: once.HashOf("claimed"), Digest: once.HashOf("other")}).Row(0)
+	row := (&once.Record{Key: once.HashOf("claimed"), Digest: once.HashOf("other")}).Row(0)
 	restore := e.runNow(e.client, []bus.Op{{Verb: bus.KeepOnce, Branch: e.branch, Name: row.Name, Text: row.Text, Amount: int64(time.Hour)}}, bus.EndCommit, settleTime)
 	claimant.Submit(bus.EndCommit)
 	e.await("the claimant ends", claimant.Ended)

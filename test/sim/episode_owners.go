@@ -13,7 +13,7 @@ import (
 // serveTwice starts more processes for a branch in memory. They must stop, and leave the first its keys.
 func (e *episode) serveTwice() {
 	e.keepsKeys(func() {
-		e.expect("the owner", e.ask(subjects.BranchUpkeep(e.branch), "OWNER?"), "OWNER")
+		e.expect("the owner", e.ask(subjects.BranchControl(e.branch), "OWNER?"), "OWNER")
 		var others []*stray
 		for _, name := range []string{"second", "third", "fourth"} {
 			others = append(others, strayOf(e.StartBranch(&Host{Name: name}, e.config())))
@@ -125,16 +125,16 @@ func (e *episode) stopInHandover() {
 			e.Disk.Outage(owner.Host, time.Second)
 			e.caller.Ask(subjects.Ops(e.branch), "t GET none", func(string) {})
 		}
-		heir := strayOf(e.StartBranch(&Host{Name: "heir"}, cfg))
+		successor := strayOf(e.StartBranch(&Host{Name: "heir"}, cfg))
 		if silent {
 			e.RunFor(time.Second)
-			heir.Pause(2500 * time.Millisecond)
+			successor.Pause(2500 * time.Millisecond)
 			e.RunFor(1800 * time.Millisecond)
 		} else {
 			e.RunUntil(time.Second, func() bool { return owner.Report(false).Trouble != "" })
 		}
 		owner.Stop()
-		e.await("the heir owns it alone", func() bool { return heir.owns() && !owner.Alive() })
+		e.await("the heir owns it alone", func() bool { return successor.owns() && !owner.Alive() })
 		if owner.why != "" {
 			e.Failf("the owner has stopped with an error: %s", owner.why)
 		}

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/tools/history"
 )
 

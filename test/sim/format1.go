@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/pack"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/tools/history"
 )
 

@@ -10,7 +10,6 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/tools/history"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 type jsonRequest struct {
@@ -92,7 +91,7 @@ func spellJSON(plan history.Plan) (jsonRequest, []bus.Op) {
 		case op.Verb == bus.Expect && op.Amount == 0:
 			op.Amount = int64(bus.Text)
 		}
-		if verb.Of(op.Verb).JSON != "" || op.Verb == bus.ScanReverse {
+		if op.Verb.Spec().JSON != "" || op.Verb == bus.ScanReverse {
 			ops, request.Ops = append(ops, op), append(request.Ops, jsonOpOf(&op))
 		}
 	}
@@ -107,7 +106,7 @@ func spellJSON(plan history.Plan) (jsonRequest, []bus.Op) {
 
 func jsonOpOf(op *bus.Op) jsonOp {
 	key := op.Branch + "." + op.Name
-	j := jsonOp{Op: verb.Of(op.Verb).JSON, Key: key, ForUpdate: op.ForUpdate && !op.Verb.Writes()}
+	j := jsonOp{Op: op.Verb.Spec().JSON, Key: key, ForUpdate: op.ForUpdate && !op.Verb.Writes()}
 	switch op.Verb {
 	case bus.Scan, bus.ScanReverse:
 		j.Op, j.Key, j.Prefix, j.Limit, j.Reverse = "scan", "", key, op.Amount, op.Verb == bus.ScanReverse

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // jsonResult is the result of any read but a history's, or an entry of a scan.
@@ -56,7 +55,7 @@ func (r *jsonResult) value(op *bus.Op) bus.Value {
 			place.Rows = append(place.Rows, bus.Row{Amount: decimal(seq), Terms: bus.Terms{Held: 1}})
 		}
 		return place
-	case verb.Of(op.Verb).Result != verb.Page:
+	case op.Verb.Spec().Result != bus.ResultPage:
 		return r.key()
 	}
 	page := bus.Value{Kind: bus.LastPage}

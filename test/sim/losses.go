@@ -107,7 +107,7 @@ func (l *losses) forget(branch string, down time.Duration) {
 }
 
 // announce repeats the operator's word, as `txbus forget` does while any node waits for the branch.
-func (l *losses) announce(gone bus.Pin) {
+func (l *losses) announce(gone bus.FencingToken) {
 	if l.isGone(gone.Branch) {
 		l.operator.caller.Announce(gone)
 		l.After(time.Second, func() { l.announce(gone) })

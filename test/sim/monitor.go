@@ -7,10 +7,9 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // monitor reads every message as it arrives, and holds the nodes to the rules of docs/commit.md. Breaking one of those
@@ -92,7 +91,7 @@ func (m *monitor) lastVote(id bus.TxnID) (last time.Duration) {
 	return last
 }
 
-func writesKey(op bus.Op) bool { return op.Verb.Writes() && verb.Of(op.Verb).Target == verb.Key }
+func writesKey(op bus.Op) bool { return op.Verb.Writes() && op.Verb.Spec().Target == bus.TargetKey }
 
 // likelyCommit returns the last vote of the first attempt since a time that has committed with all these writes, or zero. Its
 // sender may never have learned which attempt was its own.
@@ -171,39 +170,39 @@ func (m *monitor) seeAge(msg *bus.Message) {
 // seeExecute checks that a PREPARE uses only pins that the client knew, and so could ask by.
 func (m *monitor) seeExecute(msg *bus.Message) {
 	a := m.attempt(msg.Txn)
-	if msg.Cut != 0 {
+	if msg.Snapshot != 0 {
 		return
 	}
 	if msg.End == bus.EndOpen {
-		if _, known := a.open[msg.Pins[0].Branch]; !known {
-			a.open[msg.Pins[0].Branch] = true
+		if _, known := a.open[msg.Tokens[0].Branch]; !known {
+			a.open[msg.Tokens[0].Branch] = true
 		}
 		return
 	}
-	for _, pin := range msg.Pins {
-		a.open[pin.Branch] = false
+	for _, token := range msg.Tokens {
+		a.open[token.Branch] = false
 	}
 	if msg.Ref.N == 0 || msg.End == bus.EndDryRun {
 		return
 	}
 	view := m.views[viewID{msg.Txn.Coord, m.request(msg.Ref).view}]
-	for _, pin := range msg.Pins {
+	for _, token := range msg.Tokens {
 		known := slices.ContainsFunc(view, func(n bus.Node) bool {
-			return n.Branch == pin.Branch && node.SameOwner(n.Pin, pin) && (n.Link == pin.Link || !node.Decides(pin))
+			return n.Branch == token.Branch && node.SameOwner(n.FencingToken, token) && (n.Link == token.Link || !node.Decides(token))
 		})
 		if !known {
-			m.world.Failf("%s has a pin for %s that its client did not know", msg, pin.Branch)
+			m.world.Failf("%s has a pin for %s that its client did not know", msg, token.Branch)
 		}
 	}
 }
 
 func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 	a := m.attempt(msg.Txn)
-	if pin, _ := msg.PinOf(branch); !node.InMemory(pin) && a.asked[branch] == 0 && msg.Cut == 0 {
+	if token, _ := msg.TokenOf(branch); !node.InMemory(token) && a.asked[branch] == 0 && msg.Snapshot == 0 {
 		a.asked[branch] = m.world.now
 	}
 	for _, op := range msg.Ops {
-		if verb.Of(op.Verb).Target == verb.Key {
+		if op.Verb.Spec().Target == bus.TargetKey {
 			a.keys = append(a.keys, branch+"."+op.Name)
 		}
 		if op.Branch = branch; writesKey(op) {
@@ -238,10 +237,10 @@ func (m *monitor) seePut(from *Process, r *node.StreamRequest) {
 // seeCut checks that a branch offers a cut only with an append behind it that began after the pause.
 func (m *monitor) seeCut(to *Process, from string, msg *bus.Message) {
 	if msg.Kind == bus.KindResume {
-		if at := (cutAt{from, to.branch, msg.Cut}); m.resumed[at] == 0 && !node.InMemory(msg.Pins[0]) {
+		if at := (cutAt{from, to.branch, msg.Snapshot}); m.resumed[at] == 0 && !node.InMemory(msg.Tokens[0]) {
 			m.resumed[at] = m.world.now
 		}
-	} else if msg.Failure == nil && m.world.Disk.appended[from] < m.resumed[cutAt{to.Report(false).Name, from, msg.Cut}] {
+	} else if msg.Failure == nil && m.world.Disk.appended[from] < m.resumed[cutAt{to.Report(false).Name, from, msg.Snapshot}] {
 		m.world.Failf("%s has not proved that it is the owner, and says %s", from, msg)
 	}
 }

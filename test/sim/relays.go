@@ -12,9 +12,9 @@ import (
 
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/tools/history"
 )
 

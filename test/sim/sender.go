@@ -10,7 +10,6 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/tools/history"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // sender runs transactions without a session, one request after another: through a coordinator in plain text (textrun.go) or JSON
@@ -61,7 +60,7 @@ func (s *sender) next() {
 	switch {
 	case size > s.MaxPayload-100 || len(ops) == 0 || begin.Once != "" && !slices.ContainsFunc(ops, hasBranch):
 		s.rest()
-	case begin.Once != "" || plan.ReadOnly || !hasBranch(ops[0]) || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return verb.Of(op.Verb).Target == verb.Prefix }):
+	case begin.Once != "" || plan.ReadOnly || !hasBranch(ops[0]) || s.Chance(0.4) || slices.ContainsFunc(ops, func(op bus.Op) bool { return op.Verb.Spec().Target == bus.TargetPrefix }):
 		s.runWhole(&begin, ops, plan)
 	default:
 		for i := range ops[1:] {
@@ -100,7 +99,7 @@ func (s *sender) ask(subject, text string, patience time.Duration, answered func
 func spell(planned []bus.Op) (begin script.Command, ops []bus.Op) {
 	for _, op := range planned {
 		op.ForUpdate = false
-		switch spec := verb.Of(op.Verb); {
+		switch spec := op.Verb.Spec(); {
 		case op.Verb == bus.Once:
 			begin.Once = op.Name
 			continue
@@ -111,11 +110,11 @@ func spell(planned []bus.Op) (begin script.Command, ops []bus.Op) {
 			op.Verb = bus.Sum
 		case op.Verb == bus.Create:
 			op.Verb, op.Amount = bus.Deposit, op.Amount+1
-		case op.Verb == bus.ScanOnce, op.Verb == bus.History, op.Verb == bus.KeepEvent, spec.Target == verb.Feed:
+		case op.Verb == bus.ScanOnce, op.Verb == bus.History, op.Verb == bus.KeepEvent, spec.Target == bus.TargetFeed:
 			continue
 		case spec.Help == "":
 			op = bus.Op{Verb: bus.Get, Branch: op.Branch, Name: op.Name}
-		case spec.Result == verb.Page:
+		case spec.Result == bus.ResultPage:
 			op.Amount, op.Text = 0, ""
 		}
 		ops = append(ops, op)
@@ -128,20 +127,20 @@ func lineOf(op *bus.Op, withBranch bool) string {
 	if withBranch {
 		key = op.Branch + "." + key
 	}
-	switch line := op.Verb.String() + " " + key; verb.Of(op.Verb).Argument {
-	case verb.Amount, verb.Balance:
+	switch line := op.Verb.String() + " " + key; op.Verb.Spec().Argument {
+	case bus.ArgAmount, bus.ArgBalance:
 		return line + " " + strconv.FormatInt(op.Amount, 10)
-	case verb.Event:
+	case bus.ArgEvent:
 		return "PUBLISH " + op.Name + " " + op.Text[1:]
-	case verb.Remark:
+	case bus.ArgMemo:
 		return "MEMO " + op.Text
-	case verb.Text:
+	case bus.ArgText:
 		return line + " " + op.Text
-	case verb.Floor:
+	case bus.ArgFloor:
 		return line + " FLOOR " + strings.Replace(strconv.FormatInt(op.Amount, 10), strconv.FormatInt(bus.NoFloor, 10), "NONE", 1)
-	case verb.AmountAs:
+	case bus.ArgAmountAs:
 		return line + " " + strconv.FormatInt(op.Amount, 10) + " AS " + op.Text
-	case verb.Duration:
+	case bus.ArgTTL:
 		return line + " " + time.Duration(op.Amount).String()
 	default:
 		return line

@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // refusing are the thresholds past which work is turned away. They are shrunk only while the workload runs, since the audits

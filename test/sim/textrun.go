@@ -8,7 +8,6 @@ import (
 	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/tools/history"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // runPatience is how long a sender waits for coord.any.run before it goes on. A later answer still counts.
@@ -154,7 +153,7 @@ func readReplies(t *history.Txn, lines []string) bool {
 	for lines = lines[1:]; len(lines) > 0 && done < len(t.Ops); lines = lines[1:] {
 		op, want := &t.Ops[done], "OK"
 		switch {
-		case verb.Of(op.Verb).Result == verb.Page:
+		case op.Verb.Spec().Result == bus.ResultPage:
 			page := bus.Value{Kind: bus.LastPage}
 			for ; len(lines) > 1 && lines[0] != "OK"; lines = lines[1:] {
 				name, text, _ := strings.Cut(strings.TrimPrefix(lines[0], op.Branch+"."), " = ")

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 
@@ -142,8 +142,8 @@ func (w *World) RunFor(d time.Duration) { w.RunUntil(d, func() bool { return fal
 // Leftovers describes a node that still holds a lock or remembers a transaction, or has a backlog, or is empty.
 func (w *World) Leftovers() string {
 	for _, p := range w.processes {
-		if r := p.Report(true); r.Open+r.Remembered+r.Locked+r.Waiting+r.InDoubt+r.Cuts != 0 {
-			return fmt.Sprintf("%s (%s) has %d open transactions, %d remembered, %d locked keys and %d cuts", r.Name, r.Role, r.Open, r.Remembered, r.Locked, r.Cuts)
+		if r := p.Report(true); r.Open+r.Remembered+r.Locked+r.Waiting+r.InDoubt+r.Snapshots != 0 {
+			return fmt.Sprintf("%s (%s) has %d open transactions, %d remembered, %d locked keys and %d cuts", r.Name, r.Role, r.Open, r.Remembered, r.Locked, r.Snapshots)
 		} else if r.ResultBytes != 0 {
 			return fmt.Sprintf("%s counts %d bytes of results", r.Name, r.ResultBytes)
 		} else if r.Events != nil && r.Events.Count+int(r.Events.Bytes) != 0 || r.Changes != nil && r.Changes.Count+int(r.Changes.Bytes) != 0 {

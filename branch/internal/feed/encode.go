@@ -10,7 +10,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
@@ -57,13 +57,13 @@ func (e *encoder) begin(c *commit) {
 		e.stamp = append(strconv.AppendUint(append(e.stamp, "tx"...), c.txn.N, 10), '@')
 	}
 	e.stamp = append(append(appendEscaped(e.stamp, c.txn.Coord), `","time":`...), e.timeText...)
-	if c.annex == nil {
+	if c.metadata == nil {
 		return
 	}
-	if c.annex.Memo != "" {
-		e.memo = appendString(append(e.memo, `,"memo":`...), c.annex.Memo)
+	if c.metadata.Memo != "" {
+		e.memo = appendString(append(e.memo, `,"memo":`...), c.metadata.Memo)
 	}
-	if c.annex.Apart {
+	if c.metadata.Apart {
 		return
 	}
 	for i := 0; i < len(c.changes) && len(e.others) <= limits.Others; i++ {
@@ -73,7 +73,7 @@ func (e *encoder) begin(c *commit) {
 			e.others = append(e.others, other{o.Name, from, len(e.keys)})
 		}
 	}
-	for _, key := range c.annex.Others {
+	for _, key := range c.metadata.Others {
 		from := len(e.keys)
 		e.keys = appendString(e.keys, key)
 		e.others = append(e.others, other{"", from, len(e.keys)})
@@ -83,7 +83,7 @@ func (e *encoder) begin(c *commit) {
 var kindNames = [...]string{bus.Account: changes.Account, bus.Text: changes.Text, bus.Held: changes.Hold}
 
 // append appends a change of the commit. Prev is its account's link, and follows the number that it has jumped from. Both may be zero.
-func (e *encoder) append(b []byte, o *books.Outcome, seq, prev, follows uint64) []byte {
+func (e *encoder) append(b []byte, o *executor.Outcome, seq, prev, follows uint64) []byte {
 	b = append(strconv.AppendUint(append(b, seqField...), seq, 10), keyField...)
 	b = append(append(appendKey(b, e.branch, o.Name), kindField...), kindNames[o.Kind]...)
 	if prev != 0 {
@@ -112,7 +112,7 @@ func (e *encoder) append(b []byte, o *books.Outcome, seq, prev, follows uint64) 
 	return append(append(b, e.memo...), '}')
 }
 
-func (e *encoder) appendAccount(b []byte, o *books.Outcome) []byte {
+func (e *encoder) appendAccount(b []byte, o *executor.Outcome) []byte {
 	b = appendNumber(appendNumber(b, "delta", o.Delta), "balance", o.Amount)
 	if o.Floor != 0 {
 		b = appendNumber(b, "floor", o.Floor)
@@ -173,14 +173,14 @@ func (f *Feed) SurelyFits(text int) bool {
 }
 
 // Check returns why a draft's changes could never be stored, or nil.
-func (f *Feed) Check(txn bus.TxnID, annex *record.Annex, written iter.Seq2[string, string]) *bus.Failure {
+func (f *Feed) Check(txn bus.TxnID, metadata *record.Metadata, written iter.Seq2[string, string]) *bus.Failure {
 	limit, shared := f.MessageLimit(), -1
 	for name, text := range written {
 		if f.SurelyFits(len(text)) {
 			continue
 		}
 		if shared < 0 {
-			shared = f.sharedBytes(txn, annex, written)
+			shared = f.sharedBytes(txn, metadata, written)
 		}
 		size := base64.StdEncoding.EncodedLen(len(text))
 		if utf8.ValidString(text) {
@@ -195,16 +195,16 @@ func (f *Feed) Check(txn bus.TxnID, annex *record.Annex, written iter.Seq2[strin
 }
 
 // sharedBytes returns the most that any change of a transaction takes, besides its own name and text.
-func (f *Feed) sharedBytes(txn bus.TxnID, annex *record.Annex, written iter.Seq2[string, string]) int {
+func (f *Feed) sharedBytes(txn bus.TxnID, metadata *record.Metadata, written iter.Seq2[string, string]) int {
 	var others []int
 	for name := range written {
 		others = append(others, len(appendKey(nil, f.Name, name)))
 	}
-	for _, key := range annex.Others {
+	for _, key := range metadata.Others {
 		others = append(others, len(appendEscaped(nil, key)))
 	}
 	slices.Sort(others)
-	size := lineBytes + 2*len(f.Name) + len(txn.Coord) + len(appendEscaped(nil, annex.Memo))
+	size := lineBytes + 2*len(f.Name) + len(txn.Coord) + len(appendEscaped(nil, metadata.Memo))
 	for _, n := range others[max(len(others)-limits.Others, 0):] {
 		size += n + len(`"",`)
 	}

@@ -3,12 +3,12 @@ package feed
 import (
 	"errors"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/stored"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/internal/valuecodec"
 )
 
 // Nothing refuses an expiry, so its changes must fit in the log however long they wait. In a checkpoint they have a short form, in
@@ -27,7 +27,7 @@ const goneFields, accountFields = 3, 5
 func expiriesRecord(list *[]commit, room int64) *record.Record {
 	head, count := &(*list)[0], 0
 	some := takeSome(list, room, func(c *commit) (size int64) {
-		if c.annex != nil || c.log != head.log || c.first != head.first+uint64(count) {
+		if c.metadata != nil || c.log != head.log || c.first != head.first+uint64(count) {
 			return 0
 		}
 		count += len(c.changes)
@@ -54,7 +54,7 @@ func expiriesRecord(list *[]commit, room int64) *record.Record {
 // expiry is a change that has come so many microseconds later than the last.
 type expiry struct {
 	later int64
-	books.Outcome
+	executor.Outcome
 }
 
 func writeExpiry(w *pack.Writer, e *expiry) {
@@ -76,9 +76,9 @@ func writeExpiry(w *pack.Writer, e *expiry) {
 
 func readExpiry(r *pack.Reader) expiry {
 	fields := r.Array()
-	e := expiry{r.Int(), books.Outcome{Row: bus.Row{Name: r.Text(), Kind: bus.Account}, Gone: fields == goneFields}}
+	e := expiry{r.Int(), executor.Outcome{Row: bus.Row{Name: r.Text(), Kind: bus.Account}, Gone: fields == goneFields}}
 	if !e.Gone {
-		stored.Expect(r, fields, accountFields)
+		valuecodec.Expect(r, fields, accountFields)
 		e.Amount, e.Floor, e.Held = r.Int(), r.Int(), r.Int()
 		return e
 	}

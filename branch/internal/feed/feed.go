@@ -9,12 +9,12 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // What a commit and a change count for towards the backlog, besides their text.
@@ -23,10 +23,10 @@ const commitBytes, changeBytes = 96, 96
 // arenaChanges is how many changes share an allocation.
 var arenaChanges = threshold.New("feed.arenaChanges", 256, 1, 3)
 
-// Links is where each open account's last stored change is: the sequence of its message, or zero.
-type Links interface {
-	Link(name string) uint64
-	SetLink(name string, link uint64) (open bool)
+// BackPointers is where each open account's last stored change is: the sequence of its message, or zero.
+type BackPointers interface {
+	BackPointer(name string) uint64
+	SetBackPointer(name string, link uint64) (open bool)
 }
 
 // Config is what a branch keeps.
@@ -48,8 +48,8 @@ type commit struct {
 	log, first uint64
 	time       int64
 	txn        bus.TxnID
-	annex      *record.Annex // nil for expiries, which have nothing to do with each other
-	changes    []books.Outcome
+	metadata   *record.Metadata // nil for expiries, which have nothing to do with each other
+	changes    []executor.Outcome
 	addedAt    time.Duration
 }
 
@@ -57,9 +57,9 @@ func (c *commit) last() uint64 { return c.first + uint64(len(c.changes)) - 1 }
 
 func (c *commit) bytes() int64 {
 	size := commitBytes
-	if c.annex != nil {
-		size += len(c.annex.Memo)
-		for _, key := range c.annex.Others {
+	if c.metadata != nil {
+		size += len(c.metadata.Memo)
+		for _, key := range c.metadata.Others {
 			size += len(key)
 		}
 	}
@@ -90,11 +90,11 @@ type state struct {
 type Feed struct {
 	relay.Backlog
 	cfg   Config
-	links Links
+	links BackPointers
 	state
 
-	pending []commit        // never changed in place, since a checkpoint shares it
-	arena   []books.Outcome // the changes of the commit under way
+	pending []commit           // never changed in place, since a checkpoint shares it
+	arena   []executor.Outcome // the changes of the commit under way
 	closed  closed
 	tail    tail
 	strays  strays
@@ -108,7 +108,7 @@ type Feed struct {
 }
 
 // New returns a Feed that is off.
-func New(branch *relay.Branch, cfg Config, links Links) *Feed {
+func New(branch *relay.Branch, cfg Config, links BackPointers) *Feed {
 	f := &Feed{
 		Backlog: relay.Backlog{Branch: branch, What: "changes"}, cfg: cfg, links: links,
 		closed: closed{byName: map[string]*closure{}},
@@ -231,24 +231,24 @@ func (f *Feed) Tick() {
 }
 
 // Witness is the books'. Commit must follow.
-func (f *Feed) Witness(o books.Outcome) {
+func (f *Feed) Witness(o executor.Outcome) {
 	if o.Gone && o.Kind == bus.Account {
 		f.closed.put(o.Name, f.link(o.Name))
 	}
 	if len(f.arena) == cap(f.arena) {
-		f.arena = append(make([]books.Outcome, 0, max(f.Thresholds.Of(arenaChanges), 2*len(f.arena))), f.arena...)
+		f.arena = append(make([]executor.Outcome, 0, max(f.Thresholds.Of(arenaChanges), 2*len(f.arena))), f.arena...)
 	}
 	f.arena = append(f.arena, o)
 }
 
 // Commit numbers the changes that have been witnessed. Annex is nil for expiries. Their record must follow.
-func (f *Feed) Commit(txn bus.TxnID, annex *record.Annex) Run {
+func (f *Feed) Commit(txn bus.TxnID, metadata *record.Metadata) Run {
 	if f.inherited && len(f.arena) > 0 {
 		f.jump(true)
 	}
 	run := Run{f.next, uint64(len(f.arena))}
 	if run.Count > 0 {
-		f.add(commit{log: f.log, first: f.next, time: f.time, txn: txn, annex: annex, changes: f.arena})
+		f.add(commit{log: f.log, first: f.next, time: f.time, txn: txn, metadata: metadata, changes: f.arena})
 		f.next += run.Count
 		if f.arena = f.arena[len(f.arena):]; run.Count > uint64(f.Thresholds.Of(arenaChanges)) {
 			f.arena = nil

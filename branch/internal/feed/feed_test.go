@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
@@ -22,13 +22,13 @@ type desk struct {
 	asked  []func(hidden int, lost bool)
 }
 
-func (d *desk) Now() node.Now               { return node.Now{Mono: d.now, Wall: 1e18 + int64(d.now)} }
-func (d *desk) Write(*record.Record)        {}
-func (d *desk) Sync(done func())            { done() }
-func (d *desk) Eventually(done func())      { done() }
-func (d *desk) MessageBytes() int           { return 1 << 20 }
-func (d *desk) Link(string) uint64          { return 0 }
-func (d *desk) SetLink(string, uint64) bool { return true }
+func (d *desk) Now() node.Now                      { return node.Now{Mono: d.now, Wall: 1e18 + int64(d.now)} }
+func (d *desk) Write(*record.Record)               {}
+func (d *desk) Sync(done func())                   { done() }
+func (d *desk) Eventually(done func())             { done() }
+func (d *desk) MessageBytes() int                  { return 1 << 20 }
+func (d *desk) BackPointer(string) uint64          { return 0 }
+func (d *desk) SetBackPointer(string, uint64) bool { return true }
 
 func (d *desk) Ask(r node.StreamRequest, done func(*node.StreamResult)) {
 	d.asked = append(d.asked, func(hidden int, lost bool) {
@@ -66,8 +66,8 @@ func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
 		f.Open(1, rand.New(rand.NewPCG(1, 2)))
 		step(0, false)
 		for n := range uint64(4) {
-			f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
-			f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &record.Annex{})
+			f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
+			f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &record.Metadata{})
 			step(0, n == 3) // the last is stored, but its answer is lost
 		}
 		step(4, false) // a look at a replica that has nothing
@@ -94,8 +94,8 @@ func TestWatchersLeaveTheConnectionToCommits(t *testing.T) {
 	port := node.NewPort(1<<20, func(p *node.Packet) { sent, answers = sent+len(p.Data), answers+1 })
 	f := New(&relay.Branch{Owner: d, Name: "A", Port: port, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour, TailBytes: 1 << 20}, d)
 	f.Open(0, rand.New(rand.NewPCG(1, 2)))
-	f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Text, Text: strings.Repeat("v", size)}})
-	f.Commit(bus.TxnID{Coord: "c", N: 1}, &record.Annex{})
+	f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Text, Text: strings.Repeat("v", size)}})
+	f.Commit(bus.TxnID{Coord: "c", N: 1}, &record.Metadata{})
 	round := func() int {
 		sent, d.now = 0, d.now+roundTime
 		f.Flush()

@@ -1,6 +1,6 @@
 package feed
 
-import "github.com/txbus/txbus/internal/threshold"
+import "github.com/txbus/txbus/bus/threshold"
 
 // Each account has a link to the last message with a change of it, and each change names the message before. So a statement
 // reads one message for an entry at most, and the branch keeps one number for an account.
@@ -47,7 +47,7 @@ func (all *closed) trim() {
 }
 
 func (f *Feed) link(name string) uint64 {
-	link := f.links.Link(name)
+	link := f.links.BackPointer(name)
 	if link == 0 && len(f.closed.byName) > 0 {
 		if c := f.closed.byName[name]; c != nil {
 			return c.link
@@ -57,7 +57,7 @@ func (f *Feed) link(name string) uint64 {
 }
 
 func (f *Feed) setLink(name string, link uint64) {
-	if !f.links.SetLink(name, link) {
+	if !f.links.SetBackPointer(name, link) {
 		f.closed.put(name, link)
 	} else if len(f.closed.byName) > 0 {
 		delete(f.closed.byName, name)

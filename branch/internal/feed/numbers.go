@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // A new owner cannot tell its log from an older copy of it, whose next numbers have been given out already. So each owner numbers

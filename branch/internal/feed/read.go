@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxReaders bounds the statements under way, and the watchers' requests. maxReads of them read the stream at a time.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // search looks by halves for the first of the branch's messages that ends with a change or a later one. Strangers' messages, and

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // A message costs a sync, which commits compete for. So a change waits for more, and messages keep a pace, unless a statement

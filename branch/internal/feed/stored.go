@@ -5,14 +5,14 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/stored"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/internal/valuecodec"
 )
 
 // The parts of the feed that a record can hold. The numbers are part of the log format.
@@ -48,7 +48,7 @@ func (f *Feed) stateRecord() *record.Record {
 
 func (s *state) read(r *pack.Reader, fields int) {
 	if fields != format2Fields {
-		stored.Expect(r, fields, stateFields)
+		valuecodec.Expect(r, fields, stateFields)
 	}
 	s.on, s.age, s.time = r.Bool(), time.Duration(r.Int()), r.Int()
 	s.log, s.start, s.next, s.stored, s.at, s.reach = r.Uint(), r.Uint(), r.Uint(), r.Uint(), r.Uint(), r.Uint()
@@ -78,31 +78,31 @@ func (f *Feed) Apply(r *pack.Reader) {
 	case partState:
 		f.state.read(r, fields)
 	case partTime:
-		stored.Expect(r, fields, 2)
+		valuecodec.Expect(r, fields, 2)
 		f.time = r.Int()
 	case partMessage:
-		stored.Expect(r, fields, 5)
+		valuecodec.Expect(r, fields, 5)
 		f.advance(node.Span{Log: r.Uint(), First: r.Uint(), Last: r.Uint()}, r.Uint())
 	case partCommits:
-		stored.Expect(r, fields, 2)
+		valuecodec.Expect(r, fields, 2)
 		for _, c := range pack.List(r, readCommit) {
 			f.add(c)
 		}
 	case partClosed:
-		stored.Expect(r, fields, 2)
+		valuecodec.Expect(r, fields, 2)
 		for _, c := range pack.List(r, readClosure) {
 			f.closed.put(c.name, c.link)
 		}
 	case partShift:
-		stored.Expect(r, fields, 2)
+		valuecodec.Expect(r, fields, 2)
 		f.shift(r.Uint())
 	case partExpiries:
-		stored.Expect(r, fields, 5)
+		valuecodec.Expect(r, fields, 5)
 		for _, c := range readExpiries(r) {
 			f.add(c)
 		}
 	case partJumps:
-		stored.Expect(r, fields, 2)
+		valuecodec.Expect(r, fields, 2)
 		for _, j := range pack.List(r, readJump) {
 			if j.from < f.next {
 				r.Fail(fmt.Errorf("the numbers of the changes go back from %d to %d", f.next, j.from))
@@ -134,7 +134,7 @@ func (f *Feed) Checkpoint() func() *record.Record {
 			rec = listRecord(partJumps, takeSome(&jumps, room, func(*jump) int64 { return jumpBytes }), writeJump)
 		case state != nil:
 			rec, state = state, nil
-		case len(pending) > 0 && pending[0].annex == nil:
+		case len(pending) > 0 && pending[0].metadata == nil:
 			rec = expiriesRecord(&pending, room)
 		case len(pending) > 0:
 			rec = listRecord(partCommits, takeSome(&pending, room, transactionBytes), writeCommit)
@@ -166,7 +166,7 @@ func listRecord[T any](part uint8, list []T, write func(*pack.Writer, *T)) *reco
 
 // transactionBytes is the size of a commit in partCommits, which takes no expiry.
 func transactionBytes(c *commit) int64 {
-	if c.annex == nil {
+	if c.metadata == nil {
 		return 0
 	}
 	return c.bytes()
@@ -180,7 +180,7 @@ func writeJump(w *pack.Writer, j *jump) {
 }
 
 func readJump(r *pack.Reader) jump {
-	stored.Expect(r, r.Array(), 3)
+	valuecodec.Expect(r, r.Array(), 3)
 	j := jump{r.Uint(), r.Uint(), r.Bool()}
 	if j.from == 0 || j.to <= j.from {
 		r.Fail(errors.New("a jump leaves out no number"))
@@ -195,7 +195,7 @@ func writeClosure(w *pack.Writer, c *closure) {
 }
 
 func readClosure(r *pack.Reader) closure {
-	stored.Expect(r, r.Array(), 2)
+	valuecodec.Expect(r, r.Array(), 2)
 	return closure{r.Text(), r.Uint()}
 }
 
@@ -209,27 +209,27 @@ func writeCommit(w *pack.Writer, c *commit) {
 	w.Int(c.time)
 	w.Text(c.txn.Coord)
 	w.Uint(c.txn.N)
-	pack.Each(w, c.changes, func(w *pack.Writer, o *books.Outcome) {
+	pack.Each(w, c.changes, func(w *pack.Writer, o *executor.Outcome) {
 		w.Array(4)
 		w.Text(o.Name)
 		w.Bool(o.Gone)
 		w.Int(o.Delta)
-		stored.WriteValue(w, new(o.Value()))
+		valuecodec.WriteValue(w, new(o.Value()))
 	})
-	record.WriteAnnex(w, c.annex)
+	record.WriteMetadata(w, c.metadata)
 }
 
 func readCommit(r *pack.Reader) commit {
 	fields := r.Array()
 	c := commit{log: r.Uint(), first: r.Uint(), time: r.Int(), txn: bus.TxnID{Coord: r.Text(), N: r.Uint()}}
-	c.changes = pack.List(r, func(r *pack.Reader) books.Outcome {
-		stored.Expect(r, r.Array(), 4)
-		name, gone, delta, v := r.Text(), r.Bool(), r.Int(), stored.ReadValue(r)
-		return books.Outcome{Row: bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text, Terms: v.Terms}, Gone: gone, Delta: delta}
+	c.changes = pack.List(r, func(r *pack.Reader) executor.Outcome {
+		valuecodec.Expect(r, r.Array(), 4)
+		name, gone, delta, v := r.Text(), r.Bool(), r.Int(), valuecodec.ReadValue(r)
+		return executor.Outcome{Row: bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text, Terms: v.Terms}, Gone: gone, Delta: delta}
 	})
 	if fields != commitFields {
-		stored.Expect(r, fields, commitFields+1)
-		c.annex = new(record.ReadAnnex(r))
+		valuecodec.Expect(r, fields, commitFields+1)
+		c.metadata = new(record.ReadMetadata(r))
 	}
 	if len(c.changes) == 0 || c.first == 0 {
 		r.Fail(errors.New("a commit has no changes"))

@@ -12,13 +12,13 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/pack"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/pack"
 )
 
 func (d *desk) newFeed(port *node.Port) *Feed {
@@ -74,9 +74,9 @@ func TestACheckpointKeepsTheChangesOfExpiries(t *testing.T) {
 		for range 2 {
 			d.now += time.Second
 			f.Tick()
-			f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account, Amount: 70, Terms: bus.Terms{Floor: -5, Held: 30}}})
-			f.Witness(books.Outcome{Row: bus.Row{Name: "hold", Kind: bus.Held}, Gone: true})
-			f.Witness(books.Outcome{Row: bus.Row{Name: "text", Kind: bus.Text}, Gone: true})
+			f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account, Amount: 70, Terms: bus.Terms{Floor: -5, Held: 30}}})
+			f.Witness(executor.Outcome{Row: bus.Row{Name: "hold", Kind: bus.Held}, Gone: true})
+			f.Witness(executor.Outcome{Row: bus.Row{Name: "text", Kind: bus.Text}, Gone: true})
 			f.Commit(bus.TxnID{Coord: "expiry"}, nil)
 		}
 	}
@@ -91,9 +91,9 @@ func TestALoadsAccountsStayStrangersInACheckpoint(t *testing.T) {
 	f := d.newFeed(nil)
 	f.Open(1, rand.New(rand.NewPCG(1, 2)))
 	for _, name := range []string{"x", "y"} {
-		f.Witness(books.Outcome{Row: bus.Row{Name: name, Kind: bus.Account, Amount: 70}})
+		f.Witness(executor.Outcome{Row: bus.Row{Name: name, Kind: bus.Account, Amount: 70}})
 	}
-	f.Commit(bus.TxnID{Coord: "c", N: 1}, &record.Annex{Memo: "imported", Apart: true})
+	f.Commit(bus.TxnID{Coord: "c", N: 1}, &record.Metadata{Memo: "imported", Apart: true})
 	if got := unsent(d.checkpointed(t, f)); len(got) != 1 || strings.Count(got[0], `"others":[],"memo":"imported"`) != 2 {
 		t.Errorf("%q", got)
 	}
@@ -119,8 +119,8 @@ func TestChangesWithoutASealAreStoredOnceAndRead(t *testing.T) {
 				}
 			}))
 			for n := uint64(1); n <= 3; n++ {
-				f.Witness(books.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
-				f.Commit(bus.TxnID{Coord: "c", N: n}, &record.Annex{})
+				f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
+				f.Commit(bus.TxnID{Coord: "c", N: n}, &record.Metadata{})
 				if n == 3 {
 					break
 				}

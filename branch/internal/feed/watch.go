@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // A watcher keeps nothing here between two requests. What is stored is true whoever reads it, so only an answer about what is not

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 var (

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // summary is the costliest names of one period, in two tiers.

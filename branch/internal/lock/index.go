@@ -3,7 +3,7 @@ package lock
 import (
 	"hash/maphash"
 
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 var (

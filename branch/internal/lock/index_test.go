@@ -8,7 +8,7 @@ import (
 )
 
 func TestManyKeysComeAndGo(t *testing.T) {
-	table, claims := NewTable[int](nil, nil), make([]Claim[int], 2*keepBuckets.Usual)
+	table, claims := NewTable[int](nil, nil), make([]Request[int], 2*keepBuckets.Usual)
 	for i := range claims {
 		claims[i].Name = strconv.Itoa(i)
 		table.TryAcquire(&claims[i], bus.Exclusive)

@@ -6,7 +6,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // spareAdds is how many more keys than it was built from an unused order takes before it is dropped.

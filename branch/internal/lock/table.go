@@ -7,14 +7,14 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
+	"github.com/txbus/txbus/internal/freelist"
 	"github.com/txbus/txbus/internal/prefetch"
-	"github.com/txbus/txbus/internal/spare"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
-// Claim is one owner's hold on one key, its wait for it, or both while it waits to promote. The
+// Request is one owner's hold on one key, its wait for it, or both while it waits to promote. The
 // caller allocates it, sets Owner and Name, and must not move it until it has been released.
-type Claim[O comparable] struct {
+type Request[O comparable] struct {
 	Owner O
 	Name  string
 	// Gentle keeps it from wounding. Its owner must not wait for ever, since others may wait for it in a cycle.
@@ -25,17 +25,17 @@ type Claim[O comparable] struct {
 	hash         uint32 // its key's, while it holds that
 	since        int64
 	key          *key[O]
-	prev, next   *Claim[O] // among the holders
+	prev, next   *Request[O] // among the holders
 }
 
 // Held returns the mode that is held, or zero.
-func (c *Claim[O]) Held() bus.Mode { return c.held }
+func (c *Request[O]) Held() bus.Mode { return c.held }
 
 // Wanted returns the mode that is waited for, or zero.
-func (c *Claim[O]) Wanted() bus.Mode { return c.wanted }
+func (c *Request[O]) Wanted() bus.Mode { return c.wanted }
 
 // Since returns when the latest wait began. No two waits in a table have the same value.
-func (c *Claim[O]) Since() int64 { return c.since }
+func (c *Request[O]) Since() int64 { return c.since }
 
 // Wound says that Rival waits for Victim, which is younger.
 type Wound[O comparable] struct {
@@ -48,10 +48,10 @@ type key[O comparable] struct {
 	name        string
 	hash        uint32
 	chain       *key[O] // see index
-	first, last *Claim[O]
+	first, last *Request[O]
 	reserved    Reserved
-	promoters   []*Claim[O] // holders that wait for Exclusive; served before waiters
-	waiters     []*Claim[O]
+	promoters   []*Request[O] // holders that wait for Exclusive; served before waiters
+	waiters     []*Request[O]
 	contended   int // one more than its index in Table.contended, or zero
 
 	// If swept, every holder younger than sweptFor has been wounded. This spares a long queue from
@@ -64,12 +64,12 @@ type key[O comparable] struct {
 type Reserved struct{ Down, Up uint64 }
 
 // Reserved returns the sums of the key that the claim holds, to read or change.
-func (c *Claim[O]) Reserved() *Reserved { return &c.key.reserved }
+func (c *Request[O]) Reserved() *Reserved { return &c.key.reserved }
 
 // Table is the locks of one branch. Make one with NewTable.
 type Table[O comparable] struct {
 	// Granted and Wounds gather the effects of Acquire and Release. The caller empties them.
-	Granted []*Claim[O]
+	Granted []*Request[O]
 	Wounds  []Wound[O]
 	// Changes grows whenever a queue, or the holders of a key that has one, change.
 	Changes uint64
@@ -77,7 +77,7 @@ type Table[O comparable] struct {
 	byAge     func(a, b O) int
 	keys      index[O]
 	contended []*key[O]
-	spare     spare.List[key[O]]
+	spare     freelist.List[key[O]]
 	waiting   int
 	lastSince int64
 	ordered   ordered[O]
@@ -86,12 +86,12 @@ type Table[O comparable] struct {
 // NewTable returns an empty table. With byAge, a total order that puts older owners first, waiters
 // queue by age and wound younger holders. With nil, they queue in arrival order and wound nobody.
 func NewTable[O comparable](byAge func(a, b O) int, thresholds threshold.Set) *Table[O] {
-	return &Table[O]{byAge: byAge, keys: newIndex[O](thresholds), spare: spare.List[key[O]]{Thresholds: thresholds}}
+	return &Table[O]{byAge: byAge, keys: newIndex[O](thresholds), spare: freelist.List[key[O]]{Thresholds: thresholds}}
 }
 
 // Acquire asks for the claim's key in a mode, and reports whether it is held now. If not, the claim
 // waits, and will appear in Granted. Asking for a second mode on top of another gives Exclusive.
-func (t *Table[O]) Acquire(c *Claim[O], mode bus.Mode, now int64) bool {
+func (t *Table[O]) Acquire(c *Request[O], mode bus.Mode, now int64) bool {
 	if t.TryAcquire(c, mode) {
 		return true
 	}
@@ -116,7 +116,7 @@ func (t *Table[O]) Acquire(c *Claim[O], mode bus.Mode, now int64) bool {
 
 // TryAcquire is Acquire without the wait. It never passes a waiter, except that a sole holder is
 // promoted at once.
-func (t *Table[O]) TryAcquire(c *Claim[O], mode bus.Mode) bool {
+func (t *Table[O]) TryAcquire(c *Request[O], mode bus.Mode) bool {
 	if c.held == mode || c.held == bus.Exclusive {
 		return true
 	}
@@ -139,7 +139,7 @@ func (t *Table[O]) TryAcquire(c *Claim[O], mode bus.Mode) bool {
 }
 
 // Release ends the claim's hold and its wait. It does nothing to a claim that has neither.
-func (t *Table[O]) Release(c *Claim[O]) {
+func (t *Table[O]) Release(c *Request[O]) {
 	k := c.key
 	if k == nil {
 		return
@@ -152,26 +152,26 @@ func (t *Table[O]) Release(c *Claim[O]) {
 	if c.held != 0 {
 		k.unlink(c)
 	}
-	*c = Claim[O]{Owner: c.Owner, Name: c.Name, Gentle: c.Gentle}
+	*c = Request[O]{Owner: c.Owner, Name: c.Name, Gentle: c.Gentle}
 	t.settle(k)
 }
 
 // Prefetch hints at what Release will touch.
-func (t *Table[O]) Prefetch(c *Claim[O]) {
+func (t *Table[O]) Prefetch(c *Request[O]) {
 	if c.key != nil {
 		prefetch.Of(c.key)
 		prefetch.Head(t.keys.bucket(c.hash))
 	}
 }
 
-func (t *Table[O]) order(a, b *Claim[O]) int {
+func (t *Table[O]) order(a, b *Request[O]) int {
 	if t.byAge != nil {
 		return t.byAge(a.Owner, b.Owner)
 	}
 	return cmp.Compare(a.since, b.since)
 }
 
-func (t *Table[O]) dequeue(queue *[]*Claim[O], at int) {
+func (t *Table[O]) dequeue(queue *[]*Request[O], at int) {
 	(*queue)[at].wanted = 0
 	t.waiting--
 	if at == 0 { // the usual case must not shift the whole queue
@@ -215,7 +215,7 @@ func (t *Table[O]) woundInTheWay(k *key[O]) {
 	if len(k.promoters) > 0 {
 		t.woundHolders(k, k.promoters[0])
 	}
-	first := slices.IndexFunc(k.waiters, func(c *Claim[O]) bool { return !c.Gentle })
+	first := slices.IndexFunc(k.waiters, func(c *Request[O]) bool { return !c.Gentle })
 	if first < 0 {
 		return
 	}
@@ -231,7 +231,7 @@ func (t *Table[O]) woundInTheWay(k *key[O]) {
 	}
 }
 
-func (t *Table[O]) woundHolders(k *key[O], waiter *Claim[O]) {
+func (t *Table[O]) woundHolders(k *key[O], waiter *Request[O]) {
 	if k.swept && t.byAge(k.sweptFor, waiter.Owner) <= 0 {
 		return
 	}
@@ -241,7 +241,7 @@ func (t *Table[O]) woundHolders(k *key[O], waiter *Claim[O]) {
 	}
 }
 
-func (t *Table[O]) woundIfYounger(holder, waiter *Claim[O]) {
+func (t *Table[O]) woundIfYounger(holder, waiter *Request[O]) {
 	if !holder.wounded && t.byAge(waiter.Owner, holder.Owner) < 0 {
 		holder.wounded = true
 		t.Wounds = append(t.Wounds, Wound[O]{Victim: holder.Owner, Rival: waiter.Owner, Name: holder.Name})
@@ -284,14 +284,14 @@ func (t *Table[O]) dropKey(k *key[O]) {
 	t.spare.Give(k)
 }
 
-func (k *key[O]) queueOf(c *Claim[O]) *[]*Claim[O] {
+func (k *key[O]) queueOf(c *Request[O]) *[]*Request[O] {
 	if c.held != 0 {
 		return &k.promoters
 	}
 	return &k.waiters
 }
 
-func (k *key[O]) hold(c *Claim[O], mode bus.Mode) {
+func (k *key[O]) hold(c *Request[O], mode bus.Mode) {
 	c.key, c.hash, c.held, c.prev = k, k.hash, mode, k.last
 	if k.last == nil {
 		k.first = c
@@ -301,7 +301,7 @@ func (k *key[O]) hold(c *Claim[O], mode bus.Mode) {
 	k.last, k.swept = c, false
 }
 
-func (k *key[O]) unlink(c *Claim[O]) {
+func (k *key[O]) unlink(c *Request[O]) {
 	if c.prev == nil {
 		k.first = c.next
 	} else {

@@ -12,18 +12,18 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/transcript"
+	"github.com/txbus/txbus/internal/testkit/transcript"
 )
 
 // An owner is its own age: 1 is the oldest.
 type bench struct {
 	*Table[int]
-	claims  map[int]map[string]*Claim[int]
+	claims  map[int]map[string]*Request[int]
 	wounded map[int]bool
 }
 
 func newBench(woundWait bool) *bench {
-	b := &bench{Table: NewTable[int](nil, nil), claims: map[int]map[string]*Claim[int]{}, wounded: map[int]bool{}}
+	b := &bench{Table: NewTable[int](nil, nil), claims: map[int]map[string]*Request[int]{}, wounded: map[int]bool{}}
 	if woundWait {
 		b.Table = NewTable(cmp.Compare[int], nil)
 	}
@@ -32,10 +32,10 @@ func newBench(woundWait bool) *bench {
 
 func (b *bench) acquire(owner int, name string, mode bus.Mode) bool {
 	if b.claims[owner] == nil {
-		b.claims[owner] = map[string]*Claim[int]{}
+		b.claims[owner] = map[string]*Request[int]{}
 	}
 	if b.claims[owner][name] == nil {
-		b.claims[owner][name] = &Claim[int]{Owner: owner, Name: name}
+		b.claims[owner][name] = &Request[int]{Owner: owner, Name: name}
 	}
 	return b.Acquire(b.claims[owner][name], mode, 0)
 }
@@ -155,7 +155,7 @@ func TestInvariantsHoldUnderAnyOrder(t *testing.T) {
 		b := newBench(rapid.Bool().Draw(t, "wound-wait"))
 		for range rapid.IntRange(20, 120).Draw(t, "steps") {
 			owner := rapid.IntRange(1, 6).Draw(t, "owner")
-			waits := slices.ContainsFunc(slices.Collect(maps.Values(b.claims[owner])), func(c *Claim[int]) bool { return c.Wanted() != 0 })
+			waits := slices.ContainsFunc(slices.Collect(maps.Values(b.claims[owner])), func(c *Request[int]) bool { return c.Wanted() != 0 })
 			if rapid.IntRange(0, 5).Draw(t, "release") == 0 {
 				b.release(owner)
 			} else if !waits {
@@ -187,9 +187,9 @@ func TestLongQueueCostsLittleMoreThanLinear(t *testing.T) {
 		comparisons++
 		return cmp.Compare(a, b)
 	}, nil)
-	claims := make([]Claim[int], 2*n)
+	claims := make([]Request[int], 2*n)
 	for i := range claims {
-		claims[i] = Claim[int]{Owner: i, Name: "hot"}
+		claims[i] = Request[int]{Owner: i, Name: "hot"}
 		table.Acquire(&claims[i], map[bool]bus.Mode{true: bus.Shared, false: bus.Exclusive}[i < n], 0)
 	}
 	for i := range claims {

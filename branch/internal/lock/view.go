@@ -17,7 +17,7 @@ func (t *Table[O]) Names() []string {
 }
 
 // Reserved returns the sums of a claim's key, which it or another must hold.
-func (t *Table[O]) Reserved(c *Claim[O]) Reserved {
+func (t *Table[O]) Reserved(c *Request[O]) Reserved {
 	if c.key != nil {
 		return c.key.reserved
 	}
@@ -34,8 +34,8 @@ func (t *Table[O]) Contended() []string {
 }
 
 // Holders returns a key's holders, in the order that they got it.
-func (t *Table[O]) Holders(name string) []*Claim[O] {
-	var holders []*Claim[O]
+func (t *Table[O]) Holders(name string) []*Request[O] {
+	var holders []*Request[O]
 	if k := t.keys.find(name); k != nil {
 		for h := k.first; h != nil; h = h.next {
 			holders = append(holders, h)
@@ -45,10 +45,10 @@ func (t *Table[O]) Holders(name string) []*Claim[O] {
 }
 
 // First returns the earliest holder of a key that has one.
-func (t *Table[O]) First(name string) *Claim[O] { return t.keys.find(name).first }
+func (t *Table[O]) First(name string) *Request[O] { return t.keys.find(name).first }
 
 // Waiters returns a key's waiters, promoters included, in the order that they will be served.
-func (t *Table[O]) Waiters(name string) (waiters []*Claim[O]) {
+func (t *Table[O]) Waiters(name string) (waiters []*Request[O]) {
 	if k := t.keys.find(name); k != nil {
 		waiters = slices.Concat(k.promoters, k.waiters)
 	}
@@ -57,7 +57,7 @@ func (t *Table[O]) Waiters(name string) (waiters []*Claim[O]) {
 
 // Blocks reports whether waiter waits for other: a conflicting holder, or a conflicting waiter that
 // will be served first.
-func (t *Table[O]) Blocks(other, waiter *Claim[O]) bool {
+func (t *Table[O]) Blocks(other, waiter *Request[O]) bool {
 	switch {
 	case waiter.wanted == 0 || other == waiter || other.key != waiter.key:
 		return false
@@ -70,7 +70,7 @@ func (t *Table[O]) Blocks(other, waiter *Claim[O]) bool {
 }
 
 // Blocker returns one of those that a waiting claim waits for, a holder if there is one.
-func (t *Table[O]) Blocker(waiter *Claim[O]) *Claim[O] {
+func (t *Table[O]) Blocker(waiter *Request[O]) *Request[O] {
 	k := waiter.key
 	holder := k.first
 	if holder == waiter {

@@ -16,7 +16,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"iter"
 	"strings"
 
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // A put is stored all or none, so it ends where a transaction's events do. Only those that no batch can hold go in parts.
@@ -19,7 +19,7 @@ var (
 
 // group is a run of a parcel's events that are of one transaction.
 type group struct {
-	*Parcel
+	*EventBatch
 	from, to int
 }
 
@@ -28,10 +28,10 @@ func (g group) count() int { return g.to - g.from }
 func (g group) end() uint64 { return g.first + uint64(g.to) - 1 }
 
 // cut returns no more than so many of the first events.
-func (g group) cut(count int) group { return group{g.Parcel, g.from, min(g.to, g.from+count)} }
+func (g group) cut(count int) group { return group{g.EventBatch, g.from, min(g.to, g.from+count)} }
 
 // txnAt returns the transaction that has published one of the events.
-func (p *Parcel) txnAt(index int) string {
+func (p *EventBatch) txnAt(index int) string {
 	if !p.restored {
 		return p.txn.String()
 	}
@@ -42,7 +42,7 @@ func (p *Parcel) txnAt(index int) string {
 
 // groupFrom returns an event with those of its transaction that follow.
 func groupFrom(e event) group {
-	g := group{e.Parcel, e.index, len(e.events)}
+	g := group{e.EventBatch, e.index, len(e.events)}
 	if e.restored {
 		stem := safe.IDStem(e.events[e.index].Text)
 		for g.to = g.from + 1; g.to < len(e.events) && safe.IDStem(e.events[g.to].Text) == stem; {
@@ -81,7 +81,7 @@ type batch struct {
 func (b *batch) add(g group, bytes int64) {
 	b.several, b.end, b.bytes = len(b.events) > 0, g.end(), b.bytes+bytes
 	for i := g.from; i < g.to; i++ {
-		b.events = append(b.events, event{g.Parcel, i})
+		b.events = append(b.events, event{g.EventBatch, i})
 	}
 }
 
@@ -104,7 +104,7 @@ func (o *Outbox) nextBatch() (batch, error) {
 	first, _ := o.dueAt(0)
 	limit := o.batchLimit(first)
 	if first.number() <= o.begun {
-		return o.part(group{first.Parcel, first.index, int(o.begun-first.first) + 1}, limit)
+		return o.part(group{first.EventBatch, first.index, int(o.begun-first.first) + 1}, limit)
 	}
 	var all, alone batch
 	for g := range o.groups() {

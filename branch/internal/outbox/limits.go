@@ -5,7 +5,7 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // What the stream could never take is refused before its commit. What it will not take afterwards waits, with what follows it.

@@ -8,8 +8,8 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/branch/internal/relay"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -80,7 +80,7 @@ type size struct {
 
 func (c composer) measure(g group) (s size) {
 	for i := g.from; i < g.to; i++ {
-		bytes, subject := c.messageBytes(event{g.Parcel, i}), c.Subjects.Event(g.events[i].Subject)
+		bytes, subject := c.messageBytes(event{g.EventBatch, i}), c.Subjects.Event(g.events[i].Subject)
 		s.total += bytes + int64(len(subject)+storeBytes)
 		if bytes > s.largest {
 			s.largest, s.subject = bytes, subject

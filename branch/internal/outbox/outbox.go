@@ -24,8 +24,8 @@ const (
 	doubtTime = 5 * time.Second
 )
 
-// Parcel is the events of one transaction.
-type Parcel struct {
+// EventBatch is the events of one transaction.
+type EventBatch struct {
 	txn         bus.TxnID
 	first, salt uint64
 	events      []record.Event
@@ -37,12 +37,12 @@ type Parcel struct {
 	logged    bool // its end is, so that every later owner knows it
 }
 
-func newParcel(txn bus.TxnID, x *record.Extra) *Parcel {
+func newParcel(txn bus.TxnID, x *record.Extra) *EventBatch {
 	fresh := slices.ContainsFunc(x.Events, func(e record.Event) bool { return !isKept(e.Text) })
-	return &Parcel{txn: txn, first: x.FirstEvent, salt: x.Salt, events: x.Events, restored: !fresh}
+	return &EventBatch{txn: txn, first: x.FirstEvent, salt: x.Salt, events: x.Events, restored: !fresh}
 }
 
-func (p *Parcel) last() uint64 { return p.first + uint64(len(p.events)) - 1 }
+func (p *EventBatch) last() uint64 { return p.first + uint64(len(p.events)) - 1 }
 
 // Bytes returns what a transaction's events count for towards the backlog.
 func Bytes(events []record.Event) int64 {
@@ -58,8 +58,8 @@ func Bytes(events []record.Event) int64 {
 type Outbox struct {
 	relay.Backlog
 
-	queue   []*Parcel // never changed in place once the branch is open, since a Frozen shares it
-	next    uint64    // the number of the next event
+	queue   []*EventBatch // never changed in place once the branch is open, since a Frozen shares it
+	next    uint64        // the number of the next event
 	commits uint64
 
 	// The events up to sent are done with. Those that follow are stored, if at all, right after the stream's message at.
@@ -92,12 +92,12 @@ func (o *Outbox) Open(early bool) {
 func (o *Outbox) Next() uint64 { return o.next }
 
 // Add takes the events of a vote that has been added to the log.
-func (o *Outbox) Add(txn bus.TxnID, x *record.Extra) *Parcel {
+func (o *Outbox) Add(txn bus.TxnID, x *record.Extra) *EventBatch {
 	p := newParcel(txn, x)
 	p.addedAt = o.Now().Mono
 	at := len(o.queue)
 	if p.first < o.next { // a checkpoint has its votes last
-		at, _ = slices.BinarySearchFunc(o.queue, p.first, func(p *Parcel, n uint64) int { return cmp.Compare(p.first, n) })
+		at, _ = slices.BinarySearchFunc(o.queue, p.first, func(p *EventBatch, n uint64) int { return cmp.Compare(p.first, n) })
 	}
 	o.queue = slices.Insert(o.queue, at, p)
 	o.next = max(o.next, p.last()+1)
@@ -108,7 +108,7 @@ func (o *Outbox) Add(txn bus.TxnID, x *record.Extra) *Parcel {
 
 // End tells how a parcel's transaction has ended. Logged tells that no record of that is still on its way into the log. Until
 // then nothing goes by it: an owner that has been replaced can take a commit that the others have forgotten for an abort.
-func (o *Outbox) End(p *Parcel, committed, logged bool) {
+func (o *Outbox) End(p *EventBatch, committed, logged bool) {
 	if p.aborted = !committed; committed {
 		o.commits++
 		p.committed = o.commits
@@ -122,7 +122,7 @@ func (o *Outbox) End(p *Parcel, committed, logged bool) {
 
 // event is one of a parcel's.
 type event struct {
-	*Parcel
+	*EventBatch
 	index int
 }
 

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Every put is conditional on the stream's last message, and that is either the event before, or a message that the log names.

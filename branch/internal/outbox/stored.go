@@ -8,9 +8,9 @@ import (
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/stored"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/threshold"
+	"github.com/txbus/txbus/internal/valuecodec"
 )
 
 // The parts of the outbox that a record can hold. The numbers are part of the log format.
@@ -39,11 +39,11 @@ func (o *Outbox) logPlace() {
 func (o *Outbox) Apply(r *pack.Reader) {
 	switch fields, part := r.Array(), r.Byte(); part {
 	case partPlace:
-		stored.Expect(r, fields, 5)
+		valuecodec.Expect(r, fields, 5)
 		o.advance(r.Uint())
 		o.at, o.former, o.next = r.Uint(), r.Uint(), max(o.next, r.Uint())
 	case partParcel:
-		stored.Expect(r, fields, 6)
+		valuecodec.Expect(r, fields, 6)
 		txn := bus.TxnID{Coord: r.Text(), N: r.Uint()}
 		if x := (record.Extra{FirstEvent: r.Uint(), Salt: r.Uint(), Events: record.ReadEvents(r)}); len(x.Events) > 0 {
 			o.End(o.Add(txn, &x), true, true)
@@ -80,23 +80,23 @@ func (o *Outbox) Checkpoint() func() *record.Record {
 // Frozen is the outbox as it was at one instant.
 type Frozen struct {
 	outbox        *Outbox
-	queue         []*Parcel
+	queue         []*EventBatch
 	sent, commits uint64
 }
 
 // Freeze copies nothing.
 func (o *Outbox) Freeze() Frozen { return Frozen{o, o.queue, o.sent, o.commits} }
 
-func (f *Frozen) has(p *Parcel) bool { return p.committed != 0 && p.committed <= f.commits }
+func (f *Frozen) has(p *EventBatch) bool { return p.committed != 0 && p.committed <= f.commits }
 
 // pageBytes is about how much a page holds.
 var pageBytes = threshold.New("outbox.pageBytes", 512<<10, 1)
 
 // Page returns up to so many of the events that had committed and were not stored, from a number on, as rows for
 // bus.KeepEvent. Those of the parcels in late count as committed. Next is where to go on, or zero.
-func (f *Frozen) Page(from uint64, limit int, late map[*Parcel]bool) (rows []bus.Row, next uint64) {
+func (f *Frozen) Page(from uint64, limit int, late map[*EventBatch]bool) (rows []bus.Row, next uint64) {
 	from = max(from, f.sent+1)
-	start, _ := slices.BinarySearchFunc(f.queue, from, func(p *Parcel, n uint64) int { return cmp.Compare(p.last(), n) })
+	start, _ := slices.BinarySearchFunc(f.queue, from, func(p *EventBatch, n uint64) int { return cmp.Compare(p.last(), n) })
 	size := 0
 	for _, p := range f.queue[start:] {
 		for i := int(max(from, p.first) - p.first); i < len(p.events) && (f.has(p) || late[p]); i++ {

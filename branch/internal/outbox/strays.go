@@ -8,9 +8,9 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/branch/internal/relay"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxUnread is how many ends of the stream may wait to be read. The strays before any further one are not counted.

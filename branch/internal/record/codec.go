@@ -3,11 +3,11 @@ package record
 import (
 	"fmt"
 
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/safe"
-	"github.com/txbus/txbus/internal/stored"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/valuecodec"
 )
 
 const (
@@ -36,10 +36,10 @@ func (rec *Record) Write(w *pack.Writer) {
 		w.Int(rec.Clock)
 	case Opened:
 		head(headFields + 1)
-		w.Uint(rec.Mark)
+		w.Uint(rec.LogIndex)
 	case Forget:
 		head(headFields + 2)
-		w.Uint(rec.Mark)
+		w.Uint(rec.LogIndex)
 		pack.Each(w, rec.Numbers, func(w *pack.Writer, n *uint64) { w.Uint(*n) })
 	case Keys, Expired:
 		head(headFields + 1)
@@ -56,9 +56,9 @@ func (rec *Record) Write(w *pack.Writer) {
 		w.Uint(rec.Ref.Session)
 		w.Uint(rec.Ref.N)
 		w.Int(rec.Age)
-		w.Uint(rec.Mark)
-		pack.Each(w, rec.Pins, writePin)
-		pack.Each(w, rec.Values, stored.WriteValue)
+		w.Uint(rec.LogIndex)
+		pack.Each(w, rec.Tokens, writeToken)
+		pack.Each(w, rec.Values, valuecodec.WriteValue)
 		pack.Each(w, rec.Changes, writeChange)
 		if rec.Extra != nil {
 			writeExtra(w, rec.Extra)
@@ -77,27 +77,27 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 		if rec.Kind == Commit && fields == headFields+1 {
 			rec.Clock = r.Int()
 		} else {
-			stored.Expect(r, fields, headFields)
+			valuecodec.Expect(r, fields, headFields)
 		}
 	case Opened:
-		stored.Expect(r, fields, headFields+1)
-		rec.Mark = r.Uint()
+		valuecodec.Expect(r, fields, headFields+1)
+		rec.LogIndex = r.Uint()
 	case Forget:
-		stored.Expect(r, fields, headFields+2)
-		rec.Mark, rec.Numbers = r.Uint(), pack.List(r, (*pack.Reader).Uint)
+		valuecodec.Expect(r, fields, headFields+2)
+		rec.LogIndex, rec.Numbers = r.Uint(), pack.List(r, (*pack.Reader).Uint)
 	case Keys, Expired:
-		stored.Expect(r, fields, headFields+1)
+		valuecodec.Expect(r, fields, headFields+1)
 		rec.Changes = pack.List(r, readChange)
 	case Outbox, Feed:
-		stored.Expect(r, fields, headFields+1)
+		valuecodec.Expect(r, fields, headFields+1)
 		rec.Data = r.Text()
 	case Vote, Remembered:
-		rec.Ref, rec.Age, rec.Mark = bus.Ref{Session: r.Uint(), N: r.Uint()}, r.Int(), r.Uint()
-		rec.Pins, rec.Values, rec.Changes = pack.List(r, readPin), pack.List(r, stored.ReadValue), pack.List(r, readChange)
+		rec.Ref, rec.Age, rec.LogIndex = bus.Ref{Session: r.Uint(), N: r.Uint()}, r.Int(), r.Uint()
+		rec.Tokens, rec.Values, rec.Changes = pack.List(r, readToken), pack.List(r, valuecodec.ReadValue), pack.List(r, readChange)
 		if rec.Kind == Vote && fields == voteFields+1 {
 			rec.Extra = readExtra(r)
 		} else {
-			stored.Expect(r, fields, voteFields)
+			valuecodec.Expect(r, fields, voteFields)
 		}
 	default:
 		r.Fail(fmt.Errorf("unknown kind of record %d", rec.Kind))
@@ -107,7 +107,7 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 
 func readName(r *pack.Reader) string { return r.Name(safe.Token) }
 
-func writePin(w *pack.Writer, p *bus.Pin) {
+func writeToken(w *pack.Writer, p *bus.FencingToken) {
 	w.Array(4)
 	w.Text(p.Branch)
 	w.Uint(p.Epoch)
@@ -115,17 +115,17 @@ func writePin(w *pack.Writer, p *bus.Pin) {
 	w.Uint(p.Log)
 }
 
-func readPin(r *pack.Reader) bus.Pin {
+func readToken(r *pack.Reader) bus.FencingToken {
 	fields := r.Array()
-	pin := bus.Pin{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint()}
+	token := bus.FencingToken{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint()}
 	if fields != 3 { // as in format 1
-		stored.Expect(r, fields, 4)
-		pin.Log = r.Uint()
+		valuecodec.Expect(r, fields, 4)
+		token.Log = r.Uint()
 	}
-	return pin
+	return token
 }
 
-func writeChange(w *pack.Writer, c *books.Change) {
+func writeChange(w *pack.Writer, c *executor.Change) {
 	long := c.Floor != 0 || c.Held != 0 || c.Due != 0
 	if long {
 		w.Array(longChangeFields)
@@ -145,14 +145,14 @@ func writeChange(w *pack.Writer, c *books.Change) {
 	}
 }
 
-func readChange(r *pack.Reader) books.Change {
+func readChange(r *pack.Reader) executor.Change {
 	fields := r.Array()
-	c := books.Change{Name: r.Text(), Mode: bus.Mode(r.Byte()), Action: books.Action(r.Byte()), Amount: r.Int(), Peak: r.Int(), Text: r.Text()}
+	c := executor.Change{Name: r.Text(), Mode: bus.Mode(r.Byte()), Action: executor.Action(r.Byte()), Amount: r.Int(), Peak: r.Int(), Text: r.Text()}
 	if fields != changeFields {
-		stored.Expect(r, fields, longChangeFields)
+		valuecodec.Expect(r, fields, longChangeFields)
 		c.Floor, c.Held, c.Due = r.Int(), r.Int(), r.Int()
 	}
-	if c.Mode > bus.Exclusive || c.Action > books.Receipts {
+	if c.Mode > bus.Exclusive || c.Action > executor.Receipts {
 		r.Fail(fmt.Errorf("unknown lock mode %d or action %d", c.Mode, c.Action))
 	}
 	return c
@@ -165,7 +165,7 @@ func writeExtra(w *pack.Writer, x *Extra) {
 		w.Array(extraFields + 1)
 	}
 	w.Bool(x.Late)
-	WriteAnnex(w, &x.Annex)
+	WriteMetadata(w, &x.Metadata)
 	w.Uint(x.Renumber)
 	w.Uint(x.FirstEvent)
 	w.Uint(x.Salt)
@@ -177,9 +177,9 @@ func writeExtra(w *pack.Writer, x *Extra) {
 
 func readExtra(r *pack.Reader) *Extra {
 	fields := r.Array()
-	x := &Extra{Late: r.Bool(), Annex: ReadAnnex(r), Renumber: r.Uint(), FirstEvent: r.Uint(), Salt: r.Uint(), Events: ReadEvents(r)}
+	x := &Extra{Late: r.Bool(), Metadata: ReadMetadata(r), Renumber: r.Uint(), FirstEvent: r.Uint(), Salt: r.Uint(), Events: ReadEvents(r)}
 	if fields != extraFields {
-		stored.Expect(r, fields, extraFields+1)
+		valuecodec.Expect(r, fields, extraFields+1)
 		x.Restore = Restoring(r.Byte())
 	}
 	if x.Restore > Unrecorded {
@@ -188,8 +188,8 @@ func readExtra(r *pack.Reader) *Extra {
 	return x
 }
 
-// WriteAnnex appends an annex to w.
-func WriteAnnex(w *pack.Writer, a *Annex) {
+// WriteMetadata appends an annex to w.
+func WriteMetadata(w *pack.Writer, a *Metadata) {
 	if a.Apart {
 		w.Array(1)
 		w.Text(a.Memo)
@@ -200,14 +200,14 @@ func WriteAnnex(w *pack.Writer, a *Annex) {
 	pack.Each(w, a.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
 }
 
-// ReadAnnex is the reverse of WriteAnnex.
-func ReadAnnex(r *pack.Reader) Annex {
+// ReadMetadata is the reverse of WriteAnnex.
+func ReadMetadata(r *pack.Reader) Metadata {
 	fields := r.Array()
 	if fields == 1 {
-		return Annex{Memo: r.Text(), Apart: true}
+		return Metadata{Memo: r.Text(), Apart: true}
 	}
-	stored.Expect(r, fields, 2)
-	return Annex{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
+	valuecodec.Expect(r, fields, 2)
+	return Metadata{Memo: r.Text(), Others: pack.List(r, (*pack.Reader).Text)}
 }
 
 // WriteEvents appends events to w.
@@ -222,7 +222,7 @@ func WriteEvents(w *pack.Writer, events []Event) {
 // ReadEvents is the reverse of WriteEvents.
 func ReadEvents(r *pack.Reader) []Event {
 	return pack.List(r, func(r *pack.Reader) Event {
-		stored.Expect(r, r.Array(), 2)
+		valuecodec.Expect(r, r.Array(), 2)
 		return Event{Subject: r.Text(), Text: r.Text()}
 	})
 }

@@ -6,7 +6,7 @@
 package record
 
 import (
-	"github.com/txbus/txbus/branch/internal/books"
+	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/bus"
 )
 
@@ -31,25 +31,25 @@ const (
 
 // Record is one record. Fields that its Kind does not use are zero.
 type Record struct {
-	Kind    Kind
-	Txn     bus.TxnID
-	Ref     bus.Ref
-	Age     int64
-	Mark    uint64
-	Clock   int64       // the branch's, at a Commit that has set an expiry
-	Pins    []bus.Pin   // every participant; none for a plain-text transaction
-	Values  []bus.Value // what a whole transaction read here, for a client that missed the answer
-	Changes []books.Change
-	Numbers []uint64
-	Extra   *Extra // of a Vote, or nil
-	Data    string
+	Kind     Kind
+	Txn      bus.TxnID
+	Ref      bus.Ref
+	Age      int64
+	LogIndex uint64
+	Clock    int64              // the branch's, at a Commit that has set an expiry
+	Tokens   []bus.FencingToken // every participant; none for a plain-text transaction
+	Values   []bus.Value        // what a whole transaction read here, for a client that missed the answer
+	Changes  []executor.Change
+	Numbers  []uint64
+	Extra    *Extra // of a Vote, or nil
+	Data     string
 }
 
 // Extra is what a vote has for the events and the changes.
 type Extra struct {
 	// Late tells that a sole participant's vote takes effect only with a Commit record, or when the next owner opens the branch.
 	Late bool
-	Annex
+	Metadata
 	Renumber uint64 // the least number for its changes, or zero
 	Restore  Restoring
 
@@ -58,8 +58,8 @@ type Extra struct {
 	FirstEvent, Salt uint64
 }
 
-// Annex is what a transaction's changes have in common.
-type Annex struct {
+// Metadata is what a transaction's changes have in common.
+type Metadata struct {
 	Memo   string
 	Others []string // as in bus.Annex
 	Apart  bool     // its accounts have nothing to do with each other, so that no change names any others

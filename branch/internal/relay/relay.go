@@ -13,9 +13,9 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (

@@ -5,8 +5,8 @@ import (
 	"hash/maphash"
 	"slices"
 
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // index finds a slip by its key. Go's map would have to repeat the key, and take 25 bytes or more for each. This is open

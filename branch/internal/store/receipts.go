@@ -4,8 +4,8 @@ import (
 	"math"
 	"slices"
 
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // A branch may keep tens of millions of idempotency keys. Each is a slip of 38 bytes in a segment, and about 7 in an index.
@@ -52,7 +52,7 @@ func (r *receipts) keyAt(p place) *once.Hash {
 }
 
 // Receipt returns the receipt for a key.
-func (s *Store) Receipt(key *once.Hash) (receipt once.Receipt, found bool) {
+func (s *Store) Receipt(key *once.Hash) (receipt once.Record, found bool) {
 	r := &s.receipts
 	p, found := r.index.find(r, key)
 	if found {
@@ -71,7 +71,7 @@ func (s *Store) Receipts() (count, segments int, bytes int64) {
 // AddReceipt keeps a receipt until it is due, and up to a dueStep longer. There must be fewer than MaxSegments.
 //
 // It takes the place of any with the same key, even for a Frozen. Only a replay meets one: it dates commits a little late.
-func (s *Store) AddReceipt(receipt *once.Receipt, due int64) {
+func (s *Store) AddReceipt(receipt *once.Record, due int64) {
 	r, step := &s.receipts, stepOf(due)
 	if p, found := r.index.find(r, &receipt.Key); found {
 		g, i := r.at(p)
@@ -94,7 +94,7 @@ func costOf(result int) int64 {
 }
 
 // segmentFor returns the open segment that a receipt follows most closely, or else a new one.
-func (s *Store) segmentFor(receipt *once.Receipt, step int64) (best *segment) {
+func (s *Store) segmentFor(receipt *once.Record, step int64) (best *segment) {
 	r := &s.receipts
 	r.open = slices.DeleteFunc(r.open, func(g *segment) bool { return g.sealIfFull(r.thresholds) })
 	for _, g := range r.open {
@@ -179,7 +179,7 @@ func (r *receipts) freeze() frozenReceipts {
 func (f *Frozen) ReceiptsEnd() int { return len(f.receipts.all) * segmentSlips }
 
 // Receipt returns the first receipt from a position on, and its position. That is ReceiptsEnd if there is none.
-func (f *Frozen) Receipt(from int) (receipt once.Receipt, due int64, at int) {
+func (f *Frozen) Receipt(from int) (receipt once.Record, due int64, at int) {
 	for r := &f.receipts; from < f.ReceiptsEnd(); from++ {
 		g, i := r.all[from/segmentSlips], from%segmentSlips
 		length, wasOpen := r.lengths[g]

@@ -15,7 +15,7 @@ import (
 )
 
 type keptUntil struct {
-	once.Receipt
+	once.Record
 	due int64
 }
 
@@ -37,7 +37,7 @@ func TestReceiptsAgainstAMap(t *testing.T) {
 			for n := range 5000 {
 				clock += random.Int64N(int64(200 * time.Millisecond))
 				s.ExpireReceipts(clock, math.MaxInt)
-				r := once.Receipt{Key: once.HashOf(strconv.Itoa(random.IntN(40_000))), Digest: once.HashOf(strconv.Itoa(n))}
+				r := once.Record{Key: once.HashOf(strconv.Itoa(random.IntN(40_000))), Digest: once.HashOf(strconv.Itoa(n))}
 				r.Txn = []bus.TxnID{{}, {Coord: "c", N: uint64(n)}, {Coord: "c" + strconv.Itoa(random.IntN(300)), N: random.Uint64()}}[(round+n%2)%3]
 				r.Result = strings.Repeat("r", random.IntN(2)*random.IntN(1+round%2*3000))
 				life := random.Int64N(int64(5 * time.Hour))
@@ -45,7 +45,7 @@ func TestReceiptsAgainstAMap(t *testing.T) {
 					life = int64(lives[random.IntN(len(lives))])
 				}
 				got, found := s.Receipt(&r.Key)
-				if old := want[r.Key]; found != (old.due > clock) || found && got != old.Receipt {
+				if old := want[r.Key]; found != (old.due > clock) || found && got != old.Record {
 					t.Fatalf("at %d a key is %v, %t; want %v", clock, got, found, old)
 				} else if !found {
 					s.AddReceipt(&r, clock+life)
@@ -67,7 +67,7 @@ func TestReceiptsAgainstAMap(t *testing.T) {
 
 // A replay may find a key used again before its own reckoning has the first expired.
 func TestAReceiptIsReplaced(t *testing.T) {
-	s, first, second := New(nil), once.Receipt{Result: "first"}, once.Receipt{Result: "second"}
+	s, first, second := New(nil), once.Record{Result: "first"}, once.Record{Result: "second"}
 	s.AddReceipt(&first, 10*dueStep)
 	s.AddReceipt(&second, 30*dueStep)
 	if r, due, _ := s.Freeze(0).Receipt(0); r != second || due != 30*dueStep {
@@ -92,7 +92,7 @@ func TestReceiptsTakeWhatTheyCountFor(t *testing.T) {
 	for n := range int64(3 * live) {
 		clock := n * int64(time.Millisecond)
 		s.ExpireReceipts(clock, math.MaxInt)
-		s.AddReceipt(&once.Receipt{Key: once.HashOf(strconv.FormatInt(n, 10)), Txn: bus.TxnID{Coord: "c", N: uint64(n)}}, clock+live*int64(time.Millisecond))
+		s.AddReceipt(&once.Record{Key: once.HashOf(strconv.FormatInt(n, 10)), Txn: bus.TxnID{Coord: "c", N: uint64(n)}}, clock+live*int64(time.Millisecond))
 		if n%(live/2) != 0 || n < live {
 			continue
 		}
@@ -105,7 +105,7 @@ func TestReceiptsTakeWhatTheyCountFor(t *testing.T) {
 func TestReceiptsThatAreDueTogetherGoInSlices(t *testing.T) {
 	s := New(nil)
 	for n := range 10_000 {
-		s.AddReceipt(&once.Receipt{Key: once.HashOf(strconv.Itoa(n))}, 1)
+		s.AddReceipt(&once.Record{Key: once.HashOf(strconv.Itoa(n))}, 1)
 	}
 	for _, want := range []int{7000, 4000, 1000, 0} {
 		more := s.ExpireReceipts(dueStep, 3000)

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
@@ -77,12 +77,12 @@ func (g *segment) originOf(txn bus.TxnID) int {
 	return len(g.origins)
 }
 
-func (g *segment) takes(r *once.Receipt, step int64, thresholds threshold.Set) bool {
+func (g *segment) takes(r *once.Record, step int64, thresholds threshold.Set) bool {
 	origins := thresholds.Of(maxOrigins)
 	return step >= g.lastStep() && step-g.firstStep <= int64(thresholds.Of(maxSteps)) && (len(g.origins) < origins || g.originOf(r.Txn) < origins)
 }
 
-func (g *segment) add(r *once.Receipt, step int64) {
+func (g *segment) add(r *once.Record, step int64) {
 	origin := g.originOf(r.Txn)
 	if origin == len(g.origins) {
 		// A coordinator's transactions commit a little out of order. The name may be part of a longer string.
@@ -113,11 +113,11 @@ func (g *segment) result(i int) []byte {
 	return g.results[g.ends[at-1].end:g.ends[at].end]
 }
 
-func (g *segment) receipt(i int) once.Receipt {
+func (g *segment) receipt(i int) once.Record {
 	s := &g.slips[i]
 	txn := g.origins[s.origin]
 	txn.N += uint64(s.offset[0]) | uint64(s.offset[1])<<8 | uint64(s.offset[2])<<16
-	return once.Receipt{Key: s.key, Digest: s.digest, Txn: txn, Result: string(g.result(i))}
+	return once.Record{Key: s.key, Digest: s.digest, Txn: txn, Result: string(g.result(i))}
 }
 
 func (g *segment) sealIfFull(thresholds threshold.Set) bool {

@@ -5,7 +5,7 @@ package store
 import (
 	"github.com/tidwall/btree"
 
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
 )
 
 // Store is a branch's committed state. A name has one kind of key at a time. Make one with New.

@@ -12,8 +12,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // Enough keys for trees of several levels, where an iterator has to turn round between nodes.
@@ -157,7 +157,7 @@ func TestWhatIsKeptCountsOnce(t *testing.T) {
 		s.Open(strconv.Itoa(i))
 	}
 	s.Put("text", Value{Text: large})
-	s.AddReceipt(&once.Receipt{Result: large}, 1)
+	s.AddReceipt(&once.Record{Result: large}, 1)
 	long := s.Freeze(0)
 	for i := range 100 {
 		short := s.Freeze(0)

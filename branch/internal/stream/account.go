@@ -8,8 +8,8 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -32,7 +32,7 @@ func (a *accountRoom) narrow(ctx context.Context, api *jsapi.API, s *jetstream.S
 		return
 	}
 	account, err := api.Account(ctx)
-	if errors.Is(err, ask.ErrDenied) {
+	if errors.Is(err, natsreq.ErrDenied) {
 		a.askAt.Store(time.Now().Add(unaskedTime).UnixNano())
 		return
 	}

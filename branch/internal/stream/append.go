@@ -10,9 +10,9 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -24,7 +24,7 @@ type appender struct {
 	log      *Log
 	deliver  func(node.LogResult)
 	inbox    string // each append's reply subject is this and its ID
-	line     *line.Line
+	line     *natsconn.Conn
 	previous node.LogRequest // the latest append, without its data
 
 	mu      sync.Mutex
@@ -38,7 +38,7 @@ type pendingAppend struct {
 
 func newAppender(log *Log, deliver func(node.LogResult)) (a *appender, err error) {
 	a = &appender{log: log, deliver: deliver, inbox: log.conn.NewInbox() + ".", pending: map[uint64]*pendingAppend{}}
-	if a.line, err = line.Open(log.conn, nil, line.Subscription{Subject: a.inbox + "*", Handler: a.onAck}); err != nil {
+	if a.line, err = natsconn.Open(log.conn, nil, natsconn.Subscription{Subject: a.inbox + "*", Handler: a.onAck}); err != nil {
 		return nil, err
 	}
 	return a, nil
@@ -54,7 +54,7 @@ func (a *appender) send(r node.LogRequest) {
 	a.mu.Lock()
 	a.pending[id] = &pendingAppend{seq: r.Seq, log: r.Log, timeout: time.AfterFunc(patience, func() { a.giveUp(id) })}
 	a.mu.Unlock()
-	a.line.Send(&line.Message{
+	a.line.Send(&natsconn.Message{
 		Subject: a.log.subject, Reply: a.inbox + strconv.FormatUint(id, 10), Data: r.Data,
 		Key: jetstream.ExpectedLastSeqHeader, Values: []string{strconv.FormatUint(r.Seq-1, 10)},
 	})
@@ -68,7 +68,7 @@ func (a *appender) giveUp(id uint64) {
 	if err := a.line.State().Err; err != nil {
 		a.deliver(node.LogResult{ID: id, Err: err, Fatal: true})
 	} else {
-		a.deliver(node.LogResult{ID: id, Err: a.log.reach.explain(a.log.subject, ask.ErrSilent), Unanswered: true})
+		a.deliver(node.LogResult{ID: id, Err: a.log.reach.explain(a.log.subject, natsreq.ErrSilent), Unanswered: true})
 	}
 }
 
@@ -100,7 +100,7 @@ func (a *appender) onAck(msg *nats.Msg) {
 	result := node.LogResult{ID: id}
 	switch {
 	case nobody:
-		result.Err = l.reach.explain(l.subject, ask.ErrNobody)
+		result.Err = l.reach.explain(l.subject, natsreq.ErrNobody)
 	case ack.Error != nil && (ack.Error.ErrorCode == jsapi.WrongSequence || ack.Error.ErrorCode == jsapi.WrongSequenceBusy):
 		result.Conflict = true
 	case ack.Error != nil:

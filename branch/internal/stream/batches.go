@@ -9,10 +9,10 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"github.com/nats-io/nuid"
 
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // batchServer is the first version that takes a message with an ID in an atomic batch.
@@ -45,7 +45,7 @@ func abandonBatch(api *jsapi.API, messages []node.Publication) {
 	first := messages[0]
 	header := maps.Clone(first.Header)
 	header.Set(batchSequence, strconv.Itoa(len(messages)+1))
-	api.Tell(ask.Question{Subject: first.Subject, Header: header, Data: first.Data})
+	api.Tell(natsreq.Request{Subject: first.Subject, Header: header, Data: first.Data})
 }
 
 // hasBatches reports whether a stream's server could take events in batches.

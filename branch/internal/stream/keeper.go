@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/internal/jsapi"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
 )
@@ -38,7 +38,7 @@ func (k *keeper) grew(log, seq uint64) {
 	defer k.mu.Unlock()
 	if stored := (register.Note{Log: log, Reached: seq}); stored != k.stored {
 		k.stored = stored
-		line.Signal(k.grown)
+		natsconn.Signal(k.grown)
 	}
 }
 

@@ -17,8 +17,8 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/monitor"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/register"
 )
 
@@ -111,7 +111,7 @@ func (l *Log) Close() {
 }
 
 func (l *Log) lookUp(ctx context.Context) (*jetstream.StreamInfo, error) {
-	return l.api.Stream(ctx, l.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+	return l.api.Stream(ctx, l.name, "", l.cfg.Subjects.BranchControl("-"))
 }
 
 // fatalError is a failure that trying again cannot mend.
@@ -123,7 +123,7 @@ func isFatal(err error) bool { return errors.As(err, &fatalError{}) }
 
 // final makes fatal what will not pass, while a process starts or loads.
 func final(err error) error {
-	for _, lasting := range []error{ask.ErrDenied, ask.ErrDeaf, jsapi.ErrAbsent, jsapi.ErrDisabled} {
+	for _, lasting := range []error{natsreq.ErrDenied, natsreq.ErrDeaf, jsapi.ErrAbsent, jsapi.ErrDisabled} {
 		if errors.Is(err, lasting) {
 			return fatalError{err}
 		}

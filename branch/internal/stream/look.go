@@ -13,10 +13,10 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -147,5 +147,5 @@ func (l *Log) lookAtRegister(ctx context.Context, log *jetstream.StreamInfo, inf
 
 // isForgotten reports whether an operator has given up the log that a note is of.
 func (l *Log) isForgotten(note register.Note, roster node.Roster) bool {
-	return note.Listed() && slices.Contains(roster.Forgotten, bus.Pin{Branch: l.cfg.Branch, Log: note.Log})
+	return note.Listed() && slices.Contains(roster.Forgotten, bus.FencingToken{Branch: l.cfg.Branch, Log: note.Log})
 }

@@ -11,11 +11,11 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // oldestServer is the first version without known faults in streams and their compare-and-set.
@@ -61,7 +61,7 @@ func (l *Log) Check(ctx context.Context) error {
 			return err
 		}
 		// JetStream refuses a purge that has both of these, so this finds out only whether trims will be allowed.
-		if err := l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: 1, Keep: math.MaxInt64}); errors.Is(err, ask.ErrDenied) {
+		if err := l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: 1, Keep: math.MaxInt64}); errors.Is(err, natsreq.ErrDenied) {
 			return err
 		}
 		return l.checkTwin(ctx, found.stream.State.LastSeq)
@@ -191,14 +191,14 @@ func (l *Log) CheckAbsent(ctx context.Context) error {
 			return l.hides()
 		case errors.Is(err, jsapi.ErrAbsent), errors.Is(err, jsapi.ErrDisabled):
 			return nil
-		case errors.Is(err, ask.ErrDenied) && !l.api.Expected():
+		case errors.Is(err, natsreq.ErrDenied) && !l.api.Expected():
 			return nil
 		case !errors.Is(err, jetstream.ErrStreamNotFound):
 			return err
 		}
 		roster, _, err := l.register.Roster(ctx)
 		switch {
-		case errors.Is(err, ask.ErrDenied):
+		case errors.Is(err, natsreq.ErrDenied):
 			return nil
 		case slices.Contains(roster.Members, l.cfg.Branch):
 			return fatalf("it is durable, and its log, stream %s, is missing: restore that and start it as a durable branch, or run txbus forget %s", l.name, l.cfg.Branch)

@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
+	"github.com/txbus/txbus/internal/natsreq"
 )
 
 // upTime is how long a stream counts as up after it has said so.
@@ -34,7 +34,7 @@ func newReach(log *Log, stream string) *reach {
 	return &reach{log: log, stream: stream, ctx: ctx, cancel: cancel}
 }
 
-// explain returns the cause of ask.ErrNobody or ask.ErrSilent on one of the stream's subjects. It never waits: it goes by what
+// explain returns the cause of natsreq.ErrNobody or natsreq.ErrSilent on one of the stream's subjects. It never waits: it goes by what
 // the stream has said after an earlier failure, and asks again for the next.
 func (r *reach) explain(subject string, err error) error {
 	r.mu.Lock()
@@ -43,11 +43,11 @@ func (r *reach) explain(subject string, err error) error {
 		r.asking = true
 		go r.ask()
 	}
-	switch denied, publish := line.Denied(r.complaint); {
+	switch denied, publish := natsconn.Denied(r.complaint); {
 	case time.Now().After(r.upUntil):
 		return jsapi.Explain(err)
 	case publish && denied == subject:
-		return fmt.Errorf("%w: %s", ask.ErrDenied, subject)
+		return fmt.Errorf("%w: %s", natsreq.ErrDenied, subject)
 	}
 	return unreached(r.stream, subject, err)
 }
@@ -55,7 +55,7 @@ func (r *reach) explain(subject string, err error) error {
 func (r *reach) ask() {
 	ctx, cancel := context.WithTimeout(r.ctx, jsapi.Patience/3)
 	defer cancel()
-	s, err := r.log.api.Stream(ctx, r.stream, "", r.log.cfg.Subjects.BranchUpkeep("-"))
+	s, err := r.log.api.Stream(ctx, r.stream, "", r.log.cfg.Subjects.BranchControl("-"))
 	complaint := r.log.conn.LastError()
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -69,9 +69,9 @@ func (r *reach) ask() {
 // into silence.
 func unreached(stream, subject string, err error) error {
 	switch {
-	case errors.Is(err, ask.ErrNobody):
+	case errors.Is(err, natsreq.ErrNobody):
 		return fmt.Errorf("stream %s is up, but messages on %s do not reach it: a leaf link or an account denies that subject, and must let it through", stream, subject)
-	case errors.Is(err, ask.ErrSilent):
+	case errors.Is(err, natsreq.ErrSilent):
 		return fmt.Errorf("stream %s is up, but does not answer on %s: a leaf link or an account may deny that subject, or else messages are lost or late", stream, subject)
 	}
 	return err

@@ -10,8 +10,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -37,7 +37,7 @@ func newPace() pace { return pace{batch: 4 * leastBatch, patience: leastPatience
 
 func (p *pace) learn(bytes int, took time.Duration, err error) {
 	switch {
-	case errors.Is(err, ask.ErrSilent):
+	case errors.Is(err, natsreq.ErrSilent):
 		p.batch, p.patience = leastBatch, min(2*p.patience, mostPatience)
 		return
 	case took > 2*paceTime:
@@ -83,7 +83,7 @@ func (l *Log) read(ctx context.Context, r node.LogRequest, result *node.LogResul
 	if result.Entries = got.entries; len(got.entries) > 0 {
 		return nil
 	}
-	if errors.Is(err, ask.ErrSilent) {
+	if errors.Is(err, natsreq.ErrSilent) {
 		return fmt.Errorf("entry %d of stream %s does not arrive, though JetStream answers: is a max_payload on the way smaller than when it was written?", first, l.name)
 	}
 	return err
@@ -114,7 +114,7 @@ func (l *Log) readDirect(ctx context.Context, b *batch) error {
 	count := int(b.last - b.next + 1)
 	call := l.api.Open(count + 16)
 	defer call.Close()
-	call.Send(ask.Question{
+	call.Send(natsreq.Request{
 		Subject: l.api.Subject("DIRECT.GET." + l.name),
 		Data:    fmt.Appendf(nil, `{"seq":%d,"batch":%d,"max_bytes":%d}`, b.next, count, l.pace.batch),
 	})
@@ -136,7 +136,7 @@ func (l *Log) readDirect(ctx context.Context, b *batch) error {
 			return true
 		})
 		if err != nil {
-			l.pace.leaderOnly = l.pace.leaderOnly || errors.Is(err, ask.ErrDenied)
+			l.pace.leaderOnly = l.pace.leaderOnly || errors.Is(err, natsreq.ErrDenied)
 			return err
 		}
 	}
@@ -152,7 +152,7 @@ func (l *Log) readFromLeader(ctx context.Context, b *batch) error {
 	var refused error
 	for {
 		for ; asked <= b.last && awaited < window && b.bytes+awaited*largest < l.pace.batch && refused == nil; asked++ {
-			call.Send(ask.Question{Subject: l.api.Subject("STREAM.MSG.GET." + l.name), Data: fmt.Appendf(nil, `{"seq":%d}`, asked)})
+			call.Send(natsreq.Request{Subject: l.api.Subject("STREAM.MSG.GET." + l.name), Data: fmt.Appendf(nil, `{"seq":%d}`, asked)})
 			awaited++
 		}
 		if awaited == 0 {

@@ -10,10 +10,10 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // putTimePerMessage is for a server that syncs each message of a batch.
@@ -34,7 +34,7 @@ func (l *Log) relay(ctx context.Context, r *node.StreamRequest) node.StreamResul
 		err = l.put(ctx, x, r, &result)
 	}
 	if err != nil {
-		result.Err, result.Refused = jsapi.Explain(err), errors.As(err, &refusedError{}) || errors.Is(err, ask.ErrDenied)
+		result.Err, result.Refused = jsapi.Explain(err), errors.As(err, &refusedError{}) || errors.Is(err, natsreq.ErrDenied)
 	}
 	return result
 }
@@ -54,7 +54,7 @@ func (l *Log) next(ctx context.Context, x *shared, seq uint64, quick bool) (*nod
 		return nil, err
 	}
 	// A leader that has been replaced may not have it yet.
-	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchControl("-"))
 	if err == nil && s.State.LastSeq < seq {
 		err = fmt.Errorf("stream %s ends before message %d", x.name, seq)
 	}
@@ -63,7 +63,7 @@ func (l *Log) next(ctx context.Context, x *shared, seq uint64, quick bool) (*nod
 
 // getDirect returns nil unless a replica of the stream gives that very message. It spares the leader, and base64.
 func (l *Log) getDirect(ctx context.Context, x *shared, seq uint64) (m *node.Publication) {
-	q := ask.Question{Subject: l.api.Subject("DIRECT.GET." + x.name), Data: fmt.Appendf(nil, `{"seq":%d}`, seq)}
+	q := natsreq.Request{Subject: l.api.Subject("DIRECT.GET." + x.name), Data: fmt.Appendf(nil, `{"seq":%d}`, seq)}
 	err := l.api.Do(ctx, q, leastPatience, func(msg *nats.Msg) bool {
 		stream, subject, at := takeLast(msg.Header, jetstream.StreamHeader), takeLast(msg.Header, jetstream.SubjectHeader), takeLast(msg.Header, jetstream.SequenceHeader)
 		if stream == x.name && (subject == x.filter || x.filter == ">") && at == strconv.FormatUint(seq, 10) {
@@ -73,7 +73,7 @@ func (l *Log) getDirect(ctx context.Context, x *shared, seq uint64) (m *node.Pub
 	})
 	if err != nil {
 		x.direct.Store(false) // until the next look
-		x.indirect.Store(errors.Is(err, ask.ErrDenied))
+		x.indirect.Store(errors.Is(err, natsreq.ErrDenied))
 	}
 	return m
 }
@@ -115,7 +115,7 @@ func (x *shared) send(ctx context.Context, l *Log, messages []node.Publication) 
 	patience, stepwise := appendTime, x.troubled.Load()
 	for i, m := range messages {
 		patience += putTimePerMessage + time.Duration(len(m.Data))*appendTimePerByte
-		q, last := ask.Question{Subject: m.Subject, Header: m.Header, Data: m.Data}, i == len(messages)-1
+		q, last := natsreq.Request{Subject: m.Subject, Header: m.Header, Data: m.Data}, i == len(messages)-1
 		if !last && !stepwise {
 			l.api.Tell(q)
 			continue
@@ -125,7 +125,7 @@ func (x *shared) send(ctx context.Context, l *Log, messages []node.Publication) 
 			domain := l.domain.Load()
 			return !last && len(msg.Data) == 0 || ours && (ack.Error != nil || domain == nil || ack.Domain == *domain)
 		})
-		if errors.Is(err, ask.ErrNobody) || errors.Is(err, ask.ErrSilent) {
+		if errors.Is(err, natsreq.ErrNobody) || errors.Is(err, natsreq.ErrSilent) {
 			err = x.reach.explain(m.Subject, err)
 		}
 		if err != nil || ack.Stream == x.name {

@@ -10,10 +10,10 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // JetStream can drop a message by its age, or once it is acknowledged, but cannot wait for both. So the stream of events has
@@ -75,9 +75,9 @@ func (p *pruner) round(ctx context.Context) (warning string, pause time.Duration
 	if len(members) == 0 || members[0] != p.log.cfg.Branch {
 		return "", 0, nil
 	}
-	s, err := p.log.api.Stream(ctx, x.name, "", p.log.cfg.Subjects.BranchUpkeep("-"))
+	s, err := p.log.api.Stream(ctx, x.name, "", p.log.cfg.Subjects.BranchControl("-"))
 	switch {
-	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, ask.ErrDenied):
+	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, natsreq.ErrDenied):
 		return "", pruneInterval, nil
 	case err != nil:
 		return "", time.Second, nil //nolint:nilerr // a branch that has events to store tells of the trouble
@@ -92,7 +92,7 @@ func (p *pruner) round(ctx context.Context) (warning string, pause time.Duration
 		return "", pruneInterval, nil
 	}
 	warning, err = p.prune(ctx, s, keep, members)
-	if err != nil && !errors.Is(err, ask.ErrDenied) {
+	if err != nil && !errors.Is(err, natsreq.ErrDenied) {
 		return warning, time.Second, err
 	}
 	return warning, min(keep/2, pruneInterval), err

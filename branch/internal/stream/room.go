@@ -9,8 +9,8 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -71,7 +71,7 @@ func (l *Log) readAccount(ctx context.Context) *jetstream.AccountInfo {
 	ctx, cancel := context.WithTimeout(ctx, jsapi.Patience/2)
 	defer cancel()
 	account, err := l.api.Account(ctx)
-	if g.unasked = errors.Is(err, ask.ErrDenied); err == nil {
+	if g.unasked = errors.Is(err, natsreq.ErrDenied); err == nil {
 		g.account = account
 		l.domain.Store(&account.Domain)
 	}
@@ -91,7 +91,7 @@ func (l *Log) measureServer(ctx context.Context, s *jetstream.StreamInfo, accoun
 	var failed error
 	fits := func(size int64) bool {
 		_, err := l.api.Create(ctx, &jetstream.StreamConfig{Name: l.name, MaxBytes: size, MaxAge: -1})
-		if jsapi.Code(err) == 0 && !errors.Is(err, ask.ErrDenied) {
+		if jsapi.Code(err) == 0 && !errors.Is(err, natsreq.ErrDenied) {
 			failed = cmp.Or(failed, err)
 		}
 		return failed != nil || jsapi.Code(err) != jsapi.NoStorage

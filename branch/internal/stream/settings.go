@@ -11,11 +11,11 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/internal/register"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -114,7 +114,7 @@ func (l *Log) checkSideEffects(ctx context.Context) error {
 		names = append(names, l.shared[node.Changes].name)
 	}
 	for _, name := range names {
-		s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchUpkeep("-"))
+		s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchControl("-"))
 		if err != nil {
 			continue
 		}
@@ -232,7 +232,7 @@ func (l *Log) listOthers(ctx context.Context) {
 		if _, err := bus.BranchName(branch); !ours || err != nil || name == l.name {
 			continue
 		}
-		if s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchUpkeep("-")); err == nil && s.State.LastSeq > 0 {
+		if s, err := l.api.Stream(ctx, name, "", l.cfg.Subjects.BranchControl("-")); err == nil && s.State.LastSeq > 0 {
 			_, _ = l.register.Replace(ctx, branch, register.Note{}) // it fails if the branch has been quicker
 		}
 	}
@@ -253,7 +253,7 @@ func notClustered(replicas int) error {
 // refusal makes an error fatal if JetStream will not change its mind, and adds what to do.
 func (l *Log) refusal(err error, verb, name string, replicas int) error {
 	var no *jetstream.APIError
-	if errors.Is(err, ask.ErrDenied) {
+	if errors.Is(err, natsreq.ErrDenied) {
 		return fatalf("%w; allow it, or %s stream %s by hand", err, verb, name)
 	}
 	if !errors.As(err, &no) {

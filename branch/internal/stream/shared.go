@@ -11,10 +11,10 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 const (
@@ -77,7 +77,7 @@ func refusedf(format string, args ...any) error { return refusedError{fmt.Errorf
 // lookAtShared is node.StreamLook.
 func (l *Log) lookAtShared(ctx context.Context, r *node.StreamRequest, result *node.StreamResult) error {
 	which, x := r.Stream, &l.shared[r.Stream]
-	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchControl("-"))
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		s, err = l.createShared(ctx, which, cmp.Or(x.Age, r.Age))
 	}
@@ -106,9 +106,9 @@ func (l *Log) lookAtShared(ctx context.Context, r *node.StreamRequest, result *n
 
 // peekAtShared is node.StreamPeek. A user who may not ask has no use for the stream, or is told so at the first event.
 func (l *Log) peekAtShared(ctx context.Context, x *shared, result *node.StreamResult) error {
-	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+	s, err := l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchControl("-"))
 	switch {
-	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, ask.ErrDenied):
+	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, natsreq.ErrDenied):
 		result.Name, result.Absent, result.Capacity = x.name, true, x.firstSize(l.gauge.model.Load())
 		return nil
 	case err != nil:
@@ -161,7 +161,7 @@ func (l *Log) createShared(ctx context.Context, which node.Stream, age time.Dura
 	s, err := l.api.Create(ctx, cfg)
 	switch {
 	case jsapi.Code(err) == jetstream.JSErrCodeStreamNameInUse: // another branch was first
-		return l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchUpkeep("-"))
+		return l.api.Stream(ctx, x.name, "", l.cfg.Subjects.BranchControl("-"))
 	case err != nil:
 		return nil, x.refusal(err, "create")
 	case x.seen.Load():
@@ -236,7 +236,7 @@ func (x *shared) lacking(which node.Stream, s *jetstream.StreamInfo) []string {
 func (x *shared) refusal(err error, verb string) error {
 	var no *jetstream.APIError
 	switch {
-	case errors.Is(err, ask.ErrDenied):
+	case errors.Is(err, natsreq.ErrDenied):
 		return refusedError{err}
 	case !errors.As(err, &no) || no.ErrorCode == jsapi.Unavailable:
 		return err

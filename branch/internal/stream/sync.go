@@ -11,10 +11,10 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/branch/internal/monitor"
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // SyncSetting is what a NATS server's config needs for an acknowledgement to mean "on disk".
@@ -46,10 +46,10 @@ func (h *holder) is(s monitor.Server) bool {
 func (c *syncCheck) holders(ctx context.Context, log *jetstream.StreamInfo) (all []holder, failed error) {
 	streams := []*jetstream.StreamInfo{log}
 	for _, name := range []string{c.log.register.Name, c.log.shared[node.Events].name, c.log.shared[node.Changes].name} {
-		switch s, err := c.log.api.Stream(ctx, name, "", c.log.cfg.Subjects.BranchUpkeep("-")); {
+		switch s, err := c.log.api.Stream(ctx, name, "", c.log.cfg.Subjects.BranchControl("-")); {
 		case err == nil:
 			streams = append(streams, s)
-		case !errors.Is(err, jetstream.ErrStreamNotFound) && !errors.Is(err, ask.ErrDenied): // the branch writes to neither kind
+		case !errors.Is(err, jetstream.ErrStreamNotFound) && !errors.Is(err, natsreq.ErrDenied): // the branch writes to neither kind
 			failed = jsapi.Explain(err)
 		}
 	}

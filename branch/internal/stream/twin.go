@@ -12,8 +12,8 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/internal/ask"
 	"github.com/txbus/txbus/internal/jsapi"
+	"github.com/txbus/txbus/internal/natsreq"
 )
 
 // Each JetStream domain has its own streams, but a subject reaches them all. So a stream of the log's name, wherever
@@ -25,8 +25,8 @@ const (
 	twinInterval         = 5 * time.Second
 )
 
-func (l *Log) probe() ask.Question {
-	return ask.Question{Subject: l.subject, Header: nats.Header{jetstream.ExpectedStreamHeader: {"-"}}}
+func (l *Log) probe() natsreq.Request {
+	return natsreq.Request{Subject: l.subject, Header: nats.Header{jetstream.ExpectedStreamHeader: {"-"}}}
 }
 
 // anyStream reports whether any JetStream within reach has the log's stream. A stream answers at once, so a lasting
@@ -38,14 +38,14 @@ func (l *Log) anyStream(ctx context.Context) (bool, error) {
 		_, ours := jsapi.AckOf(msg.Data, l.name)
 		return ours
 	})
-	if errors.Is(err, ask.ErrNobody) || errors.Is(err, ask.ErrSilent) {
+	if errors.Is(err, natsreq.ErrNobody) || errors.Is(err, natsreq.ErrSilent) {
 		return false, nil
 	}
 	return err == nil, err
 }
 
 // refusals returns what up to two streams of the log's name say to a question.
-func (l *Log) refusals(ctx context.Context, q ask.Question, echo time.Duration) (said []string, err error) {
+func (l *Log) refusals(ctx context.Context, q natsreq.Request, echo time.Duration) (said []string, err error) {
 	call := l.api.Open(16)
 	defer call.Close()
 	call.Send(q)
@@ -74,7 +74,7 @@ func (l *Log) checkTwin(ctx context.Context, last uint64) error {
 		return nil
 	}
 	l.twin.Store(true)
-	said, _ = l.refusals(ctx, ask.Question{Subject: l.subject, Header: nats.Header{
+	said, _ = l.refusals(ctx, natsreq.Request{Subject: l.subject, Header: nats.Header{
 		jetstream.ExpectedStreamHeader: {l.name}, jetstream.ExpectedLastSeqHeader: {strconv.FormatInt(math.MaxInt64, 10)},
 	}}, laterEcho)
 	if last > 0 && slices.ContainsFunc(said, func(why string) bool { return strings.HasSuffix(why, "sequence: 0") }) {

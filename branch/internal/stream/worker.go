@@ -8,7 +8,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/internal/jsapi"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -84,8 +84,8 @@ func (w *Worker) do(ctx context.Context, r node.LogRequest) node.LogResult {
 		}
 	case node.LogLook:
 		err = l.look(ctx, &result, false)
-		line.Signal(w.looked)
-		line.Signal(w.lookedForEvents)
+		natsconn.Signal(w.looked)
+		natsconn.Signal(w.lookedForEvents)
 	default:
 		err = l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: r.Seq})
 	}
@@ -126,7 +126,7 @@ func (w *Worker) Submit(request node.LogRequest) {
 	q.mu.Lock()
 	q.waiting = append(q.waiting, request)
 	q.mu.Unlock()
-	line.Signal(q.wake)
+	natsconn.Signal(q.wake)
 }
 
 // Relay starts a request to the stream of events or of changes. The machine bounds how many are under way.

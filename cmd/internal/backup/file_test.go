@@ -15,13 +15,13 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/fuzztest"
+	"github.com/txbus/txbus/bus/pack"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 var (
-	invoice = (&once.Receipt{Key: once.HashOf("invoice-17"), Digest: once.HashOf("digest"), Txn: bus.TxnID{Coord: "c", N: 7}, Result: "r"}).Row(0)
+	invoice = (&once.Record{Key: once.HashOf("invoice-17"), Digest: once.HashOf("digest"), Txn: bus.TxnID{Coord: "c", N: 7}, Result: "r"}).Row(0)
 	sample  = []block{
 		{"A", []record{{kind: account, name: "alice", amount: 1200}, {kind: text, name: "logo", text: "\xff\x00", left: time.Minute}}},
 		{"A", []record{{kind: idempotencyKey, name: invoice.Name, text: invoice.Text, left: time.Hour}}},

@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/pack"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/dump"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/pack"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -262,7 +262,7 @@ func (b *block) check() error {
 			err = usage.Add(&wire)
 		}
 		if err == nil && wire.Verb == bus.KeepOnce {
-			_, err = once.ParseReceipt(wire.Name, wire.Text)
+			_, err = once.ParseRecord(wire.Name, wire.Text)
 		}
 		if err != nil {
 			return err

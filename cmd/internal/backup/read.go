@@ -15,7 +15,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/txbus/txbus/internal/pack"
+	"github.com/txbus/txbus/bus/pack"
 )
 
 // File is a backup that has been found whole.

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/pack"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/dump"
 	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/pack"
 	"github.com/txbus/txbus/internal/session"
 )
 

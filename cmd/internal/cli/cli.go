@@ -18,7 +18,7 @@ import (
 	"github.com/txbus/txbus/cmd/internal/dump"
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/cmd/internal/serve"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 // clusterWait is how long a command waits for a cluster that may just have been started.
@@ -88,12 +88,12 @@ func (g *globals) open(ctx context.Context, name string) (c *client.Client, bran
 		return nil, nil, nil, err
 	}
 	if c, err = client.New(conn, client.Config{Prefix: g.Prefix}); err != nil {
-		line.CloseConn(conn)
+		natsconn.CloseConn(conn)
 		return nil, nil, nil, err
 	}
 	closeAll = func() {
 		c.Close()
-		line.CloseConn(conn)
+		natsconn.CloseConn(conn)
 	}
 	if branches, err = dump.BranchNames(ctx, c); err != nil {
 		closeAll()

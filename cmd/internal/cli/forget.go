@@ -14,9 +14,9 @@ import (
 	"golang.org/x/term"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/inspect"
 	"github.com/txbus/txbus/internal/jsapi"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 type forgetCommand struct {

@@ -11,11 +11,11 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/connect"
 	"github.com/txbus/txbus/cmd/internal/inspect"
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/line"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 type asJSON struct {
@@ -27,7 +27,7 @@ func (g *globals) inspect(ctx context.Context, look func(*nats.Conn, bus.Subject
 	if err != nil {
 		return err
 	}
-	defer line.CloseConn(conn)
+	defer natsconn.CloseConn(conn)
 	subjects, err := g.Subjects()
 	if err != nil {
 		return err

@@ -10,7 +10,7 @@ import (
 	"github.com/txbus/txbus/cmd/internal/connect"
 	"github.com/txbus/txbus/cmd/internal/console"
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 type runCommand struct {
@@ -27,7 +27,7 @@ func (c *runCommand) Run(ctx context.Context, g *globals) error {
 	if err != nil {
 		return c.refuse(err, true)
 	}
-	defer line.CloseConn(conn)
+	defer natsconn.CloseConn(conn)
 	con, err := console.New(conn, console.Config{Prefix: g.Prefix, Input: console.NoInput{}, Out: os.Stdout, Err: os.Stderr, Explain: true})
 	if err != nil {
 		return c.refuse(err, true)

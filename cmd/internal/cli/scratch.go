@@ -8,9 +8,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/scratch"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // ownKeys is the flags of a command that makes keys of its own.

@@ -18,7 +18,7 @@ import (
 	"github.com/txbus/txbus/cmd/internal/serve"
 	"github.com/txbus/txbus/cmd/internal/shell"
 	"github.com/txbus/txbus/embedded"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 type shellCommand struct {
@@ -88,7 +88,7 @@ func (c *shellCommand) cluster(ctx context.Context, g *globals, given flagsGiven
 		if conn, err = g.connect(ctx, connect.Options{Name: "txbus shell"}); err != nil {
 			return nil, "", nil, err
 		}
-		return conn, connect.Address(conn), func() { line.CloseConn(conn) }, nil
+		return conn, connect.Address(conn), func() { natsconn.CloseConn(conn) }, nil
 	}
 	if given("nats") {
 		return nil, "", nil, errors.New("--embedded and --nats exclude each other")

@@ -143,8 +143,8 @@ func backlogTable(s *inspect.Status) [][]string {
 func snapshotTable(s *inspect.Status) [][]string {
 	rows := [][]string{{"BRANCH", "OPEN SNAPSHOTS", "OLDEST", "MEMORY"}}
 	for i := range s.Nodes {
-		if n := &s.Nodes[i]; n.Cuts > 0 {
-			rows = append(rows, []string{n.Name, strconv.Itoa(n.Cuts), n.CutAge.Round(time.Millisecond).String(), units.BytesSize(float64(n.CutBytes))})
+		if n := &s.Nodes[i]; n.Snapshots > 0 {
+			rows = append(rows, []string{n.Name, strconv.Itoa(n.Snapshots), n.SnapshotAge.Round(time.Millisecond).String(), units.BytesSize(float64(n.SnapshotBytes))})
 		}
 	}
 	return rows

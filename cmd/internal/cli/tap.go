@@ -13,10 +13,10 @@ import (
 	"golang.org/x/term"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/connect"
 	"github.com/txbus/txbus/cmd/internal/serve"
-	"github.com/txbus/txbus/internal/line"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 
@@ -66,7 +66,7 @@ func (c *tapCommand) Run(ctx context.Context, g *globals) error {
 	if err != nil {
 		return err
 	}
-	defer line.CloseConn(conn)
+	defer natsconn.CloseConn(conn)
 	tap, err := trace.Listen(conn, g.Prefix, c.All, trace.Inboxes)
 	if err != nil {
 		return err

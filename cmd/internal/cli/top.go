@@ -13,9 +13,9 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/inspect"
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 type topCommand struct {

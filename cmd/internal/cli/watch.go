@@ -6,10 +6,10 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/connect"
-	"github.com/txbus/txbus/internal/line"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 type watchCommand struct {
@@ -24,7 +24,7 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 	if err != nil {
 		return err
 	}
-	defer line.CloseConn(conn)
+	defer natsconn.CloseConn(conn)
 	cl, err := client.New(conn, client.Config{Prefix: g.Prefix})
 	if err != nil {
 		return err

@@ -14,8 +14,8 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/textfile"
 )

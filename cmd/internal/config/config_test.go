@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/fuzztest"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 const sample = "\ufeff# the servers\r\n\r\n a\tlocalhost\u00a010001 \r\n// second\nB [::1] 10002 7000"

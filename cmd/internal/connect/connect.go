@@ -15,9 +15,9 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/line"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/natsconn"
 )
 
 // DefaultURL is where txbus looks for NATS unless told otherwise.
@@ -93,13 +93,13 @@ func (f *Flags) handlers(ctx context.Context, o Options) []nats.Option {
 	var denied, dropped sync.Once // a stranger can cause either as often as they like
 	return []nats.Option{
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
-			subject, publish := line.Denied(err)
+			subject, publish := natsconn.Denied(err)
 			switch {
 			case errors.Is(err, nats.ErrSlowConsumer):
 				dropped.Do(func() { logger.Warn("messages arrive faster than they are handled, and some are dropped") })
 			case errors.Is(err, nats.ErrMaxSubscriptionsExceeded):
 				if !o.Nodes {
-					program.Fail(ctx, line.ErrSubscriptions)
+					program.Fail(ctx, natsconn.ErrSubscriptions)
 				}
 			case !errors.Is(err, nats.ErrPermissionViolation):
 				logger.Warn("NATS: " + err.Error())
@@ -110,7 +110,7 @@ func (f *Flags) handlers(ctx context.Context, o Options) []nats.Option {
 			case subject == o.Optional || publish && safe.Reply(subject):
 				denied.Do(func() { logger.Warn("NATS denies access to " + safe.Text(subject)) })
 			default:
-				program.Fail(ctx, line.Denial(err))
+				program.Fail(ctx, natsconn.Denial(err))
 			}
 		}),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) {
@@ -123,7 +123,7 @@ func (f *Flags) handlers(ctx context.Context, o Options) []nats.Option {
 			if err := conn.LastError(); err != nil && isRefusal(err) {
 				program.Fail(ctx, fmt.Errorf("NATS no longer accepts the credentials: %w", err))
 			} else if err != nil && isViolation(err) {
-				program.Fail(ctx, fmt.Errorf("%w: %w", line.ErrClosed, err))
+				program.Fail(ctx, fmt.Errorf("%w: %w", natsconn.ErrClosed, err))
 			}
 		}),
 	}

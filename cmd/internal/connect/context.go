@@ -12,7 +12,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // savedContext is a context of the nats CLI.

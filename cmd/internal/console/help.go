@@ -5,7 +5,6 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // help returns the answer to HELP.
@@ -17,7 +16,7 @@ func help() string {
 	add("BEGIN ONCE key", "the same, with the key on every branch")
 	add("BEGIN READ ONLY", "start one that reads a snapshot, and takes no locks")
 	for _, v := range script.Verbs() {
-		spec := verb.Of(v)
+		spec := v.Spec()
 		add(spec.Name+" "+spec.Example, spec.Help)
 	}
 	add("COMMIT", "make it all take effect, unless an account would end below its floor")

@@ -6,11 +6,10 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/session"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 func keyOf(op *bus.Op) string { return op.Branch + "." + op.Name }
@@ -19,7 +18,7 @@ func apiOp(parsed bus.Op) client.Op { return client.Op(session.OpOf(parsed)) }
 
 // reply prints the answer to an operation that has succeeded.
 func (c *Console) reply(op *bus.Op, v *client.Value) {
-	if verb.Of(op.Verb).Result == verb.Value {
+	if op.Verb.Spec().Result == bus.ResultValue {
 		c.show(keyOf(op), v)
 	} else {
 		c.showPage(v)

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/internal/jsontxn"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
 )
 

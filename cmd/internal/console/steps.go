@@ -8,7 +8,6 @@ import (
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 var errSecondBegin = errors.New("ignored, as a transaction is open already")
@@ -114,7 +113,7 @@ func (c *Console) checkOp(ctx context.Context, op *bus.Op, usage *limits.Usage) 
 
 // perform runs an operation, a scan page by page, and prints its reply if it succeeds.
 func (c *Console) perform(ctx context.Context, tx *client.Tx, op bus.Op) (cut, error) {
-	if verb.Of(op.Verb).Result == verb.Page {
+	if op.Verb.Spec().Result == bus.ResultPage {
 		op.Amount = limits.ScanPage
 	}
 	for {

@@ -180,7 +180,7 @@ func (im *Import) Apply(ctx context.Context, progress func(done int)) error {
 // mark returns the operation that remembers the batch for good, and fails if it is remembered. The mark is kept as an idempotency
 // key, so that backups have it, and exports and scans do not.
 func (b *batch) mark() client.Op {
-	row := (&once.Receipt{Key: once.HashOf(b.name + "/mark")}).Row(int64(markLifetime))
+	row := (&once.Record{Key: once.HashOf(b.name + "/mark")}).Row(int64(markLifetime))
 	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: row.Name, Text: row.Text, Amount: row.Left}))
 }
 

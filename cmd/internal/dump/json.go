@@ -13,7 +13,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/script"
 )
 

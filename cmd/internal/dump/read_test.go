@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/fuzztest"
+	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 func read(text string) (string, error) {

@@ -12,9 +12,9 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/ask"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // answerTime is how long a coordinator gets to hear from the participants.
@@ -49,7 +49,7 @@ func Abort(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, name str
 	case n == 0 || safe.Token(coord) != nil:
 		return name, fmt.Errorf("%s holds no lock and waits for none: see txbus locks", name)
 	}
-	answer := cancel(ctx, conn, subjects.CoordUpkeep(coord), bus.TxnID{Coord: coord, N: n})
+	answer := cancel(ctx, conn, subjects.CoordControl(coord), bus.TxnID{Coord: coord, N: n})
 	return name, explain(name, answer, locks)
 }
 
@@ -81,7 +81,7 @@ func abortPlain(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, nam
 		}
 	}
 	for _, branch := range branches {
-		if cancel(ctx, conn, subjects.BranchUpkeep(branch), bus.TxnID{Coord: name}) != bus.Aborted.String() {
+		if cancel(ctx, conn, subjects.BranchControl(branch), bus.TxnID{Coord: name}) != bus.Aborted.String() {
 			return errors.New(name + " has moved on at branch " + branch + ": see txbus locks")
 		}
 	}
@@ -90,13 +90,13 @@ func abortPlain(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, nam
 
 // cancel returns a node's answer, or "" if there is none.
 func cancel(ctx context.Context, conn *nats.Conn, subject string, id bus.TxnID) (answer string) {
-	asker, err := ask.New(conn)
+	asker, err := natsreq.New(conn)
 	if err != nil {
 		return ""
 	}
 	defer asker.Close()
 	asOperator(&bus.Message{Kind: bus.KindCancel, Txn: id}, func(header nats.Header, payload []byte) {
-		q := ask.Question{Subject: subject, Header: header, Data: payload}
+		q := natsreq.Request{Subject: subject, Header: header, Data: payload}
 		_ = asker.Do(ctx, q, answerTime, func(msg *nats.Msg) bool { // without an answer there is none to return
 			if slices.Contains(answers, string(msg.Data)) {
 				answer = string(msg.Data)

@@ -33,8 +33,8 @@ type Stakes struct {
 	Log    *StoredLog `json:"log,omitempty"`
 	NoLog  string     `json:"no_log,omitempty"`
 
-	marked, unmarked []bus.Pin // its logs, by whether the register has them as forgotten
-	unheard          bool      // no node at all has answered
+	marked, unmarked []bus.FencingToken // its logs, by whether the register has them as forgotten
+	unheard          bool               // no node at all has answered
 }
 
 // Already reports whether each of its logs has been forgotten before.
@@ -103,7 +103,7 @@ func (f *Forgetter) Assess(ctx context.Context) (*Stakes, error) {
 
 // describe returns a log's stream, or why it cannot. That is no failure: a lost log is the usual reason to forget a branch.
 func (f *Forgetter) describe(ctx context.Context, stream string) (log *StoredLog, why string) {
-	info, err := f.api.Stream(ctx, stream, "", f.subjects.BranchUpkeep("-"))
+	info, err := f.api.Stream(ctx, stream, "", f.subjects.BranchControl("-"))
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound):
 		return nil, "this JetStream has no such stream"
@@ -121,7 +121,7 @@ func (f *Forgetter) Reassess(ctx context.Context, agreed *Stakes) (*Stakes, erro
 	if err != nil {
 		return nil, err
 	}
-	otherLog := slices.ContainsFunc(s.unmarked, func(log bus.Pin) bool { return !slices.Contains(agreed.unmarked, log) })
+	otherLog := slices.ContainsFunc(s.unmarked, func(log bus.FencingToken) bool { return !slices.Contains(agreed.unmarked, log) })
 	written := s.Log != nil && (agreed.Log == nil || s.Log.LastEntry != agreed.Log.LastEntry)
 	if otherLog || written {
 		return nil, fmt.Errorf("the log of branch %s has changed since the question, so nothing was forgotten: run this again", f.branch)
@@ -139,10 +139,10 @@ func (f *Forgetter) Forget(ctx context.Context, s *Stakes) error {
 	}
 	gone := slices.Concat(s.marked, s.unmarked)
 	if !s.Durable {
-		gone = []bus.Pin{{Branch: f.branch, Epoch: node.FirstMemoryEpoch}}
+		gone = []bus.FencingToken{{Branch: f.branch, Epoch: node.FirstMemoryEpoch}}
 	}
 	for deadline := time.Now().Add(forgetTime); time.Now().Before(deadline); {
-		asOperator(&bus.Message{Kind: bus.KindForget, Pins: gone}, func(header nats.Header, payload []byte) {
+		asOperator(&bus.Message{Kind: bus.KindForget, Tokens: gone}, func(header nats.Header, payload []byte) {
 			_ = f.conn.PublishMsg(&nats.Msg{Subject: f.subjects.CoordBeats(), Header: header, Data: payload}) // a survey shows its effect
 		})
 		if s.unheard {
@@ -160,14 +160,14 @@ func (f *Forgetter) Forget(ctx context.Context, s *Stakes) error {
 }
 
 // logs returns each log that the branch is known to have had, by whether the register has it as forgotten.
-func (f *Forgetter) logs(ctx context.Context, status *Status) (marked, unmarked []bus.Pin, err error) {
+func (f *Forgetter) logs(ctx context.Context, status *Status) (marked, unmarked []bus.FencingToken, err error) {
 	roster, stream, err := f.register.Roster(ctx)
 	if err != nil {
 		return nil, nil, fmt.Errorf("cannot read the register: %w", jsapi.Explain(err))
 	}
 	logs, listed := status.logsOf(f.branch)
 	member := slices.Contains(roster.Members, f.branch)
-	marked = slices.DeleteFunc(roster.Forgotten, func(p bus.Pin) bool { return p.Branch != f.branch })
+	marked = slices.DeleteFunc(roster.Forgotten, func(p bus.FencingToken) bool { return p.Branch != f.branch })
 	if stream == nil && len(logs) > 0 || listed && !member && len(marked) == 0 {
 		return nil, nil, errors.New("branch " + f.branch + " is durable, but its register is out of reach: give the --js-domain of its log; " +
 			"in a mesh of two, start its server on an empty directory instead")
@@ -180,8 +180,8 @@ func (f *Forgetter) logs(ctx context.Context, status *Status) (marked, unmarked 
 		logs = append(logs, note.Log)
 	}
 	for _, log := range logs {
-		if pin := (bus.Pin{Branch: f.branch, Log: log}); !slices.Contains(marked, pin) && !slices.Contains(unmarked, pin) {
-			unmarked = append(unmarked, pin)
+		if token := (bus.FencingToken{Branch: f.branch, Log: log}); !slices.Contains(marked, token) && !slices.Contains(unmarked, token) {
+			unmarked = append(unmarked, token)
 		}
 	}
 	return marked, unmarked, nil

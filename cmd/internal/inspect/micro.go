@@ -13,9 +13,9 @@ import (
 	"github.com/nats-io/nuid"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 const serviceName = "txbus"
@@ -35,17 +35,17 @@ func Advertise(ctx context.Context, conn *nats.Conn, prefix, version string) (st
 		Name: serviceName, ID: nuid.Next(), Version: version, Metadata: map[string]string{"prefix": prefix},
 	}}
 	s.subjects, _ = bus.NewSubjects(prefix) // the nodes have checked it
-	var subs []line.Subscription
+	var subs []natsconn.Subscription
 	for _, verb := range []micro.Verb{micro.PingVerb, micro.InfoVerb, micro.StatsVerb} {
 		for _, scope := range [][2]string{{"", ""}, {serviceName, ""}, {serviceName, s.identity.ID}} {
 			subject, err := micro.ControlSubject(verb, scope[0], scope[1])
 			if err != nil {
 				return nil, err
 			}
-			subs = append(subs, line.Subscription{Subject: subject, Handler: func(msg *nats.Msg) { s.answer(verb, msg.Reply) }})
+			subs = append(subs, natsconn.Subscription{Subject: subject, Handler: func(msg *nats.Msg) { s.answer(verb, msg.Reply) }})
 		}
 	}
-	l, err := line.Listen(ctx, conn, subs...)
+	l, err := natsconn.Listen(ctx, conn, subs...)
 	if err != nil {
 		return nil, err
 	}

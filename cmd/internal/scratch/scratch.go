@@ -8,8 +8,8 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // Kind is a command that makes keys.

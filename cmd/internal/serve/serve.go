@@ -19,13 +19,13 @@ import (
 
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/connect"
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/coord"
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/host"
-	"github.com/txbus/txbus/internal/line"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/script"
 )
 
@@ -189,7 +189,7 @@ func (f *Flags) Join(ctx context.Context, s Setting, branches []string) (*Proces
 		return nil, err
 	}
 	p.URL = connect.Address(p.Conn)
-	hangUp := func() { line.CloseConn(p.Conn) }
+	hangUp := func() { natsconn.CloseConn(p.Conn) }
 	nodes, err := host.Start(ctx, p.Conn, cfg)
 	if err != nil {
 		hangUp()

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 var bareVerbs = []string{"ABORT", "BEGIN", "COMMIT", "HELP", "QUIT"}
@@ -13,7 +13,7 @@ var bareVerbs = []string{"ABORT", "BEGIN", "COMMIT", "HELP", "QUIT"}
 // verbsWith returns the verbs that a key follows, or the others, each with the space after it.
 func verbsWith(key bool) (words []string) {
 	for _, v := range script.Verbs() {
-		if target := verb.Of(v).Target; key == (target != verb.Subject && target != verb.Transaction) {
+		if target := v.Spec().Target; key == (target != bus.TargetSubject && target != bus.TargetTransaction) {
 			words = append(words, v.String()+" ")
 		}
 	}

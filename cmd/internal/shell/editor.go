@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/textfile"
 )
 
@@ -83,7 +83,7 @@ func (e *Editor) read() {
 		e.mu.Lock()
 		e.lines, e.err = append(e.lines, typed), err
 		e.mu.Unlock()
-		line.Signal(e.ready)
+		natsconn.Signal(e.ready)
 	}
 }
 
@@ -153,7 +153,7 @@ func (k *keys) Read(p []byte) (int, error) {
 		}
 		k.e.resize()
 		if bytes.IndexByte(p[:n], ctrlC) >= 0 {
-			line.Signal(k.e.interrupts)
+			natsconn.Signal(k.e.interrupts)
 		}
 		k.pending = bytes.ReplaceAll(p[:n], []byte{ctrlC}, []byte(eraseLine))
 	}

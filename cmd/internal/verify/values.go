@@ -6,14 +6,13 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/internal/tools/history"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // note records the values of the next operations.
 func note(t *history.Txn, values []client.Value) {
 	for i := range values {
 		switch op, v := &t.Ops[t.Done], &values[i]; {
-		case verb.Of(op.Verb).Result == verb.Page:
+		case op.Verb.Spec().Result == bus.ResultPage:
 			page := bus.Value{Kind: bus.LastPage}
 			if v.More {
 				page.Kind = bus.Page
@@ -23,7 +22,7 @@ func note(t *history.Txn, values []client.Value) {
 				page.Rows = append(page.Rows, bus.Row{Name: strings.TrimPrefix(e.Key, op.Branch+"."), Kind: one.Kind, Amount: one.Amount, Text: one.Text, Terms: one.Terms})
 			}
 			t.Values = append(t.Values, page)
-		case verb.Of(op.Verb).Target == verb.Prefix:
+		case op.Verb.Spec().Target == bus.TargetPrefix:
 			t.Values = append(t.Values, bus.Value{Kind: bus.Total, Amount: v.Sum, Count: uint64(v.Count)})
 		case op.Verb.Reads():
 			t.Values = append(t.Values, valueOf(v))

@@ -5,9 +5,9 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/inspect"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // maxContended is how many keys the page has for each branch.

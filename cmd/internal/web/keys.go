@@ -6,7 +6,6 @@ import (
 	"sync"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // Between a coordinator and a branch, keys go without their branch. The page puts it back, so that a key reads the same everywhere.
@@ -17,13 +16,13 @@ const quoted = `"(?:[^"\\]|\\.)*"`
 // operations matches a value, or a verb with the name after it. Its group is that name if it is a key's, or a prefix.
 var operations = sync.OnceValue(func() *regexp.Regexp {
 	var keyed, others []string
-	for _, v := range verb.All[bus.Verb]() {
-		switch spec := verb.Of(v); spec.Target {
-		case verb.Key, verb.Prefix:
+	for _, v := range bus.Verbs() {
+		switch spec := v.Spec(); spec.Target {
+		case bus.TargetKey, bus.TargetPrefix:
 			keyed = append(keyed, spec.Name)
-		case verb.IdempotencyKey, verb.Subject:
+		case bus.TargetIdempotencyKey, bus.TargetSubject:
 			others = append(others, spec.Name)
-		case verb.Transaction, verb.Feed:
+		case bus.TargetTransaction, bus.TargetFeed:
 		}
 	}
 	return regexp.MustCompile(quoted + `|(?:^| )(?:(?:` + strings.Join(keyed, "|") + `) (\S*)|(?:AS|` + strings.Join(others, "|") + `) \S*)`)

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 

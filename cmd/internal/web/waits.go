@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/inspect"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 const maxQueues = 20

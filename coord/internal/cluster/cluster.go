@@ -49,7 +49,7 @@ type Cluster struct {
 func New(cfg Config, env node.Env) *Cluster {
 	cfg.Patience = cmp.Or(cfg.Patience, node.Patience)
 	c := &Cluster{cfg: cfg, env: env, links: map[string]*Link{}, peers: map[string]*peer{}, view: 1, changedAt: env.Start.Mono}
-	c.silent = silentPeers{port: env.Port, subjects: cfg.Subjects, nobody: cfg.Subjects.SessionUpkeep(cfg.Name + "-nobody")}
+	c.silent = silentPeers{port: env.Port, subjects: cfg.Subjects, nobody: cfg.Subjects.SessionControl(cfg.Name + "-nobody")}
 	c.members, c.starting = map[string]bool{}, map[string]int{}
 	if env.ReadRegister != nil {
 		c.unread = errUnread
@@ -91,7 +91,7 @@ func (c *Cluster) reachable() (names []string) {
 }
 
 func (c *Cluster) self() bus.Node {
-	self := bus.Node{Pin: bus.Pin{Branch: c.cfg.Name}, Policy: c.cfg.Policy, Started: c.env.Start.Wall}
+	self := bus.Node{FencingToken: bus.FencingToken{Branch: c.cfg.Name}, Policy: c.cfg.Policy, Started: c.env.Start.Wall}
 	if c.leaving {
 		self.Stage = bus.Moving
 	}
@@ -112,16 +112,16 @@ func (c *Cluster) Beat(progress, cuts *bus.Progress) {
 // beat asks branches for their status.
 func (c *Cluster) beat(subject string, progress, cuts *bus.Progress) {
 	self := c.self()
-	var reached []bus.Pin
+	var reached []bus.FencingToken
 	if progress != nil {
 		for _, name := range c.reachable() {
-			reached = append(reached, bus.Pin{Branch: name})
+			reached = append(reached, bus.FencingToken{Branch: name})
 		}
 		self.Rank, self.Process = uint64(len(reached)), c.env.Process
 	}
 	c.beats++
 	c.env.Port.Send(subject, &bus.Message{
-		Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Cuts: cuts, Pins: reached,
+		Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Snapshots: cuts, Tokens: reached,
 	})
 }
 
@@ -147,14 +147,14 @@ func (c *Cluster) OnAnnouncement(now node.Now, from string, msg *bus.Message) {
 		if l.Moving() {
 			l.silent = 0
 		}
-	case l == nil || !node.SameOwner(l.Pin, msg.Nodes[0].Pin):
-		c.beat(c.cfg.Subjects.BranchUpkeep(from), nil, nil)
+	case l == nil || !node.SameOwner(l.FencingToken, msg.Nodes[0].FencingToken):
+		c.beat(c.cfg.Subjects.BranchControl(from), nil, nil)
 	}
 }
 
 // Refused hears a branch say that the owner of a pin is going, or has gone. That can overtake its status.
-func (c *Cluster) Refused(now node.Now, l *Link, pin bus.Pin) {
-	if node.SameOwner(pin, l.Pin) && l.Stage != bus.Moving {
+func (c *Cluster) Refused(now node.Now, l *Link, token bus.FencingToken) {
+	if node.SameOwner(token, l.FencingToken) && l.Stage != bus.Moving {
 		l.Stage = bus.Moving
 		c.Ask(now, l)
 	}
@@ -170,11 +170,11 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 	if l == nil {
 		l = c.newLink(from)
 	}
-	sameOwner := node.SameOwner(n.Pin, l.Pin) && n.Instance == l.Instance
+	sameOwner := node.SameOwner(n.FencingToken, l.FencingToken) && n.Instance == l.Instance
 	if sameOwner && msg.Seq <= l.seq || !sameOwner && !l.yieldsTo(&n) {
 		return nil // late, or from an owner that has been replaced
 	}
-	c.noteOwner(now, l, &n, msg.Pins)
+	c.noteOwner(now, l, &n, msg.Tokens)
 	switch {
 	case n.Policy != c.cfg.Policy:
 		trouble, stop := node.Disagree(&c.env, now, new(c.self()), &n, sameOwner)
@@ -198,7 +198,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 
 func (c *Cluster) newLink(branch string) *Link {
 	s := c.cfg.Subjects
-	c.links[branch] = &Link{Ops: s.Ops(branch), Upkeep: s.BranchUpkeep(branch), askedAt: -node.Tick, patience: c.cfg.Patience}
+	c.links[branch] = &Link{Ops: s.Ops(branch), Upkeep: s.BranchControl(branch), askedAt: -node.Tick, patience: c.cfg.Patience}
 	return c.links[branch]
 }
 
@@ -225,7 +225,7 @@ func (c *Cluster) Tick(now node.Now) {
 		if l.silent == c.cfg.Patience+1 {
 			c.changed(now, l)
 		}
-		if l.Suspected() && c.registered.Lost(l.Pin) {
+		if l.Suspected() && c.registered.Lost(l.FencingToken) {
 			c.drop(now, l)
 		}
 	}

@@ -31,7 +31,7 @@ func newRig(t *testing.T, expected ...string) *rig {
 }
 
 func durable(epoch, link, log uint64) bus.Node {
-	return bus.Node{Pin: bus.Pin{Branch: "A", Epoch: epoch, Link: link, Log: log}, Role: bus.Owner, Durable: true, Instance: epoch}
+	return bus.Node{FencingToken: bus.FencingToken{Branch: "A", Epoch: epoch, Link: link, Log: log}, Role: bus.Owner, Durable: true, Instance: epoch}
 }
 
 func (r *rig) status(n bus.Node) *Link {
@@ -83,7 +83,7 @@ func TestLinkFollowsTheOwner(t *testing.T) {
 func TestOnlyASilentBranchIsDropped(t *testing.T) {
 	r := newRig(t)
 	l := r.status(durable(1, 1, 7))
-	forget := &bus.Message{Kind: bus.KindForget, Pins: []bus.Pin{{Branch: "A", Log: 7}}}
+	forget := &bus.Message{Kind: bus.KindForget, Tokens: []bus.FencingToken{{Branch: "A", Log: 7}}}
 	r.OnPeer(r.now, "operator", forget)
 	r.hasTold("A changed")
 	r.ticks(2)
@@ -103,7 +103,7 @@ func TestViewHasBranchesThatHaveNotAnswered(t *testing.T) {
 	}
 	r.OnRegister(node.RegisterResult{Roster: node.Roster{Members: []string{"A"}}})
 	r.OnRegister(node.RegisterResult{Err: errors.New("later")})
-	r.OnPeer(r.now, "other", &bus.Message{Kind: bus.KindBeat, Nodes: []bus.Node{{Rank: 1}}, Pins: []bus.Pin{{Branch: "C"}}})
+	r.OnPeer(r.now, "other", &bus.Message{Kind: bus.KindBeat, Nodes: []bus.Node{{Rank: 1}}, Tokens: []bus.FencingToken{{Branch: "C"}}})
 	shows := func(want ...string) {
 		t.Helper()
 		var got []string
@@ -148,7 +148,7 @@ func TestALateStatusDoesNotCount(t *testing.T) {
 func TestForgetIsNoReadingOfTheRegister(t *testing.T) {
 	r := newRig(t)
 	r.unread = errUnread
-	r.OnPeer(r.now, "operator", &bus.Message{Kind: bus.KindForget, Pins: []bus.Pin{{Branch: "A", Log: 7}}})
+	r.OnPeer(r.now, "operator", &bus.Message{Kind: bus.KindForget, Tokens: []bus.FencingToken{{Branch: "A", Log: 7}}})
 	if r.View().Failure == nil {
 		t.Error("the view claims to be complete")
 	}

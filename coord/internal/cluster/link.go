@@ -56,8 +56,8 @@ func (l *Link) Moving() bool { return l.Stage == bus.Moving && !l.Suspected() }
 func (l *Link) Handover() *bus.Failure { return node.Handover(l.Branch, "it is changing hands") }
 
 // Succeeds reports whether the link's owner has taken over the log of an earlier pin.
-func (l *Link) Succeeds(pin bus.Pin) bool {
-	return l.Durable && l.Log == pin.Log && l.Epoch > pin.Epoch && !node.InMemory(pin)
+func (l *Link) Succeeds(token bus.FencingToken) bool {
+	return l.Durable && l.Log == token.Log && l.Epoch > token.Epoch && !node.InMemory(token)
 }
 
 // NewerThan reports whether a client with this view lacks the link's pin.

@@ -29,13 +29,13 @@ func (c *Cluster) OnPeer(now node.Now, from string, msg *bus.Message) {
 		c.silent.remove(from)
 	case msg.Kind == bus.KindBeat && len(msg.Nodes) == 1:
 		p := &peer{branches: msg.Nodes[0].Rank, process: msg.Nodes[0].Process}
-		for _, pin := range msg.Pins {
-			p.reached = append(p.reached, pin.Branch)
+		for _, token := range msg.Tokens {
+			p.reached = append(p.reached, token.Branch)
 		}
 		c.peers[from] = p
 		c.silent.remove(from)
 	case msg.Kind == bus.KindForget:
-		c.onForgotten(now, msg.Pins)
+		c.onForgotten(now, msg.Tokens)
 	}
 }
 

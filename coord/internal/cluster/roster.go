@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxRoster bounds the branches, and the forgotten logs, that a coordinator keeps in mind.
@@ -68,13 +68,13 @@ func (c *Cluster) takeRoster(r node.Roster) {
 }
 
 // noteOwner learns from the status of a link's owner, or of its successor.
-func (c *Cluster) noteOwner(now node.Now, l *Link, n *bus.Node, roster []bus.Pin) {
+func (c *Cluster) noteOwner(now node.Now, l *Link, n *bus.Node, roster []bus.FencingToken) {
 	var how string
 	switch {
-	case l.Log == 0 || n.Log == 0 || node.SameOwner(l.Pin, n.Pin) && l.Instance == n.Instance:
-	case l.Log != n.Log && !c.registered.Lost(l.Pin):
+	case l.Log == 0 || n.Log == 0 || node.SameOwner(l.FencingToken, n.FencingToken) && l.Instance == n.Instance:
+	case l.Log != n.Log && !c.registered.Lost(l.FencingToken):
 		how = "a new log"
-	case l.Log == n.Log && n.Mark < l.Mark && (n.Epoch >= l.Epoch || n.Started > now.Wall-int64(now.Mono-l.heardAt)):
+	case l.Log == n.Log && n.LogIndex < l.LogIndex && (n.Epoch >= l.Epoch || n.Started > now.Wall-int64(now.Mono-l.heardAt)):
 		// A former owner is behind too, but it has a lower epoch, and had started before its successor fell silent.
 		how = "an earlier copy of its log"
 	}
@@ -144,13 +144,13 @@ func (c *Cluster) incomplete() *bus.Failure {
 }
 
 // onForgotten is `txbus forget`, which has seen that nobody serves the branches and has marked their logs.
-func (c *Cluster) onForgotten(now node.Now, gone []bus.Pin) {
+func (c *Cluster) onForgotten(now node.Now, gone []bus.FencingToken) {
 	r := node.Roster{Forgotten: slices.DeleteFunc(slices.Clone(gone), node.InMemory)}
 	unread := c.unread
 	c.takeRoster(r)
 	c.unread = unread
-	for _, pin := range gone {
-		if l := c.links[pin.Branch]; l != nil && l.silent > 1 && (!l.Durable || r.Lost(l.Pin)) {
+	for _, token := range gone {
+		if l := c.links[token.Branch]; l != nil && l.silent > 1 && (!l.Durable || r.Lost(l.FencingToken)) {
 			c.drop(now, l)
 		}
 	}

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 // maxSilent bounds the silent coordinators that are kept in mind. The longest silent makes room.
@@ -54,7 +54,7 @@ func (s *silentPeers) tick() {
 		p := &s.peers[i]
 		p.ticks++
 		p.unproven++
-		s.port.Request(s.subjects.SessionUpkeep(p.name), knock)
+		s.port.Request(s.subjects.SessionControl(p.name), knock)
 	}
 	if len(s.peers) > 0 {
 		s.port.Request(s.nobody, knock)
@@ -63,7 +63,7 @@ func (s *silentPeers) tick() {
 
 func (s *silentPeers) noResponders(subject string) {
 	if subject != s.nobody {
-		s.peers = slices.DeleteFunc(s.peers, func(p silentPeer) bool { return subject == s.subjects.SessionUpkeep(p.name) })
+		s.peers = slices.DeleteFunc(s.peers, func(p silentPeer) bool { return subject == s.subjects.SessionControl(p.name) })
 		return
 	}
 	for i := range s.peers {

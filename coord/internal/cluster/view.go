@@ -16,18 +16,18 @@ func (c *Cluster) ViewNumber() uint64 { return c.view }
 func (c *Cluster) View() bus.Message {
 	nodes := make([]bus.Node, 0, len(c.links)+len(c.peers))
 	for _, l := range c.links {
-		nodes = append(nodes, bus.Node{Pin: l.Pin, Role: bus.Owner, Durable: l.Durable, Trouble: l.Down()})
+		nodes = append(nodes, bus.Node{FencingToken: l.FencingToken, Role: bus.Owner, Durable: l.Durable, Trouble: l.Down()})
 		if l.Suspected() {
 			nodes[len(nodes)-1].Via = c.via(l.Branch)
 		}
 	}
 	for _, name := range c.unheardOf() {
-		nodes = append(nodes, bus.Node{Pin: bus.Pin{Branch: name}, Role: bus.Owner, Durable: true, Trouble: node.NotHeard, Via: c.via(name)})
+		nodes = append(nodes, bus.Node{FencingToken: bus.FencingToken{Branch: name}, Role: bus.Owner, Durable: true, Trouble: node.NotHeard, Via: c.via(name)})
 	}
 	reachable := uint64(len(c.reachable()))
 	for name, p := range c.peers {
 		if p.branches >= reachable && p.fresh() {
-			nodes = append(nodes, bus.Node{Pin: bus.Pin{Branch: name}})
+			nodes = append(nodes, bus.Node{FencingToken: bus.FencingToken{Branch: name}})
 		}
 	}
 	slices.SortFunc(nodes, func(a, b bus.Node) int { return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.Branch, b.Branch)) })

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/threshold"
 )
 
 const (
@@ -72,14 +72,14 @@ func New(port *node.Port, subjects bus.Subjects, thresholds threshold.Set) *Dete
 
 // Receive takes a report or a confirmation from a branch.
 func (d *Detector) Receive(now node.Now, branch string, m *bus.Message) {
-	pin, _ := m.PinOf(branch)
+	token, _ := m.TokenOf(branch)
 	switch old := d.reports[branch]; {
 	case m.Kind == bus.KindConfirmed:
 		d.onConfirmed(now, branch, m)
 	case m.Kind != bus.KindWaits:
 		d.port.Malformed++
-	case old == nil || pin.Epoch > old.epoch || pin.Epoch == old.epoch && m.Seq > old.seq:
-		d.reports[branch] = &report{epoch: pin.Epoch, seq: m.Seq, queues: m.Queues, at: now.Mono}
+	case old == nil || token.Epoch > old.epoch || token.Epoch == old.epoch && m.Seq > old.seq:
+		d.reports[branch] = &report{epoch: token.Epoch, seq: m.Seq, queues: m.Queues, at: now.Mono}
 		d.changed = d.changed || len(m.Queues) > 0
 	}
 }
@@ -199,6 +199,6 @@ func (d *Detector) confirm(now node.Now, cycle []bus.Edge) {
 	d.suspects[d.lastSuspect] = s
 	for _, branch := range slices.Sorted(maps.Keys(byBranch)) {
 		s.unconfirmed[branch] = len(byBranch[branch])
-		d.port.Send(d.subjects.BranchUpkeep(branch), &bus.Message{Kind: bus.KindConfirm, Seq: d.lastSuspect, Edges: byBranch[branch]})
+		d.port.Send(d.subjects.BranchControl(branch), &bus.Message{Kind: bus.KindConfirm, Seq: d.lastSuspect, Edges: byBranch[branch]})
 	}
 }

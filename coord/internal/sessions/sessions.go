@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/numbered"
-	"github.com/txbus/txbus/internal/threshold"
+	"github.com/txbus/txbus/bus/threshold"
+	"github.com/txbus/txbus/internal/txntable"
 )
 
 var (
@@ -76,7 +76,7 @@ type Session[T any] struct {
 
 	silent   int
 	reviewAt time.Duration
-	txns     numbered.Table[T]
+	txns     txntable.Table[T]
 
 	ping     uint64
 	progress bus.Progress

@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // Event is one that has been stored, or published by a branch in memory.

@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // No client sees a key expire, only that it has. So the model puts off each expiry until a transaction could tell, and then
@@ -36,7 +35,7 @@ func (t *Txn) couldTell(c *cell) bool {
 	return slices.ContainsFunc(t.Ops, func(op bus.Op) bool {
 		key := keyOf(&op)
 		switch {
-		case verb.Of(op.Verb).Target == verb.Prefix:
+		case op.Verb.Spec().Target == bus.TargetPrefix:
 			return strings.HasPrefix(c.key, key) || c.kind == bus.Held && strings.HasPrefix(c.account(), key)
 		case op.Verb == bus.Hold && op.Branch+"."+op.Text == c.key:
 			return true

@@ -180,7 +180,7 @@ func (c *cell) applyToValue(op *bus.Op) (cause bus.Cause) {
 func (c *cell) applyToIdempotencyKey(op *bus.Op) bus.Cause {
 	switch exists := c.kind != bus.Absent; {
 	case op.Verb == bus.KeepOnce:
-		kept, _ := once.ParseReceipt(op.Name, op.Text) // the workload has made it
+		kept, _ := once.ParseRecord(op.Name, op.Text) // the workload has made it
 		*c = cell{key: c.key, kind: bus.Text, text: string(kept.Digest[:]), holds: math.MaxInt64, gone: math.MaxInt64}
 		return unless(!exists, bus.Unmet)
 	case exists && c.text == op.Text:

@@ -132,7 +132,7 @@ func (t *Txn) sameTerms(saw, want bus.Terms) bool {
 // asModelled puts idempotency keys in order, and leaves only their digests.
 func asModelled(rows []bus.Row) (modelled []bus.Row) {
 	for _, row := range rows {
-		receipt, err := once.ParseReceipt(row.Name, row.Text)
+		receipt, err := once.ParseRecord(row.Name, row.Text)
 		if err != nil || row.Left <= 0 {
 			return rows
 		}

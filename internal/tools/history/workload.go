@@ -11,7 +11,6 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 const (
@@ -112,7 +111,7 @@ func (w *Workload) ops(r *rand.Rand) (ops []bus.Op) {
 	case n == 3 && r.Float64() < w.Scan:
 		// A read for update, so that the write which follows finds its lock taken already.
 		write := w.anyOp(r)
-		if verb.Of(write.Verb).Target == verb.Key {
+		if write.Verb.Spec().Target == bus.TargetKey {
 			ops = []bus.Op{{Verb: bus.Lookup, Branch: write.Branch, Name: write.Name, ForUpdate: r.IntN(2) == 0}}
 		}
 		ops = append(ops, write)
@@ -279,7 +278,7 @@ func (w *Workload) scan(r *rand.Rand) bus.Op {
 	op := w.key(r, []bus.Verb{bus.Scan, bus.ScanReverse, bus.Sum, bus.Census}[r.IntN(7)/2], []string{"a", "a", "t"}[r.IntN(3)])
 	key := op.Name
 	op.Name = []string{w.Prefix, w.Prefix + "a", w.Prefix + "t", key}[r.IntN(4)]
-	if verb.Of(op.Verb).Result == verb.Page {
+	if op.Verb.Spec().Result == bus.ResultPage {
 		op.Amount = r.Int64N(3)
 		if r.IntN(3) == 0 {
 			op.Text = key
@@ -294,7 +293,7 @@ func (w *Workload) anyOp(r *rand.Rand) bus.Op {
 		return w.read(r)
 	case n == 5 && r.Float64() < w.Backup:
 		op := w.key(r, bus.KeepOnce, "kept")
-		row := (&once.Receipt{Key: once.HashOf(op.Name), Digest: once.HashOf("digest")}).Row(0)
+		row := (&once.Record{Key: once.HashOf(op.Name), Digest: once.HashOf("digest")}).Row(0)
 		op.Name, op.Amount, op.Text = row.Name, int64(24*time.Hour), row.Text
 		return op
 	case r.Float64() < w.Ledger && !w.Ordered:

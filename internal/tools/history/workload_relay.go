@@ -6,7 +6,7 @@ import (
 	"strconv"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/safe"
+	"github.com/txbus/txbus/bus/safe"
 )
 
 // burstEvents is enough for an atomic batch.

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // A verb that the workload never draws is one that neither the simulator nor `txbus verify` checks.
@@ -23,7 +22,7 @@ func TestEveryVerbIsDrawnAndModelled(t *testing.T) {
 			}
 		}
 	}
-	for _, v := range verb.All[bus.Verb]() {
+	for _, v := range bus.Verbs() {
 		if !drawn[v] {
 			t.Errorf("the workload never draws %s", v)
 		}

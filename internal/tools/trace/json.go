@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 )
 
 // jsonRequest shows a request to coord.any.run as the coordinator reads it, with an event for each transaction. One that it refuses

@@ -9,7 +9,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/line"
+	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -25,9 +25,9 @@ type Tap struct {
 }
 
 // Listen subscribes to a deployment's transactions, with upkeep to its heartbeats too, and to any further subjects.
-func Listen(conn *nats.Conn, prefix string, upkeep bool, further ...string) (*Tap, error) {
+func Listen(conn *nats.Conn, prefix string, control bool, further ...string) (*Tap, error) {
 	t := &Tap{tracer: NewTracer(prefix), messages: make(chan *nats.Msg, backlog)}
-	for _, subject := range append(t.tracer.Subjects(upkeep), further...) {
+	for _, subject := range append(t.tracer.Subjects(control), further...) {
 		sub, err := conn.ChanSubscribe(subject, t.messages)
 		if err != nil {
 			t.Close()
@@ -37,7 +37,7 @@ func Listen(conn *nats.Conn, prefix string, upkeep bool, further ...string) (*Ta
 	}
 	err := conn.Flush()
 	if errors.Is(conn.LastError(), nats.ErrMaxSubscriptionsExceeded) {
-		err = line.ErrSubscriptions
+		err = natsconn.ErrSubscriptions
 	}
 	if err != nil {
 		t.Close()

@@ -12,11 +12,10 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/safe"
 	"github.com/txbus/txbus/internal/script"
-	"github.com/txbus/txbus/internal/verb"
 )
 
 // The kinds of Event that are not a message of a frame.
@@ -74,9 +73,9 @@ func NewTracer(prefix string) *Tracer {
 
 // Subjects returns what to subscribe to: the transactions, and with upkeep also heartbeats and the like.
 // Answers to clients are on Inboxes.
-func (t *Tracer) Subjects(upkeep bool) []string {
+func (t *Tracer) Subjects(control bool) []string {
 	subjects := []string{t.prefix + "branch.>", t.prefix + "coord.>"}
-	if upkeep {
+	if control {
 		subjects = append(subjects, t.prefix+"txbus.events.>", t.prefix+"txbus.changes.*")
 		for _, kind := range []string{"branch", "coord", "session", "detector", "beat", "watch"} {
 			subjects = append(subjects, t.prefix+"txbus."+kind+".*")
@@ -186,14 +185,14 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 }
 
 func (e *Event) uses(branch string, op *bus.Op) {
-	if target := verb.Of(op.Verb).Target; target == verb.Subject || target == verb.Transaction {
+	if target := op.Verb.Spec().Target; target == bus.TargetSubject || target == bus.TargetTransaction {
 		return
 	}
 	key := safe.Text(branch + "." + op.Name)
-	if e.Keys = append(e.Keys, key); verb.Of(op.Verb).Target == verb.Prefix {
+	if e.Keys = append(e.Keys, key); op.Verb.Spec().Target == bus.TargetPrefix {
 		e.Prefixes = append(e.Prefixes, key)
 	}
-	if verb.Of(op.Verb).Argument == verb.AmountAs {
+	if op.Verb.Spec().Argument == bus.ArgAmountAs {
 		e.Keys = append(e.Keys, safe.Text(branch+"."+op.Text))
 	}
 }

@@ -181,7 +181,7 @@ func (o *Observer) AwaitQuiet(t testing.TB, n int) {
 	Eventually(t, "every lock and transaction to be gone", func() bool {
 		left := 0
 		for _, r := range o.Reports(t, n) {
-			left += r.Open + r.Remembered + r.Locked + r.Cuts + backlog(r)
+			left += r.Open + r.Remembered + r.Locked + r.Snapshots + backlog(r)
 		}
 		return left == 0
 	})

@@ -1,0 +1,362 @@
+package wal
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/txbus/txbus/bus/threshold"
+	"github.com/txbus/txbus/internal/node"
+)
+
+// readLimit is how many entries one read asks for.
+var readLimit = threshold.New("journal.readLimit", 4096, 1, 3)
+
+const (
+	// gapTries is how many reads in a row must miss an entry before it counts as lost. A read from a
+	// replica, or one that races with a trim, can miss without any damage.
+	gapTries = 8
+	// confirmTries is how often the leader must lack the replay's last entry before the replay counts as another history.
+	confirmTries = 3
+)
+
+// ErrDamaged is matched by the errors for a log that cannot be replayed.
+var ErrDamaged = errors.New("the log is damaged")
+
+// Campaign is what a process brings to a log that it means to own.
+type Campaign struct {
+	// Writer is a random number for the entries of this tenure. It must be new for each Loader, also within one
+	// process: after a stale read, its claim could otherwise equal its own earlier one, and pass for stored. It is
+	// also the identity of a log that has none, so it must not be zero.
+	Writer uint64
+	// Known is the identity that the process knows its branch's log by, or zero.
+	Known uint64
+	// Existing forbids making a new log.
+	Existing bool
+}
+
+// Loader replays a log to its end, as often as it is told to read on. Until it has a Claim it only follows: it reads, and
+// changes nothing in JetStream.
+//
+// It takes entries from whoever answers, which is fast, and then has the stream's leader confirm the last. The chain
+// vouches for the rest. If anything is amiss, it starts again and asks only the leader.
+type Loader struct {
+	device *Device
+	claim  Campaign      // its Writer is zero while it follows
+	info   *node.LogInfo // nil until the log is open
+	replay replay
+
+	wary        bool // only the leader is asked
+	atStray     bool // it is asked next, since no chain vouches for another's word that a message is no entry
+	borrowed    bool // the replay has entries that the leader did not give
+	unconfirmed bool // its last is one of those, or the stream may have been replaced since the leader gave it
+	atEnd       bool
+	confirming  bool // the request under way is for that entry
+	outdated    bool // more may have been stored since the latest read was asked for
+	denials     int  // how often in a row the leader has lacked that entry
+
+	first, end uint64 // as of the latest read, like idle
+	idle       time.Duration
+	readAt     time.Duration
+	misses     int
+	doubts     int // how often the same end has been found wanting
+	err        error
+}
+
+// NewLoader starts to replay the device's log into state, which is empty.
+func NewLoader(device *Device, state State) *Loader {
+	device.reset()
+	return &Loader{device: device, replay: replay{state: state, thresholds: device.Thresholds}}
+}
+
+// Campaign makes the Loader open the log, and go on to where it can Take it. Nothing that it has learned so far is relied on.
+func (l *Loader) Campaign(claim Campaign) {
+	l.device.reset()
+	l.claim, l.info, l.doubts = claim, nil, 0
+	l.replay.rewind()
+	l.ReadOn()
+}
+
+// Follow withdraws the Claim, and disowns any Writer that has been taken.
+func (l *Loader) Follow() { l.Campaign(Campaign{}) }
+
+func (l *Loader) opening() bool { return l.claim.Writer != 0 && l.info == nil }
+
+// Index returns the last entry that has been replayed, or zero.
+func (l *Loader) Index() uint64 { return l.replay.last.seq }
+
+// Log returns the identity that this entry has.
+func (l *Loader) Log() uint64 { return l.replay.last.log }
+
+// End returns the stream's last entry, as of the latest read. What has not been read yet counts as entries.
+func (l *Loader) End() uint64 {
+	if l.end < l.replay.next {
+		return min(l.end, l.Index())
+	}
+	return l.end
+}
+
+// CaughtUp reports whether the latest read reached the end of the log.
+func (l *Loader) CaughtUp() bool { return l.atEnd && !l.unconfirmed && !l.replay.behind() }
+
+// ReadOn makes the Loader look for more. It is CaughtUp again only after a read that begins later than this call.
+func (l *Loader) ReadOn() {
+	l.atEnd, l.outdated = false, true
+	l.unconfirmed = !l.Empty()
+}
+
+// Err returns why the log cannot be loaded, or nil.
+func (l *Loader) Err() error { return l.err }
+
+// Info returns what was said of the log when it was opened.
+func (l *Loader) Info() *node.LogInfo { return l.info }
+
+// Empty reports whether the log has never had an entry.
+func (l *Loader) Empty() bool { return l.replay.last.seq == 0 }
+
+// Renewed reports whether what the stream holds goes on under a new identity.
+func (l *Loader) Renewed() bool {
+	return !l.Empty() && l.info.Unclaimed && l.info.Log != l.replay.last.log
+}
+
+// Pump makes the next request if one is due, and returns when to call it again.
+func (l *Loader) Pump(now node.Now) time.Duration {
+	switch {
+	case l.err == nil && l.replay.behind():
+		l.fail(l.replay.catchUp(), true)
+		l.reviewEnd(now)
+		return now.Mono
+	case l.CaughtUp() || l.err != nil || !l.device.idle(now):
+	case l.opening():
+		l.device.request(now, node.LogRequest{Op: node.LogOpen, Existing: l.claim.Existing})
+	case l.atEnd:
+		l.confirming = true
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: l.replay.last.seq, Limit: 1, Sure: true})
+	default:
+		l.confirming, l.outdated = false, false
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: l.device.Thresholds.Of(readLimit), Sure: l.wary || l.atStray})
+	}
+	return l.device.wake(now)
+}
+
+// Done takes the result of a request.
+func (l *Loader) Done(now node.Now, r *node.LogResult) {
+	switch {
+	case !l.device.accept(r):
+		return
+	case r.Fatal:
+		l.err = r.Err
+	case r.Err != nil:
+		l.device.failed(now, r.Err)
+	case l.opening():
+		l.info = r.Info
+		l.device.succeeded()
+	case l.confirming:
+		l.confirm(now, r)
+	default:
+		l.read(now, r)
+	}
+	l.atEnd = l.atEnd && !l.outdated
+	l.reviewEnd(now)
+}
+
+func (l *Loader) reviewEnd(now node.Now) {
+	if l.err != nil || !l.CaughtUp() || l.info == nil {
+		return
+	}
+	// A stale read may have ended before the entry that leads back across a gap, or that gave the log its identity.
+	if err := cmp.Or(l.checkEnd(), l.checkIdentity()); err != nil {
+		l.atEnd = false
+		l.device.failed(now, nil)
+		if l.doubts++; l.doubts == gapTries {
+			l.err = err
+		}
+	}
+}
+
+func (l *Loader) confirm(now node.Now, r *node.LogResult) {
+	last := &l.replay.last
+	switch {
+	case len(r.Entries) > 0 && r.Entries[0].Seq == last.seq:
+		if e, err := decodeEntry(r.Entries[0].Data); err != nil || e.seq != last.seq || e.checksum != last.checksum {
+			l.wary = true
+			l.startOver()
+		}
+		l.unconfirmed = false
+	case r.First > last.seq && r.First <= r.Last:
+		l.atEnd = false // it has been trimmed, so one that follows it must vouch for it
+	case l.denials+1 < confirmTries:
+		l.denials++
+		l.device.failed(now, nil)
+		return
+	default:
+		l.wary = true
+		l.startOver()
+	}
+	l.denials = 0
+	l.device.succeeded()
+}
+
+func (l *Loader) startOver() {
+	l.replay.state.Reset()
+	l.replay = replay{state: l.replay.state, thresholds: l.device.Thresholds}
+	l.borrowed, l.unconfirmed, l.atEnd = false, false, false
+	l.misses = 0
+}
+
+func (l *Loader) read(now node.Now, r *node.LogResult) {
+	l.first, l.end, l.idle, l.readAt = r.First, r.Last, r.Idle, now.Mono
+	l.fail(l.follow(now, r), r.Sure)
+}
+
+// fail takes the error of a replay, or nil. Sure tells that the latest entries are from the leader.
+func (l *Loader) fail(err error, sure bool) {
+	switch {
+	case err == nil:
+	case !l.wary && (l.borrowed || !sure):
+		l.wary = true
+		l.startOver()
+	case errors.Is(err, errNewer):
+		l.err = err
+	default:
+		l.err = fmt.Errorf("%w: %w", ErrDamaged, err)
+	}
+}
+
+var (
+	errUnchained = errors.New("only the leader can vouch for an entry of format 1")
+	errBaseless  = errors.New("its start is gone, and no complete checkpoint stands in for it")
+)
+
+func (l *Loader) follow(now node.Now, r *node.LogResult) error {
+	before := l.replay.next
+	if err := l.replayAll(r); err != nil {
+		return err
+	}
+	next := l.replay.next
+	if next != before {
+		l.doubts = 0
+	}
+	switch {
+	case l.atStray:
+	case max(next, 1) > r.Last && (l.replay.based || r.Last == 0 && next == 0):
+		l.atEnd = true
+	case next != before:
+	case next != 0 && r.First > next && r.First <= r.Last:
+		// The owner has trimmed what we were about to read. Its checkpoint has all of it.
+		l.startOver()
+	case l.borrowed && next > r.Last && r.First >= l.replay.first:
+		return errBaseless // no replica is ever like that, so there is nothing to wait for
+	default:
+		l.device.failed(now, nil)
+		if l.misses++; l.misses < gapTries {
+			return nil
+		}
+		if max(next, r.First) > r.Last {
+			return cmp.Or(l.replay.gap.doubt, errBaseless)
+		}
+		return fmt.Errorf("entry %d is missing", max(next, 1))
+	}
+	l.misses = 0
+	l.device.succeeded()
+	return nil
+}
+
+// replayAll takes those of a read's messages that come next.
+func (l *Loader) replayAll(r *node.LogResult) error {
+	l.atStray = false
+	for _, m := range r.Entries {
+		if l.replay.next != 0 && m.Seq != l.replay.next {
+			break
+		}
+		e, err := entryAt(m.Seq, m.Data)
+		stray := errors.Is(err, errStray)
+		if stray && !r.Sure {
+			l.atStray = true
+			break
+		}
+		if err := l.replay.take(m.Seq, m.Data, e, err); err != nil {
+			return err
+		}
+		if stray {
+			continue
+		}
+		l.unconfirmed = !r.Sure
+		l.borrowed = l.borrowed || !r.Sure
+		if l.borrowed && e.log == 0 {
+			return errUnchained
+		}
+	}
+	return nil
+}
+
+// checkEnd refuses a log whose last entries may have been taken for strays.
+func (l *Loader) checkEnd() error {
+	last := &l.replay.last
+	// A note without an identity is of format 1. If the log has gone on since, it is out of date, or a stranger's.
+	noted := l.info.Log != 0 || last.log == 0
+	switch {
+	case l.replay.gap.doubt != nil:
+		return fmt.Errorf("%w: %w", ErrDamaged, l.replay.gap.doubt)
+	case noted && last.seq < l.info.Reached:
+		return fmt.Errorf("%w: it ends at entry %d, but entry %d had been stored; %s", ErrDamaged, last.seq, l.info.Reached, l.info.Salvage)
+	}
+	return nil
+}
+
+// identity returns the one that the log has from the claim on.
+func (l *Loader) identity() uint64 {
+	switch {
+	case l.info.Log != 0:
+		return l.info.Log
+	case l.replay.last.log != 0:
+		return l.replay.last.log
+	}
+	return l.claim.Writer
+}
+
+// checkIdentity refuses a stream that is sound, but is not the branch's log.
+func (l *Loader) checkIdentity() error {
+	stored, known := l.replay.last.log, l.claim.Known
+	switch {
+	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unclaimed && l.Empty():
+		return fmt.Errorf("%w: its stream is empty, and the register knows log %s", ErrDamaged, node.LogName(l.info.Log))
+	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unclaimed:
+		return fmt.Errorf("its stream holds log %s, but the register knows log %s: restore both from one backup",
+			node.LogName(stored), node.LogName(l.info.Log))
+	case l.info.StrayNote && l.info.Roster.GivenUp(stored):
+		return fmt.Errorf("its log %s has been given up with txbus forget: delete its stream to start empty", node.LogName(stored))
+	case known != 0 && known != stored && known != l.info.Log:
+		return fmt.Errorf("it has been served from log %s, which is not in this JetStream: check --js-domain, or restore that log",
+			node.LogName(known))
+	}
+	return nil
+}
+
+// Take returns a Writer that follows what has been replayed, in a new epoch. The branch is ours, and
+// any former owner is fenced, once an append of that Writer has succeeded. If another came first,
+// the Writer ends up Fenced, and the Loader can go on. Otherwise Finish must come before any use of the state.
+func (l *Loader) Take(now node.Now, checkpoints Checkpoints) *Writer {
+	r := &l.replay
+	w := &Writer{
+		device: l.device, id: l.claim.Writer, log: l.identity(), epoch: r.last.epoch + 1, stored: r.last.seq, checksum: r.last.checksum,
+		Strays: r.strays, end: r.last.seq,
+		clockBase: l.clock(now) - int64(now.Mono), checkpoints: checkpoints, extent: r.extent, shrunk: true, due: node.Never,
+	}
+	w.Described(&node.LogResult{First: l.first, Last: w.stored, Info: l.info})
+	return w
+}
+
+// Finish ends the replay, once the log is known to have nothing more of the former owner's.
+func (l *Loader) Finish() { l.replay.endTenure() }
+
+// clock returns the branch's time. Nobody has measured the gap since the last entry, so two wall clocks stand
+// witness for it, ours and JetStream's, and the shorter account counts.
+func (l *Loader) clock(now node.Now) int64 {
+	last := &l.replay.last
+	if last.log == 0 {
+		return now.Wall
+	}
+	return last.clock + max(min(now.Wall-last.wall, int64(l.idle+now.Mono-l.readAt)), 0)
+}
