@@ -51,11 +51,11 @@ linters:
         bus:
           files: ["${config-path}/bus/**", "!$test"]
           list-mode: lax
-          allow: [github.com/txbus/txbus/bus/pack$, github.com/txbus/txbus/bus/safe$, github.com/txbus/txbus/bus/threshold$, github.com/txbus/txbus/internal/verb$]
+          allow: [github.com/txbus/txbus/bus]
           deny:
-            - {pkg: github.com/txbus/txbus/, desc: "bus rests only on pack, safe, threshold and verb"}
-        books:
-          files: ["${config-path}/branch/internal/{books,lock,store}/**", "!$test"]
+            - {pkg: github.com/txbus/txbus/, desc: "bus is the lowest layer"}
+        executor:
+          files: ["${config-path}/branch/internal/{executor,lock,store}/**", "!$test"]
           list-mode: strict
           allow:
             - $gostd
@@ -68,7 +68,7 @@ linters:
             - github.com/txbus/txbus/internal/prefetch$
             - github.com/txbus/txbus/internal/freelist$
             - github.com/txbus/txbus/bus/threshold$
-            - github.com/txbus/txbus/internal/verb$
+            - github.com/txbus/txbus/internal/invariant$
         hot:
           files: ["${config-path}/branch/internal/hot/**", "!$test"]
           list-mode: strict
@@ -105,9 +105,7 @@ linters:
         test-helpers:
           files: ["$all", "!$test", "!${config-path}/test/**"]
           deny:
-            - {pkg: github.com/txbus/txbus/internal/testkit/fuzztest, desc: &tests "only tests use this"}
-            - {pkg: github.com/txbus/txbus/internal/testkit/transcript, desc: *tests}
-            - {pkg: github.com/txbus/txbus/internal/testkit/schematest, desc: *tests}
+            - {pkg: github.com/txbus/txbus/internal/testkit/, desc: &tests "only tests use this"}
             - {pkg: github.com/txbus/txbus/test/, desc: *tests}
     gocyclo:
       min-complexity: 25

@@ -45,7 +45,7 @@ func (p *participant) onExecute(r *request) {
 	}
 	whole := t.count == 0 && (r.End == bus.EndPrepare || r.Whole)
 	t.planned = t.planned || whole
-	t.keyed = t.keyed || t.count == 0 && len(r.Ops) > 0 && once.Claims(r.Ops[0].Verb)
+	t.keyed = t.keyed || t.count == 0 && r.Ops.IdempotencyKey() != nil
 	t.result, t.timing = r.Result, timing{}
 	t.count, t.ops, t.done, t.end = r.Seq, r.Ops, 0, r.End
 	if r.Done == 0 { // or else this ends the client's request that the last one began
@@ -190,7 +190,7 @@ func (p *participant) run(t *txn) {
 		}
 	}
 	p.exec.Tally(&t.writeSet, t.ops)
-	if t.end == bus.EndOpen && len(t.ops) > 0 && once.Claims(t.ops[0].Verb) {
+	if t.end == bus.EndOpen && t.ops.IdempotencyKey() != nil {
 		t.needProof() // "the key is new" lets another branch's failure stand
 	}
 	t.ops = nil

@@ -199,7 +199,7 @@ func unsentEvents(cut *snapshot.Snapshot, op *bus.Op) bus.Value {
 		late[voter.(*txn).eventBatch] = true
 	}
 	from, _ := strconv.ParseUint(op.Text, 10, 64) // the first page has none
-	rows, next := cut.Events.Page(from, int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage)), late)
+	rows, next := cut.Events.Page(from, int(min(cmp.Or(op.Limit, limits.ScanPage), limits.ScanPage)), late)
 	if next == 0 {
 		return bus.Value{Kind: bus.LastPage, Rows: rows}
 	}

@@ -44,7 +44,7 @@ func (p *participant) onMark(c *peer, cut *snapshot.Snapshot, m *bus.Message) {
 			answer.Failure = p.peers.refusal()
 		case p.cuts.Paused() != nil:
 			// Pauses that overlapped could keep a writer waiting for ever.
-			answer.Retry, answer.Failure = true, &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: "another cut is being made"}
+			answer.Retry, answer.Failure = true, &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: "another snapshot is being made"}
 		case p.cuts.Full():
 			answer.Failure = &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: fmt.Sprintf("branch %s keeps %d snapshots already", p.cfg.Name, p.cuts.Len())}
 		default:
@@ -56,7 +56,7 @@ func (p *participant) onMark(c *peer, cut *snapshot.Snapshot, m *bus.Message) {
 		answer.Votes = cut.Votes
 	case answer.Failure != nil:
 	case cut == nil && m.Snapshot == c.lastCut:
-		answer.Retry, answer.Failure = true, &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: "it has refused that cut, or given it up"}
+		answer.Retry, answer.Failure = true, &bus.Failure{Cause: bus.Busy, Branch: p.cfg.Name, Detail: "it has refused that snapshot, or given it up"}
 	default:
 		return
 	}

@@ -164,7 +164,7 @@ func (p *participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 	}
 	token, ok := m.TokenOf(p.cfg.Name)
 	if !ok {
-		p.port.Reject(env.Reply, m.Kind.String()+" has no pin for branch "+p.cfg.Name)
+		p.port.Reject(env.Reply, m.Kind.String()+" has no fencing token for branch "+p.cfg.Name)
 		return
 	}
 	if !p.cfg.Durable && token.Log != 0 {

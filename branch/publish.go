@@ -30,7 +30,7 @@ func (p *participant) carry(t *txn, op *bus.Op) *bus.Failure {
 	case bus.Load:
 		x.Apart = true
 	case bus.Renumber:
-		x.Renumber = uint64(min(max(op.Amount, p.now.Wall/1000), lastStart))
+		x.Renumber = uint64(min(max(op.FirstChange, p.now.Wall/1000), lastStart))
 	default:
 		if p.cfg.NoEventsReason != "" {
 			return &bus.Failure{Cause: bus.Invalid, Branch: p.cfg.Name, Detail: "branch " + p.cfg.Name + " cannot publish: " + p.cfg.NoEventsReason}

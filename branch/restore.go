@@ -45,14 +45,14 @@ func (g *gate) review() {
 func (g *gate) enter(t *txn, op *bus.Op) *bus.Failure {
 	x, feed := t.needExtra(), g.p.feed
 	x.Apart = true
-	if op.Amount == 0 {
+	if op.ChangeBytes == 0 {
 		x.Restore, x.Renumber = record.Unrecorded, max(x.Renumber, 1) // no watcher may be led past what it leaves out
 		return nil
 	}
 	x.Restore = record.Recorded
 	// The deployment that the backup is of may have had far more keys than its stream of changes holds.
 	limits := &feed.Limits
-	if t.cut == nil && feed.On() && (feed.Trouble() != "" || limits.ID != 0 && limits.Room >= 0 && limits.Room/2 < op.Amount) {
+	if t.cut == nil && feed.On() && (feed.Trouble() != "" || limits.ID != 0 && limits.Room >= 0 && limits.Room/2 < op.ChangeBytes) {
 		return &bus.Failure{Cause: bus.TooLarge, Branch: g.p.cfg.Name, Detail: "the stream of changes cannot take those of a restore"}
 	}
 	return nil

@@ -60,8 +60,8 @@ func (all *results) perform(t *txn) (executor.Progress, *bus.Failure) {
 	reserved := 0
 	if op.Verb == bus.History && t.page == nil {
 		reserved = entryMemory * usualEntries
-		if op.Amount != 0 {
-			reserved = entryMemory * int(op.Amount)
+		if op.Limit != 0 {
+			reserved = entryMemory * int(op.Limit)
 		}
 		all.enter(t)
 	}

@@ -61,7 +61,7 @@ type txn struct {
 
 	// The latest request. What it has read stays for as long as the answer may have to be repeated.
 	count      uint64 // operations received in all requests
-	ops        []bus.Op
+	ops        bus.Ops
 	done       int
 	reads      executor.Reads
 	share      *share // or nil; see results.go

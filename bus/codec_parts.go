@@ -37,14 +37,17 @@ func writeOp(w *pack.Writer, o *Op) {
 	w.Byte(uint8(o.Verb))
 	w.Text(o.Branch)
 	w.Text(o.Name)
-	w.Int(o.Amount)
+	w.Int(o.Number())
 	w.Blob(o.Text)
 	w.Bool(o.ForUpdate)
 }
 
 func readOp(r *pack.Reader) Op {
 	r.Tuple(6, 0)
-	return Op{Verb: Verb(r.Byte()), Branch: readName(r), Name: r.Text(), Amount: r.Int(), Text: r.Text(), ForUpdate: r.Bool()}
+	o := Op{Verb: Verb(r.Byte()), Branch: readName(r), Name: r.Text()}
+	o.setNumber(r.Int())
+	o.Text, o.ForUpdate = r.Text(), r.Bool()
+	return o
 }
 
 func writeValue(w *pack.Writer, v *Value) {

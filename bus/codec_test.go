@@ -48,6 +48,9 @@ func drawMessage(t *rapid.T) Message {
 		}
 	}
 	m.Kind = max(m.Kind%40, 1)
+	for i, op := range m.Ops { // a verb takes one number
+		m.Ops[i] = Op{Verb: op.Verb, ForUpdate: op.ForUpdate, Branch: op.Branch, Name: op.Name, Text: op.Text}.WithNumber(op.Amount)
+	}
 	for i := range m.Votes {
 		name(&m.Votes[i].Txn.Coord)
 		name(&m.Votes[i].Token.Branch)

@@ -97,7 +97,7 @@ const (
 var kindNames = []string{"", "HELLO", "REQUEST", "CANCEL", "PING", "BYE", "INQUIRE", "VIEW", "REPLY",
 	"OUTCOME", "EXPIRED", "EXECUTE", "COMMIT", "ABORT", "RESOLVE", "DOUBT", "FORGET", "RESULT", "WOUND",
 	"DONE", "VERDICT", "WAITING", "PROBE", "BEAT", "STATUS", "PRESENCE", "WAITS", "CONFIRM", "CONFIRMED",
-	"MARK", "MARKED", "RESUME", "RESUMED", "DROP", "TURN", "GRANT", "YIELD"}
+	"BARRIER", "BARRIER-ACK", "RESUME", "RESUMED", "DROP", "TURN", "GRANT", "YIELD"}
 
 func (k Kind) String() string { return nameOf(kindNames, uint8(k)) }
 
@@ -146,7 +146,7 @@ type Message struct {
 	Done     uint64 // how many of the request's operations have succeeded
 	View     uint64 // numbers the coordinator's knowledge of the branches
 	Retries  uint64 // how often the coordinator has run a whole transaction again
-	Ops      []Op
+	Ops      Ops
 	Values   []Value // one for each read among the Done operations
 	Tokens   []FencingToken
 	Failure  *Failure

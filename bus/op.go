@@ -9,14 +9,69 @@ import (
 // NoFloor is the floor of an account that may go as far below zero as 64 bits allow.
 const NoFloor int64 = math.MinInt64
 
-// Op is one operation on the key Branch.Name.
+// Op is one operation on the key Branch.Name. Its verb's row tells which of the other fields it takes. The rest are zero.
 type Op struct {
 	Verb      Verb
-	ForUpdate bool // a read takes the exclusive lock
+	ForUpdate bool      // a read takes the exclusive lock
+	Kind      ValueKind // the kind that the key must be of, or Absent for any
 	Branch    string
 	Name      string
-	Amount    int64
-	Text      string
+	Amount    int64  // money
+	Text      string // the argument that is not a number
+
+	Floor       int64         // of a new account: zero or less
+	TTL         time.Duration // from the commit until the key expires
+	Limit       int64         // the most keys or entries in a page, or zero for the verb's default
+	FirstChange int64         // the least number for the branch's next change
+	ChangeBytes int64         // about how much more a restore will add to the stream of changes
+}
+
+// Number returns the one numeric argument that the verb takes. Frames, and the digests of idempotency keys, have one slot for it.
+func (o *Op) Number() int64 {
+	switch spec := o.Verb.Spec(); spec.Argument {
+	case ArgFloor:
+		return o.Floor
+	case ArgTTL, ArgKeptRecord:
+		return int64(o.TTL)
+	case ArgExpected:
+		return int64(o.Kind)
+	case ArgFirstChange:
+		return o.FirstChange
+	case ArgChangeBytes:
+		return o.ChangeBytes
+	default:
+		if spec.paged() {
+			return o.Limit
+		}
+		return o.Amount
+	}
+}
+
+// WithNumber is the reverse of Number.
+func (o Op) WithNumber(n int64) Op {
+	o.setNumber(n)
+	return o
+}
+
+func (o *Op) setNumber(n int64) {
+	switch spec := o.Verb.Spec(); spec.Argument {
+	case ArgFloor:
+		o.Floor = n
+	case ArgTTL, ArgKeptRecord:
+		o.TTL = time.Duration(n)
+	case ArgExpected:
+		o.Kind = ValueKind(min(uint64(n), math.MaxUint8)) // no key is of a kind that does not fit
+	case ArgFirstChange:
+		o.FirstChange = n
+	case ArgChangeBytes:
+		o.ChangeBytes = n
+	default:
+		if spec.paged() {
+			o.Limit = n
+		} else {
+			o.Amount = n
+		}
+	}
 }
 
 // Size is about how many bytes the operation takes in a message, besides its branch's name.
@@ -28,7 +83,7 @@ func (o *Op) Check() error {
 	if spec.Name == "" {
 		return fmt.Errorf("unknown verb %d", o.Verb)
 	}
-	if err := checkAmount(spec.Argument, o.Amount); err != nil {
+	if err := checkNumber(spec.Argument, o.Number()); err != nil {
 		return err
 	}
 	switch {
@@ -36,7 +91,7 @@ func (o *Op) Check() error {
 		return checkEvent(o)
 	case spec.Argument == ArgMemo:
 		return checkMemo(o.Text)
-	case spec.Argument == ArgPaging && o.Amount > maxEntries:
+	case spec.Argument == ArgPaging && o.Limit > maxEntries:
 		return fmt.Errorf("%w: a page of history may have 1,000 entries", ErrLimit)
 	case len(o.Text) > MaxTextBytes && o.Verb != KeepOnce:
 		return fmt.Errorf("%w: a text value has %d bytes, and the limit is %d KiB", ErrLimit, len(o.Text), MaxTextBytes>>10)
@@ -52,13 +107,13 @@ func (o *Op) Check() error {
 	return checkName(o.Name)
 }
 
-func checkAmount(argument Argument, amount int64) error {
+func checkNumber(argument Argument, amount int64) error {
 	switch {
 	case argument == ArgFloor && amount > 0:
 		return fmt.Errorf("bad floor %d: it must not be above zero", amount)
 	case argument == ArgFloor || amount > 0:
 		return nil
-	case argument == ArgAmount || argument == ArgAmountAs:
+	case argument == ArgAmount, argument == ArgAmountAs, argument == ArgKeptRecord, argument == ArgFirstChange:
 		return fmt.Errorf("bad amount %d: it must be positive", amount)
 	case argument == ArgTTL:
 		return fmt.Errorf("bad duration %v: it must be positive", time.Duration(amount))
@@ -68,64 +123,33 @@ func checkAmount(argument Argument, amount int64) error {
 	return nil
 }
 
-// ValueKind tells what a Value holds.
-type ValueKind uint8
+// Ops is the operations of a request, in order. If its transaction has an idempotency key, the first request carries that as an
+// operation too, since a branch locks the key and can refuse it like any other. Only these methods know where it stands.
+type Ops []Op
 
-// The kinds of value. Their numbers are part of the wire format.
-const (
-	Absent         ValueKind = iota // no such key
-	Account                         // Amount is the balance
-	Text                            // Text is the value
-	LastPage                        // Rows ends a scan
-	Page                            // Rows is followed by more
-	Total                           // Amount is the sum of Count accounts
-	Held                            // a hold: Amount is set aside on the account whose name is Text
-	Changes                         // Text is a page of an account's history, in JSON
-	ChangePosition                  // Amount is a branch's first change that a snapshot lacks. Each of Rows is a run of later ones that it has: Held from Amount on
-)
-
-// Terms is what a key has besides its value.
-type Terms struct {
-	Floor, Held int64 // of an account: the least that may be available, and the sum of its holds
-	Left        int64 // the nanoseconds until it expires, or zero if it never does
-}
-
-// Value is the answer to a read.
-type Value struct {
-	Kind   ValueKind
-	Amount int64
-	Text   string // of a ScanOnce, the position of the next page
-	Rows   []Row
-	Count  uint64
-	Terms
-}
-
-// Row is one key of a scan. Its Kind is Account, Text or Held. An idempotency key is the Text of all that is kept
-// with it, under the Name of its hash.
-type Row struct {
-	Name   string
-	Kind   ValueKind
-	Amount int64
-	Text   string
-	Terms
-}
-
-// Value returns the row as a read of its key gives it.
-func (r *Row) Value() Value {
-	return Value{Kind: r.Kind, Amount: r.Amount, Text: r.Text, Terms: r.Terms}
-}
-
-// valueOverhead is what a value or row counts for besides its text.
-const valueOverhead = 16
-
-// Size is what the value counts towards MaxReadBytes.
-func (v *Value) Size() int {
-	size := valueOverhead + len(v.Text)
-	for i := range v.Rows {
-		size += v.Rows[i].Size()
+// IdempotencyKey returns the operation that reserves the transaction's idempotency key, or nil.
+func (ops Ops) IdempotencyKey() *Op {
+	if len(ops) > 0 && ops[0].Verb.Reserves() {
+		return &ops[0]
 	}
-	return size
+	return nil
 }
 
-// Size is what the row counts towards MaxReadBytes.
-func (r *Row) Size() int { return valueOverhead + len(r.Name) + len(r.Text) }
+// Body returns the operations without the idempotency key.
+func (ops Ops) Body() Ops {
+	if ops.IdempotencyKey() != nil {
+		return ops[1:]
+	}
+	return ops
+}
+
+// WithIdempotencyKey returns a copy that reserves a key before it does anything else, so that a repeat is known for one first.
+func (ops Ops) WithIdempotencyKey(key Op) Ops {
+	return append(append(make(Ops, 0, 1+len(ops)), key), ops...)
+}
+
+// KeyedEverywhere reports whether the idempotency key names no branch, and so is reserved on all of them.
+func (ops Ops) KeyedEverywhere() bool {
+	key := ops.IdempotencyKey()
+	return key != nil && key.Verb == Once
+}

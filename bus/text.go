@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/txbus/txbus/bus/safe"
 )
@@ -100,7 +99,7 @@ func (m *Message) appendNode(b []byte, n *Node) []byte {
 	}
 	b = fmt.Appendf(b, ", epoch %d", n.Epoch)
 	if m.Successor != 0 {
-		b = fmt.Appendf(b, ", heir %x", m.Successor)
+		b = fmt.Appendf(b, ", successor %x", m.Successor)
 	}
 	if n.Trouble != "" {
 		b = append(append(b, ' '), safe.Text(n.Trouble)...)
@@ -109,7 +108,7 @@ func (m *Message) appendNode(b []byte, n *Node) []byte {
 }
 
 func (m *Message) appendSnapshot(b []byte) []byte {
-	b = fmt.Appendf(b, "%s cut %d", m.Kind, m.Snapshot)
+	b = fmt.Appendf(b, "%s snapshot %d", m.Kind, m.Snapshot)
 	if len(m.Votes) > 0 {
 		b = fmt.Appendf(b, " (votes in question: %d)", len(m.Votes))
 	}
@@ -134,7 +133,7 @@ func (m *Message) appendRequest(b []byte, shown int) []byte {
 		b = appendItems(separate(), m.Ops, shown, "; ", appendOp)
 	}
 	if m.Snapshot != 0 {
-		b = fmt.Appendf(b, " in cut %d", m.Snapshot)
+		b = fmt.Appendf(b, " in snapshot %d", m.Snapshot)
 	}
 	if m.Metadata != nil && m.Metadata.Memo != "" {
 		b = appendOp(separate(), &Op{Verb: Memo, Text: m.Metadata.Memo})
@@ -204,30 +203,30 @@ func appendOp(b []byte, o *Op) []byte {
 	}
 	b = append(b, safe.Text(o.Name)...)
 	switch spec.Argument {
-	case ArgAmount, ArgBalance:
-		b = strconv.AppendInt(append(b, ' '), o.Amount, 10)
+	case ArgAmount, ArgBalance, ArgKeptRecord, ArgFirstChange, ArgChangeBytes:
+		b = strconv.AppendInt(append(b, ' '), o.Number(), 10)
 	case ArgText, ArgMemo, ArgExpected:
 		b = append(append(b, ' '), safe.Brief(o.Text)...)
 	case ArgEvent:
 		_, payload, _ := safe.CutEvent(o.Text)
 		b = append(append(b, ' '), safe.Brief(payload)...)
 	case ArgPaging:
-		if o.Amount != 0 {
-			b = fmt.Appendf(b, " %d", o.Amount)
+		if o.Limit != 0 {
+			b = fmt.Appendf(b, " %d", o.Limit)
 		}
 		if o.Text != "" {
 			b = append(b, " BEFORE "+safe.Text(o.Text)...)
 		}
 	case ArgFloor:
-		if o.Amount == NoFloor {
+		if o.Floor == NoFloor {
 			b = append(b, " FLOOR NONE"...)
-		} else if o.Amount != 0 {
-			b = fmt.Appendf(b, " FLOOR %d", o.Amount)
+		} else if o.Floor != 0 {
+			b = fmt.Appendf(b, " FLOOR %d", o.Floor)
 		}
 	case ArgAmountAs:
 		b = fmt.Appendf(b, " %d AS %s", o.Amount, safe.Text(o.Text))
 	case ArgTTL:
-		b = fmt.Appendf(b, " %v", time.Duration(o.Amount))
+		b = fmt.Appendf(b, " %v", o.TTL)
 	default:
 	}
 	if o.ForUpdate {

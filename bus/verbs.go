@@ -17,33 +17,33 @@ const (
 	Get                          // read a text value or an account
 	Delete                       // remove a text value, if it is there
 	Lookup                       // as Get, but a missing key is an answer and not a failure
-	Expect                       // fail unless Get would give Text, and unless Amount is zero or the key's ValueKind
+	Expect                       // fail unless Get would give Text, and unless Kind is zero or the key's
 	ExpectAbsent                 // fail unless the key is missing
 	Once                         // as OnceAt, on every branch, and with no result
-	Scan                         // read up to Amount keys (0: all) that start with Name and follow Text
+	Scan                         // read up to Limit keys (0: all) that start with Name and follow Text
 	Create                       // open an account with Amount, and fail if the key exists
 	Sum                          // add up the accounts that start with Name
 	ScanReverse                  // as Scan, downwards: the keys come before Text, unless that is empty
 	ScanOnce                     // in a snapshot: read a page of the idempotency keys whose hash starts with Name, from the position Text on
-	KeepOnce                     // keep a row of ScanOnce, for Amount nanoseconds; fail if its key is there
-	Open                         // open an account at zero with the floor Amount, and fail if the key exists
+	KeepOnce                     // keep a row of ScanOnce for TTL; fail if its key is there
+	Open                         // open an account at zero with a Floor, and fail if the key exists
 	Credit                       // add Amount to an account that exists
 	Close                        // remove an account that is at zero and has no holds
 	Hold                         // set Amount aside on an account, under the new name Text
 	Capture                      // withdraw Amount of a hold from its account, and remove the hold
 	Release                      // remove a hold
 	Available                    // read an account's balance less its holds
-	Expire                       // remove a text value or a hold, Amount nanoseconds after the commit
-	OnceAt                       // claim the idempotency key Name, and keep the transaction's result with it; Text is a digest of the request
+	Expire                       // remove a text value or a hold, TTL after the commit
+	OnceAt                       // reserve the idempotency key Name, and keep the transaction's result with it; Text is a digest of the request
 	Census                       // count the accounts that start with Name, and have a floor or a hold
 	Publish                      // send the event Text on the subject Name, if the transaction commits
 	Memo                         // keep Text with the transaction's changes
-	History                      // read an account's last Amount changes (0: 20) from before the place Text
+	History                      // read an account's last Limit changes (0: 20) from before the place Text
 	Position                     // in a snapshot: read where it stands in the branch's changes
 	ScanEvents                   // in a snapshot: read a page of the events that have not been stored, from the position Text on
 	KeepEvent                    // as Publish, for a row of ScanEvents, which has its ID already
-	Renumber                     // number the branch's changes from Amount on, or from the time in microseconds if that is more
-	Restore                      // the transaction is part of a restore, whose changes will take about Amount bytes more; with 0 it makes none
+	Renumber                     // number the branch's changes from FirstChange on, or from the time in microseconds if that is more
+	Restore                      // the transaction is part of a restore, whose changes will take about ChangeBytes more; with 0 it makes none
 	Load                         // the transaction's accounts have nothing to do with each other, so that no change names others
 )
 
@@ -75,7 +75,7 @@ var verbs = [math.MaxUint8 + 1]VerbSpec{
 	ScanReverse: {Name: "SCAN-REVERSE", Target: TargetPrefix, Lock: LockShared, Result: ResultPage,
 		Example: "A.prefix", Help: "list the keys that start so, from the last to the first"},
 	ScanOnce: {Name: "SCAN-ONCE", Target: TargetPrefix, Lock: SnapshotOnly, Result: ResultPage},
-	KeepOnce: {Name: "KEEP-ONCE", Target: TargetIdempotencyKey, Argument: ArgAmount, Lock: LockExclusive},
+	KeepOnce: {Name: "KEEP-ONCE", Target: TargetIdempotencyKey, Argument: ArgKeptRecord, Lock: LockExclusive},
 	Open: {Name: "OPEN", JSON: "open", Argument: ArgFloor, Lock: LockExclusive, Party: true,
 		Example: "A.foo FLOOR -500", Help: "create an account at zero; its floor is 0 unless given, and may be NONE"},
 	Credit: {Name: "CREDIT", JSON: "credit", Argument: ArgAmount, Lock: LockEscrow, Party: true,
@@ -104,8 +104,8 @@ var verbs = [math.MaxUint8 + 1]VerbSpec{
 		Example: "A.", Help: "after BEGIN READ ONLY: the number of the branch's first change that the snapshot lacks"},
 	ScanEvents: {Name: "SCAN-EVENTS", Target: TargetFeed, Lock: SnapshotOnly, Result: ResultPage},
 	KeepEvent:  {Name: "KEEP-EVENT", Target: TargetSubject, Argument: ArgEvent, Lock: AtCommit},
-	Renumber:   {Name: "RENUMBER", Target: TargetFeed, Argument: ArgAmount, Lock: AtCommit},
-	Restore:    {Name: "RESTORE", Target: TargetFeed, Argument: ArgBalance, Lock: LockNone},
+	Renumber:   {Name: "RENUMBER", Target: TargetFeed, Argument: ArgFirstChange, Lock: AtCommit},
+	Restore:    {Name: "RESTORE", Target: TargetFeed, Argument: ArgChangeBytes, Lock: LockNone},
 	Load:       {Name: "LOAD", Target: TargetFeed, Lock: LockNone},
 }
 
@@ -118,6 +118,9 @@ func (v Verb) String() string {
 
 // Writes reports whether the verb has an effect that only a commit makes.
 func (v Verb) Writes() bool { return v.Spec().Lock > LockShared }
+
+// Reserves reports whether the verb reserves its transaction's idempotency key.
+func (v Verb) Reserves() bool { return v == Once || v == OnceAt }
 
 // Reads reports whether the verb yields a Value.
 func (v Verb) Reads() bool { return v.Spec().Result != ResultNone }

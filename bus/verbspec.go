@@ -1,6 +1,6 @@
 package bus
 
-// VerbSpec describes one verb, for all but the books and the checker's model, which say what it does.
+// VerbSpec describes one verb, for all but the executor and the checker's model, which say what it does.
 type VerbSpec struct {
 	Name     string
 	JSON     string // its "op", or "" if JSON has none for it
@@ -17,6 +17,9 @@ type VerbSpec struct {
 	// Party makes its key one of the transaction's accounts, as the changes of the others name them.
 	Party bool
 }
+
+// paged reports whether the verb takes a Limit.
+func (s *VerbSpec) paged() bool { return s.Result == ResultPage || s.Result == ResultEntries }
 
 // Target is what an operation's Name names.
 type Target uint8
@@ -41,19 +44,22 @@ const (
 	ArgBalance                // Amount, which may be zero
 	ArgText                   // Text, which on a line is all the rest of it
 	ArgIgnoredNumber          // nothing, though a line may have a number here
-	ArgFloor                  // Amount, which is zero or less
+	ArgFloor                  // Floor
 	ArgAmountAs               // Amount, above zero; and Text, the name of a second key, which is locked exclusively
-	ArgTTL                    // Amount, in nanoseconds, above zero
+	ArgTTL                    // TTL, above zero
 	ArgEvent                  // Text: lines of headers, an empty line, and the payload
 	ArgMemo                   // Text, which is short and UTF-8
-	ArgPaging                 // Amount, the most entries or zero; and Text, where they end
-	ArgExpected               // Text, a value or a number in decimal; and Amount, the kind of key that it must be of, or zero for any
+	ArgPaging                 // Limit; and Text, where the entries end
+	ArgExpected               // Text, a value or a number in decimal; and Kind
+	ArgKeptRecord             // Text, an idempotency record; and TTL, above zero
+	ArgFirstChange            // FirstChange, above zero
+	ArgChangeBytes            // ChangeBytes
 )
 
 // Locking is how an operation locks its Target.
 type Locking uint8
 
-// The locks. Those after Shared are for verbs that write.
+// The locks. Those after LockShared are for verbs that write.
 const (
 	SnapshotOnly  Locking = iota // none would cover it, so only a snapshot has the verb
 	LockNone                     // it needs none, and changes nothing by itself

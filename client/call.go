@@ -8,7 +8,6 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -43,7 +42,7 @@ type flight struct {
 // errand is what a flight is to do, and what has come of it.
 type errand struct {
 	call        *call
-	ops         []bus.Op
+	ops         bus.Ops
 	end         bus.End
 	readOnly    bool
 	malformed   bool
@@ -125,7 +124,7 @@ func (k *call) run(ctx context.Context) {
 func (k *call) markUnsettled() (some bool) {
 	for i := range k.flights {
 		f := &k.flights[i]
-		f.due = f.outcome.Standing == bus.Unknown && len(f.ops) > 0 && once.Claims(f.ops[0].Verb)
+		f.due = f.outcome.Standing == bus.Unknown && f.ops.IdempotencyKey() != nil
 		some = some || f.due
 	}
 	return some
@@ -208,13 +207,13 @@ func (e *errand) result() (Result, error) {
 	case e.malformed:
 		return Result{}, e.err()
 	case !repeated(o):
-	case e.ops[0].Verb == bus.OnceAt:
-		return firstResult(o.Failure, e.ops[1:])
+	case !e.ops.KeyedEverywhere():
+		return firstResult(o.Failure, e.ops.Body())
 	default:
 		return Result{AlreadyCommitted: true}, nil
 	}
 	values, complete := valuesOf(e.ops[:o.Done], o.Values)
-	if len(values) > 0 && once.Claims(e.ops[0].Verb) {
+	if len(values) > 0 && e.ops.IdempotencyKey() != nil {
 		values = values[1:]
 	}
 	result := Result{Values: values, Retries: o.Retries}

@@ -16,9 +16,10 @@ import (
 // Op is one operation, for [Client.Run] or [Tx.Do]. A malformed one fails there, with ErrInvalid or ErrLimit.
 type Op session.Op
 
-func newOp(verb bus.Verb, key string, amount int64, text []byte) Op {
+// newOp takes the number and the text that the verb does, or zero values.
+func newOp(verb bus.Verb, key string, number int64, text []byte) Op {
 	branch, name, err := bus.SplitKey(key)
-	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Amount: amount, Text: string(text)}, err))
+	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Text: string(text)}.WithNumber(number), err))
 }
 
 // Deposit adds a positive amount to an account, which it creates if need be.
@@ -116,7 +117,7 @@ func newPrefixOp(verb bus.Verb, prefix, after string, limit int) Op {
 	default:
 		after, err = limits.ScanStart(branch, after)
 	}
-	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Amount: int64(limit), Text: after}, err))
+	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Limit: int64(limit), Text: after}, err))
 }
 
 // Publish sends an event on the subject txbus.events.<subject>, after the cluster's prefix, if and only if the transaction
@@ -152,7 +153,7 @@ func Memo(text string) Op { return Op(session.OpOf(bus.Op{Verb: bus.Memo, Text: 
 func History(key, before string, limit int) Op {
 	branch, name, err := bus.SplitKey(key)
 	_, badPlace := changes.ParseCursor(before)
-	return Op(session.NewOp(bus.Op{Verb: bus.History, Branch: branch, Name: name, Amount: int64(limit), Text: before}, cmp.Or(err, badPlace)))
+	return Op(session.NewOp(bus.Op{Verb: bus.History, Branch: branch, Name: name, Limit: int64(limit), Text: before}, cmp.Or(err, badPlace)))
 }
 
 // ForUpdate makes a read take the exclusive lock at once. Two transactions that read a key and then write

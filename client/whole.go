@@ -129,8 +129,8 @@ func (w *Whole) lower(ops []bus.Op) ([]bus.Op, error) {
 		branch, name, err := splitOnceAt(w.OnceAt)
 		return once.At(branch, name, w.Fingerprint, ops), err
 	}
-	ops = once.Everywhere(w.Once, ops)
-	return ops, ops[0].Check()
+	keyed := once.Everywhere(w.Once, ops)
+	return keyed, keyed.IdempotencyKey().Check()
 }
 
 // Pay moves a positive amount between two accounts that exist, under an idempotency key such as "A.invoice-17"; see

@@ -7,7 +7,6 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/once"
 )
 
 // A memo belongs to no branch, and goes to those that keep history with their PREPARE. An event goes to the branch of the
@@ -39,7 +38,7 @@ func (m *machine) place(t *txn, request *bus.Message) *bus.Failure {
 	x := t.needAnnex()
 	x.carried = 0
 	branch := x.last
-	if at := slices.IndexFunc(t.ops, func(op bus.Op) bool { return !placeless(op) && !once.Claims(op.Verb) }); branch == "" && at >= 0 {
+	if at := slices.IndexFunc(t.ops, func(op bus.Op) bool { return !placeless(op) && !op.Verb.Reserves() }); branch == "" && at >= 0 {
 		branch = t.ops[at].Branch
 	}
 	if branch == "" && (t.end == bus.EndCommit || t.end == bus.EndDryRun) && t.usage.Writes() {
@@ -55,7 +54,7 @@ func (m *machine) place(t *txn, request *bus.Message) *bus.Failure {
 		switch op := &t.ops[i]; {
 		case op.Verb == bus.Memo:
 			x.memo, op.Branch = op.Text, ""
-		case once.Claims(op.Verb):
+		case op.Verb.Reserves():
 		case op.Branch != "":
 			branch = op.Branch
 		case op.Verb.Spec().Target != bus.TargetSubject:

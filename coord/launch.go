@@ -155,7 +155,7 @@ func (m *machine) parkUntilFresh(a *attempt) bool {
 func (m *machine) prepareGathered(a *attempt) {
 	t := a.txn
 	if t.stores && t.whole {
-		t.result = once.EncodeResult(t.ops[1:], t.values)
+		t.result = once.EncodeResult(t.ops.Body(), t.values)
 	}
 	if err := once.CheckResult(t.result); err != nil {
 		t.done, t.values = 0, nil

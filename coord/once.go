@@ -2,7 +2,6 @@ package coord
 
 import (
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/once"
 )
 
 // An idempotency key is claimed by the first operation of its transaction. That of bus.OnceAt is on the branch that it names.
@@ -13,10 +12,10 @@ import (
 // before the key has been looked at. Then the refusal is held, and a lookup follows: an attempt with nothing but the claim, which aborts.
 
 // everywhere reports whether the latest request claims a key on every branch.
-func (t *txn) everywhere() bool { return len(t.ops) > 0 && t.ops[0].Verb == bus.Once }
+func (t *txn) everywhere() bool { return t.ops.KeyedEverywhere() }
 
 // claims reports whether the latest request claims a key.
-func (t *txn) claims() bool { return len(t.ops) > 0 && once.Claims(t.ops[0].Verb) }
+func (t *txn) claims() bool { return t.ops.IdempotencyKey() != nil }
 
 // enlistAll pins the attempt to every branch. A lookup makes do with those that are up, since the word of one may settle it.
 func (m *machine) enlistAll(a *attempt) *bus.Failure {

@@ -39,7 +39,7 @@ type txn struct {
 	// The latest request.
 	step    uint64
 	view    uint64
-	ops     []bus.Op
+	ops     bus.Ops
 	end     bus.End
 	size    int // of its message, and then of its answer's
 	working bool
@@ -151,7 +151,7 @@ func (m *machine) objection(t *txn) *bus.Failure {
 		}
 		t.publishes = t.publishes || op.Verb == bus.Publish
 		t.reads = t.reads || op.Verb.Reads()
-		if !once.Claims(op.Verb) {
+		if !op.Verb.Reserves() {
 			continue
 		}
 		t.once, t.stores = true, op.Verb == bus.OnceAt

@@ -134,7 +134,7 @@ func (g *given) op() (bus.Op, error) {
 	if err := g.checkFields(); err != nil {
 		return bus.Op{}, err
 	}
-	op := bus.Op{Verb: g.shape.verb, Amount: g.number, Text: g.text, ForUpdate: g.forUpdate}
+	op := bus.Op{Verb: g.shape.verb, Text: g.text, ForUpdate: g.forUpdate}.WithNumber(g.number)
 	if g.reverse {
 		op.Verb = bus.ScanReverse
 	}
@@ -150,17 +150,17 @@ func (g *given) op() (bus.Op, error) {
 		op.Text, err = script.HoldName(op.Branch, g.text)
 	case spec.Argument == bus.ArgTTL:
 		op.Text = ""
-		op.Amount, err = script.ParseDuration(g.text)
+		op.TTL, err = script.ParseDuration(g.text)
 	case spec.Argument == bus.ArgEvent:
 		op.Text = g.headers + "\n" + g.text
 	case spec.Argument == bus.ArgPaging:
 		_, err = changes.ParseCursor(g.text)
 	case spec.Argument == bus.ArgExpected && g.fields.has(fieldBalance):
-		op.Amount, op.Text = int64(bus.Account), strconv.FormatInt(g.number, 10)
+		op.Kind, op.Text = bus.Account, strconv.FormatInt(g.number, 10)
 	case spec.Argument == bus.ArgExpected && g.fields.has(fieldHeld):
-		op.Amount, op.Text = int64(bus.Held), strconv.FormatInt(g.number, 10)
+		op.Kind, op.Text = bus.Held, strconv.FormatInt(g.number, 10)
 	case spec.Argument == bus.ArgExpected:
-		op.Amount = int64(bus.Text)
+		op.Kind = bus.Text
 	case spec.Result == bus.ResultPage:
 		op.Text, err = limits.ScanStart(op.Branch, g.text)
 	}

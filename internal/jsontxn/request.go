@@ -39,7 +39,7 @@ func RefOf(reply string, place int) bus.Ref {
 // Request is a request that is good to run.
 type Request struct {
 	// Ops is the claim of its idempotency key, the operations that it lists, and its memo.
-	Ops              []bus.Op
+	Ops              bus.Ops
 	ReadOnly, DryRun bool
 	Snapshot         Snapshot
 	// Place is where it stands in its batch, from 0.
@@ -50,10 +50,7 @@ type Request struct {
 
 // listed returns the operations that the request lists.
 func (r *Request) listed() []bus.Op {
-	ops := r.Ops
-	if r.keyed {
-		ops = ops[1:]
-	}
+	ops := r.Ops.Body()
 	if r.memo {
 		ops = ops[:len(ops)-1]
 	}

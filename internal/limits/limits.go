@@ -54,7 +54,7 @@ func (u *Usage) Add(op *bus.Op) error {
 		return errors.New("the transaction is read-only, so it cannot read for update")
 	case !u.ReadOnly && op.Verb.Spec().Lock == bus.SnapshotOnly:
 		return fmt.Errorf("only a read-only transaction can %s", op.Verb)
-	case op.Verb == bus.Once || op.Verb == bus.OnceAt:
+	case op.Verb.Reserves():
 		return nil
 	}
 	u.ops++

@@ -42,19 +42,16 @@ func ParseHash(name string) (h Hash, ok bool) {
 	return h, err == nil && len(b) == len(h)
 }
 
-// Claims reports whether a verb claims its transaction's idempotency key.
-func Claims(v bus.Verb) bool { return v == bus.Once || v == bus.OnceAt }
-
 // At returns a whole transaction's operations behind the claim of the idempotency key branch.name.
-func At(branch, name, fingerprint string, ops []bus.Op) []bus.Op {
+func At(branch, name, fingerprint string, ops bus.Ops) bus.Ops {
 	if fingerprint != "" {
-		return append([]bus.Op{Interactive(branch, name, fingerprint)}, ops...)
+		return ops.WithIdempotencyKey(Interactive(branch, name, fingerprint))
 	}
 	return behind(bus.Op{Verb: bus.OnceAt, Branch: branch, Name: name}, ops)
 }
 
 // Everywhere is At for a key that names no branch, which the coordinator claims on all of them.
-func Everywhere(name string, ops []bus.Op) []bus.Op {
+func Everywhere(name string, ops bus.Ops) bus.Ops {
 	return behind(bus.Op{Verb: bus.Once, Name: name}, ops)
 }
 
@@ -66,17 +63,17 @@ func Interactive(branch, name, fingerprint string) bus.Op {
 }
 
 // behind returns ops behind a claim, to which it gives their digest.
-func behind(claim bus.Op, ops []bus.Op) []bus.Op {
+func behind(claim bus.Op, ops bus.Ops) bus.Ops {
 	hash := sha256.New()
 	b := make([]byte, 0, 128)
 	for i := range ops {
 		op := &ops[i]
-		b = binary.BigEndian.AppendUint64(append(b[:0], byte(op.Verb)), uint64(op.Amount))
+		b = binary.BigEndian.AppendUint64(append(b[:0], byte(op.Verb)), uint64(op.Number()))
 		for _, s := range [...]string{op.Branch, op.Name, op.Text} {
 			b = append(binary.BigEndian.AppendUint32(b, uint32(len(s))), s...)
 		}
 		hash.Write(b)
 	}
 	claim.Text = string(hash.Sum(b[:0])[:len(Hash{})])
-	return append(append(make([]bus.Op, 0, 1+len(ops)), claim), ops...)
+	return ops.WithIdempotencyKey(claim)
 }

@@ -45,11 +45,11 @@ func parseArguments(op *bus.Op, rest string) (err error) {
 	case bus.ArgNone:
 		err = nothingAfter(spec.Name+"'s key", rest)
 	case bus.ArgFloor:
-		op.Amount, err = parseFloor(rest)
+		op.Floor, err = parseFloor(rest)
 	case bus.ArgAmountAs:
 		err = parseAmountAs(op, rest)
 	case bus.ArgTTL:
-		op.Amount, err = ParseDuration(rest)
+		op.TTL, err = ParseDuration(rest)
 	}
 	if err != nil {
 		return err
@@ -120,7 +120,7 @@ func HoldName(home, text string) (string, error) {
 
 func parsePaging(op *bus.Op, rest string) (err error) {
 	if count, after := Cut(rest); count != "" && upper(count) != "BEFORE" {
-		if op.Amount, err = strconv.ParseInt(count, 10, 64); err != nil || !isDigits(count) || op.Amount == 0 {
+		if op.Limit, err = strconv.ParseInt(count, 10, 64); err != nil || !isDigits(count) || op.Limit == 0 {
 			return fmt.Errorf("bad count %s: write a whole number from 1 to 1000", quote(count))
 		}
 		rest = after
@@ -135,8 +135,8 @@ func parsePaging(op *bus.Op, rest string) (err error) {
 	return nothingAfter("HISTORY's count", rest)
 }
 
-// ParseDuration reads the time until an expiry, and returns it in nanoseconds. It takes whole days too, before any other unit.
-func ParseDuration(text string) (int64, error) {
+// ParseDuration reads the time until an expiry. It takes whole days too, before any other unit.
+func ParseDuration(text string) (time.Duration, error) {
 	inHours := text
 	if digits, rest, found := strings.Cut(text, "d"); found {
 		if days, err := strconv.ParseUint(digits, 10, 32); err == nil {
@@ -147,5 +147,5 @@ func ParseDuration(text string) (int64, error) {
 	if err != nil || d <= 0 {
 		return 0, fmt.Errorf("bad duration %s: write a positive one with its unit, such as 500ms, 15m or 7d", quote(text))
 	}
-	return int64(d), nil
+	return d, nil
 }

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Shows that the checks can fail. Each patch here breaks the protocol on purpose, and is applied to a copy of the tree.
-# There one of the seeds that CI plays must fail, or else a script of test/machines or of the books, or a test of the feed or the journal.
+# There one of the seeds that CI plays must fail, or else a script of test/machines or of the executor, or a test of the feed or the log.
 #
 # Usage: run.sh [NAME...]    SEEDS sets how many seeds to play.
 set -euo pipefail
@@ -21,7 +21,7 @@ unsound() {
   echo "$1 fails without any mutant" >&2
   exit 1
 }
-scripts() { go test -trimpath -vet off -count 1 ./test/machines ./branch/internal/{books,feed,journal} >"$work/out" 2>&1; }
+scripts() { go test -trimpath -vet off -count 1 ./test/machines ./branch/internal/{executor,feed,wal} >"$work/out" 2>&1; }
 go build -trimpath -o "$work/sound" ./test/sim/run
 scripts || unsound test/machines
 

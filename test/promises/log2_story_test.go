@@ -31,7 +31,7 @@ type story struct {
 }
 
 func op(verb bus.Verb, key string, amount int64, text string) bus.Op {
-	return bus.Op{Verb: verb, Branch: key[:1], Name: key[2:], Amount: amount, Text: text}
+	return bus.Op{Verb: verb, Branch: key[:1], Name: key[2:], Text: text}.WithNumber(amount)
 }
 
 func pay(amount int64, more ...bus.Op) []bus.Op {

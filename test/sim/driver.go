@@ -96,7 +96,7 @@ func (d *driver) run(lane int, plan history.Plan, age int64) {
 		t.Submit(end, plan.Ops...)
 		return
 	}
-	t.Result = once.EncodeData(&plan.Ops[0], plan.Data)
+	t.Result = once.EncodeData(plan.Ops.IdempotencyKey(), plan.Data)
 	rest := plan.Ops
 	step := func() {
 		n := min(len(rest), 1)

@@ -67,7 +67,7 @@ func (e *episode) another() string {
 }
 
 func (e *episode) op(verb bus.Verb, name string, amount int64) bus.Op {
-	return bus.Op{Verb: verb, Branch: e.branch, Name: name, Amount: amount}
+	return bus.Op{Verb: verb, Branch: e.branch, Name: name}.WithNumber(amount)
 }
 
 // commit returns what the transaction has read.

@@ -63,7 +63,7 @@ func (e *episode) expireUnderLock() {
 func (e *episode) restoreClaimedKey() {
 	claimant := e.open(once.At(e.branch, "claimed", "f", nil)...)
 	row := (&once.Record{Key: once.HashOf("claimed"), Digest: once.HashOf("other")}).Row(0)
-	restore := e.runNow(e.client, []bus.Op{{Verb: bus.KeepOnce, Branch: e.branch, Name: row.Name, Text: row.Text, Amount: int64(time.Hour)}}, bus.EndCommit, settleTime)
+	restore := e.runNow(e.client, []bus.Op{{Verb: bus.KeepOnce, Branch: e.branch, Name: row.Name, Text: row.Text, TTL: time.Hour}}, bus.EndCommit, settleTime)
 	claimant.Submit(bus.EndCommit)
 	e.await("the claimant ends", claimant.Ended)
 	if claimant.Standing != bus.Committed || restore.Standing != bus.Aborted || restore.Failure.Cause != bus.Busy {

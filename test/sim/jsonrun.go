@@ -5,7 +5,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/once"
@@ -88,8 +87,8 @@ func spellJSON(plan history.Plan) (jsonRequest, []bus.Op) {
 			request.Once, request.Fingerprint = op.Branch+"."+op.Name, history.Fingerprint(&op)
 		case op.Verb == bus.Memo:
 			request.Memo = op.Text
-		case op.Verb == bus.Expect && op.Amount == 0:
-			op.Amount = int64(bus.Text)
+		case op.Verb == bus.Expect && op.Kind == bus.Absent:
+			op.Kind = bus.Text
 		}
 		if op.Verb.Spec().JSON != "" || op.Verb == bus.ScanReverse {
 			ops, request.Ops = append(ops, op), append(request.Ops, jsonOpOf(&op))
@@ -109,7 +108,7 @@ func jsonOpOf(op *bus.Op) jsonOp {
 	j := jsonOp{Op: op.Verb.Spec().JSON, Key: key, ForUpdate: op.ForUpdate && !op.Verb.Writes()}
 	switch op.Verb {
 	case bus.Scan, bus.ScanReverse:
-		j.Op, j.Key, j.Prefix, j.Limit, j.Reverse = "scan", "", key, op.Amount, op.Verb == bus.ScanReverse
+		j.Op, j.Key, j.Prefix, j.Limit, j.Reverse = "scan", "", key, op.Limit, op.Verb == bus.ScanReverse
 		if op.Text != "" {
 			j.After = op.Branch + "." + op.Text
 		}
@@ -120,17 +119,17 @@ func jsonOpOf(op *bus.Op) jsonOp {
 	case bus.Publish:
 		j.Key, j.Subject, j.Text = "", op.Name, new(op.Text[1:])
 	case bus.History:
-		j.Limit, j.Before = op.Amount, op.Text
+		j.Limit, j.Before = op.Limit, op.Text
 	case bus.Create:
 		j.Balance = strconv.FormatInt(op.Amount, 10)
 	case bus.Open:
-		j.Floor = op.Amount
+		j.Floor = op.Floor
 	case bus.Expire:
-		j.After = time.Duration(op.Amount).String()
+		j.After = op.TTL.String()
 	case bus.Set:
 		j.Text = &op.Text
 	case bus.Expect:
-		if op.Amount == int64(bus.Account) {
+		if op.Kind == bus.Account {
 			j.Balance = op.Text
 		} else {
 			j.Text = &op.Text
@@ -164,7 +163,7 @@ func (s *sender) readJSON(t *history.Txn, request *jsonRequest, answer string) {
 		s.Failf("%s is answered with %s", t, answer)
 		return
 	}
-	first := slices.IndexFunc(t.Ops, func(op bus.Op) bool { return !once.Claims(op.Verb) })
+	first := slices.IndexFunc(t.Ops, func(op bus.Op) bool { return !op.Verb.Reserves() })
 	listed := t.Ops[first:][:len(request.Ops)]
 	if reply.Results != nil && (!reply.Repeated || request.Fingerprint == "") {
 		var whole bool
@@ -174,8 +173,8 @@ func (s *sender) readJSON(t *history.Txn, request *jsonRequest, answer string) {
 	}
 	switch {
 	case reply.Repeated && reply.Outcome == "committed":
-		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Repeat, Branch: t.Ops[0].Branch, Rival: txnOf(reply.Txn)}
-		t.Failure.Result = once.EncodeResult(t.Ops[1:], t.Values)
+		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Repeat, Branch: t.Ops.IdempotencyKey().Branch, Rival: txnOf(reply.Txn)}
+		t.Failure.Result = once.EncodeResult(t.Ops.Body(), t.Values)
 		t.Values = nil
 		t.Bare = request.Fingerprint != "" || reply.Error != nil
 	case reply.DryRun && request.DryRun && reply.Outcome == "aborted":

@@ -9,7 +9,6 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/tools/history"
 )
 
@@ -131,8 +130,8 @@ func (s *scenario) addTimes(t *history.Txn, client *Txn, settledAt time.Duration
 	if s.faults.plan.calm && t.Standing == bus.Committed && !s.crashedAll {
 		latest = time.Duration(t.Return)
 	}
-	if s.lifetime > 0 && len(t.Ops) > 0 && once.Claims(t.Ops[0].Verb) {
-		t.KeyHolds, t.KeyGone = max(t.Call, t.NotBefore[t.Ops[0].Branch])+int64(s.lifetime), int64(latest+s.lifetime+expiryTime)
+	if s.lifetime > 0 && t.Ops.IdempotencyKey() != nil {
+		t.KeyHolds, t.KeyGone = max(t.Call, t.NotBefore[t.Ops.IdempotencyKey().Branch])+int64(s.lifetime), int64(latest+s.lifetime+expiryTime)
 	}
 	if s.faults.plan.dawdle > 0 {
 		latest = settledAt // an open transaction may keep the key's lock
@@ -155,7 +154,7 @@ func (s *scenario) deadlockedUntil() (until time.Duration) {
 
 // revocable reports whether a participant may have lost its vote.
 func (s *scenario) revocable(t *history.Txn) bool {
-	if !slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return op.Branch != "" }) || t.Ops[0].Verb == bus.Once {
+	if !slices.ContainsFunc(t.Ops, func(op bus.Op) bool { return op.Branch != "" }) || t.Ops.KeyedEverywhere() {
 		return len(s.losses.latest) > 0 // it only publishes, on some branch, or its key is on all
 	}
 	return t.Writes() && slices.ContainsFunc(t.Ops, func(op bus.Op) bool {

@@ -9,7 +9,6 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/once"
 )
 
 // monitor reads every message as it arrives, and holds the nodes to the rules of docs/commit.md. Breaking one of those
@@ -126,8 +125,8 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 		if msg.End == bus.EndCommit {
 			m.request(msg.Ref).view = msg.View
 		}
-		if len(msg.Ops) > 0 && once.Claims(msg.Ops[0].Verb) {
-			m.request(msg.Ref).home = msg.Ops[0].Branch
+		if key := msg.Ops.IdempotencyKey(); key != nil {
+			m.request(msg.Ref).home = key.Branch
 		}
 	case bus.KindResume, bus.KindResumed:
 		m.seeCut(to, from, msg)

@@ -164,7 +164,7 @@ func (r *relays) end(c *Client) {
 
 func (r *relays) readStatement(c *Client, op bus.Op) {
 	key := op.Branch + "." + op.Name
-	op.Verb, op.Amount = bus.History, 1+r.Rand.Int64N(3)
+	op.Verb, op.Limit = bus.History, 1+r.Rand.Int64N(3)
 	for r.statements[key] = nil; r.err == nil; {
 		t := c.Begin(0)
 		t.Submit(bus.EndCommit, op)

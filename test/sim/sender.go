@@ -115,7 +115,7 @@ func spell(planned []bus.Op) (begin script.Command, ops []bus.Op) {
 		case spec.Help == "":
 			op = bus.Op{Verb: bus.Get, Branch: op.Branch, Name: op.Name}
 		case spec.Result == bus.ResultPage:
-			op.Amount, op.Text = 0, ""
+			op.Limit, op.Text = 0, ""
 		}
 		ops = append(ops, op)
 	}
@@ -137,11 +137,11 @@ func lineOf(op *bus.Op, withBranch bool) string {
 	case bus.ArgText:
 		return line + " " + op.Text
 	case bus.ArgFloor:
-		return line + " FLOOR " + strings.Replace(strconv.FormatInt(op.Amount, 10), strconv.FormatInt(bus.NoFloor, 10), "NONE", 1)
+		return line + " FLOOR " + strings.Replace(strconv.FormatInt(op.Floor, 10), strconv.FormatInt(bus.NoFloor, 10), "NONE", 1)
 	case bus.ArgAmountAs:
 		return line + " " + strconv.FormatInt(op.Amount, 10) + " AS " + op.Text
 	case bus.ArgTTL:
-		return line + " " + time.Duration(op.Amount).String()
+		return line + " " + op.TTL.String()
 	default:
 		return line
 	}

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/script"
 	"github.com/txbus/txbus/internal/tools/history"
 )
@@ -147,7 +146,7 @@ func readReplies(t *history.Txn, lines []string) bool {
 	}
 	var values []bus.Value
 	done := 0
-	if once.Claims(t.Ops[0].Verb) {
+	if t.Ops.IdempotencyKey() != nil {
 		done++
 	}
 	for lines = lines[1:]; len(lines) > 0 && done < len(t.Ops); lines = lines[1:] {

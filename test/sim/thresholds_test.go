@@ -13,7 +13,7 @@ import (
 
 // machines is the code that the seeds run, and runners what connects that to NATS.
 var (
-	machines = []string{"branch", "coord", "bus", "internal/session", "internal/node", "internal/numbered", "internal/spare", "internal/limits"}
+	machines = []string{"branch", "coord", "bus", "internal/session", "internal/node", "internal/txntable", "internal/freelist", "internal/limits"}
 	runners  = []string{"branch/internal/stream", "branch/internal/monitor", "internal/node/runner.go", "internal/node/spool.go", "internal/node/inspect.go"}
 )
 

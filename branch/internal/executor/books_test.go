@@ -13,11 +13,11 @@ import (
 
 // example returns a valid operation.
 func example(v bus.Verb, name string) bus.Op {
-	switch op := (bus.Op{Verb: v, Name: name, Amount: 2, Text: "5"}); v {
+	switch op := (bus.Op{Verb: v, Name: name, Text: "5"}).WithNumber(2); v {
 	case bus.KeepOnce:
 		return kept(name, "digest", 1)
 	case bus.Open:
-		op.Amount = -2
+		op.Floor = -2
 		return op
 	default:
 		return op
@@ -156,7 +156,7 @@ func TestOwnDeletionsLeaveNoEmptyPage(t *testing.T) {
 		b.Perform(&d, &bus.Op{Verb: bus.Delete, Name: name}, 0, &reads)
 	}
 	b.apply(&Change{Name: "z", Action: Put, Text: "kept"})
-	b.Perform(&d, &bus.Op{Verb: bus.Scan, Amount: 5}, 0, &reads)
+	b.Perform(&d, &bus.Op{Verb: bus.Scan, Limit: 5}, 0, &reads)
 	if got := showValue(reads.Values[0]); got != "[z=kept]" {
 		t.Errorf("the page is %s", got)
 	}
@@ -226,7 +226,7 @@ func TestManyPiecesBecomeOne(t *testing.T) {
 		b.apply(&Change{Name: strconv.Itoa(1000 + i), Action: Add})
 	}
 	for i := 0; i < 1000; i += 5 {
-		b.Perform(&d, &bus.Op{Verb: bus.Scan, Amount: 1, Text: strconv.Itoa(1000 + i)}, 0, &Reads{})
+		b.Perform(&d, &bus.Op{Verb: bus.Scan, Limit: 1, Text: strconv.Itoa(1000 + i)}, 0, &Reads{})
 		if b.ranges.count > maxPieces.Usual {
 			t.Fatalf("it holds %d ranges", b.ranges.count)
 		}

@@ -18,7 +18,7 @@ func (b *Executor[O]) effect(a, other *access[O], op *bus.Op, reads *Reads) refu
 	case bus.Create:
 		return b.load(a).create(key{kind: bus.Account, amount: op.Amount})
 	case bus.Open:
-		return b.load(a).create(key{kind: bus.Account, Terms: bus.Terms{Floor: op.Amount}})
+		return b.load(a).create(key{kind: bus.Account, Terms: bus.Terms{Floor: op.Floor}})
 	case bus.Close:
 		return b.load(a).close()
 	case bus.Hold:
@@ -33,7 +33,7 @@ func (b *Executor[O]) effect(a, other *access[O], op *bus.Op, reads *Reads) refu
 	case bus.Delete:
 		return b.load(a).put(key{})
 	case bus.Expire:
-		return b.load(a).expire(op.Amount)
+		return b.load(a).expire(int64(op.TTL))
 	case bus.Once, bus.OnceAt:
 		return b.receipts.claim(&a.entry, op)
 	case bus.KeepOnce:
@@ -53,7 +53,7 @@ func (k *key) read(op *bus.Op, reads *Reads) refusal {
 	case bus.Lookup:
 		return reads.add(k.value())
 	case bus.Expect:
-		return k.expect(op.Text, op.Amount)
+		return k.expect(op.Text, op.Kind)
 	case bus.ExpectAbsent:
 		return k.expectAbsent()
 	default:
@@ -183,11 +183,11 @@ func (k *key) balance(op *bus.Op, reads *Reads) refusal {
 	return reads.add(k.value())
 }
 
-func (k *key) expect(text string, kind int64) refusal {
+func (k *key) expect(text string, kind bus.ValueKind) refusal {
 	switch {
 	case k.kind == bus.Absent:
 		return unmet("it does not exist")
-	case kind != 0 && kind != int64(k.kind):
+	case kind != bus.Absent && kind != k.kind:
 		return unmet("it is " + kindNames[k.kind])
 	case k.kind == bus.Text && k.text != text, k.kind != bus.Text && strconv.FormatInt(k.amount, 10) != text:
 		return unmet("it has another value")

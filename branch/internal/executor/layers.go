@@ -58,7 +58,7 @@ func spanOf(op *bus.Op) store.Span {
 }
 
 // isPaged reports whether an operation on a prefix may stop before the end of its span.
-func isPaged(op *bus.Op) bool { return !addsUp(op) && op.Amount > 0 }
+func isPaged(op *bus.Op) bool { return !addsUp(op) && op.Limit > 0 }
 
 // addsUp reports whether an operation on a prefix gives a total, and not keys.
 func addsUp(op *bus.Op) bool { return op.Verb.Spec().Result == bus.ResultValue }

@@ -77,7 +77,7 @@ func (r *receipts) restore(e *entry, op *bus.Op) refusal {
 		return refusal{cause: bus.Unmet}
 	}
 	limit, _ := add(r.MaxBytes, r.MaxBytes)
-	return r.admit(e, &receipt, op.Amount, limit)
+	return r.admit(e, &receipt, int64(op.TTL), limit)
 }
 
 func (r *receipts) admit(e *entry, receipt *once.Record, life, limit int64) refusal {

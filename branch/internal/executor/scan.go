@@ -40,7 +40,7 @@ func (b *Executor[O]) readPage(d *WriteSet[O], op *bus.Op, now int64, reads *Rea
 	}
 	span := spanOf(op)
 	l := b.layersOf(d, span)
-	p := l.page(span, op.Verb == bus.ScanReverse, op.Amount, &b.slice)
+	p := l.page(span, op.Verb == bus.ScanReverse, op.Limit, &b.slice)
 	if blocked := b.lockRange(d, op.Name, p.read, now); blocked != nil {
 		return Awaits(blocked)
 	}

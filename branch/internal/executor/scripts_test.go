@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 
@@ -201,16 +202,17 @@ func (k *desk) parse(text string) (ops []bus.Op) {
 		}
 		spec := op.Verb.Spec()
 		if spec.Argument == bus.ArgExpected {
-			op.Amount = int64(map[string]bus.ValueKind{"account": bus.Account, "text": bus.Text, "hold": bus.Held}[words[3]])
+			op.Kind = map[string]bus.ValueKind{"account": bus.Account, "text": bus.Text, "hold": bus.Held}[words[3]]
 		} else if spec.Argument != bus.ArgNone && spec.Argument != bus.ArgText && spec.Argument != bus.ArgIgnoredNumber || spec.Result == bus.ResultPage {
-			op.Amount, op.Text = k.number(words[2]), words[3]
+			op = op.WithNumber(k.number(words[2]))
+			op.Text = words[3]
 		}
 		switch {
 		case op.Verb == bus.Expire:
-			op.Amount *= tick
+			op.TTL *= time.Duration(tick)
 		case op.Verb == bus.KeepOnce:
-			op = kept(op.Name, op.Text, op.Amount*tick)
-		case once.Claims(op.Verb):
+			op = kept(op.Name, op.Text, int64(op.TTL)*tick)
+		case op.Verb.Reserves():
 			spelled[once.HashOf(op.Name)], spelled[once.HashOf(op.Text)] = op.Name, op.Text
 		}
 		if err := op.Check(); err != nil {
@@ -228,7 +230,7 @@ func kept(name, digest string, left int64) bus.Op {
 	receipt := once.Record{Key: once.HashOf(name), Digest: once.HashOf(digest)}
 	spelled[receipt.Key], spelled[receipt.Digest] = name, digest
 	row := receipt.Row(left)
-	return bus.Op{Verb: bus.KeepOnce, Name: row.Name, Amount: left, Text: row.Text}
+	return bus.Op{Verb: bus.KeepOnce, Name: row.Name, TTL: time.Duration(left), Text: row.Text}
 }
 
 func (k *desk) perform(name string) {

@@ -130,7 +130,7 @@ func (v *View) readRange(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 		return Yields[[]Unsettled]()
 	}
 	left := *v.slice // a page that has to wait uses none of it, so that it can be tried again at once
-	p := v.layers.page(span, reverse, op.Amount, &left)
+	p := v.layers.page(span, reverse, op.Limit, &left)
 	if p.next.Kind != bus.Absent {
 		span = span.Through(p.next.Name, reverse)
 	}

@@ -18,7 +18,7 @@ func (v *View) readReceipts(op *bus.Op, reads *Reads) Result[[]Unsettled] {
 		return Awaits(v.open[:n])
 	}
 	from, _ := strconv.Atoi(op.Text) // the first page has none
-	limit := int(min(cmp.Or(op.Amount, limits.ScanPage), limits.ScanPage))
+	limit := int(min(cmp.Or(op.Limit, limits.ScanPage), limits.ScanPage))
 	value := bus.Value{Kind: bus.LastPage}
 	for seen, size := 0, 0; ; seen++ {
 		row, at, found := v.receipt(max(from, 0))

@@ -132,7 +132,7 @@ func (f *Feed) take(s *statement, m *message) (full bool) {
 	if s.At = 0; len(lines) > 0 && numberAfter(lines[0], prevField) < m.at {
 		s.At = numberAfter(lines[0], prevField)
 	}
-	limit, before := int(cmp.Or(s.Op.Amount, defaultEntries)), s.entries
+	limit, before := int(cmp.Or(s.Op.Limit, defaultEntries)), s.entries
 	for _, line := range slices.Backward(lines) {
 		seq := numberAfter(line, seqField)
 		later := !s.begun && seq >= s.Next && !slices.ContainsFunc(s.Ahead, func(r Run) bool { return r.Has(seq) })

@@ -23,7 +23,7 @@ const maxLookalikes = 1000
 
 // enter returns the operation that lets a transaction into a branch that is being restored.
 func enter(branch string, changeBytes int64) client.Op {
-	return apiOp(bus.Op{Verb: bus.Restore, Branch: branch, Amount: changeBytes})
+	return apiOp(bus.Op{Verb: bus.Restore, Branch: branch, ChangeBytes: changeBytes})
 }
 
 // allBranches lists the deployment's branches, once they are all up.
@@ -120,7 +120,7 @@ func (r *Restore) survey(ctx context.Context, tx *client.Tx, scans ...bus.Verb) 
 			}
 		case !r.Resumed || r.file.blocks[branch] > 0: // one that has been added meanwhile is no part of it
 			for _, verb := range scans {
-				ops = append(ops, apiOp(bus.Op{Verb: verb, Branch: branch, Amount: 1}))
+				ops = append(ops, apiOp(bus.Op{Verb: verb, Branch: branch, Limit: 1}))
 			}
 		}
 	}

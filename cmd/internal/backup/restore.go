@@ -60,7 +60,7 @@ func Begin(ctx context.Context, c *client.Client, file *File) (*Restore, error) 
 			r.marks[branch] = m
 			// The deployment that this replaces has gone on after the backup, and its consumers have seen those numbers.
 			ops = append(ops, client.Set(m.key, []byte(m.text)),
-				apiOp(bus.Op{Verb: bus.Renumber, Branch: branch, Amount: max(time.Now().UnixMicro(), file.Taken.UnixMicro(), 1)}))
+				apiOp(bus.Op{Verb: bus.Renumber, Branch: branch, FirstChange: max(time.Now().UnixMicro(), file.Taken.UnixMicro(), 1)}))
 		}
 		if len(ops) == 0 {
 			return nil

@@ -57,7 +57,7 @@ var rowKinds = map[bus.Verb]kind{bus.ScanOnce: idempotencyKey, bus.ScanEvents: e
 // eachPage reads a branch's keys, its idempotency keys, or its unsent events.
 func eachPage(ctx context.Context, tx *client.Tx, branch string, verb bus.Verb, take func(*block) error) error {
 	var carried []record
-	for op, more := (bus.Op{Verb: verb, Branch: branch, Amount: limits.ScanPage}), true; more; {
+	for op, more := (bus.Op{Verb: verb, Branch: branch, Limit: limits.ScanPage}), true; more; {
 		values, err := tx.Do(ctx, apiOp(op))
 		if err != nil {
 			return err

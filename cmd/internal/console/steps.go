@@ -114,7 +114,7 @@ func (c *Console) checkOp(ctx context.Context, op *bus.Op, usage *limits.Usage) 
 // perform runs an operation, a scan page by page, and prints its reply if it succeeds.
 func (c *Console) perform(ctx context.Context, tx *client.Tx, op bus.Op) (cut, error) {
 	if op.Verb.Spec().Result == bus.ResultPage {
-		op.Amount = limits.ScanPage
+		op.Limit = limits.ScanPage
 	}
 	for {
 		var values []client.Value

@@ -27,9 +27,8 @@ type Entry struct {
 
 var errOnlyAccounts = errors.New("only an account has a floor")
 
-func (e *Entry) setExpiry(text string) error {
-	left, err := script.ParseDuration(text)
-	e.ExpiresIn = time.Duration(left)
+func (e *Entry) setExpiry(text string) (err error) {
+	e.ExpiresIn, err = script.ParseDuration(text)
 	return err
 }
 

@@ -181,7 +181,7 @@ func (im *Import) Apply(ctx context.Context, progress func(done int)) error {
 // key, so that backups have it, and exports and scans do not.
 func (b *batch) mark() client.Op {
 	row := (&once.Record{Key: once.HashOf(b.name + "/mark")}).Row(int64(markLifetime))
-	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: row.Name, Text: row.Text, Amount: row.Left}))
+	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: row.Name, Text: row.Text, TTL: time.Duration(row.Left)}))
 }
 
 // loads returns the operations that keep each account's statement from naming the batch's others, who are strangers to it.

@@ -161,7 +161,7 @@ func classify(err error, t *history.Txn) (bus.Standing, *bus.Failure) {
 	case errors.Is(err, errDryRun):
 		return bus.Aborted, &bus.Failure{Cause: bus.DryRun}
 	case errors.Is(err, errRepeat):
-		return bus.Aborted, &bus.Failure{Cause: bus.Repeat, Branch: t.Ops[0].Branch}
+		return bus.Aborted, &bus.Failure{Cause: bus.Repeat, Branch: t.Ops.IdempotencyKey().Branch}
 	case errors.Is(err, client.ErrUnknownOutcome):
 		return bus.Unknown, nil
 	}

@@ -188,7 +188,7 @@ func (t *Txn) checkStatements(txns []Txn, branch string, feed []changes.Change) 
 			}
 			want = want[1:]
 		}
-		if want = want[:min(len(want), int(cmp.Or(op.Amount, 20)))]; len(page)+len(want) > 0 && !reflect.DeepEqual(page, want) {
+		if want = want[:min(len(want), int(cmp.Or(op.Limit, 20)))]; len(page)+len(want) > 0 && !reflect.DeepEqual(page, want) {
 			return fmt.Errorf("its statement is %s, and should have %d entries of the feed", v.Text, len(want))
 		}
 	}

@@ -135,7 +135,7 @@ type newKey struct{ txn *Txn }
 func (n newKey) String() string { return "the key is new in " + n.txn.String() }
 
 func (n newKey) step(s state) []state {
-	if key := s.get(keyOf(&n.txn.Ops[0])); key.kind != bus.Absent && n.txn.Return <= key.holds {
+	if key := s.get(keyOf(n.txn.Ops.IdempotencyKey())); key.kind != bus.Absent && n.txn.Return <= key.holds {
 		return nil
 	}
 	return []state{s}

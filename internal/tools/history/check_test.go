@@ -12,7 +12,7 @@ import (
 )
 
 func op(verb bus.Verb, key string, amount int64) bus.Op {
-	return bus.Op{Verb: verb, Branch: key[:1], Name: key[2:], Amount: amount}
+	return bus.Op{Verb: verb, Branch: key[:1], Name: key[2:]}.WithNumber(amount)
 }
 
 func txn(call, ret int64, standing bus.Standing, ops []bus.Op, balances ...int64) Txn {

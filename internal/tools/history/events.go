@@ -11,7 +11,6 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/changes"
-	"github.com/txbus/txbus/internal/once"
 )
 
 // Event is one that has been stored, or published by a branch in memory.
@@ -38,7 +37,7 @@ type published struct {
 func eventsOf(t *Txn) (events []published) {
 	var placed []int
 	for i, op := range t.Ops {
-		if op.Branch != "" && !once.Claims(op.Verb) {
+		if op.Branch != "" && !op.Verb.Reserves() {
 			placed = append(placed, i)
 		}
 	}

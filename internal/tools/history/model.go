@@ -104,7 +104,7 @@ func (s *state) apply(c *cell, op *bus.Op) bus.Cause {
 		c.kind, c.balance = bus.Account, op.Amount
 		return unless(!exists, bus.Unmet)
 	case bus.Open:
-		c.kind, c.floor = bus.Account, op.Amount
+		c.kind, c.floor = bus.Account, op.Floor
 		return unless(!exists, bus.Unmet)
 	case bus.Once, bus.OnceAt, bus.KeepOnce:
 		return c.applyToIdempotencyKey(op)
@@ -166,7 +166,7 @@ func (s *state) free(hold *cell, op *bus.Op) bus.Cause {
 
 func (c *cell) applyToValue(op *bus.Op) (cause bus.Cause) {
 	if op.Verb == bus.Expire {
-		c.life, c.holds, c.gone = op.Amount, 0, 0
+		c.life, c.holds, c.gone = int64(op.TTL), 0, 0
 		return c.need(bus.Text, bus.Held)
 	}
 	cause = unless(c.kind == bus.Absent || c.kind == bus.Text, bus.WrongKind)
@@ -214,7 +214,7 @@ func (s state) scan(op *bus.Op, pageBytes int) bus.Value {
 		if !ok || passed {
 			continue
 		}
-		if op.Amount > 0 && (len(page.Rows) == int(op.Amount) || pageBytes > 0 && size > pageBytes) {
+		if op.Limit > 0 && (len(page.Rows) == int(op.Limit) || pageBytes > 0 && size > pageBytes) {
 			page.Kind = bus.Page
 			break
 		}
@@ -248,7 +248,7 @@ func (s state) overdrawn(c cell) bool {
 
 // matches reports whether a key meets the condition of an Expect.
 func (c *cell) matches(op *bus.Op) bool {
-	if c.kind == bus.Absent || op.Amount != 0 && op.Amount != int64(c.kind) {
+	if c.kind == bus.Absent || op.Kind != bus.Absent && op.Kind != c.kind {
 		return false
 	}
 	return c.kind == bus.Text && c.text == op.Text || c.kind != bus.Text && fmt.Sprint(c.balance) == op.Text

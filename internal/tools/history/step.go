@@ -38,7 +38,7 @@ func (t *Txn) stepWithKey(s state) (bool, state) {
 	if !t.keyed() {
 		return t.stepOn(s)
 	}
-	key := s.get(keyOf(&t.Ops[0]))
+	key := s.get(keyOf(t.Ops.IdempotencyKey()))
 	if key.kind == bus.Absent {
 		return t.stepOn(s)
 	}
@@ -71,7 +71,7 @@ func (t *Txn) stepOn(s state) (bool, state) {
 		return commits, s
 	case t.Failure.Cause == bus.Negative:
 		return sawSame && cause == 0 && after.overdrawn(after.get(t.Failure.Key())), s
-	case cause == bus.Repeat && t.Failure.Cause == cause && !t.toldOfFirst(s.get(keyOf(&t.Ops[0]))):
+	case cause == bus.Repeat && t.Failure.Cause == cause && !t.toldOfFirst(s.get(keyOf(t.Ops.IdempotencyKey()))):
 		return false, s
 	}
 	return sawSame && cause == t.Failure.Cause && done == t.Done, s
@@ -85,27 +85,27 @@ func (t *Txn) keepKey(after state, reads []bus.Value) state {
 	if !t.keyed() {
 		return after
 	}
-	key := after.get(keyOf(&t.Ops[0]))
+	key := after.get(keyOf(t.Ops.IdempotencyKey()))
 	key.holds = cmp.Or(t.KeyHolds, math.MaxInt64)
 	key.gone = cmp.Or(t.KeyGone, math.MaxInt64)
 	if t.Standing == bus.Committed {
 		key.txn = t.ID
 	}
 	switch {
-	case t.Ops[0].Verb == bus.Once:
+	case t.Ops.KeyedEverywhere():
 	case t.Stepwise:
 		key.result = t.Result
 	case t.partial:
 		key.result = unknownResult
 	default:
-		key.result = once.EncodeResult(t.Ops[1:], reads)
+		key.result = once.EncodeResult(t.Ops.Body(), reads)
 	}
 	return after.put(key)
 }
 
 // toldOfFirst reports whether a repeat has got the name and the result of the commit that it repeats.
 func (t *Txn) toldOfFirst(key cell) bool {
-	if t.Ops[0].Verb == bus.Once || t.Bare {
+	if t.Ops.KeyedEverywhere() || t.Bare {
 		return true
 	}
 	if key.txn.N != 0 && key.txn != t.Failure.Rival {

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/once"
 )
 
 // AnyCount is the Count of a sum that was told without one.
@@ -17,7 +16,7 @@ type Txn struct {
 	Call, Return int64 // on one clock
 	// Ops is all that it asked for, and Values what the reads among the first Done gave. After a commit,
 	// Values may be short if they were lost.
-	Ops    []bus.Op
+	Ops    bus.Ops
 	Done   int
 	Values []bus.Value
 
@@ -77,10 +76,10 @@ func (t *Txn) LacksValues() bool {
 	return len(t.Values) < reads
 }
 
-func (t *Txn) keyed() bool { return len(t.Ops) > 0 && once.Claims(t.Ops[0].Verb) }
+func (t *Txn) keyed() bool { return t.Ops.IdempotencyKey() != nil }
 
 // keyedEverywhere reports whether its idempotency key names no branch, so that every branch takes part in it.
-func (t *Txn) keyedEverywhere() bool { return len(t.Ops) > 0 && t.Ops[0].Verb == bus.Once }
+func (t *Txn) keyedEverywhere() bool { return t.Ops.KeyedEverywhere() }
 
 // at returns the transaction with only the operations at some branches.
 func (t *Txn) at(keep func(branch string) bool) Txn {

@@ -58,7 +58,7 @@ type Workload struct {
 
 // Plan is a transaction to run.
 type Plan struct {
-	Ops      []bus.Op
+	Ops      bus.Ops
 	Whole    bool
 	Commit   bool // otherwise it ends in ABORT
 	ReadOnly bool
@@ -244,10 +244,8 @@ func (w *Workload) key(r *rand.Rand, verb bus.Verb, kind string) bus.Op {
 	return bus.Op{Verb: verb, Branch: w.Branches[r.IntN(len(w.Branches))], Name: w.name(kind, n)}
 }
 
-func (w *Workload) account(r *rand.Rand, verb bus.Verb, amount int64) bus.Op {
-	op := w.key(r, verb, "a")
-	op.Amount = amount
-	return op
+func (w *Workload) account(r *rand.Rand, verb bus.Verb, number int64) bus.Op {
+	return w.key(r, verb, "a").WithNumber(number)
 }
 
 func (w *Workload) amount(r *rand.Rand) int64 {
@@ -279,7 +277,7 @@ func (w *Workload) scan(r *rand.Rand) bus.Op {
 	key := op.Name
 	op.Name = []string{w.Prefix, w.Prefix + "a", w.Prefix + "t", key}[r.IntN(4)]
 	if op.Verb.Spec().Result == bus.ResultPage {
-		op.Amount = r.Int64N(3)
+		op.Limit = r.Int64N(3)
 		if r.IntN(3) == 0 {
 			op.Text = key
 		}
@@ -294,7 +292,7 @@ func (w *Workload) anyOp(r *rand.Rand) bus.Op {
 	case n == 5 && r.Float64() < w.Backup:
 		op := w.key(r, bus.KeepOnce, "kept")
 		row := (&once.Record{Key: once.HashOf(op.Name), Digest: once.HashOf("digest")}).Row(0)
-		op.Name, op.Amount, op.Text = row.Name, int64(24*time.Hour), row.Text
+		op.Name, op.TTL, op.Text = row.Name, 24*time.Hour, row.Text
 		return op
 	case r.Float64() < w.Ledger && !w.Ordered:
 		return w.ledgerOp(r)

@@ -35,7 +35,7 @@ var fingerprints = [...]string{"f", "g"}
 // Fingerprint returns the one that a claim was made with, or "".
 func Fingerprint(claim *bus.Op) string {
 	for _, f := range fingerprints {
-		if once.At("", "", f, nil)[0].Text == claim.Text {
+		if once.At("", "", f, nil).IdempotencyKey().Text == claim.Text {
 			return f
 		}
 	}
@@ -46,13 +46,13 @@ func Fingerprint(claim *bus.Op) string {
 // key that names no branch the same in another order.
 func (w *Workload) again(r *rand.Rand) Plan {
 	p := w.keyed[r.IntN(len(w.keyed))]
-	if Fingerprint(&p.Ops[0]) != "" && r.IntN(2) == 0 {
-		p.Ops = append(p.Ops[:1:1], w.ops(r)...)
+	if Fingerprint(p.Ops.IdempotencyKey()) != "" && r.IntN(2) == 0 {
+		p.Ops = bus.Ops(w.ops(r)).WithIdempotencyKey(*p.Ops.IdempotencyKey())
 	}
-	if p.Ops[0].Verb == bus.Once && r.IntN(2) == 0 {
-		ops := slices.Clone(p.Ops[1:])
+	if p.Ops.KeyedEverywhere() && r.IntN(2) == 0 {
+		ops := slices.Clone(p.Ops.Body())
 		r.Shuffle(len(ops), func(i, j int) { ops[i], ops[j] = ops[j], ops[i] })
-		p.Ops = once.Everywhere(p.Ops[0].Name, ops)
+		p.Ops = once.Everywhere(p.Ops.IdempotencyKey().Name, ops)
 	}
 	return p
 }

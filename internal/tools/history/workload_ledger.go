@@ -5,6 +5,7 @@ import (
 	"math/big"
 	"math/rand/v2"
 	"slices"
+	"time"
 
 	"github.com/txbus/txbus/bus"
 )
@@ -18,7 +19,7 @@ func (w *Workload) opens(r *rand.Rand) (ops []bus.Op) {
 	for _, branch := range w.Branches {
 		for n := range w.Keys {
 			if len(ops) == 0 || r.IntN(4) > 0 {
-				ops = append(ops, bus.Op{Verb: bus.Open, Branch: branch, Name: w.name("a", n), Amount: floor(r)})
+				ops = append(ops, bus.Op{Verb: bus.Open, Branch: branch, Name: w.name("a", n), Floor: floor(r)})
 			}
 		}
 	}
@@ -55,7 +56,7 @@ func (w *Workload) ledgerOp(r *rand.Rand) bus.Op {
 		op = w.account(r, bus.Credit, w.amount(r))
 	default:
 		op = w.key(r, bus.Expire, []string{"h", "t"}[r.IntN(2)])
-		op.Amount = w.life(r)
+		op.TTL = w.life(r)
 	}
 	if r.IntN(12) == 0 {
 		op.Name = w.key(r, op.Verb, []string{"a", "h", "t"}[r.IntN(3)]).Name
@@ -83,12 +84,12 @@ func (w *Workload) balanced(r *rand.Rand) []bus.Op {
 	}
 	// The name goes to another account, to a text value, or to nothing.
 	op := w.account(r, bus.Close, 0)
-	next := []bus.Op{{Verb: bus.Open, Amount: floor(r)}, {Verb: bus.Set, Text: "closed"}, {Verb: bus.Lookup}}[r.IntN(5)%3]
+	next := []bus.Op{{Verb: bus.Open, Floor: floor(r)}, {Verb: bus.Set, Text: "closed"}, {Verb: bus.Lookup}}[r.IntN(5)%3]
 	next.Branch, next.Name = op.Branch, op.Name
 	return []bus.Op{op, next}
 }
 
-func (w *Workload) life(r *rand.Rand) int64 { return int64(w.Lives[r.IntN(len(w.Lives))]) }
+func (w *Workload) life(r *rand.Rand) time.Duration { return w.Lives[r.IntN(len(w.Lives))] }
 
 // withExpiries gives some of the holds and text values that the operations make an expiry.
 func (w *Workload) withExpiries(r *rand.Rand, ops []bus.Op) (all []bus.Op) {
@@ -98,7 +99,7 @@ func (w *Workload) withExpiries(r *rand.Rand, ops []bus.Op) (all []bus.Op) {
 			op.Name = op.Text
 		}
 		if (op.Verb == bus.Hold || op.Verb == bus.Set) && r.Float64() < w.Expire {
-			all = append(all, bus.Op{Verb: bus.Expire, Branch: op.Branch, Name: op.Name, Amount: w.life(r)})
+			all = append(all, bus.Op{Verb: bus.Expire, Branch: op.Branch, Name: op.Name, TTL: w.life(r)})
 		}
 	}
 	return all

@@ -33,7 +33,7 @@ func (w *Workload) withRelays(r *rand.Rand, ops []bus.Op, keyed bool) []bus.Op {
 			insert(bus.Op{Verb: bus.Load, Branch: w.Branches[r.IntN(len(w.Branches))]})
 		}
 		if r.Float64() < w.Restore/8 {
-			insert(bus.Op{Verb: bus.Renumber, Branch: w.Branches[r.IntN(len(w.Branches))], Amount: 1})
+			insert(bus.Op{Verb: bus.Renumber, Branch: w.Branches[r.IntN(len(w.Branches))], FirstChange: 1})
 		}
 	}
 	return ops
