@@ -31,6 +31,9 @@ type Executor[O comparable] struct {
 	spare      freelist.List[access[O]]
 	receipts   receipts
 	slice      slice
+	pacing     pacing
+	// loading is set from Apply until the next commit. A checkpoint comes in pieces, so an account may still lack its holds.
+	loading bool
 
 	clock   int64               // the branch's, as last told
 	clocked bool                // it has been told

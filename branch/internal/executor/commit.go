@@ -36,7 +36,7 @@ func (b *Executor[O]) Growth(d *WriteSet[O]) (growth int) {
 // Commit applies a draft that has passed Check. It reports whether that wrote, and whether it gave a key an expiry. Release
 // must follow. Clock is the branch's, or Untimed.
 func (b *Executor[O]) Commit(d *WriteSet[O], clock int64) (wrote, timed bool) {
-	b.clock = max(b.clock, clock)
+	b.clock, b.loading = max(b.clock, clock), false
 	for _, a := range d.keys {
 		if !a.dirty {
 			continue
@@ -101,6 +101,7 @@ func (b *Executor[O]) Advance(clock int64) {
 
 // Apply makes one change to the committed keys, under no lock. It is the reverse of Freeze.
 func (b *Executor[O]) Apply(c *Change) error {
+	b.loading = true
 	switch {
 	case !c.wellFormed():
 		return errMalformed

@@ -2,7 +2,9 @@ package executor
 
 import (
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -60,8 +62,20 @@ type pending struct {
 
 func TestScripts(t *testing.T) {
 	transcript.Run(t, func(t *testing.T) func(string) []string {
-		return (&desk{t: t, exec: newBooks(), writeSets: map[string]*pending{}}).run
+		return newDesk(t).run
 	})
+}
+
+func newDesk(t *testing.T) *desk {
+	return &desk{t: t, exec: newBooks(), writeSets: map[string]*pending{}}
+}
+
+func (k *desk) openWriteSets(yield func(*WriteSet[string]) bool) {
+	for _, name := range slices.Sorted(maps.Keys(k.writeSets)) {
+		if !yield(&k.writeSets[name].WriteSet) {
+			return
+		}
+	}
 }
 
 func (k *desk) say(words ...string) { k.out = append(k.out, strings.Join(words, " ")) }
@@ -119,6 +133,9 @@ func (k *desk) run(command string) []string {
 	}
 	if r := &k.exec.ranges; len(k.writeSets) == 0 && k.exec.Locked()+len(k.exec.receipts.claimed)+len(r.byPrefix)+r.standIns != 0 {
 		k.t.Errorf("after %q no draft is open, but there are locks or claimed keys", command)
+	}
+	if err := k.exec.CheckInvariants(k.openWriteSets); err != nil {
+		k.t.Errorf("after %q: %v", command, err)
 	}
 	return k.out
 }

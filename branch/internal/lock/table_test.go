@@ -76,6 +76,13 @@ func (b *bench) print() (lines []string) {
 
 // check returns a broken invariant, or "".
 func (b *bench) check() string {
+	var open []*Request[int]
+	for _, byName := range b.claims {
+		open = slices.AppendSeq(open, maps.Values(byName))
+	}
+	if err := b.CheckInvariants(open); err != nil {
+		return err.Error()
+	}
 	waiting := 0
 	for _, name := range b.Names() {
 		holders, waiters := b.Holders(name), b.Waiters(name)

@@ -1,0 +1,306 @@
+package executor
+
+import (
+	"errors"
+	"fmt"
+	"iter"
+	"math"
+	"math/bits"
+	"slices"
+
+	"github.com/txbus/txbus/branch/internal/lock"
+	"github.com/txbus/txbus/branch/internal/store"
+	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
+)
+
+// The cost of a check is counted in the entries that it visits: keys, write sets, lock requests and ranges.
+const (
+	// smallState is the most that is checked at every call.
+	smallState = 256
+	// costPerCall is what a larger state may cost for each call, on average.
+	costPerCall = 32
+)
+
+// pacer spreads the checks of a large state over the calls.
+type pacer struct {
+	credit int // earned since the last check
+}
+
+// due counts a call, and reports whether a check of this cost is to be made.
+func (p *pacer) due(cost int) bool {
+	p.credit += costPerCall
+	if cost > smallState && cost > p.credit {
+		return false
+	}
+	p.credit = 0
+	return true
+}
+
+// pacing decides when each half of the state is checked, so that a million keys do not delay the check of a few locks.
+type pacing struct {
+	committed, open pacer
+	lastOpenCost    int
+}
+
+// CheckInvariants checks holds, escrow and locks against each other, and returns the first rule that is broken, or nil. Open must
+// yield every write set that has not been released, each once, and may be run twice. It may yield released ones too. Do not call it
+// between Commit and Release.
+//
+// The committed keys and the open write sets are each checked whole: at every call while they are few, and otherwise once in so
+// many calls that the average cost is constant. The committed keys are left out while a checkpoint may be half loaded, which is
+// from Apply until the next Commit. It changes nothing that the Executor goes by.
+func (b *Executor[O]) CheckInvariants(open iter.Seq[*WriteSet[O]]) error {
+	p := &b.pacing
+	if !b.loading && p.committed.due(b.store.CheckCost()) {
+		if err := b.store.CheckInvariants(); err != nil {
+			return err
+		}
+	}
+	// To count a large state would cost as much as to check it, so the last count stands for it.
+	cost := costUpTo(smallState, open)
+	if cost > smallState {
+		cost = max(cost, p.lastOpenCost)
+	}
+	if !p.open.due(cost) {
+		return nil
+	}
+	c := checker[O]{store: b.store, locks: b.locks, ranges: &b.ranges, reservedKeys: b.receipts.claimed}
+	p.lastOpenCost = 0
+	for ws := range open {
+		p.lastOpenCost += ws.checkCost()
+		if len(ws.keys) > 0 || ws.scans != nil {
+			c.open = append(c.open, ws)
+		}
+	}
+	return c.check()
+}
+
+// costUpTo adds up what it costs to check write sets, and stops once that is over a limit.
+func costUpTo[O comparable](limit int, open iter.Seq[*WriteSet[O]]) (cost int) {
+	for ws := range open {
+		cost += ws.checkCost()
+		if cost > limit {
+			break
+		}
+	}
+	return cost
+}
+
+func (d *WriteSet[O]) checkCost() int {
+	if d.scans == nil {
+		return 1 + len(d.keys)
+	}
+	return 1 + len(d.keys) + len(d.scans.held) + len(d.scans.standIns)
+}
+
+// checker works out from the open write sets what the shared state should be, and compares the two. It calls none of the code
+// that keeps that state.
+type checker[O comparable] struct {
+	store        *store.Store
+	locks        *lock.Table[O]
+	ranges       *ranges[O]
+	reservedKeys map[once.Hash]bool
+
+	open     []*WriteSet[O]
+	requests []*lock.Request[O] // of all those
+}
+
+func (c *checker[O]) check() error {
+	for _, ws := range c.open {
+		if err := c.writeSet(ws); err != nil {
+			return err
+		}
+	}
+	if err := c.locks.CheckInvariants(c.requests); err != nil {
+		return err
+	}
+	return errors.Join(c.escrow(), c.rangeIndex(), c.rangeLocks(), c.idempotencyKeys())
+}
+
+// writeSet checks one write set by itself, and gathers its lock requests.
+func (c *checker[O]) writeSet(ws *WriteSet[O]) error {
+	first := len(c.requests)
+	for _, a := range ws.keys {
+		if ws.lookup(a.request.Name) != a || ws.scans.standIn(a.request.Name) != nil {
+			return fmt.Errorf("a write set has two requests for %q, or cannot find its own", a.request.Name)
+		}
+		if err := c.access(a); err != nil {
+			return err
+		}
+		c.requests = append(c.requests, &a.request)
+	}
+	for _, a := range ws.scans.sortedStandIns() {
+		c.requests = append(c.requests, &a.request)
+	}
+	waits := 0
+	for _, r := range c.requests[first:] {
+		if r.Wanted() != 0 {
+			waits++
+		}
+		switch {
+		case r.Owner != ws.owner:
+			return fmt.Errorf("a write set has another's request for %q", r.Name)
+		case waits > 1, waits > 0 && !ws.mayWait:
+			return fmt.Errorf("a write set waits for %q, although it may not, or waits for another lock", r.Name)
+		}
+	}
+	return nil
+}
+
+// access checks that a lock covers what was read or written under it, and that it has kept others away.
+func (c *checker[O]) access(a *access[O]) error {
+	name, held := a.request.Name, a.request.Held()
+	switch {
+	case a.reserved && held != bus.Escrow:
+		return fmt.Errorf("%q has a reservation without an escrow lock", name)
+	case a.dirty && !a.reserved && held != bus.Exclusive:
+		return fmt.Errorf("%q is written without an exclusive lock", name)
+	case a.loaded && held != bus.Shared && held != bus.Exclusive:
+		return fmt.Errorf("%q is read without a lock", name)
+	case !a.loaded && !a.reserved:
+		return nil
+	}
+	if slot, found := c.store.Find(name); found != a.stored || found && slot != a.slot {
+		return fmt.Errorf("the account %q has been opened or closed under another's lock", name)
+	}
+	if a.dirty {
+		return nil
+	}
+	keys := c.store.Keys(0)
+	committed, read := keys.Get(name), a.row(name)
+	committed.Left, read.Left = 0, 0 // the time that a key has left runs on
+	if committed != read {
+		return fmt.Errorf("%q has changed under a reader's lock", name)
+	}
+	return nil
+}
+
+// escrow checks each lock's sums against its holders' reservations, and that the account has room for all those together.
+func (c *checker[O]) escrow() error {
+	sums := map[string]lock.Reserved{}
+	for _, ws := range c.open {
+		for _, a := range ws.keys {
+			if !a.reserved {
+				continue
+			}
+			name := a.request.Name
+			sum, account := sums[name], c.store.Account(a.slot)
+			down, downCarry := bits.Add64(sum.Down, uint64(a.fall), 0)
+			up, upCarry := bits.Add64(sum.Up, uint64(a.peak), 0)
+			available := account.Balance - account.Held
+			switch {
+			case downCarry != 0 || down > uint64(available-account.Floor), upCarry != 0 || up > uint64(math.MaxInt64-account.Balance):
+				return fmt.Errorf("%q has no room for its reservations", name)
+			case account.Balance+a.delta > account.Balance+a.peak, available+a.delta-a.held < available-a.fall:
+				return fmt.Errorf("a write set would move %q further than it has reserved", name)
+			}
+			sums[name] = lock.Reserved{Down: down, Up: up}
+		}
+	}
+	for _, r := range c.requests {
+		if r.Held() != 0 && *r.Reserved() != sums[r.Name] {
+			return fmt.Errorf("the lock on %q has the escrow sums %+v, and its holders have reserved %+v", r.Name, *r.Reserved(), sums[r.Name])
+		}
+	}
+	return nil
+}
+
+// rangeIndex checks that the index of ranges has those of the open write sets, and no others.
+func (c *checker[O]) rangeIndex() error {
+	owners, standIns := map[*rangeLock[O]]*WriteSet[O]{}, 0
+	for _, ws := range c.open {
+		if ws.scans == nil {
+			continue
+		}
+		standIns += len(ws.scans.standIns)
+		for _, r := range ws.scans.held {
+			owners[r] = ws
+		}
+		if ws.scans.pending != nil {
+			owners[ws.scans.pending] = ws
+		}
+	}
+	var lengths [bus.MaxNameBytes + 1]int
+	indexed, foreign := 0, 0
+	for prefix, list := range c.ranges.byPrefix {
+		for _, r := range list {
+			if owners[r] != r.writeSet || r.prefix != prefix {
+				foreign++
+			}
+		}
+		indexed += len(list)
+		lengths[len(prefix)] += len(list)
+	}
+	switch {
+	case foreign > 0 || indexed != len(owners):
+		return fmt.Errorf("the open write sets have %d ranges, and the index has %d, of which %d are not theirs", len(owners), indexed, foreign)
+	case indexed != c.ranges.count || lengths != c.ranges.lengths || standIns != c.ranges.standIns:
+		return fmt.Errorf("the counters of the index disagree with its %d ranges and %d proxy locks", indexed, standIns)
+	}
+	return nil
+}
+
+// rangeLocks checks the rule of range locks: a write set holds the lock on each name in its ranges that is written or waited for.
+func (c *checker[O]) rangeLocks() error {
+	if c.ranges.count == 0 {
+		return nil
+	}
+	var busy []string
+	for _, r := range c.requests {
+		if isKey(r.Name) && (r.Wanted() != 0 || r.Held() == bus.Escrow || r.Held() == bus.Exclusive) {
+			busy = append(busy, r.Name)
+		}
+	}
+	slices.Sort(busy)
+	busy = slices.Compact(busy)
+	for _, ws := range c.open {
+		for _, span := range ws.scans.lockedSpans() {
+			from, _ := slices.BinarySearch(busy, span.From)
+			to, _ := slices.BinarySearch(busy, span.To)
+			for _, name := range busy[from:max(from, to)] {
+				if r := ws.LockRequest(name); r == nil || r.Held() == 0 {
+					return fmt.Errorf("%q is written or waited for in a range whose holder has no lock on it", name)
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// lockedSpans returns the ranges that are held, and the part of the pending one that has been acquired. It takes a nil receiver.
+func (s *scans[O]) lockedSpans() (spans []store.Span) {
+	if s == nil {
+		return nil
+	}
+	for _, r := range s.held {
+		spans = append(spans, r.Span)
+	}
+	switch {
+	case s.pending == nil:
+		return spans
+	case s.uncleared.Empty():
+		return append(spans, s.pending.Span)
+	}
+	return append(spans, store.Span{From: s.pending.From, To: s.uncleared.From})
+}
+
+// idempotencyKeys checks that each reserved idempotency key belongs to exactly one open write set.
+func (c *checker[O]) idempotencyKeys() error {
+	seen := map[once.Hash]bool{}
+	for _, ws := range c.open {
+		for _, a := range ws.keys {
+			if a.receipt == nil {
+				continue
+			}
+			if seen[a.receipt.Key] || !c.reservedKeys[a.receipt.Key] {
+				return fmt.Errorf("a write set would add the idempotency key of %q, and has not reserved it for itself", a.request.Name)
+			}
+			seen[a.receipt.Key] = true
+		}
+	}
+	if len(seen) != len(c.reservedKeys) {
+		return fmt.Errorf("%d idempotency keys are reserved, and the open write sets have %d", len(c.reservedKeys), len(seen))
+	}
+	return nil
+}
