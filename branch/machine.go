@@ -3,221 +3,177 @@ package branch
 import (
 	"cmp"
 	"encoding/json"
-	"time"
 
-	"github.com/txbus/txbus/branch/internal/wal"
+	"github.com/txbus/txbus/branch/internal/executor"
+	"github.com/txbus/txbus/branch/internal/ownership"
+	"github.com/txbus/txbus/branch/internal/participant"
+	"github.com/txbus/txbus/branch/internal/postcommit"
+	"github.com/txbus/txbus/branch/internal/process"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
 )
 
-// entryMargin leaves room in a message for JetStream's headers.
-const entryMargin = 512
-
-// site is what stays the same across a process's tenures of its branch.
-type site struct {
-	cfg          Config
-	env          node.Env
-	port         *node.Port
-	subjects     bus.Subjects
-	ops, control string
-	watch        string
-	door         string // this process's own subject
-	patience     int    // in ticks
-	self         bus.Node
-	now          node.Now
-	device       *wal.Device // nil in memory
-	err          error       // why the process must stop
-	lastAsked    uint64      // numbers the requests to the streams of events and changes
-	audits       audits
-	lookout
-}
-
-// machine is one process's part in a branch. It decides when the process owns the branch (tenure.go): it follows
-// the log (standby.go), takes it over (claim.go), and hands it on (handover.go). While it is the owner, it passes messages to a participant.
+// machine is one process of a branch, as its runner sees it. It hands what is about the branch's ownership to the election, and the
+// rest to the participant, while this process is the owner.
 type machine struct {
-	site
-	tenure
-	standby
-	handover
-	foreigners *node.Foreigners
+	proc     *process.Process
+	election *ownership.Election
+	foreign  *node.Foreigners
+
+	ops, watch string // subjects
 	tick       node.Timer
-	eager      node.Eager
 }
 
-// NewMachine returns the state machine that Start runs, for this module's simulator. The types in
-// its signature are internal, and it is no part of the public API.
+// NewMachine returns the state machine that Start runs, for this module's simulator. The types in its signature are internal, and it
+// is no part of the public API.
 func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 	subjects, err := cfg.normalize()
 	if err != nil {
 		return nil, err
 	}
-	m := &machine{site: site{
-		cfg: cfg, env: env, port: env.Port, subjects: subjects, now: env.Start,
-		ops: subjects.Ops(cfg.Name), control: subjects.BranchControl(cfg.Name), watch: subjects.Watch(cfg.Name),
-		self: bus.Node{
-			FencingToken: bus.FencingToken{Branch: cfg.Name}, Role: bus.Starting, Policy: cfg.Deadlock, Durable: cfg.Durable,
-			Started: env.Start.Wall, Instance: env.Rand.Uint64() | 1, Rank: uint64(cfg.Rank),
-		},
-	}}
-	m.door, m.patience = subjects.Process(cfg.Name, m.self.Instance), node.Ticks(cfg.Patience)
-	m.foreigners = node.NewForeigners(env, subjects)
-	m.port.Identify(cfg.Name, m.ops)
-	if cfg.Durable {
-		m.device = m.newDevice()
+	self := bus.Node{FencingToken: bus.FencingToken{Branch: cfg.Name}, Policy: cfg.Deadlock, Durable: cfg.Durable, Rank: uint64(cfg.Rank)}
+	proc := process.New(env, subjects, self, cfg.Patience)
+	m := &machine{
+		proc: proc, foreign: node.NewForeigners(env, subjects), ops: subjects.Ops(cfg.Name), watch: subjects.Watch(cfg.Name),
+		election: ownership.New(proc, ownership.Config{
+			Sole: cfg.Sole, ColdStandby: cfg.ColdStandby, AwaitJetStream: cfg.AwaitJetStream, Drain: cfg.Drain, Participant: participantConfig(&cfg),
+		}),
+		tick: node.Timer{At: env.Start.Mono + node.Tick},
 	}
-	m.deadline = env.Start.Mono
-	if !cfg.Sole {
-		m.deadline += claimTime
-	}
-	m.tick.At = env.Start.Mono + node.Tick
-	m.eager.Start(env.Start)
+	env.Port.Identify(cfg.Name, m.ops)
 	return m, nil
+}
+
+func participantConfig(c *Config) participant.Config {
+	return participant.Config{
+		Keys: executor.KeyLimits{Lifetime: c.KeyLifetime, MaxBytes: c.MaxKeyMemory},
+		Streams: postcommit.Config{
+			MaxBacklog: c.MaxBacklog, NoEventsReason: c.NoEventsReason, EventsConfigured: c.EventsAge != 0 || c.EventsMaxBytes != 0,
+			History: c.History, HistoryMaxBytes: c.HistoryMaxBytes,
+		},
+		Retention: c.Retention, CheckpointAfter: c.SnapshotAfter, MaxSnapshotAge: c.MaxSnapshotAge, MaxSnapshotMemory: c.MaxSnapshotMemory,
+		OnCommit: c.OnCommit,
+	}
 }
 
 func (m *machine) Subscriptions() []node.Subscription {
 	subs := []node.Subscription{
 		{Subject: m.ops, Local: true}, {Subject: m.watch, Lane: node.Intake},
-		{Subject: m.control, Lane: node.Heartbeats}, {Subject: m.subjects.CoordBeats(), Lane: node.Heartbeats},
+		{Subject: m.proc.Control, Lane: node.Heartbeats}, {Subject: m.proc.Subjects.CoordBeats(), Lane: node.Heartbeats},
 	}
-	if m.cfg.Durable {
-		subs = append(subs, node.Subscription{Subject: m.door, Lane: node.Heartbeats})
+	if m.proc.Durable {
+		subs = append(subs, node.Subscription{Subject: m.election.Subject(), Lane: node.Heartbeats})
 	}
 	return subs
 }
 
 func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
-	m.now = now
-	switch {
+	m.proc.Now = now
+	switch p := m.election.Serving(); {
 	case env.Subject == m.watch: // applications may publish there, so nothing is taken for the word of a node
-		m.port.Reject(env.Reply, m.watch+" takes JSON")
+		m.proc.Port.Reject(env.Reply, m.watch+" takes JSON")
 	case msg.Kind == bus.KindPresence && len(msg.Nodes) == 1:
-		m.onPresence(&msg.Nodes[0], msg)
-		if env.Subject == m.door {
-			m.onDoor(&msg.Nodes[0], env.Reply != "")
-		}
-	case m.self.Role == bus.Owner:
-		m.p.readClock()
-		m.p.receive(env, msg)
+		m.election.OnPresence(env, msg)
+	case p != nil:
+		p.Receive(env, msg)
+	}
+	m.endStep()
+}
+
+// Expect is part of node.Expectant.
+func (m *machine) Expect(messages []bus.Message) {
+	if p := m.election.Serving(); p != nil {
+		p.Expect(messages)
 	}
 }
 
 func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
-	m.now = now
-	switch {
-	case m.self.Role != bus.Owner:
+	m.proc.Now = now
+	switch p := m.election.Serving(); {
+	case p == nil:
 	case env.Subject == m.ops:
-		m.p.readClock()
-		m.p.plain.receive(env.Reply, text)
+		p.ReceiveText(env.Reply, text)
 	case env.Subject == m.watch:
-		m.p.feed.Watch(env.Reply, text, cmp.Or(m.logTrouble(), m.p.gate.why))
-	case env.Subject == m.control && m.next == 0 && string(text) == ownerQuestion:
-		m.port.Answer(env.Reply, ownerAnswer)
+		p.Watch(env.Reply, text)
+	case env.Subject == m.proc.Control && !m.election.GivingWay() && string(text) == ownerQuestion:
+		m.proc.Port.Answer(env.Reply, ownerAnswer)
 	}
+	m.endStep()
 }
 
-// Shed is part of node.Server.
 func (m *machine) Shed(env *node.Envelope, _ []byte) {
-	why := "branch " + m.cfg.Name + " has too many requests that it has yet to read"
+	why := "branch " + m.proc.Name + " has too many requests that it has yet to read"
 	if env.Subject != m.watch {
-		m.port.Answer(env.Reply, "ERROR busy: "+why)
+		m.proc.Port.Answer(env.Reply, "ERROR busy: "+why)
 		return
 	}
 	text, _ := json.Marshal(changes.Answer{Changes: []changes.Change{}, Error: &changes.Error{Code: changes.Busy, Message: why}}) // it has nothing that could fail
-	m.port.Answer(env.Reply, string(text))
+	m.proc.Port.Answer(env.Reply, string(text))
 }
 
 func (m *machine) ReceiveForeign(now node.Now, env *node.Envelope, version uint64, frame []byte) {
-	if env.Subject == m.control || env.Subject == m.subjects.CoordBeats() {
-		m.err = cmp.Or(m.err, m.foreigners.FromNode(now, env, version, frame))
+	if env.Subject == m.proc.Control || env.Subject == m.proc.Subjects.CoordBeats() {
+		m.proc.Err = cmp.Or(m.proc.Err, m.foreign.FromNode(now, env, version, frame))
 	}
+}
+
+// NoResponders is part of node.Alert.
+func (m *machine) NoResponders(now node.Now, reply, _ string) {
+	m.proc.Now = now
+	m.election.OnNoResponders(reply)
 }
 
 func (m *machine) LogDone(now node.Now, result node.LogResult) {
-	m.now = now
-	switch {
-	case result.ID == m.lookID:
-		m.looked(&result)
-		m.checkReplaced(&result)
-	case m.loader != nil && !m.fencing():
-		m.loader.Done(now, &result)
-	case m.p != nil:
-		m.p.log.Done(now, &result)
-	}
+	m.proc.Now = now
+	m.election.LogDone(&result)
+	m.endStep()
 }
 
 func (m *machine) StreamDone(now node.Now, result node.StreamResult) {
-	m.now = now
-	if m.p == nil {
-		return
+	m.proc.Now = now
+	if p := m.election.Serving(); p != nil {
+		p.StreamDone(&result)
 	}
-	if done := m.p.asked[result.ID]; done != nil {
-		delete(m.p.asked, result.ID)
-		m.p.readClock()
-		done(&result)
-	}
+	m.endStep()
 }
 
 func (m *machine) Flush(now node.Now) node.State {
-	m.now = now
+	m.proc.Now = now
 	ticked := m.tick.Due(now, node.Tick)
-	if ticked {
-		m.tenureTick()
-	}
-	wake := m.advance()
-	if m.self.Role == bus.Owner {
+	wake := m.election.Advance(ticked)
+	if p := m.election.Serving(); p != nil {
 		if ticked {
-			m.p.tick()
+			p.Tick()
 		}
-		wake = min(wake, m.p.flush(), m.reviewOwnership())
+		wake = min(wake, p.Flush(), m.election.ReviewTerm())
 	}
-	m.lookIfDue()
-	wake = min(wake, m.knockIfDue())
-	if m.eager.Due(now) || ticked || m.loader != nil && m.stage() != m.shown {
-		m.showPresence(0)
-		if m.self.Role == bus.Owner && m.eager.Wake(now) != node.Never {
-			m.p.peers.announce(m.p.log.Index())
-		}
-	}
+	wake = min(wake, m.election.KeepInTouch(ticked), m.tick.At)
+	m.endStep()
 	return node.State{
-		Wake:    min(wake, m.tick.At, m.eager.Wake(now)),
-		Ready:   m.self.Role == bus.Owner || m.self.Role != bus.Starting && (m.owner != nil && !m.strangeOwner() || m.cfg.AwaitJetStream),
-		Serving: m.self.Role == bus.Owner,
-		Done:    m.err != nil || m.self.Role == bus.Leaving,
-		Err:     m.err,
+		Wake: wake, Ready: m.election.Ready(), Serving: m.election.Serving() != nil,
+		Done: m.proc.Err != nil || m.proc.Self.Role == bus.Leaving, Err: m.proc.Err,
 	}
+}
+
+func (m *machine) endStep() {
+	if m.proc.Strict {
+		m.election.CheckInvariants()
+	}
+}
+
+func (m *machine) Stop(now node.Now) {
+	m.proc.Now = now
+	m.election.Stop()
 }
 
 func (m *machine) Inspect(now node.Now, detail bool) node.Report {
-	m.now = now
-	report := node.Report{
-		Name: m.cfg.Name, Role: m.self.Role.String(), Policy: m.cfg.Deadlock, Durable: m.cfg.Durable,
-		Uptime: now.Mono - m.env.Start.Mono,
-	}
-	if m.p != nil && m.self.Role != bus.Standby {
-		report.Trouble = m.logTrouble()
-	}
-	if m.self.Role == bus.Owner {
-		report.Stopping = m.stopping
-		m.p.describe(&report, detail)
-	} else {
-		m.describeCopy(&report)
+	m.proc.Now = now
+	self := &m.proc.Self
+	report := node.Report{Name: m.proc.Name, Role: self.Role.String(), Policy: self.Policy, Durable: self.Durable, Uptime: m.proc.Uptime()}
+	m.election.Describe(&report)
+	if p := m.election.Serving(); p != nil {
+		p.Describe(&report, detail)
 	}
 	return report
 }
-
-func (s *site) logTrouble() string {
-	if s.device == nil {
-		return ""
-	}
-	if why := s.device.Trouble(s.now); why != "" {
-		return "its log cannot be written: " + why
-	}
-	return ""
-}
-
-func (s *site) unavailable(why string) *bus.Failure {
-	return node.Unavailable(s.cfg.Name, why)
-}
-
-func (s *site) age() time.Duration { return s.now.Mono - s.env.Start.Mono }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/nats-io/nats.go"
 
+	"github.com/txbus/txbus/branch/internal/ownership"
 	"github.com/txbus/txbus/branch/internal/stream"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
@@ -31,7 +32,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	options := node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + seekTime}
+	options := node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + ownership.SeekTime}
 	if cfg.Durable || cfg.OnCommit == nil { // or else it may only be waiting for that, and to stop would lose its keys
 		options.Stall = node.StallTime
 	}
