@@ -1,5 +1,5 @@
 // Package bench measures how txbus starts, grows and lasts, for `make bench-scale`. Each benchmark writes its table
-// into docs/performance.md. They need Linux.
+// into docs/reference/performance.md. They need Linux.
 package bench
 
 import (

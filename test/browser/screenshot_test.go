@@ -40,7 +40,7 @@ func TestScreenshot(t *testing.T) {
 	p.shows("txns", "aborted: negative balance")
 	run(p, chromedp.EmulateViewport(1280, 860))
 	if png := run(p, chromedp.FullScreenshot(100)); transcript.Updating() {
-		check(t, os.WriteFile(harness.Root()+"/docs/live-page.png", png, 0o600))
+		check(t, os.WriteFile(harness.Root()+"/docs/operating/live-page.png", png, 0o600))
 	}
 	p.fits()
 }

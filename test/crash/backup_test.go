@@ -18,7 +18,7 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-// deployments share one NATS, on which the script of docs/backup.md runs.
+// deployments share one NATS, on which the script of docs/operating/backup.md runs.
 type deployments struct {
 	t           *testing.T
 	url, script string
@@ -27,13 +27,13 @@ type deployments struct {
 
 func newDeployments(t *testing.T) *deployments {
 	t.Helper()
-	page, err := os.ReadFile(harness.Root() + "/docs/backup.md")
+	page, err := os.ReadFile(harness.Root() + "/docs/operating/backup.md")
 	if err != nil {
 		t.Fatal(err)
 	}
 	script := regexp.MustCompile("(?s)```sh\n(#!/bin/sh\n.*?)```").FindSubmatch(page)
 	if script == nil {
-		t.Fatal("docs/backup.md has no script")
+		t.Fatal("docs/operating/backup.md has no script")
 	}
 	d := &deployments{t: t, url: harness.StartNATS(t, 1, true, "").URL(), script: harness.File(t, "streams.sh", string(script[1]))}
 	if d.js, err = jetstream.New(harness.Connect(t, d.url)); err != nil {

@@ -131,5 +131,5 @@ func BenchmarkPeers(b *testing.B) {
 	harness.Publish(b, "peers", f.ratios()+"\n"+f.table()+fmt.Sprintf("\nMedians of %d runs of %v, on %s, with PostgreSQL %s and Redis %s.\n",
 		*rounds, *runTime, harness.Hardware(), pg.version, redisVersion))
 	harness.PublishIn(b, "README.md", "speed", f.headline())
-	check(b, os.WriteFile(harness.Root()+"/docs/throughput.svg", []byte(f.chart()), 0o600))
+	check(b, os.WriteFile(harness.Root()+"/docs/reference/throughput.svg", []byte(f.chart()), 0o600))
 }

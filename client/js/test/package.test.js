@@ -54,7 +54,7 @@ test("the packed package runs the manual's first example, and has its types, out
   run(app, "npm", "install", "--offline", "--ignore-scripts", "--no-audit", "--cache", folder(t), ...archives);
   assert.ok(!existsSync(join(app, "node_modules", "txbus", "src")));
 
-  const [first, snapshot, update, each] = blocks("javascript.md", "js");
+  const [first, snapshot, update, each] = blocks("reference/javascript.md", "js");
   writeFileSync(join(app, "first.js"), first.replace("await nats.close();", `${snapshot}console.log(total);\n${update}console.log(visits);\n${each}$&`));
   assert.equal(run(app, process.execPath, "first.js"), "65n\n100n\n1\ncommitted\nnegative_balance\n");
   writeFileSync(join(app, "typed.ts"), TYPED);

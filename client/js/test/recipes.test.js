@@ -11,7 +11,7 @@ import { aborted, blocks, eventually, folder, PATIENCE, project, up } from "./ri
 /** The page's own code. */
 async function recipes(t) {
   const path = join(project(t), "recipes.mjs");
-  writeFileSync(path, blocks("recipes.md", "js").join("\n"));
+  writeFileSync(path, blocks("start/recipes.md", "js").join("\n"));
   return import(path);
 }
 

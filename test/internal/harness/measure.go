@@ -129,10 +129,10 @@ func Table(rows ...[]string) string {
 	return b.String()
 }
 
-// Publish prints a result, and puts it between its markers in docs/performance.md.
+// Publish prints a result, and puts it between its markers in docs/reference/performance.md.
 func Publish(t testing.TB, name, markdown string) {
 	t.Helper()
-	PublishIn(t, "docs/performance.md", name, markdown)
+	PublishIn(t, "docs/reference/performance.md", name, markdown)
 }
 
 // PublishIn is Publish for any page of the repository.

@@ -30,7 +30,7 @@ const REFUSALS = [
 
 for (const [language, file] of Object.entries(PROGRAMS)) {
   test(`the guide makes examples/wallet/${file}, which answers as it shows`, async (t) => {
-    const source = blocks("wallet.md", language).join("\n");
+    const source = blocks("start/wallet.md", language).join("\n");
     assert.equal(source, readFileSync(join(ROOT, "examples", "wallet", file), "utf8"));
     const site = await up(t, "--data", folder(t), "--history", "90d");
     const port = await freePort();
@@ -43,7 +43,7 @@ for (const [language, file] of Object.entries(PROGRAMS)) {
     const timeless = (text) => text.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, "TIME").trim();
     const type = (command) =>
       timeless(execFileSync("bash", ["-c", command.replace("localhost:3000", `127.0.0.1:${port}`)], { env, encoding: "utf8", stdio: "pipe", timeout: PATIENCE }));
-    const steps = blocks("wallet.md", "console").join("").split(/^\$ /m).slice(1).map((step) => step.split(/\n(.*)/s));
+    const steps = blocks("start/wallet.md", "console").join("").split(/^\$ /m).slice(1).map((step) => step.split(/\n(.*)/s));
     assert.ok(steps.length >= 20);
     for (const [command, output] of steps) {
       if (command.startsWith("nats")) await eventually("the event to be stored", () => type("nats stream ls --names").includes("TXBUS-EVENTS"));
