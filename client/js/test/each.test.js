@@ -20,14 +20,14 @@ function watched(nats, meddle = (send) => send()) {
 }
 
 test("runEach", async (t) => {
-  const site = await up(t);
-  const { nats } = site;
-  const paid = async () => (await site.bank.run([op.available("B.y")])).results[0];
+  const cluster = await up(t);
+  const { nats } = cluster;
+  const paid = async () => (await cluster.bank.run([op.available("B.y")])).results[0];
   const funded = (name, run) => t.test(name, async () => {
-    await site.bank.run([op.create("A.x", 10_000n), op.open("B.y")]);
+    await cluster.bank.run([op.create("A.x", 10_000n), op.open("B.y")]);
     await run();
-    const { results: [x, y] } = await site.bank.run([op.available("A.x"), op.available("B.y")]);
-    await site.bank.run([...(x ? [op.withdraw("A.x", x)] : []), ...(y ? [op.withdraw("B.y", y)] : []), op.close("A.x"), op.close("B.y")]);
+    const { results: [x, y] } = await cluster.bank.run([op.available("A.x"), op.available("B.y")]);
+    await cluster.bank.run([...(x ? [op.withdraw("A.x", x)] : []), ...(y ? [op.withdraw("B.y", y)] : []), op.close("A.x"), op.close("B.y")]);
   });
   const narrow = (max_payload) => ({ info: { max_payload }, isClosed: () => false, isDraining: () => false, requestMany: nats.requestMany.bind(nats) });
 
@@ -43,10 +43,10 @@ test("runEach", async (t) => {
 
   await funded("fails a malformed transaction by itself", async () => {
     const bad = [pay(1n, { onse: "A.k" }), pay(1n, { fingerprint: "f" }), pay(1n).ops, null, {}, { ops: [op.credit("no branch", 1n)] }];
-    const outcomes = await site.bank.runEach([pay(1n), ...bad, pay(2n)]);
+    const outcomes = await cluster.bank.runEach([pay(1n), ...bad, pay(2n)]);
     assert.deepEqual(outcomes.map(endOf), ["committed", ...bad.map(() => "invalid"), "committed"]);
-    await assert.rejects(site.bank.runEach(pay(1n)), aborted("invalid"));
-    await assert.rejects(site.bank.runEach([pay(1n)], { once: "A.k" }), aborted("invalid"));
+    await assert.rejects(cluster.bank.runEach(pay(1n)), aborted("invalid"));
+    await assert.rejects(cluster.bank.runEach([pay(1n)], { once: "A.k" }), aborted("invalid"));
     assert.equal(await paid(), 3n);
   });
 
@@ -63,7 +63,7 @@ test("runEach", async (t) => {
     const { bank } = watched(nats, (send) => ((late = send), []));
     const outcomes = await bank.runEach([pay(20_000n), pay(20_000n, { once: "A.late" })]);
     assert.deepEqual(outcomes.map(endOf), ["negative_balance", "UnknownOutcomeError"]);
-    await site.bank.run([op.credit("A.x", 40_000n)]);
+    await cluster.bank.run([op.credit("A.x", 40_000n)]);
     assert.deepEqual((await replyTo(late)).replies.map((reply) => reply.error?.code), ["idempotency_key_reused", undefined]);
   });
 
@@ -87,13 +87,13 @@ test("runEach", async (t) => {
   });
 
   await t.test("sends no more once its time is up", async () => {
-    const outcomes = await site.bank.runEach(Array(4001).fill({ ops: [] }), { timeout: 0 });
+    const outcomes = await cluster.bank.runEach(Array(4001).fill({ ops: [] }), { timeout: 0 });
     assert.deepEqual(outcomes.slice(-2).map(endOf), ["committed", "unavailable"]);
   });
 
   await t.test("reads again alone what does not fit the batch's reply", async () => {
     const text = "v".repeat(60_000);
-    await site.bank.run([op.set("A.big", text)]);
+    await cluster.bank.run([op.set("A.big", text)]);
     const count = Math.ceil(nats.info.max_payload / text.length) + 1;
     const { bank, sizes } = watched(nats);
     const outcomes = await bank.runEach(Array(count).fill({ ops: [op.get("A.big")] }));

@@ -14,9 +14,9 @@ function troubled(nats, ...steps) {
 const loseReply = async (send) => (await replyTo(send), []);
 
 async function funded(t, balance, ...flags) {
-  const site = await up(t, ...flags);
-  await site.bank.run([op.create("A.x", balance), op.open("B.y")]);
-  return { ...site, paid: async () => (await site.bank.run([op.available("B.y")])).results[0] };
+  const cluster = await up(t, ...flags);
+  await cluster.bank.run([op.create("A.x", balance), op.open("B.y")]);
+  return { ...cluster, paid: async () => (await cluster.bank.run([op.available("B.y")])).results[0] };
 }
 
 test("a write whose reply is lost applies once", async (t) => {
@@ -110,11 +110,11 @@ test("a stream's acknowledgement is not taken for the reply", async (t) => {
 });
 
 test("calls go on through killed coordinators, and a killed NATS with all the branches", async (t) => {
-  const site = await up(t, "--branch-only", "--data", folder(t));
-  const coordinator = () => start(t, TXBUS, ["serve", "--nats", site.url], "msg=ready");
+  const cluster = await up(t, "--branch-only", "--data", folder(t));
+  const coordinator = () => start(t, TXBUS, ["serve", "--nats", cluster.url], "msg=ready");
   let victim = await coordinator();
   const sent = new Map();
-  const bank = client(site.nats, { hasty: true, meddle: (request, send) => (request.once && sent.set(request.once, (sent.get(request.once) ?? 0) + 1), send()) });
+  const bank = client(cluster.nats, { hasty: true, meddle: (request, send) => (request.once && sent.set(request.once, (sent.get(request.once) ?? 0) + 1), send()) });
   await bank.run([op.open("A.world", "none"), op.open("B.y")]);
 
   let [transfers, increments, going] = [0n, 0, true];
@@ -139,8 +139,8 @@ test("calls go on through killed coordinators, and a killed NATS with all the br
       victim = next;
     }
     await progress();
-    await site.server.kill();
-    await site.restart();
+    await cluster.server.kill();
+    await cluster.restart();
     await progress();
   } finally {
     going = false;

@@ -7,12 +7,12 @@ import { aborted, client, eventually, PATIENCE, start, TXBUS, up } from "./rig.j
 const KEYS = Array.from({ length: 12 }, (_, i) => `A.u/${String(i).padStart(2, "0")}`);
 
 async function funded(t, ...flags) {
-  const site = await up(t, ...flags);
-  await site.bank.run([...KEYS.map((key) => op.create(key, 10n)), op.create("B.y", 10n)]);
+  const cluster = await up(t, ...flags);
+  await cluster.bank.run([...KEYS.map((key) => op.create(key, 10n)), op.create("B.y", 10n)]);
   const requests = [];
-  const watched = client(site.nats, { meddle: (request, send) => (requests.push(request), send()) });
+  const watched = client(cluster.nats, { meddle: (request, send) => (requests.push(request), send()) });
   const hasEnded = () => requests.at(-1).end_snapshot === true;
-  return { ...site, watched, requests, hasEnded };
+  return { ...cluster, watched, requests, hasEnded };
 }
 
 /** Tells whether the snapshot that the last request has named is gone. */

@@ -32,14 +32,14 @@ for (const [language, file] of Object.entries(PROGRAMS)) {
   test(`the guide makes examples/wallet/${file}, which answers as it shows`, async (t) => {
     const source = blocks("start/wallet.md", language).join("\n");
     assert.equal(source, readFileSync(join(ROOT, "examples", "wallet", file), "utf8"));
-    const site = await up(t, "--data", folder(t), "--history", "90d");
+    const cluster = await up(t, "--data", folder(t), "--history", "90d");
     const port = await freePort();
     const script = join(project(t), "wallet.mjs");
     writeFileSync(script, source);
     const [program, ...args] = language === "js" ? [process.execPath, script] : [join(ROOT, "bin", "test", "wallet")];
-    await start(t, program, args, `listening on 127.0.0.1:${port}`, { NATS_URL: site.url, PORT: String(port) });
+    await start(t, program, args, `listening on 127.0.0.1:${port}`, { NATS_URL: cluster.url, PORT: String(port) });
 
-    const env = environment({ NATS_URL: site.url, no_proxy: "*", PATH: `${join(ROOT, "bin", "tools")}:${process.env.PATH}` });
+    const env = environment({ NATS_URL: cluster.url, no_proxy: "*", PATH: `${join(ROOT, "bin", "tools")}:${process.env.PATH}` });
     const timeless = (text) => text.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, "TIME").trim();
     const type = (command) =>
       timeless(execFileSync("bash", ["-c", command.replace("localhost:3000", `127.0.0.1:${port}`)], { env, encoding: "utf8", stdio: "pipe", timeout: PATIENCE }));
@@ -56,8 +56,8 @@ for (const [language, file] of Object.entries(PROGRAMS)) {
       assert.deepEqual([response.status, typeof error], [status, "string"], `${JSON.stringify(body)}: ${error}`);
     }
 
-    await site.server.kill();
-    await site.restart();
+    await cluster.server.kill();
+    await cluster.restart();
     const [total, want] = steps.at(-1);
     await eventually("the same total", () => type(total) === want.trim());
   });
