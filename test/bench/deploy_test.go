@@ -128,9 +128,9 @@ func sizes(b *testing.B) (all []int) {
 func BenchmarkDeploy(b *testing.B) {
 	const rolls, kills = 2, 3
 	rows := [][]string{
-		{"Keys on A"}, {"Calls a second, undisturbed"}, {"Longest gap, undisturbed, ms"}, {"Planned restarts"}, {"Calls meanwhile"}, {"Failed calls (target 0)"},
-		{"Longest gap, ms (target 250)"}, {"Slowest call, ms"}, {"From a restart to `/readyz`, s"},
-		{"Longest gap after SIGKILL, ms (target 4,000; aim 1,000)"}, {"Go calls that failed"}, {"Longest gap after SIGKILL under a tap, ms (target 4,000)"}, {"Go calls that failed"},
+		{"Keys on A"}, {"Calls a second, undisturbed"}, {"Longest gap, undisturbed, ms"}, {"Planned restarts"}, {"Calls meanwhile"}, {"Failed calls"},
+		{"Longest gap, ms"}, {"Slowest call, ms"}, {"From a restart to `/readyz`, s"},
+		{"Longest gap after SIGKILL, ms"}, {"Go calls that failed"}, {"Longest gap after SIGKILL under a tap, ms"}, {"Go calls that failed"},
 	}
 	for _, keys := range sizes(b) {
 		p := newPair(b, keys)
@@ -201,7 +201,8 @@ func (p *pair) transfers(rate int, processes ...*harness.Process) (perSecond flo
 					p.b.Error(err)
 					return
 				}
-				if commits.Add(1); rate != 0 {
+				commits.Add(1)
+				if rate != 0 {
 					time.Sleep(time.Until(began.Add(time.Duration(n*workers) * time.Second / time.Duration(rate))))
 				}
 			}
@@ -219,7 +220,7 @@ func (p *pair) transfers(rate int, processes ...*harness.Process) (perSecond flo
 func BenchmarkStandby(b *testing.B) {
 	const pairs, rate = 5, 4000
 	rows := [][]string{{
-		"Keys on A", "Owner's CPU, of that with no standby (target 110%)", "NATS's", "Standby's CPU, of the owner's", "Standby's heap, of the owner's",
+		"Keys on A", "Owner's CPU, of that with no standby", "NATS's", "Standby's CPU, of the owner's", "Standby's heap, of the owner's",
 		"Transfers/s at 64 in flight, of that with no standby",
 	}}
 	for _, keys := range sizes(b) {

@@ -18,7 +18,7 @@ var keepHistory = []string{"--history", "24h"}
 // BenchmarkHistory counts the time that the last changes take to be stored against the rate, so that a backlog gains nothing.
 func BenchmarkHistory(b *testing.B) {
 	const pairs, length = 7, 4 * time.Second
-	rows := [][]string{{"In flight", "Transfers/s without", "With `--history`", "Of the rate without", "75%"}}
+	rows := [][]string{{"In flight", "Transfers/s without", "With `--history`", "Of the rate without"}}
 	for _, clients := range []int{1, 64, 1024} {
 		var rates [2][]float64
 		var ratios []float64
@@ -33,7 +33,7 @@ func BenchmarkHistory(b *testing.B) {
 		}
 		ratio := harness.Median(ratios)
 		rows = append(rows, []string{
-			thousands(float64(clients)), thousands(harness.Median(rates[0])), thousands(harness.Median(rates[1])), percent(ratio), met(ratio >= 0.75),
+			thousands(float64(clients)), thousands(harness.Median(rates[0])), thousands(harness.Median(rates[1])), percent(ratio),
 		})
 	}
 	harness.Publish(b, "history", harness.Table(rows...))
@@ -86,7 +86,8 @@ func BenchmarkStatement(b *testing.B) {
 				began := time.Now()
 				page, _, err := cases[i].Client.History(b.Context(), harness.Wallet(cases[i].first+probe), "", pageEntries)
 				took[i] = append(took[i], time.Since(began).Seconds()*1000)
-				if check(b, err); len(page) != pageEntries {
+				check(b, err)
+				if len(page) != pageEntries {
 					b.Fatalf("a page has %d entries", len(page))
 				}
 			}

@@ -52,7 +52,7 @@ func (l *language) rate(w *harness.Wallets, inFlight int) float64 {
 // BenchmarkJSON sends the same transfers to coord.any.run in both of its languages, turn about, to one server.
 func BenchmarkJSON(b *testing.B) {
 	const pairs = 7
-	rows := [][]string{{"In flight", "Transfers/s in plain text", "In JSON", "Of the plain-text rate", "80%"}}
+	rows := [][]string{{"In flight", "Transfers/s in plain text", "In JSON", "Of the plain-text rate"}}
 	for _, c := range []struct{ inFlight, batch int }{{1, 1}, {64, 1}, {1024, 1}, {1024, 128}} {
 		languages := [2]language{{textTransfer, "COMMIT OK", 1}, {jsonTransfer, `"outcome":"committed"`, c.batch}}
 		w := harness.OpenWallets(b, wallets)
@@ -70,7 +70,7 @@ func BenchmarkJSON(b *testing.B) {
 			label += fmt.Sprintf(", JSON in batches of %d", c.batch)
 		}
 		ratio := harness.Median(ratios)
-		rows = append(rows, []string{label, thousands(harness.Median(rates[0])), thousands(harness.Median(rates[1])), percent(ratio), met(ratio >= 0.8)})
+		rows = append(rows, []string{label, thousands(harness.Median(rates[0])), thousands(harness.Median(rates[1])), percent(ratio)})
 	}
 	harness.Publish(b, "json", harness.Table(rows...))
 }

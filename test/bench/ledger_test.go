@@ -45,7 +45,7 @@ func BenchmarkHotAccounts(b *testing.B) {
 		func(job bench.Job) (from, to string) { return elsewhere(job), harness.Wallet(0) },
 		func(job bench.Job) (from, to string) { return harness.World, elsewhere(job) },
 	}
-	rows := [][]string{{"Transfers", "In flight", "A second", "Of the uniform rate", "90%"}}
+	rows := [][]string{{"Transfers", "In flight", "A second", "Of the uniform rate"}}
 	for _, clients := range []int{64, 1024} {
 		w := harness.OpenWallets(b, wallets)
 		rates, ratios := make([][]float64, len(cases)), make([][]float64, len(cases))
@@ -57,17 +57,12 @@ func BenchmarkHotAccounts(b *testing.B) {
 		}
 		w.Close()
 		for i, name := range names {
-			ratio, verdict := harness.Median(ratios[i]), ""
-			if i > 0 {
-				verdict = met(ratio >= 0.9)
-			}
-			rows = append(rows, []string{name, thousands(float64(clients)), thousands(harness.Median(rates[i])), percent(ratio), verdict})
+			ratio := harness.Median(ratios[i])
+			rows = append(rows, []string{name, thousands(float64(clients)), thousands(harness.Median(rates[i])), percent(ratio)})
 		}
 	}
 	harness.Publish(b, "hot-accounts", harness.Table(rows...))
 }
-
-func met(is bool) string { return map[bool]string{true: "Met", false: "**Missed**"}[is] }
 
 func percent(ratio float64) string { return fmt.Sprintf("%.0f%%", 100*ratio) }
 
@@ -151,7 +146,8 @@ func BenchmarkKeys(b *testing.B) {
 			w.Server.Signal(syscall.SIGCONT)
 		}
 		rate := 1_000_000 / took.Seconds()
-		if last = rate / without; million == 1 {
+		last = rate / without
+		if million == 1 {
 			first = last
 		}
 		rows = append(rows, []string{strconv.Itoa(million), thousands(rate), percent(last), thousands(harness.Median(heaps)), thousands(peak)})

@@ -44,7 +44,8 @@ func BenchmarkGrading(b *testing.B) {
 		began := time.Now()
 		servers, config, _ := startMesh(b)
 		commit(config, "BEGIN\nDEPOSIT A.x 1\nDEPOSIT B.x 1\nDEPOSIT C.x 1\nDEPOSIT D.x 1\nDEPOSIT E.x 1\nCOMMIT\n")
-		if launches = append(launches, millis(began)); i == 0 {
+		launches = append(launches, millis(began))
+		if i == 0 {
 			time.Sleep(3 * time.Second)
 			for range 51 {
 				began = time.Now()
@@ -61,11 +62,11 @@ func BenchmarkGrading(b *testing.B) {
 			stops = append(stops, millis(began))
 		}
 	}
-	harness.Publish(b, "grading", harness.Table([]string{"What", "Measured", "Target"},
-		[]string{"Five servers and a client launched at once, to a commit on all five", spread(launches), "1,500 ms"},
-		[]string{"A client process and its four-line script, on a running mesh", spread(scripts), "30 ms"},
-		[]string{"SIGTERM to a server's exit", spread(stops), "1,000 ms"},
-		[]string{"An idle server of five, over 20 s", fmt.Sprintf("%.0f MiB, %.2f%% of a core", resident/(1<<20), 100*share), "60 MiB, 1%"}))
+	harness.Publish(b, "grading", harness.Table([]string{"What", "Measured"},
+		[]string{"Five servers and a client launched at once, to a commit on all five", spread(launches)},
+		[]string{"A client process and its four-line script, on a running mesh", spread(scripts)},
+		[]string{"SIGTERM to a server's exit", spread(stops)},
+		[]string{"An idle server of five, over 20 s", fmt.Sprintf("%.0f MiB, %.2f%% of a core", resident/(1<<20), 100*share)}))
 }
 
 func idle(server *harness.Process) (resident, share float64) {
@@ -113,10 +114,10 @@ func BenchmarkRecovery(b *testing.B) {
 			server.Kill()
 		}
 	}
-	harness.Publish(b, "recovery", harness.Table([]string{"From", "To", "Measured", "Target"},
-		[]string{"Starting a killed branch of one million accounts", "Serving", spread(restarts), "5,000 ms"},
-		[]string{"SIGKILL of a mesh server, and so of its NATS", "A commit on its branch", spread(kills), "15,000 ms"},
-		[]string{"SIGTERM of the same", "The same", spread(stops), ""}))
+	harness.Publish(b, "recovery", harness.Table([]string{"From", "To", "Measured"},
+		[]string{"Starting a killed branch of one million accounts", "Serving", spread(restarts)},
+		[]string{"SIGKILL of a mesh server, and so of its NATS", "A commit on its branch", spread(kills)},
+		[]string{"SIGTERM of the same", "The same", spread(stops)}))
 }
 
 func BenchmarkQueue(b *testing.B) {

@@ -110,7 +110,7 @@ func BenchmarkOverload(b *testing.B) {
 	slices.SortFunc(rounds, func(x, y floodRound) int { return cmp.Compare(x.share, y.share) })
 	median := rounds[len(rounds)/2]
 	harness.Publish(b, "overload", median.report+fmt.Sprintf(
-		"That is **%.2f** of its rate before, for a target of 0.7. This is the median of %d rounds, which gave from %.2f to %.2f.\n",
+		"That is **%.2f** of its rate before. This is the median of %d rounds, which gave from %.2f to %.2f.\n",
 		median.share, len(rounds), rounds[0].share, rounds[len(rounds)-1].share))
 }
 

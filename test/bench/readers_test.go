@@ -30,7 +30,8 @@ func BenchmarkBookers(b *testing.B) {
 		for room := range bookers {
 			wg.Go(func() {
 				for time.Now().Before(end) {
-					if attempts.Add(1); harness.Book(b.Context(), c, fmt.Sprintf("A.room%d/", room)) != nil {
+					attempts.Add(1)
+					if harness.Book(b.Context(), c, fmt.Sprintf("A.room%d/", room)) != nil {
 						aborts.Add(1)
 					}
 				}
@@ -94,7 +95,8 @@ func BenchmarkBackup(b *testing.B) {
 	var lines lineCounter
 	export := harness.Command(b, "txbus", "export", "--nats", url)
 	export.Cmd.Stdout = &lines
-	if add("`export`, beside 16 transfers in flight", export); lines != accounts+1 {
+	add("`export`, beside 16 transfers in flight", export)
+	if lines != accounts+1 {
 		b.Errorf("the export has %d lines", lines)
 	}
 	add("`backup`, beside the same", harness.Command(b, "txbus", "backup", file, "--nats", url))

@@ -40,7 +40,8 @@ func serveCeiling(setting []string) error {
 	if err != nil {
 		return err
 	}
-	if ns.Start(); !ns.ReadyForConnections(harness.Patience) {
+	ns.Start()
+	if !ns.ReadyForConnections(harness.Patience) {
 		return errors.New("NATS did not start")
 	}
 	conn, err := nats.Connect("", nats.InProcessServer(ns))
@@ -50,7 +51,8 @@ func serveCeiling(setting []string) error {
 	requests := make(chan *nats.Msg, 1<<16)
 	_, err = conn.Request("$JS.API.STREAM.CREATE.LOG", []byte(`{"name":"LOG"}`), harness.Patience)
 	_, subErr := conn.ChanSubscribe("bare.*", requests)
-	if err = errors.Join(err, subErr, conn.Flush()); err != nil {
+	err = errors.Join(err, subErr, conn.Flush())
+	if err != nil {
 		return err
 	}
 	balances := map[uint32]int64{}
@@ -119,7 +121,8 @@ func runCeiling(b *testing.B, load bench.Load) *bench.Result {
 				request = binary.BigEndian.AppendUint32(request, uint32(n))
 			}
 		}
-		if sent <- jobs; conn.PublishRequest("bare.run", inbox.Subject, request) != nil {
+		sent <- jobs
+		if conn.PublishRequest("bare.run", inbox.Subject, request) != nil {
 			g.finish(jobs, conn.LastError())
 		}
 	})

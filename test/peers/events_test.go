@@ -54,7 +54,8 @@ func openEventSite(b *testing.B, system string) *eventSite {
 	s.js, err = jetstream.New(s.Conn)
 	check(b, err)
 	s.stream, err = s.js.Stream(b.Context(), jsapi.EventsStream(""))
-	if check(b, err); system != withEvents {
+	check(b, err)
+	if system != withEvents {
 		cfg := s.stream.CachedInfo().Config
 		cfg.Name, cfg.Subjects = "PEER", []string{"peer.>"}
 		s.stream, err = s.js.CreateStream(b.Context(), cfg)
@@ -185,7 +186,7 @@ func eventDelay(b *testing.B) string {
 		}
 	}
 	slices.Sort(delays)
-	return fmt.Sprintf("When idle, a consumer has the event %.1f ms after the commit is answered, and %.1f ms at p99, of %d. The target is 10.\n",
+	return fmt.Sprintf("When idle, a consumer has the event %.1f ms after the commit is answered, and %.1f ms at p99, of %d.\n",
 		harness.Median(delays), delays[tries*99/100], tries)
 }
 

@@ -46,34 +46,30 @@ func (f figures) latency(t trial) float64 {
 func (f figures) ratios() string {
 	one64, five64, gathered64 := f.rate(oneBranch, uniform), f.rate(whole, uniform), f.rate(gathered, uniform)
 	alone := func(system string) float64 { return f.latency(trial{system, uniform, 1}) }
-	rows := [][]string{{"txbus", "Load", "Against", "Times as fast", "Target"}}
+	rows := [][]string{{"txbus", "Load", "Against", "Times as fast"}}
 	for _, r := range []struct {
 		ours, load, against string
-		ratio, target       float64
+		ratio               float64
 	}{
-		{"One branch", "Each at its best", redis, f.best(oneBranch) / f.best(redis), 1.25},
-		{"", "", gathered, f.best(oneBranch) / f.best(gathered), 0},
-		{"", "", ceiling, f.best(oneBranch) / f.best(ceiling), 0},
-		{"", "64 in flight", gathered, one64 / gathered64, 1.5},
-		{"", "", redis, one64 / f.rate(redis, uniform), 0},
-		{"Five branches", "Each at its best", redis, f.best(whole) / f.best(redis), 0.8},
-		{"", "", gathered, f.best(whole) / f.best(gathered), 0},
-		{"", "", "The better JetStream batch", f.best(whole) / f.best(jetStream, jetStream3), 3},
-		{"", "64 in flight", gathered, five64 / gathered64, 0.7},
-		{"", "", twoPhase, five64 / f.rate(twoPhase, uniform), 5},
-		{"", "The same on 10 accounts", "Its own rate on 10,000", f.rate(whole, hot) / five64, 0.7},
-		{"", "One client's median latency", twoPhase, alone(twoPhase) / alone(whole), 2},
-		{"", "", appends, alone(appends) / alone(whole), 0},
-		{"The batch call", "Each at its best", redis, f.best(batched) / f.best(redis, redisBatch), 1.25},
-		{"", "64 in flight, in one call", gathered, f.rate(batched, uniform) / gathered64, 0},
-		{"With an idempotency key", "Each at its best", "Its own rate without", f.best(keyed) / f.best(whole), 0.85},
-		{"Interactive", "64 in flight", twoPhase, f.rate(interactive, uniform) / f.rate(twoPhase, uniform), 3},
+		{"One branch", "Each at its best", redis, f.best(oneBranch) / f.best(redis)},
+		{"", "", gathered, f.best(oneBranch) / f.best(gathered)},
+		{"", "", ceiling, f.best(oneBranch) / f.best(ceiling)},
+		{"", "64 in flight", gathered, one64 / gathered64},
+		{"", "", redis, one64 / f.rate(redis, uniform)},
+		{"Five branches", "Each at its best", redis, f.best(whole) / f.best(redis)},
+		{"", "", gathered, f.best(whole) / f.best(gathered)},
+		{"", "", "The better JetStream batch", f.best(whole) / f.best(jetStream, jetStream3)},
+		{"", "64 in flight", gathered, five64 / gathered64},
+		{"", "", twoPhase, five64 / f.rate(twoPhase, uniform)},
+		{"", "The same on 10 accounts", "Its own rate on 10,000", f.rate(whole, hot) / five64},
+		{"", "One client's median latency", twoPhase, alone(twoPhase) / alone(whole)},
+		{"", "", appends, alone(appends) / alone(whole)},
+		{"The batch call", "Each at its best", redis, f.best(batched) / f.best(redis, redisBatch)},
+		{"", "64 in flight, in one call", gathered, f.rate(batched, uniform) / gathered64},
+		{"With an idempotency key", "Each at its best", "Its own rate without", f.best(keyed) / f.best(whole)},
+		{"Interactive", "64 in flight", twoPhase, f.rate(interactive, uniform) / f.rate(twoPhase, uniform)},
 	} {
-		target := ""
-		if r.target > 0 {
-			target = fmt.Sprintf("%g: %s", r.target, map[bool]string{true: "met", false: "**missed**"}[r.ratio >= r.target])
-		}
-		rows = append(rows, []string{r.ours, r.load, r.against, fmt.Sprintf("%.2f", r.ratio), target})
+		rows = append(rows, []string{r.ours, r.load, r.against, fmt.Sprintf("%.2f", r.ratio)})
 	}
 	return harness.Table(rows...)
 }

@@ -31,7 +31,8 @@ func newGatherer(workers int) *gatherer {
 // do returns when somebody has finished the job.
 func (g *gatherer) do(job bench.Job) error {
 	g.mu.Lock()
-	if g.waiting = append(g.waiting, job); len(g.waiting) == 1 {
+	g.waiting = append(g.waiting, job)
+	if len(g.waiting) == 1 {
 		select {
 		case g.wake <- struct{}{}:
 		default:

@@ -167,7 +167,8 @@ func (pg *postgres) twoPhase(load bench.Load) *bench.Result {
 	return pg.run(load, databases, func(ctx context.Context, conns []*pgx.Conn, job bench.Job) (retries int, err error) {
 		for ; ; retries++ {
 			var timeout *pgconn.PgError
-			if err = transferInTwoPhases(ctx, conns, job); !errors.As(err, &timeout) || timeout.Code != "55P03" {
+			err = transferInTwoPhases(ctx, conns, job)
+			if !errors.As(err, &timeout) || timeout.Code != "55P03" {
 				return retries, err
 			}
 		}

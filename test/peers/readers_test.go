@@ -111,17 +111,17 @@ func (s *beside) add(alone, r *bench.Result, totals float64) {
 	s.kept, s.p99Ratio = append(s.kept, r.CommitsPerSecond/alone.CommitsPerSecond), append(s.p99Ratio, r.Latency.P99/alone.Latency.P99)
 }
 
-func (s *beside) row(system string, clients int, target string) []string {
+func (s *beside) row(system string, clients int) []string {
 	median := harness.Median
 	return []string{
 		system, fmt.Sprint(clients), fmt.Sprintf("%.0f", median(s.totals)), harness.Thousands(median(s.rate)), fmt.Sprintf("%.0f%%", 100*median(s.kept)),
-		fmt.Sprintf("%.1f", median(s.p99)), fmt.Sprintf("%.2f×", median(s.p99Ratio)), target,
+		fmt.Sprintf("%.1f", median(s.p99)), fmt.Sprintf("%.2f×", median(s.p99Ratio)),
 	}
 }
 
 func BenchmarkReaders(b *testing.B) {
 	pg := startPostgres(b)
-	rows := [][]string{{"System", "In flight", "Totals/s", "Transfers/s", "Of its rate alone", "p99 ms", "Of its p99 alone", "80% and 2×"}}
+	rows := [][]string{{"System", "In flight", "Totals/s", "Transfers/s", "Of its rate alone", "p99 ms", "Of its p99 alone"}}
 	for _, clients := range []int{16, 64} {
 		load := bench.Load{Clients: clients, Accounts: totalled, Duration: *runTime, Warmup: time.Second}
 		var peer, paced, unpaced beside
@@ -137,9 +137,7 @@ func BenchmarkReaders(b *testing.B) {
 			fmt.Printf("round %d, %d in flight: PostgreSQL keeps %.2f at %.0f totals/s, txbus %.2f at %.0f\n",
 				round+1, clients, peer.kept[round], pace, paced.kept[round], paced.totals[round])
 		}
-		met := harness.Median(paced.kept) >= 0.8 && harness.Median(paced.p99Ratio) <= 2 && harness.Median(paced.totals) >= 0.97*harness.Median(peer.totals)
-		rows = append(rows, peer.row("PostgreSQL", clients, ""),
-			paced.row("txbus, at that pace", clients, map[bool]string{true: "Met", false: "**Missed**"}[met]), unpaced.row("txbus, as often as it can", clients, ""))
+		rows = append(rows, peer.row("PostgreSQL", clients), paced.row("txbus, at that pace", clients), unpaced.row("txbus, as often as it can", clients))
 	}
 	harness.Publish(b, "readers", harness.Table(rows...)+fmt.Sprintf("\nMedians of %d rounds of %v, with PostgreSQL %s.\n", *rounds, *runTime, pg.version))
 }

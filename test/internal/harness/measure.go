@@ -47,10 +47,10 @@ func Bench(t testing.TB, url string, load bench.Load, flags ...string) *bench.Re
 	return BenchWatching(t, url, load, time.Second, func() {}, flags...)
 }
 
-// BenchWatching is Bench, with a call of look at each interval meanwhile.
-func BenchWatching(t testing.TB, url string, load bench.Load, interval time.Duration, look func(), flags ...string) *bench.Result {
+// BenchWatching is Bench, with a call of sample at each interval meanwhile.
+func BenchWatching(t testing.TB, url string, load bench.Load, interval time.Duration, sample func(), flags ...string) *bench.Result {
 	t.Helper()
-	return runBench(t, "txbus", url, load, interval, look, flags)
+	return runBench(t, "txbus", url, load, interval, sample, flags)
 }
 
 // BenchWith is Bench with another build of txbus, which may have another protocol version.
@@ -59,14 +59,14 @@ func BenchWith(t testing.TB, program, url string, load bench.Load) *bench.Result
 	return runBench(t, program, url, load, time.Second, func() {}, nil)
 }
 
-func runBench(t testing.TB, program, url string, load bench.Load, interval time.Duration, look func(), flags []string) *bench.Result {
+func runBench(t testing.TB, program, url string, load bench.Load, interval time.Duration, sample func(), flags []string) *bench.Result {
 	t.Helper()
 	p := Start(t, program, append([]string{
 		"bench", "--json", "--keep", "--nats", url, "--clients", strconv.Itoa(load.Clients), "--accounts", strconv.Itoa(load.Accounts),
 		"--duration", load.Duration.String(), "--warmup", load.Warmup.String(),
 	}, flags...)...)
 	for deadline := time.Now().Add(benchTime); !p.Exited() && time.Now().Before(deadline); {
-		look()
+		sample()
 		select {
 		case <-p.done:
 		case <-time.After(interval):
@@ -122,7 +122,8 @@ func Hardware() string {
 func Table(rows ...[]string) string {
 	var b strings.Builder
 	for i, row := range rows {
-		if b.WriteString("| " + strings.Join(row, " | ") + " |\n"); i == 0 {
+		b.WriteString("| " + strings.Join(row, " | ") + " |\n")
+		if i == 0 {
 			b.WriteString(strings.Repeat("|---", len(row)) + "|\n")
 		}
 	}
