@@ -9,7 +9,7 @@ rm -rf dist
 mkdir -p dist/shared/completion
 CGO_ENABLED=0 go build -trimpath -o dist/ ./cmd/txbus
 for shell in bash zsh fish; do dist/txbus completion $shell >dist/shared/completion/txbus.$shell; done
-cp -R README.md CHANGELOG.md docs examples packaging/txbus.service dist/shared
+cp -R README.md CHANGELOG.md docs examples packaging/txbus.service packaging/streams.sh dist/shared
 
 for platform in $platforms; do
   name=txbus-$version-${platform%/*}-${platform#*/}

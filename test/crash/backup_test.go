@@ -5,7 +5,6 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -18,33 +17,26 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-// deployments share one NATS, on which the script of docs/operating/backup.md runs.
+// deployments share one NATS, on which packaging/streams.sh runs.
 type deployments struct {
-	t           *testing.T
-	url, script string
-	js          jetstream.JetStream
+	t   *testing.T
+	url string
+	js  jetstream.JetStream
 }
 
 func newDeployments(t *testing.T) *deployments {
 	t.Helper()
-	page, err := os.ReadFile(harness.Root() + "/docs/operating/backup.md")
+	url := harness.StartNATS(t, 1, true, "").URL()
+	js, err := jetstream.New(harness.Connect(t, url))
 	if err != nil {
 		t.Fatal(err)
 	}
-	script := regexp.MustCompile("(?s)```sh\n(#!/bin/sh\n.*?)```").FindSubmatch(page)
-	if script == nil {
-		t.Fatal("docs/operating/backup.md has no script")
-	}
-	d := &deployments{t: t, url: harness.StartNATS(t, 1, true, "").URL(), script: harness.File(t, "streams.sh", string(script[1]))}
-	if d.js, err = jetstream.New(harness.Connect(t, d.url)); err != nil {
-		t.Fatal(err)
-	}
-	return d
+	return &deployments{t: t, url: url, js: js}
 }
 
-func (d *deployments) recipe(args ...string) *harness.Process {
+func (d *deployments) script(args ...string) *harness.Process {
 	path := "PATH=" + filepath.Dir(harness.Binary(d.t, "nats")) + ":" + os.Getenv("PATH")
-	return harness.Start(d.t, "/bin/sh", append([]string{path, "NATS_URL=" + d.url, d.script}, args...)...)
+	return harness.Start(d.t, "/bin/sh", append([]string{path, "NATS_URL=" + d.url, harness.Root() + "/packaging/streams.sh"}, args...)...)
 }
 
 // deposit starts a deployment, adds 1 on each of its branches, stops it, and returns the balance on the first.
@@ -81,7 +73,7 @@ func (d *deployments) streams() map[string]string {
 	return all
 }
 
-func TestBackupRecipeTakesOneDeployment(t *testing.T) {
+func TestStreamsScriptTakesOneDeployment(t *testing.T) {
 	t.Parallel()
 	d := newDeployments(t)
 	// The prefix A looks like a branch of the deployment without one, and A.B like a branch of that.
@@ -102,7 +94,7 @@ func TestBackupRecipeTakesOneDeployment(t *testing.T) {
 		{"A.B", []string{"C"}, []string{"TXBUS-REGISTER~A~B", "TXBUS~A~B~C"}, "TXBUS~A~B~NEW"},
 	} {
 		dir := t.TempDir() + "/backup"
-		d.recipe(strings.Fields("backup " + dir + " " + c.prefix)...).Succeeds()
+		d.script(strings.Fields("backup " + dir + " " + c.prefix)...).Succeeds()
 		files, _ := os.ReadDir(dir)
 		if !slices.EqualFunc(files, append(c.streams, "checksums"), func(f os.DirEntry, name string) bool { return f.Name() == name }) {
 			t.Fatalf("prefix %q: the backup has %v, want %v", c.prefix, files, c.streams)
@@ -110,8 +102,8 @@ func TestBackupRecipeTakesOneDeployment(t *testing.T) {
 		d.deposit(c.prefix, append(c.branches, "NEW")...)
 
 		before := d.streams()
-		d.recipe("restore", dir, "A.txbus.log").Refuses("another prefix")
-		d.recipe("restore", dir, c.prefix).Succeeds()
+		d.script("restore", dir, "A.txbus.log").Refuses("another prefix")
+		d.script("restore", dir, c.prefix).Succeeds()
 		after := d.streams()
 		delete(before, c.added)
 		for _, name := range c.streams {
@@ -126,32 +118,32 @@ func TestBackupRecipeTakesOneDeployment(t *testing.T) {
 	}
 }
 
-func TestBackupRecipeDeletesNothingForABadBackup(t *testing.T) {
+func TestStreamsScriptDeletesNothingForABadBackup(t *testing.T) {
 	t.Parallel()
 	d, dir := newDeployments(t), t.TempDir()+"/backup"
-	d.recipe("backup", dir).Refuses("no streams")
+	d.script("backup", dir).Refuses("no streams")
 	d.deposit("", "A")
 	before := d.streams()
-	d.recipe("restore", dir).Refuses("no complete backup")
-	d.recipe("backup", dir).Succeeds()
+	d.script("restore", dir).Refuses("no complete backup")
+	d.script("backup", dir).Succeeds()
 	archives, _ := filepath.Glob(dir + "/TXBUS~A/*.s2")
 	if len(archives) != 1 || os.Truncate(archives[0], 100) != nil {
 		t.Fatalf("cannot cut %v short", archives)
 	}
-	if status := d.recipe("restore", dir).Wait(); status == 0 || !maps.Equal(before, d.streams()) {
+	if status := d.script("restore", dir).Wait(); status == 0 || !maps.Equal(before, d.streams()) {
 		t.Errorf("a restore of a damaged backup has status %d, and has left %v", status, d.streams())
 	}
 }
 
 // A log in another JetStream domain looks just so: the register has its note, and its stream is not there.
-func TestBackupRecipeLeavesOutNoBranch(t *testing.T) {
+func TestStreamsScriptLeavesOutNoBranch(t *testing.T) {
 	t.Parallel()
 	d, dir := newDeployments(t), filepath.Join(t.TempDir(), "backup")
 	d.deposit("", "A", "B")
 	if err := d.js.DeleteStream(t.Context(), "TXBUS~B"); err != nil {
 		t.Fatal(err)
 	}
-	d.recipe("backup", dir).Refuses("branch B")
+	d.script("backup", dir).Refuses("branch B")
 	harness.Start(t, "txbus", "forget", "B", "--yes", "--nats", d.url).Succeeds()
-	d.recipe("backup", dir).Succeeds()
+	d.script("backup", dir).Succeeds()
 }
