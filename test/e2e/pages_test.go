@@ -14,7 +14,7 @@ import (
 func TestProtocolPageExamples(t *testing.T) {
 	t.Parallel()
 	coordinator := regexp.MustCompile(`@c-\w+`)
-	for name, least := range map[string]int{"internals/wire-protocol.md": 10, "reference/json.md": 5} {
+	for name, least := range map[string]int{"reference/plain-text.md": 10, "reference/json.md": 5} {
 		c := up(t)
 		page, err := os.ReadFile(harness.Root() + "/docs/" + name)
 		if err != nil {
