@@ -37,7 +37,8 @@ func Parse(text string) (at Place, taken time.Time, err error) {
 	place, when, _ := strings.Cut(text, " ")
 	taken, _ = time.Parse(time.RFC3339, when)
 	blocks, records, partial := strings.Cut(place, "+")
-	if at.Blocks, err = strconv.Atoi(blocks); err == nil && partial {
+	at.Blocks, err = strconv.Atoi(blocks)
+	if err == nil && partial {
 		at.Records, err = strconv.Atoi(records)
 	}
 	if err != nil || at.Blocks < 0 || at.Records < 0 {

@@ -57,7 +57,8 @@ func (c *Change) String() string {
 	b := fmt.Appendf(nil, "%d %s %s %s", c.Seq, c.Time.UTC().Format(timeLayout), safe.Text(c.Txn), safe.Text(c.Key))
 	switch {
 	case c.Delta != nil && c.Balance != nil:
-		if b = fmt.Appendf(b, " %+d = %d", *c.Delta, *c.Balance); c.Held != 0 {
+		b = fmt.Appendf(b, " %+d = %d", *c.Delta, *c.Balance)
+		if c.Held != 0 {
 			b = fmt.Appendf(b, ", %d held", c.Held)
 		}
 		if c.Deleted {
@@ -97,7 +98,7 @@ func ReadPage(text string) (p Page) {
 // Cursor is a place in an account's history. The zero value is after the newest change.
 type Cursor struct {
 	Before uint64 // a change's number
-	At     uint64 // the message to go on in, or zero if that must be looked for
+	At     uint64 // the stream sequence of the message to go on in, or zero to begin at the account's newest
 }
 
 func (c Cursor) String() string { return fmt.Sprintf("%d-%d", c.Before, c.At) }
@@ -107,8 +108,9 @@ func ParseCursor(text string) (c Cursor, err error) {
 	if text == "" {
 		return c, nil
 	}
-	before, at, placed := strings.Cut(text, "-")
-	if c.Before, err = strconv.ParseUint(before, 10, 64); err == nil && placed {
+	before, at, hasAt := strings.Cut(text, "-")
+	c.Before, err = strconv.ParseUint(before, 10, 64)
+	if err == nil && hasAt {
 		c.At, err = strconv.ParseUint(at, 10, 64)
 	}
 	if err != nil || c.Before == 0 {

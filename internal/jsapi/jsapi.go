@@ -1,7 +1,7 @@
 // Package jsapi calls JetStream's API, and takes only JetStream's own answers. The client library takes the first
-// reply from anybody, and gives up on a question that an election has swallowed.
+// reply from anybody, and gives up on a request that an election has swallowed.
 //
-// It imports ask, safe and nats.go, whose types it reads the answers into.
+// It imports natsreq, safe and nats.go, whose types it reads the answers into.
 package jsapi
 
 import (
@@ -121,7 +121,7 @@ type exchange[T any] struct {
 	err    error
 }
 
-// accept passes over "unavailable", which a server says while another may be about to answer.
+// accept waits on after "unavailable", which a server says while another may be about to answer.
 func (x *exchange[T]) accept(msg *nats.Msg) bool {
 	ours, err := Decode(msg, x.kind, &x.answer)
 	if ours {
@@ -148,7 +148,7 @@ func (a *API) Account(ctx context.Context) (*jetstream.AccountInfo, error) {
 }
 
 // Stream returns a stream's state, with the subjects that match filter if there is one. It fails with
-// jetstream.ErrStreamNotFound, ErrAbsent or ErrDisabled only on a definite no. Vacant is as for request.Anybody.
+// jetstream.ErrStreamNotFound, ErrAbsent or ErrDisabled only on a definite no. Vacant is as for natsreq's Anybody.
 func (a *API) Stream(ctx context.Context, name, filter, vacant string) (*jetstream.StreamInfo, error) {
 	x := exchange[jetstream.StreamInfo]{kind: "stream_info"}
 	q := natsreq.Request{Subject: a.Subject("STREAM.INFO." + name), Repeat: true}
@@ -225,7 +225,8 @@ func (a *API) Update(ctx context.Context, name string, changes map[string]int64,
 		merged := map[string]string{}
 		maps.Copy(merged, all)
 		maps.Copy(merged, metadata)
-		if current.Config["metadata"], err = json.Marshal(merged); err != nil {
+		current.Config["metadata"], err = json.Marshal(merged)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -244,7 +245,8 @@ func (a *API) Names(ctx context.Context, filter string) (names []string, err err
 	}
 	for {
 		got, err := call[page](ctx, a, "STREAM.NAMES", "stream_names", fmt.Appendf(nil, `{"subject":%q,"offset":%d}`, filter, len(names)), true)
-		if names = append(names, got.Streams...); err != nil || len(got.Streams) == 0 || len(names) >= got.Total {
+		names = append(names, got.Streams...)
+		if err != nil || len(got.Streams) == 0 || len(names) >= got.Total {
 			return names, err
 		}
 	}
@@ -259,7 +261,8 @@ func (a *API) Consumers(ctx context.Context, stream string) (all []*jetstream.Co
 	}
 	for {
 		got, err := call[page](ctx, a, "CONSUMER.LIST."+stream, "consumer_list", fmt.Appendf(nil, `{"offset":%d}`, len(all)), true)
-		switch all = append(all, got.Consumers...); {
+		all = append(all, got.Consumers...)
+		switch {
 		case err != nil:
 			return nil, err
 		case len(got.Missing) > 0:

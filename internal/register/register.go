@@ -1,13 +1,14 @@
 // Package register reads and writes the stream that lists a deployment's durable branches.
 //
 // It has a note for each log: its identity, and the number of an entry that is known to have been stored. After a
-// crash, JetStream cuts a stream off at the first damage in its files, without a word, and a log that has lost its tail
-// or all its entries looks sound by itself. The register shows that it is not. It also has a mark for each log that an
+// crash, JetStream truncates a stream at the first damage in its files, without a word, and a log that has lost its tail
+// or all its entries looks sound by itself. The register shows that it is not. It also has a tombstone for each log that an
 // operator has given up.
 //
-// Each subject keeps one message, so a stranger's takes the place of a note or a mark. It counts for nothing: see roster.go.
+// Each subject keeps one message, so a stray message, one that txbus has not written, takes the place of a note or a tombstone.
+// It counts for nothing: see roster.go.
 //
-// It imports bus, ask, jsapi, node and nats.go.
+// It imports bus, jsapi, natsreq, node and nats.go.
 package register
 
 import (
@@ -29,10 +30,10 @@ import (
 const (
 	// logHeader holds the identity. A note of log format 1 has none.
 	logHeader = "Txbus-Log"
-	// markPrefix starts the last token of a mark's subject. No branch's name has a small letter.
-	markPrefix = "forgotten-"
-	// markText is all that a mark holds. The note of its log has it too, in the header markHeader.
-	markText, markHeader = "forgotten", "Txbus-Mark"
+	// tombstonePrefix starts the last token of a tombstone's subject. No branch's name has a small letter.
+	tombstonePrefix = "forgotten-"
+	// tombstoneText is all that a tombstone holds. The note of its log has it too, in the header tombstoneHeader.
+	tombstoneText, tombstoneHeader = "forgotten", "Txbus-Mark"
 )
 
 // Register is one deployment's. It is safe for concurrent use.
@@ -56,18 +57,18 @@ func New(api *jsapi.API, prefix string) *Register {
 // Subject returns that of a branch's note.
 func (r *Register) Subject(branch string) string { return r.subjects.Log("register." + branch) }
 
-// MarkSubject returns that of the mark which says that a log is forgotten.
-func (r *Register) MarkSubject(branch string, log uint64) string {
-	return r.Subject(markPrefix + branch + "-" + node.LogName(log))
+// TombstoneSubject returns that of the tombstone which says that a log is forgotten.
+func (r *Register) TombstoneSubject(branch string, log uint64) string {
+	return r.Subject(tombstonePrefix + branch + "-" + node.LogName(log))
 }
 
 // Note is what the register has on a branch. The zero value is no note.
 type Note struct {
 	Seq     uint64 // in the register
 	Log     uint64 // zero for a log of format 1
-	Reached uint64
-	// Marked tells that the log has been given a mark. Stray tells that the message is no note, and then only Seq is set.
-	Marked, Stray bool
+	Reached uint64 // an entry of the log that is known to have been stored
+	// Tombstoned tells that the log has been given a tombstone. Stray tells that the message is no note, and then only Seq is set.
+	Tombstoned, Stray bool
 }
 
 // Listed reports whether there is a note.
@@ -97,7 +98,7 @@ func noteIn(msg *jsapi.Message) Note {
 	if badNumber != nil || badIdentity != nil || identity == "" && reached == 0 || header.Get(jetstream.StreamHeader) != "" {
 		return Note{Seq: msg.Seq, Stray: true}
 	}
-	return Note{Seq: msg.Seq, Log: log, Reached: reached, Marked: header.Get(markHeader) == markText}
+	return Note{Seq: msg.Seq, Log: log, Reached: reached, Tombstoned: header.Get(tombstoneHeader) == tombstoneText}
 }
 
 // Replace writes a branch's note, on condition that the one there is still that of next.Seq. It returns the new
@@ -107,8 +108,8 @@ func (r *Register) Replace(ctx context.Context, branch string, next Note) (uint6
 		logHeader:                           {node.LogName(next.Log)},
 		jetstream.ExpectedLastSubjSeqHeader: {strconv.FormatUint(next.Seq, 10)},
 	}
-	if next.Marked {
-		header.Set(markHeader, markText)
+	if next.Tombstoned {
+		header.Set(tombstoneHeader, tombstoneText)
 	}
 	return r.publish(ctx, r.Subject(branch), strconv.FormatUint(next.Reached, 10), header)
 }
@@ -125,23 +126,23 @@ func (r *Register) publish(ctx context.Context, subject, text string, header nat
 	return ack.Sequence, err
 }
 
-// Forget marks a log as given up for good.
+// Forget gives a log up for good, by writing its tombstone.
 func (r *Register) Forget(ctx context.Context, gone bus.FencingToken) error {
-	_, refused := r.publish(ctx, r.MarkSubject(gone.Branch, gone.Log), markText, nil)
+	_, refused := r.publish(ctx, r.TombstoneSubject(gone.Branch, gone.Log), tombstoneText, nil)
 	// The acknowledgement may be another register's.
-	if marked, err := r.hasMark(ctx, gone); !marked {
+	if found, err := r.hasTombstone(ctx, gone); !found {
 		return cmp.Or(refused, err, errors.New("the register does not keep the mark"))
 	}
 	note, err := r.Read(ctx, gone.Branch)
-	if err == nil && note.Listed() && note.Log == gone.Log && !note.Marked {
-		note.Marked = true
+	if err == nil && note.Listed() && note.Log == gone.Log && !note.Tombstoned {
+		note.Tombstoned = true
 		_, err = r.Replace(ctx, gone.Branch, note)
 	}
 	return err
 }
 
-// hasMark reports whether a mark's subject holds one.
-func (r *Register) hasMark(ctx context.Context, gone bus.FencingToken) (bool, error) {
-	msg, err := r.api.Last(ctx, r.Name, r.MarkSubject(gone.Branch, gone.Log))
-	return err == nil && string(msg.Data) == markText, err
+// hasTombstone reports whether a tombstone's subject holds one.
+func (r *Register) hasTombstone(ctx context.Context, gone bus.FencingToken) (bool, error) {
+	msg, err := r.api.Last(ctx, r.Name, r.TombstoneSubject(gone.Branch, gone.Log))
+	return err == nil && string(msg.Data) == tombstoneText, err
 }

@@ -16,8 +16,8 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// A stray must neither add a branch or a mark, nor take one away. So each has a second witness: a note has its log's stream, and
-// a mark has its log's note.
+// A stray message must neither add a branch or a tombstone, nor take one away. So each is confirmed by something else: a note by its
+// log's stream, and a tombstone by its log's note.
 
 // Roster returns the branches, and the register's stream. Both are empty if there is definitely none.
 func (r *Register) Roster(ctx context.Context) (roster node.Roster, stream *jetstream.StreamInfo, err error) {
@@ -31,8 +31,8 @@ func (r *Register) Roster(ctx context.Context) (roster node.Roster, stream *jets
 	var names []string
 	for _, subject := range slices.Sorted(maps.Keys(stream.State.Subjects)) {
 		token := strings.TrimPrefix(subject, r.Subject(""))
-		switch gone, isMark := parseMark(token); {
-		case isMark:
+		switch gone, isTombstone := parseTombstone(token); {
+		case isTombstone:
 			roster.Forgotten = append(roster.Forgotten, gone)
 		case isBranch(token):
 			names = append(names, token)
@@ -47,7 +47,10 @@ func (r *Register) Roster(ctx context.Context) (roster node.Roster, stream *jets
 	for _, name := range names {
 		if before[name] && !slices.ContainsFunc(roster.Forgotten, func(gone bus.FencingToken) bool { return gone.Branch == name }) {
 			roster.Members, noted[name] = append(roster.Members, name), true
-		} else if noted[name], err = r.enter(ctx, &roster, name); err != nil {
+			continue
+		}
+		noted[name], err = r.addMember(ctx, &roster, name)
+		if err != nil {
 			return node.Roster{}, nil, err
 		}
 	}
@@ -57,36 +60,36 @@ func (r *Register) Roster(ctx context.Context) (roster node.Roster, stream *jets
 	return roster, stream, nil
 }
 
-// enter reads a branch's subject, and makes the branch a member unless its log is forgotten or there is none. It reports
+// addMember reads a branch's subject, and makes the branch a member unless its log is forgotten or there is none. It reports
 // whether that is by a true note.
-func (r *Register) enter(ctx context.Context, roster *node.Roster, name string) (noted bool, err error) {
+func (r *Register) addMember(ctx context.Context, roster *node.Roster, name string) (noted bool, err error) {
 	note, err := r.Read(ctx, name)
 	if err != nil {
 		return false, err
 	}
 	if note.Stray {
-		return false, r.enterByLog(ctx, roster, name)
+		return false, r.addMemberByLog(ctx, roster, name)
 	}
-	// The marks of its other logs are from before it started anew.
+	// The tombstones of its other logs are from before it started anew.
 	if at := slices.Index(roster.Forgotten, bus.FencingToken{Branch: name, Log: note.Log}); at >= 0 {
-		if note.Marked {
+		if note.Tombstoned {
 			return false, nil
 		}
-		if marked, err := r.hasMark(ctx, roster.Forgotten[at]); marked || err != nil {
+		if found, err := r.hasTombstone(ctx, roster.Forgotten[at]); found || err != nil {
 			return false, err
 		}
-		roster.Forgotten, roster.Strays = slices.Delete(roster.Forgotten, at, at+1), append(roster.Strays, r.MarkSubject(name, note.Log))
+		roster.Forgotten, roster.Strays = slices.Delete(roster.Forgotten, at, at+1), append(roster.Strays, r.TombstoneSubject(name, note.Log))
 	}
 	roster.Members = append(roster.Members, name)
 	return note.Listed(), nil
 }
 
-// enterByLog is for a branch's subject that holds a stray. A user who may not ask for the log takes it to be there.
-func (r *Register) enterByLog(ctx context.Context, roster *node.Roster, name string) error {
+// addMemberByLog is for a branch's subject that holds a stray message. A user who may not ask for the log takes it to be there.
+func (r *Register) addMemberByLog(ctx context.Context, roster *node.Roster, name string) error {
 	log, err := r.api.Stream(ctx, jsapi.LogStream(r.prefix, name), "", r.subjects.BranchControl("-"))
 	gone := errors.Is(err, jetstream.ErrStreamNotFound)
 	if err == nil {
-		gone, err = r.markedSince(ctx, roster, name, log)
+		gone, err = r.forgottenSince(ctx, roster, name, log)
 	}
 	switch {
 	case gone:
@@ -99,17 +102,17 @@ func (r *Register) enterByLog(ctx context.Context, roster *node.Roster, name str
 	return nil
 }
 
-// markedSince reports whether a log of the branch has been given up since its stream last changed. Only the note told which log that holds.
-func (r *Register) markedSince(ctx context.Context, roster *node.Roster, name string, log *jetstream.StreamInfo) (bool, error) {
+// forgottenSince reports whether a log of the branch has been given up since its stream last changed. Only the note told which log that holds.
+func (r *Register) forgottenSince(ctx context.Context, roster *node.Roster, name string, log *jetstream.StreamInfo) (bool, error) {
 	for _, gone := range roster.Forgotten {
-		if gone.Branch != name || gone.Log == 0 { // a mark without an identity keeps no log from being served again
+		if gone.Branch != name || gone.Log == 0 { // a tombstone without an identity keeps no log from being served again
 			continue
 		}
-		mark, err := r.api.Last(ctx, r.Name, r.MarkSubject(name, gone.Log))
+		tombstone, err := r.api.Last(ctx, r.Name, r.TombstoneSubject(name, gone.Log))
 		if err != nil {
 			return false, err
 		}
-		if string(mark.Data) == markText && mark.Time.After(log.Created) && mark.Time.After(log.State.LastTime) {
+		if string(tombstone.Data) == tombstoneText && tombstone.Time.After(log.Created) && tombstone.Time.After(log.State.LastTime) {
 			return true, nil
 		}
 	}
@@ -121,10 +124,10 @@ func isBranch(token string) bool {
 	return err == nil && name == token
 }
 
-func parseMark(token string) (gone bus.FencingToken, ok bool) {
-	rest, marked := strings.CutPrefix(token, markPrefix)
+func parseTombstone(token string) (gone bus.FencingToken, ok bool) {
+	rest, found := strings.CutPrefix(token, tombstonePrefix)
 	at := strings.LastIndexByte(rest, '-')
-	if !marked || at < 0 {
+	if !found || at < 0 {
 		return gone, false
 	}
 	log, err := strconv.ParseUint(rest[at+1:], 16, 64)

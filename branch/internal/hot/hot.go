@@ -27,33 +27,33 @@ var (
 type Tracker struct {
 	thresholds        threshold.Set
 	previous, current summary
-	// The previous summary is of the time from since to turned, and the current one of the rest.
-	since, turned time.Duration
+	// The previous summary is of the time from since to rotated, and the current one of the rest.
+	since, rotated time.Duration
 }
 
 // Start forgets everything, and counts from now.
 func (t *Tracker) Start(now time.Duration, thresholds threshold.Set) {
-	*t = Tracker{thresholds: thresholds, since: now, turned: now}
+	*t = Tracker{thresholds: thresholds, since: now, rotated: now}
 }
 
 // Waited counts a wait that has just ended.
 func (t *Tracker) Waited(now time.Duration, name string, began time.Duration) {
-	t.age(now)
-	if earlier := t.turned - max(began, t.since); earlier > 0 {
+	t.rotate(now)
+	if earlier := t.rotated - max(began, t.since); earlier > 0 {
 		t.previous.add(node.Contended{Name: name, Waited: earlier}, t.thresholds)
 	}
-	t.current.add(node.Contended{Name: name, Waits: 1, Waited: now - max(began, t.turned)}, t.thresholds)
+	t.current.add(node.Contended{Name: name, Waits: 1, Waited: now - max(began, t.rotated)}, t.thresholds)
 }
 
 // Wounded counts a transaction that has to give way over a lock.
 func (t *Tracker) Wounded(now time.Duration, name string) {
-	t.age(now)
+	t.rotate(now)
 	t.current.add(node.Contended{Name: name, Wounds: 1}, t.thresholds)
 }
 
 // Refused counts a transaction that could not wait for a lock.
 func (t *Tracker) Refused(now time.Duration, name string) {
-	t.age(now)
+	t.rotate(now)
 	t.current.add(node.Contended{Name: name, Refusals: 1}, t.thresholds)
 }
 
@@ -65,7 +65,7 @@ type Wait struct {
 
 // Worst returns the worst names in order, and how far back their counts go. They include the waits that have not ended.
 func (t *Tracker) Worst(now time.Duration, waits []Wait) (worst []node.Contended, period time.Duration) {
-	t.age(now)
+	t.rotate(now)
 	sums := map[string]node.Contended{}
 	count := func(c node.Contended) { sums[c.Name] = plus(c, sums[c.Name]) }
 	for _, s := range []*summary{&t.previous, &t.current} {
@@ -80,10 +80,10 @@ func (t *Tracker) Worst(now time.Duration, waits []Wait) (worst []node.Contended
 	return worst[:min(len(worst), t.thresholds.Of(maxLeaders))], now - t.since
 }
 
-// age drops what is too old. The periods are fixed by Start, so it does not matter when or how often this is called.
-func (t *Tracker) age(now time.Duration) {
+// rotate drops what is too old. The periods are fixed by Start, so it does not matter when or how often this is called.
+func (t *Tracker) rotate(now time.Duration) {
 	period := time.Duration(t.thresholds.Of(periodSeconds)) * time.Second
-	passed := (now - t.turned).Truncate(period)
+	passed := (now - t.rotated).Truncate(period)
 	if passed <= 0 {
 		return
 	}
@@ -91,8 +91,8 @@ func (t *Tracker) age(now time.Duration) {
 	if passed > period {
 		t.previous = summary{}
 	}
-	t.turned += passed
-	t.since = t.turned - period
+	t.rotated += passed
+	t.since = t.rotated - period
 }
 
 // plus returns a with b's counts added.

@@ -49,10 +49,10 @@ func TestOldConflictsAreForgotten(t *testing.T) {
 	tracker.Wounded(span, "new")
 	old, fresh := node.Contended{Name: "old", Waits: 1, Waited: time.Minute}, node.Contended{Name: "new", Wounds: 1}
 	expect(t, &tracker, 2*span-1, nil, 2*span-1, old, fresh)
-	unasked := tracker
+	unread := tracker
 	expect(t, &tracker, 2*span, nil, span, fresh)
 	expect(t, &tracker, 3*span+1, nil, span+1)
-	expect(t, &unasked, 3*span+1, nil, span+1)
+	expect(t, &unread, 3*span+1, nil, span+1)
 }
 
 func TestALongWaitCountsOnlyWithinThePeriod(t *testing.T) {
@@ -85,14 +85,14 @@ func TestAStreamOfColdNamesHidesNoHotOne(t *testing.T) {
 
 func TestCountsAreWithinTheirBounds(t *testing.T) {
 	for seed := range uint64(10) {
-		var s, twin summary
+		var s, again summary
 		random := rand.New(rand.NewPCG(seed, 0))
 		zipf := rand.NewZipf(random, 1.01+float64(seed)/20, 1+float64(seed), 5000)
 		exact, total := map[string]node.Contended{}, time.Duration(0)
 		for i := range uint64(10_000) {
 			c := node.Contended{Name: fmt.Sprint(zipf.Uint64() + i/2500*100), Waits: 1, Waited: time.Duration(random.IntN(8)) * ms, Wounds: i % 2}
 			s.add(c, nil)
-			twin.add(c, nil)
+			again.add(c, nil)
 			exact[c.Name], total = plus(c, exact[c.Name]), total+c.Cost()
 		}
 		if s.dropped == 0 || s.dropped > total/time.Duration(maxCandidates.Usual) || len(s.byName) != maxLeaders.Usual+maxCandidates.Usual {
@@ -107,7 +107,7 @@ func TestCountsAreWithinTheirBounds(t *testing.T) {
 				t.Fatalf("seed %d: %+v is counted as %+v, and at most %v may be missed", seed, want, got, s.dropped)
 			}
 		}
-		if !slices.EqualFunc(s.candidates, twin.candidates, func(a, b *entry) bool { return *a == *b }) {
+		if !slices.EqualFunc(s.candidates, again.candidates, func(a, b *entry) bool { return *a == *b }) {
 			t.Fatalf("seed %d: the same conflicts give two summaries", seed)
 		}
 	}

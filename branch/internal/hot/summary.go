@@ -29,7 +29,7 @@ type entry struct {
 	seen   node.Contended // since it was made
 	missed time.Duration  // the most that the name can have cost before
 	leads  bool
-	place  int // in its tier
+	index  int // in its tier
 }
 
 func (e *entry) rank() time.Duration {
@@ -47,11 +47,11 @@ func (s *summary) add(c node.Contended, thresholds threshold.Set) {
 	e.seen = plus(e.seen, c)
 	switch full := len(s.leaders) == thresholds.Of(maxLeaders); {
 	case e.leads:
-		heap.Fix(&s.leaders, e.place)
+		heap.Fix(&s.leaders, e.index)
 	case !full || e.seen.Cost() > s.leaders[0].rank():
 		s.promote(e, full)
 	default:
-		heap.Fix(&s.candidates, e.place)
+		heap.Fix(&s.candidates, e.index)
 	}
 }
 
@@ -77,7 +77,7 @@ func (s *summary) admit(name string, room int) *entry {
 
 // promote makes a candidate a leader, in exchange for the least of those if their tier is full.
 func (s *summary) promote(e *entry, full bool) {
-	s.candidates.remove(e.place)
+	s.candidates.remove(e.index)
 	if full {
 		least := s.leaders.remove(0)
 		least.leads = false
@@ -90,9 +90,9 @@ func (s *summary) promote(e *entry, full bool) {
 // tier is a heap.Interface with the lowest rank first.
 type tier []*entry
 
-func (t *tier) remove(place int) *entry {
-	e := (*t)[place]
-	heap.Remove(t, place)
+func (t *tier) remove(index int) *entry {
+	e := (*t)[index]
+	heap.Remove(t, index)
 	return e
 }
 
@@ -102,12 +102,12 @@ func (t *tier) Less(i, j int) bool { return (*t)[i].rank() < (*t)[j].rank() }
 func (t *tier) Swap(i, j int) {
 	all := *t
 	all[i], all[j] = all[j], all[i]
-	all[i].place, all[j].place = i, j
+	all[i].index, all[j].index = i, j
 }
 
 func (t *tier) Push(x any) {
 	e, _ := x.(*entry) // nothing else is pushed
-	e.place = len(*t)
+	e.index = len(*t)
 	*t = append(*t, e)
 }
 

@@ -1,34 +1,37 @@
-// Package stream keeps a branch's log in a JetStream stream: it creates and checks the stream, carries out the
-// machine's requests, and keeps the register up to date. It does the same for the streams of events and changes.
+// Package stream keeps a branch's log in a JetStream stream, and carries out the requests of the branch's state machine. Each job has
+// a type that owns its state:
 //
-// It imports bus, ask, jsapi, monitor, node, register, safe and nats.go.
+//   - appender and reader write and read entries
+//   - opener finds the log and its identity, and provisioner creates and configures its stream and the register's
+//   - describer reports the log's state and health, and roomMeter how much more it can hold
+//   - noteWriter records in the register how far the log reaches, and lossCheck holds the stream to that
+//   - secondLogSearch finds a stream of the log's name in another JetStream domain
+//
+// Log puts them together and makes the checks of a starting process. Worker runs them on goroutines. A stray message is one
+// that txbus has not written, since anybody may publish on a stream's subjects.
+//
+// It imports the packages below it, and bus, jsapi, natsconn, natsreq, node, register, safe and nats.go.
 package stream
 
 import (
-	"context"
-	"errors"
-	"fmt"
 	"log/slog"
-	"sync/atomic"
-	"time"
 
 	"github.com/nats-io/nats.go"
-	"github.com/nats-io/nats.go/jetstream"
 
-	"github.com/txbus/txbus/branch/internal/monitor"
+	"github.com/txbus/txbus/branch/internal/stream/jsclient"
+	"github.com/txbus/txbus/branch/internal/stream/shared"
+	"github.com/txbus/txbus/branch/internal/stream/synccheck"
+	"github.com/txbus/txbus/branch/internal/stream/varz"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/jsapi"
-	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/register"
 )
 
-const (
-	// checkTime covers an election of JetStream's leader.
-	checkTime = 15 * time.Second
-	// lostTime is how long a log must seem lost before the branch gives up. It may be being created, or the answer may
-	// have come from a replica that lags.
-	lostTime = 3 * time.Second
-)
+// SyncSetting is what a NATS server's config needs for an acknowledgement to mean "on disk".
+const SyncSetting = synccheck.Setting
+
+// Keep is how much the stream of events or of changes keeps.
+type Keep = shared.Retention
 
 // Config names a log.
 type Config struct {
@@ -43,7 +46,7 @@ type Config struct {
 	Unsafe   bool
 	// Bus is the connection on which the other branches answer.
 	Bus *nats.Conn
-	// Alone tells that no other process can have the branch, so that no other stream is looked for. Starting tells
+	// Alone tells that no other process can have the branch, so that no second log is searched for. Starting tells
 	// that JetStream's servers are themselves starting up, so that the log may be yet to come.
 	Alone, Starting bool
 	// Events and Changes are for the streams that all the branches share. Logger hears what is done to those.
@@ -51,155 +54,62 @@ type Config struct {
 	Logger          *slog.Logger
 }
 
-// Log is one branch's stream.
+// Log is one branch's log in JetStream. A Worker serves it.
 type Log struct {
-	cfg      Config
-	conn     *nats.Conn
-	api      *jsapi.API
-	register *register.Register
-	name     string
-	subject  string
-
-	domain atomic.Pointer[string] // that its acknowledgements name; nil while that is not known
-	twin   atomic.Bool            // another stream of its name takes its appends too
-	gauge  gauge
-	keeper keeper
-	shared [2]shared // by node.Stream
-	pruner pruner
-	syncs  syncCheck
-	reach  *reach
-
-	// The rest belongs to the goroutine that opens, reads and trims.
-	reached    uint64 // the last entry that the register knew to have been stored, at the last open
-	missed     suspicion
-	fewServers suspicion // that JetStream has no third
-	pace       pace
+	loc       *location
+	opener    *opener
+	reader    *reader
+	describer *describer
+	notes     *noteWriter
+	secondLog *secondLogSearch
+	syncs     *synccheck.Checker
+	shared    *shared.Streams
+	reach     *jsclient.Reachability
 }
 
 // New returns the log. It makes no request, and must be closed.
 func New(conn *nats.Conn, cfg Config) (*Log, error) {
-	var ports *monitor.Monitor
+	var ports *varz.Client
 	if len(cfg.Monitors) > 0 && !cfg.Unsafe {
 		var err error
-		if ports, err = monitor.New(cfg.Monitors, conn.Servers()); err != nil {
+		ports, err = varz.New(cfg.Monitors, conn.Servers())
+		if err != nil {
 			return nil, err
 		}
 	}
-	api, err := jsapi.New(conn, cfg.Place)
+	js, err := jsclient.New(conn, cfg.Place, cfg.Subjects)
 	if err != nil {
 		return nil, err
 	}
-	l := &Log{
-		cfg: cfg, conn: conn, api: api, register: register.New(api, cfg.Prefix), pace: newPace(), keeper: keeper{grown: make(chan struct{}, 1)},
+	loc := &location{
+		cfg: cfg, js: js, register: register.New(js.API, cfg.Prefix),
 		name: jsapi.LogStream(cfg.Prefix, cfg.Branch), subject: cfg.Subjects.Log(cfg.Branch),
 	}
-	l.pruner.log, l.syncs = l, syncCheck{log: l, monitor: ports}
-	l.reach = newReach(l, l.name)
-	l.describeShared()
+	otherStreams := []string{loc.register.Name, jsapi.EventsStream(cfg.Prefix), jsapi.ChangesStream(cfg.Prefix)}
+	l := &Log{
+		loc:       loc,
+		notes:     newNoteWriter(loc.register, cfg.Branch),
+		secondLog: &secondLogSearch{loc: loc},
+		syncs:     synccheck.New(js, otherStreams, ports, cfg.Unsafe),
+		reach:     jsclient.NewReachability(js, loc.name),
+		shared: shared.New(js, shared.Config{
+			Branch: cfg.Branch, Prefix: cfg.Prefix, Subjects: cfg.Subjects, Replicas: cfg.Replicas,
+			Events: cfg.Events, Changes: cfg.Changes, Bus: cfg.Bus, Logger: cfg.Logger,
+		}),
+	}
+	streams, loss := &provisioner{loc: loc}, &lossCheck{loc: loc}
+	l.opener = &opener{loc: loc, streams: streams, loss: loss, secondLog: l.secondLog, syncs: l.syncs}
+	l.reader = &reader{loc: loc, loss: loss, pace: newPace()}
+	l.describer = &describer{
+		loc: loc, streams: streams, notes: l.notes, secondLog: l.secondLog, syncs: l.syncs, shared: l.shared, room: roomMeter{loc: loc},
+	}
 	return l, nil
 }
 
 // Close frees the log's subscription and connections.
 func (l *Log) Close() {
-	l.reach.cancel()
-	for i := range l.shared {
-		l.shared[i].reach.cancel()
-	}
-	if l.api.Close(); l.syncs.monitor != nil {
-		l.syncs.monitor.Close()
-	}
-}
-
-func (l *Log) lookUp(ctx context.Context) (*jetstream.StreamInfo, error) {
-	return l.api.Stream(ctx, l.name, "", l.cfg.Subjects.BranchControl("-"))
-}
-
-// fatalError is a failure that trying again cannot mend.
-type fatalError struct{ error }
-
-func fatalf(format string, args ...any) error { return fatalError{fmt.Errorf(format, args...)} }
-
-func isFatal(err error) bool { return errors.As(err, &fatalError{}) }
-
-// final makes fatal what will not pass, while a process starts or loads.
-func final(err error) error {
-	for _, lasting := range []error{natsreq.ErrDenied, natsreq.ErrDeaf, jsapi.ErrAbsent, jsapi.ErrDisabled} {
-		if errors.Is(err, lasting) {
-			return fatalError{err}
-		}
-	}
-	return err
-}
-
-// insist repeats try until it succeeds, fails for good, or has had checkTime.
-func insist(ctx context.Context, what string, try func(context.Context) error) error {
-	limited, cancel := context.WithTimeout(ctx, checkTime)
-	defer cancel()
-	var last error
-	for {
-		err := final(try(limited))
-		if err == nil || isFatal(err) {
-			return err
-		}
-		if last == nil || limited.Err() == nil {
-			last = err
-		}
-		select {
-		case <-limited.Done():
-			if ctx.Err() != nil {
-				return context.Cause(ctx)
-			}
-			return fmt.Errorf("%s: %w", what, jsapi.Explain(last))
-		case <-time.After(100 * time.Millisecond):
-		}
-	}
-}
-
-// suspicion times a fault that may be only a stale answer. The zero value is none.
-type suspicion struct{ since time.Time }
-
-// of returns err, as a fatal one if the suspicion has lasted.
-func (s *suspicion) of(err error) error { return s.within(lostTime, err) }
-
-func (s *suspicion) within(patience time.Duration, err error) error {
-	if s.since.IsZero() {
-		s.since = time.Now()
-	}
-	if time.Since(s.since) > patience {
-		return fatalError{err}
-	}
-	return err
-}
-
-func (s *suspicion) clear() { s.since = time.Time{} }
-
-// lost returns the error for a log that is not all there.
-func (l *Log) lost(how string) error {
-	return fmt.Errorf("its log, stream %s, %s; see the NATS server's log for a stream that it could not load, %s", l.name, how, l.salvage())
-}
-
-func (l *Log) salvage() string {
-	return fmt.Sprintf("restore it, or to go on with what is left, purge subject %s of stream %s", l.register.Subject(l.cfg.Branch), l.register.Name)
-}
-
-func (l *Log) lostWithNote() error {
-	return fmt.Errorf("its log, stream %s, is missing, and the register's note of it is gone too; restore both, or start again to begin empty", l.name)
-}
-
-// missing returns the error for a log whose stream is not there. What to do depends on the register, and must not depend on
-// whether an open, a read or a look is the first to give up.
-func (l *Log) missing(ctx context.Context, s *suspicion) error {
-	switch note, err := l.register.Read(ctx, l.cfg.Branch); {
-	case err == nil && !note.Listed():
-		return s.of(l.lostWithNote())
-	case err != nil && !isFatal(final(err)):
-		return fmt.Errorf("its log, stream %s, is missing, and the register cannot be read: %w", l.name, jsapi.Explain(err))
-	}
-	return s.of(l.lost("is missing"))
-}
-
-func (l *Log) forgotten(log uint64) error {
-	return fatalf("its log has been given up with txbus forget, and the other branches have gone on without it: "+
-		"delete stream %s to start empty, or, at the risk of transfers that are half done, purge subject %s of stream %s",
-		l.name, l.register.MarkSubject(l.cfg.Branch, log), l.register.Name)
+	l.reach.Close()
+	l.shared.Close()
+	l.loc.js.Close()
+	l.syncs.Close()
 }

@@ -17,8 +17,21 @@ import (
 // A server with more room than ampleBytes is taken to have no limit.
 const ampleBytes = 4 << 30
 
-// lookAtRoom finds the tightest of the stream's, the account's and the server's limits.
-func (l *Log) lookAtRoom(ctx context.Context, s *jetstream.StreamInfo, info *node.LogInfo) {
+// remeasureTime is how long the measure of a server's limit holds.
+const remeasureTime = 15 * time.Second
+
+// roomMeter finds out how much more a log can hold.
+type roomMeter struct {
+	loc *location
+
+	account    *jetstream.AccountInfo // nil while it is not known
+	denied     bool                   // this user may not ask for it
+	serverRoom int64                  // the latest result of measureServer
+	measuredAt time.Time
+}
+
+// measure adds to a log's description the tightest of the stream's, the account's and the server's limits.
+func (m *roomMeter) measure(ctx context.Context, s *jetstream.StreamInfo, info *node.LogInfo) {
 	size := int64(s.State.Bytes)
 	info.Report.Room = -1
 	limit := func(room int64, share float64, name string) {
@@ -33,7 +46,7 @@ func (l *Log) lookAtRoom(ctx context.Context, s *jetstream.StreamInfo, info *nod
 	if s.Config.MaxBytes > 0 {
 		limit(s.Config.MaxBytes-size, 1, "--max-bytes")
 	}
-	account := l.readAccount(ctx)
+	account := m.readAccount(ctx)
 	if account == nil {
 		return
 	}
@@ -56,41 +69,40 @@ func (l *Log) lookAtRoom(ctx context.Context, s *jetstream.StreamInfo, info *nod
 		limit(account.Limits.MaxStore/replicas-used, shareOf(used), "the account's max_file")
 	case s.Config.MaxBytes <= 0:
 		// If the account holds more than was measured, other accounts have reserved room that they do not use.
-		if most := l.measureServer(ctx, s, account); most != 0 && most+measureSlack(most) > used {
+		if most := m.measureServer(ctx, s, account); most != 0 && most+measureSlack(most) > used {
 			limit(most-used, shareOf(used), "the server's max_file_store")
 		}
 	}
 }
 
-// readAccount returns the latest that is known of the account, or nil. A log can do without.
-func (l *Log) readAccount(ctx context.Context) *jetstream.AccountInfo {
-	g := &l.gauge
-	if g.unasked {
+// readAccount returns the latest that is known of the account, or nil: a log can do without. It also tells the client its domain.
+func (m *roomMeter) readAccount(ctx context.Context) *jetstream.AccountInfo {
+	if m.denied {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, jsapi.Patience/2)
 	defer cancel()
-	account, err := l.api.Account(ctx)
-	if g.unasked = errors.Is(err, natsreq.ErrDenied); err == nil {
-		g.account = account
-		l.domain.Store(&account.Domain)
+	account, err := m.loc.js.Account(ctx)
+	m.denied = errors.Is(err, natsreq.ErrDenied)
+	if err == nil {
+		m.account = account
+		m.loc.js.SetDomain(account.Domain)
 	}
-	return g.account
+	return m.account
 }
 
 // measureServer returns what a single server's own limit leaves the account, or zero. JetStream shows that limit to no
 // account. But it checks a new stream's size against it before it looks at the other settings, so a request that can
 // never succeed tells whether a size would fit. A cluster checks in the other order.
-func (l *Log) measureServer(ctx context.Context, s *jetstream.StreamInfo, account *jetstream.AccountInfo) int64 {
-	g := &l.gauge
-	ours := s.Config.Description == l.logConfig().Description // or else this user may not be allowed to try
-	fresh := !g.measuredAt.IsZero() && (g.serverRoom == 0 || time.Since(g.measuredAt) < checkTime)
+func (m *roomMeter) measureServer(ctx context.Context, s *jetstream.StreamInfo, account *jetstream.AccountInfo) int64 {
+	ours := s.Config.Description == m.loc.description() // or else this user may not be allowed to try
+	fresh := !m.measuredAt.IsZero() && (m.serverRoom == 0 || time.Since(m.measuredAt) < remeasureTime)
 	if !ours || fresh || s.Cluster != nil && s.Cluster.Name != "" {
-		return g.serverRoom
+		return m.serverRoom
 	}
 	var failed error
 	fits := func(size int64) bool {
-		_, err := l.api.Create(ctx, &jetstream.StreamConfig{Name: l.name, MaxBytes: size, MaxAge: -1})
+		_, err := m.loc.js.Create(ctx, &jetstream.StreamConfig{Name: m.loc.name, MaxBytes: size, MaxAge: -1})
 		if jsapi.Code(err) == 0 && !errors.Is(err, natsreq.ErrDenied) {
 			failed = cmp.Or(failed, err)
 		}
@@ -108,9 +120,9 @@ func (l *Log) measureServer(ctx context.Context, s *jetstream.StreamInfo, accoun
 		low += int64(account.ReservedStore)
 	}
 	if failed == nil {
-		g.serverRoom, g.measuredAt = low, time.Now()
+		m.serverRoom, m.measuredAt = low, time.Now()
 	}
-	return g.serverRoom
+	return m.serverRoom
 }
 
 // measureSlack is by how much a measure may fall short.

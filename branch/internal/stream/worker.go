@@ -7,12 +7,14 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/txbus/txbus/branch/internal/stream/retry"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
 )
 
-// Worker carries out a machine's log requests without blocking it, and keeps the register up to date.
+// Worker carries out a machine's log requests without blocking it. It also runs an owner's chores: the note in the register, the purge
+// of old events, and the search for a second log.
 type Worker struct {
 	log      *Log
 	appender *appender
@@ -21,13 +23,13 @@ type Worker struct {
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
 
-	// A look has a queue of its own, so that it holds up no read.
-	requests, looks queue
-	// Each of these has a token after a look.
-	looked, lookedForEvents chan struct{}
+	// Descriptions have a queue of their own, so that they hold up no read.
+	requests, describes queue
+	// described has a channel for each chore, which is signalled after each description.
+	described []chan struct{}
 }
 
-// queue is requests that take turns. The machine awaits one result at a time, which bounds it.
+// queue is requests that are carried out one after another. The machine awaits one result at a time, which bounds it.
 type queue struct {
 	mu      sync.Mutex
 	waiting []node.LogRequest
@@ -36,23 +38,47 @@ type queue struct {
 
 // StartWorker starts a Worker that hands each result to deliver.
 func StartWorker(log *Log, deliver func(node.LogResult)) (*Worker, error) {
-	appender, err := newAppender(log, deliver)
-	if err != nil {
+	appender := &appender{loc: log.loc, notes: log.notes, secondLog: log.secondLog, reach: log.reach, deliver: deliver}
+	if err := appender.start(); err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	w := &Worker{log: log, appender: appender, deliver: deliver, ctx: ctx, cancel: cancel}
-	w.looked, w.lookedForEvents = make(chan struct{}, 1), make(chan struct{}, 1)
-	for _, q := range []*queue{&w.requests, &w.looks} {
+	w.startChore(func() time.Duration { return log.shared.Prune(ctx, log.describer.members()) })
+	if !log.loc.cfg.Alone {
+		w.startChore(func() time.Duration {
+			log.secondLog.refresh(ctx)
+			return secondLogInterval
+		})
+	}
+	for _, q := range []*queue{&w.requests, &w.describes} {
 		q.wake = make(chan struct{}, 1)
 		w.running.Go(func() { w.serve(ctx, q) })
 	}
-	w.running.Go(func() { log.keepNotes(ctx) })
-	w.running.Go(func() { log.pruner.run(ctx, w.lookedForEvents) })
-	if !log.cfg.Alone {
-		w.running.Go(func() { w.watchTwin(ctx) })
-	}
+	w.running.Go(func() { log.notes.run(ctx) })
 	return w, nil
+}
+
+// startChore runs chore after each description of the log, but no sooner than the pause that it has returned. Only an owner asks for
+// descriptions all the time, so only an owner keeps at its chores.
+func (w *Worker) startChore(chore func() (pause time.Duration)) {
+	described := make(chan struct{}, 1)
+	w.described = append(w.described, described)
+	w.running.Go(func() {
+		for {
+			select {
+			case <-w.ctx.Done():
+				return
+			case <-described:
+			}
+			pause := chore()
+			select {
+			case <-w.ctx.Done():
+				return
+			case <-time.After(pause):
+			}
+		}
+	})
 }
 
 func (w *Worker) serve(ctx context.Context, q *queue) {
@@ -77,39 +103,28 @@ func (w *Worker) do(ctx context.Context, r node.LogRequest) node.LogResult {
 	var err error
 	switch r.Op {
 	case node.LogOpen:
-		err = final(l.open(ctx, r.Existing, &result))
+		err = l.opener.open(ctx, r.Existing)
+		if err == nil {
+			err = l.describer.describe(ctx, &result, true)
+		}
+		err = retry.FatalIfPermanent(err)
 	case node.LogRead:
-		if err = l.read(ctx, r, &result); r.Limit > 1 && !r.Owning {
-			err = final(err)
+		err = l.reader.read(ctx, r, &result)
+		if r.Limit > 1 && !r.Owning {
+			err = retry.FatalIfPermanent(err)
 		}
 	case node.LogLook:
-		err = l.look(ctx, &result, false)
-		natsconn.Signal(w.looked)
-		natsconn.Signal(w.lookedForEvents)
+		err = l.describer.describe(ctx, &result, false)
+		for _, chore := range w.described {
+			natsconn.Signal(chore)
+		}
 	default:
-		err = l.api.Purge(ctx, l.name, jetstream.StreamPurgeRequest{Sequence: r.Seq})
+		err = l.loc.js.Purge(ctx, l.loc.name, jetstream.StreamPurgeRequest{Sequence: r.Seq})
 	}
 	if err != nil {
-		result.Err, result.Fatal = jsapi.Explain(err), isFatal(err)
+		result.Err, result.Fatal = jsapi.Explain(err), retry.IsFatal(err)
 	}
 	return result
-}
-
-// watchTwin follows the looks, so that only an owner is at it all the time.
-func (w *Worker) watchTwin(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-w.looked:
-			w.log.watchTwin(ctx)
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(twinInterval):
-		}
-	}
 }
 
 // Submit starts a request.
@@ -120,7 +135,7 @@ func (w *Worker) Submit(request node.LogRequest) {
 		w.appender.send(request)
 		return
 	case node.LogLook:
-		q = &w.looks
+		q = &w.describes
 	default:
 	}
 	q.mu.Lock()
@@ -131,7 +146,7 @@ func (w *Worker) Submit(request node.LogRequest) {
 
 // Relay starts a request to the stream of events or of changes. The machine bounds how many are under way.
 func (w *Worker) Relay(request node.StreamRequest, deliver func(node.StreamResult)) {
-	go func() { deliver(w.log.relay(w.ctx, &request)) }()
+	go func() { deliver(w.log.shared.Do(w.ctx, &request)) }()
 }
 
 // Stop abandons the requests in flight, and returns when the Worker has ended. It does not wait long for a goroutine

@@ -1,7 +1,8 @@
-// Package monitor asks NATS servers, at their monitoring ports, whether they sync before they acknowledge.
+// Package varz reads /varz at the HTTP monitoring ports of NATS servers: which server each is, and whether it syncs before it
+// acknowledges.
 //
 // It imports safe.
-package monitor
+package varz
 
 import (
 	"context"
@@ -29,25 +30,26 @@ const (
 
 var errOtherPort = errors.New("it is not the monitoring port of a NATS server, which is the `http` in its config")
 
-// Monitor is some servers' monitoring ports. It is safe for concurrent use.
-type Monitor struct {
+// Client asks some servers' monitoring ports. It is safe for concurrent use.
+type Client struct {
 	ports  []*url.URL
 	client http.Client
 }
 
 // New takes each address as an http or https URL, or as HOST:PORT, and refuses any that is among the servers' URLs for clients.
 // It makes no request, and must be closed.
-func New(addresses, forClients []string) (*Monitor, error) {
+func New(addresses, forClients []string) (*Client, error) {
 	if len(addresses) > maxPorts {
 		return nil, fmt.Errorf("--nats-monitor takes up to %d URLs", maxPorts)
 	}
-	m := &Monitor{client: http.Client{
+	c := &Client{client: http.Client{
 		Transport: &http.Transport{Proxy: http.ProxyFromEnvironment},
 		// Only the server that was named may answer.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
 	for i, address := range addresses {
-		if address = strings.TrimSpace(address); !strings.Contains(address, "://") {
+		address = strings.TrimSpace(address)
+		if !strings.Contains(address, "://") {
 			address = "http://" + address
 		}
 		u, err := url.Parse(address)
@@ -59,30 +61,30 @@ func New(addresses, forClients []string) (*Monitor, error) {
 			return nil, fmt.Errorf("--nats-monitor %s: %w", safe.Text(u.Host), errOtherPort)
 		}
 		u.Path, u.RawPath = strings.TrimSuffix(strings.TrimSuffix(u.Path, "/"), "/varz")+"/varz", ""
-		m.ports = append(m.ports, u)
+		c.ports = append(c.ports, u)
 	}
-	return m, nil
+	return c, nil
 }
 
 // Close frees the connections.
-func (m *Monitor) Close() { m.client.CloseIdleConnections() }
+func (c *Client) Close() { c.client.CloseIdleConnections() }
 
-// Server is what one says of itself.
+// Server is what a NATS server says of itself.
 type Server struct {
 	ID, Name, Cluster string
 	JetStream, Syncs  bool
 }
 
 // Read asks at all the ports at once. It returns the answers, and why each other port has given none.
-func (m *Monitor) Read(ctx context.Context) (servers []Server, failures []error) {
+func (c *Client) Read(ctx context.Context) (servers []Server, failures []error) {
 	ctx, cancel := context.WithTimeout(ctx, Patience)
 	defer cancel()
-	answers, errs := make([]Server, len(m.ports)), make([]error, len(m.ports))
-	var asking sync.WaitGroup
-	for i, port := range m.ports {
-		asking.Go(func() { answers[i], errs[i] = m.ask(ctx, port) })
+	answers, errs := make([]Server, len(c.ports)), make([]error, len(c.ports))
+	var requests sync.WaitGroup
+	for i, port := range c.ports {
+		requests.Go(func() { answers[i], errs[i] = c.get(ctx, port) })
 	}
-	asking.Wait()
+	requests.Wait()
 	for i, err := range errs {
 		if err == nil {
 			servers = append(servers, answers[i])
@@ -91,13 +93,13 @@ func (m *Monitor) Read(ctx context.Context) (servers []Server, failures []error)
 		if withURL := (*url.Error)(nil); errors.As(err, &withURL) {
 			err = withURL.Err
 		}
-		failures = append(failures, errors.New(safe.Text(m.ports[i].Host+": "+err.Error())))
+		failures = append(failures, errors.New(safe.Text(c.ports[i].Host+": "+err.Error())))
 	}
 	return servers, failures
 }
 
-// varz is the part of a server's answer that matters here.
-type varz struct {
+// response is the part of a server's answer that matters here.
+type response struct {
 	ID      string `json:"server_id"`
 	Name    string `json:"server_name"`
 	Cluster struct {
@@ -110,24 +112,24 @@ type varz struct {
 	} `json:"jetstream"`
 }
 
-func (m *Monitor) ask(ctx context.Context, port *url.URL) (Server, error) {
+func (c *Client) get(ctx context.Context, port *url.URL) (Server, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, port.String(), nil)
 	if err != nil {
 		return Server{}, err
 	}
-	response, err := m.client.Do(request)
+	reply, err := c.client.Do(request)
 	if err != nil {
 		return Server{}, err
 	}
-	defer func() { _ = response.Body.Close() }()
-	if response.StatusCode != http.StatusOK {
-		return Server{}, fmt.Errorf("HTTP status %d", response.StatusCode)
+	defer func() { _ = reply.Body.Close() }()
+	if reply.StatusCode != http.StatusOK {
+		return Server{}, fmt.Errorf("HTTP status %d", reply.StatusCode)
 	}
-	body, err := io.ReadAll(io.LimitReader(response.Body, maxAnswer))
+	body, err := io.ReadAll(io.LimitReader(reply.Body, maxAnswer))
 	if err != nil {
 		return Server{}, err
 	}
-	var v varz
+	var v response
 	if json.Unmarshal(body, &v) != nil || v.ID == "" {
 		return Server{}, errOtherPort
 	}

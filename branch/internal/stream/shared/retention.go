@@ -1,4 +1,4 @@
-package stream
+package shared
 
 import (
 	"context"
@@ -10,6 +10,7 @@ import (
 
 	"github.com/nats-io/nats.go/jetstream"
 
+	"github.com/txbus/txbus/branch/internal/stream/jsclient"
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/natsreq"
@@ -38,51 +39,43 @@ func keepOf(c *jetstream.StreamConfig) time.Duration {
 }
 
 // hasFormerDefault reports whether the stream is as a release made it when a max_age of 7 days was the default.
-func (x *shared) hasFormerDefault(c *jetstream.StreamConfig) bool {
+func (x *stream) hasFormerDefault(c *jetstream.StreamConfig) bool {
 	return c.Description == x.description() && c.MaxAge == defaultKeep && c.Metadata[keepKey] == ""
 }
 
-// pruner drops the events that nobody needs any more.
+// pruner purges the events that nobody needs any more.
 type pruner struct {
-	log     *Log
+	js      *jsclient.Client
+	cfg     *Config
+	events  *stream
 	warning atomic.Pointer[string] // from the last round
 }
 
-// run follows the looks, so that only an owner is at it.
-func (p *pruner) run(ctx context.Context, looked <-chan struct{}) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-looked:
-		}
-		warning, pause, err := p.round(ctx)
-		if err != nil {
-			warning = "old events cannot be dropped, so their stream grows: " + jsapi.Explain(err).Error()
-		}
-		p.warning.Store(&warning)
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
+// run does one round, and returns the time until the next.
+func (p *pruner) run(ctx context.Context, members []string) time.Duration {
+	warning, pause, err := p.round(ctx, members)
+	if err != nil {
+		warning = "old events cannot be dropped, so their stream grows: " + jsapi.Explain(err).Error()
 	}
+	p.warning.Store(&warning)
+	return pause
 }
 
 // round returns what an operator should know, or "", and the time until the next.
-func (p *pruner) round(ctx context.Context) (warning string, pause time.Duration, err error) {
-	x, members := &p.log.shared[node.Events], p.members()
-	if len(members) == 0 || members[0] != p.log.cfg.Branch {
+func (p *pruner) round(ctx context.Context, members []string) (warning string, pause time.Duration, err error) {
+	x := p.events
+	if len(members) == 0 || members[0] != p.cfg.Branch {
 		return "", 0, nil
 	}
-	s, err := p.log.api.Stream(ctx, x.name, "", p.log.cfg.Subjects.BranchControl("-"))
+	s, err := p.js.Info(ctx, x.name)
 	switch {
 	case errors.Is(err, jetstream.ErrStreamNotFound), errors.Is(err, natsreq.ErrDenied):
 		return "", pruneInterval, nil
 	case err != nil:
 		return "", time.Second, nil //nolint:nilerr // a branch that has events to store tells of the trouble
 	case x.Age == 0 && x.hasFormerDefault(&s.Config):
-		if s = p.log.conformShared(ctx, node.Events, s); !x.hasFormerDefault(&s.Config) {
+		s = x.conform(ctx, s)
+		if !x.hasFormerDefault(&s.Config) {
 			break
 		}
 		return "stream " + x.name + " drops events after 7 days, read or not: let nodes update it, or give --events-age 7d if that is meant", time.Second, nil
@@ -98,12 +91,6 @@ func (p *pruner) round(ctx context.Context) (warning string, pause time.Duration
 	return warning, min(keep/2, pruneInterval), err
 }
 
-func (p *pruner) members() []string {
-	p.log.gauge.Lock()
-	defer p.log.gauge.Unlock()
-	return p.log.gauge.roster.Members
-}
-
 // prune purges the events that are older than keep, by JetStream's clock, and that no consumer needs.
 func (p *pruner) prune(ctx context.Context, s *jetstream.StreamInfo, keep time.Duration, members []string) (warning string, err error) {
 	cutoff := s.TimeStamp.Add(-keep)
@@ -114,7 +101,7 @@ func (p *pruner) prune(ctx context.Context, s *jetstream.StreamInfo, keep time.D
 	if err != nil {
 		return "", err
 	}
-	consumers, err := p.log.api.Consumers(ctx, s.Config.Name)
+	consumers, err := p.js.Consumers(ctx, s.Config.Name)
 	if err != nil {
 		return "", err
 	}
@@ -132,10 +119,10 @@ func (p *pruner) prune(ctx context.Context, s *jetstream.StreamInfo, keep time.D
 				safe.Text(c.Name), m.Time.UTC().Format(time.RFC3339), s.Config.Name)
 		}
 	}
-	if end <= s.State.FirstSeq || !p.allSure(ctx, members) {
+	if end <= s.State.FirstSeq || !p.allVerified(ctx, members) {
 		return warning, nil
 	}
-	return warning, p.log.api.Purge(ctx, s.Config.Name, jetstream.StreamPurgeRequest{Sequence: end})
+	return warning, p.js.Purge(ctx, s.Config.Name, jetstream.StreamPurgeRequest{Sequence: end})
 }
 
 // firstSince returns the sequence before which all of a stream's messages are older than a time.
@@ -143,7 +130,7 @@ func (p *pruner) firstSince(ctx context.Context, s *jetstream.StreamInfo, cutoff
 	low, high := s.State.FirstSeq, s.State.LastSeq+1
 	for low < high {
 		middle := low + (high-low)/2
-		switch m, err := p.log.api.Next(ctx, s.Config.Name, ">", middle); {
+		switch m, err := p.js.Next(ctx, s.Config.Name, ">", middle); {
 		case err != nil && jsapi.Code(err) != jetstream.JSErrCodeMessageNotFound:
 			return 0, err
 		case err == nil && m.Time.Before(cutoff):
@@ -155,8 +142,8 @@ func (p *pruner) firstSince(ctx context.Context, s *jetstream.StreamInfo, cutoff
 	return low, nil
 }
 
-// firstNeeded returns the first message that a consumer may have yet to acknowledge, or nil. The floor of one with a filter
-// stays behind the messages that are not for it, so those are passed over.
+// firstNeeded returns the first message that a consumer may have yet to acknowledge, or nil. The ack floor of one with a filter
+// stays behind the messages that are not for it, so those are skipped.
 func (p *pruner) firstNeeded(ctx context.Context, c *jetstream.ConsumerInfo) (first *jsapi.Message, err error) {
 	from := c.Delivered.Stream + 1
 	if c.NumAckPending > 0 || c.NumRedelivered > 0 {
@@ -169,7 +156,7 @@ func (p *pruner) firstNeeded(ctx context.Context, c *jetstream.ConsumerInfo) (fi
 		filters = []string{">"}
 	}
 	for _, filter := range filters {
-		switch m, err := p.log.api.Next(ctx, c.Stream, filter, from); {
+		switch m, err := p.js.Next(ctx, c.Stream, filter, from); {
 		case jsapi.Code(err) == jetstream.JSErrCodeMessageNotFound:
 		case err != nil:
 			return nil, err
@@ -180,21 +167,21 @@ func (p *pruner) firstNeeded(ctx context.Context, c *jetstream.ConsumerInfo) (fi
 	return first, nil
 }
 
-// allSure reports whether every branch has an owner that knows which of its events are stored. Any other will find that out
+// allVerified reports whether every branch has an owner that knows which of its events are stored. Any other will find that out
 // by reading the stream, and would send again what had been purged.
-func (p *pruner) allSure(ctx context.Context, members []string) bool {
-	sure := func(reports []node.Report) bool {
+func (p *pruner) allVerified(ctx context.Context, members []string) bool {
+	verified := func(reports []node.Report) bool {
 		return !slices.ContainsFunc(members, func(name string) bool {
 			return !slices.ContainsFunc(reports, func(r node.Report) bool {
 				return r.Name == name && r.IsOwner() && (r.Events == nil || !r.Events.Unverified)
 			})
 		})
 	}
-	reports, err := node.Survey(ctx, p.log.cfg.Bus, p.log.cfg.Subjects, false, func(reports []node.Report) time.Duration {
-		if sure(reports) {
+	reports, err := node.Survey(ctx, p.cfg.Bus, p.cfg.Subjects, false, func(reports []node.Report) time.Duration {
+		if verified(reports) {
 			return 0
 		}
 		return surveyTime
 	})
-	return err == nil && sure(reports)
+	return err == nil && verified(reports)
 }

@@ -1,5 +1,5 @@
 // Package natsconn uses a NATS connection without ever waiting for it. Nearly every method of a connection takes a lock that
-// a write to a stuck socket holds, for a minute by default. So a Line publishes from a goroutine of its own, and keeps
+// a write to a stuck socket holds, for a minute by default. So a Conn publishes from a goroutine of its own, and keeps
 // what that last saw of the connection.
 //
 // It imports only nats.go.
@@ -24,15 +24,15 @@ const (
 	maxDelay  = 5 * time.Second
 	// Messages of up to smallBytes may take the queue a quarter further, so that large ones cannot crowd out outcomes and heartbeats.
 	smallBytes = 16 << 10
-	// stuckTime is how long one call of the connection may take before the Line counts as stuck.
+	// stuckTime is how long one call of the connection may take before the Conn counts as stuck.
 	stuckTime    = 2 * time.Second
-	lookInterval = 100 * time.Millisecond
+	pollInterval = 100 * time.Millisecond
 	// So many buffers of up to this size are used again.
 	keepSlots, keepBytes = 64, 80 << 10
 	slotBytes            = 256 // about what a message takes besides its data
 )
 
-// Message is what a Line publishes. Its headers are Header, or else Values under Key.
+// Message is what a Conn publishes. Its headers are Header, or else Values under Key.
 type Message struct {
 	Subject, Reply string
 	Header         nats.Header // not changed afterwards
@@ -41,6 +41,7 @@ type Message struct {
 	Data           []byte
 }
 
+// slot is a queued message, and when it was queued.
 type slot struct {
 	Message
 	at time.Duration
@@ -64,7 +65,9 @@ type Conn struct {
 	queued    atomic.Int64 // bytes, of the queue and of the batch that is being sent
 	busySince atomic.Int64 // when the call under way began, or zero
 
-	watch
+	refreshDue atomic.Bool // state is to be brought up to date
+	confirming atomic.Bool
+	confirmed  atomic.Pointer[confirmation]
 }
 
 // Subscription is a subject, and where its messages go: to Channel, or else to Handler.
@@ -75,9 +78,9 @@ type Subscription struct {
 }
 
 // Open subscribes, which is the one time that it may wait for the connection. It calls notify, if that is not nil,
-// from another goroutine whenever State has changed. The Line must be closed.
+// from another goroutine whenever State has changed. The Conn must be closed.
 func Open(conn *nats.Conn, notify func(), wanted ...Subscription) (*Conn, error) {
-	l := &Conn{conn: conn, began: time.Now(), notify: notify, wake: make(chan struct{}, 1), ended: make(chan struct{})}
+	c := &Conn{conn: conn, began: time.Now(), notify: notify, wake: make(chan struct{}, 1), ended: make(chan struct{})}
 	for _, s := range wanted {
 		var sub *nats.Subscription
 		var err error
@@ -87,104 +90,104 @@ func Open(conn *nats.Conn, notify func(), wanted ...Subscription) (*Conn, error)
 			sub, err = conn.QueueSubscribe(s.Subject, s.Queue, s.Handler)
 		}
 		if err != nil {
-			l.unsubscribe()
+			c.unsubscribe()
 			return nil, fmt.Errorf("subscribing to %s: %w", s.Subject, err)
 		}
-		l.subs = append(l.subs, sub)
+		c.subs = append(c.subs, sub)
 	}
-	l.state = l.look(State{})
-	go l.run()
-	return l, nil
+	c.state = c.observe(State{})
+	go c.run()
+	return c, nil
 }
 
 // Listen is Open, but returns only when the server has taken the subscriptions.
 func Listen(ctx context.Context, conn *nats.Conn, wanted ...Subscription) (*Conn, error) {
 	changed := make(chan struct{}, 1)
-	l, err := Open(conn, func() { Signal(changed) }, wanted...)
+	c, err := Open(conn, func() { Signal(changed) }, wanted...)
 	if err != nil {
 		return nil, err
 	}
 	for {
-		state := l.State()
+		state := c.State()
 		if err := cmp.Or(state.Err, context.Cause(ctx)); err != nil {
-			l.Close(0)
+			c.Close(0)
 			return nil, err
 		}
 		if state.Listening {
-			return l, nil
+			return c, nil
 		}
 		select {
 		case <-changed:
 		case <-ctx.Done():
-		case <-time.After(lookInterval):
-			l.Check() // nothing else tells that a lost connection is back
+		case <-time.After(pollInterval):
+			c.Check() // nothing else tells that a lost connection is back
 		}
 	}
 }
 
 // clock is never zero.
-func (l *Conn) clock() time.Duration { return time.Since(l.began) + 1 }
+func (c *Conn) clock() time.Duration { return time.Since(c.began) + 1 }
 
 // Send publishes a copy of m, or loses it.
-func (l *Conn) Send(m *Message) {
-	if queued := l.queued.Load(); queued > maxQueued && (len(m.Data) > smallBytes || queued > maxQueued+maxQueued/4) {
+func (c *Conn) Send(m *Message) {
+	if queued := c.queued.Load(); queued > maxQueued && (len(m.Data) > smallBytes || queued > maxQueued+maxQueued/4) {
 		return
 	}
-	l.queued.Add(int64(slotBytes + len(m.Data)))
-	l.mu.Lock()
-	n := len(l.queue)
-	if n == cap(l.queue) {
-		l.queue = append(l.queue, slot{})
+	c.queued.Add(int64(slotBytes + len(m.Data)))
+	c.mu.Lock()
+	n := len(c.queue)
+	if n == cap(c.queue) {
+		c.queue = append(c.queue, slot{})
 	}
-	l.queue = l.queue[:n+1]
-	s := &l.queue[n]
-	s.Subject, s.Reply, s.Header, s.Key, s.at = m.Subject, m.Reply, m.Header, m.Key, l.clock()
+	c.queue = c.queue[:n+1]
+	s := &c.queue[n]
+	s.Subject, s.Reply, s.Header, s.Key, s.at = m.Subject, m.Reply, m.Header, m.Key, c.clock()
 	s.Values = append(s.Values[:0], m.Values...)
 	s.Data = append(s.Data[:0], m.Data...)
-	l.mu.Unlock()
+	c.mu.Unlock()
 	if n == 0 {
-		Signal(l.wake)
+		Signal(c.wake)
 	}
 }
 
 // Queued returns how many bytes have yet to be handed to the connection.
-func (l *Conn) Queued() int64 { return l.queued.Load() }
+func (c *Conn) Queued() int64 { return c.queued.Load() }
 
 // Check has State brought up to date soon.
-func (l *Conn) Check() {
-	l.due.Store(true)
-	Signal(l.wake)
+func (c *Conn) Check() {
+	c.refreshDue.Store(true)
+	Signal(c.wake)
 }
 
-// Signal leaves a token in c, unless that is full. It never waits.
-func Signal(c chan struct{}) {
+// Signal wakes whoever waits on ch, unless a signal is pending already. It never waits.
+func Signal(ch chan struct{}) {
 	select {
-	case c <- struct{}{}:
+	case ch <- struct{}{}:
 	default:
 	}
 }
 
 // Stuck reports whether the connection has taken nothing for a while.
-func (l *Conn) Stuck() bool {
-	since := time.Duration(l.busySince.Load())
-	return since != 0 && l.clock()-since > stuckTime
+func (c *Conn) Stuck() bool {
+	since := time.Duration(c.busySince.Load())
+	return since != 0 && c.clock()-since > stuckTime
 }
 
 // LeaveQueues ends the subscriptions in queue groups, and waits up to patience for what the server has sent them so far.
-func (l *Conn) LeaveQueues(patience time.Duration) {
-	if !slices.ContainsFunc(l.subs, func(sub *nats.Subscription) bool { return sub.Queue != "" }) {
+func (c *Conn) LeaveQueues(patience time.Duration) {
+	if !slices.ContainsFunc(c.subs, func(sub *nats.Subscription) bool { return sub.Queue != "" }) {
 		return
 	}
 	left := make(chan struct{})
 	go func() {
 		defer close(left)
-		for _, sub := range l.subs {
+		for _, sub := range c.subs {
 			if sub.Queue != "" {
 				_ = sub.Drain() // it fails if it has ended already
 			}
 		}
-		if l.conn.IsConnected() {
-			_ = l.conn.FlushTimeout(patience) // nothing more can be done for what is late
+		if c.conn.IsConnected() {
+			_ = c.conn.FlushTimeout(patience) // nothing more can be done for what is late
 		}
 	}()
 	select {
@@ -194,66 +197,66 @@ func (l *Conn) LeaveQueues(patience time.Duration) {
 }
 
 // Close sends what is queued and unsubscribes. It waits up to patience for the server to have had all of that.
-func (l *Conn) Close(patience time.Duration) {
-	l.mu.Lock()
-	l.closing = true
-	l.mu.Unlock()
-	l.Check()
-	if patience > 0 && !l.Stuck() {
+func (c *Conn) Close(patience time.Duration) {
+	c.mu.Lock()
+	c.closing = true
+	c.mu.Unlock()
+	c.Check()
+	if patience > 0 && !c.Stuck() {
 		select {
-		case <-l.ended:
+		case <-c.ended:
 		case <-time.After(patience):
 		}
 	}
 }
 
-func (l *Conn) run() {
-	defer close(l.ended)
+func (c *Conn) run() {
+	defer close(c.ended)
 	var batch []slot
 	header := nats.Header{}
 	for closing := false; !closing; {
-		<-l.wake
-		l.mu.Lock()
-		batch, l.queue, closing = l.queue, batch[:0], l.closing
-		l.mu.Unlock()
+		<-c.wake
+		c.mu.Lock()
+		batch, c.queue, closing = c.queue, batch[:0], c.closing
+		c.mu.Unlock()
 		for i := range batch {
-			l.publish(&batch[i], header)
+			c.publish(&batch[i], header)
 		}
 		if cap(batch) > keepSlots {
 			batch = append(make([]slot, 0, keepSlots), batch[:min(len(batch), keepSlots)]...)
 		}
-		if l.due.Swap(false) {
-			l.refresh()
+		if c.refreshDue.Swap(false) {
+			c.refresh()
 		}
-		l.busySince.Store(0)
+		c.busySince.Store(0)
 	}
-	l.unsubscribe()
-	if l.conn.IsConnected() {
-		_ = l.conn.FlushTimeout(stuckTime) // the last words are a courtesy
+	c.unsubscribe()
+	if c.conn.IsConnected() {
+		_ = c.conn.FlushTimeout(stuckTime) // best effort: nobody is left to hear of a failure
 	}
 }
 
-func (l *Conn) publish(s *slot, header nats.Header) {
-	now := l.clock()
-	l.busySince.Store(int64(now))
+func (c *Conn) publish(s *slot, header nats.Header) {
+	now := c.clock()
+	c.busySince.Store(int64(now))
 	if now-s.at < maxDelay {
 		msg := nats.Msg{Subject: s.Subject, Reply: s.Reply, Header: s.Header, Data: s.Data}
 		if len(s.Values) > 0 {
 			clear(header)
 			header[s.Key], msg.Header = s.Values, header
 		}
-		if l.conn.PublishMsg(&msg) != nil {
-			l.due.Store(true)
+		if c.conn.PublishMsg(&msg) != nil {
+			c.refreshDue.Store(true)
 		}
 	}
-	l.queued.Add(-int64(slotBytes + len(s.Data)))
+	c.queued.Add(-int64(slotBytes + len(s.Data)))
 	if cap(s.Data) > keepBytes {
 		s.Data = nil
 	}
 }
 
-func (l *Conn) unsubscribe() {
-	for _, sub := range l.subs {
+func (c *Conn) unsubscribe() {
+	for _, sub := range c.subs {
 		_ = sub.Unsubscribe() // fails only on a closed connection
 	}
 }
