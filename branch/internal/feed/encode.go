@@ -5,13 +5,11 @@ import (
 	"encoding/base64"
 	"fmt"
 	"iter"
-	"slices"
 	"strconv"
 	"time"
 	"unicode/utf8"
 
 	"github.com/txbus/txbus/branch/internal/executor"
-	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/limits"
@@ -33,12 +31,12 @@ const (
 type encoder struct {
 	branch string
 	commit *commit
-	// What all the changes of the commit have.
-	stamp, memo []byte
-	others      []other
-	keys        []byte
-	time        int64
-	timeText    []byte
+	// What all the changes of the commit have, encoded. TxnFields is the transaction and its time.
+	txnFields, memo []byte
+	others          []other
+	keys            []byte
+	time            int64
+	timeText        []byte
 }
 
 // other is one of a transaction's accounts: its name if it is on this branch, and where encoder.keys has it as a string.
@@ -52,12 +50,12 @@ func (e *encoder) begin(c *commit) {
 		e.time, e.timeText = c.time, appendTime(e.timeText[:0], time.UnixMicro(c.time))
 	}
 	e.commit, e.others, e.keys, e.memo = c, e.others[:0], e.keys[:0], e.memo[:0]
-	e.stamp = append(e.stamp[:0], `","txn":"`...)
+	e.txnFields = append(e.txnFields[:0], `","txn":"`...)
 	if c.txn.N != 0 {
-		e.stamp = append(strconv.AppendUint(append(e.stamp, "tx"...), c.txn.N, 10), '@')
+		e.txnFields = append(strconv.AppendUint(append(e.txnFields, "tx"...), c.txn.N, 10), '@')
 	}
-	e.stamp = append(append(appendEscaped(e.stamp, c.txn.Coord), `","time":`...), e.timeText...)
-	if c.metadata == nil {
+	e.txnFields = append(append(appendEscaped(e.txnFields, c.txn.Coord), `","time":`...), e.timeText...)
+	if c.isExpiry() {
 		return
 	}
 	if c.metadata.Memo != "" {
@@ -82,7 +80,8 @@ func (e *encoder) begin(c *commit) {
 
 var kindNames = [...]string{bus.Account: changes.Account, bus.Text: changes.Text, bus.Held: changes.Hold}
 
-// append appends a change of the commit. Prev is its account's link, and follows the number that it has jumped from. Both may be zero.
+// append appends a change of the commit. Prev is its account's back pointer, and follows the number of the change before, if a gap lies
+// between the two. Both may be zero.
 func (e *encoder) append(b []byte, o *executor.Outcome, seq, prev, follows uint64) []byte {
 	b = append(strconv.AppendUint(append(b, seqField...), seq, 10), keyField...)
 	b = append(append(appendKey(b, e.branch, o.Name), kindField...), kindNames[o.Kind]...)
@@ -92,7 +91,8 @@ func (e *encoder) append(b []byte, o *executor.Outcome, seq, prev, follows uint6
 	if follows != 0 {
 		b = strconv.AppendUint(append(b, followsField...), follows, 10)
 	}
-	if b = append(b, e.stamp...); o.Gone {
+	b = append(b, e.txnFields...)
+	if o.Gone {
 		b = append(b, `,"deleted":true`...)
 	}
 	switch {
@@ -126,7 +126,8 @@ func (e *encoder) appendAccount(b []byte, o *executor.Outcome) []byte {
 		if other.name == o.Name || named == limits.Others {
 			continue
 		}
-		if named++; named > 1 {
+		named++
+		if named > 1 {
 			b = append(b, ',')
 		}
 		b = append(b, e.keys[other.from:other.to]...)
@@ -162,56 +163,7 @@ func appendEscaped(b []byte, s string) []byte {
 	return append(b, s[done:]...)
 }
 
-// lineBytes is more than a change takes besides its texts, its branch's name and its transaction's.
-const lineBytes = 352
-
-// SurelyFits reports whether any change with a text of so many bytes can be stored. It spares most drafts a Check.
-func (f *Feed) SurelyFits(text int) bool {
-	// A byte takes six at most.
-	const most = lineBytes + 128 + 6*(1<<10) + 2*(limits.Others+1)*(bus.MaxNameBytes+64)
-	return most+6*text <= f.MessageLimit()
-}
-
-// Check returns why a draft's changes could never be stored, or nil.
-func (f *Feed) Check(txn bus.TxnID, metadata *record.Metadata, written iter.Seq2[string, string]) *bus.Failure {
-	limit, shared := f.MessageLimit(), -1
-	for name, text := range written {
-		if f.SurelyFits(len(text)) {
-			continue
-		}
-		if shared < 0 {
-			shared = f.sharedBytes(txn, metadata, written)
-		}
-		size := base64.StdEncoding.EncodedLen(len(text))
-		if utf8.ValidString(text) {
-			size = len(appendEscaped(nil, text))
-		}
-		if size += shared + len(appendEscaped(nil, name)); size > limit {
-			return &bus.Failure{Cause: bus.TooLarge, Branch: f.Name, Name: name, Detail: fmt.Sprintf(
-				"its change may take %d bytes, and max_payload or the max_msg_size of the changes' stream leaves room for %d", size, limit)}
-		}
-	}
-	return nil
-}
-
-// sharedBytes returns the most that any change of a transaction takes, besides its own name and text.
-func (f *Feed) sharedBytes(txn bus.TxnID, metadata *record.Metadata, written iter.Seq2[string, string]) int {
-	var others []int
-	for name := range written {
-		others = append(others, len(appendKey(nil, f.Name, name)))
-	}
-	for _, key := range metadata.Others {
-		others = append(others, len(appendEscaped(nil, key)))
-	}
-	slices.Sort(others)
-	size := lineBytes + 2*len(f.Name) + len(txn.Coord) + len(appendEscaped(nil, metadata.Memo))
-	for _, n := range others[max(len(others)-limits.Others, 0):] {
-		size += n + len(`"",`)
-	}
-	return size
-}
-
-// linesWith yields the changes of a message that have a needle.
+// linesWith yields the changes of a message that contain needle.
 func linesWith(data, needle []byte) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		for from := 0; ; {
@@ -232,8 +184,8 @@ func linesWith(data, needle []byte) iter.Seq[[]byte] {
 	}
 }
 
-// appendUnlinked appends a change without its links, which are of no use to the reader of a statement.
-func appendUnlinked(b, line []byte) []byte {
+// appendForStatement appends a change without prev and follows, which are of no use to the reader of a statement.
+func appendForStatement(b, line []byte) []byte {
 	for _, field := range [...]string{prevField, followsField} {
 		if before, rest, found := bytes.Cut(line, []byte(field)); found {
 			b, line = append(b, before...), bytes.TrimLeft(rest, "0123456789")

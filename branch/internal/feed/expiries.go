@@ -27,7 +27,7 @@ const goneFields, accountFields = 3, 5
 func expiriesRecord(list *[]commit, room int64) *record.Record {
 	head, count := &(*list)[0], 0
 	some := takeSome(list, room, func(c *commit) (size int64) {
-		if c.metadata != nil || c.log != head.log || c.first != head.first+uint64(count) {
+		if !c.isExpiry() || c.log != head.log || c.first != head.first+uint64(count) {
 			return 0
 		}
 		count += len(c.changes)

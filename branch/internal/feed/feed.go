@@ -1,7 +1,22 @@
-// Package feed is a branch's changes: it numbers them in the order of the log, keeps them until their stream has them, and reads
-// them back for statements and for watchers. In memory a bounded tail stands in for the stream. docs/relay.md has the reasoning.
+// Package feed is a branch's change feed. It numbers the changes in the order of the log, keeps them until their stream has them, and
+// reads them back for statements and for watchers. In memory a bounded tail stands in for the stream. docs/relay.md has the reasoning,
+// and package relay defines a put and a stray message. Each job has a type:
 //
-// It knows nothing of locks or peers. It imports books, bus, changes, limits, node, pack, record, relay, stored and threshold.
+//   - numbering gives the changes their numbers
+//   - queue holds those that are not stored yet, and encoder writes them as messages
+//   - sender puts the messages, and finds out which are stored after a takeover or a timeout
+//   - subject is what the branch knows of its subject in the stream, and signer tells its messages from any others
+//   - backPointers leads from an account to the message with its last change
+//   - reader gets messages from memory or from the stream
+//   - statements answers HISTORY, and watchers those who follow the changes
+//
+// Feed puts them together, and keeps their state in the log.
+//
+// As in the JSON that users see, seq is the number of a change, and at is the stream sequence of a message. A history is one succession
+// of commits: going back to a copy of the log begins another, and undoes the changes that were made since the copy.
+//
+// It knows nothing of locks or peers. It imports bus, changes, executor, limits, node, pack, record, relay, safe, threshold, valuecodec
+// and nats.go.
 package feed
 
 import (
@@ -17,17 +32,8 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// What a commit and a change count for towards the backlog, besides their text.
-const commitBytes, changeBytes = 96, 96
-
 // arenaChanges is how many changes share an allocation.
 var arenaChanges = threshold.New("feed.arenaChanges", 256, 1, 3)
-
-// BackPointers is where each open account's last stored change is: the sequence of its message, or zero.
-type BackPointers interface {
-	BackPointer(name string) uint64
-	SetBackPointer(name string, link uint64) (open bool)
-}
 
 // Config is what a branch keeps.
 type Config struct {
@@ -43,265 +49,181 @@ type Run struct{ First, Count uint64 }
 // Has reports whether a change is among them.
 func (r Run) Has(seq uint64) bool { return seq >= r.First && seq-r.First < r.Count }
 
-// commit is the changes of one transaction, or of one batch of expiries.
-type commit struct {
-	log, first uint64
-	time       int64
-	txn        bus.TxnID
-	metadata   *record.Metadata // nil for expiries, which have nothing to do with each other
-	changes    []executor.Outcome
-	addedAt    time.Duration
-}
-
-func (c *commit) last() uint64 { return c.first + uint64(len(c.changes)) - 1 }
-
-func (c *commit) bytes() int64 {
-	size := commitBytes
-	if c.metadata != nil {
-		size += len(c.metadata.Memo)
-		for _, key := range c.metadata.Others {
-			size += len(key)
-		}
-	}
-	for i := range c.changes {
-		size += changeBytes + len(c.changes[i].Name) + len(c.changes[i].Text)
-	}
-	return int64(size)
-}
-
-// state is what the log has of the feed, besides the pending commits and the links.
-type state struct {
-	on  bool
-	age time.Duration
-	log uint64 // the identity under which changes are numbered
-	numbers
-	time int64 // of the next commit, in Unix microseconds
-	// The changes up to stored are done with. The next message follows the stream's message at, on the branch's subject.
-	stored, at uint64
-	// reach is how far readers look. If the stream seems to end before it, that may be a stale answer.
-	reach uint64
-	// No put of a pending change has been conditional on a message beyond furthest, and none on any until the feed is placed.
-	furthest uint64
-	placed   bool
-	sealer   sealer
-}
-
 // Feed is one branch's. Make one with New.
 type Feed struct {
-	relay.Backlog
-	cfg   Config
-	links BackPointers
-	state
+	*relay.Backlog
+	branch *relay.Branch
+	cfg    Config
 
-	pending []commit           // never changed in place, since a checkpoint shares it
-	arena   []executor.Outcome // the changes of the commit under way
-	closed  closed
-	tail    tail
-	strays  strays
+	numbering *numbering
+	queue     *queue
+	subject   *subject
+	state     loggedState // of those three
+	pointers  *backPointers
 
-	random    *rand.Rand // nil while the log is being replayed
-	inherited bool       // the next number is a former owner's
-	jumpLimit int
+	sender     *sender
+	reader     *reader
+	statements *statements
+	watchers   *watchers
 
-	sender
-	readers
+	arena []executor.Outcome // the changes of the commit under way
 }
 
 // New returns a Feed that is off.
-func New(branch *relay.Branch, cfg Config, links BackPointers) *Feed {
+func New(branch *relay.Branch, cfg Config, open BackPointers) *Feed {
+	backlog := relay.NewBacklog(branch, "changes")
+	n, sub := &numbering{branch: branch}, &subject{}
+	pointers := &backPointers{open: open, closed: closedAccounts{byName: map[string]*closedAccount{}}}
+	q := &queue{branch: branch, backlog: backlog, numbers: &n.numbers, pointers: pointers, encoder: encoder{branch: branch.Name}}
+	r, state := &reader{branch: branch, subject: sub}, loggedState{n, q, sub}
 	f := &Feed{
-		Backlog: relay.Backlog{Branch: branch, What: "changes"}, cfg: cfg, links: links,
-		closed: closed{byName: map[string]*closure{}},
+		Backlog: backlog, branch: branch, cfg: cfg, numbering: n, queue: q, subject: sub, state: state, pointers: pointers, reader: r,
+		sender: &sender{
+			branch: branch, backlog: backlog, numbering: n, queue: q, subject: sub, reader: r,
+			logState: func() { branch.Write(state.record()) },
+		},
+		statements: &statements{branch: branch, backlog: backlog, numbering: n, queue: q, pointers: pointers, reader: r},
+		watchers:   &watchers{branch: branch, backlog: backlog, numbering: n, queue: q, reader: r},
 	}
-	f.watchers.feed = f
 	f.Limit(0)
 	return f
 }
 
-// Limit keeps what is remembered of closed accounts and of jumps to a part of a log's room, which is zero if it has no limit.
+// Limit keeps what is remembered of closed accounts and of gaps in the numbers to a part of a log's room, which is zero if it has no limit.
 func (f *Feed) Limit(room int64) {
-	f.closed.limit, f.jumpLimit = int64(f.Thresholds.Of(closedBytes)), f.Thresholds.Of(maxJumps)
+	closedLimit, gapLimit := int64(f.branch.Thresholds.Of(closedBytes)), f.branch.Thresholds.Of(maxGaps)
 	if room > 0 {
-		f.closed.limit, f.jumpLimit = min(f.closed.limit, room/16), int(min(int64(f.jumpLimit), room/64/jumpBytes))
+		closedLimit, gapLimit = min(closedLimit, room/16), int(min(int64(gapLimit), room/64/gapBytes))
 	}
-	f.closed.trim()
-	f.trim(f.jumpLimit, f.settled())
+	f.pointers.closed.limit = closedLimit
+	f.pointers.closed.trim()
+	f.numbering.trim(gapLimit, f.queue.settled())
 }
 
 // On reports whether commits make changes.
-func (f *Feed) On() bool { return f.on }
+func (f *Feed) On() bool { return f.numbering.on }
 
 // Next returns the number of the next change, or zero while the feed is off.
 func (f *Feed) Next() uint64 {
-	if !f.on {
+	if !f.numbering.on {
 		return 0
 	}
-	return f.next
+	return f.numbering.next
 }
 
-// Open begins the tenure of a log.
+// Bridge returns the number that stands for a position among the changes: its own, or the one after a gap in the numbers that begins
+// there, if no commit is missing in that.
+func (f *Feed) Bridge(position uint64) uint64 { return f.numbering.bridge(position) }
+
+// Open begins the owner's term, once its log has been replayed.
 func (f *Feed) Open(log uint64, random *rand.Rand) {
-	f.random, f.inherited, f.strays.countedTo = random, true, f.furthest
-	f.logged, f.asked = f.newest(), f.newest()
-	keeps := f.cfg.Age > 0 || f.cfg.Age == 0 && f.on
-	if !keeps && !f.on && len(f.pending) == 0 {
+	n, sub := f.numbering, f.subject
+	n.takeOver(random)
+	f.sender.strays.countedTo = sub.furthest
+	f.queue.logged, f.queue.awaited = n.newest(), n.newest()
+	keeps := f.cfg.Age > 0 || f.cfg.Age == 0 && n.on
+	if !keeps && !n.on && len(f.queue.pending) == 0 {
 		return
 	}
-	if f.Durable && f.sealer.key == "" {
-		f.sealer = sealer{key: newKey(random), sealedFrom: f.next, unsealedTo: f.reach}
+	if f.branch.Durable && sub.signer.key == "" {
+		sub.signer = signer{key: newKey(random), signedFrom: n.next, unsignedTo: sub.readTo}
 	}
 	if keeps {
-		f.age = cmp.Or(f.cfg.Age, f.age)
-		f.begin(log)
+		n.age = cmp.Or(f.cfg.Age, n.age)
+		n.turnOn(log)
 	}
-	f.Write(f.stateRecord())
-}
-
-// begin turns the feed on. Unless that goes on as it was, no position from before may be given out again.
-func (f *Feed) begin(log uint64) {
-	switch {
-	case f.next == 0:
-		f.restart(1) // so that the position 1 leads to the first change
-		f.jump(true)
-	case f.log != log:
-		f.restart(unusedNumber(f.next, f.Now().Wall, f.random))
-		f.inherited = false
-	case !f.on:
-		f.jump(false)
-	}
-	f.on, f.log = true, log
-}
-
-// jump goes on from a number that is this owner's alone.
-func (f *Feed) jump(linked bool) {
-	j := jump{from: f.next, to: unusedNumber(f.next, f.Now().Wall, f.random), linked: linked}
-	f.numbers.add(j)
-	f.inherited = false
-	f.Write(listRecord(partJumps, []jump{j}, writeJump))
-}
-
-// shift gives the pending changes new numbers, from start on. Only log format 2 has done that.
-func (f *Feed) shift(start uint64) {
-	pending := f.pending
-	f.pending, f.Count, f.Bytes = nil, 0, 0
-	f.Renumber(start)
-	for _, c := range pending {
-		c.log, c.first = f.log, f.next
-		f.next = c.last() + 1
-		f.add(c)
-	}
+	f.branch.Write(f.state.record())
 }
 
 // Close turns the feed off, if this process is to keep no history. It follows Open, and the commits that a former owner has left.
 func (f *Feed) Close() {
-	if f.on && f.cfg.Age < 0 {
-		f.Logger.Warn("history is turned off: statements and watchers end here", "branch", f.Name)
-		f.on = false
-		f.Write(f.stateRecord())
+	if f.numbering.on && f.cfg.Age < 0 {
+		f.branch.Logger.Warn("history is turned off: statements and watchers end here", "branch", f.branch.Name)
+		f.numbering.on = false
+		f.branch.Write(f.state.record())
 	}
 }
 
 // Renumber begins another history, whose numbers are at least start. It does nothing for zero. Its commit's record must follow.
 func (f *Feed) Renumber(start uint64) {
-	switch {
-	case f.random == nil && start > f.next:
-		f.restart(start)
-	case f.random != nil && start != 0:
-		floor, wall := f.next, f.Now().Wall
-		if start > uint64(wall/1000) {
-			floor = max(floor, start)
-		}
-		f.restart(max(start, unusedNumber(floor, wall, f.random)))
-		f.inherited = false
-		f.Write(f.stateRecord())
+	if f.numbering.renumber(start) {
+		f.branch.Write(f.state.record())
 	}
 }
-
-// newest returns the number before the next.
-func (f *Feed) newest() uint64 { return max(f.next, 1) - 1 }
 
 // Tick gives the commits that follow their time. It comes before their records.
-func (f *Feed) Tick() {
-	if now := f.Now().Wall / 1000; f.on && now != f.time {
-		f.time = now
-		if f.Durable {
-			f.Write(f.timeRecord())
-		}
-	}
-}
+func (f *Feed) Tick() { f.numbering.tick() }
 
-// Witness is the books'. Commit must follow.
+// Witness hears from the executor what a commit has made of one key. Commit must follow the last.
 func (f *Feed) Witness(o executor.Outcome) {
 	if o.Gone && o.Kind == bus.Account {
-		f.closed.put(o.Name, f.link(o.Name))
+		f.pointers.closed.put(o.Name, f.pointers.get(o.Name))
 	}
 	if len(f.arena) == cap(f.arena) {
-		f.arena = append(make([]executor.Outcome, 0, max(f.Thresholds.Of(arenaChanges), 2*len(f.arena))), f.arena...)
+		f.arena = append(make([]executor.Outcome, 0, max(f.branch.Thresholds.Of(arenaChanges), 2*len(f.arena))), f.arena...)
 	}
 	f.arena = append(f.arena, o)
 }
 
-// Commit numbers the changes that have been witnessed. Annex is nil for expiries. Their record must follow.
+// Commit numbers the changes that have been witnessed. Metadata is nil for expiries. Their record must follow.
 func (f *Feed) Commit(txn bus.TxnID, metadata *record.Metadata) Run {
-	if f.inherited && len(f.arena) > 0 {
-		f.jump(true)
+	run := f.numbering.take(uint64(len(f.arena)))
+	if run.Count == 0 {
+		return run
 	}
-	run := Run{f.next, uint64(len(f.arena))}
-	if run.Count > 0 {
-		f.add(commit{log: f.log, first: f.next, time: f.time, txn: txn, metadata: metadata, changes: f.arena})
-		f.next += run.Count
-		if f.arena = f.arena[len(f.arena):]; run.Count > uint64(f.Thresholds.Of(arenaChanges)) {
-			f.arena = nil
-		}
+	f.queue.add(commit{log: f.numbering.log, first: run.First, time: f.numbering.time, txn: txn, metadata: metadata, changes: f.arena})
+	f.arena = f.arena[len(f.arena):]
+	if run.Count > uint64(f.branch.Thresholds.Of(arenaChanges)) {
+		f.arena = nil
 	}
 	return run
 }
 
-func (f *Feed) add(c commit) {
-	c.addedAt = f.Now().Mono
-	f.pending = append(f.pending, c)
-	f.Bytes += c.bytes()
-	f.Count += int(c.last() - min(max(f.stored, c.first-1), c.last()))
+// Flush goes on with the sending, and with the readers. It may write records, so the log must be flushed after it.
+func (f *Feed) Flush() {
+	if !f.numbering.on && len(f.queue.pending) == 0 {
+		return
+	}
+	f.sender.flush(f.statements.anyWaiting())
+	f.reader.tail.trim(f.cfg.TailBytes, f.numbering.age, f.branch.Now())
+	f.statements.flush()
+	f.watchers.flush()
 }
 
-// advance notes that a message holds some changes, and drops them and any before them.
-func (f *Feed) advance(span node.Span, at uint64) {
-	before := f.stored
-	for ; len(f.pending) > 0 && f.pending[0].log == span.Log; f.pending = f.pending[1:] {
-		c := &f.pending[0]
-		for seq := max(c.first, f.stored+1); seq <= min(c.last(), span.Last); seq++ {
-			if change := &c.changes[seq-c.first]; change.Kind == bus.Account && seq >= span.First {
-				f.setLink(change.Name, at)
-			}
-			f.stored = seq
-			f.Count--
-		}
-		if c.last() > span.Last {
-			break
-		}
-		f.Bytes -= c.bytes()
-	}
-	f.at, f.furthest = at, max(f.furthest, at)
-	if f.stored != before { // a message from before says nothing of where the stream ends
-		f.reach, f.furthest, f.shortUntil = at, at, 0
-		f.sealer.unsealedTo = min(f.sealer.unsealedTo, at) // the stream may be a new one
-	}
-	if len(f.pending) == 0 {
-		f.pending = nil
-	}
+// Wake returns when to call Flush again.
+func (f *Feed) Wake() time.Duration {
+	return min(f.sender.wake(f.statements.anyWaiting()), f.statements.wake(), f.watchers.wake())
+}
+
+// Drained reports whether waiting a moment would send no more.
+func (f *Feed) Drained() bool { return len(f.queue.pending) == 0 || f.Trouble() != "" }
+
+// Read starts on a statement, or returns why it cannot.
+func (f *Feed) Read(q Query) *bus.Failure { return f.statements.start(q) }
+
+// Watch answers a watcher's request, now or later. Unfit is why the branch cannot pass a read barrier just now, or "".
+func (f *Feed) Watch(reply string, text []byte, unfit string) {
+	f.watchers.onRequest(reply, text, unfit)
+}
+
+// NoHistory returns the failure of a read while the feed is off.
+func (f *Feed) NoHistory() *bus.Failure { return noHistory(f.branch.Name) }
+
+func noHistory(branch string) *bus.Failure {
+	return &bus.Failure{Cause: bus.Invalid, Branch: branch, Detail: "branch " + branch + " keeps no history: start it with --history, such as --history 720h"}
 }
 
 // Describe adds the backlog to a report, unless there are no changes.
 func (f *Feed) Describe(r *node.Report, limit int64) {
 	var oldest time.Duration
-	if len(f.pending) > 0 {
-		oldest = f.pending[0].addedAt
+	if len(f.queue.pending) > 0 {
+		oldest = f.queue.pending[0].addedAt
 	}
-	if f.on || len(f.pending) > 0 {
+	if f.numbering.on || len(f.queue.pending) > 0 {
 		r.Changes = f.Backlog.Describe(r, limit, oldest, "")
 	}
-	f.strays.describe(f.Branch, r)
-	if f.shortUntil != 0 {
+	f.sender.strays.describe(f.branch, r)
+	if f.subject.lossDeadline != 0 {
 		r.Warnings = append(r.Warnings, "the stream of its changes seems to have lost them")
 	}
 }

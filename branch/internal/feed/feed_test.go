@@ -15,23 +15,23 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// desk is an owner whose log is instant, and whose stream answers one request at a time, when the test says so.
-type desk struct {
-	now    time.Duration
-	stream []node.Publication
-	asked  []func(hidden int, lost bool)
+// fakeOwner is an owner whose log is instant, and whose stream answers one request at a time, when the test says so.
+type fakeOwner struct {
+	now      time.Duration
+	stream   []node.Publication
+	requests []func(hidden int, lost bool)
 }
 
-func (d *desk) Now() node.Now                      { return node.Now{Mono: d.now, Wall: 1e18 + int64(d.now)} }
-func (d *desk) Write(*record.Record)               {}
-func (d *desk) Sync(done func())                   { done() }
-func (d *desk) Eventually(done func())             { done() }
-func (d *desk) MessageBytes() int                  { return 1 << 20 }
-func (d *desk) BackPointer(string) uint64          { return 0 }
-func (d *desk) SetBackPointer(string, uint64) bool { return true }
+func (d *fakeOwner) Now() node.Now                      { return node.Now{Mono: d.now, Wall: 1e18 + int64(d.now)} }
+func (d *fakeOwner) Write(*record.Record)               {}
+func (d *fakeOwner) Sync(done func())                   { done() }
+func (d *fakeOwner) Eventually(done func())             { done() }
+func (d *fakeOwner) MessageBytes() int                  { return 1 << 20 }
+func (d *fakeOwner) BackPointer(string) uint64          { return 0 }
+func (d *fakeOwner) SetBackPointer(string, uint64) bool { return true }
 
-func (d *desk) Ask(r node.StreamRequest, done func(*node.StreamResult)) {
-	d.asked = append(d.asked, func(hidden int, lost bool) {
+func (d *fakeOwner) Ask(r node.StreamRequest, done func(*node.StreamResult)) {
+	d.requests = append(d.requests, func(hidden int, lost bool) {
 		result := node.StreamResult{Last: uint64(len(d.stream) - hidden)}
 		switch {
 		case r.Op == node.StreamNext:
@@ -50,16 +50,17 @@ func (d *desk) Ask(r node.StreamRequest, done func(*node.StreamResult)) {
 	})
 }
 
-// A stale look sends the owner back over messages that it knows. Readers must find the later ones meanwhile.
+// A stale answer sends the owner back over messages that it knows. Readers must find the later ones meanwhile.
 func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
 	for delay := range 10 { // the reader comes after so many more answers
-		d := &desk{}
+		d := &fakeOwner{}
 		f := d.newFeed(nil)
 		step := func(hidden int, lost bool) {
 			d.now += time.Second
-			if f.Flush(); len(d.asked) > 0 {
-				answer := d.asked[0]
-				d.asked = d.asked[1:]
+			f.Flush()
+			if len(d.requests) > 0 {
+				answer := d.requests[0]
+				d.requests = d.requests[1:]
 				answer(hidden, lost)
 			}
 		}
@@ -70,14 +71,14 @@ func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
 			f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &record.Metadata{})
 			step(0, n == 3) // the last is stored, but its answer is lost
 		}
-		step(4, false) // a look at a replica that has nothing
+		step(4, false) // a check at a replica that has nothing
 		step(0, false) // a put that is refused
-		step(2, false) // a look at one that has the first two
+		step(2, false) // a check at one that has the first two
 		for range delay {
 			step(0, false)
 		}
 		var found *message
-		f.fetch(3, true, func(m *message, _ error) { found = m })
+		f.reader.fetch(3, true, func(m *message, _ error) { found = m })
 		for range 20 {
 			step(0, false)
 		}
@@ -90,7 +91,7 @@ func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
 // Each watcher is answered in the end, and only as fast as the connection takes the answers.
 func TestWatchersLeaveTheConnectionToCommits(t *testing.T) {
 	const watchers, size = 100, 100 << 10
-	d, sent, answers := &desk{}, 0, 0
+	d, sent, answers := &fakeOwner{}, 0, 0
 	port := node.NewPort(1<<20, func(p *node.Packet) { sent, answers = sent+len(p.Data), answers+1 })
 	f := New(&relay.Branch{Owner: d, Name: "A", Port: port, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour, TailBytes: 1 << 20}, d)
 	f.Open(0, rand.New(rand.NewPCG(1, 2)))

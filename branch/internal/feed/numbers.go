@@ -2,80 +2,68 @@ package feed
 
 import (
 	"cmp"
-	"math/rand/v2"
 	"slices"
-	"time"
 
 	"github.com/txbus/txbus/bus/threshold"
 )
 
-// A new owner cannot tell its log from an older copy of it, whose next numbers have been given out already. So each owner numbers
-// its changes from the time, and a number that this log has jumped over belongs to some other history.
+// maxGaps is how many gaps are remembered. Each counts for gapBytes in a checkpoint.
+var maxGaps = threshold.New("feed.maxJumps", 4096, 1, 2)
 
-// maxJumps is how many jumps are remembered. Each counts for jumpBytes in a checkpoint.
-var maxJumps = threshold.New("feed.maxJumps", 4096, 1, 2)
+const gapBytes = 20
 
-const jumpBytes = 20
-
-// jump leaves out the numbers from `from` to before `to`. If it is linked, no commit is missing there.
-type jump struct {
+// gap is the numbers in [from, to), which this history has skipped. It is lossless if no commit is missing there, and not if the feed
+// was off meanwhile.
+type gap struct {
 	from, to uint64
-	linked   bool
+	lossless bool
 }
 
-// numbers is which numbers the changes of this history have: those from oldest to before next that no jump leaves out.
+// numbers is which numbers the changes of this history have: those in [oldest, next) that are in no gap.
 type numbers struct {
 	// Next is zero until there has been a feed. From start on no commit is missing.
 	oldest, start, next uint64
-	jumps               []jump // in order; never changed in place, since a checkpoint shares it
+	gaps                []gap // in order; never changed in place, since a checkpoint shares it
 }
 
-// unusedNumber returns a number above a floor that no other history is likely to have: the time in microseconds, which no feed
-// outruns, rounded so that it ends in 001. A clock that is behind tells no two copies of a log apart, so chance does then.
-func unusedNumber(floor uint64, wall int64, random *rand.Rand) uint64 {
-	const round = uint64(time.Millisecond / time.Microsecond)
-	now, least := uint64(max(wall, 0)/int64(time.Millisecond)), floor/round+1
-	if now < least {
-		now = least + random.Uint64N(min(max(least-now, uint64(time.Second.Milliseconds())), uint64(time.Hour.Milliseconds())))
-	}
-	return now*round + 1
-}
+// newest returns the number before the next.
+func (n *numbers) newest() uint64 { return max(n.next, 1) - 1 }
 
-func (n *numbers) add(j jump) {
-	n.jumps, n.next = append(n.jumps, j), j.to
-	if !j.linked {
-		n.start = j.to
+func (n *numbers) add(g gap) {
+	n.gaps, n.next = append(n.gaps, g), g.to
+	if !g.lossless {
+		n.start = g.to
 	}
 }
 
 // restart begins a history that has nothing to do with the changes so far.
 func (n *numbers) restart(first uint64) { n.oldest, n.start, n.next = first, first, first }
 
-// trim forgets the jumps that are before oldest, or too many, and with those the numbers before them. A jump stays while the
-// change that it leads to is not settled, since that has to name it.
+// trim forgets the gaps that are before oldest, or too many, and with those the numbers before them. A gap stays until the change after
+// it is stored, since that has to name it. Settled is as queue.settled gives it.
 func (n *numbers) trim(limit int, settled uint64) {
-	for len(n.jumps) > 0 && n.jumps[0].to <= settled && (len(n.jumps) > limit || n.jumps[0].to <= n.oldest) {
-		n.oldest, n.jumps = max(n.oldest, n.jumps[0].to), n.jumps[1:]
+	for len(n.gaps) > 0 && n.gaps[0].to <= settled && (len(n.gaps) > limit || n.gaps[0].to <= n.oldest) {
+		n.oldest, n.gaps = max(n.oldest, n.gaps[0].to), n.gaps[1:]
 	}
 }
 
-// ahead returns the jumps that lead to a higher number than seq.
-func (n *numbers) ahead(seq uint64) []jump {
-	at, found := slices.BinarySearchFunc(n.jumps, seq, func(j jump, seq uint64) int { return cmp.Compare(j.to, seq) })
+// ahead returns the gaps that end at a higher number than seq.
+func (n *numbers) ahead(seq uint64) []gap {
+	at, found := slices.BinarySearchFunc(n.gaps, seq, func(g gap, seq uint64) int { return cmp.Compare(g.to, seq) })
 	if found {
 		at++
 	}
-	return n.jumps[at:]
+	return n.gaps[at:]
 }
 
 // ceiling returns the first number from seq on that a change of this history has had, or else next.
 func (n *numbers) ceiling(seq uint64) uint64 {
 	seq = max(seq, n.oldest)
-	for _, j := range n.ahead(seq) {
-		if j.from > seq {
+	for _, g := range n.ahead(seq) {
+		if g.from > seq {
 			break
 		}
-		seq = j.to
+		seq = g.to
 	}
 	return min(seq, n.next)
 }
@@ -91,23 +79,23 @@ func (n *numbers) runEnd(seq uint64) uint64 {
 	return n.next
 }
 
-// Bridge returns the number that stands for a position: its own, or the one that linked jumps lead to from there.
-func (n *numbers) Bridge(position uint64) uint64 {
+// bridge returns the number that stands for a position: its own, or the one that lossless gaps lead to from there.
+func (n *numbers) bridge(position uint64) uint64 {
 	if position < n.oldest {
 		return position
 	}
-	for _, j := range n.ahead(position) {
-		if j.from != position || !j.linked {
+	for _, g := range n.ahead(position) {
+		if g.from != position || !g.lossless {
 			break
 		}
-		position = j.to
+		position = g.to
 	}
 	return position
 }
 
-// follows returns the number that a change is linked to by a jump, or zero.
+// follows returns the number of the change before, if a lossless gap lies between the two, or else zero.
 func (n *numbers) follows(seq uint64) uint64 {
-	if ahead := n.ahead(seq - 1); len(ahead) > 0 && ahead[0].to == seq && ahead[0].linked {
+	if ahead := n.ahead(seq - 1); len(ahead) > 0 && ahead[0].to == seq && ahead[0].lossless {
 		return ahead[0].from - 1
 	}
 	return 0

@@ -7,30 +7,30 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// find searches a stream whose places hold nil for another subject, and returns the number of reads too.
-func find(stream []*message, seq, reach, first uint64) (found *message, reads int) {
-	s := newSearch(seq, 1, reach, first)
+// find searches a stream that has nil for each message of another subject, and returns the number of reads too.
+func find(stream []*message, seq, readTo, first uint64) (found *message, reads int) {
+	s := newSearch(seq, 1, readTo, first)
 	for ; !s.done(); reads++ {
 		var m *message
 		for at := s.probe; m == nil && at < uint64(len(stream)); at++ {
 			m = stream[at]
 		}
-		s.take(m, m != nil && m.standing != stray)
+		s.take(m, m != nil && m.origin != stray)
 	}
 	return s.best, reads
 }
 
-// build returns a stream with a message of two changes for each s (sealed) and u (unsealed), a stray for each x, and another
+// build returns a stream with a message of two changes for each s (signed) and u (unsigned), a stray for each x, and another
 // subject's for all else. The first so many have been dropped.
-func build(kinds []byte, dropped int) (stream, own []*message, reach uint64) {
+func build(kinds []byte, dropped int) (stream, own []*message, readTo uint64) {
 	stream = make([]*message, 1+len(kinds))
 	next := uint64(1)
 	for i, kind := range kinds {
 		m := &message{at: uint64(i + 1)}
 		switch kind {
 		case 's', 'u':
-			m.Span, m.prev, m.standing = node.Span{First: next, Last: next + 1}, reach, map[byte]standing{'s': sealed, 'u': unsealed}[kind]
-			next, reach = next+2, m.at
+			m.Span, m.prev, m.origin = node.Span{First: next, Last: next + 1}, readTo, map[byte]origin{'s': signed, 'u': unsigned}[kind]
+			next, readTo = next+2, m.at
 		case 'x':
 		default:
 			continue
@@ -43,7 +43,7 @@ func build(kinds []byte, dropped int) (stream, own []*message, reach uint64) {
 			own = append(own, m)
 		}
 	}
-	return stream, own, reach
+	return stream, own, readTo
 }
 
 func TestASearchFindsWhatAScanWould(t *testing.T) {
@@ -53,14 +53,14 @@ func TestASearchFindsWhatAScanWould(t *testing.T) {
 		for i := range kinds {
 			kinds[i] = "suxx."[r.IntN(5)]
 		}
-		stream, own, reach := build(kinds, r.IntN(2)*r.IntN(len(kinds)+1))
-		reach += uint64(r.IntN(2) * r.IntN(4)) // after a loss it need not be one of the branch's own
+		stream, own, readTo := build(kinds, r.IntN(2)*r.IntN(len(kinds)+1))
+		readTo += uint64(r.IntN(2) * r.IntN(4)) // after a loss it need not be one of the branch's own
 		seq, first := 1+r.Uint64N(20), r.Uint64N(22)
 		var want *message
 		if i := firstEnding(own, seq); i < len(own) {
 			want = own[i]
 		}
-		if got, _ := find(stream, seq, reach, first); got != want {
+		if got, _ := find(stream, seq, readTo, first); got != want {
 			t.Fatalf("in %s, the search for %d from %d finds %+v, want %+v", kinds, seq, first, got, want)
 		}
 	}
@@ -74,9 +74,9 @@ func TestASearchLeapsOverABurstOfStrays(t *testing.T) {
 			kinds[i] = 's'
 		}
 	}
-	stream, own, reach := build(kinds, 0)
+	stream, own, readTo := build(kinds, 0)
 	for _, want := range own {
-		if got, reads := find(stream, want.First, reach, want.prev+1); got != want || reads > 100 {
+		if got, reads := find(stream, want.First, readTo, want.prev+1); got != want || reads > 100 {
 			t.Errorf("the search for %d finds %+v, in %d reads", want.First, got, reads)
 		}
 	}

@@ -1,165 +1,248 @@
 package feed
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
-	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
 )
 
-// A message costs a sync, which commits compete for. So a change waits for more, and messages keep a pace, unless a statement
-// needs them or there are batchChanges.
+// A message costs a sync, which commits compete for. So a change lingers for more to join it, and messages keep a pace, unless a
+// statement waits for them or there are batchChanges.
 const linger, pace = 5 * time.Millisecond, 50 * time.Millisecond
 
-var (
-	batchChanges = threshold.New("feed.batchChanges", 256, 1, 3)
-	// A statement reads whole messages, so they are small, unless a backlog of manyChanges must be worked off.
-	messageBytes      = threshold.New("feed.messageBytes", 48<<10, 1, 500)
-	largeMessageBytes = threshold.New("feed.largeMessageBytes", 256<<10, 800)
-	manyChanges       = threshold.New("feed.manyChanges", 4096, 2, 4)
+var batchChanges = threshold.New("feed.batchChanges", 256, 1, 3)
+
+const (
+	// checkInterval is how often an idle branch checks the stream.
+	checkInterval = 5 * time.Second
+	// lostTime is how long the stream must seem to have lost its end before that is believed. A leader that has lost its
+	// quorum may answer for 10 s.
+	lostTime = 12 * time.Second
 )
 
+// sender stores each change once, and in order. Each put is conditional on the last message of the branch's subject, and says in its headers
+// which changes it holds. After a takeover, or any put that has failed, the owner reads what follows the last message that it knows.
 type sender struct {
-	// The changes up to logged are in the log, and it has been asked to tell of those up to asked.
-	logged, asked      uint64
-	sure               bool          // nothing follows the message at, as far as this owner knows
-	skipped            bool          // the log has yet to hear of at
-	shortUntil         time.Duration // see reviewReach
-	pacedUntil, lookAt time.Duration
-	encoder            encoder
+	branch    *relay.Branch
+	backlog   *relay.Backlog
+	numbering *numbering
+	queue     *queue
+	subject   *subject
+	reader    *reader
+	logState  func() // adds the loggedState to the log
+
+	unlogged   bool // messages have been skipped, and the log has yet to hear of it
+	pacedUntil time.Duration
+	checkAt    time.Duration // when to check the stream, if there is nothing to put
+	strays     strays
 }
 
-// Flush goes on with the sending, and with the readers. The log must be pumped after it.
-func (f *Feed) Flush() {
-	if !f.on && len(f.pending) == 0 {
-		return
+// flush begins a try, if one is due. Urgent tells that a statement waits.
+func (s *sender) flush(urgent bool) {
+	q := s.queue
+	if newest := s.numbering.newest(); !s.branch.Durable {
+		q.logged, q.awaited = newest, newest
+	} else if newest > q.awaited {
+		q.awaited = newest
+		s.branch.Eventually(func() { q.logged = max(q.logged, newest) })
 	}
-	if newest := f.newest(); !f.Durable {
-		f.logged, f.asked = newest, newest
-	} else if newest > f.asked {
-		f.asked = newest
-		f.Eventually(func() { f.logged = max(f.logged, newest) })
-	}
-	for f.sendAt() <= f.Now().Mono {
-		if f.Begin(); f.sure && f.hasDue() || !f.Durable {
-			f.put()
+	for s.sendAt(urgent) <= s.branch.Now().Mono {
+		s.backlog.Tries.Begin()
+		if s.subject.verified && q.hasDue() || !s.branch.Durable {
+			s.put()
 		} else {
-			f.look()
+			s.check()
 		}
 	}
-	f.tail.trim(f.cfg.TailBytes, f.age, f.Now())
-	f.reviewStatements()
-	f.watchers.review()
 }
 
-// Wake returns when to call Flush again.
-func (f *Feed) Wake() time.Duration {
-	if f.newest() > f.asked && len(f.pending) > 0 {
+// wake returns when to call flush again.
+func (s *sender) wake(urgent bool) time.Duration {
+	if s.numbering.newest() > s.queue.awaited && len(s.queue.pending) > 0 {
 		return 0
 	}
-	return min(f.sendAt(), f.readersWake())
+	return s.sendAt(urgent)
 }
 
-// Drained reports whether waiting a moment would send no more.
-func (f *Feed) Drained() bool { return len(f.pending) == 0 || f.Trouble() != "" }
-
-// hasDue reports whether a change is logged, and not stored.
-func (f *Feed) hasDue() bool { return len(f.pending) > 0 && f.settled() < f.logged }
-
-func (f *Feed) sendAt() time.Duration {
+// sendAt returns when the next try is due.
+func (s *sender) sendAt(urgent bool) time.Duration {
 	switch {
-	case len(f.pending) == 0 && f.on && f.Durable && !f.sure:
-		return f.Backlog.Wake() // so that the stream is there for its consumers, and trouble shows at once
-	case len(f.pending) == 0 && f.on && f.Durable:
-		return max(f.Backlog.Wake(), f.lookAt)
-	case !f.hasDue():
+	case len(s.queue.pending) == 0 && s.numbering.on && s.branch.Durable && !s.subject.verified:
+		return s.backlog.Tries.Wake() // so that the stream is there for its consumers, and trouble shows at once
+	case len(s.queue.pending) == 0 && s.numbering.on && s.branch.Durable:
+		return max(s.backlog.Tries.Wake(), s.checkAt)
+	case !s.queue.hasDue():
 		return node.Never
-	case f.Count >= f.Thresholds.Of(batchChanges) || len(f.waiting) > 0:
-		return f.Backlog.Wake()
+	case s.backlog.Count >= s.branch.Thresholds.Of(batchChanges) || urgent:
+		return s.backlog.Tries.Wake()
 	}
-	return max(f.Backlog.Wake(), f.pending[0].addedAt+linger, f.pacedUntil)
+	return max(s.backlog.Tries.Wake(), s.queue.pending[0].addedAt+linger, s.pacedUntil)
 }
 
-func (f *Feed) landed(span node.Span, at uint64) {
-	before := f.Count
-	f.advance(span, at)
-	f.Stored += uint64(before - f.Count)
-	f.strays.countedTo = at
-	f.Progress()
-	if f.Durable {
-		f.Write(messageRecord(span, at))
-	}
-}
-
-func (f *Feed) put() {
-	span, data := f.encode()
-	if limit := f.MessageLimit(); len(data) > limit && f.Durable {
-		f.sure = false
-		f.Fail(&node.StreamResult{Refused: true, Err: fmt.Errorf(
+// put stores the next message, and ends the try. A branch in memory only adds it to the tail.
+func (s *sender) put() {
+	span, data := s.queue.encode()
+	if limit := s.backlog.MessageLimit(); len(data) > limit && s.branch.Durable {
+		s.subject.verified = false
+		s.backlog.Tries.Fail(&node.StreamResult{Refused: true, Err: fmt.Errorf(
 			"change %d has %d bytes, and max_payload or their stream's max_msg_size leaves room for %d", span.First, len(data), limit)})
 		return
 	}
-	m := &message{Span: span, standing: sealed, after: f.at, prev: min(f.reach, f.at), data: data}
+	m := &message{Span: span, origin: signed, after: s.subject.at, prev: min(s.subject.readTo, s.subject.at), data: data}
 	done := func(at uint64) {
 		m.at = at
-		f.landed(span, at)
-		f.tail.add(m, f.Now())
-		f.Done()
+		s.onStored(span, at)
+		s.reader.tail.add(m, s.branch.Now())
+		s.backlog.Tries.Done()
 	}
-	if !f.Durable {
-		done(f.at + 1)
+	if !s.branch.Durable {
+		done(s.subject.at + 1)
 		return
 	}
-	f.pacedUntil, f.lookAt = f.Now().Mono+pace, f.Now().Mono+lookTime
-	p := node.Publication{Subject: f.Subjects.Changes(f.Name), Header: f.sealer.header(m), Data: data}
-	f.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamPut, Seq: f.at, Messages: []node.Publication{p}}, func(r *node.StreamResult) {
+	s.pacedUntil, s.checkAt = s.branch.Now().Mono+pace, s.branch.Now().Mono+checkInterval
+	p := node.Publication{Subject: s.branch.Subjects.Changes(s.branch.Name), Header: s.subject.signer.header(m), Data: data}
+	s.branch.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamPut, Seq: s.subject.at, Messages: []node.Publication{p}}, func(r *node.StreamResult) {
 		if r.Err != nil || r.Conflict {
-			f.sure = false
-			f.Fail(r)
+			s.subject.verified = false
+			s.backlog.Tries.Fail(r)
 		} else {
 			done(r.Last)
 		}
 	})
 }
 
-// encode returns the next message, which has at least one change.
-func (f *Feed) encode() (span node.Span, b []byte) {
-	limit := f.MessageLimit()
-	if f.Count < f.Thresholds.Of(manyChanges) || !f.Durable || f.Trouble() != "" {
-		limit = min(limit, f.Thresholds.Of(messageBytes))
+// onStored hears that the message at holds some pending changes.
+func (s *sender) onStored(span node.Span, at uint64) {
+	before := s.backlog.Count
+	s.advance(span, at)
+	s.backlog.Stored += uint64(before - s.backlog.Count)
+	s.strays.countedTo = at
+	s.backlog.Tries.Progress()
+	if s.branch.Durable {
+		s.branch.Write(messageRecord(span, at))
 	}
-	limit = min(limit, f.Thresholds.Of(largeMessageBytes))
-	span = node.Span{Log: f.pending[0].log, First: max(f.pending[0].first, f.stored+1)}
-	span.Last, f.encoder.branch = span.First-1, f.Name
-	b = append(make([]byte, 0, min(200*f.Count, limit)+lineBytes), '[')
-commits:
-	for i := range f.pending {
-		c := &f.pending[i]
-		if c.log != span.Log || c.first > span.Last+1 || c.last() > f.logged {
-			break
+}
+
+// advance is what onStored and the replay of its record have in common.
+func (s *sender) advance(span node.Span, at uint64) {
+	fresh := s.queue.advance(span, at)
+	s.subject.advance(at, fresh)
+}
+
+// check creates the stream if need be, finds out where the branch's subject ends, and goes on with verify.
+func (s *sender) check() {
+	s.branch.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamLook, Age: s.numbering.age}, func(r *node.StreamResult) {
+		if r.Err != nil {
+			s.backlog.Tries.Fail(r)
+			return
 		}
-		f.encoder.begin(c)
-		for seq := span.Last + 1; seq <= c.last(); seq++ {
-			change, end := &c.changes[seq-c.first], len(b)
-			if seq > span.First {
-				b = append(b, separator...)
-			}
-			var prev, follows uint64
-			if change.Kind == bus.Account {
-				prev = f.link(change.Name)
-			}
-			if seq == span.First {
-				follows = f.follows(seq)
-			}
-			if b = f.encoder.append(b, change, seq, prev, follows); len(b) >= limit && seq > span.First {
-				b = b[:end]
-				break commits
-			}
-			span.Last = seq
+		s.backlog.Limits = *r
+		s.checkForLoss(r)
+		end := r.Last
+		switch {
+		case !s.subject.located: // what is there is some other log's
+			s.subject.located, s.strays.countedTo = true, end
+			s.skipTo(end)
+		case end < s.subject.at:
+			// The stream may be a new one, whose messages have the sequences of those that are cached.
+			s.reader.dropCaches()
+			s.skipTo(end)
+		case s.subject.at < s.subject.readTo && s.subject.readTo <= end:
+			// A stale answer has sent the owner back, and it need not read everything again.
+			s.reader.read(s.subject.readTo, false, func(m *message, _ error) {
+				if m != nil && m.at == s.subject.readTo && s.subject.signer.owns(m, s.numbering.log) && m.Last == s.queue.stored {
+					s.skipTo(m.at)
+				}
+				s.verify(end)
+			})
+			return
 		}
+		s.verify(end)
+	})
+}
+
+// checkForLoss believes a stream that ends before the branch's last message, once it has for lostTime.
+func (s *sender) checkForLoss(r *node.StreamResult) {
+	now := s.branch.Now().Mono
+	s.checkAt = now + checkInterval
+	switch {
+	case r.End >= s.subject.readTo:
+		s.subject.lossDeadline = 0
+	case s.subject.lossDeadline == 0 || now < s.subject.lossDeadline:
+		s.subject.lossDeadline, s.checkAt = cmp.Or(s.subject.lossDeadline, now+lostTime), now+checkInterval/5
+	default:
+		s.branch.Logger.Error("the stream of changes has lost what it held, so statements and watchers lack that", "branch", s.branch.Name)
+		s.subject.readTo, s.subject.lossDeadline, s.strays.countedTo = r.Last, 0, r.Last
+		s.logState()
 	}
-	f.encoder.commit = nil
-	return span, append(b, ']')
+}
+
+// verify reads the messages on the branch's subject up to the last one, end, and then puts the next.
+func (s *sender) verify(end uint64) {
+	if s.subject.at < end {
+		s.reader.read(s.subject.at+1, false, func(m *message, err error) {
+			if m == nil {
+				s.backlog.Tries.Fail(&node.StreamResult{Err: err})
+				return
+			}
+			s.compare(m, end)
+			s.verify(end)
+		})
+		return
+	}
+	s.strays.log(s.branch)
+	switch {
+	case s.unlogged:
+		// This is a read barrier too: only the owner knows that the pending changes are still to be stored.
+		s.logState()
+		s.branch.Sync(func() {
+			s.unlogged = false
+			s.verify(end)
+		})
+	case s.queue.hasDue():
+		s.subject.verified = true
+		s.put()
+	default:
+		s.subject.verified = true
+		s.backlog.Tries.Done()
+	}
+}
+
+// compare takes the message that follows the last one that is known.
+func (s *sender) compare(m *message, end uint64) {
+	own, unseen := s.subject.signer.owns(m, s.numbering.log), m.at > s.subject.furthest
+	switch held := s.queue.lastHeldBy(m); {
+	case held > s.queue.stored:
+		if m.origin == unsigned {
+			s.subject.signer.unsignedTo = m.at
+			s.logState()
+		}
+		s.onStored(node.Span{Log: m.Log, First: m.First, Last: held}, m.at)
+	case own && unseen && !s.numbering.has(m.First):
+		// Either this owner has been replaced, or its log is an older copy. No put of this history can have come so far.
+		s.skipTo(max(m.at, end))
+		s.strays.countedTo = s.subject.at
+		s.branch.Sync(func() {
+			s.branch.Logger.Warn("the stream of changes has some that the log lacks, as after going back to a copy, and they are passed over", "branch", s.branch.Name)
+		})
+	case own && !unseen:
+		if s.numbering.has(m.First) {
+			s.subject.readTo = max(s.subject.readTo, m.at) // the stream has not lost it after all
+		}
+		s.skipTo(m.at)
+	default:
+		s.strays.note(m.at)
+		s.skipTo(m.at)
+		s.backlog.Tries.Progress()
+	}
+}
+
+// skipTo goes on from a message that says nothing of the pending changes.
+func (s *sender) skipTo(at uint64) {
+	s.subject.moveTo(at)
+	s.unlogged = true
 }

@@ -11,10 +11,10 @@ import (
 // strayLogTime is the least time between two lines about strays in the process's log.
 const strayLogTime = 10 * time.Second
 
-// strays counts the messages on the branch's subject that this owner has passed over.
+// strays counts the stray messages on the branch's subject that this owner has skipped.
 type strays struct {
 	count, logged uint64
-	last          uint64 // the place of the latest
+	last          uint64 // the stream sequence of the latest
 	countedTo     uint64 // a message up to there is being read for the second time
 	logAt         time.Duration
 }

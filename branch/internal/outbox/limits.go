@@ -2,72 +2,153 @@ package outbox
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/txbus/txbus/branch/internal/record"
+	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/node"
 )
 
-// What the stream could never take is refused before its commit. What it will not take afterwards waits, with what follows it.
+const (
+	// freshTime is how long the stream's description is good for a vote, and refreshPatience how long a vote waits for a new one.
+	freshTime, refreshPatience = 100 * time.Millisecond, time.Second
+	// The time between two descriptions if nothing is published: while the branch's status is asked for, while not, and without a stream.
+	watchedRefresh, idleRefresh, absentRefresh = 500 * time.Millisecond, 5 * time.Second, time.Minute
+)
 
 // routeBytes is left free in a message, for the headers that a server adds between accounts or for a trace.
 const routeBytes = 256
 
-func (g *Gauge) tooLarge(format string, args ...any) *bus.Failure {
-	return &bus.Failure{Cause: bus.TooLarge, Branch: g.Name, Detail: fmt.Sprintf(format, args...)}
+// StreamLimits refuses, before a vote, the events that the stream could never take. It polls the stream's limits for that, since an
+// operator can change them at any time, and JetStream tells nobody.
+type Gauge struct {
+	branch *relay.Branch
+	onInfo func(*node.StreamResult) // hears each description of a stream that can be used
+
+	latest   node.StreamResult // the stream's description
+	latestAt time.Duration     // when that was asked for
+	unfit    error             // why the stream cannot be used as it is
+
+	answered   bool // there has been an answer
+	failed     bool // the last was an error
+	answeredAt time.Duration
+	nextAt     time.Duration // when to ask again
+
+	refreshing   bool
+	refreshBegan time.Duration
+	waiting      []func() // votes
 }
 
-// Check returns why NATS could not carry an event, or nil. It also has the stream's limits looked up, in time for the vote.
-func (g *Gauge) Check(e record.Event) *bus.Failure {
-	if size, limit := len(e.Subject)+wireBytes(e.Text), g.MessageBytes(); size > limit {
-		return g.tooLarge("an event has %d bytes with its subject and headers, and max_payload leaves room for %d", size, limit)
+// Check returns why NATS could not carry an event, or nil. It also refreshes the stream's limits, in time for the vote.
+func (l *Gauge) Check(e record.Event) *bus.Failure {
+	if size, limit := len(e.Subject)+wireBytes(e.Text), l.branch.MessageBytes(); size > limit {
+		return l.tooLarge("an event has %d bytes with its subject and headers, and max_payload leaves room for %d", size, limit)
 	}
-	g.refresh()
+	l.refresh()
 	return nil
 }
 
 // CheckLimits returns why even an empty stream would not take a transaction's events, or nil. Those from a backup have committed
 // long ago, so they are taken in, and wait if they must.
-func (g *Gauge) CheckLimits(txn bus.TxnID, x *record.Extra) *bus.Failure {
-	limits := &g.latest
+func (l *Gauge) CheckLimits(txn bus.TxnID, x *record.Extra) *bus.Failure {
+	limits := &l.latest
 	if limits.MaxBytes <= 0 && limits.Capacity <= 0 && limits.MaxMessages <= 0 {
 		return nil
 	}
-	p := newParcel(txn, x)
+	p := newEventBatch(txn, x)
 	if p.restored {
 		return nil
 	}
-	switch s, room := (composer{g.Branch}).measure(group{p, 0, len(p.events)}), limits.MaxBytes-min(routeBytes, limits.MaxBytes/8); {
+	switch s, room := (composer{l.branch}).measure(group{p, 0, len(p.events)}), limits.MaxBytes-min(routeBytes, limits.MaxBytes/8); {
 	case limits.MaxBytes > 0 && s.largest > room:
-		return g.tooLarge("an event on %s has %d bytes with its headers, and the max_msg_size of stream %s leaves room for %d", s.subject, s.largest, limits.Name, room)
+		return l.tooLarge("an event on %s has %d bytes with its headers, and the max_msg_size of stream %s leaves room for %d", s.subject, s.largest, limits.Name, room)
 	case limits.Capacity > 0 && s.total > limits.Capacity:
-		return g.tooLarge("its events take %d bytes, and the max_bytes of stream %s leaves room for %d: raise --events-max-bytes", s.total, limits.Name, limits.Capacity)
+		return l.tooLarge("its events take %d bytes, and the max_bytes of stream %s leaves room for %d: raise --events-max-bytes", s.total, limits.Name, limits.Capacity)
 	case limits.MaxMessages > 0 && int64(len(p.events)) > limits.MaxMessages:
-		return g.tooLarge("it has %d events, and the max_msgs of stream %s leaves room for %d", len(p.events), limits.Name, limits.MaxMessages)
+		return l.tooLarge("it has %d events, and the max_msgs of stream %s leaves room for %d", len(p.events), limits.Name, limits.MaxMessages)
 	}
 	return nil
 }
 
-// obstacle returns what must be changed before the stream takes a group along with a batch, or nil.
-func (o *Outbox) obstacle(g group, s size, with *batch) error {
-	limits := &o.Limits
-	bytes, count := with.bytes+s.total, int64(len(with.events)+g.count())
-	var what string
-	switch {
-	case s.largest > int64(o.Port.MaxPayload()):
-		what = fmt.Sprintf("has one on %s that is too large for NATS: raise max_payload, and any --max-payload, to %d", s.subject, s.largest+routeBytes)
-	case limits.MaxBytes > 0 && s.largest > limits.MaxBytes:
-		what = fmt.Sprintf("has one on %s that is too large for stream %s: raise its max_msg_size to %d", s.subject, limits.Name, s.largest+routeBytes)
-	case limits.Room >= 0 && bytes > limits.Room:
-		what = fmt.Sprintf("needs %d bytes, and their stream is full: raise %s by %d or more", bytes, limits.RoomLimit, bytes-limits.Room)
-	case limits.Capacity > 0 && bytes > limits.Capacity: // it would drop them at once
-		what = fmt.Sprintf("needs more than stream %s can hold: raise --events-max-bytes, or its max_bytes, to %d or more", limits.Name, bytes)
-	case limits.RoomMessages >= 0 && count > limits.RoomMessages:
-		what = fmt.Sprintf("has %d, and their stream is full: raise the max_msgs of %s by %d or more", count, limits.Name, count-limits.RoomMessages)
-	case limits.MaxMessages > 0 && count > limits.MaxMessages:
-		what = fmt.Sprintf("has more than stream %s can hold: raise its max_msgs to %d or more", limits.Name, count)
-	default:
-		return nil
+func (l *Gauge) tooLarge(format string, args ...any) *bus.Failure {
+	return &bus.Failure{Cause: bus.TooLarge, Branch: l.branch.Name, Detail: fmt.Sprintf(format, args...)}
+}
+
+// Settled reports whether a vote has nothing to wait for. A stream that does not answer must not hold up commits.
+func (l *Gauge) Settled() bool {
+	return !l.branch.Durable || l.fresh() || l.failed || l.refreshing && l.branch.Now().Mono >= l.refreshBegan+refreshPatience
+}
+
+func (l *Gauge) fresh() bool { return l.answered && l.branch.Now().Mono-l.answeredAt <= freshTime }
+
+// Await calls done once Settled is true, which is within a second.
+func (l *Gauge) Await(done func()) {
+	l.waiting = append(l.waiting, done)
+	l.refresh()
+}
+
+// refresh asks for the stream's description, unless it has just had one.
+func (l *Gauge) refresh() {
+	if !l.branch.Durable || l.refreshing || l.fresh() {
+		return
 	}
-	return fmt.Errorf("%s %s", safe.Text(g.txnAt(g.from)), what)
+	l.refreshing, l.refreshBegan = true, l.branch.Now().Mono
+	l.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamPeek}, func(r *node.StreamResult) {
+		l.refreshing = false
+		l.learn(r, l.refreshBegan)
+	})
+}
+
+// hurry brings the next refresh forward.
+func (l *Gauge) hurry() {
+	if !l.latest.Absent {
+		l.nextAt = min(l.nextAt, l.answeredAt+watchedRefresh)
+	}
+}
+
+// learn takes a description of the stream, which may have been overtaken by a later one.
+func (l *Gauge) learn(r *node.StreamResult, requestedAt time.Duration) {
+	l.answered, l.failed, l.answeredAt = true, r.Err != nil, l.branch.Now().Mono
+	switch {
+	case requestedAt < l.latestAt:
+	case r.Err == nil:
+		l.latest, l.latestAt, l.unfit = *r, requestedAt, nil
+		l.onInfo(r)
+	case r.Refused && r.Name != "":
+		l.latest, l.latestAt, l.unfit = *r, requestedAt, r.Err
+	}
+	l.nextAt = l.answeredAt + idleRefresh
+	if l.latest.Absent && !l.failed {
+		l.nextAt = l.answeredAt + absentRefresh
+	}
+	l.release()
+}
+
+func (l *Gauge) release() {
+	waiting := l.waiting
+	l.waiting = nil
+	for _, done := range waiting {
+		done()
+	}
+}
+
+func (l *Gauge) flush() {
+	switch {
+	case l.wake() > l.branch.Now().Mono:
+	case l.refreshing:
+		l.release()
+	default:
+		l.refresh()
+	}
+}
+
+func (l *Gauge) wake() time.Duration {
+	switch {
+	case len(l.waiting) > 0:
+		return l.refreshBegan + refreshPatience
+	case !l.branch.Durable || l.refreshing:
+		return node.Never
+	}
+	return l.nextAt
 }

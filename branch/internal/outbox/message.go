@@ -17,26 +17,26 @@ const (
 	putBytes = 150
 	// storeBytes is what JetStream counts for a message, besides its subject, headers and payload.
 	storeBytes = 34
-	// aliasMark follows the ID of an event that is sent under another, since a stray message has its own.
-	aliasMark = "+"
+	// aliasSeparator begins a suffix to the ID of an event, where a stray message has taken the plain ID.
+	aliasSeparator = "+"
 )
 
 // composer makes the messages of a branch's events.
-type composer struct{ *relay.Branch }
+type composer struct{ branch *relay.Branch }
 
-// isKept reports whether an event's text is from a backup, and so has its ID and its transaction's.
-func isKept(text string) bool { return strings.HasPrefix(text, safe.IDHeader) }
+// isRestored reports whether an event's text is from a backup, and so has its ID and its transaction's.
+func isRestored(text string) bool { return strings.HasPrefix(text, safe.IDHeader) }
 
 // ownHeaders returns the lines with an event's ID and its transaction's, unless its text has them.
 func (c composer) ownHeaders(e event) string {
-	if isKept(e.events[e.index].Text) {
+	if isRestored(e.events[e.index].Text) {
 		return ""
 	}
 	txn, salt := e.txn.String(), ""
 	if e.salt != 0 {
 		salt = "~" + node.LogName(e.salt)
 	}
-	return safe.IDHeader + ": " + txn + salt + "." + c.Name + "." + strconv.Itoa(e.index+1) + "\n" + safe.TxnHeader + ": " + txn + "\n"
+	return safe.IDHeader + ": " + txn + salt + "." + c.branch.Name + "." + strconv.Itoa(e.index+1) + "\n" + safe.TxnHeader + ": " + txn + "\n"
 }
 
 func (c composer) text(e event) string { return c.ownHeaders(e) + e.events[e.index].Text }
@@ -55,21 +55,21 @@ func (c composer) messageBytes(e event) int64 {
 
 func (c composer) publication(e event) node.Publication {
 	headers, payload, _ := safe.CutEvent(e.events[e.index].Text)
-	m := node.Publication{Subject: c.Subjects.Event(e.events[e.index].Subject), Header: nats.Header{}, Data: []byte(payload)}
+	m := node.Publication{Subject: c.branch.Subjects.Event(e.events[e.index].Subject), Header: nats.Header{}, Data: []byte(payload)}
 	for name, value := range safe.Headers(c.ownHeaders(e) + headers) {
 		m.Header.Add(safe.Disarm(name, value))
 	}
 	return m
 }
 
-// holds reports whether a stored message is an event, and not a stray one with its ID.
+// holds reports whether a stored message is the event e, and not a stray message with its ID.
 func (c composer) holds(m *node.Publication, e event) bool {
 	want := c.publication(e)
 	_, id := safe.Disarm(safe.IDHeader, m.Header.Get(safe.IDHeader))
 	rest, same := strings.CutPrefix(id, want.Header.Get(safe.IDHeader))
 	// A server's mappings may have changed the subject of a put.
-	placed := m.Subject == want.Subject || m.Header.Get(nats.ExpectedLastSeqHdr) != "" || m.Header.Get(safe.BatchHeader) != ""
-	return same && (rest == "" || strings.HasPrefix(rest, aliasMark)) && placed && bytes.Equal(m.Data, want.Data) && !isStray(m)
+	rightSubject := m.Subject == want.Subject || m.Header.Get(nats.ExpectedLastSeqHdr) != "" || m.Header.Get(safe.BatchHeader) != ""
+	return same && (rest == "" || strings.HasPrefix(rest, aliasSeparator)) && rightSubject && bytes.Equal(m.Data, want.Data) && !isStray(m)
 }
 
 // size is what some events count for in their stream.
@@ -80,7 +80,7 @@ type size struct {
 
 func (c composer) measure(g group) (s size) {
 	for i := g.from; i < g.to; i++ {
-		bytes, subject := c.messageBytes(event{g.EventBatch, i}), c.Subjects.Event(g.events[i].Subject)
+		bytes, subject := c.messageBytes(event{g.EventBatch, i}), c.branch.Subjects.Event(g.events[i].Subject)
 		s.total += bytes + int64(len(subject)+storeBytes)
 		if bytes > s.largest {
 			s.largest, s.subject = bytes, subject

@@ -21,52 +21,53 @@ var maxUnread = threshold.New("outbox.maxUnread", 1024, 1)
 // It need not read the other branches' events. Every put follows an end that its branch has seen, so it is enough to read back from
 // each such end, as far as there are strays.
 type strays struct {
-	*relay.Branch
+	branch *relay.Branch
 
 	count   uint64
 	latest  string // names the last one found
 	warning node.Timer
 
-	name    string
-	made    int64
-	seen    uint64 // the messages up to here are read, in unread, or up to another branch
+	name    string // the stream's
+	created int64  // tells it from an earlier stream of its name
+	seen    uint64 // the messages up to here are read, in unread, or left to another branch
 	unread  []span
 	reading bool
 }
 
-// span is the messages that follow after, up to last.
+// span is the messages with sequences in (after, last].
 type span struct{ after, last uint64 }
 
-// isStray also knows the copy of an event that JetStream has given as an answer, by the header that it adds.
+// isStray reports whether a message is no event. A copy that JetStream has made of one, in answer to a direct get, is none: it has
+// a header that JetStream adds.
 func isStray(m *node.Publication) bool {
 	txn := m.Header.Get(safe.TxnHeader)
 	return txn == "" || !strings.HasPrefix(m.Header.Get(safe.IDHeader), txn) || m.Header.Get(nats.JSStream) != ""
 }
 
-// look hears where the stream ends.
-func (s *strays) look(r *node.StreamResult) {
-	if r.Made != s.made {
-		s.name, s.made, s.seen, s.unread = r.Name, r.Made, 0, nil
+// onInfo hears where the stream ends.
+func (s *strays) onInfo(r *node.StreamResult) {
+	if r.Made != s.created {
+		s.name, s.created, s.seen, s.unread = r.Name, r.Made, 0, nil
 	}
-	if r.Last > s.seen && len(s.unread) < s.Thresholds.Of(maxUnread) {
+	if r.Last > s.seen && len(s.unread) < s.branch.Thresholds.Of(maxUnread) {
 		s.unread = append(s.unread, span{s.seen, r.Last})
 	}
-	s.pass(r.Last)
+	s.skipTo(r.Last)
 	s.read()
 }
 
-// pass notes that the messages up to one need no reading.
-func (s *strays) pass(last uint64) { s.seen = max(s.seen, last) }
+// skipTo notes that the messages up to one need no reading.
+func (s *strays) skipTo(last uint64) { s.seen = max(s.seen, last) }
 
 func (s *strays) read() {
 	if s.reading || len(s.unread) == 0 {
 		return
 	}
 	s.reading = true
-	made := s.made
-	s.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: s.unread[0].last, Quick: true}, func(r *node.StreamResult) {
+	created := s.created
+	s.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: s.unread[0].last, Quick: true}, func(r *node.StreamResult) {
 		s.reading = false
-		if made == s.made && (r.Err == nil || r.Refused) { // or else the next look tries again
+		if created == s.created && (r.Err == nil || r.Refused) { // or else the next description tries again
 			s.onRead(r)
 		}
 	})
@@ -88,8 +89,8 @@ func (s *strays) onRead(r *node.StreamResult) {
 func (s *strays) add(m *node.Publication) {
 	s.count++
 	s.latest = fmt.Sprintf("message %d, on %s", m.Seq, safe.Brief(m.Subject))
-	if s.warning.Due(s.Now(), time.Minute) {
-		s.Logger.Warn("the stream of events has a stray message, which is not txbus's and is passed over", "branch", s.Name, "stray", s.latest, "strays", s.count)
+	if s.warning.Due(s.branch.Now(), time.Minute) {
+		s.branch.Logger.Warn("the stream of events has a stray message, which is not txbus's and is passed over", "branch", s.branch.Name, "stray", s.latest, "strays", s.count)
 	}
 }
 

@@ -21,9 +21,9 @@ const (
 	partTime     // of the commits that follow
 	partMessage  // one is in the stream
 	partCommits  // in a checkpoint: some that are pending
-	partClosed   // in a checkpoint: some links of closed accounts
+	partClosed   // in a checkpoint: some back pointers of closed accounts
 	partShift    // in format 2: the pending changes get new numbers
-	partJumps    // the numbers jump. In a checkpoint it comes before the state
+	partGaps     // some gaps in the numbers. In a checkpoint it comes before the state
 	partExpiries // in a checkpoint: some changes of expiries that are pending
 )
 
@@ -33,35 +33,44 @@ var recordBytes = threshold.New("feed.recordBytes", 16<<10, 1, 400)
 // A state has so many fields with its part's number, and had so many in format 2.
 const stateFields, format2Fields = 16, 10
 
-func (f *Feed) stateRecord() *record.Record {
+// loggedState is what a record of partState holds: all that the log has of the feed, besides its lists.
+type loggedState struct {
+	numbering *numbering
+	queue     *queue
+	subject   *subject
+}
+
+func (s loggedState) record() *record.Record {
+	n, sub := s.numbering, s.subject
 	return relay.Record(record.Feed, partState, stateFields-1, func(w *pack.Writer) {
-		w.Bool(f.on)
-		w.Int(int64(f.age))
-		w.Int(f.time)
-		for _, n := range [...]uint64{f.log, f.start, f.next, f.stored, f.at, f.reach, f.oldest, f.furthest, f.sealer.sealedFrom, f.sealer.unsealedTo} {
-			w.Uint(n)
+		w.Bool(n.on)
+		w.Int(int64(n.age))
+		w.Int(n.time)
+		for _, field := range [...]uint64{n.log, n.start, n.next, s.queue.stored, sub.at, sub.readTo, n.oldest, sub.furthest, sub.signer.signedFrom, sub.signer.unsignedTo} {
+			w.Uint(field)
 		}
-		w.Blob(f.sealer.key)
-		w.Bool(f.placed)
+		w.Blob(sub.signer.key)
+		w.Bool(sub.located)
 	})
 }
 
-func (s *state) read(r *pack.Reader, fields int) {
+func (s loggedState) read(r *pack.Reader, fields int) {
 	if fields != format2Fields {
 		valuecodec.Expect(r, fields, stateFields)
 	}
-	s.on, s.age, s.time = r.Bool(), time.Duration(r.Int()), r.Int()
-	s.log, s.start, s.next, s.stored, s.at, s.reach = r.Uint(), r.Uint(), r.Uint(), r.Uint(), r.Uint(), r.Uint()
+	n, sub := s.numbering, s.subject
+	n.on, n.age, n.time = r.Bool(), time.Duration(r.Int()), r.Int()
+	n.log, n.start, n.next, s.queue.stored, sub.at, sub.readTo = r.Uint(), r.Uint(), r.Uint(), r.Uint(), r.Uint(), r.Uint()
 	if fields == format2Fields {
-		s.oldest, s.furthest, s.placed = s.start, max(s.furthest, s.at, s.reach), s.log != 0
+		n.oldest, sub.furthest, sub.located = n.start, max(sub.furthest, sub.at, sub.readTo), n.log != 0
 		return
 	}
-	s.oldest, s.furthest = r.Uint(), r.Uint()
-	s.sealer, s.placed = sealer{sealedFrom: r.Uint(), unsealedTo: r.Uint(), key: r.Text()}, r.Bool()
+	n.oldest, sub.furthest = r.Uint(), r.Uint()
+	sub.signer, sub.located = signer{signedFrom: r.Uint(), unsignedTo: r.Uint(), key: r.Text()}, r.Bool()
 }
 
-func (f *Feed) timeRecord() *record.Record {
-	return relay.Record(record.Feed, partTime, 1, func(w *pack.Writer) { w.Int(f.time) })
+func timeRecord(micros int64) *record.Record {
+	return relay.Record(record.Feed, partTime, 1, func(w *pack.Writer) { w.Int(micros) })
 }
 
 func messageRecord(span node.Span, at uint64) *record.Record {
@@ -79,19 +88,19 @@ func (f *Feed) Apply(r *pack.Reader) {
 		f.state.read(r, fields)
 	case partTime:
 		valuecodec.Expect(r, fields, 2)
-		f.time = r.Int()
+		f.numbering.time = r.Int()
 	case partMessage:
 		valuecodec.Expect(r, fields, 5)
-		f.advance(node.Span{Log: r.Uint(), First: r.Uint(), Last: r.Uint()}, r.Uint())
+		f.sender.advance(node.Span{Log: r.Uint(), First: r.Uint(), Last: r.Uint()}, r.Uint())
 	case partCommits:
 		valuecodec.Expect(r, fields, 2)
 		for _, c := range pack.List(r, readCommit) {
-			f.add(c)
+			f.queue.add(c)
 		}
 	case partClosed:
 		valuecodec.Expect(r, fields, 2)
-		for _, c := range pack.List(r, readClosure) {
-			f.closed.put(c.name, c.link)
+		for _, c := range pack.List(r, readClosedAccount) {
+			f.pointers.closed.put(c.name, c.at)
 		}
 	case partShift:
 		valuecodec.Expect(r, fields, 2)
@@ -99,47 +108,60 @@ func (f *Feed) Apply(r *pack.Reader) {
 	case partExpiries:
 		valuecodec.Expect(r, fields, 5)
 		for _, c := range readExpiries(r) {
-			f.add(c)
+			f.queue.add(c)
 		}
-	case partJumps:
+	case partGaps:
 		valuecodec.Expect(r, fields, 2)
-		for _, j := range pack.List(r, readJump) {
-			if j.from < f.next {
-				r.Fail(fmt.Errorf("the numbers of the changes go back from %d to %d", f.next, j.from))
+		for _, g := range pack.List(r, readGap) {
+			if g.from < f.numbering.next {
+				r.Fail(fmt.Errorf("the numbers of the changes go back from %d to %d", f.numbering.next, g.from))
 			}
-			f.numbers.add(j)
+			f.numbering.add(g)
 		}
 	default:
 		r.Fail(fmt.Errorf("unknown part %d of the feed", part))
 	}
 }
 
-// Checkpoint captures the feed, and returns a function that gives its records, and then nil. The books have the other links.
+// shift gives the pending changes new numbers, from start on. Only log format 2 has done that.
+func (f *Feed) shift(start uint64) {
+	pending := f.queue.pending
+	f.queue.pending, f.Count, f.Bytes = nil, 0, 0
+	f.Renumber(start)
+	for _, c := range pending {
+		c.log, c.first = f.numbering.log, f.numbering.next
+		f.numbering.next = c.last() + 1
+		f.queue.add(c)
+	}
+}
+
+// Checkpoint captures the feed, and returns a function that gives its records, and then nil. The back pointers of open accounts are
+// not among them: the executor keeps those with the keys.
 func (f *Feed) Checkpoint() func() *record.Record {
 	var state *record.Record
-	if f.next != 0 {
-		state = f.stateRecord()
+	if f.numbering.next != 0 {
+		state = f.state.record()
 	}
-	jumps := f.jumps
-	pending, room := f.pending, int64(f.Thresholds.Of(recordBytes))
-	var closures []closure
-	for _, c := range f.closed.order {
-		if f.closed.byName[c.name] == c {
-			closures = append(closures, *c)
+	gaps := f.numbering.gaps
+	pending, room := f.queue.pending, int64(f.branch.Thresholds.Of(recordBytes))
+	var accounts []closedAccount
+	for _, c := range f.pointers.closed.order {
+		if f.pointers.closed.byName[c.name] == c {
+			accounts = append(accounts, *c)
 		}
 	}
 	return func() (rec *record.Record) {
 		switch {
-		case len(jumps) > 0:
-			rec = listRecord(partJumps, takeSome(&jumps, room, func(*jump) int64 { return jumpBytes }), writeJump)
+		case len(gaps) > 0:
+			rec = listRecord(partGaps, takeSome(&gaps, room, func(*gap) int64 { return gapBytes }), writeGap)
 		case state != nil:
 			rec, state = state, nil
-		case len(pending) > 0 && pending[0].metadata == nil:
+		case len(pending) > 0 && pending[0].isExpiry():
 			rec = expiriesRecord(&pending, room)
 		case len(pending) > 0:
 			rec = listRecord(partCommits, takeSome(&pending, room, transactionBytes), writeCommit)
-		case len(closures) > 0:
-			rec = listRecord(partClosed, takeSome(&closures, room, func(c *closure) int64 { return int64(1 + len(c.name)) }), writeClosure)
+		case len(accounts) > 0:
+			rec = listRecord(partClosed, takeSome(&accounts, room, func(c *closedAccount) int64 { return int64(1 + len(c.name)) }), writeClosedAccount)
 		}
 		return rec
 	}
@@ -166,40 +188,40 @@ func listRecord[T any](part uint8, list []T, write func(*pack.Writer, *T)) *reco
 
 // transactionBytes is the size of a commit in partCommits, which takes no expiry.
 func transactionBytes(c *commit) int64 {
-	if c.metadata == nil {
+	if c.isExpiry() {
 		return 0
 	}
 	return c.bytes()
 }
 
-func writeJump(w *pack.Writer, j *jump) {
+func writeGap(w *pack.Writer, g *gap) {
 	w.Array(3)
-	w.Uint(j.from)
-	w.Uint(j.to)
-	w.Bool(j.linked)
+	w.Uint(g.from)
+	w.Uint(g.to)
+	w.Bool(g.lossless)
 }
 
-func readJump(r *pack.Reader) jump {
+func readGap(r *pack.Reader) gap {
 	valuecodec.Expect(r, r.Array(), 3)
-	j := jump{r.Uint(), r.Uint(), r.Bool()}
-	if j.from == 0 || j.to <= j.from {
+	g := gap{r.Uint(), r.Uint(), r.Bool()}
+	if g.from == 0 || g.to <= g.from {
 		r.Fail(errors.New("a jump leaves out no number"))
 	}
-	return j
+	return g
 }
 
-func writeClosure(w *pack.Writer, c *closure) {
+func writeClosedAccount(w *pack.Writer, c *closedAccount) {
 	w.Array(2)
 	w.Text(c.name)
-	w.Uint(c.link)
+	w.Uint(c.at)
 }
 
-func readClosure(r *pack.Reader) closure {
+func readClosedAccount(r *pack.Reader) closedAccount {
 	valuecodec.Expect(r, r.Array(), 2)
-	return closure{r.Text(), r.Uint()}
+	return closedAccount{r.Text(), r.Uint()}
 }
 
-// commitFields is without the annex, which expiries lacked in format 2.
+// commitFields is without the metadata, which expiries lacked in format 2.
 const commitFields = 6
 
 func writeCommit(w *pack.Writer, c *commit) {

@@ -21,16 +21,16 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-func (d *desk) newFeed(port *node.Port) *Feed {
+func (d *fakeOwner) newFeed(port *node.Port) *Feed {
 	return New(&relay.Branch{Owner: d, Name: "A", Durable: true, Port: port, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour}, d)
 }
 
 // settle lets the stream answer until the feed has no more to ask.
-func (d *desk) settle(f *Feed) {
+func (d *fakeOwner) settle(f *Feed) {
 	for range 4 {
 		d.now += pace
-		for f.Flush(); len(d.asked) > 0; d.asked = d.asked[1:] {
-			d.asked[0](0, false)
+		for f.Flush(); len(d.requests) > 0; d.requests = d.requests[1:] {
+			d.requests[0](0, false)
 		}
 	}
 }
@@ -46,9 +46,9 @@ func replay(t *testing.T, f *Feed, rec *record.Record) {
 }
 
 // checkpointed returns the feed that a checkpoint of another is replayed into.
-func (d *desk) checkpointed(t *testing.T, from *Feed) *Feed {
+func (d *fakeOwner) checkpointed(t *testing.T, from *Feed) *Feed {
 	t.Helper()
-	f, next := d.newFeed(from.Port), from.Checkpoint()
+	f, next := d.newFeed(from.branch.Port), from.Checkpoint()
 	for rec := next(); rec != nil; rec = next() {
 		replay(t, f, rec)
 	}
@@ -57,18 +57,18 @@ func (d *desk) checkpointed(t *testing.T, from *Feed) *Feed {
 
 // unsent returns the messages that a feed would store, and takes them for stored.
 func unsent(f *Feed) (messages []string) {
-	for f.logged = f.newest(); len(f.pending) > 0; {
-		span, data := f.encode()
+	for f.queue.logged = f.numbering.newest(); len(f.queue.pending) > 0; {
+		span, data := f.queue.encode()
 		messages = append(messages, string(data))
-		f.advance(span, f.at+1)
+		f.sender.advance(span, f.subject.at+1)
 	}
 	return messages
 }
 
 func TestACheckpointKeepsTheChangesOfExpiries(t *testing.T) {
-	d := &desk{}
+	d := &fakeOwner{}
 	f := d.newFeed(nil)
-	for owner := range uint64(2) { // the numbers jump between the two
+	for owner := range uint64(2) { // the numbers have a gap between the two
 		d.now += time.Second
 		f.Open(1, rand.New(rand.NewPCG(owner, 2)))
 		for range 2 {
@@ -86,8 +86,8 @@ func TestACheckpointKeepsTheChangesOfExpiries(t *testing.T) {
 	}
 }
 
-func TestALoadsAccountsStayStrangersInACheckpoint(t *testing.T) {
-	d := &desk{}
+func TestALoadsAccountsNameNoOthersInACheckpoint(t *testing.T) {
+	d := &fakeOwner{}
 	f := d.newFeed(nil)
 	f.Open(1, rand.New(rand.NewPCG(1, 2)))
 	for _, name := range []string{"x", "y"} {
@@ -99,12 +99,12 @@ func TestALoadsAccountsStayStrangersInACheckpoint(t *testing.T) {
 	}
 }
 
-// An owner of log format 2 has made three changes, and stored two, without seals. It may not have logged the second message.
-func TestChangesWithoutASealAreStoredOnceAndRead(t *testing.T) {
+// An owner of log format 2 has made three changes, and stored two, without signatures. It may not have logged the second message.
+func TestChangesWithoutASignatureAreStoredOnceAndRead(t *testing.T) {
 	for _, logged := range []uint64{1, 2} {
 		t.Run(fmt.Sprint(logged, " logged"), func(t *testing.T) {
 			var answer changes.Answer
-			d := &desk{}
+			d := &fakeOwner{}
 			f := d.newFeed(node.NewPort(1<<20, func(p *node.Packet) {
 				if err := json.Unmarshal(p.Data, &answer); err != nil {
 					t.Error(err)
@@ -114,7 +114,7 @@ func TestChangesWithoutASealAreStoredOnceAndRead(t *testing.T) {
 				w.Bool(true)
 				w.Int(int64(time.Hour))
 				w.Int(1)
-				for _, n := range [...]uint64{1, 1, 1, 0, 0, 0} { // log, start, next, stored, at, reach
+				for _, n := range [...]uint64{1, 1, 1, 0, 0, 0} { // log, start, next, stored, at, readTo
 					w.Uint(n)
 				}
 			}))
@@ -124,8 +124,8 @@ func TestChangesWithoutASealAreStoredOnceAndRead(t *testing.T) {
 				if n == 3 {
 					break
 				}
-				f.logged = n
-				span, data := f.encode()
+				f.queue.logged = n
+				span, data := f.queue.encode()
 				d.stream = append(d.stream, node.Publication{Seq: n, Header: span.Header(), Data: data})
 				if n <= logged {
 					replay(t, f, messageRecord(span, n))
@@ -133,8 +133,8 @@ func TestChangesWithoutASealAreStoredOnceAndRead(t *testing.T) {
 			}
 			f.Open(1, rand.New(rand.NewPCG(1, 2)))
 			d.settle(f)
-			if len(d.stream) != 3 || f.Count != 0 || f.strays.count != 0 || numberAfter(d.stream[2].Data, seqField) != 3 {
-				t.Fatalf("%d changes wait, %d messages are strays, and the stream has %v", f.Count, f.strays.count, d.stream)
+			if len(d.stream) != 3 || f.Count != 0 || f.sender.strays.count != 0 || numberAfter(d.stream[2].Data, seqField) != 3 {
+				t.Fatalf("%d changes wait, %d messages are strays, and the stream has %v", f.Count, f.sender.strays.count, d.stream)
 			}
 
 			f = d.checkpointed(t, f)
