@@ -19,14 +19,20 @@ import (
 )
 
 // A message gets AckTime for its acknowledgement, and more for its size, in case the network is slow.
-const AckTime, AckTimePerByte = 1500 * time.Millisecond, time.Second / (256 << 10)
+const (
+	AckTime        = 1500 * time.Millisecond
+	AckTimePerByte = time.Second / (256 << 10)
+)
 
 // ReadTime is how long a stored message usually gets to arrive.
 const ReadTime = 1500 * time.Millisecond
 
 // A replica counts as current if it has been heard from within ReplicaSilence, and lags by less than replicaLag messages.
 // JetStream's own verdict flickers under load.
-const ReplicaSilence, replicaLag = 3 * time.Second, 1000
+const (
+	ReplicaSilence = 3 * time.Second
+	replicaLag     = 1000
+)
 
 // Client is safe for concurrent use.
 type Client struct {
