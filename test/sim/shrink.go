@@ -11,14 +11,6 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 )
 
-// refusing are the thresholds past which work is turned away. They are shrunk only while the workload runs, since the audits
-// must get through.
-var refusing = []string{
-	"books.maxStandIns", "cuts.maxCuts", "feed.maxPassed", "feed.maxReaders", "plain.maxPlain", "plain.maxPlainBytes",
-	"bus.maxPartialBytes", "bus.maxPartials", "coord.maxOpenBytes", "coord.leastUnheard", "limits.readBytes", "sessions.maxSessions", "sessions.spareSpans",
-	"branch.maxResultBytes", "coord.maxResultBytes", "coord.maxKept",
-}
-
 // shrinking is the thresholds that a seed's few keys and transactions can cross.
 type shrinking struct {
 	picked threshold.Set
@@ -29,8 +21,9 @@ type shrinking struct {
 func (s *scenario) pickThresholds() {
 	s.picked = threshold.Set{}
 	share := pick(s.World, 0, 0.1, 0.3, 0.3, 0.6)
-	for _, t := range threshold.All() {
+	for _, row := range thresholdTable {
 		if s.Chance(share) {
+			t := mustName(row.name)
 			s.picked[t] = pick(s.World, t.Small...)
 		}
 	}
@@ -55,9 +48,9 @@ func (s *scenario) pickThresholds() {
 // refuse puts the picked thresholds in force, with those that are refusing or without.
 func (s *scenario) refuse(on bool) {
 	maps.Copy(s.Thresholds, s.picked)
-	for _, name := range refusing {
-		if !on {
-			delete(s.Thresholds, mustName(name))
+	for _, row := range thresholdTable {
+		if row.refusing && !on {
+			delete(s.Thresholds, mustName(row.name))
 		}
 	}
 }
@@ -84,9 +77,9 @@ func (s *shrinking) madeTooLarge(f *bus.Failure) bool {
 
 func (s *shrinking) String() string {
 	var all []string
-	for _, t := range threshold.All() {
-		if value, picked := s.picked[t]; picked {
-			all = append(all, fmt.Sprint(t.Name, "=", value))
+	for _, row := range thresholdTable {
+		if value, picked := s.picked[mustName(row.name)]; picked {
+			all = append(all, fmt.Sprint(row.name, "=", value))
 		}
 	}
 	return "[" + strings.Join(all, " ") + "]"
