@@ -100,11 +100,11 @@ func (c *cluster) play(plan []byte, targets func(to *sim.Process, subject string
 		}
 		return c.intercept(to, p)
 	}
-	c.Net.InterceptUpkeep = c.Net.Intercept
+	c.Net.InterceptHousekeeping = c.Net.Intercept
 	c.run("DEPOSIT A.x 100; DEPOSIT B.y 100; SET A.t old; COMMIT")
 	c.story(c)
 	c.RunFor(storyTime - c.Now())
-	c.Net.Intercept, c.Net.InterceptUpkeep = nil, nil
+	c.Net.Intercept, c.Net.InterceptHousekeeping = nil, nil
 }
 
 // run begins a transaction with its first request.

@@ -135,7 +135,7 @@ func (s *stage) configureJetStream(settings string) {
 		case "room":
 			s.Disk.Limits.Bytes = int64(s.number(value))
 		case "narrow":
-			s.Disk.Narrow = s.number(value)
+			s.Disk.DropsAbove = s.number(value)
 		case "clock":
 			s.Disk.Skew += s.duration(value)
 		case "slow":

@@ -12,7 +12,7 @@ type story struct{ *stage }
 
 func newStory(t *testing.T, commands ...string) story {
 	s := story{newStage(t)}
-	s.Net.Intercept, s.Net.InterceptUpkeep = s.intercept, s.interceptUpkeep
+	s.Net.Intercept, s.Net.InterceptHousekeeping = s.intercept, s.interceptHousekeeping
 	t.Cleanup(s.finish)
 	for _, command := range commands {
 		s.play(command)

@@ -13,7 +13,7 @@ func TestLateWordOfAStandbyDeposesNoOwner(t *testing.T) {
 	s := newStage(t)
 	s.play("cluster A durable standby third", "config A3 rank=1", "crash A3", "start A3", "wait 2s")
 	var late func()
-	s.Net.InterceptUpkeep = func(from, to *sim.Process, p *node.Packet, deliver func()) bool {
+	s.Net.InterceptHousekeeping = func(from, to *sim.Process, p *node.Packet, deliver func()) bool {
 		for _, m := range messagesOf(p) {
 			if late == nil && from.Name == "A2" && to.Name == "A3" && strings.Contains(m.Content(), "PRESENCE standby") {
 				late = deliver

@@ -104,7 +104,7 @@ func newStage(t *testing.T) *stage {
 func TestScripts(t *testing.T) {
 	transcript.Run(t, func(t *testing.T) func(string) []string {
 		s := newStage(t)
-		s.Net.Intercept, s.Net.InterceptUpkeep = s.intercept, s.interceptUpkeep
+		s.Net.Intercept, s.Net.InterceptHousekeeping = s.intercept, s.interceptHousekeeping
 		s.Disk.Shared[node.Events].Atomic = true
 		t.Cleanup(s.finish)
 		return func(command string) []string {
@@ -197,7 +197,7 @@ func (s *stage) addMemoryVoter(to *sim.Process, p *node.Packet) bool {
 	return true
 }
 
-func (s *stage) interceptUpkeep(from, to *sim.Process, p *node.Packet, _ func()) bool {
+func (s *stage) interceptHousekeeping(from, to *sim.Process, p *node.Packet, _ func()) bool {
 	if len(s.rules) == 0 {
 		return false
 	}
@@ -298,10 +298,10 @@ func (s *stage) fault(word, rest string) bool {
 	case "pause":
 		s.node(name).Pause(s.duration(argument))
 	case "cut":
-		s.Net.Part(s.node(name).Host, nil, s.duration(argument))
+		s.Net.Partition(s.node(name).Host, nil, s.duration(argument))
 	case "part":
 		other, length := script.Cut(argument)
-		s.Net.Part(s.node(name).Host, s.node(other).Host, s.duration(length))
+		s.Net.Partition(s.node(name).Host, s.node(other).Host, s.duration(length))
 	case "clock":
 		s.node(name).Skew += s.duration(argument)
 		s.RunFor(node.Tick)

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"bytes"
+	"encoding/json"
 	"reflect"
 	"slices"
 	"strconv"
@@ -14,207 +15,234 @@ import (
 	"github.com/txbus/txbus/internal/tools/history"
 )
 
-// The episodes about which changes a position leads to.
+// The episodes about changes: which of them a position leads to, and what becomes of them when their stream fails.
 
-// deposit commits to each account in turn, and returns the changes once they are stored.
-func (e *episode) deposit(names ...string) (made []changes.Change) {
-	for _, name := range names {
-		e.commit(e.op(bus.Deposit, name, 1))
-	}
-	for _, name := range names {
-		made = append(made, e.awaitChange(name))
-	}
-	return made
-}
-
-// watch returns a watcher that has got all that it can.
-func (e *episode) watch(from uint64) *Watcher {
-	w := e.caller.StartWatcher(e.branch, from)
-	e.await("a watcher catches up", func() bool { return w.Err != nil || w.Idle > 0 })
-	w.Stop()
-	return w
-}
-
-// expectKeys fails the seed unless a watcher gets the changes of just these keys, besides the workload's that expire.
-func (e *episode) expectKeys(from uint64, want ...string) {
-	w := e.watch(from)
-	var got []string
-	for _, c := range w.Changes {
-		if c.Txn != "expiry" {
-			got = append(got, strings.TrimPrefix(c.Key, e.branch+"."))
-		}
-	}
-	if w.Err != nil || !slices.Equal(got, want) {
-		e.Failf("a watcher from %d gets %v and the error %v, and not %v", from, got, w.Err, want)
-	}
-}
-
-func (e *episode) expectGone(from uint64) {
-	if w := e.watch(from); w.Err == nil || w.Err.Code != changes.Gone || len(w.Changes) > 0 {
-		e.Failf("a watcher from %d, which is of another history, gets %d changes and the error %v", from, len(w.Changes), w.Err)
-	}
-}
-
-// statement reads an account's entries from a place on, in short pages.
-func (e *episode) statement(name, before string) (entries []changes.Change) {
-	op := e.op(bus.History, name, 1+e.Rand.Int64N(3))
-	for op.Text = before; ; {
-		values := e.commit(op)
-		if e.err != nil {
-			return nil
-		}
-		page := changes.ReadPage(values[0].Text)
-		entries, op.Text = append(entries, page.Entries...), page.Next
-		if page.Next == "" {
-			return entries
-		}
-	}
-}
-
-func (e *episode) rememberJumps() { delete(e.Thresholds, mustName("feed.maxJumps")) }
+// rememberAllJumps undoes the shrinking of a threshold. The numbers of a branch's changes jump at each new owner, and a position
+// from before a jump that it has forgotten leads nowhere.
+func rememberAllJumps(f *fixture) { delete(f.Thresholds, thresholdNamed("feed.maxJumps")) }
 
 // restoreLog goes back to a copy of the log that was taken while the branch ran, perhaps twice, and perhaps with the clocks. The
 // stream of changes stays ahead, or loses some or all of its messages, or goes back too. Only the positions that the copy has may
 // lead anywhere.
-func (e *episode) restoreLog() {
-	s := &e.Disk.Shared[node.Changes]
-	e.rememberJumps()
-	e.commit(e.op(bus.Deposit, "sum", 1))
-	before := e.deposit("before")[0]
-	s.MuteUntil = sometimes(e.World, 0.5, e.now+time.Second)
-	e.Shrink("feed.messageBytes", pick(e.World, 1, 4000))
+func restoreLog(f *fixture) {
+	s := &f.Disk.Shared[node.Changes]
+	rememberAllJumps(f)
+	f.commit(f.op(bus.Deposit, "sum", 1))
+	before := f.feed.deposit("before")[0]
+	s.MuteUntil = sometimes(f.World, 0.5, f.now+time.Second)
+	f.Shrink("feed.messageBytes", pick(f.World, 1, 4000))
 	for _, name := range []string{"copied", "too"} {
-		e.commit(e.op(bus.Deposit, name, 1))
+		f.commit(f.op(bus.Deposit, name, 1))
 	}
-	e.RunFor(500 * time.Millisecond)
-	restores := []func(){e.Disk.Save(e.branch), e.Disk.Save(e.branch)}
+	f.RunFor(500 * time.Millisecond)
+	restores := []func(){f.Disk.Save(f.branch), f.Disk.Save(f.branch)}
 	kept, last, whole := slices.Clone(s.kept), s.last, true
 	var undone []changes.Change
-	for round, restore := range restores[:1+e.Rand.IntN(2)] {
+	for round, restore := range restores[:1+f.Rand.IntN(2)] {
 		tag := strconv.Itoa(round)
-		e.commit(e.op(bus.Deposit, "sum", 10), e.op(bus.Deposit, "lost"+tag, 1))
-		undone = append(undone, e.deposit("gone" + tag)[0], e.awaitChange("lost"+tag))
-		e.crashBranch()
-		e.RunFor(max(time.Second, e.Disk.lastLate-e.now))
+		f.commit(f.op(bus.Deposit, "sum", 10), f.op(bus.Deposit, "lost"+tag, 1))
+		undone = append(undone, f.feed.deposit("gone" + tag)[0], f.feed.awaitChange("lost"+tag))
+		f.crashBranch()
+		f.RunFor(max(time.Second, f.Disk.lastLate-f.now))
 		restore()
-		old := slices.IndexFunc(s.kept, func(m Stored) bool { return bytes.Contains(m.Data, []byte(e.branch+".copied")) })
-		switch e.Rand.IntN(5) {
+		old := slices.IndexFunc(s.kept, func(m Stored) bool { return bytes.Contains(m.Data, []byte(f.branch+".copied")) })
+		switch f.Rand.IntN(5) {
 		case 0:
 			s.kept, whole = s.kept[old+1:], false
-			e.dropped = e.awaitChange("too").Seq
+			f.feed.dropped = f.feed.awaitChange("too").Seq
 		case 1:
 			s.Purge()
-			e.dropped, whole = e.awaitChange("too").Seq, false
+			f.feed.dropped, whole = f.feed.awaitChange("too").Seq, false
 		case 2:
 			s.kept, s.last = slices.Clone(kept), last
-			e.dropped = e.awaitChange("too").Seq
+			f.feed.dropped = f.feed.awaitChange("too").Seq
 		}
-		if e.Chance(0.3) {
-			e.forked = true
-			for _, sl := range e.losses.slotsOf(e.branch) {
+		if f.Chance(0.3) {
+			f.feed.clockWentBack = true
+			for _, sl := range f.slots() {
 				sl.Skew -= 24 * time.Hour
 			}
 		}
-		s.MuteUntil = sometimes(e.World, 0.5, e.now+e.Between(500*time.Millisecond, 3*time.Second))
-		e.restartBranch()
-		if e.Chance(0.5) {
-			e.expectGone(undone[0].Seq + 1)
+		s.MuteUntil = sometimes(f.World, 0.5, f.now+f.Between(500*time.Millisecond, 3*time.Second))
+		f.restartBranch()
+		if f.Chance(0.5) {
+			f.feed.expectGone(undone[0].Seq + 1)
 		}
 	}
-	e.commit(e.op(bus.Deposit, "sum", 100))
-	e.client.Begin(0).Submit(bus.EndCommit, e.op(bus.History, "sum", 1))
-	e.deposit("after", "more", "still")
-	e.restartBranch()
-	e.deposit("last")
+	f.commit(f.op(bus.Deposit, "sum", 100))
+	f.client.Begin(0).Submit(bus.EndCommit, f.op(bus.History, "sum", 1))
+	f.feed.deposit("after", "more", "still")
+	f.restartBranch()
+	f.feed.deposit("last")
 	for _, c := range undone {
-		e.expectGone(c.Seq + 1)
+		f.feed.expectGone(c.Seq + 1)
 	}
 	later := []string{"sum", "after", "more", "still", "last"}
-	e.expectKeys(e.awaitChange("too").Seq+1, later...)
+	f.feed.expectKeys(f.feed.awaitChange("too").Seq+1, later...)
 	if !whole {
 		return
 	}
-	e.expectKeys(before.Seq+1, append([]string{"copied", "too"}, later...)...)
-	if entries := e.statement("sum", ""); e.err == nil && (len(entries) != 2 || *entries[0].Balance != 101 || *entries[1].Balance != 1) {
-		e.Failf("after going back, a statement is %v", entries)
+	f.feed.expectKeys(before.Seq+1, append([]string{"copied", "too"}, later...)...)
+	if entries := f.feed.statement("sum", ""); f.err == nil && (len(entries) != 2 || *entries[0].Balance != 101 || *entries[1].Balance != 1) {
+		f.Failf("after going back, a statement is %v", entries)
 	}
 }
 
 // readAcrossOwners has several owners move one account. Watchers and statements must pass from each to the next, from any change, as
 // far back as the jumps are remembered.
-func (e *episode) readAcrossOwners() {
-	remembered := pick(e.World, 1, 2, 100)
-	e.Shrink("feed.maxJumps", remembered)
+func readAcrossOwners(f *fixture) {
+	remembered := pick(f.World, 1, 2, 100)
+	f.Shrink("feed.maxJumps", remembered)
 	const owners, each = 4, 2
 	for range owners {
-		e.restartBranch()
-		e.owner()
+		f.restartBranch()
+		f.owner()
 		for range each {
-			e.commit(e.op(bus.Deposit, "moved", 1))
+			f.commit(f.op(bus.Deposit, "moved", 1))
 		}
 	}
-	e.deposit("last")
-	e.RunFor(time.Second)
-	feed := e.storedChanges()
-	all := history.Statement(feed, e.branch+".moved")
+	f.feed.deposit("last")
+	f.RunFor(time.Second)
+	feed := f.feed.stored()
+	all := history.Statement(feed, f.branch+".moved")
 	jumps := slices.DeleteFunc(feed, func(c changes.Change) bool { return c.Follows == 0 })
-	if e.err != nil || len(all) != owners*each || len(jumps) < owners-1 {
-		e.Failf("%d changes of an account are stored, and %d jumps", len(all), len(jumps))
+	if f.err != nil || len(all) != owners*each || len(jumps) < owners-1 {
+		f.Failf("%d changes of an account are stored, and %d jumps", len(all), len(jumps))
 		return
 	}
 	known := all
 	if len(jumps) > remembered {
 		known = slices.DeleteFunc(slices.Clone(all), func(c changes.Change) bool { return c.Seq < jumps[len(jumps)-remembered-1].Seq })
 	}
-	at := e.Rand.IntN(len(all))
+	at := f.Rand.IntN(len(all))
 	if at < len(known) {
-		e.expectKeys(all[at].Seq+1, append(slices.Repeat([]string{"moved"}, at), "last")...)
+		f.feed.expectKeys(all[at].Seq+1, append(slices.Repeat([]string{"moved"}, at), "last")...)
 	} else {
-		e.expectGone(all[at].Seq + 1)
+		f.feed.expectGone(all[at].Seq + 1)
 	}
-	got, want := e.statement("moved", strconv.FormatUint(all[at].Seq, 10)), known[min(at+1, len(known)):]
+	got, want := f.feed.statement("moved", strconv.FormatUint(all[at].Seq, 10)), known[min(at+1, len(known)):]
 	if len(got)+len(want) > 0 && !reflect.DeepEqual(got, want) {
-		e.Failf("the statement before %d is %v, and not %v", all[at].Seq, got, want)
+		f.Failf("the statement before %d is %v, and not %v", all[at].Seq, got, want)
 	}
 }
 
-// passOverStrays puts strangers' messages between a branch's own, while answers to its puts get lost. It must count each once, and
+// skipStrayChanges puts stray messages among a branch's changes, while the acknowledgements of those get lost. It must count each once, and
 // neither it nor its next owner may show one.
-func (e *episode) passOverStrays() {
-	e.rememberJumps()
-	e.restartBranch()
-	owner := e.owner()
-	first := e.deposit("first")[0]
-	e.RunFor(time.Second)
+func skipStrayChanges(f *fixture) {
+	rememberAllJumps(f)
+	f.restartBranch()
+	owner := f.owner()
+	first := f.feed.deposit("first")[0]
+	f.RunFor(time.Second)
 	was := owner.Report(false)
 	var names []string
 	count := uint64(0)
 	for i := range 4 {
-		for range pick(e.World, 0, 1, 2, 40) {
-			e.Disk.IntrudeOnChanges(e.branch, pick(e.World, Forgeries...))
+		for range pick(f.World, 0, 1, 2, 40) {
+			f.Disk.IntrudeOnChanges(f.branch, pick(f.World, Forgeries...))
 			count++
 		}
 		if i == 3 {
 			break
 		}
-		e.Disk.Shared[node.Changes].Deaf = sometimes(e.World, 0.3, time.Nanosecond)
+		f.Disk.Shared[node.Changes].Deaf = sometimes(f.World, 0.3, time.Nanosecond)
 		names = append(names, "own"+strconv.Itoa(i), "shared")
-		e.commit(e.op(bus.Deposit, names[2*i], 1))
-		e.commit(e.op(bus.Deposit, "shared", 1))
-		e.RunFor(e.Between(0, 100*time.Millisecond))
+		f.commit(f.op(bus.Deposit, names[2*i], 1))
+		f.commit(f.op(bus.Deposit, "shared", 1))
+		f.RunFor(f.Between(0, 100*time.Millisecond))
 	}
-	e.RunFor(12 * time.Second)
+	f.RunFor(12 * time.Second)
 	if r := owner.Report(false); r.Epoch == was.Epoch && r.Changes != nil {
 		warned := strings.Contains(strings.Join(r.Warnings, "\n"), "something else publishes")
 		if got := r.Changes.Strays - was.Changes.Strays; got != count || count > 0 && !warned {
-			e.Failf("it counts %d stray messages of %d, and warns of %q", got, count, r.Warnings)
+			f.Failf("it counts %d stray messages of %d, and warns of %q", got, count, r.Warnings)
 		}
 	}
-	e.restartBranch()
-	shared := e.awaitChange("shared")
-	e.expectKeys(first.Seq+1, names...)
-	e.expectKeys(shared.Seq, "shared")
-	if entries := e.statement("shared", ""); e.err == nil && len(entries) != 3 {
-		e.Failf("among stray messages, a statement is %v", entries)
+	f.restartBranch()
+	shared := f.feed.awaitChange("shared")
+	f.feed.expectKeys(first.Seq+1, names...)
+	f.feed.expectKeys(shared.Seq, "shared")
+	if entries := f.feed.statement("shared", ""); f.err == nil && len(entries) != 3 {
+		f.Failf("among stray messages, a statement is %v", entries)
+	}
+}
+
+// loseChanges deletes the stream of changes. The branch must say so, and then go on in the new one.
+func loseChanges(f *fixture) {
+	f.commit(f.op(bus.Deposit, "before", 1))
+	f.feed.awaitChange("before")
+	f.RunFor(time.Second)
+	f.Disk.Shared[node.Changes].Delete()
+	warns := func() bool {
+		return strings.Contains(strings.Join(f.owner().Report(false).Warnings, "\n"), "seems to have lost")
+	}
+	f.await("it warns of the loss", warns)
+	f.await("it accepts the loss", func() bool { return !warns() })
+	f.commit(f.op(bus.Deposit, "after", 1))
+	f.feed.awaitChange("after")
+}
+
+// lowerChangeSizeLimit lowers the stream's limit under a change that has committed. It must wait, and be stored whole once there is room.
+func lowerChangeSizeLimit(f *fixture) {
+	s := &f.Disk.Shared[node.Changes]
+	s.MaxBytes = 0
+	f.restartBranch() // so that it has the limit
+	f.commit(f.op(bus.Deposit, "before", 1))
+	f.feed.awaitChange("before")
+	s.MaxBytes = 1100
+	long := bus.Op{Verb: bus.Set, Branch: f.branch, Name: "long", Text: strings.Repeat("x", 2000)}
+	f.commit(long)
+	f.await("it names the trouble", func() bool {
+		return strings.Contains(strings.Join(f.owner().Report(false).Problems, "\n"), "leaves room for")
+	})
+	if t := f.try(long); t.Standing != bus.Aborted || t.Failure.Cause != bus.TooLarge {
+		f.Failf("a change that cannot be stored is not refused: %s", t)
+	}
+	s.MaxBytes = 0
+	f.feed.awaitChange("long")
+	feed, _ := f.Disk.Changes(f.branch) // awaitChange has checked it
+	f.RunFor(time.Second)
+	f.owner().port.Resize(bus.MinPayload)
+	request := `{"from":"` + strconv.FormatUint(feed[len(feed)-1].Seq, 10) + `"}`
+	f.expect("a watcher behind a lower max_payload", f.ask(subjects.Watch(f.branch), request), "max_payload")
+}
+
+// watchFromAnywhere watches from now on and from the oldest change, with values that JSON must escape, or send in base64.
+func watchFromAnywhere(f *fixture) {
+	watch := func(request string) (answer changes.Answer) {
+		if text := f.ask(subjects.Watch(f.branch), request); f.err == nil && json.Unmarshal([]byte(text), &answer) != nil {
+			f.Failf("a watcher is answered with %q", text)
+		}
+		return answer
+	}
+	owner := f.owner()
+	from, texts := watch(`{}`).Next, []string{"\x01", "\xff"}
+	for i, text := range texts {
+		f.commit(bus.Op{Verb: bus.Set, Branch: f.branch, Name: "odd" + strconv.Itoa(i), Text: text})
+	}
+	var got []string
+	f.await("a watcher gets both", func() bool {
+		answer := watch(`{"prefix":"odd","from":"` + strconv.FormatUint(from, 10) + `"}`)
+		for _, c := range answer.Changes {
+			got = append(got, string(c.Data()))
+		}
+		from = answer.Next
+		return len(got) >= len(texts)
+	})
+	if !slices.Equal(got, texts) {
+		f.Failf("a watcher gets %q", got)
+	}
+	if !f.settings.durable {
+		return
+	}
+	f.Disk.Shared[node.Changes].Purge()
+	if answer := watch(`{"from":"0"}`); answer.Error != nil || answer.Next > from {
+		f.Failf("a watcher of all that is kept gets %+v", answer)
+	}
+	f.Disk.Outage(owner.Host, 10*time.Second)
+	f.caller.Ask(subjects.Ops(f.branch), "t GET none", func(string) {})
+	f.RunFor(2500 * time.Millisecond)
+	if answer := watch(`{}`); answer.Error == nil || answer.Error.Code != changes.Unavailable {
+		f.Failf("an owner that cannot make a read barrier tells a watcher %+v", answer)
 	}
 }

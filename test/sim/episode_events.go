@@ -10,55 +10,85 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// The episodes about what the stream of events will not take, and what else it holds.
+// The episodes about the stream of events: its limits, its stray messages, and what it loses.
 
 // limitEvents lowers a limit of the stream. Events that have committed must wait whole, and further ones be refused.
-func (e *episode) limitEvents() {
-	s, long := &e.Disk.Shared[node.Events], strings.Repeat("x", 250)
-	e.publish("before")
-	e.awaitEvent("before")
-	s.MuteUntil = e.now + 3*time.Second
-	e.publish("short", long)
-	setting := pick(e.World, "max_msg_size", "max_bytes")
+func limitEvents(f *fixture) {
+	s, long := &f.Disk.Shared[node.Events], strings.Repeat("x", 250)
+	f.publish("before")
+	f.awaitEvent("before")
+	s.MuteUntil = f.now + 3*time.Second
+	f.publish("short", long)
+	setting := pick(f.World, "max_msg_size", "max_bytes")
 	if setting == "max_bytes" {
 		s.Capacity = 600
 	} else {
 		s.MaxBytes = 400
 	}
-	e.await("it names "+setting, func() bool { return strings.Contains(strings.Join(e.owner().Report(false).Problems, "\n"), setting) })
-	if len(e.stored("short")) > 0 {
-		e.Failf("an event is stored, though another of its transaction cannot be")
+	f.await("it names "+setting, func() bool { return strings.Contains(strings.Join(f.owner().Report(false).Problems, "\n"), setting) })
+	if len(f.storedEvents("short")) > 0 {
+		f.Failf("an event is stored, though another of its transaction cannot be")
 	}
-	if e.Chance(0.5) {
-		e.restartBranch()
-		e.commit(e.op(bus.Lookup, "none", 0))
+	if f.Chance(0.5) {
+		f.restartBranch()
+		f.commit(f.op(bus.Lookup, "none", 0))
 	}
-	ops := []bus.Op{e.op(bus.Lookup, "none", 0), {Verb: bus.Publish, Name: "episode", Text: "\nnever"}, {Verb: bus.Publish, Name: "episode", Text: "\n" + long}}
-	if t := e.runNow(e.client, ops, bus.EndCommit, settleTime); t.Standing != bus.Aborted || !strings.Contains(t.Failure.Detail, setting) {
-		e.Failf("events that cannot be stored are not refused: %s", t)
+	ops := []bus.Op{f.op(bus.Lookup, "none", 0), {Verb: bus.Publish, Name: "episode", Text: "\nnever"}, {Verb: bus.Publish, Name: "episode", Text: "\n" + long}}
+	if t := f.try(ops...); t.Standing != bus.Aborted || !strings.Contains(t.Failure.Detail, setting) {
+		f.Failf("events that cannot be stored are not refused: %s", t)
 	}
 	s.MaxBytes, s.Capacity = 0, 0
-	e.awaitEvent(long)
-	e.awaitEvent("short")
+	f.awaitEvent(long)
+	f.awaitEvent("short")
 }
 
-// strayEvents puts stray messages among the events, one of them with an event's ID. Each must be counted, and each event stored once.
-func (e *episode) strayEvents() {
-	s := &e.Disk.Shared[node.Events]
+// countStrayEvents puts stray messages among the events, one of them with an event's ID. Each must be counted, and each event stored once.
+func countStrayEvents(f *fixture) {
+	s := &f.Disk.Shared[node.Events]
 	s.Window = time.Hour
-	e.publish("before")
-	e.awaitEvent("before")
-	e.RunFor(time.Second)
-	strays := func() uint64 { return cmp.Or(e.owner().Report(false).Events, &node.Backlog{}).Strays }
+	f.publish("before")
+	f.awaitEvent("before")
+	f.RunFor(time.Second)
+	strays := func() uint64 { return cmp.Or(f.owner().Report(false).Events, &node.Backlog{}).Strays }
 	before := strays()
 	s.Intrude(subjects.Event("stray"))
 	s.Forge = true
 	payloads := []string{"first", "second", "third"}
-	e.publish(payloads...)
-	e.awaitEvent("third")
-	if slices.ContainsFunc(payloads, func(payload string) bool { return len(e.stored(payload)) != 1 }) {
-		e.Failf("among stray messages an event is lost, or stored twice")
+	f.publish(payloads...)
+	f.awaitEvent("third")
+	if slices.ContainsFunc(payloads, func(payload string) bool { return len(f.storedEvents(payload)) != 1 }) {
+		f.Failf("among stray messages an event is lost, or stored twice")
 	}
 	s.Intrude(subjects.Event("stray"))
-	e.await("it has counted three stray messages", func() bool { return strays() == before+3 || e.shrunk("outbox.maxUnread") })
+	f.await("it has counted three stray messages", func() bool { return strays() == before+3 || f.settings.shrunk("outbox.maxUnread") })
+}
+
+// loseEvents has the stream lose the messages that would tell whether a put has been stored. No event may be left out for that.
+func loseEvents(f *fixture) {
+	s := &f.Disk.Shared[node.Events]
+	s.Window, s.Deaf = 0, time.Nanosecond
+	f.publish("first", "second", "third")
+	f.RunUntil(settleTime, func() bool { return len(f.storedEvents("first")) > 0 })
+	s.Purge()
+	if f.Chance(0.5) {
+		s.Intrude(subjects.Event("stray"))
+	}
+	f.awaitEvent("third")
+	f.awaitEvent("second")
+}
+
+// lagEvents has the stream lose a put's answer, and then hide its last messages for longer than the branch distrusts such reads.
+// The event must still be stored only once.
+func lagEvents(f *fixture) {
+	f.publish("first", "second")
+	f.awaitEvent("second")
+	s := &f.Disk.Shared[node.Events]
+	s.Window, s.Deaf = 0, 3*time.Second
+	f.publish("third", "fourth")
+	f.RunFor(2 * time.Second)
+	f.Disk.Timeout = 0.4
+	f.awaitEvent("fourth")
+	if len(f.storedEvents("third")) != 1 {
+		f.Failf("an event is stored %d times, by a stream that has only lagged", len(f.storedEvents("third")))
+	}
 }

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/tools/history"
 )
 
 const (
@@ -30,8 +29,15 @@ func (s *Stats) Add(other Stats) {
 
 // Run plays the scenario that the world's seed picks. It checks safety: the history is strictly serializable.
 // And it checks liveness: once faults stop, every transaction ends, and no lock or memory of one is left.
+//
+// Its error begins with the seed. A machine that panics, as for a broken invariant, or hangs gives an error too.
+// Run does not call invariant.SetStrict, which holds for the whole process: all its callers but benchmarks should.
 func Run(w *World) (Stats, error) {
-	return w.unlessHung(func() (Stats, error) { return run(w) })
+	stats, err := w.watchdog.guard(func() (Stats, error) { return run(w) })
+	if err != nil {
+		return stats, fmt.Errorf("seed %d: %w", w.seed, err)
+	}
+	return stats, nil
 }
 
 func run(w *World) (stats Stats, err error) {
@@ -42,75 +48,91 @@ func run(w *World) (stats Stats, err error) {
 	}()
 	s := newScenario(w)
 	settledAt := s.play()
-	for _, r := range s.records {
-		switch r.Standing {
-		case bus.Committed:
-			stats.Committed++
-		case bus.Aborted:
-			stats.Aborted++
-		default:
-			stats.Unknown++
-		}
-	}
+	stats = s.recording.stats()
 	if w.err != nil {
 		return stats, w.err
 	}
-	txns := s.history(settledAt)
-	if err := s.relays.check(txns); err != nil {
-		return stats, err
-	}
-	for i := range txns {
-		txns[i] = txns[i].OnKeys()
-	}
-	if err := s.check(txns); err != nil {
+	if err := s.checkHistory(settledAt); err != nil {
 		return stats, err
 	}
 	s.playEpisode()
 	return stats, w.err
 }
 
-// play returns when the last transaction was forgotten.
+// play funds the accounts, runs the workload, and reads what that has left. It returns when the last transaction was forgotten.
 func (s *scenario) play() (settledAt time.Duration) {
-	auditor := s.StartClient(&Host{Name: "auditor"}, false)
-	// The audit commits only when every branch is up.
-	s.insist(auditor, s.audit(), settleTime)
-	s.insist(auditor, s.workload.Opening(s.Rand), settleTime)
+	auditor := &auditor{blockingClient{s.StartClient(&Host{Name: "auditor"}, false), s.recording}, s.settings, s.cluster}
+	auditor.audit() // which commits only when every branch is up
+	auditor.mustCommit(settleTime, s.settings.workload.Opening(s.Rand).Ops...)
 	for _, ops := range s.inherited {
-		s.runNow(auditor, ops, bus.EndCommit, settleTime)
+		auditor.run(bus.EndCommit, settleTime, ops...)
 	}
-	s.relays.begin()
+	s.streams.begin()
 	s.runWorkload()
 	// Late messages and appends get their chance to do harm before anything is checked.
-	s.RunFor(max(s.Net.lastCopy, s.Disk.lastLate, s.faults.quietAt, s.now) - s.now)
+	s.RunFor(max(s.Net.lastDelayed, s.Disk.lastLate, s.faults.quietAt(), s.now) - s.now)
 	if s.Chance(0.3) {
-		s.crashAll()
+		s.cluster.crashAll()
 	}
-	if s.shrunk("journal.sliceBytes") {
+	if s.settings.shrunk("journal.sliceBytes") {
 		s.After(settleTime/2, s.raiseFullLogs)
 	}
-	s.resendKeyed(auditor, bus.EndCommit)
-	s.insist(auditor, s.audit(), settleTime)
-	s.awaitLeftovers()
+	auditor.resendKeyed(bus.EndCommit)
+	auditor.audit()
+	s.awaitNoLeftovers()
 	settledAt = s.now
-	if s.lifetime > 0 {
-		s.RunFor(s.lifetime + expiryTime)
-		s.resendKeyed(auditor, bus.EndAbort)
+	if s.settings.keyLifetime > 0 {
+		s.RunFor(s.settings.keyLifetime + expiryTime)
+		auditor.resendKeyed(bus.EndAbort)
 	}
-	if s.workload.Ledger > 0 {
-		s.outliveExpiries(auditor)
+	if s.settings.workload.Ledger > 0 {
+		auditor.outliveExpiries()
 	}
-	if s.faults.plan.calm {
-		s.drainAccounts(auditor)
-		s.judgeCalm()
+	if s.settings.faults.calm {
+		auditor.drainAccounts()
+		s.judge.checkCalmSeed(s.recording, s.cluster.crashedAll)
 	}
-	if s.workload.Events+s.workload.History > 0 {
-		s.awaitLeftovers()
-		s.relays.end(auditor)
+	if s.settings.usesStreams() {
+		s.awaitNoLeftovers()
+		s.streams.end(auditor.client)
 	}
 	return settledAt
 }
 
-func (s *scenario) awaitLeftovers() {
+func (s *scenario) runWorkload() {
+	s.faults.begin()
+	s.settings.thresholds.apply(s.Thresholds)
+	s.load.start()
+	if s.RunUntil(faultTime, s.load.finished) && s.Chance(0.3) {
+		s.RunFor(s.Between(0, 6*time.Second)) // what the workload has left behind meets faults too
+	}
+	s.settings.thresholds.applyExceptRefusing(s.Thresholds)
+	if s.faults.oneLink.isCut() {
+		s.outlivePartition()
+	}
+	s.faults.end()
+	if !s.RunUntil(settleTime, s.load.finished) {
+		s.Failf("a transaction has not ended, %v after the faults", settleTime)
+	}
+}
+
+// outlivePartition checks that the cluster gets on while two of its hosts cannot reach each other. Every transaction must end. And if
+// some coordinator is on neither host, every client must be able to commit.
+func (s *scenario) outlivePartition() {
+	s.load.pace.left = 0
+	if !s.RunUntil(endTime, s.load.finished) {
+		s.Failf("with one link cut, a transaction has not ended within %v", endTime)
+	}
+	if !s.faults.oneLink.sparesACoordinator() {
+		return
+	}
+	s.faults.operator.aborts = 0
+	for _, d := range s.load.drivers {
+		blockingClient{d.client, s.recording}.mustCommit(detourTime, s.cluster.audit().Ops...)
+	}
+}
+
+func (s *scenario) awaitNoLeftovers() {
 	for deadline := s.now + settleTime; s.err == nil && s.Leftovers() != ""; s.RunFor(250 * time.Millisecond) {
 		if s.now > deadline {
 			s.Failf("%s, %v after the last transaction", s.Leftovers(), settleTime)
@@ -118,125 +140,43 @@ func (s *scenario) awaitLeftovers() {
 	}
 }
 
-func (s *scenario) runWorkload() {
-	s.faults.begin()
-	s.refuse(true)
-	for _, d := range s.drivers {
-		d.start()
-	}
-	for _, t := range s.senders {
-		t.resume()
-	}
-	if s.RunUntil(faultTime, s.finished) && s.Chance(0.3) {
-		s.RunFor(s.Between(0, 6*time.Second)) // what the workload has left behind meets faults too
-	}
-	s.refuse(false)
-	if s.faults.cutLink != nil {
-		s.outliveCut()
-	}
-	s.faults.end()
-	if !s.RunUntil(settleTime, s.finished) {
-		s.Failf("a transaction has not ended, %v after the faults", settleTime)
-	}
-}
-
-// crashAll restarts every durable branch, so that the audit reads what the logs hold.
-func (s *scenario) crashAll() {
-	s.Note("", "everything crashes")
-	s.crashedAll = true
-	for _, sl := range s.slots {
-		if s.durable && sl.branch != "" || sl.branch == "" && s.Chance(0.5) {
-			sl.Crash()
-			s.revive(sl)
-		}
-	}
-}
-
-// raiseFullLogs does as docs/jetstream.md tells an operator, when what a crash has left of a checkpoint has filled a log. Only a
-// checkpoint of several slices can be cut short.
+// raiseFullLogs does what an operator is told to, when the part of a checkpoint that a crash has left has filled a log. Only a
+// checkpoint that is written in several slices can be left in part.
 func (s *scenario) raiseFullLogs() {
-	if slices.ContainsFunc(s.slots, func(sl *slot) bool { return strings.Contains(sl.Report(false).Trouble, errFull.Error()) }) {
+	isFull := func(sl *slot) bool { return strings.Contains(sl.Report(false).Trouble, errFull.Error()) }
+	if slices.ContainsFunc(s.cluster.slots, isFull) {
 		s.Note("", "the logs get twice the room")
 		s.Disk.Limits.Bytes *= 2
 		s.Disk.Limits.Entries *= 2
 	}
 }
 
-// audit reads every key of the branches that are left.
-func (s *scenario) audit() history.Plan {
-	plan := s.workload.Audit()
-	plan.Ops = slices.DeleteFunc(plan.Ops, func(op bus.Op) bool { return s.losses.isGone(op.Branch) })
-	return plan
+// checkHistory checks what the clients saw, first against the events and changes and then against the model of the keys.
+func (s *scenario) checkHistory(settledAt time.Duration) error {
+	checker := historyChecker{
+		World: s.World, settings: s.settings, losses: s.losses, monitor: s.monitor, records: s.recording.records,
+		settledAt: settledAt, crashedAll: s.cluster.crashedAll,
+	}
+	txns := checker.annotated()
+	if err := s.streams.check(txns); err != nil {
+		return err
+	}
+	for i := range txns {
+		txns[i] = txns[i].OnKeys()
+	}
+	return checker.check(txns)
 }
 
-// resendKeyed shows the checker whether the latest idempotency keys still hold.
-func (s *scenario) resendKeyed(c *Client, end bus.End) {
-	for _, plan := range s.workload.Keyed() {
-		if t := s.runNow(c, plan.Ops, end, settleTime); !t.Ended() {
-			s.Failf("without faults, a transaction does not end within %v: %s", settleTime, t)
-		}
-	}
-}
-
-// outliveExpiries shows the checker that every key with an expiry goes, and what that leaves.
-func (s *scenario) outliveExpiries(c *Client) {
-	if slices.ContainsFunc(s.slots, func(sl *slot) bool { return sl.Alive() && sl.Report(false).Expiring > 0 }) {
-		s.RunFor(slices.Max(s.workload.Lives) + expiryTime)
-		s.insist(c, s.audit(), settleTime)
-	}
-	if s.workload.Closed && len(s.losses.latest) == 0 {
-		s.runNow(c, s.workload.Totals(), bus.EndCommit, settleTime)
-	}
-}
-
-// drainAccounts takes an idle branch's balances out in two halves at once. Neither may wait for the other, as one would
-// if an ended transaction still had a part of the balance reserved.
-func (s *scenario) drainAccounts(c *Client) {
-	audit := s.insist(c, s.audit(), settleTime)
-	if audit == nil {
+// playEpisode plays one in most of the seeds that have lost nothing, and have no limit that it could meet.
+func (s *scenario) playEpisode() {
+	c := s.settings
+	limited := s.Disk.Limits != Limits{} || s.Disk.DropsAbove != 0 || c.keyMemory != 0 || c.backlog != 0 || c.snapshotAge != 0 || c.snapshotMemory != 0
+	if limited || !s.losses.none() || s.Chance(0.3) {
 		return
 	}
-	var halves []bus.Op
-	for i, v := range audit.Values {
-		if op := audit.Ops[i]; v.Kind == bus.Account && v.Amount > 1 && v.Amount-v.Held > 1 && op.Branch == audit.Ops[0].Branch {
-			halves = append(halves, bus.Op{Verb: bus.Withdraw, Branch: op.Branch, Name: op.Name, Amount: (v.Amount - v.Held) / 2})
-		}
-	}
-	lockWaits := func() (sum uint64) {
-		for _, sl := range s.slots {
-			sum += sl.Report(false).LockWaits
-		}
-		return sum
-	}
-	before, first := lockWaits(), c.Begin(0)
-	s.keep(&first.Txn, first)
-	first.Submit(bus.EndCommit, halves...)
-	s.runNow(c, halves, bus.EndCommit, settleTime)
-	if !s.RunUntil(settleTime, first.Ended) || lockWaits() > before {
-		s.Failf("two withdrawals that the balances cover do not pass each other: %s", first)
-	}
-}
-
-func (s *scenario) runNow(c *Client, ops []bus.Op, end bus.End, limit time.Duration) *Txn {
-	t := c.Begin(0)
-	s.keep(&t.Txn, t)
-	t.Submit(end, ops...)
-	s.RunUntil(limit, t.Ended)
-	return t
-}
-
-// insist runs a whole transaction until it commits, and wants its values. It returns nil only if the world has failed.
-func (s *scenario) insist(c *Client, plan history.Plan, limit time.Duration) *Txn {
-	for deadline := s.now + limit; s.err == nil; s.RunFor(100 * time.Millisecond) {
-		t := s.runNow(c, plan.Ops, bus.EndCommit, deadline-s.now)
-		switch {
-		case t.Standing == bus.Committed && t.LacksValues():
-			s.Failf("an audit's values are missing: %s", t)
-		case t.Standing == bus.Committed:
-			return t
-		case s.now >= deadline:
-			s.Failf("nothing is in the way of %s, and a transaction does not commit within %v: %s", c.Name, limit, t)
-		}
-	}
-	return nil
+	s.cluster.reviveAll()
+	s.cluster.unsupervised = true
+	f := newFixture(s.cluster, s.recording, s.faults.streams.purged)
+	s.Note(f.branch, "has an episode")
+	pick(s.World, episodesFor(f)...)(f)
 }

@@ -1,18 +1,9 @@
-// Package sim is a deterministic simulator. It runs the branch, coordinator, detector and client machines
-// that ship, and the real codec, on a fake bus, log and clock. A seed picks the topology, the workload and
-// the faults, and replays exactly.
-//
-// World is the stage; Run plays one random scenario on it and checks the result. Scripted tests use World
-// directly.
 package sim
 
 import (
 	"fmt"
-	"hash"
-	"hash/fnv"
 	"log/slog"
 	"math/rand/v2"
-	"sync/atomic"
 	"time"
 
 	"github.com/txbus/txbus/bus"
@@ -21,10 +12,10 @@ import (
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 
-// epoch is the wall clock when a world begins.
-var epoch = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
+// startOfTime is the wall clock when a world begins.
+var startOfTime = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 
-// World is processes, a bus between them, and their logs.
+// World is processes, a network between them, JetStream, and one clock. It runs one event at a time, in the order of their times.
 type World struct {
 	Rand       *rand.Rand
 	Net        Network
@@ -36,53 +27,37 @@ type World struct {
 	Logger func(*Host) *slog.Logger
 	// OnReceive sees each message of a frame just before its receiver does. It may be nil.
 	OnReceive func(to *Process, from string, m *bus.Message)
-	// OnLull sees a process that has had input, and has yet to flush. It may be nil.
-	OnLull func(*Process)
+	// OnUnflushed sees a process that has had input, and has yet to flush. It may be nil.
+	OnUnflushed func(*Process)
 
+	seed      uint64
 	now       time.Duration
 	events    eventQueue
 	processes []*Process
 	err       error
-	forged    bool
-	turns     atomic.Uint64 // odd during an event
-
-	tracer *trace.Tracer
-	trace  trace.Writer
-	digest hash.Hash64
+	forged    bool    // a test has forged a packet, so a malformed one is no fault of txbus
+	tracer    *tracer // nil until Trace is called
+	watchdog  watchdog
 }
 
 // NewWorld returns an empty world without faults.
 func NewWorld(seed uint64) *World {
-	w := &World{Rand: rand.New(rand.NewPCG(seed, 0x7478627573)), MaxPayload: 1 << 20, Thresholds: threshold.Set{}}
+	w := &World{Rand: rand.New(rand.NewPCG(seed, 0x7478627573)), MaxPayload: 1 << 20, Thresholds: threshold.Set{}, seed: seed}
 	w.Net = Network{world: w, subs: map[string][]subscriber{}}
 	w.Disk = Disk{world: w, streams: map[string]*stream{}, appended: map[string]time.Duration{}}
 	return w
 }
 
 // Trace has every message of a transaction, and every fault, written to out.
-func (w *World) Trace(out trace.Writer) {
-	w.tracer, w.trace, w.digest = trace.NewTracer(""), out, fnv.New64()
-}
+func (w *World) Trace(out trace.Writer) { w.tracer = newTracer(out) }
 
 // Digest sums up all that has been sent since Trace was called, heartbeats included.
-func (w *World) Digest() uint64 { return w.digest.Sum64() }
+func (w *World) Digest() uint64 { return w.tracer.digest.Sum64() }
 
 // Note puts a remark in the trace.
 func (w *World) Note(who, format string, args ...any) {
-	if w.trace != nil {
-		w.trace.Event(&trace.Event{Time: epoch.Add(w.now), From: "***", To: who, Content: fmt.Sprintf(format, args...)})
-	}
-}
-
-func (w *World) observe(p *node.Packet) {
-	_, _ = fmt.Fprintf(w.digest, "%d %s %q %s", w.now, p.Subject, p.Lines, p.Data)
-	if isUpkeep(p.Subject) {
-		return
-	}
-	for _, e := range w.tracer.Observe(epoch.Add(w.now), p) {
-		if !e.IsUpkeep() {
-			w.trace.Event(&e)
-		}
+	if w.tracer != nil {
+		w.tracer.note(w.now, who, fmt.Sprintf(format, args...))
 	}
 }
 
@@ -110,7 +85,7 @@ func (w *World) Between(least, most time.Duration) time.Duration {
 // Chance reports true with probability p.
 func (w *World) Chance(p float64) bool { return p > 0 && w.Rand.Float64() < p }
 
-// RunUntil runs until done reports true, which it then does too, or until limit has passed.
+// RunUntil runs until done reports true, limit has passed or the world has failed. It reports whether it was the first.
 func (w *World) RunUntil(limit time.Duration, done func() bool) bool {
 	for end := w.now + limit; w.err == nil; {
 		if done() {
@@ -120,30 +95,41 @@ func (w *World) RunUntil(limit time.Duration, done func() bool) bool {
 			w.now = end
 			break
 		}
-		e := w.events.pop()
-		w.turns.Add(1)
-		switch w.now = e.at; {
-		case e.call != nil:
-			e.call()
-		case e.packet != nil:
-			e.to.receive(e.packet)
-		case e.to.wakeAt == e.at:
-			e.to.wakeAt = node.Never
-			e.to.flush()
-		}
-		w.turns.Add(1)
+		w.runNext()
 	}
 	return false
+}
+
+func (w *World) runNext() {
+	e := w.events.pop()
+	w.now = e.at
+	w.watchdog.enter()
+	switch {
+	case e.call != nil:
+		e.call()
+	case e.packet != nil:
+		e.to.receive(e.packet)
+	case e.to.wakeAt == e.at:
+		e.to.wakeAt = node.Never
+		e.to.flush()
+	}
+	w.watchdog.leave()
 }
 
 // RunFor lets time pass.
 func (w *World) RunFor(d time.Duration) { w.RunUntil(d, func() bool { return false }) }
 
-// Leftovers describes a node that still holds a lock or remembers a transaction, or has a backlog, or is empty.
+// Shrink gives a threshold a value.
+func (w *World) Shrink(name string, value int) { w.Thresholds[thresholdNamed(name)] = value }
+
+// threshold returns the value that is in force.
+func (w *World) threshold(name string) int { return w.Thresholds.Of(thresholdNamed(name)) }
+
+// Leftovers describes the first node that still holds a lock, remembers a transaction or has a backlog. It is empty if none does.
 func (w *World) Leftovers() string {
 	for _, p := range w.processes {
 		if r := p.Report(true); r.Open+r.Remembered+r.Locked+r.Waiting+r.InDoubt+r.Snapshots != 0 {
-			return fmt.Sprintf("%s (%s) has %d open transactions, %d remembered, %d locked keys and %d cuts", r.Name, r.Role, r.Open, r.Remembered, r.Locked, r.Snapshots)
+			return fmt.Sprintf("%s (%s) has %d open transactions, %d remembered, %d locked keys and %d snapshots", r.Name, r.Role, r.Open, r.Remembered, r.Locked, r.Snapshots)
 		} else if r.ResultBytes != 0 {
 			return fmt.Sprintf("%s counts %d bytes of results", r.Name, r.ResultBytes)
 		} else if r.Events != nil && r.Events.Count+int(r.Events.Bytes) != 0 || r.Changes != nil && r.Changes.Count+int(r.Changes.Bytes) != 0 {
