@@ -1,5 +1,7 @@
 // Package bench is a closed-loop load generator for transfers. `txbus bench` drives txbus with it through package
 // bank, and the comparison in test/peers drives the other systems with the same code.
+//
+// It imports nothing of txbus.
 package bench
 
 import (
@@ -218,7 +220,8 @@ func (r *Result) note(job Job, outcome Outcome) {
 func (l *Load) job(worker, shards int) Job {
 	job := Job{Worker: worker, From: l.account(), To: l.account()}
 	for tries := 0; job.To == job.From || shards > 1 && job.To%shards == job.From%shards; tries++ {
-		if job.To = l.account(); tries > 8 {
+		job.To = l.account()
+		if tries > 8 {
 			job.To = rand.IntN(l.Accounts) // the skew is so great that it keeps drawing the same one
 		}
 	}

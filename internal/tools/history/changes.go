@@ -93,12 +93,13 @@ func (t *Txn) checkOwn(branch string, own []changes.Change) error {
 	}
 	for _, c := range own {
 		delta, moved := deltas[c.Key]
-		stranger := slices.ContainsFunc(c.Others, func(key string) bool { _, known := deltas[key]; return !known || key == c.Key })
-		wrongOthers := stranger || len(c.Others) != len(deltas)-1 && (len(deltas) <= limits.Others+1 || len(c.Others) > limits.Others)
+		unknownOther := slices.ContainsFunc(c.Others, func(key string) bool { _, known := deltas[key]; return !known || key == c.Key })
+		wrongOthers := unknownOther || len(c.Others) != len(deltas)-1 && (len(deltas) <= limits.Others+1 || len(c.Others) > limits.Others)
 		if slices.Contains(t.Ops, bus.Op{Verb: bus.Load, Branch: branch}) {
 			wrongOthers = len(c.Others) > 0
 		}
-		if left--; c.Memo != memo || simple && (!moved || *c.Delta != delta || wrongOthers) {
+		left--
+		if c.Memo != memo || simple && (!moved || *c.Delta != delta || wrongOthers) {
 			return fmt.Errorf("the change %s is not what was committed", &c)
 		}
 	}
@@ -188,7 +189,8 @@ func (t *Txn) checkStatements(txns []Txn, branch string, feed []changes.Change) 
 			}
 			want = want[1:]
 		}
-		if want = want[:min(len(want), int(cmp.Or(op.Limit, 20)))]; len(page)+len(want) > 0 && !reflect.DeepEqual(page, want) {
+		want = want[:min(len(want), int(cmp.Or(op.Limit, 20)))]
+		if len(page)+len(want) > 0 && !reflect.DeepEqual(page, want) {
 			return fmt.Errorf("its statement is %s, and should have %d entries of the feed", v.Text, len(want))
 		}
 	}

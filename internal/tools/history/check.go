@@ -89,9 +89,9 @@ func operations(txns []Txn) []porcupine.Operation {
 		}
 		switch {
 		case t.Standing == bus.Committed && t.Revocable:
-			key := "rivals " + strconv.Itoa(i)
-			add(rival{key, t})
-			add(rival{key, nil})
+			key := "revocable " + strconv.Itoa(i)
+			add(revocable{key, t})
+			add(revocable{key, nil})
 		case t.Standing == bus.Unknown && !t.Writes() && !t.keyed():
 			// It fits anywhere and changes nothing, and each such operation would double the search.
 		case t.Standing != bus.Aborted || t.mayBeItsOwnRepeat() || t.Failure.Cause == bus.DryRun:
@@ -103,8 +103,8 @@ func operations(txns []Txn) []porcupine.Operation {
 			reads.Ops, reads.Standing, reads.Failure = t.Ops[:t.Done], bus.Committed, nil
 			add(&reads)
 		case t.Failure.Cause.Answers():
-			// Only the branch that failed has proved that it was the owner; what an aborted transaction read
-			// elsewhere is not vouched for. Its idempotency key is, since that answer outranks any other.
+			// Only the branch that failed has made a read barrier, so what an aborted transaction read elsewhere may be a former
+			// owner's. That its idempotency key was new does count, since "already committed" outranks any other answer.
 			narrow := t.at(func(branch string) bool { return branch == t.Failure.Branch })
 			add(&narrow)
 			if t.keyed() && !narrow.keyed() {
@@ -119,8 +119,8 @@ func operations(txns []Txn) []porcupine.Operation {
 	return append(ops, porcupine.Operation{Input: end{}, Call: last + 1, Return: last + 1})
 }
 
-// end follows all that is known. Only after it may a transaction of unknown outcome have no effect: to let it have none anywhere
-// else would prove no more, and double the search for each.
+// end is an operation after all the others, from which on anything fits. A transaction of unknown outcome that has had no effect is
+// ordered after it. To let it have no effect at any other place would allow no more histories, and double the search for each.
 type end struct{}
 
 var ended = state{{key: "the end"}}
@@ -129,7 +129,7 @@ func (end) String() string { return "the history ends" }
 
 func (end) step(state) []state { return []state{ended} }
 
-// newKey is the claim that a transaction's idempotency key was new at some moment of it.
+// newKey asserts that a transaction's idempotency key was new at some moment of it.
 type newKey struct{ txn *Txn }
 
 func (n newKey) String() string { return "the key is new in " + n.txn.String() }
@@ -141,21 +141,22 @@ func (n newKey) step(s state) []state {
 	return []state{s}
 }
 
-// rival is one of a pair, of which only the first counts: a revocable commit, and with no txn its revocation. An
-// unknown outcome would stay open to the end of the history, and many of those make a check too slow.
-type rival struct {
+// revocable models a commit that may have been undone, as a pair of operations: the commit, and with no txn its revocation. Only the
+// one that is ordered first counts. An unknown outcome would do too, but it stays open to the end of the history, and many of those
+// make a check too slow.
+type revocable struct {
 	key string // of a cell that exists between the two
 	txn *Txn
 }
 
-func (r rival) String() string {
+func (r revocable) String() string {
 	if r.txn == nil {
 		return "a commit is revoked"
 	}
 	return r.txn.String() + ", unless revoked"
 }
 
-func (r rival) step(s state) []state {
+func (r revocable) step(s state) []state {
 	if s.get(r.key).kind != bus.Absent {
 		return []state{slices.Clone(s).put(cell{key: r.key})}
 	}

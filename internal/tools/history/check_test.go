@@ -193,7 +193,8 @@ func TestHints(t *testing.T) {
 		for i := range deposits {
 			deposit := txn(int64(i), 1000, bus.Committed, []bus.Op{op(bus.Deposit, "A.x", 2<<i)})
 			deposit.Hint = 500 - sign*int64(20*i+10-10*deposits)
-			if txns = append(txns, deposit); i >= deposits/2 {
+			txns = append(txns, deposit)
+			if i >= deposits/2 {
 				half += 2 << i
 			}
 		}

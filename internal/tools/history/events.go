@@ -57,11 +57,11 @@ func eventsOf(t *Txn) (events []published) {
 	return events
 }
 
-// mayHaveCommitted reports whether anything but the client's word could show that it has.
+// mayHaveCommitted reports whether it may have committed, going by what its client was told.
 func (t *Txn) mayHaveCommitted() bool { return t.Standing != bus.Aborted || t.mayBeItsOwnRepeat() }
 
 // CheckEvents checks events, in the order that they were stored, against the transactions. No two operations may have one payload,
-// unless one transaction is another try of the other. Whole tells the branches that have lost no event and sent all.
+// unless one transaction is another try of the other. Whole reports whether a branch has lost no event, and sent all.
 //
 // Each event of a commit must be there once and no other may, and those of one branch must be in an order that real time allows.
 func CheckEvents(txns []Txn, events []Event, whole func(branch string) bool) error {
@@ -122,7 +122,7 @@ func checkOrder(txns []Txn, events []Event, places map[string][]int, whole func(
 	return nil
 }
 
-// DecideByEvents gives each transaction of unknown outcome the one that its events show, so that Check holds the keys to it.
+// DecideByEvents gives each transaction of unknown outcome the one that its events show, so that Check requires the keys to agree with it.
 func DecideByEvents(txns []Txn, events []Event) error {
 	stored, tries := map[string]bool{}, map[string]int{}
 	for i := range events {
@@ -145,7 +145,8 @@ func DecideByEvents(txns []Txn, events []Event) error {
 		if slices.ContainsFunc(own, func(p published) bool { return stored[p.payload] != committed }) {
 			return fmt.Errorf("only some of the events have been stored, of %s", t)
 		}
-		if t.Standing, t.Failure = bus.Aborted, (&bus.Failure{Cause: bus.Canceled}); committed {
+		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
+		if committed {
 			t.Standing, t.Failure, t.ID, t.Return = bus.Committed, nil, bus.TxnID{}, math.MaxInt64/2
 			t.Done, t.Values, t.partial = 0, nil, true
 		}

@@ -10,10 +10,11 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Each unknown outcome, revocable commit and overlapping transaction may double the search. But the first usually had no effect
-// unless it has a Hint, the second usually stood, and the third may have a Hint. A guess only rules orders out, so one that it finds
-// is an order of the history too.
+// Each unknown outcome, revocable commit and overlapping transaction may double the search. So before a long search, Check
+// guesses: a transaction of unknown outcome had no effect unless it has a Hint, a revocable commit stood, and transactions took effect
+// near their Hints. A guess only rules orders out, so an order that fits one fits the history too.
 const (
+	// mostSurprises is how many outcomes a guess may have wrong.
 	mostSurprises = 3
 	// reach is how many places a transaction may come before that of its Hint.
 	reach = 4
@@ -25,20 +26,20 @@ type guess struct {
 	deadline time.Time
 }
 
-// doubt is a transaction that may or may not have taken effect.
-type doubt struct {
+// uncertain is a transaction that may or may not have taken effect.
+type uncertain struct {
 	txn    Txn
 	likely bool // that it has
 }
 
-// fitsAGuess reports whether it has found an order in time. False proves nothing.
+// fitsAGuess reports whether it has found an order in time. False says nothing of the history.
 func fitsAGuess(txns []Txn, timeout time.Duration) bool {
 	var sure []Txn
-	var doubts []doubt
+	var open []uncertain
 	for _, t := range txns {
 		if t.Standing == bus.Unknown || t.Standing == bus.Committed && t.Revocable {
 			t.Revocable = false
-			doubts = append(doubts, doubt{txn: t, likely: t.Standing == bus.Committed || hasHint(t)})
+			open = append(open, uncertain{txn: t, likely: t.Standing == bus.Committed || hasHint(t)})
 		} else {
 			sure = append(sure, t)
 		}
@@ -50,7 +51,7 @@ func fitsAGuess(txns []Txn, timeout time.Duration) bool {
 	}
 	for _, g := range rounds {
 		for surprises := range mostSurprises + 1 {
-			if g.fits(sure, doubts, surprises) {
+			if g.fits(sure, open, surprises) {
 				return true
 			}
 		}
@@ -58,29 +59,29 @@ func fitsAGuess(txns []Txn, timeout time.Duration) bool {
 	return false
 }
 
-// fits reports whether the transactions have an order if just so many of the doubts end in the unlikely way.
-func (g guess) fits(txns []Txn, doubts []doubt, surprises int) bool {
+// fits reports whether the transactions have an order if just so many of the open outcomes go the unlikely way.
+func (g guess) fits(txns []Txn, open []uncertain, surprises int) bool {
 	left := time.Until(g.deadline)
 	switch {
-	case left <= 0 || surprises < 0 || surprises > len(doubts):
+	case left <= 0 || surprises < 0 || surprises > len(open):
 		return false
-	case len(doubts) == 0:
+	case len(open) == 0:
 		ops := operations(txns)
 		if g.hinted {
 			narrow(ops)
 		}
 		return porcupine.CheckOperationsTimeout(model, ops, left) == porcupine.Ok
 	}
-	unlikely, likely := append(slices.Clip(txns), doubts[0].txn), txns
-	if doubts[0].likely {
+	unlikely, likely := append(slices.Clip(txns), open[0].txn), txns
+	if open[0].likely {
 		unlikely, likely = likely, unlikely
 	}
-	return g.fits(unlikely, doubts[1:], surprises-1) || g.fits(likely, doubts[1:], surprises)
+	return g.fits(unlikely, open[1:], surprises-1) || g.fits(likely, open[1:], surprises)
 }
 
 func hasHint(t Txn) bool { return t.Hint > t.Call }
 
-// narrow shortens the operations that have a hint.
+// narrow shortens the interval between call and return of the operations that have a hint.
 func narrow(ops []porcupine.Operation) {
 	var hinted []*porcupine.Operation
 	for i := range ops {

@@ -3,6 +3,8 @@
 //
 // Each transaction is one operation on the whole state of a plain sequential model, which shares no code
 // with the branches. Linearizability of those operations is strict serializability of the transactions.
+//
+// It may import bus and internal, but nothing of branch or coord.
 package history
 
 import (
@@ -31,7 +33,7 @@ func (s state) available(c *cell) *big.Int {
 	return new(big.Int).Sub(big.NewInt(c.balance), s.held(c.key))
 }
 
-// value gives all of a cell's life as the time that it has left.
+// value gives a cell's whole time to live as the time that it has left.
 func (s state) value(c *cell) bus.Value {
 	v := bus.Value{Kind: c.kind, Amount: c.balance, Text: c.text, Terms: bus.Terms{Floor: c.floor, Left: c.life}}
 	if c.kind == bus.Account {
@@ -47,7 +49,8 @@ func (s state) run(ops []bus.Op, pageBytes int) (after state, reads []bus.Value,
 	for ; done < len(ops); done++ {
 		op := &ops[done]
 		c := after.get(keyOf(op))
-		if cause = after.apply(&c, op); cause != 0 {
+		cause = after.apply(&c, op)
+		if cause != 0 {
 			break
 		}
 		if op.Verb.Writes() {

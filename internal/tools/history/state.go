@@ -18,7 +18,8 @@ type cell struct {
 	floor   int64
 	text    string // or a hold's account, or an idempotency key's digest
 
-	// One that expires must last until holds, and be gone from gone on. Those are zero until its transaction has committed.
+	// A cell that expires has a time to live. It must still be there at the time holds, and no longer from gone on. Those two are
+	// zero until its transaction has committed.
 	life        int64
 	holds, gone int64
 
@@ -35,7 +36,7 @@ const oncePrefix = "once "
 func keyOf(op *bus.Op) string {
 	switch op.Verb {
 	case bus.Once:
-		return oncePrefix + "everywhere " + op.Name // the workload gives no other claim such a name
+		return oncePrefix + "everywhere " + op.Name // the workload gives no other idempotency key such a name
 	case bus.OnceAt:
 		return oncePrefix + op.Branch + "." + once.HashOf(op.Name).String()
 	case bus.KeepOnce, bus.ScanOnce:

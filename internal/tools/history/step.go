@@ -77,10 +77,10 @@ func (t *Txn) stepOn(s state) (bool, state) {
 	return sawSame && cause == t.Failure.Cause && done == t.Done, s
 }
 
-// unknownResult is that of a transaction whose reads are not all in the history.
+// unknownResult is what an idempotency key stores for a transaction whose reads are not all in the history.
 const unknownResult = "?"
 
-// keepKey gives the idempotency key that the transaction has just claimed its times and its result.
+// keepKey gives the idempotency key that the transaction has just reserved its times and its result.
 func (t *Txn) keepKey(after state, reads []bus.Value) state {
 	if !t.keyed() {
 		return after
@@ -124,7 +124,7 @@ func (t *Txn) sameValue(saw, want bus.Value) bool {
 		})
 }
 
-// sameTerms allows a key any part of its life.
+// sameTerms compares floors, holds and expiries. The time that a key has left may be any part of its whole time to live.
 func (t *Txn) sameTerms(saw, want bus.Terms) bool {
 	return t.Bare || saw.Floor == want.Floor && saw.Held == want.Held && saw.Left <= want.Left && (saw.Left > 0) == (want.Left > 0)
 }
@@ -132,11 +132,11 @@ func (t *Txn) sameTerms(saw, want bus.Terms) bool {
 // asModelled puts idempotency keys in order, and leaves only their digests.
 func asModelled(rows []bus.Row) (modelled []bus.Row) {
 	for _, row := range rows {
-		receipt, err := once.ParseRecord(row.Name, row.Text)
+		record, err := once.ParseRecord(row.Name, row.Text)
 		if err != nil || row.Left <= 0 {
 			return rows
 		}
-		modelled = append(modelled, bus.Row{Name: row.Name, Kind: row.Kind, Text: string(receipt.Digest[:])})
+		modelled = append(modelled, bus.Row{Name: row.Name, Kind: row.Kind, Text: string(record.Digest[:])})
 	}
 	slices.SortFunc(modelled, func(a, b bus.Row) int { return cmp.Compare(a.Name, b.Name) })
 	return modelled

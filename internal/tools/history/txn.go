@@ -47,7 +47,7 @@ type Txn struct {
 	PageBytes int
 	// Stepwise tells that it was not sent as a whole.
 	Stepwise bool
-	// Bare tells that its values came as text, which has no terms, and that a repeat's are left out.
+	// Bare tells that its values came as text, which shows no floors, holds or expiries, and that a repeat's are left out.
 	Bare bool
 
 	partial bool // some branches' operations have been left out
@@ -108,7 +108,7 @@ func (t *Txn) only(keep func(*bus.Op) bool) Txn {
 	return narrow
 }
 
-// onKeys reports whether an operation is for the model. Streams checks the others.
+// onKeys reports whether an operation is for the model. CheckEvents and CheckChanges check the others.
 func onKeys(op *bus.Op) bool {
 	return !slices.Contains([]bus.Verb{bus.Publish, bus.Memo, bus.History, bus.Position, bus.ScanEvents, bus.KeepEvent, bus.Renumber, bus.Restore, bus.Load}, op.Verb)
 }

@@ -69,17 +69,18 @@ type Plan struct {
 func (w *Workload) Next(r *rand.Rand) Plan {
 	p := Plan{Whole: r.Float64() < w.Whole && !w.Ordered, Commit: r.IntN(12) != 0}
 	if r.Float64() < w.Snapshot {
-		p.Ops, p.ReadOnly = w.withPlaces(r, w.snapshotReads(r)), true
+		p.Ops, p.ReadOnly = w.withPositions(r, w.snapshotReads(r)), true
 		return p
 	}
 	keyed := r.Float64() < w.Once && !w.Ordered && (p.Whole || r.IntN(2) == 0 && w.Large == 0)
 	if keyed && len(w.keyed) > 0 && r.IntN(2) == 0 {
 		return w.again(r)
 	}
-	if p.Ops = w.ops(r); w.Ordered {
+	p.Ops = w.ops(r)
+	if w.Ordered {
 		p.Ops = inOrder(p.Ops)
 	}
-	p.Ops = w.withRelays(r, p.Ops, keyed)
+	p.Ops = w.withEventsAndHistory(r, p.Ops, keyed)
 	if keyed {
 		w.addKey(r, &p)
 		w.keyed = append(w.keyed[max(len(w.keyed)-3, 0):], p)
@@ -313,7 +314,8 @@ func (w *Workload) textOp(r *rand.Rand) bus.Op {
 		w.serial++
 		op.Text = "v" + strconv.Itoa(w.serial) + strings.Repeat("x", w.Padding*(r.IntN(4)/3))
 	case bus.Expect:
-		if op.Text = "v" + strconv.Itoa(w.serial-r.IntN(2)); r.IntN(3) == 0 {
+		op.Text = "v" + strconv.Itoa(w.serial-r.IntN(2))
+		if r.IntN(3) == 0 {
 			op = w.account(r, bus.Expect, r.Int64N(int64(bus.Text)+1)) // of any kind, the right one or the wrong one
 			op.Text = "0"
 		}

@@ -22,8 +22,9 @@ func (w *Workload) addKey(r *rand.Rand, p *Plan) {
 	case !p.Whole:
 		p.Ops, p.Data = once.At(branch, name, fingerprints[r.IntN(2)], p.Ops), []byte(strings.Repeat(name, r.IntN(3)))
 	case r.IntN(3) == 0 && w.Backup == 0 || w.Large > 0:
-		// A backup lists keys by branch, which the model does not know of this form. The other stores what is read, and that
-		// can be too much. The name is never an earlier one: in memory, two coordinators may know no branch in common.
+		// A key that names no branch. It is left out where backups list keys by branch, since the model does not track its branches.
+		// Large transactions always take it, since a key on a branch stores what was read, which can be too much. Its name is never
+		// an earlier one: in memory, two coordinators may know no branch in common.
 		p.Ops = once.Everywhere(w.Prefix+"anywhere"+strconv.Itoa(w.serial), p.Ops)
 	default:
 		p.Ops = once.At(branch, name, []string{"", fingerprints[0]}[r.IntN(2)], p.Ops)
@@ -32,10 +33,10 @@ func (w *Workload) addKey(r *rand.Rand, p *Plan) {
 
 var fingerprints = [...]string{"f", "g"}
 
-// Fingerprint returns the one that a claim was made with, or "".
-func Fingerprint(claim *bus.Op) string {
+// Fingerprint returns the one that the workload has given an idempotency key, or "".
+func Fingerprint(key *bus.Op) string {
 	for _, f := range fingerprints {
-		if once.At("", "", f, nil).IdempotencyKey().Text == claim.Text {
+		if once.At("", "", f, nil).IdempotencyKey().Text == key.Text {
 			return f
 		}
 	}

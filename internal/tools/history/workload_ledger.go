@@ -116,10 +116,10 @@ func (w *Workload) Totals() (ops []bus.Op) {
 // ErrUnbalanced is the error of CheckTotals.
 var ErrUnbalanced = errors.New("the accounts of a closed workload do not sum to zero")
 
-// CheckTotals checks what a transaction has read, if that is Totals and it is vouched for.
+// CheckTotals checks what a transaction has read, if it is Totals and its reads count.
 func (w *Workload) CheckTotals(t *Txn) error {
-	vouched := t.Standing == bus.Committed || t.ReadOnly && t.Done == len(t.Ops)
-	if !w.Closed || !vouched || !slices.Equal(t.Ops, w.Totals()) || len(t.Values) < len(t.Ops) {
+	readsCount := t.Standing == bus.Committed || t.ReadOnly && t.Done == len(t.Ops)
+	if !w.Closed || !readsCount || !slices.Equal(t.Ops, w.Totals()) || len(t.Values) < len(t.Ops) {
 		return nil
 	}
 	sum := new(big.Int)

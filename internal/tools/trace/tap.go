@@ -24,7 +24,7 @@ type Tap struct {
 	dropped  int
 }
 
-// Listen subscribes to a deployment's transactions, with upkeep to its heartbeats too, and to any further subjects.
+// Listen subscribes to a deployment's transactions, with housekeeping to its heartbeats too, and to any further subjects.
 func Listen(conn *nats.Conn, prefix string, control bool, further ...string) (*Tap, error) {
 	t := &Tap{tracer: NewTracer(prefix), messages: make(chan *nats.Msg, backlog)}
 	for _, subject := range append(t.tracer.Subjects(control), further...) {
@@ -82,8 +82,8 @@ func (t *Tap) Close() {
 	}
 }
 
-// IsUpkeep reports whether the event only keeps a session going. Those share a client's inbox with its
-// answers.
+// IsUpkeep reports whether the event is housekeeping, which only keeps a session going. Such messages come to the same inbox
+// as a client's answers.
 func (e *Event) IsUpkeep() bool {
 	return e.Kind == bus.KindView.String() || e.Kind == bus.KindHello.String() ||
 		e.Kind == bus.KindWaiting.String() && e.Content == e.Kind

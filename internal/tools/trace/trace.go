@@ -1,7 +1,7 @@
 // Package trace turns what passes on the bus into events that a person can read, and writes them as lines,
 // JSON or a sequence diagram. `txbus tap`, the live page and the simulator all use it.
 //
-// Everything in an Event is safe for a terminal. It imports bus, jsontxn, line, node, safe, script and verb.
+// Everything in an Event is safe for a terminal. It may import bus and internal, but no node and no client.
 package trace
 
 import (
@@ -29,8 +29,8 @@ const (
 
 const (
 	maxTextBytes = 1024
-	// stranger is the sender of plain text, who has no name on the bus.
-	stranger = "sender"
+	// anonymous is the sender of plain text, who has no name on the bus.
+	anonymous = "sender"
 )
 
 // Event is one message.
@@ -58,9 +58,9 @@ type Tracer struct {
 	prefix  string
 	decoder bus.Decoder
 	reader  jsontxn.Reader
-	// askers tells, by reply subject, who has asked something of whom. Of all that passes on inboxes, only
+	// requesters tells, by reply subject, who has asked something of whom. Of all that passes on inboxes, only
 	// the answers to those are txbus's.
-	askers Recent[string, Event]
+	requesters Recent[string, Event]
 }
 
 // NewTracer returns a Tracer for the deployment with this prefix.
@@ -71,11 +71,11 @@ func NewTracer(prefix string) *Tracer {
 	return &Tracer{prefix: prefix}
 }
 
-// Subjects returns what to subscribe to: the transactions, and with upkeep also heartbeats and the like.
+// Subjects returns what to subscribe to: the transactions, and with housekeeping also heartbeats and the like.
 // Answers to clients are on Inboxes.
-func (t *Tracer) Subjects(control bool) []string {
+func (t *Tracer) Subjects(housekeeping bool) []string {
 	subjects := []string{t.prefix + "branch.>", t.prefix + "coord.>"}
-	if control {
+	if housekeeping {
 		subjects = append(subjects, t.prefix+"txbus.events.>", t.prefix+"txbus.changes.*")
 		for _, kind := range []string{"branch", "coord", "session", "detector", "beat", "watch"} {
 			subjects = append(subjects, t.prefix+"txbus."+kind+".*")
@@ -106,7 +106,7 @@ func (t *Tracer) receiver(subject string) (name string, isBranch bool) {
 
 // Observe returns the events in one NATS message.
 func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
-	e := Event{Time: at, Subject: safe.Text(p.Subject), From: stranger}
+	e := Event{Time: at, Subject: safe.Text(p.Subject), From: anonymous}
 	if t.relayed(&e, p) {
 		return []Event{e}
 	}
@@ -114,7 +114,7 @@ func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
 	e.To, toBranch = t.receiver(p.Subject)
 	isAnswer := e.To == ""
 	if isAnswer {
-		request, ok := t.askers.Get(p.Subject)
+		request, ok := t.requesters.Get(p.Subject)
 		if !ok {
 			return nil
 		}
@@ -132,7 +132,7 @@ func (t *Tracer) Observe(at time.Time, p *node.Packet) []Event {
 		events = []Event{textEvent(e, p.Data, toBranch, isAnswer)}
 	}
 	if to, _ := t.receiver(p.Reply); !isAnswer && p.Reply != "" && to == "" && len(events) > 0 {
-		t.askers.Put(p.Reply, Event{From: events[0].From, To: e.To, Txn: events[0].Txn, Kind: events[0].Kind})
+		t.requesters.Put(p.Reply, Event{From: events[0].From, To: e.To, Txn: events[0].Txn, Kind: events[0].Kind})
 	}
 	return events
 }
@@ -176,7 +176,8 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 			}
 			e.uses(branch, &m.Ops[j])
 		}
-		if e.Failure = m.Failure; m.Failure != nil && m.Failure.Name != "" {
+		e.Failure = m.Failure
+		if m.Failure != nil && m.Failure.Name != "" {
 			e.Keys = append(e.Keys, safe.Text(m.Failure.Key()))
 		}
 		events[i] = e
@@ -189,7 +190,8 @@ func (e *Event) uses(branch string, op *bus.Op) {
 		return
 	}
 	key := safe.Text(branch + "." + op.Name)
-	if e.Keys = append(e.Keys, key); op.Verb.Spec().Target == bus.TargetPrefix {
+	e.Keys = append(e.Keys, key)
+	if op.Verb.Spec().Target == bus.TargetPrefix {
 		e.Prefixes = append(e.Prefixes, key)
 	}
 	if op.Verb.Spec().Argument == bus.ArgAmountAs {
@@ -203,7 +205,8 @@ func textEvent(e Event, payload []byte, toBranch, isAnswer bool) Event {
 	case isAnswer:
 	case toBranch:
 		req, err := script.ParseBranchRequest(payload)
-		if e.Txn = req.Txn; err == nil && req.Action == script.Operate {
+		e.Txn = req.Txn
+		if err == nil && req.Action == script.Operate {
 			e.uses(e.To, &req.Op)
 		}
 		e.Content = strings.TrimSpace(strings.TrimPrefix(e.Content, e.Txn))

@@ -12,8 +12,8 @@ import (
 // burstEvents is enough for an atomic batch.
 const burstEvents = 12
 
-// withRelays adds events, a memo or a statement to a transaction. Each event has a payload of its own.
-func (w *Workload) withRelays(r *rand.Rand, ops []bus.Op, keyed bool) []bus.Op {
+// withEventsAndHistory adds events, a memo or a statement to a transaction. Each event has a payload of its own.
+func (w *Workload) withEventsAndHistory(r *rand.Rand, ops []bus.Op, keyed bool) []bus.Op {
 	insert := func(op bus.Op) { ops = slices.Insert(ops, r.IntN(len(ops)+1), op) }
 	if w.Events > 0 && r.Float64() < w.Events {
 		if !keyed && r.IntN(10) == 0 {
@@ -58,8 +58,8 @@ func (w *Workload) statement(r *rand.Rand) bus.Op {
 	return op
 }
 
-// withPlaces has a snapshot ask where it stands among the changes and the events.
-func (w *Workload) withPlaces(r *rand.Rand, ops []bus.Op) []bus.Op {
+// withPositions has a snapshot ask where it stands among the changes and the events.
+func (w *Workload) withPositions(r *rand.Rand, ops []bus.Op) []bus.Op {
 	if w.Events+w.History == 0 || r.IntN(3) == 0 {
 		return ops
 	}
