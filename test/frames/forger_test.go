@@ -26,8 +26,8 @@ var delays = [...]time.Duration{0, 150 * time.Microsecond, time.Millisecond, 3 *
 
 var heartbeats = []bus.Kind{bus.KindBeat, bus.KindStatus, bus.KindPresence, bus.KindPing, bus.KindView}
 
-// letter is one message with its sender, which is all that a forgery can change.
-type letter struct {
+// signedMessage is one message with its sender, which is all that a forgery can change.
+type signedMessage struct {
 	From string
 	bus.Message
 }
@@ -38,11 +38,13 @@ type forger struct {
 	targets func(to *sim.Process, subject string) bool
 	plan    []byte
 	sent    [][]byte // every frame so far
-	// aimed has those that went to a target: of transactions, and heartbeats. Counted together, the heartbeats would get most forgeries.
+	// aimed has the frames that went to a target, in two classes: those of transactions, and heartbeats. In one list, the heartbeats
+	// would get most forgeries.
 	aimed  [2][][]byte
 	forged []bus.Kind
 }
 
+// intercept makes the forgeries that the plan has for this frame. It reports whether one of them takes its place.
 func (f *forger) intercept(to *sim.Process, p *node.Packet) (drop bool) {
 	if !bus.IsFrame(p.Data) {
 		return false
@@ -52,7 +54,7 @@ func (f *forger) intercept(to *sim.Process, p *node.Packet) (drop bool) {
 		return false
 	}
 	class := 0
-	if slices.Contains(heartbeats, open(f.sent, 0).Kind) {
+	if slices.Contains(heartbeats, decode(f.sent, 0).Kind) {
 		class = 1
 	}
 	f.aimed[class] = append(f.aimed[class], p.Data)
@@ -61,55 +63,55 @@ func (f *forger) intercept(to *sim.Process, p *node.Packet) (drop bool) {
 			continue
 		}
 		source, manner := int(forgery[1]), int(forgery[2])
-		var l *letter
+		var m *signedMessage
 		switch {
 		case source < 128:
-			l = open(f.aimed[class], source%4)
+			m = decode(f.aimed[class], source%4)
 		case source < 224:
-			l = open(f.aimed[class], source-128)
+			m = decode(f.aimed[class], source-128)
 		default:
-			l = open(f.sent, source-224)
+			m = decode(f.sent, source-224)
 		}
 		for edit := range slices.Chunk(forgery[3:], editBytes) {
 			if len(edit) == editBytes {
-				f.edit(l, edit)
+				f.edit(m, edit)
 			}
 		}
-		f.deliver(to, p, l, delays[manner/4%len(delays)])
+		f.deliver(to, p, m, delays[manner/4%len(delays)])
 		drop = drop || manner%4 == 3
 	}
 	return drop
 }
 
-// open decodes a message anew, so that it shares nothing. Low choices are of the last frame.
-func open(frames [][]byte, choice int) *letter {
+// decode picks a message, and decodes it anew so that it shares nothing. The choices 0 to 3 are in the last frame.
+func decode(frames [][]byte, choice int) *signedMessage {
 	var decoder bus.Decoder
 	frame, err := decoder.Decode(frames[len(frames)-1-choice/4%len(frames)])
 	if err != nil {
-		return &letter{}
+		return &signedMessage{}
 	}
-	return &letter{frame.From, frame.Messages[choice%4%len(frame.Messages)]}
+	return &signedMessage{frame.From, frame.Messages[choice%4%len(frame.Messages)]}
 }
 
-func (f *forger) deliver(to *sim.Process, beside *node.Packet, l *letter, delay time.Duration) {
-	f.forged = append(f.forged, l.Kind)
-	encoder := bus.NewEncoder(l.From, f.world.MaxPayload, func(_ []string, payload []byte) {
+func (f *forger) deliver(to *sim.Process, beside *node.Packet, m *signedMessage, delay time.Duration) {
+	f.forged = append(f.forged, m.Kind)
+	encoder := bus.NewEncoder(m.From, f.world.MaxPayload, func(_ []string, payload []byte) {
 		packet := &node.Packet{Subject: beside.Subject, Reply: beside.Reply, Data: bytes.Clone(payload)}
 		f.world.After(delay, func() {
 			if f.world.Now() < storyTime {
-				f.world.Note(to.Name, "is sent a forgery from %s: %+v", l.From, l.Message)
+				f.world.Note(to.Name, "is sent a forgery from %s: %+v", m.From, m.Message)
 				to.Forge(packet)
 			}
 		})
 	})
-	encoder.Add(&l.Message)
+	encoder.Add(&m.Message)
 	encoder.Flush()
 }
 
 // edit changes one field. It may take the value from a field of the same type in another message, which is how a
-// forgery comes by the names, pins and random numbers that get it past the first checks.
-func (f *forger) edit(l *letter, edit []byte) {
-	all := fields(reflect.ValueOf(l).Elem(), nil)
+// forgery comes by the names, fencing tokens and random numbers that get it past the first checks.
+func (f *forger) edit(m *signedMessage, edit []byte) {
+	all := fields(reflect.ValueOf(m).Elem(), nil)
 	how, a, b := edit[1], int(edit[2]), int(edit[3])
 	if how&4 != 0 {
 		all = slices.DeleteFunc(all, reflect.Value.IsZero) // most of those mean nothing in this kind of message
@@ -123,7 +125,7 @@ func (f *forger) edit(l *letter, edit []byte) {
 		return
 	}
 	for back := a; back < a+4*donorFrames; back += 4 {
-		donors := slices.DeleteFunc(fields(reflect.ValueOf(open(f.sent, back)).Elem(), nil), func(v reflect.Value) bool {
+		donors := slices.DeleteFunc(fields(reflect.ValueOf(decode(f.sent, back)).Elem(), nil), func(v reflect.Value) bool {
 			return v.Type() != field.Type() || v.IsZero()
 		})
 		if len(donors) > 0 {
@@ -156,6 +158,7 @@ func fields(v reflect.Value, all []reflect.Value) []reflect.Value {
 // words has the stories' names, and those that a branch uses for its own locks.
 var words = []string{"", "A", "B", "Z", "x", "y", "t", "k", "any", "(every key)", "ONCE k", "a.b\n\x1b", strings.Repeat("long", 80)}
 
+// change gives a field a value that a and b pick: one near its own, or at a limit of its type.
 func change(v reflect.Value, a, b int) {
 	number := func(old uint64) uint64 {
 		near := []uint64{0, old + 1, old - 1, uint64(b), uint64(b % 8), 1 << (b % 64), math.MaxInt64, math.MaxUint64}

@@ -1,9 +1,9 @@
 // Package frames fuzzes the machines with frames that are well formed and wrong. A small cluster plays a story on the
-// simulator's bus, and the input says which of its messages to copy, how to edit them, and when to deliver them.
+// simulator's network, and the input says which of its messages to copy, how to edit them, and when to deliver them.
 //
 // A node that is lied to may give wrong answers. It must not panic, spin, allocate out of proportion or commit a
-// negative balance, and each target says what it must still do afterwards. With FRAMES_TRACE set, a test prints its
-// messages.
+// negative balance, and a branch's holds, escrow and locks must agree after every step. Each target says what the node
+// must still do afterwards. With FRAMES_TRACE set, a test prints its messages.
 package frames
 
 import (
@@ -86,7 +86,8 @@ func (c *cluster) mustCommit(op bus.Op) {
 	c.RunFor(time.Second)
 	t := c.client.Begin(0)
 	t.Submit(bus.EndCommit, op)
-	if c.RunUntil(endTime, t.Ended); t.Standing != bus.Committed {
+	c.RunUntil(endTime, t.Ended)
+	if t.Standing != bus.Committed {
 		c.Failf("after the forgeries, a transaction does not commit: %s", t)
 	}
 }
@@ -159,7 +160,8 @@ func FuzzDetectorFrames(f *testing.F) {
 				c.Failf("it was in no cycle: %s", t)
 			}
 		}
-		if c.RunFor(2 * time.Second); c.Leftovers() != "" {
+		c.RunFor(2 * time.Second)
+		if c.Leftovers() != "" {
 			c.Failf("%s", c.Leftovers())
 		}
 	})

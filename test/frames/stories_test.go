@@ -38,7 +38,7 @@ type cluster struct {
 
 var stories = [...]func(*cluster){(*cluster).commits, (*cluster).deadlock, (*cluster).coordinatorDies, (*cluster).voteIsLost}
 
-// The bits of a shape, above the two that pick its story.
+// A shape is one cluster and story. Its lowest two bits pick the story, and these the settings.
 const (
 	durableA = 4 << iota
 	durableB
@@ -48,6 +48,7 @@ const (
 )
 
 func newCluster(t *testing.T, shape uint8) *cluster {
+	sim.CheckInvariants(t)
 	c := &cluster{
 		World: sim.NewWorld(1), t: t, story: stories[int(shape)%len(stories)], nodes: map[string]*sim.Process{},
 		durable: map[string]bool{"A": shape&durableA != 0, "B": shape&durableB != 0},
@@ -94,9 +95,9 @@ func (c *cluster) checkBalances(branch string, accounts iter.Seq2[string, int64]
 func (c *cluster) play(plan []byte, targets func(to *sim.Process, subject string) bool) {
 	c.plan, c.targets = plan, targets
 	c.Net.Intercept = func(from, to *sim.Process, p *node.Packet, _ func()) bool {
-		if strike := c.onPrepare; strike != nil && to.Name == "B" && open([][]byte{p.Data}, 0).End == bus.EndPrepare {
+		if crash := c.onPrepare; crash != nil && to.Name == "B" && decode([][]byte{p.Data}, 0).End == bus.EndPrepare {
 			c.onPrepare = nil
-			c.After(200*time.Microsecond, func() { strike(from) })
+			c.After(200*time.Microsecond, func() { crash(from) })
 		}
 		return c.intercept(to, p)
 	}
@@ -229,7 +230,7 @@ func TestTheStoriesSendEveryKindOfMessage(t *testing.T) {
 		}
 		for _, data := range c.sent {
 			for i := range 4 {
-				seen[open([][]byte{data}, i).Kind] = true
+				seen[decode([][]byte{data}, i).Kind] = true
 			}
 		}
 	}

@@ -10,10 +10,10 @@ import (
 	"github.com/txbus/txbus/test/sim"
 )
 
-// A commit that lands frees its lock a moment before the next in the queue goes on.
+// A commit that becomes durable frees its lock a moment before the next in the queue goes on.
 func TestAReportHasEveryWaitAtEveryMoment(t *testing.T) {
 	const writers = 20
-	w, host := sim.NewWorld(1), &sim.Host{Name: "all"}
+	w, host := newWorld(t), &sim.Host{Name: "all"}
 	a := w.StartBranch(host, branch.Config{Name: "A", Sole: true, Durable: true})
 	w.StartCoordinator(host, coord.Config{})
 	w.RunFor(3 * time.Second)

@@ -26,7 +26,7 @@ func TestKeysExpireWhileTheirChangesCannotBeStored(t *testing.T) {
 		"holds together": {hold, 0, 40}, "holds one by one": {hold, 100 * time.Millisecond, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newStage(t)
+			s := newPlayer(t)
 			s.play("jetstream room=65536", "cluster A durable history", "t BEGIN; OPEN A.x FLOOR -9000000000000; DEPOSIT A.x 9000000000000; HOLD A.x 5000000000000 AS kept; COMMIT")
 			due, keys := s.Now()+10*time.Minute, 0
 			for refusals := 0; refusals < 3; {
@@ -67,7 +67,8 @@ func TestKeysExpireWhileTheirChangesCannotBeStored(t *testing.T) {
 					gone[c.Key]++
 				}
 			}
-			if err = cmp.Or(err, history.CheckChanges(nil, "A", all), history.CheckNumbers(all)); err != nil || len(gone) != keys {
+			err = cmp.Or(err, history.CheckChanges(nil, "A", all), history.CheckNumbers(all))
+			if err != nil || len(gone) != keys {
 				t.Errorf("the stream has %d of %d expiries: %v", len(gone), keys, err)
 			}
 			if got := s.play("t BEGIN; SET A.new v; COMMIT"); got != "t: COMMIT OK" {

@@ -13,7 +13,7 @@ import (
 
 // A branch indexes its transactions at the first inquiry. One that commits a moment later must be found too.
 func TestAnInquiryFindsACommitSinceTheLastOne(t *testing.T) {
-	w, host := sim.NewWorld(1), &sim.Host{Name: "all"}
+	w, host := newWorld(t), &sim.Host{Name: "all"}
 	a := w.StartBranch(host, branch.Config{Name: "A", Sole: true})
 	w.StartCoordinator(host, coord.Config{})
 	w.RunFor(3 * time.Second)
@@ -42,7 +42,8 @@ func TestAnInquiryFindsACommitSinceTheLastOne(t *testing.T) {
 		e := bus.NewEncoder(prepare.Txn.Coord, 1<<20, func(_ []string, frame []byte) { a.Forge(&node.Packet{Subject: "branch.A.ops", Data: frame}) })
 		e.Add(&bus.Message{Kind: bus.KindInquire, Txn: bus.TxnID{Coord: prepare.Txn.Coord}, About: prepare.Ref, Tokens: prepare.Tokens})
 		e.Flush()
-		if w.RunFor(30 * time.Millisecond); verdict != bus.Committed || prepare.Txn.N != uint64(round+1) {
+		w.RunFor(30 * time.Millisecond)
+		if verdict != bus.Committed || prepare.Txn.N != uint64(round+1) {
 			t.Fatalf("the verdict on %v is %v", prepare.Txn, verdict)
 		}
 	}

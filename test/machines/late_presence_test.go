@@ -8,9 +8,10 @@ import (
 	"github.com/txbus/txbus/test/sim"
 )
 
-// What a process said as a standby may arrive after what it has said as the owner. That is no farewell.
-func TestLateWordOfAStandbyDeposesNoOwner(t *testing.T) {
-	s := newStage(t)
+// A heartbeat that a process sent as a standby may arrive after those that it has sent as the owner. That must not pass for its
+// stepping down.
+func TestALateHeartbeatOfAStandbyDeposesNoOwner(t *testing.T) {
+	s := newPlayer(t)
 	s.play("cluster A durable standby third", "config A3 rank=1", "crash A3", "start A3", "wait 2s")
 	var late func()
 	s.Net.InterceptHousekeeping = func(from, to *sim.Process, p *node.Packet, deliver func()) bool {

@@ -14,9 +14,9 @@ import (
 	"github.com/txbus/txbus/test/sim"
 )
 
-// A coordinator keeps the memory of thousands of commits for the next ones, and no limit counts what that points to.
+// A coordinator's free list keeps thousands of transactions for reuse, and no limit counts what they still point to.
 func TestACoordinatorDropsWhatPlainTextHasRead(t *testing.T) {
-	w, host := sim.NewWorld(1), &sim.Host{Name: "all"}
+	w, host := newWorld(t), &sim.Host{Name: "all"}
 	w.StartBranch(host, branch.Config{Name: "A", Sole: true})
 	w.StartCoordinator(host, coord.Config{})
 	w.RunFor(3 * time.Second)
@@ -32,7 +32,8 @@ func TestACoordinatorDropsWhatPlainTextHasRead(t *testing.T) {
 	for range 400 {
 		var answer string
 		caller.Ask("coord.any.run", "BEGIN\nGET A.t\nDEPOSIT A.x 1\nCOMMIT", func(text string) { answer = text })
-		if w.RunUntil(time.Second, func() bool { return answer != "" }); !strings.HasSuffix(answer, "COMMIT OK") {
+		w.RunUntil(time.Second, func() bool { return answer != "" })
+		if !strings.HasSuffix(answer, "COMMIT OK") {
 			t.Fatalf("the answer is %.80q", answer)
 		}
 	}
@@ -41,9 +42,9 @@ func TestACoordinatorDropsWhatPlainTextHasRead(t *testing.T) {
 	}
 }
 
-// The answer to a participant that has given up waits for the log. Meanwhile the commit is forgotten, and another transaction begins.
+// The answer to a participant that knows of a lost vote waits for a read barrier. Meanwhile the commit is forgotten, and another transaction begins.
 func TestALateAnswerIsNotAboutTheNextTransaction(t *testing.T) {
-	w, host := sim.NewWorld(1), &sim.Host{Name: "all"}
+	w, host := newWorld(t), &sim.Host{Name: "all"}
 	a := w.StartBranch(host, branch.Config{Name: "A", Sole: true})
 	w.StartCoordinator(host, coord.Config{})
 	var prepare bus.Message
@@ -71,7 +72,8 @@ func TestALateAnswerIsNotAboutTheNextTransaction(t *testing.T) {
 	e.Add(&bus.Message{Kind: bus.KindBeat, Seq: 1000, Nodes: []bus.Node{{Role: bus.Coordinator}}, Progress: &bus.Progress{High: 1}})
 	e.Add(&next)
 	e.Flush()
-	if w.RunFor(30 * time.Millisecond); !slices.Equal(committed, []uint64{1, 1}) {
+	w.RunFor(30 * time.Millisecond)
+	if !slices.Equal(committed, []uint64{1, 1}) {
 		t.Errorf("the branch says that %v have committed; %v", committed, w.Err())
 	}
 }

@@ -25,7 +25,7 @@ func TestAClientPassesOnNoOutcomeThatCannotBe(t *testing.T) {
 		{"a commit is lost", bus.EndCommit, bus.Lost, bus.Unknown},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			w := sim.NewWorld(1)
+			w := newWorld(t)
 			w.StartBranch(&sim.Host{Name: "A"}, branch.Config{Name: "A", Sole: true})
 			coordinator := w.StartCoordinator(&sim.Host{Name: "c"}, coord.Config{})
 			w.RunFor(3 * time.Second)

@@ -10,10 +10,10 @@ import (
 	"github.com/txbus/txbus/test/sim"
 )
 
-// withKeys gives A 5,000, and frequent checkpoints.
-func withKeys(t *testing.T) *stage {
+// withKeys starts a branch A with 5,000 keys, a standby and frequent checkpoints.
+func withKeys(t *testing.T) *player {
 	t.Helper()
-	s := newStage(t)
+	s := newPlayer(t)
 	s.play("cluster A durable standby", "config A checkpoint=1000", "crash A2", "crash A", "start A", "wait 1s", "start A2")
 	var lines strings.Builder
 	for i := range 5000 {
@@ -24,7 +24,7 @@ func withKeys(t *testing.T) *stage {
 }
 
 // commitUntilCheckpoint commits until A has completed one more.
-func (s *stage) commitUntilCheckpoint() {
+func (s *player) commitUntilCheckpoint() {
 	for before := s.node("A").Report(false).Checkpoints; s.node("A").Report(false).Checkpoints == before && s.Err() == nil; {
 		s.run("t0 BEGIN; SET A.text " + strings.Repeat("x", 2000) + "; COMMIT")
 		s.RunFor(5 * time.Millisecond)
@@ -32,7 +32,7 @@ func (s *stage) commitUntilCheckpoint() {
 }
 
 // countRestarts counts how often A2 begins to read the log from its start.
-func (s *stage) countRestarts() *int {
+func (s *player) countRestarts() *int {
 	restarts := 0
 	s.Disk.OnRead = func(p *sim.Process, r *node.LogRequest) {
 		if p == s.node("A2") && r.Seq == 1 && r.Limit > 1 {
@@ -52,7 +52,8 @@ func TestStandbyFollowsThroughTrims(t *testing.T) {
 		if s.Disk.Log("A")[0].Seq != first {
 			t.Fatal("the owner has trimmed what its standby has yet to read")
 		}
-		if s.play("wait 2s"); s.Disk.Log("A")[0].Seq == first {
+		s.play("wait 2s")
+		if s.Disk.Log("A")[0].Seq == first {
 			t.Fatal("the owner has not trimmed what its standby has read")
 		}
 	}
@@ -66,7 +67,8 @@ func TestStandbyThatIsGoneHoldsUpNoTrim(t *testing.T) {
 	restarts, first := s.countRestarts(), s.Disk.Log("A")[0].Seq
 	s.play("pause A2 6s")
 	s.commitUntilCheckpoint()
-	if s.play("wait 4s"); s.Disk.Log("A")[0].Seq == first {
+	s.play("wait 4s")
+	if s.Disk.Log("A")[0].Seq == first {
 		t.Fatal("the log is not trimmed")
 	}
 	if got := s.play("wait 4s", "status A2"); got != "A2: standby with 5001 keys, caught up: true" || *restarts != 1 {
@@ -80,7 +82,8 @@ func TestStandbyThatIsStuckHoldsUpOneTrim(t *testing.T) {
 	s.play("outage A2 1h")
 	s.commitUntilCheckpoint()
 	s.commitUntilCheckpoint()
-	if s.play("wait 10ms"); s.Disk.Log("A")[0].Seq == first {
+	s.play("wait 10ms")
+	if s.Disk.Log("A")[0].Seq == first {
 		t.Error("the log grows for as long as a standby does not read it")
 	}
 }
@@ -90,7 +93,8 @@ func TestALogThatIsShortOfRoomIsTrimmedAtOnce(t *testing.T) {
 	s.play("jetstream room=700000", "wait 6s", "outage A2 1h")
 	first := s.Disk.Log("A")[0].Seq
 	s.commitUntilCheckpoint()
-	if s.play("wait 10ms"); s.Disk.Log("A")[0].Seq == first {
+	s.play("wait 10ms")
+	if s.Disk.Log("A")[0].Seq == first {
 		t.Error("the log keeps entries for a standby, in room that it needs")
 	}
 }
@@ -112,8 +116,8 @@ func TestTakeoverReadsOnlyTheEnd(t *testing.T) {
 	}
 }
 
-func TestSlowTransactionsHaveARationOfLines(t *testing.T) {
-	s := newStage(t)
+func TestTheLogOfSlowTransactionsIsRateLimited(t *testing.T) {
+	s := newPlayer(t)
 	s.play("cluster A", "config c1 slow=1s", "crash c1", "start c1", "wait 3s", "log on")
 	queue := func(n int) string {
 		s.play("holder BEGIN; SET A.x 0")

@@ -11,31 +11,33 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// monitor reads every message as it arrives, and holds the nodes to the rules of docs/commit.md. Breaking one of those
-// shows in a history only if several faults meet, or, for a retry's age, never.
+// monitor reads every message as it arrives, and checks the rules of the commit protocol. To break one of those shows in a history
+// only if several faults meet, or, for a retry's age, never.
+//
+// Several rules ask for a read barrier: an append that began after the request arrived, which only the branch's owner can make.
 type monitor struct {
 	world    *World
 	attempts map[bus.TxnID]*attempt
 	requests map[bus.Ref]*request
 	views    map[viewID][]bus.Node
-	// resumed is when each durable branch was first told to end a cut's pause.
-	resumed map[cutAt]time.Duration
+	// resumed is when each durable branch was first told to end its pause for a snapshot.
+	resumed map[snapshotAt]time.Duration
 	// onForget is told of a branch that is about to forget a commit. It may be nil.
 	onForget func(*Process)
 	// onVerdict is told of a client that is about to hear a branch answer its inquiry. It may be nil.
 	onVerdict func(*Process)
-	// forgotten is the branch that an operator has given up, and whose word nobody waits for.
+	// forgotten is the branch that an operator has given up, and whose answers nobody waits for.
 	forgotten string
 }
 
 // attempt is what has been seen of a coordinator's attempt, or of a plain-text transaction.
 type attempt struct {
-	fate    bus.Standing // Committed or Aborted, once anybody has said so
+	outcome bus.Standing // Committed or Aborted, once anybody has said so
 	witness string       // who did
 	// open has the branches that were sent operations, and tells whether they are still to be asked for their vote.
 	open map[string]bool
-	// vouched is when each participant was first heard to have voted YES.
-	vouched map[string]time.Duration
+	// voted is when each participant was first heard to have voted YES.
+	voted map[string]time.Duration
 	// answered has the branches whose result has reached the coordinator.
 	answered []string
 	// asked is when each durable branch first heard of it.
@@ -50,12 +52,12 @@ type attempt struct {
 
 // request is what has been seen of a client's transaction.
 type request struct {
-	age  int64
-	view uint64 // that it asked to commit under
-	home string // the branch of its idempotency key, if it has one
+	age       int64
+	view      uint64 // that it asked to commit under
+	keyBranch string // the branch of its idempotency key, if it has one
 }
 
-type cutAt struct {
+type snapshotAt struct {
 	coord, branch string
 	n             uint64
 }
@@ -67,12 +69,12 @@ type viewID struct {
 
 func newMonitor(w *World) *monitor {
 	return &monitor{world: w, attempts: map[bus.TxnID]*attempt{}, requests: map[bus.Ref]*request{}, views: map[viewID][]bus.Node{},
-		resumed: map[cutAt]time.Duration{}}
+		resumed: map[snapshotAt]time.Duration{}}
 }
 
 func (m *monitor) attempt(id bus.TxnID) *attempt {
 	if m.attempts[id] == nil {
-		m.attempts[id] = &attempt{open: map[string]bool{}, vouched: map[string]time.Duration{}, asked: map[string]time.Duration{},
+		m.attempts[id] = &attempt{open: map[string]bool{}, voted: map[string]time.Duration{}, asked: map[string]time.Duration{},
 			told: map[string]time.Duration{}}
 	}
 	return m.attempts[id]
@@ -81,7 +83,7 @@ func (m *monitor) attempt(id bus.TxnID) *attempt {
 // lastVote returns when the last of an attempt's participants was heard to have voted YES, or zero.
 func (m *monitor) lastVote(id bus.TxnID) (last time.Duration) {
 	if a := m.attempts[id]; a != nil && id.N != 0 {
-		for _, at := range a.vouched {
+		for _, at := range a.voted {
 			last = max(last, at)
 		}
 	}
@@ -95,7 +97,7 @@ func writesKey(op bus.Op) bool { return op.Verb.Writes() && op.Verb.Spec().Targe
 func (m *monitor) likelyCommit(ops []bus.Op, since time.Duration) (at time.Duration) {
 	for id, a := range m.attempts {
 		lacks := func(op bus.Op) bool { return writesKey(op) && !slices.Contains(a.writes, op) }
-		if voted := m.lastVote(id); a.fate == bus.Committed && voted > since && (at == 0 || voted < at) && !slices.ContainsFunc(ops, lacks) {
+		if voted := m.lastVote(id); a.outcome == bus.Committed && voted > since && (at == 0 || voted < at) && !slices.ContainsFunc(ops, lacks) {
 			at = voted
 		}
 	}
@@ -124,15 +126,15 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 			m.request(msg.Ref).view = msg.View
 		}
 		if key := msg.Ops.IdempotencyKey(); key != nil {
-			m.request(msg.Ref).home = key.Branch
+			m.request(msg.Ref).keyBranch = key.Branch
 		}
 	case bus.KindResume, bus.KindResumed:
-		m.seeCut(to, from, msg)
+		m.seeResume(to, from, msg)
 	case bus.KindExecute:
 		m.noteRequest(to.branch, msg)
 		m.seeExecute(msg)
 	case bus.KindResult:
-		m.seeProof(from, msg)
+		m.seeReadBarrier(from, msg)
 		m.seeResult(to, from, msg)
 		m.seeVote(from, msg)
 	case bus.KindCommit:
@@ -155,7 +157,7 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 	}
 }
 
-// seeAge checks that all attempts of a transaction have one age. Only so does it get older than its rivals in the end.
+// seeAge checks that all attempts of a transaction have one age. Only so does it get older than those that it conflicts with, in the end.
 func (m *monitor) seeAge(msg *bus.Message) {
 	r := m.request(msg.Ref)
 	if r.age != 0 && r.age != msg.Age {
@@ -164,7 +166,8 @@ func (m *monitor) seeAge(msg *bus.Message) {
 	r.age = msg.Age
 }
 
-// seeExecute checks that a PREPARE uses only pins that the client knew, and so could ask by.
+// seeExecute checks that a PREPARE has only fencing tokens that the client knew. If the coordinator dies, the client asks those
+// owners for the outcome, and a vote at any other would escape it.
 func (m *monitor) seeExecute(msg *bus.Message) {
 	a := m.attempt(msg.Txn)
 	if msg.Snapshot != 0 {
@@ -188,7 +191,7 @@ func (m *monitor) seeExecute(msg *bus.Message) {
 			return n.Branch == token.Branch && node.SameOwner(n.FencingToken, token) && (n.Link == token.Link || !node.Decides(token))
 		})
 		if !known {
-			m.world.Failf("%s has a pin for %s that its client did not know", msg, token.Branch)
+			m.world.Failf("%s has a fencing token for %s that its client did not know", msg, token.Branch)
 		}
 	}
 }
@@ -202,7 +205,8 @@ func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 		if op.Verb.Spec().Target == bus.TargetKey {
 			a.keys = append(a.keys, branch+"."+op.Name)
 		}
-		if op.Branch = branch; writesKey(op) {
+		op.Branch = branch
+		if writesKey(op) {
 			a.writes = append(a.writes, op)
 		}
 		if op.Verb == bus.Hold {
@@ -211,15 +215,15 @@ func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 	}
 }
 
-// seeProof checks that a YES, or an operation's failure, has an append behind it. Only the owner can make one.
-func (m *monitor) seeProof(branch string, msg *bus.Message) {
-	claims := msg.Standing == bus.Prepared || msg.Failure != nil && msg.Failure.Cause.Answers()
-	if claims && m.world.Disk.appended[branch] < m.attempt(msg.Txn).asked[branch] {
-		m.world.Failf("%s has not proved that it is the owner, and says %s", branch, msg)
+// seeReadBarrier checks that a YES, or an operation's failure, follows a read barrier.
+func (m *monitor) seeReadBarrier(branch string, msg *bus.Message) {
+	needsBarrier := msg.Standing == bus.Prepared || msg.Failure != nil && msg.Failure.Cause.Answers()
+	if needsBarrier && m.world.Disk.appended[branch] < m.attempt(msg.Txn).asked[branch] {
+		m.world.Failf("%s has made no read barrier, and says %s", branch, msg)
 	}
 }
 
-// seePut checks that an event goes out only with an append behind it, which may be that of its commit record.
+// seePut checks that the event of a transaction across branches goes out only after a read barrier, which may be its commit record.
 func (m *monitor) seePut(from *Process, r *node.StreamRequest) {
 	for _, event := range r.Messages {
 		number, coord, _ := strings.Cut(strings.TrimPrefix(event.Header.Get(safe.TxnHeader), "tx"), "@")
@@ -231,14 +235,14 @@ func (m *monitor) seePut(from *Process, r *node.StreamRequest) {
 	}
 }
 
-// seeCut checks that a branch offers a cut only with an append behind it that began after the pause.
-func (m *monitor) seeCut(to *Process, from string, msg *bus.Message) {
+// seeResume checks that a branch offers a snapshot only after a read barrier that follows the pause.
+func (m *monitor) seeResume(to *Process, from string, msg *bus.Message) {
 	if msg.Kind == bus.KindResume {
-		if at := (cutAt{from, to.branch, msg.Snapshot}); m.resumed[at] == 0 && !node.InMemory(msg.Tokens[0]) {
+		if at := (snapshotAt{from, to.branch, msg.Snapshot}); m.resumed[at] == 0 && !node.InMemory(msg.Tokens[0]) {
 			m.resumed[at] = m.world.now
 		}
-	} else if msg.Failure == nil && m.world.Disk.appended[from] < m.resumed[cutAt{to.Report(false).Name, from, msg.Snapshot}] {
-		m.world.Failf("%s has not proved that it is the owner, and says %s", from, msg)
+	} else if msg.Failure == nil && m.world.Disk.appended[from] < m.resumed[snapshotAt{to.Report(false).Name, from, msg.Snapshot}] {
+		m.world.Failf("%s has made no read barrier, and says %s", from, msg)
 	}
 }
 
@@ -272,17 +276,17 @@ func (m *monitor) seeVote(from string, msg *bus.Message) {
 	if from == msg.Txn.Coord || !committed && msg.Standing != bus.Prepared {
 		return
 	}
-	if a := m.attempt(msg.Txn); a.vouched[from] == 0 {
-		a.vouched[from] = m.world.now
+	if a := m.attempt(msg.Txn); a.voted[from] == 0 {
+		a.voted[from] = m.world.now
 	}
 }
 
-// seeFailure checks that an operation's failure is told only once the idempotency key is proved to be new. A result
-// has the log behind it, and a WAITING may be a former owner's.
+// seeFailure checks that an operation's failure is told only once the idempotency key is known to be new. That takes a
+// result from the key's branch, which follows a read barrier. A WAITING may be a former owner's.
 func (m *monitor) seeFailure(msg *bus.Message) {
-	home := m.request(msg.Ref).home
-	if home != "" && home != m.forgotten && !slices.Contains(m.attempt(msg.Txn).answered, home) {
-		m.world.Failf("%s fails with %q, and %s has not proved that its key is new", msg.Txn, msg.Failure, home)
+	keyBranch := m.request(msg.Ref).keyBranch
+	if keyBranch != "" && keyBranch != m.forgotten && !slices.Contains(m.attempt(msg.Txn).answered, keyBranch) {
+		m.world.Failf("%s fails with %q, and %s has not shown that its key is new", msg.Txn, msg.Failure, keyBranch)
 	}
 }
 
@@ -302,22 +306,22 @@ func (m *monitor) seeOutcome(from string, msg *bus.Message) {
 	}
 }
 
-// ends checks that nobody has been told the opposite.
-func (m *monitor) ends(id bus.TxnID, fate bus.Standing, witness string) {
+// ends records an outcome, and checks that nobody has been told the opposite.
+func (m *monitor) ends(id bus.TxnID, outcome bus.Standing, witness string) {
 	a := m.attempt(id)
-	if a.fate != bus.Running && a.fate != fate {
-		m.world.Failf("%s is %s according to %s, and %s according to %s", id, a.fate, a.witness, fate, witness)
+	if a.outcome != bus.Running && a.outcome != outcome {
+		m.world.Failf("%s is %s according to %s, and %s according to %s", id, a.outcome, a.witness, outcome, witness)
 	}
-	a.fate, a.witness = fate, witness
+	a.outcome, a.witness = outcome, witness
 }
 
 // earliestCommit returns a time before which a branch cannot have committed an attempt, or zero.
 func (m *monitor) earliestCommit(id bus.TxnID, branch string) (earliest time.Duration) {
 	a := m.attempts[id]
-	if a == nil || a.fate != bus.Committed {
+	if a == nil || a.outcome != bus.Committed {
 		return 0
 	}
-	for other, at := range a.vouched {
+	for other, at := range a.voted {
 		if other != branch {
 			earliest = max(earliest, at)
 		}

@@ -166,7 +166,7 @@ func (r *streamChecker) checkBatches() error {
 	for i, m := range s.Ever {
 		if id := m.Header.Get(safe.IDHeader); !seen[id] {
 			share := id[:strings.LastIndex(id, ".")]
-			seen[id], puts[share] = true, append(puts[share], s.puts[i])
+			seen[id], puts[share] = true, append(puts[share], s.putStarts[i])
 		}
 	}
 	// Events that are restored from a backup keep their own IDs, and yet take room in their transaction's batch.
@@ -188,7 +188,7 @@ func (r *streamChecker) checkStrays() error {
 		if sl.Process == nil || sl.dead {
 			continue
 		}
-		if report, all := sl.Report(false), r.Disk.Shared[node.Events].Intruded; report.Events != nil && report.Events.Strays > all {
+		if report, all := sl.Report(false), r.Disk.Shared[node.Events].Strays; report.Events != nil && report.Events.Strays > all {
 			return fmt.Errorf("%s counts %d stray messages among the events, of %d", sl.Name, report.Events.Strays, all)
 		}
 	}

@@ -45,7 +45,7 @@ func restoreLog(f *fixture) {
 		f.crashBranch()
 		f.RunFor(max(time.Second, f.Disk.lastLate-f.now))
 		restore()
-		old := slices.IndexFunc(s.kept, func(m Stored) bool { return bytes.Contains(m.Data, []byte(f.branch+".copied")) })
+		old := slices.IndexFunc(s.kept, func(m StoredMessage) bool { return bytes.Contains(m.Data, []byte(f.branch+".copied")) })
 		switch f.Rand.IntN(5) {
 		case 0:
 			s.kept, whole = s.kept[old+1:], false
@@ -139,13 +139,13 @@ func skipStrayChanges(f *fixture) {
 	count := uint64(0)
 	for i := range 4 {
 		for range pick(f.World, 0, 1, 2, 40) {
-			f.Disk.IntrudeOnChanges(f.branch, pick(f.World, Forgeries...))
+			f.Disk.AddStraysToChanges(f.branch, pick(f.World, StrayKinds...))
 			count++
 		}
 		if i == 3 {
 			break
 		}
-		f.Disk.Shared[node.Changes].Deaf = sometimes(f.World, 0.3, time.Nanosecond)
+		f.Disk.Shared[node.Changes].LagAfterPut = sometimes(f.World, 0.3, time.Nanosecond)
 		names = append(names, "own"+strconv.Itoa(i), "shared")
 		f.commit(f.op(bus.Deposit, names[2*i], 1))
 		f.commit(f.op(bus.Deposit, "shared", 1))

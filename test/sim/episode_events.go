@@ -51,27 +51,27 @@ func countStrayEvents(f *fixture) {
 	f.RunFor(time.Second)
 	strays := func() uint64 { return cmp.Or(f.owner().Report(false).Events, &node.Backlog{}).Strays }
 	before := strays()
-	s.Intrude(subjects.Event("stray"))
-	s.Forge = true
+	s.AddStray(subjects.Event("stray"))
+	s.StealNextID = true
 	payloads := []string{"first", "second", "third"}
 	f.publish(payloads...)
 	f.awaitEvent("third")
 	if slices.ContainsFunc(payloads, func(payload string) bool { return len(f.storedEvents(payload)) != 1 }) {
 		f.Failf("among stray messages an event is lost, or stored twice")
 	}
-	s.Intrude(subjects.Event("stray"))
+	s.AddStray(subjects.Event("stray"))
 	f.await("it has counted three stray messages", func() bool { return strays() == before+3 || f.settings.shrunk("outbox.maxUnread") })
 }
 
 // loseEvents has the stream lose the messages that would tell whether a put has been stored. No event may be left out for that.
 func loseEvents(f *fixture) {
 	s := &f.Disk.Shared[node.Events]
-	s.Window, s.Deaf = 0, time.Nanosecond
+	s.Window, s.LagAfterPut = 0, time.Nanosecond
 	f.publish("first", "second", "third")
 	f.RunUntil(settleTime, func() bool { return len(f.storedEvents("first")) > 0 })
 	s.Purge()
 	if f.Chance(0.5) {
-		s.Intrude(subjects.Event("stray"))
+		s.AddStray(subjects.Event("stray"))
 	}
 	f.awaitEvent("third")
 	f.awaitEvent("second")
@@ -83,7 +83,7 @@ func lagEvents(f *fixture) {
 	f.publish("first", "second")
 	f.awaitEvent("second")
 	s := &f.Disk.Shared[node.Events]
-	s.Window, s.Deaf = 0, 3*time.Second
+	s.Window, s.LagAfterPut = 0, 3*time.Second
 	f.publish("third", "fourth")
 	f.RunFor(2 * time.Second)
 	f.Disk.Timeout = 0.4

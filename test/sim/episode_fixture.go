@@ -99,8 +99,8 @@ func (f *fixture) publish(payloads ...string) {
 }
 
 // storedEvents returns the messages that have ever been stored of an event.
-func (f *fixture) storedEvents(payload string) []Stored {
-	return slices.DeleteFunc(slices.Clone(f.Disk.Shared[node.Events].Ever), func(m Stored) bool { return string(m.Data) != payload })
+func (f *fixture) storedEvents(payload string) []StoredMessage {
+	return slices.DeleteFunc(slices.Clone(f.Disk.Shared[node.Events].Ever), func(m StoredMessage) bool { return string(m.Data) != payload })
 }
 
 func (f *fixture) awaitEvent(payload string) {

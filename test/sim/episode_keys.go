@@ -65,7 +65,7 @@ func restoreReservedKey(f *fixture) {
 func expireInFullLog(f *fixture) {
 	f.commit(bus.Op{Verb: bus.Set, Branch: f.branch, Name: "due", Text: "x"}, f.op(bus.Expire, "due", int64(8*time.Second)))
 	f.owner()
-	f.Disk.Limits.Bytes = f.Disk.stream(f.branch).bytes / 8
+	f.Disk.Limits.Bytes = f.Disk.log(f.branch).bytes / 8
 	f.RunFor(10 * time.Second)
 	f.Disk.Limits.Bytes = 0
 	f.await("the key expires", func() bool { return f.owner().Report(false).Expiring == 0 })

@@ -30,9 +30,9 @@ func startInAnotherJetStream(f *fixture) {
 	host, cfg := &Host{Name: "elsewhere"}, f.branchConfig()
 	cfg.History, cfg.EventsAge = 0, 0
 	start := func() *unsupervised {
-		return unsupervise(f.Start(host, elsewhere+f.branch, func(env node.Env) (node.Machine, error) { return branch.NewMachine(cfg, env) }))
+		return unsupervise(f.Start(host, foreignPrefix+f.branch, func(env node.Env) (node.Machine, error) { return branch.NewMachine(cfg, env) }))
 	}
-	f.Disk.stream(elsewhere + f.branch).log = 1
+	f.Disk.log(foreignPrefix + f.branch).identity = 1
 	owner := f.owner()
 	if f.Chance(0.5) {
 		f.expectKeysKept(func() { f.awaitEnd(start(), "in another JetStream") })
@@ -83,7 +83,7 @@ func damageLog(f *fixture) {
 		f.crashBranch()
 		f.RunFor(time.Second) // for the requests on their way
 		repair := f.Disk.Save(f.branch)
-		f.Disk.Damage(f.branch)
+		f.Disk.Corrupt(f.branch)
 		next := unsupervise(f.StartBranch(&Host{Name: "next"}, f.branchConfig()))
 		f.await("the next process starts or stops", func() bool { return !next.Alive() || next.owns() })
 		if !next.Alive() {

@@ -30,12 +30,12 @@ func (f *streamFaults) mayInject(length time.Duration) bool {
 		f.purged[which] = true
 	case f.Chance(0.4):
 		f.Note("", "stream %d gets a stray message", which)
-		s.Intrude(subjects.Changes(pick(f.World, f.settings.workload.Branches...)))
+		s.AddStray(subjects.Changes(pick(f.World, f.settings.workload.Branches...)))
 	case which == node.Events && f.Chance(0.25):
 		f.limitEvents(length)
 	case which == node.Events && f.Chance(0.3):
 		f.Note("", "stream %d will lose an answer, and then lag for %v", which, length)
-		s.Deaf = length
+		s.LagAfterPut = length
 	case f.Chance(0.5):
 		f.Note("", "stream %d does not answer for %v", which, length)
 		s.MuteUntil = f.now + length
@@ -69,9 +69,9 @@ func (f *streamFaults) mayAddStrayChanges() bool {
 	}
 	branch := pick(f.World, f.settings.workload.Branches...)
 	for range pick(f.World, 1, 1, 3, 20) {
-		kind := pick(f.World, Forgeries...)
+		kind := pick(f.World, StrayKinds...)
 		f.Note(branch, "gets a stray message among its changes: %s", kind)
-		f.Disk.IntrudeOnChanges(branch, kind)
+		f.Disk.AddStraysToChanges(branch, kind)
 	}
 	return true
 }
@@ -80,17 +80,17 @@ func (f *streamFaults) mayAddStrayChanges() bool {
 func (f *streamFaults) addStraysToLog(branch string) {
 	if f.Chance(0.15) {
 		f.Note(branch, "has a stray in place of its note")
-		f.Disk.IntrudeOnNote(branch)
+		f.Disk.AddStrayToRegister(branch)
 		return
 	}
 	count := pick(f.World, 1, 1, 1, 2, 6)
 	f.Note(branch, "gets %d strays on its log", count)
 	for range count {
 		data := pick(f.World, []byte{}, []byte("hello"), []byte(`{"type":"io.nats.jetstream.api.v1.stream_info_response"}`), []byte("TXBL\x03 and no more than that, at some length"))
-		if s := f.Disk.stream(branch); len(s.entries) > 0 && f.Chance(0.4) {
+		if s := f.Disk.log(branch); len(s.entries) > 0 && f.Chance(0.4) {
 			data = slices.Clone(pick(f.World, s.entries...)) // as when the reply to a direct get is sent there, whole or in part
 			data = data[:min(len(data), pick(f.World, 40, 200, 700))]
 		}
-		f.Disk.Intrude(branch, data)
+		f.Disk.AddStrayToLog(branch, data)
 	}
 }

@@ -26,19 +26,19 @@ const oldLock, oldAdd, oldIdempotencyRecord = 0, 1, 4
 
 // writeFormat1 gives a branch that has yet to start a log with two commits, and returns their operations. One is a deposit under an
 // idempotency key, and the other a deposit after a scan.
-func (d *Disk) writeFormat1(branch string) (keyed, plain []bus.Op) {
+func (js *JetStream) writeFormat1(branch string) (keyed, plain []bus.Op) {
 	deposit := bus.Op{Verb: bus.Deposit, Branch: branch, Name: "a0", Amount: 7}
 	keyed = once.At(branch, "old", "f", []bus.Op{deposit})
 	add := oldChange{name: deposit.Name, mode: bus.Exclusive, action: oldAdd, amount: deposit.Amount}
 	keyRecord := oldChange{name: "ONCE old", mode: bus.Exclusive, action: oldIdempotencyRecord, amount: startOfTime.Add(1000 * time.Hour).UnixNano(), text: bus.Ops(keyed).IdempotencyKey().Text}
-	log := d.stream(branch)
+	log := js.log(branch)
 	for i, changes := range [][]oldChange{
 		{keyRecord, {name: "(every key)", mode: bus.Escrow, action: oldLock}, add},
 		{{name: "(every key)", mode: bus.Exclusive, action: oldLock}, add},
 	} {
 		seq := uint64(i + 1)
 		entry := oldEntry(seq, oldVote(branch, seq, changes))
-		log.entries, log.bytes = append(log.entries, entry), log.bytes+weight(entry)
+		log.entries, log.bytes = append(log.entries, entry), log.bytes+storedSize(entry)
 	}
 	return keyed, []bus.Op{deposit}
 }

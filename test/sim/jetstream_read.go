@@ -8,17 +8,17 @@ import (
 )
 
 // read answers a LogRead. The bounds are always the stream's own, as they are in JetStream, whoever gives the entries.
-func (d *Disk) read(s *stream, r *node.LogRequest) node.LogResult {
-	w := d.world
+func (js *JetStream) read(s *logStream, r *node.LogRequest) node.LogResult {
+	w := js.world
 	if s.missing() {
-		return node.LogResult{Err: errLogGone, Fatal: w.Chance(0.1)} // the real one is asked for a while, too
+		return node.LogResult{Err: errLogGone, Fatal: w.Chance(0.1)} // the real adapter also retries for a while before it calls that fatal
 	}
-	result := node.LogResult{First: s.trimmed + 1, Last: s.last(), Sure: r.Sure, Idle: d.now() - s.storedAt}
-	s.stale++
-	if s.stale <= 2 && w.Chance(d.Stale) {
+	result := node.LogResult{First: s.trimmed + 1, Last: s.last(), Sure: r.Sure, Idle: js.now() - s.storedAt}
+	s.staleReads++
+	if s.staleReads <= 2 && w.Chance(js.Stale) {
 		result.Last -= w.Rand.Uint64N(min(uint64(len(s.entries)), 8) + 1)
 	} else {
-		s.stale = 0
+		s.staleReads = 0
 	}
 	limit := 1 + w.Rand.IntN(min(r.Limit, 64))
 	fetch := func(entry func(seq uint64) []byte) {
@@ -26,8 +26,8 @@ func (d *Disk) read(s *stream, r *node.LogRequest) node.LogResult {
 			result.Entries = append(result.Entries, node.LogEntry{Seq: seq, Data: entry(seq)})
 		}
 	}
-	if !r.Sure && w.Chance(d.Mirror) {
-		fetch(d.otherHistory(s))
+	if !r.Sure && w.Chance(js.Mirror) {
+		fetch(js.otherHistory(s))
 	}
 	if len(result.Entries) == 0 {
 		fetch(s.entry)
@@ -36,17 +36,17 @@ func (d *Disk) read(s *stream, r *node.LogRequest) node.LogResult {
 }
 
 // otherHistory returns what a mirror of the stream's name may hold: a fork of its log, the log that it had before,
-// or a stranger's. Every entry of those is sound in itself.
-func (d *Disk) otherHistory(s *stream) func(seq uint64) []byte {
-	switch w := d.world; {
+// or another branch's. Every entry of those is sound in itself.
+func (js *JetStream) otherHistory(s *logStream) func(seq uint64) []byte {
+	switch w := js.world; {
 	case s.former != nil && w.Chance(0.5):
 		return s.former.entry
-	case len(s.rivals) == 0 || w.Chance(0.3):
-		return d.streams[pick(w, slices.Sorted(maps.Keys(d.streams))...)].entry
+	case len(s.rejected) == 0 || w.Chance(0.3):
+		return js.logs[pick(w, slices.Sorted(maps.Keys(js.logs))...)].entry
 	}
 	return func(seq uint64) []byte {
-		if rival := s.rivals[seq]; rival != nil {
-			return rival
+		if rejected := s.rejected[seq]; rejected != nil {
+			return rejected
 		}
 		return s.entry(seq)
 	}

@@ -9,25 +9,25 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// Forgeries are the kinds of message that IntrudeOnChanges makes.
-var Forgeries = []string{"text", "answer", "json", "next", "far", "copy", "old-copy", "edited", "foreign"}
+// StrayKinds are the kinds of message that AddStraysToChanges makes.
+var StrayKinds = []string{"text", "answer", "json", "next", "far", "copy", "old-copy", "edited", "foreign"}
 
-// IntrudeOnChanges stores strangers' messages on the subject of a branch's changes. Most kinds are modelled on a real one, and are
+// AddStraysToChanges stores other publishers' messages on the subject of a branch's changes. Most kinds are modelled on a real one, and are
 // mere text while there is none.
-func (d *Disk) IntrudeOnChanges(branch string, kinds ...string) {
+func (js *JetStream) AddStraysToChanges(branch string, kinds ...string) {
 	for _, kind := range kinds {
-		if !slices.Contains(Forgeries, kind) {
-			d.world.Failf("there is no stray message of the kind %q", kind)
+		if !slices.Contains(StrayKinds, kind) {
+			js.world.Failf("there is no stray message of the kind %q", kind)
 		}
-		d.forgeChanges(branch, kind)
+		js.addStrayToChanges(branch, kind)
 	}
 }
 
-func (d *Disk) forgeChanges(branch, kind string) {
-	s, subject := &d.Shared[node.Changes], subjects.Changes(branch)
-	s.Intrude(subject)
+func (js *JetStream) addStrayToChanges(branch, kind string) {
+	s, subject := &js.Shared[node.Changes], subjects.Changes(branch)
+	s.AddStray(subject)
 	m := &s.kept[len(s.kept)-1]
-	models := slices.DeleteFunc(slices.Clone(s.Ever), func(m Stored) bool { return (m.Subject == subject) == (kind == "foreign") })
+	models := slices.DeleteFunc(slices.Clone(s.Ever), func(m StoredMessage) bool { return (m.Subject == subject) == (kind == "foreign") })
 	if kind == "answer" {
 		m.Data = []byte(`{"type":"io.nats.jetstream.api.v1.stream_names_response","total":0,"streams":null}`)
 	}
@@ -36,7 +36,7 @@ func (d *Disk) forgeChanges(branch, kind string) {
 	}
 	model := models[len(models)-1]
 	if kind == "old-copy" {
-		model = models[d.world.Rand.IntN(len(models))]
+		model = models[js.world.Rand.IntN(len(models))]
 	}
 	m.Header, m.Data = maps.Clone(model.Header), model.Data
 	span, _ := node.SpanOf(model.Header)
@@ -56,18 +56,18 @@ func (d *Disk) forgeChanges(branch, kind string) {
 	}
 }
 
-// Intrude stores a stranger's message in a branch's log, if there is one with room.
-func (d *Disk) Intrude(branch string, data []byte) {
-	s := d.stream(branch)
-	if s.missing() || s.full(d.Limits, data) {
+// AddStrayToLog stores another publisher's message in a branch's log, if there is one with room.
+func (js *JetStream) AddStrayToLog(branch string, data []byte) {
+	s := js.log(branch)
+	if s.missing() || s.full(js.Limits, data) {
 		return
 	}
-	s.entries, s.bytes, s.storedAt = append(s.entries, data), s.bytes+weight(data), d.now()
+	s.entries, s.bytes, s.storedAt = append(s.entries, data), s.bytes+storedSize(data), js.now()
 }
 
-// IntrudeOnNote puts a stranger's message in the place of a branch's note, until the next append.
-func (d *Disk) IntrudeOnNote(branch string) {
-	if s := d.stream(branch); s.claimed {
-		s.strayNote = true
+// AddStrayToRegister puts another publisher's message in the place of a branch's entry in the register, until the next append.
+func (js *JetStream) AddStrayToRegister(branch string) {
+	if s := js.log(branch); s.used {
+		s.strayInRegister = true
 	}
 }

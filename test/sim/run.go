@@ -31,7 +31,7 @@ func (s *Stats) Add(other Stats) {
 // And it checks liveness: once faults stop, every transaction ends, and no lock or memory of one is left.
 //
 // Its error begins with the seed. A machine that panics, as for a broken invariant, or hangs gives an error too.
-// Run does not call invariant.SetStrict, which holds for the whole process: all its callers but benchmarks should.
+// The branches check their invariants only after invariant.SetStrict or CheckInvariants, which a benchmark leaves out.
 func Run(w *World) (Stats, error) {
 	stats, err := w.watchdog.guard(func() (Stats, error) { return run(w) })
 	if err != nil {

@@ -37,7 +37,7 @@ func (c *Caller) Abort(id bus.TxnID, branch string, answered func(answer string)
 	c.send(subject, c.await(answered), &bus.Message{Kind: bus.KindCancel, Txn: id})
 }
 
-// Announce tells the nodes, once, of a branch that Disk.Forget has given up.
+// Announce tells the nodes, once, of a branch that JetStream.Forget has given up.
 func (c *Caller) Announce(gone bus.FencingToken) {
 	c.send(subjects.CoordBeats(), "", &bus.Message{Kind: bus.KindForget, Tokens: []bus.FencingToken{gone}})
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// Network is the fake bus. Every copy of a message meets its own fate. A plain-text request has no number, so its
-// protocol allows for no repeat, nor at a branch for a long delay: it gets neither.
+// Network is the fake core NATS. Each subscriber's copy of a message is lost, repeated or delayed by itself. A plain-text request has
+// no number, so its protocol allows for no repeat, nor at a branch for a long delay: it gets neither.
 type Network struct {
 	// The chances that a message is lost, repeated, or delayed by up to MaxDelay.
 	Loss, Repeat, Delay float64
@@ -24,16 +24,17 @@ type Network struct {
 	// reports true, the copy is its own to deliver, or not.
 	Intercept, InterceptHousekeeping func(from, to *Process, p *node.Packet, deliver func()) bool
 
-	// Hints has NATS tell a sender when nobody subscribes to its request, or nobody that it can reach. A tap takes that away.
+	// Hints has NATS tell a sender when nobody subscribes to its request, or nobody that it can reach. There is no such hint while
+	// txbus tap subscribes to everything.
 	// HintsLackSubject leaves the subject out of it, as a server before 2.12 does.
 	Hints, HintsLackSubject bool
 	// Published is the events of the branches in memory.
-	Published []Stored
+	Published []StoredMessage
 
 	world       *World
 	subs        map[string][]subscriber
 	cuts        []cut
-	lastDelayed time.Duration // when the last copy on its way arrives
+	lastDelayed time.Duration // when the last delayed copy arrives
 }
 
 type subscriber struct {
@@ -89,7 +90,7 @@ func (n *Network) unsubscribe(p *Process, queuesOnly bool) {
 	}
 }
 
-// hint is "no responders". It is wrong about a process that is only cut off, and can come late.
+// hint sends the no-responders hint. It is wrong about a process that is only cut off, and can come late.
 func (n *Network) hint(from *Process, sent *node.Packet, subs []subscriber) {
 	alert, listens := from.Machine.(node.Alert)
 	reached := func(to subscriber) bool { return !n.isCut(from.Host, to.Host) }
@@ -125,7 +126,7 @@ func (n *Network) publish(from *Process, sent *node.Packet) {
 		w.tracer.observe(w.now, sent)
 	}
 	if sent.Header != nil {
-		n.Published = append(n.Published, Stored{node.Publication{Subject: sent.Subject, Header: sent.Header, Data: sent.Data}, w.now})
+		n.Published = append(n.Published, StoredMessage{node.Publication{Subject: sent.Subject, Header: sent.Header, Data: sent.Data}, w.now})
 	}
 	subs := n.subs[sent.Subject]
 	n.hint(from, sent, subs)

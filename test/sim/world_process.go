@@ -37,7 +37,7 @@ type Process struct {
 	spins   int
 	dead    bool
 	paused  bool
-	backlog []func() // what has reached it while paused
+	pending []func() // what has reached it while paused
 }
 
 // Start runs a machine on a host. Log names the stream behind its Env.Log.
@@ -51,8 +51,8 @@ func (w *World) Start(host *Host, log string, build func(node.Env) (node.Machine
 	}
 	m, err := build(node.Env{
 		Port: p.port, Start: p.Now(), Rand: rand.New(rand.NewPCG(w.Rand.Uint64(), 0)), Logger: logger,
-		Log: func(r node.LogRequest) { w.Disk.submit(p, log, r) }, Thresholds: w.Thresholds,
-		Stream: func(r node.StreamRequest) { w.Disk.relay(p, r) },
+		Log: func(r node.LogRequest) { w.Disk.requestLog(p, log, r) }, Thresholds: w.Thresholds,
+		Stream: func(r node.StreamRequest) { w.Disk.requestStream(p, r) },
 	})
 	if err != nil {
 		w.Failf("starting %s: %w", host.Name, err)
@@ -83,7 +83,7 @@ func (p *Process) Alive() bool { return !p.dead }
 // Crash ends the process at once. What it has already sent is still on its way.
 func (p *Process) Crash() {
 	if !p.dead {
-		p.dead, p.backlog = true, nil
+		p.dead, p.pending = true, nil
 		p.world.Net.unsubscribe(p, false)
 	}
 }
@@ -104,8 +104,8 @@ func (p *Process) Pause(d time.Duration) {
 	}
 	p.paused = true
 	p.world.After(d, func() {
-		backlog := p.backlog
-		p.paused, p.backlog = false, nil
+		backlog := p.pending
+		p.paused, p.pending = false, nil
 		// A real process that wakes may run its timers before it reads, or after.
 		if p.world.Chance(0.5) {
 			p.flush()
@@ -122,7 +122,7 @@ func (p *Process) Do(f func()) {
 	switch {
 	case p.dead:
 	case p.paused:
-		p.backlog = append(p.backlog, f)
+		p.pending = append(p.pending, f)
 	default:
 		f()
 		p.endBatch()

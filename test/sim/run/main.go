@@ -1,5 +1,5 @@
 // Command run plays seeds of the simulator, for `make sim`. With one run it prints the messages, as txbus tap
-// would. It stops at the first seed that fails.
+// would. It stops at the first seed that fails. The branches check their invariants after every step.
 package main
 
 import (
@@ -17,6 +17,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/internal/tools/trace"
 	"github.com/txbus/txbus/test/sim"
 )
@@ -30,6 +31,7 @@ type command struct {
 func main() {
 	var c command
 	parsed := kong.Parse(&c, kong.Name("sim"), kong.Description("Play seeds of the deterministic simulator."))
+	invariant.SetStrict(true)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	err := c.run(ctx)
 	stop()
@@ -69,9 +71,9 @@ func (c *command) run(ctx context.Context) error {
 					}
 				case c.All:
 					line, _, _ := strings.Cut(err.Error(), "\n")
-					fmt.Printf("seed %d: %s\n", seed, line)
+					fmt.Println(line)
 				default:
-					fmt.Printf("seed %d: %v\n", seed, err)
+					fmt.Println(err)
 					cancel(fmt.Errorf("seed %d fails; `make sim SEED=%d RUNS=1` shows its messages", seed, seed))
 				}
 				total.Add(stats)

@@ -11,9 +11,10 @@ import (
 	"github.com/txbus/txbus/test/sim"
 )
 
+// A client that has been told "busy" refuses further transactions itself, and does not send them.
 func TestAClientSparesACoordinatorThatIsFull(t *testing.T) {
 	const limit = 1000
-	w := sim.NewWorld(1)
+	w := newWorld(t)
 	host := &sim.Host{Name: "all"}
 	w.StartBranch(host, branch.Config{Name: "A", Sole: true})
 	coordinator := w.StartCoordinator(host, coord.Config{MaxOpen: limit})
@@ -47,14 +48,14 @@ func TestAClientSparesACoordinatorThatIsFull(t *testing.T) {
 		t.Fatalf("%d were busy, and the coordinator has refused %d in all", busy, refused())
 	}
 	holder.Submit(bus.EndCommit) // one that is open is never refused
-	w.RunFor(2 * time.Second)    // too short for the restraint to end by itself, but nothing is open
+	w.RunFor(2 * time.Second)    // too short for the client to lift its limit by itself, but nothing is open
 	if committed, busy := offer(limit); holder.Standing != bus.Committed || busy != 0 || committed == 0 {
 		t.Errorf("after the flood %d committed and %d were busy; the holder is %v", committed, busy, holder.Standing)
 	}
 }
 
-func TestABranchThatIsBusyRestrainsNoClient(t *testing.T) {
-	w, host := sim.NewWorld(1), &sim.Host{Name: "all"}
+func TestABusyBranchSlowsNoClientDown(t *testing.T) {
+	w, host := newWorld(t), &sim.Host{Name: "all"}
 	w.StartBranch(host, branch.Config{Name: "A", Sole: true, MaxKeyMemory: 1})
 	w.StartCoordinator(host, coord.Config{})
 	w.RunFor(3 * time.Second)
@@ -72,7 +73,8 @@ func TestABranchThatIsBusyRestrainsNoClient(t *testing.T) {
 		txn = client.Begin(0)
 		txn.Submit(bus.EndCommit, deposit)
 	}
-	if w.RunFor(time.Second); txn.Standing != bus.Committed {
+	w.RunFor(time.Second)
+	if txn.Standing != bus.Committed {
 		t.Errorf("the last without a key gives %v", txn.Failure)
 	}
 }

@@ -7,24 +7,15 @@ import (
 	"testing"
 )
 
-// story plays the commands of scripts, for those whose next command depends on a reply.
-type story struct{ *stage }
+// A coordinator keeps a snapshot between requests in JSON, which name it by a token.
+
+// story plays the commands of scripts, in a test whose next command depends on a reply.
+type story struct{ *player }
 
 func newStory(t *testing.T, commands ...string) story {
-	s := story{newStage(t)}
-	s.Net.Intercept, s.Net.InterceptHousekeeping = s.intercept, s.interceptHousekeeping
-	t.Cleanup(s.finish)
-	for _, command := range commands {
-		s.play(command)
-	}
+	s := story{newScriptPlayer(t)}
+	s.play(commands...)
 	return s
-}
-
-func (s story) play(command string) string {
-	s.output = nil
-	s.run(command)
-	s.RunFor(stepTime)
-	return strings.Join(s.output, "\n")
 }
 
 func (s story) expect(command string, wanted ...string) {
@@ -71,7 +62,7 @@ func TestAKeptSnapshotIsOneInstantThroughAnyCoordinator(t *testing.T) {
 	s.expect(readIn(token, "A.none"), `"code":"not_found"`)
 	s.expect(fmt.Sprintf(`run {"each":[{"snapshot":%q,"ops":[{"op":"get","key":"A.x"}]},{"ops":[{"op":"get","key":"A.x"}]}]}`, token), ten, `"balance":"7"`)
 	s.expect(fmt.Sprintf(`run {"snapshot":%q,"end_snapshot":true,"ops":[{"op":"get","key":"B.y"}]}`, token), ten)
-	s.expect("cuts", "A 0, B 0")
+	s.expect("snapshots", "A 0, B 0")
 	s.expect(readIn(token, "A.x"), `"code":"snapshot_too_old"`, lost)
 }
 
@@ -85,30 +76,24 @@ func TestKeptSnapshotsHaveLimits(t *testing.T) {
 	s.play("wait 10s")
 	s.expect(readIn(used, "A.x"), ten)
 	s.expect(readIn(idle, "A.x"), `"code":"snapshot_too_old"`, "has not been read for 60 s", lost)
-	s.expect("cuts", "A 1, B 1")
+	s.expect("snapshots", "A 1, B 1")
 	s.play("wait 5s")
 }
 
 func TestAKeptSnapshotIsLostWithItsNodes(t *testing.T) {
 	s := newStory(t, "cluster A,B durable standby", fund)
 	token := s.snapshot()
-	for _, command := range []string{move, "stop A", "wait 1s"} {
-		s.play(command)
-	}
+	s.play(move, "stop A", "wait 1s")
 	s.expect(readIn(token, "A.x"), `"code":"unavailable"`, lost)
 	s.expect(readIn(token, "B.y"), ten)
-	for _, command := range []string{"start c2", "wait 3s", "crash c1", "wait 4s"} {
-		s.play(command)
-	}
+	s.play("start c2", "wait 3s", "crash c1", "wait 4s")
 	s.expect(readIn(token, "B.y"), `"code":"unavailable"`, "which kept the snapshot, has gone", lost)
 }
 
 func TestACoordinatorThatStopsLetsAReaderFinish(t *testing.T) {
 	s := newStory(t, "cluster A,B durable", "config c1 drain=10s", "stop c1", "start c1", "wait 3s", fund)
 	token := s.snapshot()
-	for _, command := range []string{"start c2", "wait 3s", readIn(token, "A.x"), "stop c1"} {
-		s.play(command)
-	}
+	s.play("start c2", "wait 3s", readIn(token, "A.x"), "stop c1")
 	for range 5 {
 		s.play("wait 1s")
 		s.expect(readIn(token, "B.y"), ten)

@@ -22,7 +22,7 @@ func TestSilentCoordinators(t *testing.T) {
 		"that long ago":            {"hints off; crash c2; wait 11m", ""},
 		"killed once a tap began":  {"hints on; pause c2 1m; wait 6s; hints off; crash c2; wait 4s", "c2 subscribed=false"},
 	} {
-		s := newStage(t)
+		s := newPlayer(t)
 		s.play("hints on", "cluster A", "start c2", "wait 1s")
 		s.play(strings.Split(c.story, "; ")...)
 		var got []string
@@ -36,7 +36,7 @@ func TestSilentCoordinators(t *testing.T) {
 }
 
 func TestNoBranchIsUnknownUntilTheRegisterIsRead(t *testing.T) {
-	s := newStage(t)
+	s := newPlayer(t)
 	s.play("cluster A durable", "crash A", "crash c1")
 	var reader node.Coordinator
 	p := s.Start(&sim.Host{Name: "c3"}, "", func(env node.Env) (m node.Machine, err error) {

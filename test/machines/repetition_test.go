@@ -7,19 +7,10 @@ import (
 	"time"
 )
 
-// These stories repeat a step too often for a script.
-
-func (s *stage) play(commands ...string) (lastOutput string) {
-	for _, command := range commands {
-		s.output = nil
-		s.run(command)
-		s.RunFor(stepTime)
-	}
-	return strings.Join(s.output, "\n")
-}
+// These tests repeat a step too often for a script.
 
 func TestSnapshotsHaveALimitOnTheirNumber(t *testing.T) {
-	s := newStage(t)
+	s := newPlayer(t)
 	s.play("cluster A")
 	for range 1024 {
 		s.run("r1 BEGIN READ ONLY")
@@ -36,7 +27,7 @@ func TestSnapshotsHaveALimitOnTheirNumber(t *testing.T) {
 // readAfterPlainCommits plays commands, then so many plain-text commits on A, then more commands. It returns what a snapshot
 // then gives for B.y.
 func readAfterPlainCommits(t *testing.T, before []string, commits int, after []string) string {
-	s := newStage(t)
+	s := newPlayer(t)
 	s.play("cluster A,B", "t0 BEGIN; DEPOSIT B.y 10; COMMIT")
 	s.play(before...)
 	for i := range commits {
@@ -71,7 +62,7 @@ func expiring(first, keys int, after string) string {
 }
 
 func TestKeysThatAreDueTogetherGoAnAppendAtATime(t *testing.T) {
-	s := newStage(t)
+	s := newPlayer(t)
 	s.play("cluster A durable", expiring(0, 5000, "1s"), "wait 800ms", "outage A 1s", "wait 500ms")
 	if r := s.node("A").Report(false); r.Expired != 512 {
 		t.Errorf("%d keys have expired while the log is stuck on the first batch", r.Expired)
@@ -84,7 +75,7 @@ func TestKeysThatAreDueTogetherGoAnAppendAtATime(t *testing.T) {
 
 // To expire keys takes room too, and must not use up what the checkpoint needs that frees it.
 func TestExpiryEmptiesAFullLog(t *testing.T) {
-	s := newStage(t)
+	s := newPlayer(t)
 	s.play("jetstream room=65536", "cluster A durable")
 	keys := 0
 	for keys < 5000 && s.play(expiring(keys, 20, "1m")) == "t0: COMMIT OK" {
@@ -96,9 +87,9 @@ func TestExpiryEmptiesAFullLog(t *testing.T) {
 	}
 }
 
-// The scan is in the way of more keys than there can be waiters, and takes only one of those.
+// Only so many expiries may wait for locks at once. The scan is in the way of more keys than that, and must count as one.
 func TestAScanKeepsNoOtherKeyFromExpiring(t *testing.T) {
-	s := newStage(t)
+	s := newPlayer(t)
 	s.play("cluster A", expiring(0, 1100, "200ms"), "t0 BEGIN; SET A.lease v; EXPIRE A.lease 300ms; COMMIT", "t1 BEGIN; SUM A.k/", "t2 BEGIN; GET A.lease")
 	if got := s.play("wait 200ms", "locks"); !strings.Contains(got, "A.lease: tx4@c1 (shared, running) <- expiry") || strings.Count(got, "expiry") != 2 {
 		t.Errorf("the locks are %.300s", got)

@@ -26,7 +26,7 @@ func TestALargeRequestIsRepeatedOnlyIfItWasLost(t *testing.T) {
 		{name: "lost before the branch", lostTo: "A", toCoord: 1, toBranch: 2},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			w := sim.NewWorld(1)
+			w := newWorld(t)
 			w.StartBranch(&sim.Host{Name: "A"}, branch.Config{Name: "A", Sole: true})
 			w.StartCoordinator(&sim.Host{Name: "c"}, coord.Config{})
 			w.RunFor(3 * time.Second)
@@ -37,7 +37,8 @@ func TestALargeRequestIsRepeatedOnlyIfItWasLost(t *testing.T) {
 					return false
 				}
 				first := sent[to.Name] == 0
-				if sent[to.Name] += len(p.Data); to.Name == c.paused && first {
+				sent[to.Name] += len(p.Data)
+				if to.Name == c.paused && first {
 					to.Pause(2500 * time.Millisecond)
 				}
 				return to.Name == c.lostTo && first
@@ -57,7 +58,8 @@ func TestALargeRequestIsRepeatedOnlyIfItWasLost(t *testing.T) {
 	}
 }
 
-// A leaf link goes down for a second over a message that is too large for its far end, which no node is connected to.
+// A leaf node's connection goes down for a second over a message that is too large for its far end. No node of txbus is connected
+// there, so none is told that max_payload.
 func TestALimitThatNobodyStatesIsFound(t *testing.T) {
 	set := []bus.Op{{Verb: bus.Set, Branch: "A", Name: "t", Text: strings.Repeat("v", 40_000)}}
 	deposit := []bus.Op{{Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1}}
@@ -73,7 +75,7 @@ func TestALimitThatNobodyStatesIsFound(t *testing.T) {
 		{"a batch", "client", 4 << 10, 1000, deposit},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			w := sim.NewWorld(1)
+			w := newWorld(t)
 			hosts := map[string]*sim.Host{"A": {Name: "A"}, "c": {Name: "c"}, "client": {Name: "client"}}
 			w.StartBranch(hosts["A"], branch.Config{Name: "A", Sole: true})
 			w.StartCoordinator(hosts["c"], coord.Config{})
@@ -105,7 +107,7 @@ func TestALimitThatNobodyStatesIsFound(t *testing.T) {
 				w.RunFor(time.Minute)
 				undone := slices.DeleteFunc(txns, func(txn *sim.Txn) bool { return txn.Standing == bus.Committed })
 				if w.Err() != nil || len(undone) > 0 || drops > allowed || drops == 0 && allowed > 0 {
-					t.Fatalf("%v; %d have not committed, and the link went down %d times, of %d allowed", w.Err(), len(undone), drops, allowed)
+					t.Fatalf("%v; %d have not committed, and the connection went down %d times, of %d allowed", w.Err(), len(undone), drops, allowed)
 				}
 			}
 		})
