@@ -61,8 +61,8 @@ func waitForBranches(f *fixture) {
 	}
 }
 
-// startWithoutRegister starts a coordinator before any branch, and while it cannot read the register. It must not pass that off as a cluster
-// without branches, nor commit under an idempotency key that names no branch.
+// startWithoutRegister starts a coordinator before any branch, and while it cannot read the register. It must not pass that off
+// as a cluster without branches, nor commit under an idempotency key that names no branch.
 func startWithoutRegister(f *fixture) {
 	for _, sl := range f.cluster.slots {
 		sl.Crash()

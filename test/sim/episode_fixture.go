@@ -107,7 +107,7 @@ func (f *fixture) awaitEvent(payload string) {
 	f.await("the event "+payload+" is stored", func() bool { return len(f.storedEvents(payload)) > 0 })
 }
 
-// await runs the world until done reports true. What says what that means, for the failure's message.
+// await runs the world until done reports true. What describes that condition, for the failure's message.
 func (f *fixture) await(what string, done func() bool) { awaitOnBranch(f.World, f.branch, what, done) }
 
 func awaitOnBranch(w *World, branch, what string, done func() bool) {

@@ -63,7 +63,7 @@ func (f *faults) end() {
 	f.cluster.reviveAll()
 }
 
-// quietAt returns when the last of the faults is over that end cannot cut short, such as a pause.
+// quietAt returns when the faults that outlast end, such as a pause, are all over.
 func (f *faults) quietAt() time.Duration {
 	return max(f.network.quietAt, f.processes.quietAt, f.stateLoss.quietAt)
 }

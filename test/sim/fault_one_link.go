@@ -30,7 +30,8 @@ func (l *oneLink) sparesACoordinator() bool {
 	return slices.ContainsFunc(l.cluster.slotsOf(""), func(sl *slot) bool { return !slices.Contains(l.ends, sl.Host) })
 }
 
-// cut partitions two processes, or given one twice, that and some node. It reports false if the pair will not do.
+// cut partitions two processes. Given the same one twice, it picks a node as the other. It reports false, and does nothing, if it
+// has no two that can work around a partition: a Caller cannot.
 func (l *oneLink) cut(p, other *Process) bool {
 	if p == other {
 		other = pick(l.World, l.cluster.slots...).Process
@@ -67,7 +68,7 @@ func (l *oneLink) watchDoubts(since map[string]time.Duration) {
 					first = l.now
 				}
 				if l.now-first > doubtTime {
-					l.Failf("with one link cut and nobody down, %s stays in doubt about %s", sl.Name, holder.Txn)
+					l.Failf("with two hosts partitioned and nobody down, %s stays in doubt about %s", sl.Name, holder.Txn)
 				}
 				doubts[holder.Txn] = first
 			}

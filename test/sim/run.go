@@ -121,7 +121,7 @@ func (s *scenario) runWorkload() {
 func (s *scenario) outlivePartition() {
 	s.load.pace.left = 0
 	if !s.RunUntil(endTime, s.load.finished) {
-		s.Failf("with one link cut, a transaction has not ended within %v", endTime)
+		s.Failf("with two hosts partitioned, a transaction has not ended within %v", endTime)
 	}
 	if !s.faults.oneLink.sparesACoordinator() {
 		return

@@ -84,7 +84,7 @@ func (n *Network) subscribe(p *Process, s node.Subscription) {
 func (n *Network) unsubscribe(p *Process, queuesOnly bool) {
 	for _, s := range p.Machine.Subscriptions() {
 		if s.Queue != "" || !queuesOnly {
-			// A fault can strike in the middle of a publish, which must not see its list change.
+			// A fault can come in the middle of a publish, which must not see its list change.
 			n.subs[s.Subject] = slices.DeleteFunc(slices.Clone(n.subs[s.Subject]), func(s subscriber) bool { return s.Process == p })
 		}
 	}

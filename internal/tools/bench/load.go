@@ -173,7 +173,7 @@ func RunBatches(ctx context.Context, load Load, shards, size int, target BatchTa
 				for i, e := range endings {
 					total.add(e, took)
 					second.add(e, took)
-					result.note(jobs[i], e.Outcome)
+					result.record(jobs[i], e.Outcome)
 				}
 				if err != nil && failure == nil {
 					failure = err
@@ -206,7 +206,7 @@ func RunBatches(ctx context.Context, load Load, shards, size int, target BatchTa
 	return result, failure
 }
 
-func (r *Result) note(job Job, outcome Outcome) {
+func (r *Result) record(job Job, outcome Outcome) {
 	switch outcome {
 	case Committed:
 		r.Change[job.From] -= job.Amount
