@@ -10,7 +10,7 @@ import (
 const (
 	fieldKind = iota
 	fieldEnd
-	fieldStanding
+	fieldState
 	fieldRetry
 	fieldTxn
 	fieldRef
@@ -33,7 +33,7 @@ const (
 	fieldSnapshot
 	fieldVotes
 	fieldSnapshots
-	fieldOfVersion1 // a number in its greetings, which are read in order to refuse them
+	fieldOfVersion1 // sent only by protocol version 1, whose frames are decoded in order to refuse them
 	fieldWhole
 	fieldResult
 	fieldHistory
@@ -81,7 +81,7 @@ func writeMessage(w *pack.Writer, m *Message) {
 	f, at := fields{w: w}, w.BeginMap()
 	f.pair(fieldKind, uint64(m.Kind))
 	f.number(fieldEnd, uint64(m.End))
-	f.number(fieldStanding, uint64(m.Standing))
+	f.number(fieldState, uint64(m.Standing))
 	f.flag(fieldRetry, m.Retry)
 	if m.Txn != (TxnID{}) {
 		writeTxn(f.key(fieldTxn), m.Txn)
@@ -107,6 +107,7 @@ func writeMessage(w *pack.Writer, m *Message) {
 	w.EndMap(at, f.count)
 }
 
+// writeRare writes the fields that the messages of a plain transfer do not have.
 func (f *fields) writeRare(m *Message) {
 	if m.Failure != nil {
 		writeFailure(f.key(fieldFailure), m.Failure)
@@ -149,19 +150,19 @@ func (f *fields) writeRare(m *Message) {
 	}
 }
 
-func readMessage(r *pack.Reader, m *Message, known *tokenCache) {
+func readMessage(r *pack.Reader, m *Message, cache *tokenCache) {
 	for n := r.Map(); n > 0 && r.Err() == nil; n-- {
-		readField(r, m, r.Uint(), known)
+		readField(r, m, r.Uint(), cache)
 	}
 }
 
-func readField(r *pack.Reader, m *Message, field uint64, known *tokenCache) {
+func readField(r *pack.Reader, m *Message, field uint64, cache *tokenCache) {
 	switch field {
 	case fieldKind:
 		m.Kind = Kind(r.Byte())
 	case fieldEnd:
 		m.End = End(r.Byte())
-	case fieldStanding:
+	case fieldState:
 		m.Standing = Standing(r.Byte())
 	case fieldRetry:
 		m.Retry = r.Bool()
@@ -184,7 +185,7 @@ func readField(r *pack.Reader, m *Message, field uint64, known *tokenCache) {
 	case fieldValues:
 		m.Values = pack.List(r, readValue)
 	case fieldTokens:
-		m.Tokens = known.read(r)
+		m.Tokens = cache.read(r)
 	case fieldFailure:
 		m.Failure = readFailure(r)
 	case fieldProgress:

@@ -63,14 +63,14 @@ func writeValue(w *pack.Writer, v *Value) {
 	if fields > 4 {
 		w.Uint(v.Count)
 	}
-	writeTerms(w, v.Terms)
+	writeAttributes(w, v.Terms)
 }
 
 func readValue(r *pack.Reader) Value {
 	extra := r.Tuple(4, 2)
 	v := Value{Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow)}
 	if extra > 0 {
-		v.Count, v.Terms = r.Uint(), readTerms(r, extra-1)
+		v.Count, v.Terms = r.Uint(), readAttributes(r, extra-1)
 	}
 	return v
 }
@@ -81,16 +81,16 @@ func writeRow(w *pack.Writer, row *Row) {
 	w.Byte(uint8(row.Kind))
 	w.Int(row.Amount)
 	w.Blob(row.Text)
-	writeTerms(w, row.Terms)
+	writeAttributes(w, row.Terms)
 }
 
 func readRow(r *pack.Reader) Row {
 	extra := r.Tuple(4, 1)
-	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Terms: readTerms(r, extra)}
+	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Terms: readAttributes(r, extra)}
 }
 
-// writeTerms writes nothing for the zero value.
-func writeTerms(w *pack.Writer, t Terms) {
+// writeAttributes writes a tuple's optional last field, which is left out if it is zero.
+func writeAttributes(w *pack.Writer, t Terms) {
 	if t != (Terms{}) {
 		w.Array(3)
 		w.Int(t.Floor)
@@ -99,8 +99,8 @@ func writeTerms(w *pack.Writer, t Terms) {
 	}
 }
 
-// readTerms reads the rest of a tuple, which has so many fields.
-func readTerms(r *pack.Reader, rest int) Terms {
+// readAttributes reads a tuple's optional last field. Rest is how many fields the tuple has left.
+func readAttributes(r *pack.Reader, rest int) Terms {
 	if rest == 0 {
 		return Terms{}
 	}
@@ -108,7 +108,7 @@ func readTerms(r *pack.Reader, rest int) Terms {
 	return Terms{Floor: r.Int(), Held: r.Int(), Left: r.Int()}
 }
 
-// optional returns how many fields a tuple has whose last is left out if it is zero.
+// optional returns the length of a tuple of so many fields, whose last field is left out if it is zero.
 func optional[T comparable](fields int, last T) int {
 	var zero T
 	if last == zero {
@@ -244,16 +244,16 @@ func readNode(r *pack.Reader) Node {
 func writeQueue(w *pack.Writer, q *Queue) {
 	w.Array(3)
 	w.Text(q.Name)
-	pack.Each(w, q.Holders, writeParty)
-	pack.Each(w, q.Waiters, writeParty)
+	pack.Each(w, q.Holders, writeLockRequest)
+	pack.Each(w, q.Waiters, writeLockRequest)
 }
 
 func readQueue(r *pack.Reader) Queue {
 	r.Tuple(3, 0)
-	return Queue{Name: r.Text(), Holders: pack.List(r, readParty), Waiters: pack.List(r, readParty)}
+	return Queue{Name: r.Text(), Holders: pack.List(r, readLockRequest), Waiters: pack.List(r, readLockRequest)}
 }
 
-func writeParty(w *pack.Writer, p *Party) {
+func writeLockRequest(w *pack.Writer, p *Party) {
 	w.Array(5)
 	writeTxn(w, p.Txn)
 	w.Byte(uint8(p.Mode))
@@ -262,7 +262,7 @@ func writeParty(w *pack.Writer, p *Party) {
 	w.Int(p.Since)
 }
 
-func readParty(r *pack.Reader) Party {
+func readLockRequest(r *pack.Reader) Party {
 	r.Tuple(5, 0)
 	return Party{Txn: readTxn(r), Mode: Mode(r.Byte()), Retry: r.Bool(), Age: r.Int(), Since: r.Int()}
 }
@@ -281,10 +281,10 @@ func readEdge(r *pack.Reader) Edge {
 	return Edge{Waiter: readTxn(r), Blocker: readTxn(r), Branch: readName(r), Name: r.Text(), Since: r.Int()}
 }
 
-func writeMetadata(w *pack.Writer, a *Metadata) {
+func writeMetadata(w *pack.Writer, m *Metadata) {
 	w.Array(2)
-	w.Text(a.Memo)
-	pack.Each(w, a.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
+	w.Text(m.Memo)
+	pack.Each(w, m.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
 }
 
 func readMetadata(r *pack.Reader) *Metadata {

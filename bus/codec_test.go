@@ -68,9 +68,9 @@ func drawMessage(t *rapid.T) Message {
 		name(&m.Nodes[i].Via)
 	}
 	for _, q := range m.Queues {
-		for _, parties := range [][]Party{q.Holders, q.Waiters} {
-			for i := range parties {
-				name(&parties[i].Txn.Coord)
+		for _, requests := range [][]Party{q.Holders, q.Waiters} {
+			for i := range requests {
+				name(&requests[i].Txn.Coord)
 			}
 		}
 	}

@@ -16,10 +16,11 @@ import (
 const (
 	// maxFrameBytes holds the largest transaction that the limits allow.
 	maxFrameBytes = 48 << 20
-	pieceCost     = 64
+	pieceCost     = 64 // about the memory that a piece takes besides its bytes
 )
 
-// So many frames may be being put together, and hold so much, counting pieceCost for each piece.
+// Limits on the frames whose pieces have not all arrived: how many there are, and how many bytes they hold. Past either, the
+// oldest is dropped.
 var (
 	maxPartials     = threshold.New("bus.maxPartials", 64, 1, 2)
 	maxPartialBytes = threshold.New("bus.maxPartialBytes", 2*maxFrameBytes, 400<<10)
@@ -40,20 +41,21 @@ func IsFrame(payload []byte) bool { return len(payload) > 0 && msgpcode.IsFixedA
 // Decoder reads frames, and puts together those that were split. Its memory is bounded, whatever it
 // is given. The zero value is ready to use.
 type Decoder struct {
-	// ShareTokens lets messages with equal Pins have them in the same memory, so they must not be changed.
+	// ShareTokens lets messages with equal Tokens share one slice, which must then not be changed.
 	ShareTokens bool
 	// Version, if it is not zero, is the one to accept in place of this program's.
 	Version uint64
-	// Thresholds is nil but in the simulator.
+	// Thresholds is nil except in the simulator.
 	Thresholds threshold.Set
 
 	r        pack.Reader
 	tokens   *tokenCache
 	frame    Frame
 	partials []*partial // oldest first
-	held     int
+	held     int        // bytes in partials
 }
 
+// partial is a frame of which some pieces have arrived. Its id is the checksum of the whole frame.
 type partial struct {
 	from      string
 	id, count uint64
@@ -65,7 +67,7 @@ type partial struct {
 // call; whatever the messages point to may be kept. A frame of another version gives a *VersionError.
 func (d *Decoder) Decode(payload []byte) (*Frame, error) {
 	if d.ShareTokens && d.tokens == nil {
-		d.tokens = &tokenCache{longest: d.Thresholds.Of(longestKnown)}
+		d.tokens = &tokenCache{maxBytes: d.Thresholds.Of(maxCachedBytes)}
 	}
 	err := d.decode(payload, true)
 	switch {
@@ -113,6 +115,7 @@ func (d *Decoder) decode(payload []byte, mayBePiece bool) error {
 	return r.End()
 }
 
+// piece stores one piece of a frame, and decodes the frame if that completes it.
 func (d *Decoder) piece() error {
 	id, index, count, data := d.r.Uint(), d.r.Uint(), d.r.Uint(), d.r.Bytes()
 	if err := d.r.End(); err != nil {

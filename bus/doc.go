@@ -4,5 +4,5 @@
 // Programs that only run transactions want package client. This one is for tools that watch the
 // bus, and for the Policy that a node is configured with.
 //
-// It imports no other public package of this module, and does no I/O.
+// It is the lowest layer of the module, and does no I/O. It imports only the packages below it: pack, safe and threshold.
 package bus

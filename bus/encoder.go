@@ -13,13 +13,13 @@ const Header = "Txbus"
 
 const (
 	frameFields = 3 // version, sender, messages
-	pieceFields = 6 // version, sender, frame number, index, count, bytes
+	pieceFields = 6 // version, sender, the frame's checksum, index, count, bytes
 
 	maxMessages = 1024 // in one frame
 	linesShown  = 4
 
-	// What a NATS message needs besides the messages and their lines: the header's own syntax, the
-	// count of lines not shown, and the frame's fields.
+	// envelopeBytes is what a NATS message needs besides the messages and their header lines: the header's own syntax, the count
+	// of lines not shown, and the frame's fields.
 	envelopeBytes = 192
 	lineBytes     = len(Header + ": \r\n")
 
@@ -28,8 +28,8 @@ const (
 )
 
 var (
-	// batchMessages ends a frame sooner than maxMessages. Its reader has all of one decoded at a time, which should stay in the
-	// processor's cache.
+	// batchMessages ends a frame sooner than maxMessages. The receiver decodes a whole frame at once, and the result should fit
+	// the processor's cache.
 	batchMessages = threshold.New("bus.batchMessages", 128, 1, 2)
 	// A frame takes no more messages after batchBytes.
 	batchBytes = threshold.New("bus.batchBytes", 64<<10, 40, 300)
@@ -38,10 +38,10 @@ var (
 // Encoder batches messages for one destination into frames that fit a NATS server's max_payload.
 // Make one with NewEncoder.
 type Encoder struct {
-	// Thresholds is nil but in the simulator.
+	// Thresholds is nil except in the simulator.
 	Thresholds threshold.Set
 
-	// Version is what the frames claim to be of. NewEncoder sets it to this program's.
+	// Version is the protocol version that the frames state. NewEncoder sets it to this program's.
 	Version uint64
 
 	from       string
@@ -49,8 +49,8 @@ type Encoder struct {
 	emit       func(lines []string, payload []byte)
 	body, out  *pack.Writer
 	count      int
-	lines      []string // of the first linesShown messages, then of wounds
-	wound      []bool   // for each of lines
+	lines      []string // header lines: of the first linesShown messages, and then of wounds only
+	isWound    []bool   // for each of lines
 	linesSize  int
 	scratch    []byte
 }
@@ -65,7 +65,7 @@ func NewEncoder(from string, maxPayload int, emit func(lines []string, payload [
 
 // Add appends m to the current frame, and emits frames as they fill. It keeps no reference to m.
 func (e *Encoder) Add(m *Message) {
-	if size := bulk(m); size > e.Thresholds.Of(batchBytes) {
+	if size := payloadSize(m); size > e.Thresholds.Of(batchBytes) {
 		// It gets a frame of its own, so that it is written only once, into a buffer that need not double.
 		e.Flush()
 		e.body.Grow(size + size/16)
@@ -85,7 +85,7 @@ func (e *Encoder) Add(m *Message) {
 	}
 	e.count++
 	if line != "" {
-		e.lines, e.wound = append(e.lines, line), append(e.wound, m.Kind == KindWound)
+		e.lines, e.isWound = append(e.lines, line), append(e.isWound, m.Kind == KindWound)
 		e.linesSize += len(line) + lineBytes
 	}
 	if e.count == e.Thresholds.Of(batchMessages) || e.body.Len() >= e.Thresholds.Of(batchBytes) {
@@ -93,8 +93,8 @@ func (e *Encoder) Add(m *Message) {
 	}
 }
 
-// bulk is about how many bytes a message's operations and values take.
-func bulk(m *Message) (size int) {
+// payloadSize is about how many bytes a message's operations and values take.
+func payloadSize(m *Message) (size int) {
 	for i := range m.Ops {
 		size += len(m.Ops[i].Branch) + m.Ops[i].Size()
 	}
@@ -121,7 +121,7 @@ func (e *Encoder) Flush() {
 	}
 	e.body.Reset()
 	e.out.Reset()
-	e.count, e.lines, e.wound, e.linesSize = 0, e.lines[:0], e.wound[:0], 0
+	e.count, e.lines, e.isWound, e.linesSize = 0, e.lines[:0], e.isWound[:0], 0
 }
 
 func (e *Encoder) open(w *pack.Writer, fields int) {
@@ -139,7 +139,7 @@ func (e *Encoder) header() []string {
 	}
 	shown := e.lines[:1]
 	for i := 1; i < len(e.lines); i++ {
-		if e.wound[i] {
+		if e.isWound[i] {
 			shown = append(shown, e.lines[i])
 		}
 	}
@@ -149,8 +149,8 @@ func (e *Encoder) header() []string {
 	return shown
 }
 
-// emitPieces splits a frame of one large message, which is head and then body. The frame's checksum numbers
-// its pieces, so those of a re-sent message fill the gaps of an earlier try.
+// emitPieces splits a frame of one large message, whose bytes are head and then body. Each piece carries the frame's checksum as
+// its ID, so the pieces of a resent message fill the gaps of an earlier try.
 func (e *Encoder) emitPieces(head, body []byte) {
 	room := e.maxPayload - envelopeBytes - e.linesSize
 	count, id := (len(head)+len(body)+room-1)/room, digest(head, body)

@@ -10,16 +10,16 @@ import (
 )
 
 const (
-	// keptHeaderBytes is what a KeepEvent may have besides, for its ID and its transaction's.
+	// keptHeaderBytes is the extra room in the headers of a KeepEvent, for the event's ID and its transaction's.
 	keptHeaderBytes = 512
 	maxMemoBytes    = 1 << 10
-	maxEntries      = 1000
+	maxEntries      = 1000 // in a page of history
 )
 
-// Metadata is what a participant that keeps history is told of a transaction, besides its own operations.
+// Metadata is what a branch that keeps history records of a transaction besides its own operations.
 type Metadata struct {
 	Memo   string
-	Others []string // its first accounts on other branches, as BRANCH.name
+	Others []string // the transaction's first few accounts on other branches, as BRANCH.name
 }
 
 func checkMemo(text string) error {
@@ -32,6 +32,7 @@ func checkMemo(text string) error {
 	return nil
 }
 
+// checkEvent checks the subject, headers and payload of a Publish or a KeepEvent.
 func checkEvent(o *Op) error {
 	if len(o.Name) > MaxNameBytes {
 		return fmt.Errorf("%w: an event's subject has %d bytes, and the limit is %d", ErrLimit, len(o.Name), MaxNameBytes)
@@ -53,6 +54,8 @@ func checkEvent(o *Op) error {
 	case len(headers) > limit:
 		return fmt.Errorf("%w: an event's headers may have %d KiB", ErrLimit, safe.MaxHeaderBytes>>10)
 	}
+	// A KeepEvent has each of txbus's own two headers once, the ID first. Their names are reserved, so only their values are
+	// checked.
 	for name, value := range safe.Headers(headers) {
 		if own > 0 && name == [...]string{safe.TxnHeader, safe.IDHeader}[own-1] && value != "" {
 			name = "Kept"

@@ -15,7 +15,7 @@ const (
 	Negative                        // an account would end below its floor
 	WrongKind                       // a key was used as another kind: account, text value or hold
 	Overflow                        // a balance would leave 64 bits
-	Unmet                           // a condition did not hold
+	Unmet                           // a condition was not met
 	Repeat                          // the idempotency key has committed already
 	KeyReused                       // the idempotency key has committed with other operations
 	TooLarge                        // a limit was passed
@@ -26,9 +26,9 @@ const (
 	Busy                            // the coordinator or a branch is full
 	Invalid                         // the request is malformed
 	Canceled                        // the client asked for it, or went away
-	StaleView                       // the client must try again with the coordinator's new view
-	SnapshotTooOld                  // a branch has let go of the snapshot, for its age or its memory
-	DryRun                          // it would have committed, and asked not to
+	StaleView                       // the client's list of branch owners is out of date: it must try again with the new view
+	SnapshotTooOld                  // a branch has dropped the snapshot, at its limit of age or of memory
+	DryRun                          // a dry run: the transaction would have committed
 )
 
 var causeNames = []string{"", "not found", "negative balance", "wrong kind of key", "overflow",
@@ -38,8 +38,8 @@ var causeNames = []string{"", "not found", "negative balance", "wrong kind of ke
 
 func (c Cause) String() string { return nameOf(causeNames, uint8(c)) }
 
-// Answers reports whether the cause is an operation's own answer, which a serial run would give
-// too. The other causes come from the system, and another try may not meet them.
+// Answers reports whether the cause follows from the operations and the data, so that a serial execution would give it too. The
+// other causes come from the system, and another try may not meet them.
 func (c Cause) Answers() bool { return c >= NotFound && c <= TooLarge }
 
 // Failure explains a Cause. Fields that do not apply are empty.
@@ -47,11 +47,11 @@ type Failure struct {
 	Cause  Cause
 	Branch string
 	Name   string // the key's name on Branch
-	Rival  TxnID  // who wounded this transaction, whom it waits for, or who has committed the key of its OnceAt
+	Rival  TxnID  // the other transaction: the one that wounded or blocks this one, or for Repeat the first commit
 	Detail string
 	Cycle  []Edge // a deadlock, starting at the victim
-	Result string // what that commit has stored with the key
-	// Handover tells that a branch or the coordinator is changing hands, or just has, so that another try should get through.
+	Result string // for Repeat: the result in the idempotency record
+	// Handover tells that a branch's owner or the coordinator is being replaced, or just has been, so another try should succeed.
 	Handover bool
 }
 

@@ -41,57 +41,57 @@ type Kind uint8
 const (
 	// From a client to a coordinator.
 	KindHello   Kind = iota + 1 // open a session
-	KindRequest                 // run Ops as step Seq of Ref, then do as End says
-	KindCancel                  // abort Ref, unless it is too late
-	KindPing                    // the client lives, and has finished with Progress
-	KindBye                     // a session, or a coordinator, ends
-	KindInquire                 // how did About end? A coordinator passes this on to the branches
+	KindRequest                 // run a transaction's next operations
+	KindCancel                  // abort a transaction, unless it is too late
+	KindPing                    // a client's heartbeat, which acknowledges outcomes
+	KindBye                     // a session ends, or a coordinator stops
+	KindInquire                 // how did a commit end whose coordinator is gone? It is passed on to the branches
 
 	// From a coordinator to a client.
 	KindView    // the session is open, and these are the branches
-	KindReply   // step Seq is done, and the transaction goes on
+	KindReply   // a request is done, and the transaction stays open
 	KindOutcome // the transaction has ended
 	KindExpired // there is no such session
 
 	// To a branch, from a coordinator or another participant.
-	KindExecute // run Ops, which bring the count to Seq, then do as End says
-	KindCommit
-	KindAbort
-	KindResolve // say whether Txn has voted YES, or else refuse it for good
-	KindDoubt   // Txn cannot be resolved for now, so fail those who wait for it
-	KindForget  // no client will hear of this commit
+	KindExecute // run operations, and perhaps vote
+	KindCommit  // the decision is to commit
+	KindAbort   // the decision is to abort
+	KindResolve // say whether you have voted YES, and if not, never do
+	KindDoubt   // the transaction is in doubt for now, so fail those that wait for its locks
+	KindForget  // nobody will ask about this commit any more
 
 	// From a branch.
 	KindResult  // the answer to KindExecute or KindResolve
-	KindWound   // abort Txn; the detector sends this too
-	KindDone    // the KindCommit or KindForget, whose number Seq holds, is logged
+	KindWound   // abort a transaction that is in an older one's way; the deadlock detector sends this too
+	KindDone    // a KindCommit or KindForget is in the log
 	KindVerdict // the answer to KindInquire; a coordinator passes this on to the client
 
-	// On both hops.
+	// Between a client and a coordinator, and between a coordinator and a branch.
 	KindWaiting // the request has arrived, and may be waiting for a lock
 	KindProbe   // repeat the answer to a request that is known to have arrived
 
 	// Between nodes.
-	KindBeat     // a coordinator lives, and has finished with Progress
-	KindStatus   // a branch's answer to KindBeat, or its announcement
-	KindPresence // among the owner and the standbys of one branch
+	KindBeat     // a coordinator's heartbeat
+	KindStatus   // a branch's answer to KindBeat, or the announcement of a new owner
+	KindPresence // a heartbeat among the owner and the standbys of one branch
 
 	// Between branches and the deadlock detector.
-	KindWaits     // every queue at a branch
-	KindConfirm   // do these Edges still stand?
-	KindConfirmed // the Edges that do
+	KindWaits     // every lock at a branch that has waiters
+	KindConfirm   // are these waits still going on?
+	KindConfirmed // the waits that are
 
-	// Between a coordinator and the branches, to make the Cut that snapshots read.
-	KindBarrier    // freeze the keys, and let no vote count for up to Age nanoseconds
-	KindBarrierAck // that is so, and these Votes are undecided
-	KindResume     // let votes count again, and say which of these Votes had been cast here
-	KindResumed    // the answers, from one that has proved itself the owner since
-	KindDrop       // nobody reads the Cut any more
+	// Between a coordinator and the branches, to take a snapshot that is consistent across them.
+	KindBarrier    // freeze a copy of the keys, and pause: no new vote takes effect
+	KindBarrierAck // done, and these transactions are undecided here
+	KindResume     // end the pause, and say which of these transactions had voted here before it
+	KindResumed    // the answers, sent after a read barrier has shown that the sender is still the owner
+	KindDrop       // nobody reads the snapshot any more
 
 	// Between a branch and the oldest coordinator, so that branches store their events one after another.
 	KindTurn  // the branch has events to store
-	KindGrant // it is the turn of the request Seq
-	KindYield // that turn is over
+	KindGrant // it may store them now
+	KindYield // it has finished
 )
 
 var kindNames = []string{"", "HELLO", "REQUEST", "CANCEL", "PING", "BYE", "INQUIRE", "VIEW", "REPLY",
@@ -114,23 +114,23 @@ const (
 	EndDryRun             // to either: find whatever a commit would, and then abort
 )
 
-// Standing is where a transaction stands, at a branch or as a whole.
+// Standing is the state of a transaction, at one branch or as a whole.
 type Standing uint8
 
-// The standings. Their numbers are part of the wire format.
+// The states of a transaction. Their numbers are part of the wire format.
 const (
-	Running   Standing = iota
-	Prepared           // the branch has voted YES
-	Committed          // the transaction has committed
-	Aborted            // the transaction can never commit
-	TooOld             // the branch has forgotten commits as old as this one would be
-	Lost               // the branch keeps no log, and has restarted since
-	Unknown            // to a client: the outcome could not be learned
+	Running   Standing = iota // it has neither voted nor ended
+	Prepared                  // the branch has voted YES
+	Committed                 // the transaction has committed
+	Aborted                   // the transaction can never commit
+	TooOld                    // the branch cannot tell: it has forgotten commits of that age
+	Lost                      // the branch cannot tell: it keeps no log, and has restarted since
+	Unknown                   // to a client: the outcome could not be learned
 )
 
-var standingNames = []string{"RUNNING", "YES", "COMMITTED", "ABORTED", "TOO OLD", "LOST", "UNKNOWN"}
+var stateNames = []string{"RUNNING", "YES", "COMMITTED", "ABORTED", "TOO OLD", "LOST", "UNKNOWN"}
 
-func (s Standing) String() string { return nameOf(standingNames, uint8(s)) }
+func (s Standing) String() string { return nameOf(stateNames, uint8(s)) }
 
 // Message is any message on the bus. Fields that its Kind does not use are zero.
 type Message struct {
@@ -173,12 +173,14 @@ type Message struct {
 	Spent     Spent  // on a result that has been held up, and on a first request that is not the first try
 }
 
-// Spent is how many nanoseconds of a request went on waiting for locks, and on the log; or how long its client has waited for
-// the transaction's earlier tries.
-type Spent struct{ Locks, Log, Earlier int64 }
+// Spent is where a slow transaction's time went, in nanoseconds, for the coordinator's slow log.
+type Spent struct {
+	Locks, Log int64 // a branch's waits for locks, and for its log
+	Earlier    int64 // the client's wait for earlier tries
+}
 
-// Vote is a question or an answer about an undecided transaction: had the participant of Pin voted when a cut was made?
-// The answer is Prepared if it had or never will, Running if it had not, or else Unknown.
+// Vote is a question or an answer about a transaction that was undecided when a snapshot was taken: had the participant that Token
+// names voted by then? The answer is Prepared if it had or never will, Running if it had not, or else Unknown.
 type Vote struct {
 	Txn      TxnID
 	Standing Standing
@@ -186,7 +188,7 @@ type Vote struct {
 	Age      int64 // of a plain-text transaction: for how many nanoseconds it has been prepared
 }
 
-// TokenOf returns the message's pin for a branch.
+// TokenOf returns the message's fencing token for a branch.
 func (m *Message) TokenOf(branch string) (FencingToken, bool) {
 	for _, token := range m.Tokens {
 		if token.Branch == branch {

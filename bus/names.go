@@ -10,7 +10,7 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 )
 
-// Limits on what a client may ask for. Past one comes a refusal that names it.
+// Limits on what a client may ask for. A request past one is refused, with an error that names the limit.
 const (
 	MaxNameBytes  = 256      // a key's name, or an idempotency key
 	MaxTextBytes  = 64 << 10 // a text value

@@ -43,7 +43,7 @@ const (
 	Starting         // has just started, and asks whether the branch has an owner
 	Standby          // waits for the owner to fall silent
 	Loading          // reads the branch's log, in order to own it
-	Loaded           // has read the log, and asks an owner of worse rank to give way
+	Loaded           // has read the log, and asks an owner with a higher Rank to hand over
 	Leaving          // has stopped serving the branch, for good
 )
 
@@ -51,30 +51,30 @@ var roleNames = []string{"coordinator", "owner", "claiming", "standby", "loading
 
 func (r Role) String() string { return nameOf(roleNames, uint8(r)) }
 
-// Stage is where a node stands in a change of owner. Zero is nothing to say.
+// Stage is a node's progress in a handover. Zero means that it has no part in one.
 type Stage uint8
 
 // The stages. Their numbers are part of the wire format.
 const (
 	Cold      Stage = iota + 1 // a standby has no copy of the branch
-	Following                  // it is making one from the log, or has fallen behind
+	Following                  // it is building a copy from the log, or has fallen behind
 	CaughtUp                   // it could take over at once
-	Moving                     // an owner or a coordinator takes no new work, and another is about to; or a process is taking over from such an owner
+	Moving                     // an owner or a coordinator is handing over and takes no new work, or a process is taking over from such an owner
 )
 
 var stageNames = []string{"", "cold", "following", "caught up", "moving"}
 
 func (s Stage) String() string { return nameOf(stageNames, uint8(s)) }
 
-// FencingToken ties a transaction to one owner of a branch, and to one link between that owner and the
-// coordinator. The transaction can prepare nowhere else, so a restart or a retired link refuses it
-// for good without any record of the refusal.
+// FencingToken ties a transaction to one owner of a branch, and to one link: the numbered connection between that owner and the
+// coordinator. The transaction can prepare nowhere else. So a new owner, or one that has closed the link, refuses it for good
+// without keeping any record of the refusal.
 type FencingToken struct {
 	Branch   string
-	Epoch    uint64
-	Link     uint64
+	Epoch    uint64 // the number of the owner's term
+	Link     uint64 // the number of the link
 	LogIndex uint64 // a position in the branch's log from before the transaction could vote
-	Log      uint64 // the identity of that log, within which Epoch and Mark count; zero in memory, or if not known
+	Log      uint64 // the identity of that log, within which Epoch and LogIndex count; zero in memory, or if not known
 }
 
 // Node describes a coordinator, or a process that serves a branch or stands by for it.
@@ -87,7 +87,7 @@ type Node struct {
 	Instance     uint64 // tells the processes of one branch apart
 	Rank         uint64 // a lower rank has the better claim to a branch; a coordinator's count of branches
 	Trouble      string // why the branch cannot serve; empty if it can
-	Via          string // in a view: a coordinator that can reach this branch, if the sender cannot
+	Via          string // in a view: another coordinator that can reach this branch, if the sender cannot
 	Stage        Stage
 	Process      string // in a coordinator's heartbeat: its host and pid
 }
@@ -103,7 +103,7 @@ type Progress struct {
 // Span is the numbers from First to Last, inclusive.
 type Span struct{ First, Last uint64 }
 
-// Keep marks n as unfinished. Calls must come in ascending order.
+// Keep records n as unfinished. Calls must come in ascending order.
 func (p *Progress) Keep(n uint64) {
 	if last := len(p.Open) - 1; last >= 0 && p.Open[last].Last+1 == n {
 		p.Open[last].Last = n

@@ -9,7 +9,7 @@ import (
 // NoFloor is the floor of an account that may go as far below zero as 64 bits allow.
 const NoFloor int64 = math.MinInt64
 
-// Op is one operation on the key Branch.Name. Its verb's row tells which of the other fields it takes. The rest are zero.
+// Op is one operation on the key Branch.Name. The verb's VerbSpec tells which of the other fields it takes. The rest are zero.
 type Op struct {
 	Verb      Verb
 	ForUpdate bool      // a read takes the exclusive lock
@@ -47,7 +47,7 @@ func (o *Op) Number() int64 {
 	}
 }
 
-// WithNumber is the reverse of Number.
+// WithNumber returns a copy that has n in the field that Number reads.
 func (o Op) WithNumber(n int64) Op {
 	o.setNumber(n)
 	return o
@@ -143,7 +143,7 @@ func (ops Ops) Body() Ops {
 	return ops
 }
 
-// WithIdempotencyKey returns a copy that reserves a key before it does anything else, so that a repeat is known for one first.
+// WithIdempotencyKey returns a copy that reserves the key first, so that a repeat is recognized before any operation runs.
 func (ops Ops) WithIdempotencyKey(key Op) Ops {
 	return append(append(make(Ops, 0, 1+len(ops)), key), ops...)
 }

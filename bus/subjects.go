@@ -44,15 +44,15 @@ func (s Subjects) Session(coord string) string { return s.prefix + "coord." + co
 // Run carries a whole transaction as plain text to any coordinator.
 func (s Subjects) Run() string { return s.prefix + "coord.any.run" }
 
-// BranchControl carries probes and housekeeping to a branch's owner and its standbys.
+// BranchControl carries probes and other control messages to a branch's owner and its standbys.
 func (s Subjects) BranchControl(branch string) string { return s.prefix + "txbus.branch." + branch }
 
-// Process reaches one process of a durable branch, and no other. No branch is named with a dash.
+// Process reaches one process of a durable branch, and no other.
 func (s Subjects) Process(branch string, instance uint64) string {
 	return s.BranchControl(branch + "-" + strconv.FormatUint(instance, 16))
 }
 
-// CoordControl carries heartbeats and housekeeping from branches to a coordinator.
+// CoordControl carries heartbeats and other control messages from branches to a coordinator.
 func (s Subjects) CoordControl(coord string) string { return s.prefix + "txbus.coord." + coord }
 
 // SessionControl carries a client's heartbeats and probes to a coordinator. Every coordinator

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// How many operations or values a line shows, and its length. A header's leaves room for a piece of a
-	// frame within MinPayload.
+	// How many operations or values a line of text shows, and its greatest length: in a NATS header, and in Content. A header line
+	// must leave room for a piece of a frame within MinPayload.
 	headerItems, headerBytes   = 4, 480
 	contentItems, contentBytes = 32, 4096
 )
@@ -36,7 +36,8 @@ func (m *Message) Content() string {
 }
 
 func (m *Message) appendLine(b []byte) []byte {
-	if b = m.appendLabel(b); len(b) > 0 {
+	b = m.appendLabel(b)
+	if len(b) > 0 {
 		b = append(b, ' ')
 	}
 	return clip(m.appendContent(b, headerItems), headerBytes)
@@ -148,7 +149,8 @@ func (m *Message) appendRequest(b []byte, shown int) []byte {
 	case EndConfirm:
 		b = append(separate(), "PREPARE read-only"...)
 	case EndPrepare:
-		if b = append(separate(), "PREPARE"...); len(m.Tokens) == 1 {
+		b = append(separate(), "PREPARE"...)
+		if len(m.Tokens) == 1 {
 			b = append(b, " and COMMIT"...)
 		}
 	case EndOpen:
@@ -195,7 +197,8 @@ func appendItems[T any](b []byte, items []T, shown int, separator string, item f
 
 func appendOp(b []byte, o *Op) []byte {
 	spec := o.Verb.Spec()
-	if b = append(b, o.Verb.String()...); spec.Target != TargetTransaction && o.Branch+o.Name != "" || spec.Target == TargetPrefix {
+	b = append(b, o.Verb.String()...)
+	if spec.Target != TargetTransaction && o.Branch+o.Name != "" || spec.Target == TargetPrefix {
 		b = append(b, ' ')
 	}
 	if o.Branch != "" && o.Verb != Once && spec.Target != TargetSubject {

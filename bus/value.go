@@ -8,15 +8,15 @@ const (
 	Absent         ValueKind = iota // no such key
 	Account                         // Amount is the balance
 	Text                            // Text is the value
-	LastPage                        // Rows ends a scan
-	Page                            // Rows is followed by more
+	LastPage                        // Rows is the last page of a scan
+	Page                            // Rows is a page of a scan that has more
 	Total                           // Amount is the sum of Count accounts
 	Held                            // a hold: Amount is set aside on the account whose name is Text
 	Changes                         // Text is a page of an account's history, in JSON
 	ChangePosition                  // Amount is a branch's first change that a snapshot lacks. Each of Rows is a run of later ones that it has: Held from Amount on
 )
 
-// Terms is what a key has besides its value.
+// Terms is what a key has besides its value: its floor, its holds and its expiry.
 type Terms struct {
 	Floor, Held int64 // of an account: the least that may be available, and the sum of its holds
 	Left        int64 // the nanoseconds until it expires, or zero if it never does
@@ -26,14 +26,14 @@ type Terms struct {
 type Value struct {
 	Kind   ValueKind
 	Amount int64
-	Text   string // of a ScanOnce, the position of the next page
+	Text   string // for ScanOnce and ScanEvents, the cursor of the next page
 	Rows   []Row
 	Count  uint64
 	Terms
 }
 
-// Row is one key of a scan. Its Kind is Account, Text or Held. An idempotency key is the Text of all that is kept
-// with it, under the Name of its hash.
+// Row is one key of a scan. Its Kind is Account, Text or Held. ScanOnce gives an idempotency record as a row of kind Text, whose
+// Name is the hash of the idempotency key.
 type Row struct {
 	Name   string
 	Kind   ValueKind

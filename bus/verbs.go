@@ -17,15 +17,15 @@ const (
 	Get                          // read a text value or an account
 	Delete                       // remove a text value, if it is there
 	Lookup                       // as Get, but a missing key is an answer and not a failure
-	Expect                       // fail unless Get would give Text, and unless Kind is zero or the key's
+	Expect                       // fail unless Get would give Text, and the key is of Kind if that is set
 	ExpectAbsent                 // fail unless the key is missing
 	Once                         // as OnceAt, on every branch, and with no result
 	Scan                         // read up to Limit keys (0: all) that start with Name and follow Text
 	Create                       // open an account with Amount, and fail if the key exists
 	Sum                          // add up the accounts that start with Name
 	ScanReverse                  // as Scan, downwards: the keys come before Text, unless that is empty
-	ScanOnce                     // in a snapshot: read a page of the idempotency keys whose hash starts with Name, from the position Text on
-	KeepOnce                     // keep a row of ScanOnce for TTL; fail if its key is there
+	ScanOnce                     // in a snapshot: read a page of the idempotency records whose hash starts with Name, from the cursor Text on
+	KeepOnce                     // restore a row of ScanOnce, to be kept for TTL; fail if its key exists
 	Open                         // open an account at zero with a Floor, and fail if the key exists
 	Credit                       // add Amount to an account that exists
 	Close                        // remove an account that is at zero and has no holds
@@ -38,23 +38,23 @@ const (
 	Census                       // count the accounts that start with Name, and have a floor or a hold
 	Publish                      // send the event Text on the subject Name, if the transaction commits
 	Memo                         // keep Text with the transaction's changes
-	History                      // read an account's last Limit changes (0: 20) from before the place Text
-	Position                     // in a snapshot: read where it stands in the branch's changes
-	ScanEvents                   // in a snapshot: read a page of the events that have not been stored, from the position Text on
-	KeepEvent                    // as Publish, for a row of ScanEvents, which has its ID already
+	History                      // read an account's last Limit changes (0: 20) from before the cursor Text
+	Position                     // in a snapshot: read which of the branch's changes it includes
+	ScanEvents                   // in a snapshot: read a page of the events that are not in their stream yet, from the cursor Text on
+	KeepEvent                    // restore a row of ScanEvents: as Publish, but the event has its ID already
 	Renumber                     // number the branch's changes from FirstChange on, or from the time in microseconds if that is more
 	Restore                      // the transaction is part of a restore, whose changes will take about ChangeBytes more; with 0 it makes none
-	Load                         // the transaction's accounts have nothing to do with each other, so that no change names others
+	Load                         // the transaction is a bulk load of unrelated accounts, so its changes name no counterparties
 )
 
-// verbs is the table that the parser, JSON, help, completion, limits, locking and the text of a message all go by. It has a
-// row for any byte, so that no verb from the bus can be out of range.
+// verbs is the table that drives the parser, JSON, help, completion, limits, locking and the text of a message. It has a row for
+// every byte, so that no verb from the bus can be out of range.
 var verbs = [math.MaxUint8 + 1]VerbSpec{
 	Deposit: {Name: "DEPOSIT", JSON: "deposit", Argument: ArgAmount, Lock: LockEscrow, Party: true,
 		Example: "A.foo 10", Help: "add to an account, creating it if need be"},
 	Withdraw: {Name: "WITHDRAW", JSON: "withdraw", Argument: ArgAmount, Lock: LockEscrow, Party: true,
 		Example: "A.foo 10", Help: "take from an account"},
-	// The assignment's own examples put a number after BALANCE's key.
+	// Scripts in the original command language put a number after BALANCE's key.
 	Balance: {Name: "BALANCE", JSON: "balance", Argument: ArgIgnoredNumber, Lock: LockShared, Result: ResultValue,
 		Example: "A.foo", Help: "read an account"},
 	Set: {Name: "SET", JSON: "set", Argument: ArgText, Lock: LockExclusive,

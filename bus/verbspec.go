@@ -1,6 +1,7 @@
 package bus
 
-// VerbSpec describes one verb, for all but the executor and the checker's model, which say what it does.
+// VerbSpec is a verb's row in the table of verbs: its syntax, its lock and its result. What the verb does is not here, but in the
+// branch's executor, and again in the checker's model.
 type VerbSpec struct {
 	Name     string
 	JSON     string // its "op", or "" if JSON has none for it
@@ -14,7 +15,7 @@ type VerbSpec struct {
 	Example, Help string
 	// BareNotFound leaves the ABORTED out of the reply for a missing key.
 	BareNotFound bool
-	// Party makes its key one of the transaction's accounts, as the changes of the others name them.
+	// Party makes its key a counterparty: an account that the transaction's other changes list among their "others".
 	Party bool
 }
 
@@ -27,9 +28,9 @@ type Target uint8
 // The targets.
 const (
 	TargetKey            Target = iota // an account, a text value or a hold
-	TargetPrefix                       // the keys that start so; it may be empty
-	TargetIdempotencyKey               // apart from the key of that name
-	TargetSubject                      // of an event. Its operation need name no branch
+	TargetPrefix                       // the keys that start with Name, which may be empty
+	TargetIdempotencyKey               // an idempotency key; those have a namespace of their own
+	TargetSubject                      // an event's subject; the operation need not name a branch
 	TargetTransaction                  // there is no Name, and no branch
 	TargetFeed                         // a branch's changes; there is no Name
 )
@@ -49,7 +50,7 @@ const (
 	ArgTTL                    // TTL, above zero
 	ArgEvent                  // Text: lines of headers, an empty line, and the payload
 	ArgMemo                   // Text, which is short and UTF-8
-	ArgPaging                 // Limit; and Text, where the entries end
+	ArgPaging                 // Limit; and Text, the cursor that the page starts before
 	ArgExpected               // Text, a value or a number in decimal; and Kind
 	ArgKeptRecord             // Text, an idempotency record; and TTL, above zero
 	ArgFirstChange            // FirstChange, above zero
@@ -59,9 +60,9 @@ const (
 // Locking is how an operation locks its Target.
 type Locking uint8
 
-// The locks. Those after LockShared are for verbs that write.
+// The ways of locking. Those after LockShared are for verbs that write.
 const (
-	SnapshotOnly  Locking = iota // none would cover it, so only a snapshot has the verb
+	SnapshotOnly  Locking = iota // no lock could cover it, so it is allowed only in a snapshot
 	LockNone                     // it needs none, and changes nothing by itself
 	LockShared                   // or exclusive, for an operation that is ForUpdate
 	LockEscrow                   // where the change commutes with the others that are pending; otherwise exclusive

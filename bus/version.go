@@ -25,7 +25,7 @@ func (e *VersionError) Error() string {
 
 var versionRefusal = regexp.MustCompile(`^ERROR .*this program reads version (\d{1,9})$`)
 
-// RefusingVersion returns the version of the node that has sent this answer, or zero if that is no refusal of a frame's version.
+// RefusingVersion returns the sender's protocol version if a text answer refuses a frame for its version, and otherwise zero.
 func RefusingVersion(answer []byte) uint64 {
 	match := versionRefusal.FindSubmatch(answer)
 	if match == nil {

@@ -1,7 +1,7 @@
 package pack
 
-// The type codes that are read and written here, without the library. Its own are variables, which cost a load each.
-// A fixed code has a small length added to it.
+// The msgpack type codes that this package reads and writes itself. The library has them as variables, which cost a load each. A
+// fixed code has a small length added to it.
 const (
 	fixedMap   byte = 0x80
 	fixedArray byte = 0x90

@@ -2,7 +2,7 @@ package pack
 
 import "io"
 
-// cursor is a place in a buffer, shared by a Reader and the library's decoder.
+// cursor is a position in a buffer, shared by a Reader and the library's decoder.
 type cursor struct {
 	data []byte
 	at   int

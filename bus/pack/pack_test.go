@@ -33,7 +33,8 @@ func agree[T comparable](t *testing.T, value T, write func(*Writer, T), theirs f
 	}
 	for _, n := range []int{0, min(1, w.Len()-1), w.Len() - 1} {
 		r.Reset(w.Data()[:n])
-		if read(&r); r.Err() == nil {
+		read(&r)
+		if r.Err() == nil {
 			t.Fatalf("%d bytes of %.20v are no error", n, value)
 		}
 	}
@@ -77,7 +78,8 @@ func TestAMapIsCountedAfterItsPairs(t *testing.T) {
 func TestNothingIsReadAfterAnError(t *testing.T) {
 	var r Reader
 	r.Reset([]byte{trueCode, 7, fixedText + 1, 'x', fixedArray + 1, 7})
-	if r.Uint(); r.Err() == nil {
+	r.Uint()
+	if r.Err() == nil {
 		t.Fatal("true is read as a number")
 	}
 	if n, text, count := r.Uint(), r.Text(), r.Array(); n != 0 || text != "" || count != 0 {

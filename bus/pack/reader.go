@@ -1,6 +1,6 @@
 // Package pack reads and writes msgpack field by field, for frames and log records.
 //
-// Reflective decoding is unsafe on bytes from the bus: a few bytes can claim a huge array, nesting
+// Reflective decoding is unsafe on bytes from the bus: a few bytes can announce a huge array, nesting
 // has no limit, and integers overflow silently. Reader checks each of these. The package imports
 // only the msgpack library.
 package pack
@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	// firstCapacity, and then growth, bound what a list allocates before its items have proved to be there.
+	// A list starts with room for firstCapacity items at most, and grows by the factor growth. So a false length cannot make it
+	// allocate much more than the items that are really there.
 	firstCapacity, growth = 64, 4
 )
 
@@ -28,7 +29,7 @@ var errTruncated = errors.New("a length exceeds the bytes left")
 type Reader struct {
 	src   cursor
 	dec   *msgpack.Decoder
-	names *[256]string // the latest with each hash
+	names *[256]string // a cache for Name: the latest name with each hash
 	err   error
 }
 
@@ -49,7 +50,7 @@ func (r *Reader) Err() error { return r.err }
 func (r *Reader) Fail(err error) {
 	if r.err == nil && err != nil {
 		r.err = err
-		r.src.at = len(r.src.data) // so the short forms need not look at err
+		r.src.at = len(r.src.data) // so that the fast paths need not check err
 	}
 }
 
@@ -64,10 +65,10 @@ func (r *Reader) End() error {
 // Rest returns the bytes that have not been read.
 func (r *Reader) Rest() []byte { return r.src.data[r.src.at:] }
 
-// Pass passes over a value if it is the one that these bytes encode, and reports whether it did.
+// Pass skips the next value if its encoding is exactly these bytes, and reports whether it did.
 func (r *Reader) Pass(encoded string) bool {
 	rest, n := r.Rest(), len(encoded)
-	// The last byte tells most apart, without a call.
+	// Comparing the last byte first rules out most without a call.
 	if n == 0 || n > len(rest) || rest[n-1] != encoded[n-1] || string(rest[:n]) != encoded {
 		return false
 	}
@@ -86,8 +87,8 @@ func (r *Reader) peek() (byte, bool) {
 	return r.src.data[r.src.at], true
 }
 
-// next returns the next type code, or one that msgpack does not use. Nearly all of a frame is in a few short forms, which are
-// read here: going through the library for each would treble the cost of decoding.
+// next returns the next type code, or at the end one that msgpack does not use. It serves the fast paths: nearly all of a frame is
+// in a few short forms, and going through the library for each would treble the cost of decoding.
 func (r *Reader) next() byte {
 	if c := &r.src; uint(c.at) < uint(len(c.data)) {
 		return c.data[c.at]
@@ -202,16 +203,16 @@ func (r *Reader) Name(check func(string) error) string {
 	if len(b) == 0 {
 		return ""
 	}
-	known := &r.names[b[len(b)-1]+b[max(len(b)-2, 0)]*37+b[0]*11]
-	if *known == string(b) {
-		return *known
+	cached := &r.names[b[len(b)-1]+b[max(len(b)-2, 0)]*37+b[0]*11]
+	if *cached == string(b) {
+		return *cached
 	}
 	name := string(b)
 	if err := check(name); err != nil {
 		r.Fail(err)
 		return ""
 	}
-	*known = name
+	*cached = name
 	return name
 }
 
@@ -284,7 +285,8 @@ func List[T any](r *Reader, item func(*Reader) T) []T {
 			// Append would grow a long list by a quarter at a time, and copy all of it five times over.
 			list = append(make([]T, 0, min(n, growth*len(list))), list...)
 		}
-		if list = append(list, item(r)); r.err != nil {
+		list = append(list, item(r))
+		if r.err != nil {
 			return nil
 		}
 	}

@@ -144,7 +144,7 @@ func (w *Writer) Array(n int) {
 	w.buf = append(w.buf, fixedArray|byte(n))
 }
 
-// BeginMap opens a map whose pairs have yet to be counted, and returns its place for EndMap.
+// BeginMap opens a map whose pairs have yet to be counted, and returns its offset for EndMap.
 func (w *Writer) BeginMap() int {
 	w.buf = append(w.buf, fixedMap)
 	return len(w.buf) - 1

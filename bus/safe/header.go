@@ -20,7 +20,7 @@ const BatchHeader = "Nats-Batch-Id"
 // MaxHeaderBytes bounds the lines of an application's headers on one event.
 const MaxHeaderBytes = 4 << 10
 
-// statusHeader is where clients put the status of a server's own message. Some take any message that has it for one of those.
+// statusHeader is where NATS clients put the status of a server's own message. Some take any message that has it for one of those.
 const statusHeader = "Status"
 
 // isSpecial reports whether clients, or a server's gateway to MQTT, would act on a header of this name.
@@ -28,9 +28,9 @@ func isSpecial(name string) bool {
 	return strings.EqualFold(name, statusHeader) || strings.HasPrefix(strings.ToLower(name), "nmqtt-")
 }
 
-// sought is the starts of the names by which a server stores, orders and sources events. Some servers look only at the first place
-// where a name stands, so another header that holds it would hide the true one.
-var sought = []string{"Nats-Expected-", "Nats-Batch-", IDHeader, "Nats-Stream-Source"}
+// serverHeaders is the prefixes of the headers by which a NATS server stores, orders and sources events. Some servers search the
+// raw headers for the first occurrence of a name, so another header that contains it would hide the true one.
+var serverHeaders = []string{"Nats-Expected-", "Nats-Batch-", IDHeader, "Nats-Stream-Source"}
 
 // Header accepts what an application may put in an event's header.
 func Header(name, value string) error {
@@ -45,7 +45,7 @@ func Header(name, value string) error {
 	case value != strings.TrimFunc(value, isTrimmed):
 		return fmt.Errorf("bad value of header %s: NATS clients would drop the white space around it", Brief(name))
 	}
-	for _, word := range sought {
+	for _, word := range serverHeaders {
 		if strings.Contains(name, word) || strings.Contains(value, word) {
 			return fmt.Errorf("bad header %s: %s may stand nowhere in it, or NATS could overlook the header of that name", Brief(name), word)
 		}
@@ -56,7 +56,8 @@ func Header(name, value string) error {
 // isTrimmed includes the byte-order mark, which is white space to JavaScript.
 func isTrimmed(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' }
 
-// KeptHeader accepts what the event of a log or a backup may have. That is more than Header does, and must go through Disarm.
+// KeptHeader accepts the headers that an event in a log or a backup may have. It accepts more than Header does, so such a header
+// must go through Disarm before it is sent.
 func KeptHeader(name, value string) error {
 	badName := strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, r) })
 	switch lower := strings.ToLower(name); {
@@ -75,16 +76,16 @@ func Disarm(name, value string) (string, string) {
 	switch {
 	case name == IDHeader:
 	case isSpecial(name):
-		name = "Txbus-" + hideSought(name)
+		name = "Txbus-" + maskServerHeaders(name)
 	default:
-		name = hideSought(name)
+		name = maskServerHeaders(name)
 	}
-	return name, hideSought(value)
+	return name, maskServerHeaders(value)
 }
 
-// hideSought changes the case of a letter, since servers go by that.
-func hideSought(text string) string {
-	for _, word := range sought {
+// maskServerHeaders changes the case of their first letter, since the servers' search is case-sensitive.
+func maskServerHeaders(text string) string {
+	for _, word := range serverHeaders {
 		if strings.Contains(text, word) {
 			text = strings.ReplaceAll(text, word, "n"+word[1:])
 		}
@@ -92,8 +93,8 @@ func hideSought(text string) string {
 	return text
 }
 
-// IDStem returns what the IDs of one transaction's events have in common, from a text that starts with one, as in a backup. The
-// transaction's name will not do: plain text may use that again.
+// IDStem returns the prefix that the IDs of one transaction's events share, from a text that starts with such an ID, as in a
+// backup. The transaction's name cannot serve for that, since plain-text transactions may reuse a name.
 func IDStem(text string) string {
 	line, _, _ := strings.Cut(text, "\n")
 	return line[:strings.LastIndexByte(line, '.')+1]

@@ -1,5 +1,5 @@
-// Package safe keeps other people's text from doing harm in a subject, a header, a reply line or a terminal. It imports
-// nothing of this module.
+// Package safe validates and escapes untrusted text, so that it can do no harm in a subject, a header, a reply line or a terminal.
+// It imports nothing of this module.
 package safe
 
 import (
@@ -76,7 +76,7 @@ func Token(s string) error {
 // IsRoot reports whether a token is one that a deployment's subjects start with, after its prefix.
 func IsRoot(token string) bool { return token == "branch" || token == "coord" || token == "txbus" }
 
-// Reply reports whether a node may publish to a reply subject that a stranger chose. It refuses
+// Reply reports whether a node may publish to a reply subject that a request named. It refuses
 // NATS's own APIs and the subjects of any txbus deployment, whatever its prefix, so that nobody can
 // aim a node's answer at a branch or a log.
 func Reply(subject string) bool {

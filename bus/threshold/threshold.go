@@ -1,5 +1,6 @@
-// Package threshold names each size or count at which a machine changes its path. A simulated cluster has a dozen keys and a
-// few dozen transactions, and would never cross one. So its seeds shrink them, and every path is taken at that scale.
+// Package threshold names each size or count at which a state machine takes another code path. A simulated cluster has a dozen
+// keys and a few dozen transactions, and would never reach one. So the simulator's seeds shrink them, and every path is taken at
+// that scale.
 //
 // It imports nothing of txbus.
 package threshold
@@ -10,7 +11,7 @@ import (
 	"strings"
 )
 
-// Threshold is one size or count. Declare it with New, as a variable of the package that goes by it, and read it with Set.Of.
+// Threshold is one size or count. Declare it with New, as a variable of the package that uses it, and read it with Set.Of.
 type Threshold struct {
 	Name string
 	// Usual is its value in production, and Small the values that a seed may give it instead.
@@ -21,7 +22,7 @@ type Threshold struct {
 // declared does not change once the packages are initialized.
 var declared = map[string]*Threshold{}
 
-// New declares a threshold under a name of its own, such as "books.maxPieces".
+// New declares a threshold under a name of its own, such as "bus.batchBytes".
 func New(name string, usual, small int, others ...int) *Threshold {
 	if declared[name] != nil {
 		panic("two thresholds are named " + name)
@@ -43,7 +44,7 @@ type Set map[*Threshold]int
 
 // Of returns a threshold's value.
 func (s Set) Of(t *Threshold) int {
-	if s != nil { // which spares the hot paths a call
+	if s != nil { // saves the hot paths a call
 		if value, shrunk := s[t]; shrunk {
 			return value
 		}

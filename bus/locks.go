@@ -27,29 +27,29 @@ func (m Mode) Conflicts(other Mode) bool {
 	return m > Exclusive || other > Exclusive || !compatible[m][other]
 }
 
-// Queue is a lock that somebody waits for.
+// Queue is a lock that has waiters, as a branch reports it to the deadlock detector.
 type Queue struct {
 	Name    string
 	Holders []Party
 	Waiters []Party // in the order that they will be served
 }
 
-// Party is a transaction that holds a lock or waits for it.
+// Party is one transaction's request for a lock, granted or waiting.
 type Party struct {
 	Txn   TxnID
 	Mode  Mode
-	Retry bool
-	Age   int64
+	Retry bool  // the transaction has been aborted before
+	Age   int64 // Unix nanoseconds at its BEGIN
 	Since int64 // Unix nanoseconds when the wait began, unique at its branch
 }
 
-// Edge is one transaction's wait for another.
+// Edge is an edge of the waits-for graph: Waiter waits for Blocker on the key Branch.Name.
 type Edge struct {
 	Waiter  TxnID
 	Blocker TxnID
 	Branch  string
 	Name    string
-	Since   int64
+	Since   int64 // as in the waiter's lock request, which tells this wait from a later one
 }
 
 func (e Edge) String() string {

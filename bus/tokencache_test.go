@@ -7,9 +7,9 @@ import (
 	"pgregory.net/rapid"
 )
 
-func TestSharedPinsAreThoseThatWereSent(t *testing.T) {
+func TestSharedTokensAreThoseThatWereSent(t *testing.T) {
 	token := rapid.Custom(func(t *rapid.T) FencingToken {
-		return FencingToken{Branch: rapid.SampledFrom([]string{"A", "B"}).Draw(t, "branch"), LogIndex: rapid.Uint64Range(0, 2).Draw(t, "mark"), Log: rapid.Uint64Range(0, 1).Draw(t, "log")}
+		return FencingToken{Branch: rapid.SampledFrom([]string{"A", "B"}).Draw(t, "branch"), LogIndex: rapid.Uint64Range(0, 2).Draw(t, "log index"), Log: rapid.Uint64Range(0, 1).Draw(t, "log")}
 	})
 	rapid.Check(t, func(t *rapid.T) {
 		d := Decoder{ShareTokens: true}
