@@ -11,36 +11,37 @@ import (
 	"github.com/txbus/txbus/internal/session"
 )
 
-// keepOps is the most operations of a call whose memory is used again.
+// keepOps bounds the operations of a call that goes back to the pool.
 const keepOps = 16 << 10
 
-// call is the whole transactions that one goroutine waits for. While it waits they are the machine's.
+// call is the whole transactions that one goroutine waits for, in Run or RunEach. While it waits, only the machine's goroutine may
+// touch them. Calls are pooled, so that a transfer allocates none.
 type call struct {
-	client  *Client
-	flights []flight
-	ops     []bus.Op // the memory of theirs
+	client *Client
+	txns   []wholeTxn
+	ops    []bus.Op // backs the operations of all the transactions
 
-	submit       func(node.Now)
-	open         int           // how many have yet to end
-	canceling    bool          // the machine has been told of the interruption
-	done         chan struct{} // gets a token when none has
-	interruption error         // the context's error, once that has been acted on
-	failure      *bus.Failure  // the last that err has seen
-	failed       error
+	submit       func(node.Now) // submitDue, bound once so that posting it allocates nothing
+	open         int            // how many transactions have yet to end
+	canceling    bool           // the machine has been told of the interruption
+	done         chan struct{}  // signaled when all have ended
+	interruption error          // the context's error, once that has been acted on
+	lastFailure  *bus.Failure   // the last failure that request.err has converted
+	lastErr      error          // and its error
 
-	// The memory of flights and ops for one transfer, beside the rest.
-	oneFlight [1]flight
-	twoOps    [2]bus.Op
+	// These back txns and ops for a single transfer, so that it needs no further allocation.
+	oneTxn [1]wholeTxn
+	twoOps [2]bus.Op
 }
 
-// flight is one transaction of a call.
-type flight struct {
-	txn session.Txn // only ever the machine's, which may look at it for a moment after it has ended
-	errand
+// wholeTxn is one transaction of a call, and its session.Handler.
+type wholeTxn struct {
+	txn session.Txn // belongs to the machine, which may read it for a moment after it has ended
+	request
 }
 
-// errand is what a flight is to do, and what has come of it.
-type errand struct {
+// request is the caller's side of a wholeTxn: what to run, and how that has ended.
+type request struct {
 	call        *call
 	ops         bus.Ops
 	end         bus.End
@@ -58,58 +59,59 @@ func (c *Client) newCall() *call {
 		return k
 	}
 	k := &call{client: c, done: make(chan struct{}, 1)}
-	k.submit, k.flights, k.ops = k.submitDue, k.oneFlight[:0], k.twoOps[:0]
+	k.submit, k.txns, k.ops = k.submitDue, k.oneTxn[:0], k.twoOps[:0]
 	return k
 }
 
 func (k *call) free() {
 	if k.interruption != nil || cap(k.ops) > keepOps {
-		return // in the first case the machine may have yet to cancel it
+		return // after an interruption, a posted cancel may still refer to it
 	}
-	for i := range k.flights {
-		k.flights[i].errand = errand{}
+	for i := range k.txns {
+		k.txns[i].request = request{}
 	}
 	clear(k.ops)
-	k.failure, k.failed = nil, nil
-	k.flights, k.ops = k.flights[:0], k.ops[:0]
+	k.lastFailure, k.lastErr = nil, nil
+	k.txns, k.ops = k.txns[:0], k.ops[:0]
 	k.client.calls.Put(k)
 }
 
-// load gives an empty call its transactions. One that is malformed has ended at once.
+// load gives an empty call its transactions. A malformed one is aborted at once.
 func (k *call) load(wholes ...Whole) {
-	if len(wholes) > cap(k.flights) {
-		k.flights = make([]flight, len(wholes))
+	if len(wholes) > cap(k.txns) {
+		k.txns = make([]wholeTxn, len(wholes))
 	}
-	k.flights = k.flights[:len(wholes)]
+	k.txns = k.txns[:len(wholes)]
 	for i := range wholes {
-		w, e := &wholes[i], &k.flights[i].errand
-		*e = errand{call: k, end: bus.EndCommit, readOnly: w.ReadOnly, due: true}
+		w, r := &wholes[i], &k.txns[i].request
+		*r = request{call: k, end: bus.EndCommit, readOnly: w.ReadOnly, due: true}
 		if w.DryRun {
-			e.end = bus.EndDryRun
+			r.end = bus.EndDryRun
 		} else if w.Rollback {
-			e.end = bus.EndAbort
+			r.end = bus.EndAbort
 		}
 		from := len(k.ops)
 		k.ops = slices.Grow(k.ops, len(w.Ops))[:from+len(w.Ops)]
 		var err error
-		if e.ops, err = w.lower(slices.Clip(k.ops[from:])); err != nil {
-			e.malformed = true
-			e.refuse(limits.Refusal(err))
+		if r.ops, err = w.toWire(slices.Clip(k.ops[from:])); err != nil {
+			r.malformed = true
+			r.refuse(limits.Refusal(err))
 		}
 	}
 }
 
-func (e *errand) refuse(why *bus.Failure) {
-	e.due, e.outcome = false, session.Outcome{Standing: bus.Aborted, Failure: why}
+func (r *request) refuse(why *bus.Failure) {
+	r.due, r.outcome = false, session.Outcome{Standing: bus.Aborted, Failure: why}
 }
 
 // run returns when each transaction has its outcome.
 func (k *call) run(ctx context.Context) {
-	if k.interruption = ctx.Err(); k.interruption != nil {
-		for i := range k.flights {
-			if f := &k.flights[i]; f.due {
-				f.interrupted = true
-				f.refuse(&bus.Failure{Cause: bus.Canceled})
+	k.interruption = ctx.Err()
+	if k.interruption != nil {
+		for i := range k.txns {
+			if t := &k.txns[i]; t.due {
+				t.interrupted = true
+				t.refuse(&bus.Failure{Cause: bus.Canceled})
 			}
 		}
 		return
@@ -120,12 +122,13 @@ func (k *call) run(ctx context.Context) {
 	}
 }
 
-// markUnsettled makes due those that may be sent again to learn their outcome, and reports whether there are any.
+// markUnsettled marks as due the transactions whose outcome is unknown and whose idempotency key makes a resend safe. It reports
+// whether there are any.
 func (k *call) markUnsettled() (some bool) {
-	for i := range k.flights {
-		f := &k.flights[i]
-		f.due = f.outcome.Standing == bus.Unknown && f.ops.IdempotencyKey() != nil
-		some = some || f.due
+	for i := range k.txns {
+		t := &k.txns[i]
+		t.due = t.outcome.Standing == bus.Unknown && t.ops.IdempotencyKey() != nil
+		some = some || t.due
 	}
 	return some
 }
@@ -158,21 +161,21 @@ func (k *call) round(ctx context.Context) {
 
 func (k *call) postForDue(do func(node.Now, *session.Txn)) {
 	k.client.post(func(now node.Now) {
-		for i := 0; i < len(k.flights) && k.open > 0; i++ {
-			if f := &k.flights[i]; f.due {
-				do(now, &f.txn)
+		for i := 0; i < len(k.txns) && k.open > 0; i++ {
+			if t := &k.txns[i]; t.due {
+				do(now, &t.txn)
 			}
 		}
 	})
 }
 
 func (k *call) submitDue(now node.Now) {
-	k.open = 1 // or the caller might go on before the loop has ended
-	for i := range k.flights {
-		if f := &k.flights[i]; f.due {
+	k.open = 1 // counts this loop too, or the caller might go on before it has ended
+	for i := range k.txns {
+		if t := &k.txns[i]; t.due {
 			k.open++
-			f.txn = session.Txn{Handler: f, ReadOnly: f.readOnly}
-			k.client.machine.Submit(now, &f.txn, f.ops, f.end)
+			t.txn = session.Txn{Handler: t, ReadOnly: t.readOnly}
+			k.client.machine.Submit(now, &t.txn, t.ops, t.end)
 		}
 	}
 	k.countDown()
@@ -185,65 +188,67 @@ func (k *call) countDown() {
 	}
 }
 
-// Replied is part of session.Handler. No request of a flight leaves it open.
-func (f *flight) Replied([]bus.Value) {}
+// Replied is part of session.Handler. A whole transaction never stays open, so it has nothing to do.
+func (t *wholeTxn) Replied([]bus.Value) {}
 
 // Waiting is part of session.Handler.
-func (f *flight) Waiting(blocker *bus.Failure) { f.call.client.tellWait(f.txn.ID, blocker) }
+func (t *wholeTxn) Waiting(blocker *bus.Failure) { t.call.client.notifyWait(t.txn.ID, blocker) }
 
-// Ended is part of session.Handler. If a repeat aborts, the first try may still commit. Only a commit settles that.
-func (f *flight) Ended(o session.Outcome) {
-	if f.outcome.Standing != bus.Unknown || o.Standing == bus.Committed || repeated(&o) {
-		o.Failure = f.call.client.explain(o.Failure)
-		f.outcome, f.id, f.interrupted = o, f.txn.ID, f.call.canceling
+// Ended is part of session.Handler. An unknown outcome is replaced only by a commit: if a resend aborts, the first try may still
+// commit.
+func (t *wholeTxn) Ended(o session.Outcome) {
+	if t.outcome.Standing != bus.Unknown || o.Standing == bus.Committed || repeated(&o) {
+		o.Failure = t.call.client.explain(o.Failure)
+		t.outcome, t.id, t.interrupted = o, t.txn.ID, t.call.canceling
 	}
-	f.call.countDown()
+	t.call.countDown()
 }
 
 // result is what Run returns.
-func (e *errand) result() (Result, error) {
-	o := &e.outcome
+func (r *request) result() (Result, error) {
+	o := &r.outcome
 	switch {
-	case e.malformed:
-		return Result{}, e.err()
+	case r.malformed:
+		return Result{}, r.err()
 	case !repeated(o):
-	case !e.ops.KeyedEverywhere():
-		return firstResult(o.Failure, e.ops.Body())
+	case !r.ops.KeyedEverywhere():
+		return firstResult(o.Failure, r.ops.Body())
 	default:
 		return Result{AlreadyCommitted: true}, nil
 	}
-	values, complete := valuesOf(e.ops[:o.Done], o.Values)
-	if len(values) > 0 && e.ops.IdempotencyKey() != nil {
+	values, complete := valuesOf(r.ops[:o.Done], o.Values)
+	if len(values) > 0 && r.ops.IdempotencyKey() != nil {
 		values = values[1:]
 	}
 	result := Result{Values: values, Retries: o.Retries}
 	switch {
 	case o.Standing == bus.Committed && !complete:
-		return Result{Txn: e.id.String()}, ErrValuesLost
+		return Result{Txn: r.id.String()}, ErrValuesLost
 	case o.Standing == bus.Committed:
-		result.Txn = e.id.String()
-	case e.endedAsAsked() && o.Done == len(e.ops) && complete:
+		result.Txn = r.id.String()
+	case r.endedAsAsked() && o.Done == len(r.ops) && complete:
 		return result, nil
 	}
-	return result, e.err()
+	return result, r.err()
 }
 
 // endedAsAsked reports whether a transaction that has not committed was aborted only because it asked for that.
-func (e *errand) endedAsAsked() bool {
-	cause := e.outcome.Failure.Cause
-	return e.end == bus.EndDryRun && cause == bus.DryRun || e.end == bus.EndAbort && cause == bus.Canceled
+func (r *request) endedAsAsked() bool {
+	cause := r.outcome.Failure.Cause
+	return r.end == bus.EndDryRun && cause == bus.DryRun || r.end == bus.EndAbort && cause == bus.Canceled
 }
 
-// err gives the same error for the same Failure. Under overload one stands for a great many refusals.
-func (e *errand) err() error {
-	k, o := e.call, &e.outcome
+// err returns the error for the outcome. It reuses the last one for the same Failure, since under overload one Failure stands for
+// a great many refusals.
+func (r *request) err() error {
+	k, o := r.call, &r.outcome
 	switch {
-	case e.interrupted:
+	case r.interrupted:
 		return errorOf(o, k.interruption)
 	case o.Standing != bus.Aborted:
 		return errorOf(o, nil)
-	case k.failure != o.Failure:
-		k.failure, k.failed = o.Failure, errorOf(o, nil)
+	case k.lastFailure != o.Failure:
+		k.lastFailure, k.lastErr = o.Failure, errorOf(o, nil)
 	}
-	return k.failed
+	return k.lastErr
 }

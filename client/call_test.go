@@ -14,18 +14,18 @@ func TestOnlyAKeyLetsAnUnknownOutcomeBeSettled(t *testing.T) {
 	k.load(Whole{Ops: ops}, Whole{OnceAt: "A.k", Ops: ops}, Whole{Once: "k", Ops: ops})
 	end := func(i int, standing bus.Standing, f *bus.Failure) {
 		k.open = 2
-		k.flights[i].Ended(session.Outcome{Standing: standing, Failure: f})
+		k.txns[i].Ended(session.Outcome{Standing: standing, Failure: f})
 	}
-	for i := range k.flights {
+	for i := range k.txns {
 		end(i, bus.Unknown, &bus.Failure{Cause: bus.Unavailable, Branch: "A"})
 	}
-	if !k.markUnsettled() || k.flights[0].due || !k.flights[1].due || !k.flights[2].due {
+	if !k.markUnsettled() || k.txns[0].due || !k.txns[1].due || !k.txns[2].due {
 		t.Fatal("exactly those with a key must be sent again")
 	}
 	end(1, bus.Committed, nil)
 	end(2, bus.Aborted, &bus.Failure{Cause: bus.Repeat})
-	for i := 1; i < len(k.flights); i++ {
-		if _, err := k.flights[i].result(); err != nil {
+	for i := 1; i < len(k.txns); i++ {
+		if _, err := k.txns[i].result(); err != nil {
 			t.Errorf("transaction %d has committed, and gives %v", i, err)
 		}
 	}
@@ -39,7 +39,8 @@ func TestAnInterruptedCallIsNotUsedAgain(t *testing.T) {
 	c := &Client{}
 	k := c.newCall()
 	k.interruption = context.Canceled
-	if k.free(); c.newCall() == k {
+	k.free()
+	if c.newCall() == k {
 		t.Error("the next caller gets it")
 	}
 }

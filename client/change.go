@@ -15,8 +15,9 @@ import (
 // Change is what one commit has done to one key. Its JSON is that of the stream TXBUS-CHANGES, each of whose messages
 // unmarshals into a []Change.
 type Change struct {
-	// Seq is its number on the key's branch. That is one more than the last, but for the first change of each of the branch's owners.
-	// If no commit is missing before such a one, Follows is the number that it comes after. It is zero otherwise, and in a statement.
+	// Seq is the change's number on the key's branch. Numbers are consecutive, except that they jump when the branch gets a new
+	// owner. For the first change after a jump, Follows is the number of the change before it, if no commit is missing in between.
+	// Follows is zero otherwise, and in a statement.
 	Seq, Follows uint64
 	Key          string
 	Kind         Kind
@@ -110,15 +111,15 @@ type Position struct {
 	Ahead []uint64
 }
 
-// placeOf gives the numbers of Position.Ahead as Changes.
-func placeOf(v *bus.Value) Value {
-	place := Value{Sum: v.Amount, Data: strconv.AppendInt(nil, v.Amount, 10)}
+// positionOf carries a Position in a Value, which has no fields for one: Next in Sum, and the numbers of Ahead in Changes.
+func positionOf(v *bus.Value) Value {
+	position := Value{Sum: v.Amount, Data: strconv.AppendInt(nil, v.Amount, 10)}
 	for _, row := range v.Rows {
 		for i := range min(row.Held, 4*bus.MaxOps) {
-			place.Changes = append(place.Changes, Change{Seq: uint64(row.Amount + i)})
+			position.Changes = append(position.Changes, Change{Seq: uint64(row.Amount + i)})
 		}
 	}
-	return place
+	return position
 }
 
 // Position tells where a read-only transaction's snapshot stands in the changes of a branch.

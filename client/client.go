@@ -19,7 +19,8 @@
 // An error that matches [ErrAborted] means that the transaction had no effect. One that matches
 // [ErrUnknownOutcome] means that it may have committed. See [Error].
 //
-// Outside this module it depends only on nats.go and msgpack, and it does not link the NATS server.
+// Outside this module it depends only on nats.go and msgpack, and it does not link the NATS server. Of this module it imports only
+// bus and internal packages.
 package client
 
 import (
@@ -71,9 +72,9 @@ type Client struct {
 	conn     *nats.Conn
 	subjects bus.Subjects
 	patience time.Duration
-	heard    lastHeard
+	answers  lastAnswers
 
-	afterClose sync.Mutex // stands in for that goroutine once it has ended
+	afterClose sync.Mutex // serializes the use of the machine once the runner's goroutine has ended
 }
 
 // New returns a Client on conn, which stays the caller's to close. It does not wait for the cluster; see
@@ -116,7 +117,7 @@ func (c *Client) post(f func(node.Now)) {
 	}
 }
 
-func (c *Client) tellWait(waiter bus.TxnID, blocker *bus.Failure) {
+func (c *Client) notifyWait(waiter bus.TxnID, blocker *bus.Failure) {
 	if c.onWait != nil {
 		c.onWait(Wait{Waiter: waiter.String(), Blocker: blocker.Rival.String(), Key: blocker.Key()})
 	}
@@ -132,7 +133,7 @@ type Branch struct {
 
 // Branches lists the cluster's branches, by name. In a cluster that is starting, more may follow.
 func (c *Client) Branches(ctx context.Context) ([]Branch, error) {
-	return c.watch(ctx, false, func([]Branch) bool { return true })
+	return c.awaitBranches(ctx, false, func([]Branch) bool { return true })
 }
 
 // WaitFor returns when a coordinator answers and the named branches take transactions. If ctx ends first,
@@ -150,8 +151,9 @@ func (c *Client) WaitFor(ctx context.Context, branches ...string) error {
 			return slices.ContainsFunc(known, func(b Branch) bool { return b.Name == name && b.Trouble == "" })
 		})
 	}
-	known, err := c.watch(ctx, true, func(known []Branch) bool { return len(missing(known)) == 0 })
-	if names = missing(known); err != nil || len(names) == 0 {
+	known, err := c.awaitBranches(ctx, true, func(known []Branch) bool { return len(missing(known)) == 0 })
+	names = missing(known)
+	if err != nil || len(names) == 0 {
 		return err
 	}
 	f := &bus.Failure{Cause: bus.Unavailable, Branch: names[0], Detail: "cannot reach branch " + strings.Join(names, ", ")}
@@ -161,8 +163,8 @@ func (c *Client) WaitFor(ctx context.Context, branches ...string) error {
 	return newError(f, ctx.Err())
 }
 
-// watch returns the branches when they are enough, or when ctx has ended.
-func (c *Client) watch(ctx context.Context, patient bool, enough func([]Branch) bool) ([]Branch, error) {
+// awaitBranches returns the branches once enough accepts them, or when ctx has ended. Patient is as in session.Watcher.
+func (c *Client) awaitBranches(ctx context.Context, patient bool, enough func([]Branch) bool) ([]Branch, error) {
 	var branches []Branch
 	done := make(chan *bus.Failure, 1)
 	w := &session.Watcher{
@@ -182,7 +184,7 @@ func (c *Client) watch(ctx context.Context, patient bool, enough func([]Branch) 
 	return branches, nil
 }
 
-// explain adds to a coordinator's silence what is wrong with the connection, which looks the same.
+// explain adds any trouble with the NATS connection to a failure that blames the coordinator, since the two look the same.
 func (c *Client) explain(f *bus.Failure) *bus.Failure {
 	if f == nil || f.Cause != bus.Unavailable || f.Branch != "" {
 		return f
@@ -244,9 +246,9 @@ func (c *Client) View(ctx context.Context, fn func(tx *Tx) error) error {
 	}
 }
 
-// Update runs fn in a transaction. It commits if fn returns nil, and aborts if fn returns an error or
-// panics. If the transaction is wounded, or is a deadlock's victim, Update runs fn again at the original
-// age, so it wins in the end. It does so too after one of its branches, or its coordinator, has changed hands. Fn must therefore be safe to repeat, and must not keep tx.
+// Update runs fn in a transaction. It commits if fn returns nil, and aborts if fn returns an error or panics. If the transaction
+// is wounded, or is a deadlock's victim, Update runs fn again at the original age, so it wins in the end. It does so too after one
+// of its branches, or its coordinator, has changed hands. Fn must therefore be safe to repeat, and must not keep tx.
 func (c *Client) Update(ctx context.Context, fn func(tx *Tx) error) error {
 	_, err := c.update(ctx, fn)
 	return err
@@ -260,7 +262,7 @@ func (c *Client) update(ctx context.Context, fn func(tx *Tx) error) (*Tx, error)
 		tx := c.newTx(age)
 		tx.txn.Persists, tx.txn.Waited = true, waited
 		err := tx.attempt(ctx, fn)
-		// Whatever fn made of a wound, the next attempt may fare better.
+		// The transaction's own error decides on a retry, since fn may have wrapped or replaced it.
 		if lost := tx.Err(); err == nil || !errors.Is(lost, ErrWounded) && !errors.Is(lost, ErrDeadlock) && !tx.handedOver() {
 			return tx, err
 		}

@@ -97,7 +97,8 @@ func newError(f *bus.Failure, interruption error) *Error {
 		e.matches = append(e.matches, ErrClosed)
 	}
 	if interruption != nil {
-		if e.matches = append(e.matches, interruption); f.Cause == bus.Canceled {
+		e.matches = append(e.matches, interruption)
+		if f.Cause == bus.Canceled {
 			e.text = interruption.Error()
 		}
 	}
@@ -118,7 +119,8 @@ func errorOf(o *session.Outcome, interruption error) error {
 		return e
 	}
 	e.text = ErrUnknownOutcome.Error() + ": " + strings.TrimPrefix(e.text, bus.Unavailable.String()+": ")
-	if e.matches = []error{ErrUnknownOutcome}; interruption != nil {
+	e.matches = []error{ErrUnknownOutcome}
+	if interruption != nil {
 		e.matches = append(e.matches, interruption)
 	}
 	return e

@@ -78,7 +78,7 @@ func (tx *Tx) Publish(ctx context.Context, subject string, payload []byte) error
 	return err
 }
 
-// Memo keeps a remark with the transaction's changes. See [Memo].
+// Memo keeps a note with the transaction's changes. See [Memo].
 func (tx *Tx) Memo(ctx context.Context, text string) error {
 	_, err := tx.Do(ctx, Memo(text))
 	return err
@@ -159,7 +159,8 @@ func (tx *Tx) pages(ctx context.Context, prefix string, scan func(prefix, after 
 				return
 			}
 			for _, e := range page.Entries {
-				if after = e.Key; !yield(e, nil) {
+				after = e.Key
+				if !yield(e, nil) {
 					return
 				}
 			}

@@ -14,8 +14,8 @@ import (
 // unknownTries is how often a transaction with an idempotency key is sent again after an unknown outcome.
 const unknownTries = 2
 
-// settle runs a transaction that has an idempotency key, and again if its outcome is unknown.
-func settle(ctx context.Context, run func() (Result, error)) (Result, error) {
+// retryUnknown runs a transaction that has an idempotency key, and again if its outcome is unknown.
+func retryUnknown(ctx context.Context, run func() (Result, error)) (Result, error) {
 	result, err := run()
 	for try := 0; try < unknownTries && errors.Is(err, ErrUnknownOutcome) && ctx.Err() == nil; try++ {
 		// If the repeat aborts, the first may still commit. Only a commit settles the matter.
@@ -36,7 +36,7 @@ func splitOnceAt(key string) (branch, name string, err error) {
 // repeated reports whether a transaction found its idempotency key committed.
 func repeated(o *session.Outcome) bool { return o.Failure != nil && o.Failure.Cause == bus.Repeat }
 
-// firstResult returns the result of the commit that some operations repeat.
+// firstResult returns the result of the first commit under an idempotency key, from the failure that a repeat has met.
 func firstResult(repeat *bus.Failure, ops []bus.Op) (Result, error) {
 	result := Result{AlreadyCommitted: true, Txn: repeat.Rival.String()}
 	ops, reads, err := once.DecodeResult(repeat.Result, ops)
@@ -63,29 +63,29 @@ func (c *Client) UpdateOnce(ctx context.Context, key, fingerprint string, fn fun
 	if err != nil {
 		return nil, false, invalid(err)
 	}
-	claim := once.Interactive(branch, name, fingerprint)
-	result, err := settle(ctx, func() (Result, error) { return c.updateOnce(ctx, &claim, fn) })
+	reservation := once.Interactive(branch, name, fingerprint)
+	result, err := retryUnknown(ctx, func() (Result, error) { return c.updateOnce(ctx, &reservation, fn) })
 	if err == nil && len(result.Values) > 0 {
 		data = result.Values[0].Data
 	}
 	return data, result.AlreadyCommitted, err
 }
 
-func (c *Client) updateOnce(ctx context.Context, claim *bus.Op, fn func(tx *Tx) ([]byte, error)) (Result, error) {
+func (c *Client) updateOnce(ctx context.Context, reservation *bus.Op, fn func(tx *Tx) ([]byte, error)) (Result, error) {
 	var data []byte
 	tx, err := c.update(ctx, func(tx *Tx) (err error) {
-		if _, err = tx.Do(ctx, Op(session.OpOf(*claim))); err != nil {
+		if _, err = tx.Do(ctx, Op(session.OpOf(*reservation))); err != nil {
 			return err
 		}
-		tx.lent.Store(true)
-		defer tx.lent.Store(false)
+		tx.inUpdateOnce.Store(true)
+		defer tx.inUpdateOnce.Store(false)
 		if data, err = fn(tx); err != nil {
 			return err
 		}
 		if len(data) > once.MaxDataBytes {
 			return invalid(fmt.Errorf("%w: the result has %d bytes, and UpdateOnce stores %d KiB", bus.ErrLimit, len(data), once.MaxDataBytes>>10))
 		}
-		result := once.EncodeData(claim, data)
+		result := once.EncodeData(reservation, data)
 		c.post(func(node.Now) { tx.txn.Result = result })
 		return nil
 	})

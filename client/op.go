@@ -16,7 +16,7 @@ import (
 // Op is one operation, for [Client.Run] or [Tx.Do]. A malformed one fails there, with ErrInvalid or ErrLimit.
 type Op session.Op
 
-// newOp takes the number and the text that the verb does, or zero values.
+// newOp takes the verb's number and text, which are zero if it has none.
 func newOp(verb bus.Verb, key string, number int64, text []byte) Op {
 	branch, name, err := bus.SplitKey(key)
 	return Op(session.NewOp(bus.Op{Verb: verb, Branch: branch, Name: name, Text: string(text)}.WithNumber(number), err))
@@ -49,7 +49,8 @@ func Credit(key string, amount int64) Op { return newOp(bus.Credit, key, amount,
 func Hold(key string, amount int64, as string) Op {
 	branch, name, err := bus.SplitKey(key)
 	home, hold, asErr := bus.SplitKey(as)
-	if err = cmp.Or(err, asErr); err == nil && home != branch {
+	err = cmp.Or(err, asErr)
+	if err == nil && home != branch {
 		err = fmt.Errorf("a hold's key must be on its account's branch, which is %s and not %s", branch, home)
 	}
 	return Op(session.NewOp(bus.Op{Verb: bus.Hold, Branch: branch, Name: name, Amount: amount, Text: hold}, err))
@@ -152,8 +153,8 @@ func Memo(text string) Op { return Op(session.OpOf(bus.Op{Verb: bus.Memo, Text: 
 // It fails with ErrInvalid if the branch keeps no history, and with ErrNotFound if there is no such account, open or closed.
 func History(key, before string, limit int) Op {
 	branch, name, err := bus.SplitKey(key)
-	_, badPlace := changes.ParseCursor(before)
-	return Op(session.NewOp(bus.Op{Verb: bus.History, Branch: branch, Name: name, Limit: int64(limit), Text: before}, cmp.Or(err, badPlace)))
+	_, badCursor := changes.ParseCursor(before)
+	return Op(session.NewOp(bus.Op{Verb: bus.History, Branch: branch, Name: name, Limit: int64(limit), Text: before}, cmp.Or(err, badCursor)))
 }
 
 // ForUpdate makes a read take the exclusive lock at once. Two transactions that read a key and then write
@@ -164,10 +165,11 @@ func (o Op) ForUpdate() Op {
 	return Op(session.NewOp(wire, err))
 }
 
-// lower checks ops, counts them, and puts their wire form in a list of the same length.
-func lower(wire []bus.Op, ops []Op, usage *limits.Usage) (err error) {
+// toWire checks ops, counts them in usage, and writes their wire form to wire, which has the same length.
+func toWire(wire []bus.Op, ops []Op, usage *limits.Usage) (err error) {
 	for i := range ops {
-		if wire[i], err = session.Op(ops[i]).Wire(); err == nil {
+		wire[i], err = session.Op(ops[i]).Wire()
+		if err == nil {
 			err = usage.Add(&wire[i])
 		}
 		if err != nil {

@@ -23,19 +23,19 @@ const cancelTime = time.Second
 // operations take turns, and Abort interrupts the one that is waiting.
 type Tx struct {
 	client *Client
-	txn    session.Txn // the machine's until done is closed
+	txn    session.Txn // belongs to the machine until done is closed
 
-	turn    chan struct{} // holds a token while a request is out
-	usage   limits.Usage  // under turn
-	replies chan []bus.Value
-	done    chan struct{}
-	outcome session.Outcome // set before done is closed
-	lent    atomic.Bool     // to the function of UpdateOnce, which has yet to return what is to be stored
+	turn         chan struct{} // a mutex that can be waited for with a context; held while a request is outstanding
+	usage        limits.Usage  // guarded by turn
+	replies      chan []bus.Value
+	done         chan struct{}
+	outcome      session.Outcome // set before done is closed
+	inUpdateOnce atomic.Bool     // the function of UpdateOnce is running, and must not commit before it has returned its result
 
 	mu           sync.Mutex
 	id           bus.TxnID
 	interruption error        // the context's error, if that is why it was canceled
-	refusal      *bus.Failure // a malformed operation, if that is why
+	refusal      *bus.Failure // the client's own reason, such as a malformed operation, if that is why
 }
 
 func (c *Client) newTx(age int64) *Tx {
@@ -72,13 +72,14 @@ func (h *handler) Replied(values []bus.Value) {
 
 func (h *handler) Waiting(blocker *bus.Failure) {
 	h.noteID()
-	h.client.tellWait(h.txn.ID, blocker)
+	h.client.notifyWait(h.txn.ID, blocker)
 }
 
 func (h *handler) Ended(o session.Outcome) {
 	o.Failure = h.client.explain(o.Failure)
 	h.mu.Lock()
-	if h.id, h.outcome = h.txn.ID, o; h.refusal != nil && o.Standing == bus.Aborted {
+	h.id, h.outcome = h.txn.ID, o
+	if h.refusal != nil && o.Standing == bus.Aborted {
 		h.outcome.Failure = h.refusal
 	}
 	h.mu.Unlock()
@@ -128,7 +129,7 @@ func (tx *Tx) Do(ctx context.Context, ops ...Op) ([]Value, error) {
 	}
 	defer func() { <-tx.turn }()
 	wire := make([]bus.Op, len(ops))
-	if err := lower(wire, ops, &tx.usage); err != nil {
+	if err := toWire(wire, ops, &tx.usage); err != nil {
 		tx.cancel(nil, limits.Refusal(err))
 		return nil, tx.errOrDone()
 	}
@@ -212,7 +213,7 @@ func (tx *Tx) commit(ctx context.Context) {
 // If ctx ends first, Commit tries to stop the commit, and waits up to a second more to report truly how it
 // ended. Calling it again gives the same result.
 func (tx *Tx) Commit(ctx context.Context) error {
-	if tx.lent.Load() {
+	if tx.inUpdateOnce.Load() {
 		tx.cancel(nil, &bus.Failure{Cause: bus.Invalid, Detail: "UpdateOnce commits when its function has returned"})
 	}
 	if tx.takeTurn(ctx) {
@@ -226,7 +227,8 @@ func (tx *Tx) Commit(ctx context.Context) error {
 // reason. After a commit it returns ErrDone, so it is fine to defer. It takes effect even if ctx has
 // ended, and waits at most a second for the coordinator.
 func (tx *Tx) Abort(ctx context.Context) error {
-	if tx.cancel(ctx.Err(), nil); tx.outcome.Standing == bus.Aborted {
+	tx.cancel(ctx.Err(), nil)
+	if tx.outcome.Standing == bus.Aborted {
 		return nil
 	}
 	return tx.errOrDone()

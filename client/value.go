@@ -62,7 +62,7 @@ func valueOf(v *bus.Value, branch string) Value {
 		page := changes.ReadPage(v.Text)
 		return Value{Changes: changesOf(page.Entries), Next: page.Next}
 	case bus.ChangePosition:
-		return placeOf(v)
+		return positionOf(v)
 	default:
 	}
 	page := Value{More: v.Kind == bus.Page, Entries: slices.Grow([]Entry(nil), len(v.Rows))}

@@ -33,7 +33,7 @@ const (
 	watchPause, longestWatchPause = 100 * time.Millisecond, time.Second
 	// answerTime is how long a branch gets for an answer at first, besides changes.PollTime.
 	answerTime = time.Second
-	// watchReplies leaves room for those of streams and others who overhear the request.
+	// watchReplies is how many replies a request has room for. Streams and others that subscribe to its subject may answer too.
 	watchReplies = 16
 )
 
@@ -74,17 +74,17 @@ func (c *Client) follow(ctx context.Context, prefix string, from uint64, take fu
 	if err != nil {
 		return newError(&bus.Failure{Cause: bus.Invalid, Detail: err.Error()}, nil)
 	}
-	asker, err := natsreq.New(c.conn)
+	requester, err := natsreq.New(c.conn)
 	if err != nil {
 		return newError(closed(), nil)
 	}
-	defer asker.Close()
+	defer requester.Close()
 	request := changes.Request{Prefix: op.Name}
 	if from != FromNow {
 		request.From = &from
 	}
 	for patience := c.patience; ; patience = max(c.patience, watchPatience) {
-		answer, err := c.poll(ctx, asker, op.Branch, &request, patience)
+		answer, err := c.poll(ctx, requester, op.Branch, &request, patience)
 		if err != nil {
 			return err
 		}
@@ -100,11 +100,11 @@ func (c *Client) follow(ctx context.Context, prefix string, from uint64, take fu
 	}
 }
 
-// decoding has a token for each large answer that is being decoded. If thousands of watchers did that at once, the goroutine that
-// reads their connection would wait so long for a processor that the branch would seem silent.
+// decoding is a semaphore for decoding large answers. If thousands of watchers decoded at once, the goroutine that reads their
+// connection would wait so long for a processor that the branch would seem silent.
 var decoding = make(chan struct{}, runtime.GOMAXPROCS(0))
 
-// decodeAnswer reports false for what is no branch's answer.
+// decodeAnswer reports false for a reply that is not a branch's.
 func decodeAnswer(ctx context.Context, data []byte, answer *changes.Answer) bool {
 	const large = 4 << 10
 	if len(data) >= large {
@@ -120,20 +120,20 @@ func decodeAnswer(ctx context.Context, data []byte, answer *changes.Answer) bool
 }
 
 // poll asks until it gets changes, or hears that there are none yet. A late answer to an earlier try is as good as any.
-func (c *Client) poll(ctx context.Context, asker *natsreq.Requester, branch string, request *changes.Request, patience time.Duration) (*changes.Answer, error) {
-	question := natsreq.Request{Subject: c.subjects.Watch(branch)}
-	question.Data, _ = json.Marshal(request) // it has nothing that could fail
-	call, pause := asker.Open(watchReplies), watchPause
+func (c *Client) poll(ctx context.Context, requester *natsreq.Requester, branch string, request *changes.Request, patience time.Duration) (*changes.Answer, error) {
+	poll := natsreq.Request{Subject: c.subjects.Watch(branch)}
+	poll.Data, _ = json.Marshal(request) // it has nothing that could fail
+	call, pause := requester.Open(watchReplies), watchPause
 	defer call.Close()
 	for deadline, wait := time.Now().Add(patience), answerTime; ; wait *= 2 {
 		var answer changes.Answer
-		asked := time.Now()
-		call.Send(question)
+		sentAt := time.Now()
+		call.Send(poll)
 		err := call.Await(ctx, changes.PollTime+min(wait, max(time.Until(deadline), answerTime)), func(msg *nats.Msg) bool {
 			return decodeAnswer(ctx, msg.Data, &answer)
 		})
 		if err == nil {
-			c.heard.note(branch)
+			c.answers.note(branch)
 		}
 		f := &bus.Failure{Cause: bus.Unavailable, Branch: branch}
 		switch refusal := answer.Error; {
@@ -142,7 +142,7 @@ func (c *Client) poll(ctx context.Context, asker *natsreq.Requester, branch stri
 		case errors.Is(err, natsreq.ErrDenied), errors.Is(err, natsreq.ErrDeaf):
 			f.Detail = err.Error()
 			return nil, newError(f, nil)
-		case errors.Is(err, natsreq.ErrSilent) && c.heard.since(branch, asked): // its answer may be behind theirs
+		case errors.Is(err, natsreq.ErrSilent) && c.answers.since(branch, sentAt): // the branch answers other watchers, so this answer may be queued behind theirs
 			deadline, wait = time.Now().Add(max(patience, watchPatience)), min(wait, watchPatience)
 		case err != nil:
 			f.Detail = fmt.Sprintf("branch %s does not answer", branch)
@@ -164,7 +164,7 @@ func (c *Client) poll(ctx context.Context, asker *natsreq.Requester, branch stri
 			wait = answerTime / 2
 			select {
 			case <-ctx.Done():
-			case <-time.After(pause/2 + rand.N(pause/2)): // so that a crowd does not come back together
+			case <-time.After(pause/2 + rand.N(pause/2)): // jitter, so that many watchers do not retry together
 			}
 		}
 	}

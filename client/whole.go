@@ -65,7 +65,7 @@ func (c *Client) Run(ctx context.Context, w Whole) (Result, error) {
 	defer k.free()
 	k.load(w)
 	k.run(ctx)
-	return k.flights[0].result()
+	return k.txns[0].result()
 }
 
 // Outcome is what [Client.Run] would have returned for one transaction of [Client.RunEach].
@@ -87,8 +87,8 @@ func (c *Client) RunEach(ctx context.Context, wholes []Whole) []Outcome {
 		k := c.newCall()
 		k.load(some...)
 		k.run(ctx)
-		for i := range k.flights {
-			result, err := k.flights[i].result()
+		for i := range k.txns {
+			result, err := k.txns[i].result()
 			outcomes = append(outcomes, Outcome{result, err})
 		}
 		k.free()
@@ -102,16 +102,16 @@ func (c *Client) commit(ctx context.Context, w Whole) error {
 	defer k.free()
 	k.load(w)
 	k.run(ctx)
-	if k.flights[0].outcome.Standing == bus.Committed {
+	if k.txns[0].outcome.Standing == bus.Committed {
 		return nil
 	}
-	_, err := k.flights[0].result()
+	_, err := k.txns[0].result()
 	return err
 }
 
-// lower returns the transaction's wire form. It may use ops, which is as long as its own.
-func (w *Whole) lower(ops []bus.Op) ([]bus.Op, error) {
-	err := lower(ops, w.Ops, &limits.Usage{ReadOnly: w.ReadOnly})
+// toWire returns the transaction's wire form. It uses ops as a buffer, which must be as long as w.Ops.
+func (w *Whole) toWire(ops []bus.Op) ([]bus.Op, error) {
+	err := toWire(ops, w.Ops, &limits.Usage{ReadOnly: w.ReadOnly})
 	switch {
 	case err != nil:
 		return nil, err
