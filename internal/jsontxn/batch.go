@@ -15,12 +15,12 @@ const MaxBatch = 1000
 const (
 	batchStart, batchEnd = `{"outcome":"each","replies":[`, `]}`
 
-	// A batch is taken only if its reply has room for wrapBytes, and bareBytes for each transaction. That is enough for any reply
-	// without its details, and a comma. The JavaScript client knows both numbers.
+	// A batch is accepted only if its reply has room for wrapBytes, and bareBytes for each transaction. That is enough for any
+	// bare reply (see Reply.bare) and a comma. The JavaScript client knows both numbers.
 	wrapBytes, bareBytes = 32, 224
 
-	// placeMemory is about what a Request and an entry take in memory, apart from what they point to.
-	placeMemory = 96
+	// entryMemory is about what a Request and an entry take in memory, apart from what they point to.
+	entryMemory = 96
 )
 
 // Batch gathers the replies to a batch of requests. It keeps no more of them than fits one NATS message.
@@ -34,7 +34,7 @@ type Batch struct {
 // entry is one transaction's reply, once it has ended.
 type entry struct {
 	text []byte
-	bare []byte // the same without its details, or nil if text is within bareBytes
+	bare []byte // the bare reply, or nil if text is within bareBytes
 }
 
 func (e *entry) memory() int { return cap(e.text) + cap(e.bare) }
@@ -46,7 +46,7 @@ func NewBatch(n, limit int) (*Batch, *Reply) {
 		detail := fmt.Sprintf(`"each" may have %d transactions, since their outcomes must fit the NATS server's max_payload`, most)
 		return nil, Abort(&bus.Failure{Cause: bus.TooLarge, Detail: detail}, NoIndex)
 	}
-	return &Batch{entries: make([]entry, n), awaited: n, size: wrapBytes, memory: n * placeMemory}, nil
+	return &Batch{entries: make([]entry, n), awaited: n, size: wrapBytes, memory: n * entryMemory}, nil
 }
 
 // Memory returns about how many bytes the batch holds.
@@ -55,16 +55,16 @@ func (b *Batch) Memory() int { return b.memory }
 // Awaited returns how many replies have yet to be added.
 func (b *Batch) Awaited() int { return b.awaited }
 
-// Add takes the reply to the request at a place. It keeps nothing that the reply refers to, since a coordinator uses a transaction's
-// memory again.
-func (b *Batch) Add(place int, reply *Reply, limit int) {
-	e := &b.entries[place]
+// Add takes the reply to the request at an index. It keeps nothing that the reply refers to, since a coordinator reuses a
+// transaction's memory.
+func (b *Batch) Add(batchIndex int, reply *Reply, limit int) {
+	e := &b.entries[batchIndex]
 	e.text = reply.Encode(limit)
 	if len(e.text) >= bareBytes {
 		e.bare = reply.bare().Encode(limit)
 	}
 	if cap(e.text) > 2*max(len(e.text), bareBytes) {
-		e.text = bytes.Clone(e.text) // the rest had results that proved too large
+		e.text = bytes.Clone(e.text) // frees the room of results that proved too large
 	}
 	b.awaited--
 	b.size += len(e.text) + len(",")
@@ -72,7 +72,7 @@ func (b *Batch) Add(place int, reply *Reply, limit int) {
 	b.fit(limit)
 }
 
-// fit takes the details from the longest replies until all fit, and reports whether they do.
+// fit replaces the longest replies by their bare forms until all fit, and reports whether they do.
 func (b *Batch) fit(limit int) bool {
 	for b.size > limit {
 		longest := &b.entries[0]

@@ -143,7 +143,7 @@ func TestEveryOutcomeOfABatchFits(t *testing.T) {
 			wholes[place] = reply.Encode(math.MaxInt)
 			wholeSize += len(wholes[place]) + 1
 			batch.Add(place, reply, limit)
-			if batch.Memory() > 2*limit+n*(placeMemory+4*bareBytes) {
+			if batch.Memory() > 2*limit+n*(entryMemory+4*bareBytes) {
 				t.Fatalf("it holds %d bytes", batch.Memory())
 			}
 		}

@@ -43,15 +43,16 @@ func (r *Reader) readHeaders() string {
 	return lines.String()
 }
 
-// readHeader reads one value, returns its line, and takes that from the room.
+// readHeader reads one value, returns its line, and subtracts the line's length from room.
 func (r *Reader) readHeader(name string, room *int) string {
 	if r.peek() != '"' {
-		r.misfit("the header "+safe.Brief(name), "a string, or a list of strings")
+		r.wrongKind("the header "+safe.Brief(name), "a string, or a list of strings")
 		return ""
 	}
 	value := string(r.scalar())
 	line := name + ": " + value + "\n"
-	if *room -= len(line); *room < 0 {
+	*room -= len(line)
+	if *room < 0 {
 		r.fail(fmt.Errorf("%w: an event's headers may have %d KiB", bus.ErrLimit, safe.MaxHeaderBytes>>10))
 	}
 	r.fail(safe.Header(name, value))

@@ -27,7 +27,7 @@ func withNulls(t *testing.T, text string, fields fieldSet) string {
 	return string(filled)
 }
 
-// The claim of a request's idempotency key is among its operations, and has their digest.
+// The reservation of a request's idempotency key is among its operations, and has their digest.
 func TestANullIsAnAbsence(t *testing.T) {
 	const publish = `{"once":"A.k","ops":[{"op":"publish","subject":"s","text":""`
 	all := requestFields | setOf(fieldEach)

@@ -65,8 +65,8 @@ var shapes = func() map[string]*shape {
 
 var opNames = strings.Join(slices.Sorted(maps.Keys(shapes)), ", ")
 
-// given is an operation's fields, which may come in any order. No op has two that share a place here.
-type given struct {
+// parsedOp collects an operation's fields, which may come in any order. JSON fields that no op has together share a member here.
+type parsedOp struct {
 	shape              *shape
 	fields             fieldSet
 	target, text       string
@@ -76,7 +76,7 @@ type given struct {
 }
 
 func (r *Reader) readOp() bus.Op {
-	var g given
+	var g parsedOp
 	o := object{of: "an operation", allowed: opFields, known: opFields}
 	r.open('{', o.of)
 	for f := r.field(&o); f != noField; f = r.field(&o) {
@@ -96,11 +96,12 @@ func (r *Reader) readOp() bus.Op {
 	return op
 }
 
-func (r *Reader) readField(g *given, f field) {
+func (r *Reader) readField(g *parsedOp, f field) {
 	switch f {
 	case fieldOp:
 		name := r.content(f)
-		if g.shape = shapes[string(name)]; g.shape == nil {
+		g.shape = shapes[string(name)]
+		if g.shape == nil {
 			r.fail(fmt.Errorf("unknown op %s: there are %s", safe.Brief(string(name)), opNames))
 		}
 	case fieldKey, fieldPrefix, fieldSubject, fieldBranch:
@@ -129,8 +130,8 @@ func (r *Reader) readField(g *given, f field) {
 
 const noFloor = "none"
 
-// op leaves to bus.Op.Check what that checks.
-func (g *given) op() (bus.Op, error) {
+// op builds the operation. The caller must still run bus.Op.Check.
+func (g *parsedOp) op() (bus.Op, error) {
 	if err := g.checkFields(); err != nil {
 		return bus.Op{}, err
 	}
@@ -167,7 +168,7 @@ func (g *given) op() (bus.Op, error) {
 	return op, err
 }
 
-func (g *given) checkFields() error {
+func (g *parsedOp) checkFields() error {
 	s := g.shape
 	if s == nil {
 		return errors.New(`an operation needs "op", such as "op": "deposit"`)

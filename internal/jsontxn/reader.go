@@ -10,18 +10,18 @@ import (
 	"github.com/txbus/txbus/internal/limits"
 )
 
-// Reader reads requests. It passes over nothing but a field that is null. The first token that does not belong ends the reading, so
-// no input takes it deeper than a header's list of values. The zero value is ready for use.
+// Reader parses requests. It skips nothing but a field that is null, and stops at the first token that does not belong, so no
+// input can nest deeper than a header's list of values. The zero value is ready for use.
 type Reader struct {
 	tokens
-	place int // of the transaction that is being read in a batch, or NoIndex
-	index int // of the operation that is being read, or NoIndex
+	batchIndex int // of the transaction that is being read in a batch, or NoIndex
+	index      int // of the operation that is being read, or NoIndex
 }
 
 // Read returns the requests in a payload, or else the reply that refuses all of it. Neither refers to the payload. Unless they are a
 // batch, there is exactly one.
 func (r *Reader) Read(payload []byte) (requests []Request, batch bool, refusal *Reply) {
-	r.place, r.index = NoIndex, NoIndex
+	r.batchIndex, r.index = NoIndex, NoIndex
 	if len(payload) > MaxRequestBytes {
 		return nil, false, r.refuse(fmt.Errorf("%w: a request in JSON may have %d MiB", bus.ErrLimit, MaxRequestBytes>>20))
 	}
@@ -42,16 +42,16 @@ func (r *Reader) Read(payload []byte) (requests []Request, batch bool, refusal *
 
 func (r *Reader) refuse(err error) *Reply {
 	reply := Abort(limits.Refusal(err), r.index)
-	if r.place != NoIndex {
-		reply.Error.Transaction = new(r.place)
+	if r.batchIndex != NoIndex {
+		reply.Error.Transaction = new(r.batchIndex)
 	}
 	return reply
 }
 
 var requestFields = setOf(fieldOps, fieldOnce, fieldFingerprint, fieldMemo, fieldReadOnly, fieldDryRun, fieldSnapshot, fieldEndSnapshot)
 
-// draft is a request's fields, which may come in any order.
-type draft struct {
+// parsedRequest collects a request's fields, which may come in any order.
+type parsedRequest struct {
 	fields                 fieldSet
 	ops                    []bus.Op
 	key, fingerprint, memo string
@@ -61,7 +61,7 @@ type draft struct {
 	each                   []Request
 }
 
-func (r *Reader) readFields(allowed fieldSet, of string) (d draft) {
+func (r *Reader) readFields(allowed fieldSet, of string) (d parsedRequest) {
 	o := object{of: of, allowed: allowed, known: requestFields | setOf(fieldEach)}
 	r.open('{', of)
 	for f := r.field(&o); f != noField; f = r.field(&o) {
@@ -103,14 +103,14 @@ func (r *Reader) readEach() (requests []Request) {
 			r.fail(fmt.Errorf(`%w: "each" may have %d transactions`, bus.ErrLimit, MaxBatch))
 			break
 		}
-		r.place = len(requests)
+		r.batchIndex = len(requests)
 		d := r.readFields(requestFields, `a transaction of "each"`)
 		request := r.finish(&d)
 		r.fail(request.Snapshot.checkInBatch(token))
-		request.Place, token = r.place, cmp.Or(token, request.Snapshot.Token)
+		request.Place, token = r.batchIndex, cmp.Or(token, request.Snapshot.Token)
 		requests = append(requests, request)
 		if r.err == nil {
-			r.place = NoIndex
+			r.batchIndex = NoIndex
 		}
 	}
 	return requests
@@ -132,8 +132,8 @@ func (r *Reader) readOps() []bus.Op {
 	return ops
 }
 
-// finish checks what takes all of a request's fields to tell.
-func (r *Reader) finish(d *draft) Request {
+// finish builds the request, and makes the checks that need all its fields.
+func (r *Reader) finish(d *parsedRequest) Request {
 	if r.err != nil {
 		return Request{}
 	}
@@ -168,6 +168,6 @@ func (r *Reader) finish(d *draft) Request {
 			return Request{}
 		}
 	}
-	r.fail(request.claim(d.key, d.fingerprint))
+	r.fail(request.addIdempotencyKey(d.key, d.fingerprint))
 	return request
 }

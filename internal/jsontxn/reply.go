@@ -12,7 +12,7 @@ import (
 // NoIndex is the Index of an Error that no operation is to blame for.
 const NoIndex = -1
 
-// The codes of a transaction that has done what it was asked to, though its results cannot be told.
+// The error codes of a transaction that has succeeded, but whose results cannot be returned.
 const (
 	valuesLost    = "values_lost"
 	replyTooLarge = "reply_too_large"
@@ -25,7 +25,7 @@ type Reply struct {
 	Repeated bool
 	DryRun   bool // it would have committed, and was aborted only because it asked for that
 	Retries  int
-	Snapshot Token // the one that is kept for it, if it has asked for a new one
+	Snapshot Token // the snapshot that is kept for it, if it has asked for a new one
 
 	// Unless there is an Error, each of Ops has a result, and each read among them one of Values.
 	Ops    []bus.Op
@@ -39,7 +39,7 @@ type Error struct {
 	Branch, Key   string
 	Index         int
 	Retryable     bool
-	// Transaction is the Place of the request that a whole batch is refused for, or nil.
+	// Transaction is the index of the request that a whole batch is refused for, or nil.
 	Transaction *int
 }
 
@@ -69,13 +69,13 @@ func Index(c bus.Cause, done, ops int) int {
 	return NoIndex
 }
 
-// Lost returns the Error of a transaction whose reads have succeeded, and cannot be told.
+// Lost returns the Error of a transaction whose reads have succeeded, but whose values are no longer known.
 func Lost() *Error {
 	return &Error{Code: valuesLost, Index: NoIndex, Message: "the values that were read have been lost, or the first commit under this key read none"}
 }
 
-// Unkept returns what stands in for a reply whose results there is no room to keep. If the transaction writes, its outcome must stay.
-// Otherwise it may as well have been refused.
+// Unkept returns the reply to send in place of one whose results there is no room to keep. A transaction that writes must keep its
+// outcome. Any other can be reported as refused.
 func (r *Reply) Unkept(busy *bus.Failure, writes bool) *Reply {
 	switch {
 	case r.Error != nil:
@@ -120,14 +120,14 @@ func (r *Request) repeat(f *bus.Failure) Reply {
 	if reply.Ops, reply.Values, err = once.DecodeResult(f.Result, listed); err != nil {
 		reply.Error = Lost()
 	}
-	// What is stored counts a memo among the operations, and does not say whether there was one.
+	// The idempotency record counts a memo among the operations, and does not say whether there was one.
 	if n := len(reply.Ops); n > 0 && reply.Ops[n-1].Verb == 0 && (n == len(listed)+1 || r.memo && n != len(listed)) {
 		reply.Ops = reply.Ops[:n-1]
 	}
 	return reply
 }
 
-// briefBytes is how much of a message fits the smallest max_payload beside all else.
+// briefBytes is how much of an error's message fits the smallest max_payload beside the rest of the reply.
 const briefBytes = 100
 
 // Encode returns the reply in up to limit bytes, which is bus.MinPayload or more. If it has to, it leaves out the results, or most
@@ -167,7 +167,7 @@ func complete(ops []bus.Op, values []bus.Value) bool {
 
 var outcomes = map[bus.Standing]string{bus.Committed: "committed", bus.Aborted: "aborted", bus.Unknown: "unknown"}
 
-// append gives up once it is past the limit.
+// append appends the reply's JSON, and stops early once that is past the limit.
 func (r *Reply) append(b []byte, limit int) []byte {
 	b = appendText(append(b, '{'), "outcome", outcomes[r.Standing])
 	if r.Txn != "" {
@@ -190,7 +190,8 @@ func (r *Reply) append(b []byte, limit int) []byte {
 	}
 	b = append(appendName(b, "results"), '[')
 	for i, values := 0, r.Values; i < len(r.Ops) && len(b) <= limit; i++ {
-		if b = append(separate(b), '{'); r.Ops[i].Verb.Reads() {
+		b = append(separate(b), '{')
+		if r.Ops[i].Verb.Reads() {
 			b, values = appendResult(b, &r.Ops[i], &values[0], limit), values[1:]
 		}
 		b = append(b, '}')

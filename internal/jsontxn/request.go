@@ -1,7 +1,7 @@
 // Package jsontxn is a whole transaction in JSON, or a batch of them, as coord.any.run takes and answers it. docs/json.md describes
 // the same, and docs/schema has its JSON Schema.
 //
-// It imports bus, changes, limits, once, safe, script, verb and jsontext.
+// It imports bus, bus/safe, changes, limits, once, script and jsontext.
 package jsontxn
 
 import (
@@ -25,27 +25,28 @@ func Is(payload []byte) bool {
 	return len(payload) > 0 && payload[0] == '{'
 }
 
-// RefOf names a request after its reply subject and its Place. Its sender knows no transaction's ID, so a coordinator passes this on
-// with the operations, and a tap can tell which request they are of. It is zero without a reply subject.
-func RefOf(reply string, place int) bus.Ref {
+// RefOf derives a name for a request from its reply subject and its index in its batch. The sender of JSON knows no transaction
+// ID, so the coordinator sends this name along with the operations, and a tracer can match them to the request. It is zero without
+// a reply subject.
+func RefOf(reply string, batchIndex int) bus.Ref {
 	if reply == "" {
 		return bus.Ref{}
 	}
 	hash := fnv.New64a()
 	_, _ = hash.Write([]byte(reply)) // documented never to fail
-	return bus.Ref{N: hash.Sum64() + uint64(place)}
+	return bus.Ref{N: hash.Sum64() + uint64(batchIndex)}
 }
 
-// Request is a request that is good to run.
+// Request is a request that has been parsed and checked.
 type Request struct {
-	// Ops is the claim of its idempotency key, the operations that it lists, and its memo.
+	// Ops is the reservation of its idempotency key, the operations that it lists, and its memo.
 	Ops              bus.Ops
 	ReadOnly, DryRun bool
 	Snapshot         Snapshot
-	// Place is where it stands in its batch, from 0.
+	// Place is its index in its batch, from 0.
 	Place int
 
-	keyed, memo bool
+	keyed, memo bool // whether Ops has the first, and the last, of those
 }
 
 // listed returns the operations that the request lists.
@@ -66,7 +67,7 @@ func (r *Request) Message() bus.Message {
 	return m
 }
 
-func (r *Request) claim(key, fingerprint string) error {
+func (r *Request) addIdempotencyKey(key, fingerprint string) error {
 	switch {
 	case !r.keyed && fingerprint != "":
 		return errors.New(`"fingerprint" needs an idempotency key in "once"`)

@@ -20,16 +20,16 @@ type Token struct {
 
 func (t Token) String() string { return strconv.FormatUint(t.N, 16) + "@" + t.Coord }
 
-// Snapshot is what a request has to do with a snapshot that outlasts it. The zero value is nothing.
+// Snapshot is a request's use of a snapshot that is kept across requests. The zero value is none.
 type Snapshot struct {
 	// New asks for the request's own snapshot to be kept. Token is the one that it reads instead.
 	New   bool
 	Token Token
-	// End lets go of that of the Token, whatever becomes of the request.
+	// End releases the snapshot that Token names, whatever the request's outcome.
 	End bool
 }
 
-// String returns the words that a tap shows before the operations, or "".
+// String returns the words that the tracer shows before the operations, or "".
 func (s Snapshot) String() string {
 	switch {
 	case s.New:
@@ -64,8 +64,8 @@ func TokenOf(requests []Request) Token {
 	return Token{}
 }
 
-// checkInBatch keeps a batch to one coordinator, and its replies to the room that they are sure of. Others is the snapshot that
-// the transactions before this one read.
+// checkInBatch allows a batch one kept snapshot at most, since a snapshot lives at one coordinator. It may not begin or end one,
+// since a bare reply has no room for a token. Others is the snapshot that the transactions before this one read.
 func (s Snapshot) checkInBatch(others Token) error {
 	switch {
 	case s.New || s.End:

@@ -26,7 +26,7 @@ type tokens struct {
 	in      bytes.Buffer
 	decoder jsontext.Decoder
 	scratch []byte
-	member  []byte // see more
+	member  []byte // the name that more has last stopped after
 	err     error
 }
 
@@ -35,8 +35,10 @@ func (t *tokens) start(payload []byte) {
 	t.decoder.Reset(&t.in, repeatsAllowed)
 }
 
+// release drops the payload, and any buffer that has grown large.
 func (t *tokens) release() {
-	if t.start(nil); cap(t.scratch)+cap(t.member) > keptScratch {
+	t.start(nil)
+	if cap(t.scratch)+cap(t.member) > keptScratch {
 		t.scratch, t.member = nil, nil
 	}
 }
@@ -78,11 +80,11 @@ func (t *tokens) skip() {
 
 var kindNames = map[jsontext.Kind]string{'n': "null", 't': "true", 'f': "false", '"': "a string", '0': "a number", '{': "an object", '[': "a list"}
 
-// misfit fails for a next token that is not of the wanted kind.
-func (t *tokens) misfit(what, wanted string) {
+// wrongKind fails for a next token that is not of the wanted kind.
+func (t *tokens) wrongKind(what, wanted string) {
 	kind := t.peek()
 	if t.err == nil {
-		t.skip() // which tells first if it is no token at all
+		t.skip() // reports a syntax error first, if there is one
 	}
 	t.fail(fmt.Errorf("%s must be %s, and is %s", what, wanted, kindNames[kind]))
 }
@@ -90,7 +92,7 @@ func (t *tokens) misfit(what, wanted string) {
 // open begins an object or a list.
 func (t *tokens) open(kind jsontext.Kind, what string) {
 	if t.peek() != kind {
-		t.misfit(what, kindNames[kind])
+		t.wrongKind(what, kindNames[kind])
 		return
 	}
 	t.skip()
@@ -145,7 +147,8 @@ func (t *tokens) end() {
 // scalar returns a string's content, or a number as it is written. It is valid until the next read.
 func (t *tokens) scalar() []byte {
 	raw, err := t.decoder.ReadValue()
-	switch t.check(err); {
+	t.check(err)
+	switch {
 	case err != nil:
 		return nil
 	case raw[0] != '"':
@@ -161,18 +164,19 @@ func (t *tokens) scalar() []byte {
 // readName reads the name of an object's next member. It is valid until the next read.
 func (t *tokens) readName() []byte {
 	if t.peek() != '"' {
-		t.misfit("a name", "a string")
+		t.wrongKind("a name", "a string")
 		return nil
 	}
 	return t.scalar()
 }
 
-// object is one with fields that is being read.
+// object tracks the fields of a JSON object that is being read.
 type object struct {
 	of string // what it is, for errors
-	// Only those allowed may have a value. All that are known may be null, since one type of the sender's may serve several uses.
+	// Only allowed fields may have a value. Any known field may be null, since the sender may use one struct for several kinds of
+	// object.
 	allowed, known fieldSet
-	named, given   fieldSet // so far: with those that are null, and without
+	named, given   fieldSet // the fields seen so far: all of them, and those that were not null
 }
 
 // field reads on to the value of an object's next field that is not null. At the object's end it returns noField.
@@ -199,7 +203,7 @@ func (t *tokens) field(o *object) field {
 
 func (t *tokens) content(f field) []byte {
 	if t.peek() != '"' {
-		t.misfit(f.String(), "a string")
+		t.wrongKind(f.String(), "a string")
 		return nil
 	}
 	return t.scalar()
@@ -219,7 +223,7 @@ func (t *tokens) base64(f field) string {
 func (t *tokens) boolean(f field) bool {
 	kind := t.peek()
 	if kind != 't' && kind != 'f' {
-		t.misfit(f.String(), "true or false")
+		t.wrongKind(f.String(), "true or false")
 		return false
 	}
 	t.skip()
@@ -229,7 +233,7 @@ func (t *tokens) boolean(f field) bool {
 // numeral reads a number or a string. It is valid until the next read.
 func (t *tokens) numeral(f field) []byte {
 	if kind := t.peek(); kind != '0' && kind != '"' {
-		t.misfit(f.String(), "a whole number, or one in a string")
+		t.wrongKind(f.String(), "a whole number, or one in a string")
 		return nil
 	}
 	return t.scalar()

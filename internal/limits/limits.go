@@ -1,5 +1,5 @@
-// Package limits applies the limits on a transaction, in the same way at the client, the coordinator and the branch. It
-// imports bus, threshold and verb.
+// Package limits applies the limits on a transaction, in the same way at the client, the coordinator and the branch. It imports
+// bus and bus/threshold.
 package limits
 
 import (
@@ -17,7 +17,7 @@ const ScanPage = 4096
 // Others is how many of its transaction's other accounts a change names.
 const Others = 8
 
-// ReadBytes is bus.MaxReadBytes, as the nodes go by it.
+// ReadBytes is bus.MaxReadBytes as a threshold, which is what the nodes enforce.
 var ReadBytes = threshold.New("limits.readBytes", bus.MaxReadBytes, 40, 120)
 
 // TooMuchRead is the Detail of the failure for a request that reads more than bus.MaxReadBytes.
@@ -39,7 +39,7 @@ type Usage struct {
 	// ReadOnly tells that it reads a snapshot.
 	ReadOnly bool
 
-	ops, written, expected int
+	ops, written, expected int // the count of operations, the bytes written, and the bytes in conditions
 }
 
 // Add checks op and counts it.
@@ -74,7 +74,7 @@ func (u *Usage) Add(op *bus.Op) error {
 	return nil
 }
 
-// Writes reports whether any operation so far, other than the claim of its idempotency key, writes.
+// Writes reports whether any operation so far, other than the reservation of its idempotency key, writes.
 func (u *Usage) Writes() bool { return u.written > 0 }
 
 // Refusal returns the Failure for an error from Usage, or from one of bus's checks.
@@ -85,7 +85,8 @@ func Refusal(err error) *bus.Failure {
 	return &bus.Failure{Cause: bus.Invalid, Detail: err.Error()}
 }
 
-// ScanStart returns the Text of a scan of a branch that is to go on after a key, or to begin at the start if that is empty.
+// ScanStart returns the Op.Text of a scan of branch that continues after the key after, or starts at the beginning if that is
+// empty.
 func ScanStart(branch, after string) (string, error) {
 	if after == "" {
 		return "", nil

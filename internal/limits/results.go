@@ -7,7 +7,8 @@ import (
 	"github.com/txbus/txbus/bus/threshold"
 )
 
-// Branches and coordinators each have a budget for the results of requests. This is what the two have in common.
+// Branches and coordinators each have a memory budget for the values that requests have read. These are the rules that both
+// follow.
 
 // SmallResults is how much memory a request's results may take outside any budget. So a transfer that reads a balance never
 // waits behind scans.
@@ -18,8 +19,8 @@ const (
 	ItemMemory = 72
 	// RoomWait is how long a request waits for room in a budget before it is told "busy".
 	RoomWait = 5 * time.Second
-	// IdleResults is how long results are safe from those who wait for room, once nobody asks for them. It is longer than the time
-	// between two repeats of a request, and shorter than RoomWait.
+	// IdleResults is how long results that nobody asks for are kept before a waiting request may evict them. It is longer than the
+	// time between two resends of a request, and shorter than RoomWait.
 	IdleResults = 3 * time.Second
 )
 

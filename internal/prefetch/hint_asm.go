@@ -4,7 +4,7 @@ package prefetch
 
 import "unsafe"
 
-// hint has one instruction for each 64 bytes. Go has no way to write that one.
+// hint issues a prefetch instruction for each 64 bytes. It is in assembly, since Go does not expose that instruction.
 //
 //go:noescape
 func hint(p unsafe.Pointer, size uintptr)

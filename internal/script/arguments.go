@@ -33,7 +33,8 @@ func parseArguments(op *bus.Op, rest string) (err error) {
 			err = errors.New("the event is not UTF-8: save the file as UTF-8 or UTF-16")
 		}
 	case bus.ArgMemo:
-		if op.Text = rest; rest == "" {
+		op.Text = rest
+		if rest == "" {
 			err = errors.New("MEMO needs some text")
 		}
 	case bus.ArgPaging:
@@ -105,7 +106,7 @@ func parseAmountAs(op *bus.Op, rest string) (err error) {
 	return nothingAfter("the hold's name", rest)
 }
 
-// HoldName returns the name of a new hold on a branch, which may be written with or without that in front.
+// HoldName returns the name of a new hold on the branch home. The text may have that branch in front, or not.
 func HoldName(home, text string) (string, error) {
 	branch, name, err := bus.SplitKey(text)
 	isKey := err == nil && home != ""
@@ -125,11 +126,12 @@ func parsePaging(op *bus.Op, rest string) (err error) {
 		}
 		rest = after
 	}
-	if word, place := Cut(rest); upper(word) == "BEFORE" {
-		if op.Text = place; place == "" {
+	if word, cursor := Cut(rest); upper(word) == "BEFORE" {
+		op.Text = cursor
+		if cursor == "" {
 			return errors.New("BEFORE needs the number of a change")
 		}
-		_, err = changes.ParseCursor(place)
+		_, err = changes.ParseCursor(cursor)
 		return err
 	}
 	return nothingAfter("HISTORY's count", rest)

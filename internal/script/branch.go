@@ -64,7 +64,7 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 	return req, err
 }
 
-// takenAtBranch reports whether a verb's answer is one line, and comes in one go.
+// takenAtBranch reports whether a branch accepts a verb in plain text: only if its answer is one line, and needs no paging.
 func takenAtBranch(spec *bus.VerbSpec) bool {
 	return spec.Target != bus.TargetPrefix && spec.Target != bus.TargetFeed && spec.Result != bus.ResultEntries
 }

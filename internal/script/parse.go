@@ -1,7 +1,7 @@
 // Package script is the command language: how lines such as "DEPOSIT A.foo 10" are read, and how
 // replies are written. The programs, coord.any.run and a branch's plain-text protocol all use it.
 //
-// It imports bus, changes, limits, once, safe and verb.
+// It imports bus, bus/safe, changes, limits and once.
 package script
 
 import (
@@ -43,7 +43,7 @@ type Command struct {
 	Once, At, Fingerprint string
 }
 
-// Keyed returns a transaction's operations behind the claim of the idempotency key that its Begin has, if any.
+// Keyed returns a transaction's operations with the idempotency key of this Begin, if it has one.
 func (c *Command) Keyed(ops []bus.Op) []bus.Op {
 	switch {
 	case c.At != "":

@@ -68,7 +68,7 @@ func AppendReplies(lines []string, ops []bus.Op, values []bus.Value) []string {
 	return lines
 }
 
-// LeastReplyBytes returns a size that the lines for these values have at least.
+// LeastReplyBytes returns a lower bound on the size of the reply lines for these values.
 func LeastReplyBytes(values []bus.Value) (size int) {
 	for i := range values {
 		if values[i].Kind == bus.Text {

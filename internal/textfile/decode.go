@@ -29,8 +29,8 @@ const noCharacter = "\xff"
 // decoder turns bytes into UTF-8. What is no character stays invalid in its output.
 type decoder struct {
 	transformer transform.Transformer
-	rest        []byte // too little of a character, or of a mark
-	converted   bool
+	rest        []byte // the start of a character, or of a byte-order mark, whose other bytes are yet to come
+	converted   bool   // some input was not UTF-8 as it stood
 }
 
 func newDecoder(named encoding.Encoding) *decoder {
@@ -40,7 +40,7 @@ func newDecoder(named encoding.Encoding) *decoder {
 	return &decoder{transformer: unicode.BOMOverride(named.NewDecoder())}
 }
 
-// decode returns the text of more bytes.
+// decode converts the next bytes of the input. End tells that they are the last.
 func (d *decoder) decode(data []byte, end bool) []byte {
 	raw := data
 	if len(d.rest) > 0 {
@@ -57,8 +57,8 @@ func (d *decoder) decode(data []byte, end bool) []byte {
 		text = append(text, make([]byte, len(text))...)
 	}
 	text, d.rest = text[:n], bytes.Clone(raw[used:])
-	// The library puts U+FFFD for what it cannot convert, without a word. Only in text that it has left as it was is that
-	// character the writer's own.
+	// The library silently writes U+FFFD for what it cannot convert. So that character counts as damage, unless the library has
+	// left the text as it was.
 	if bytes.HasSuffix(raw[:used], text) {
 		return text
 	}

@@ -1,5 +1,7 @@
 // Package textfile reads text as people save it: in UTF-8, or the encoding that a byte-order mark or the user
 // gives, and with any kind of line end. It never guesses. It is the one place where scripts, configs and imports are decoded.
+//
+// It imports bus and golang.org/x/text.
 package textfile
 
 import (
@@ -62,10 +64,12 @@ func (s *Splitter) split(lines []Line, text []byte) []Line {
 		if end >= 0 {
 			piece = text[:end]
 		}
-		if s.tooLong = s.tooLong || len(s.line)+len(piece) > s.maxLine; !s.tooLong {
+		s.tooLong = s.tooLong || len(s.line)+len(piece) > s.maxLine
+		if !s.tooLong {
 			s.line = append(s.line, piece...)
 		}
-		if s.afterCR = end >= 0 && text[end] == '\r'; end < 0 {
+		s.afterCR = end >= 0 && text[end] == '\r'
+		if end < 0 {
 			break
 		}
 		lines, text = s.endLine(lines), text[end+1:]
@@ -83,7 +87,7 @@ func (s *Splitter) endLine(lines []Line) []Line {
 	return append(lines, line)
 }
 
-// Lines is Splitter.All for text whose encoding nobody can name.
+// Lines is Splitter.All for text that is UTF-8 or has a byte-order mark.
 func Lines(text []byte, maxLine int) iter.Seq2[Line, error] {
 	return NewSplitter(maxLine, nil).All(text)
 }
@@ -96,7 +100,8 @@ func (s *Splitter) All(text []byte) iter.Seq2[Line, error] {
 		for done := false; !done; {
 			n := min(len(text), step)
 			lines, text = s.Write(lines[:0], text[:n]), text[n:]
-			if done = len(text) == 0; done {
+			done = len(text) == 0
+			if done {
 				lines = s.Close(lines)
 			}
 			for _, line := range lines {

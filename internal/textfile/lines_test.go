@@ -18,7 +18,8 @@ import (
 func asUTF16(text string, bigEndian bool) string {
 	var b []byte
 	for _, unit := range utf16.Encode([]rune(text)) {
-		if b = append(b, byte(unit), byte(unit>>8)); bigEndian {
+		b = append(b, byte(unit), byte(unit>>8))
+		if bigEndian {
 			slices.Reverse(b[len(b)-2:])
 		}
 	}

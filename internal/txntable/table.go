@@ -1,5 +1,5 @@
-// Package txntable keeps transactions by their numbers, which mostly come in runs. Neighbours share a page, so the usual
-// look-up is an index, and touches memory that the one before has just used. It imports bus, prefetch and threshold.
+// Package txntable maps transaction numbers to transactions. The numbers are mostly consecutive, so the table is made of pages of
+// neighbours: the usual look-up indexes the page that the last one used. It imports bus, bus/threshold and prefetch.
 package txntable
 
 import (
@@ -14,7 +14,7 @@ import (
 	"github.com/txbus/txbus/internal/prefetch"
 )
 
-// pageSlots is the room in a page, and usedSlots how much of it is used. That must be a power of two.
+// pageSlots is the size of a page. Only usedSlots of them are used, which must be a power of two.
 const pageSlots = 64
 
 var usedSlots = threshold.New("numbered.usedSlots", pageSlots, 1, 4)
@@ -38,7 +38,7 @@ type page[T any] struct {
 // Len returns the number of entries.
 func (t *Table[T]) Len() int { return t.count }
 
-// slot returns a number's place in its page.
+// slot returns a number's index in its page.
 func (t *Table[T]) slot(n uint64) uint64 { return n & uint64(t.Thresholds.Of(usedSlots)-1) % pageSlots }
 
 // find returns the page for a number, or nil.
@@ -49,12 +49,13 @@ func (t *Table[T]) find(n uint64) *page[T] {
 	}
 	p := t.pages[first]
 	if p != nil {
-		t.turnTo(p)
+		t.setRecent(p)
 	}
 	return p
 }
 
-func (t *Table[T]) turnTo(p *page[T]) {
+// setRecent also frees the previous recent page, if that is empty.
+func (t *Table[T]) setRecent(p *page[T]) {
 	if t.recent != nil && t.recent.used == 0 {
 		delete(t.pages, t.recent.first)
 	}
@@ -78,7 +79,7 @@ func (t *Table[T]) Set(n uint64, entry *T) {
 		}
 		p = &page[T]{first: n - t.slot(n)}
 		t.pages[p.first] = p
-		t.turnTo(p)
+		t.setRecent(p)
 	}
 	bit := uint64(1) << t.slot(n)
 	if p.used&bit == 0 {
@@ -100,12 +101,12 @@ func (t *Table[T]) Delete(n uint64) {
 // All yields the entries in the order of their numbers. The table may change meanwhile: an entry that has been deleted is left
 // out, and one that has been added may be.
 func (t *Table[T]) All() iter.Seq2[uint64, *T] {
-	return t.some(func(p *page[T]) uint64 { return p.used })
+	return t.entries(func(p *page[T]) uint64 { return p.used })
 }
 
-// Finished is All for those that have finished.
+// Finished is All for the entries that progress reports as finished.
 func (t *Table[T]) Finished(progress *bus.Progress) iter.Seq2[uint64, *T] {
-	return t.some(func(p *page[T]) (slots uint64) {
+	return t.entries(func(p *page[T]) (slots uint64) {
 		for left := p.used; left != 0; left &= left - 1 {
 			if i := bits.TrailingZeros64(left); progress.Finished(p.first + uint64(i)) {
 				slots |= 1 << i
@@ -116,8 +117,8 @@ func (t *Table[T]) Finished(progress *bus.Progress) iter.Seq2[uint64, *T] {
 	})
 }
 
-// some yields the entries of the slots that are picked from each page.
-func (t *Table[T]) some(pick func(*page[T]) uint64) iter.Seq2[uint64, *T] {
+// entries yields the entries of the slots that pick selects from each page, as a bit mask.
+func (t *Table[T]) entries(pick func(*page[T]) uint64) iter.Seq2[uint64, *T] {
 	return func(yield func(uint64, *T) bool) {
 		for _, p := range slices.SortedFunc(maps.Values(t.pages), func(a, b *page[T]) int { return cmp.Compare(a.first, b.first) }) {
 			for left := pick(p); left != 0; left &= p.used & (left - 1) {
@@ -139,7 +140,7 @@ func (t *Table[T]) List() []*T {
 	return list
 }
 
-// Progress says that all the numbers up to high have finished, but for those of the entries.
+// Progress returns a report that all the numbers up to high have finished, except those in the table.
 func (t *Table[T]) Progress(high uint64) *bus.Progress {
 	p := &bus.Progress{High: high}
 	for n := range t.All() {

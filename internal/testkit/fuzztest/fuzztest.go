@@ -1,4 +1,4 @@
-// Package fuzztest is what the fuzz targets share.
+// Package fuzztest has the checks that the fuzz targets share. Only tests may import it, and it imports nothing of this module.
 package fuzztest
 
 import (
@@ -22,7 +22,8 @@ func Proportionate(t *testing.T, input []byte, parse func()) {
 		runtime.ReadMemStats(&before)
 		parse()
 		runtime.ReadMemStats(&after)
-		if used = after.TotalAlloc - before.TotalAlloc; used <= slackBytes+bytesPerByte*uint64(len(input)) {
+		used = after.TotalAlloc - before.TotalAlloc
+		if used <= slackBytes+bytesPerByte*uint64(len(input)) {
 			return
 		}
 	}

@@ -1,4 +1,5 @@
-// Package schematest checks JSON against the schemas in docs/schema. Only tests may import it.
+// Package schematest checks JSON against the schemas in docs/schema. Only tests may import it, and it imports nothing of this
+// module.
 package schematest
 
 import (
@@ -13,7 +14,7 @@ import (
 // Request returns why the schema refuses a request, or nil.
 func Request(data []byte) error { return validate(request, data) }
 
-// Reply is the same for a reply. It also refuses the fields and codes that the schema leaves room for, and does not name.
+// Reply is the same for a reply. It is stricter than the schema, which allows fields and codes that a later release may add.
 func Reply(data []byte) error { return validate(reply, data) }
 
 var (
@@ -52,6 +53,7 @@ func compile(name string, edit func(schema any)) (*jsonschema.Schema, error) {
 	return compiler.Compile(name)
 }
 
+// tighten makes a schema refuse unknown fields, and values that are not among its examples.
 func tighten(schema any) {
 	object, _ := schema.(map[string]any)
 	for _, member := range object {

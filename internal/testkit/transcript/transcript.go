@@ -2,6 +2,8 @@
 // with "> " is a command, and the lines up to the next command, comment or blank line are what it must print.
 //
 // After a deliberate change, `go test -update` rewrites the expected lines. Read the diff before committing it.
+//
+// Only tests may import it, and it imports nothing of this module.
 package transcript
 
 import (
