@@ -16,37 +16,41 @@ const (
 	memoryInquiry  = 3 * time.Second
 )
 
-// inquiry asks the branches, through another coordinator, how a commit ended. The first that knows
-// settles it. After a commit it goes on only to collect the values that a whole transaction read.
+// inquiry asks the branches, through another coordinator, how a commit ended whose coordinator was lost. The first branch that
+// knows settles it. After a commit the inquiry goes on only to collect the values that a whole transaction read.
 type inquiry struct {
-	coord      string
-	about      bus.Ref
-	unanswered []bus.FencingToken
+	coord      string             // the lost coordinator
+	about      bus.Ref            // the transaction's name in the lost session
+	unanswered []bus.FencingToken // the participants that have yet to answer
 	deadline   time.Duration
-	cause      *bus.Failure
+	cause      *bus.Failure // why the session was lost
 
+	canceled  bool // the caller has asked for an abort, so the transaction must not start again
 	committed bool
 	values    map[string][]bus.Value // by branch
 }
 
+// inquire starts the inquiry of a transaction whose session has been lost.
 func (m *Machine) inquire(t *Txn, cause *bus.Failure) {
 	q := &inquiry{
-		coord: t.link.coord, about: bus.Ref{Session: t.link.session, N: t.n}, cause: cause,
+		coord: t.conn.coord, about: bus.Ref{Session: t.conn.session, N: t.n}, cause: cause, canceled: t.canceled(),
 		deadline: m.now.Mono + memoryInquiry, values: map[string][]bus.Value{},
 	}
 	for _, name := range t.participants() {
 		n := t.view.branch(name)
 		if n == nil || n.Epoch == 0 {
-			// A coordinator sends no PREPARE to a branch whose owner the client's view lacks.
+			// It cannot have committed: a coordinator sends no PREPARE to a branch whose owner the client's view lacks.
 			m.retryOrEnd(t, cause)
 			return
 		}
-		if q.unanswered = append(q.unanswered, n.FencingToken); n.Durable {
-			q.deadline = m.now.Mono + durableInquiry + time.Duration(max(t.link.patience-node.Patience, 0))*node.Tick
+		q.unanswered = append(q.unanswered, n.FencingToken)
+		if n.Durable {
+			q.deadline = m.now.Mono + durableInquiry + time.Duration(max(t.conn.patience-node.Patience, 0))*node.Tick
 		}
 	}
 	t.inquiry = q
-	m.place(t)
+	t.detach()
+	m.attach(t, m.pick())
 }
 
 func (m *Machine) onVerdict(t *Txn, msg *bus.Message) {

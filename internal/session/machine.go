@@ -2,7 +2,10 @@
 // sessions with coordinators, repeats requests, and finds out how a commit ended when its coordinator
 // is gone. Package client puts the Go API on top, and the simulator drives it directly.
 //
-// It imports bus, limits, node, numbered and prefetch.
+// A Machine has a connection for each coordinator that it uses, and each Txn belongs to one connection at a time. txn.go has a
+// transaction's states, and request.go what moves it between them.
+//
+// It imports bus, bus/threshold, invariant, limits, node, prefetch and txntable.
 package session
 
 import (
@@ -31,8 +34,8 @@ type Machine struct {
 	port *node.Port
 	now  node.Now
 
-	links     []*link // the first is the usual one
-	lastHello uint64
+	conns     []*connection // the first is the preferred one
+	lastHello uint64        // numbers the connections
 	watchers  []*Watcher
 
 	tick, scan node.Timer
@@ -50,28 +53,29 @@ func (m *Machine) Subscriptions() []node.Subscription {
 	return []node.Subscription{{Subject: m.cfg.Inbox}}
 }
 
-// ReceiveText is part of node.Machine. Nobody sends a client text but to complain of a frame, or of its version.
+// ReceiveText is part of node.Machine. A client gets text only as the refusal of a frame: a malformed one, or one of another
+// protocol version.
 func (m *Machine) ReceiveText(_ node.Now, _ *node.Envelope, text []byte) {
 	version := bus.RefusingVersion(text)
 	if version == 0 {
 		m.port.Malformed++
 		return
 	}
-	for _, l := range m.links {
-		if l.session == 0 {
-			l.refusal = &bus.Failure{Cause: bus.Unavailable, Detail: node.Mismatch("the coordinator", version)}
+	for _, c := range m.conns {
+		if c.session == 0 {
+			c.versionRefusal = &bus.Failure{Cause: bus.Unavailable, Detail: node.Mismatch("the coordinator", version)}
 		}
 	}
 }
 
-// Expect is part of node.Expectant.
+// Expect is part of node.Prefetcher.
 func (m *Machine) Expect(messages []bus.Message) {
-	for _, l := range m.links {
-		if l.session != messages[0].Ref.Session {
+	for _, c := range m.conns {
+		if c.session != messages[0].Ref.Session {
 			continue
 		}
 		for i := range messages {
-			prefetch.Of(l.txns.Get(messages[i].Ref.N))
+			prefetch.Of(c.txns.Get(messages[i].Ref.N))
 		}
 	}
 }
@@ -79,23 +83,23 @@ func (m *Machine) Expect(messages []bus.Message) {
 // Receive is part of node.Machine.
 func (m *Machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.now = now
-	m.hear(env.From)
-	at := slices.IndexFunc(m.links, func(l *link) bool { return l.session == msg.Ref.Session && l.coord == env.From })
+	m.heardFrom(env.From)
+	at := slices.IndexFunc(m.conns, func(c *connection) bool { return c.session == msg.Ref.Session && c.coord == env.From })
 	if at < 0 {
 		if msg.Kind == bus.KindView {
-			m.onWelcome(env.From, msg)
+			m.onSessionOpened(env.From, msg)
 		}
 		return
 	}
-	l := m.links[at]
-	l.silent = 0
-	switch t := l.txns.Get(msg.Ref.N); {
+	c := m.conns[at]
+	c.silent = 0
+	switch t := c.txns.Get(msg.Ref.N); {
 	case msg.Kind == bus.KindView:
-		m.onView(l, msg)
+		m.onView(c, msg)
 	case msg.Kind == bus.KindExpired:
-		m.lose(l, "has ended the session", msg.Stage == bus.Moving)
+		m.lose(c, "has ended the session", msg.Stage == bus.Moving)
 	case t == nil:
-	case t.inquiry != nil:
+	case t.inDoubt():
 		m.onVerdict(t, msg)
 	default:
 		m.onAnswer(t, msg)
@@ -106,33 +110,33 @@ func (m *Machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 func (m *Machine) Flush(now node.Now) node.State {
 	m.now = now
 	state := node.State{Wake: node.Never, Ready: true, Done: m.stopped}
-	if len(m.links) == 0 {
+	if len(m.conns) == 0 {
 		return state
 	}
 	if m.tick.Due(now, node.Tick) {
-		for _, l := range slices.Clone(m.links) {
-			m.tickLink(l)
+		for _, c := range slices.Clone(m.conns) {
+			m.tickConnection(c)
 		}
 	}
 	if m.scan.Due(now, node.ScanInterval) {
-		for _, l := range slices.Clone(m.links) {
-			m.scanLink(l)
+		for _, c := range slices.Clone(m.conns) {
+			m.scanConnection(c)
 		}
 		m.scanWatchers()
 	}
-	m.dropLeavers()
-	m.knock()
+	m.closeDrained()
+	m.probe()
 	state.Wake = m.tick.At
-	for _, l := range m.links {
-		if l.session == 0 {
-			state.Wake = min(state.Wake, m.greet(l))
+	for _, c := range m.conns {
+		if c.session == 0 {
+			state.Wake = min(state.Wake, m.sendHello(c))
 		}
-		// Under load, acknowledge outcomes before the tick, so that little piles up behind them.
-		if l.unacknowledged > max(m.env.Thresholds.Of(ackEvery), l.txns.Len()/4) {
-			m.ping(l, bus.KindPing)
+		// Under load, acknowledge outcomes before the next tick, since the nodes must remember each until then.
+		if c.unacknowledged > max(m.env.Thresholds.Of(ackEvery), c.txns.Len()/4) {
+			m.ping(c, bus.KindPing)
 		}
-		state.Wake = min(state.Wake, l.absence.Wake(now))
-		if l.txns.Len()+len(l.queue)+len(m.watchers) > 0 {
+		state.Wake = min(state.Wake, c.hint.Wake(now))
+		if c.txns.Len()+len(c.queue)+len(m.watchers) > 0 {
 			state.Wake = min(state.Wake, m.scan.At)
 		}
 	}
@@ -142,18 +146,18 @@ func (m *Machine) Flush(now node.Now) node.State {
 // Stop is part of node.Machine. It gives up every transaction, and ends the sessions.
 func (m *Machine) Stop(now node.Now) {
 	m.now, m.stopped = now, true
-	for _, l := range m.links {
-		for _, t := range l.all() {
+	for _, c := range m.conns {
+		for _, t := range c.transactions() {
 			m.Abandon(now, t, closed())
 		}
-		if l.session != 0 {
-			m.ping(l, bus.KindBye)
+		if c.session != 0 {
+			m.ping(c, bus.KindBye)
 		}
 	}
 	for _, w := range m.watchers {
 		w.Done(nil, closed())
 	}
-	m.links, m.watchers = nil, nil
+	m.conns, m.watchers = nil, nil
 }
 
 // Closed is the Detail of the failure that transactions get from a machine that has stopped.
@@ -163,51 +167,4 @@ func closed() *bus.Failure { return &bus.Failure{Cause: bus.Unavailable, Detail:
 
 func (m *Machine) nobodyAnswers() *bus.Failure {
 	return &bus.Failure{Cause: bus.Unavailable, Detail: "no coordinator answers on " + m.cfg.Subjects.Session(bus.Any)}
-}
-
-// Watcher waits for the branches to be as it likes.
-type Watcher struct {
-	// Enough reports whether the wait is over. It is asked from time to time, with nil before a
-	// coordinator has answered.
-	Enough func(branches []bus.Node) bool
-	// Done is called once, with the branches or with why they could not be learned.
-	Done func(branches []bus.Node, f *bus.Failure)
-	// Patient makes it wait for a coordinator beyond Config.Patience. Any other wants all the branches, and
-	// waits for a coordinator to know them.
-	Patient bool
-
-	since time.Duration
-}
-
-// Watch starts a Watcher.
-func (m *Machine) Watch(now node.Now, w *Watcher) {
-	if m.now, w.since = now, now.Mono; m.stopped {
-		w.Done(nil, closed())
-		return
-	}
-	m.watchers = append(m.watchers, w)
-	m.scanWatchers()
-}
-
-func (m *Machine) scanWatchers() {
-	if len(m.watchers) == 0 {
-		return
-	}
-	l := m.usual()
-	l.idle = 0
-	m.watchers = slices.DeleteFunc(m.watchers, func(w *Watcher) bool {
-		switch told := l.view != nil && (w.Patient || l.view.incomplete == nil); {
-		case told && w.Enough(l.view.branches):
-			w.Done(l.view.branches, nil)
-		case l.refused(m.now):
-			w.Done(nil, l.refusal)
-		case told || !w.Enough(nil) && (w.Patient || m.now.Mono-max(w.since, l.openedAt) <= m.cfg.Patience):
-			return false
-		case l.view != nil:
-			w.Done(nil, l.view.incomplete)
-		default:
-			w.Done(nil, m.nobodyAnswers())
-		}
-		return true
-	})
 }

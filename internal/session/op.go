@@ -2,9 +2,9 @@ package session
 
 import "github.com/txbus/txbus/bus"
 
-// Op is an operation as the Go API carries it: its wire form, or why it has none. Package client defines its Op as
-// this type. So a program of this module can hand over an operation that it has parsed by a conversion, and the API
-// exports nothing for that.
+// Op is an operation as the Go API carries it: its wire form, or the error that it has none for. Package client defines its Op as
+// this type, so that a program of this module can convert an operation that it has parsed to a client.Op, without the public API
+// exporting a way to do so.
 type Op struct {
 	wire bus.Op
 	err  error

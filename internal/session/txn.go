@@ -5,16 +5,11 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/bus/threshold"
-	"github.com/txbus/txbus/internal/limits"
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/internal/node"
 )
 
-// maxTries bounds how often a first request is sent anew after its coordinator was lost. A handover does not count: each
-// takes a change in the cluster, and the caller's context bounds the wait.
-var maxTries = threshold.New("session.maxTries", 8, 1, 2)
-
-// Handler hears what becomes of a transaction, on the machine's goroutine. Its methods must not call
+// Handler is told what becomes of a transaction, on the machine's goroutine. Its methods must not call
 // the machine.
 type Handler interface {
 	// Replied tells that a request which leaves the transaction open is done.
@@ -41,7 +36,7 @@ type Outcome struct {
 type Txn struct {
 	Handler  Handler
 	ReadOnly bool // it reads a snapshot
-	// Result is stored with the key of its OnceAt. The caller sets it before the request that commits.
+	// Result goes into the idempotency record of its OnceAt. The caller sets it before the request that commits.
 	Result string
 	// Persists tells that the caller runs it again after a wound. Waited is how long its requests have taken, and the caller
 	// carries that over to the next try. Both are for the coordinator's log of slow transactions.
@@ -51,35 +46,84 @@ type Txn struct {
 	Age int64
 	ID  bus.TxnID
 
-	link     *link
-	n        uint64
-	queuedAt time.Duration
-	tries    int
-	ended    bool
-	writes   bool
-	branches []string
-	room     [2]string // for the first branches
+	state         state       // changed only by become
+	conn          *connection // the one that has it, in its queue or in its table
+	n             uint64      // its number in that session, or zero in the queue
+	queuedAt      time.Duration
+	tries         int // that have failed, and count towards maxTries
+	writes        bool
+	branches      []string  // those that its operations name
+	firstBranches [2]string // backs branches, so that a transfer allocates nothing for them
 
 	// The latest request.
-	step      uint64
-	askedAt   time.Duration // up to when Waited counts it
-	ops       []bus.Op
-	end       bus.End
-	view      *view
-	awaiting  bool
-	received  bool
-	canceling bool
-	resend    node.Backoff
-	blocker   bus.TxnID
+	step         uint64        // its number, from 1
+	countedUntil time.Duration // the time up to which Waited includes it
+	ops          []bus.Op
+	end          bus.End
+	view         *view // the one that it was sent under
+	resend       node.Backoff
+	blocker      bus.TxnID // the last that the Handler was told of
 
 	inquiry *inquiry
 }
 
-// mayCommit reports whether the transaction may have an effect without any further word from here.
+// state is where a transaction stands at its client. A whole transaction on an open session goes unsent, sent, ended. An
+// interactive one goes back and forth between sent and idle before it ends.
+type state uint8
+
+const (
+	unsent        state = iota // no connection has it: it is new, or about to start again
+	queued                     // its first request waits for a session to open
+	sent                       // a request is outstanding, and is resent until the coordinator confirms or answers it
+	received                   // the coordinator has confirmed the request, so a short probe is resent in its place
+	idle                       // it is open, and the caller has the answer to its last request
+	canceling                  // a CANCEL is outstanding; the outcome may still be a commit
+	inquiryQueued              // its session was lost during the commit, and the inquiry waits for another to open
+	inquiring                  // the branches are being asked how the commit ended
+	ended                      // the Handler has been told the outcome
+)
+
+// successors has, for each state, a bit for every state that may follow it.
+var successors = [...]uint16{
+	unsent:        1<<queued | 1<<sent | 1<<ended,
+	queued:        1<<unsent | 1<<queued | 1<<sent | 1<<ended,
+	sent:          1<<unsent | 1<<received | 1<<idle | 1<<canceling | 1<<inquiryQueued | 1<<inquiring | 1<<ended,
+	received:      1<<unsent | 1<<received | 1<<idle | 1<<canceling | 1<<inquiryQueued | 1<<inquiring | 1<<ended,
+	idle:          1<<sent | 1<<canceling | 1<<inquiryQueued | 1<<inquiring | 1<<ended,
+	canceling:     1<<inquiryQueued | 1<<inquiring | 1<<ended,
+	inquiryQueued: 1<<inquiryQueued | 1<<inquiring | 1<<ended,
+	inquiring:     1<<unsent | 1<<inquiryQueued | 1<<inquiring | 1<<ended,
+	ended:         0,
+}
+
+// become changes the state, once the other fields have been set to match it.
+func (t *Txn) become(next state) {
+	invariant.Check(successors[t.state]&(1<<next) != 0, "a client's transaction changes state only as successors allows")
+	t.state = next
+	detached, inQueue := next == unsent || next == ended, next == queued || next == inquiryQueued
+	invariant.Check((t.conn == nil) == detached, "a client's transaction has a connection unless it is unsent or has ended")
+	invariant.Check((t.n == 0) == (detached || inQueue), "a client's transaction has a number exactly while it is in an open session")
+	invariant.Check((t.inquiry != nil) == t.inDoubt(), "a client's transaction has an inquiry exactly while it is in doubt")
+	invariant.Check(!t.inDoubt() || t.mayCommit(), "only a commit that writes can be in doubt")
+	invariant.Check(next == ended || (t.view == nil) == (next == unsent || next == queued), "a request has a view once it has been sent")
+}
+
+// inDoubt reports whether the transaction's coordinator was lost during its commit, and the outcome is not known yet.
+func (t *Txn) inDoubt() bool { return t.state == inquiryQueued || t.state == inquiring }
+
+// awaitsAnswer reports whether the transaction has a message outstanding in a session.
+func (t *Txn) awaitsAnswer() bool {
+	return t.state == sent || t.state == received || t.state == canceling || t.state == inquiring
+}
+
+// canceled reports whether the caller has asked for an abort that is not decided yet.
+func (t *Txn) canceled() bool { return t.state == canceling || t.inDoubt() && t.inquiry.canceled }
+
+// mayCommit reports whether the transaction may have an effect without any further message from this client.
 func (t *Txn) mayCommit() bool { return t.end == bus.EndCommit && t.writes && t.view != nil }
 
-// participants returns the branches of a transaction that has asked to commit. For one that only publishes it is the client who
-// picks a branch, so that it knows whom to ask how that has ended.
+// participants returns the branches of a transaction that has asked to commit. If it only publishes events, the client picks
+// their branch, so that it knows whom to ask in an inquiry.
 func (t *Txn) participants() []string {
 	if len(t.branches) == 0 {
 		return []string{node.Home(t.view.branches)}
@@ -87,14 +131,11 @@ func (t *Txn) participants() []string {
 	return t.branches
 }
 
-// Submit sends a transaction's next request. The one before must have been answered. The operations must
-// be valid, and are not changed afterwards.
-func (m *Machine) Submit(now node.Now, t *Txn, ops []bus.Op, end bus.End) {
-	if m.now = now; t.ended || t.canceling {
-		return
-	}
+// setRequest makes ops and end the latest request.
+func (t *Txn) setRequest(now node.Now, ops []bus.Op, end bus.End) {
+	invariant.Check(t.state == unsent || t.state == idle, "a client's transaction has one request at a time")
 	if t.step == 0 {
-		t.branches = t.room[:0]
+		t.branches = t.firstBranches[:0]
 	}
 	for i := range ops {
 		t.writes = t.writes || ops[i].Verb.Writes()
@@ -103,219 +144,27 @@ func (m *Machine) Submit(now node.Now, t *Txn, ops []bus.Op, end bus.End) {
 		}
 	}
 	t.step++
-	t.askedAt = now.Mono
+	t.countedUntil = now.Mono
 	t.ops, t.end, t.view = ops, end, nil
-	switch {
-	case m.stopped:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: closed()})
-	case t.link == nil:
-		m.admit(t)
-	default:
-		m.start(t)
-	}
 }
 
-// admit places a new transaction, unless its coordinator would only refuse it.
-func (m *Machine) admit(t *Txn) {
-	l := m.pick()
-	if why := l.restraint.refusal(m.now.Mono, l.txns.Len()); why != nil {
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: why})
-		return
-	}
-	m.join(t, l)
+// countWait adds to Waited the time since it was last brought up to date.
+func (t *Txn) countWait(now node.Now) {
+	t.Waited += now.Mono - t.countedUntil
+	t.countedUntil = now.Mono
 }
 
-// Cancel aborts a transaction, unless it is too late. The Handler hears which.
-func (m *Machine) Cancel(now node.Now, t *Txn) {
-	switch m.now = now; {
-	case t.ended || t.canceling:
-	case t.inquiry != nil:
-		t.canceling = true
-	case t.n == 0:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
-	default:
-		t.canceling, t.awaiting = true, true
-		t.resend.Start(now, 0, m.env.Thresholds)
-		m.send(t)
-	}
-}
-
-// Abandon ends a transaction at once. The coordinator aborts it when it hears so, if it still can.
-func (m *Machine) Abandon(now node.Now, t *Txn, why *bus.Failure) {
-	switch m.now = now; {
-	case t.inquiry != nil && t.inquiry.committed:
-		m.endInquiry(t)
-	case t.mayCommit():
-		m.end(t, Outcome{Standing: bus.Unknown, Failure: why})
-	default:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: why})
-	}
-}
-
-// place gives the transaction, or its inquiry, a number in a session.
-func (m *Machine) place(t *Txn) {
-	m.detach(t)
-	m.join(t, m.pick())
-}
-
-func (m *Machine) join(t *Txn, l *link) {
-	if l.session != 0 {
-		m.attach(t, l)
-	} else {
-		t.link, t.queuedAt, l.queue = l, m.now.Mono, append(l.queue, t)
-	}
-}
-
-func (m *Machine) attach(t *Txn, l *link) {
-	l.high++
-	t.link, t.n, l.idle = l, l.high, 0
-	l.txns.Set(t.n, t)
-	m.start(t)
-}
-
-func (m *Machine) detach(t *Txn) {
-	switch l := t.link; {
-	case l == nil:
+// detach takes the transaction from its connection, if it has one. The next ping then reports its number as finished.
+func (t *Txn) detach() {
+	switch c := t.conn; {
+	case c == nil:
 	case t.n != 0:
-		l.txns.Delete(t.n)
-		l.unacknowledged++
-	case l.queue[0] == t:
-		l.queue = l.queue[1:]
+		c.txns.Delete(t.n)
+		c.unacknowledged++
+	case c.queue[0] == t:
+		c.queue = c.queue[1:]
 	default:
-		l.queue = slices.DeleteFunc(l.queue, func(other *Txn) bool { return other == t })
+		c.queue = slices.DeleteFunc(c.queue, func(other *Txn) bool { return other == t })
 	}
-	t.link, t.n = nil, 0
-}
-
-func (m *Machine) countWait(t *Txn) {
-	t.Waited += m.now.Mono - t.askedAt
-	t.askedAt = m.now.Mono
-}
-
-func (m *Machine) start(t *Txn) {
-	m.countWait(t)
-	size := 0
-	if t.inquiry == nil {
-		t.view = t.link.view
-		size = limits.Size(t.ops)
-	}
-	t.awaiting, t.received, t.blocker = true, false, bus.TxnID{}
-	t.resend.Start(m.now, size, m.env.Thresholds)
-	m.send(t)
-}
-
-func (m *Machine) send(t *Txn) {
-	l := t.link
-	subject, msg := l.requests, bus.Message{Ref: bus.Ref{Session: l.session, N: t.n}}
-	switch q := t.inquiry; {
-	case q != nil:
-		msg.Kind, msg.Txn, msg.About, msg.Tokens = bus.KindInquire, bus.TxnID{Coord: q.coord}, q.about, q.unanswered
-		t.resend.Start(m.now, 0, m.env.Thresholds) // no backoff: a branch is silent until it has settled the matter
-	case t.canceling:
-		msg.Kind, msg.Txn = bus.KindCancel, t.ID
-	case t.received:
-		subject, msg.Kind = l.control, bus.KindProbe
-	default:
-		msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindRequest, t.step, t.ops, t.end
-		if t.step == 1 {
-			msg.Age, msg.ReadOnly, msg.Retry = t.Age, t.ReadOnly, t.Persists
-			if t.Waited >= node.Noticeable {
-				msg.Spent.Earlier = int64(t.Waited)
-			}
-		} else {
-			msg.Txn = t.ID // only for those who watch
-		}
-		if t.end == bus.EndCommit {
-			msg.View, msg.Result = t.view.number, t.Result
-			if t.writes && len(t.branches) == 0 {
-				msg.Tokens = []bus.FencingToken{{Branch: t.participants()[0]}}
-			}
-		}
-	}
-	m.port.Request(subject, &msg)
-}
-
-func (m *Machine) onAnswer(t *Txn, msg *bus.Message) {
-	if msg.Age != 0 {
-		t.Age = msg.Age
-	}
-	if msg.Txn.N != 0 && (t.step == 1 || t.ID.N == 0) {
-		t.ID = msg.Txn
-	}
-	current := t.awaiting && msg.Seq == t.step
-	switch {
-	case msg.Kind == bus.KindOutcome:
-		m.onOutcome(t, msg, current)
-	case !current || t.canceling:
-	case msg.Kind == bus.KindReply:
-		t.awaiting, t.ops = false, nil
-		m.countWait(t)
-		t.Handler.Replied(msg.Values)
-	case msg.Kind == bus.KindWaiting:
-		if t.received = true; msg.Failure != nil && msg.Failure.Rival != t.blocker {
-			t.blocker = msg.Failure.Rival
-			t.Handler.Waiting(msg.Failure)
-		}
-	}
-}
-
-func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
-	o := Outcome{Standing: msg.Standing, Failure: msg.Failure, Retries: int(msg.Retries)}
-	if current {
-		o.Done, o.Values = int(min(msg.Done, uint64(len(t.ops)))), msg.Values
-	}
-	switch {
-	case o.Standing != bus.Aborted && (t.end != bus.EndCommit || o.Standing != bus.Committed && o.Standing != bus.Unknown):
-		m.port.Malformed++
-		m.Abandon(m.now, t, &bus.Failure{Cause: bus.Unavailable, Detail: "the coordinator reports an outcome that cannot be"})
-		return
-	case o.Standing == bus.Committed:
-		o.Failure = nil
-	case o.Failure == nil:
-		o.Failure = &bus.Failure{Cause: bus.Unavailable}
-	case o.Failure.Cause == bus.StaleView:
-		m.retryOrEnd(t, &bus.Failure{Cause: bus.Unavailable, Detail: "a branch has restarted", Handover: t.view != nil && t.link.view.number > t.view.number})
-		return
-	case o.Standing == bus.Aborted && o.Failure.Handover:
-		if o.Failure.Branch == "" {
-			m.leave(t.link)
-		}
-		m.retryOrEnd(t, o.Failure)
-		return
-	case o.Standing == bus.Aborted && o.Failure.Cause == bus.Unavailable && m.detour(t.link, o.Failure.Branch):
-		m.retryOrEnd(t, o.Failure)
-		return
-	case o.Failure.Cause == bus.Busy && msg.Txn.N == 0: // it had no room even for an attempt
-		t.link.restraint.hear(m.now.Mono, o.Failure, t.link.txns.Len()-1, m.env.Thresholds)
-	}
-	m.end(t, o)
-}
-
-// retryOrEnd deals with a transaction that is known not to have committed, for no fault of its own. If
-// its caller has had no answer yet, it can start again unseen.
-func (m *Machine) retryOrEnd(t *Txn, f *bus.Failure) {
-	t.inquiry, t.view = nil, nil
-	if !f.Handover {
-		t.tries++
-	}
-	switch {
-	case t.canceling:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
-	case t.step == 1 && t.awaiting && t.tries < m.env.Thresholds.Of(maxTries):
-		t.ID = bus.TxnID{}
-		m.place(t)
-	default:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: f})
-	}
-}
-
-func (m *Machine) end(t *Txn, o Outcome) {
-	if !t.ended {
-		if t.awaiting {
-			m.countWait(t)
-		}
-		m.detach(t)
-		t.ended, t.ops, t.inquiry = true, nil, nil
-		t.Handler.Ended(o)
-	}
+	t.conn, t.n = nil, 0
 }
