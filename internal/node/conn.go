@@ -21,7 +21,7 @@ var ErrNoEcho = errors.New("the NATS connection has NoEcho set, so that those wh
 // rejoinTime is how long the others get to come back to a NATS server that has restarted. Go's client waits 2 s by default.
 const rejoinTime = 5 * time.Second
 
-// subscribe opens the runner's line.
+// subscribe opens the runner's transport, with these subscriptions.
 func (r *Runner) subscribe(wanted []Subscription) (err error) {
 	if r.server != nil && r.conn.Opts.NoEcho && len(localServers(r.conn)) > 0 {
 		return ErrNoEcho
@@ -32,7 +32,7 @@ func (r *Runner) subscribe(wanted []Subscription) (err error) {
 		subs[i] = natsconn.Subscription{Subject: s.Subject, Queue: s.Queue, Channel: r.arrivals[s.Lane]}
 	}
 	r.changed.Store(true)
-	r.line, err = natsconn.Open(r.conn, r.lineChanged, subs...)
+	r.transport, err = natsconn.Open(r.conn, r.connectionChanged, subs...)
 	return err
 }
 
@@ -49,21 +49,21 @@ func (r *Runner) resize(size int) error {
 	return nil
 }
 
-func (r *Runner) lineChanged() {
+func (r *Runner) connectionChanged() {
 	r.changed.Store(true)
 	natsconn.Signal(r.posted)
 }
 
-// follow takes in what the line has seen. It fails if a node would be deaf or dumb for good. A client goes on, since the
-// server's complaint may be about its program's other uses of the connection, and its calls fail if it is not.
-func (r *Runner) follow() error {
+// checkConnection acts on any change in the connection's state. It fails if a node can never receive or send again. A client goes
+// on after a permission error: that may be about its program's other uses of the connection, and if not, its calls fail.
+func (r *Runner) checkConnection() error {
 	if !r.changed.Swap(false) {
 		return nil
 	}
-	state := r.line.State()
+	state := r.transport.State()
 	r.listening = state.Listening
 	if state.Reconnects != r.reconnects {
-		r.reconnects, r.deafUntil = state.Reconnects, r.now().Mono+rejoinTime
+		r.reconnects, r.ignoreHintsUntil = state.Reconnects, r.now().Mono+rejoinTime
 	}
 	switch subject, publish := natsconn.Denied(state.Complaint); {
 	case state.Closed || state.Err != nil && r.server != nil:
@@ -74,13 +74,13 @@ func (r *Runner) follow() error {
 	return r.resize(state.MaxPayload)
 }
 
-// passOnAbsence tells the machine of a "no responders", unless its own connection is new: whatever broke that may have
-// broken the peer's too. The line finds that out well before a sign has lasted.
-func (r *Runner) passOnAbsence(now Now, msg *nats.Msg) {
-	alert, ok := r.machine.(Alert)
-	if ok && now.Mono >= r.deafUntil && r.listening {
-		r.line.Check()
-		alert.NoResponders(now, msg.Subject, msg.Header.Get(nats.JSSubject))
+// onNoResponders tells the machine of a "no responders", unless this connection has just been re-established: whatever broke it
+// may have broken the peer's too. The transport notices a reconnection well before a hint has lasted long enough to count.
+func (r *Runner) onNoResponders(now Now, msg *nats.Msg) {
+	handler, ok := r.machine.(Alert)
+	if ok && now.Mono >= r.ignoreHintsUntil && r.listening {
+		r.transport.Check()
+		handler.NoResponders(now, msg.Subject, msg.Header.Get(nats.JSSubject))
 	}
 }
 
@@ -96,12 +96,12 @@ func (r *Runner) toNodes(subject string) bool {
 }
 
 // Connection returns what was last seen of the connection. It never waits.
-func (r *Runner) Connection() natsconn.State { return r.line.State() }
+func (r *Runner) Connection() natsconn.State { return r.transport.State() }
 
 // Offline says why nothing can be sent or received just now, or is empty.
 func (r *Runner) Offline() string {
-	switch state := r.line.State(); {
-	case r.line.Stuck():
+	switch state := r.transport.State(); {
+	case r.transport.Stuck():
 		return "the connection to NATS is stuck"
 	case !state.Listening:
 		return "not connected to NATS"
@@ -110,7 +110,7 @@ func (r *Runner) Offline() string {
 }
 
 func (r *Runner) publish(p *Packet) {
-	if !r.options.Local || !r.handOver(p) {
-		r.line.Send(&natsconn.Message{Subject: p.Subject, Reply: p.Reply, Header: p.Header, Key: bus.Header, Values: p.Lines, Data: p.Data})
+	if !r.options.Local || !r.deliverLocally(p) {
+		r.transport.Send(&natsconn.Message{Subject: p.Subject, Reply: p.Reply, Header: p.Header, Key: bus.Header, Values: p.Lines, Data: p.Data})
 	}
 }

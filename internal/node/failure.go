@@ -14,8 +14,18 @@ func Handover(branch, why string) *bus.Failure {
 	return f
 }
 
-// NotHeard is the trouble of a branch that a coordinator knows to exist, and has never heard from.
+// NotHeard is why a coordinator cannot use a branch that it knows to exist, but has never heard from.
 const NotHeard = "it has not answered"
 
-// OneKind is the rule that a mix of branches breaks.
+// OneKind is the rule that a mix of durable and in-memory branches breaks.
 const OneKind = "a cluster is all durable or all in memory"
+
+// SelfCheck is why a branch refuses a transaction whose changes are not those that its operations ask for.
+const SelfCheck = "it has failed its self-check"
+
+// NotOpen is a node's answer to an operator who aborts a transaction that it does not have. ByOperator is the reason that the
+// client of an aborted one is given.
+const (
+	NotOpen    = "NOT OPEN"
+	ByOperator = "an operator aborted it"
+)

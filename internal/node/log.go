@@ -1,19 +1,25 @@
 package node
 
-import "time"
+import (
+	"fmt"
+	"time"
+)
 
-// LogOp is what a branch asks of the stream that holds its log.
+// LogOp is what a branch asks of the JetStream stream that holds its log. The register is the stream that has a record for each
+// durable branch, with its log's identity. A stray is a message that something other than txbus has published there.
 type LogOp uint8
 
 // The requests to a log.
 const (
-	// LogAppend stores Data as entry Seq, on condition that the stream's last message is Seq-1.
+	// LogAppend stores Data as entry Seq, on condition that the stream's last message is Seq-1. That condition fences out a former
+	// owner.
 	LogAppend LogOp = iota + 1
-	// LogRead returns entries from Seq, or from the first if that is later: at most Limit, and fewer if it likes. A read may be stale.
+	// LogRead returns entries from Seq, or from the first if that is later: at most Limit, and possibly fewer. A read may be
+	// stale.
 	LogRead
 	// LogTrim removes the entries before Seq.
 	LogTrim
-	// LogOpen comes before a replay. It makes the log and enters it in the register if need be, and describes it.
+	// LogOpen comes before a replay. It creates the log and enters it in the register if need be, and describes it.
 	LogOpen
 	// LogLook describes the log, and leaves it as it is.
 	LogLook
@@ -26,19 +32,20 @@ type LogRequest struct {
 	Seq   uint64
 	Limit int
 	Data  []byte // not changed afterwards
-	// Log is the identity of the log that an append is for, which the register is to show. After is the entry before it,
+	// Log is the identity of the log that an append is for, which the register is to record. After is the log's previous entry,
 	// which is not Seq-1 if strays have come between.
 	Log, After uint64
 	// Sure asks that a read be answered by the stream's leader. Any other may be answered by a mirror, whose
 	// history need not be the stream's.
 	Sure bool
-	// Owning tells that a read is for an append. An owner waits out what would stop a process that is loading.
+	// Owning tells that a read is the owner's, on behalf of an append. An owner retries after errors that would stop a process
+	// that is still loading.
 	Owning bool
-	// Existing forbids an open to make a new log.
+	// Existing forbids a LogOpen to create a new log.
 	Existing bool
 }
 
-// LogEntry is one stored message: an append, or a stranger's.
+// LogEntry is one stored message: an append, or a stray.
 type LogEntry struct {
 	Seq  uint64
 	Data []byte
@@ -47,36 +54,37 @@ type LogEntry struct {
 // LogResult answers a LogRequest.
 type LogResult struct {
 	ID uint64
-	// Err is a failure that may pass. An append that fails may be stored all the same, then or later.
+	// Err is a failure that may be temporary. An append that fails may be stored all the same, then or later.
 	Err error
-	// Unanswered tells that Err is silence, and no refusal.
+	// Unanswered tells that Err is a timeout, and not a refusal.
 	Unanswered bool
 	// Conflict tells that an append's condition did not hold.
 	Conflict bool
-	// Fatal tells that Err will not pass: the log is missing or unusable.
+	// Fatal tells that Err is permanent: the log is missing or unusable.
 	Fatal bool
 
-	// Entries answers a read, and Sure tells that they are from the stream's leader.
+	// Entries answers a read.
 	Entries []LogEntry
-	Sure    bool
-	// First and Last are the stream's bounds, at the time of a read, open or look, or before. A stream that has never
-	// had an entry has Last zero. Idle is how long ago Last was stored, by JetStream's clock.
+	// Sure tells that they are from the stream's leader.
+	Sure bool
+	// First and Last are the stream's bounds, as of the request or earlier; an append and a trim do not give them. A stream that has
+	// never had an entry has Last zero. Idle is how long ago Last was stored, by JetStream's clock.
 	First, Last uint64
 	Idle        time.Duration
-	// Info answers an open or a look.
+	// Info answers the requests that describe the log.
 	Info *LogInfo
 }
 
 // LogInfo is what JetStream and the register say of a log.
 type LogInfo struct {
-	// Log is the identity in the register, or zero if that has none. Unclaimed tells that no entry is known to have it
-	// yet, so that the stream may hold what is left of another log.
-	Log       uint64
+	// Log is the identity in the register, or zero if that has none.
+	Log uint64
+	// Unclaimed tells that no entry is known to carry that identity yet, so the stream may hold the remains of another log.
 	Unclaimed bool
-	// Reached is an entry that the register knows to have been stored. Salvage tells people what to do if it is not there.
+	// Reached is an entry that the register knows to have been stored. Salvage is the advice to an operator if it is missing.
 	Reached uint64
 	Salvage string
-	// StrayNote tells that a stranger's message has taken the place of the register's note, so that Log is zero.
+	// StrayNote tells that a stray has replaced the branch's record in the register, so that Log is zero.
 	StrayNote bool
 	// Holes tells that entries are missing between the first and the last.
 	Holes bool
@@ -90,7 +98,10 @@ type LogInfo struct {
 	Hazard string
 	Roster Roster
 
-	// The rest is for people.
+	// The rest is for the node's report.
 	Report             LogReport
 	Problems, Warnings []string
 }
+
+// LogName returns a log's identity as people see it.
+func LogName(log uint64) string { return fmt.Sprintf("%016x", log) }

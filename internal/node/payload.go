@@ -12,39 +12,39 @@ import (
 // A connection knows only its own server's max_payload. A message that is too large for another server on its way is
 // lost, and takes the whole leaf link down with it. So a Port keeps to the least of what it knows:
 //
-//   - its own limit, which it states in its heartbeats;
-//   - the limits that others state. A node's holds for all that is sent, and a client's for that client;
-//   - for each subject, about a quarter of the size of a message that has had to be sent again. That finds a server in the
-//     middle, to which nobody is connected. A wrong guess costs only smaller pieces.
+//   - its own limit, which it advertises in its heartbeats;
+//   - the limits that others advertise. A node's holds for all that is sent, and a client's for that client;
+//   - for each subject, about a quarter of the size of a message that has had to be resent. That finds a server in the
+//     middle, to which no node is connected. A wrong guess costs only smaller pieces.
 const (
-	// UsualPayload is NATS's default. No frame is larger, so such a limit goes without saying.
+	// UsualPayload is NATS's default. No frame is larger, so such a limit is not advertised.
 	UsualPayload = 1 << 20
-	// A stated limit holds for one to two statedTimes after it was last heard, and a guess for guessTime.
-	statedTime, guessTime = 30 * time.Second, 10 * time.Minute
-	// watchTime is how long a large message is watched for a copy.
+	// An advertised limit holds for one to two advertisedTimes after it was last heard, and a guess for guessTime.
+	advertisedTime, guessTime = 30 * time.Second, 10 * time.Minute
+	// watchTime is how long a large message is remembered, in order to notice that it is resent.
 	watchTime = 5 * time.Second
-	// leastGuess keeps batches worth their while. Only a message that has been sent stubbornCopies times goes below it.
-	leastGuess, stubbornCopies = 4 << 10, 6
+	// A guess stays at leastGuess or above, so that batching still pays, unless a message has been resent manyCopies times.
+	leastGuess, manyCopies = 4 << 10, 6
 )
 
 var maxPaths = threshold.New("node.maxPaths", 4096, 1, 3)
 
-// payloads is what a Port knows of the limits on its messages.
-type payloads struct {
+// payloadLimits is what a Port knows of the limits on its messages.
+type payloadLimits struct {
 	thresholds threshold.Set
 
-	own    int
-	stated [2]int // the least that nodes have stated, in this statedTime and the last
-	turnAt time.Duration
-	paths  map[string]*path // by subject
+	own        int
+	advertised [2]int // the least that nodes have advertised, in this advertisedTime and in the one before
+	rotateAt   time.Duration
+	paths      map[string]*path // by subject
 }
 
-// path is what is known of the way to one subject.
+// path is what is known of the limit on the way to one subject.
 type path struct {
-	stated, guess       int
-	statedAt, guessedAt time.Duration
-	// The latest large message may be one of many, which push each other out before any is repeated. The largest of
-	// late may be one that got through.
+	advertised, guess       int
+	advertisedAt, guessedAt time.Duration
+	// Two large messages are watched, since neither is enough. The latest may be displaced by the next before it is resent, and
+	// the largest may be one that got through.
 	latest, largest watched
 }
 
@@ -55,7 +55,7 @@ type watched struct {
 	size, copies int
 }
 
-// identity is what the copies of a message have in common. The zero value stands for one that is never sent again.
+// identity is what a message and its resends have in common. The zero value stands for one that is never resent.
 type identity struct {
 	kind bus.Kind
 	txn  bus.TxnID
@@ -82,24 +82,25 @@ func least(limits ...int) int {
 }
 
 // shared returns the limit for all subjects.
-func (p *payloads) shared() int { return least(p.own, p.stated[0], p.stated[1]) }
+func (p *payloadLimits) shared() int { return least(p.own, p.advertised[0], p.advertised[1]) }
 
-// along returns the limit for a path, which may be nil.
-func (p *payloads) along(to *path) int {
+// forPath returns the limit for a path, which may be nil.
+func (p *payloadLimits) forPath(to *path) int {
 	if to == nil {
 		return p.shared()
 	}
-	// A receiver puts together the pieces of all copies that have as many. Halving gives each size another count.
-	limit := least(p.shared(), to.stated)
+	// A receiver combines the pieces of all copies of a frame that have the same count of pieces. Lowering the limit only by
+	// halving gives each size of piece another count, so pieces of different sizes are never mixed.
+	limit := least(p.shared(), to.advertised)
 	for to.guess != 0 && limit > to.guess && limit/2 >= bus.MinPayload {
 		limit /= 2
 	}
 	return limit
 }
 
-// statement returns the limit that a kind of message states, or zero. A node passes on only to clients what it has
-// heard, since among nodes a limit would then never be forgotten.
-func (p *payloads) statement(kind bus.Kind) uint64 {
+// advertise returns the limit that a kind of message carries, or zero. A node passes the limits that it has heard on to clients
+// only: among nodes they would circulate, and never expire.
+func (p *payloadLimits) advertise(kind bus.Kind) uint64 {
 	limit := UsualPayload
 	switch kind {
 	case bus.KindView:
@@ -111,23 +112,23 @@ func (p *payloads) statement(kind bus.Kind) uint64 {
 	return uint64(limit % UsualPayload)
 }
 
-// hear notes the limit that a message states.
-func (p *payloads) hear(now time.Duration, reply string, m *bus.Message) {
+// learn records the limit that a message advertises.
+func (p *payloadLimits) learn(now time.Duration, reply string, m *bus.Message) {
 	limit := least(int(min(m.MaxPayload, UsualPayload)))
 	if m.Kind == bus.KindHello || m.Kind == bus.KindPing {
 		if limit >= least(p.own) {
 			return
 		}
 		if to := p.pathTo(reply); to != nil {
-			to.stated, to.statedAt = limit, now
+			to.advertised, to.advertisedAt = limit, now
 			return
 		}
 	}
-	p.stated[0] = least(p.stated[0], limit)
+	p.advertised[0] = least(p.advertised[0], limit)
 }
 
-// pathTo returns nil if there are too many.
-func (p *payloads) pathTo(subject string) *path {
+// pathTo returns a subject's path, which it adds if need be, or nil if there are too many.
+func (p *payloadLimits) pathTo(subject string) *path {
 	to := p.paths[subject]
 	if to == nil && len(p.paths) < p.thresholds.Of(maxPaths) {
 		to = &path{}
@@ -146,7 +147,7 @@ func (to *path) sent(now time.Duration, id identity, size int) {
 	}
 }
 
-// narrow makes a guess if a message is a copy of a watched one, and reports whether it has.
+// narrow lowers the guess if a message is a resend of a watched one, and reports whether it did.
 func (to *path) narrow(now time.Duration, id identity) bool {
 	w := &to.largest
 	if id != w.id {
@@ -158,7 +159,7 @@ func (to *path) narrow(now time.Duration, id identity) bool {
 	w.at = now
 	w.copies++
 	floor := leastGuess
-	if w.copies >= stubbornCopies {
+	if w.copies >= manyCopies {
 		floor = bus.MinPayload
 	}
 	if w.size <= floor {
@@ -169,19 +170,19 @@ func (to *path) narrow(now time.Duration, id identity) bool {
 	return true
 }
 
-// age forgets what has not been heard lately.
-func (p *payloads) age(now time.Duration) {
-	if now < p.turnAt {
+// expire forgets what has not been heard lately.
+func (p *payloadLimits) expire(now time.Duration) {
+	if now < p.rotateAt {
 		return
 	}
-	p.stated, p.turnAt = [2]int{0, p.stated[0]}, now+statedTime
+	p.advertised, p.rotateAt = [2]int{0, p.advertised[0]}, now+advertisedTime
 	maps.DeleteFunc(p.paths, func(_ string, to *path) bool {
-		if now-to.statedAt > statedTime {
-			to.stated = 0
+		if now-to.advertisedAt > advertisedTime {
+			to.advertised = 0
 		}
 		if now-to.guessedAt > guessTime {
 			to.guess = 0
 		}
-		return to.stated == 0 && to.guess == 0 && now-max(to.latest.at, to.largest.at) > watchTime
+		return to.advertised == 0 && to.guess == 0 && now-max(to.latest.at, to.largest.at) > watchTime
 	})
 }

@@ -71,9 +71,10 @@ func TestAClientsLimitIsItsOwn(t *testing.T) {
 	newPeer(4096).tell(coordinator, bus.KindHello)
 	near(t, "to the client", coordinator.piece("_INBOX.peer"), 4096)
 	near(t, "to others", coordinator.piece("other"), UsualPayload)
-	coordinator.wait(3 * statedTime)
+	coordinator.wait(3 * advertisedTime)
 	near(t, "later", coordinator.piece("_INBOX.peer"), UsualPayload)
-	if coordinator.wait(2 * statedTime); len(coordinator.limits.paths) > 0 {
+	coordinator.wait(2 * advertisedTime)
+	if len(coordinator.limits.paths) > 0 {
 		t.Error("a path is kept for ever")
 	}
 }
@@ -86,7 +87,7 @@ func TestANodesLimitReachesClientsAndIsForgotten(t *testing.T) {
 	near(t, "the coordinator", coordinator.piece("a"), 8192)
 	near(t, "its client", client.piece("a"), 8192)
 	near(t, "another branch", branch.piece("a"), UsualPayload)
-	coordinator.wait(3 * statedTime)
+	coordinator.wait(3 * advertisedTime)
 	near(t, "later", coordinator.piece("a"), UsualPayload)
 }
 
@@ -97,12 +98,12 @@ func TestGuessesEnd(t *testing.T) {
 	near(t, "a copy", p.again("a"), UsualPayload/4)
 	near(t, "the next message", p.piece("a"), UsualPayload/4)
 	near(t, "another subject", p.piece("b"), UsualPayload)
-	p.wait(guessTime + 2*statedTime)
+	p.wait(guessTime + 2*advertisedTime)
 	near(t, "later", p.piece("a"), UsualPayload)
 }
 
 // A receiver would mix them, and find the frame malformed.
-func TestNoTwoGuessesCutAFrameDifferentlyIntoAsManyPieces(t *testing.T) {
+func TestNoTwoGuessesSplitAFrameDifferentlyIntoAsManyPieces(t *testing.T) {
 	m := bus.Message{Kind: bus.KindRequest, Ops: []bus.Op{{Verb: bus.Set, Text: strings.Repeat("v", 5000)}}}
 	firsts := map[int]int{} // the size of the first piece, by their count
 	for guess := bus.MinPayload; guess < 6000; guess += 37 {

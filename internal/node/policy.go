@@ -7,9 +7,9 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Disagree settles a meeting of a branch and a coordinator whose deadlock policies differ, on the side of self. It
-// returns why the branch cannot be used, and for a newcomer the error that stops it. Nodes that meet later only keep
-// apart, which is logged unless self has been warned.
+// Disagree handles, at self, a branch and a coordinator whose deadlock policies differ. It returns why the branch cannot be used.
+// If self has just started, and later than the other, it also returns the error that stops self. Otherwise the two only keep
+// apart, which is logged unless warned is set.
 func Disagree(env *Env, now Now, self, other *bus.Node, warned bool) (trouble string, stop error) {
 	branch, coord, then := self, other, " "
 	if self.Role == bus.Coordinator {

@@ -17,9 +17,9 @@ type Report struct {
 	Uptime    time.Duration `json:"uptime_ns"`
 	Trouble   string        `json:"trouble,omitempty"`
 	Malformed uint64        `json:"malformed"`
-	// Offline is why the node is cut off from NATS. Only its own process can be told.
+	// Offline is why the node cannot reach NATS. Only a report within its own process has that.
 	Offline string `json:"-"`
-	// Stopping tells that it has been told to, and is finishing its work or handing its branch over.
+	// Stopping tells that it has been told to stop, and is finishing its work or handing its branch over.
 	Stopping bool `json:"stopping,omitempty"`
 
 	// Problems make the cluster unhealthy, though the node goes on, and Warnings do not. Unsure tells that the node
@@ -41,7 +41,7 @@ type Report struct {
 
 	// Latency is that of commits at a coordinator, from the request to the decision, and of appends at a branch.
 	Latency Histogram `json:"latency"`
-	// Effort is told only to its own process.
+	// Effort is reported only within its own process.
 	Effort Effort `json:"-"`
 	// Process tells which nodes share one, and HeapBytes is its live heap.
 	Process   string `json:"process"`
@@ -65,7 +65,7 @@ type Report struct {
 	LockWaits   uint64 `json:"lock_waits,omitempty"`
 	Appends     uint64 `json:"log_appends,omitempty"`
 	LogBytes    uint64 `json:"log_bytes,omitempty"`
-	Checkpoints uint64 `json:"snapshots,omitempty"` // the name is a promise
+	Checkpoints uint64 `json:"snapshots,omitempty"` // released programs read it under this name
 
 	// Restoring tells that it refuses all but a restore, which has not finished.
 	Restoring bool `json:"restoring,omitempty"`
@@ -81,7 +81,7 @@ type Report struct {
 	KeysFull        bool   `json:"idempotency_keys_full,omitempty"`
 	KeysRefused     uint64 `json:"idempotency_keys_refused,omitempty"`
 
-	// Snapshots is how many states it keeps for snapshots, CutBytes about how much memory that takes, and CutAge the oldest's age.
+	// Snapshots is how many snapshots it keeps, SnapshotBytes about how much memory they take, and SnapshotAge the oldest's age.
 	Snapshots     int           `json:"open_snapshots,omitempty"`
 	SnapshotBytes int64         `json:"open_snapshot_bytes,omitempty"`
 	SnapshotAge   time.Duration `json:"oldest_snapshot_ns,omitempty"`
@@ -97,7 +97,7 @@ type Report struct {
 	// Following is nil but for a standby that keeps a copy of the branch. Keys then counts that copy's.
 	Following *Following `json:"following,omitempty"`
 
-	// With detail only, of an owner: the keys that have been fought over most, the worst first.
+	// With detail only, of an owner: the most contended keys, the worst first.
 	Contended []Contended `json:"contended,omitempty"`
 	// ContendedFor is how far back their counts go. MoreContended tells that some did not fit in one NATS message.
 	ContendedFor  time.Duration `json:"contended_for_ns,omitempty"`
@@ -123,11 +123,21 @@ type Effort struct {
 	Transactions, Aborted uint64
 }
 
+// Silent is a coordinator that the reporting one has stopped hearing from, and that is not known to have stopped.
+type Silent struct {
+	Name    string        `json:"name"`
+	Process string        `json:"process"`
+	For     time.Duration `json:"silent_ns"`
+	// Subscribed tells that NATS is known to have its subscriptions still.
+	Subscribed bool `json:"subscribed"`
+}
+
 // Following is how far a standby is behind its owner.
 type Following struct {
 	// CaughtUp tells that it could take over at once.
 	CaughtUp bool `json:"caught_up"`
-	// Entries is how many of the log's it knows of and has yet to read. Behind is how long ago it last had them all, or began.
+	// Entries is how many of the log's entries it knows of and has yet to read. Behind is how long ago it last had them all, or
+	// began.
 	Entries uint64        `json:"entries_behind"`
 	Behind  time.Duration `json:"behind_ns"`
 }
@@ -144,7 +154,7 @@ func (f *Following) String() string {
 	return lag
 }
 
-// Contended is what transactions have suffered on one key.
+// Contended is the lock conflicts on one key.
 type Contended struct {
 	Name   string        `json:"name"`
 	Waits  uint64        `json:"waits"`
@@ -156,7 +166,7 @@ type Contended struct {
 	Waiting int `json:"waiting"`
 }
 
-// conflictCost makes a key count that is often fought over, however briefly.
+// conflictCost makes a key count that has many conflicts, however brief.
 const conflictCost = time.Millisecond
 
 // Cost is how bad a key is: the time waited, and conflictCost for each wait, wound and refusal.
@@ -179,7 +189,7 @@ type LogReport struct {
 	Bytes    int64 `json:"bytes"`
 	// Room is how many more bytes JetStream would take, or -1 if no limit is known.
 	Room int64 `json:"room_bytes"`
-	// Strays counts the messages on its subject, and on that of its note, that were not txbus's.
+	// Strays counts the messages on its subject, and on its subject in the register, that were not txbus's.
 	Strays uint64 `json:"strays,omitempty"`
 }
 
@@ -197,37 +207,8 @@ type Backlog struct {
 	Unverified bool `json:"unverified,omitempty"`
 	// Strays counts the messages in their stream that are not txbus's own, and that this owner has passed over.
 	Strays uint64 `json:"strays,omitempty"`
-	// Trouble is why it does not shrink, or "".
+	// Trouble is why the backlog does not shrink, or "".
 	Trouble string `json:"trouble,omitempty"`
-}
-
-// LogName returns a log's identity as people see it.
-func LogName(log uint64) string { return fmt.Sprintf("%016x", log) }
-
-// What a node says to an operator who aborts a transaction, besides a bus.Standing, and to its client.
-const (
-	NotOpen    = "NOT OPEN"
-	ByOperator = "an operator aborted it"
-)
-
-// Histogram counts durations in buckets that double in width.
-type Histogram struct {
-	// Counts has those up to Bound(i) that no earlier bucket has. The last has no bound.
-	Counts [18]uint64    `json:"counts"`
-	Sum    time.Duration `json:"sum_ns"`
-}
-
-// Bound returns the upper end of bucket i: 125 µs, 250 µs and so on.
-func Bound(i int) time.Duration { return 125 * time.Microsecond << i }
-
-// Add counts d.
-func (h *Histogram) Add(d time.Duration) {
-	i := 0
-	for i < len(h.Counts)-1 && d > Bound(i) {
-		i++
-	}
-	h.Counts[i]++
-	h.Sum += d
 }
 
 // LockReport is one locked key or range.
@@ -243,7 +224,7 @@ type PartyReport struct {
 	Mode  string        `json:"mode"`
 	State string        `json:"state"`
 	Age   time.Duration `json:"age_ns"`
-	// WaitsFor is one of those that a waiter waits for. Missing is the participant that one in doubt needs.
+	// WaitsFor is one of the transactions that a waiter waits for. Missing is the participant whose answer one in doubt needs.
 	WaitsFor string `json:"waits_for,omitempty"`
 	Missing  string `json:"missing,omitempty"`
 }

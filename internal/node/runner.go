@@ -22,8 +22,7 @@ const (
 	// backlog is how many NATS messages may await the machine in one lane. NATS drops those beyond, and their
 	// senders try again.
 	backlog = 4096
-	// A lane gives about this many messages between two flushes, so that the other lanes and the timers get their
-	// turn under any load. Intake gives fewer, since each request leads to several answers.
+	// take delivers one NATS message from a lane. For the intake it first tells the machine how many more requests are waiting.
 	workLimit, intakeLimit = 8192, 1024
 	// messageBytes is about the size of a usual message. A larger one counts as several, since it takes as long.
 	messageBytes = 100
@@ -41,48 +40,49 @@ type Options struct {
 	MaxPayload int
 	// Drain is how much longer than usual the machine may take to stop.
 	Drain time.Duration
-	// Stall, if it is not zero, is how long one turn at the machine may take before the runner ends with an error.
+	// Stall, if it is not zero, is how long one turn of the runner's loop may take before the runner ends with an error.
 	Stall time.Duration
 }
 
 // Runner owns one machine on one goroutine. It drains what has arrived, steps the machine, and sends
 // one frame to each destination, so batches grow with load and cost no delay when idle.
 type Runner struct {
-	conn     *nats.Conn
-	line     *natsconn.Conn
-	options  Options
-	logger   *slog.Logger
-	wanted   []Subscription
-	port     *Port
-	machine  Machine
-	server   Server // the same machine, if it is one
-	began    time.Time
-	subjects bus.Subjects
-	inspect  string
+	conn          *nats.Conn
+	transport     *natsconn.Conn
+	options       Options
+	logger        *slog.Logger
+	subscriptions []Subscription
+	port          *Port
+	machine       Machine
+	server        Server // the same machine, if it is one
+	began         time.Time
+	subjects      bus.Subjects
+	inspect       string
 
 	arrivals [lanes]chan *nats.Msg
 	spools   [lanes]spool
-	posted   chan struct{} // has a token while posts may be waiting
+	posted   chan struct{} // signaled while posts, or spooled messages, may be waiting
 	ready    chan struct{}
 	done     chan struct{}
 	ending   sync.Once
 	err      error // set before done closes
 	turns    turns
 
-	mu     sync.Mutex
-	posts  []func(Now)
-	spare  []func(Now)
-	closed bool
+	// Functions posted by other goroutines.
+	mu          sync.Mutex
+	posts       []func(Now)
+	postsBuffer []func(Now) // the list that was last run, for reuse
+	closed      bool
 
-	serving    bool
-	stopBy     time.Duration
-	perFrame   float64     // a moving average of the messages in a frame of the intake
-	given      [lanes]int  // towards each lane's limit, since the last flush
-	changed    atomic.Bool // the line has seen something new
-	listening  bool
-	reconnects uint64
-	deafUntil  time.Duration // see passOnAbsence
-	checkAt    time.Duration // when to have the line look at the connection again
+	serving          bool
+	stopBy           time.Duration
+	perFrame         float64     // a moving average of the messages in a frame of the intake
+	delivered        [lanes]int  // messages that count towards each lane's limit, since the last flush
+	changed          atomic.Bool // the transport has seen a change in the connection
+	listening        bool
+	reconnects       uint64
+	ignoreHintsUntil time.Duration // see onNoResponders
+	checkAt          time.Duration // when the transport is to check the connection again
 }
 
 // NewRunner returns a Runner, and the Env to build its machine with.
@@ -127,7 +127,7 @@ func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
 	if r.server != nil {
 		servers.Store(r, true)
 	}
-	r.wanted = wanted
+	r.subscriptions = wanted
 	if r.options.Stall != 0 {
 		go r.watch()
 	}
@@ -156,7 +156,8 @@ func (r *Runner) Post(f func(Now)) bool {
 	if r.closed {
 		return false
 	}
-	if r.posts = append(r.posts, f); len(r.posts) == 1 {
+	r.posts = append(r.posts, f)
+	if len(r.posts) == 1 {
 		natsconn.Signal(r.posted)
 	}
 	return true
@@ -164,13 +165,13 @@ func (r *Runner) Post(f func(Now)) bool {
 
 // Stop ends the machine in order, and returns when it has ended.
 func (r *Runner) Stop() {
-	r.line.LeaveQueues(max(leaveTime, min(r.options.Drain/4, PatienceTime)))
+	r.transport.LeaveQueues(max(leaveTime, min(r.options.Drain/4, PatienceTime)))
 	r.Post(func(now Now) {
 		if r.stopBy != Never {
 			return
 		}
 		r.stopBy = now.Mono + r.options.Drain + stopGrace
-		for range r.gather(Intake) { // or the machine might find that it has nothing to finish
+		for range r.gather(Intake) { // requests that have arrived are work to finish, so the machine must see them first
 			r.take(now, Intake, r.spools[Intake].pop())
 		}
 		r.machine.Stop(now)
@@ -214,15 +215,15 @@ func (r *Runner) run() {
 			r.spool(lane, msg)
 			r.take(r.now(), lane, r.spools[lane].pop())
 		}
-		if err := r.follow(); err != nil {
+		if err := r.checkConnection(); err != nil {
 			r.finish(err)
 			return
 		}
-		// Whoever is about to hand over more gets to do so first. Under load that makes for fewer and larger frames and
+		// Let goroutines that are about to post or deliver more do so first. Under load that makes for fewer and larger frames and
 		// appends; with nothing else to run it costs nothing.
 		runtime.Gosched()
 		now := r.drain()
-		r.port.Unsent = int(r.line.Queued())
+		r.port.Unsent = int(r.transport.Queued())
 		state := r.port.Flush(now, r.machine)
 		if state.Done || now.Mono >= r.stopBy || r.Err() != nil {
 			r.finish(state.Err)
@@ -230,7 +231,7 @@ func (r *Runner) run() {
 		}
 		if state.Serving != r.serving {
 			r.serving = state.Serving
-			r.offerLocally(r.wanted, r.serving)
+			r.registerLocal(r.subscriptions, r.serving)
 		}
 		if state.Ready && r.listening && !ready {
 			ready = true
@@ -238,9 +239,9 @@ func (r *Runner) run() {
 		}
 		if now.Mono >= r.checkAt {
 			r.checkAt = now.Mono + Tick/2
-			r.line.Check()
+			r.transport.Check()
 		}
-		// Waking early is harmless, so the timer is moved only forward in urgency.
+		// Waking early is harmless, so the timer is only ever reset to an earlier time.
 		if wake := min(state.Wake, r.stopBy); wake < armed {
 			armed = wake
 			timer.Reset(wake - now.Mono)
@@ -252,12 +253,13 @@ func (r *Runner) run() {
 // drain steps the machine through what has arrived, and returns the time.
 func (r *Runner) drain() Now {
 	now := r.now()
-	// Of a deep backlog most is refused, which is cheap, and should be prompt.
+	// The deeper the backlog of requests, the more of them a turn takes: most will be refused, which is cheap and should be
+	// prompt.
 	for lane, limit := range [lanes]int{Work: workLimit, Heartbeats: workLimit, Intake: intakeLimit + r.port.Backlog/4} {
-		for r.given[lane] < limit && r.gather(Lane(lane)) > 0 {
+		for r.delivered[lane] < limit && r.gather(Lane(lane)) > 0 {
 			r.take(now, Lane(lane), r.spools[lane].pop())
 		}
-		r.given[lane] = 0
+		r.delivered[lane] = 0
 	}
 	if r.spools[Work].len()+r.spools[Heartbeats].len()+r.spools[Intake].len() > 0 {
 		natsconn.Signal(r.posted)
@@ -269,14 +271,15 @@ func (r *Runner) drain() Now {
 // take delivers from a lane. With the intake, it tells the machine how much more is there.
 func (r *Runner) take(now Now, lane Lane, msg *nats.Msg) {
 	if lane == Work && r.server != nil && !r.serving {
-		r.given[lane]++ // a standby gets all that its owner does, and need not decode it
+		r.delivered[lane]++ // a standby gets all that its owner does, and need not decode it
 		return
 	}
 	if lane == Intake {
 		r.port.Backlog = int(r.perFrame * float64(r.spools[Intake].len()))
 	}
 	n := r.deliver(now, msg)
-	if r.given[lane] += max(n, len(msg.Data)/messageBytes); lane == Intake {
+	r.delivered[lane] += max(n, len(msg.Data)/messageBytes)
+	if lane == Intake {
 		r.perFrame += (float64(n) - r.perFrame) / 16
 	}
 }
@@ -284,20 +287,20 @@ func (r *Runner) take(now Now, lane Lane, msg *nats.Msg) {
 func (r *Runner) runPosts(now Now, last bool) {
 	r.mu.Lock()
 	posts := r.posts
-	r.posts, r.closed = r.spare[:0], r.closed || last
+	r.posts, r.closed = r.postsBuffer[:0], r.closed || last
 	r.mu.Unlock()
 	for _, f := range posts {
 		f(now)
 	}
 	clear(posts)
-	r.spare = posts
+	r.postsBuffer = posts
 }
 
-// deliver returns how many messages there were, at least one.
+// deliver handles one NATS message, and returns how many messages it held, at least one.
 func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 	switch {
-	case noResponders(msg):
-		r.passOnAbsence(now, msg)
+	case IsNoResponders(msg):
+		r.onNoResponders(now, msg)
 	case msg.Subject == r.inspect:
 		r.onInspect(now, msg)
 	default:
@@ -306,29 +309,27 @@ func (r *Runner) deliver(now Now, msg *nats.Msg) int {
 	return 1
 }
 
-func noResponders(msg *nats.Msg) bool { return len(msg.Data) == 0 && msg.Header.Get("Status") != "" }
-
 func (r *Runner) finish(err error) {
-	r.withdraw()
+	r.unregister()
 	now := r.now()
 	r.machine.Stop(now)
 	r.runPosts(now, true)
 	r.end(err)
 }
 
-// withdraw takes the runner off this process's lists.
-func (r *Runner) withdraw() {
+// unregister takes the runner off this process's lists.
+func (r *Runner) unregister() {
 	servers.Delete(r)
-	r.offerLocally(r.wanted, false)
+	r.registerLocal(r.subscriptions, false)
 }
 
-// end does not touch the machine. Only its first call counts.
+// end closes the runner without touching the machine, so the watchdog may call it. Only its first call counts.
 func (r *Runner) end(err error) {
 	r.ending.Do(func() {
 		r.mu.Lock()
 		r.closed = true
 		r.mu.Unlock()
-		r.line.Close(stopGrace / 2)
+		r.transport.Close(stopGrace / 2)
 		r.err = err
 		close(r.done)
 	})

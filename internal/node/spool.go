@@ -10,26 +10,26 @@ const (
 	// spoolBytes bounds the large messages that await the machine in one lane, as backlog bounds the count of all.
 	spoolBytes   = 64 << 20
 	smallMessage = spoolBytes / backlog
-	// In the intake a small request waits behind about aheadBytes of large ones at most, and passes the rest.
+	// In the intake a small request waits behind about aheadBytes of large ones at most, and overtakes the rest.
 	aheadBytes = 1 << 20
 )
 
-// spool is the messages that await the machine in one lane. A channel cannot tell their size, so they are moved here as soon as
-// the runner comes by.
+// spool queues the messages that await the machine in one lane. A channel cannot be bounded in bytes, so the runner moves them
+// here as soon as it can.
 type spool struct {
-	ready, late queue // the late are large, and may be passed
+	ready, deferred queue // the deferred are large, and may be overtaken
 }
 
-func (s *spool) len() int { return s.ready.len() + s.late.len() }
+func (s *spool) len() int { return s.ready.len() + s.deferred.len() }
 
 // push reports false if there is no room. Small messages are held only to their count, so that large ones cannot keep them out.
-func (s *spool) push(msg *nats.Msg, mayBePassed bool) bool {
+func (s *spool) push(msg *nats.Msg, mayDefer bool) bool {
 	large := largeBytesOf(msg) > 0
 	switch {
-	case s.len() >= backlog, s.len() > 0 && large && s.ready.bytes+s.late.bytes+len(msg.Data) > spoolBytes:
+	case s.len() >= backlog, s.len() > 0 && large && s.ready.bytes+s.deferred.bytes+len(msg.Data) > spoolBytes:
 		return false
-	case large && mayBePassed && s.ready.bytes >= aheadBytes:
-		s.late.push(msg)
+	case large && mayDefer && s.ready.bytes >= aheadBytes:
+		s.deferred.push(msg)
 	default:
 		s.ready.push(msg)
 	}
@@ -38,8 +38,8 @@ func (s *spool) push(msg *nats.Msg, mayBePassed bool) bool {
 
 func (s *spool) pop() *nats.Msg {
 	msg := s.ready.pop()
-	for s.late.len() > 0 && s.ready.bytes < aheadBytes {
-		s.ready.push(s.late.pop())
+	for s.deferred.len() > 0 && s.ready.bytes < aheadBytes {
+		s.ready.push(s.deferred.pop())
 	}
 	return msg
 }
@@ -85,7 +85,8 @@ func (r *Runner) gather(of Lane) int {
 	return r.spools[of].len()
 }
 
-// spool queues a message, or else drops it. The sender of a frame tries again, and any other is told.
+// spool queues a message, or drops it if there is no room. The sender of a frame will resend it, and the sender of text is
+// refused.
 func (r *Runner) spool(lane Lane, msg *nats.Msg) {
 	if r.spools[lane].push(msg, lane == Intake) || r.server == nil || !r.serving || lane == Heartbeats || bus.IsFrame(msg.Data) {
 		return

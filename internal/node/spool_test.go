@@ -80,7 +80,9 @@ func TestAFullSpoolRefusesTextAndDropsFrames(t *testing.T) {
 	for range backlog {
 		r.spool(Intake, &nats.Msg{Subject: "queued", Data: []byte("text")})
 	}
-	r.spool(Intake, &nats.Msg{Subject: "frame", Data: newPeer(bus.MinPayload).emit("any", &bus.Message{Kind: bus.KindHello})[0].Data})
+	e := bus.NewEncoder("client", bus.MinPayload, func(_ []string, frame []byte) { r.spool(Intake, &nats.Msg{Subject: "frame", Data: frame}) })
+	e.Add(&bus.Message{Kind: bus.KindHello})
+	e.Flush()
 	r.spool(Intake, &nats.Msg{Subject: "text", Data: []byte("text")})
 	if !slices.Equal(server.subjects, []string{"text"}) {
 		t.Errorf("it refuses %q", server.subjects)

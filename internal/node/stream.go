@@ -7,7 +7,7 @@ import (
 	"github.com/nats-io/nats.go"
 )
 
-// Stream is one of the two that all the branches of a deployment write to.
+// Stream is one of the two JetStream streams that all the branches of a deployment write to.
 type Stream uint8
 
 // The streams. A request to Events is about all its messages, and one to Changes about the branch's own.
@@ -21,13 +21,14 @@ type StreamOp uint8
 
 // The requests to a stream.
 const (
-	// StreamLook makes the stream if need be, and describes it.
+	// StreamLook creates the stream if need be, and describes it.
 	StreamLook StreamOp = iota + 1
 	// StreamNext returns the first message from Seq on, if there is any.
 	StreamNext
-	// StreamPut stores all of Messages or none, on condition that the last message is Seq. Several need Atomic.
+	// StreamPut stores all of Messages or none, on condition that the last message is Seq. More than one needs a stream that is
+	// Atomic.
 	StreamPut
-	// StreamPeek is a look that makes and changes nothing. A stream that is Absent has the limits that it would be made with.
+	// StreamPeek describes the stream, and changes nothing. One that is Absent has the limits that it would be created with.
 	StreamPeek
 )
 
@@ -37,10 +38,10 @@ type StreamRequest struct {
 	Stream   Stream
 	Op       StreamOp
 	Seq      uint64
-	Messages []Publication // the request's own
+	Messages []Publication // not changed afterwards
 	// Quick tells that the message Seq itself should be there, so that any replica that has it may answer.
 	Quick bool
-	// Age is for a stream that a look must make, unless a flag says otherwise. It may be zero.
+	// Age is the retention of a stream that has to be created, unless a flag says otherwise. It may be zero.
 	Age time.Duration
 }
 
@@ -55,30 +56,30 @@ type Publication struct {
 // StreamResult answers a StreamRequest. Any but a put's may be stale.
 type StreamResult struct {
 	ID uint64
-	// Err is a failure that may pass. Unless it is Refused, a put may be stored all the same, then or later.
+	// Err is a failure that may be temporary. Unless it is Refused, a put may be stored all the same, then or later.
 	Err     error
 	Refused bool
-	// Conflict tells that a put has not been stored by this try, and that what the stream holds must be looked at.
+	// Conflict tells that this try has not stored a put, and that the caller must read the stream to learn what it holds.
 	Conflict bool
-	// Last is the last message: after a look, or after a put that has been stored.
+	// Last is the last message, in a description of the stream or after a put that has been stored.
 	Last uint64
-	// Duplicate is where the stream has had the ID of a put's one message, which it has therefore not stored.
+	// Duplicate is set if the stream has dropped a put of one message for its ID: it is the earlier message with that ID.
 	Duplicate uint64
-	// AnyDuplicate tells the same of one of several messages.
+	// AnyDuplicate tells the same of some message in a put of several.
 	AnyDuplicate bool
 	// Message answers StreamNext. With Duplicate it is the one that has the ID, unless that is gone.
 	Message *Publication
-	// The rest answers a look. Room is how many more bytes the stream takes, and MaxBytes the most that one message may have;
-	// both are -1 if there is no limit.
+	// The rest describes the stream. Atomic tells that it takes atomic batches. Room is how many more bytes it takes, and MaxBytes
+	// the most that one message may have; both are -1 if there is no limit.
 	Atomic         bool
 	Room, MaxBytes int64
-	// RoomLimit names the setting that Room is left of.
+	// RoomLimit names the setting that limits Room.
 	RoomLimit string
 	// Capacity and MaxMessages are the most that the stream can hold, and MaxBatch the most messages that the server is known to
 	// take in one put. None is a limit unless it is positive. RoomMessages is like Room.
 	Capacity, MaxMessages, RoomMessages int64
 	MaxBatch                            int
-	// Name is the stream's, and Made tells it from an earlier one of that name.
+	// Name is the stream's, and Made its time of creation, which tells it from an earlier one of that name.
 	Name   string
 	Made   int64
 	Absent bool

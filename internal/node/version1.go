@@ -8,12 +8,12 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 )
 
-// refuser is the sender that a node of version 1 names as it ends.
-var refuser = fmt.Sprintf("of-protocol-version-%d-which-refuses-version-1", bus.Version)
+// refusalSender is the sender's name on the frames that stop a node of version 1. That node prints it as it exits.
+var refusalSender = fmt.Sprintf("of-protocol-version-%d-which-refuses-version-1", bus.Version)
 
-// version1 refuses the programs of protocol version 1, which take no notice of a refusal in text. A client would time out without a
-// cause. A node would go on, share the requests on coord.any.run, and take a branch's log from an owner that it cannot hear.
-// So each is sent the frame of its own version that makes it fail.
+// version1 refuses the programs of protocol version 1, which ignore a refusal in text. A client would time out without a cause. A
+// node would go on: it would take a share of the requests on coord.any.run, and take a branch's log from an owner that it cannot
+// hear. So each is sent a frame of its own version that makes it fail.
 type version1 struct {
 	env      Env
 	subjects bus.Subjects
@@ -38,29 +38,29 @@ func (v *version1) send(from, subject string, m *bus.Message) {
 	e.Flush()
 }
 
-// dismissNode ends the sender if that has just started, and later than this node. It reports whether it has. Such a node ends for an
-// owner of its branch that has no log, and for an older node with another deadlock policy.
-func (v *version1) dismissNode(now Now, env *Envelope, frame []byte) (dismissed bool) {
+// stopNode makes the sender exit if it has just started, and later than this node, and reports whether it did. A node of version 1
+// exits if its branch has an owner without a log, or if an older node has another deadlock policy. The frames pose as those.
+func (v *version1) stopNode(now Now, env *Envelope, frame []byte) (stopped bool) {
 	started := v.env.Start.Wall
 	for _, m := range v.read(frame) {
 		if len(m.Nodes) != 1 || m.Nodes[0].Started <= started || time.Duration(now.Wall-m.Nodes[0].Started) >= Youth {
 			continue
 		}
-		self := []bus.Node{{FencingToken: bus.FencingToken{Branch: refuser}, Role: bus.Owner, Policy: bus.Detect + 1, Started: started}}
+		self := []bus.Node{{FencingToken: bus.FencingToken{Branch: refusalSender}, Role: bus.Owner, Policy: bus.Detect + 1, Started: started}}
 		switch m.Kind {
 		case bus.KindPresence:
-			v.send(refuser, env.Subject, &bus.Message{Kind: bus.KindPresence, Seq: m.Nodes[0].Instance, Nodes: self})
+			v.send(refusalSender, env.Subject, &bus.Message{Kind: bus.KindPresence, Seq: m.Nodes[0].Instance, Nodes: self})
 		case bus.KindBeat:
-			v.send(refuser, v.subjects.CoordControl(env.From), &bus.Message{Kind: bus.KindStatus, Seq: 1, Nodes: self})
+			v.send(refusalSender, v.subjects.CoordControl(env.From), &bus.Message{Kind: bus.KindStatus, Seq: 1, Nodes: self})
 		case bus.KindStatus:
 			self[0].Role = bus.Coordinator
-			v.send(refuser, v.subjects.BranchControl(env.From), &bus.Message{Kind: bus.KindBeat, Nodes: self})
+			v.send(refusalSender, v.subjects.BranchControl(env.From), &bus.Message{Kind: bus.KindBeat, Nodes: self})
 		default:
 			continue
 		}
-		dismissed = true
+		stopped = true
 	}
-	return dismissed
+	return stopped
 }
 
 // refuseClient lets a client believe that it has a session, and aborts each of its transactions. It answers no inquiry.

@@ -14,14 +14,14 @@ const StallTime = 15 * time.Second
 // stackBytes bounds the stacks that are logged for a stall.
 const stackBytes = 256 << 10
 
-// turns counts the beginnings and the ends of a runner's turns at its machine, and so is odd during one.
+// turns counts the beginnings and the ends of the turns of a runner's loop, and so is odd during one.
 type turns struct{ atomic.Uint64 }
 
-// watch ends the runner if one turn goes on for Options.Stall. Its machine then sends no heartbeats and would never end, so
-// that nothing would restart its process. A goroutine cannot be killed: it is left behind, with no connection to send on.
+// watch is the watchdog: it ends the runner if one turn goes on for Options.Stall. A stuck machine sends no heartbeats but never
+// exits, so nothing would restart its process. A goroutine cannot be killed: it is left behind, with no connection to send on.
 //
-// It counts its own ticks, so that a process which has been paused is not taken for stuck. And it looks once more after it has
-// logged the stall: a machine that was only waiting for its log, as on a paused terminal, goes on when that does.
+// It counts its own ticks, so that a process which has been paused is not taken for stuck. And it checks once more after it has
+// logged the stall: a machine that was only blocked on the logger, as by a paused terminal, goes on when the logger does.
 func (r *Runner) watch() {
 	for {
 		turn, running := r.awaitStall()
@@ -33,7 +33,7 @@ func (r *Runner) watch() {
 		r.logger.Error(stalled, "stacks", string(stacks[:runtime.Stack(stacks, true)]))
 		time.Sleep(Tick)
 		if r.turns.Load() == turn {
-			r.withdraw()
+			r.unregister()
 			r.end(errors.New(stalled + ", and stops so that another process can take over"))
 			return
 		}
