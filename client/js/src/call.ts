@@ -1,5 +1,5 @@
 import { AbortedError, UnknownOutcomeError } from "./errors.js";
-import { LEAST_WAIT_MS, type Link } from "./link.js";
+import { LEAST_WAIT_MS, type Transport } from "./transport.js";
 import { type Done, isDone, type Reply, type Request } from "./wire.js";
 
 /** A try is given up after this long, and each later one after twice as long as the last. */
@@ -8,7 +8,10 @@ const [FIRST_PAUSE_MS, LONGEST_PAUSE_MS] = [8, 1000];
 
 const KEY_REUSED = "idempotency_key_reused";
 
-/** What a request can leave behind: nothing, or a commit under no key, the caller's, or one that only this call knows. */
+/**
+ * What is at stake in sending a request twice. Either it writes nothing, or it writes: under no idempotency key, under the caller's, or
+ * under a random one that only this call knows.
+ */
 export type Stake = "nothing" | "no key" | "caller's key" | "own key";
 
 /** How long to wait for a first try. What cannot be sent again gets all the time there is. */
@@ -21,7 +24,7 @@ export class Call {
   private readonly deadline: number;
 
   constructor(
-    private readonly link: Link,
+    private readonly transport: Transport,
     timeoutMs: number,
   ) {
     this.deadline = performance.now() + timeoutMs;
@@ -32,15 +35,16 @@ export class Call {
    * `first` is the reply to a first try that has been made already.
    */
   async settle(request: Request, stake: Stake, first?: Reply): Promise<Done> {
-    const { reply, inDoubt } = await this.insist(request, stake, first);
+    const { reply, inDoubt } = await this.retry(request, stake, first);
     if (isDone(reply)) return reply;
     if (!inDoubt || (stake === "caller's key" && reply.error.code === KEY_REUSED)) throw new AbortedError(reply.error);
-    // An earlier try may still be on its way, and commit where this one could not. It cannot once its key is used up.
+    // An earlier try may still be on its way, and commit where this one could not. Committing an empty transaction
+    // under its key rules that out, or else shows that it has committed.
     if (stake === "own key" && reply.outcome === "aborted" && !reply.error.retryable) {
-      const { reply: closing } = await this.insist({ once: request.once, ops: [] }, stake);
+      const { reply: closing } = await this.retry({ once: request.once, ops: [] }, stake);
       if (isDone(closing)) throw new AbortedError(reply.error);
       if (closing.error.code === KEY_REUSED) {
-        const { reply: repeat } = await this.insist(request, stake);
+        const { reply: repeat } = await this.retry(request, stake);
         if (isDone(repeat)) return repeat;
       }
     }
@@ -48,12 +52,12 @@ export class Call {
     throw new UnknownOutcomeError(earlier + reply.error.message, request.once);
   }
 
-  /** Sends a request until another try would not help or not be safe. InDoubt tells that some try may commit. */
-  private async insist(request: Request, stake: Stake, first?: Reply): Promise<{ reply: Reply; inDoubt: boolean }> {
+  /** Sends a request until another try would not help or not be safe. `inDoubt` tells that some try may commit. */
+  private async retry(request: Request, stake: Stake, first?: Reply): Promise<{ reply: Reply; inDoubt: boolean }> {
     let inDoubt = false;
     let waitMs = firstWait(stake);
     for (let tries = 0; ; tries++) {
-      const reply = tries === 0 && first ? first : await this.link.ask(request, this.within(waitMs), stake !== "no key");
+      const reply = tries === 0 && first ? first : await this.transport.request(request, this.within(waitMs), stake !== "no key");
       if (reply.outcome === "unknown") {
         inDoubt = stake !== "nothing";
         waitMs *= 2;
@@ -62,7 +66,7 @@ export class Call {
     }
   }
 
-  /** Cuts a try's wait to what the call has left. */
+  /** Limits a try's wait to what the call has left. */
   within(waitMs: number): number {
     return Math.min(waitMs, Math.max(this.deadline - performance.now(), LEAST_WAIT_MS));
   }

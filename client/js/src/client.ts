@@ -1,8 +1,8 @@
 import { Call } from "./call.js";
-import type { Update } from "./draft.js";
+import type { Update } from "./readwriteset.js";
 import { runEach } from "./each.js";
 import { invalid } from "./errors.js";
-import { type Connection, Link } from "./link.js";
+import { type Connection, Transport } from "./transport.js";
 import { op, type Op } from "./ops.js";
 import { changesOf, entriesOf, type HistoryOptions, type Read, type ScanOptions, scanPages } from "./pages.js";
 import { scanAtOnce } from "./scan.js";
@@ -59,14 +59,14 @@ export interface Snapshot {
 
 /** A client of txbus. It keeps no session, so one serves a whole program, and there is nothing to close but the connection. */
 export class Txbus {
-  readonly #link: Link;
+  readonly #transport: Transport;
   readonly #timeout: number;
 
   constructor(nats: Connection, options: Options = {}) {
     const { prefix = "", timeout = DEFAULT_TIMEOUT_MS } = options;
     if (typeof nats.requestMany !== "function") throw invalid("give a NATS connection: await connect()");
     if (!/^((?!_)[\w-]+(\.[\w-]+)*)?$/.test(prefix)) throw invalid("a prefix has letters, digits, -, _ and inner dots, and no leading _");
-    this.#link = new Link(nats, `${prefix && `${prefix}.`}coord.any.run`);
+    this.#transport = new Transport(nats, `${prefix && `${prefix}.`}coord.any.run`);
     this.#timeout = timeout;
   }
 
@@ -83,7 +83,7 @@ export class Txbus {
   async runEach<const Each extends readonly Transaction[]>(transactions: Each, options: CallOptions = {}): Promise<Outcomes<Each>> {
     const call = this.#call(options);
     if (!Array.isArray(transactions)) throw invalid("give a list of transactions, such as [{ ops, once }]");
-    return (await runEach(call, this.#link, transactions, prepareOneOfEach)) as Outcomes<Each>;
+    return (await runEach(call, this.#transport, transactions, prepareOneOfEach)) as Outcomes<Each>;
   }
 
   /** Moves an amount between two accounts that exist. */
@@ -107,7 +107,7 @@ export class Txbus {
    * for each request, unless that has its own.
    */
   async snapshot<T>(fn: (snapshot: Snapshot) => T | Promise<T>, options: CallOptions = {}): Promise<T> {
-    const kept = new KeptSnapshot(this.#link);
+    const kept = new KeptSnapshot(this.#transport);
     const call = (own: CallOptions = {}, ...others: string[]) => this.#call({ ...options, ...own }, ...others);
     const reader = (own: CallOptions, ...others: string[]): Read => async (one) => (await kept.read(call(own, ...others), [one]))[0];
     await kept.read(this.#call(options), []);
@@ -133,7 +133,7 @@ export class Txbus {
     const own = { ...options }; // the caller may reuse its object
     yield* own.snapshot === false
       ? entriesOf(scanPages(this.#reader(own, known), prefix, own))
-      : scanAtOnce(new KeptSnapshot(this.#link), () => this.#call(own, ...known), prefix, own);
+      : scanAtOnce(new KeptSnapshot(this.#transport), () => this.#call(own, ...known), prefix, own);
   }
 
   /** Yields an account's changes, newest first, from the last that was acknowledged before the first page. The timeout is for each page. */
@@ -175,7 +175,7 @@ export class Txbus {
     if (unknown !== undefined) throw invalid(`this call has no option ${JSON.stringify(unknown)}`);
     const { timeout = this.#timeout } = options;
     if (!Number.isFinite(timeout) || timeout < 0 || timeout > MAX_TIMEOUT_MS) throw invalid("a timeout is a number of milliseconds, of up to 24 days");
-    return new Call(this.#link, timeout);
+    return new Call(this.#transport, timeout);
   }
 }
 

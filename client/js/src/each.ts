@@ -1,6 +1,6 @@
 import { type Call, firstWait } from "./call.js";
 import { AbortedError } from "./errors.js";
-import { failed, type Link } from "./link.js";
+import { failed, type Transport } from "./transport.js";
 import { type Commit, complete, type Prepared } from "./transact.js";
 import type { Reply } from "./wire.js";
 
@@ -14,8 +14,8 @@ const AT_ONCE = 4 * MAX_BATCH;
 export type Outcome = PromiseSettledResult<Commit<unknown[]>>;
 
 interface Member extends Prepared {
-  /** Where it stands in the caller's list. */
-  place: number;
+  /** Its index in the caller's list. */
+  index: number;
   /** What it adds to a batch. */
   bytes: number;
 }
@@ -24,33 +24,33 @@ interface Member extends Prepared {
  * Runs independent transactions. Only their first tries share messages: each goes on alone from there, just as in `run`, so one that
  * waits for a lock holds up no other's retry. Whatever `prepare` throws is that transaction's outcome.
  */
-export async function runEach<T>(call: Call, link: Link, given: readonly T[], prepare: (one: T) => Prepared): Promise<Outcome[]> {
+export async function runEach<T>(call: Call, transport: Transport, given: readonly T[], prepare: (one: T) => Prepared): Promise<Outcome[]> {
   const outcomes = new Array<Outcome>(given.length);
   const members: Member[] = [];
   const encoder = new TextEncoder();
-  for (const [place, one] of given.entries()) {
+  for (const [index, one] of given.entries()) {
     try {
       const prepared = prepare(one);
-      members.push({ ...prepared, place, bytes: encoder.encode(JSON.stringify(prepared.request)).length + ",".length });
+      members.push({ ...prepared, index, bytes: encoder.encode(JSON.stringify(prepared.request)).length + ",".length });
     } catch (reason) {
-      outcomes[place] = { status: "rejected", reason };
+      outcomes[index] = { status: "rejected", reason };
     }
   }
 
   const runBatch = async (batch: Member[]) => {
-    const replies = await tryTogether(call, link, batch);
+    const replies = await tryTogether(call, transport, batch);
     await Promise.all(batch.map(async (member, i) => {
       const [outcome] = await Promise.allSettled([complete(call, member, replies[i])]);
-      outcomes[member.place] = outcome;
+      outcomes[member.index] = outcome;
     }));
   };
   for (let from = 0; from < members.length; from += AT_ONCE) {
     const some = members.slice(from, from + AT_ONCE);
     if (from > 0 && call.isOverdue()) {
       const { error } = failed("aborted", "the call's time was up before this transaction's turn", true);
-      for (const { place } of some) outcomes[place] = { status: "rejected", reason: new AbortedError(error) };
+      for (const { index } of some) outcomes[index] = { status: "rejected", reason: new AbortedError(error) };
     } else {
-      await Promise.all(batchesOf(some, link.maxPayload).map(runBatch));
+      await Promise.all(batchesOf(some, transport.maxPayload).map(runBatch));
     }
   }
   return outcomes;
@@ -76,10 +76,10 @@ function batchesOf(members: readonly Member[], maxPayload: number): Member[][] {
 }
 
 /** Returns the reply to each member's first try. It gives none for a member that has had no effect, and should start alone. */
-async function tryTogether(call: Call, link: Link, batch: readonly Member[]): Promise<(Reply | undefined)[]> {
+async function tryTogether(call: Call, transport: Transport, batch: readonly Member[]): Promise<(Reply | undefined)[]> {
   const [first, second] = batch;
   if (!first || !second) return [];
-  const reply = await link.ask({ each: batch.map((member) => member.request) }, call.within(firstWait(first.stake)), first.stake !== "no key");
+  const reply = await transport.request({ each: batch.map((member) => member.request) }, call.within(firstWait(first.stake)), first.stake !== "no key");
   if (reply.outcome !== "each") {
     // The batch is refused for one malformed member, or by a coordinator that takes no such batch. That says nothing of the others.
     const refused = reply.outcome === "aborted" && !reply.error.retryable;

@@ -1,9 +1,9 @@
 export { Txbus } from "./client.js";
 export type { CallOptions, Options, Outcomes, RunOptions, Snapshot, Transaction, WriteOptions } from "./client.js";
-export type { Update } from "./draft.js";
+export type { Update } from "./readwriteset.js";
 export { AbortedError, ResultsLostError, TxbusError, UnknownOutcomeError } from "./errors.js";
 export type { AbortCode } from "./errors.js";
-export type { Connection } from "./link.js";
+export type { Connection } from "./transport.js";
 export { op } from "./ops.js";
 export type { Op } from "./ops.js";
 export type { HistoryOptions, ScanOptions } from "./pages.js";

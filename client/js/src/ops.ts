@@ -23,7 +23,7 @@ function read<T>(fields: Fields, decode: (result: Result) => T): Op<T> {
   return { effect: "read", fields, decode };
 }
 
-// These four take what the types forbid, for callers that have none.
+// These four check at run time what the types forbid, for callers in plain JavaScript.
 
 export function checkOps(ops: unknown): void {
   const isOp = (one: unknown) => typeof one === "object" && one !== null && "effect" in one;

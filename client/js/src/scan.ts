@@ -4,7 +4,7 @@ import { type ScanOptions, scanPages } from "./pages.js";
 import { everySecond, type KeptSnapshot } from "./snapshot.js";
 import type { Entry, ScanPage } from "./values.js";
 
-/** A loop that has run for this long is read ahead of. */
+/** Once the caller's loop has run for this long, the rest of its pages are read ahead. */
 const SLOW_MS = 1000;
 /** How much memory the pages that wait for it may take, and about what an entry takes besides its key and value. */
 const [AHEAD_BYTES, ENTRY_BYTES] = [64 << 20, 200];
@@ -14,7 +14,7 @@ const [AHEAD_BYTES, ENTRY_BYTES] = [64 << 20, 200];
  * fetched ahead of it, and the snapshot ends with the last of them.
  */
 export async function* scanAtOnce(snapshot: KeptSnapshot, call: () => Call, prefix: string, options: ScanOptions): AsyncGenerator<Entry, void> {
-  const pages = new Ahead(snapshot, scanPages(async (one) => (await snapshot.read(call(), [one]))[0], prefix, options));
+  const pages = new ReadAhead(snapshot, scanPages(async (one) => (await snapshot.read(call(), [one]))[0], prefix, options));
   const keepUp = async () => {
     await pages.fill();
     // It reads a key, so that it stops at the branch's limit even if the loop has been dropped without being ended.
@@ -38,7 +38,7 @@ export async function* scanAtOnce(snapshot: KeptSnapshot, call: () => Call, pref
 }
 
 /** The pages that have been fetched and not yet taken. */
-class Ahead {
+class ReadAhead {
   /** Whether the last try for a page has failed. */
   hasFailed = false;
   readonly #pages: { entries: Entry[]; bytes: number }[] = [];

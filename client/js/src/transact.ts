@@ -3,7 +3,7 @@ import { bytesToHex, randomBytes } from "@noble/hashes/utils.js";
 import type { Call, Stake } from "./call.js";
 import { invalid, ResultsLostError } from "./errors.js";
 import { checkOps, type Op } from "./ops.js";
-import { Misfit } from "./values.js";
+import { ResultMismatch } from "./values.js";
 import type { Done, Reply, Request } from "./wire.js";
 
 /** The result of each operation, in their order. */
@@ -18,7 +18,7 @@ export interface Commit<R> {
 }
 
 /** A request without its operations. A `once` of false asks for no idempotency key. */
-type Terms = Omit<Request, "ops" | "once"> & { once?: string | false };
+type RequestOptions = Omit<Request, "ops" | "once"> & { once?: string | false };
 
 /** A whole transaction that is ready to send. */
 export interface Prepared {
@@ -28,16 +28,16 @@ export interface Prepared {
 }
 
 /** Runs one whole transaction. */
-export async function transact<const Ops extends readonly Op[]>(call: Call, given: Ops, terms: Terms): Promise<Commit<Results<Ops>>> {
-  return (await complete(call, prepare(given, terms))) as Commit<Results<Ops>>;
+export async function transact<const Ops extends readonly Op[]>(call: Call, given: Ops, options: RequestOptions): Promise<Commit<Results<Ops>>> {
+  return (await complete(call, prepare(given, options))) as Commit<Results<Ops>>;
 }
 
-/** If the transaction writes, and the terms have no idempotency key, it gets one of its own. */
-export function prepare(given: readonly Op[], terms: Terms): Prepared {
+/** If the transaction writes, and the options have no idempotency key, it gets one of its own. */
+export function prepare(given: readonly Op[], options: RequestOptions): Prepared {
   checkOps(given);
   const ops = [...given]; // the caller may reuse its list
-  const request: Request = { ...terms, once: terms.once === false ? undefined : terms.once, ops: ops.map((one) => one.fields) };
-  const stake = stakeOf(ops, terms);
+  const request: Request = { ...options, once: options.once === false ? undefined : options.once, ops: ops.map((one) => one.fields) };
+  const stake = stakeOf(ops, options);
   if (stake === "own key") request.once = ownKey(ops);
   if (request.once === undefined) request.fingerprint = undefined;
   return { ops, request, stake };
@@ -49,11 +49,11 @@ export async function complete(call: Call, { ops, request, stake }: Prepared, fi
   return { txn: reply.txn ?? "", repeated: reply.repeated === true && stake !== "own key", results: resultsOf(ops, reply) };
 }
 
-function stakeOf(ops: readonly Op[], terms: Terms): Stake {
-  if (terms.dry_run === true || terms.read_only === true) return "nothing";
-  if (terms.once !== undefined && terms.once !== false) return "caller's key";
+function stakeOf(ops: readonly Op[], options: RequestOptions): Stake {
+  if (options.dry_run === true || options.read_only === true) return "nothing";
+  if (options.once !== undefined && options.once !== false) return "caller's key";
   if (!ops.some((one) => one.effect === "write")) return "nothing";
-  return terms.once === false ? "no key" : "own key";
+  return options.once === false ? "no key" : "own key";
 }
 
 /** Returns a new idempotency key on a branch that the transaction uses anyway. */
@@ -68,7 +68,7 @@ export function resultsOf(ops: readonly Op[], reply: Done): unknown[] {
   try {
     return ops.map((one, i) => one.decode(reply.results?.[i] ?? {}));
   } catch (error) {
-    if (!(error instanceof Misfit)) throw error;
+    if (!(error instanceof ResultMismatch)) throw error;
     const code = reply.error?.code === "reply_too_large" ? reply.error.code : "values_lost";
     throw new ResultsLostError(code, reply.error?.message ?? "the first commit under this key had other reads", reply.txn);
   }

@@ -1,5 +1,5 @@
 import type { Call } from "./call.js";
-import { Draft, type Update } from "./draft.js";
+import { ReadWriteSet, type Update } from "./readwriteset.js";
 import { AbortedError } from "./errors.js";
 import { op, type Op } from "./ops.js";
 import { transact } from "./transact.js";
@@ -7,7 +7,7 @@ import { transact } from "./transact.js";
 /** A repeat has no value, since its function has not seen what the first did. */
 export type UpdatedOnce<T> = { repeated: false; txn: string; value: T } | { repeated: true; txn: string };
 
-interface Terms {
+interface RequestOptions {
   once?: string;
   fingerprint?: string;
   memo?: string;
@@ -23,12 +23,12 @@ class Conflict extends Error {
   }
 }
 
-export async function runUpdate<T>(call: Call, fn: (tx: Update) => T | Promise<T>, given: Terms): Promise<UpdatedOnce<T>> {
+export async function runUpdate<T>(call: Call, fn: (tx: Update) => T | Promise<T>, given: RequestOptions): Promise<UpdatedOnce<T>> {
   // Each run has other operations. A random key has the fingerprint too, so that updateOnce can repeat under it.
-  const terms = { ...given, fingerprint: `update ${given.fingerprint ?? ""}` };
+  const options = { ...given, fingerprint: `update ${given.fingerprint ?? ""}` };
   for (let tries = 0; ; tries++) {
     try {
-      return await attempt(call, fn, terms);
+      return await attempt(call, fn, options);
     } catch (error) {
       if (!(error instanceof Conflict)) throw error;
       const { key, message } = error.unmet;
@@ -37,14 +37,14 @@ export async function runUpdate<T>(call: Call, fn: (tx: Update) => T | Promise<T
   }
 }
 
-async function attempt<T>(call: Call, fn: (tx: Update) => T | Promise<T>, terms: Terms): Promise<UpdatedOnce<T>> {
-  const draft = new Draft(async (key) => (await transact(call, [op.lookup(key)], {})).results[0]);
-  const [ran] = await Promise.allSettled([(async () => fn(draft.update))()]);
-  const { conditions, failure } = await draft.end();
+async function attempt<T>(call: Call, fn: (tx: Update) => T | Promise<T>, options: RequestOptions): Promise<UpdatedOnce<T>> {
+  const run = new ReadWriteSet(async (key) => (await transact(call, [op.lookup(key)], {})).results[0]);
+  const [ran] = await Promise.allSettled([(async () => fn(run.update))()]);
+  const { conditions, failure } = await run.end();
   let reason: unknown = ran.status === "rejected" ? ran.reason : failure?.reason;
   if (ran.status === "fulfilled" && !failure) {
     try {
-      const { txn, repeated } = await commit(call, conditions, draft.writes, terms);
+      const { txn, repeated } = await commit(call, conditions, run.writes, options);
       return repeated ? { repeated, txn } : { repeated, txn, value: ran.value };
     } catch (error) {
       if (!(error instanceof AbortedError && FOUND_EARLY.includes(error.code))) throw error;
@@ -53,17 +53,17 @@ async function attempt<T>(call: Call, fn: (tx: Update) => T | Promise<T>, terms:
   }
   // The failure may come of values that were never true together, or of what the first commit under this key has left.
   if (conditions.length > 1) await commit(call, conditions, [], {});
-  if (terms.once !== undefined) {
-    const { txn, repeated } = await transact(call, [], { once: terms.once, fingerprint: terms.fingerprint, dry_run: true });
+  if (options.once !== undefined) {
+    const { txn, repeated } = await transact(call, [], { once: options.once, fingerprint: options.fingerprint, dry_run: true });
     if (repeated) return { repeated, txn };
   }
   throw reason;
 }
 
 /** The conditions come first, so a write fails at its branch only if all of them hold. An error's index counts the writes alone. */
-async function commit(call: Call, conditions: Op[], writes: Op[], terms: Terms): Promise<{ txn: string; repeated: boolean }> {
+async function commit(call: Call, conditions: Op[], writes: Op[], options: RequestOptions): Promise<{ txn: string; repeated: boolean }> {
   try {
-    return await transact(call, [...conditions, ...writes], terms);
+    return await transact(call, [...conditions, ...writes], options);
   } catch (error) {
     if (!(error instanceof AbortedError) || error.index === undefined) throw error;
     const { code, message, key, retryable } = error;

@@ -74,10 +74,10 @@ export interface Position {
 }
 
 /** A result is of another operation than was sent, as a repeat's can be under a fingerprint. */
-export class Misfit extends Error {}
+export class ResultMismatch extends Error {}
 
 function need<T>(field: T | undefined): T {
-  if (field === undefined) throw new Misfit();
+  if (field === undefined) throw new ResultMismatch();
   return field;
 }
 

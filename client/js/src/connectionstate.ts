@@ -2,29 +2,29 @@ import type { NatsConnection } from "@nats-io/nats-core";
 
 type Watchable = Partial<Pick<NatsConnection, "status">>;
 
-const known = new WeakMap<Watchable, Presence>();
+const known = new WeakMap<Watchable, ConnectionState>();
 
 /** Whether a connection is up. nats.js drops what is published while it is not, and fails no request for that. */
-export class Presence {
+export class ConnectionState {
   #down = false;
   readonly #waiters = new Set<() => void>();
 
   /** There is one for each connection, however many clients share that. */
-  static of(nats: Watchable): Presence {
-    let presence = known.get(nats);
-    if (!presence) {
-      presence = new Presence();
-      known.set(nats, presence);
-      void presence.#follow(nats);
+  static of(nats: Watchable): ConnectionState {
+    let state = known.get(nats);
+    if (!state) {
+      state = new ConnectionState();
+      known.set(nats, state);
+      void state.#follow(nats);
     }
-    return presence;
+    return state;
   }
 
   get isDown(): boolean {
     return this.#down;
   }
 
-  /** Gives what `work` does, or undefined if the connection comes back or closes first. */
+  /** Gives the result of `work`, or undefined if the connection comes back or closes first. */
   async untilBack<T>(work: Promise<T>): Promise<T | undefined> {
     let wake = (): void => undefined;
     const back = new Promise<undefined>((resolve) => (wake = () => { resolve(undefined); }));

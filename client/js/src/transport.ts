@@ -1,6 +1,6 @@
 import type { NatsConnection } from "@nats-io/nats-core";
 
-import { Presence } from "./presence.js";
+import { ConnectionState } from "./connectionstate.js";
 import type { Batch, BatchReply, NotDone, Reply, Request } from "./wire.js";
 
 /** What the client uses of a connection from `@nats-io/transport-node`, or from `wsconnect` in `@nats-io/nats-core`. */
@@ -9,15 +9,15 @@ export type Connection = Pick<NatsConnection, "requestMany" | "info" | "isClosed
 /** Even a try at the end of the time gets this long, or it would leave its outcome in doubt for no reason. */
 export const LEAST_WAIT_MS = 1000;
 
-/** The way to the coordinators. */
-export class Link {
-  private readonly presence: Presence;
+/** Sends requests to the coordinators over a NATS connection. */
+export class Transport {
+  private readonly state: ConnectionState;
 
   constructor(
     private readonly nats: Connection,
     private readonly subject: string,
   ) {
-    this.presence = Presence.of(nats);
+    this.state = ConnectionState.of(nats);
   }
 
   /** The most bytes that a message may have. */
@@ -26,22 +26,22 @@ export class Link {
   }
 
   /**
-   * Sends a request once, and tells what NATS does to it as a coordinator would. Whatever may have arrived is "unknown". A single
-   * reply to a batch holds for all of that.
+   * Sends a request once, and reports a failure of NATS in the form of a coordinator's reply. If the request may have arrived, that
+   * is "unknown". A single reply to a batch holds for all its transactions.
    *
    * While the connection is down the request waits. If it is `repeatable`, a reconnection ends the wait for its reply.
    */
-  ask(request: Request, waitMs: number, repeatable: boolean): Promise<Reply>;
-  ask(request: Batch, waitMs: number, repeatable: boolean): Promise<BatchReply | NotDone>;
-  async ask(request: Request | Batch, waitMs: number, repeatable: boolean): Promise<Reply | BatchReply> {
+  request(request: Request, waitMs: number, repeatable: boolean): Promise<Reply>;
+  request(request: Batch, waitMs: number, repeatable: boolean): Promise<BatchReply | NotDone>;
+  async request(request: Request | Batch, waitMs: number, repeatable: boolean): Promise<Reply | BatchReply> {
     const payload = new TextEncoder().encode(JSON.stringify(request));
     const until = performance.now() + waitMs;
-    const waits = this.presence.isDown;
-    if (waits) await this.presence.waitFor(waitMs);
-    if (this.presence.isDown) return failed("aborted", "not connected to NATS", true);
+    const waits = this.state.isDown;
+    if (waits) await this.state.waitFor(waitMs);
+    if (this.state.isDown) return failed("aborted", "not connected to NATS", true);
     const reply = this.send(payload, waits ? Math.max(until - performance.now(), LEAST_WAIT_MS) : waitMs);
     if (!repeatable) return reply;
-    return (await this.presence.untilBack(reply)) ?? failed("unknown", "the NATS connection was lost meanwhile", !this.isClosed());
+    return (await this.state.untilBack(reply)) ?? failed("unknown", "the NATS connection was lost meanwhile", !this.isClosed());
   }
 
   private async send(payload: Uint8Array, waitMs: number): Promise<Reply | BatchReply> {

@@ -17,8 +17,8 @@ export interface Update {
   write(...ops: Op<undefined>[]): void;
 }
 
-/** One run of an update's function: what it has seen, and what it wants written. */
-export class Draft {
+/** The reads and the writes of one run of an update's function. The reads become conditions of the commit. */
+export class ReadWriteSet {
   readonly writes: Op<undefined>[] = [];
   private readonly reads = new Map<string, Promise<Value | undefined>>();
   private failure: PromiseRejectedResult | undefined;
@@ -61,7 +61,7 @@ export class Draft {
     for (const [key, reading] of this.reads) {
       const [read] = await Promise.allSettled([reading]);
       if (read.status === "rejected") this.failure ??= read;
-      // Taking the exclusive lock at once spares two updates of a key from both promoting theirs.
+      // Taking the exclusive lock at once keeps two updates of a key from deadlocking as both upgrade theirs.
       else conditions.push(condition({ ...unchanged(key, read.value).fields, for_update: written.has(key) }));
     }
     return { conditions, failure: this.failure };
