@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"math"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -12,8 +14,6 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"pgregory.net/rapid"
-
-	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
 
 type packet struct {
@@ -197,6 +197,25 @@ func TestAVersionIsToldTheSameWayForGood(t *testing.T) {
 	}
 }
 
+// allowedBytes is what decoding may allocate: a byte of input can stand for a struct, in a list that has grown by doubling.
+func allowedBytes(payload []byte) uint64 { return 256<<10 + 400*uint64(len(payload)) }
+
+// bytesToDecode measures that. The runtime counts the whole process, so an excess is measured again, and the least stands.
+func bytesToDecode(payload []byte) uint64 {
+	allocated := func() uint64 {
+		var stats runtime.MemStats
+		runtime.ReadMemStats(&stats)
+		return stats.TotalAlloc
+	}
+	least := uint64(math.MaxUint64)
+	for try := 0; try < 3 && least > allowedBytes(payload); try++ {
+		start := allocated()
+		_, _ = new(Decoder).Decode(payload)
+		least = min(least, allocated()-start)
+	}
+	return least
+}
+
 func FuzzFrame(f *testing.F) {
 	for _, payload := range hostile {
 		f.Add([]byte(payload))
@@ -205,9 +224,11 @@ func FuzzFrame(f *testing.F) {
 		f.Add(encode(1<<20, rapid.Custom(drawMessage).Example(seed))[0].payload)
 	}
 	f.Fuzz(func(t *testing.T, payload []byte) {
-		var frame *Frame
-		fuzztest.Proportionate(t, payload, func() { frame, _ = new(Decoder).Decode(payload) })
-		if frame == nil {
+		if used := bytesToDecode(payload); used > allowedBytes(payload) {
+			t.Fatalf("%d bytes of input made it allocate %d", len(payload), used)
+		}
+		frame, err := new(Decoder).Decode(payload)
+		if err != nil {
 			return
 		}
 		for _, m := range frame.Messages {
