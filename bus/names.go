@@ -42,7 +42,8 @@ func SplitKey(key string) (branch, name string, err error) {
 	if !ok || branch == "" || name == "" {
 		return "", "", fmt.Errorf("bad key %s: a key is BRANCH.name, such as A.foo", safe.Brief(key))
 	}
-	if branch, err = BranchName(branch); err != nil {
+	branch, err = BranchName(branch)
+	if err != nil {
 		return "", "", err
 	}
 	return branch, name, checkName(name)

@@ -15,7 +15,7 @@ const Any = "any"
 // Subjects names the subjects of one deployment. The zero value has no prefix.
 //
 // Transactions travel under branch.> and coord.>. Everything else travels under txbus.>, so that a
-// tap on the first two is silent when no transaction runs.
+// tracer on the first two sees nothing when no transaction runs.
 type Subjects struct{ prefix string }
 
 // NewSubjects returns the subjects under prefix, which may be empty.

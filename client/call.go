@@ -93,7 +93,8 @@ func (k *call) load(wholes ...Whole) {
 		from := len(k.ops)
 		k.ops = slices.Grow(k.ops, len(w.Ops))[:from+len(w.Ops)]
 		var err error
-		if r.ops, err = w.toWire(slices.Clip(k.ops[from:])); err != nil {
+		r.ops, err = w.toWire(slices.Clip(k.ops[from:]))
+		if err != nil {
 			r.malformed = true
 			r.refuse(limits.Refusal(err))
 		}

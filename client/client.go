@@ -142,7 +142,8 @@ func (c *Client) WaitFor(ctx context.Context, branches ...string) error {
 	names := make([]string, len(branches))
 	for i, name := range branches {
 		var err error
-		if names[i], err = bus.BranchName(name); err != nil {
+		names[i], err = bus.BranchName(name)
+		if err != nil {
 			return invalid(err)
 		}
 	}

@@ -27,7 +27,8 @@ func retryUnknown(ctx context.Context, run func() (Result, error)) (Result, erro
 }
 
 func splitOnceAt(key string) (branch, name string, err error) {
-	if branch, name, err = bus.SplitKey(key); err != nil {
+	branch, name, err = bus.SplitKey(key)
+	if err != nil {
 		err = fmt.Errorf("the idempotency key: %w", err)
 	}
 	return branch, name, err
@@ -74,12 +75,14 @@ func (c *Client) UpdateOnce(ctx context.Context, key, fingerprint string, fn fun
 func (c *Client) updateOnce(ctx context.Context, reservation *bus.Op, fn func(tx *Tx) ([]byte, error)) (Result, error) {
 	var data []byte
 	tx, err := c.update(ctx, func(tx *Tx) (err error) {
-		if _, err = tx.Do(ctx, Op(session.OpOf(*reservation))); err != nil {
+		_, err = tx.Do(ctx, Op(session.OpOf(*reservation)))
+		if err != nil {
 			return err
 		}
 		tx.inUpdateOnce.Store(true)
 		defer tx.inUpdateOnce.Store(false)
-		if data, err = fn(tx); err != nil {
+		data, err = fn(tx)
+		if err != nil {
 			return err
 		}
 		if len(data) > once.MaxDataBytes {

@@ -102,7 +102,8 @@ func IDStem(text string) string {
 
 // CutEvent takes an event's text apart: a line "Name: value" for each header, an empty line, and the payload.
 func CutEvent(text string) (headers, payload string, ok bool) {
-	if payload, ok = strings.CutPrefix(text, "\n"); ok {
+	payload, ok = strings.CutPrefix(text, "\n")
+	if ok {
 		return "", payload, true
 	}
 	end := strings.Index(text, "\n\n")

@@ -125,24 +125,24 @@ func repliesOf(t rapid.TB, text []byte) []json.RawMessage {
 func TestEveryOutcomeOfABatchFits(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		n := rapid.IntRange(1, 12).Draw(t, "transactions")
-		limit := max(wrapBytes+n*bareBytes+rapid.SampledFrom([]int{0, 0, 500, 5000}).Draw(t, "spare"), bus.MinPayload)
+		limit := max(wrapBytes+n*bareBytes+rapid.SampledFrom([]int{0, 0, 500, 5000}).Draw(t, "slack"), bus.MinPayload)
 		batch, refusal := NewBatch(n, limit)
 		if refusal != nil {
 			t.Fatalf("it is refused: %+v", refusal.Error)
 		}
-		places, wholes, wholeSize := make([]int, n), make([][]byte, n), wrapBytes
-		for i := range places {
-			places[i] = i
+		indexes, wholes, wholeSize := make([]int, n), make([][]byte, n), wrapBytes
+		for i := range indexes {
+			indexes[i] = i
 		}
-		for _, place := range rapid.Permutation(places).Draw(t, "order") {
+		for _, index := range rapid.Permutation(indexes).Draw(t, "order") {
 			size := rapid.SampledFrom([]int{0, 20, 300, 2000, 50_000}).Draw(t, "size")
 			reply := rapid.SampledFrom(append(longReplies(size), reading(size))).Draw(t, "reply")
 			if batch.Awaited() == 0 {
 				t.Fatal("it is complete too soon")
 			}
-			wholes[place] = reply.Encode(math.MaxInt)
-			wholeSize += len(wholes[place]) + 1
-			batch.Add(place, reply, limit)
+			wholes[index] = reply.Encode(math.MaxInt)
+			wholeSize += len(wholes[index]) + 1
+			batch.Add(index, reply, limit)
 			if batch.Memory() > 2*limit+n*(entryMemory+4*bareBytes) {
 				t.Fatalf("it holds %d bytes", batch.Memory())
 			}
@@ -174,12 +174,12 @@ func TestABareReplyIsWithinItsRoom(t *testing.T) {
 func TestTheLongestResultsGoFirst(t *testing.T) {
 	const limit = 2000
 	batch, _ := NewBatch(4, limit)
-	for place, size := range []int{400, 900, 300, 500} {
-		batch.Add(place, reading(size), limit)
+	for index, size := range []int{400, 900, 300, 500} {
+		batch.Add(index, reading(size), limit)
 	}
-	for place, reply := range repliesOf(t, batch.Encode(limit)) {
-		if strings.Contains(string(reply), replyTooLarge) != (place == 1) {
-			t.Errorf("at %d: %.100s", place, reply)
+	for index, reply := range repliesOf(t, batch.Encode(limit)) {
+		if strings.Contains(string(reply), replyTooLarge) != (index == 1) {
+			t.Errorf("at %d: %.100s", index, reply)
 		}
 	}
 }
@@ -196,8 +196,8 @@ func TestABatchIsRefusedIfItsOutcomesMightNotFit(t *testing.T) {
 func TestABatchWhoseRoomHasShrunk(t *testing.T) {
 	const n = 20
 	batch, _ := NewBatch(n, 1<<20)
-	for place := range n {
-		batch.Add(place, reading(1000), 1<<20)
+	for index := range n {
+		batch.Add(index, reading(1000), 1<<20)
 	}
 	if text := batch.Encode(n * bareBytes); len(text) > n*bareBytes || len(repliesOf(t, text)) != n {
 		t.Errorf("with room for the outcomes: %s", text)

@@ -117,7 +117,8 @@ func (r *Request) Settle(o *bus.Message) Reply {
 func (r *Request) repeat(f *bus.Failure) Reply {
 	reply, listed := Reply{Standing: bus.Committed, Txn: f.Rival.String(), Repeated: true}, r.listed()
 	var err error
-	if reply.Ops, reply.Values, err = once.DecodeResult(f.Result, listed); err != nil {
+	reply.Ops, reply.Values, err = once.DecodeResult(f.Result, listed)
+	if err != nil {
 		reply.Error = Lost()
 	}
 	// The idempotency record counts a memo among the operations, and does not say whether there was one.

@@ -16,10 +16,10 @@ func TestEveryErrorFitsTheSmallestPayload(t *testing.T) {
 			continue // the coordinator deals with these itself
 		}
 		f := &bus.Failure{Cause: cause, Branch: strings.Repeat("B", 48), Name: strings.Repeat(`"`, bus.MaxNameBytes), Detail: strings.Repeat("\x00é", 2000)}
-		for _, standing := range []bus.Standing{bus.Aborted, bus.Unknown} {
-			o := &bus.Message{Standing: standing, Failure: f, Done: 1, Retries: 1 << 30, Txn: bus.TxnID{Coord: strings.Repeat("c", 64), N: 1 << 63}}
+		for _, state := range []bus.Standing{bus.Aborted, bus.Unknown} {
+			o := &bus.Message{Standing: state, Failure: f, Done: 1, Retries: 1 << 30, Txn: bus.TxnID{Coord: strings.Repeat("c", 64), N: 1 << 63}}
 			reply := requests[0].Settle(o).Encode(bus.MinPayload)
-			if err := schematest.Reply(reply); err != nil || len(reply) > bus.MinPayload || !strings.HasPrefix(string(reply), `{"outcome":"`+outcomes[standing]) {
+			if err := schematest.Reply(reply); err != nil || len(reply) > bus.MinPayload || !strings.HasPrefix(string(reply), `{"outcome":"`+outcomes[state]) {
 				t.Errorf("%d bytes: %s: %v", len(reply), reply, err)
 			}
 		}

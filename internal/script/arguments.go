@@ -93,14 +93,16 @@ func parseAmountAs(op *bus.Op, rest string) (err error) {
 	spec := op.Verb.Spec()
 	amount, rest := Cut(rest)
 	as, rest := Cut(rest)
-	if op.Amount, err = parseAmount(spec, amount); err != nil {
+	op.Amount, err = parseAmount(spec, amount)
+	if err != nil {
 		return err
 	}
 	op.Text, rest = Cut(rest)
 	if upper(as) != "AS" || op.Text == "" {
 		return fmt.Errorf("%s needs AS and a name after its amount, such as AS auth-17", spec.Name)
 	}
-	if op.Text, err = HoldName(op.Branch, op.Text); err != nil {
+	op.Text, err = HoldName(op.Branch, op.Text)
+	if err != nil {
 		return err
 	}
 	return nothingAfter("the hold's name", rest)
@@ -121,7 +123,8 @@ func HoldName(home, text string) (string, error) {
 
 func parsePaging(op *bus.Op, rest string) (err error) {
 	if count, after := Cut(rest); count != "" && upper(count) != "BEFORE" {
-		if op.Limit, err = strconv.ParseInt(count, 10, 64); err != nil || !isDigits(count) || op.Limit == 0 {
+		op.Limit, err = strconv.ParseInt(count, 10, 64)
+		if err != nil || !isDigits(count) || op.Limit == 0 {
 			return fmt.Errorf("bad count %s: write a whole number from 1 to 1000", quote(count))
 		}
 		rest = after

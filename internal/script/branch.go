@@ -55,7 +55,8 @@ func ParseBranchRequest(text []byte) (req BranchRequest, err error) {
 		}
 		err = parseArguments(&req.Op, rest)
 	case req.Action != Abort && isDigits(rest):
-		if req.Count, err = strconv.ParseUint(rest, 10, 32); err != nil {
+		req.Count, err = strconv.ParseUint(rest, 10, 32)
+		if err != nil {
 			err = fmt.Errorf("bad count of operations %s", quote(rest))
 		}
 	default:

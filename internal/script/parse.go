@@ -140,7 +140,8 @@ func parseBegin(rest string) (Command, error) {
 func parseOnceAt(rest string) (c Command, err error) {
 	c.Action = Begin
 	key, rest := Cut(rest)
-	if c.At, c.Once, err = bus.SplitKey(key); err != nil {
+	c.At, c.Once, err = bus.SplitKey(key)
+	if err != nil {
 		return c, err
 	}
 	if word, text := Cut(rest); upper(word) == "FINGERPRINT" && text != "" {
