@@ -132,45 +132,89 @@ var stateNames = []string{"RUNNING", "YES", "COMMITTED", "ABORTED", "TOO OLD", "
 
 func (s Standing) String() string { return nameOf(stateNames, uint8(s)) }
 
-// Message is any message on the bus. Fields that its Kind does not use are zero.
+// Message is any message on the bus. The table shows what each kind carries, and all other fields are zero. A name with ()
+// is a value that shares a field with another, and has methods of its own in fields.go. "First" is a transaction's first
+// request, or the answer to that. A message to a branch about a transaction or a snapshot also has that branch's fencing token
+// in Tokens.
+//
+//	HELLO        Seq
+//	VIEW         Ref (the session), Seq (of the HELLO), View, Nodes, Stage, Patience, Failure (why Nodes may be incomplete)
+//	REQUEST      Ref, Seq, Ops, End. First: Age (of a retry), ReadOnly, ClientRetries(), Spent. Later: Txn.
+//	             To commit: View, Result, and if it only publishes, Tokens (the branch for its events)
+//	REPLY        Ref, Seq, Txn, Done, Values. First: Age
+//	OUTCOME      Ref, Seq, Txn, State, Failure, Done, Values, Retries. First, unless it has committed: Age
+//	CANCEL       Ref, Txn. From an operator: only Txn
+//	PING, BYE    Ref (the session), Seq, Progress. A coordinator's BYE has nothing
+//	EXPIRED      Ref (the session), Stage
+//	INQUIRE      Ref, About, Txn (only the lost coordinator's name), Tokens (of the participants to ask)
+//	VERDICT      Ref, State. After a commit: Txn, Values. To the client: Tokens (the branch that answers)
+//
+//	EXECUTE      Txn, OpCount(), Ops, End, KeepsValues(). First: Age, Retry, Whole, JSONRequest().
+//	             To prepare: Ref, Tokens (of all participants), Result, Metadata. In a snapshot: Snapshot, Votes
+//	RESULT       Txn, OpCount(), State, Failure, Done, Values, Spent. To another participant: Provisional()
+//	WAITING      Txn, Failure (the key, and its holder as Rival). To a client: Ref, Seq, and first Age.
+//	             From a branch: OpCount(), Done, Values
+//	PROBE        Ref from a client, Txn from a coordinator
+//	COMMIT       Txn. For a snapshot's reader: Snapshot
+//	ABORT        Txn, State (Lost asks a participant to give the transaction up)
+//	RESOLVE      Txn, Failure (for a participant that has not voted to report), State (Lost if the sender has given up)
+//	DOUBT        Txn, Failure (the participant that cannot be reached)
+//	FORGET       Txn. From an operator: only Tokens (the logs that are given up)
+//	DONE         Txn, Acknowledges()
+//	WOUND        Txn, Failure
+//
+//	BEAT         Seq, Nodes (the sender), Progress, Snapshots, Tokens (the names of the branches that it reaches)
+//	STATUS       Seq, Nodes (the sender), History, Tokens (the register's list of branches)
+//	PRESENCE     Nodes (the sender), Addressee(), Successor
+//	WAITS        Seq, Queues, Tokens (the sender's name and epoch)
+//	CONFIRM      Seq, Edges; and so has CONFIRMED
+//	TURN         Seq; and so have GRANT and YIELD
+//
+//	BARRIER      Snapshot, MaxPause()
+//	BARRIER-ACK  Snapshot, Votes (the undecided transactions); or Failure, Collided()
+//	RESUME       Snapshot, Votes (questions), BarrierSpread()
+//	RESUMED      Snapshot, Votes (answers); or Failure
+//	DROP         Snapshot
+//
+// HELLO, VIEW, PING, BEAT, STATUS and PRESENCE may also have MaxPayload.
 type Message struct {
 	Kind     Kind
 	End      End
 	Standing Standing
-	Retry    bool // the transaction has been aborted before, and keeps its Age. On a first request: its client runs it again after a wound
+	Retry    bool // the transaction has been aborted before, and keeps its Age
 	Txn      TxnID
 	Ref      Ref
-	About    Ref    // the subject of an inquiry, in a session of the coordinator Txn.Coord; on an EXECUTE, the JSON request that it is of
-	Age      int64  // Unix nanoseconds at BEGIN; Txn breaks ties
-	Seq      uint64 // numbers a request, and is echoed by its answer
+	About    Ref    // the transaction that an inquiry is about, in a session of the coordinator Txn.Coord
+	Age      int64  // Unix nanoseconds at BEGIN, which is the transaction's priority; Txn breaks ties
+	Seq      uint64 // the sender's number for the message, which any answer echoes
 	Done     uint64 // how many of the request's operations have succeeded
-	View     uint64 // numbers the coordinator's knowledge of the branches
+	View     uint64 // the version of the coordinator's list of branches
 	Retries  uint64 // how often the coordinator has run a whole transaction again
 	Ops      Ops
 	Values   []Value // one for each read among the Done operations
 	Tokens   []FencingToken
 	Failure  *Failure
-	Progress *Progress
+	Progress *Progress // the transactions that the sender has finished with
 	Nodes    []Node
 	Queues   []Queue
 	Edges    []Edge
-	// MaxPayload, on a greeting or heartbeat, is the largest NATS message that its sender can take, if that is below 1 MiB.
+	// MaxPayload is the largest NATS message that the sender can take, if that is below 1 MiB.
 	MaxPayload uint64
 
-	ReadOnly  bool   // on a transaction's first request: it reads a snapshot
-	Snapshot  uint64 // numbers a coordinator's cuts from 1
+	ReadOnly  bool   // the transaction reads a snapshot
+	Snapshot  uint64 // numbers a coordinator's snapshots from 1
 	Votes     []Vote
-	Snapshots *Progress // on a heartbeat: the cuts that its sender has finished with
+	Snapshots *Progress // the snapshots that the sender has finished with
 
-	Whole    bool      // to a branch: these are all the transaction's operations there, though it stays open
-	History  bool      // on a branch's status: it keeps history
-	Result   string    // on a request to commit, and on a PREPARE: what to store with the key of its OnceAt
-	Metadata *Metadata // on a PREPARE to such a branch
+	Whole    bool      // these are all the transaction's operations at the branch, though it stays open
+	History  bool      // the branch keeps history
+	Result   string    // what to keep in the idempotency record of the transaction's OnceAt
+	Metadata *Metadata // only to a branch that keeps history
 
-	Successor uint64 // on an owner's presence: the instance that is to take over from it
-	Stage     Stage  // on a view: Moving if the client is to use another coordinator
-	Patience  uint64 // on a view: how many heartbeats the client is to forgive, unless that is the usual
-	Spent     Spent  // on a result that has been held up, and on a first request that is not the first try
+	Successor uint64 // the Instance that is to take over from the owner
+	Stage     Stage  // Moving if the client is to use another coordinator
+	Patience  uint64 // how many missed heartbeats the client is to tolerate, unless that is the default
+	Spent     Spent
 }
 
 // Spent is where a slow transaction's time went, in nanoseconds, for the coordinator's slow log.

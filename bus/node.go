@@ -79,18 +79,32 @@ type FencingToken struct {
 
 // Node describes a coordinator, or a process that serves a branch or stands by for it.
 type Node struct {
-	FencingToken // Branch is the node's name, also for a coordinator
+	FencingToken // of a coordinator, only its Name
 	Role         Role
 	Policy       Policy
 	Durable      bool
 	Started      int64  // Unix nanoseconds
 	Instance     uint64 // tells the processes of one branch apart
-	Rank         uint64 // a lower rank has the better claim to a branch; a coordinator's count of branches
+	Rank         uint64 // of a branch's process: the lowest rank is preferred as the owner
 	Trouble      string // why the branch cannot serve; empty if it can
 	Via          string // in a view: another coordinator that can reach this branch, if the sender cannot
 	Stage        Stage
 	Process      string // in a coordinator's heartbeat: its host and pid
 }
+
+// CoordinatorNamed returns the Node of a coordinator.
+func CoordinatorNamed(name string) Node {
+	return Node{FencingToken: FencingToken{Branch: name}, Role: Coordinator}
+}
+
+// Name returns the name of the node's branch, or of the coordinator. The two share the field Branch.
+func (n *Node) Name() string { return n.Branch }
+
+// BranchesReached is how many branches a coordinator can use, in its heartbeat. It shares the field Rank.
+func (n *Node) BranchesReached() uint64 { return n.Rank }
+
+// SetBranchesReached sets BranchesReached.
+func (n *Node) SetBranchesReached(count uint64) { n.Rank = count }
 
 // Progress tells which of a sender's numbered transactions have finished for good: all up to High
 // but those in Open. It lets the receiver drop what it remembers of them, and still ignore a late

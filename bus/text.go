@@ -251,7 +251,7 @@ func appendValue(b []byte, v *Value) []byte {
 	case Changes:
 		return fmt.Appendf(b, "%d changes", strings.Count(v.Text, `{"seq":`))
 	case ChangePosition:
-		return fmt.Appendf(b, "next change %d", v.Amount)
+		return fmt.Appendf(b, "next change %d", v.NextChange())
 	case Page, LastPage:
 		return fmt.Appendf(b, "%d keys", len(v.Rows))
 	default:

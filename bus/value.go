@@ -10,10 +10,10 @@ const (
 	Text                            // Text is the value
 	LastPage                        // Rows is the last page of a scan
 	Page                            // Rows is a page of a scan that has more
-	Total                           // Amount is the sum of Count accounts
+	Total                           // Amount is the sum over Count accounts: of their balances, or for Census of 1 for each that it counts
 	Held                            // a hold: Amount is set aside on the account whose name is Text
 	Changes                         // Text is a page of an account's history, in JSON
-	ChangePosition                  // Amount is a branch's first change that a snapshot lacks. Each of Rows is a run of later ones that it has: Held from Amount on
+	ChangePosition                  // where a snapshot stands in a branch's changes: see NextChange and ChangesAhead
 )
 
 // Terms is what a key has besides its value: its floor, its holds and its expiry.

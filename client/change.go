@@ -113,10 +113,10 @@ type Position struct {
 
 // positionOf carries a Position in a Value, which has no fields for one: Next in Sum, and the numbers of Ahead in Changes.
 func positionOf(v *bus.Value) Value {
-	position := Value{Sum: v.Amount, Data: strconv.AppendInt(nil, v.Amount, 10)}
-	for _, row := range v.Rows {
-		for i := range min(row.Held, 4*bus.MaxOps) {
-			position.Changes = append(position.Changes, Change{Seq: uint64(row.Amount + i)})
+	position := Value{Sum: v.NextChange(), Data: strconv.AppendInt(nil, v.NextChange(), 10)}
+	for run := range v.ChangesAhead() {
+		for i := range min(run.Count, 4*bus.MaxOps) {
+			position.Changes = append(position.Changes, Change{Seq: uint64(run.First + i)})
 		}
 	}
 	return position

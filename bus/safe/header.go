@@ -57,7 +57,7 @@ func Header(name, value string) error {
 func isTrimmed(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' }
 
 // KeptHeader accepts the headers that an event in a log or a backup may have. It accepts more than Header does, so such a header
-// must go through Disarm before it is sent.
+// must go through Sanitize before it is sent.
 func KeptHeader(name, value string) error {
 	badName := strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, r) })
 	switch lower := strings.ToLower(name); {

@@ -67,10 +67,10 @@ func appendHistory(b []byte, page string) []byte {
 }
 
 func appendPosition(b []byte, v *bus.Value, limit int) []byte {
-	b = append(appendName(appendNumber(b, "position", v.Amount), "ahead"), '[')
-	for _, run := range v.Rows {
-		for i := int64(0); i < run.Held && len(b) <= limit; i++ {
-			b = appendDecimal(separate(b), run.Amount+i)
+	b = append(appendName(appendNumber(b, "position", v.NextChange()), "ahead"), '[')
+	for run := range v.ChangesAhead() {
+		for i := int64(0); i < run.Count && len(b) <= limit; i++ {
+			b = appendDecimal(separate(b), run.First+i)
 		}
 	}
 	return append(b, ']')

@@ -60,7 +60,7 @@ type identity struct {
 	kind bus.Kind
 	txn  bus.TxnID
 	ref  bus.Ref
-	seq  uint64
+	seq  uint64 // the request's number, or between nodes its count of operations
 }
 
 func identityOf(m *bus.Message) identity {

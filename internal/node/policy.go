@@ -16,7 +16,7 @@ func Disagree(env *Env, now Now, self, other *bus.Node, warned bool) (trouble st
 		branch, coord, then = other, self, ": it "
 	}
 	policies := fmt.Sprintf("runs with --deadlock %s, but coordinator %s runs with --deadlock %s: all nodes must agree",
-		branch.Policy, coord.Branch, coord.Policy)
+		branch.Policy, coord.Name(), coord.Policy)
 	text := "branch " + branch.Branch + then + policies
 	if now.Mono-env.Start.Mono < Youth && other.Started < self.Started {
 		stop = errors.New(text)

@@ -49,7 +49,9 @@ func (v *version1) stopNode(now Now, env *Envelope, frame []byte) (stopped bool)
 		self := []bus.Node{{FencingToken: bus.FencingToken{Branch: refusalSender}, Role: bus.Owner, Policy: bus.Detect + 1, Started: started}}
 		switch m.Kind {
 		case bus.KindPresence:
-			v.send(refusalSender, env.Subject, &bus.Message{Kind: bus.KindPresence, Seq: m.Nodes[0].Instance, Nodes: self})
+			presence := bus.Message{Kind: bus.KindPresence, Nodes: self}
+			presence.SetAddressee(m.Nodes[0].Instance)
+			v.send(refusalSender, env.Subject, &presence)
 		case bus.KindBeat:
 			v.send(refusalSender, v.subjects.CoordControl(env.From), &bus.Message{Kind: bus.KindStatus, Seq: 1, Nodes: self})
 		case bus.KindStatus:

@@ -21,8 +21,10 @@ const (
 // drive a terminal is quoted. The branch is empty where keys are written without one.
 func FormatValue(v *bus.Value, branch string) string {
 	switch {
-	case v.Kind == bus.Account || v.Kind == bus.Total || v.Kind == bus.ChangePosition:
+	case v.Kind == bus.Account || v.Kind == bus.Total:
 		return strconv.FormatInt(v.Amount, 10)
+	case v.Kind == bus.ChangePosition:
+		return strconv.FormatInt(v.NextChange(), 10)
 	case v.Kind == bus.Held && branch != "":
 		return FormatHold(v.Amount, branch+"."+v.Text)
 	case v.Kind == bus.Held:

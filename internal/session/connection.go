@@ -190,8 +190,8 @@ func (m *Machine) onView(c *connection, msg *bus.Message) {
 	for _, n := range msg.Nodes {
 		if n.Role != bus.Coordinator {
 			c.view.branches = append(c.view.branches, n)
-		} else if n.Branch != "" {
-			c.view.coords = append(c.view.coords, n.Branch)
+		} else if n.Name() != "" {
+			c.view.coords = append(c.view.coords, n.Name())
 		}
 	}
 	m.scanWatchers()

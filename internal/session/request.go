@@ -129,7 +129,8 @@ func (m *Machine) send(t *Txn) {
 func (t *Txn) fillRequest(msg *bus.Message) {
 	msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindRequest, t.step, t.ops, t.end
 	if t.step == 1 {
-		msg.Age, msg.ReadOnly, msg.Retry = t.Age, t.ReadOnly, t.Persists
+		msg.Age, msg.ReadOnly = t.Age, t.ReadOnly
+		msg.SetClientRetries(t.Persists)
 		if t.Waited >= node.Noticeable {
 			msg.Spent.Earlier = int64(t.Waited)
 		}
