@@ -22,8 +22,8 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/coord"
+	"github.com/txbus/txbus/embedded/host"
 	"github.com/txbus/txbus/embedded/internal/natsd"
-	"github.com/txbus/txbus/internal/host"
 )
 
 // Config describes a cluster. It needs DataDir or InMemory. The defaults are branches A to E, on a free loopback port.

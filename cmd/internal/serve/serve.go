@@ -24,7 +24,7 @@ import (
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/coord"
 	"github.com/txbus/txbus/embedded"
-	"github.com/txbus/txbus/internal/host"
+	"github.com/txbus/txbus/embedded/host"
 	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/script"
 )

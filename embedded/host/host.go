@@ -1,5 +1,10 @@
-// Package host runs the nodes of one process, a coordinator and some branches, as one: they start
-// together, and when one fails all stop. It imports branch and coord.
+// Package host runs the nodes of one process, a coordinator and some branches, on a NATS connection that it is given. They start
+// together, and when one fails all stop.
+//
+// Package embedded uses it with a NATS server of its own, and `txbus serve` with an external one. It is not internal only because
+// both must import it, and it is no promise: applications use branch.Start and coord.Start.
+//
+// It imports branch, coord and bus. It must not import client, or link nats-server.
 package host
 
 import (
@@ -20,6 +25,7 @@ type Config struct {
 	Branches    []branch.Config
 }
 
+// server is a running branch or coordinator.
 type server interface {
 	Stop()
 	Done() <-chan struct{}
@@ -44,10 +50,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Host, error) {
 	h := &Host{done: make(chan struct{})}
 	err := h.startBranches(ctx, conn, cfg.Branches)
 	if err == nil && cfg.Coordinator != nil {
-		var c *coord.Server
-		if c, err = coord.Start(ctx, conn, *cfg.Coordinator); err == nil {
-			h.coordinator = c
-		}
+		err = h.startCoordinator(ctx, conn, *cfg.Coordinator)
 	}
 	if err != nil {
 		h.Stop()
@@ -100,6 +103,15 @@ func (h *Host) startBranches(ctx context.Context, conn *nats.Conn, configs []bra
 	}
 	wg.Wait()
 	return first
+}
+
+func (h *Host) startCoordinator(ctx context.Context, conn *nats.Conn, cfg coord.Config) error {
+	c, err := coord.Start(ctx, conn, cfg)
+	if err != nil {
+		return err
+	}
+	h.coordinator = c
+	return nil
 }
 
 // Stop ends the nodes, and returns when they have ended. It may be called more than once.
