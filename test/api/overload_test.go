@@ -10,7 +10,7 @@ import (
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/coord"
-	"github.com/txbus/txbus/internal/host"
+	"github.com/txbus/txbus/embedded/host"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 

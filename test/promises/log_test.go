@@ -13,7 +13,7 @@ import (
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/coord"
-	"github.com/txbus/txbus/internal/host"
+	"github.com/txbus/txbus/embedded/host"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/test/internal/harness"
 )
