@@ -47,16 +47,16 @@ func (c *command) Run(ctx context.Context) error {
 	if names := config.Branches(servers); !slices.Contains(names, strings.ToUpper(c.Branch)) {
 		return fmt.Errorf("unknown branch %q: config %s has %s", c.Branch, c.Config, strings.Join(names, ", "))
 	}
-	setting := serve.Setting{Prefix: c.Prefix, NATS: &c.NATS, Logger: serve.NewLogger(slog.LevelWarn)}
+	options := serve.Options{Prefix: c.Prefix, NATS: &c.NATS, Logger: serve.NewLogger(slog.LevelWarn)}
 	var process *serve.Process
 	if c.NATS.External() {
-		process, err = c.Nodes.Join(ctx, setting, []string{c.Branch})
+		process, err = c.Nodes.Join(ctx, options, []string{c.Branch})
 	} else {
 		mesh := &embedded.Mesh{Self: c.Branch}
 		for _, s := range servers {
 			mesh.Servers = append(mesh.Servers, embedded.Server(s))
 		}
-		process, err = c.Nodes.Embed(ctx, setting, embedded.Config{Mesh: mesh, Insecure: c.Insecure})
+		process, err = c.Nodes.Embed(ctx, options, embedded.Config{Mesh: mesh, Insecure: c.Insecure})
 	}
 	if err != nil {
 		return err

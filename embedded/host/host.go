@@ -25,6 +25,14 @@ type Config struct {
 	Branches    []branch.Config
 }
 
+// CoordinatorFor returns the config of a coordinator that runs beside a branch, with every field that the two have in common.
+func CoordinatorFor(b *branch.Config) *coord.Config {
+	return &coord.Config{
+		Prefix: b.Prefix, Deadlock: b.Deadlock, Retention: b.Retention, Patience: b.Patience, Drain: b.Drain,
+		Domain: b.Domain, APIPrefix: b.APIPrefix, MaxPayload: b.MaxPayload, LocalCalls: b.LocalCalls, Logger: b.Logger,
+	}
+}
+
 // server is a running branch or coordinator.
 type server interface {
 	Stop()

@@ -61,8 +61,8 @@ func Main() {
 	program.Main("txbus", "Distributed transactions over NATS.", c, kong.Bind(&c.globals), kong.BindToProvider(givenIn))
 }
 
-func (g *globals) setting() serve.Setting {
-	return serve.Setting{Prefix: g.Prefix, NATS: &g.NATS, Logger: serve.NewLogger(slog.LevelInfo)}
+func (g *globals) serveOptions() serve.Options {
+	return serve.Options{Prefix: g.Prefix, NATS: &g.NATS, Logger: serve.NewLogger(slog.LevelInfo)}
 }
 
 // connect reaches the external NATS.

@@ -25,9 +25,9 @@ type upCommand struct {
 func (c *upCommand) Run(ctx context.Context, g *globals) error {
 	program.OutlastReaders()
 	c.DefaultToData("./txbus-data")
-	setting := g.setting()
-	setting.Logger, setting.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
-	process, err := c.Embed(ctx, setting, embedded.Config{Listen: c.Listen, Branches: c.Branches, Insecure: c.Insecure})
+	options := g.serveOptions()
+	options.Logger, options.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
+	process, err := c.Embed(ctx, options, embedded.Config{Listen: c.Listen, Branches: c.Branches, Insecure: c.Insecure})
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE) && !strings.HasPrefix(err.Error(), "--http"):
 		return fmt.Errorf("%w; choose another with --listen, or use the NATS that is there with `txbus serve`", err)
@@ -57,14 +57,14 @@ func (c *serveCommand) Run(ctx context.Context, g *globals) error {
 	for _, list := range c.Branches {
 		branches = append(branches, strings.Split(list, ",")...)
 	}
-	setting := g.setting()
+	options := g.serveOptions()
 	c.DefaultToDurable()
 	c.Drain, c.Slow = cmp.Or(c.Drain, serve.Age(10*time.Second)), cmp.Or(c.Slow, serve.Age(time.Second))
-	process, err := c.Join(ctx, setting, branches)
+	process, err := c.Join(ctx, options, branches)
 	if err != nil {
 		return err
 	}
-	setting.Logger.Info("ready", "nats", process.URL, "branches", strings.ToUpper(strings.Join(branches, ",")),
+	options.Logger.Info("ready", "nats", process.URL, "branches", strings.ToUpper(strings.Join(branches, ",")),
 		"coordinator", !c.BranchOnly, "durable", c.Durable, "deadlock", c.Deadlock, "http", process.Page)
 	return process.Wait(ctx)
 }

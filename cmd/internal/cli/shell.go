@@ -93,8 +93,8 @@ func (c *shellCommand) cluster(ctx context.Context, g *globals, given flagsGiven
 	if given("nats") {
 		return nil, "", nil, errors.New("--embedded and --nats exclude each other")
 	}
-	setting := serve.Setting{Prefix: g.Prefix, NATS: &connect.Flags{}, Logger: serve.NewLogger(slog.LevelWarn)}
-	process, err := c.Nodes.Embed(ctx, setting, embedded.Config{Branches: c.Branches})
+	options := serve.Options{Prefix: g.Prefix, NATS: &connect.Flags{}, Logger: serve.NewLogger(slog.LevelWarn)}
+	process, err := c.Nodes.Embed(ctx, options, embedded.Config{Branches: c.Branches})
 	if err != nil {
 		return nil, "", nil, err
 	}

@@ -43,15 +43,15 @@ type Process struct {
 }
 
 // expose makes the running nodes known to `nats micro` and over HTTP. If that fails, it stops them.
-func (p *Process) expose(ctx context.Context, flags HTTPFlags, s Setting) (*Process, error) {
+func (p *Process) expose(ctx context.Context, flags HTTPFlags, o Options) (*Process, error) {
 	address := flags.HTTP
-	p.logger = s.Logger
-	if stop, err := inspect.Advertise(ctx, p.Conn, s.Prefix, program.Version()); err == nil {
+	p.logger = o.Logger
+	if stop, err := inspect.Advertise(ctx, p.Conn, o.Prefix, program.Version()); err == nil {
 		p.stops = append(p.stops, stop)
 	} else if ctx.Err() == nil {
-		s.Logger.Warn("nats micro will not list this process: " + err.Error())
+		o.Logger.Warn("nats micro will not list this process: " + err.Error())
 	}
-	if address == "off" || address+s.UsualHTTP == "" {
+	if address == "off" || address+o.UsualHTTP == "" {
 		return p, nil
 	}
 	token, err := connect.SecretText(flags.HTTPToken)
@@ -59,7 +59,7 @@ func (p *Process) expose(ctx context.Context, flags HTTPFlags, s Setting) (*Proc
 		p.Stop()
 		return nil, fmt.Errorf("--http-token: %w", err)
 	}
-	server, err := web.Start(ctx, p.Conn, web.Config{Prefix: s.Prefix, Address: cmp.Or(address, s.UsualHTTP), AnyPort: address == "", Token: token})
+	server, err := web.Start(ctx, p.Conn, web.Config{Prefix: o.Prefix, Address: cmp.Or(address, o.UsualHTTP), AnyPort: address == "", Token: token})
 	if err != nil {
 		p.Stop()
 		return nil, err

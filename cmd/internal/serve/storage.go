@@ -3,20 +3,14 @@ package serve
 import (
 	"cmp"
 	"errors"
-
-	"github.com/txbus/txbus/branch"
 )
 
 // StorageFlags is the flags that say where branches are kept. With none of them that is in memory, so a program with
 // another default calls DefaultToData or DefaultToDurable.
 type StorageFlags struct {
-	Memory      bool        `help:"Keep the branches in memory only, and lose them at a stop (default for server and txbus shell)."`
-	Data        string      `placeholder:"DIR" help:"Embedded NATS: keep the branches' logs here (default for txbus up: ./txbus-data)."`
-	Durable     bool        `help:"External NATS: keep the branches' logs in its JetStream (default for txbus serve)."`
-	Replicas    int         `placeholder:"N" help:"External NATS: copies of each log (default for a new log: 3 if JetStream has three servers, else 1)."`
-	MaxBytes    Size        `placeholder:"SIZE" help:"External NATS: the size of each log's stream, such as 256MiB (default: no limit for a new log)."`
-	NATSMonitor []string    `name:"nats-monitor" placeholder:"URL" help:"External NATS: its servers' monitoring ports, to check that they sync before they acknowledge."`
-	NATSSync    branch.Sync `name:"nats-sync" placeholder:"always|unsafe" help:"External NATS: vouch that it has sync_interval: always, or accept that a power cut can lose commits."`
+	Memory  bool   `help:"Keep the branches in memory only, and lose them at a stop (default for server and txbus shell)."`
+	Data    string `placeholder:"DIR" help:"Embedded NATS: keep the branches' logs here (default for txbus up: ./txbus-data)."`
+	Durable bool   `help:"External NATS: keep the branches' logs in its JetStream (default for txbus serve)."`
 }
 
 // DefaultToData keeps the logs of an embedded NATS in dir, unless the flags say otherwise.
@@ -29,17 +23,21 @@ func (f *StorageFlags) DefaultToData(dir string) {
 // DefaultToDurable keeps the logs in an external NATS, unless the flags say otherwise.
 func (f *StorageFlags) DefaultToDurable() { f.Durable = f.Durable || !f.Memory }
 
-func (f *StorageFlags) checkEmbedded() error {
+// checkEmbedded refuses the flags that are for an external NATS.
+func (f *Flags) checkEmbedded() error {
 	switch {
 	case f.Memory && (f.Data != "" || f.Durable):
 		return errors.New("--memory excludes --data and --durable")
 	case f.Durable && f.Data == "", f.Replicas != 0, f.MaxBytes != 0:
 		return errors.New("--durable, --replicas and --max-bytes are for an external NATS: an embedded one takes --data DIR")
+	case f.MaxPayload != 0:
+		return errors.New("--max-payload is for an external NATS")
 	}
 	return nil
 }
 
-func (f *StorageFlags) checkExternal() error {
+// checkExternal refuses the flags that are for an embedded NATS, or for a log that there will not be.
+func (f *Flags) checkExternal() error {
 	switch sized := f.Replicas != 0 || f.MaxBytes != 0; {
 	case f.Data != "":
 		return errors.New("--data is for an embedded NATS: an external one keeps the logs of a durable branch itself")
