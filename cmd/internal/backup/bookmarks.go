@@ -10,7 +10,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/cmd/internal/dump"
+	"github.com/txbus/txbus/cmd/internal/walk"
 	"github.com/txbus/txbus/internal/bookmark"
 )
 
@@ -28,7 +28,7 @@ func enter(branch string, changeBytes int64) client.Op {
 
 // allBranches lists the deployment's branches, once they are all up.
 func allBranches(ctx context.Context, c *client.Client) ([]string, error) {
-	branches, err := dump.BranchNames(ctx, c)
+	branches, err := walk.Branches(ctx, c)
 	if err != nil {
 		return nil, err
 	}
@@ -96,7 +96,7 @@ func Abandon(ctx context.Context, c *client.Client) error {
 
 // awaitService returns once every branch serves. A commit is acknowledged before all have heard of it.
 func awaitService(ctx context.Context, c *client.Client) error {
-	if err := dump.View(ctx, c, func(*client.Tx, []string) error { return nil }); err != nil {
+	if err := walk.View(ctx, c, func(*walk.Snapshot) error { return nil }); err != nil {
 		return fmt.Errorf("%w: %w", ErrNotServing, err)
 	}
 	return nil

@@ -199,7 +199,7 @@ func TestABlockEndsWithATransactionsLastEvent(t *testing.T) {
 		{nil, 0},
 	} {
 		b := block{"A", c.records}
-		if last := b.cutLastTxn(); len(last) != c.carried || len(b.records) != len(c.records)-c.carried {
+		if last := b.detachLastTxn(); len(last) != c.carried || len(b.records) != len(c.records)-c.carried {
 			t.Errorf("of %d events, %d stay and %d are carried over", len(c.records), len(b.records), len(last))
 		}
 	}

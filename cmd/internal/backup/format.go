@@ -1,7 +1,8 @@
 // Package backup is `txbus backup` and `txbus restore`: one snapshot of a cluster as a file, and back. docs/backup.md
 // describes the file.
 //
-// It goes through the Go API, with a few operations that the API has no constructor for.
+// It goes through the Go API, with a few operations that the API has no constructor for. It reads a cluster with package walk, and
+// creates a key as package dump does.
 package backup
 
 import (
@@ -198,8 +199,8 @@ func (b *block) together(i int) bool {
 	return i > 0 && i < len(b.records) && b.records[i].kind == event && safe.IDStem(b.records[i].text) == safe.IDStem(b.records[i-1].text)
 }
 
-// cutLastTxn takes the events of its last transaction off the block, and returns them, unless a block could not hold many more.
-func (b *block) cutLastTxn() (last []record) {
+// detachLastTxn takes the events of its last transaction off the block, and returns them, unless a block could not hold many more.
+func (b *block) detachLastTxn() (last []record) {
 	at, size := len(b.records), 0
 	for at > 0 && (at == len(b.records) || b.together(at)) {
 		at--
@@ -213,6 +214,9 @@ func (b *block) cutLastTxn() (last []record) {
 
 // expiredAfter reports whether the record's key is gone, so long after its backup.
 func (rec *record) expiredAfter(age time.Duration) bool { return rec.left > 0 && rec.left <= age }
+
+// apiOp wraps an operation that the Go API has no constructor for.
+func apiOp(op bus.Op) client.Op { return client.Op(session.OpOf(op)) }
 
 // ops returns the operations that create the keys which are left of the block, so long after its backup. Each fails if its key is there.
 func (b *block) ops(age time.Duration) (ops []client.Op) {

@@ -9,40 +9,34 @@ import (
 	"io"
 	"time"
 
-	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/pack"
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/cmd/internal/dump"
-	"github.com/txbus/txbus/internal/limits"
-	"github.com/txbus/txbus/internal/session"
+	"github.com/txbus/txbus/cmd/internal/walk"
 )
 
 // Take writes one snapshot of every branch, a page at a time. It fails, and names the branch, if one is down or half restored.
 // If a handover ends the snapshot, it starts again.
 func Take(ctx context.Context, c *client.Client, out *Draft, progress func(Counts)) (made Contents, err error) {
 	var w *writer
-	err = dump.View(ctx, c, func(tx *client.Tx, branches []string) error {
+	err = walk.View(ctx, c, func(s *walk.Snapshot) error {
 		if err := out.empty(); err != nil {
 			return err
 		}
-		w, made = newWriter(out), Contents{}
-		made.Taken, made.Branches = time.Now(), branches
+		w = newWriter(out)
+		made = Contents{Taken: time.Now(), Branches: s.Branches}
 		if err := w.begin(&made); err != nil {
 			return err
 		}
-		for _, branch := range branches {
-			for _, verb := range []bus.Verb{bus.Scan, bus.ScanOnce, bus.ScanEvents} {
-				err := eachPage(ctx, tx, branch, verb, func(b *block) error {
-					made.add(b)
-					progress(made.Counts)
-					return w.put(b.write)
-				})
-				if err != nil {
-					return err
-				}
+		var blocks blockMaker
+		return s.EachPage(ctx, []walk.Table{walk.Keys, walk.IdempotencyRecords, walk.UnsentEvents}, func(page *walk.Page) error {
+			b := blocks.next(page)
+			if len(b.records) == 0 {
+				return nil
 			}
-		}
-		return nil
+			made.add(b)
+			progress(made.Counts)
+			return w.put(b.write)
+		})
 	})
 	if err != nil {
 		return made, err
@@ -50,50 +44,41 @@ func Take(ctx context.Context, c *client.Client, out *Draft, progress func(Count
 	return made, w.end()
 }
 
-func apiOp(op bus.Op) client.Op { return client.Op(session.OpOf(op)) }
-
-var rowKinds = map[bus.Verb]kind{bus.ScanOnce: idempotencyKey, bus.ScanEvents: event}
-
-// eachPage reads a branch's keys, its idempotency keys, or its unsent events.
-func eachPage(ctx context.Context, tx *client.Tx, branch string, verb bus.Verb, take func(*block) error) error {
-	var carried []record
-	for op, more := (bus.Op{Verb: verb, Branch: branch, Limit: limits.ScanPage}), true; more; {
-		values, err := tx.Do(ctx, apiOp(op))
-		if err != nil {
-			return err
-		}
-		page, b := &values[0], &block{branch, carried}
-		for _, e := range page.Entries {
-			rec := record{kind: text, name: e.Key[len(branch)+1:], amount: e.Balance, floor: e.Floor, left: e.ExpiresIn}
-			switch e.Kind {
-			case client.Account:
-				rec.kind = account
-			case client.Held:
-				rec.kind, rec.amount, rec.text = hold, e.Held, e.HeldOn[len(branch)+1:]
-			default:
-				rec.text = string(e.Data)
-			}
-			op.Text = rec.name
-			rec.kind = cmp.Or(rowKinds[verb], rec.kind)
-			b.records = append(b.records, rec)
-		}
-		if more = page.More; verb != bus.Scan {
-			op.Text = string(page.Data)
-		}
-		if verb == bus.ScanEvents && more {
-			carried = b.cutLastTxn()
-		}
-		if len(b.records) == 0 {
-			continue
-		}
-		if err := take(b); err != nil {
-			return err
-		}
-	}
-	return nil
+// blockMaker makes a block of each page. It keeps the events of one transaction in one block, so that they are restored at once.
+type blockMaker struct {
+	carried []record // the events that the last page ended with, whose transaction may have more
 }
 
-// writer frames blocks.
+func (m *blockMaker) next(page *walk.Page) *block {
+	b := &block{page.Branch, m.carried}
+	m.carried = nil
+	for i := range page.Entries {
+		b.records = append(b.records, recordOf(page, &page.Entries[i]))
+	}
+	if page.Table == walk.UnsentEvents && page.More {
+		m.carried = b.detachLastTxn()
+	}
+	return b
+}
+
+// tableKinds has the kind of each table's records. Among keys, it goes by the key.
+var tableKinds = map[walk.Table]kind{walk.IdempotencyRecords: idempotencyKey, walk.UnsentEvents: event}
+
+func recordOf(page *walk.Page, e *client.Entry) record {
+	rec := record{kind: text, name: page.Name(e.Key), amount: e.Balance, floor: e.Floor, left: e.ExpiresIn}
+	switch e.Kind {
+	case client.Account:
+		rec.kind = account
+	case client.Held:
+		rec.kind, rec.amount, rec.text = hold, e.Held, page.Name(e.HeldOn)
+	default:
+		rec.text = string(e.Data)
+	}
+	rec.kind = cmp.Or(tableKinds[page.Table], rec.kind)
+	return rec
+}
+
+// writer gives each block its length and its checksum.
 type writer struct {
 	out  io.Writer // to the file and to hash
 	hash hash.Hash

@@ -15,9 +15,9 @@ import (
 
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/connect"
-	"github.com/txbus/txbus/cmd/internal/dump"
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/cmd/internal/serve"
+	"github.com/txbus/txbus/cmd/internal/walk"
 	"github.com/txbus/txbus/internal/natsconn"
 )
 
@@ -95,7 +95,7 @@ func (g *globals) open(ctx context.Context, name string) (c *client.Client, bran
 		c.Close()
 		natsconn.CloseConn(conn)
 	}
-	if branches, err = dump.BranchNames(ctx, c); err != nil {
+	if branches, err = walk.Branches(ctx, c); err != nil {
 		closeAll()
 		return nil, nil, nil, err
 	}

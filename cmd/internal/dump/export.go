@@ -1,5 +1,7 @@
-// Package dump is `txbus export` and `txbus import`: a cluster's keys as CSV or JSON. It goes through the Go API, with one
-// operation of a restore for the marks of an import.
+// Package dump is `txbus export` and `txbus import`: a cluster's keys as CSV or JSON. It owns those two formats, and the batches
+// of an import.
+//
+// It goes through the Go API and package walk, with a few operations that the API has no constructor for.
 package dump
 
 import (
@@ -10,6 +12,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/cmd/internal/walk"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -25,7 +28,7 @@ type Exported struct {
 // branch is down.
 func Export(ctx context.Context, c *client.Client, to io.Writer, asJSON bool, progress func(Exported)) (Exported, error) {
 	x := &export{out: bufio.NewWriterSize(to, 64<<10), asJSON: asJSON, progress: progress}
-	err := viewOnce(ctx, c, func(tx *client.Tx, branches []string) error { return x.run(ctx, tx, branches) })
+	err := walk.ViewOnce(ctx, c, func(s *walk.Snapshot) error { return x.run(ctx, s) })
 	if err != nil {
 		return x.Exported, err
 	}
@@ -33,53 +36,60 @@ func Export(ctx context.Context, c *client.Client, to io.Writer, asJSON bool, pr
 	return x.Exported, x.out.Flush()
 }
 
+// export is one that is under way.
 type export struct {
 	Exported
 	out      *bufio.Writer
 	asJSON   bool
+	wide     bool // the CSV has the columns for floors and holds
+	format   func(b []byte, e *client.Entry, first bool) []byte
 	progress func(Exported)
 }
 
-func (x *export) run(ctx context.Context, tx *client.Tx, branches []string) error {
-	wide, err := needsWide(ctx, tx, branches)
+func (x *export) run(ctx context.Context, s *walk.Snapshot) error {
+	wide, err := needsWide(ctx, s)
 	if err != nil {
 		return err
 	}
-	head, write := "account,balance\n", writeCSV
-	if x.asJSON {
-		head, write = "[", writeJSON
-	} else if wide {
-		head, write = "account,balance,floor,hold,held,expires_in\n", writeWideCSV
+	var head string
+	switch {
+	case x.asJSON:
+		head, x.format = "[", writeJSON
+	case wide:
+		head, x.format = "account,balance,floor,hold,held,expires_in\n", writeWideCSV
+	default:
+		head, x.format = "account,balance\n", writeCSV
 	}
-	x.Branches = branches
+	x.wide, x.Branches = wide, s.Branches
 	_, _ = x.out.WriteString(head) // an error sticks to out
-	for _, branch := range branches {
-		for e, err := range tx.Scan(ctx, branch) {
-			switch {
-			case err != nil:
-				return err
-			case !x.asJSON && (e.Kind == client.Text || e.Kind == client.Held && !wide):
-				x.LeftOut++
-				continue
-			}
-			if _, err := x.out.Write(write(x.out.AvailableBuffer(), &e, x.Written == 0)); err != nil {
-				return err
-			}
-			if x.Written++; x.Written%progressKeys == 0 {
-				x.progress(x.Exported)
-			}
+	return s.EachPage(ctx, []walk.Table{walk.Keys}, x.writePage)
+}
+
+func (x *export) writePage(page *walk.Page) error {
+	for i := range page.Entries {
+		e := &page.Entries[i]
+		if !x.asJSON && (e.Kind == client.Text || e.Kind == client.Held && !x.wide) {
+			x.LeftOut++
+			continue
+		}
+		if _, err := x.out.Write(x.format(x.out.AvailableBuffer(), e, x.Written == 0)); err != nil {
+			return err
+		}
+		x.Written++
+		if x.Written%progressKeys == 0 {
+			x.progress(x.Exported)
 		}
 	}
 	return nil
 }
 
 // needsWide reports whether any account has a floor or a hold.
-func needsWide(ctx context.Context, tx *client.Tx, branches []string) (bool, error) {
-	ops := make([]client.Op, len(branches))
-	for i, branch := range branches {
+func needsWide(ctx context.Context, s *walk.Snapshot) (bool, error) {
+	ops := make([]client.Op, len(s.Branches))
+	for i, branch := range s.Branches {
 		ops[i] = client.Op(session.OpOf(bus.Op{Verb: bus.Census, Branch: branch}))
 	}
-	counts, err := tx.Do(ctx, ops...)
+	counts, err := s.Tx.Do(ctx, ops...)
 	return slices.ContainsFunc(counts, func(v client.Value) bool { return v.Sum > 0 }), err
 }
 

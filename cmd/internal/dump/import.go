@@ -11,16 +11,21 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/cmd/internal/walk"
 	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/session"
 )
 
 // A run finds the batches of an earlier one by their idempotency keys, whichever version that was. So the sizes of
-// batches and their keys must not change.
+// batches and their keys must not change. That is why an import does not batch as a restore does, in pieces that shrink when a
+// branch is busy.
 const (
 	batchEntries = 4096
 	batchBytes   = 2 << 20
 )
+
+// A batch that is refused as busy is tried again every busyPause, for busyWait.
+const busyPause, busyWait = 100 * time.Millisecond, 4 * time.Second
 
 // markLifetime is how long a batch is remembered. Its idempotency key has only the branch's --key-lifetime.
 const markLifetime = 100 * 365 * 24 * time.Hour
@@ -145,7 +150,7 @@ func (im *Import) checkHolds() error {
 }
 
 func (im *Import) checkBranches(ctx context.Context) error {
-	known, err := BranchNames(ctx, im.client)
+	known, err := walk.Branches(ctx, im.client)
 	if err != nil {
 		return err
 	}
@@ -161,7 +166,7 @@ func (im *Import) checkBranches(ctx context.Context) error {
 			}
 		}
 	}
-	return awaitBranches(ctx, im.client, used)
+	return walk.Await(ctx, im.client, used)
 }
 
 // Apply creates the keys that Check has found absent.
@@ -211,7 +216,7 @@ func (im *Import) create(ctx context.Context, b *batch, dryRun bool) (before boo
 			ops = e.AppendOps(ops)
 		}
 	}
-	result, err := Write(ctx, im.client, client.Whole{Ops: append(ops, b.loads()...), OnceAt: b.branch + "." + b.name, DryRun: dryRun})
+	result, err := im.run(ctx, client.Whole{Ops: append(ops, b.loads()...), OnceAt: b.branch + "." + b.name, DryRun: dryRun})
 	failure, failed := errors.AsType[*client.Error](err)
 	switch unmet := failed && errors.Is(err, client.ErrCondition); {
 	case errors.Is(err, client.ErrKeyReused): // by a version that left no mark
@@ -224,6 +229,16 @@ func (im *Import) create(ctx context.Context, b *batch, dryRun bool) (before boo
 		}
 	}
 	return result.AlreadyCommitted, err
+}
+
+// run runs a batch, and waits a while for a branch that is busy. One that keeps history can take keys faster than it stores their
+// changes.
+func (im *Import) run(ctx context.Context, w client.Whole) (client.Result, error) {
+	for deadline := time.Now().Add(busyWait); ; time.Sleep(busyPause) {
+		if result, err := im.client.Run(ctx, w); !errors.Is(err, client.ErrBusy) || time.Now().After(deadline) {
+			return result, err
+		}
+	}
 }
 
 // compare finds out which of an earlier run's entries have changed. Its reads commit, since no branch vouches for those of a

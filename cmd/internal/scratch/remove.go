@@ -96,7 +96,8 @@ func (s *sweep) insist(ctx context.Context, after string) (*client.Value, error)
 	return nil, why
 }
 
-// page reads under locks, not from a snapshot, so that it waits for a transaction of unknown outcome and needs no other branch.
+// page removes the keys of one page. It reads under locks, and not from a snapshot as package walk does, so that it waits for a
+// transaction of unknown outcome and needs no other branch.
 func (s *sweep) page(ctx context.Context, after string) (*client.Value, error) {
 	result, err := s.client.Run(ctx, client.Whole{Ops: []client.Op{client.Scan(s.branch+"."+s.run.Prefix(), after, pageKeys)}})
 	if err != nil {
