@@ -64,7 +64,7 @@ func (loc *location) isForgotten(note register.Note, roster node.Roster) bool {
 }
 
 func (loc *location) forgotten(log uint64) error {
-	return retry.Fatalf("its log has been given up with txbus forget, and the other branches have gone on without it: "+
+	return retry.Fatalf("its log has been %w, and the other branches have gone on without it: "+
 		"delete stream %s to start empty, or, at the risk of transfers that are half done, purge subject %s of stream %s",
-		loc.name, loc.register.TombstoneSubject(loc.cfg.Branch, log), loc.register.Name)
+		node.ErrForgotten, loc.name, loc.register.TombstoneSubject(loc.cfg.Branch, log), loc.register.Name)
 }

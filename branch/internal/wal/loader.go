@@ -326,7 +326,7 @@ func (l *Loader) checkIdentity() error {
 		return fmt.Errorf("its stream holds log %s, but the register knows log %s: restore both from one backup",
 			node.LogName(stored), node.LogName(l.info.Log))
 	case l.info.StrayNote && l.info.Roster.GivenUp(stored):
-		return fmt.Errorf("its log %s has been given up with txbus forget: delete its stream to start empty", node.LogName(stored))
+		return fmt.Errorf("its log %s has been %w: delete its stream to start empty", node.LogName(stored), node.ErrForgotten)
 	case known != 0 && known != stored && known != l.info.Log:
 		return fmt.Errorf("it has been served from log %s, which is not in this JetStream: check --js-domain, or restore that log",
 			node.LogName(known))

@@ -1,6 +1,6 @@
 // Package retry tells the failures of JetStream that may pass from those that will not, and repeats a call until it knows which it has.
 //
-// It imports jsapi and natsreq.
+// It imports jsapi, natsreq and node.
 package retry
 
 import (
@@ -11,6 +11,7 @@ import (
 
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/natsreq"
+	"github.com/txbus/txbus/internal/node"
 )
 
 const (
@@ -23,6 +24,11 @@ const (
 
 // fatalError is a failure that trying again cannot mend.
 type fatalError struct{ error }
+
+// Is lets only node.ErrForgotten show through. Any other cause might be taken for one that passes.
+func (e fatalError) Is(target error) bool {
+	return errors.Is(target, node.ErrForgotten) && errors.Is(e.error, target)
+}
 
 // Fatalf returns an error that trying again cannot mend.
 func Fatalf(format string, args ...any) error { return fatalError{fmt.Errorf(format, args...)} }
