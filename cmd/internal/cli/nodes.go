@@ -12,7 +12,9 @@ import (
 
 	"github.com/txbus/txbus/cmd/internal/program"
 	"github.com/txbus/txbus/cmd/internal/serve"
+	"github.com/txbus/txbus/cmd/internal/web"
 	"github.com/txbus/txbus/embedded"
+	"github.com/txbus/txbus/internal/node"
 )
 
 type upCommand struct {
@@ -29,9 +31,9 @@ func (c *upCommand) Run(ctx context.Context, g *globals) error {
 	options.Logger, options.UsualHTTP = serve.NewLogger(slog.LevelWarn), "127.0.0.1:4280"
 	process, err := c.Embed(ctx, options, embedded.Config{Listen: c.Listen, Branches: c.Branches, Insecure: c.Insecure})
 	switch {
-	case errors.Is(err, syscall.EADDRINUSE) && !strings.HasPrefix(err.Error(), "--http"):
+	case errors.Is(err, syscall.EADDRINUSE) && !errors.Is(err, web.ErrStart):
 		return fmt.Errorf("%w; choose another with --listen, or use the NATS that is there with `txbus serve`", err)
-	case err != nil && strings.Contains(err.Error(), "given up with txbus forget"):
+	case errors.Is(err, node.ErrForgotten):
 		// The remedies that it names need a running NATS, which is inside this process.
 		return fmt.Errorf("%w; to reach those streams, or to go on without the branch, leave it out of --branches", err)
 	case err != nil:

@@ -30,6 +30,9 @@ const (
 	ioTime      = 10 * time.Second
 )
 
+// ErrStart is matched by every error of Start. Its text is the flag to blame.
+var ErrStart = errors.New("--http")
+
 // Config says where a Server listens, and whom it shows keys and values.
 type Config struct {
 	Prefix  string
@@ -70,7 +73,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 		}
 	}
 	if err != nil {
-		return nil, fmt.Errorf("--http: %w", err)
+		return nil, fmt.Errorf("%w: %w", ErrStart, err)
 	}
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", metricsHandler(conn))
