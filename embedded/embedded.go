@@ -59,7 +59,8 @@ func (c *Cluster) start(ctx context.Context, cfg *Config, p *plan) (err error) {
 			cfg.Logger.Warn("the data directory has the log of a branch that this process does not serve: add it to --branches, or see txbus forget", "branch", name)
 		}
 		if p.privateLog {
-			if _, p.template.LogConn, err = c.startNATS(ctx, natsd.Config{Name: p.nats.Name, StoreDir: dir, Logger: cfg.Logger}); err != nil {
+			_, p.template.LogConn, err = c.startNATS(ctx, natsd.Config{Name: p.nats.Name, StoreDir: dir, Logger: cfg.Logger})
+			if err != nil {
 				return err
 			}
 		} else {
@@ -71,11 +72,13 @@ func (c *Cluster) start(ctx context.Context, cfg *Config, p *plan) (err error) {
 		return p.explain(err)
 	}
 	c.url, c.conn = server.URL(), conn
-	if c.nodes, err = host.Start(ctx, conn, p.nodes(cfg)); err != nil {
+	c.nodes, err = host.Start(ctx, conn, p.nodes(cfg))
+	if err != nil {
 		return err
 	}
 	c.closers = append(c.closers, c.nodes.Stop)
-	if c.client, err = client.New(conn, client.Config{Prefix: cfg.Prefix}); err != nil {
+	c.client, err = client.New(conn, client.Config{Prefix: cfg.Prefix})
+	if err != nil {
 		return err
 	}
 	c.closers = append(c.closers, c.client.Close)

@@ -74,7 +74,8 @@ func (p *plan) join(mesh *Mesh) error {
 		}
 	default:
 		// A JetStream cluster of two stops when either does.
-		if p.privateLog = len(others) > 0; p.privateLog {
+		p.privateLog = len(others) > 0
+		if p.privateLog {
 			p.template.NoEventsReason = "a durable mesh of two servers has no JetStream that consumers could reach; run one server, or three"
 		}
 	}

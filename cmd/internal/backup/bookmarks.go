@@ -107,7 +107,8 @@ var ErrNotServing = errors.New("the restore has ended, but not every branch serv
 
 // survey reads the bookmarks. It fails for another backup's, and if a branch that needs to be empty shows anything to the scans.
 func (r *Restore) survey(ctx context.Context, tx *client.Tx, scans ...bus.Verb) (err error) {
-	if r.marks, err = readMarks(ctx, tx, r.branches); err != nil {
+	r.marks, err = readMarks(ctx, tx, r.branches)
+	if err != nil {
 		return err
 	}
 	r.Resumed = len(r.marks) > 0

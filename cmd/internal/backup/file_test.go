@@ -96,7 +96,8 @@ func TestEveryCutAndEveryFlippedBitIsRefused(t *testing.T) {
 		}
 		for bit := range 8 {
 			damaged := slices.Clone(whole)
-			if damaged[i] ^= 1 << bit; check(damaged) == nil {
+			damaged[i] ^= 1 << bit
+			if check(damaged) == nil {
 				t.Errorf("bit %d of byte %d does not matter", bit, i)
 			}
 		}

@@ -43,7 +43,8 @@ func Open(ctx context.Context, path string, progress func(Counts)) (*File, error
 	case !info.Mode().IsRegular():
 		err = errors.New("it is not an ordinary file, which a restore reads more than once")
 	default:
-		f.size, err = info.Size(), f.check(ctx, file, progress)
+		f.size = info.Size()
+		err = f.check(ctx, file, progress)
 	}
 	if err != nil {
 		f.Close()
@@ -98,7 +99,8 @@ func (f *File) each(take func(*block) error) error {
 			continue
 		}
 		if err := f.readAgain(func(b *block) error {
-			if b = b.only(pass); b == nil {
+			b = b.only(pass)
+			if b == nil {
 				return nil
 			}
 			return take(b)
@@ -145,7 +147,8 @@ func readAll(in io.Reader, head *Contents, take func(*block) error) (id string, 
 			err = decode(body, head.readHead)
 		default:
 			b := &block{}
-			if err = decode(body, b.read); err == nil {
+			err = decode(body, b.read)
+			if err == nil {
 				err = take(b)
 			}
 		}
@@ -206,11 +209,13 @@ func (r *reader) next() (body []byte, err error) {
 	if binary.BigEndian.Uint32(length) > maxBlockBytes {
 		return nil, damaged
 	}
-	if body, err = r.take(int(binary.BigEndian.Uint32(length))); err != nil {
+	body, err = r.take(int(binary.BigEndian.Uint32(length)))
+	if err != nil {
 		return nil, err
 	}
 	want := r.hash.Sum(nil)[:checkBytes]
-	if r.check, err = r.take(checkBytes); err == nil && !bytes.Equal(r.check, want) {
+	r.check, err = r.take(checkBytes)
+	if err == nil && !bytes.Equal(r.check, want) {
 		err = damaged
 	}
 	return body, err

@@ -75,7 +75,8 @@ func (b *Bank) Audit(ctx context.Context, r *bench.Result) error {
 	var wrong error
 	var total int64
 	err := b.inBatches(ctx, len(r.Change), client.Balance, func(i int, v *client.Value) {
-		if total += v.Balance - bench.Opening; v.Balance != bench.Opening+r.Change[i] && !r.Unsure[i] && wrong == nil {
+		total += v.Balance - bench.Opening
+		if v.Balance != bench.Opening+r.Change[i] && !r.Unsure[i] && wrong == nil {
 			wrong = fmt.Errorf("%w: %s is %d, but the acknowledged transfers make it %d", ErrWrong, b.key(i), v.Balance, bench.Opening+r.Change[i])
 		}
 	})

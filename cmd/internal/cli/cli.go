@@ -87,7 +87,8 @@ func (g *globals) open(ctx context.Context, name string) (c *client.Client, bran
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	if c, err = client.New(conn, client.Config{Prefix: g.Prefix}); err != nil {
+	c, err = client.New(conn, client.Config{Prefix: g.Prefix})
+	if err != nil {
 		natsconn.CloseConn(conn)
 		return nil, nil, nil, err
 	}
@@ -95,7 +96,8 @@ func (g *globals) open(ctx context.Context, name string) (c *client.Client, bran
 		c.Close()
 		natsconn.CloseConn(conn)
 	}
-	if branches, err = walk.Branches(ctx, c); err != nil {
+	branches, err = walk.Branches(ctx, c)
+	if err != nil {
 		closeAll()
 		return nil, nil, nil, err
 	}

@@ -62,7 +62,8 @@ func (c *forgetCommand) forget(ctx context.Context, f *inspect.Forgetter) error 
 		if !confirmForget(ctx, stakes) {
 			return errors.New("branch " + stakes.Branch + " was not forgotten, and nothing has changed")
 		}
-		if stakes, err = f.Reassess(ctx, stakes); err != nil {
+		stakes, err = f.Reassess(ctx, stakes)
+		if err != nil {
 			return err
 		}
 	default:

@@ -73,15 +73,20 @@ func (c *locksCommand) Run(ctx context.Context, g *globals) error {
 		}
 		rows := [][]string{{"KEY", "TRANSACTION", "MODE", "AGE", "STATE"}}
 		for _, l := range locks {
-			if l.WaitsFor != "" {
-				l.State = "waits for " + l.WaitsFor
-			} else if l.State = "holds, " + l.State; l.Missing != "" {
-				l.State += " until branch " + l.Missing + " is back"
-			}
-			rows = append(rows, []string{l.Key, l.Txn, l.Mode, l.Age.Round(time.Millisecond).String(), l.State})
+			rows = append(rows, []string{l.Key, l.Txn, l.Mode, l.Age.Round(time.Millisecond).String(), lockState(&l)})
 		}
 		return printTable(rows)
 	})
+}
+
+func lockState(l *inspect.Lock) string {
+	switch {
+	case l.WaitsFor != "":
+		return "waits for " + l.WaitsFor
+	case l.Missing != "":
+		return "holds, " + l.State + " until branch " + l.Missing + " is back"
+	}
+	return "holds, " + l.State
 }
 
 type abortCommand struct {

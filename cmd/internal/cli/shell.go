@@ -35,7 +35,8 @@ func (c *shellCommand) Run(ctx context.Context, g *globals, given flagsGiven) er
 	in := os.Stdin
 	if c.File != "" && c.File != "-" {
 		var err error
-		if in, err = os.Open(c.File); err != nil {
+		in, err = os.Open(c.File)
+		if err != nil {
 			return err
 		}
 		defer func() { _ = in.Close() }()
@@ -54,7 +55,8 @@ func (c *shellCommand) Run(ctx context.Context, g *globals, given flagsGiven) er
 	}
 	var editor *shell.Editor
 	if cfg.Terminal && term.IsTerminal(int(os.Stdout.Fd())) {
-		if editor, err = shell.Open(in, os.Stdout); err != nil {
+		editor, err = shell.Open(in, os.Stdout)
+		if err != nil {
 			return err
 		}
 		defer editor.Close()
@@ -85,7 +87,8 @@ func (c *shellCommand) cluster(ctx context.Context, g *globals, given flagsGiven
 		if given("data") {
 			return nil, "", nil, errors.New("--data needs --embedded")
 		}
-		if conn, err = g.connect(ctx, connect.Options{Name: "txbus shell"}); err != nil {
+		conn, err = g.connect(ctx, connect.Options{Name: "txbus shell"})
+		if err != nil {
 			return nil, "", nil, err
 		}
 		return conn, connect.Address(conn), func() { natsconn.CloseConn(conn) }, nil

@@ -33,7 +33,8 @@ type tapCommand struct {
 func (c *tapCommand) filter() (f *trace.Filter, err error) {
 	f = &trace.Filter{Txn: c.Txn}
 	if c.Branch != "" {
-		if f.Branch, err = bus.BranchName(c.Branch); err != nil {
+		f.Branch, err = bus.BranchName(c.Branch)
+		if err != nil {
 			return nil, err
 		}
 	}

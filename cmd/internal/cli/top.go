@@ -29,7 +29,8 @@ func (c *topCommand) Run(ctx context.Context, g *globals) (err error) {
 		return errors.New("--limit must not be negative")
 	}
 	for i, name := range c.Branches {
-		if c.Branches[i], err = bus.BranchName(name); err != nil {
+		c.Branches[i], err = bus.BranchName(name)
+		if err != nil {
 			return err
 		}
 	}

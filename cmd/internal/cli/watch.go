@@ -50,7 +50,8 @@ func (c *watchCommand) Run(ctx context.Context, g *globals) error {
 			_, err = fmt.Println(change)
 		}
 		from = change.Seq + 1
-		if shown++; err != nil || shown == c.Count {
+		shown++
+		if err != nil || shown == c.Count {
 			return err
 		}
 	}

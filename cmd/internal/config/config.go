@@ -128,24 +128,30 @@ func hint(claim string) string {
 }
 
 func parseLine(words []string, namesOnly bool) (s Server, err error) {
-	if s.Branch, err = bus.BranchName(words[0]); err != nil || namesOnly {
+	s.Branch, err = bus.BranchName(words[0])
+	if err != nil || namesOnly {
 		return s, err
 	}
 	if len(words) < 3 || len(words) > 4 {
 		return s, fmt.Errorf("it has %d words: write BRANCH HOST PORT [ROUTE_PORT]", len(words))
 	}
-	if s.Host = strings.TrimSuffix(strings.TrimPrefix(words[1], "["), "]"); !isHost(s.Host) {
+	s.Host = strings.TrimSuffix(strings.TrimPrefix(words[1], "["), "]")
+	if !isHost(s.Host) {
 		return s, fmt.Errorf("bad host %.64q: write a name or an IP address", words[1])
 	}
-	if s.Port, err = parsePort(words[2]); err != nil {
+	s.Port, err = parsePort(words[2])
+	if err != nil {
 		return s, err
 	}
 	if len(words) == 4 {
 		s.RoutePort, err = parsePort(words[3])
-	} else if s.RoutePort = s.Port + routePortOffset; s.RoutePort > maxPort {
-		err = fmt.Errorf("the route port would be %d: add a ROUTE_PORT of at most %d", s.RoutePort, maxPort)
+		return s, err
 	}
-	return s, err
+	s.RoutePort = s.Port + routePortOffset
+	if s.RoutePort > maxPort {
+		return s, fmt.Errorf("the route port would be %d: add a ROUTE_PORT of at most %d", s.RoutePort, maxPort)
+	}
+	return s, nil
 }
 
 func isHost(host string) bool {

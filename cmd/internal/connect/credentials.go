@@ -42,7 +42,8 @@ func (f *Flags) Resolve() error {
 			continue
 		}
 		var err error
-		if *s.value, err = s.resolve(*s.value); err != nil {
+		*s.value, err = s.resolve(*s.value)
+		if err != nil {
 			return blame(s.flag, s.saved, err)
 		}
 	}

@@ -42,7 +42,8 @@ func (a *Arguments) reply(result *client.Result, err error) []byte {
 	reply.Retries = result.Retries
 	for i := range result.Values {
 		op := a.opOf(result, i)
-		if reply.Ops = append(reply.Ops, op); op.Verb.Reads() {
+		reply.Ops = append(reply.Ops, op)
+		if op.Verb.Reads() {
 			reply.Values = append(reply.Values, wireValue(op.Verb, &result.Values[i]))
 		}
 	}

@@ -78,7 +78,8 @@ func (q *queue) poll() (more bool) {
 			q.items, q.bytes = append(q.items, it), q.bytes+len(it.Op.Text)
 		}
 	}
-	if q.eof = err != nil; !errors.Is(err, io.EOF) {
+	q.eof = err != nil
+	if !errors.Is(err, io.EOF) {
 		q.err = err
 	}
 	return more

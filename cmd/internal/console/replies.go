@@ -136,7 +136,8 @@ func (c *Console) call(ctx context.Context, ending bool, command func(context.Co
 		case err := <-result:
 			return settle(ctx, cut{why, own}, err), err
 		case w := <-c.waits:
-			if blocked = true; c.cfg.Explain {
+			blocked = true
+			if c.cfg.Explain {
 				c.note("waiting for " + w.Blocker + " on " + safe.Text(w.Key))
 			}
 		case <-c.queue.ready():
@@ -146,7 +147,8 @@ func (c *Console) call(ctx context.Context, ending bool, command func(context.Co
 			cancel()
 		}
 		if n, typed, found := c.queue.abortSince(sent, ending); blocked && found && why == uninterrupted {
-			if why, own = silenced, n; typed {
+			why, own = silenced, n
+			if typed {
 				why = aborted
 			}
 			cancel()

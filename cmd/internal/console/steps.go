@@ -147,7 +147,8 @@ func (c *Console) readAlone(ctx context.Context, it *item) {
 	var how cut
 	if err == nil {
 		defer func() { _ = tx.Abort(ctx) }() // it fails only if the transaction has committed
-		if how, err = c.perform(ctx, tx, it.Op); err == nil {
+		how, err = c.perform(ctx, tx, it.Op)
+		if err == nil {
 			err = tx.Commit(ctx)
 		}
 	}

@@ -25,7 +25,8 @@ func (c *Console) look(ctx context.Context, readOnly bool) (w whole, complete bo
 	usage := limits.Usage{ReadOnly: readOnly}
 	for ; c.queue.has(w.length + 1); w.length++ {
 		it := &c.queue.items[w.length]
-		switch w.bad = c.checkInside(ctx, it, &usage); {
+		w.bad = c.checkInside(ctx, it, &usage)
+		switch {
 		case c.cfg.Explain && it.word == "HELP":
 			w.bad = nil
 		case w.bad != nil || it.ends():
@@ -118,7 +119,8 @@ func (c *Console) report(w *whole, result *client.Result, err error) {
 	}
 	for i, next := 0, 0; i < used; i++ {
 		it := c.queue.pop()
-		switch last = &it; {
+		last = &it
+		switch {
 		case next < done && i == w.at[next]:
 			c.reply(&it.Op, &result.Values[next])
 			next++

@@ -219,7 +219,8 @@ func (h *header) entry(cells []string) (e Entry, err error) {
 	case cellAt(cells, h.account) == "" || cellAt(cells, h.balance) == "":
 		return e, errors.New("it lacks an account or a balance")
 	}
-	if e.Key, err = canonical(script.Trim(cells[h.account])); err == nil {
+	e.Key, err = canonical(script.Trim(cells[h.account]))
+	if err == nil {
 		e.Balance, err = parseBalance(script.Trim(cells[h.balance]))
 	}
 	return e, err
@@ -234,13 +235,16 @@ func cellAt(cells []string, column int) string {
 
 // holdEntry reads a row that has a hold in place of a balance.
 func (h *header) holdEntry(cells []string) (e Entry, err error) {
-	if e.HeldOn, err = canonical(cellAt(cells, h.account)); err != nil {
+	e.HeldOn, err = canonical(cellAt(cells, h.account))
+	if err != nil {
 		return e, err
 	}
-	if e.Key, err = canonical(cellAt(cells, h.hold)); err != nil {
+	e.Key, err = canonical(cellAt(cells, h.hold))
+	if err != nil {
 		return e, err
 	}
-	if e.Balance, err = parseBalance(cellAt(cells, h.held)); err != nil {
+	e.Balance, err = parseBalance(cellAt(cells, h.held))
+	if err != nil {
 		return e, fmt.Errorf("in the column held: %w", err)
 	}
 	if cell := cellAt(cells, h.expiresIn); cell != "" {
@@ -266,7 +270,8 @@ func (h *header) setFloors(entries []Entry, cells []string, remark func(string))
 	}
 	for i, cell := range cells {
 		e := &entries[i]
-		if e.Floor, err = parseFloor(cell); err == nil && e.IsHold() && e.Floor != 0 {
+		e.Floor, err = parseFloor(cell)
+		if err == nil && e.IsHold() && e.Floor != 0 {
 			err = errOnlyAccounts
 		}
 		if err != nil {

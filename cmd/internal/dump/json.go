@@ -64,7 +64,8 @@ func readJSON(text []byte, remark func(string)) (entries []Entry, err error) {
 	if first := r.peek(); first != '[' {
 		return nil, fmt.Errorf("line %d: the file is %s: write an array of entries, such as [%s]", r.line, describe(first), example)
 	}
-	for r.token(); r.dec.More(); {
+	r.token() // the [
+	for r.dec.More() {
 		r.peek()
 		e := Entry{Place: Place{Line: r.line}}
 		if n := len(entries); n > 0 && entries[n-1].Line == e.Line {
@@ -97,7 +98,8 @@ func (r *jsonReader) entry(e *Entry) error {
 		return fmt.Errorf("an entry is %s: write an object, such as %s", describe(first), example)
 	}
 	var given []string
-	for r.token(); r.dec.More(); {
+	r.token() // the {
+	for r.dec.More() {
 		r.peek()
 		name, _ := r.token().(string)
 		var value json.RawMessage
@@ -118,7 +120,7 @@ func (r *jsonReader) entry(e *Entry) error {
 		}
 		given = append(given, field)
 	}
-	r.token()
+	r.token() // the }
 	return checkFields(e, given)
 }
 
@@ -157,7 +159,8 @@ func (r *jsonReader) set(e *Entry, field string, value json.RawMessage) (err err
 		e.Balance, err = r.number(field, value)
 		return err
 	case field == "floor":
-		if e.Floor, err = r.number(field, value); err != nil || e.Floor > 0 {
+		e.Floor, err = r.number(field, value)
+		if err != nil || e.Floor > 0 {
 			return badFloor(string(value))
 		}
 		return nil
@@ -180,7 +183,8 @@ func (r *jsonReader) set(e *Entry, field string, value json.RawMessage) (err err
 	case "text":
 		e.Text = append([]byte{}, text...)
 	case "base64":
-		if e.Text, err = base64.StdEncoding.DecodeString(text); err != nil {
+		e.Text, err = base64.StdEncoding.DecodeString(text)
+		if err != nil {
 			return fmt.Errorf("bad base64 %s: use the alphabet with + and /, and pad with =", safe.Brief(text))
 		}
 	}

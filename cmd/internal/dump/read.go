@@ -34,11 +34,7 @@ func Read(data []byte, named program.Encoding, remark func(string)) (entries []E
 	if len(bytes.TrimSpace(text)) == 0 {
 		return nil, errors.New("it is empty, with no header row and no JSON")
 	}
-	if startsAsJSON.Match(text) {
-		entries, err = readJSON(text, remark)
-	} else if entries, err = readCSV(text, remark); errors.Is(err, errNoHeader) && mayBeJSON.Match(text) {
-		entries, err = readJSON(text, remark)
-	}
+	entries, err = parse(text, remark)
 	if err != nil {
 		return nil, err
 	}
@@ -67,6 +63,18 @@ func Read(data []byte, named program.Encoding, remark func(string)) (entries []E
 		return nil, err
 	}
 	return entries, nil
+}
+
+// parse reads text in whichever of the two formats it has.
+func parse(text []byte, remark func(string)) ([]Entry, error) {
+	if startsAsJSON.Match(text) {
+		return readJSON(text, remark)
+	}
+	entries, err := readCSV(text, remark)
+	if errors.Is(err, errNoHeader) && mayBeJSON.Match(text) {
+		return readJSON(text, remark)
+	}
+	return entries, err
 }
 
 // misreadsUTF8 reports whether data is UTF-8 beyond ASCII, which text in another encoding hardly ever is, and has become another text.

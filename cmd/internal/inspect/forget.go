@@ -87,7 +87,8 @@ func (f *Forgetter) Assess(ctx context.Context) (*Stakes, error) {
 	s := &Stakes{Branch: f.branch, InDoubt: status.waitingFor(f.branch), unheard: len(status.Nodes) == 0}
 	_, truncated := status.Locks()
 	s.MoreInDoubt = truncated || s.unheard || slices.ContainsFunc(status.Unowned, func(name string) bool { return name != f.branch })
-	if s.marked, s.unmarked, err = f.logs(ctx, status); err != nil {
+	s.marked, s.unmarked, err = f.logs(ctx, status)
+	if err != nil {
 		return nil, err
 	}
 	s.Durable = len(s.marked)+len(s.unmarked) > 0

@@ -28,7 +28,8 @@ var semVer = regexp.MustCompile(`^\d+\.\d+\.\d+`)
 // It answers the discovery protocol itself. The micro package would answer to any reply subject, and so let whoever
 // may list services make a node write into a log.
 func Advertise(ctx context.Context, conn *nats.Conn, prefix, version string) (stop func(), err error) {
-	if version = strings.TrimPrefix(version, "v"); !semVer.MatchString(version) {
+	version = strings.TrimPrefix(version, "v")
+	if !semVer.MatchString(version) {
 		version = "0.0.0-" + version
 	}
 	s := service{conn: conn, started: time.Now().UTC(), identity: micro.ServiceIdentity{

@@ -65,7 +65,8 @@ func (s *sweep) all(ctx context.Context) error {
 			if err != nil {
 				return err
 			}
-			if more = page.More; more {
+			more = page.More
+			if more {
 				after = page.Entries[len(page.Entries)-1].Key
 			}
 		}

@@ -43,7 +43,7 @@ type Process struct {
 }
 
 // expose makes the running nodes known to `nats micro` and over HTTP. If that fails, it stops them.
-func (p *Process) expose(ctx context.Context, flags HTTPFlags, o Options) (*Process, error) {
+func (p *Process) expose(ctx context.Context, flags HTTPFlags, o Options) error {
 	address := flags.HTTP
 	p.logger = o.Logger
 	if stop, err := inspect.Advertise(ctx, p.Conn, o.Prefix, program.Version()); err == nil {
@@ -52,20 +52,21 @@ func (p *Process) expose(ctx context.Context, flags HTTPFlags, o Options) (*Proc
 		o.Logger.Warn("nats micro will not list this process: " + err.Error())
 	}
 	if address == "off" || address+o.UsualHTTP == "" {
-		return p, nil
+		return nil
 	}
 	token, err := connect.SecretText(flags.HTTPToken)
 	if err != nil {
 		p.Stop()
-		return nil, fmt.Errorf("--http-token: %w", err)
+		return fmt.Errorf("--http-token: %w", err)
 	}
 	server, err := web.Start(ctx, p.Conn, web.Config{Prefix: o.Prefix, Address: cmp.Or(address, o.UsualHTTP), AnyPort: address == "", Token: token})
 	if err != nil {
 		p.Stop()
-		return nil, err
+		return err
 	}
-	p.Page, p.stops = server.URL(), append(p.stops, server.Stop)
-	return p, nil
+	p.Page = server.URL()
+	p.stops = append(p.stops, server.Stop)
+	return nil
 }
 
 // ShowPage prints the live page's link, if there is one. Nothing else tells its token.

@@ -67,7 +67,8 @@ func (f *Flags) Embed(ctx context.Context, o Options, cfg embedded.Config) (*Pro
 	if err != nil {
 		return nil, err
 	}
-	if cfg.TLS, err = serverTLS(o.NATS); err != nil {
+	cfg.TLS, err = serverTLS(o.NATS)
+	if err != nil {
 		return nil, err
 	}
 	if f.Data != "" && os.Getenv("GOMAXPROCS") == "" {
@@ -86,7 +87,10 @@ func (f *Flags) Embed(ctx context.Context, o Options, cfg embedded.Config) (*Pro
 		return nil, err
 	}
 	p.Conn, p.URL, p.nodes, p.stops = cluster.Conn(), cluster.URL(), cluster, []func(){cluster.Close}
-	return p.expose(ctx, f.HTTPFlags, o)
+	if err := p.expose(ctx, f.HTTPFlags, o); err != nil {
+		return nil, err
+	}
+	return p, nil
 }
 
 func serverTLS(f *connect.Flags) (*tls.Config, error) {
@@ -103,7 +107,8 @@ func serverTLS(f *connect.Flags) (*tls.Config, error) {
 		if err != nil {
 			return nil, fmt.Errorf("--tlsca: %w", err)
 		}
-		if cfg.RootCAs = x509.NewCertPool(); !cfg.RootCAs.AppendCertsFromPEM(pem) {
+		cfg.RootCAs = x509.NewCertPool()
+		if !cfg.RootCAs.AppendCertsFromPEM(pem) {
 			return nil, fmt.Errorf("--tlsca: %s holds no certificate", f.CA)
 		}
 	}
@@ -123,7 +128,8 @@ func (f *Flags) Join(ctx context.Context, o Options, branches []string) (*Proces
 	if err != nil {
 		return nil, err
 	}
-	if p.Conn, err = o.NATS.Connect(ctx, connect.Options{Name: "txbus", Wait: natsWait, Logger: o.Logger, Nodes: true}); err != nil {
+	p.Conn, err = o.NATS.Connect(ctx, connect.Options{Name: "txbus", Wait: natsWait, Logger: o.Logger, Nodes: true})
+	if err != nil {
 		return nil, err
 	}
 	p.URL = connect.Address(p.Conn)
@@ -134,10 +140,11 @@ func (f *Flags) Join(ctx context.Context, o Options, branches []string) (*Proces
 		return nil, err
 	}
 	p.nodes, p.stops = nodes, []func(){hangUp, nodes.Stop}
-	if p, err = p.expose(ctx, f.HTTPFlags, o); err == nil {
-		p.stops = append(p.stops, nodes.Stop) // first of all, so that the health checks answer meanwhile
+	if err := p.expose(ctx, f.HTTPFlags, o); err != nil {
+		return nil, err
 	}
-	return p, err
+	p.stops = append(p.stops, nodes.Stop) // it now runs first, so that the health checks answer while the nodes drain
+	return p, nil
 }
 
 // nodes returns the branches and the coordinator to run on an external NATS.

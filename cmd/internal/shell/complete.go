@@ -44,7 +44,8 @@ func complete(text string, branches []string) (string, []string) {
 		}
 	}
 	word := strings.ToUpper(text[start:])
-	if choices = slices.DeleteFunc(choices, func(c string) bool { return !strings.HasPrefix(c, word) }); len(choices) == 0 {
+	choices = slices.DeleteFunc(choices, func(c string) bool { return !strings.HasPrefix(c, word) })
+	if len(choices) == 0 {
 		return text, nil
 	}
 	common := choices[0]

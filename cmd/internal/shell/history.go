@@ -25,7 +25,8 @@ func loadHistory() *history {
 	}
 	data, _ := os.ReadFile(h.path)
 	for line := range strings.Lines(string(data)) {
-		if line = strings.TrimSpace(line); line != "" && safe.Text(line) == line {
+		line = strings.TrimSpace(line)
+		if line != "" && safe.Text(line) == line {
 			h.lines = append(h.lines, line)
 		}
 	}

@@ -120,7 +120,8 @@ func (r *round) whole(ctx context.Context, t *history.Txn, plan history.Plan) er
 	case keyed && !errors.Is(err, client.ErrKeyReused):
 		t.Done++
 	}
-	if note(t, result.Values); err == nil && !plan.Commit {
+	note(t, result.Values)
+	if err == nil && !plan.Commit {
 		return errDryRun
 	}
 	return err
@@ -139,7 +140,8 @@ func (r *round) inSteps(ctx context.Context, t *history.Txn, plan history.Plan) 
 	for i := range plan.Ops {
 		t.Ops, t.Stepwise = plan.Ops[:i+1], true
 		values, err := tx.Do(ctx, client.Op(session.OpOf(plan.Ops[i])))
-		if note(t, values); err != nil {
+		note(t, values)
+		if err != nil {
 			return err
 		}
 	}

@@ -139,7 +139,8 @@ func (s sink) histogram(name, help string, h *node.Histogram) {
 	var count uint64
 	buckets := map[float64]uint64{}
 	for i, n := range h.Counts {
-		if count += n; i < len(h.Counts)-1 {
+		count += n
+		if i < len(h.Counts)-1 {
 			buckets[node.Bound(i).Seconds()] = count
 		}
 	}

@@ -122,7 +122,9 @@ func (r *recent) add(e *trace.Event) {
 	t := r.byID[e.Txn]
 	if t == nil {
 		t = &txn{ID: e.Txn, Outcome: "open", began: e.Time}
-		if r.byID[e.Txn], r.order = t, append(r.order, t); len(r.order) > maxFollowed {
+		r.byID[e.Txn] = t
+		r.order = append(r.order, t)
+		if len(r.order) > maxFollowed {
 			delete(r.byID, r.order[0].ID)
 			r.order = r.order[1:]
 		}
@@ -159,7 +161,8 @@ func (t *txn) judge(e *trace.Event) {
 	case strings.HasSuffix(e.Content, "PREPARE read-only"):
 		t.unvoted++
 	case e.Standing == bus.Prepared && t.unvoted > 0:
-		if t.unvoted--; t.unvoted == 0 {
+		t.unvoted--
+		if t.unvoted == 0 {
 			t.Outcome = "committed"
 		}
 	}

@@ -68,7 +68,8 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	}
 	if err == nil {
 		var lc net.ListenConfig
-		if s.listener, err = lc.Listen(ctx, "tcp", cfg.Address); err != nil && cfg.AnyPort {
+		s.listener, err = lc.Listen(ctx, "tcp", cfg.Address)
+		if err != nil && cfg.AnyPort {
 			s.listener, err = lc.Listen(ctx, "tcp", net.JoinHostPort(s.host, "0"))
 		}
 	}

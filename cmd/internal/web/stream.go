@@ -57,7 +57,8 @@ func (s *Server) stream(w http.ResponseWriter, r *http.Request) {
 	control := http.NewResponseController(w)
 	for status := (*inspect.Status)(nil); ; time.Sleep(refreshTime) {
 		asked := time.Now()
-		if status, err = inspect.Survey(ctx, s.conn, s.subjects, true, status); err != nil {
+		status, err = inspect.Survey(ctx, s.conn, s.subjects, true, status)
+		if err != nil {
 			return
 		}
 		p := s.picture(status, asked)
