@@ -9,10 +9,10 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 )
 
-// Sync is an operator's word on whether NATS has a message on disk when it acknowledges it. No ordinary account can ask.
+// Sync is what an operator declares of NATS: whether it has a message on disk when it acknowledges it. No ordinary account can ask.
 type Sync string
 
-// The zero Sync is no word at all.
+// The zero Sync declares nothing.
 const (
 	// SyncAlways tells that every server with JetStream has `sync_interval: always`.
 	SyncAlways Sync = "always"

@@ -7,7 +7,7 @@
 // its own; docs/concurrency.md and docs/commit.md explain what it does.
 //
 // Its parts lie below it: the other nodes in internal/cluster, the clients in internal/sessions, the making of
-// snapshots in internal/cutter, and the detector in internal/detect.
+// snapshots in internal/snapshotter, and the detector in internal/detect.
 //
 // Of this module's public packages it imports only bus.
 package coord
@@ -74,7 +74,9 @@ type Config struct {
 
 // normalize checks the config, fills in its defaults, and returns its subjects.
 func (c *Config) normalize() (bus.Subjects, error) {
-	c.Label, c.MaxOpen, c.Retention = cmp.Or(c.Label, "c"), cmp.Or(c.MaxOpen, defaultMaxOpen), cmp.Or(c.Retention, node.Retention)
+	c.Label = cmp.Or(c.Label, "c")
+	c.MaxOpen = cmp.Or(c.MaxOpen, defaultMaxOpen)
+	c.Retention = cmp.Or(c.Retention, node.Retention)
 	c.Patience = cmp.Or(c.Patience, node.PatienceTime)
 	if err := node.CheckTimes(c.Patience, c.Drain); err != nil {
 		return bus.Subjects{}, err
@@ -97,6 +99,7 @@ func (c *Config) normalize() (bus.Subjects, error) {
 	return bus.NewSubjects(c.Prefix)
 }
 
+// expected returns the names in ExpectBranches, in upper case.
 func (c *Config) expected() []string {
 	return strings.FieldsFunc(strings.ToUpper(c.ExpectBranches), func(r rune) bool { return r == ',' })
 }

@@ -14,9 +14,9 @@ const (
 	private  = 0o700
 )
 
-// claimDataDir creates and locks the directory for JetStream's files. Each server of a mesh has a
-// subdirectory, so that all may be given the same root. The lock ends with the process, however it ends.
-func (p *plan) claimDataDir(root string) (dir string, release func(), err error) {
+// reserveDataDir creates and locks the directory for JetStream's files. Each server of a mesh has a subdirectory, so that all may be
+// given the same root. The lock ends with the process, however it ends.
+func (p *plan) reserveDataDir(root string) (dir string, release func(), err error) {
 	dir = filepath.Join(root, p.subdir)
 	if err := p.checkLayout(root, dir); err != nil {
 		return "", nil, err

@@ -1,7 +1,7 @@
 // Package embedded runs txbus on a NATS server inside the process: a whole cluster in one call, for tests
 // and small deployments, or one server of a mesh.
 //
-// It composes branch, coord and client, and is the only public package that links nats-server.
+// It composes branch and coord, through package host, and client. It is the only public package that links nats-server.
 package embedded
 
 import (
@@ -50,7 +50,7 @@ func Start(ctx context.Context, cfg Config) (*Cluster, error) {
 
 func (c *Cluster) start(ctx context.Context, cfg *Config, p *plan) (err error) {
 	if cfg.DataDir != "" {
-		dir, release, err := p.claimDataDir(cfg.DataDir)
+		dir, release, err := p.reserveDataDir(cfg.DataDir)
 		if err != nil {
 			return err
 		}

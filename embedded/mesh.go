@@ -39,6 +39,7 @@ type Server struct {
 	Port, RoutePort int
 }
 
+// join plans this process's part in a mesh.
 func (p *plan) join(mesh *Mesh) error {
 	self, err := bus.BranchName(mesh.Self)
 	if err != nil {
@@ -84,7 +85,7 @@ func (p *plan) join(mesh *Mesh) error {
 
 func (s *Server) routePort() int { return cmp.Or(s.RoutePort, s.Port+routePortOffset) }
 
-// address pins localhost to one address. NATS picks among a name's addresses at random, and waits a
+// address resolves localhost to one fixed address. NATS picks among a name's addresses at random, and waits a
 // second after each wrong guess.
 func (s *Server) address() string {
 	if strings.EqualFold(s.Host, "localhost") {

@@ -14,14 +14,15 @@ import (
 	"github.com/txbus/txbus/internal/bookmark"
 )
 
-// While a restore is under way each branch has a bookmark, and refuses all else. One transaction finds the branches empty and makes
-// the bookmarks. Each piece moves its bookmark on in the transaction that creates its keys, so none is restored twice. The last
-// transaction removes them all.
+// While a restore is under way each branch has a bookmark: a key that says how much of the file the branch has. A branch that has one
+// refuses all other transactions. One transaction finds the branches empty and makes the bookmarks. Each piece of a block moves its
+// bookmark on in the transaction that creates its keys, so none is restored twice. The last transaction removes them all.
 
-// maxLookalikes is how many keys of a branch are searched for its bookmark. Only a user's can be in the way.
+// maxLookalikes is how many keys with the bookmarks' prefix are searched for a branch's bookmark. Any others there are a user's.
 const maxLookalikes = 1000
 
-// enter returns the operation that lets a transaction into a branch that is being restored.
+// enter returns the operation that lets a transaction into a branch that is being restored. ChangeBytes is about what the rest of the
+// restore will add to the stream of changes, or zero to record none.
 func enter(branch string, changeBytes int64) client.Op {
 	return apiOp(bus.Op{Verb: bus.Restore, Branch: branch, ChangeBytes: changeBytes})
 }
@@ -37,16 +38,17 @@ func allBranches(ctx context.Context, c *client.Client) ([]string, error) {
 	return branches, c.WaitFor(ctx, branches...)
 }
 
-// mark is a branch's bookmark, as it has been read or written.
-type mark struct {
+// branchBookmark is a branch's bookmark, as it has been read or written.
+type branchBookmark struct {
 	key, text string
 	bookmark.Place
 }
 
-func (m *mark) unchanged() client.Op { return client.IfEqual(m.key, []byte(m.text)) }
+// unchanged returns an operation that fails if another run has moved the bookmark.
+func (m *branchBookmark) unchanged() client.Op { return client.IfEqual(m.key, []byte(m.text)) }
 
-// readMarks returns the bookmarks of those branches that have one.
-func readMarks(ctx context.Context, tx *client.Tx, branches []string) (map[string]*mark, error) {
+// readBookmarks returns the bookmarks of those branches that have one.
+func readBookmarks(ctx context.Context, tx *client.Tx, branches []string) (map[string]*branchBookmark, error) {
 	var ops []client.Op
 	for _, branch := range branches {
 		ops = append(ops, enter(branch, 0), client.Scan(branch+"."+bookmark.Prefix, "", maxLookalikes))
@@ -55,14 +57,14 @@ func readMarks(ctx context.Context, tx *client.Tx, branches []string) (map[strin
 	if err != nil {
 		return nil, err
 	}
-	marks := map[string]*mark{}
+	bookmarks := map[string]*branchBookmark{}
 	for i, branch := range branches {
 		entries := values[2*i+1].Entries
 		if at := slices.IndexFunc(entries, func(e client.Entry) bool { return e.Kind == client.Text && bookmark.Is(e.Key[len(branch)+1:]) }); at >= 0 {
-			marks[branch] = &mark{key: entries[at].Key, text: string(entries[at].Data)}
+			bookmarks[branch] = &branchBookmark{key: entries[at].Key, text: string(entries[at].Data)}
 		}
 	}
-	return marks, nil
+	return bookmarks, nil
 }
 
 // Abandon removes the bookmarks of a restore that has not finished, and leaves all else as it is.
@@ -72,13 +74,13 @@ func Abandon(ctx context.Context, c *client.Client) error {
 		return err
 	}
 	err = c.Update(ctx, func(tx *client.Tx) error {
-		marks, err := readMarks(ctx, tx, branches)
+		bookmarks, err := readBookmarks(ctx, tx, branches)
 		if err != nil {
 			return err
 		}
 		var ops []client.Op
 		for _, branch := range branches {
-			if m := marks[branch]; m != nil {
+			if m := bookmarks[branch]; m != nil {
 				ops = append(ops, client.Delete(m.key))
 			}
 		}
@@ -105,16 +107,16 @@ func awaitService(ctx context.Context, c *client.Client) error {
 // ErrNotServing is matched by the error of a restore that has ended, but is not known to be served.
 var ErrNotServing = errors.New("the restore has ended, but not every branch serves yet")
 
-// survey reads the bookmarks. It fails for another backup's, and if a branch that needs to be empty shows anything to the scans.
-func (r *Restore) survey(ctx context.Context, tx *client.Tx, scans ...bus.Verb) (err error) {
-	r.marks, err = readMarks(ctx, tx, r.branches)
+// checkEmpty reads the bookmarks, and fails unless each branch has one of this backup or is empty to the scans.
+func (r *Restore) checkEmpty(ctx context.Context, tx *client.Tx, scans ...bus.Verb) (err error) {
+	r.bookmarks, err = readBookmarks(ctx, tx, r.branches)
 	if err != nil {
 		return err
 	}
-	r.Resumed = len(r.marks) > 0
+	r.Resumed = len(r.bookmarks) > 0
 	var ops []client.Op
 	for _, branch := range r.branches {
-		switch m := r.marks[branch]; {
+		switch m := r.bookmarks[branch]; {
 		case m != nil:
 			if err := r.resume(branch, m); err != nil {
 				return err
@@ -141,13 +143,13 @@ func (r *Restore) survey(ctx context.Context, tx *client.Tx, scans ...bus.Verb) 
 }
 
 // resume finds the place of a bookmark that has been read.
-func (r *Restore) resume(branch string, m *mark) (err error) {
+func (r *Restore) resume(branch string, m *branchBookmark) (err error) {
 	var taken time.Time
 	m.Place, taken, err = bookmark.Parse(m.text)
 	switch {
-	case m.key != r.markKey(branch) && taken.IsZero():
+	case m.key != r.bookmarkKey(branch) && taken.IsZero():
 		return errors.New("the restore of another backup has not finished here: finish that, or restore into a new deployment")
-	case m.key != r.markKey(branch):
+	case m.key != r.bookmarkKey(branch):
 		return fmt.Errorf("the restore of another backup, that of %s, has not finished here: finish that, or restore into a new deployment", taken.Format(time.RFC3339))
 	case err != nil || m.Blocks > r.file.blocks[branch]:
 		return fmt.Errorf("%s has been changed, so it is not known how far an earlier restore got", m.key)
@@ -155,8 +157,10 @@ func (r *Restore) resume(branch string, m *mark) (err error) {
 	return nil
 }
 
-func (r *Restore) markKey(branch string) string { return branch + "." + bookmark.Prefix + r.file.id }
+func (r *Restore) bookmarkKey(branch string) string {
+	return branch + "." + bookmark.Prefix + r.file.id
+}
 
-func (r *Restore) markAt(branch string, at bookmark.Place) *mark {
-	return &mark{key: r.markKey(branch), text: bookmark.Text(at, r.file.Taken), Place: at}
+func (r *Restore) bookmarkAt(branch string, at bookmark.Place) *branchBookmark {
+	return &branchBookmark{key: r.bookmarkKey(branch), text: bookmark.Text(at, r.file.Taken), Place: at}
 }

@@ -24,7 +24,7 @@ var (
 	invoice = (&once.Record{Key: once.HashOf("invoice-17"), Digest: once.HashOf("digest"), Txn: bus.TxnID{Coord: "c", N: 7}, Result: "r"}).Row(0)
 	sample  = []block{
 		{"A", []record{{kind: account, name: "alice", amount: 1200}, {kind: text, name: "logo", text: "\xff\x00", left: time.Minute}}},
-		{"A", []record{{kind: idempotencyKey, name: invoice.Name, text: invoice.Text, left: time.Hour}}},
+		{"A", []record{{kind: idempotencyRecord, name: invoice.Name, text: invoice.Text, left: time.Hour}}},
 		{"B", []record{{kind: hold, name: "auth", amount: 30, text: "bob", left: time.Second}, {kind: account, name: "bob", amount: -5, floor: -50}}},
 	}
 )
@@ -85,7 +85,7 @@ func TestVersion1WithAnEventOpens(t *testing.T) {
 	}
 }
 
-func TestEveryCutAndEveryFlippedBitIsRefused(t *testing.T) {
+func TestEveryTruncationAndEveryFlippedBitIsRefused(t *testing.T) {
 	whole := fileOf(t, sample...)
 	if err := check(whole); err != nil {
 		t.Fatal(err)
@@ -118,7 +118,7 @@ func TestRefusals(t *testing.T) {
 		"it must not be negative":  fileOf(t, block{"A", []record{{kind: account, name: "x", amount: -1}}}),
 		"white space or not print": fileOf(t, block{"A", []record{{kind: account, name: "x\x1b"}}}),
 		"the event is malformed":   fileOf(t, block{"A", []record{{kind: event, name: "x", text: "\nwithout an ID"}}}),
-		"as a branch keeps one":    fileOf(t, block{"A", []record{{kind: idempotencyKey, name: "x", left: 1}}}),
+		"as a branch keeps one":    fileOf(t, block{"A", []record{{kind: idempotencyRecord, name: "x", left: 1}}}),
 	} {
 		if err := check(data); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -145,7 +145,7 @@ func TestAFileThatChangesAfterTheCheckIsNotRestored(t *testing.T) {
 	}
 }
 
-func TestADraftReplacesOnlyAnOrdinaryFile(t *testing.T) {
+func TestABackupReplacesOnlyAnOrdinaryFile(t *testing.T) {
 	dir := t.TempDir()
 	for _, path := range []string{dir, "-", filepath.Join(dir, "missing", "backup")} {
 		if _, err := Create(path, true); err == nil {
@@ -168,9 +168,9 @@ func TestADraftReplacesOnlyAnOrdinaryFile(t *testing.T) {
 	}
 }
 
-func TestOfTwoDraftsOnlyTheFirstGetsTheName(t *testing.T) {
+func TestOfTwoBackupsOnlyTheFirstGetsTheName(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "backup")
-	var drafts []*Draft
+	var partials []*PartialFile
 	for _, text := range []string{"first", "second"} {
 		d, err := Create(path, false)
 		if err != nil {
@@ -178,9 +178,9 @@ func TestOfTwoDraftsOnlyTheFirstGetsTheName(t *testing.T) {
 		}
 		defer d.Discard()
 		_, _ = d.WriteString(text)
-		drafts = append(drafts, d)
+		partials = append(partials, d)
 	}
-	first, second := drafts[0].Keep(), drafts[1].Keep()
+	first, second := partials[0].Keep(), partials[1].Keep()
 	if text, _ := os.ReadFile(path); first != nil || !errors.Is(second, errExists) || string(text) != "first" {
 		t.Errorf("the file has %q, and the errors are %v and %v", text, first, second)
 	}

@@ -45,16 +45,17 @@ const (
 type kind uint8
 
 const (
-	account        kind = iota + 1 // amount is the balance
-	text                           // text is the value
-	idempotencyKey                 // a row of bus.ScanOnce
-	hold                           // amount is set aside on the account text
-	event                          // a row of bus.ScanEvents
+	account           kind = iota + 1 // amount is the balance
+	text                              // text is the value
+	idempotencyRecord                 // a row of bus.ScanOnce
+	hold                              // amount is set aside on the account text
+	event                             // a row of bus.ScanEvents
 )
 
 // A record has the last two fields only if either is not zero.
 const shortFields, longFields = 4, 6
 
+// record is one key, idempotency record or event. Left is its time to live, or zero if it never expires.
 type record struct {
 	kind   kind
 	name   string
@@ -64,6 +65,7 @@ type record struct {
 	left   time.Duration
 }
 
+// block is some records of one branch.
 type block struct {
 	branch  string
 	records []record
@@ -96,7 +98,7 @@ func (c *Counts) add(b *block) {
 			c.Texts++
 		case hold:
 			c.Holds++
-		case idempotencyKey:
+		case idempotencyRecord:
 			c.IdempotencyKeys++
 		case event:
 			c.Events++
@@ -178,8 +180,8 @@ func readBranch(r *pack.Reader) string {
 	return name
 }
 
-// A restore goes over the file in passes. Holds go in when their accounts are there, and events when all that their consumers may
-// ask for is.
+// A restore goes over the file in passes: keys, then holds, which need their accounts, and last events, whose consumers may read any
+// key.
 const keysPass, holdsPass, eventsPass, passes = 0, 1, 2, 3
 
 var passOf = [...]int{hold: holdsPass, event: eventsPass}
@@ -193,13 +195,14 @@ func (b *block) only(pass int) *block {
 	return &block{b.branch, records}
 }
 
-// together reports whether a record and the one before it are events of one transaction. Those are stored all or none only if they
-// are restored at once.
+// together reports whether a record and the one before it are events of one transaction. Those must be restored in one transaction
+// too, so that their stream gets all of them or none.
 func (b *block) together(i int) bool {
 	return i > 0 && i < len(b.records) && b.records[i].kind == event && safe.IDStem(b.records[i].text) == safe.IDStem(b.records[i-1].text)
 }
 
-// detachLastTxn takes the events of its last transaction off the block, and returns them, unless a block could not hold many more.
+// detachLastTxn takes the events of its last transaction off the block, and returns them for the next. It leaves them if they would
+// fill half of that.
 func (b *block) detachLastTxn() (last []record) {
 	at, size := len(b.records), 0
 	for at > 0 && (at == len(b.records) || b.together(at)) {
@@ -229,7 +232,7 @@ func (b *block) ops(age time.Duration) (ops []client.Op) {
 		}
 		e := dump.Entry{Key: b.branch + "." + rec.name, Balance: rec.amount, Floor: rec.floor, ExpiresIn: rec.left}
 		switch rec.kind {
-		case idempotencyKey:
+		case idempotencyRecord:
 			ops = append(ops, apiOp(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: rec.name, TTL: time.Duration(rec.left), Text: rec.text}))
 			continue
 		case event:
@@ -250,7 +253,7 @@ func (b *block) ops(age time.Duration) (ops []client.Op) {
 func (b *block) changeBytes() (size int64) {
 	const usual = 256
 	for i := range b.records {
-		if rec := &b.records[i]; rec.kind != idempotencyKey && rec.kind != event {
+		if rec := &b.records[i]; rec.kind != idempotencyRecord && rec.kind != event {
 			size += int64(usual + len(rec.name) + len(rec.text)*4/3)
 		}
 	}

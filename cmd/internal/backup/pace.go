@@ -9,13 +9,14 @@ import (
 
 const (
 	pause = 50 * time.Millisecond
-	// A log that is nearly full makes room by a checkpoint, and the larger it is, the longer it rests between two. So a restore
-	// waits leastPatience, and a second more for each patienceBytes of its file.
+	// A log that is nearly full makes room by a checkpoint, and the larger it is, the longer it waits between two. So a restore waits
+	// for leastPatience, and a second more for each patienceBytes of its file.
 	leastPatience, patienceBytes = 5 * time.Second, 1 << 20
 	mostPatience                 = 5 * time.Minute
 )
 
-// pace finds how many records a branch takes at a time, and how long to wait while it takes none.
+// pace sizes a restore's transactions: it halves the count of records after a refusal, and doubles it after a commit. It also bounds
+// how long a branch may keep refusing.
 type pace struct {
 	records  int
 	taken    int // by the latest try

@@ -26,7 +26,7 @@ type File struct {
 	size   int64
 	id     string         // its last checksum
 	blocks map[string]int // how many each branch has, in the order of a restore
-	// changeBytes is the sum of its blocks'.
+	// changeBytes is about what restoring all of it adds to the stream of changes.
 	changeBytes int64
 }
 
@@ -71,7 +71,7 @@ func (f *File) check(ctx context.Context, in io.Reader, progress func(Counts)) (
 			return err
 		}
 		for _, rec := range b.records {
-			if rec.kind == idempotencyKey || rec.kind == event {
+			if rec.kind == idempotencyRecord || rec.kind == event {
 				continue
 			}
 			if rec.name <= last[b.branch] {

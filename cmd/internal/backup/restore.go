@@ -13,20 +13,20 @@ import (
 	"github.com/txbus/txbus/internal/bookmark"
 )
 
-// Restore is one that has begun.
+// Restore is a restore that has begun.
 type Restore struct {
-	// Resumed tells that an earlier run had.
+	// Resumed tells that an earlier run began it, and did not finish.
 	Resumed bool
 	// Expired counts the keys that this run has left out, since they have expired.
 	Expired int
-	// Unrecorded is why the keys, from some point on, have made no changes; or nil.
+	// Unrecorded is the refusal after which keys have been restored without entries in the stream of changes, or nil.
 	Unrecorded error
 
-	client   *client.Client
-	file     *File
-	branches []string // those of the deployment that take part
-	marks    map[string]*mark
-	pace     pace
+	client    *client.Client
+	file      *File
+	branches  []string // those of the deployment that take part
+	bookmarks map[string]*branchBookmark
+	pace      pace
 	// changeBytes is what the changes of the keys that are still to come will take.
 	changeBytes int64
 }
@@ -43,22 +43,23 @@ func Begin(ctx context.Context, c *client.Client, file *File) (*Restore, error) 
 		}
 	}
 	r := &Restore{client: c, file: file, branches: branches, pace: newPace(file.size), changeBytes: file.changeBytes}
-	if err := c.View(ctx, func(tx *client.Tx) error { return r.survey(ctx, tx, bus.Scan, bus.ScanOnce) }); err != nil {
+	if err := c.View(ctx, func(tx *client.Tx) error { return r.checkEmpty(ctx, tx, bus.Scan, bus.ScanOnce) }); err != nil {
 		return nil, err
 	}
-	// The snapshot has refused a deployment in use without stopping it. This time, the locks keep it empty.
+	// The check in a snapshot refuses a deployment in use without blocking its transactions. This one takes locks, which keep it empty.
 	err = c.Update(ctx, func(tx *client.Tx) error {
-		if err := r.survey(ctx, tx, bus.Scan); err != nil {
+		if err := r.checkEmpty(ctx, tx, bus.Scan); err != nil {
 			return err
 		}
 		var ops []client.Op
 		for _, branch := range branches {
-			if r.marks[branch] != nil || r.Resumed && file.blocks[branch] == 0 {
+			if r.bookmarks[branch] != nil || r.Resumed && file.blocks[branch] == 0 {
 				continue
 			}
-			m := r.markAt(branch, bookmark.Place{})
-			r.marks[branch] = m
-			// The deployment that this replaces has gone on after the backup, and its consumers have seen those numbers.
+			m := r.bookmarkAt(branch, bookmark.Place{})
+			r.bookmarks[branch] = m
+			// The deployment that this replaces went on after the backup, and its watchers have seen later sequence numbers of changes.
+			// So the new ones start at the time in microseconds, which is above those.
 			ops = append(ops, client.Set(m.key, []byte(m.text)),
 				apiOp(bus.Op{Verb: bus.Renumber, Branch: branch, FirstChange: max(time.Now().UnixMicro(), file.Taken.UnixMicro(), 1)}))
 		}
@@ -68,7 +69,7 @@ func Begin(ctx context.Context, c *client.Client, file *File) (*Restore, error) 
 		_, err := tx.Do(ctx, ops...)
 		return err
 	})
-	r.branches = slices.DeleteFunc(branches, func(branch string) bool { return r.marks[branch] == nil })
+	r.branches = slices.DeleteFunc(branches, func(branch string) bool { return r.bookmarks[branch] == nil })
 	return r, err
 }
 
@@ -78,8 +79,8 @@ func (r *Restore) Finish(ctx context.Context, progress func(Counts)) error {
 	seen := map[string]int{}
 	err := r.file.each(func(b *block) error {
 		seen[b.branch]++
-		for r.marks[b.branch].Blocks < seen[b.branch] {
-			if err := r.insist(ctx, func() error { return r.put(ctx, b) }); err != nil {
+		for r.bookmarks[b.branch].Blocks < seen[b.branch] {
+			if err := r.retry(ctx, func() error { return r.put(ctx, b) }); err != nil {
 				return err
 			}
 		}
@@ -91,10 +92,10 @@ func (r *Restore) Finish(ctx context.Context, progress func(Counts)) error {
 	if err != nil {
 		return err
 	}
-	err = r.insist(ctx, func() error {
+	err = r.retry(ctx, func() error {
 		var ops []client.Op
 		for _, branch := range r.branches {
-			m := r.marks[branch]
+			m := r.bookmarks[branch]
 			ops = append(ops, r.enter(branch), m.unchanged(), client.Delete(m.key))
 		}
 		return r.run(ctx, ops)
@@ -114,7 +115,7 @@ func (r *Restore) enter(branch string) client.Op {
 
 // put restores the next piece of a block.
 func (r *Restore) put(ctx context.Context, b *block) error {
-	from := r.marks[b.branch]
+	from := r.bookmarks[b.branch]
 	if from.Records >= len(b.records) {
 		return fmt.Errorf("%s has been changed, so it is not known how far an earlier restore got", from.key)
 	}
@@ -128,11 +129,11 @@ func (r *Restore) put(ctx context.Context, b *block) error {
 	if at.Records == len(b.records) {
 		at = bookmark.Place{Blocks: from.Blocks + 1}
 	}
-	to, age := r.markAt(b.branch, at), max(time.Since(r.file.Taken), 0)
+	to, age := r.bookmarkAt(b.branch, at), max(time.Since(r.file.Taken), 0)
 	if err := r.run(ctx, append([]client.Op{r.enter(b.branch), from.unchanged(), client.Set(to.key, []byte(to.text))}, piece.ops(age)...)); err != nil {
 		return err
 	}
-	r.marks[b.branch] = to
+	r.bookmarks[b.branch] = to
 	for i := range piece.records {
 		if piece.records[i].expiredAfter(age) {
 			r.Expired++
@@ -141,8 +142,9 @@ func (r *Restore) put(ctx context.Context, b *block) error {
 	return nil
 }
 
-// insist tries a transaction until it commits. Where there is no room for it, it is made smaller, and then made without changes.
-func (r *Restore) insist(ctx context.Context, try func() error) error {
+// retry tries a transaction until it commits. While a branch is busy, pace makes the transaction smaller. If that does not help, or
+// it is over a limit, the restore goes on without recording changes. If that fails in the same way, so does retry.
+func (r *Restore) retry(ctx context.Context, try func() error) error {
 	for {
 		err := try()
 		tooLarge := errors.Is(err, client.ErrLimit)
@@ -170,7 +172,7 @@ func (r *Restore) run(ctx context.Context, ops []client.Op) error {
 	switch {
 	case !errors.Is(err, client.ErrCondition) || !errors.As(err, &e):
 		return err
-	case e.Key == r.markKey(e.Branch):
+	case e.Key == r.bookmarkKey(e.Branch):
 		return fmt.Errorf("branch %s has restarted empty, or another restore is running, or this one has been abandoned", e.Branch)
 	}
 	return fmt.Errorf("%w (%w)", ErrOvertaken, err)

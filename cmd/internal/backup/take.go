@@ -15,8 +15,8 @@ import (
 )
 
 // Take writes one snapshot of every branch, a page at a time. It fails, and names the branch, if one is down or half restored.
-// If a handover ends the snapshot, it starts again.
-func Take(ctx context.Context, c *client.Client, out *Draft, progress func(Counts)) (made Contents, err error) {
+// If a change of owner ends the snapshot, it starts again.
+func Take(ctx context.Context, c *client.Client, out *PartialFile, progress func(Counts)) (made Contents, err error) {
 	var w *writer
 	err = walk.View(ctx, c, func(s *walk.Snapshot) error {
 		if err := out.empty(); err != nil {
@@ -62,7 +62,7 @@ func (m *blockMaker) next(page *walk.Page) *block {
 }
 
 // tableKinds has the kind of each table's records. Among keys, it goes by the key.
-var tableKinds = map[walk.Table]kind{walk.IdempotencyRecords: idempotencyKey, walk.UnsentEvents: event}
+var tableKinds = map[walk.Table]kind{walk.IdempotencyRecords: idempotencyRecord, walk.UnsentEvents: event}
 
 func recordOf(page *walk.Page, e *client.Entry) record {
 	rec := record{kind: text, name: page.Name(e.Key), amount: e.Balance, floor: e.Floor, left: e.ExpiresIn}

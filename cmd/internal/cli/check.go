@@ -17,7 +17,7 @@ import (
 	"github.com/txbus/txbus/internal/tools/history"
 )
 
-// paced returns a tell that says nothing more often than once a second, and nothing in the first.
+// paced returns a function like tell, for progress: it prints at most once a second, and nothing in the first.
 func paced() func(format string, args ...any) {
 	last := time.Now()
 	return func(format string, args ...any) {
@@ -58,7 +58,7 @@ func (c *benchCommand) Run(ctx context.Context, g *globals) error {
 		return fmt.Errorf("%w; the accounts stay as evidence, until `%s`", err, run.Remedy())
 	}
 	if used := accounts.Used(); len(used) > 0 {
-		c.tidy(cl, used, run)
+		c.cleanUp(cl, used, run)
 	}
 	return err
 }
@@ -115,17 +115,17 @@ func (c *verifyCommand) Run(ctx context.Context, g *globals) error {
 	defer closeAll()
 	run := newRun(scratch.Verify)
 	err = c.check(ctx, cl, branches, run)
-	removed := c.tidy(cl, branches, run)
+	removed := c.cleanUp(cl, branches, run)
 	switch {
-	case run.Spare != "":
-		return fmt.Errorf("%w; the keys under %s stay as evidence, until `%s`", err, run.Spare, run.Remedy())
+	case run.Keep != "":
+		return fmt.Errorf("%w; the keys under %s stay as evidence, until `%s`", err, run.Keep, run.Remedy())
 	case removed && err == nil:
 		tell("its keys are removed, but for its idempotency keys, which expire by themselves after --key-lifetime")
 	}
 	return err
 }
 
-// check runs the rounds, and spares the keys of one that shows a violation.
+// check runs the rounds, and keeps the keys of one that shows a violation.
 func (c *verifyCommand) check(ctx context.Context, cl *client.Client, branches []string, run *scratch.Run) error {
 	ctx, cancel := context.WithTimeout(ctx, c.Duration)
 	defer cancel()
@@ -138,7 +138,7 @@ func (c *verifyCommand) check(ctx context.Context, cl *client.Client, branches [
 			err = history.Check(txns, c.CheckTime)
 		}
 		if errors.Is(err, history.ErrViolation) {
-			run.Spare = prefix
+			run.Keep = prefix
 			return errors.Join(err, c.draw(txns))
 		} else if err != nil {
 			return err

@@ -1,4 +1,5 @@
-// Package cli is the commands of the txbus program.
+// Package cli is the commands of the txbus program: their flags, and what they print. The work is done by the packages beside it, none
+// of which imports this one.
 package cli
 
 import (

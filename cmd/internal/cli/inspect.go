@@ -22,7 +22,8 @@ type asJSON struct {
 	JSON bool `name:"json" help:"Print JSON."`
 }
 
-func (g *globals) inspect(ctx context.Context, look func(*nats.Conn, bus.Subjects) error) error {
+// inspect calls run with a connection to NATS, and no client.
+func (g *globals) inspect(ctx context.Context, run func(*nats.Conn, bus.Subjects) error) error {
 	conn, err := g.connect(ctx, connect.Options{Name: "txbus inspect"})
 	if err != nil {
 		return err
@@ -32,7 +33,7 @@ func (g *globals) inspect(ctx context.Context, look func(*nats.Conn, bus.Subject
 	if err != nil {
 		return err
 	}
-	return look(conn, subjects)
+	return run(conn, subjects)
 }
 
 // printTable aligns rows. Whatever the nodes say is made safe for a terminal.

@@ -45,9 +45,9 @@ func (o *ownKeys) removeEarlier(ctx context.Context, g *globals, kind *scratch.K
 	return err
 }
 
-// tidy removes a run's keys as its command ends, or says what is left, and reports which. The command's verdict stands either way.
-// A signal may be why it ends, so only a further one stops this.
-func (o *ownKeys) tidy(cl *client.Client, branches []string, run *scratch.Run) (removed bool) {
+// cleanUp removes a run's keys as its command ends, or says what is left, and reports whether it removed them. The command's verdict
+// stands either way. A signal may be why it ends, so only a further one stops this.
+func (o *ownKeys) cleanUp(cl *client.Client, branches []string, run *scratch.Run) (removed bool) {
 	if o.Keep {
 		tell("its keys stay under %s: `%s` removes them", run.Prefix(), run.Remedy())
 		return false

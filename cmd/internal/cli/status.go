@@ -17,8 +17,7 @@ import (
 )
 
 const (
-	// rateTime is added between the two surveys that rates are worked out from. The first also has each owner look at
-	// its log.
+	// rateTime is the pause between the two surveys that rates are worked out from. The first also has each owner check its log.
 	rateTime = 500 * time.Millisecond
 	// unsureTime is how long nodes get to find out what they do not know yet.
 	unsureTime = 4 * time.Second

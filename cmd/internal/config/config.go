@@ -1,5 +1,5 @@
 // Package config reads the config.txt of server and client: one line of BRANCH HOST PORT [ROUTE_PORT] for
-// each server.
+// each server. The program client imports it, so it does not link the NATS server.
 package config
 
 import (
@@ -91,11 +91,11 @@ func Parse(data []byte, named program.Encoding, namesOnly bool) ([]Server, error
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", line.Number, program.AdviseEncoding(err))
 		}
-		for _, claim := range s.claims() {
-			if first := usedOn[claim]; first != 0 {
-				return nil, fmt.Errorf("line %d: duplicate %s, also on line %d%s", line.Number, claim, first, hint(claim))
+		for _, name := range s.uniqueNames() {
+			if first := usedOn[name]; first != 0 {
+				return nil, fmt.Errorf("line %d: duplicate %s, also on line %d%s", line.Number, name, first, hint(name))
 			}
-			usedOn[claim] = line.Number
+			usedOn[name] = line.Number
 		}
 		servers = append(servers, s)
 	}
@@ -105,23 +105,23 @@ func Parse(data []byte, named program.Encoding, namesOnly bool) ([]Server, error
 	return servers, nil
 }
 
-// claims returns what no other line may have too.
-func (s *Server) claims() []string {
-	claims := []string{"branch " + s.Branch}
+// uniqueNames returns the server's branch and addresses, which no other line may have too.
+func (s *Server) uniqueNames() []string {
+	names := []string{"branch " + s.Branch}
 	host := strings.ToLower(s.Host)
 	if host == "localhost" {
 		host = "127.0.0.1"
 	}
 	for _, port := range []int{s.Port, s.RoutePort} {
 		if port != 0 {
-			claims = append(claims, "address "+net.JoinHostPort(host, strconv.Itoa(port)))
+			names = append(names, "address "+net.JoinHostPort(host, strconv.Itoa(port)))
 		}
 	}
-	return claims
+	return names
 }
 
-func hint(claim string) string {
-	if strings.HasPrefix(claim, "address") {
+func hint(name string) string {
+	if strings.HasPrefix(name, "address") {
 		return " (each server also uses a route port, which is PORT + 2000 unless the line has a fourth word)"
 	}
 	return ""

@@ -90,7 +90,7 @@ func isRefusal(err error) bool {
 
 func (f *Flags) handlers(ctx context.Context, o Options) []nats.Option {
 	logger := cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
-	var denied, dropped sync.Once // a stranger can cause either as often as they like
+	var denied, dropped sync.Once // any NATS user can cause either as often as they like
 	return []nats.Option{
 		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
 			subject, publish := natsconn.Denied(err)

@@ -30,10 +30,10 @@ func (f *Flags) Resolve() error {
 		value       *string
 		resolve     func(string) (string, error)
 	}{
-		{"--password", "password", &r.Password, textOf},
-		{"--token", "token", token, textOf},
-		{"--jwt", "user_jwt", &r.JWT, textOf},
-		{"--seed", "user_seed", &r.Seed, textOf},
+		{"--password", "password", &r.Password, SecretText},
+		{"--token", "token", token, SecretText},
+		{"--jwt", "user_jwt", &r.JWT, SecretText},
+		{"--seed", "user_seed", &r.Seed, SecretText},
 		{"--tlscert", "cert", &r.Cert, pathOf},
 		{"--tlskey", "key", &r.Key, pathOf},
 		{"--tlsca", "ca", &r.CA, pathOf},

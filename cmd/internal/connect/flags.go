@@ -1,5 +1,12 @@
-// Package connect reaches NATS as the nats CLI does: with its flags, its NATS_* variables and its saved
-// contexts, in that order of precedence. It does not link the NATS server.
+// Package connect reaches NATS as the nats CLI does: with its flags, its NATS_* variables and its saved contexts, in that order of
+// precedence. The program client imports it, so it does not link the NATS server.
+//
+// It reads contexts itself, since neither library called natscontext does what docs/security.md describes:
+//
+//   - That of orbit.go (v0.1.4) sends a reference such as env://NAME as the password, and ignores user_jwt. Its one function connects,
+//     so there is no reading a context first, to refuse it or to let flags replace its credentials.
+//   - That of jsm.go (v0.5.2) runs the programs op and nsc, ignores settings that it does not know, and quotes values that may be
+//     secrets in its errors. It could just find the file, but any use of it links the whole NATS server.
 package connect
 
 import (

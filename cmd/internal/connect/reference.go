@@ -74,8 +74,8 @@ func fetch(reference string) ([]byte, error) {
 	return nil, errors.New("its reference has an unknown scheme: use a path, file://, env:// or data:;base64")
 }
 
-// textOf returns a secret of one line, given itself or a reference.
-func textOf(value string) (string, error) {
+// SecretText returns a secret of one line, given itself or a reference such as file://PATH. No error quotes the value.
+func SecretText(value string) (string, error) {
 	if !isReference(value) {
 		return value, nil
 	}

@@ -39,7 +39,7 @@ type Config struct {
 	// Strict counts a transaction that asked to commit, and did not, as a failure.
 	Strict bool
 
-	// Interrupts delivers a person's wish to abort the open transaction. It may be nil.
+	// Interrupts delivers a person's request to abort the open transaction. It may be nil.
 	Interrupts <-chan struct{}
 	// OnTransaction is told the ID of the open transaction, or "" when there is none. It may be nil.
 	OnTransaction func(id string)

@@ -108,21 +108,21 @@ func (q *queue) pop() item {
 	return it
 }
 
-// mark is how much had been read at some moment.
-type mark struct {
+// position is how much had been read at some moment.
+type position struct {
 	items int
 	eof   bool
 }
 
-func (q *queue) mark() mark {
+func (q *queue) position() position {
 	q.fill()
-	return mark{len(q.items), q.eof}
+	return position{len(q.items), q.eof}
 }
 
-// abortSince looks for a wish to abort the current transaction that came after a mark: an ABORT that is not the end of
-// a later transaction, or the end of input with this one left open. It returns how many items are this transaction's.
-// Ending tells that its end is not among them.
-func (q *queue) abortSince(m mark, ending bool) (own int, typed, found bool) {
+// abortSince reports whether the input since a position asks to abort the current transaction: by an ABORT that does not end a later
+// transaction (typed), or by ending with this one open. Own is how many of the queue's items are this transaction's. Ending tells that
+// its COMMIT or ABORT has left the queue already.
+func (q *queue) abortSince(m position, ending bool) (own int, typed, found bool) {
 	inLater := false
 	for i := range q.items {
 		it := &q.items[i]

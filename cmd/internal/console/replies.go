@@ -65,7 +65,7 @@ func isAny(err error, causes ...error) bool {
 	return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
 }
 
-// ended prints how a transaction ended that did not commit. It is nil if no line is to blame.
+// ended prints how a transaction ended that did not commit. The item is the line to blame, or nil.
 func (c *Console) ended(it *item, err error) {
 	switch {
 	case errors.Is(err, client.ErrUnknownOutcome):
@@ -81,14 +81,14 @@ func (c *Console) ended(it *item, err error) {
 	default:
 		c.say(script.Aborted)
 	}
-	// With a live cluster, an abort is no news to a grader. Trouble with the cluster is.
+	// The course's client prints no reason for an ordinary abort. It does for trouble with the cluster.
 	if c.cfg.Explain || isAny(err, client.ErrUnavailable, client.ErrBusy, client.ErrSnapshotTooOld) {
 		c.note("aborted: " + err.Error())
 	}
 }
 
-// cutShort prints how a transaction ended whose command has failed.
-func (c *Console) cutShort(it *item, how cut, err error) {
+// reportFailure prints how a transaction ended whose command has failed or been interrupted, and drops its lines that are left.
+func (c *Console) reportFailure(it *item, how interruption, err error) {
 	for range how.own {
 		c.queue.pop()
 	}
@@ -101,26 +101,26 @@ func (c *Console) cutShort(it *item, how cut, err error) {
 	}
 }
 
-// interruption is why a command was cut short while it was outstanding.
-type interruption uint8
+// interruptCause is why a command was interrupted while it was outstanding.
+type interruptCause uint8
 
 const (
-	uninterrupted interruption = iota
-	aborted                    // by an ABORT line or Ctrl-C, which get one ABORTED
-	silenced                   // by the end of input or a signal, which get nothing
+	uninterrupted interruptCause = iota
+	aborted                      // by an ABORT line or Ctrl-C, which get one ABORTED
+	silenced                     // by the end of input or a signal, which get nothing
 )
 
-// cut is an interruption, and how many of the queue's items go with the transaction that it ends.
-type cut struct {
-	why interruption
-	own int
+// interruption is how a command was interrupted, if it was.
+type interruption struct {
+	why interruptCause
+	own int // how many of the queue's items belong to the transaction that it ends
 }
 
-// call runs a command, and meanwhile watches for a wish to abort it. A wish on the input counts only once
-// the command is known to wait for a lock, and only if it came after the command was sent. Ending tells
-// that the transaction ends with this command, whatever the queue holds.
-func (c *Console) call(ctx context.Context, ending bool, command func(context.Context) error) (cut, error) {
-	sent := c.queue.mark()
+// call runs a command, and meanwhile watches for a request to abort it. One on the input counts only once the command is known to wait
+// for a lock, and only if it came after the command was sent. Ending tells that the transaction ends with this command, whatever the
+// queue holds.
+func (c *Console) call(ctx context.Context, ending bool, command func(context.Context) error) (interruption, error) {
+	sent := c.queue.position()
 	select {
 	case <-c.waits:
 	default:
@@ -134,7 +134,7 @@ func (c *Console) call(ctx context.Context, ending bool, command func(context.Co
 	for {
 		select {
 		case err := <-result:
-			return settle(ctx, cut{why, own}, err), err
+			return effective(ctx, interruption{why, own}, err), err
 		case w := <-c.waits:
 			blocked = true
 			if c.cfg.Explain {
@@ -156,13 +156,13 @@ func (c *Console) call(ctx context.Context, ending bool, command func(context.Co
 	}
 }
 
-// settle decides whether an interruption has taken effect. The command may have been done first.
-func settle(ctx context.Context, c cut, err error) cut {
+// effective returns the interruption if it has taken effect, and otherwise none. The command may have been done first.
+func effective(ctx context.Context, c interruption, err error) interruption {
 	switch {
 	case !errors.Is(err, client.ErrAborted):
-		return cut{}
+		return interruption{}
 	case ctx.Err() != nil:
-		return cut{why: silenced}
+		return interruption{why: silenced}
 	}
 	return c
 }

@@ -91,14 +91,14 @@ func (c *Console) step(ctx context.Context, tx *client.Tx, it *item, readOnly bo
 		if err == nil {
 			c.say(script.Committed)
 		} else {
-			c.cutShort(nil, how, err)
+			c.reportFailure(nil, how, err)
 			c.failed = c.failed || c.cfg.Strict
 		}
 		return false
 	}
 	how, err := c.perform(ctx, tx, it.Op)
 	if err != nil {
-		c.cutShort(it, how, err)
+		c.reportFailure(it, how, err)
 	}
 	return err == nil
 }
@@ -112,7 +112,7 @@ func (c *Console) checkOp(ctx context.Context, op *bus.Op, usage *limits.Usage) 
 }
 
 // perform runs an operation, a scan page by page, and prints its reply if it succeeds.
-func (c *Console) perform(ctx context.Context, tx *client.Tx, op bus.Op) (cut, error) {
+func (c *Console) perform(ctx context.Context, tx *client.Tx, op bus.Op) (interruption, error) {
 	if op.Verb.Spec().Result == bus.ResultPage {
 		op.Limit = limits.ScanPage
 	}
@@ -128,7 +128,7 @@ func (c *Console) perform(ctx context.Context, tx *client.Tx, op bus.Op) (cut, e
 		v := &values[0]
 		if !v.More {
 			c.reply(&op, v)
-			return cut{}, nil
+			return interruption{}, nil
 		}
 		for i := range v.Entries {
 			c.show(v.Entries[i].Key, &v.Entries[i].Value)
@@ -144,7 +144,7 @@ func (c *Console) readAlone(ctx context.Context, it *item) {
 		return
 	}
 	tx, err := c.client.BeginReadOnly(ctx)
-	var how cut
+	var how interruption
 	if err == nil {
 		defer func() { _ = tx.Abort(ctx) }() // it fails only if the transaction has committed
 		how, err = c.perform(ctx, tx, it.Op)
@@ -155,7 +155,7 @@ func (c *Console) readAlone(ctx context.Context, it *item) {
 	switch {
 	case err == nil || ctx.Err() != nil:
 	case how.why != uninterrupted:
-		c.cutShort(it, how, err)
+		c.reportFailure(it, how, err)
 	case errors.Is(err, client.ErrNotFound):
 		c.say(script.NotFound(bus.Get))
 	default:

@@ -20,8 +20,8 @@ type whole struct {
 	bad    error // its last line is bad
 }
 
-// look reads ahead to the end of the transaction. It reports false if that is not waiting yet.
-func (c *Console) look(ctx context.Context, readOnly bool) (w whole, complete bool) {
+// readAhead reads to the end of the transaction, and leaves its lines in the queue. It reports false if that end has yet to arrive.
+func (c *Console) readAhead(ctx context.Context, readOnly bool) (w whole, complete bool) {
 	usage := limits.Usage{ReadOnly: readOnly}
 	for ; c.queue.has(w.length + 1); w.length++ {
 		it := &c.queue.items[w.length]
@@ -70,9 +70,9 @@ func (c *Console) gatherWhole(ctx context.Context, begin *item) {
 }
 
 // runWhole sends a transaction in one request, and prints what its lines would get one by one. It reports
-// false, having done nothing, if the transaction must go line by line.
+// false, having done nothing, if the transaction must go line by line. With only, it does not fall back to that after a failure.
 func (c *Console) runWhole(ctx context.Context, begin *item, only bool) bool {
-	w, complete := c.look(ctx, begin.ReadOnly)
+	w, complete := c.readAhead(ctx, begin.ReadOnly)
 	if !complete {
 		return false
 	}
@@ -96,7 +96,7 @@ func (c *Console) runWhole(ctx context.Context, begin *item, only bool) bool {
 		for i := range result.Values {
 			c.reply(&c.queue.items[w.at[i]].Op, &result.Values[i])
 		}
-		c.cutShort(nil, how, err)
+		c.reportFailure(nil, how, err)
 	}
 	noCluster := errors.Is(err, client.ErrUnavailable) && errors.Is(err, client.ErrAborted) && !branchDown
 	c.failed = c.failed || noCluster || c.cfg.Strict && w.commit && err != nil

@@ -64,7 +64,8 @@ func filled(cells []string) int {
 	return n
 }
 
-// ours reports whether the header has the columns of a hold. Otherwise one with a name of ours may well mean something else.
+// ours reports whether the header has the columns of a hold, as that of an export does. In any other table, a column called floor or
+// expires_in may well mean something else.
 func (h *header) ours() bool { return h.hold >= 0 && h.held >= 0 }
 
 // checkUnique refuses a header that leaves open which of two columns is meant.

@@ -80,7 +80,8 @@ func (e *Entry) is(v *client.Value) bool {
 	return v.Kind == client.Account && v.Balance == e.Balance && v.Floor == e.Floor
 }
 
-// hash must go on writing the same for the same entry: see batchEntries.
+// hash feeds the entry to the hash that names an import. It must go on writing the same for the same entry, or a run would not find
+// the batches of an earlier version's.
 func (e *Entry) hash(h io.Writer) {
 	_, _ = fmt.Fprintf(h, "%s %d %t %d %s\n", e.Key, e.Balance, e.Text == nil, len(e.Text), e.Text)
 	if e.Floor != 0 || e.IsHold() || e.ExpiresIn != 0 {

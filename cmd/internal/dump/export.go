@@ -36,7 +36,7 @@ func Export(ctx context.Context, c *client.Client, to io.Writer, asJSON bool, pr
 	return x.Exported, x.out.Flush()
 }
 
-// export is one that is under way.
+// export is an export that is under way.
 type export struct {
 	Exported
 	out      *bufio.Writer

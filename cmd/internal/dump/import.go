@@ -27,8 +27,8 @@ const (
 // A batch that is refused as busy is tried again every busyPause, for busyWait.
 const busyPause, busyWait = 100 * time.Millisecond, 4 * time.Second
 
-// markLifetime is how long a batch is remembered. Its idempotency key has only the branch's --key-lifetime.
-const markLifetime = 100 * 365 * 24 * time.Hour
+// markerLifetime is how long a batch is remembered. Its idempotency key lasts only for the branch's --key-lifetime.
+const markerLifetime = 100 * 365 * 24 * time.Hour
 
 var (
 	// ErrExists is matched by the error for a key that is there, and not by this import's doing.
@@ -37,9 +37,9 @@ var (
 	ErrImported = errors.New("an earlier run imported the whole file")
 )
 
-// Import creates entries in batches, each at most once. A batch commits with an idempotency key and a mark, both named after the
-// whole file's content. Whatever has become of its keys since, a later run leaves it alone: the money of an account that was closed
-// is somewhere else now.
+// Import creates entries in batches, each at most once. A batch commits with an idempotency key, and with a marker that outlasts that.
+// Both are named after the whole file's content. Whatever has become of the batch's keys since, a later run leaves it alone: the money
+// of an account that was closed is somewhere else now.
 type Import struct {
 	// What Check has found. Absent keys are the ones to create; the others come from an earlier run.
 	Absent, Same int
@@ -93,7 +93,7 @@ func NewImport(c *client.Client, entries []Entry, label string) *Import {
 	return im
 }
 
-// Check looks at every key, and changes nothing. It fails for a branch that is unknown or down, and for a key that exists
+// Check tests every key, and changes nothing. It fails for a branch that is unknown or down, and for a key that exists
 // unless an earlier run created it.
 //
 // A key that has changed since does not keep an interrupted import from finishing, for others may use what is there. But
@@ -102,7 +102,7 @@ func (im *Import) Check(ctx context.Context, progress func(done int)) error {
 	if err := im.checkBranches(ctx); err != nil {
 		return err
 	}
-	// The last batch that is remembered vouches for those before it, whose own branches may have forgotten them.
+	// Batches commit in order, so the last that is remembered shows that those before it have, even if their branches have forgotten them.
 	for im.earlier = len(im.batches); im.earlier > 0; im.earlier-- {
 		b := &im.batches[im.earlier-1]
 		committed, err := im.create(ctx, b, true)
@@ -182,14 +182,15 @@ func (im *Import) Apply(ctx context.Context, progress func(done int)) error {
 	return nil
 }
 
-// mark returns the operation that remembers the batch for good, and fails if it is remembered. The mark is kept as an idempotency
-// key, so that backups have it, and exports and scans do not.
-func (b *batch) mark() client.Op {
-	row := (&once.Record{Key: once.HashOf(b.name + "/mark")}).Row(int64(markLifetime))
+// marker returns the operation that remembers the batch for good, and fails if it is remembered already. The marker is an idempotency
+// record, so that backups have it, and exports and scans do not. Its name is stored, and must not change.
+func (b *batch) marker() client.Op {
+	row := (&once.Record{Key: once.HashOf(b.name + "/mark")}).Row(int64(markerLifetime))
 	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: row.Name, Text: row.Text, TTL: time.Duration(row.Left)}))
 }
 
-// loads returns the operations that keep each account's statement from naming the batch's others, who are strangers to it.
+// loads returns an operation for each of the batch's branches that declares it a bulk load. Otherwise an account's statement would name
+// the batch's other accounts as its counterparties.
 func (b *batch) loads() (ops []client.Op) {
 	told := map[string]bool{}
 	for i := range b.entries {
@@ -201,9 +202,9 @@ func (b *batch) loads() (ops []client.Op) {
 	return ops
 }
 
-// create commits a batch, or tries whether it would commit, unless it has before.
+// create commits a batch, or with dryRun tries whether it would commit. If an earlier run has committed it, it reports that instead.
 func (im *Import) create(ctx context.Context, b *batch, dryRun bool) (before bool, err error) {
-	ops := []client.Op{b.mark()}
+	ops := []client.Op{b.marker()}
 	for i := range b.entries {
 		if e := &b.entries[i]; e.IsHold() {
 			ops = append(ops, client.IfAbsent(e.Key)) // before any hold can fail for want of its account
@@ -219,9 +220,9 @@ func (im *Import) create(ctx context.Context, b *batch, dryRun bool) (before boo
 	result, err := im.run(ctx, client.Whole{Ops: append(ops, b.loads()...), OnceAt: b.branch + "." + b.name, DryRun: dryRun})
 	failure, failed := errors.AsType[*client.Error](err)
 	switch unmet := failed && errors.Is(err, client.ErrCondition); {
-	case errors.Is(err, client.ErrKeyReused): // by a version that left no mark
+	case errors.Is(err, client.ErrKeyReused): // by a version that left no marker
 		return true, nil
-	case unmet && failure.Key == "": // the mark is there: any other operation would name its key
+	case unmet && failure.Key == "": // the marker is there: any other operation would name its key
 		return true, nil
 	case unmet:
 		if at := slices.IndexFunc(b.entries, func(e Entry) bool { return e.Key == failure.Key }); at >= 0 {
@@ -241,8 +242,8 @@ func (im *Import) run(ctx context.Context, w client.Whole) (client.Result, error
 	}
 }
 
-// compare finds out which of an earlier run's entries have changed. Its reads commit, since no branch vouches for those of a
-// dry run.
+// compare finds out which of an earlier run's entries have changed. It commits its reads, since only a commit checks that their
+// locks held throughout.
 func (im *Import) compare(ctx context.Context, entries []Entry) error {
 	for size := len(entries); len(entries) > 0; {
 		ops := make([]client.Op, min(size, len(entries)))

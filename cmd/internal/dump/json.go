@@ -210,7 +210,7 @@ func unquote(field string, value json.RawMessage) (text string, err error) {
 	if json.Unmarshal(value, &text) != nil {
 		return "", fmt.Errorf("the %s is %s: write a string, in quotes", field, describe(value[0]))
 	}
-	// The decoder puts U+FFFD for what is no character, without a word.
+	// The decoder puts U+FFFD for what is no character, and reports no error.
 	if strings.ContainsRune(text, utf8.RuneError) {
 		for _, m := range escapes.FindAllSubmatch(value, -1) {
 			if m[1] != nil {

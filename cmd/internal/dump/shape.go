@@ -142,13 +142,13 @@ func (s *shape) finish() error {
 type amountColumn struct {
 	at     int
 	floors bool // only those below zero are amounts; any other is that of a building, say
-	// Whether some row that is in no doubt has a number in the column before, or after.
+	// Whether some row that is not suspect has a number in the column before, or after.
 	numbersBefore, numbersAfter bool
-	// The first row in which the amount may be cut in two, and the first in which it may have been pushed along.
-	cut, pushed doubt
+	// The first row in which the amount may be split in two, and the first in which it may have been pushed along.
+	split, pushed suspectRow
 }
 
-type doubt struct {
+type suspectRow struct {
 	line         int // or zero
 	amount, next string
 }
@@ -157,7 +157,7 @@ func (c *amountColumn) note(r *row, comma rune) {
 	if c.numbersAfter {
 		return
 	}
-	before, here := cellAt(r.cells, c.at-1), doubt{r.line, cellAt(r.cells, c.at), cellAt(r.cells, c.at+1)}
+	before, here := cellAt(r.cells, c.at-1), suspectRow{r.line, cellAt(r.cells, c.at), cellAt(r.cells, c.at+1)}
 	numberBefore := looksLikeNumber.MatchString(before)
 	c.numbersBefore = c.numbersBefore || numberBefore
 	sign, _ := cutMinus(here.amount)
@@ -165,7 +165,7 @@ func (c *amountColumn) note(r *row, comma rune) {
 	case !looksLikeNumber.MatchString(here.next):
 	case c.floors && sign == "":
 	case comma == ',' && !r.quoted[c.at] && !r.quoted[c.at+1] && firstGroup.MatchString(here.amount) && lastGroup.MatchString(here.next):
-		c.cut = cmp.Or(c.cut, here)
+		c.split = cmp.Or(c.split, here)
 	case before != "" && !numberBefore && !r.quoted[c.at-1] && !looksLikeKey(before):
 		c.pushed = cmp.Or(c.pushed, here)
 	default:
@@ -179,9 +179,9 @@ func (c *amountColumn) verdict(comma rune) error {
 	case c.pushed.line != 0 && c.numbersBefore:
 		return fmt.Errorf("line %d: its cells seem to have shifted, so that the amount is %.40q and not %.40q: put the row's text within quotes, "+
 			"above all any that has a %q", c.pushed.line, c.pushed.next, c.pushed.amount, comma)
-	case c.cut.line != 0 && c.pushed.line == 0:
+	case c.split.line != 0 && c.pushed.line == 0:
 		return fmt.Errorf(`line %d: %s,%.40s may be one number or two cells: write the number without a comma, or put "%[2]s" within quotes`,
-			c.cut.line, c.cut.amount, c.cut.next)
+			c.split.line, c.split.amount, c.split.next)
 	}
 	return nil
 }

@@ -20,7 +20,7 @@ import (
 // answerTime is how long a coordinator gets to hear from the participants.
 const answerTime = 3 * time.Second
 
-// answers is what a node may say to an operator's abort. Any other reply is a stranger's, such as a stream's.
+// answers is what a node may say to an operator's abort. Any other reply is not a node's: a stream that covers the subject sends one too.
 var answers = []string{node.NotOpen, bus.Running.String(), bus.Prepared.String(), bus.Committed.String(), bus.Aborted.String(), bus.Unknown.String()}
 
 // Abort ends a transaction by the path that a wound takes, and returns its full ID. The error says why it could not.

@@ -33,12 +33,12 @@ type Stakes struct {
 	Log    *StoredLog `json:"log,omitempty"`
 	NoLog  string     `json:"no_log,omitempty"`
 
-	marked, unmarked []bus.FencingToken // its logs, by whether the register has them as forgotten
+	tombstoned, live []bus.FencingToken // its logs, by whether the register has a tombstone for them
 	unheard          bool               // no node at all has answered
 }
 
 // Already reports whether each of its logs has been forgotten before.
-func (s *Stakes) Already() bool { return s.Durable && len(s.unmarked) == 0 }
+func (s *Stakes) Already() bool { return s.Durable && len(s.live) == 0 }
 
 // StoredLog is what JetStream has of a log.
 type StoredLog struct {
@@ -87,11 +87,11 @@ func (f *Forgetter) Assess(ctx context.Context) (*Stakes, error) {
 	s := &Stakes{Branch: f.branch, InDoubt: status.waitingFor(f.branch), unheard: len(status.Nodes) == 0}
 	_, truncated := status.Locks()
 	s.MoreInDoubt = truncated || s.unheard || slices.ContainsFunc(status.Unowned, func(name string) bool { return name != f.branch })
-	s.marked, s.unmarked, err = f.logs(ctx, status)
+	s.tombstoned, s.live, err = f.logs(ctx, status)
 	if err != nil {
 		return nil, err
 	}
-	s.Durable = len(s.marked)+len(s.unmarked) > 0
+	s.Durable = len(s.tombstoned)+len(s.live) > 0
 	switch {
 	case s.Durable:
 		s.Stream = jsapi.LogStream(f.prefix, f.branch)
@@ -122,7 +122,7 @@ func (f *Forgetter) Reassess(ctx context.Context, agreed *Stakes) (*Stakes, erro
 	if err != nil {
 		return nil, err
 	}
-	otherLog := slices.ContainsFunc(s.unmarked, func(log bus.FencingToken) bool { return !slices.Contains(agreed.unmarked, log) })
+	otherLog := slices.ContainsFunc(s.live, func(log bus.FencingToken) bool { return !slices.Contains(agreed.live, log) })
 	written := s.Log != nil && (agreed.Log == nil || s.Log.LastEntry != agreed.Log.LastEntry)
 	if otherLog || written {
 		return nil, fmt.Errorf("the log of branch %s has changed since the question, so nothing was forgotten: run this again", f.branch)
@@ -130,15 +130,15 @@ func (f *Forgetter) Reassess(ctx context.Context, agreed *Stakes) (*Stakes, erro
 	return s, nil
 }
 
-// Forget gives up what has just been assessed, and has the nodes settle what waited for the branch. A log is marked in the
-// register first, so that it can never come back and contradict them. It is safe to run again.
+// Forget gives up what has just been assessed, and has the nodes resolve the transactions that waited for the branch. Each log gets a
+// tombstone in the register first, so that it can never come back and contradict them. It is safe to run again.
 func (f *Forgetter) Forget(ctx context.Context, s *Stakes) error {
-	for _, log := range s.unmarked {
+	for _, log := range s.live {
 		if err := f.register.Forget(ctx, log); err != nil {
 			return fmt.Errorf("cannot write to the register: %w", jsapi.Explain(err))
 		}
 	}
-	gone := slices.Concat(s.marked, s.unmarked)
+	gone := slices.Concat(s.tombstoned, s.live)
 	if !s.Durable {
 		gone = []bus.FencingToken{{Branch: f.branch, Epoch: node.FirstMemoryEpoch}}
 	}
@@ -160,16 +160,16 @@ func (f *Forgetter) Forget(ctx context.Context, s *Stakes) error {
 	return fmt.Errorf("some nodes still wait for branch %s: run this again", f.branch)
 }
 
-// logs returns each log that the branch is known to have had, by whether the register has it as forgotten.
-func (f *Forgetter) logs(ctx context.Context, status *Status) (marked, unmarked []bus.FencingToken, err error) {
+// logs returns each log that the branch is known to have had, by whether the register has a tombstone for it.
+func (f *Forgetter) logs(ctx context.Context, status *Status) (tombstoned, live []bus.FencingToken, err error) {
 	roster, stream, err := f.register.Roster(ctx)
 	if err != nil {
 		return nil, nil, fmt.Errorf("cannot read the register: %w", jsapi.Explain(err))
 	}
 	logs, listed := status.logsOf(f.branch)
 	member := slices.Contains(roster.Members, f.branch)
-	marked = slices.DeleteFunc(roster.Forgotten, func(p bus.FencingToken) bool { return p.Branch != f.branch })
-	if stream == nil && len(logs) > 0 || listed && !member && len(marked) == 0 {
+	tombstoned = slices.DeleteFunc(roster.Forgotten, func(t bus.FencingToken) bool { return t.Branch != f.branch })
+	if stream == nil && len(logs) > 0 || listed && !member && len(tombstoned) == 0 {
 		return nil, nil, errors.New("branch " + f.branch + " is durable, but its register is out of reach: give the --js-domain of its log; " +
 			"in a mesh of two, start its server on an empty directory instead")
 	}
@@ -181,11 +181,11 @@ func (f *Forgetter) logs(ctx context.Context, status *Status) (marked, unmarked 
 		logs = append(logs, note.Log)
 	}
 	for _, log := range logs {
-		if token := (bus.FencingToken{Branch: f.branch, Log: log}); !slices.Contains(marked, token) && !slices.Contains(unmarked, token) {
-			unmarked = append(unmarked, token)
+		if token := (bus.FencingToken{Branch: f.branch, Log: log}); !slices.Contains(tombstoned, token) && !slices.Contains(live, token) {
+			live = append(live, token)
 		}
 	}
-	return marked, unmarked, nil
+	return tombstoned, live, nil
 }
 
 // logsOf returns the logs that coordinators have seen a branch with, and whether some owner's register lists it.

@@ -39,7 +39,7 @@ func describe(c node.Silent) string {
 	return safe.Text(fmt.Sprintf("coordinator %s in process %s has been silent for %v", c.Name, c.Process, c.For.Round(time.Second)))
 }
 
-// judgeSilent complains of the coordinators that are known to swallow requests.
+// judgeSilent complains of the coordinators that are known to get requests and answer none, as a paused process does.
 func (s *Status) judgeSilent() {
 	for _, c := range s.silent() {
 		if c.Subscribed {
@@ -48,8 +48,8 @@ func (s *Status) judgeSilent() {
 	}
 }
 
-// ProbeQueue tries whether requests to the coordinators are answered, and complains if not. It finds a process that swallows them
-// even if no other knows of it, or a tap on > hides whether it has ended. It may take seconds.
+// ProbeQueue sends requests to the coordinators' queue group, and complains if some get no answer. So it finds a paused coordinator
+// even if no other knows of it, or if a subscriber to > keeps NATS from telling whether it has ended. It may take seconds.
 func (s *Status) ProbeQueue(ctx context.Context, conn *nats.Conn, subjects bus.Subjects) error {
 	coordinators := 0
 	for i := range s.Nodes {

@@ -1,5 +1,5 @@
-// Package inspect makes sense of what the nodes say of themselves, for `txbus status`, `locks`, `top`, `abort` and `forget`, the live
-// page, and `nats micro`.
+// Package inspect surveys the nodes and judges their reports, for `txbus status`, `locks`, `top`, `abort` and `forget`, the live page,
+// and `nats micro`. It talks to the nodes and the register over NATS, and does not import client.
 package inspect
 
 import (
@@ -65,7 +65,8 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks b
 	return s, nil
 }
 
-// patience waits for a node that is busy or far away, if there is reason to expect it.
+// patience returns how long a survey waits for more reports: longer if a node that is expected has not answered, since it may be busy
+// or far away.
 func patience(reports []node.Report) time.Duration {
 	coordinated := slices.ContainsFunc(reports, func(r node.Report) bool { return r.IsCoordinator() })
 	if !coordinated || len(unowned(reports, func(r *node.Report) []string { return r.Up })) > 0 {

@@ -7,7 +7,7 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// Top is the keys that have been fought over most, on some branches.
+// Top is the most contended keys, on some branches.
 type Top struct {
 	// Keys is the worst first. Omitted is how many more the branches have told of.
 	Keys    []HotKey `json:"keys"`
@@ -18,7 +18,7 @@ type Top struct {
 	Untold     []string   `json:"untold"`
 }
 
-// HotKey is what transactions have suffered on one key or range. Key is BRANCH.name.
+// HotKey is the waits, wounds and refusals on one key or range. Key is BRANCH.name.
 type HotKey struct {
 	Key string `json:"key"`
 	node.Contended

@@ -61,7 +61,7 @@ func (s *sweep) all(ctx context.Context) error {
 	for range 2 {
 		s.held = ""
 		for after, more := "", true; more; {
-			page, err := s.insist(ctx, after)
+			page, err := s.retryPage(ctx, after)
 			if err != nil {
 				return err
 			}
@@ -77,8 +77,9 @@ func (s *sweep) all(ctx context.Context) error {
 	return fmt.Errorf("%s has a hold that the run did not make", s.held)
 }
 
-// insist reads the page anew after a failure, since a key may have changed or expired, or the removal have committed after all.
-func (s *sweep) insist(ctx context.Context, after string) (*client.Value, error) {
+// retryPage removes one page, and tries for up to pageTime. It reads the page anew after a failure, since a key may have changed or
+// expired, or the removal have committed after all.
+func (s *sweep) retryPage(ctx context.Context, after string) (*client.Value, error) {
 	ctx, cancel := context.WithTimeout(ctx, pageTime)
 	defer cancel()
 	why := fmt.Errorf("branch %s has not answered within %v, or a key there is locked", s.branch, pageTime)

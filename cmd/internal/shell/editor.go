@@ -1,5 +1,6 @@
 // Package shell is the terminal side of `txbus shell`: line editing, history, completion and the prompt. It
-// keeps reading while a command waits, and replies that come meanwhile appear above the line being typed.
+// keeps reading while a command waits, and replies that come meanwhile appear above the line being typed. It runs no transaction:
+// package console does.
 package shell
 
 import (

@@ -15,8 +15,8 @@ import (
 const (
 	// The charts reach back chartTime. Samples are sampleTime apart or more, which bounds their number.
 	chartTime, sampleTime = 5 * time.Minute, time.Second
-	// unwatchedTime is how far apart they are while no page is open. A report makes a durable branch look at its log, and an
-	// idle one looks this often anyway.
+	// unwatchedTime is how far apart they are while no page is open. A report makes a durable branch check its log, and an
+	// idle one checks it this often anyway.
 	unwatchedTime = 5 * time.Second
 	// maxTallies bounds the coordinators that are remembered.
 	maxTallies = 1024

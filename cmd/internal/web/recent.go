@@ -36,8 +36,8 @@ type txn struct {
 	Cycle   []wait `json:"cycle"`   // the deadlock that it was the victim of
 
 	began    time.Time
-	eventful bool
-	unvoted  int // branches that have yet to confirm a transaction that only read
+	eventful bool // it has waited for a lock, or been wounded
+	unvoted  int  // branches that have yet to confirm a transaction that only read
 }
 
 type step struct {

@@ -1,6 +1,6 @@
 // Package web is --http: Prometheus metrics and health checks for this process's nodes, and a live page of the whole
 // cluster. It is read-only, and only /events, which needs the token, may show a key or a value. Between requests it only
-// reads the counters of this process's nodes, for the page's charts.
+// reads the counters of this process's nodes, for the page's charts. It imports inspect and the tracer, and not client.
 package web
 
 import (

@@ -49,7 +49,7 @@ type Server struct {
 	cfg     Config
 	stop    context.CancelFunc
 	stopped chan struct{}
-	broken  chan struct{} // has a token when JetStream has stopped writing
+	broken  chan struct{} // receives when JetStream has stopped writing
 
 	mu      sync.Mutex
 	current *server.Server

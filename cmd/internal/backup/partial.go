@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 )
 
-// Draft is a file that gets its name only once it is complete and synced. Only its owner may read it.
-type Draft struct {
+// PartialFile is a file that gets its name only once it is complete and synced. Only its owner may read it.
+type PartialFile struct {
 	*os.File
 	path    string
 	replace bool
@@ -18,8 +18,8 @@ type Draft struct {
 
 var errExists = errors.New("it exists: choose another name, or give --force to replace it")
 
-// Create makes a Draft beside path. A file that is there stays, unless it is to replace that. Discard must follow.
-func Create(path string, replace bool) (*Draft, error) {
+// Create makes a PartialFile beside path. A file that is there stays, unless it is to replace that. Discard must follow.
+func Create(path string, replace bool) (*PartialFile, error) {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
 	}
@@ -33,49 +33,49 @@ func Create(path string, replace bool) (*Draft, error) {
 	if err != nil {
 		return nil, fmt.Errorf("it cannot be written: %w", withoutPath(err))
 	}
-	return &Draft{File: f, path: path, replace: replace}, nil
+	return &PartialFile{File: f, path: path, replace: replace}, nil
 }
 
-func (d *Draft) empty() error {
-	_, err := d.Seek(0, io.SeekStart)
-	return errors.Join(err, d.Truncate(0))
+func (f *PartialFile) empty() error {
+	_, err := f.Seek(0, io.SeekStart)
+	return errors.Join(err, f.Truncate(0))
 }
 
 // Keep gives the file its name.
-func (d *Draft) Keep() error {
-	if err := errors.Join(d.Sync(), d.Close()); err != nil {
+func (f *PartialFile) Keep() error {
+	if err := errors.Join(f.Sync(), f.Close()); err != nil {
 		return err
 	}
-	if err := d.reserve(); err != nil {
+	if err := f.reserve(); err != nil {
 		return err
 	}
-	if err := os.Rename(d.Name(), d.path); err != nil {
+	if err := os.Rename(f.Name(), f.path); err != nil {
 		return err
 	}
 	// Some systems cannot sync a directory. A crash then leaves the file whole, under one name or the other.
-	if dir, err := os.Open(filepath.Dir(d.path)); err == nil {
+	if dir, err := os.Open(filepath.Dir(f.path)); err == nil {
 		_, _ = dir.Sync(), dir.Close()
 	}
 	return nil
 }
 
 // reserve takes the name, unless another backup has meanwhile.
-func (d *Draft) reserve() error {
-	if d.replace {
+func (f *PartialFile) reserve() error {
+	if f.replace {
 		return nil
 	}
-	f, err := os.OpenFile(d.path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	placeholder, err := os.OpenFile(f.path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	switch {
 	case errors.Is(err, fs.ErrExist):
-		return fmt.Errorf("%s: %w", d.path, errExists)
+		return fmt.Errorf("%s: %w", f.path, errExists)
 	case err != nil:
 		return err
 	}
-	return f.Close()
+	return placeholder.Close()
 }
 
 // Discard removes the file, unless it has been kept.
-func (d *Draft) Discard() { _, _ = d.Close(), os.Remove(d.Name()) }
+func (f *PartialFile) Discard() { _, _ = f.Close(), os.Remove(f.Name()) }
 
 // withoutPath leaves out a name that the message has already.
 func withoutPath(err error) error {
