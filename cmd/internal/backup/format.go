@@ -233,7 +233,7 @@ func (b *block) ops(age time.Duration) (ops []client.Op) {
 		e := dump.Entry{Key: b.branch + "." + rec.name, Balance: rec.amount, Floor: rec.floor, ExpiresIn: rec.left}
 		switch rec.kind {
 		case idempotencyRecord:
-			ops = append(ops, apiOp(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: rec.name, TTL: time.Duration(rec.left), Text: rec.text}))
+			ops = append(ops, apiOp(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: rec.name, TTL: rec.left, Text: rec.text}))
 			continue
 		case event:
 			ops = append(ops, apiOp(bus.Op{Verb: bus.KeepEvent, Branch: b.branch, Name: rec.name, Text: rec.text}))
