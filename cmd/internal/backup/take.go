@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"hash"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/txbus/txbus/bus/pack"
@@ -50,7 +51,7 @@ type blockMaker struct {
 }
 
 func (m *blockMaker) next(page *walk.Page) *block {
-	b := &block{page.Branch, m.carried}
+	b := &block{page.Branch, slices.Grow(m.carried, len(page.Entries))}
 	m.carried = nil
 	for i := range page.Entries {
 		b.records = append(b.records, recordOf(page, &page.Entries[i]))

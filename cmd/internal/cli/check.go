@@ -117,8 +117,8 @@ func (c *verifyCommand) Run(ctx context.Context, g *globals) error {
 	err = c.check(ctx, cl, branches, run)
 	removed := c.cleanUp(cl, branches, run)
 	switch {
-	case run.Keep != "":
-		return fmt.Errorf("%w; the keys under %s stay as evidence, until `%s`", err, run.Keep, run.Remedy())
+	case run.Evidence != "":
+		return fmt.Errorf("%w; the keys under %s stay as evidence, until `%s`", err, run.Evidence, run.Remedy())
 	case removed && err == nil:
 		tell("its keys are removed, but for its idempotency keys, which expire by themselves after --key-lifetime")
 	}
@@ -138,7 +138,7 @@ func (c *verifyCommand) check(ctx context.Context, cl *client.Client, branches [
 			err = history.Check(txns, c.CheckTime)
 		}
 		if errors.Is(err, history.ErrViolation) {
-			run.Keep = prefix
+			run.Evidence = prefix
 			return errors.Join(err, c.draw(txns))
 		} else if err != nil {
 			return err

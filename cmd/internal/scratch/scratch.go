@@ -29,8 +29,8 @@ var (
 type Run struct {
 	// Name is such as bench-5gq0x2bd. It has 40 random bits, so no other run has it.
 	Name string
-	// Keep, unless empty, starts the names of keys that are not to be removed.
-	Keep string
+	// Evidence, unless empty, starts the names of keys that are not to be removed.
+	Evidence string
 
 	kind *Kind
 }
@@ -57,9 +57,9 @@ func (r *Run) Prefix() string { return r.Name + "/" }
 // Remedy returns the command line that removes its keys.
 func (r *Run) Remedy() string { return "txbus " + r.kind.command + " --remove " + r.Name }
 
-// removes reports whether a key, as BRANCH.name, is one that the run can have made, and is not to be kept.
+// removes reports whether a key, as BRANCH.name, is one that the run can have made, and is not evidence.
 func (r *Run) removes(key string) bool {
 	_, name, _ := strings.Cut(key, ".")
 	rest, ok := strings.CutPrefix(name, r.Prefix())
-	return ok && r.kind.names.MatchString(rest) && (r.Keep == "" || !strings.HasPrefix(name, r.Keep))
+	return ok && r.kind.names.MatchString(rest) && (r.Evidence == "" || !strings.HasPrefix(name, r.Evidence))
 }

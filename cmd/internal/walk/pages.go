@@ -48,7 +48,7 @@ func (s *Snapshot) EachPage(ctx context.Context, tables []Table, take func(*Page
 }
 
 func (s *Snapshot) scan(ctx context.Context, branch string, table Table, take func(*Page) error) error {
-	for cursor := ""; ; {
+	for cursor, more := "", true; more; {
 		op := bus.Op{Verb: bus.Verb(table), Branch: branch, Text: cursor, Limit: limits.ScanPage}
 		values, err := s.Tx.Do(ctx, client.Op(session.OpOf(op)))
 		if err != nil {
@@ -56,14 +56,16 @@ func (s *Snapshot) scan(ctx context.Context, branch string, table Table, take fu
 		}
 		v := &values[0]
 		page := &Page{Branch: branch, Table: table, Entries: v.Entries, More: v.More}
-		if err := take(page); err != nil || !v.More {
-			return err
-		}
 		// A scan of keys goes on after the last name. For the other tables the branch gives a cursor.
 		if table != Keys {
 			cursor = string(v.Data)
 		} else if len(v.Entries) > 0 {
 			cursor = page.Name(v.Entries[len(v.Entries)-1].Key)
 		}
+		more = v.More
+		if err := take(page); err != nil {
+			return err
+		}
 	}
+	return nil
 }
