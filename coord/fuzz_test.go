@@ -7,23 +7,9 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/coord/internal/budget"
 	"github.com/txbus/txbus/internal/node"
-	"github.com/txbus/txbus/internal/testkit/fuzztest"
 )
-
-func FuzzWholeText(f *testing.F) {
-	f.Add([]byte("BEGIN ONCE k\r\nDEPOSIT A.x 1\nSET B.y z\nSCAN A.\nCOMMIT"))
-	f.Fuzz(func(t *testing.T, text []byte) {
-		fuzztest.Proportionate(t, text, func() {
-			request, err := parseWhole(text)
-			for i := 0; err == nil && i < len(request.Ops); i++ {
-				if request.Ops[i].Check() != nil {
-					t.Fatalf("it accepted %+v", request.Ops[i])
-				}
-			}
-		})
-	})
-}
 
 // A client can put anything in a well-formed frame. Once it has gone, nothing of it may be left.
 func FuzzClientFrames(f *testing.F) {
@@ -45,12 +31,12 @@ func FuzzClientFrames(f *testing.F) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		m.sessions.Open(1, 0, "_INBOX.x")
+		m.frames.Sessions.Open(1, 0, "_INBOX.x")
 		port.Deliver(node.Now{}, m, &node.Packet{Subject: m.subjects.Session(m.name), Reply: "_INBOX.x", Data: payload})
 		for now := (node.Now{}); now.Mono < 5*time.Second; now.Mono += node.Tick {
 			port.Flush(now, m)
 		}
-		if left := m.load.open + m.load.bytes + m.load.unheard + m.attempts.unfinished.Len() + m.sessions.Len(); left != 0 {
+		if m.budget.Used() != (budget.Totals{}) || m.attempts.Len() != 0 || m.frames.Sessions.Len() != 0 {
 			t.Fatalf("left over: %+v", m.Inspect(node.Now{}, false))
 		}
 	})

@@ -1,6 +1,9 @@
 // Package cluster is what a coordinator knows of the other nodes: its links to the branches' owners, the other
 // coordinators, and which branches exist. It keeps that up with heartbeats, and tells clients of it in views.
 //
+// A link is the numbered connection to a branch's owner. A view is the list of branches, with their owners' fencing tokens, and of
+// the other coordinators. The roster is which branches exist, whether or not they answer.
+//
 // It knows nothing of transactions or sessions. It imports bus, node and threshold.
 package cluster
 
@@ -22,7 +25,7 @@ type Config struct {
 	Patience int      // in ticks; zero for the usual
 	Expected []string // durable branches that must exist, whatever the register says
 
-	// Changed is called when a branch has gone down, come up, begun to move, or come back under a new pin.
+	// Changed is called when a branch has gone down, come up, begun to move, or come back under a new fencing token.
 	Changed func(*Link)
 	// Dropped is called, after Changed, when a branch has been given up for good.
 	Dropped func(*Link)
@@ -104,13 +107,13 @@ func (c *Cluster) Leave() {
 	c.view++
 }
 
-// Beat sends every node the coordinator's heartbeat. It lets the branches forget the transactions and cuts that have finished.
-func (c *Cluster) Beat(progress, cuts *bus.Progress) {
-	c.beat(c.cfg.Subjects.CoordBeats(), progress, cuts)
+// Beat sends every node the coordinator's heartbeat. It lets the branches forget the transactions and snapshots that have finished.
+func (c *Cluster) Beat(progress, snapshots *bus.Progress) {
+	c.beat(c.cfg.Subjects.CoordBeats(), progress, snapshots)
 }
 
-// beat asks branches for their status.
-func (c *Cluster) beat(subject string, progress, cuts *bus.Progress) {
+// beat sends a heartbeat, which branches answer with their status. Without progress it is only a probe.
+func (c *Cluster) beat(subject string, progress, snapshots *bus.Progress) {
 	self := c.self()
 	var reached []bus.FencingToken
 	if progress != nil {
@@ -121,19 +124,20 @@ func (c *Cluster) beat(subject string, progress, cuts *bus.Progress) {
 	}
 	c.beats++
 	c.env.Port.Send(subject, &bus.Message{
-		Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Snapshots: cuts, Tokens: reached,
+		Kind: bus.KindBeat, Seq: c.beats, Nodes: []bus.Node{self}, Progress: progress, Snapshots: snapshots, Tokens: reached,
 	})
 }
 
-// Ask asks a branch for a sign of life, unless it has just been asked.
-func (c *Cluster) Ask(now node.Now, l *Link) {
-	if l.askedAt <= l.heardAt || now.Mono-l.askedAt >= node.ScanInterval {
-		l.askedAt = max(now.Mono, l.heardAt+1)
-		c.beat(l.Upkeep, nil, nil)
+// Probe asks a branch for a sign of life, unless it has just been asked.
+func (c *Cluster) Probe(now node.Now, l *Link) {
+	if l.probedAt <= l.heardAt || now.Mono-l.probedAt >= node.ScanInterval {
+		l.probedAt = max(now.Mono, l.heardAt+1)
+		c.beat(l.Control, nil, nil)
 	}
 }
 
-// OnAnnouncement hears a branch's new owner call for a heartbeat, or its next say that it is still reading the log.
+// OnAnnouncement takes what a branch sends to all coordinators: a new owner calls for a heartbeat, or a process that is to become
+// the owner says that it is still reading the log.
 func (c *Cluster) OnAnnouncement(now node.Now, from string, msg *bus.Message) {
 	switch l := c.links[from]; {
 	case len(msg.Nodes) != 1:
@@ -152,11 +156,11 @@ func (c *Cluster) OnAnnouncement(now node.Now, from string, msg *bus.Message) {
 	}
 }
 
-// Refused hears a branch say that the owner of a pin is going, or has gone. That can overtake its status.
+// Refused hears a branch say that the owner of a fencing token is going, or has gone. That can overtake its status.
 func (c *Cluster) Refused(now node.Now, l *Link, token bus.FencingToken) {
 	if node.SameOwner(token, l.FencingToken) && l.Stage != bus.Moving {
 		l.Stage = bus.Moving
-		c.Ask(now, l)
+		c.Probe(now, l)
 	}
 }
 
@@ -198,7 +202,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 
 func (c *Cluster) newLink(branch string) *Link {
 	s := c.cfg.Subjects
-	c.links[branch] = &Link{Ops: s.Ops(branch), Upkeep: s.BranchControl(branch), askedAt: -node.Tick, patience: c.cfg.Patience}
+	c.links[branch] = &Link{Ops: s.Ops(branch), Control: s.BranchControl(branch), probedAt: -node.Tick, patience: c.cfg.Patience}
 	return c.links[branch]
 }
 

@@ -70,13 +70,13 @@ func TestLinkFollowsTheOwner(t *testing.T) {
 	r.status(durable(2, 1, 7))
 	r.hasTold("A changed")
 	if l.NewerThan(known) {
-		t.Error("the same pin counts as new after a silence")
+		t.Error("the same fencing token counts as new after a silence")
 	}
 	known = r.ViewNumber()
 	r.status(durable(2, 2, 7))
 	r.hasTold("A changed")
 	if !l.NewerThan(known) || l.NewerThan(r.ViewNumber()) {
-		t.Error("a new pin must be newer than the last view, and in the next")
+		t.Error("a new fencing token must be newer than the last view, and in the next")
 	}
 }
 
@@ -150,7 +150,7 @@ func TestForgetIsNoReadingOfTheRegister(t *testing.T) {
 	r.unread = errUnread
 	r.OnPeer(r.now, "operator", &bus.Message{Kind: bus.KindForget, Tokens: []bus.FencingToken{{Branch: "A", Log: 7}}})
 	if r.View().Failure == nil {
-		t.Error("the view claims to be complete")
+		t.Error("the view says that it is complete")
 	}
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// peer is another coordinator, which clients may like to know of.
+// peer is another coordinator, to which clients can move.
 type peer struct {
 	branches uint64   // how many it can reach
 	reached  []string // which
@@ -20,7 +20,7 @@ type peer struct {
 // fresh reports whether it has missed no heartbeat.
 func (p *peer) fresh() bool { return p.silent < 2 }
 
-// OnPeer hears what is sent to every node: another coordinator's heartbeat or farewell, or an operator's word.
+// OnPeer hears what is sent to every node: another coordinator's heartbeat or BYE, or an operator's FORGET.
 func (c *Cluster) OnPeer(now node.Now, from string, msg *bus.Message) {
 	switch {
 	case from == c.cfg.Name:

@@ -16,15 +16,15 @@ var maxRoster = threshold.New("cluster.maxRoster", 1<<12, 2, 3)
 // roster is which branches exist, whether or not they answer. A coordinator reads the register, and hears what each
 // durable branch has read in its own, which may be one that the coordinator cannot reach.
 type roster struct {
-	// members has each that must be there, and tells whether it is known to have a log.
+	// members has each branch that must exist, and tells whether it is known to have a log.
 	members    map[string]bool
 	registered node.Roster // all that has been heard, of which Forgotten only grows
-	// starting has those that say that they are reading their logs, which the coordinator may know from no register. Each has the
-	// ticks since it said so.
+	// starting has the branches that say that they are reading their logs, with the ticks since each said so. They may be in no
+	// register that the coordinator has heard of.
 	starting map[string]int
 
-	unread  error // why no register has been heard of, or nil
-	unasked error // why this coordinator may not read one, or nil
+	unread error // why no register has been heard of, or nil
+	denied error // why this coordinator may not read one, or nil
 }
 
 var errUnread = errors.New("it has yet to read the register")
@@ -33,7 +33,7 @@ var errUnread = errors.New("it has yet to read the register")
 func (c *Cluster) OnRegister(r node.RegisterResult) {
 	switch {
 	case r.Err == nil || r.Denied:
-		c.unasked = r.Err
+		c.denied = r.Err
 		c.takeRoster(r.Roster)
 	case c.unread != nil:
 		c.unread = r.Err
@@ -67,7 +67,7 @@ func (c *Cluster) takeRoster(r node.Roster) {
 	}
 }
 
-// noteOwner learns from the status of a link's owner, or of its successor.
+// noteOwner takes the roster in the status of a link's owner or its successor, and notices if the branch has lost some of its log.
 func (c *Cluster) noteOwner(now node.Now, l *Link, n *bus.Node, roster []bus.FencingToken) {
 	var how string
 	switch {
@@ -79,8 +79,8 @@ func (c *Cluster) noteOwner(now node.Now, l *Link, n *bus.Node, roster []bus.Fen
 		how = "an earlier copy of its log"
 	}
 	if how != "" {
-		l.setback = "branch " + n.Branch + " has come back with " + how + ", and may lack commits that it had acknowledged"
-		c.env.Logger.Error(l.setback)
+		l.dataLoss = "branch " + n.Branch + " has come back with " + how + ", and may lack commits that it had acknowledged"
+		c.env.Logger.Error(l.dataLoss)
 	}
 	if n.Durable && len(roster) > 0 {
 		c.takeRoster(node.RosterOf(roster))
@@ -122,7 +122,7 @@ func (c *Cluster) MayExist(branch string) bool {
 // Lacks reports whether any branch is known to exist, and has not answered this coordinator.
 func (c *Cluster) Lacks() bool { return len(c.unheardOf()) > 0 }
 
-// unheardOf returns all such branches, in order.
+// unheardOf returns the branches that Lacks speaks of, in order.
 func (c *Cluster) unheardOf() []string {
 	names := slices.AppendSeq(slices.Collect(maps.Keys(c.members)), maps.Keys(c.starting))
 	for _, p := range c.peers {
@@ -143,7 +143,7 @@ func (c *Cluster) incomplete() *bus.Failure {
 	return &bus.Failure{Cause: bus.Unavailable, Detail: "coordinator " + c.cfg.Name + " cannot tell which durable branches exist: " + c.unread.Error()}
 }
 
-// onForgotten is `txbus forget`, which has seen that nobody serves the branches and has marked their logs.
+// onForgotten is `txbus forget`, which has seen that nobody serves the branches and has put tombstones for their logs in the register.
 func (c *Cluster) onForgotten(now node.Now, gone []bus.FencingToken) {
 	r := node.Roster{Forgotten: slices.DeleteFunc(slices.Clone(gone), node.InMemory)}
 	unread := c.unread

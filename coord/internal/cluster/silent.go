@@ -12,26 +12,26 @@ import (
 // maxSilent bounds the silent coordinators that are kept in mind. The longest silent makes room.
 var maxSilent = threshold.New("cluster.maxSilent", 16, 1)
 
-// unprovenTime is how long a silent coordinator is kept in mind if nothing tells whether NATS still has it. That is longer than
+// unconfirmedTime is how long a silent coordinator is kept in mind if nothing tells whether NATS still has it. That is longer than
 // NATS, by default, keeps a connection that answers no ping.
-const unprovenTime = 10 * time.Minute
+const unconfirmedTime = 10 * time.Minute
 
-// silentPeer is a coordinator that has fallen silent without a farewell.
+// silentPeer is a coordinator that has fallen silent without a BYE.
 type silentPeer struct {
 	name, process string
 	ticks         int // since its last heartbeat
-	unproven      int // ticks since the last sign that NATS still has it
-	signs         int
+	unconfirmed   int // ticks since the last hint that NATS still has it
+	hints         int // how many such hints there have been
 }
 
-// subscribed reports whether NATS is known to have it still. The first sign may be for a knock from before its time.
-func (p *silentPeer) subscribed() bool { return p.signs > 1 && p.unproven <= node.Patience }
+// subscribed reports whether NATS is known to have it still. The first hint may answer a probe from before it was listed.
+func (p *silentPeer) subscribed() bool { return p.hints > 1 && p.unconfirmed <= node.Patience }
 
 // silentPeers tells the coordinators that have crashed from those that are paused, or whose machine is dead. NATS keeps the latter
 // in the queue groups, where they take their share of the requests and answer none.
 //
-// At each tick it knocks on each one's own subject, and then on a subject that nobody has. "No responders" to the first means that
-// the coordinator is gone. To the second alone, it is a sign that NATS still has it. A tap on > takes both answers away.
+// At each tick it probes each one's own subject, and then a subject that nobody has. "No responders" to the first means that
+// the coordinator is gone. To the second alone, it is a hint that NATS still has it. A tap on > takes both answers away.
 type silentPeers struct {
 	port     *node.Port
 	subjects bus.Subjects
@@ -48,16 +48,16 @@ func (s *silentPeers) remove(name string) {
 }
 
 func (s *silentPeers) tick() {
-	s.peers = slices.DeleteFunc(s.peers, func(p silentPeer) bool { return p.unproven >= node.Ticks(unprovenTime) })
-	knock := &bus.Message{Kind: bus.KindBye} // of no session, so a coordinator that wakes passes it over
+	s.peers = slices.DeleteFunc(s.peers, func(p silentPeer) bool { return p.unconfirmed >= node.Ticks(unconfirmedTime) })
+	probe := &bus.Message{Kind: bus.KindBye} // of no session, so a coordinator that wakes ignores it
 	for i := range s.peers {
 		p := &s.peers[i]
 		p.ticks++
-		p.unproven++
-		s.port.Request(s.subjects.SessionControl(p.name), knock)
+		p.unconfirmed++
+		s.port.Request(s.subjects.SessionControl(p.name), probe)
 	}
 	if len(s.peers) > 0 {
-		s.port.Request(s.nobody, knock)
+		s.port.Request(s.nobody, probe)
 	}
 }
 
@@ -67,8 +67,8 @@ func (s *silentPeers) noResponders(subject string) {
 		return
 	}
 	for i := range s.peers {
-		s.peers[i].signs++
-		s.peers[i].unproven = 0
+		s.peers[i].hints++
+		s.peers[i].unconfirmed = 0
 	}
 }
 

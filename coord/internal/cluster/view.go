@@ -12,7 +12,7 @@ import (
 // ViewNumber returns the number that View would have.
 func (c *Cluster) ViewNumber() uint64 { return c.view }
 
-// View lists the branches, and the coordinators that are as good as this one.
+// View lists the branches, and the live coordinators that reach at least as many as this one.
 func (c *Cluster) View() bus.Message {
 	nodes := make([]bus.Node, 0, len(c.links)+len(c.peers))
 	for _, l := range c.links {
@@ -49,8 +49,8 @@ func (c *Cluster) Describe(r *node.Report) {
 		if l.Down() == hidesItsLog(name) {
 			r.Problems = append(r.Problems, "it refuses branch "+name+": "+l.Trouble)
 		}
-		if l.setback != "" {
-			r.Warnings = append(r.Warnings, l.setback)
+		if l.dataLoss != "" {
+			r.Warnings = append(r.Warnings, l.dataLoss)
 		}
 	}
 	slices.Sort(r.Down)
@@ -68,7 +68,7 @@ func (c *Cluster) Describe(r *node.Report) {
 	case c.unread != nil:
 		r.Unsure = true
 		r.Problems = append(r.Problems, "it cannot tell which durable branches exist: "+c.unread.Error())
-	case c.unasked != nil && len(c.members) == 0:
-		r.Warnings = append(r.Warnings, "it cannot tell whether there are durable branches: "+c.unasked.Error())
+	case c.denied != nil && len(c.members) == 0:
+		r.Warnings = append(r.Warnings, "it cannot tell whether there are durable branches: "+c.denied.Error())
 	}
 }

@@ -1,6 +1,6 @@
 // Package detect is the deadlock detector: one wait-for graph for the whole cluster, built from the
 // branches' reports. It is a state machine inside a coordinator's, and keeps nothing that the next
-// reports would not bring back. It imports bus and node.
+// reports would not bring back. It imports bus, threshold and node.
 package detect
 
 import (
@@ -21,7 +21,7 @@ const (
 	// staleAfter is how long a report stands without being repeated.
 	staleAfter = 4 * time.Second
 	// A search visits about searchBudget vertices after its first pass, and the next one waits for
-	// restPerVisit times as many. The coordinator that hosts the detector thus keeps most of its time.
+	// restPerVisit for each visit. The coordinator that hosts the detector thus keeps most of its time.
 	restPerVisit = 500 * time.Nanosecond
 )
 
@@ -43,6 +43,7 @@ type Detector struct {
 	review      node.Timer
 }
 
+// report is the lock queues of one branch that have waiters.
 type report struct {
 	epoch, seq uint64
 	queues     []bus.Queue
@@ -57,6 +58,7 @@ type suspect struct {
 	at          time.Duration
 }
 
+// victim is a transaction that has been picked to break a cycle, and wounded.
 type victim struct {
 	failure   *bus.Failure
 	since, at time.Duration // its first wound, and its latest
@@ -98,7 +100,8 @@ func (d *Detector) onConfirmed(now node.Now, branch string, m *bus.Message) {
 		d.changed = true
 		return
 	}
-	if delete(s.unconfirmed, branch); len(s.unconfirmed) > 0 {
+	delete(s.unconfirmed, branch)
+	if len(s.unconfirmed) > 0 {
 		return
 	}
 	delete(d.suspects, m.Seq)
@@ -175,8 +178,9 @@ func (d *Detector) startOver() {
 func (d *Detector) search(now node.Now) {
 	g := newGraph()
 	for _, branch := range slices.Sorted(maps.Keys(d.reports)) {
-		for i, r := 0, d.reports[branch]; i < len(r.queues); i++ {
-			g.addQueue(branch, &r.queues[i])
+		queues := d.reports[branch].queues
+		for i := range queues {
+			g.addQueue(branch, &queues[i])
 		}
 	}
 	for id := range d.victims {

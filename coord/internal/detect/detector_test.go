@@ -157,7 +157,7 @@ func TestNoVictimUntilConfirmed(t *testing.T) {
 	}
 }
 
-// Behind a cut link, two detectors could each await for ever the abort of the other's transaction.
+// Across a partition, two detectors could each await for ever the abort of the other's transaction.
 func TestAVictimOutOfReachHidesNoLaterCycle(t *testing.T) {
 	r := newRig()
 	r.report("A", "x 1x <- 2x@1 3x@3", "y 2x <- 1x@2")

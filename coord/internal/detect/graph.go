@@ -72,7 +72,8 @@ func (g *graph) addQueue(branch string, q *bus.Queue) {
 	// ahead[mode] is all so far that a waiter in that mode conflicts with.
 	var ahead [bus.Exclusive + 1]int
 	for mode := range ahead {
-		if ahead[mode] = none; n > 0 && q.Holders[0].Mode.Conflicts(bus.Mode(mode)) {
+		ahead[mode] = none
+		if n > 0 && q.Holders[0].Mode.Conflicts(bus.Mode(mode)) {
 			ahead[mode] = before[n]
 		}
 	}
@@ -108,7 +109,8 @@ func (g *graph) deadlocks(budget int, found func([]bus.Edge)) bool {
 		all[i] = i
 	}
 	todo := g.components(all)
-	for budget += g.work; len(todo) > 0 && g.work <= budget; {
+	limit := g.work + budget
+	for len(todo) > 0 && g.work <= limit {
 		component := todo[len(todo)-1]
 		cycle := g.startAtVictim(g.shortestCycle(g.latestWait(component)))
 		found(cycle)
@@ -186,7 +188,8 @@ func (g *graph) shortestCycle(first int) []bus.Edge {
 			return
 		}
 		g.work++
-		if v.stamp, v.via = g.stamp, via; v.txn != nil {
+		v.stamp, v.via = g.stamp, via
+		if v.txn != nil {
 			waits = append(waits, v.next...)
 			return
 		}
@@ -209,7 +212,7 @@ func (g *graph) shortestCycle(first int) []bus.Edge {
 	return cycle
 }
 
-// startAtVictim turns a cycle that starts at its closer. The closer is the victim, unless it is a retry
+// startAtVictim rotates a cycle that starts at the transaction whose wait closed it. That is the victim, unless it is a retry
 // and the oldest: then the youngest is, so that a transaction that keeps its age cannot lose for ever.
 func (g *graph) startAtVictim(cycle []bus.Edge) []bus.Edge {
 	party := func(e bus.Edge) *bus.Party { return g.vertices[g.byTxn[e.Waiter]].txn }

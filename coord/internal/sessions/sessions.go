@@ -1,5 +1,5 @@
 // Package sessions is a coordinator's clients: which are alive, which of their transactions have a record, and which may
-// never get one. What a transaction is, T, is the coordinator's business. It imports bus, numbered and threshold.
+// never get one. What a transaction is, T, is the coordinator's business. It imports bus, txntable and threshold.
 package sessions
 
 import (
@@ -15,8 +15,8 @@ import (
 
 var (
 	maxSessions = threshold.New("sessions.maxSessions", 1<<16, 2, 3)
-	// spareSpans is how many more spans of open transactions a client may list than it has records.
-	spareSpans = threshold.New("sessions.spareSpans", 1024, 0)
+	// extraSpans is how many more spans of open transactions a client may list than it has records.
+	extraSpans = threshold.New("sessions.spareSpans", 1024, 0)
 )
 
 // Table is the open sessions. The zero value is empty.
@@ -74,10 +74,11 @@ type Session[T any] struct {
 	ID, Hello uint64
 	Reply     string
 
-	silent   int
+	silent   int // ticks since the client was heard
 	reviewAt time.Duration
 	txns     txntable.Table[T]
 
+	// ping is the number of the client's latest ping, and progress the transactions that it had finished with by then.
 	ping     uint64
 	progress bus.Progress
 	// refused is the highest request that was told "busy". No record is kept of those, so a late copy
@@ -88,7 +89,7 @@ type Session[T any] struct {
 // Hear notes a sign that the client is alive.
 func (s *Session[T]) Hear() { s.silent = 0 }
 
-// Review returns the records in order, or none if it has within the interval.
+// Review returns the records in order, or none if it has returned them within the interval.
 func (s *Session[T]) Review(now, interval time.Duration) []*T {
 	if now < s.reviewAt {
 		return nil
@@ -136,7 +137,7 @@ func (s *Session[T]) Acknowledge(ping uint64, progress *bus.Progress, dropped fu
 		s.txns.Delete(n)
 		dropped(txn)
 	}
-	if len(s.progress.Open) > s.txns.Len()+s.txns.Thresholds.Of(spareSpans) {
+	if len(s.progress.Open) > s.txns.Len()+s.txns.Thresholds.Of(extraSpans) {
 		// It lists many that never arrived. Refusing those costs less memory than the list.
 		s.refused, s.progress = max(s.refused, s.progress.High), bus.Progress{}
 	}

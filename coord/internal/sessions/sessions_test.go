@@ -44,9 +44,9 @@ func TestProgressDropsRecordsForGood(t *testing.T) {
 	}
 }
 
-func TestALongListOfStrangersIsNotKept(t *testing.T) {
-	s, progress := new(Table[string]).Open(1, 0, ""), &bus.Progress{High: 4 * uint64(spareSpans.Usual)}
-	for n := range uint64(spareSpans.Usual + 1) {
+func TestALongListOfUnknownTransactionsIsNotKept(t *testing.T) {
+	s, progress := new(Table[string]).Open(1, 0, ""), &bus.Progress{High: 4 * uint64(extraSpans.Usual)}
+	for n := range uint64(extraSpans.Usual + 1) {
 		progress.Keep(2*n + 1)
 	}
 	s.Acknowledge(1, progress, nil)

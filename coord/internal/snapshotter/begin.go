@@ -9,51 +9,51 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// begin starts a cut if a reader wants one, and it is time. Otherwise it returns when to try again.
+// begin starts a snapshot if a reader wants one, and it is time. Otherwise it returns when to try again.
 //
-// Every branch that can takes part, since an undecided vote on one that is read may have participants anywhere.
-func (k *Snapshotter[T]) begin(now node.Now) (wake time.Duration, begun bool) {
-	k.waiting = slices.DeleteFunc(k.waiting, func(r *Reader[T]) bool { return r.left })
+// Every branch takes part if it can, since an undecided vote on a branch that is read may have participants anywhere.
+func (s *Snapshotter[T]) begin(now node.Now) (wake time.Duration, begun bool) {
+	s.waiting = slices.DeleteFunc(s.waiting, func(r *Reader[T]) bool { return r.left })
 	switch {
-	case len(k.waiting) == 0:
+	case len(s.waiting) == 0:
 		return node.Never, false
-	case now.Mono < k.notBefore:
-		return k.notBefore, false
+	case now.Mono < s.notBefore:
+		return s.notBefore, false
 	}
-	silent, awaited := k.askSilent(now)
-	content := func(r *Reader[T]) bool {
+	silent, awaited := s.probeSilent(now)
+	canStart := func(r *Reader[T]) bool {
 		return !slices.ContainsFunc(silent, func(branch string) bool { return slices.Contains(r.needs, branch) && r.waitsFor(now, branch) })
 	}
-	if awaited || !slices.ContainsFunc(k.waiting, content) {
+	if awaited || !slices.ContainsFunc(s.waiting, canStart) {
 		return now.Mono + node.ScanInterval, false
 	}
-	k.last++
-	k.markedAt = now.Mono
-	c := &Snapshot{N: k.last, readers: 1, began: now.Mono} // the Cutter is its first reader
-	for _, branch := range k.cluster.Branches() {
-		p := &Part{Token: bus.FencingToken{Branch: branch}, link: k.cluster.Link(branch)}
+	s.last++
+	s.barrierAt = now.Mono
+	snap := &Snapshot{N: s.last, readers: 1, began: now.Mono} // the Snapshotter is its first reader
+	for _, branch := range s.cluster.Branches() {
+		p := &Part{Token: bus.FencingToken{Branch: branch}, link: s.cluster.Link(branch)}
 		switch why := unfit(p.link); {
 		case why != "":
 			p.Failure = node.Unavailable(branch, why)
 		case p.link.Moving():
 			p.Failure = p.link.Handover()
-			p.missed = anyNeeds(k.waiting, branch)
+			p.missed = anyNeeds(s.waiting, branch)
 		case slices.Contains(silent, branch):
 			p.Failure = tooLate(branch)
-			p.missed = anyNeeds(k.waiting, branch)
-		case k.lagging[branch].misses >= 2 && now.Mono-k.lagging[branch].at < node.PatienceTime && !anyNeeds(k.waiting, branch):
+			p.missed = anyNeeds(s.waiting, branch)
+		case s.lagging[branch].misses >= 2 && now.Mono-s.lagging[branch].at < node.PatienceTime && !anyNeeds(s.waiting, branch):
 			p.Failure = tooLate(branch) // the others have paused for it often enough
 		default:
-			p.Token, p.marked, p.pending = p.link.FencingToken, true, true
-			delete(k.asked, p.link)
+			p.Token, p.hasBarrier, p.pending = p.link.FencingToken, true, true
+			delete(s.probed, p.link)
 		}
-		c.parts = append(c.parts, p)
+		snap.parts = append(snap.parts, p)
 	}
-	k.making, k.open = c, append(k.open, c)
+	s.taking, s.open = snap, append(s.open, snap)
 	return 0, true
 }
 
-// unfit returns why a branch can take no part in a cut, or "".
+// unfit returns why a branch can take no part in a snapshot, or "".
 func unfit(l *cluster.Link) string {
 	const wasDown = "it was down when the snapshot began: "
 	switch {
@@ -65,28 +65,28 @@ func unfit(l *cluster.Link) string {
 	return ""
 }
 
-// askSilent asks the branches that have not been heard lately for a sign of life, before any is paused for their sake. It
-// returns those that have given none, and whether any of them still has time.
-func (k *Snapshotter[T]) askSilent(now node.Now) (silent []string, awaited bool) {
-	asked := map[*cluster.Link]time.Duration{}
-	for _, branch := range k.cluster.Branches() {
-		l := k.cluster.Link(branch)
+// probeSilent probes the branches that have not been heard lately, before any is paused for their sake. It
+// returns those that have not answered, and whether any of them still has time.
+func (s *Snapshotter[T]) probeSilent(now node.Now) (silent []string, awaited bool) {
+	probed := map[*cluster.Link]time.Duration{}
+	for _, branch := range s.cluster.Branches() {
+		l := s.cluster.Link(branch)
 		if unfit(l) != "" {
 			continue
 		}
-		since, was := k.asked[l]
+		since, was := s.probed[l]
 		if !was {
 			since = now.Mono
 		}
-		asked[l] = since
+		probed[l] = since
 		if l.Moving() || !l.HeardSince(since-cluster.Freshness) {
-			if !l.Moving() { // its next owner will call
-				k.cluster.Ask(now, l)
+			if !l.Moving() { // its next owner will announce itself
+				s.cluster.Probe(now, l)
 			}
 			silent = append(silent, branch)
 			awaited = awaited || now.Mono-since < patience
 		}
 	}
-	k.asked = asked
+	s.probed = probed
 	return silent, awaited
 }
