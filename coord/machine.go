@@ -10,8 +10,8 @@ package coord
 //	manager   Manager.End gives the outcome to the transaction's Responder, which is the gateway's
 //	twophase  announce sends COMMIT; retire ends the attempt when the branches and the client have acknowledged it
 //
-// Each imports only those after it in the first four lines, and calls back through twophase.Listener and txn.Responder. Package txn
-// has the record that they all work on, and describes its states.
+// Imports run from gateway to manager, launch and twophase, in that order. News comes back through two interfaces,
+// twophase.Listener and txn.Responder. Package txn has the record that they all work on, and describes its states.
 
 import (
 	"github.com/txbus/txbus/bus"

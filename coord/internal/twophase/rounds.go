@@ -27,7 +27,9 @@ func (p *Protocol) Start(a *txn.Attempt) {
 	}
 	a.Resend.Start(*p.Now, t.Account.Request(), p.Env.Thresholds)
 	p.sender.sendPending(a)
-	p.evaluate(a) // there may be nobody to wait for
+	if !a.AwaitsAnswer() { // it needs no branch
+		p.evaluate(a)
+	}
 }
 
 // sendRound sends the messages of any later round. They carry no operations.
@@ -45,7 +47,7 @@ func mustGather(a *txn.Attempt) bool {
 	return storesReads(t) && txn.AnyReads(r.Ops) || (t.Publishes || r.End == bus.EndDryRun) && len(a.Parts) > 1 && len(r.Ops) > 0
 }
 
-// storesReads reports whether the coordinator makes the result that is stored with the idempotency key. The client of a
+// storesReads reports whether the coordinator makes, from the values, the result that is stored with the idempotency key. The client of a
 // transaction with several requests sends its own.
 func storesReads(t *txn.Txn) bool { return t.Whole && t.Key.Branch() != "" }
 

@@ -49,13 +49,15 @@ type doubt struct {
 // Enlist adds a part for a branch, under the fencing token that its link has now.
 func (a *Attempt) Enlist(l *cluster.Link) {
 	invariant.Check(a.state == Ready, "no branch joins a request that is out")
-	a.Parts = append(a.Parts, Part{Link: l, Token: l.FencingToken})
+	a.Parts = append(a.Parts, Part{}) // and filled in place, which spares a copy
+	p := &a.Parts[len(a.Parts)-1]
+	p.Link, p.Token = l, l.FencingToken
 }
 
 // Assign gives each part its operations of the latest request.
 func (a *Attempt) Assign() {
+	invariant.Check(a.state == Ready, "no operations are assigned to a request that is out")
 	for i := range a.Parts {
-		a.Parts[i].reset()
 		a.Parts[i].assign(a.Txn.Request.Ops)
 	}
 }

@@ -22,7 +22,7 @@
 //	Ready                        AwaitingRoom      AwaitRoom                      its results may not fit
 //	Ready                        AwaitingBranch    AwaitLink, AwaitUnknownBranch  a branch must be heard from first
 //	Ready                        AwaitingSnapshot  AwaitSnapshot                  it is read-only, and has no snapshot yet
-//	Ready, or one of those three Ready             Launch                         its request is tried, or tried again
+//	Ready, or any of those       Ready             Launch                         its request is tried, or tried again
 //	Ready                        Executing         Execute                        the operations go out, and nothing else
 //	Ready                        Gathering         Gather                         likewise, and the vote is to follow them
 //	Ready, Executing, Gathering  Confirming        Confirm                        it ends without a vote

@@ -13,7 +13,7 @@ type AttemptState uint8
 
 // The states of an attempt. The package's comment has the transitions.
 const (
-	Ready AttemptState = iota // no request is out: it is new, between two requests, or being launched
+	Ready AttemptState = iota // no request is out, and its parts keep nothing of one: it is new, between two, or being launched
 
 	AwaitingRoom     // its request is held back until there is room for its results
 	AwaitingBranch   // until a branch has been heard from
@@ -29,7 +29,7 @@ const (
 
 	Committing     // it has committed, and not every participant has logged that yet
 	AwaitingClient // all have, and must remember it until its client has heard
-	Forgetting     // its client never will hear that it has committed, and the branches are being told so
+	Forgetting     // no client is left to hear the outcome, and the branches are told to stop keeping it for one
 	Aborting       // it can never commit, and the branches are about to be told
 
 	Finished // the branches may forget it
