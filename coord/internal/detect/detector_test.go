@@ -119,7 +119,8 @@ func TestVictims(t *testing.T) {
 			r.report("B", c.b...)
 			r.run(300 * time.Millisecond)
 		}
-		if slices.Sort(r.victims); !slices.Equal(r.victims, c.want) {
+		slices.Sort(r.victims)
+		if !slices.Equal(r.victims, c.want) {
 			t.Errorf("%s: the victims are %v, want %v", name, r.victims, c.want)
 		}
 	}
@@ -136,7 +137,8 @@ func TestStaleReportsCostNoVictim(t *testing.T) {
 	r.stands = func(bus.Edge) bool { return true }
 	r.report("A")
 	r.Receive(r.now, "A", &bus.Message{Kind: bus.KindWaits, Seq: 1, Queues: []bus.Queue{queue("x 1x <- 2x@1")}})
-	if r.run(time.Second); len(r.victims) != 0 {
+	r.run(time.Second)
+	if len(r.victims) != 0 {
 		t.Errorf("victims: %v", r.victims)
 	}
 }
@@ -145,14 +147,17 @@ func TestNoVictimUntilConfirmed(t *testing.T) {
 	r := newRig()
 	r.stands = nil
 	r.report("A", "x 1s 2s <- 1x@1 2x@2")
-	if r.run(time.Second); len(r.victims) != 0 {
+	r.run(time.Second)
+	if len(r.victims) != 0 {
 		t.Fatalf("victims without a confirmation: %v", r.victims)
 	}
 	r.stands = func(bus.Edge) bool { return true }
-	if r.run(time.Second); len(r.victims) != 1 {
+	r.run(time.Second)
+	if len(r.victims) != 1 {
 		t.Errorf("victims after it: %v", r.victims)
 	}
-	if r.run(5 * time.Second); len(r.reports)+len(r.suspects)+len(r.Detector.victims) != 0 {
+	r.run(5 * time.Second)
+	if len(r.reports)+len(r.suspects)+len(r.Detector.victims) != 0 {
 		t.Error("the detector has not forgotten branches that have fallen silent")
 	}
 }

@@ -43,7 +43,8 @@ type LockWait struct {
 // Begin starts the timeline. Earlier is how long the client says that its earlier tries have taken.
 func (t *Timeline) Begin(now, earlier time.Duration) {
 	t.began = now
-	if earlier = min(earlier, longestTries); earlier > 0 {
+	earlier = min(earlier, longestTries)
+	if earlier > 0 {
 		t.began -= earlier
 		t.need().retries = earlier
 	}

@@ -47,8 +47,8 @@ func mustGather(a *txn.Attempt) bool {
 	return storesReads(t) && txn.AnyReads(r.Ops) || (t.Publishes || r.End == bus.EndDryRun) && len(a.Parts) > 1 && len(r.Ops) > 0
 }
 
-// storesReads reports whether the coordinator makes, from the values, the result that is stored with the idempotency key. The client of a
-// transaction with several requests sends its own.
+// storesReads reports whether the coordinator makes, from the values, the result that is stored with the idempotency key.
+// The client of a transaction with several requests sends its own.
 func storesReads(t *txn.Txn) bool { return t.Whole && t.Key.Branch() != "" }
 
 // dryRunEnd returns how a dry run ends at the branches. If it only reads, its commit would need no vote, nor pass a vote's checks.

@@ -48,5 +48,5 @@
 // has said that the request waits for a lock. The answer makes it idle again.
 //
 // The package sends nothing, and decides nothing: manager, launch and twophase do. Of the coordinator's packages it imports budget,
-// idempotency and slowlog, which each own a field of a Txn, and cluster and snapshotter.
+// idempotency and slowlog, which each own a field of a Txn; and cluster and snapshotter.
 package txn
