@@ -50,9 +50,9 @@ func (r *jsonResult) value(op *bus.Op) bus.Value {
 	case op.Verb == bus.Sum:
 		return bus.Value{Kind: bus.Total, Amount: decimal(r.Sum), Count: r.Count}
 	case op.Verb == bus.Position:
-		place := bus.Value{Kind: bus.ChangePosition, Amount: decimal(r.Position)}
+		place := bus.NewChangePosition(decimal(r.Position))
 		for _, seq := range r.Ahead {
-			place.Rows = append(place.Rows, bus.Row{Amount: decimal(seq), Terms: bus.Terms{Held: 1}})
+			place.AddChangesAhead(bus.ChangeRun{First: decimal(seq), Count: 1})
 		}
 		return place
 	case op.Verb.Spec().Result != bus.ResultPage:

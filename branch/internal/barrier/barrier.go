@@ -72,11 +72,12 @@ func (h *Handler) onBarrier(c *txn.Coordinator, s *snapshot.Snapshot, m *bus.Mes
 			answer.Failure = h.Status.Refusal()
 		case h.Snapshots.Paused() != nil:
 			// Pauses that overlapped could keep a writer waiting for ever.
-			answer.Retry, answer.Failure = true, h.Proc.Failure(bus.Busy, "another snapshot is being made")
+			answer.SetCollided()
+			answer.Failure = h.Proc.Failure(bus.Busy, "another snapshot is being made")
 		case h.Snapshots.Full():
 			answer.Failure = h.Proc.Failure(bus.Busy, fmt.Sprintf("branch %s keeps %d snapshots already", h.Proc.Name, h.Snapshots.Len()))
 		default:
-			s = h.freeze(c, m.Snapshot, time.Duration(m.Age))
+			s = h.freeze(c, m.Snapshot, m.MaxPause())
 		}
 	}
 	switch {
@@ -84,7 +85,8 @@ func (h *Handler) onBarrier(c *txn.Coordinator, s *snapshot.Snapshot, m *bus.Mes
 		answer.Votes = s.Votes
 	case answer.Failure != nil:
 	case s == nil && m.Snapshot == c.LastSnapshot:
-		answer.Retry, answer.Failure = true, h.Proc.Failure(bus.Busy, "it has refused that snapshot, or given it up")
+		answer.SetCollided()
+		answer.Failure = h.Proc.Failure(bus.Busy, "it has refused that snapshot, or given it up")
 	default:
 		return
 	}
@@ -128,7 +130,7 @@ func (h *Handler) onResume(c *txn.Coordinator, s *snapshot.Snapshot, m *bus.Mess
 	if s == h.Snapshots.Paused() {
 		s.Votes = make([]bus.Vote, len(m.Votes))
 		for i := range m.Votes {
-			s.Votes[i] = bus.Vote{Txn: m.Votes[i].Txn, Standing: h.hadVoted(&m.Votes[i], s.MadeAt, time.Duration(m.Age))}
+			s.Votes[i] = bus.Vote{Txn: m.Votes[i].Txn, Standing: h.hadVoted(&m.Votes[i], s.MadeAt, m.BarrierSpread())}
 		}
 		h.Snapshots.EndPause()
 	}

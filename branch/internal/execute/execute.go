@@ -67,7 +67,7 @@ func (x *Runner) OnExecute(r *reply.Request) {
 	}
 	t.Coordinator.Silent = 0
 	received := t.Request.Received
-	fresh := r.Seq > received || r.Seq == received && r.End != bus.EndOpen && t.Request.End == bus.EndOpen
+	fresh := r.OpCount() > received || r.OpCount() == received && r.End != bus.EndOpen && t.Request.End == bus.EndOpen
 	if !fresh || !t.Running() {
 		x.Reply.Repeat(t, t.Coordinator.Inbox)
 		return
@@ -109,7 +109,7 @@ func (x *Runner) objection(t *txn.Txn, r *reply.Request) *bus.Failure {
 	case ofSnapshot && r.End != bus.EndOpen, t.Request.Received > 0 && ofSnapshot != (t.Snapshot != nil):
 		x.Proc.Port.Malformed++
 		return x.Proc.Failure(bus.Invalid, "a snapshot's reader can do nothing else")
-	case t.Blocked() || t.Request.End != bus.EndOpen || r.Seq != t.Request.Received+uint64(len(r.Ops)):
+	case t.Blocked() || t.Request.End != bus.EndOpen || r.OpCount() != t.Request.Received+uint64(len(r.Ops)):
 		return x.Proc.Unavailable("it has missed an operation")
 	case r.End == bus.EndPrepare && t.Coordinator.Fenced(r.Ref.Session):
 		return x.Proc.Unavailable("it has told the client that this will not commit")
@@ -164,9 +164,9 @@ func (x *Runner) begin(t *txn.Txn, r *reply.Request) {
 	if first {
 		q.Whole, q.Keyed = whole, r.Ops.IdempotencyKey() != nil
 	}
-	q.Received, q.Ops, q.Done, q.End, q.Result = r.Seq, r.Ops, 0, r.End, r.Result
+	q.Received, q.Ops, q.Done, q.End, q.Result = r.OpCount(), r.Ops, 0, r.End, r.Result
 	t.Timing = txn.Timing{}
-	if r.Done == 0 { // or else it goes on with the client's request that the last one began
+	if !r.KeepsValues() {
 		x.Budget.Free(t)
 	}
 	t.WriteSet.Grow(len(q.Ops))

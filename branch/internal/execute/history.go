@@ -76,12 +76,12 @@ func (x *Runner) readPosition(t *txn.Txn, op *bus.Op) (executor.Progress, *bus.F
 }
 
 func position(s *snapshot.Snapshot, changes *feed.Feed) bus.Value {
-	v := bus.Value{Kind: bus.ChangePosition, Amount: int64(s.NextChange)}
+	v := bus.NewChangePosition(int64(s.NextChange))
 	for _, run := range lateChanges(s) {
-		if run.First == changes.Bridge(uint64(v.Amount)) {
-			v.Amount = int64(run.First + run.Count)
+		if run.First == changes.Bridge(uint64(v.NextChange())) {
+			v.SetNextChange(int64(run.First + run.Count))
 		} else {
-			v.Rows = append(v.Rows, bus.Row{Amount: int64(run.First), Terms: bus.Terms{Held: int64(run.Count)}})
+			v.AddChangesAhead(bus.ChangeRun{First: int64(run.First), Count: int64(run.Count)})
 		}
 	}
 	return v

@@ -15,7 +15,7 @@ import (
 //
 // A "committed" may be a late word from the very participant that has lost its state. So after giving up, a survivor believes only
 // the answers to questions that it has asked since. Those questions say that it has given up, and a "committed" to any other is
-// marked "ask again". Such an answer waits for the log: a commit that a crash takes back, or a former owner's, binds no survivor.
+// marked provisional. Such an answer waits for the log: a commit that a crash takes back, or a former owner's, binds no survivor.
 
 // Abandoned reports whether a participant will never answer, because an operator has forgotten its branch.
 func (s *Resolver) Abandoned(t *txn.Txn, token bus.FencingToken) bool {

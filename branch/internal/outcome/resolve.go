@@ -124,7 +124,7 @@ func (s *Resolver) OnAnswer(t *txn.Txn, from string, m *bus.Message) {
 	if t == nil || t.Resolution == nil || !t.DurablyUndecided() {
 		return
 	}
-	if t.State() == txn.GivenUp && m.Retry {
+	if t.State() == txn.GivenUp && m.Provisional() {
 		return // it answers a question from before the giving up: see loss.go
 	}
 	at := slices.IndexFunc(t.Resolution.Voters, func(v txn.Voter) bool { return v.Token.Branch == from })

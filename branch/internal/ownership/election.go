@@ -138,7 +138,9 @@ func (e *Election) presence(answering uint64) *bus.Message {
 	case self.Durable:
 		self.Stage = bus.Cold
 	}
-	return &bus.Message{Kind: bus.KindPresence, Seq: answering, Nodes: []bus.Node{self}, Successor: e.handover.successor}
+	m := &bus.Message{Kind: bus.KindPresence, Nodes: []bus.Node{self}, Successor: e.handover.successor}
+	m.SetAddressee(answering)
+	return m
 }
 
 func (e *Election) showPresence(answering uint64) {

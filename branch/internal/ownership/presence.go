@@ -11,7 +11,7 @@ import (
 // OnPresence hears another process of this branch.
 func (e *Election) OnPresence(env *node.Envelope, msg *bus.Message) {
 	n := &msg.Nodes[0]
-	e.hear(n, msg.Seq == e.proc.Self.Instance, msg.Successor)
+	e.hear(n, msg.Addressee() == e.proc.Self.Instance, msg.Successor)
 	switch {
 	case env.Subject != e.prober.subject:
 	case env.Reply != "": // it is a probe

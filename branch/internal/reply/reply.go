@@ -144,11 +144,12 @@ func (p *Replier) AnswerTo(t *txn.Txn, to string) {
 		p.Voter.Refuse(t, nil)
 		t.Retract(p.Budget.Busy())
 	}
-	m := bus.Message{Kind: bus.KindResult, Txn: t.ID, Seq: t.Request.Received, Done: uint64(t.Request.Done), Values: t.Reads.Values}
+	m := bus.Message{Kind: bus.KindResult, Txn: t.ID, Done: uint64(t.Request.Done), Values: t.Reads.Values}
+	m.SetOpCount(t.Request.Received)
 	p.addState(&m, t)
 	if to != t.Coordinator.Inbox && to != t.Coordinator.Control {
-		m.Values = nil             // another participant has no use for them
-		m.Retry = t.HasCommitted() // one that has given up must ask again: see package outcome
+		m.Values = nil // another participant has no use for them
+		m.SetProvisional(t.HasCommitted())
 	} else if m.Kind == bus.KindResult {
 		m.Spent = t.Timing.Spent(p.Proc.Now.Mono)
 	}
@@ -179,5 +180,7 @@ func (p *Replier) Acknowledge(r *Request, to string) {
 }
 
 func (p *Replier) sendAck(a ack) {
-	p.Proc.Port.Send(a.to, &bus.Message{Kind: bus.KindDone, Txn: a.txn, Seq: uint64(a.kind)})
+	done := bus.Message{Kind: bus.KindDone, Txn: a.txn}
+	done.SetAcknowledges(a.kind)
+	p.Proc.Port.Send(a.to, &done)
 }

@@ -100,9 +100,9 @@ func wireValue(verb bus.Verb, v *client.Value) bus.Value {
 	case bus.Sum:
 		return bus.Value{Kind: bus.Total, Amount: v.Sum, Count: uint64(v.Count)}
 	case bus.Position:
-		place := bus.Value{Kind: bus.ChangePosition, Amount: v.Sum}
+		place := bus.NewChangePosition(v.Sum)
 		for _, c := range v.Changes {
-			place.Rows = append(place.Rows, bus.Row{Amount: int64(c.Seq), Terms: bus.Terms{Held: 1}})
+			place.AddChangesAhead(bus.ChangeRun{First: int64(c.Seq), Count: 1})
 		}
 		return place
 	case bus.History:

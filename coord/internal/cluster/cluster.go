@@ -94,7 +94,8 @@ func (c *Cluster) reachable() (names []string) {
 }
 
 func (c *Cluster) self() bus.Node {
-	self := bus.Node{FencingToken: bus.FencingToken{Branch: c.cfg.Name}, Policy: c.cfg.Policy, Started: c.env.Start.Wall}
+	self := bus.CoordinatorNamed(c.cfg.Name)
+	self.Policy, self.Started = c.cfg.Policy, c.env.Start.Wall
 	if c.leaving {
 		self.Stage = bus.Moving
 	}
@@ -120,7 +121,8 @@ func (c *Cluster) beat(subject string, progress, snapshots *bus.Progress) {
 		for _, name := range c.reachable() {
 			reached = append(reached, bus.FencingToken{Branch: name})
 		}
-		self.Rank, self.Process = uint64(len(reached)), c.env.Process
+		self.SetBranchesReached(uint64(len(reached)))
+		self.Process = c.env.Process
 	}
 	c.beats++
 	c.env.Port.Send(subject, &bus.Message{

@@ -28,7 +28,7 @@ func (c *Cluster) OnPeer(now node.Now, from string, msg *bus.Message) {
 		delete(c.peers, from)
 		c.silent.remove(from)
 	case msg.Kind == bus.KindBeat && len(msg.Nodes) == 1:
-		p := &peer{branches: msg.Nodes[0].Rank, process: msg.Nodes[0].Process}
+		p := &peer{branches: msg.Nodes[0].BranchesReached(), process: msg.Nodes[0].Process}
 		for _, token := range msg.Tokens {
 			p.reached = append(p.reached, token.Branch)
 		}

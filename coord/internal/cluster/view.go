@@ -27,10 +27,10 @@ func (c *Cluster) View() bus.Message {
 	reachable := uint64(len(c.reachable()))
 	for name, p := range c.peers {
 		if p.branches >= reachable && p.fresh() {
-			nodes = append(nodes, bus.Node{FencingToken: bus.FencingToken{Branch: name}})
+			nodes = append(nodes, bus.CoordinatorNamed(name))
 		}
 	}
-	slices.SortFunc(nodes, func(a, b bus.Node) int { return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.Branch, b.Branch)) })
+	slices.SortFunc(nodes, func(a, b bus.Node) int { return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.Name(), b.Name())) })
 	view := bus.Message{Kind: bus.KindView, View: c.view, Nodes: nodes, Failure: c.incomplete(), Stage: c.self().Stage}
 	if c.cfg.Patience != node.Patience {
 		view.Patience = uint64(c.cfg.Patience)

@@ -83,7 +83,7 @@ func (j *jsonAdapter) run(replyTo string, requests []jsontxn.Request, isBatch bo
 func (j *jsonAdapter) start(replyTo string, request *jsontxn.Request, batch *jsontxn.Batch) {
 	c := j.calls.Take()
 	c.adapter, c.replyTo, c.request, c.batch = j, replyTo, request, batch
-	origin := txn.Origin{Responder: c, About: jsontxn.RefOf(replyTo, request.Place)}
+	origin := txn.Origin{Responder: c, JSONRequest: jsontxn.RefOf(replyTo, request.Place)}
 	if request.Snapshot != (jsontxn.Snapshot{}) {
 		snapshot, f := j.keeper.Enter(request.Snapshot)
 		if f != nil {

@@ -143,7 +143,7 @@ func (s *Snapshotter[T]) Receive(now node.Now, branch string, m *bus.Message) {
 	p.pending = false
 	p.link.Hear(now)
 	switch {
-	case m.Retry && !snap.resumed:
+	case m.Collided() && !snap.resumed:
 		s.clash(now)
 	case m.Failure != nil && m.Failure.Handover:
 		p.miss(m.Failure)
@@ -227,9 +227,13 @@ func (s *Snapshotter[T]) await(now node.Now) (wake time.Duration, waits bool) {
 			continue
 		case !send:
 		case snap.resumed:
-			s.env.Port.Request(p.link.Ops, &bus.Message{Kind: bus.KindResume, Snapshot: snap.N, Tokens: []bus.FencingToken{p.Token}, Age: int64(snap.began - s.barrierAt), Votes: p.questions})
+			resume := bus.Message{Kind: bus.KindResume, Snapshot: snap.N, Tokens: []bus.FencingToken{p.Token}, Votes: p.questions}
+			resume.SetBarrierSpread(snap.began - s.barrierAt)
+			s.env.Port.Request(p.link.Ops, &resume)
 		default:
-			s.env.Port.Request(p.link.Ops, &bus.Message{Kind: bus.KindBarrier, Snapshot: snap.N, Tokens: []bus.FencingToken{p.Token}, Age: int64(s.pause)})
+			barrier := bus.Message{Kind: bus.KindBarrier, Snapshot: snap.N, Tokens: []bus.FencingToken{p.Token}}
+			barrier.SetMaxPause(s.pause)
+			s.env.Port.Request(p.link.Ops, &barrier)
 		}
 		wake, waits = min(wake, deadline), true
 	}

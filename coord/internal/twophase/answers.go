@@ -68,7 +68,7 @@ func (p *Protocol) onAnswer(a *txn.Attempt, part *txn.Part, msg *bus.Message) {
 // ofEarlierRound recognizes a late answer by its count of operations. A round that only ends the attempt adds nothing to that
 // count, but its RESULT never says RUNNING.
 func ofEarlierRound(part *txn.Part, msg *bus.Message) bool {
-	return msg.Standing == bus.Running && (msg.Seq != part.Count || msg.Kind == bus.KindResult && part.End != bus.EndOpen)
+	return msg.Standing == bus.Running && (msg.OpCount() != part.Count || msg.Kind == bus.KindResult && part.End != bus.EndOpen)
 }
 
 func (p *Protocol) takeWaiting(a *txn.Attempt, part *txn.Part, msg *bus.Message, done int) {
@@ -123,7 +123,7 @@ func (p *Protocol) onAnswerAfterYes(a *txn.Attempt, part *txn.Part, standing bus
 
 // onDone takes the acknowledgement of a COMMIT or a FORGET. A late one of the first must not pass for one of the second.
 func (p *Protocol) onDone(a *txn.Attempt, part *txn.Part, msg *bus.Message) {
-	ofForget := msg.Seq == uint64(bus.KindForget)
+	ofForget := msg.Acknowledges(bus.KindForget)
 	if msg.Kind == bus.KindDone && part.Pending() && ofForget == (a.State() == txn.Forgetting) {
 		part.Acknowledged()
 		p.reviewAcknowledgements(a)

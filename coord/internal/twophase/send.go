@@ -55,9 +55,11 @@ func (s *sender) sendPending(a *txn.Attempt) {
 // fillExecute makes msg the EXECUTE of a part. With bus.EndPrepare, that is the PREPARE.
 func (s *sender) fillExecute(msg *bus.Message, a *txn.Attempt, part *txn.Part) {
 	t := a.Txn
-	msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindExecute, part.Count, s.opsOf(part), part.End
+	msg.Kind, msg.Ops, msg.End = bus.KindExecute, s.opsOf(part), part.End
+	msg.SetOpCount(part.Count)
 	if first := part.Count == uint64(len(part.Ops)); first {
-		msg.Age, msg.Retry, msg.About = t.Age, t.Retry, t.About
+		msg.Age, msg.Retry = t.Age, t.Retry
+		msg.SetJSONRequest(t.JSONRequest)
 		msg.Whole = a.State() == txn.Gathering || part.End == bus.EndDryRun
 	}
 	if part.End == bus.EndPrepare || part.End == bus.EndDryRun {
@@ -73,7 +75,7 @@ func (s *sender) fillExecute(msg *bus.Message, a *txn.Attempt, part *txn.Part) {
 		msg.Snapshot, msg.Votes = a.Reader.Snapshot().N, a.SnapshotAt(part).Exceptions
 	}
 	if part.KeepsValues {
-		msg.Done = part.Count
+		msg.SetKeepsValues()
 	}
 }
 

@@ -48,11 +48,11 @@ type Responder interface {
 
 // Origin is where a transaction has come from.
 type Origin struct {
-	Responder Responder
-	ReplyTo   string  // the subject to answer on, for a Responder that serves many transactions
-	Ref       bus.Ref // a session's own name for it, which every vote records; zero if it is Sessionless
-	About     bus.Ref // lets a tap tell which request a Sessionless one is of, or is zero
-	Kept      *Kept   // the snapshot that it shares with other transactions, or nil
+	Responder   Responder
+	ReplyTo     string  // the subject to answer on, for a Responder that serves many transactions
+	Ref         bus.Ref // a session's own name for it, which every vote records; zero if it is Sessionless
+	JSONRequest bus.Ref // lets a tap tell which request a Sessionless one is of, or is zero
+	Kept        *Kept   // the snapshot that it shares with other transactions, or nil
 }
 
 // Kept is a snapshot that outlasts the transaction that takes it, for later ones to read.
@@ -122,7 +122,7 @@ func (t *Txn) Client() Client { return t.client }
 func (t *Txn) Accept(now time.Duration, msg *bus.Message) {
 	invariant.Check(t.state != Working && t.state != Ended, "a transaction takes one request at a time, and none after its end")
 	if t.state == New {
-		t.Whole, t.ClientRetries, t.Usage.ReadOnly = msg.End != bus.EndOpen, msg.Retry, msg.ReadOnly
+		t.Whole, t.ClientRetries, t.Usage.ReadOnly = msg.End != bus.EndOpen, msg.ClientRetries(), msg.ReadOnly
 		t.Age, t.Retry = msg.Age, msg.Age != 0
 		t.Timeline.Begin(now, time.Duration(msg.Spent.Earlier))
 	}

@@ -115,7 +115,7 @@ func (t *Txn) within(branch string, feed []changes.Change) ([]changes.Change, bo
 		if op.Branch == branch {
 			return slices.DeleteFunc(slices.Clone(feed), func(c changes.Change) bool {
 				seq := int64(c.Seq)
-				return seq >= place.Amount && !slices.ContainsFunc(place.Rows, func(r bus.Row) bool { return seq >= r.Amount && seq < r.Amount+r.Held })
+				return seq >= place.NextChange() && !slices.ContainsFunc(slices.Collect(place.ChangesAhead()), func(r bus.ChangeRun) bool { return seq >= r.First && seq < r.First+r.Count })
 			}), true
 		}
 	}

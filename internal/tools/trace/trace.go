@@ -168,7 +168,7 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 	for i := range frame.Messages {
 		m := &frame.Messages[i]
 		e.Txn, e.Kind, e.Content, e.Ref, e.Standing, e.Keys = m.Label(), m.Kind.String(), m.Content(), m.Ref, m.Standing, nil
-		e.Prefixes, e.About = nil, m.About
+		e.Prefixes, e.About = nil, m.JSONRequest()
 		for j := range m.Ops {
 			branch := m.Ops[j].Branch
 			if toBranch {
