@@ -1,7 +1,7 @@
-// Package once is idempotency keys as clients, coordinators, branches and backups all know them: how one is claimed, and what
+// Package once is idempotency keys as clients, coordinators, branches and backups all know them: how one is reserved, and what
 // is kept of it. All of that is stored, so no hash or layout here may change.
 //
-// It imports bus, pack, safe and stored.
+// It imports bus, pack, safe and valuecodec.
 package once
 
 import (
@@ -12,6 +12,9 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
+// LockPrefix, and then its name, is the lock on an idempotency key. No key's name has a space, so the two cannot collide.
+const LockPrefix = "ONCE "
+
 // Hash stands for a key's name, or for what a request asks. It has no secret, so a backup's can be restored anywhere.
 type Hash [16]byte
 
@@ -21,7 +24,7 @@ func HashOf(text string) Hash {
 	return Hash(sum[:])
 }
 
-// DigestOf returns a claim's Text as a Hash, which it is already unless another client has made it.
+// DigestOf returns the Text of an operation that reserves a key as a Hash, which it is already unless another client has made it.
 func DigestOf(text string) (h Hash) {
 	if len(text) != len(h) {
 		return HashOf(text)
@@ -42,7 +45,7 @@ func ParseHash(name string) (h Hash, ok bool) {
 	return h, err == nil && len(b) == len(h)
 }
 
-// At returns a whole transaction's operations behind the claim of the idempotency key branch.name.
+// At returns a whole transaction's operations behind one that reserves the idempotency key branch.name.
 func At(branch, name, fingerprint string, ops bus.Ops) bus.Ops {
 	if fingerprint != "" {
 		return ops.WithIdempotencyKey(Interactive(branch, name, fingerprint))
@@ -50,20 +53,20 @@ func At(branch, name, fingerprint string, ops bus.Ops) bus.Ops {
 	return behind(bus.Op{Verb: bus.OnceAt, Branch: branch, Name: name}, ops)
 }
 
-// Everywhere is At for a key that names no branch, which the coordinator claims on all of them.
+// Everywhere is At for a key that names no branch, which the coordinator reserves on all of them.
 func Everywhere(name string, ops bus.Ops) bus.Ops {
 	return behind(bus.Op{Verb: bus.Once, Name: name}, ops)
 }
 
-// Interactive returns the claim of a transaction whose operations are not known yet. Even with an empty fingerprint its digest is
-// that of no list of operations, the empty one included.
+// Interactive returns the operation that reserves the key of a transaction whose operations are not known yet. Even with an empty
+// fingerprint its digest is that of no list of operations, the empty one included.
 func Interactive(branch, name, fingerprint string) bus.Op {
 	digest := HashOf("\x00" + fingerprint) // no verb is zero
 	return bus.Op{Verb: bus.OnceAt, Branch: branch, Name: name, Text: string(digest[:])}
 }
 
-// behind returns ops behind a claim, to which it gives their digest.
-func behind(claim bus.Op, ops bus.Ops) bus.Ops {
+// behind returns ops behind the operation that reserves their key, to which it gives their digest.
+func behind(reserve bus.Op, ops bus.Ops) bus.Ops {
 	hash := sha256.New()
 	b := make([]byte, 0, 128)
 	for i := range ops {
@@ -74,6 +77,6 @@ func behind(claim bus.Op, ops bus.Ops) bus.Ops {
 		}
 		hash.Write(b)
 	}
-	claim.Text = string(hash.Sum(b[:0])[:len(Hash{})])
-	return ops.WithIdempotencyKey(claim)
+	reserve.Text = string(hash.Sum(b[:0])[:len(Hash{})])
+	return ops.WithIdempotencyKey(reserve)
 }

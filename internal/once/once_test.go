@@ -11,17 +11,17 @@ import (
 )
 
 var (
-	ops     = []bus.Op{{Verb: bus.Withdraw, Branch: "A", Name: "x", Amount: 5}, {Verb: bus.Balance, Branch: "B", Name: "y"}}
-	values  = []bus.Value{{Kind: bus.Account, Amount: -5, Terms: bus.Terms{Floor: -9, Held: 2}}}
-	receipt = Record{Key: HashOf("k"), Digest: HashOf("d"), Txn: bus.TxnID{Coord: "c", N: 300}, Result: EncodeResult(ops, values)}
+	ops    = []bus.Op{{Verb: bus.Withdraw, Branch: "A", Name: "x", Amount: 5}, {Verb: bus.Balance, Branch: "B", Name: "y"}}
+	values = []bus.Value{{Kind: bus.Account, Amount: -5, Terms: bus.Terms{Floor: -9, Held: 2}}}
+	record = Record{Key: HashOf("k"), Digest: HashOf("d"), Txn: bus.TxnID{Coord: "c", N: 300}, Result: EncodeResult(ops, values)}
 )
 
 // Logs and backups have all of these.
 func TestStoredFormsStay(t *testing.T) {
 	for _, c := range [][2]string{
-		{receipt.Key.String(), "glTDKakoUPbVOd03b0gW7g"},
+		{record.Key.String(), "glTDKakoUPbVOd03b0gW7g"},
 		{hex.EncodeToString([]byte(At("A", "k", "f", ops)[0].Text)), "f5a06d3c52937089c51b7c6c1cc1948c"},
-		{hex.EncodeToString(receipt.Append(nil)), "18ac3e7343f016890c510e93f9352611" + "ac02" + "0163" + "13" + "920291" + "950103a142a179" + "9701fbc40090f70200"},
+		{hex.EncodeToString(record.Append(nil)), "18ac3e7343f016890c510e93f9352611" + "ac02" + "0163" + "13" + "920291" + "950103a142a179" + "9701fbc40090f70200"},
 		{hex.EncodeToString([]byte(At("B", "k", "", ops)[0].Text)), "8ce6c52116e9ecec13175873dccc76c7"},
 		{hex.EncodeToString([]byte(Interactive("B", "k", "").Text)), "6e340b9cffb37a989ca544e6bb780a2c"},
 		{hex.EncodeToString([]byte(At("B", "k", "", nil)[0].Text)), "e3b0c44298fc1c149afbf4c8996fb924"},
@@ -34,7 +34,7 @@ func TestStoredFormsStay(t *testing.T) {
 }
 
 func TestARepeatGetsTheFirstLayout(t *testing.T) {
-	gotOps, got, err := DecodeResult(receipt.Result, nil)
+	gotOps, got, err := DecodeResult(record.Result, nil)
 	if diff := cmp.Diff([]bus.Op{{}, ops[1]}, gotOps) + cmp.Diff(values, got); diff != "" || err != nil {
 		t.Error(diff, err)
 	}
@@ -47,10 +47,10 @@ func TestARepeatGetsTheFirstLayout(t *testing.T) {
 }
 
 func FuzzRecord(f *testing.F) {
-	f.Add(receipt.Append(nil))
+	f.Add(record.Append(nil))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fuzztest.Proportionate(t, data, func() {
-			r, err := ParseRecord(receipt.Key.String(), string(data))
+			r, err := ParseRecord(record.Key.String(), string(data))
 			if err != nil {
 				return
 			}

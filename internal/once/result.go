@@ -25,7 +25,7 @@ func CheckResult(result string) error {
 	return nil
 }
 
-// EncodeResult returns what is stored of a whole transaction's operations, the claim left out, and of the values of its reads:
+// EncodeResult returns what is stored of a whole transaction's operations, the one that reserves its key left out, and of the values of its reads:
 //
 //	[count of operations, [[index, verb, branch, name, value], ...]]
 //

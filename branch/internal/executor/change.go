@@ -2,170 +2,133 @@ package executor
 
 import (
 	"errors"
-	"fmt"
 	"slices"
+	"time"
 
+	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/once"
 )
 
-// Action is what a Change does to its key. The numbers are stored.
+// Action is what a Change does. Those that make a key take the place of any other of its name.
 type Action uint8
 
-// The actions. Those that make a key take the place of any other of its name.
+// The actions, and the fields of a Change that each uses besides Name and Mode.
 const (
-	Lock     Action = iota // only hold the lock
-	Add                    // add Amount to the account's balance and Held to its holds, creating it if need be
-	Put                    // make the text value Text
-	Remove                 // remove the key
-	Receipt                // in format 1: keep the idempotency key, with the digest Text, until Amount
-	Range                  // only hold the names from Name up to Text, which all start with the first Amount bytes of Name
-	Open                   // make an account with the balance Amount, and Floor and Held
-	Hold                   // make a hold of Amount on the account Text, whose own change counts it
-	Expire                 // only change when the text value or hold expires
-	Receipts               // keep the idempotency keys in Text: see appendReceipt
+	Lock        Action = iota // only hold the lock
+	LockRange                 // only hold the lock on a Range, which has no Name
+	Add                       // change an account, creating it if need be: Amount, Held, and under escrow Reservation
+	Open                      // make an account, from zero: Amount, Held, Floor, BackPointer
+	Put                       // make a text value: Text, TTL or Due
+	PlaceHold                 // make a hold, which its account's own change counts: Hold, TTL or Due
+	Expire                    // only change when a text value or a hold expires: TTL or Due
+	Remove                    // remove any kind of key
+	KeepRecords               // keep idempotency records: Records, TTL
 )
 
-// Change is one lock of a draft, and what to do to its key on commit. Drafts and committed keys leave the books in this
-// form, and come back in it.
+// Change is one lock of a write set, and what to do to its key on commit; or one committed key. Votes and checkpoints leave the
+// Executor in this form, and come back in it. Package record decides how it is stored. Fields that the Action does not use are zero.
 type Change struct {
 	Name   string
-	Mode   bus.Mode
+	Mode   bus.Mode // of the lock; zero for a committed key
 	Action Action
-	Amount int64
-	Text   string
-	Held   int64
 
-	// Under an escrow lock, Peak and Floor are the furthest that the transaction moves the balance up, and what is available
-	// down, on its way. Floor is left out if Held is zero, and Amount tells as much. For anything that expires, Peak is how
-	// long after the commit. For a committed account, it is its link.
-	Peak, Floor int64
-	// Due is when a committed key expires, by the branch's clock.
-	Due int64
+	Amount      int64 // added to the account's balance, modulo 2⁶⁴
+	Held        int64 // added to the sum of its holds, likewise
+	Reservation Reservation
+	Floor       int64  // the least that may be available on the account
+	BackPointer uint64 // see SetBackPointer
+
+	Text    string // the text value
+	Hold    Hold
+	Range   *Range
+	Records once.Batch
+
+	TTL time.Duration // how long after the commit the key expires, or zero
+	Due int64         // when a committed key expires, by the branch's clock; or zero
 }
 
-// AppendChanges appends what Restore needs to make the draft again: one for each lock that it holds.
-func (b *Executor[O]) AppendChanges(changes []Change, d *WriteSet[O]) []Change {
-	changes = slices.Grow(changes, len(d.keys))
-	if d.scans != nil {
-		for _, r := range d.scans.held {
-			changes = append(changes, Change{Name: r.From, Mode: bus.Shared, Action: Range, Amount: int64(len(r.prefix)), Text: r.To})
+// Hold is an amount that is set aside on an account.
+type Hold struct {
+	Account string
+	Amount  int64
+}
+
+// Bytes returns the length of the name and the contents of the key that a change is about.
+func (c *Change) Bytes() int { return len(c.Name) + len(c.Text) + len(c.Hold.Account) + len(c.Records) }
+
+// ErrMalformed is the error for a Change that no Executor can have made.
+var ErrMalformed = errors.New("a change has a floor above zero, or a hold of nothing")
+
+func (c *Change) wellFormed() bool {
+	return c.Floor <= 0 && c.Reservation.Fall >= 0 && (c.Action != PlaceHold || c.Hold.Amount > 0)
+}
+
+// AppendChanges appends what Restore needs to make the write set again: a Change for each lock that it holds.
+func (e *Executor[O]) AppendChanges(changes []Change, ws *WriteSet[O]) []Change {
+	changes = slices.Grow(changes, len(ws.keys))
+	if ws.ranges != nil {
+		for _, r := range ws.ranges.held {
+			changes = append(changes, Change{Mode: bus.Shared, Action: LockRange, Range: new(r.Range)})
 		}
 	}
-	for _, a := range d.keys {
+	for _, a := range ws.keys {
 		if a.request.Held() != 0 {
-			changes = append(changes, b.changeOf(a))
+			changes = append(changes, Change{})
+			a.describe(&changes[len(changes)-1], e.committed.store)
 		}
 	}
 	return changes
 }
 
-func (b *Executor[O]) changeOf(a *access[O]) Change {
-	c := Change{Name: a.request.Name, Mode: a.request.Held()}
+// describe fills a zero Change with the access's lock and write. It works in place, since a transfer needs several and they are large.
+func (a *access[O]) describe(c *Change, committed *store.Store) {
+	c.Name, c.Mode = a.request.Name, a.request.Held()
 	switch {
 	case !a.dirty:
 	case a.reserved:
-		c.Action, c.Amount, c.Held, c.Peak = Add, a.delta, a.held, a.peak
-		if a.held != 0 || a.fall != max(-a.delta, 0) {
-			c.Floor = -a.fall
-		}
-	case a.receipt != nil:
-		c.Action, c.Peak, c.Text = Receipts, a.Left, string(appendReceipt(make([]byte, 0, 128), a.receipt, a.amount))
+		c.Action, c.Amount, c.Held, c.Reservation = Add, a.delta, a.heldDelta, a.Reservation
+	case a.record != nil:
+		c.Action, c.Records, c.TTL = KeepRecords, once.BatchOf(&a.record.Record, a.record.keepUntil), a.record.ttl
 	case a.kind == bus.Absent:
 		c.Action = Remove
-	case !a.remade && a.stored:
+	case !a.replaced && a.hasSlot:
 		// The differences may wrap around, and then so do the sums.
-		before := b.store.Account(a.slot)
+		before := committed.Account(a.slot)
 		c.Action, c.Amount, c.Held = Add, a.amount-before.Balance, a.Held-before.Held
-	case !a.remade:
-		c.Action, c.Peak = Expire, a.Left
+	case !a.replaced:
+		c.Action, c.TTL = Expire, time.Duration(a.Left)
 	case a.kind == bus.Account:
 		c.Action, c.Amount, c.Floor, c.Held = Open, a.amount, a.Floor, a.Held
 	case a.kind == bus.Held:
-		c.Action, c.Amount, c.Text, c.Peak = Hold, a.amount, a.text, a.Left
+		c.Action, c.Hold, c.TTL = PlaceHold, Hold{Account: a.text, Amount: a.amount}, time.Duration(a.Left)
 	default:
-		c.Action, c.Text, c.Peak = Put, a.text, a.Left
+		c.Action, c.Text, c.TTL = Put, a.text, time.Duration(a.Left)
 	}
-	return c
 }
 
-// take makes a draft's change to a key, and reports whether that has made the key anew.
-func (k *key) take(c *Change) (remade bool) {
+// apply makes a write set's change to a key, and reports whether that has replaced the key.
+func (k *key) apply(c *Change) (replaced bool) {
 	switch c.Action {
 	case Add:
-		if remade = k.kind != bus.Account; remade {
+		replaced = k.kind != bus.Account
+		if replaced {
 			*k = key{kind: bus.Account}
 		}
 		k.amount += c.Amount
 		k.Held += c.Held
-		return remade
+		return replaced
 	case Expire:
-		k.Left = c.Peak
+		k.Left = int64(c.TTL)
 		return false
 	case Open:
 		*k = key{kind: bus.Account, amount: c.Amount, Terms: bus.Terms{Floor: c.Floor, Held: c.Held}}
-	case Hold:
-		*k = key{kind: bus.Held, amount: c.Amount, text: c.Text, Terms: bus.Terms{Left: c.Peak}}
+	case PlaceHold:
+		*k = key{kind: bus.Held, amount: c.Hold.Amount, text: c.Hold.Account, Terms: bus.Terms{Left: int64(c.TTL)}}
 	case Put:
-		*k = key{kind: bus.Text, text: c.Text, Terms: bus.Terms{Left: c.Peak}}
+		*k = key{kind: bus.Text, text: c.Text, Terms: bus.Terms{Left: int64(c.TTL)}}
 	default:
 		*k = key{}
 	}
 	return true
-}
-
-// Restore gives a draft one of its Changes back, with the lock. An error's text goes after the transaction's name.
-func (b *Executor[O]) Restore(d *WriteSet[O], c *Change) error {
-	if c.Action == Range || c.Name == everyKey {
-		return b.restoreRange(d, c)
-	}
-	a, mode := b.access(d, c.Name), c.Mode
-	if c.Action == Lock && mode == bus.Exclusive && isKey(c.Name) {
-		mode = bus.Shared // it has only read the key. In format 1, that lock could lie in another's range
-	}
-	if a.request.Held() != 0 || !c.fitsLock() || !c.wellFormed() || !b.locks.TryAcquire(&a.request, mode) {
-		return c.cannotBe()
-	}
-	switch {
-	case c.Action == Lock:
-	case isReceipt(c.Name):
-		if b.receipts.reclaim(&a.entry, c) != nil {
-			return c.cannotBe()
-		}
-	case c.Mode == bus.Escrow:
-		if a.slot, a.stored = b.store.Find(c.Name); !a.stored {
-			return c.wrongKind()
-		}
-		a.movement = movement{delta: c.Amount, held: c.Held, peak: c.Peak, fall: -c.Floor}
-		if c.Held == 0 && c.Floor == 0 {
-			a.fall = max(-c.Amount, 0)
-		}
-		a.reserve()
-	default:
-		if b.load(a); c.Action == Expire && (a.stored || a.kind == bus.Absent) {
-			return c.wrongKind()
-		}
-		a.dirty, a.remade = true, a.take(c)
-	}
-	return nil
-}
-
-func (c *Change) cannotBe() error {
-	return fmt.Errorf("votes with a lock on %q that it cannot have had", c.Name)
-}
-
-func (c *Change) wrongKind() error { return fmt.Errorf("changes %q as the wrong kind of key", c.Name) }
-
-var errMalformed = errors.New("a change has a floor above zero, or a hold of nothing")
-
-func (c *Change) wellFormed() bool { return c.Floor <= 0 && (c.Action != Hold || c.Amount > 0) }
-
-// fitsLock reports whether the lock is one under which a draft takes the action.
-func (c *Change) fitsLock() bool {
-	switch {
-	case c.Action == Lock:
-		return c.Mode != 0
-	case isReceipt(c.Name) != (c.Action == Receipt || c.Action == Receipts):
-		return false
-	}
-	return c.Mode == bus.Exclusive || c.Mode == bus.Escrow && c.Action == Add
 }

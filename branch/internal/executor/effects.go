@@ -1,45 +1,49 @@
 package executor
 
 import (
+	"cmp"
 	"math"
 	"strconv"
+	"time"
 
 	"github.com/txbus/txbus/bus"
 )
 
-// effect is what each verb does to its key, under the lock that its row in the table of verbs asks for. Other is its
-// otherKey, which is locked too.
-func (b *Executor[O]) effect(a, other *access[O], op *bus.Op, reads *Reads) refusal {
+// effect is what each verb does to its key, under the lock that its row in the table of verbs asks for. Second is its
+// secondAccess, which is locked too.
+func (e *Executor[O]) effect(ws *WriteSet[O], a, second *access[O], op *bus.Op, reads *Reads) refusal {
 	switch op.Verb {
 	case bus.Deposit:
-		return b.load(a).deposit(op.Amount)
+		return e.load(a).deposit(op.Amount)
 	case bus.Withdraw, bus.Credit:
-		return b.load(a).move(signed(op), 0)
+		return e.load(a).move(signed(op), 0)
 	case bus.Create:
-		return b.load(a).create(key{kind: bus.Account, amount: op.Amount})
+		return e.load(a).create(key{kind: bus.Account, amount: op.Amount})
 	case bus.Open:
-		return b.load(a).create(key{kind: bus.Account, Terms: bus.Terms{Floor: op.Floor}})
+		return e.load(a).create(key{kind: bus.Account, Terms: bus.Terms{Floor: op.Floor}})
 	case bus.Close:
-		return b.load(a).close()
+		return e.load(a).close()
 	case bus.Hold:
-		return b.load(a).hold(b.load(other), op)
+		return e.load(a).hold(e.load(second), op)
 	case bus.Capture, bus.Release:
-		if other == nil {
-			return a.misfit()
+		if second == nil {
+			return a.wrongKind()
 		}
-		return a.free(b.load(other), -signed(op))
+		return a.free(e.load(second), -signed(op))
 	case bus.Set:
-		return b.load(a).put(key{kind: bus.Text, text: op.Text})
+		return e.load(a).put(key{kind: bus.Text, text: op.Text})
 	case bus.Delete:
-		return b.load(a).put(key{})
+		return e.load(a).put(key{})
 	case bus.Expire:
-		return b.load(a).expire(int64(op.TTL))
+		return e.load(a).expire(op.TTL)
 	case bus.Once, bus.OnceAt:
-		return b.receipts.claim(&a.entry, op)
+		why := e.idempotency.reserveNew(&a.entry, op)
+		ws.idempotencyKey = cmp.Or(ws.idempotencyKey, a.record)
+		return why
 	case bus.KeepOnce:
-		return b.receipts.restore(&a.entry, op)
+		return e.idempotency.reserveFromBackup(&a.entry, op)
 	default:
-		return b.load(a).read(op, reads)
+		return e.load(a).read(op, reads)
 	}
 }
 
@@ -77,57 +81,58 @@ func signed(op *bus.Op) int64 {
 	}
 }
 
-func (e *entry) remake(k key) refusal {
-	e.key, e.dirty, e.remade = k, true, true
+// replace makes the key anew, or with the zero key removes it.
+func (en *entry) replace(k key) refusal {
+	en.key, en.dirty, en.replaced = k, true, true
 	return refusal{}
 }
 
 // move adds to an account's balance, and to what is held of it. A reservation covers all the moves that were planned, and
 // none of those can fail.
-func (e *entry) move(amount, held int64) refusal {
-	if e.reserved {
+func (en *entry) move(amount, held int64) refusal {
+	if en.reserved {
 		return refusal{}
 	}
-	if e.kind != bus.Account {
-		return e.misfit()
+	if en.kind != bus.Account {
+		return en.wrongKind()
 	}
-	amount, balanceFits := add(e.amount, amount)
-	held, heldFits := add(e.Held, held)
+	amount, balanceFits := add(en.amount, amount)
+	held, heldFits := add(en.Held, held)
 	if _, availableFits := add(amount, -held); !balanceFits || !heldFits || !availableFits {
 		return overflow
 	}
-	e.amount, e.Held, e.dirty = amount, held, true
+	en.amount, en.Held, en.dirty = amount, held, true
 	return refusal{}
 }
 
-func (e *entry) deposit(amount int64) refusal {
-	if e.kind == bus.Absent && !e.reserved {
-		e.remake(key{kind: bus.Account})
+func (en *entry) deposit(amount int64) refusal {
+	if en.kind == bus.Absent && !en.reserved {
+		en.replace(key{kind: bus.Account})
 	}
-	return e.move(amount, 0)
+	return en.move(amount, 0)
 }
 
-func (e *entry) create(k key) refusal {
-	if e.kind != bus.Absent {
+func (en *entry) create(k key) refusal {
+	if en.kind != bus.Absent {
 		return unmet("it exists already")
 	}
-	return e.remake(k)
+	return en.replace(k)
 }
 
-func (e *entry) close() refusal {
+func (en *entry) close() refusal {
 	switch {
-	case e.kind != bus.Account:
-		return e.misfit()
-	case e.Held != 0:
+	case en.kind != bus.Account:
+		return en.wrongKind()
+	case en.Held != 0:
 		return unmet("it has holds")
-	case e.amount != 0:
+	case en.amount != 0:
 		return unmet("its balance is not zero")
 	}
-	return e.remake(key{})
+	return en.replace(key{})
 }
 
-func (e *entry) hold(hold *entry, op *bus.Op) refusal {
-	if why := e.move(0, op.Amount); why.cause != 0 {
+func (en *entry) hold(hold *entry, op *bus.Op) refusal {
+	if why := en.move(0, op.Amount); why.cause != 0 {
 		return why
 	}
 	why := hold.create(key{kind: bus.Held, amount: op.Amount, text: op.Name})
@@ -137,32 +142,32 @@ func (e *entry) hold(hold *entry, op *bus.Op) refusal {
 
 // free removes a hold, and takes some of it from its account. That leaves no less available than before, so it needs no
 // reservation, and cannot overflow.
-func (e *entry) free(account *entry, taken int64) refusal {
-	if taken > e.amount {
-		return unmet("it holds only " + strconv.FormatInt(e.amount, 10))
+func (en *entry) free(account *entry, taken int64) refusal {
+	if taken > en.amount {
+		return unmet("it holds only " + strconv.FormatInt(en.amount, 10))
 	}
 	if account.reserved {
 		account.delta -= taken
-		account.held -= e.amount
+		account.heldDelta -= en.amount
 	} else {
-		account.amount, account.Held, account.dirty = account.amount-taken, account.Held-e.amount, true
+		account.amount, account.Held, account.dirty = account.amount-taken, account.Held-en.amount, true
 	}
-	return e.remake(key{})
+	return en.replace(key{})
 }
 
 // put writes a text value, or deletes it.
-func (e *entry) put(k key) refusal {
-	if e.kind != bus.Absent && e.kind != bus.Text {
-		return e.misfit()
+func (en *entry) put(k key) refusal {
+	if en.kind != bus.Absent && en.kind != bus.Text {
+		return en.wrongKind()
 	}
-	return e.remake(k)
+	return en.replace(k)
 }
 
-func (e *entry) expire(after int64) refusal {
-	if e.kind != bus.Text && e.kind != bus.Held {
-		return e.misfit()
+func (en *entry) expire(ttl time.Duration) refusal {
+	if en.kind != bus.Text && en.kind != bus.Held {
+		return en.wrongKind()
 	}
-	e.Left, e.dirty = after, true
+	en.Left, en.dirty = int64(ttl), true
 	return refusal{}
 }
 
@@ -176,7 +181,7 @@ func (k *key) get(reads *Reads) refusal {
 func (k *key) balance(op *bus.Op, reads *Reads) refusal {
 	switch {
 	case k.kind != bus.Account:
-		return k.misfit()
+		return k.wrongKind()
 	case op.Verb == bus.Available:
 		return reads.add(bus.Value{Kind: bus.Account, Amount: k.amount - k.Held})
 	}

@@ -50,10 +50,10 @@ type pacing struct {
 // The committed keys and the open write sets are each checked whole: at every call while they are few, and otherwise once in so
 // many calls that the average cost is constant. The committed keys are left out while a checkpoint may be half loaded, which is
 // from Apply until the next Commit. It changes nothing that the Executor goes by.
-func (b *Executor[O]) CheckInvariants(open iter.Seq[*WriteSet[O]]) error {
-	p := &b.pacing
-	if !b.loading && p.committed.due(b.store.CheckCost()) {
-		if err := b.store.CheckInvariants(); err != nil {
+func (e *Executor[O]) CheckInvariants(open iter.Seq[*WriteSet[O]]) error {
+	p := &e.pacing
+	if !e.committed.loading && p.committed.due(e.committed.store.CheckCost()) {
+		if err := e.committed.store.CheckInvariants(); err != nil {
 			return err
 		}
 	}
@@ -65,11 +65,11 @@ func (b *Executor[O]) CheckInvariants(open iter.Seq[*WriteSet[O]]) error {
 	if !p.open.due(cost) {
 		return nil
 	}
-	c := checker[O]{store: b.store, locks: b.locks, ranges: &b.ranges, reservedKeys: b.receipts.claimed}
+	c := checker[O]{store: e.committed.store, locks: e.locks.table, ranges: &e.locks.ranges, reservedKeys: e.idempotency.reserved}
 	p.lastOpenCost = 0
 	for ws := range open {
 		p.lastOpenCost += ws.checkCost()
-		if len(ws.keys) > 0 || ws.scans != nil {
+		if len(ws.keys) > 0 || ws.ranges != nil {
 			c.open = append(c.open, ws)
 		}
 	}
@@ -87,11 +87,11 @@ func costUpTo[O comparable](limit int, open iter.Seq[*WriteSet[O]]) (cost int) {
 	return cost
 }
 
-func (d *WriteSet[O]) checkCost() int {
-	if d.scans == nil {
-		return 1 + len(d.keys)
+func (ws *WriteSet[O]) checkCost() int {
+	if ws.ranges == nil {
+		return 1 + len(ws.keys)
 	}
-	return 1 + len(d.keys) + len(d.scans.held) + len(d.scans.standIns)
+	return 1 + len(ws.keys) + len(ws.ranges.held) + len(ws.ranges.proxies)
 }
 
 // checker works out from the open write sets what the shared state should be, and compares the two. It calls none of the code
@@ -99,7 +99,7 @@ func (d *WriteSet[O]) checkCost() int {
 type checker[O comparable] struct {
 	store        *store.Store
 	locks        *lock.Table[O]
-	ranges       *ranges[O]
+	ranges       *rangeLocks[O]
 	reservedKeys map[once.Hash]bool
 
 	open     []*WriteSet[O]
@@ -122,7 +122,7 @@ func (c *checker[O]) check() error {
 func (c *checker[O]) writeSet(ws *WriteSet[O]) error {
 	first := len(c.requests)
 	for _, a := range ws.keys {
-		if ws.lookup(a.request.Name) != a || ws.scans.standIn(a.request.Name) != nil {
+		if ws.lookup(a.request.Name) != a || ws.ranges.proxy(a.request.Name) != nil {
 			return fmt.Errorf("a write set has two requests for %q, or cannot find its own", a.request.Name)
 		}
 		if err := c.access(a); err != nil {
@@ -130,7 +130,7 @@ func (c *checker[O]) writeSet(ws *WriteSet[O]) error {
 		}
 		c.requests = append(c.requests, &a.request)
 	}
-	for _, a := range ws.scans.sortedStandIns() {
+	for _, a := range ws.ranges.sortedProxies() {
 		c.requests = append(c.requests, &a.request)
 	}
 	waits := 0
@@ -161,7 +161,7 @@ func (c *checker[O]) access(a *access[O]) error {
 	case !a.loaded && !a.reserved:
 		return nil
 	}
-	if slot, found := c.store.Find(name); found != a.stored || found && slot != a.slot {
+	if slot, found := c.store.Find(name); found != a.hasSlot || found && slot != a.slot {
 		return fmt.Errorf("the account %q has been opened or closed under another's lock", name)
 	}
 	if a.dirty {
@@ -186,13 +186,13 @@ func (c *checker[O]) escrow() error {
 			}
 			name := a.request.Name
 			sum, account := sums[name], c.store.Account(a.slot)
-			down, downCarry := bits.Add64(sum.Down, uint64(a.fall), 0)
-			up, upCarry := bits.Add64(sum.Up, uint64(a.peak), 0)
+			down, downCarry := bits.Add64(sum.Down, uint64(a.Fall), 0)
+			up, upCarry := bits.Add64(sum.Up, uint64(a.Rise), 0)
 			available := account.Balance - account.Held
 			switch {
 			case downCarry != 0 || down > uint64(available-account.Floor), upCarry != 0 || up > uint64(math.MaxInt64-account.Balance):
 				return fmt.Errorf("%q has no room for its reservations", name)
-			case account.Balance+a.delta > account.Balance+a.peak, available+a.delta-a.held < available-a.fall:
+			case account.Balance+a.delta > account.Balance+a.Rise, available+a.delta-a.heldDelta < available-a.Fall:
 				return fmt.Errorf("a write set would move %q further than it has reserved", name)
 			}
 			sums[name] = lock.Reserved{Down: down, Up: up}
@@ -208,24 +208,24 @@ func (c *checker[O]) escrow() error {
 
 // rangeIndex checks that the index of ranges has those of the open write sets, and no others.
 func (c *checker[O]) rangeIndex() error {
-	owners, standIns := map[*rangeLock[O]]*WriteSet[O]{}, 0
+	owners, proxies := map[*rangeLock[O]]*WriteSet[O]{}, 0
 	for _, ws := range c.open {
-		if ws.scans == nil {
+		if ws.ranges == nil {
 			continue
 		}
-		standIns += len(ws.scans.standIns)
-		for _, r := range ws.scans.held {
+		proxies += len(ws.ranges.proxies)
+		for _, r := range ws.ranges.held {
 			owners[r] = ws
 		}
-		if ws.scans.pending != nil {
-			owners[ws.scans.pending] = ws
+		if ws.ranges.pending != nil {
+			owners[ws.ranges.pending] = ws
 		}
 	}
 	var lengths [bus.MaxNameBytes + 1]int
 	indexed, foreign := 0, 0
 	for prefix, list := range c.ranges.byPrefix {
 		for _, r := range list {
-			if owners[r] != r.writeSet || r.prefix != prefix {
+			if owners[r] != r.writeSet || r.Prefix != prefix {
 				foreign++
 			}
 		}
@@ -235,8 +235,8 @@ func (c *checker[O]) rangeIndex() error {
 	switch {
 	case foreign > 0 || indexed != len(owners):
 		return fmt.Errorf("the open write sets have %d ranges, and the index has %d, of which %d are not theirs", len(owners), indexed, foreign)
-	case indexed != c.ranges.count || lengths != c.ranges.lengths || standIns != c.ranges.standIns:
-		return fmt.Errorf("the counters of the index disagree with its %d ranges and %d proxy locks", indexed, standIns)
+	case indexed != c.ranges.count || lengths != c.ranges.lengths || proxies != c.ranges.proxies:
+		return fmt.Errorf("the counters of the index disagree with its %d ranges and %d proxy locks", indexed, proxies)
 	}
 	return nil
 }
@@ -255,7 +255,7 @@ func (c *checker[O]) rangeLocks() error {
 	slices.Sort(busy)
 	busy = slices.Compact(busy)
 	for _, ws := range c.open {
-		for _, span := range ws.scans.lockedSpans() {
+		for _, span := range ws.ranges.lockedSpans() {
 			from, _ := slices.BinarySearch(busy, span.From)
 			to, _ := slices.BinarySearch(busy, span.To)
 			for _, name := range busy[from:max(from, to)] {
@@ -269,7 +269,7 @@ func (c *checker[O]) rangeLocks() error {
 }
 
 // lockedSpans returns the ranges that are held, and the part of the pending one that has been acquired. It takes a nil receiver.
-func (s *scans[O]) lockedSpans() (spans []store.Span) {
+func (s *rangeSet[O]) lockedSpans() (spans []store.Span) {
 	if s == nil {
 		return nil
 	}
@@ -279,10 +279,10 @@ func (s *scans[O]) lockedSpans() (spans []store.Span) {
 	switch {
 	case s.pending == nil:
 		return spans
-	case s.uncleared.Empty():
+	case s.unacquired.Empty():
 		return append(spans, s.pending.Span)
 	}
-	return append(spans, store.Span{From: s.pending.From, To: s.uncleared.From})
+	return append(spans, store.Span{From: s.pending.From, To: s.unacquired.From})
 }
 
 // idempotencyKeys checks that each reserved idempotency key belongs to exactly one open write set.
@@ -290,13 +290,13 @@ func (c *checker[O]) idempotencyKeys() error {
 	seen := map[once.Hash]bool{}
 	for _, ws := range c.open {
 		for _, a := range ws.keys {
-			if a.receipt == nil {
+			if a.record == nil {
 				continue
 			}
-			if seen[a.receipt.Key] || !c.reservedKeys[a.receipt.Key] {
+			if seen[a.record.Key] || !c.reservedKeys[a.record.Key] {
 				return fmt.Errorf("a write set would add the idempotency key of %q, and has not reserved it for itself", a.request.Name)
 			}
-			seen[a.receipt.Key] = true
+			seen[a.record.Key] = true
 		}
 	}
 	if len(seen) != len(c.reservedKeys) {

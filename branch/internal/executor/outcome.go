@@ -10,30 +10,17 @@ type Outcome struct {
 	Delta int64 // of an account's balance, modulo 2⁶⁴
 }
 
-// tell tells the Witness of a key that a draft has written.
-func (b *Executor[O]) tell(a *access[O]) {
-	before, after := b.sides(a)
-	outcomes(a.request.Name, &before, &after, b.Witness)
+// after returns the key as the entry's commit would leave it now, given the committed one.
+func (en *entry) after(before key) key {
+	if !en.reserved {
+		return en.key
+	}
+	before.amount += en.delta
+	before.Held += en.heldDelta
+	return before
 }
 
-// sides returns a key as it is committed, and as a draft's commit would leave it now.
-func (b *Executor[O]) sides(a *access[O]) (before, after key) {
-	if !a.stored {
-		keys := b.store.Keys(b.clock)
-		return keyOf(keys.Value(a.request.Name)), a.key
-	}
-	account := b.store.Account(a.slot)
-	before = key{kind: bus.Account, amount: account.Balance, Terms: bus.Terms{Floor: account.Floor, Held: account.Held}}
-	if !a.reserved {
-		return before, a.key
-	}
-	after = before
-	after.amount += a.delta
-	after.Held += a.held
-	return before, after
-}
-
-// outcomes gives two for a key that becomes one of another kind, and none for one that neither was nor is.
+// outcomes reports a write to a key. There are two for a key that becomes one of another kind, and none for one that neither was nor is.
 func outcomes(name string, before, after *key, take func(Outcome)) {
 	var balance int64
 	if before.kind == bus.Account {
@@ -51,28 +38,20 @@ func outcomes(name string, before, after *key, take func(Outcome)) {
 	}
 }
 
-// Written yields the names and texts of the keys that a draft has written.
-func (d *WriteSet[O]) Written(yield func(name, text string) bool) {
-	for _, a := range d.keys {
-		if a.dirty && a.receipt == nil && !yield(a.request.Name, a.text) {
-			return
-		}
-	}
-}
-
-// BackPointer returns the number that an open account has been given with SetLink, or zero.
-func (b *Executor[O]) BackPointer(name string) uint64 {
-	if slot, found := b.store.Find(name); found {
-		return b.store.Link(slot)
+// BackPointer returns the number that an open account has been given with SetBackPointer, or zero.
+func (e *Executor[O]) BackPointer(name string) uint64 {
+	if slot, found := e.committed.store.Find(name); found {
+		return e.committed.store.BackPointer(slot)
 	}
 	return 0
 }
 
-// SetBackPointer keeps a number with an account until that is closed. It reports false if there is no such account.
-func (b *Executor[O]) SetBackPointer(name string, link uint64) bool {
-	slot, found := b.store.Find(name)
+// SetBackPointer keeps a number with an account until that is closed: the feed finds the account's latest change by it. It reports
+// false if there is no such account.
+func (e *Executor[O]) SetBackPointer(name string, backPointer uint64) bool {
+	slot, found := e.committed.store.Find(name)
 	if found {
-		b.store.SetLink(slot, link)
+		e.committed.store.SetBackPointer(slot, backPointer)
 	}
 	return found
 }

@@ -2,24 +2,24 @@ package executor
 
 import "github.com/txbus/txbus/internal/prefetch"
 
-// Prefetch hints at the draft's first accesses.
-func (d *WriteSet[O]) Prefetch() {
-	for _, a := range d.first {
+// Prefetch has the processor fetch the write set's first accesses into its cache.
+func (ws *WriteSet[O]) Prefetch() {
+	for _, a := range ws.first {
 		if a != nil {
 			prefetch.Of(a)
 		}
 	}
 }
 
-// PrefetchKeys hints at their locks and accounts.
-func (b *Executor[O]) PrefetchKeys(d *WriteSet[O]) {
-	for _, a := range d.first {
+// PrefetchKeys does the same for their locks and accounts.
+func (e *Executor[O]) PrefetchKeys(ws *WriteSet[O]) {
+	for _, a := range ws.first {
 		if a == nil {
 			return
 		}
-		b.locks.Prefetch(&a.request)
-		if a.stored {
-			b.store.Prefetch(a.slot)
+		e.locks.table.Prefetch(&a.request)
+		if a.hasSlot {
+			e.committed.store.Prefetch(a.slot)
 		}
 	}
 }

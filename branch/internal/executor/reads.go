@@ -13,15 +13,15 @@ type Reads struct {
 	// Evicted tells that the Values have been dropped for lack of room, after they were sent.
 	Evicted bool
 
-	rows int       // in the Values
-	long *longRead // where an operation on a range goes on, until it ends
+	rows   int     // in the Values
+	cursor *cursor // where an operation on a range goes on, until it ends
 }
 
 // Memory returns about how much has been gathered, by the operation under way too.
 func (r *Reads) Memory() int {
 	bytes, items := r.Bytes, len(r.Values)+r.rows
-	if r.long != nil {
-		bytes, items = bytes+r.long.bytes, items+len(r.long.rows)
+	if r.cursor != nil {
+		bytes, items = bytes+r.cursor.bytes, items+len(r.cursor.rows)
 	}
 	return bytes + items*limits.ItemMemory
 }
@@ -32,7 +32,7 @@ func (r *Reads) Undo(before *Reads) {
 	*r = Reads{Values: r.Values[:len(before.Values)], Bytes: before.Bytes, rows: before.rows}
 }
 
-// Place is how far an operation on a range has come. Each call that has some of a slice, and is put off again, moves it on.
+// Place is how far an operation on a range has come. Each call that has some budget, and yields again, moves it on.
 type Place struct {
 	rest   store.Span
 	locked bool
@@ -40,10 +40,10 @@ type Place struct {
 
 // Place returns that of the operation under way.
 func (r *Reads) Place() Place {
-	if r.long == nil {
+	if r.cursor == nil {
 		return Place{}
 	}
-	return Place{r.long.rest, r.long.locked}
+	return Place{r.cursor.rest, r.cursor.locked}
 }
 
 // add ends an operation with its value. It refuses nothing: see within.
@@ -61,7 +61,28 @@ func (r *Reads) within(limit int, why refusal) refusal {
 	return why
 }
 
-// AddRead adds a value that the books have not read themselves, or returns why it is too much.
-func (b *Executor[O]) AddRead(op *bus.Op, v bus.Value, reads *Reads) *bus.Failure {
-	return b.ends(op, reads, reads.add(v)).Failure
+// cursor is how far a scan or a sum has come, which may yield many times. A lock or a View keeps its span from changing meanwhile.
+type cursor struct {
+	rest  store.Span
+	rows  []bus.Row
+	bytes int
+	total store.Total
+
+	// These are for a write set, and not for a View.
+	locked bool      // the range has been acquired
+	own    []bus.Row // its writes in the range, sorted
+}
+
+// begin starts an operation on a range, or goes on with it. It reports false if that must wait for a new budget.
+func (r *Reads) begin(op *bus.Op, left budget) bool {
+	if r.cursor == nil {
+		r.cursor = &cursor{rest: spanOf(op)}
+	}
+	return left > 0
+}
+
+// finish ends an operation on a range.
+func (r *Reads) finish(v bus.Value) refusal {
+	r.cursor = nil
+	return r.add(v)
 }

@@ -22,8 +22,8 @@ func unmet(detail string) refusal { return refusal{cause: bus.Unmet, detail: det
 
 var kindNames = map[bus.ValueKind]string{bus.Account: "an account", bus.Text: "a text value", bus.Held: "a hold"}
 
-// misfit returns why an operation that needs another kind of key fails on this one.
-func (k *key) misfit() refusal {
+// wrongKind returns why an operation that needs another kind of key fails on this one.
+func (k *key) wrongKind() refusal {
 	if k.kind == bus.Absent {
 		return notFound
 	}

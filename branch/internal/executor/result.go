@@ -10,7 +10,7 @@ const (
 	Done    Progress = iota + 1
 	Failed           // with its own answer
 	Waiting          // until what it awaits is there
-	Yielded          // until the next slice
+	Yielded          // until there is a new budget
 )
 
 // Result is what has come of a call to perform an operation. W is what one may have to wait for.
@@ -31,5 +31,5 @@ func Ends[W any](f *bus.Failure) Result[W] {
 // Awaits returns the result of an operation that must wait.
 func Awaits[W any](awaited W) Result[W] { return Result[W]{Progress: Waiting, Awaited: awaited} }
 
-// Yields returns the result of an operation that has found the slice used up.
+// Yields returns the result of an operation that has found the budget used up.
 func Yields[W any]() Result[W] { return Result[W]{Progress: Yielded} }

@@ -7,21 +7,21 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// A draft is granted its lock, and ends before the caller has looked at the grants. That one must not wake the next to wait.
-func TestAGrantNeverPassesToAnotherDraft(t *testing.T) {
+// A write set is granted its lock, and ends before the caller has looked at the grants. That one must not wake the next to wait.
+func TestAGrantNeverPassesToAnotherWriteSet(t *testing.T) {
 	locks := lock.NewTable[string](nil, nil)
-	b := New("A", locks, KeyLimits{}, nil)
+	e := New("A", locks, KeyLimits{}, nil)
 	set := func(owner, name string) (*WriteSet[string], *lock.Request[string]) {
-		d := &WriteSet[string]{}
-		d.Open(owner, true)
-		blocked := b.Perform(d, &bus.Op{Verb: bus.Set, Name: name}, 0, &Reads{}).Awaited
-		return d, blocked
+		ws := &WriteSet[string]{}
+		ws.Open(owner, true)
+		blocked := e.Perform(ws, &bus.Op{Verb: bus.Set, Name: name}, 0, &Reads{}).Awaited
+		return ws, blocked
 	}
 	set("holder of y", "y")
 	holder, _ := set("holder of x", "x")
 	waiter, _ := set("waiter for x", "x")
-	b.Release(holder)
-	b.Release(waiter)
+	e.Release(holder)
+	e.Release(waiter)
 	if _, blocked := set("waiter for y", "y"); len(locks.Granted) != 1 || locks.Granted[0] == blocked {
 		t.Errorf("y is held, and the grants are %+v", locks.Granted)
 	}

@@ -21,29 +21,29 @@ import (
 // A script's times are in ticks, which are whole steps of an idempotency key's time.
 const tick = 1 << 30
 
-func newBooks() *Executor[string] {
+func newExecutor() *Executor[string] {
 	return New("A", lock.NewTable[string](nil, nil), KeyLimits{Lifetime: 100 * tick, MaxBytes: 1000}, nil)
 }
 
-// desk plays the part of a participant. A script's commands are:
+// driver plays the part of a participant. A script's commands are:
 //
-//	T OP; OP...         perform operations in the draft T, such as: t1 DEPOSIT x 5; SCAN prefix limit after
+//	T OP; OP...         perform operations in the write set T, such as: t1 DEPOSIT x 5; SCAN prefix limit after
 //	T plan OP; OP...    the same, planned as a whole
 //	T commit [CLOCK]    check, commit and release; with no clock it is Untimed
 //	T release
 //	T changes
-//	T await NAME        take the locks for Lapse
+//	T await NAME        take the locks for Expire
 //	T sign N RESULT
 //	clock N             Advance
-//	lapse NAME [T]
+//	expire NAME [T]
 //	keys, locks         print the committed keys, or the locks
-//	reopen              go on in new books, made from Freeze and every draft's Changes
-//	view [T...]         make a View at the clock 0, and note these drafts
-//	inside T, outside T settle a noted draft
+//	reopen              go on in a new Executor, made from Freeze and every write set's Changes
+//	view [T...]         make a View at the clock 0, and note these write sets
+//	include T, exclude T settle a noted write set
 //	read OP; OP...      perform operations in the View
 //
-// Every slice is as short as can be. A draft whose name starts with "hasty" may not wait. One that is granted its lock goes on by itself.
-type desk struct {
+// Every budget is as small as can be. A write set whose name starts with "nowait" may not wait. One that is granted its lock goes on by itself.
+type driver struct {
 	t         *testing.T
 	exec      *Executor[string]
 	writeSets map[string]*pending
@@ -56,31 +56,31 @@ type pending struct {
 	WriteSet[string]
 	ops   []bus.Op
 	reads Reads
-	// replayed tells that it has come back from its changes, without its tally.
+	// replayed tells that it has come back from its changes, without what Audit expects.
 	replayed bool
 }
 
 func TestScripts(t *testing.T) {
 	transcript.Run(t, func(t *testing.T) func(string) []string {
-		return newDesk(t).run
+		return newDriver(t).run
 	})
 }
 
-func newDesk(t *testing.T) *desk {
-	return &desk{t: t, exec: newBooks(), writeSets: map[string]*pending{}}
+func newDriver(t *testing.T) *driver {
+	return &driver{t: t, exec: newExecutor(), writeSets: map[string]*pending{}}
 }
 
-func (k *desk) openWriteSets(yield func(*WriteSet[string]) bool) {
-	for _, name := range slices.Sorted(maps.Keys(k.writeSets)) {
-		if !yield(&k.writeSets[name].WriteSet) {
+func (d *driver) openWriteSets(yield func(*WriteSet[string]) bool) {
+	for _, name := range slices.Sorted(maps.Keys(d.writeSets)) {
+		if !yield(&d.writeSets[name].WriteSet) {
 			return
 		}
 	}
 }
 
-func (k *desk) say(words ...string) { k.out = append(k.out, strings.Join(words, " ")) }
+func (d *driver) say(words ...string) { d.out = append(d.out, strings.Join(words, " ")) }
 
-func (k *desk) number(text string) int64 {
+func (d *driver) number(text string) int64 {
 	if text == "max" {
 		return math.MaxInt64
 	}
@@ -89,125 +89,125 @@ func (k *desk) number(text string) int64 {
 	}
 	n, err := strconv.ParseInt(text, 10, 64)
 	if err != nil {
-		k.t.Fatal(err)
+		d.t.Fatal(err)
 	}
 	return n
 }
 
-func (k *desk) run(command string) []string {
-	k.out = nil
+func (d *driver) run(command string) []string {
+	d.out = nil
 	switch first, rest, _ := strings.Cut(command, " "); first {
 	case "clock":
-		k.exec.Advance(k.number(rest) * tick)
-		k.exec.ExpireIdempotencyKeys(math.MaxInt)
-	case "lapse":
-		k.lapse(rest)
+		d.exec.Advance(d.number(rest) * tick)
+		d.exec.ExpireIdempotencyKeys(math.MaxInt)
+	case "expire":
+		d.expire(rest)
 	case "keys":
-		for _, c := range frozen(k.exec) {
-			k.say(show(c))
+		for _, c := range frozen(d.exec) {
+			d.say(show(c))
 		}
 	case "locks":
-		for _, r := range k.exec.Ranges() {
-			k.say(r.Name+":", strings.Join(r.Owners, " "))
+		for _, r := range d.exec.Ranges() {
+			d.say(r.Name+":", strings.Join(r.Owners, " "))
 		}
-		for _, name := range k.exec.locks.Names() {
-			for _, c := range k.exec.locks.Holders(name) {
-				k.say(name+":", c.Owner, c.Held().String())
+		for _, name := range d.exec.locks.table.Names() {
+			for _, c := range d.exec.locks.table.Holders(name) {
+				d.say(name+":", c.Owner, c.Held().String())
 			}
 		}
 	case "reopen":
-		k.reopen()
+		d.reopen()
 	case "view":
-		k.makeView(rest)
-	case "inside", "outside":
-		k.view.Settle(k.noted[rest], first == "inside")
+		d.makeView(rest)
+	case "include", "exclude":
+		d.view.Settle(d.noted[rest], first == "include")
 	case "read":
-		k.read(rest)
+		d.read(rest)
 	default:
-		k.step(first, rest)
+		d.step(first, rest)
 	}
-	for locks := k.exec.locks; len(locks.Granted) > 0; {
+	for locks := d.exec.locks.table; len(locks.Granted) > 0; {
 		name := locks.Granted[0].Owner
 		locks.Granted = locks.Granted[1:]
-		k.perform(name)
+		d.perform(name)
 	}
-	if r := &k.exec.ranges; len(k.writeSets) == 0 && k.exec.Locked()+len(k.exec.receipts.claimed)+len(r.byPrefix)+r.standIns != 0 {
-		k.t.Errorf("after %q no draft is open, but there are locks or claimed keys", command)
+	if r := &d.exec.locks.ranges; len(d.writeSets) == 0 && d.exec.Locked()+len(d.exec.idempotency.reserved)+len(r.byPrefix)+r.proxies != 0 {
+		d.t.Errorf("after %q no write set is open, but there are locks or reserved keys", command)
 	}
-	if err := k.exec.CheckInvariants(k.openWriteSets); err != nil {
-		k.t.Errorf("after %q: %v", command, err)
+	if err := d.exec.CheckInvariants(d.openWriteSets); err != nil {
+		d.t.Errorf("after %q: %v", command, err)
 	}
-	return k.out
+	return d.out
 }
 
-func (k *desk) open(name string) *pending {
-	d := &pending{}
-	d.Open(name, !strings.HasPrefix(name, "hasty"))
-	k.writeSets[name] = d
-	return d
+func (d *driver) open(name string) *pending {
+	ws := &pending{}
+	ws.Open(name, !strings.HasPrefix(name, "nowait"))
+	d.writeSets[name] = ws
+	return ws
 }
 
-func (k *desk) step(name, command string) {
-	d := k.writeSets[name]
-	if d == nil {
-		d = k.open(name)
+func (d *driver) step(name, command string) {
+	ws := d.writeSets[name]
+	if ws == nil {
+		ws = d.open(name)
 	}
 	switch word, rest, _ := strings.Cut(command, " "); word {
 	case "changes":
-		for _, c := range k.exec.AppendChanges(nil, &d.WriteSet) {
-			k.say(c.Mode.String(), show(c))
+		for _, c := range d.exec.AppendChanges(nil, &ws.WriteSet) {
+			d.say(c.Mode.String(), show(c))
 		}
-		k.say("grows by", strconv.Itoa(k.exec.Growth(&d.WriteSet)))
+		d.say("grows by", strconv.Itoa(d.exec.Growth(&ws.WriteSet)))
 	case "commit":
 		clock := int64(Untimed)
 		if rest != "" {
-			clock = k.number(rest) * tick
+			clock = d.number(rest) * tick
 		}
-		if err := k.exec.Audit(&d.WriteSet); err != nil && len(d.ops) == 0 && !d.replayed {
-			k.t.Errorf("%s: %v", name, err)
+		if err := d.exec.Audit(&ws.WriteSet); err != nil && len(ws.ops) == 0 && !ws.replayed {
+			d.t.Errorf("%s: %v", name, err)
 		}
-		if f := k.exec.Check(&d.WriteSet); f != nil {
-			k.say(name+":", f.String())
-		} else if wrote, _ := k.exec.Commit(&d.WriteSet, clock); !wrote {
-			k.say(name + ": wrote nothing")
+		if f := d.exec.Check(&ws.WriteSet); f != nil {
+			d.say(name+":", f.String())
+		} else if wrote, _ := d.exec.Commit(&ws.WriteSet, clock); !wrote {
+			d.say(name + ": wrote nothing")
 		}
 		fallthrough
 	case "release":
-		k.exec.Release(&d.WriteSet)
-		delete(k.writeSets, name)
+		d.exec.Release(&ws.WriteSet)
+		delete(d.writeSets, name)
 	case "await":
-		if blocked := k.exec.LockForExpiry(&d.WriteSet, rest, 0); blocked != nil {
-			k.say(name+": waits for", blocked.Name, blocked.Wanted().String())
+		if blocked := d.exec.LockForExpiry(&ws.WriteSet, rest, 0); blocked != nil {
+			d.say(name+": waits for", blocked.Name, blocked.Wanted().String())
 		}
 	case "sign":
 		n, result, _ := strings.Cut(rest, " ")
-		d.Sign(bus.TxnID{Coord: "c", N: uint64(k.number(n))}, result)
+		ws.Sign(bus.TxnID{Coord: "c", N: uint64(d.number(n))}, result)
 	case "plan":
-		d.ops = k.parse(rest)
-		k.exec.Plan(&d.WriteSet, d.ops)
-		k.perform(name)
+		ws.ops = d.parse(rest)
+		d.exec.Plan(&ws.WriteSet, ws.ops)
+		d.perform(name)
 	default:
-		d.ops = k.parse(command)
-		k.perform(name)
+		ws.ops = d.parse(command)
+		d.perform(name)
 	}
 }
 
-func (k *desk) lapse(text string) {
-	var d *WriteSet[string]
+func (d *driver) expire(text string) {
+	var ws *WriteSet[string]
 	name, holder, _ := strings.Cut(text, " ")
 	if holder != "" {
-		d = &k.writeSets[holder].WriteSet
+		ws = &d.writeSets[holder].WriteSet
 	}
-	changes, obstacle := k.exec.Expire(nil, d, name)
+	changes, obstacle := d.exec.Expire(nil, ws, name)
 	for _, c := range changes {
-		k.say(show(c))
+		d.say(show(c))
 	}
 	if obstacle != "" {
-		k.say(obstacle, "is locked")
+		d.say(obstacle, "is locked")
 	}
 }
 
-func (k *desk) parse(text string) (ops []bus.Op) {
+func (d *driver) parse(text string) (ops []bus.Op) {
 	for one := range strings.SplitSeq(text, "; ") {
 		one, forUpdate := strings.CutSuffix(one, " FOR UPDATE")
 		words := append(strings.Fields(one), "", "", "")
@@ -221,7 +221,7 @@ func (k *desk) parse(text string) (ops []bus.Op) {
 		if spec.Argument == bus.ArgExpected {
 			op.Kind = map[string]bus.ValueKind{"account": bus.Account, "text": bus.Text, "hold": bus.Held}[words[3]]
 		} else if spec.Argument != bus.ArgNone && spec.Argument != bus.ArgText && spec.Argument != bus.ArgIgnoredNumber || spec.Result == bus.ResultPage {
-			op = op.WithNumber(k.number(words[2]))
+			op = op.WithNumber(d.number(words[2]))
 			op.Text = words[3]
 		}
 		switch {
@@ -233,7 +233,7 @@ func (k *desk) parse(text string) (ops []bus.Op) {
 			spelled[once.HashOf(op.Name)], spelled[once.HashOf(op.Text)] = op.Name, op.Text
 		}
 		if err := op.Check(); err != nil {
-			k.t.Fatalf("%s: %v", one, err)
+			d.t.Fatalf("%s: %v", one, err)
 		}
 		ops = append(ops, op)
 	}
@@ -244,95 +244,95 @@ func (k *desk) parse(text string) (ops []bus.Op) {
 var spelled = map[once.Hash]string{}
 
 func kept(name, digest string, left int64) bus.Op {
-	receipt := once.Record{Key: once.HashOf(name), Digest: once.HashOf(digest)}
-	spelled[receipt.Key], spelled[receipt.Digest] = name, digest
-	row := receipt.Row(left)
+	record := once.Record{Key: once.HashOf(name), Digest: once.HashOf(digest)}
+	spelled[record.Key], spelled[record.Digest] = name, digest
+	row := record.Row(left)
 	return bus.Op{Verb: bus.KeepOnce, Name: row.Name, TTL: time.Duration(left), Text: row.Text}
 }
 
-func (k *desk) perform(name string) {
-	for d := k.writeSets[name]; len(d.ops) > 0; d.ops = d.ops[1:] {
-		reads := &d.reads
-		r := k.exec.Perform(&d.WriteSet, &d.ops[0], 0, reads)
+func (d *driver) perform(name string) {
+	for ws := d.writeSets[name]; len(ws.ops) > 0; ws.ops = ws.ops[1:] {
+		reads := &ws.reads
+		r := d.exec.Perform(&ws.WriteSet, &ws.ops[0], 0, reads)
 		for r.Progress == Yielded {
-			k.exec.Allow(1)
-			r = k.exec.Perform(&d.WriteSet, &d.ops[0], 0, reads)
+			d.exec.Allow(1)
+			r = d.exec.Perform(&ws.WriteSet, &ws.ops[0], 0, reads)
 		}
 		switch blocked, f := r.Awaited, r.Failure; {
 		case blocked != nil && blocked.Wanted() == 0:
-			k.say(name+": cannot have", blocked.Name)
+			d.say(name+": cannot have", blocked.Name)
 			return
 		case blocked != nil:
-			k.say(name+": waits for", blocked.Name, blocked.Wanted().String())
+			d.say(name+": waits for", blocked.Name, blocked.Wanted().String())
 			return
 		case f != nil:
-			k.say(strings.TrimSpace(name + ": " + f.String() + " " + f.Result))
+			d.say(strings.TrimSpace(name + ": " + f.String() + " " + f.Result))
 			return
 		}
 		for _, v := range reads.Values {
-			k.say(name+":", showValue(v))
+			d.say(name+":", showValue(v))
 		}
-		d.reads = Reads{}
-		k.exec.Tally(&d.WriteSet, d.ops[:1])
+		ws.reads = Reads{}
+		d.exec.Tally(&ws.WriteSet, ws.ops[:1])
 	}
 }
 
-func (k *desk) makeView(writeSets string) {
-	k.view, k.noted = k.exec.View(0), map[string]*Writes{}
+func (d *driver) makeView(writeSets string) {
+	d.view, d.noted = d.exec.View(0), map[string]*Writes{}
 	for _, name := range strings.Fields(writeSets) {
-		k.noted[name] = k.exec.Note(k.view, &k.writeSets[name].WriteSet)
-		k.noted[name].Txn.Coord = name
+		d.noted[name] = d.exec.Note(d.view, &d.writeSets[name].WriteSet)
+		d.noted[name].Txn.Coord = name
 	}
 }
 
-func (k *desk) read(text string) {
-	for _, op := range k.parse(text) {
+func (d *driver) read(text string) {
+	for _, op := range d.parse(text) {
 		for more := true; more; {
 			var reads Reads
-			r := k.view.Perform(&op, &reads)
+			r := d.view.Perform(&op, &reads)
 			for r.Progress == Yielded {
-				k.exec.Allow(1)
-				r = k.view.Perform(&op, &reads)
+				d.exec.Allow(1)
+				r = d.view.Perform(&op, &reads)
 			}
-			for _, b := range r.Awaited {
-				k.say(strings.TrimSpace("waits for " + b.Txn.Coord + " " + b.Name))
+			for _, e := range r.Awaited {
+				d.say(strings.TrimSpace("waits for " + e.Txn.Coord + " " + e.Name))
 			}
 			if r.Failure != nil {
-				k.say(r.Failure.String())
+				d.say(r.Failure.String())
 			}
 			more = false
 			for _, v := range reads.Values {
-				k.say(showValue(v))
+				d.say(showValue(v))
 				more, op.Text = v.Text != "" && v.Kind == bus.Page, v.Text
 			}
 		}
 	}
 }
 
-func (k *desk) reopen() {
-	old, writeSets := k.exec, k.writeSets
-	k.exec, k.writeSets = newBooks(), map[string]*pending{}
+func (d *driver) reopen() {
+	old, writeSets := d.exec, d.writeSets
+	d.exec, d.writeSets = newExecutor(), map[string]*pending{}
 	for _, c := range frozen(old) {
-		if err := k.exec.Apply(&c); err != nil {
-			k.t.Fatal(err)
+		if err := d.exec.Apply(&c); err != nil {
+			d.t.Fatal(err)
 		}
 	}
-	for name, d := range writeSets {
-		again, changes := k.open(name), old.AppendChanges(nil, &d.WriteSet)
+	for name, ws := range writeSets {
+		again, changes := d.open(name), old.AppendChanges(nil, &ws.WriteSet)
 		again.replayed = true
 		for i := range changes {
-			if err := k.exec.Restore(&again.WriteSet, &changes[i]); err != nil {
-				k.t.Fatal(name, err)
+			if err := d.exec.Restore(&again.WriteSet, &changes[i]); err != nil {
+				d.t.Fatal(name, err)
 			}
 		}
-		if diff := cmp.Diff(changes, k.exec.AppendChanges(nil, &again.WriteSet)); diff != "" {
-			k.t.Errorf("%s has come back changed:\n%s", name, diff)
+		if diff := cmp.Diff(changes, d.exec.AppendChanges(nil, &again.WriteSet)); diff != "" {
+			d.t.Errorf("%s has come back changed:\n%s", name, diff)
 		}
 	}
 }
 
-func frozen(b *Executor[string]) (changes []Change) {
-	next := b.Freeze()
+func frozen(e *Executor[string]) (changes []Change) {
+	next := e.Freeze()
 	for c, ok := next(); ok; c, ok = next() {
 		changes = append(changes, c)
 	}
@@ -342,20 +342,26 @@ func frozen(b *Executor[string]) (changes []Change) {
 func show(c Change) string {
 	var text string
 	switch c.Action {
-	case Range:
-		return fmt.Sprintf("%q up to %q", c.Name, c.Text)
-	case Receipts:
+	case LockRange:
+		return fmt.Sprintf("%q up to %q", c.Range.From, c.Range.To)
+	case KeepRecords:
 		var lines []string
-		_ = eachReceipt(&c, func(r *once.Record, due int64) {
+		_ = c.Records.Each(func(r *once.Record, due int64) {
 			lines = append(lines, fmt.Sprint("ONCE ", spelled[r.Key], " for ", spelled[r.Digest], " until ", due/tick))
 		})
 		return strings.Join(lines, "\n")
-	case Add, Open:
+	case Add:
+		text = fmt.Sprint(c.Name, " + ", c.Amount, showTerms(bus.Terms{Held: c.Held}))
+		if c.Mode == bus.Escrow {
+			text += fmt.Sprint(" reserves -", c.Reservation.Fall, " +", c.Reservation.Rise)
+		}
+		return text
+	case Open:
 		return fmt.Sprint(c.Name, " + ", c.Amount, showTerms(bus.Terms{Floor: c.Floor, Held: c.Held}))
 	case Put:
 		text = " = " + c.Text
-	case Hold:
-		text = fmt.Sprint(" = ", c.Amount, " on ", c.Text)
+	case PlaceHold:
+		text = fmt.Sprint(" = ", c.Hold.Amount, " on ", c.Hold.Account)
 	case Remove:
 		text = " removed"
 	default:
@@ -363,7 +369,7 @@ func show(c Change) string {
 	if c.Due != 0 {
 		text += fmt.Sprint(" until ", c.Due/tick)
 	}
-	return c.Name + text + showTerms(bus.Terms{Left: c.Peak})
+	return c.Name + text + showTerms(bus.Terms{Left: int64(c.TTL)})
 }
 
 func showTerms(t bus.Terms) (text string) {
@@ -381,8 +387,8 @@ func showTerms(t bus.Terms) (text string) {
 func showValue(v bus.Value) string {
 	var rows []string
 	for _, r := range v.Rows {
-		if receipt, err := once.ParseRecord(r.Name, r.Text); err == nil {
-			r.Name, r.Text = spelled[receipt.Key], spelled[receipt.Digest]
+		if record, err := once.ParseRecord(r.Name, r.Text); err == nil {
+			r.Name, r.Text = spelled[record.Key], spelled[record.Digest]
 		}
 		rows = append(rows, r.Name+"="+showValue(r.Value()))
 	}

@@ -49,10 +49,10 @@ func (x *index[O]) add(k *key[O]) {
 	if 2*x.count > len(x.buckets) {
 		x.resize(2 * len(x.buckets))
 	}
-	x.link(k)
+	x.insert(k)
 }
 
-func (x *index[O]) link(k *key[O]) {
+func (x *index[O]) insert(k *key[O]) {
 	head := x.bucket(k.hash)
 	k.chain, *head = *head, k
 }
@@ -72,7 +72,7 @@ func (x *index[O]) remove(k *key[O]) {
 func (x *index[O]) resize(buckets int) {
 	old := *x
 	x.buckets = make([]*key[O], buckets)
-	old.each(x.link)
+	old.each(x.insert)
 }
 
 // each visits the keys in no order. Visit may change a key's chain.

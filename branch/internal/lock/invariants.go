@@ -10,7 +10,7 @@ import (
 // CheckInvariants returns the first rule that the table breaks, or nil. Requests must be all that have not been released, each
 // once. It changes nothing, and its cost grows with the requests, not with the size that the table once had.
 func (t *Table[O]) CheckInvariants(requests []*Request[O]) error {
-	c := census[O]{table: t, open: make(map[*Request[O]]bool, len(requests))}
+	c := checker[O]{table: t, open: make(map[*Request[O]]bool, len(requests))}
 	for _, r := range requests {
 		c.open[r] = true
 	}
@@ -41,8 +41,8 @@ func (t *Table[O]) CheckInvariants(requests []*Request[O]) error {
 	return nil
 }
 
-// census counts what can be reached from the open requests.
-type census[O comparable] struct {
+// checker counts what can be reached from the open requests.
+type checker[O comparable] struct {
 	table *Table[O]
 	open  map[*Request[O]]bool
 
@@ -50,7 +50,7 @@ type census[O comparable] struct {
 }
 
 // request checks that a request points to its lock. The first holder stands for the lock, so that each is checked once.
-func (c *census[O]) request(r *Request[O]) error {
+func (c *checker[O]) request(r *Request[O]) error {
 	switch {
 	case r.held == 0 && r.wanted == 0 && r.key == nil:
 		return nil
@@ -69,7 +69,7 @@ func (c *census[O]) request(r *Request[O]) error {
 	return c.woundsOf(r.key)
 }
 
-func (c *census[O]) holdersOf(k *key[O]) error {
+func (c *checker[O]) holdersOf(k *key[O]) error {
 	var prev *Request[O]
 	for h := k.first; h != nil; prev, h = h, h.next {
 		switch {
@@ -85,7 +85,7 @@ func (c *census[O]) holdersOf(k *key[O]) error {
 	return nil
 }
 
-func (c *census[O]) queuesOf(k *key[O]) error {
+func (c *checker[O]) queuesOf(k *key[O]) error {
 	queued := slices.Concat(k.promoters, k.waiters)
 	for i, w := range queued {
 		switch promotes := i < len(k.promoters); {
@@ -112,12 +112,12 @@ func (c *census[O]) queuesOf(k *key[O]) error {
 }
 
 // woundsOf checks the rule that keeps wound-wait free of deadlocks: nobody waits for a younger holder without wounding it.
-func (c *census[O]) woundsOf(k *key[O]) error {
+func (c *checker[O]) woundsOf(k *key[O]) error {
 	if c.table.byAge == nil {
 		return nil
 	}
 	for _, queue := range [...][]*Request[O]{k.promoters, k.waiters} {
-		at := slices.IndexFunc(queue, func(w *Request[O]) bool { return !w.Gentle })
+		at := slices.IndexFunc(queue, func(w *Request[O]) bool { return !w.NeverWounds })
 		if at < 0 || !k.first.held.Conflicts(queue[at].wanted) {
 			continue
 		}
@@ -131,7 +131,7 @@ func (c *census[O]) woundsOf(k *key[O]) error {
 }
 
 // leaked names a lock whose first holder is not open, for the end of an error's text.
-func (c *census[O]) leaked() string {
+func (c *checker[O]) leaked() string {
 	for _, name := range c.table.Names() {
 		if !c.open[c.table.First(name)] {
 			return fmt.Sprintf(": a holder of %q is not open", name)

@@ -9,8 +9,8 @@ import (
 	"github.com/txbus/txbus/bus/threshold"
 )
 
-// spareAdds is how many more keys than it was built from an unused order takes before it is dropped.
-var spareAdds = threshold.New("lock.spareAdds", 256, 0)
+// unusedAdds is how many more keys than it was built from an unused order takes before it is dropped.
+var unusedAdds = threshold.New("lock.spareAdds", 256, 0)
 
 // ordered is the locked keys in order. It exists only while somebody asks for ranges, so that others do not pay for it.
 type ordered[O comparable] struct {
@@ -54,7 +54,7 @@ func (t *Table[O]) From(start string) iter.Seq2[string, bool] {
 			o.keys = &btree.Map[string, *key[O]]{}
 			t.keys.each(func(k *key[O]) { o.keys.Set(k.name, k) })
 		}
-		o.credit = t.keys.count + t.keys.thresholds.Of(spareAdds)
+		o.credit = t.keys.count + t.keys.thresholds.Of(unusedAdds)
 		o.keys.Ascend(start, func(name string, k *key[O]) bool { return yield(name, k.busy()) })
 	}
 }

@@ -1,5 +1,5 @@
 // Package lock is a branch's lock table: who holds each key, who waits for it, and who must be
-// wounded. A wait is an entry in a queue, and nothing here blocks. It imports bus, prefetch, spare and threshold.
+// wounded. A wait is an entry in a queue, and nothing here blocks. It imports bus, freelist, prefetch and threshold.
 package lock
 
 import (
@@ -17,8 +17,8 @@ import (
 type Request[O comparable] struct {
 	Owner O
 	Name  string
-	// Gentle keeps it from wounding. Its owner must not wait for ever, since others may wait for it in a cycle.
-	Gentle bool
+	// NeverWounds has it wait for younger holders too. Its owner must not wait for ever, since others may wait for it in a cycle.
+	NeverWounds bool
 
 	held, wanted bus.Mode
 	wounded      bool
@@ -29,13 +29,13 @@ type Request[O comparable] struct {
 }
 
 // Held returns the mode that is held, or zero.
-func (c *Request[O]) Held() bus.Mode { return c.held }
+func (r *Request[O]) Held() bus.Mode { return r.held }
 
 // Wanted returns the mode that is waited for, or zero.
-func (c *Request[O]) Wanted() bus.Mode { return c.wanted }
+func (r *Request[O]) Wanted() bus.Mode { return r.wanted }
 
 // Since returns when the latest wait began. No two waits in a table have the same value.
-func (c *Request[O]) Since() int64 { return c.since }
+func (r *Request[O]) Since() int64 { return r.since }
 
 // Wound says that Rival waits for Victim, which is younger.
 type Wound[O comparable] struct {
@@ -47,24 +47,25 @@ type Wound[O comparable] struct {
 type key[O comparable] struct {
 	name        string
 	hash        uint32
-	chain       *key[O] // see index
-	first, last *Request[O]
+	chain       *key[O]     // the next in its bucket of the index
+	first, last *Request[O] // of its holders
 	reserved    Reserved
 	promoters   []*Request[O] // holders that wait for Exclusive; served before waiters
 	waiters     []*Request[O]
 	contended   int // one more than its index in Table.contended, or zero
 
-	// If swept, every holder younger than sweptFor has been wounded. This spares a long queue from
-	// walking the holders once for each waiter.
+	// If swept, every holder younger than sweptFor has been wounded. So a long queue need not
+	// walk the holders once for each waiter.
 	swept    bool
 	sweptFor O
 }
 
-// Reserved is two sums over a key's holders, which the table keeps for its caller.
+// Reserved is the sums of the escrow reservations of a key's holders: how far they could lower what is available, and raise the
+// balance. The table only stores them for its caller.
 type Reserved struct{ Down, Up uint64 }
 
-// Reserved returns the sums of the key that the claim holds, to read or change.
-func (c *Request[O]) Reserved() *Reserved { return &c.key.reserved }
+// Reserved returns the sums of the key that the request holds, to read or change.
+func (r *Request[O]) Reserved() *Reserved { return &r.key.reserved }
 
 // Table is the locks of one branch. Make one with NewTable.
 type Table[O comparable] struct {
@@ -77,7 +78,7 @@ type Table[O comparable] struct {
 	byAge     func(a, b O) int
 	keys      index[O]
 	contended []*key[O]
-	spare     freelist.List[key[O]]
+	free      freelist.List[key[O]]
 	waiting   int
 	lastSince int64
 	ordered   ordered[O]
@@ -86,27 +87,27 @@ type Table[O comparable] struct {
 // NewTable returns an empty table. With byAge, a total order that puts older owners first, waiters
 // queue by age and wound younger holders. With nil, they queue in arrival order and wound nobody.
 func NewTable[O comparable](byAge func(a, b O) int, thresholds threshold.Set) *Table[O] {
-	return &Table[O]{byAge: byAge, keys: newIndex[O](thresholds), spare: freelist.List[key[O]]{Thresholds: thresholds}}
+	return &Table[O]{byAge: byAge, keys: newIndex[O](thresholds), free: freelist.List[key[O]]{Thresholds: thresholds}}
 }
 
-// Acquire asks for the claim's key in a mode, and reports whether it is held now. If not, the claim
+// Acquire asks for the request's key in a mode, and reports whether it is held now. If not, the request
 // waits, and will appear in Granted. Asking for a second mode on top of another gives Exclusive.
-func (t *Table[O]) Acquire(c *Request[O], mode bus.Mode, now int64) bool {
-	if t.TryAcquire(c, mode) {
+func (t *Table[O]) Acquire(r *Request[O], mode bus.Mode, now int64) bool {
+	if t.TryAcquire(r, mode) {
 		return true
 	}
-	k := t.keys.find(c.Name)
+	k := t.keys.find(r.Name)
 	t.lastSince = max(now, t.lastSince+1)
-	c.key, c.wanted, c.since = k, mode, t.lastSince
-	if c.held != 0 {
-		c.wanted = bus.Exclusive
+	r.key, r.wanted, r.since = k, mode, t.lastSince
+	if r.held != 0 {
+		r.wanted = bus.Exclusive
 	}
-	queue := k.queueOf(c)
-	at, _ := slices.BinarySearchFunc(*queue, c, t.order)
-	*queue = slices.Insert(*queue, at, c)
+	queue := k.queueOf(r)
+	at, _ := slices.BinarySearchFunc(*queue, r, t.order)
+	*queue = slices.Insert(*queue, at, r)
 	t.waiting++
 	t.settle(k)
-	if c.wanted != 0 {
+	if r.wanted != 0 {
 		return false
 	}
 	// It was older than all who wait, and fits with the holders. Nobody else can have been granted.
@@ -116,51 +117,51 @@ func (t *Table[O]) Acquire(c *Request[O], mode bus.Mode, now int64) bool {
 
 // TryAcquire is Acquire without the wait. It never passes a waiter, except that a sole holder is
 // promoted at once.
-func (t *Table[O]) TryAcquire(c *Request[O], mode bus.Mode) bool {
-	if c.held == mode || c.held == bus.Exclusive {
+func (t *Table[O]) TryAcquire(r *Request[O], mode bus.Mode) bool {
+	if r.held == mode || r.held == bus.Exclusive {
 		return true
 	}
-	if c.held != 0 {
-		if c.key.first != c.key.last {
+	if r.held != 0 {
+		if r.key.first != r.key.last {
 			return false
 		}
-		c.held = bus.Exclusive
-		t.settle(c.key)
+		r.held = bus.Exclusive
+		t.settle(r.key)
 		return true
 	}
-	k, hash := t.keys.search(c.Name)
+	k, hash := t.keys.search(r.Name)
 	if k == nil {
-		k = t.newKey(c.Name, hash)
+		k = t.newKey(r.Name, hash)
 	} else if k.contended != 0 || k.first.held.Conflicts(mode) {
 		return false
 	}
-	k.hold(c, mode)
+	k.addHolder(r, mode)
 	return true
 }
 
-// Release ends the claim's hold and its wait. It does nothing to a claim that has neither.
-func (t *Table[O]) Release(c *Request[O]) {
-	k := c.key
+// Release ends the request's hold and its wait. It does nothing to a request that has neither.
+func (t *Table[O]) Release(r *Request[O]) {
+	k := r.key
 	if k == nil {
 		return
 	}
-	if c.wanted != 0 {
-		queue := k.queueOf(c)
-		at, _ := slices.BinarySearchFunc(*queue, c, t.order)
+	if r.wanted != 0 {
+		queue := k.queueOf(r)
+		at, _ := slices.BinarySearchFunc(*queue, r, t.order)
 		t.dequeue(queue, at)
 	}
-	if c.held != 0 {
-		k.unlink(c)
+	if r.held != 0 {
+		k.removeHolder(r)
 	}
-	*c = Request[O]{Owner: c.Owner, Name: c.Name, Gentle: c.Gentle}
+	*r = Request[O]{Owner: r.Owner, Name: r.Name, NeverWounds: r.NeverWounds}
 	t.settle(k)
 }
 
 // Prefetch hints at what Release will touch.
-func (t *Table[O]) Prefetch(c *Request[O]) {
-	if c.key != nil {
-		prefetch.Of(c.key)
-		prefetch.Head(t.keys.bucket(c.hash))
+func (t *Table[O]) Prefetch(r *Request[O]) {
+	if r.key != nil {
+		prefetch.Of(r.key)
+		prefetch.Head(t.keys.bucket(r.hash))
 	}
 }
 
@@ -185,20 +186,20 @@ func (t *Table[O]) dequeue(queue *[]*Request[O], at int) {
 // settle grants what can be granted after a change to k, and wounds whoever is in the way of the rest.
 func (t *Table[O]) settle(k *key[O]) {
 	if len(k.promoters) == 1 && k.first == k.last {
-		c := k.promoters[0]
+		r := k.promoters[0]
 		t.dequeue(&k.promoters, 0)
-		c.held = bus.Exclusive
-		t.Granted = append(t.Granted, c)
+		r.held = bus.Exclusive
+		t.Granted = append(t.Granted, r)
 	}
 	for len(k.promoters) == 0 && len(k.waiters) > 0 {
-		c := k.waiters[0]
-		mode := c.wanted
+		r := k.waiters[0]
+		mode := r.wanted
 		if k.first != nil && k.first.held.Conflicts(mode) {
 			break
 		}
 		t.dequeue(&k.waiters, 0)
-		k.hold(c, mode)
-		t.Granted = append(t.Granted, c)
+		k.addHolder(r, mode)
+		t.Granted = append(t.Granted, r)
 	}
 	t.trackContention(k)
 	if k.contended != 0 && t.byAge != nil {
@@ -215,7 +216,7 @@ func (t *Table[O]) woundInTheWay(k *key[O]) {
 	if len(k.promoters) > 0 {
 		t.woundHolders(k, k.promoters[0])
 	}
-	first := slices.IndexFunc(k.waiters, func(c *Request[O]) bool { return !c.Gentle })
+	first := slices.IndexFunc(k.waiters, func(r *Request[O]) bool { return !r.NeverWounds })
 	if first < 0 {
 		return
 	}
@@ -225,7 +226,7 @@ func (t *Table[O]) woundInTheWay(k *key[O]) {
 		return
 	}
 	// The head fits with the holders, and waits only because promotions go first. Were a younger
-	// promoter spared, it could wait elsewhere for the head, and neither would ever move.
+	// promoter not wounded, it could wait elsewhere for the head, and neither would ever move.
 	for _, p := range k.promoters {
 		t.woundIfYounger(p, head)
 	}
@@ -266,7 +267,7 @@ func (t *Table[O]) trackContention(k *key[O]) {
 }
 
 func (t *Table[O]) newKey(name string, hash uint32) *key[O] {
-	k := t.spare.Take()
+	k := t.free.Take()
 	k.name, k.hash = name, hash
 	t.keys.add(k)
 	if t.ordered.keys != nil {
@@ -281,35 +282,35 @@ func (t *Table[O]) dropKey(k *key[O]) {
 		t.ordered.keys.Delete(k.name)
 	}
 	*k = key[O]{} // or it would keep its queues and an owner
-	t.spare.Give(k)
+	t.free.Give(k)
 }
 
-func (k *key[O]) queueOf(c *Request[O]) *[]*Request[O] {
-	if c.held != 0 {
+func (k *key[O]) queueOf(r *Request[O]) *[]*Request[O] {
+	if r.held != 0 {
 		return &k.promoters
 	}
 	return &k.waiters
 }
 
-func (k *key[O]) hold(c *Request[O], mode bus.Mode) {
-	c.key, c.hash, c.held, c.prev = k, k.hash, mode, k.last
+func (k *key[O]) addHolder(r *Request[O], mode bus.Mode) {
+	r.key, r.hash, r.held, r.prev = k, k.hash, mode, k.last
 	if k.last == nil {
-		k.first = c
+		k.first = r
 	} else {
-		k.last.next = c
+		k.last.next = r
 	}
-	k.last, k.swept = c, false
+	k.last, k.swept = r, false
 }
 
-func (k *key[O]) unlink(c *Request[O]) {
-	if c.prev == nil {
-		k.first = c.next
+func (k *key[O]) removeHolder(r *Request[O]) {
+	if r.prev == nil {
+		k.first = r.next
 	} else {
-		c.prev.next = c.next
+		r.prev.next = r.next
 	}
-	if c.next == nil {
-		k.last = c.prev
+	if r.next == nil {
+		k.last = r.prev
 	} else {
-		c.next.prev = c.prev
+		r.next.prev = r.prev
 	}
 }

@@ -16,39 +16,39 @@ import (
 )
 
 // An owner is its own age: 1 is the oldest.
-type bench struct {
+type harness struct {
 	*Table[int]
-	claims  map[int]map[string]*Request[int]
-	wounded map[int]bool
+	requests map[int]map[string]*Request[int]
+	wounded  map[int]bool
 }
 
-func newBench(woundWait bool) *bench {
-	b := &bench{Table: NewTable[int](nil, nil), claims: map[int]map[string]*Request[int]{}, wounded: map[int]bool{}}
+func newHarness(woundWait bool) *harness {
+	b := &harness{Table: NewTable[int](nil, nil), requests: map[int]map[string]*Request[int]{}, wounded: map[int]bool{}}
 	if woundWait {
 		b.Table = NewTable(cmp.Compare[int], nil)
 	}
 	return b
 }
 
-func (b *bench) acquire(owner int, name string, mode bus.Mode) bool {
-	if b.claims[owner] == nil {
-		b.claims[owner] = map[string]*Request[int]{}
+func (b *harness) acquire(owner int, name string, mode bus.Mode) bool {
+	if b.requests[owner] == nil {
+		b.requests[owner] = map[string]*Request[int]{}
 	}
-	if b.claims[owner][name] == nil {
-		b.claims[owner][name] = &Request[int]{Owner: owner, Name: name}
+	if b.requests[owner][name] == nil {
+		b.requests[owner][name] = &Request[int]{Owner: owner, Name: name}
 	}
-	return b.Acquire(b.claims[owner][name], mode, 0)
+	return b.Acquire(b.requests[owner][name], mode, 0)
 }
 
-func (b *bench) release(owner int) {
-	for _, name := range slices.Sorted(maps.Keys(b.claims[owner])) {
-		b.Release(b.claims[owner][name])
+func (b *harness) release(owner int) {
+	for _, name := range slices.Sorted(maps.Keys(b.requests[owner])) {
+		b.Release(b.requests[owner][name])
 	}
-	delete(b.claims, owner)
+	delete(b.requests, owner)
 	delete(b.wounded, owner)
 }
 
-func (b *bench) events() (lines []string) {
+func (b *harness) events() (lines []string) {
 	for _, c := range b.Granted {
 		lines = append(lines, fmt.Sprintf("t%d is granted %s", c.Owner, c.Name))
 	}
@@ -60,7 +60,7 @@ func (b *bench) events() (lines []string) {
 	return lines
 }
 
-func (b *bench) print() (lines []string) {
+func (b *harness) print() (lines []string) {
 	for _, name := range b.Names() {
 		line := name + ":"
 		for _, c := range b.Holders(name) {
@@ -75,9 +75,9 @@ func (b *bench) print() (lines []string) {
 }
 
 // check returns a broken invariant, or "".
-func (b *bench) check() string {
+func (b *harness) check() string {
 	var open []*Request[int]
-	for _, byName := range b.claims {
+	for _, byName := range b.requests {
 		open = slices.AppendSeq(open, maps.Values(byName))
 	}
 	if err := b.CheckInvariants(open); err != nil {
@@ -111,7 +111,7 @@ func (b *bench) check() string {
 }
 
 // deadlocked reports whether some would still wait after the wounded and the running had all ended.
-func (b *bench) deadlocked() bool {
+func (b *harness) deadlocked() bool {
 	blockers := map[int][]int{}
 	for _, name := range b.Contended() {
 		for _, w := range b.Waiters(name) {
@@ -136,13 +136,13 @@ var modes = map[string]bus.Mode{"shared": bus.Shared, "escrow": bus.Escrow, "exc
 // Commands: "policy wound-wait|detect", "tN MODE KEY" and "tN release". Each prints its effects and the table.
 func TestScripts(t *testing.T) {
 	transcript.Run(t, func(t *testing.T) func(string) []string {
-		var b *bench
+		var b *harness
 		return func(command string) []string {
 			words := strings.Fields(command)
 			owner, _ := strconv.Atoi(words[0][1:])
 			switch {
 			case words[0] == "policy":
-				b = newBench(words[1] == "wound-wait")
+				b = newHarness(words[1] == "wound-wait")
 			case words[1] == "release":
 				b.release(owner)
 			default:
@@ -159,16 +159,16 @@ func TestScripts(t *testing.T) {
 
 func TestInvariantsHoldUnderAnyOrder(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		b := newBench(rapid.Bool().Draw(t, "wound-wait"))
+		b := newHarness(rapid.Bool().Draw(t, "wound-wait"))
 		for range rapid.IntRange(20, 120).Draw(t, "steps") {
 			owner := rapid.IntRange(1, 6).Draw(t, "owner")
-			waits := slices.ContainsFunc(slices.Collect(maps.Values(b.claims[owner])), func(c *Request[int]) bool { return c.Wanted() != 0 })
+			waits := slices.ContainsFunc(slices.Collect(maps.Values(b.requests[owner])), func(c *Request[int]) bool { return c.Wanted() != 0 })
 			if rapid.IntRange(0, 5).Draw(t, "release") == 0 {
 				b.release(owner)
 			} else if !waits {
 				name, mode := rapid.SampledFrom([]string{"x", "y", "z"}).Draw(t, "key"), bus.Mode(rapid.IntRange(1, 3).Draw(t, "mode"))
 				held := b.acquire(owner, name, mode)
-				if c := b.claims[owner][name]; held != (c.Wanted() == 0) || held && c.Held() != mode && c.Held() != bus.Exclusive {
+				if c := b.requests[owner][name]; held != (c.Wanted() == 0) || held && c.Held() != mode && c.Held() != bus.Exclusive {
 					t.Fatalf("Acquire(%s) = %v, but it holds %s and wants %s", mode, held, c.Held(), c.Wanted())
 				}
 			}
@@ -194,16 +194,16 @@ func TestLongQueueCostsLittleMoreThanLinear(t *testing.T) {
 		comparisons++
 		return cmp.Compare(a, b)
 	}, nil)
-	claims := make([]Request[int], 2*n)
-	for i := range claims {
-		claims[i] = Request[int]{Owner: i, Name: "hot"}
-		table.Acquire(&claims[i], map[bool]bus.Mode{true: bus.Shared, false: bus.Exclusive}[i < n], 0)
+	requests := make([]Request[int], 2*n)
+	for i := range requests {
+		requests[i] = Request[int]{Owner: i, Name: "hot"}
+		table.Acquire(&requests[i], map[bool]bus.Mode{true: bus.Shared, false: bus.Exclusive}[i < n], 0)
 	}
-	for i := range claims {
-		if claims[i].Held() == 0 {
-			t.Fatalf("claim %d has not been granted in its turn", i)
+	for i := range requests {
+		if requests[i].Held() == 0 {
+			t.Fatalf("request %d has not been granted in its turn", i)
 		}
-		table.Release(&claims[i])
+		table.Release(&requests[i])
 	}
 	if comparisons > 30*n {
 		t.Errorf("%d readers and %d writers took %d comparisons", n, n, comparisons)

@@ -5,7 +5,7 @@ import "slices"
 // Locked returns the number of keys that have a holder.
 func (t *Table[O]) Locked() int { return t.keys.count }
 
-// Waiting returns the number of claims that wait.
+// Waiting returns the number of requests that wait.
 func (t *Table[O]) Waiting() int { return t.waiting }
 
 // Names returns the keys that have a holder, sorted.
@@ -16,12 +16,12 @@ func (t *Table[O]) Names() []string {
 	return names
 }
 
-// Reserved returns the sums of a claim's key, which it or another must hold.
-func (t *Table[O]) Reserved(c *Request[O]) Reserved {
-	if c.key != nil {
-		return c.key.reserved
+// Reserved returns the sums of a request's key, which it or another must hold.
+func (t *Table[O]) Reserved(r *Request[O]) Reserved {
+	if r.key != nil {
+		return r.key.reserved
 	}
-	return t.keys.find(c.Name).reserved
+	return t.keys.find(r.Name).reserved
 }
 
 // Contended returns the keys that have a waiter, in an order that depends only on the table's history.
@@ -69,7 +69,7 @@ func (t *Table[O]) Blocks(other, waiter *Request[O]) bool {
 	return other.held != 0 || t.order(other, waiter) < 0
 }
 
-// Blocker returns one of those that a waiting claim waits for, a holder if there is one.
+// Blocker returns one of those that a waiting request waits for, a holder if there is one.
 func (t *Table[O]) Blocker(waiter *Request[O]) *Request[O] {
 	k := waiter.key
 	holder := k.first

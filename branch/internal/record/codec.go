@@ -3,10 +3,10 @@ package record
 import (
 	"fmt"
 
-	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/pack"
 	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/formats"
 	"github.com/txbus/txbus/internal/valuecodec"
 )
 
@@ -14,8 +14,8 @@ const (
 	headFields = 3 // kind, coordinator, number
 	voteFields = headFields + 7
 
-	changeFields, longChangeFields = 6, 9
-	extraFields                    = 6
+	extraFields = 6
+	tokenFields = 4
 )
 
 // Write appends the record to w.
@@ -87,13 +87,13 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 		rec.LogIndex, rec.Numbers = r.Uint(), pack.List(r, (*pack.Reader).Uint)
 	case Keys, Expired:
 		valuecodec.Expect(r, fields, headFields+1)
-		rec.Changes = pack.List(r, readChange)
+		rec.Changes = readChanges(r)
 	case Outbox, Feed:
 		valuecodec.Expect(r, fields, headFields+1)
 		rec.Data = r.Text()
 	case Vote, Remembered:
 		rec.Ref, rec.Age, rec.LogIndex = bus.Ref{Session: r.Uint(), N: r.Uint()}, r.Int(), r.Uint()
-		rec.Tokens, rec.Values, rec.Changes = pack.List(r, readToken), pack.List(r, valuecodec.ReadValue), pack.List(r, readChange)
+		rec.Tokens, rec.Values, rec.Changes = pack.List(r, readToken), pack.List(r, valuecodec.ReadValue), readChanges(r)
 		if rec.Kind == Vote && fields == voteFields+1 {
 			rec.Extra = readExtra(r)
 		} else {
@@ -107,55 +107,22 @@ func Read(r *pack.Reader, data []byte) (Record, error) {
 
 func readName(r *pack.Reader) string { return r.Name(safe.Token) }
 
-func writeToken(w *pack.Writer, p *bus.FencingToken) {
-	w.Array(4)
-	w.Text(p.Branch)
-	w.Uint(p.Epoch)
-	w.Uint(p.Link)
-	w.Uint(p.Log)
+func writeToken(w *pack.Writer, token *bus.FencingToken) {
+	w.Array(tokenFields)
+	w.Text(token.Branch)
+	w.Uint(token.Epoch)
+	w.Uint(token.Link)
+	w.Uint(token.Log)
 }
 
 func readToken(r *pack.Reader) bus.FencingToken {
 	fields := r.Array()
 	token := bus.FencingToken{Branch: readName(r), Epoch: r.Uint(), Link: r.Uint()}
-	if fields != 3 { // as in format 1
-		valuecodec.Expect(r, fields, 4)
+	if !formats.IsOldToken(fields) {
+		valuecodec.Expect(r, fields, tokenFields)
 		token.Log = r.Uint()
 	}
 	return token
-}
-
-func writeChange(w *pack.Writer, c *executor.Change) {
-	long := c.Floor != 0 || c.Held != 0 || c.Due != 0
-	if long {
-		w.Array(longChangeFields)
-	} else {
-		w.Array(changeFields)
-	}
-	w.Text(c.Name)
-	w.Byte(uint8(c.Mode))
-	w.Byte(uint8(c.Action))
-	w.Int(c.Amount)
-	w.Int(c.Peak)
-	w.Blob(c.Text)
-	if long {
-		w.Int(c.Floor)
-		w.Int(c.Held)
-		w.Int(c.Due)
-	}
-}
-
-func readChange(r *pack.Reader) executor.Change {
-	fields := r.Array()
-	c := executor.Change{Name: r.Text(), Mode: bus.Mode(r.Byte()), Action: executor.Action(r.Byte()), Amount: r.Int(), Peak: r.Int(), Text: r.Text()}
-	if fields != changeFields {
-		valuecodec.Expect(r, fields, longChangeFields)
-		c.Floor, c.Held, c.Due = r.Int(), r.Int(), r.Int()
-	}
-	if c.Mode > bus.Exclusive || c.Action > executor.Receipts {
-		r.Fail(fmt.Errorf("unknown lock mode %d or action %d", c.Mode, c.Action))
-	}
-	return c
 }
 
 func writeExtra(w *pack.Writer, x *Extra) {
@@ -188,19 +155,19 @@ func readExtra(r *pack.Reader) *Extra {
 	return x
 }
 
-// WriteMetadata appends an annex to w.
-func WriteMetadata(w *pack.Writer, a *Metadata) {
-	if a.Apart {
+// WriteMetadata appends metadata to w.
+func WriteMetadata(w *pack.Writer, m *Metadata) {
+	if m.Apart {
 		w.Array(1)
-		w.Text(a.Memo)
+		w.Text(m.Memo)
 		return
 	}
 	w.Array(2)
-	w.Text(a.Memo)
-	pack.Each(w, a.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
+	w.Text(m.Memo)
+	pack.Each(w, m.Others, func(w *pack.Writer, key *string) { w.Text(*key) })
 }
 
-// ReadMetadata is the reverse of WriteAnnex.
+// ReadMetadata is the reverse of WriteMetadata.
 func ReadMetadata(r *pack.Reader) Metadata {
 	fields := r.Array()
 	if fields == 1 {

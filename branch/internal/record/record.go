@@ -1,5 +1,5 @@
-// Package record defines what a branch writes in its log, and the msgpack form of it. Package journal
-// frames these records; docs/log-format.md describes both. It imports books, bus, pack, safe and stored.
+// Package record defines what a branch writes in its log, and the msgpack form of it. Package wal frames these records, and
+// package formats has the older forms. It imports bus, executor, formats, once, pack, safe, store and valuecodec.
 //
 // Stored records must open in every later version. Their layout is therefore kept apart from the
 // wire format's, even where the two hold the same things.
@@ -18,14 +18,14 @@ const (
 	Vote       Kind = iota + 1 // Txn has voted YES; with itself as the only participant, it has committed
 	Commit                     // Txn, which has voted, has committed
 	Abort                      // Txn, which has voted, has aborted
-	Forget                     // the commits Numbers of coordinator Txn.Coord are forgotten, as far as Mark; or a plain-text name is free
+	Forget                     // the commits Numbers of coordinator Txn.Coord are forgotten, as far as LogIndex; or a plain-text name is free
 	Remembered                 // in a checkpoint: Txn has committed, and is not yet forgotten
 	Keys                       // in a checkpoint: committed Changes
 	GiveUp                     // Txn, which has voted, has a participant whose vote is lost
 	Expired                    // text values and holds have expired, which made these Changes
 	Outbox                     // Data is about the events: see package outbox
 	Feed                       // Data is about the changes: see package feed
-	Opened                     // the plain-text transaction Txn has begun, at Mark. Until its Vote, a replay takes it for aborted
+	Opened                     // the plain-text transaction Txn has begun, at LogIndex. Until its Vote, a replay takes it for aborted
 	Overflowed                 // in a checkpoint: names of committed plain-text transactions may have been forgotten
 )
 
@@ -61,7 +61,7 @@ type Extra struct {
 // Metadata is what a transaction's changes have in common.
 type Metadata struct {
 	Memo   string
-	Others []string // as in bus.Annex
+	Others []string // as in bus.Metadata
 	Apart  bool     // its accounts have nothing to do with each other, so that no change names any others
 }
 

@@ -16,31 +16,31 @@ type Account struct {
 // Plain reports whether the account has neither a floor of its own nor a hold.
 func (a Account) Plain() bool { return a.Floor == 0 && a.Held == 0 }
 
-// closedFloor marks a slot without an account. No floor is above zero.
+// closedFloor is the floor of a slot without an account. No floor is above zero.
 const closedFloor = 1
 
 type terms struct{ floor, held int64 }
 
-// sheet holds the numbers of a page's accounts.
-type sheet struct {
-	balances []int64
-	terms    []terms  // as far as the last slot that has had any
-	links    []uint64 // likewise; see Link
-	// generation is the Store's when the sheet was last copied. Any later Frozen shares it.
+// balancePage holds the numbers of a page's accounts.
+type balancePage struct {
+	balances     []int64
+	terms        []terms  // as far as the last slot that has had any
+	backPointers []uint64 // likewise; see BackPointer
+	// generation is the Store's when the page was last copied. Any later Frozen shares it.
 	generation uint64
 }
 
-func (h *sheet) get(i Slot) Account {
-	a := Account{Balance: h.balances[i]}
-	if int(i) < len(h.terms) {
-		a.Floor, a.Held = h.terms[i].floor, h.terms[i].held
+func (p *balancePage) get(i Slot) Account {
+	a := Account{Balance: p.balances[i]}
+	if int(i) < len(p.terms) {
+		a.Floor, a.Held = p.terms[i].floor, p.terms[i].held
 	}
 	return a
 }
 
-func (h *sheet) link(i Slot) uint64 {
-	if int(i) < len(h.links) {
-		return h.links[i]
+func (p *balancePage) backPointer(i Slot) uint64 {
+	if int(i) < len(p.backPointers) {
+		return p.backPointers[i]
 	}
 	return 0
 }
@@ -54,22 +54,22 @@ type closed struct {
 // Find returns the slot of an account.
 func (s *Store) Find(name string) (Slot, bool) { return s.names.find(name) }
 
-// sheetOf returns the sheet that has a slot's numbers, and their place there.
-func (s *Store) sheetOf(slot Slot) (*sheet, Slot) {
+// balancePageOf returns the page that has a slot's numbers, and their place there.
+func (s *Store) balancePageOf(slot Slot) (*balancePage, Slot) {
 	page, i := s.names.split(slot)
-	return &s.sheets[page], i
+	return &s.balancePages[page], i
 }
 
 // Account returns an account's numbers.
 func (s *Store) Account(slot Slot) Account {
-	h, i := s.sheetOf(slot)
-	return h.get(i)
+	p, i := s.balancePageOf(slot)
+	return p.get(i)
 }
 
-// Prefetch hints at an account's balance.
+// Prefetch has the processor fetch an account's balance into its cache.
 func (s *Store) Prefetch(slot Slot) {
-	h, i := s.sheetOf(slot)
-	prefetch.Head(&h.balances[i])
+	p, i := s.balancePageOf(slot)
+	prefetch.Head(&p.balances[i])
 }
 
 // Open returns the slot of an account, which it creates at zero if need be, in place of any other kind of key.
@@ -81,11 +81,11 @@ func (s *Store) Open(name string) Slot {
 	s.deleteValue(name)
 	s.keepNode()
 	slot = s.names.add(name)
-	if len(s.names.pages) > len(s.sheets) {
-		s.sheets = append(s.sheets, sheet{generation: s.generation})
+	if len(s.names.pages) > len(s.balancePages) {
+		s.balancePages = append(s.balancePages, balancePage{generation: s.generation})
 	}
-	if h, i := s.sheetOf(slot); int(i) == len(h.balances) {
-		h.balances = append(h.balances, 0) // beyond what any Frozen reads
+	if p, i := s.balancePageOf(slot); int(i) == len(p.balances) {
+		p.balances = append(p.balances, 0) // beyond what any Frozen reads
 	} else {
 		s.SetAccount(slot, Account{})
 	}
@@ -100,39 +100,39 @@ func (s *Store) Add(slot Slot, delta, held int64) {
 
 // SetAccount replaces an account's numbers.
 func (s *Store) SetAccount(slot Slot, a Account) {
-	h, i := s.sheetOf(slot)
+	p, i := s.balancePageOf(slot)
 	if len(s.frozen) > 0 {
-		s.keepSheet(h)
+		s.copyOnWrite(p)
 	}
-	h.balances[i] = a.Balance
-	if int(i) >= len(h.terms) {
+	p.balances[i] = a.Balance
+	if int(i) >= len(p.terms) {
 		if a.Plain() {
 			return
 		}
-		h.terms = append(h.terms, make([]terms, int(i)+1-len(h.terms))...)
+		p.terms = append(p.terms, make([]terms, int(i)+1-len(p.terms))...)
 	}
-	h.terms[i] = terms{a.Floor, a.Held}
+	p.terms[i] = terms{a.Floor, a.Held}
 }
 
-// Link returns the number that an account has been given with SetLink, or zero.
-func (s *Store) Link(slot Slot) uint64 {
-	h, i := s.sheetOf(slot)
-	return h.link(i)
+// BackPointer returns the number that an account has been given with SetBackPointer, or zero.
+func (s *Store) BackPointer(slot Slot) uint64 {
+	p, i := s.balancePageOf(slot)
+	return p.backPointer(i)
 }
 
-// SetLink keeps a number with an account, for as long as that is open. It says where the account's history ends.
-func (s *Store) SetLink(slot Slot, link uint64) {
-	h, i := s.sheetOf(slot)
-	if h.link(i) == link {
+// SetBackPointer keeps a number with an account, for as long as that is open. It leads to the account's latest change.
+func (s *Store) SetBackPointer(slot Slot, backPointer uint64) {
+	p, i := s.balancePageOf(slot)
+	if p.backPointer(i) == backPointer {
 		return
 	}
 	if len(s.frozen) > 0 {
-		s.keepSheet(h)
+		s.copyOnWrite(p)
 	}
-	if int(i) >= len(h.links) {
-		h.links = append(h.links, make([]uint64, int(i)+1-len(h.links))...)
+	if int(i) >= len(p.backPointers) {
+		p.backPointers = append(p.backPointers, make([]uint64, int(i)+1-len(p.backPointers))...)
 	}
-	h.links[i] = link
+	p.backPointers[i] = backPointer
 }
 
 func (s *Store) closeAccount(name string) {
@@ -141,7 +141,7 @@ func (s *Store) closeAccount(name string) {
 		return
 	}
 	s.SetAccount(slot, Account{Floor: closedFloor})
-	s.SetLink(slot, 0)
+	s.SetBackPointer(slot, 0)
 	s.names.remove(name, slot)
 	s.keepNode()
 	s.keep(0, closedBytes+len(name))
@@ -157,11 +157,11 @@ func (s *Store) recycle() {
 	}
 }
 
-// keepSheet leaves a sheet's numbers to those that share them, and gives the Store a copy.
-func (s *Store) keepSheet(h *sheet) {
-	if s.frozen[len(s.frozen)-1].generation <= h.generation {
+// copyOnWrite leaves a page's numbers to those that share them, and gives the Store a copy.
+func (s *Store) copyOnWrite(p *balancePage) {
+	if s.frozen[len(s.frozen)-1].generation <= p.generation {
 		return
 	}
-	s.keep(h.generation, cap(h.balances)*8+cap(h.terms)*16+cap(h.links)*8)
-	*h = sheet{balances: slices.Clone(h.balances), terms: slices.Clone(h.terms), links: slices.Clone(h.links), generation: s.generation}
+	s.keep(p.generation, cap(p.balances)*8+cap(p.terms)*16+cap(p.backPointers)*8)
+	*p = balancePage{balances: slices.Clone(p.balances), terms: slices.Clone(p.terms), backPointers: slices.Clone(p.backPointers), generation: s.generation}
 }

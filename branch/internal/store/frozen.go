@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// About how much memory things take, for Frozen.Kept: a sheet in a list, a node of a B-tree, a closed account besides its
+// About how much memory things take, for Frozen.Kept: a page in a list, a node of a B-tree, a closed account besides its
 // name, and an account and a value in their trees.
 const (
 	listedBytes, nodeBytes, closedBytes = 80, 2 << 10, 48
@@ -16,7 +16,7 @@ const (
 // goes on to replace.
 type Frozen struct {
 	Keys
-	receipts   frozenReceipts
+	records    frozenRecords
 	generation uint64
 
 	// What the Store has replaced counts for the newest Frozen that has it. Kept has the bytes of that by the generation of
@@ -31,9 +31,9 @@ type Frozen struct {
 // Freeze returns a view that later changes do not reach. It copies nothing but the list of pages. Thaw must follow.
 func (s *Store) Freeze(clock int64) *Frozen {
 	s.generation++
-	f := &Frozen{Keys: s.Keys(clock), receipts: s.receipts.freeze(), generation: s.generation, kept: map[uint64]int{}}
-	f.sheets, f.order, f.values, f.past = slices.Clone(f.sheets), f.order.Copy(), f.values.Copy(), true
-	f.bytes = len(f.sheets) * listedBytes
+	f := &Frozen{Keys: s.Keys(clock), records: s.records.freeze(), generation: s.generation, kept: map[uint64]int{}}
+	f.balancePages, f.order, f.values, f.past = slices.Clone(f.balancePages), f.order.Copy(), f.values.Copy(), true
+	f.bytes = len(f.balancePages) * listedBytes
 	f.shared = f.order.Len()*slotBytes + f.values.Len()*valueBytes
 	s.frozen = append(s.frozen, f)
 	return f
@@ -62,17 +62,18 @@ func (s *Store) Thaw(f *Frozen) {
 // Kept returns about how many bytes it keeps that neither the Store nor any later Frozen has a use for.
 func (f *Frozen) Kept() int { return f.bytes + f.nodes }
 
-// AllAccounts returns a function that gives each account and its link, in no order, and then false.
-func (f *Frozen) AllAccounts() func() (name string, a Account, link uint64, ok bool) {
+// AllAccounts returns a function that gives each account and its back pointer, in no order, and then false.
+func (f *Frozen) AllAccounts() func() (name string, a Account, backPointer uint64, ok bool) {
 	var next Slot
-	return func() (name string, a Account, link uint64, ok bool) {
+	return func() (name string, a Account, backPointer uint64, ok bool) {
 		for ; !ok && int(next) < f.slots; next++ {
-			if a = f.account(next); a.Floor != closedFloor {
+			a = f.account(next)
+			if a.Floor != closedFloor {
 				page, i := f.names.split(next)
-				name, link, ok = string(f.names.name(next)), f.sheets[page].link(i), true
+				name, backPointer, ok = string(f.names.name(next)), f.balancePages[page].backPointer(i), true
 			}
 		}
-		return name, a, link, ok
+		return name, a, backPointer, ok
 	}
 }
 
@@ -81,7 +82,8 @@ func (f *Frozen) AllValues() func() (name string, v Value, ok bool) {
 	all := f.values.Iter()
 	more := all.First()
 	return func() (name string, v Value, ok bool) {
-		if ok = more; ok {
+		ok = more
+		if ok {
 			name, v = all.Key(), all.Value().Value
 			more = all.Next()
 		}

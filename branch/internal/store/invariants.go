@@ -4,7 +4,7 @@ import "fmt"
 
 // CheckCost returns how many entries CheckInvariants visits.
 func (s *Store) CheckCost() int {
-	return s.names.slots + s.values.Len() + s.receipts.count + len(s.receipts.all)
+	return s.names.slots + s.values.Len() + s.records.count + len(s.records.all)
 }
 
 // CheckInvariants returns the first rule that the committed state breaks, or nil. It changes nothing.
@@ -16,7 +16,7 @@ func (s *Store) CheckInvariants() error {
 	if err := s.checkAccounts(held); err != nil {
 		return err
 	}
-	return s.receipts.check()
+	return s.records.check()
 }
 
 // checkValues returns the sum of the holds on each account that has any.
@@ -71,11 +71,11 @@ func (s *Store) checkAccounts(held map[Slot]int64) error {
 	return nil
 }
 
-func (r *receipts) check() error {
+func (r *records) check() error {
 	count := 0
 	for _, g := range r.all {
-		for i := g.expired; i < len(g.slips); i++ {
-			if g.slips[i].origin != void {
+		for i := g.expired; i < len(g.rows); i++ {
+			if g.rows[i].origin != superseded {
 				count++
 			}
 		}

@@ -18,12 +18,12 @@ func TestEachInvariantCanFail(t *testing.T) {
 		`"x" is below its floor of -2`:    func(s *Store) { s.Add(s.Open("x"), -1, 0) },
 		`and 0 in the ordered one`:        func(s *Store) { s.names.order.Clear() },
 		`0 are in the hash index`:         func(s *Store) { s.Remove("h"); s.Add(s.Open("x"), 0, -3); clear(s.names.index) },
-		`records, and the store counts 2`: func(s *Store) { s.receipts.count++ },
+		`records, and the store counts 2`: func(s *Store) { s.records.count++ },
 	} {
 		s := New(nil)
 		s.SetAccount(s.Open("x"), Account{Balance: 1, Floor: -2, Held: 3})
 		s.Put("h", Value{Text: "x", Held: 3, Due: 9})
-		s.AddReceipt(&once.Record{}, 9)
+		s.AddRecord(&once.Record{}, 9)
 		if err := s.CheckInvariants(); err != nil {
 			t.Fatal(err)
 		}

@@ -11,18 +11,18 @@ import (
 
 // Keys reads the accounts, text values and holds of a Store or of a Frozen.
 type Keys struct {
-	names  *names
-	slots  int // those from here on are later accounts'
-	sheets []sheet
-	order  *btree.BTreeG[Slot]
-	values *btree.Map[string, value]
-	clock  int64
-	past   bool // so the index may lack accounts that have been closed since
+	names        *names
+	slots        int // those from here on are later accounts'
+	balancePages []balancePage
+	order        *btree.BTreeG[Slot]
+	values       *btree.Map[string, value]
+	clock        int64
+	past         bool // so the index may lack accounts that have been closed since
 }
 
 func (k *Keys) account(s Slot) Account {
 	page, i := k.names.split(s)
-	return k.sheets[page].get(i)
+	return k.balancePages[page].get(i)
 }
 
 func (a Account) row(name string) bus.Row {
@@ -97,7 +97,7 @@ func (k *Keys) Walk(span Span, reverse bool) iter.Seq[bus.Row] {
 
 // AddUp adds the first accounts of a span that is not empty to total, at most so many. It returns the rest of the span, and how many it took.
 func (k *Keys) AddUp(total *Total, span Span, most int) (rest Span, taken int) {
-	// Knowing the first slot beyond the span spares the loop from looking at names.
+	// Knowing the first slot beyond the span saves the loop from comparing names.
 	end := probeSlot
 	k.order.Ascend(k.names.pivot(span.To), func(s Slot) bool {
 		end = s

@@ -30,30 +30,30 @@ func (p paging) split(s Slot) (page int, i Slot) {
 	return int(s >> bits), s & (1<<bits - 1)
 }
 
-// page holds the names of consecutive slots. A slot keeps its name for as long as any Frozen has its account, so those read
+// namePage holds the names of consecutive slots. A slot keeps its name for as long as any Frozen has its account, so those read
 // them here too.
-type page struct {
-	bytes []byte
-	spans []struct{ from, to uint32 }
-	spare int // how many of the bytes no slot has any more
+type namePage struct {
+	bytes   []byte
+	spans   []struct{ from, to uint32 }
+	garbage int // how many of the bytes no slot has any more
 }
 
-func (p *page) name(i Slot) []byte { return p.bytes[p.spans[i].from:p.spans[i].to] }
+func (p *namePage) name(i Slot) []byte { return p.bytes[p.spans[i].from:p.spans[i].to] }
 
-func (p *page) set(i Slot, name string) {
-	p.spare += len(p.name(i))
+func (p *namePage) set(i Slot, name string) {
+	p.garbage += len(p.name(i))
 	p.spans[i].from, p.spans[i].to = uint32(len(p.bytes)), uint32(len(p.bytes)+len(name))
 	p.bytes = append(p.bytes, name...)
-	if p.spare <= len(p.bytes)/2 {
+	if p.garbage <= len(p.bytes)/2 {
 		return
 	}
-	packed := make([]byte, 0, len(p.bytes)-p.spare)
+	packed := make([]byte, 0, len(p.bytes)-p.garbage)
 	for i := range p.spans {
 		from := len(packed)
 		packed = append(packed, p.name(Slot(i))...)
 		p.spans[i].from, p.spans[i].to = uint32(from), uint32(len(packed))
 	}
-	p.bytes, p.spare = packed, 0
+	p.bytes, p.garbage = packed, 0
 }
 
 // names gives accounts their slots, in memory that has almost no pointers for the garbage collector to follow. A hash index
@@ -65,7 +65,7 @@ type names struct {
 	index   map[uint64]Slot // by the name's hash
 	clashes map[string]Slot // those whose hash was taken
 	order   *btree.BTreeG[Slot]
-	pages   []page
+	pages   []namePage
 	slots   int    // how many there have ever been
 	free    []Slot // those that nothing refers to
 	probe   []byte // the name of probeSlot, for searching order
@@ -103,7 +103,8 @@ func (n *names) pivot(name string) Slot {
 func (n *names) hash(name string) uint64 { return maphash.String(n.seed, name) & n.mask }
 
 func (n *names) find(name string) (s Slot, found bool) {
-	if s, found = n.index[n.hash(name)]; found && string(n.name(s)) == name {
+	s, found = n.index[n.hash(name)]
+	if found && string(n.name(s)) == name {
 		return s, true
 	}
 	s, found = n.clashes[name]
@@ -118,7 +119,7 @@ func (n *names) add(name string) (s Slot) {
 		s = Slot(n.slots)
 		n.slots++
 		if _, i := n.split(s); i == 0 {
-			n.pages = append(n.pages, page{})
+			n.pages = append(n.pages, namePage{})
 		}
 		p := &n.pages[len(n.pages)-1]
 		p.spans = append(p.spans, struct{ from, to uint32 }{})

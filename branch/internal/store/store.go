@@ -1,4 +1,4 @@
-// Package store holds a branch's committed state: accounts, text values, holds and idempotency keys. It can be frozen
+// Package store holds a branch's committed state: accounts, text values, holds and idempotency records. It can be frozen
 // cheaply, so that snapshots are read and checkpoints written while commits go on. It imports bus, once, prefetch and threshold.
 package store
 
@@ -10,15 +10,15 @@ import (
 
 // Store is a branch's committed state. A name has one kind of key at a time. Make one with New.
 type Store struct {
-	names  *names
-	sheets []sheet // by page
-	closed []closed
+	names        *names
+	balancePages []balancePage // by page
+	closed       []closed
 
 	values *btree.Map[string, value]
 	dues   *btree.BTreeG[Due]
 	holds  int
 
-	receipts receipts
+	records records
 
 	frozen     []*Frozen // those in use, oldest first
 	generation uint64    // of the latest
@@ -27,7 +27,7 @@ type Store struct {
 // New returns an empty Store.
 func New(thresholds threshold.Set) *Store {
 	return &Store{
-		names: newNames(thresholds), receipts: receipts{thresholds: thresholds},
+		names: newNames(thresholds), records: records{thresholds: thresholds},
 		values: &btree.Map[string, value]{}, dues: btree.NewBTreeGOptions(Due.Before, btree.Options{NoLocks: true}),
 	}
 }
@@ -37,7 +37,7 @@ func (s *Store) Len() int { return s.names.order.Len() + s.values.Len() }
 
 // Keys returns the keys as they are, with the time that they have left at a reading of the clock. It is valid until the next change.
 func (s *Store) Keys(clock int64) Keys {
-	return Keys{names: s.names, slots: s.names.slots, sheets: s.sheets, order: s.names.order, values: s.values, clock: clock}
+	return Keys{names: s.names, slots: s.names.slots, balancePages: s.balancePages, order: s.names.order, values: s.values, clock: clock}
 }
 
 // Remove removes any kind of key, if it is there.

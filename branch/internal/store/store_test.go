@@ -108,17 +108,17 @@ func TestFrozenAccountsDoNotChange(t *testing.T) {
 	for i := range n + 1 {
 		slot := s.Open(strconv.Itoa(i))
 		s.Add(slot, int64(i), 0)
-		s.SetLink(slot, uint64(i))
+		s.SetBackPointer(slot, uint64(i))
 	}
 	s.Remove(strconv.Itoa(n))
 	next := s.Freeze(0).AllAccounts()
-	s.SetLink(5, 99)
+	s.SetBackPointer(5, 99)
 	for i := range 2 * n {
 		s.Remove(strconv.Itoa(i / 2 * 3))
 		s.Add(s.Open(strconv.Itoa(i)), 1, 1)
 	}
 	for i := range n + 1 {
-		if name, a, link, ok := next(); ok != (i < n) || ok && (link != uint64(i) || name != strconv.Itoa(i) || a != Account{Balance: int64(i)}) {
+		if name, a, backPointer, ok := next(); ok != (i < n) || ok && (backPointer != uint64(i) || name != strconv.Itoa(i) || a != Account{Balance: int64(i)}) {
 			t.Fatalf("frozen account %d is %q = %v, %v", i, name, a, ok)
 		}
 	}
@@ -157,20 +157,20 @@ func TestWhatIsKeptCountsOnce(t *testing.T) {
 		s.Open(strconv.Itoa(i))
 	}
 	s.Put("text", Value{Text: large})
-	s.AddReceipt(&once.Record{Result: large}, 1)
+	s.AddRecord(&once.Record{Result: large}, 1)
 	long := s.Freeze(0)
 	for i := range 100 {
 		short := s.Freeze(0)
 		s.Add(0, 1, 0)
 		s.Put("text", Value{Text: large + strconv.Itoa(i)})
-		s.ExpireReceipts(dueStep, math.MaxInt)
+		s.ExpireRecords(dueStep, math.MaxInt)
 		if kept := short.Kept(); kept < 58_000 {
 			t.Fatalf("round %d keeps a page and a value, and counts %d bytes", i, kept)
 		}
 		s.Thaw(short)
 	}
 	if kept := long.Kept(); kept < 108_000 || kept > 120_000 {
-		t.Errorf("it keeps a page, a value and a receipt, and counts %d bytes", kept)
+		t.Errorf("it keeps a page, a value and a record, and counts %d bytes", kept)
 	}
 	s.Thaw(long)
 	first, second := s.Freeze(0), s.Freeze(0)

@@ -9,8 +9,8 @@ import (
 	"github.com/txbus/txbus/internal/once"
 )
 
-// index finds a slip by its key. Go's map would have to repeat the key, and take 25 bytes or more for each. This is open
-// addressing, with a byte of the hash beside each place so that a search seldom looks at another's slip. It is in many tables,
+// index finds a row by its key. Go's map would have to repeat the key, and take 25 bytes or more for each. This is open
+// addressing, with a byte of the hash beside each place so that a search seldom looks at another's row. It is in many tables,
 // so that growing one takes little time.
 type index struct {
 	seed   maphash.Seed // so that nobody can choose keys that crowd together
@@ -52,7 +52,7 @@ func (t *table) next(i int) int {
 	return i + 1
 }
 
-func (t *table) find(r *receipts, key *once.Hash, hash uint64) *cell {
+func (t *table) find(r *records, key *once.Hash, hash uint64) *cell {
 	if t.live == 0 {
 		return nil
 	}
@@ -77,7 +77,7 @@ func (t *table) put(hash uint64, p place) {
 	binary.LittleEndian.PutUint32(t.cells[i][1:], uint32(p))
 }
 
-func (x *index) find(r *receipts, key *once.Hash) (place, bool) {
+func (x *index) find(r *records, key *once.Hash) (place, bool) {
 	if x.tables == nil {
 		return 0, false
 	}
@@ -89,7 +89,7 @@ func (x *index) find(r *receipts, key *once.Hash) (place, bool) {
 }
 
 // add takes a key that is not there.
-func (x *index) add(r *receipts, key *once.Hash, p place) {
+func (x *index) add(r *records, key *once.Hash, p place) {
 	if x.tables == nil {
 		x.seed, x.tables = maphash.MakeSeed(), make([]table, 1<<r.thresholds.Of(tableBits))
 	}
@@ -102,7 +102,7 @@ func (x *index) add(r *receipts, key *once.Hash, p place) {
 }
 
 // remove takes a key that is there.
-func (x *index) remove(r *receipts, key *once.Hash) {
+func (x *index) remove(r *records, key *once.Hash) {
 	t, hash := x.locate(key)
 	t.find(r, key, hash)[0] = vacated
 	t.live--
@@ -112,7 +112,7 @@ func (x *index) remove(r *receipts, key *once.Hash) {
 }
 
 // rebuild leaves a table about two thirds full.
-func (x *index) rebuild(r *receipts, t *table) {
+func (x *index) rebuild(r *records, t *table) {
 	old, cells := t.cells, slices.Grow([]cell(nil), int(t.live)*3/2+3)
 	*t = table{cells: cells[:cap(cells)]}
 	for i := range old {

@@ -1,4 +1,4 @@
-// Package valuecodec is the msgpack form of a value that is kept: in a vote, or with an idempotency key. It is apart from the wire
+// Package valuecodec is the msgpack form of a value that is stored: in a vote, or with an idempotency key. It is apart from the wire
 // format, since a reader of what is stored may skip nothing. It imports bus and pack.
 package valuecodec
 

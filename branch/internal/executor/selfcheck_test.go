@@ -21,14 +21,14 @@ func TestAuditFindsAnOperationThatIsNotAppliedOnce(t *testing.T) {
 		{bus.Op{Verb: bus.Release, Name: "h"}, 0, `it would change "x" by 0 and its holds by 0, where its operations ask for 0 and -20`},
 	} {
 		audit := func(times int) error {
-			b, d := newBooks(), &WriteSet[string]{}
-			b.apply(&Change{Name: "x", Action: Open, Amount: 100, Held: 20})
-			b.apply(&Change{Name: "h", Action: Hold, Amount: 20, Text: "x"})
+			e, ws := newExecutor(), &WriteSet[string]{}
+			e.committed.apply(&Change{Name: "x", Action: Open, Amount: 100, Held: 20})
+			e.committed.apply(&Change{Name: "h", Action: PlaceHold, Hold: Hold{Account: "x", Amount: 20}})
 			for range times {
-				b.Perform(d, &c.op, 0, &Reads{})
+				e.Perform(ws, &c.op, 0, &Reads{})
 			}
-			b.Tally(d, []bus.Op{c.op})
-			return b.Audit(d)
+			e.Tally(ws, []bus.Op{c.op})
+			return e.Audit(ws)
 		}
 		if err := audit(1); err != nil {
 			t.Errorf("%s, applied once: %v", c.op.Verb, err)
@@ -40,11 +40,11 @@ func TestAuditFindsAnOperationThatIsNotAppliedOnce(t *testing.T) {
 }
 
 func TestAuditFindsABalanceThatIsWrittenOver(t *testing.T) {
-	b, d := newBooks(), &WriteSet[string]{}
-	b.apply(&Change{Name: "x", Action: Open, Amount: 100})
-	b.load(b.access(d, "x")).remake(key{kind: bus.Text})
+	e, ws := newExecutor(), &WriteSet[string]{}
+	e.committed.apply(&Change{Name: "x", Action: Open, Amount: 100})
+	e.load(e.locks.access(ws, "x")).replace(key{kind: bus.Text})
 	const want = `it would change "x" by -100 and its holds by 0, where its operations ask for 0 and 0`
-	if err := b.Audit(d); err == nil || err.Error() != want {
+	if err := e.Audit(ws); err == nil || err.Error() != want {
 		t.Errorf("it gives %v", err)
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 )
 
-// Record is what is kept of a transaction that has committed under an idempotency key.
+// Record is an idempotency record: what is kept of a transaction that has committed under an idempotency key.
 type Record struct {
 	Key    Hash // of its name
 	Digest Hash
@@ -27,7 +27,7 @@ func (r *Record) Append(b []byte) []byte {
 	return b
 }
 
-// ErrMalformed is the error for what is no receipt.
+// ErrMalformed is the error for what is no idempotency record.
 var ErrMalformed = errors.New("it is not an idempotency key as a branch keeps one")
 
 // Parse is the reverse of Append. It returns the rest of the text.
@@ -53,7 +53,7 @@ func (r *Record) Parse(text string) (rest string, err error) {
 	return text, nil
 }
 
-// Row returns the receipt as bus.ScanOnce gives it.
+// Row returns the record as bus.ScanOnce gives it.
 func (r *Record) Row(left int64) bus.Row {
 	return bus.Row{Name: r.Key.String(), Kind: bus.Text, Text: string(r.Append(nil)), Terms: bus.Terms{Left: left}}
 }
