@@ -15,7 +15,7 @@ import (
 // keysBytes is about how much one Keys record of a checkpoint holds.
 var keysBytes = threshold.New("branch.keysBytes", 16<<10, 1, 40)
 
-// changeOverhead is about what a key takes in such a record, besides its name and its text.
+// changeOverhead is about what a key takes in such a record, besides its Bytes.
 const changeOverhead = 12
 
 // Checkpoint captures the state that the log so far adds up to, and returns it one record at a time and then nil. First come the keys,
@@ -46,7 +46,7 @@ func (s *State) captureKeys(maxBytes int) func() *record.Record {
 			if !ok {
 				break
 			}
-			changes, size = append(changes, c), size+len(c.Name)+len(c.Text)+changeOverhead
+			changes, size = append(changes, c), size+c.Bytes()+changeOverhead
 		}
 		if len(changes) == 0 {
 			return nil
