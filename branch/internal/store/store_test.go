@@ -63,7 +63,8 @@ func TestWalksAndSumsOfLiveAndFrozenKeys(t *testing.T) {
 			}
 			for _, key := range append(slices.Collect(maps.Keys(want)), after) {
 				row := want[key]
-				if row.Name = key; keys.Get(key) != row {
+				row.Name = key
+				if keys.Get(key) != row {
 					t.Fatalf("%s is %v, want %v", key, keys.Get(key), row)
 				}
 			}

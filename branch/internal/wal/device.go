@@ -10,11 +10,11 @@ import (
 const (
 	firstRetry = 10 * time.Millisecond
 	lastRetry  = 250 * time.Millisecond
-	// stallTime is how long the log may fail to answer before the branch calls itself unavailable.
-	stallTime = 2 * time.Second
+	// troubleTime is how long the log may fail to answer before the branch calls itself unavailable.
+	troubleTime = 2 * time.Second
 
-	// A link between NATS servers may drop an entry for its size, with no word to its sender. So one that is lost
-	// again and again, while smaller messages pass, is cut smaller: down to leastEntry, and for narrowTime.
+	// A connection between NATS servers may drop an entry for its size, with no word to its sender. So one that is lost
+	// again and again, while smaller messages pass, is made smaller: down to leastEntry, and for narrowTime.
 	leastEntry = 512
 	narrowTime = time.Hour
 )
@@ -58,7 +58,7 @@ func (d *Device) bodyBytes() int {
 	return size - headBytes - checksumBytes
 }
 
-// lost notes that an entry has gone missing so many times, and reports whether to cut it smaller.
+// lost notes that an entry has gone missing so many times, and reports whether to make it smaller.
 func (d *Device) lost(now node.Now, size, times int) bool {
 	if size <= leastEntry || times < 2 || size <= d.largest && times < 5 {
 		return false
@@ -125,7 +125,7 @@ func (d *Device) wake(now node.Now) time.Duration {
 // Trouble says why the log has made no progress for a while, or is empty.
 func (d *Device) Trouble(now node.Now) string {
 	switch {
-	case !d.working || now.Mono-d.began < stallTime:
+	case !d.working || now.Mono-d.began < troubleTime:
 		return ""
 	case d.failure != nil:
 		return d.failure.Error()

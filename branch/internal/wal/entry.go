@@ -1,8 +1,3 @@
-// Package wal is the protocol of a branch's log, as part of the branch's machine: it asks for
-// appends and reads, and is told their results. A Loader replays a log and takes it over; a Writer
-// then appends to it, with group commit, checkpoints and trimming. Records are opaque bytes here.
-//
-// It imports only node.
 package wal
 
 import (
@@ -10,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+
+	"github.com/txbus/txbus/internal/formats"
 )
 
 // An entry is one append:
@@ -17,17 +14,16 @@ import (
 //	magic "TXBL" | version u8 | flags u8 | seq u64 | epoch u64 | writer u64 |
 //	log u64 | clock i64 | wall i64 | previous u32 | body | CRC-32C u32
 //
-// with big-endian integers. Format 1 lacks the four fields from log on, and format 2 only some kinds of record. The bodies of the
-// entries from one flagged first to one flagged last make up a batch, which counts only when it is complete. A batch is a sequence of items:
+// with big-endian integers. A version that is not formats.Log.Chained lacks the four fields from log on. The bodies of the entries
+// from one flagged first to one flagged last make up a batch, which counts only when it is complete. A batch is a sequence of items:
 //
 //	kind u8 | length uvarint | bytes
 const (
-	magic   = "TXBL"
-	version = 3
+	magic = "TXBL"
 
-	checksumBytes = 4
-	head1Bytes    = len(magic) + 2 + 3*8
-	headBytes     = head1Bytes + 3*8 + checksumBytes
+	checksumBytes  = 4
+	shortHeadBytes = len(magic) + 2 + 3*8
+	headBytes      = shortHeadBytes + 3*8 + checksumBytes
 
 	flagFirst = 1
 	flagLast  = 2
@@ -50,9 +46,9 @@ type entry struct {
 	flags  uint8
 	seq    uint64 // our own numbering, which must match the stream's
 	epoch  uint64
-	writer uint64 // tells apart two claimants' otherwise equal entries
+	writer uint64 // tells apart two candidates' otherwise equal entries
 
-	log         uint64 // the log's identity; zero only in format 1
+	log         uint64 // the log's identity; zero only if it is not chained
 	clock, wall int64  // the branch's time and its owner's wall clock, after the entry before was stored
 	previous    uint32 // the checksum of that entry
 
@@ -60,10 +56,14 @@ type entry struct {
 	checksum uint32
 }
 
+// chained reports whether the entry has the log's identity, the clocks and the checksum of the one before. For those that have not,
+// see formats.NoChain, formats.NoIdentity and formats.NoClock.
+func (e *entry) chained() bool { return e.log != 0 }
+
 // encode also sets the checksum.
 func (e *entry) encode() []byte {
 	b := make([]byte, 0, headBytes+len(e.body)+checksumBytes)
-	b = append(append(b, magic...), version, e.flags)
+	b = append(append(b, magic...), formats.CurrentLog, e.flags)
 	for _, n := range [...]uint64{e.seq, e.epoch, e.writer, e.log, uint64(e.clock), uint64(e.wall)} {
 		b = binary.BigEndian.AppendUint64(b, n)
 	}
@@ -73,20 +73,20 @@ func (e *entry) encode() []byte {
 }
 
 func decodeEntry(b []byte) (entry, error) {
-	if len(b) < head1Bytes+checksumBytes || string(b[:len(magic)]) != magic {
+	if len(b) < shortHeadBytes+checksumBytes || string(b[:len(magic)]) != magic {
 		return entry{}, errStray
 	}
 	end := len(b) - checksumBytes
 	head := b[len(magic):]
 	number := func(i int) uint64 { return binary.BigEndian.Uint64(head[2+8*i:]) }
 	e := entry{flags: head[1], seq: number(0), epoch: number(1), writer: number(2), checksum: binary.BigEndian.Uint32(b[end:])}
-	switch {
+	switch format := formats.LogVersion(head[0]); {
 	case crc32.Checksum(b[:end], castagnoli) != e.checksum:
 		return entry{}, strayError("its checksum is wrong")
-	case head[0] == 1:
-		e.body = b[head1Bytes:end]
-	case head[0] == 0 || head[0] > version:
-		return e, fmt.Errorf("it has format %d, and this program reads up to format %d: %w", head[0], version, errNewer)
+	case format == nil:
+		return e, fmt.Errorf("it has format %d, and this program reads up to format %d: %w", head[0], formats.CurrentLog, errNewer)
+	case !format.Chained:
+		e.body = b[shortHeadBytes:end]
 	case end < headBytes || number(3) == 0:
 		return entry{}, errStray
 	default:

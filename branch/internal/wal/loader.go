@@ -26,8 +26,8 @@ var ErrDamaged = errors.New("the log is damaged")
 
 // Campaign is what a process brings to a log that it means to own.
 type Campaign struct {
-	// Writer is a random number for the entries of this tenure. It must be new for each Loader, also within one
-	// process: after a stale read, its claim could otherwise equal its own earlier one, and pass for stored. It is
+	// Writer is a random number for the entries of this term. It must be new for each Loader, also within one
+	// process: after a stale read, its first entry could otherwise equal its own earlier one, and pass for stored. It is
 	// also the identity of a log that has none, so it must not be zero.
 	Writer uint64
 	// Known is the identity that the process knows its branch's log by, or zero.
@@ -36,20 +36,20 @@ type Campaign struct {
 	Existing bool
 }
 
-// Loader replays a log to its end, as often as it is told to read on. Until it has a Claim it only follows: it reads, and
+// Loader replays a log to its end, as often as it is told to read on. Until it has a Campaign it only follows: it reads, and
 // changes nothing in JetStream.
 //
-// It takes entries from whoever answers, which is fast, and then has the stream's leader confirm the last. The chain
-// vouches for the rest. If anything is amiss, it starts again and asks only the leader.
+// It takes entries from whoever answers, which is fast, and then has the stream's leader confirm the last. The chain of
+// checksums proves the rest. If anything is amiss, it starts again and asks only the leader.
 type Loader struct {
-	device *Device
-	claim  Campaign      // its Writer is zero while it follows
-	info   *node.LogInfo // nil until the log is open
-	replay replay
+	device   *Device
+	campaign Campaign      // its Writer is zero while it follows
+	info     *node.LogInfo // nil until the log is open
+	replay   replay
 
-	wary        bool // only the leader is asked
-	atStray     bool // it is asked next, since no chain vouches for another's word that a message is no entry
-	borrowed    bool // the replay has entries that the leader did not give
+	leaderOnly  bool // only the leader is asked
+	atStray     bool // it is asked next, since no checksum can prove a replica's word that a message is no entry
+	fromReplica bool // the replay has entries that the leader did not give
 	unconfirmed bool // its last is one of those, or the stream may have been replaced since the leader gave it
 	atEnd       bool
 	confirming  bool // the request under way is for that entry
@@ -59,8 +59,8 @@ type Loader struct {
 	first, end uint64 // as of the latest read, like idle
 	idle       time.Duration
 	readAt     time.Duration
-	misses     int
-	doubts     int // how often the same end has been found wanting
+	misses     int // how many reads in a row have lacked the next entry
+	badEnds    int // how often the same end has failed its checks
 	err        error
 }
 
@@ -71,17 +71,17 @@ func NewLoader(device *Device, state State) *Loader {
 }
 
 // Campaign makes the Loader open the log, and go on to where it can Take it. Nothing that it has learned so far is relied on.
-func (l *Loader) Campaign(claim Campaign) {
+func (l *Loader) Campaign(campaign Campaign) {
 	l.device.reset()
-	l.claim, l.info, l.doubts = claim, nil, 0
+	l.campaign, l.info, l.badEnds = campaign, nil, 0
 	l.replay.rewind()
 	l.ReadOn()
 }
 
-// Follow withdraws the Claim, and disowns any Writer that has been taken.
+// Follow ends the Campaign, and disowns any Writer that has been taken.
 func (l *Loader) Follow() { l.Campaign(Campaign{}) }
 
-func (l *Loader) opening() bool { return l.claim.Writer != 0 && l.info == nil }
+func (l *Loader) opening() bool { return l.campaign.Writer != 0 && l.info == nil }
 
 // Index returns the last entry that has been replayed, or zero.
 func (l *Loader) Index() uint64 { return l.replay.last.seq }
@@ -100,7 +100,7 @@ func (l *Loader) End() uint64 {
 // CaughtUp reports whether the latest read reached the end of the log.
 func (l *Loader) CaughtUp() bool { return l.atEnd && !l.unconfirmed && !l.replay.behind() }
 
-// ReadOn makes the Loader look for more. It is CaughtUp again only after a read that begins later than this call.
+// ReadOn makes the Loader read on. It is CaughtUp again only after a read that begins later than this call.
 func (l *Loader) ReadOn() {
 	l.atEnd, l.outdated = false, true
 	l.unconfirmed = !l.Empty()
@@ -129,13 +129,13 @@ func (l *Loader) Pump(now node.Now) time.Duration {
 		return now.Mono
 	case l.CaughtUp() || l.err != nil || !l.device.idle(now):
 	case l.opening():
-		l.device.request(now, node.LogRequest{Op: node.LogOpen, Existing: l.claim.Existing})
+		l.device.request(now, node.LogRequest{Op: node.LogOpen, Existing: l.campaign.Existing})
 	case l.atEnd:
 		l.confirming = true
 		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: l.replay.last.seq, Limit: 1, Sure: true})
 	default:
 		l.confirming, l.outdated = false, false
-		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: l.device.Thresholds.Of(readLimit), Sure: l.wary || l.atStray})
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: l.device.Thresholds.Of(readLimit), Sure: l.leaderOnly || l.atStray})
 	}
 	return l.device.wake(now)
 }
@@ -169,7 +169,8 @@ func (l *Loader) reviewEnd(now node.Now) {
 	if err := cmp.Or(l.checkEnd(), l.checkIdentity()); err != nil {
 		l.atEnd = false
 		l.device.failed(now, nil)
-		if l.doubts++; l.doubts == gapTries {
+		l.badEnds++
+		if l.badEnds == gapTries {
 			l.err = err
 		}
 	}
@@ -180,18 +181,18 @@ func (l *Loader) confirm(now node.Now, r *node.LogResult) {
 	switch {
 	case len(r.Entries) > 0 && r.Entries[0].Seq == last.seq:
 		if e, err := decodeEntry(r.Entries[0].Data); err != nil || e.seq != last.seq || e.checksum != last.checksum {
-			l.wary = true
+			l.leaderOnly = true
 			l.startOver()
 		}
 		l.unconfirmed = false
 	case r.First > last.seq && r.First <= r.Last:
-		l.atEnd = false // it has been trimmed, so one that follows it must vouch for it
+		l.atEnd = false // it has been trimmed, so the checksum in the next must prove it
 	case l.denials+1 < confirmTries:
 		l.denials++
 		l.device.failed(now, nil)
 		return
 	default:
-		l.wary = true
+		l.leaderOnly = true
 		l.startOver()
 	}
 	l.denials = 0
@@ -201,21 +202,21 @@ func (l *Loader) confirm(now node.Now, r *node.LogResult) {
 func (l *Loader) startOver() {
 	l.replay.state.Reset()
 	l.replay = replay{state: l.replay.state, thresholds: l.device.Thresholds}
-	l.borrowed, l.unconfirmed, l.atEnd = false, false, false
+	l.fromReplica, l.unconfirmed, l.atEnd = false, false, false
 	l.misses = 0
 }
 
 func (l *Loader) read(now node.Now, r *node.LogResult) {
 	l.first, l.end, l.idle, l.readAt = r.First, r.Last, r.Idle, now.Mono
-	l.fail(l.follow(now, r), r.Sure)
+	l.fail(l.takeRead(now, r), r.Sure)
 }
 
 // fail takes the error of a replay, or nil. Sure tells that the latest entries are from the leader.
 func (l *Loader) fail(err error, sure bool) {
 	switch {
 	case err == nil:
-	case !l.wary && (l.borrowed || !sure):
-		l.wary = true
+	case !l.leaderOnly && (l.fromReplica || !sure):
+		l.leaderOnly = true
 		l.startOver()
 	case errors.Is(err, errNewer):
 		l.err = err
@@ -226,17 +227,17 @@ func (l *Loader) fail(err error, sure bool) {
 
 var (
 	errUnchained = errors.New("only the leader can vouch for an entry of format 1")
-	errBaseless  = errors.New("its start is gone, and no complete checkpoint stands in for it")
+	errNoBase    = errors.New("its start is gone, and no complete checkpoint stands in for it")
 )
 
-func (l *Loader) follow(now node.Now, r *node.LogResult) error {
+func (l *Loader) takeRead(now node.Now, r *node.LogResult) error {
 	before := l.replay.next
 	if err := l.replayAll(r); err != nil {
 		return err
 	}
 	next := l.replay.next
 	if next != before {
-		l.doubts = 0
+		l.badEnds = 0
 	}
 	switch {
 	case l.atStray:
@@ -246,15 +247,16 @@ func (l *Loader) follow(now node.Now, r *node.LogResult) error {
 	case next != 0 && r.First > next && r.First <= r.Last:
 		// The owner has trimmed what we were about to read. Its checkpoint has all of it.
 		l.startOver()
-	case l.borrowed && next > r.Last && r.First >= l.replay.first:
-		return errBaseless // no replica is ever like that, so there is nothing to wait for
+	case l.fromReplica && next > r.Last && r.First >= l.replay.first:
+		return errNoBase // no replica is ever like that, so there is nothing to wait for
 	default:
 		l.device.failed(now, nil)
-		if l.misses++; l.misses < gapTries {
+		l.misses++
+		if l.misses < gapTries {
 			return nil
 		}
 		if max(next, r.First) > r.Last {
-			return cmp.Or(l.replay.gap.doubt, errBaseless)
+			return cmp.Or(l.replay.gap.damage, errNoBase)
 		}
 		return fmt.Errorf("entry %d is missing", max(next, 1))
 	}
@@ -283,8 +285,8 @@ func (l *Loader) replayAll(r *node.LogResult) error {
 			continue
 		}
 		l.unconfirmed = !r.Sure
-		l.borrowed = l.borrowed || !r.Sure
-		if l.borrowed && e.log == 0 {
+		l.fromReplica = l.fromReplica || !r.Sure
+		if l.fromReplica && !e.chained() {
 			return errUnchained
 		}
 	}
@@ -294,31 +296,32 @@ func (l *Loader) replayAll(r *node.LogResult) error {
 // checkEnd refuses a log whose last entries may have been taken for strays.
 func (l *Loader) checkEnd() error {
 	last := &l.replay.last
-	// A note without an identity is of format 1. If the log has gone on since, it is out of date, or a stranger's.
-	noted := l.info.Log != 0 || last.log == 0
+	// For an entry in the register without an identity, see formats.NoIdentity. If the log has gone on since, it is out of date, or a
+	// stranger's.
+	noted := l.info.Log != 0 || !last.chained()
 	switch {
-	case l.replay.gap.doubt != nil:
-		return fmt.Errorf("%w: %w", ErrDamaged, l.replay.gap.doubt)
+	case l.replay.gap.damage != nil:
+		return fmt.Errorf("%w: %w", ErrDamaged, l.replay.gap.damage)
 	case noted && last.seq < l.info.Reached:
 		return fmt.Errorf("%w: it ends at entry %d, but entry %d had been stored; %s", ErrDamaged, last.seq, l.info.Reached, l.info.Salvage)
 	}
 	return nil
 }
 
-// identity returns the one that the log has from the claim on.
+// identity returns the one that the log has from the end of the campaign on.
 func (l *Loader) identity() uint64 {
 	switch {
 	case l.info.Log != 0:
 		return l.info.Log
-	case l.replay.last.log != 0:
+	case l.replay.last.chained():
 		return l.replay.last.log
 	}
-	return l.claim.Writer
+	return l.campaign.Writer
 }
 
 // checkIdentity refuses a stream that is sound, but is not the branch's log.
 func (l *Loader) checkIdentity() error {
-	stored, known := l.replay.last.log, l.claim.Known
+	stored, known := l.replay.last.log, l.campaign.Known
 	switch {
 	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unclaimed && l.Empty():
 		return fmt.Errorf("%w: its stream is empty, and the register knows log %s", ErrDamaged, node.LogName(l.info.Log))
@@ -339,23 +342,21 @@ func (l *Loader) checkIdentity() error {
 // the Writer ends up Fenced, and the Loader can go on. Otherwise Finish must come before any use of the state.
 func (l *Loader) Take(now node.Now, checkpoints Checkpoints) *Writer {
 	r := &l.replay
-	w := &Writer{
-		device: l.device, id: l.claim.Writer, log: l.identity(), epoch: r.last.epoch + 1, stored: r.last.seq, checksum: r.last.checksum,
-		Strays: r.strays, end: r.last.seq,
-		clockBase: l.clock(now) - int64(now.Mono), checkpoints: checkpoints, extent: r.extent, shrunk: true, due: node.Never,
-	}
-	w.Described(&node.LogResult{First: l.first, Last: w.stored, Info: l.info})
+	w := newWriter(l.device, &r.last, r.extent, l.clock(now)-int64(now.Mono))
+	w.appender.writer, w.appender.log, w.appender.epoch = l.campaign.Writer, l.identity(), r.last.epoch+1
+	w.checkpointer.Checkpoints, w.checkpointer.stateShrank, w.Strays = checkpoints, true, r.strays
+	w.Described(&node.LogResult{First: l.first, Last: w.Index(), Info: l.info})
 	return w
 }
 
 // Finish ends the replay, once the log is known to have nothing more of the former owner's.
-func (l *Loader) Finish() { l.replay.endTenure() }
+func (l *Loader) Finish() { l.replay.endTerm() }
 
-// clock returns the branch's time. Nobody has measured the gap since the last entry, so two wall clocks stand
-// witness for it, ours and JetStream's, and the shorter account counts.
+// clock returns the branch's time. Nobody has measured the gap since the last entry, so it is taken from two wall
+// clocks, ours and JetStream's, and the shorter of the two counts.
 func (l *Loader) clock(now node.Now) int64 {
 	last := &l.replay.last
-	if last.log == 0 {
+	if !last.chained() {
 		return now.Wall
 	}
 	return last.clock + max(min(now.Wall-last.wall, int64(l.idle+now.Mono-l.readAt)), 0)

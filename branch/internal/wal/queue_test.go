@@ -27,7 +27,8 @@ func TestAQueueKeepsItsPlaceAmongTheWaiters(t *testing.T) {
 		}
 	}
 	w.Pump(node.Now{})
-	if w.Resume(); !slices.Equal(got, want) || len(q.items) != 0 {
+	w.Resume()
+	if !slices.Equal(got, want) || len(q.items) != 0 {
 		t.Errorf("got %v, with %d left", got, len(q.items))
 	}
 }

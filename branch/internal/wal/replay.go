@@ -16,7 +16,7 @@ type State interface {
 	// Apply takes the next record. It must not keep the bytes.
 	Apply(record []byte) error
 	// Advance gives a reading of the branch's clock from after all the records so far were stored, and after those up to
-	// the next reading were added. Entries of format 1 have none.
+	// the next reading were added. It is not called for entries that have none: see formats.NoClock.
 	Advance(clock int64)
 }
 
@@ -38,7 +38,7 @@ type replay struct {
 	inBatch    bool
 	batchStart checkpoint // where the batch starts, for a checkpoint that begins in it
 
-	based    bool   // state has its base, so later checkpoints are of no use
+	based    bool   // state has its base, which is entry 1 or a complete checkpoint, so later checkpoints are of no use
 	inBase   bool   // between the start and the end of a checkpoint that may become the base
 	deferred []step // what has come between its parts, and applies after it; and then what has to queue behind that
 
@@ -91,7 +91,7 @@ func (r *replay) take(seq uint64, data []byte, e entry, err error) error {
 		return nil
 	}
 	if err == nil && r.gap.count > 0 && !r.leadsBack(&e) {
-		return cmp.Or(r.gap.doubt, r.gap.first)
+		return cmp.Or(r.gap.damage, r.gap.first)
 	}
 	if err == nil {
 		r.strays += uint64(r.gap.count)
@@ -106,9 +106,9 @@ func (r *replay) take(seq uint64, data []byte, e entry, err error) error {
 }
 
 // leadsBack reports whether the entry after a gap shows that nothing in it is needed. Where the log's start is trimmed, a
-// checkpoint must stand in for all before anyway.
+// checkpoint must replace all before anyway.
 func (r *replay) leadsBack(e *entry) bool {
-	return r.last.seq == 0 && r.first > 1 || e.log != 0 && e.previous == r.last.checksum
+	return r.last.seq == 0 && r.first > 1 || e.chained() && e.previous == r.last.checksum
 }
 
 // rewind has the messages after the last entry read again.
@@ -127,7 +127,7 @@ func (r *replay) takeEntry(e entry, data []byte) (err error) {
 	}
 	sameOwner := e.epoch == r.last.epoch
 	if !sameOwner {
-		r.endTenure()
+		r.endTerm()
 	}
 	r.last = e
 	r.last.body = nil
@@ -146,13 +146,15 @@ func (r *replay) takeEntry(e entry, data []byte) (err error) {
 	case !r.inBatch || !sameOwner:
 		return errors.New("it continues no batch")
 	}
-	if r.batch = append(r.batch, e.body...); e.flags&flagLast == 0 {
+	r.batch = append(r.batch, e.body...)
+	if e.flags&flagLast == 0 {
 		return nil
 	}
 	r.inBatch = false
 	for rest := r.batch; len(rest) > 0 && err == nil; {
 		var kind itemKind
-		if kind, data, rest, err = nextItem(rest); err == nil {
+		kind, data, rest, err = nextItem(rest)
+		if err == nil {
 			err = r.takeItem(kind, data)
 		}
 	}
@@ -164,17 +166,18 @@ func (e *entry) follows(last *entry) error {
 	switch {
 	case e.epoch < last.epoch:
 		return fmt.Errorf("its epoch %d follows epoch %d", e.epoch, last.epoch)
-	case e.log == 0 && last.log == 0:
+	case !e.chained() && !last.chained():
 		return nil
-	case e.log == 0 || e.previous != last.checksum || e.log != last.log && e.epoch == last.epoch:
+	case !e.chained() || e.previous != last.checksum || e.log != last.log && e.epoch == last.epoch:
 		return errors.New("it does not follow the entry before it, and is from another log or another history of this one")
 	}
 	return nil
 }
 
+// tellTime gives the state the clock of the last entry.
 func (r *replay) tellTime() {
 	switch clock := r.last.clock; {
-	case r.last.log == 0:
+	case !r.last.chained():
 	case r.defers():
 		r.deferred = append(r.deferred, step{clock: clock})
 	default:
@@ -182,16 +185,16 @@ func (r *replay) tellTime() {
 	}
 }
 
-// endTenure dates an owner's last records. The next owner counts the gap from when they were stored, on top of their entry's
+// endTerm dates an owner's last records. The next owner counts the gap from when they were stored, on top of their entry's
 // clock, so by its reckoning that is when they were.
-func (r *replay) endTenure() { r.tellTime() }
+func (r *replay) endTerm() { r.tellTime() }
 
 func (r *replay) takeItem(kind itemKind, data []byte) error {
-	s := r.checkpoint
+	cp := r.checkpoint
 	switch kind {
 	case itemRecord:
-		if s != nil {
-			s.others += len(data)
+		if cp != nil {
+			cp.recordBytes += len(data)
 		}
 		if r.defers() {
 			r.deferred = append(r.deferred, step{record: append([]byte{}, data...)})
@@ -208,16 +211,16 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 			r.inBase = true
 		}
 	case itemCheckpointPart:
-		if s != nil {
-			s.parts++
-			s.size += len(data)
+		if cp != nil {
+			cp.parts++
+			cp.size += len(data)
 		}
 		if r.inBase {
 			return r.state.Apply(data)
 		}
 	case itemCheckpointEnd:
-		if s != nil {
-			return r.endCheckpoint(s, data)
+		if cp != nil {
+			return r.endCheckpoint(cp, data)
 		}
 	default:
 		return fmt.Errorf("unknown kind of item %d", kind)
@@ -225,11 +228,11 @@ func (r *replay) takeItem(kind itemKind, data []byte) error {
 	return nil
 }
 
-func (r *replay) endCheckpoint(s *checkpoint, data []byte) error {
-	if parts, _ := binary.Uvarint(data); parts != s.parts {
-		return fmt.Errorf("a checkpoint of %d parts has %d", parts, s.parts)
+func (r *replay) endCheckpoint(cp *checkpoint, data []byte) error {
+	if parts, _ := binary.Uvarint(data); parts != cp.parts {
+		return fmt.Errorf("a checkpoint of %d parts has %d", parts, cp.parts)
 	}
-	r.settle(s, r.last.seq)
+	r.checkpointed(cp, r.last.seq)
 	r.checkpoint = nil
 	r.based, r.inBase = true, false
 	return r.catchUp()

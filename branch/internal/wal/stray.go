@@ -9,7 +9,7 @@ import (
 // Anybody who can use NATS can have a message stored in a log, if only by naming its subject for a reply. Such a stray takes
 // up a sequence, and nothing else: the next entry names its own place, and carries the checksum of the entry before the
 // stray. So the chain tells a stray from an entry that is damaged. At the log's end, where no later entry can, the message's
-// looks and the register do.
+// header and the register do.
 
 // errStray is for a message that is not an entry for its place in the stream.
 var errStray = errors.New("it is not a txbus log entry")
@@ -36,8 +36,8 @@ func (strayError) Is(target error) bool { return target == errStray }
 // gap is the messages that a replay has passed over since its last entry.
 type gap struct {
 	count, bytes int
-	// first says why the first is no entry. doubt says so of one that may be an entry that is damaged or out of place.
-	first, doubt error
+	// first says why the first is no entry. damage says so of one that may be an entry that is damaged or out of place.
+	first, damage error
 }
 
 // add passes over a message. E and why are what entryAt has made of it, and last is zero before the first entry.
@@ -49,8 +49,8 @@ func (g *gap) add(seq uint64, data []byte, e, last *entry, why error) {
 	g.bytes += len(data)
 	// A copy of an entry comes after that entry. One that comes before it, or alone, shows a stream with other sequences.
 	displaced := e.seq != 0 && (last.seq == 0 || e.log == last.log && e.seq > seq)
-	if g.doubt == nil && (displaced || resembles(seq, data, last)) {
-		g.doubt = fmt.Errorf("entry %d: %w", seq, why)
+	if g.damage == nil && (displaced || resembles(seq, data, last)) {
+		g.damage = fmt.Errorf("entry %d: %w", seq, why)
 	}
 }
 
@@ -60,7 +60,7 @@ func resembles(seq uint64, data []byte, last *entry) bool {
 	if len(data) < seqAt+8 {
 		return false
 	}
-	marked, placed := string(data[:len(magic)]) == magic, binary.BigEndian.Uint64(data[seqAt:]) == seq
+	hasMagic, placed := string(data[:len(magic)]) == magic, binary.BigEndian.Uint64(data[seqAt:]) == seq
 	chained := last.seq != 0 && len(data) >= headBytes && binary.BigEndian.Uint32(data[previousAt:]) == last.checksum
-	return marked && placed || chained && (marked || placed)
+	return hasMagic && placed || chained && (hasMagic || placed)
 }

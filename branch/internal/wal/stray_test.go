@@ -29,12 +29,14 @@ func TestStraysArePassedOverWhereverTheyAre(t *testing.T) {
 	d.intrude(strays...)
 	d.state = append(d.state, "b")
 	w.Add(d.now, []byte("b"))
-	if d.sync(w); w.Fenced() || !w.Idle() || w.Strays != uint64(2+len(strays)) {
+	d.sync(w)
+	if w.Fenced() || !w.Idle() || w.Strays != uint64(2+len(strays)) {
 		t.Fatalf("fenced %v, idle %v, %d strays", w.Fenced(), w.Idle(), w.Strays)
 	}
 	d.intrude("after the last")
 	d.write(t, 2, "c")
-	if w = d.write(t, 3); strings.Join(d.state, " ") != "a b c" || w.Strays != uint64(3+len(strays)) {
+	w = d.write(t, 3)
+	if strings.Join(d.state, " ") != "a b c" || w.Strays != uint64(3+len(strays)) {
 		t.Errorf("%q, with %d strays", d.state, w.Strays)
 	}
 }
@@ -45,7 +47,8 @@ func TestAStrayDoesNotHideAnotherOwner(t *testing.T) {
 	d.intrude("hello", "again")
 	d.write(t, 2)
 	d.intrude("hello")
-	if d.sync(former); !former.Fenced() {
+	d.sync(former)
+	if !former.Fenced() {
 		t.Error("the former owner goes on")
 	}
 }
@@ -80,7 +83,8 @@ func TestAnOwnerDoesNotAppendBehindTheStraysOfANewStream(t *testing.T) {
 		other.intrude("hello")
 	}
 	d.entries = slices.Clone(other.entries)
-	if d.sync(w); !w.Fenced() || len(d.entries) != len(other.entries) {
+	d.sync(w)
+	if !w.Fenced() || len(d.entries) != len(other.entries) {
 		t.Errorf("fenced %v, and the stream has grown from %d to %d messages", w.Fenced(), len(other.entries), len(d.entries))
 	}
 }
@@ -89,14 +93,15 @@ func TestATrimmedLogMayStartWithAStray(t *testing.T) {
 	var d disk
 	w := d.write(t, 1, "x", "y")
 	d.intrude(string(d.entries[1].Data))
-	w.wanted = true
+	w.checkpointer.wanted = true
 	for range 8 {
 		d.step(w.Pump, w.Done)
 	}
 	if _, err := entryAt(d.entries[0].Seq, d.entries[0].Data); !errors.Is(err, errStray) {
 		t.Fatalf("the log starts with entry %d", d.entries[0].Seq)
 	}
-	if d.write(t, 2); strings.Join(d.state, " ") != "y" {
+	d.write(t, 2)
+	if strings.Join(d.state, " ") != "y" {
 		t.Errorf("%q", d.state)
 	}
 }
@@ -140,7 +145,7 @@ func TestAMirrorCannotPassEntriesOffAsStrays(t *testing.T) {
 }
 
 // A follower's copy may be of a stream that has gone back since, so that an entry now has the place of a stray.
-func TestAClaimantReadsTheStraysAtTheEndAgain(t *testing.T) {
+func TestACampaignantReadsTheStraysAtTheEndAgain(t *testing.T) {
 	var d disk
 	d.write(t, 1, "a", "b")
 	sound := d.entries
@@ -157,7 +162,7 @@ func TestAClaimantReadsTheStraysAtTheEndAgain(t *testing.T) {
 	followed := load()
 	d.entries = sound
 	l.Campaign(Campaign{Writer: 2})
-	if claimed := load(); followed != "a" || claimed != "a b" || l.Err() != nil {
-		t.Errorf("it follows to %q, and claims %q: %v", followed, claimed, l.Err())
+	if owned := load(); followed != "a" || owned != "a b" || l.Err() != nil {
+		t.Errorf("it follows to %q, and takes over %q: %v", followed, owned, l.Err())
 	}
 }

@@ -42,7 +42,8 @@ func (d *disk) do(r node.LogRequest) *node.LogResult {
 	}
 	switch r.Op {
 	case node.LogAppend:
-		if result.Conflict = r.Seq != result.Last+1; !result.Conflict {
+		result.Conflict = r.Seq != result.Last+1
+		if !result.Conflict {
 			d.entries = append(d.entries, node.LogEntry{Seq: r.Seq, Data: r.Data})
 			d.peak = max(d.peak, d.size())
 		}
@@ -65,11 +66,11 @@ func (d *disk) step(pump func(node.Now) time.Duration, done func(node.Now, *node
 	}
 }
 
-// own loads the log and claims it. The state is the last record alone.
-func (d *disk) own(claim Campaign) (*Writer, error) {
+// own loads the log and takes it over. The state is the last record alone.
+func (d *disk) own(campaign Campaign) (*Writer, error) {
 	d.state = nil
 	l := NewLoader(&Device{Submit: func(r node.LogRequest) { d.pending = append(d.pending, r) }, EntryBytes: func() int { return 64 << 10 }}, &d.state)
-	l.Campaign(claim)
+	l.Campaign(campaign)
 	for !l.CaughtUp() && l.Err() == nil {
 		d.step(l.Pump, l.Done)
 	}
@@ -127,7 +128,8 @@ func TestAMirrorsHistoryIsNeverServed(t *testing.T) {
 		"only its start": fork[:3],
 	} {
 		d.entries, d.mirror = slices.Clone(truth), mirror
-		if d.write(t, 4); strings.Join(d.state, " ") != "a b c" {
+		d.write(t, 4)
+		if strings.Join(d.state, " ") != "a b c" {
 			t.Errorf("with %s from the mirror: %q", name, d.state)
 		}
 	}
@@ -137,7 +139,7 @@ func TestAMirrorWithoutACheckpointIsNotWaitedFor(t *testing.T) {
 	var d, stranger disk
 	stranger.write(t, 1, strings.Split("abcdefghij", "")...)
 	w := d.write(t, 2, "x", "y")
-	w.wanted = true
+	w.checkpointer.wanted = true
 	for range 5 {
 		d.step(w.Pump, w.Done)
 	}
@@ -176,7 +178,7 @@ func TestIdentity(t *testing.T) {
 	}
 }
 
-func TestClockBetweenTenures(t *testing.T) {
+func TestClockBetweenTerms(t *testing.T) {
 	for _, c := range []struct{ ours, jetStreams, want time.Duration }{
 		{time.Hour, time.Hour, time.Hour},
 		{25 * time.Hour, time.Minute, time.Minute},
@@ -192,26 +194,27 @@ func TestClockBetweenTenures(t *testing.T) {
 	}
 }
 
-// A try that was given up may land after all, although the entry has since been cut smaller.
-func TestEntriesAreCutSmallerWhenLargeOnesGetLost(t *testing.T) {
-	for _, landsLate := range []bool{false, true} {
+// A try that was given up may be stored after all, although the entry has since been made smaller.
+func TestEntriesAreMadeSmallerWhenLargeOnesGetLost(t *testing.T) {
+	for _, storedLate := range []bool{false, true} {
 		var d disk
 		var first *node.LogRequest
 		d.lose = func(r node.LogRequest) bool {
 			if first == nil && len(r.Data) > 3000 {
 				first = &r
 			}
-			if len(r.Data) <= 3000 && first != nil && landsLate && first.Seq == r.Seq {
+			if len(r.Data) <= 3000 && first != nil && storedLate && first.Seq == r.Seq {
 				d.entries = append(d.entries, node.LogEntry{Seq: r.Seq, Data: first.Data})
 			}
 			return len(r.Data) > 3000
 		}
 		record := strings.Repeat("0123456789", 10_000)
 		if w := d.write(t, 1, record); w.inFlight || w.Fenced() {
-			t.Fatalf("landing late %v: the record is not stored", landsLate)
+			t.Fatalf("stored late %v: the record is not stored", storedLate)
 		}
-		if d.write(t, 2); len(d.state) != 1 || d.state[0] != record {
-			t.Errorf("landing late %v: the record does not replay", landsLate)
+		d.write(t, 2)
+		if len(d.state) != 1 || d.state[0] != record {
+			t.Errorf("stored late %v: the record does not replay", storedLate)
 		}
 	}
 }

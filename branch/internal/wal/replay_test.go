@@ -49,7 +49,8 @@ func history(records int) (entries []node.LogEntry, trims []uint64, durable []in
 		for w.Sync(func() { acked = i + 1 }); acked <= i; {
 			for w.Pump(node.Now{}); len(pending) > 0; pending = pending[1:] {
 				r := pending[0]
-				if w.Done(node.Now{}, &node.LogResult{ID: r.ID}); r.Op == node.LogTrim {
+				w.Done(node.Now{}, &node.LogResult{ID: r.ID})
+				if r.Op == node.LogTrim {
 					trims = append(trims, r.Seq)
 				} else {
 					entries, durable = append(entries, node.LogEntry{Seq: r.Seq, Data: r.Data}), append(durable, acked)
@@ -174,7 +175,8 @@ func TestALongWaitBehindACheckpoint(t *testing.T) {
 	e := entry{flags: flagFirst | flagLast, seq: 7, epoch: 1, writer: 1, log: 1, body: batch}
 	var state list
 	l := NewLoader(&Device{}, &state)
-	if answer(l, asked(l), []node.LogEntry{{Seq: 7, Data: e.encode()}}); l.Err() != nil || l.CaughtUp() || len(state) > 20 {
+	answer(l, asked(l), []node.LogEntry{{Seq: 7, Data: e.encode()}})
+	if l.Err() != nil || l.CaughtUp() || len(state) > 20 {
 		t.Fatalf("%d records are applied at once, caught up is %v, and the error is %v", len(state), l.CaughtUp(), l.Err())
 	}
 	if got, err := load([]node.LogEntry{{Seq: 7, Data: e.encode()}}); err != nil || !slices.Equal(got, want) {
@@ -199,7 +201,8 @@ func TestReadOnDistrustsAReadUnderWay(t *testing.T) {
 	l := NewLoader(&Device{}, new(list))
 	early := asked(l)
 	l.ReadOn()
-	if answer(l, early, entries[:1]); l.CaughtUp() {
+	answer(l, early, entries[:1])
+	if l.CaughtUp() {
 		t.Fatal("a read from before the call counts as the end")
 	}
 	answer(l, asked(l), entries)
@@ -208,14 +211,14 @@ func TestReadOnDistrustsAReadUnderWay(t *testing.T) {
 	}
 }
 
-func TestOnlyAClaimOpensTheLogAndEachDoes(t *testing.T) {
+func TestOnlyACampaignOpensTheLogAndEachDoes(t *testing.T) {
 	entries, _, _ := history(3)
 	l := NewLoader(&Device{}, new(list))
-	for _, claim := range []Campaign{{}, {Writer: 2}, {Writer: 3}, {}} {
-		l.Campaign(claim)
+	for _, campaign := range []Campaign{{}, {Writer: 2}, {Writer: 3}, {}} {
+		l.Campaign(campaign)
 		r := asked(l)
-		if opens := r.Op == node.LogOpen; opens != (claim.Writer != 0) {
-			t.Fatalf("with %+v, the first request is %+v", claim, r)
+		if opens := r.Op == node.LogOpen; opens != (campaign.Writer != 0) {
+			t.Fatalf("with %+v, the first request is %+v", campaign, r)
 		}
 		for ; r.ID != 0; r = asked(l) {
 			answer(l, r, entries)
