@@ -12,7 +12,7 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// LockPrefix, and then its name, is the lock on an idempotency key. No key's name has a space, so the two cannot collide.
+// LockPrefix starts the name of the lock on an idempotency key. No other key's name has a space, so the two cannot collide.
 const LockPrefix = "ONCE "
 
 // Hash stands for a key's name, or for what a request asks. It has no secret, so a backup's can be restored anywhere.

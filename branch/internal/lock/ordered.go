@@ -9,7 +9,7 @@ import (
 	"github.com/txbus/txbus/bus/threshold"
 )
 
-// unusedAdds is how many more keys than it was built from an unused order takes before it is dropped.
+// An ordered index that nobody reads is dropped once it has taken as many keys as it had at the last read, and unusedAdds more.
 var unusedAdds = threshold.New("lock.spareAdds", 256, 0)
 
 // ordered is the locked keys in order. It exists only while somebody asks for ranges, so that others do not pay for it.
