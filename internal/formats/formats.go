@@ -30,7 +30,7 @@ type Log struct {
 	TokenFields int
 	// liftChange is the migration of a change to the next version, or nil. See LiftChange.
 	liftChange func(Change) (_ Change, keep bool, err error)
-	// Exceptions are what no reader can lift.
+	// Exceptions are what is left for other packages to handle.
 	Exceptions []Exception
 }
 
@@ -56,8 +56,8 @@ var Logs = [CurrentLog]Log{
 	},
 }
 
-// Exception is a trait of an old version that cannot be lifted as it is read, because today's form has nothing that behaves the
-// same. Its value is the package that handles it, and the code there refers to it by name.
+// Exception is a trait of an old version that no migration here can lift, mostly because today's form has nothing that
+// behaves the same. Its value is the packages that handle it, and the code there refers to it by name.
 type Exception string
 
 // The exceptions of version 1.
@@ -83,11 +83,11 @@ const (
 	// RenumberedChanges is that a record could give the changes that were not stored yet new numbers. What that does depends on the
 	// state that it is replayed into.
 	RenumberedChanges Exception = "feed"
-	// ShortFeedRecords is that the feed's state lacks the fields for seals, and an expiry its metadata. The feed works those out from
-	// the state that it has replayed.
+	// ShortFeedRecords is that the feed's state lacks the fields for seals, and an expiry its metadata. Those records are
+	// opaque outside the feed, so its own reader fills them in.
 	ShortFeedRecords Exception = "feed"
 	// NoOverflowRecord is that a checkpoint does not say whether names of plain-text transactions have been forgotten. A full list
-	// of names is taken to say so, and what is full depends on the process's settings.
+	// of names is taken to say so, which shows only once all its records are replayed.
 	NoOverflowRecord Exception = "branch"
 )
 
