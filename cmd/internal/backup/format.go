@@ -16,6 +16,7 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/cmd/internal/dump"
+	"github.com/txbus/txbus/internal/formats"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/once"
 	"github.com/txbus/txbus/internal/session"
@@ -32,7 +33,7 @@ import (
 // with big-endian integers. The first block is the head, and each other has records of one branch.
 const (
 	magic   = "TXBUSBAK"
-	version = 1
+	version = formats.CurrentBackup
 
 	checkBytes = 8
 	// maxBlockBytes is more than a page of a scan takes.
