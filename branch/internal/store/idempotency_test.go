@@ -102,7 +102,7 @@ func TestRecordsTakeWhatTheyCountFor(t *testing.T) {
 	}
 }
 
-func TestRecordsThatAreDueTogetherGoInSlices(t *testing.T) {
+func TestRecordsThatAreDueTogetherGoInBatches(t *testing.T) {
 	s := New(nil)
 	for n := range 10_000 {
 		s.AddRecord(&once.Record{Key: once.HashOf(strconv.Itoa(n))}, 1)

@@ -145,7 +145,7 @@ func TestAMirrorCannotPassEntriesOffAsStrays(t *testing.T) {
 }
 
 // A follower's copy may be of a stream that has gone back since, so that an entry now has the place of a stray.
-func TestACampaignantReadsTheStraysAtTheEndAgain(t *testing.T) {
+func TestACandidateReadsTheStraysAtTheEndAgain(t *testing.T) {
 	var d disk
 	d.write(t, 1, "a", "b")
 	sound := d.entries
