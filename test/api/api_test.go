@@ -24,10 +24,12 @@ import (
 	"github.com/txbus/txbus/coord"
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/embedded/host"
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
 func TestMain(m *testing.M) {
+	invariant.SetStrict(true)
 	harness.Prepare("nats-server")
 	goleak.VerifyTestMain(m)
 }

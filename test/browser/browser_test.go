@@ -19,9 +19,16 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/test/internal/harness"
 )
+
+func TestMain(m *testing.M) {
+	invariant.SetStrict(true)
+	harness.Prepare("txbus")
+	m.Run()
+}
 
 func check(t *testing.T, err error) {
 	t.Helper()

@@ -17,10 +17,12 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
 func TestMain(m *testing.M) {
+	invariant.SetStrict(true)
 	harness.Prepare("txbus", "nats-server")
 	m.Run()
 }

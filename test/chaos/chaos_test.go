@@ -18,8 +18,15 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/test/internal/harness"
 )
+
+func TestMain(m *testing.M) {
+	invariant.SetStrict(true)
+	harness.Prepare("txbus", "txbus"+harness.Shipped, "nats-server")
+	m.Run()
+}
 
 var duration = flag.Duration("chaos.time", 20*time.Second, "how long the faults go on")
 

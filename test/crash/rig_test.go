@@ -11,10 +11,12 @@ import (
 	"testing"
 
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
 func TestMain(m *testing.M) {
+	invariant.SetStrict(true)
 	harness.Prepare("txbus", "server", "nats-server", "nats")
 	m.Run()
 }

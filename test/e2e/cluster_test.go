@@ -7,11 +7,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
 func TestMain(m *testing.M) {
-	harness.Prepare("txbus", "server", "client", "txbus"+harness.Shipped, "client"+harness.Shipped, "nats-server", "nats")
+	invariant.SetStrict(true)
+	harness.Prepare("txbus", "server", "client", "txbus"+harness.Shipped, "client"+harness.Shipped, "nats-server")
 	m.Run()
 }
 

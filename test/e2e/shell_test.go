@@ -58,7 +58,8 @@ func onTerminal(t *testing.T, program string, args ...string) *terminal {
 	term.Cmd.Stdin, term.Cmd.Stdout, term.Cmd.Stderr = tty, tty, tty
 	term.Cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Setctty: true}
 	t.Cleanup(func() {
-		if keys.Close(); t.Failed() || strings.Contains(term.screen.String(), "DATA RACE") {
+		keys.Close()
+		if t.Failed() || harness.ShowsCrash(term.screen.String()) {
 			t.Errorf("screen: %q", term.screen.String())
 		}
 	})

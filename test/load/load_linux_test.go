@@ -23,6 +23,7 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
+// The server is not strict: checks of its invariants after every step would slow the flood, as the race detector would.
 func TestMain(m *testing.M) {
 	harness.Prepare("txbus" + harness.Shipped)
 	m.Run()

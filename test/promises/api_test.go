@@ -46,7 +46,9 @@ func keep(t *testing.T, path string, lines []string) {
 
 func goList(t *testing.T, args ...string) string {
 	t.Helper()
-	out, err := harness.Go("list", args...).Output()
+	cmd := harness.Go("list", args...)
+	cmd.Stderr = t.Output()
+	out, err := cmd.Output()
 	check(t, err)
 	return strings.TrimSpace(string(out))
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/coord"
 	"github.com/txbus/txbus/embedded/host"
+	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/internal/node"
 	"github.com/txbus/txbus/test/internal/harness"
 )
@@ -69,6 +70,7 @@ func TestLogOfFormat1Opens(t *testing.T) {
 }
 
 func TestMain(m *testing.M) {
+	invariant.SetStrict(true)
 	harness.Prepare("txbus", "server", "client", "nats-server")
 	m.Run()
 }

@@ -104,7 +104,23 @@ func Command(t testing.TB, program string, args ...string) *Process {
 	return p
 }
 
-// Start runs a prepared program. Unless it has a stdin, it gets a pipe for Send.
+var crashReport = regexp.MustCompile(`DATA RACE|panic:|fatal error:|http: panic serving`)
+
+// ShowsCrash reports whether a program's output tells of a data race, a panic or a fatal error of Go's runtime.
+func ShowsCrash(output string) bool { return crashReport.MatchString(output) }
+
+// crashed judges a process that has ended. If the test has taken stderr for itself, it goes by the exit status that Go gives
+// a panic, which is also that of a bad command line.
+func (p *Process) crashed() bool {
+	const panicStatus = 2
+	if p.Cmd.Stderr != &p.Stderr {
+		return p.Cmd.ProcessState.ExitCode() == panicStatus
+	}
+	return ShowsCrash(p.Stderr.String())
+}
+
+// Start runs a prepared program. Unless it has a stdin, it gets a pipe for Send. If it crashes, the test fails as it ends,
+// even if it has expected the program to die, or has started another in its place.
 func (p *Process) Start() *Process {
 	p.t.Helper()
 	var err error
@@ -124,8 +140,8 @@ func (p *Process) Start() *Process {
 	p.t.Cleanup(func() {
 		p.Kill()
 		stderr := p.Stderr.String()
-		if strings.Contains(stderr, "DATA RACE") || strings.Contains(stderr, "panic:") {
-			p.t.Errorf("%v:\n%s", p.Cmd.Args, stderr)
+		if p.crashed() {
+			p.t.Errorf("%v has crashed, and ends with %v:\n%s", p.Cmd.Args, p.Cmd.ProcessState, stderr)
 		} else if p.t.Failed() && stderr != "" && !strings.HasSuffix(p.Cmd.Path, "nats-server") {
 			p.t.Logf("%v wrote: %s", p.Cmd.Args, stderr[max(len(stderr)-1000, 0):])
 		}
