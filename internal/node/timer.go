@@ -51,7 +51,8 @@ type Backoff struct {
 
 // Start notes that a request of about size bytes has just been sent.
 func (b *Backoff) Start(now Now, size int, thresholds threshold.Set) {
-	if b.delay, b.large = firstResend+time.Duration(size)*resendPerByte, Large(size, thresholds); b.large {
+	b.delay, b.large = firstResend+time.Duration(size)*resendPerByte, Large(size, thresholds)
+	if b.large {
 		b.delay += Tick // by then a heartbeat has shown whether the peer keeps up
 	}
 	b.at = now.Mono + b.delay

@@ -206,7 +206,8 @@ func TestUpdateRetriesAtItsOriginalAge(t *testing.T) {
 	var between *client.Tx
 	attempts := 0
 	must(t, c.Update(ctx, func(tx *client.Tx) error {
-		if attempts++; attempts == 2 {
+		attempts++
+		if attempts == 2 {
 			return tx.Deposit(ctx, "B.y", 1) // at a new age it would wait here for ever
 		}
 		must(t, tx.Deposit(ctx, "A.x", 1))
@@ -429,7 +430,8 @@ func TestASlowUpdateIsLoggedOnce(t *testing.T) {
 	var attempts []string
 	must(t, c.Update(ctx, func(tx *client.Tx) error {
 		err := tx.Set(ctx, "A.x", nil)
-		if attempts = append(attempts, tx.ID()); len(attempts) == 1 {
+		attempts = append(attempts, tx.ID())
+		if len(attempts) == 1 {
 			must(t, older.Set(ctx, "A.x", nil))
 			must(t, older.Commit(ctx))
 			<-tx.Done()

@@ -31,7 +31,8 @@ func TestEachHasItsOwnOutcome(t *testing.T) {
 		whole(client.Balance("B.still"), client.Balance("A.missing")),
 	})
 	for i, want := range []error{nil, client.ErrNegativeBalance, client.ErrInvalid, nil, nil, nil, client.ErrNotFound} {
-		if is(t, got[i].Err, want); want != nil {
+		is(t, got[i].Err, want)
+		if want != nil {
 			is(t, got[i].Err, client.ErrAborted)
 		}
 	}
@@ -59,7 +60,8 @@ func TestEachKeepsTheOrderOfALongList(t *testing.T) {
 	_, err := run(t, c, client.Create("B.count", 0))
 	must(t, err)
 	for i, o := range c.RunEach(t.Context(), wholes) {
-		if must(t, o.Err); o.Values[2].Balance != int64(i) {
+		must(t, o.Err)
+		if o.Values[2].Balance != int64(i) {
 			t.Fatalf("outcome %d is that of %d", i, o.Values[2].Balance)
 		}
 	}

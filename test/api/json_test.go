@@ -96,7 +96,8 @@ func TestJSONHasEveryOperation(t *testing.T) {
 		" \n"+`{"ops":[]}`, committed(``))
 	hasBalance(t, o.Client, "B.u/bob", 7)
 	event, err := events.NextMsg(harness.Patience)
-	if must(t, err); event.Subject != "txbus.events.funded" || string(event.Data) != "\xff" || fmt.Sprint(event.Header["Trace"]) != "[1 2]" {
+	must(t, err)
+	if event.Subject != "txbus.events.funded" || string(event.Data) != "\xff" || fmt.Sprint(event.Header["Trace"]) != "[1 2]" {
 		t.Errorf("the event is %+v", event)
 	}
 }

@@ -70,7 +70,8 @@ func TestEachHoldIsCapturedOrExpires(t *testing.T) {
 					err := errors.Join(try(t, c, client.Hold("A.ann", 10, hold), client.Expire(hold, time.Duration(1+n*n*20)*time.Microsecond)),
 						try(t, c, client.Available("A.ann"), client.Balance("B.shop")))
 					if err == nil && n%5 > 0 {
-						if err = try(t, c, client.Capture(hold, 7), client.Credit("B.shop", 7)); err == nil {
+						err = try(t, c, client.Capture(hold, 7), client.Credit("B.shop", 7))
+						if err == nil {
 							captured.Add(7)
 						}
 					}

@@ -42,7 +42,8 @@ func TestAKeyThatNamesItsBranch(t *testing.T) {
 		}
 	}
 	result, err := c.Run(ctx, client.Whole{OnceAt: "B.rent", Fingerprint: "rent 30", Ops: []client.Op{client.Balance("A.x")}})
-	if is(t, err, client.ErrValuesLost); !result.AlreadyCommitted {
+	is(t, err, client.ErrValuesLost)
+	if !result.AlreadyCommitted {
 		t.Error("a repeat that reads is not told that it is one")
 	}
 	_, err = c.Run(ctx, client.Whole{OnceAt: "B.rent", Fingerprint: "rent 31", Ops: []client.Op{out, in}})
@@ -115,7 +116,8 @@ func TestUpdateOnce(t *testing.T) {
 		}
 		wg.Wait()
 		_, _, err = c.UpdateOnce(ctx, "A.order", "g", next)
-		if is(t, err, client.ErrKeyReused); firsts.Load() != 1 || do(t, c, client.Balance("B.counter"))[0].Balance != 1 {
+		is(t, err, client.ErrKeyReused)
+		if firsts.Load() != 1 || do(t, c, client.Balance("B.counter"))[0].Balance != 1 {
 			t.Errorf("%d calls were the first", firsts.Load())
 		}
 	})

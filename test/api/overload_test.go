@@ -25,9 +25,13 @@ func TestTenTimesTheLimitIsToldBusy(t *testing.T) {
 	var wg sync.WaitGroup
 	for range 10 * limit {
 		wg.Go(func() {
-			if _, err := run(t, o.Client, client.Deposit("A.x", 1), client.Deposit("B.y", 1)); err == nil {
+			_, err := run(t, o.Client, client.Deposit("A.x", 1), client.Deposit("B.y", 1))
+			if err == nil {
 				committed.Add(1)
-			} else if is(t, err, client.ErrBusy, client.ErrAborted); errors.Is(err, client.ErrBusy) {
+				return
+			}
+			is(t, err, client.ErrBusy, client.ErrAborted)
+			if errors.Is(err, client.ErrBusy) {
 				busy.Add(1)
 			}
 		})

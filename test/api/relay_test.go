@@ -38,7 +38,8 @@ func take(t *testing.T, c *client.Client, prefix string, from uint64, n int) (ch
 		if err != nil {
 			return changes, err
 		}
-		if changes = append(changes, change); len(changes) == n {
+		changes = append(changes, change)
+		if len(changes) == n {
 			break
 		}
 	}
@@ -119,7 +120,8 @@ func TestStatements(t *testing.T) {
 		var all []client.Change
 		for before, pages := "", 0; before != "" || pages == 0; pages++ {
 			page, next, err := c.History(ctx, account, before, 0)
-			if must(t, err); len(page) != min(20, entries-len(all)) {
+			must(t, err)
+			if len(page) != min(20, entries-len(all)) {
 				t.Fatalf("page %d has %d entries", pages, len(page))
 			}
 			all, before = append(all, page...), next
@@ -180,10 +182,12 @@ func TestChangesOverASnapshotGiveTheState(t *testing.T) {
 		for i, change := range changes {
 			var again client.Change
 			text, err := json.Marshal(change)
-			if must(t, errors.Join(err, json.Unmarshal(text, &again))); change.Seq != from.Next+uint64(i) || !reflect.DeepEqual(again, change) {
+			must(t, errors.Join(err, json.Unmarshal(text, &again)))
+			if change.Seq != from.Next+uint64(i) || !reflect.DeepEqual(again, change) {
 				t.Fatalf("change %d is %.200s", i, text)
 			}
-			if state[change.Key] = string(change.Data); change.Deleted {
+			state[change.Key] = string(change.Data)
+			if change.Deleted {
 				delete(state, change.Key)
 			} else if change.Kind == client.Account {
 				state[change.Key] = fmt.Sprint(change.Balance)
@@ -221,7 +225,8 @@ func TestAWatcherThatFallsBehindInMemoryIsTold(t *testing.T) {
 	c, err := client.New(o.Conn, client.Config{})
 	must(t, err)
 	for _, err := range c.Watch(t.Context(), "A.", client.FromOldest) {
-		if c.Close(); err != nil {
+		c.Close()
+		if err != nil {
 			is(t, err, client.ErrClosed)
 		}
 	}
@@ -253,7 +258,8 @@ func TestAWatchFromNowHasOnlyWhatFollows(t *testing.T) {
 	})
 	var got []int64
 	for change, err := range c.Watch(ctx, "A.", client.FromNow) {
-		if got = append(got, change.Balance); err != nil {
+		got = append(got, change.Balance)
+		if err != nil {
 			t.Fatal(err)
 		} else if len(got) == 3 {
 			break

@@ -56,7 +56,8 @@ func TestARunnerFlushesBetweenLargeRequests(t *testing.T) {
 		for got := 0; got < requests; got += sizes[len(sizes)-1] {
 			sizes = append(sizes, <-machine.sizes)
 		}
-		if runner.Stop(); slices.Max(sizes) > 1 {
+		runner.Stop()
+		if slices.Max(sizes) > 1 {
 			t.Errorf("lane %d gave batches of %v", lane, sizes)
 		}
 	}

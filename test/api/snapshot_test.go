@@ -104,7 +104,8 @@ func TestLongScansAndSumsBothWays(t *testing.T) {
 	var want []string
 	for i := range 5000 {
 		key := fmt.Sprintf("A.k%04d", i)
-		if want = append(want, key); i%10 == 0 {
+		want = append(want, key)
+		if i%10 == 0 {
 			ops = append(ops, client.Set(key, []byte("7")))
 		} else {
 			ops = append(ops, client.Deposit(key, 2))
@@ -115,7 +116,8 @@ func TestLongScansAndSumsBothWays(t *testing.T) {
 	for _, within := range []func(context.Context, func(*client.Tx) error) error{c.View, c.Update} {
 		must(t, within(ctx, func(tx *client.Tx) error {
 			backwards := keysOf(t, tx.ScanReverse(ctx, "A.k"))
-			if slices.Reverse(backwards); !slices.Equal(backwards, want) || !slices.Equal(keysOf(t, tx.Scan(ctx, "A.k")), want) {
+			slices.Reverse(backwards)
+			if !slices.Equal(backwards, want) || !slices.Equal(keysOf(t, tx.Scan(ctx, "A.k")), want) {
 				t.Error("a scan has other keys than were written")
 			}
 			values, err := tx.Do(ctx, client.Sum("A.k"), client.ScanReverse("A.k", "A.k0002", 0), client.Scan("A.k", "", 0))
@@ -147,7 +149,8 @@ func TestBookersOfTheirOwnRoomsNeverAbort(t *testing.T) {
 		}
 		wg.Wait()
 		values, err := run(t, o.Client, client.Scan("A.room", "", 0))
-		if must(t, err); len(values[0].Entries) != rooms*bookings {
+		must(t, err)
+		if len(values[0].Entries) != rooms*bookings {
 			t.Errorf("there are %d bookings", len(values[0].Entries))
 		}
 	})
@@ -161,7 +164,8 @@ func TestSnapshotsAddUpUnderLoad(t *testing.T) {
 	for range 10 {
 		ledger.AwaitCommits(t, 5)
 		result, err := o.Client.Run(t.Context(), client.Whole{Ops: []client.Op{client.Sum("A.till"), client.Sum("B.till")}, ReadOnly: true})
-		if must(t, err); result.Values[0].Sum+result.Values[1].Sum != 2_000_000_000 {
+		must(t, err)
+		if result.Values[0].Sum+result.Values[1].Sum != 2_000_000_000 {
 			t.Errorf("the tills are %d and %d", result.Values[0].Sum, result.Values[1].Sum)
 		}
 	}

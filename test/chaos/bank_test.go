@@ -232,7 +232,8 @@ func (f *firm) accounts(pages []client.Value) (map[string]client.Value, error) {
 	var total int64
 	var wrong error
 	for key, v := range accounts {
-		if total += v.Balance; v.Held != held[key] {
+		total += v.Balance
+		if v.Held != held[key] {
 			wrong = fmt.Errorf("%s has set %d aside, for holds of %d", key, v.Held, held[key])
 		}
 	}

@@ -156,7 +156,8 @@ func (c *cluster) strike(counts map[string]int, kind int) (heal func()) {
 		victim := n.Process
 		victim.Signal([]syscall.Signal{syscall.SIGKILL, syscall.SIGTERM}[kind])
 		return func() {
-			if victim.Kill(); n.Process == victim {
+			victim.Kill()
+			if n.Process == victim {
 				n.Revive()
 			}
 		}

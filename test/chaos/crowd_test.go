@@ -75,7 +75,8 @@ func (c *crowd) run(url string, least time.Duration) {
 		}
 		var err error
 		// The crowd shares one process, in which a coordinator's greeting can lie unread for longer than the usual patience.
-		if clients[i], err = client.New(conn, client.Config{Patience: callTime}); err != nil {
+		clients[i], err = client.New(conn, client.Config{Patience: callTime})
+		if err != nil {
 			c.t.Fatal(err)
 		}
 		c.t.Cleanup(clients[i].Close)

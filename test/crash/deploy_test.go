@@ -88,7 +88,8 @@ func TestFunctionsRunAgainAfterAHandover(t *testing.T) {
 			if _, err := tx.Balance(t.Context(), "A.1"); err != nil {
 				return err
 			}
-			if views++; views == 1 {
+			views++
+			if views == 1 {
 				d.members[0].Stop()
 			}
 			_, err := tx.Balance(t.Context(), "A.1")
@@ -202,11 +203,13 @@ func (d *duo) awaitKnocks(t *testing.T) {
 	tap, err := d.Conn.SubscribeSync("txbus.branch.*")
 	for answers := map[string]bool{}; err == nil && len(answers) < 2; {
 		var msg *nats.Msg
-		if msg, err = tap.NextMsg(harness.Patience); err == nil && strings.Contains(msg.Subject, "-") && msg.Reply == "" {
+		msg, err = tap.NextMsg(harness.Patience)
+		if err == nil && strings.Contains(msg.Subject, "-") && msg.Reply == "" {
 			answers[msg.Subject] = true
 		}
 	}
-	if err = errors.Join(err, tap.Unsubscribe(), d.Conn.Flush()); err != nil {
+	err = errors.Join(err, tap.Unsubscribe(), d.Conn.Flush())
+	if err != nil {
 		t.Fatal(err)
 	}
 }

@@ -199,7 +199,8 @@ func TestDamagedFilesStopTheBranch(t *testing.T) {
 			server.Kill()
 			path := dir + "/jetstream/$G/streams/TXBUS~A/msgs/1.blk"
 			data, err := os.ReadFile(path)
-			if err = errors.Join(err, damage(path, data)); err != nil {
+			err = errors.Join(err, damage(path, data))
+			if err != nil {
 				t.Fatal(err)
 			}
 			harness.Start(t, "txbus", "up", "--listen", url, "--data", dir, "--branches", "A").Refuses("branch A cannot start", "is damaged")

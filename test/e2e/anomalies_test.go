@@ -106,7 +106,8 @@ func settled(t *testing.T, c *cluster, clients [2]*harness.Process, sent [2]int)
 	behind, open := 0, 0
 	for i, p := range clients {
 		if lines := p.Stdout.Lines(); !slices.Contains(lines, "ABORTED") && !slices.Contains(lines, "COMMIT OK") {
-			if open++; len(lines) < sent[i] {
+			open++
+			if len(lines) < sent[i] {
 				behind++
 			}
 		}
@@ -116,7 +117,8 @@ func settled(t *testing.T, c *cluster, clients [2]*harness.Process, sent [2]int)
 		for _, lock := range r.Locks {
 			waiters += len(lock.Waiters)
 			for _, p := range slices.Concat(lock.Holders, lock.Waiters) {
-				if holders[p.Txn] = true; p.State == "wounded" {
+				holders[p.Txn] = true
+				if p.State == "wounded" {
 					return false
 				}
 			}

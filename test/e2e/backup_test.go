@@ -170,7 +170,8 @@ func TestWhatHasExpiredSinceABackupStaysExpired(t *testing.T) {
 	restore := to.txbus(t, "restore", harness.Redate(t, file, time.Now().Add(-89*time.Hour-30*time.Minute)))
 	matchesAll(t, restore.Succeeds()+restore.Stderr.String(), "3 of the keys have expired")
 	keys := to.txbus(t, "export", "--json").Succeeds()
-	if matchesAll(t, keys, `"A.long","held":5,"on":"A.x","expires_in":"10h2`, "A.lasting"); strings.Count(keys, `"key"`) != 3 {
+	matchesAll(t, keys, `"A.long","held":5,"on":"A.x","expires_in":"10h2`, "A.lasting")
+	if strings.Count(keys, `"key"`) != 3 {
 		t.Errorf("the restore has left %s", keys)
 	}
 	says(t, to.feed(t, "BEGIN ONCE-AT A.paid; WITHDRAW A.x 95; COMMIT"), "OK; OK; COMMIT OK")

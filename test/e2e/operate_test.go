@@ -112,7 +112,8 @@ func TestInspectionWaitsForASlowBranch(t *testing.T) {
 	// The coordinator has yet to miss it.
 	a.Kill()
 	locks, status := c.txbus(t, "locks"), c.txbus(t, "status")
-	if locks.Succeeds(); !strings.Contains(locks.Stderr.String(), "no owner answers for branch A") || status.Wait() == 0 {
+	locks.Succeeds()
+	if !strings.Contains(locks.Stderr.String(), "no owner answers for branch A") || status.Wait() == 0 {
 		t.Errorf("locks warns %q, and status says %q", locks.Stderr.String(), status.Stdout.String())
 	}
 }

@@ -97,7 +97,8 @@ func TestRunFailsIfInterrupted(t *testing.T) {
 	holder.Ask("SET A.t held", "OK")
 	p := c.txbus(t, "run", "DEPOSIT B.y 1", "SET A.t mine")
 	p.Stderr.Await(t, "waiting for tx1@")
-	if p.Signal(syscall.SIGINT); p.Wait() != 1 || !strings.HasSuffix(p.Stdout.String(), "ABORTED\n") {
+	p.Signal(syscall.SIGINT)
+	if p.Wait() != 1 || !strings.HasSuffix(p.Stdout.String(), "ABORTED\n") {
 		t.Errorf("status %d, stdout %q", p.Wait(), p.Stdout.String())
 	}
 }
@@ -117,7 +118,8 @@ func TestRunNeverSaysAbortedOfWhatMayHaveCommitted(t *testing.T) {
 	}
 	server.Kill()
 	for want, p := range waiting {
-		if p.Signal(syscall.SIGINT); p.Wait() != 1 || !strings.HasPrefix(p.Stdout.String(), want) {
+		p.Signal(syscall.SIGINT)
+		if p.Wait() != 1 || !strings.HasPrefix(p.Stdout.String(), want) {
 			t.Errorf("status %d, stdout %q, want %q", p.Wait(), p.Stdout.String(), want)
 		}
 	}

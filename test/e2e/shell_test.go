@@ -131,7 +131,8 @@ func TestClientOnATerminal(t *testing.T) {
 	tap.press("", "listening")
 	term := onTerminal(t, "client", c.env[0], "c", c.config)
 	term.press("GET A.x\nBEGIN\nDEPOSIT A.x -5\nDEPOSIT Z.x 5\nDEPOSIT A.x 5\nCOMMIT\n", `bad amount "-5"`, "unknown branch Z", "OK\r\nCOMMIT OK")
-	if term.Succeeds(); strings.Contains(term.screen.String(), "NOT FOUND") {
+	term.Succeeds()
+	if strings.Contains(term.screen.String(), "NOT FOUND") {
 		t.Error("the course's client has answered a read outside a transaction")
 	}
 	tap.press("", "\x1b\\[32mCOMMIT OK")

@@ -104,8 +104,10 @@ func TestTapsAreSilentWhenIdle(t *testing.T) {
 	// On a busy machine a repeat of the last request may still be on its way, so the count starts again after one.
 	for beats, all := 0, 0; beats < 12; all++ {
 		msg := <-messages
-		if beats++; !strings.HasPrefix(msg.Subject, "txbus.") {
-			if beats = 0; all > 12 {
+		beats++
+		if !strings.HasPrefix(msg.Subject, "txbus.") {
+			beats = 0
+			if all > 12 {
 				t.Fatalf("%s carries %v while nothing runs", msg.Subject, msg.Header)
 			}
 		}

@@ -147,7 +147,8 @@ func (l *loaded) requests(n int, request string) func(context.Context, *tally) {
 				err = fmt.Errorf("%d have no answer", n-i)
 			}
 		}
-		if err = errors.Join(err, sub.Unsubscribe()); err != nil {
+		err = errors.Join(err, sub.Unsubscribe())
+		if err != nil {
 			y.note(false, false, err)
 		}
 	}

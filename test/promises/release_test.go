@@ -186,7 +186,8 @@ func (r release) checkKeys(t *testing.T, o *harness.Observer, written time.Time,
 		want = append(want, "A.auth=20 held on A.debtor expiring", "A.debtor=-30 floor -500 held 20", fmt.Sprintf("A.world=-50 floor %d held 0", client.NoFloor),
 			"B.kept=5 held on B.shop", "B.lease=mine expiring", "B.shop=80 floor 0 held 5")
 	}
-	if slices.Sort(want); !slices.Equal(got, want) {
+	slices.Sort(want)
+	if !slices.Equal(got, want) {
 		t.Errorf("got  %q\nwant %q", got, want)
 	}
 }

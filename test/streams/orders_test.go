@@ -53,7 +53,8 @@ func TestTheOrdersExampleChargesAndPublishesOnce(t *testing.T) {
 		if err := json.Unmarshal(msg.Data(), &order); err != nil || seen[order.ID] || (msg.Subject() == "txbus.events.order.paid") != (order.Amount <= 100) {
 			t.Errorf("%s has %s, or has it again", msg.Subject(), msg.Data())
 		}
-		if seen[order.ID] = true; order.Amount <= 100 {
+		seen[order.ID] = true
+		if order.Amount <= 100 {
 			paid += order.Amount
 		}
 	}

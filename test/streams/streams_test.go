@@ -180,7 +180,8 @@ func TestAFullStreamOfEventsLosesNothing(t *testing.T) {
 	s.Commits("DEPOSIT A.x 1")
 	_, metrics := harness.Get(t, "http://"+page+"/metrics", "")
 	for _, line := range []string{"backlog{%s} 2", "backlog_stuck{%s} 1", "backlog_refused_total{%s} 1", "stored_total{%s} 2"} {
-		if line = "txbus_" + fmt.Sprintf(line, `branch="A",stream="events"`); !strings.Contains(metrics, line+"\n") {
+		line = "txbus_" + fmt.Sprintf(line, `branch="A",stream="events"`)
+		if !strings.Contains(metrics, line+"\n") {
 			t.Errorf("the metrics lack %s", line)
 		}
 	}

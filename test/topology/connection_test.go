@@ -35,7 +35,8 @@ func TestLimitsOfAConnection(t *testing.T) {
 			t.Parallel()
 			s := start(t, jetStream(t, "")+c.config)
 			p := s.Run("serve", "A", "--durable", "--prefix", "bank")
-			if p.Fails(c.named); strings.Contains(p.Stderr.String(), "msg=ready") {
+			p.Fails(c.named)
+			if strings.Contains(p.Stderr.String(), "msg=ready") {
 				t.Error(p.Stderr.String())
 			}
 			conn := harness.Connect(t, s.URL(), nats.ErrorHandler(func(*nats.Conn, *nats.Subscription, error) {}))
@@ -60,7 +61,8 @@ func TestEveryCountOfSubscriptions(t *testing.T) {
 			continue
 		}
 		s.Commits("DEPOSIT A.x 1")
-		if p.Stop(); !strings.Contains(p.Stderr.String(), "nats micro will not list") {
+		p.Stop()
+		if !strings.Contains(p.Stderr.String(), "nats micro will not list") {
 			break
 		}
 		unlisted++

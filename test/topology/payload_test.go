@@ -96,7 +96,8 @@ func TestEntryThatNoLongerFits(t *testing.T) {
 	hub.Commits("SET A.v " + value)
 	owner.Stop()
 	p := leaf.Run("serve", "A", "--durable", "--js-domain", "hub")
-	if p.Stderr.Await(t, "max_payload"); strings.Contains(p.Stderr.String(), "msg=ready") {
+	p.Stderr.Await(t, "max_payload")
+	if strings.Contains(p.Stderr.String(), "msg=ready") {
 		t.Error(p.Stderr.String())
 	}
 }

@@ -20,7 +20,8 @@ func TestEveryDurableBranchIsKnown(t *testing.T) {
 	s.Serve("A", "--durable")
 	s.Shows("BALANCE A.x", "A.x = 60")
 	export := s.Run("export")
-	if export.Fails("nothing was exported", "B"); export.Stdout.String() != "" {
+	export.Fails("nothing was exported", "B")
+	if export.Stdout.String() != "" {
 		t.Errorf("it wrote %q", export.Stdout.String())
 	}
 	if got := s.Try("BEGIN; DEPOSIT B.y 1; COMMIT"); !strings.Contains(got, "unavailable: branch B") {

@@ -62,7 +62,8 @@ func StartCalls(t testing.TB, o *Observer, workers int, pair func() (a, b string
 				}
 				began := time.Now()
 				err := o.call(context.WithoutCancel(ctx), kind, from, to)
-				if c.note(kind, began, err); err != nil {
+				c.note(kind, began, err)
+				if err != nil {
 					time.Sleep(10 * time.Millisecond)
 				}
 			}

@@ -88,7 +88,8 @@ func (l *Ledger) record(from, to string, run func([]client.Op) error) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	e.ended = time.Now()
-	if e.told = err; err == nil {
+	e.told = err
+	if err == nil {
 		l.commits++
 	}
 	return err
@@ -173,7 +174,8 @@ func (l *Ledger) Watch(t testing.TB, c *client.Client) (stop func() int) {
 			if err != nil {
 				continue // a fault may do that
 			}
-			if read++; tills != opening*int64(len(l.branches)) || receipts%2 != 0 {
+			read++
+			if tills != opening*int64(len(l.branches)) || receipts%2 != 0 {
 				t.Errorf("in a snapshot the tills add up to %d, and the receipts to %d", tills, receipts)
 			}
 		}

@@ -149,7 +149,8 @@ func Observe(t testing.TB, url, prefix string, options ...nats.Option) *Observer
 	t.Helper()
 	o := &Observer{Conn: Connect(t, url, options...), Prefix: prefix}
 	var err error
-	if o.Client, err = client.New(o.Conn, client.Config{Prefix: prefix}); err != nil {
+	o.Client, err = client.New(o.Conn, client.Config{Prefix: prefix})
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(o.Client.Close)

@@ -75,7 +75,8 @@ func (p *Proxy) dial(t testing.TB, conn net.Conn) net.Conn {
 func (p *Proxy) Cut(cut bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.cut = cut; cut {
+	p.cut = cut
+	if cut {
 		for _, conn := range p.conns {
 			_ = conn.Close()
 		}

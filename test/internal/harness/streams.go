@@ -141,7 +141,8 @@ func (l *Ledger) AuditStreams(t testing.TB, o *Observer, seen func(branch string
 		if part != parts[n] || ids[id] || e.told == nil && e.ended.Before(latest[e.to]) {
 			t.Fatalf("event %s, part %d of transfer %d, is stored twice or out of order", id, part, n)
 		}
-		if parts[n], ids[id] = part+1, true; e.began.After(latest[e.to]) {
+		parts[n], ids[id] = part+1, true
+		if e.began.After(latest[e.to]) {
 			latest[e.to] = e.began
 		}
 	}
@@ -166,10 +167,12 @@ func (l *Ledger) auditFeed(t testing.TB, c *client.Client, name string, feed []c
 		if !isReceipt && change.Key != till {
 			continue
 		}
-		if balances[change.Key] += change.Delta; change.Balance != balances[change.Key] {
+		balances[change.Key] += change.Delta
+		if change.Balance != balances[change.Key] {
 			t.Fatalf("the changes add up to %d at %s", balances[change.Key], change)
 		}
-		if receipts[change.Key] = change.Balance; !isReceipt {
+		receipts[change.Key] = change.Balance
+		if !isReceipt {
 			change.Follows = 0
 			statement = append(statement, change)
 		}
@@ -190,7 +193,8 @@ func (l *Ledger) auditFeed(t testing.TB, c *client.Client, name string, feed []c
 		var pages []client.Change
 		for before := ""; before != "" || pages == nil; {
 			var page []client.Change
-			if page, before, err = c.History(ctx, till, before, 300); err != nil {
+			page, before, err = c.History(ctx, till, before, 300)
+			if err != nil {
 				return err
 			}
 			pages = append(pages, page...)
