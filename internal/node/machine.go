@@ -30,9 +30,9 @@ const (
 	// Retention is how long a commit is remembered, by default, for a client or coordinator that
 	// has fallen silent.
 	Retention = 10 * time.Minute
-	// LongestPause bounds how long a branch lets no vote count, while a cut is being made.
+	// LongestPause bounds how long a snapshot's barrier may hold up a branch's votes.
 	LongestPause = time.Second
-	// Noticeable is the least delay that is accounted for, besides a wait for a lock.
+	// Noticeable is the least delay that the report of a slow transaction names. It names any wait for a lock.
 	Noticeable = 10 * time.Millisecond
 	// Never is a time that does not come.
 	Never = time.Duration(math.MaxInt64)
@@ -56,8 +56,8 @@ type Env struct {
 	Log func(LogRequest)
 	// Stream is the same for the streams of events and changes, and StreamDone.
 	Stream func(StreamRequest)
-	// ReadRegister, if there is a register for a coordinator to read, has that read soon. What is read, then and from time to
-	// time, must reach RegisterDone.
+	// ReadRegister asks for the register, which lists the durable branches, to be read soon. It is nil if there is none for a
+	// coordinator to read. Each reading, asked for or periodic, must reach RegisterDone.
 	ReadRegister func()
 	// Thresholds is nil but in the simulator.
 	Thresholds threshold.Set
@@ -113,13 +113,15 @@ type Machine interface {
 	Stop(now Now)
 }
 
-// Alert is a Machine that wants to know when NATS has had no subscriber for one of its requests. See Absence.
+// NoRespondersHandler is a Machine that is told when NATS has had no subscriber for one of its requests. That is a hint
+// that the peer has died, which comes sooner than missed heartbeats. See Absence.
 type Alert interface {
 	// NoResponders gives the request's reply subject, and its subject if the server says that.
 	NoResponders(now Now, reply, subject string)
 }
 
-// Expectant is a Machine that likes to see a frame's messages before it gets them one by one.
+// Prefetcher is a Machine that is shown all of a frame's messages before it gets them one by one, so that it can load
+// what they need into the processor's cache.
 type Expectant interface {
 	// Expect may prefetch, and must do nothing else.
 	Expect(messages []bus.Message)
@@ -132,7 +134,7 @@ type Server interface {
 	ReceiveForeign(now Now, env *Envelope, version uint64, frame []byte)
 	// Inspect describes the machine, with its locks and transactions if detail is set.
 	Inspect(now Now, detail bool) Report
-	// Shed tells the sender of a text, in the form that it expects, that there is no room to queue that. It reads only the text's start.
+	// Shed answers "busy", in the form that its sender expects, to a text for which the queue has no room. It reads only the text's start.
 	Shed(env *Envelope, text []byte)
 }
 

@@ -25,7 +25,8 @@ func CheckTimes(patience, drain time.Duration) error {
 // Ticks returns how many ticks make up a patience.
 func Ticks(patience time.Duration) int { return int((patience + Tick - 1) / Tick) }
 
-// StatedPatience returns the ticks that a view states.
+// StatedPatience returns the patience, in ticks, that a coordinator's view of the cluster states. Zero stands for the default,
+// and any other value is brought within the bounds of --patience.
 func StatedPatience(ticks uint64) int {
 	if ticks == 0 {
 		return Patience

@@ -58,7 +58,7 @@ func (b *Backoff) Start(now Now, size int, thresholds threshold.Set) {
 	b.at = now.Mono + b.delay
 }
 
-// Spares reports whether to put off a repeat to a peer that has been silent for so many ticks. One that is behind with
+// Defers reports whether to put off a repeat to a peer that has been silent for so many ticks. One that is behind with
 // its heartbeats may be at work on a large request, and copies would keep it from ever catching up.
 func (b *Backoff) Spares(silent int) bool { return b.large && silent > 0 && silent <= Patience }
 
@@ -72,14 +72,14 @@ func (b *Backoff) Due(now Now) bool {
 	return true
 }
 
-// rationSize is how many requests one scan may repeat.
+// rationSize is how many requests a machine may send again in one ScanInterval.
 var rationSize = threshold.New("node.rationSize", 1024, 1, 2)
 
 // Ration bounds how much a machine repeats. Under overload every answer is late, and repeating every request would add
 // to the load that made it so. The zero value is ready.
 type Ration struct{ next int }
 
-// Round calls repeat for places in a list of n, until it has reported true for a full ration. The next round goes on from
+// Round calls repeat for the indexes of a list of n requests, until it has reported true rationSize times. The next round goes on from
 // there, so that all get their turn.
 func (r *Ration) Round(n int, thresholds threshold.Set, repeat func(i int) bool) {
 	for seen, used := 0, 0; seen < n; seen++ {

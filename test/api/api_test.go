@@ -377,7 +377,7 @@ func TestScanPages(t *testing.T) {
 	}
 	_, err := run(t, c, ops...)
 	must(t, err)
-	// Its own deletions hide more than a page, and its own write lands between pages.
+	// Its own deletions hide more than a page, and its own write falls between pages.
 	ops = []client.Op{client.Deposit("A.k07000x", 1)}
 	for i := range 5000 {
 		ops = append(ops, client.Delete(fmt.Sprintf("A.k%05d", i)))

@@ -80,8 +80,8 @@ func TestAJSONReplyNeedsNoRoomForAHeader(t *testing.T) {
 		must(t, err)
 		return askJSON(t, o.Conn, batch)
 	}
-	const spare = 4 // an empty header would take 12
-	if reply := ask(1 + most - spare - len(ask(1))); len(reply) != most-spare {
+	const room = 4 // an empty header would take 12
+	if reply := ask(1 + most - room - len(ask(1))); len(reply) != most-room {
 		t.Errorf("the reply has %d bytes, and max_payload is %d", len(reply), most)
 	}
 }

@@ -64,7 +64,7 @@ func TestJSONHasEveryOperation(t *testing.T) {
 			{"op":"deposit","key":"B.big","amount":"9223372036854775807"},{"op":"get","key":"B.big"},{"op":"balance","key":"A.world"}]}`,
 		committed(`{},{},{},{},{"balance":"9223372036854775807","held":"0"},{"balance":"0","held":"0","floor":"none"}`),
 
-		// Once that is stored, the account's next change is in another message, and has a link to this one.
+		// Once that is stored, the account's next change is in another message, and has a back pointer to this one.
 		`{"ops":[{"op":"history","key":"A.world","before":1}]}`, committed(`{"entries":[]}`),
 		`{"memo":"top-up\nDEPOSIT B.u/bob 1000","ops":[{"op":"withdraw","key":"A.world","amount":100},{"op":"credit","key":"B.u/ann","amount":100},
 			{"op":"publish","subject":"funded","base64":"/w==","headers":{"Trace":["1","2"]}}]}`,

@@ -31,7 +31,7 @@ const stream, subject = "TXBUS-CHANGES", "txbus.changes.A"
 
 // ledger is a branch A that keeps history.
 type ledger struct {
-	*harness.Site
+	*harness.Environment
 	*harness.Observer
 	t       *testing.T
 	process *harness.Process

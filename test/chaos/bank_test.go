@@ -15,13 +15,13 @@ import (
 const (
 	firms           = 100
 	accountsPerFirm = 30
-	funds           = 1_000_000_000 // of each account: no errand overdraws one
+	funds           = 1_000_000_000 // of each account: no job overdraws one
 	payrollMoves    = 1000
 	batchSize       = 50
 )
 
-// errands is what the crowd does, and how often.
-var errands = []struct {
+// jobs is what the crowd does, and how often.
+var jobs = []struct {
 	name    string
 	percent int
 	run     func(*firm, context.Context, *client.Client) error

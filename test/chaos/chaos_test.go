@@ -1,5 +1,5 @@
-// Package chaos runs `txbus verify`, and a ledger with receipts that is totalled in snapshots, against real processes on a three-server NATS
-// cluster, while it restarts them in turn, kills them, pauses them and cuts their links. Then it checks the
+// Package chaos runs `txbus verify`, and a harness.Ledger that is totalled in snapshots, against real processes on a three-server NATS
+// cluster, while it restarts them in turn, kills them, pauses them and cuts their connections. Then it checks the
 // streams of events and changes against the ledger. Apart from that, it sets a crowd of clients on a cluster that has no
 // faults. `make chaos TIME=20m` is the long form.
 package chaos
@@ -79,7 +79,7 @@ func TestChaos(t *testing.T) {
 	counts := map[string]int{}
 	end := time.Now().Add(*duration)
 	for c.deploy(counts, o); time.Now().Before(end) && !verify.Exited(); {
-		c.stall()
+		c.addSlowConsumer()
 		heal := []func(){c.strike(counts, rand.IntN(7))}
 		if rand.IntN(3) == 0 {
 			heal = append(heal, c.strike(counts, rand.IntN(5))) // never a second NATS server
@@ -197,8 +197,8 @@ func cut(p *harness.Proxy) (heal func()) {
 	return func() { p.Cut(false) }
 }
 
-// stall subscribes to everything, and never reads. NATS drops such a client in the end, so there is a new one for each fault.
-func (c *cluster) stall() {
+// addSlowConsumer subscribes to everything, and never reads. NATS drops such a client in the end, so there is a new one for each fault.
+func (c *cluster) addSlowConsumer() {
 	conn, err := (&net.Dialer{}).DialContext(c.t.Context(), "tcp", c.nats.Addresses[rand.IntN(3)])
 	if err == nil {
 		_, err = fmt.Fprint(conn, strings.Join([]string{`CONNECT {"verbose":false,"headers":true}`, "SUB > 1", ""}, "\r\n"))

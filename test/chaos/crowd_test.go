@@ -38,7 +38,7 @@ func TestCrowd(t *testing.T) {
 			}
 			o := harness.Observe(t, s.URL(), "")
 			o.AwaitBranches(t, branches...)
-			c := &crowd{t: t, bank: openBank(t, o.Client), commits: make([]atomic.Int64, len(errands))}
+			c := &crowd{t: t, bank: openBank(t, o.Client), commits: make([]atomic.Int64, len(jobs))}
 			c.run(s.URL(), *duration/5)
 			for _, p := range nodes {
 				if p.Exited() || strings.Contains(p.Stderr.String(), "level=ERROR") {
@@ -55,16 +55,16 @@ func TestCrowd(t *testing.T) {
 	}
 }
 
-// crowd is clients that each run one errand after another.
+// crowd is clients that each run one job after another.
 type crowd struct {
 	t    *testing.T
 	bank *bank
 
-	commits []atomic.Int64 // by errand
+	commits []atomic.Int64 // by job
 	aborts  atomic.Int64
 }
 
-// run sends waves until the time is over and every errand has been done, or until the first failure. Every other wave is
+// run sends waves until the time is over and every job has been done, or until the first failure. Every other wave is
 // the whole crowd. A steady load would keep each table and queue at one size, and faults lie where those grow and shrink.
 func (c *crowd) run(url string, least time.Duration) {
 	clients := make([]*client.Client, crowdSize)
@@ -83,11 +83,11 @@ func (c *crowd) run(url string, least time.Duration) {
 	}
 	began, waves := time.Now(), 0
 	for ; waves < 2 || time.Since(began) < least || c.undone() != ""; waves++ {
-		size, errandsEach := crowdSize, 1+waves/2%3
+		size, jobsEach := crowdSize, 1+waves/2%3
 		if waves%2 == 1 {
-			size, errandsEach = 100+rand.IntN(200), 5
+			size, jobsEach = 100+rand.IntN(200), 5
 		}
-		err := c.wave(clients[:size], errandsEach)
+		err := c.wave(clients[:size], jobsEach)
 		if undone := c.undone(); err == nil && undone != "" && time.Since(began) > least+callTime {
 			err = errors.New("nobody gets through with " + undone)
 		}
@@ -97,21 +97,21 @@ func (c *crowd) run(url string, least time.Duration) {
 		}
 	}
 	var counts []string
-	for i, e := range errands {
+	for i, e := range jobs {
 		counts = append(counts, fmt.Sprint(e.name, ": ", c.commits[i].Load()))
 	}
 	c.t.Logf("%d clients, %d waves in %v: %s; aborted: %d", crowdSize, waves, time.Since(began).Round(time.Second), strings.Join(counts, ", "), c.aborts.Load())
 }
 
 // wave has clients start together, and returns when all their calls have ended, or at the first failure.
-func (c *crowd) wave(clients []*client.Client, errandsEach int) error {
+func (c *crowd) wave(clients []*client.Client, jobsEach int) error {
 	ctx, fail := context.WithCancelCause(c.t.Context())
 	defer fail(nil)
 	var wg sync.WaitGroup
 	for _, cl := range clients {
 		wg.Go(func() {
-			for i := 0; i < errandsEach && ctx.Err() == nil; i++ {
-				if err := c.errand(ctx, cl); err != nil {
+			for i := 0; i < jobsEach && ctx.Err() == nil; i++ {
+				if err := c.job(ctx, cl); err != nil {
 					fail(err)
 				}
 			}
@@ -124,36 +124,36 @@ func (c *crowd) wave(clients []*client.Client, errandsEach int) error {
 	}()
 	select {
 	case <-ended:
-	case <-time.After(time.Duration(errandsEach+1) * callTime):
+	case <-time.After(time.Duration(jobsEach+1) * callTime):
 		fail(errors.New("a call has outlived its context"))
 	}
 	return context.Cause(ctx)
 }
 
-// errand runs one, and returns an error only for what must not happen.
-func (c *crowd) errand(ctx context.Context, cl *client.Client) error {
+// job runs one, and returns an error only for what must not happen.
+func (c *crowd) job(ctx context.Context, cl *client.Client) error {
 	i := 0
-	for n := rand.IntN(100); n >= errands[i].percent; i++ {
-		n -= errands[i].percent
+	for n := rand.IntN(100); n >= jobs[i].percent; i++ {
+		n -= jobs[i].percent
 	}
 	ctx, cancel := context.WithTimeout(ctx, callTime)
 	defer cancel()
-	switch err := errands[i].run(&c.bank.firms[rand.IntN(firms)], ctx, cl); {
+	switch err := jobs[i].run(&c.bank.firms[rand.IntN(firms)], ctx, cl); {
 	case ctx.Err() != nil:
-		return fmt.Errorf("%s: no end within %v: %w", errands[i].name, callTime, errors.Join(err, ctx.Err()))
+		return fmt.Errorf("%s: no end within %v: %w", jobs[i].name, callTime, errors.Join(err, ctx.Err()))
 	case err == nil:
 		c.commits[i].Add(1)
 	case isConflict(err):
 		c.aborts.Add(1)
 	default:
-		return fmt.Errorf("%s: %w", errands[i].name, err)
+		return fmt.Errorf("%s: %w", jobs[i].name, err)
 	}
 	return nil
 }
 
-// undone returns the name of an errand that has never succeeded, or "".
+// undone returns the name of a job that has never succeeded, or "".
 func (c *crowd) undone() string {
-	for i, e := range errands {
+	for i, e := range jobs {
 		if c.commits[i].Load() == 0 {
 			return e.name
 		}

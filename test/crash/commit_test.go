@@ -80,7 +80,7 @@ func participantStaysDown(r *rig) {
 }
 
 func resolveMeetsVote(r *rig) {
-	vote, yes := r.b.Hold("PUB "+r.Prefix+".txbus.log.B", "receipt/"), r.c.Hold("MSG ", " YES")
+	vote, yes := r.b.Hold("PUB "+r.Prefix+".txbus.log.B", "marker/"), r.c.Hold("MSG ", " YES")
 	result := r.interactive()
 	vote.Await(r.t)
 	yes.Await(r.t)
@@ -89,7 +89,7 @@ func resolveMeetsVote(r *rig) {
 	yes.Lift()
 	asked.Await(r.t)
 	asked.Lift()()
-	// B has the question, and must not answer it while its vote may yet land.
+	// B has the question, and must not answer it while its vote may yet become durable.
 	harness.Eventually(r.t, "A to be in doubt", func() bool {
 		reports := r.Reports(r.t, 2)
 		return reports[0].InDoubt+reports[1].InDoubt > 0

@@ -19,7 +19,7 @@ import (
 // duo is two processes that each serve A and B, and run a coordinator.
 type duo struct {
 	*harness.Observer
-	site    *harness.Site
+	env     *harness.Environment
 	members []*harness.Member
 }
 
@@ -28,7 +28,7 @@ const duoAccounts, duoOpening = 50, 1_000_000
 func newDuo(t *testing.T, flags ...string) *duo {
 	t.Helper()
 	server := harness.StartNATS(t, 1, true, "")
-	d := &duo{Observer: harness.Observe(t, server.URL(), ""), site: harness.At(t, server)}
+	d := &duo{Observer: harness.Observe(t, server.URL(), ""), env: harness.At(t, server)}
 	for range 2 {
 		d.members = append(d.members, harness.StartMember(t, "txbus", append([]string{"A", "B", "--durable", "--nats", server.URL()}, flags...)...))
 		harness.AwaitReady(t, d.members...)
@@ -61,7 +61,7 @@ func TestRollingRestart(t *testing.T) {
 	if err != nil || r.Values[0].Sum+r.Values[1].Sum != 2*duoAccounts*duoOpening {
 		t.Errorf("the sums are %+v, and the error is %v", r.Values, err)
 	}
-	d.site.AwaitStatus(true, "STANDBY FOR", "caught up")
+	d.env.AwaitStatus(true, "STANDBY FOR", "caught up")
 	if _, metrics := harness.Get(t, "http://"+d.members[1].HTTP+"/metrics", ""); !strings.Contains(metrics, `txbus_standby_caught_up{branch="A"} 1`) {
 		t.Error("the metrics do not show the standby")
 	}
@@ -102,14 +102,15 @@ func TestFunctionsRunAgainAfterAHandover(t *testing.T) {
 	if err := hand.Commit(t.Context()); !errors.Is(err, client.ErrUnavailable) || !errors.Is(err, client.ErrAborted) {
 		t.Errorf("the transaction that is driven by hand gets %v", err)
 	}
-	d.site.Shows("BALANCE A.0", "A.0 = "+strconv.Itoa(duoOpening+1))
+	d.env.Shows("BALANCE A.0", "A.0 = "+strconv.Itoa(duoOpening+1))
 }
 
-// The patience is longer than any test waits, so that nothing but the early sign can do it. An eighth of it is 8 s.
-func TestTakeoverOnTheEarlySign(t *testing.T) {
+// The patience is longer than any test waits, so only NATS's "no responders" to a standby's probe can start the takeover.
+// The standby then waits for an eighth of the patience, which is 8 s.
+func TestTakeoverOnANoRespondersHint(t *testing.T) {
 	t.Parallel()
 	d := newDuo(t, "--patience", "64s")
-	d.awaitKnocks(t)
+	d.awaitProbes(t)
 	d.members[0].Kill()
 	ctx, cancel := context.WithTimeout(t.Context(), harness.Patience)
 	defer cancel()
@@ -121,8 +122,8 @@ func TestTakeoverOnTheEarlySign(t *testing.T) {
 func TestReadinessAndTheSlowLogDuringADrain(t *testing.T) {
 	t.Parallel()
 	server := harness.StartNATS(t, 1, true, "")
-	site, o := harness.At(t, server), harness.Observe(t, server.URL(), "")
-	site.Serve("A", "--branch-only")
+	env, o := harness.At(t, server), harness.Observe(t, server.URL(), "")
+	env.Serve("A", "--branch-only")
 	c := harness.StartMember(t, "txbus", "--nats", server.URL(), "--drain", "1m", "--slow", "1ms")
 	o.AwaitBranches(t, "A")
 	plain := func(line string) {
@@ -161,8 +162,8 @@ func TestReadinessAndTheSlowLogDuringADrain(t *testing.T) {
 func TestAFurtherInterruptEndsADrain(t *testing.T) {
 	t.Parallel()
 	server := harness.StartNATS(t, 1, true, "")
-	site, o := harness.At(t, server), harness.Observe(t, server.URL(), "")
-	p := site.Serve("A", "--drain", "1h")
+	env, o := harness.At(t, server), harness.Observe(t, server.URL(), "")
+	p := env.Serve("A", "--drain", "1h")
 	for _, line := range []string{"holder SET x 1", "holder PREPARE"} {
 		if _, err := o.Conn.Request("branch.A.ops", []byte(line), harness.Patience); err != nil {
 			t.Fatal(err)
@@ -182,7 +183,7 @@ func TestAFurtherInterruptEndsADrain(t *testing.T) {
 func TestBackupStartsAgainAfterAHandover(t *testing.T) {
 	t.Parallel()
 	d := newDuo(t)
-	proxy := harness.StartProxy(t, d.site.Addresses...)
+	proxy := harness.StartProxy(t, d.env.Addresses...)
 	held := proxy.Hold("PUB ", ".session", "SCAN-ONCE B.")
 	file := filepath.Join(t.TempDir(), "all.txbus")
 	backup := harness.Start(t, "txbus", "backup", file, "--nats", proxy.Address)
@@ -192,13 +193,13 @@ func TestBackupStartsAgainAfterAHandover(t *testing.T) {
 	if out := backup.Succeeds(); !strings.Contains(out, "100 accounts") {
 		t.Errorf("it says %q", out)
 	}
-	if out := d.site.Run("restore", "--check", file).Succeeds(); !strings.Contains(out, "is whole: 100 accounts") {
+	if out := d.env.Run("restore", "--check", file).Succeeds(); !strings.Contains(out, "is whole: 100 accounts") {
 		t.Errorf("the check says %q", out)
 	}
 }
 
-// awaitKnocks returns when each owner has answered its standby, and takes its tap away again.
-func (d *duo) awaitKnocks(t *testing.T) {
+// awaitProbes returns when each owner has answered its standby's probe, and takes its tap away again.
+func (d *duo) awaitProbes(t *testing.T) {
 	t.Helper()
 	tap, err := d.Conn.SubscribeSync("txbus.branch.*")
 	for answers := map[string]bool{}; err == nil && len(answers) < 2; {

@@ -221,7 +221,7 @@ func TestWrongNATSForTheFlags(t *testing.T) {
 }
 
 // A connection that is down says nothing about whether its server has JetStream.
-func TestStartOutlastsACutLink(t *testing.T) {
+func TestStartOutlastsACutConnection(t *testing.T) {
 	t.Parallel()
 	proxy := harness.StartProxy(t, harness.StartNATS(t, 1, true, "").URL())
 	question := proxy.Hold("STREAM.INFO")

@@ -1,5 +1,5 @@
 // Package crash kills, pauses and cuts off real processes around durable branches, and then checks every
-// transaction by its own receipts.
+// transaction by the markers that it has left (see harness.Ledger).
 package crash
 
 import (

@@ -51,16 +51,16 @@ func TestBackupUnderLoadRestoresElsewhere(t *testing.T) {
 	if sum := sumOfTills(t, to); sum != opening {
 		t.Errorf("the tills add up to %d, and not %d", sum, opening)
 	}
-	var receipts int64
+	var markers int64
 	for _, branch := range branches {
-		result, err := to.Client.Run(t.Context(), client.Whole{Ops: []client.Op{client.Sum(branch + ".receipt/")}})
+		result, err := to.Client.Run(t.Context(), client.Whole{Ops: []client.Op{client.Sum(branch + ".marker/")}})
 		if err != nil {
 			t.Fatal(err)
 		}
-		receipts += result.Values[0].Sum
+		markers += result.Values[0].Sum
 	}
-	if receipts%2 != 0 || receipts < 2*int64(acknowledged) {
-		t.Errorf("%d transfers were acknowledged before the backup, and it has %d receipts", acknowledged, receipts)
+	if markers%2 != 0 || markers < 2*int64(acknowledged) {
+		t.Errorf("%d transfers were acknowledged before the backup, and it has %d markers", acknowledged, markers)
 	}
 	says(t, to.feed(t, invoice), "OK; ALREADY COMMITTED")
 	to.feed(t, strings.ReplaceAll(invoice, "30", "31")).Fails("idempotency key reused")

@@ -58,7 +58,7 @@ func TestImportFinishesAfterAnInterruption(t *testing.T) {
 	}
 }
 
-func TestExportIsOneCutUnderLoad(t *testing.T) {
+func TestExportIsOneSnapshotUnderLoad(t *testing.T) {
 	t.Parallel()
 	c := up(t)
 	ledger := harness.OpenLedger(t, c.Client, branches...)

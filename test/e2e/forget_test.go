@@ -13,7 +13,7 @@ import (
 )
 
 // stoppedBranch returns a cluster whose branch B has 70 in an account, and has just been stopped.
-func stoppedBranch(t *testing.T) *harness.Site {
+func stoppedBranch(t *testing.T) *harness.Environment {
 	t.Helper()
 	s := harness.At(t, harness.StartNATS(t, 1, true, ""))
 	s.Serve("A", "--durable")
@@ -24,10 +24,12 @@ func stoppedBranch(t *testing.T) *harness.Site {
 	return s
 }
 
-func serveB(s *harness.Site) *harness.Process { return s.Serve("B", "--durable", "--branch-only") }
+func serveB(s *harness.Environment) *harness.Process {
+	return s.Serve("B", "--durable", "--branch-only")
+}
 
 // askedToForget runs `txbus forget B` on a terminal up to its question, and returns a function that types.
-func askedToForget(t *testing.T, s *harness.Site) (p *harness.Process, answer func(string)) {
+func askedToForget(t *testing.T, s *harness.Environment) (p *harness.Process, answer func(string)) {
 	t.Helper()
 	keys, tty, err := pty.Open()
 	if err != nil {

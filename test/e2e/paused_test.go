@@ -16,14 +16,14 @@ func TestStatusNamesAPausedCoordinator(t *testing.T) {
 			t.Parallel()
 			s := harness.At(t, harness.StartNATS(t, 1, false, ""))
 			s.Serve("A")
-			p, proof := s.Serve(), "NATS still gives it requests"
+			p, evidence := s.Serve(), "NATS still gives it requests"
 			if tapped {
 				must(harness.Connect(t, s.URL()).SubscribeSync(">"))
-				proof = "got no answer"
+				evidence = "got no answer"
 			}
 			s.AwaitStatus(true)
 			p.Pause()
-			s.AwaitStatus(false, named(p), proof)
+			s.AwaitStatus(false, named(p), evidence)
 			p.Resume()
 			s.AwaitStatus(true)
 			for _, r := range harness.Observe(t, s.URL(), "").Reports(t, 3) {
@@ -35,7 +35,7 @@ func TestStatusNamesAPausedCoordinator(t *testing.T) {
 			if status := s.Run("status"); status.Wait() == 0 {
 				t.Errorf("right after the pause: %s", status.Stdout.String())
 			}
-			s.AwaitStatus(false, named(p), proof)
+			s.AwaitStatus(false, named(p), evidence)
 			p.Kill()
 			s.AwaitStatus(true)
 		})

@@ -198,21 +198,21 @@ func (d *deployment) changes(branch string) (all []json.RawMessage) {
 }
 
 var (
-	cursor    = regexp.MustCompile(`"next":"(\d+-\d+)"`)
-	opaque    = regexp.MustCompile(`"(message|at)":"(?:[^"\\]|\\.)+"`)
-	link      = regexp.MustCompile(`"prev":"\d+",`) // only there if the change before is in another message
-	number    = regexp.MustCompile(`\b\d{16}\b`)
-	inRun     = regexp.MustCompile(`T\+\d+`)
-	liveTxn   = regexp.MustCompile(`tx\d+@live-\w+`)
-	timestamp = regexp.MustCompile(`\d{4}-\d\d-\d\dT[\d:.]+Z`)
-	timeLeft  = regexp.MustCompile(`"expires_in_ms":\d+`)
+	cursor      = regexp.MustCompile(`"next":"(\d+-\d+)"`)
+	opaque      = regexp.MustCompile(`"(message|at)":"(?:[^"\\]|\\.)+"`)
+	backPointer = regexp.MustCompile(`"prev":"\d+",`) // only there if the change before is in another message
+	number      = regexp.MustCompile(`\b\d{16}\b`)
+	inRun       = regexp.MustCompile(`T\+\d+`)
+	liveTxn     = regexp.MustCompile(`tx\d+@live-\w+`)
+	timestamp   = regexp.MustCompile(`\d{4}-\d\d-\d\dT[\d:.]+Z`)
+	timeLeft    = regexp.MustCompile(`"expires_in_ms":\d+`)
 )
 
 // mask replaces what differs between runs, or is no promise. The IDs and times that a fixture has stored stay.
 func (d *deployment) mask(answer string) string {
 	answer = cursor.ReplaceAllString(answer, `"next":"NEXT"`)
 	answer = opaque.ReplaceAllString(answer, `"$1":"ANY"`)
-	answer = link.ReplaceAllString(answer, "")
+	answer = backPointer.ReplaceAllString(answer, "")
 	answer = number.ReplaceAllStringFunc(answer, func(text string) string {
 		n, err := strconv.ParseUint(text, 10, 64)
 		check(d.t, err)

@@ -159,7 +159,7 @@ func (s *story) goOnIntoDoubt() {
 // streams returns what JetStream would hold. The simulator has no messages for the register, so those are made here.
 func (s *story) streams(t *testing.T) (streams []storedStream) {
 	register := storedStream{Name: "TXBUS-REGISTER", Subject: "txbus.log.register.*"}
-	note := func(token string, log uint64, text string) {
+	put := func(token string, log uint64, text string) {
 		m := node.Publication{Seq: uint64(len(register.Messages) + 1), Subject: "txbus.log.register." + token, Data: []byte(text)}
 		if log != 0 {
 			m.Header = nats.Header{"Txbus-Log": {node.LogName(log)}}
@@ -176,13 +176,13 @@ func (s *story) streams(t *testing.T) (streams []storedStream) {
 		}
 		streams = append(streams, log)
 		last := entries[len(entries)-1]
-		note(name, binary.BigEndian.Uint64(last.Data[identityAt:]), strconv.FormatUint(last.Seq, 10))
+		put(name, binary.BigEndian.Uint64(last.Data[identityAt:]), strconv.FormatUint(last.Seq, 10))
 	}
 	if missing := found.lacks(); len(missing) > 0 || streams[0].Messages[0].Seq == 1 {
 		t.Fatalf("the logs lack %q, or A's has not been trimmed", missing)
 	}
-	note("D", s.gone.Log, "1")
-	note("forgotten-D-"+node.LogName(s.gone.Log), 0, "forgotten")
+	put("D", s.gone.Log, "1")
+	put("forgotten-D-"+node.LogName(s.gone.Log), 0, "forgotten")
 	return append(streams, register, s.shared(node.Events, "TXBUS-EVENTS", "txbus.events.>"), s.shared(node.Changes, "TXBUS-CHANGES", "txbus.changes.*"))
 }
 

@@ -64,7 +64,7 @@ func (r release) toWrite(t *testing.T, fixture, program string) (path string, wr
 func (r release) writeUp(t *testing.T, txbus string) {
 	dir := t.TempDir()
 	up, url := harness.UpWith(t, txbus, append(r.ages(), "--data", dir, "--branches", "A,B,C", "--branch-only", "--snapshot-after", "3000")...)
-	s, proxy := siteAt(t, url), harness.StartProxy(t, url)
+	s, proxy := environmentAt(t, url), harness.StartProxy(t, url)
 	s.Program = txbus
 	coordinator := s.Serve("--nats", proxy.Address)
 	s.AwaitStatus(true)

@@ -38,18 +38,18 @@ func (r release) unpack(t *testing.T, name, dir string) (written time.Time) {
 	return archive.File[0].Modified
 }
 
-func siteAt(t *testing.T, url string) *harness.Site {
+func environmentAt(t *testing.T, url string) *harness.Environment {
 	return harness.At(t, &harness.NATS{Addresses: strings.Split(url, ",")})
 }
 
-func says(t *testing.T, s *harness.Site, lines, want string) {
+func says(t *testing.T, s *harness.Environment, lines, want string) {
 	t.Helper()
 	if got := s.Try(lines); !strings.Contains(got, want) {
 		t.Errorf("%s: got %q, want %q", lines, got, want)
 	}
 }
 
-func asks(t *testing.T, s *harness.Site, subject, request, want string) {
+func asks(t *testing.T, s *harness.Environment, subject, request, want string) {
 	t.Helper()
 	conn := harness.Connect(t, s.URL())
 	defer conn.Close()
@@ -72,9 +72,9 @@ func TestDataOfEachReleaseOpens(t *testing.T) {
 		t.Run(r.commit+"/up", func(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
-			r.reopen(t, r.unpack(t, "up.zip", dir), func(flags []string) (*harness.Process, *harness.Site) {
+			r.reopen(t, r.unpack(t, "up.zip", dir), func(flags []string) (*harness.Process, *harness.Environment) {
 				p, url := harness.Up(t, append(flags, "--data", dir, "--branches", "A,B,C")...)
-				return p, siteAt(t, url)
+				return p, environmentAt(t, url)
 			})
 		})
 		t.Run(r.commit+"/serve", func(t *testing.T) {
@@ -83,7 +83,7 @@ func TestDataOfEachReleaseOpens(t *testing.T) {
 			s.Servers[0].Kill()
 			written := r.unpack(t, "up.zip", s.Stores[0])
 			s.Restart(0)
-			r.reopen(t, written, func(flags []string) (*harness.Process, *harness.Site) {
+			r.reopen(t, written, func(flags []string) (*harness.Process, *harness.Environment) {
 				return s.Serve(append(flags, "A,B,C", "--durable")...), s
 			})
 		})
@@ -92,8 +92,8 @@ func TestDataOfEachReleaseOpens(t *testing.T) {
 
 // reopen checks what writeUp has left. The first start reads the release's records alone, the second also today's, and
 // the later ones a checkpoint of today's.
-func (r release) reopen(t *testing.T, written time.Time, start func(flags []string) (*harness.Process, *harness.Site)) {
-	var s *harness.Site
+func (r release) reopen(t *testing.T, written time.Time, start func(flags []string) (*harness.Process, *harness.Environment)) {
+	var s *harness.Environment
 	for i, checkpointAfter := range []string{"1000000", "1", "1000000"} {
 		var p *harness.Process
 		p, s = start(append(r.ages(), "--snapshot-after", checkpointAfter))
@@ -124,7 +124,7 @@ func (r release) reopen(t *testing.T, written time.Time, start func(flags []stri
 }
 
 // awaitCheckpoints writes to each branch, to no effect, until its log has none of the entries that it has now.
-func awaitCheckpoints(t *testing.T, s *harness.Site) {
+func awaitCheckpoints(t *testing.T, s *harness.Environment) {
 	t.Helper()
 	for _, name := range []string{"A", "B", "C"} {
 		last := s.Info("TXBUS~" + name).State.LastSeq
@@ -137,7 +137,7 @@ func awaitCheckpoints(t *testing.T, s *harness.Site) {
 }
 
 // checkRepeats sends each request that has an idempotency key again.
-func (r release) checkRepeats(t *testing.T, s *harness.Site) {
+func (r release) checkRepeats(t *testing.T, s *harness.Environment) {
 	t.Helper()
 	for _, request := range []string{rent, refund, tip} {
 		says(t, s, request, "ALREADY COMMITTED")
@@ -248,20 +248,20 @@ func TestBackupOfEachReleaseIsRestored(t *testing.T) {
 			continue
 		}
 		_, url := harness.Up(t, "--data", t.TempDir(), "--branches", "A,B,C")
-		s := siteAt(t, url)
+		s := environmentAt(t, url)
 		s.Run("restore", harness.Redate(t, r.fixture("backup.txbus"), time.Now())).Succeeds()
 		r.checkRepeats(t, s)
 		r.checkKeys(t, harness.Observe(t, url, ""), r.unpack(t, "up.zip", t.TempDir()), 911)
 	}
 }
 
-func startMesh(t *testing.T, server string, branches []string, flags ...string) (s *harness.Site, servers []*harness.Process) {
+func startMesh(t *testing.T, server string, branches []string, flags ...string) (s *harness.Environment, servers []*harness.Process) {
 	t.Helper()
 	config, url := harness.MeshConfig(t, branches...)
 	for _, name := range branches {
 		servers = append(servers, harness.Start(t, server, append([]string{name, config}, flags...)...))
 	}
-	return siteAt(t, url), servers
+	return environmentAt(t, url), servers
 }
 
 // In a mesh of two each server has a JetStream of its own, and one of three has replicas.

@@ -18,11 +18,12 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-// edit changes the stream of events, and returns when no look from before is good for a vote any more.
-func (s *site) edit(edit func(*jetstream.StreamConfig)) {
+// edit changes the stream of events, and returns once the owner's cached reading of the stream's settings is too old
+// for it to vote by.
+func (s *deployment) edit(edit func(*jetstream.StreamConfig)) {
 	s.change(events, edit)
 	at := time.Now()
-	harness.Eventually(s.t, "the owner's look to be old", func() bool { return time.Since(at) > 500*time.Millisecond })
+	harness.Eventually(s.t, "the owner's reading to be old", func() bool { return time.Since(at) > 500*time.Millisecond })
 }
 
 // numbers returns so many payloads, and the lines that publish them.
@@ -39,7 +40,7 @@ func kept(txn string, n int, headers, payload string) client.Op {
 	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepEvent, Branch: "A", Name: "kept", Text: text}))
 }
 
-func (s *site) run(ops ...client.Op) {
+func (s *deployment) run(ops ...client.Op) {
 	s.t.Helper()
 	if _, err := s.Client.Run(s.t.Context(), client.Whole{Ops: ops}); err != nil {
 		s.t.Fatal(err)
@@ -139,11 +140,11 @@ func TestAFullAccountHoldsWholeTransactions(t *testing.T) {
 			if err != nil {
 				return err
 			}
-			spare := account.Limits.MaxStore - int64(account.Store) - 4*int64(len(long))
-			if spare <= 0 {
+			room := account.Limits.MaxStore - int64(account.Store) - 4*int64(len(long))
+			if room <= 0 {
 				return nil
 			}
-			if _, err := js.Publish(ctx, "OTHER", make([]byte, min(spare, 1<<20))); err != nil {
+			if _, err := js.Publish(ctx, "OTHER", make([]byte, min(room, 1<<20))); err != nil {
 				return err
 			}
 		}
@@ -171,8 +172,8 @@ func TestAStreamFromAnOlderServerGetsBatches(t *testing.T) {
 func TestALimitOnBatchesIsLearntOnce(t *testing.T) {
 	t.Parallel()
 	config := fmt.Sprintf("jetstream { store_dir: %q, limits { batch { max_msgs: 10 } } }", t.TempDir())
-	place := harness.At(t, harness.StartNATS(t, 1, false, config))
-	s := &site{place, harness.Observe(t, place.URL(), ""), t}
+	env := harness.At(t, harness.StartNATS(t, 1, false, config))
+	s := &deployment{env, harness.Observe(t, env.URL(), ""), t}
 	s.Serve("A", "--durable")
 	seen, err := s.Conn.SubscribeSync("txbus.events.>")
 	if err != nil || s.Conn.Flush() != nil {

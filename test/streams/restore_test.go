@@ -12,7 +12,7 @@ import (
 )
 
 // moves backs a deployment up, restores it into a new one with the same flags, and returns what that says on stderr.
-func moves(t *testing.T, from, to *site, flags ...string) string {
+func moves(t *testing.T, from, to *deployment, flags ...string) string {
 	t.Helper()
 	file := filepath.Join(t.TempDir(), "backup")
 	from.Run("backup", file).Succeeds()
@@ -90,7 +90,7 @@ func TestAnImportOrARestoreNamesNoStrangers(t *testing.T) {
 	from.Serve(flags...)
 	from.Run("import", harness.File(t, "accounts.csv", "account,balance\nA.x,1\nA.y,2\nB.z,3\n")).Succeeds()
 	moves(t, from, to, flags...)
-	for _, s := range []*site{from, to} {
+	for _, s := range []*deployment{from, to} {
 		for _, key := range []string{"A.x", "B.z"} {
 			if page, _, err := s.Client.History(t.Context(), key, "", 0); err != nil || len(page) != 1 || len(page[0].Others) > 0 {
 				t.Errorf("the statement is %v, and the error %v", page, err)
@@ -103,7 +103,7 @@ func TestARestoreFitsAFullBacklogOfEvents(t *testing.T) {
 	t.Parallel()
 	from, to, stream := start(t, 1, ""), start(t, 1, ""), eventsStream(1)
 	stream.MaxMsgs = 40 // so that, after the filler, no transaction's events fit
-	for _, s := range []*site{from, to} {
+	for _, s := range []*deployment{from, to} {
 		s.Put(stream)
 		if _, err := s.Conn.Request("txbus.events.filler", []byte("filler"), harness.Patience); err != nil {
 			t.Fatal(err)

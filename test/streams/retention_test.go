@@ -16,13 +16,13 @@ import (
 const week = 7 * 24 * time.Hour
 
 // shortWeek makes the stream of events, with a second in place of the week.
-func (s *site) shortWeek(maxBytes int64) {
+func (s *deployment) shortWeek(maxBytes int64) {
 	cfg := eventsStream(len(s.Servers))
 	cfg.Metadata, cfg.MaxBytes = map[string]string{"txbus.keep": "1s"}, maxBytes
 	s.Put(cfg)
 }
 
-func (s *site) consumer(name string, filters ...string) (c jetstream.Consumer) {
+func (s *deployment) consumer(name string, filters ...string) (c jetstream.Consumer) {
 	s.t.Helper()
 	js, err := jetstream.New(s.Conn)
 	if err != nil {
@@ -35,7 +35,7 @@ func (s *site) consumer(name string, filters ...string) (c jetstream.Consumer) {
 	return c
 }
 
-func (s *site) takes(c jetstream.Consumer, want string) jetstream.Msg {
+func (s *deployment) takes(c jetstream.Consumer, want string) jetstream.Msg {
 	s.t.Helper()
 	msg, err := c.Next(jetstream.FetchMaxWait(harness.Patience))
 	if err != nil || string(msg.Data()) != want {
@@ -44,7 +44,7 @@ func (s *site) takes(c jetstream.Consumer, want string) jetstream.Msg {
 	return msg
 }
 
-func (s *site) acknowledges(msg jetstream.Msg) {
+func (s *deployment) acknowledges(msg jetstream.Msg) {
 	s.t.Helper()
 	if err := msg.DoubleAck(s.t.Context()); err != nil {
 		s.t.Fatal(err)
@@ -52,7 +52,7 @@ func (s *site) acknowledges(msg jetstream.Msg) {
 }
 
 // beginsAt waits until the stream has dropped the events before one, and checks that it has that.
-func (s *site) beginsAt(seq uint64) {
+func (s *deployment) beginsAt(seq uint64) {
 	s.t.Helper()
 	harness.Eventually(s.t, "old events to go", func() bool { return s.Info(events).State.FirstSeq >= seq })
 	if first := s.Info(events).State.FirstSeq; first != seq {
@@ -70,7 +70,7 @@ func TestAnOldEventStaysUntilEveryConsumerHasAcknowledgedIt(t *testing.T) {
 	}
 }
 
-func testConsumersHoldBack(t *testing.T, s *site) {
+func testConsumersHoldBack(t *testing.T, s *deployment) {
 	t.Helper()
 	s.shortWeek(0)
 	all, orders := s.consumer("all"), s.consumer("orders", "txbus.events.order", "txbus.events.refund")

@@ -27,16 +27,16 @@ func TestMain(m *testing.M) {
 
 const events, changes = "TXBUS-EVENTS", "TXBUS-CHANGES"
 
-type site struct {
-	*harness.Site
+type deployment struct {
+	*harness.Environment
 	*harness.Observer
 	t *testing.T
 }
 
-func start(t *testing.T, servers int, config string) *site {
+func start(t *testing.T, servers int, config string) *deployment {
 	t.Helper()
 	s := harness.At(t, harness.StartNATS(t, servers, true, config))
-	return &site{s, harness.Observe(t, s.URL(), ""), t}
+	return &deployment{s, harness.Observe(t, s.URL(), ""), t}
 }
 
 // eventsStream forgets an ID at once, so that JetStream hides no repeat.
@@ -47,7 +47,7 @@ func eventsStream(replicas int) jetstream.StreamConfig {
 	}
 }
 
-func (s *site) hasEvents(want ...string) {
+func (s *deployment) hasEvents(want ...string) {
 	s.t.Helper()
 	var got []string
 	harness.Eventually(s.t, fmt.Sprint(len(want), " events"), func() bool { got = s.Events(s.t); return len(got) >= len(want) })
@@ -56,13 +56,13 @@ func (s *site) hasEvents(want ...string) {
 	}
 }
 
-func (s *site) change(name string, edit func(*jetstream.StreamConfig)) {
+func (s *deployment) change(name string, edit func(*jetstream.StreamConfig)) {
 	cfg := s.Info(name).Config
 	edit(&cfg)
 	s.Put(cfg)
 }
 
-func (s *site) refuses(lines string, words ...string) {
+func (s *deployment) refuses(lines string, words ...string) {
 	s.t.Helper()
 	if got := s.Try("BEGIN; " + lines + "; COMMIT"); slices.ContainsFunc(append(words, "ABORTED"), func(w string) bool { return !strings.Contains(got, w) }) {
 		s.t.Errorf("%.60s: %s", lines, got)
@@ -340,7 +340,7 @@ func TestARestoreReusesNoNumberOrID(t *testing.T) {
 	old.Delete("TXBUS~A", "TXBUS-REGISTER")
 
 	// On a new NATS the unsent event comes again, under its own ID. Beside the old streams, JetStream still knows that.
-	for s, want := range map[*site][]string{start(t, 1, ""): {"unsent", "new"}, old: {"sent", "unsent", "later", "new"}} {
+	for s, want := range map[*deployment][]string{start(t, 1, ""): {"unsent", "new"}, old: {"sent", "unsent", "later", "new"}} {
 		s.Serve("A", "--durable", "--history", "1h")
 		s.Run("restore", file).Succeeds()
 		s.Commits("DEPOSIT A.x 4; PUBLISH a new")

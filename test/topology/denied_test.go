@@ -10,9 +10,9 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
-// denyingLeaf returns a leaf node whose link keeps a subject from the hub. A listener on the leaf turns "no responders" into silence.
+// denyingLeaf returns a leaf node whose connection keeps a subject from the hub. A listener on the leaf turns "no responders" into silence.
 // The hub has room for few batches, so that those which are left unfinished would get in the way.
-func denyingLeaf(t *testing.T, subject string, listener bool) *harness.Site {
+func denyingLeaf(t *testing.T, subject string, listener bool) *harness.Environment {
 	t.Helper()
 	address := harness.Address(harness.Port(t))
 	hub := start(t, jetStream(t, "domain: hub, limits { batch { max_inflight_per_stream: 2, timeout: 1h } }")+fmt.Sprintf("leafnodes { listen: %q }", address))

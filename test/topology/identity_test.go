@@ -19,7 +19,7 @@ type copyOf struct {
 	messages []*nats.Msg
 }
 
-func backUp(s *harness.Site, name string) (c copyOf) {
+func backUp(s *harness.Environment, name string) (c copyOf) {
 	s.Stream(name, func(ctx context.Context, stream jetstream.Stream) error {
 		info := stream.CachedInfo()
 		c = copyOf{cfg: info.Config}
@@ -37,7 +37,7 @@ func backUp(s *harness.Site, name string) (c copyOf) {
 	return c
 }
 
-func restore(s *harness.Site, copies ...copyOf) {
+func restore(s *harness.Environment, copies ...copyOf) {
 	for _, c := range copies {
 		s.Delete(c.cfg.Name)
 		s.Put(c.cfg)
@@ -50,7 +50,7 @@ func restore(s *harness.Site, copies ...copyOf) {
 	}
 }
 
-func deposits(s *harness.Site, amount string) {
+func deposits(s *harness.Environment, amount string) {
 	owner := s.Serve("A", "--durable")
 	for range 3 {
 		s.Commits("DEPOSIT A.x " + amount)
@@ -63,12 +63,12 @@ func TestMirrorWithAnotherHistory(t *testing.T) {
 	t.Parallel()
 	s := start(t, jetStream(t, ""))
 	deposits(s, "100")
-	log, notes := backUp(s, logOfA), backUp(s, register)
+	log, entries := backUp(s, logOfA), backUp(s, register)
 	s.Put(jetstream.StreamConfig{Name: "DR", Mirror: &jetstream.StreamSource{Name: logOfA}, AllowDirect: true, MirrorDirect: true})
 	deposits(s, "1000")
 	deposits(s, "1000")
 	harness.Eventually(t, "the mirror to catch up", func() bool { return s.Info("DR").State.LastSeq == s.Info(logOfA).State.LastSeq })
-	restore(s, log, notes)
+	restore(s, log, entries)
 	deposits(s, "1")
 	for range 6 {
 		owner := s.Serve("A", "--durable")
@@ -105,7 +105,7 @@ func TestEveryStreamLost(t *testing.T) {
 		t.Fatal(err)
 	}
 	s.Restart(0)
-	// The owner finds out by a look. The standby may by a look, a read or an open, and each must give the same advice.
+	// The owner finds out from its log monitor. The standby may too, or as it reads or opens the log, and each way must give the same advice.
 	for _, p := range []*harness.Process{owner, standby} {
 		p.Fails("is missing", "note of it is gone", "restore both")
 	}
@@ -145,7 +145,7 @@ func TestStreamsMeddledWithWhileServing(t *testing.T) {
 	s.Stream(logOfA, func(ctx context.Context, stream jetstream.Stream) error { return stream.Purge(ctx) })
 	owner.Stderr.Await(t, "entries have been removed from the log")
 	s.Delete(register)
-	harness.Eventually(t, "the note to be back", func() bool {
+	harness.Eventually(t, "the entry in the register to be back", func() bool {
 		s.AwaitStatus(true)
 		return s.Info(register).State.Msgs == 1
 	})
@@ -170,11 +170,11 @@ func TestRestoreUnderARunningCoordinator(t *testing.T) {
 	t.Parallel()
 	s := start(t, jetStream(t, ""))
 	deposits(s, "1")
-	log, notes := backUp(s, logOfA), backUp(s, register)
+	log, entries := backUp(s, logOfA), backUp(s, register)
 	s.Serve()
 	deposits(s, "1000")
 	deposits(s, "1000")
-	restore(s, log, notes)
+	restore(s, log, entries)
 	s.Serve("A", "--durable", "--branch-only")
 	s.AwaitStatus(true, "branch A has come back with an earlier copy of its log")
 	s.Shows("BALANCE A.x", "A.x = 3")

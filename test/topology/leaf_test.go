@@ -12,27 +12,27 @@ import (
 )
 
 // hubAndLeaf returns a hub with JetStream in the domain hub, and a leaf node.
-func hubAndLeaf(t *testing.T, hubConfig, leafConfig string) (hub, leaf *harness.Site) {
+func hubAndLeaf(t *testing.T, hubConfig, leafConfig string) (hub, leaf *harness.Environment) {
 	t.Helper()
 	hub, address := startHub(t, hubConfig)
 	return hub, startLeaf(t, hub, address, leafConfig)
 }
 
 // startHub also returns the address that leaves dial.
-func startHub(t *testing.T, config string) (hub *harness.Site, address string) {
+func startHub(t *testing.T, config string) (hub *harness.Environment, address string) {
 	t.Helper()
 	address = harness.Address(harness.Port(t))
 	return start(t, jetStream(t, "domain: hub")+fmt.Sprintf("leafnodes { listen: %q }\n", address)+config), address
 }
 
-// startLeaf returns when the leaf's link is up.
-func startLeaf(t *testing.T, hub *harness.Site, address, config string) *harness.Site {
+// startLeaf returns when the leaf has connected to the hub.
+func startLeaf(t *testing.T, hub *harness.Environment, address, config string) *harness.Environment {
 	t.Helper()
 	// The later server_name counts, and no two may be the same.
 	leaf := start(t, fmt.Sprintf("server_name: %s\nleafnodes { reconnect: 1, remotes: [{url: \"nats://%s\"}] }\n", harness.Prefix(), address)+config)
 	here, there := harness.Connect(t, leaf.URL()), harness.Connect(t, hub.URL())
 	must(there.Subscribe("echo", func(m *nats.Msg) { _ = m.Respond(nil) }))
-	harness.Eventually(t, "the leaf's link", func() bool {
+	harness.Eventually(t, "the leaf's connection", func() bool {
 		_, err := here.Request("echo", nil, harness.Patience/30)
 		return err == nil
 	})
@@ -68,7 +68,7 @@ func TestLeafWithJetStreamOfItsOwn(t *testing.T) {
 	leaf.Run("serve", "A", "--durable").Refuses("another JetStream domain", "--js-domain")
 	leaf.Run("serve", "A").Refuses("NATS holds its log")
 
-	// Another branch may live in the leaf's domain. Both registers then hear every note.
+	// Another branch may live in the leaf's domain. Both registers then get every entry.
 	leaf.Serve("A", "--durable", "--js-domain", "hub")
 	b := leaf.Serve("B", "--durable")
 	leaf.Shows("BALANCE A.x", "A.x = 100")
@@ -95,7 +95,7 @@ func TestSecondStreamOfTheSameName(t *testing.T) {
 	hub.AwaitStatus(true)
 }
 
-// Nothing can stop two owners that start while the link is down. But they must not go on once it is up.
+// Nothing can stop two owners that start while the leaf is cut off. But they must not go on once it is back.
 func TestTwoLogsMeet(t *testing.T) {
 	t.Parallel()
 	address := harness.Address(harness.Port(t))

@@ -39,13 +39,13 @@ func TestAccountWithoutJetStream(t *testing.T) {
 
 func TestGarbageNeverFillsALimit(t *testing.T) {
 	t.Parallel()
-	for name, site := range map[string]func(*testing.T) *harness.Site{
-		"of the account": func(t *testing.T) *harness.Site { return limited(t, "max_file: 2MB") },
-		"of the server":  func(t *testing.T) *harness.Site { return start(t, jetStream(t, "max_file_store: 2MB")) },
-		"on bytes": func(t *testing.T) *harness.Site {
+	for name, start := range map[string]func(*testing.T) *harness.Environment{
+		"of the account": func(t *testing.T) *harness.Environment { return limited(t, "max_file: 2MB") },
+		"of the server":  func(t *testing.T) *harness.Environment { return start(t, jetStream(t, "max_file_store: 2MB")) },
+		"on bytes": func(t *testing.T) *harness.Environment {
 			return start(t, jetStream(t, "")).With("TXBUS_MAX_BYTES=1MB")
 		},
-		"on messages and their size": func(t *testing.T) *harness.Site {
+		"on messages and their size": func(t *testing.T) *harness.Environment {
 			s, cfg := start(t, jetStream(t, "")), handMadeLog()
 			cfg.MaxBytes, cfg.MaxMsgs, cfg.MaxMsgSize = -1, 1000, 2048
 			s.Put(cfg)
@@ -54,7 +54,7 @@ func TestGarbageNeverFillsALimit(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s := site(t)
+			s := start(t)
 			owner := s.Serve("A", "B", "--durable")
 			overwrite(t, s, "A.doc", 45)
 			overwrite(t, s, "B.doc", 45)

@@ -14,7 +14,7 @@ func TestDurableMeshKeepsItsSize(t *testing.T) {
 	lines := strings.SplitAfter(string(must(os.ReadFile(all))), "\n")
 	addresses := strings.Split(url, ",")
 	config := func(size int) string { return harness.File(t, "config.txt", strings.Join(lines[:size], "")) }
-	up := func(size int, dir string) (s *harness.Site, servers []*harness.Process) {
+	up := func(size int, dir string) (s *harness.Environment, servers []*harness.Process) {
 		for _, name := range []string{"A", "B", "C"}[:size] {
 			servers = append(servers, harness.Start(t, "server", name, config(size), "--data", dir))
 		}

@@ -11,17 +11,17 @@ import (
 
 const smallPayload = "max_payload: 16384"
 
-// drops counts how often a server has closed a leaf link over a message's size.
-func drops(s *harness.Site) int {
+// drops counts how often a server has closed a leaf node's connection over a message's size.
+func drops(s *harness.Environment) int {
 	return strings.Count(s.Servers[0].Stderr.String(), "connection closed: Maximum")
 }
 
-func carriesLargeValues(s *harness.Site) {
+func carriesLargeValues(s *harness.Environment) {
 	s.Commits("SET A.v " + value + "; SET B.v " + value)
 	s.Shows("GET B.v", "B.v = "+value)
 }
 
-func TestStatedLimitsDropNoLink(t *testing.T) {
+func TestStatedLimitsDropNoConnection(t *testing.T) {
 	t.Parallel()
 	for name, configs := range map[string][2]string{"small hub": {smallPayload, ""}, "small leaf": {"", smallPayload}} {
 		t.Run(name, func(t *testing.T) {
@@ -33,7 +33,7 @@ func TestStatedLimitsDropNoLink(t *testing.T) {
 			carriesLargeValues(leaf)
 			carriesLargeValues(hub)
 			if n := drops(hub) + drops(leaf); n > 0 {
-				t.Errorf("the link went down %d times", n)
+				t.Errorf("the leaf's connection went down %d times", n)
 			}
 		})
 	}
@@ -51,7 +51,7 @@ func TestLocksFitTheAskersLimit(t *testing.T) {
 	}
 	must(must(c.Begin(t.Context())).Do(t.Context(), ops...))
 	if out := leaf.Run("locks").Succeeds(); !strings.Contains(out, "A.x") || drops(leaf) > 0 {
-		t.Errorf("the link went down %d times, and the locks are %.200q", drops(leaf), out)
+		t.Errorf("the leaf's connection went down %d times, and the locks are %.200q", drops(leaf), out)
 	}
 }
 
@@ -70,7 +70,7 @@ func TestSmallHubBetweenTwoLeaves(t *testing.T) {
 			})
 			here.Shows("GET A.v", "A.v = "+value)
 			if n := drops(hub); (n == 0) != (flags != nil) {
-				t.Errorf("the link went down %d times", n)
+				t.Errorf("the leaf's connection went down %d times", n)
 			}
 		})
 	}

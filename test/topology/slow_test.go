@@ -34,10 +34,10 @@ func get(t *testing.T, url string) string {
 }
 
 // clog has a branch answer with more than its socket can hold.
-func clog(t *testing.T, s *harness.Site, link *harness.Link) {
+func clog(t *testing.T, s *harness.Environment, shaper *harness.Shaper) {
 	t.Helper()
 	s.Commits("SET A.v " + value)
-	link.Freeze(true)
+	shaper.Freeze(true)
 	conn, request := harness.Connect(t, s.URL()), []byte(harness.Prefix()+" GET v")
 	for range 400 {
 		if err := conn.PublishRequest("branch.A.ops", "_INBOX.nobody", request); err != nil {
@@ -49,19 +49,19 @@ func clog(t *testing.T, s *harness.Site, link *harness.Link) {
 func TestStuckProcessStillAnswers(t *testing.T) {
 	t.Parallel()
 	s, address := start(t, ""), harness.Address(harness.Port(t))
-	link := harness.StartLink(t, s.URL(), harness.Shape{})
-	p := s.Serve("A", "--nats", link.Address, "--http", address)
-	clog(t, s, link)
+	shaper := harness.StartShaper(t, s.URL(), harness.Shape{})
+	p := s.Serve("A", "--nats", shaper.Address, "--http", address)
+	clog(t, s, shaper)
 	// Only an answer that comes while the socket is stuck can say so.
 	harness.Eventually(t, "/readyz to fail", func() bool { return strings.Contains(get(t, "http://"+address+"/readyz"), "is stuck") })
 	if health, metrics := get(t, "http://"+address+"/healthz"), get(t, "http://"+address+"/metrics"); health != "ok\n" || !strings.Contains(metrics, "txbus_branch_keys") {
 		t.Errorf("/healthz says %q, and /metrics %.100q", health, metrics)
 	}
-	link.Freeze(false)
+	shaper.Freeze(false)
 	s.Shows("GET A.v", "A.v = "+value)
 	harness.Eventually(t, "/readyz to pass", func() bool { return get(t, "http://"+address+"/readyz") == "ok\n" })
 
-	clog(t, s, link)
+	clog(t, s, shaper)
 	harness.Eventually(t, "/readyz to fail", func() bool { return strings.Contains(get(t, "http://"+address+"/readyz"), "is stuck") })
 	before := len(p.Stderr.String())
 	p.Stop()
@@ -88,8 +88,8 @@ func returns(t *testing.T, what string, f func()) {
 func TestStuckConnectionHoldsNoCall(t *testing.T) {
 	t.Parallel()
 	s := start(t, jetStream(t, ""))
-	link := harness.StartLink(t, s.URL(), harness.Shape{})
-	conn := harness.Connect(t, link.Address, nats.FlusherTimeout(forever))
+	shaper := harness.StartShaper(t, s.URL(), harness.Shape{})
+	conn := harness.Connect(t, shaper.Address, nats.FlusherTimeout(forever))
 	s.Serve("A", "--durable")
 	server := must(branch.Start(t.Context(), conn, branch.Config{Name: "B", NATSSync: branch.SyncAlways}))
 	c := must(client.New(conn, client.Config{}))
@@ -97,7 +97,7 @@ func TestStuckConnectionHoldsNoCall(t *testing.T) {
 		t.Fatal(err)
 	}
 
-	link.Freeze(true)
+	shaper.Freeze(true)
 	ops := make([]client.Op, 120)
 	for i := range ops {
 		ops[i] = client.Set("A.v"+strconv.Itoa(i), []byte(value))
@@ -115,7 +115,7 @@ func TestStuckConnectionHoldsNoCall(t *testing.T) {
 	returns(t, "Stop", server.Stop)
 }
 
-func TestReplayOnANarrowLink(t *testing.T) {
+func TestReplayOnASlowNetwork(t *testing.T) {
 	t.Parallel()
 	s := start(t, jetStream(t, ""))
 	owner := s.Serve("A", "--durable")
@@ -128,9 +128,9 @@ func TestReplayOnANarrowLink(t *testing.T) {
 	}
 	owner.Stop()
 	size := int64(s.Info(logOfA).State.Bytes)
-	link := harness.StartLink(t, s.URL(), harness.Shape{BytesPerSecond: 1_250_000})
-	s.Serve("A", "--durable", "--nats", link.Address)
-	if fetched := link.Received(); fetched < size*9/10 || fetched > size*3/2 {
+	shaper := harness.StartShaper(t, s.URL(), harness.Shape{BytesPerSecond: 1_250_000})
+	s.Serve("A", "--durable", "--nats", shaper.Address)
+	if fetched := shaper.Received(); fetched < size*9/10 || fetched > size*3/2 {
 		t.Errorf("it has fetched %d bytes for a log of %d", fetched, size)
 	}
 	s.Shows("GET A.v99", "A.v99 = "+value)
@@ -142,7 +142,7 @@ func TestFarLeafAwaitsItsAnswer(t *testing.T) {
 	owner := hub.Serve("A", "--durable")
 	hub.Commits("DEPOSIT A.x 100")
 	owner.Stop()
-	// The leaf comes last. Until word of the stream has crossed the link, it would say at once that nobody is there.
-	leaf := startLeaf(t, hub, harness.StartLink(t, address, harness.Shape{Delay: 300 * time.Millisecond}).Address, "")
+	// The leaf comes last. Until word of the stream has reached it, it would say at once that nobody is there.
+	leaf := startLeaf(t, hub, harness.StartShaper(t, address, harness.Shape{Delay: 300 * time.Millisecond}).Address, "")
 	leaf.Run("serve", "A").Refuses("NATS holds its log")
 }

@@ -14,7 +14,7 @@ import (
 )
 
 // stranger returns a function that has a message stored, and returns when it is.
-func stranger(t *testing.T, s *harness.Site) func(subject, text string, header ...string) {
+func stranger(t *testing.T, s *harness.Environment) func(subject, text string, header ...string) {
 	conn := harness.Connect(t, s.URL())
 	return func(subject, text string, header ...string) {
 		t.Helper()
@@ -72,7 +72,7 @@ func TestStraysBeforeALogsFirstEntry(t *testing.T) {
 	survivesRestart(s)
 }
 
-func TestAStrayInPlaceOfANote(t *testing.T) {
+func TestAStrayInPlaceOfARegisterEntry(t *testing.T) {
 	t.Parallel()
 	for _, text := range []string{"hello", "", "0", "4200"} {
 		t.Run(fmt.Sprintf("%q", text), func(t *testing.T) {
@@ -82,7 +82,7 @@ func TestAStrayInPlaceOfANote(t *testing.T) {
 			s.Commits("DEPOSIT A.x 100")
 			log := logIdentity(s)
 			publish("txbus.log.register.A", text)
-			harness.Eventually(t, "the note to be back", func() bool { return s.Run("status").Wait() == 0 && noteOfA(s) == log })
+			harness.Eventually(t, "the entry to be back", func() bool { return s.Run("status").Wait() == 0 && entryOfA(s) == log })
 			owner.Stop()
 
 			publish("txbus.log.register.A", text)
@@ -101,8 +101,8 @@ func TestStraysNeitherAddBranchesNorForgetThem(t *testing.T) {
 	s := start(t, jetStream(t, ""))
 	owner, publish := s.Serve("A", "--durable"), stranger(t, s)
 	s.Commits("DEPOSIT A.x 100")
-	mark := "txbus.log.register.forgotten-A-" + logIdentity(s)
-	for _, subject := range []string{"txbus.log.register.Z", "txbus.log.register.junk", mark} {
+	tombstone := "txbus.log.register.forgotten-A-" + logIdentity(s)
+	for _, subject := range []string{"txbus.log.register.Z", "txbus.log.register.junk", tombstone} {
 		publish(subject, "hello")
 	}
 	s.AwaitStatus(true, "has 3 messages that are not txbus's")
@@ -113,15 +113,15 @@ func TestStraysNeitherAddBranchesNorForgetThem(t *testing.T) {
 
 	// Nor does one bring back a branch that is forgotten.
 	s.Run("forget", "A", "--yes").Succeeds()
-	publish(mark, "hello")
+	publish(tombstone, "hello")
 	s.Run("serve", "A", "--durable").Refuses("given up with txbus forget")
 	s.AwaitStatus(true)
-	publish(mark, "forgotten")
+	publish(tombstone, "forgotten")
 	publish("txbus.log.register.A", "hello")
 	s.Run("serve", "A", "--durable").Fails("given up with txbus forget")
 }
 
-func TestAStrayInPlaceOfANoteKeepsNoBranchFromBeingForgotten(t *testing.T) {
+func TestAStrayInPlaceOfARegisterEntryKeepsNoBranchFromBeingForgotten(t *testing.T) {
 	t.Parallel()
 	s := start(t, jetStream(t, ""))
 	s.Serve("B", "--durable")
@@ -133,7 +133,7 @@ func TestAStrayInPlaceOfANoteKeepsNoBranchFromBeingForgotten(t *testing.T) {
 	s.Run("forget", "A", "--yes").Succeeds()
 	s.AwaitStatus(true, "has 1 messages that are not txbus's")
 
-	// Its mark says nothing of the branch's next log.
+	// Its tombstone says nothing of the branch's next log.
 	s.Delete(logOfA)
 	owner = s.Serve("A", "--durable")
 	s.Commits("DEPOSIT A.x 1")
@@ -147,16 +147,16 @@ func TestAStrayInPlaceOfANoteKeepsNoBranchFromBeingForgotten(t *testing.T) {
 }
 
 // logIdentity returns that of A, once it serves.
-func logIdentity(s *harness.Site) string {
+func logIdentity(s *harness.Environment) string {
 	s.AwaitStatus(true)
-	return noteOfA(s)
+	return entryOfA(s)
 }
 
-func noteOfA(s *harness.Site) (identity string) {
+func entryOfA(s *harness.Environment) (identity string) {
 	s.Stream(register, func(ctx context.Context, stream jetstream.Stream) error {
-		note, err := stream.GetLastMsgForSubject(ctx, "txbus.log.register.A")
+		entry, err := stream.GetLastMsgForSubject(ctx, "txbus.log.register.A")
 		if err == nil {
-			identity = note.Header.Get("Txbus-Log")
+			identity = entry.Header.Get("Txbus-Log")
 		}
 		return err
 	})

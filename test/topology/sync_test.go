@@ -15,7 +15,7 @@ import (
 const setting = "sync_interval: always"
 
 // setSync restarts a server, with or without its syncing.
-func setSync(t *testing.T, s *harness.Site, i int, always bool) {
+func setSync(t *testing.T, s *harness.Environment, i int, always bool) {
 	t.Helper()
 	from, to := setting, `sync_interval: "2m"`
 	if always {

@@ -30,7 +30,7 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func start(t *testing.T, config string) *harness.Site {
+func start(t *testing.T, config string) *harness.Environment {
 	t.Helper()
 	return harness.At(t, harness.StartNATS(t, 1, false, config))
 }
@@ -40,7 +40,7 @@ func jetStream(t *testing.T, settings string) string {
 }
 
 // limited returns a server whose clients are all in an account with these JetStream limits.
-func limited(t *testing.T, limits string) *harness.Site {
+func limited(t *testing.T, limits string) *harness.Environment {
 	t.Helper()
 	return start(t, jetStream(t, "")+"accounts { APP { jetstream {"+limits+"}, users: [{user: u, password: p}] } }\nno_auth_user: u")
 }
@@ -54,7 +54,7 @@ func handMadeRegister() jetstream.StreamConfig {
 }
 
 // overwrite sets one large value so many times, and checks that each commits.
-func overwrite(t *testing.T, s *harness.Site, key string, times int) {
+func overwrite(t *testing.T, s *harness.Environment, key string, times int) {
 	t.Helper()
 	if got := s.Try(strings.Repeat("BEGIN; SET "+key+" "+value+"; COMMIT; ", times)); strings.Count(got, "COMMIT OK") != times {
 		t.Fatalf("%d of %d commit: %s", strings.Count(got, "COMMIT OK"), times, got[max(len(got)-300, 0):])
@@ -62,7 +62,7 @@ func overwrite(t *testing.T, s *harness.Site, key string, times int) {
 }
 
 // survivesRestart checks that branch A can be served, and keeps what it has acknowledged.
-func survivesRestart(s *harness.Site, flags ...string) {
+func survivesRestart(s *harness.Environment, flags ...string) {
 	flags = append([]string{"A", "--durable"}, flags...)
 	owner := s.Serve(flags...)
 	s.Commits("DEPOSIT A.x 100")

@@ -16,7 +16,7 @@ func Redate(t testing.TB, path string, taken time.Time) string {
 		t.Fatal(err)
 	}
 	const firstBlock, checkBytes = 12, 8
-	binary.BigEndian.PutUint64(data[firstBlock+4+2:], uint64(taken.UnixNano())) // after the length, an array's mark and a number's
+	binary.BigEndian.PutUint64(data[firstBlock+4+2:], uint64(taken.UnixNano())) // after the length, and the msgpack headers of an array and a number
 	for at := firstBlock; at < len(data); at += checkBytes {
 		at += 4 + int(binary.BigEndian.Uint32(data[at:]))
 		sum := sha256.Sum256(data[:at])

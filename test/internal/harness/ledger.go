@@ -16,8 +16,8 @@ import (
 
 const opening = 1_000_000_000
 
-// Ledger makes transfers that leave a receipt on each of their two branches, and remembers what the client was
-// told of each. A total can hide a lost transfer; a receipt cannot.
+// Ledger makes transfers, and remembers what the client was told of each. A transfer leaves a marker, which is an account
+// named for its number, on each of its two branches. A total can hide a lost transfer; a marker cannot.
 type Ledger struct {
 	// Publishes gives each transfer an event and a memo, for AuditStreams. Set it before the first.
 	Publishes bool
@@ -36,7 +36,7 @@ type entry struct {
 	began, ended time.Time
 }
 
-// OpenLedger funds an account on each branch.
+// OpenLedger funds an account on each branch: its till, which the transfers go from and to.
 func OpenLedger(t testing.TB, c *client.Client, branches ...string) *Ledger {
 	t.Helper()
 	whole := client.Whole{Once: "opening"}
@@ -65,7 +65,7 @@ func Insist(t testing.TB, what string, f func(context.Context) error) {
 	}
 }
 
-func receipt(branch string, n int) string { return branch + ".receipt/" + strconv.Itoa(n) }
+func marker(branch string, n int) string { return branch + ".marker/" + strconv.Itoa(n) }
 
 func (l *Ledger) record(from, to string, run func([]client.Op) error) error {
 	e := &entry{from: from, to: to, amount: 1 + rand.Int64N(1000), told: client.ErrUnknownOutcome, began: time.Now()}
@@ -73,10 +73,10 @@ func (l *Ledger) record(from, to string, run func([]client.Op) error) error {
 	n := len(l.entries)
 	l.entries = append(l.entries, e)
 	l.mu.Unlock()
-	// Deposits, so that a transfer applied twice shows in its receipts.
+	// Deposits, so that a transfer applied twice shows in its markers.
 	ops := []client.Op{
-		client.Withdraw(from+".till", e.amount), client.Deposit(receipt(from, n), 1),
-		client.Deposit(to+".till", e.amount), client.Deposit(receipt(to, n), 1),
+		client.Withdraw(from+".till", e.amount), client.Deposit(marker(from, n), 1),
+		client.Deposit(to+".till", e.amount), client.Deposit(marker(to, n), 1),
 	}
 	if l.Publishes {
 		ops = append(ops, client.Memo(strconv.Itoa(n)))
@@ -151,7 +151,7 @@ func (l *Ledger) Load(t testing.TB, c *client.Client, limit time.Duration) (stop
 	return stop
 }
 
-// Watch reads snapshots, until the function that it returns is called. In each, the tills must add up, and every receipt
+// Watch reads snapshots, until the function that it returns is called. In each, the tills must add up, and every marker
 // be there twice. That function returns how many it has read.
 func (l *Ledger) Watch(t testing.TB, c *client.Client) (stop func() int) {
 	ctx, cancel := context.WithCancel(t.Context())
@@ -159,15 +159,15 @@ func (l *Ledger) Watch(t testing.TB, c *client.Client) (stop func() int) {
 	read := 0
 	wg.Go(func() {
 		for ; ctx.Err() == nil; time.Sleep(100 * time.Millisecond) {
-			var tills, receipts int64
+			var tills, markers int64
 			err := c.View(ctx, func(tx *client.Tx) error {
-				tills, receipts = 0, 0
+				tills, markers = 0, 0
 				for _, name := range l.branches {
-					values, err := tx.Do(ctx, client.Sum(name+".till"), client.Sum(name+".receipt/"))
+					values, err := tx.Do(ctx, client.Sum(name+".till"), client.Sum(name+".marker/"))
 					if err != nil {
 						return err
 					}
-					tills, receipts = tills+values[0].Sum, receipts+values[1].Sum
+					tills, markers = tills+values[0].Sum, markers+values[1].Sum
 				}
 				return nil
 			})
@@ -175,8 +175,8 @@ func (l *Ledger) Watch(t testing.TB, c *client.Client) (stop func() int) {
 				continue // a fault may do that
 			}
 			read++
-			if tills != opening*int64(len(l.branches)) || receipts%2 != 0 {
-				t.Errorf("in a snapshot the tills add up to %d, and the receipts to %d", tills, receipts)
+			if tills != opening*int64(len(l.branches)) || markers%2 != 0 {
+				t.Errorf("in a snapshot the tills add up to %d, and the markers to %d", tills, markers)
 			}
 		}
 	})
@@ -198,7 +198,7 @@ func (l *Ledger) Audit(t testing.TB, c *client.Client) {
 		return c.Update(ctx, func(tx *client.Tx) error {
 			clear(got)
 			for _, name := range l.branches {
-				for _, prefix := range []string{".till", ".receipt/"} {
+				for _, prefix := range []string{".till", ".marker/"} {
 					for e, err := range tx.Scan(ctx, name+prefix) {
 						if err != nil {
 							return err
@@ -220,11 +220,11 @@ func (l *Ledger) Audit(t testing.TB, c *client.Client) {
 		if e.told != nil && !errors.Is(e.told, client.ErrAborted) && !errors.Is(e.told, client.ErrUnknownOutcome) {
 			t.Errorf("transfer %d ended with neither outcome: %v", n, e.told)
 		}
-		if e.told == nil || errors.Is(e.told, client.ErrUnknownOutcome) && got[receipt(e.from, n)] != 0 {
+		if e.told == nil || errors.Is(e.told, client.ErrUnknownOutcome) && got[marker(e.from, n)] != 0 {
 			want[e.from+".till"] -= e.amount
 			want[e.to+".till"] += e.amount
-			want[receipt(e.from, n)]++
-			want[receipt(e.to, n)]++
+			want[marker(e.from, n)]++
+			want[marker(e.to, n)]++
 		}
 	}
 	if !maps.Equal(got, want) {

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-// Member is a `txbus serve` that a deploy script looks after.
+// Member is a `txbus serve` with health checks, which a test restarts as a deploy script would.
 type Member struct {
 	*Process
 	// HTTP is the address of its health checks.
@@ -57,7 +57,7 @@ func AwaitReady(t testing.TB, members ...*Member) {
 	within(t, patience, "/readyz", func() bool { return !slices.ContainsFunc(members, func(m *Member) bool { return !m.Ready() }) })
 }
 
-// Roll restarts each in turn, as docs/deploying.md says to.
+// Roll restarts each in turn, and waits before each restart until all are ready.
 func Roll(t testing.TB, members ...*Member) {
 	t.Helper()
 	for _, m := range members {

@@ -275,3 +275,22 @@ func (p *Process) Refuses(words ...string) {
 		p.t.Errorf("%v: status %d and stderr %q, want a failure and one line with %q", p.Cmd.Args[1:], status, lines[:min(len(lines), 5)], words)
 	}
 }
+
+// Stop sends SIGTERM, and checks that the process ends well.
+func (p *Process) Stop() {
+	p.t.Helper()
+	p.Signal(syscall.SIGTERM)
+	p.Succeeds()
+}
+
+// Fails checks that the process fails, and that its last line on stderr has all of these words.
+func (p *Process) Fails(words ...string) {
+	p.t.Helper()
+	status, lines := p.Wait(), p.Stderr.Lines()
+	if status <= 0 || len(lines) == 0 || slices.ContainsFunc(words, func(w string) bool { return !strings.Contains(lines[len(lines)-1], w) }) {
+		p.t.Errorf("%v: status %d and stderr %q, want a failure that ends with %q", p.Cmd.Args[1:], status, lines, words)
+	}
+}
+
+// Resume ends a Pause.
+func (p *Process) Resume() { p.Signal(syscall.SIGCONT) }

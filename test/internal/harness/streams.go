@@ -61,7 +61,7 @@ func (o *Observer) Events(t testing.TB) (payloads []string) {
 	return payloads
 }
 
-// Changes returns a branch's in the stream of changes.
+// Changes returns a branch's changes, from the stream of changes.
 func (o *Observer) Changes(t testing.TB, branch string) (all []client.Change) {
 	t.Helper()
 	for _, msg := range o.Messages(t, jsapi.ChangesStream(o.Prefix)) {
@@ -121,11 +121,11 @@ func (l *Ledger) Follow(t testing.TB, c *client.Client) (seen func(branch string
 // and their changes once and in order; that each watcher has had the same; and that the tills' statements do.
 func (l *Ledger) AuditStreams(t testing.TB, o *Observer, seen func(branch string) []client.Change) (events, changes int) {
 	t.Helper()
-	receipts := map[string]int64{}
+	markers := map[string]int64{}
 	for _, name := range l.branches {
 		feed := o.Changes(t, name)
 		changes += len(feed)
-		l.auditFeed(t, o.Client, name, feed, receipts)
+		l.auditFeed(t, o.Client, name, feed, markers)
 		Eventually(t, "the watcher of "+name+" to catch up", func() bool { return len(seen(name)) >= len(feed) })
 		if !reflect.DeepEqual(seen(name), feed) {
 			t.Errorf("the watcher of %s has had other changes than the stream", name)
@@ -147,39 +147,39 @@ func (l *Ledger) AuditStreams(t testing.TB, o *Observer, seen func(branch string
 		}
 	}
 	for n, e := range l.entries {
-		if want := eventsOf(n) * int(min(receipts[receipt(e.to, n)], 1)); parts[n] != want {
+		if want := eventsOf(n) * int(min(markers[marker(e.to, n)], 1)); parts[n] != want {
 			t.Fatalf("transfer %d, which was told %v, has %d events of %d", n, e.told, parts[n], want)
 		}
 	}
 	return len(ids), changes
 }
 
-// auditFeed replays a branch's changes, and adds the receipts that they make.
-func (l *Ledger) auditFeed(t testing.TB, c *client.Client, name string, feed []client.Change, receipts map[string]int64) {
+// auditFeed replays a branch's changes, and adds the markers that they make.
+func (l *Ledger) auditFeed(t testing.TB, c *client.Client, name string, feed []client.Change, markers map[string]int64) {
 	t.Helper()
 	till, balances := name+".till", map[string]int64{}
 	var statement []client.Change
 	for i, change := range feed {
-		n, isReceipt := strings.CutPrefix(change.Key, name+".receipt/")
-		if i > 0 && !Continues(change, feed[i-1]) || isReceipt && change.Memo != n {
+		n, isMarker := strings.CutPrefix(change.Key, name+".marker/")
+		if i > 0 && !Continues(change, feed[i-1]) || isMarker && change.Memo != n {
 			t.Fatalf("change %d of %s is %s", i+1, name, change)
 		}
-		if !isReceipt && change.Key != till {
+		if !isMarker && change.Key != till {
 			continue
 		}
 		balances[change.Key] += change.Delta
 		if change.Balance != balances[change.Key] {
 			t.Fatalf("the changes add up to %d at %s", balances[change.Key], change)
 		}
-		receipts[change.Key] = change.Balance
-		if !isReceipt {
+		markers[change.Key] = change.Balance
+		if !isMarker {
 			change.Follows = 0
 			statement = append(statement, change)
 		}
 	}
 	slices.Reverse(statement)
-	Insist(t, "the books of "+name, func(ctx context.Context) error {
-		values, err := c.Run(ctx, client.Whole{Ops: []client.Op{client.Balance(till), client.Scan(name+".receipt/", "", 0)}})
+	Insist(t, "the keys of "+name, func(ctx context.Context) error {
+		values, err := c.Run(ctx, client.Whole{Ops: []client.Op{client.Balance(till), client.Scan(name+".marker/", "", 0)}})
 		if err != nil {
 			return err
 		}

@@ -51,8 +51,8 @@ func TestARunnerEndsOnlyIfItsMachineIsStuck(t *testing.T) {
 	must(t, err)
 	defer cluster.Close()
 	conn := harness.Connect(t, cluster.URL())
-	start := func(stall time.Duration, logger *slog.Logger) *node.Runner {
-		runner, _, err := node.NewRunner(conn, node.Options{Stall: stall, Logger: logger})
+	start := func(limit time.Duration, logger *slog.Logger) *node.Runner {
+		runner, _, err := node.NewRunner(conn, node.Options{Stall: limit, Logger: logger})
 		must(t, err)
 		must(t, runner.Start(&batches{}, bus.Subjects{}))
 		t.Cleanup(runner.Stop)

@@ -9,14 +9,14 @@ import (
 	"time"
 )
 
-// Shape is what a Link does to the bytes that cross it, in each direction. The zero value does nothing.
+// Shape is what a Shaper does to the bytes that cross it, in each direction. The zero value does nothing.
 type Shape struct {
 	Delay          time.Duration
 	BytesPerSecond int
 }
 
-// Link is a far, narrow or stuck stretch of network on loopback, for any protocol.
-type Link struct {
+// Shaper is a TCP proxy on loopback that delays, throttles or stops the bytes of any protocol.
+type Shaper struct {
 	Address string
 
 	shape    Shape
@@ -34,11 +34,11 @@ func listen(t testing.TB) net.Listener {
 	return listener
 }
 
-// StartLink forwards each connection to upstream.
-func StartLink(t testing.TB, upstream string, shape Shape) *Link {
+// StartShaper forwards each connection to upstream.
+func StartShaper(t testing.TB, upstream string, shape Shape) *Shaper {
 	t.Helper()
 	listener := listen(t)
-	l := &Link{Address: listener.Addr().String(), shape: shape}
+	s := &Shaper{Address: listener.Addr().String(), shape: shape}
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
@@ -47,30 +47,30 @@ func StartLink(t testing.TB, upstream string, shape Shape) *Link {
 				_ = near.Close()
 				continue
 			}
-			// Left to itself Linux grows this to tens of megabytes after a burst, and a frozen Link would still take all that.
+			// Left to itself Linux grows this to tens of megabytes after a burst, and a frozen Shaper would still take all that.
 			if tcp, ok := near.(*net.TCPConn); ok {
 				_ = tcp.SetReadBuffer(1 << 20) // fails only on a closed connection
 			}
 			hangUp := func() { _, _ = near.Close(), far.Close() }
 			context.AfterFunc(t.Context(), hangUp)
-			wg.Go(func() { l.carry(t.Context(), near, far, hangUp, true) })
-			wg.Go(func() { l.carry(t.Context(), far, near, hangUp, false) })
+			wg.Go(func() { s.carry(t.Context(), near, far, hangUp, true) })
+			wg.Go(func() { s.carry(t.Context(), far, near, hangUp, false) })
 		}
 	})
 	t.Cleanup(func() {
 		_ = listener.Close()
 		wg.Wait()
 	})
-	return l
+	return s
 }
 
-// Freeze makes the Link take no more bytes from those who dial it, or with false take them again. They still receive.
-func (l *Link) Freeze(frozen bool) { l.frozen.Store(frozen) }
+// Freeze makes the Shaper take no more bytes from those who dial it, or with false take them again. They still receive.
+func (s *Shaper) Freeze(frozen bool) { s.frozen.Store(frozen) }
 
 // Received returns how many bytes have come from upstream.
-func (l *Link) Received() int64 { return l.received.Load() }
+func (s *Shaper) Received() int64 { return s.received.Load() }
 
-func (l *Link) carry(ctx context.Context, from, to net.Conn, hangUp func(), up bool) {
+func (s *Shaper) carry(ctx context.Context, from, to net.Conn, hangUp func(), up bool) {
 	type chunk struct {
 		data []byte
 		due  time.Time
@@ -85,7 +85,7 @@ func (l *Link) carry(ctx context.Context, from, to net.Conn, hangUp func(), up b
 		hangUp()
 	}()
 	for free := time.Now(); ; {
-		for up && l.frozen.Load() && ctx.Err() == nil {
+		for up && s.frozen.Load() && ctx.Err() == nil {
 			time.Sleep(10 * time.Millisecond)
 		}
 		data := make([]byte, 32<<10)
@@ -94,13 +94,13 @@ func (l *Link) carry(ctx context.Context, from, to net.Conn, hangUp func(), up b
 			break
 		}
 		if !up {
-			l.received.Add(int64(n))
+			s.received.Add(int64(n))
 		}
-		if rate := l.shape.BytesPerSecond; rate != 0 {
+		if rate := s.shape.BytesPerSecond; rate != 0 {
 			free = free.Add(max(time.Since(free)-50*time.Millisecond, 0) + time.Duration(n)*time.Second/time.Duration(rate))
 			time.Sleep(time.Until(free))
 		}
-		chunks <- chunk{data[:n], time.Now().Add(l.shape.Delay)}
+		chunks <- chunk{data[:n], time.Now().Add(s.shape.Delay)}
 	}
 	close(chunks)
 	<-written
