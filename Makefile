@@ -1,10 +1,10 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
 # Nothing here needs debugging information, which slows the compiler.
 export GOFLAGS += -gcflags=all=-dwarf=false
-# All but the race detector's builds share these settings, and so Go's cache.
+# All but the race detector's builds share these settings, and so Go's cache. Any other would compile NATS again.
 STATIC = CGO_ENABLED=0 GOFLAGS='$(GOFLAGS) -trimpath'
 BUILD = $(STATIC) go build -ldflags '-s -w -X github.com/txbus/txbus/cmd/internal/program.version=$(VERSION)'
-# The race detector needs a C compiler. Without one the tests still run.
+# The race detector needs a C compiler. Without one test-all still runs.
 RACE ?= $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 MODULES = . test/browser test/peers
 LINT = bin/tools/golangci-lint
@@ -13,7 +13,7 @@ SEED ?= 1
 RUNS ?= 1
 TIME ?= 20s
 
-.PHONY: all demo test test-load test-browser test-js test-dist lint lint-js sim sim-cover mutants fuzz chaos bench bench-scale dist clean
+.PHONY: all demo test test-all test-load test-browser test-js test-dist lint lint-js sim sim-cover mutants fuzz chaos bench bench-scale dist clean
 
 all:
 	$(BUILD) -o bin/ ./cmd/txbus
@@ -22,13 +22,28 @@ all:
 demo: all
 	bin/txbus shell --embedded examples/transfer.txt
 
-# At most two packages run at once, since several start whole clusters. Their tests mostly wait, so more run than there are cores.
-# make lint runs vet.
+# make lint runs vet. No result may come from Go's cache, which does not know of the programs that a test builds and runs.
+TEST = go test -vet off -count 1 -timeout 12m
+SUITE = github.com/txbus/txbus/test/
+# Every package. The longest suites start first, so that none is left to run alone at the end.
+PACKAGES = $(addprefix $(SUITE),crash e2e topology chaos streams) $(shell go list ./...)
+
+# What test leaves to test-all: the slow suites, and the tests that run the nats CLI, which links a NATS server of its own.
+SLOW_SUITES = chaos load topology
+CLI_TESTS = TestBackupRecipe|TestContextsReferToSecrets|TestMicro|TestNATSCLI|TestProtocolPageExamples|TestSavedContext
+
+# The tests and their programs are compiled one way, without the race detector. Tests mostly wait, so more run than there are cores.
 test:
-	go test $(RACE) -vet off -p 2 -parallel 6 -timeout 12m ./...
+	@$(STATIC) $(TEST) -p 3 -parallel 8 -skip '^($(CLI_TESTS))' $(filter-out $(addprefix $(SUITE),$(SLOW_SUITES)),$(PACKAGES))
+	@echo 'Left to make test-all: the race detector, $(addprefix test/,$(SLOW_SUITES)), and the tests that run the nats CLI.'
+
+# Every test of the main module. The race detector, which the programs get too, leaves room for fewer at once.
+test-all: bin/tools/nats
+	@$(TEST) $(RACE) -p 2 -parallel 6 $(filter-out $(SUITE)load,$(PACKAGES))
+	@$(MAKE) --no-print-directory test-load
 
 test-load:
-	CGO_ENABLED=0 go test -vet off -count 1 ./test/load
+	$(STATIC) $(TEST) ./test/load
 
 # Needs chromium.
 test-browser:

@@ -17,7 +17,7 @@ import (
 
 func TestMain(m *testing.M) {
 	invariant.SetStrict(true)
-	harness.Prepare("txbus", "server", "nats-server", "nats")
+	harness.Prepare("txbus", "server", "nats-server")
 	m.Run()
 }
 

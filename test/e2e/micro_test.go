@@ -9,6 +9,16 @@ import (
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
+func TestMicroListsOwnersAndStandbys(t *testing.T) {
+	t.Parallel()
+	s := harness.At(t, harness.StartNATS(t, 1, true, ""))
+	s.Serve("A", "--durable")
+	s.Serve("A", "--durable", "--branch-only")
+	s.Serve("B", "--durable", "--branch-only")
+	s.AwaitStatus(true, "standby")
+	matchesAll(t, harness.Start(t, "nats", "NATS_URL="+s.URL(), "micro", "ls").Succeeds(), "txbus", "owner B", "standby A")
+}
+
 func TestMicroStats(t *testing.T) {
 	t.Parallel()
 	began := time.Now()

@@ -75,7 +75,6 @@ func TestStatusAndInDoubt(t *testing.T) {
 	c.AwaitBranches(t, "A", "B", "C")
 	matchesAll(t, c.txbus(t, "status").Succeeds(), `^A +owner .* durable`, `^A +standby `, `^B +owner .* durable`, `^A-\S+ +coordinator`,
 		`^TXBUS~A +[0-9a-f]{16} +1 of 1 `, "^healthy")
-	matchesAll(t, harness.Start(t, "nats", c.env[0], "micro", "ls").Succeeds(), "txbus", "owner B", "standby A")
 
 	vote := proxy.Hold("PUB ", " YES")
 	doubtful := c.feed(t, "BEGIN; DEPOSIT C.x 1; DEPOSIT B.y 1; COMMIT")
