@@ -21,7 +21,7 @@ import (
 	"github.com/txbus/txbus/internal/invariant"
 )
 
-// NoRace, after a program's name, asks for a build without the race detector or cgo, even if the test has them. The race
+// NoRace follows a program's name, to ask for a build without the race detector or cgo, even if the test has them. The race
 // detector maps far more memory than the program does, and cgo maps a large stack for each of however many threads the
 // machine's load leads to.
 const Shipped = "-shipped"
