@@ -26,7 +26,7 @@ demo: all
 TEST = go test -vet off -count 1 -timeout 12m
 SUITE = github.com/txbus/txbus/test/
 # Every package. The longest suites start first, so that none is left to run alone at the end.
-PACKAGES = $(addprefix $(SUITE),crash e2e topology chaos streams) $(shell go list ./...)
+PACKAGES = $(addprefix $(SUITE),crash e2e topology chaos streams) $(shell go list -e ./...)
 
 # What test leaves to test-all: the slow suites, and the tests that run the nats CLI, which links a NATS server of its own.
 SLOW_SUITES = chaos load topology
