@@ -47,11 +47,11 @@ var Logs = [CurrentLog]Log{
 		Version: 2, Release: "e33a222",
 		Added:   "the log's identity, clock and chain; floors, holds, expiry, range locks and idempotency records; events and changes",
 		Chained: true, TokenFields: 4,
-		Exceptions: []Exception{UnsealedChanges, RenumberedChanges, ShortFeedRecords, NoOverflowRecord},
+		Exceptions: []Exception{UnsignedChanges, RenumberedChanges, ShortFeedRecords, NoOverflowRecord},
 	},
 	{
 		Version: 3,
-		Added:   "seals on changes; the records Opened and Overflowed; a vote's part in a restore; entries that follow a stray",
+		Added:   "signatures on changes; the records Opened and Overflowed; a vote's part in a restore; entries that follow a stray",
 		Chained: true, TokenFields: 4,
 	},
 }
@@ -67,10 +67,10 @@ const (
 	NoChain Exception = "wal"
 	// NoIdentity is that the log has no identity until its first new owner gives it one. So zero, in a fencing token or in the
 	// register, matches by the branch's name, and a bare number in the register counts only for a log that ends in this version.
-	NoIdentity Exception = "wal, stream, register, node, branch"
+	NoIdentity Exception = "wal, stream, register, node, term"
 	// NoClock is that entries have no time, and a vote has the Unix time at which its idempotency key expires, in place of a time
 	// to live. One that commits before the log's first clock keeps that time. One that commits later also gets the branch's lifetime.
-	NoClock Exception = "wal, executor"
+	NoClock Exception = "wal, recovery, executor"
 	// ReadForUpdate is that a read for update could lock a key exclusively in another vote's scan. So any exclusive lock of a vote on
 	// a key that it has not written is restored as a shared one. That is harmless in all versions, and their records look alike.
 	ReadForUpdate Exception = "executor"
@@ -78,17 +78,17 @@ const (
 
 // The exceptions of version 2.
 const (
-	// UnsealedChanges is that messages in the stream of changes have no seal. They stay there, and are read until they age out.
-	UnsealedChanges Exception = "feed"
+	// UnsignedChanges is that messages in the stream of changes have no signature. They stay there, and are read until they age out.
+	UnsignedChanges Exception = "feed"
 	// RenumberedChanges is that a record could give the changes that were not stored yet new numbers. What that does depends on the
 	// state that it is replayed into.
 	RenumberedChanges Exception = "feed"
-	// ShortFeedRecords is that the feed's state lacks the fields for seals, and an expiry its metadata. Those records are
+	// ShortFeedRecords is that the feed's state lacks the fields for signatures, and an expiry its metadata. Those records are
 	// opaque outside the feed, so its own reader fills them in.
 	ShortFeedRecords Exception = "feed"
 	// NoOverflowRecord is that a checkpoint does not say whether names of plain-text transactions have been forgotten. A full list
 	// of names is taken to say so, which shows only once all its records are replayed.
-	NoOverflowRecord Exception = "branch"
+	NoOverflowRecord Exception = "plaintext"
 )
 
 // LogVersion returns a version of the log's format, or nil if this program does not know it.

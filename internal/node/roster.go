@@ -30,7 +30,7 @@ type Roster struct {
 	Strays []string
 }
 
-// Lost reports whether a token is of a forgotten log. A token stored in log format 1 has no log identity, so its branch's name
+// Lost reports whether a token is of a forgotten log. A token may have no log identity (see formats.NoIdentity), so its branch's name
 // decides.
 func (r *Roster) Lost(token bus.FencingToken) bool {
 	return !InMemory(token) && slices.ContainsFunc(r.Forgotten, func(gone bus.FencingToken) bool {

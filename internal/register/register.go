@@ -28,7 +28,7 @@ import (
 )
 
 const (
-	// logHeader holds the identity. A note of log format 1 has none.
+	// logHeader holds the identity. A note may have none: see formats.NoIdentity.
 	logHeader = "Txbus-Log"
 	// tombstonePrefix starts the last token of a tombstone's subject. No branch's name has a small letter.
 	tombstonePrefix = "forgotten-"
@@ -65,7 +65,7 @@ func (r *Register) TombstoneSubject(branch string, log uint64) string {
 // Note is what the register has on a branch. The zero value is no note.
 type Note struct {
 	Seq     uint64 // in the register
-	Log     uint64 // zero for a log of format 1
+	Log     uint64 // or zero: see formats.NoIdentity
 	Reached uint64 // an entry of the log that is known to have been stored
 	// Tombstoned tells that the log has been given a tombstone. Stray tells that the message is no note, and then only Seq is set.
 	Tombstoned, Stray bool

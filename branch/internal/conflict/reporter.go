@@ -97,7 +97,7 @@ func (r *Reporter) next() (queues []bus.Queue, toAll bool) {
 }
 
 func appendParty(parties []bus.Party, request *lock.Request[*txn.Txn], mode bus.Mode, since int64) []bus.Party {
-	if request.Gentle {
+	if request.NeverWounds {
 		return parties
 	}
 	t := request.Owner
@@ -123,7 +123,7 @@ func (r *Reporter) stands(e *bus.Edge) bool {
 		return false
 	}
 	blocks := func(other *lock.Request[*txn.Txn]) bool {
-		return other.Owner.ID == e.Blocker && !other.Gentle && r.Locks.Blocks(other, waiting)
+		return other.Owner.ID == e.Blocker && !other.NeverWounds && r.Locks.Blocks(other, waiting)
 	}
 	return slices.ContainsFunc(r.Locks.Holders(e.Name), blocks) || slices.ContainsFunc(r.Locks.Waiters(e.Name), blocks)
 }

@@ -22,7 +22,7 @@ const (
 	partMessage  // one is in the stream
 	partCommits  // in a checkpoint: some that are pending
 	partClosed   // in a checkpoint: some back pointers of closed accounts
-	partShift    // in format 2: the pending changes get new numbers
+	partShift    // the pending changes get new numbers: see formats.RenumberedChanges
 	partGaps     // some gaps in the numbers. In a checkpoint it comes before the state
 	partExpiries // in a checkpoint: some changes of expiries that are pending
 )
@@ -30,7 +30,7 @@ const (
 // recordBytes is about how much one record of a checkpoint holds.
 var recordBytes = threshold.New("feed.recordBytes", 16<<10, 1, 400)
 
-// A state has so many fields with its part's number, and had so many in format 2.
+// A state has so many fields with its part's number, and once had so many: see formats.ShortFeedRecords.
 const stateFields, format2Fields = 16, 10
 
 // loggedState is what a record of partState holds: all that the log has of the feed, besides its lists.
@@ -123,7 +123,7 @@ func (f *Feed) Apply(r *pack.Reader) {
 	}
 }
 
-// shift gives the pending changes new numbers, from start on. Only log format 2 has done that.
+// shift gives the pending changes new numbers, from start on. See formats.RenumberedChanges.
 func (f *Feed) shift(start uint64) {
 	pending := f.queue.pending
 	f.queue.pending, f.Count, f.Bytes = nil, 0, 0
@@ -221,7 +221,7 @@ func readClosedAccount(r *pack.Reader) closedAccount {
 	return closedAccount{r.Text(), r.Uint()}
 }
 
-// commitFields is without the metadata, which expiries lacked in format 2.
+// commitFields is without the metadata, which expiries once lacked: see formats.ShortFeedRecords.
 const commitFields = 6
 
 func writeCommit(w *pack.Writer, c *commit) {

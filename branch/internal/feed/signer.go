@@ -27,7 +27,7 @@ type origin uint8
 
 const (
 	stray    origin = iota
-	unsigned        // it names changes from before the key, which log format 2 stored without a signature
+	unsigned        // it names changes from before the key, which have no signature: see formats.UnsignedChanges
 	signed
 )
 

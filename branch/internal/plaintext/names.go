@@ -119,7 +119,7 @@ func (n *Names) remember(s *session) {
 	n.committed = append(n.committed, s)
 	n.lastCommit[s.txn.ID.Coord] = s
 	keep := n.proc.Thresholds.Of(keepCommitted)
-	n.overflowed = n.overflowed || len(n.committed) >= keep // a full list is all that a checkpoint of format 2 shows of it
+	n.overflowed = n.overflowed || len(n.committed) >= keep // see formats.NoOverflowRecord
 	if len(n.committed) <= keep {
 		return
 	}

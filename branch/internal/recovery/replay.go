@@ -32,7 +32,7 @@ type State struct {
 	Named   Named
 
 	reader pack.Reader
-	clock  int64 // of the entry that is being replayed, or zero if that has none
+	clock  int64 // of the entry that is being replayed, or zero: see formats.NoClock
 }
 
 // Registry keeps the records of some of the transactions.

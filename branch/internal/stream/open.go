@@ -116,7 +116,7 @@ func (o *opener) open(ctx context.Context, existing bool) error {
 	}
 	o.loss.reached = f.note.Reached
 	if f.note.Log == 0 && f.stream.State.LastSeq > 0 {
-		o.loss.reached = 0 // a bare number is a note of format 1, or a stray message, and only the replay can tell
+		o.loss.reached = 0 // a bare number may be a stray message, and only the replay can tell: see formats.NoIdentity
 	}
 	return o.loss.check(f.stream)
 }
