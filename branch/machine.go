@@ -19,7 +19,7 @@ import (
 type machine struct {
 	proc     *process.Process
 	election *ownership.Election
-	foreign  *node.Foreigners
+	versions *node.VersionGuard
 
 	ops, watch string // subjects
 	tick       node.Timer
@@ -35,7 +35,7 @@ func NewMachine(cfg Config, env node.Env) (node.Branch, error) {
 	self := bus.Node{FencingToken: bus.FencingToken{Branch: cfg.Name}, Policy: cfg.Deadlock, Durable: cfg.Durable, Rank: uint64(cfg.Rank)}
 	proc := process.New(env, subjects, self, cfg.Patience)
 	m := &machine{
-		proc: proc, foreign: node.NewForeigners(env, subjects), ops: subjects.Ops(cfg.Name), watch: subjects.Watch(cfg.Name),
+		proc: proc, versions: node.NewVersionGuard(env, subjects), ops: subjects.Ops(cfg.Name), watch: subjects.Watch(cfg.Name),
 		election: ownership.New(proc, ownership.Config{
 			Sole: cfg.Sole, ColdStandby: cfg.ColdStandby, AwaitJetStream: cfg.AwaitJetStream, Drain: cfg.Drain, Participant: participantConfig(&cfg),
 		}),
@@ -60,10 +60,10 @@ func participantConfig(c *Config) participant.Config {
 func (m *machine) Subscriptions() []node.Subscription {
 	subs := []node.Subscription{
 		{Subject: m.ops, Local: true}, {Subject: m.watch, Lane: node.Intake},
-		{Subject: m.proc.Control, Lane: node.Heartbeats}, {Subject: m.proc.Subjects.CoordBeats(), Lane: node.Heartbeats},
+		{Subject: m.proc.Control, Lane: node.Control}, {Subject: m.proc.Subjects.CoordBeats(), Lane: node.Control},
 	}
 	if m.proc.Durable {
-		subs = append(subs, node.Subscription{Subject: m.election.Subject(), Lane: node.Heartbeats})
+		subs = append(subs, node.Subscription{Subject: m.election.Subject(), Lane: node.Control})
 	}
 	return subs
 }
@@ -81,10 +81,10 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.endStep()
 }
 
-// Expect is part of node.Expectant.
-func (m *machine) Expect(messages []bus.Message) {
+// Prefetch is part of node.Expectant.
+func (m *machine) Prefetch(messages []bus.Message) {
 	if p := m.election.Serving(); p != nil {
-		p.Expect(messages)
+		p.Prefetch(messages)
 	}
 }
 
@@ -112,9 +112,9 @@ func (m *machine) Shed(env *node.Envelope, _ []byte) {
 	m.proc.Port.Answer(env.Reply, string(text))
 }
 
-func (m *machine) ReceiveForeign(now node.Now, env *node.Envelope, version uint64, frame []byte) {
+func (m *machine) ReceiveOtherVersion(now node.Now, env *node.Envelope, version uint64, frame []byte) {
 	if env.Subject == m.proc.Control || env.Subject == m.proc.Subjects.CoordBeats() {
-		m.proc.Err = cmp.Or(m.proc.Err, m.foreign.FromNode(now, env, version, frame))
+		m.proc.Err = cmp.Or(m.proc.Err, m.versions.FromNode(now, env, version, frame))
 	}
 }
 

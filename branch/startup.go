@@ -34,7 +34,7 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 		})
 	}
 	if !cfg.Sole {
-		check(&ofNodes, func() error { return node.CheckNewcomer(ctx, conn, subjects, cfg.judge) })
+		check(&ofNodes, func() error { return node.CheckCompatible(ctx, conn, subjects, cfg.judge) })
 	}
 	switch {
 	case cfg.Durable && !cfg.AwaitJetStream:

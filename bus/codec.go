@@ -81,7 +81,7 @@ func writeMessage(w *pack.Writer, m *Message) {
 	f, at := fields{w: w}, w.BeginMap()
 	f.pair(fieldKind, uint64(m.Kind))
 	f.number(fieldEnd, uint64(m.End))
-	f.number(fieldState, uint64(m.Standing))
+	f.number(fieldState, uint64(m.State))
 	f.flag(fieldRetry, m.Retry)
 	if m.Txn != (TxnID{}) {
 		writeTxn(f.key(fieldTxn), m.Txn)
@@ -163,7 +163,7 @@ func readField(r *pack.Reader, m *Message, field uint64, cache *tokenCache) {
 	case fieldEnd:
 		m.End = End(r.Byte())
 	case fieldState:
-		m.Standing = Standing(r.Byte())
+		m.State = TxnState(r.Byte())
 	case fieldRetry:
 		m.Retry = r.Bool()
 	case fieldTxn:

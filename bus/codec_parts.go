@@ -52,7 +52,7 @@ func readOp(r *pack.Reader) Op {
 
 func writeValue(w *pack.Writer, v *Value) {
 	fields := optional(5, v.Count)
-	if v.Terms != (Terms{}) {
+	if v.Attributes != (Attributes{}) {
 		fields = 6
 	}
 	w.Array(fields)
@@ -63,49 +63,49 @@ func writeValue(w *pack.Writer, v *Value) {
 	if fields > 4 {
 		w.Uint(v.Count)
 	}
-	writeAttributes(w, v.Terms)
+	writeAttributes(w, v.Attributes)
 }
 
 func readValue(r *pack.Reader) Value {
 	extra := r.Tuple(4, 2)
 	v := Value{Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow)}
 	if extra > 0 {
-		v.Count, v.Terms = r.Uint(), readAttributes(r, extra-1)
+		v.Count, v.Attributes = r.Uint(), readAttributes(r, extra-1)
 	}
 	return v
 }
 
 func writeRow(w *pack.Writer, row *Row) {
-	w.Array(optional(5, row.Terms))
+	w.Array(optional(5, row.Attributes))
 	w.Text(row.Name)
 	w.Byte(uint8(row.Kind))
 	w.Int(row.Amount)
 	w.Blob(row.Text)
-	writeAttributes(w, row.Terms)
+	writeAttributes(w, row.Attributes)
 }
 
 func readRow(r *pack.Reader) Row {
 	extra := r.Tuple(4, 1)
-	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Terms: readAttributes(r, extra)}
+	return Row{Name: r.Text(), Kind: ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Attributes: readAttributes(r, extra)}
 }
 
 // writeAttributes writes a tuple's optional last field, which is left out if it is zero.
-func writeAttributes(w *pack.Writer, t Terms) {
-	if t != (Terms{}) {
+func writeAttributes(w *pack.Writer, t Attributes) {
+	if t != (Attributes{}) {
 		w.Array(3)
 		w.Int(t.Floor)
 		w.Int(t.Held)
-		w.Int(t.Left)
+		w.Int(t.ExpiresIn)
 	}
 }
 
 // readAttributes reads a tuple's optional last field. Rest is how many fields the tuple has left.
-func readAttributes(r *pack.Reader, rest int) Terms {
+func readAttributes(r *pack.Reader, rest int) Attributes {
 	if rest == 0 {
-		return Terms{}
+		return Attributes{}
 	}
 	r.Tuple(3, 0)
-	return Terms{Floor: r.Int(), Held: r.Int(), Left: r.Int()}
+	return Attributes{Floor: r.Int(), Held: r.Int(), ExpiresIn: r.Int()}
 }
 
 // optional returns the length of a tuple of so many fields, whose last field is left out if it is zero.
@@ -140,14 +140,14 @@ func readToken(r *pack.Reader) FencingToken {
 func writeVote(w *pack.Writer, v *Vote) {
 	w.Array(4)
 	writeTxn(w, v.Txn)
-	w.Byte(uint8(v.Standing))
+	w.Byte(uint8(v.State))
 	writeToken(w, &v.Token)
-	w.Int(v.Age)
+	w.Int(v.PreparedFor)
 }
 
 func readVote(r *pack.Reader) Vote {
 	r.Tuple(4, 0)
-	return Vote{Txn: readTxn(r), Standing: Standing(r.Byte()), Token: readToken(r), Age: r.Int()}
+	return Vote{Txn: readTxn(r), State: TxnState(r.Byte()), Token: readToken(r), PreparedFor: r.Int()}
 }
 
 func writeFailure(w *pack.Writer, f *Failure) {
@@ -253,7 +253,7 @@ func readQueue(r *pack.Reader) Queue {
 	return Queue{Name: r.Text(), Holders: pack.List(r, readLockRequest), Waiters: pack.List(r, readLockRequest)}
 }
 
-func writeLockRequest(w *pack.Writer, p *Party) {
+func writeLockRequest(w *pack.Writer, p *LockRequest) {
 	w.Array(5)
 	writeTxn(w, p.Txn)
 	w.Byte(uint8(p.Mode))
@@ -262,9 +262,9 @@ func writeLockRequest(w *pack.Writer, p *Party) {
 	w.Int(p.Since)
 }
 
-func readLockRequest(r *pack.Reader) Party {
+func readLockRequest(r *pack.Reader) LockRequest {
 	r.Tuple(5, 0)
-	return Party{Txn: readTxn(r), Mode: Mode(r.Byte()), Retry: r.Bool(), Age: r.Int(), Since: r.Int()}
+	return LockRequest{Txn: readTxn(r), Mode: Mode(r.Byte()), Retry: r.Bool(), Age: r.Int(), Since: r.Int()}
 }
 
 func writeEdge(w *pack.Writer, e *Edge) {

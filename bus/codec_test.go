@@ -68,7 +68,7 @@ func drawMessage(t *rapid.T) Message {
 		name(&m.Nodes[i].Via)
 	}
 	for _, q := range m.Queues {
-		for _, requests := range [][]Party{q.Holders, q.Waiters} {
+		for _, requests := range [][]LockRequest{q.Holders, q.Waiters} {
 			for i := range requests {
 				name(&requests[i].Txn.Coord)
 			}

@@ -38,9 +38,9 @@ var causeNames = []string{"", "not found", "negative balance", "wrong kind of ke
 
 func (c Cause) String() string { return nameOf(causeNames, uint8(c)) }
 
-// Answers reports whether the cause follows from the operations and the data, so that a serial execution would give it too. The
+// Deterministic reports whether the cause follows from the operations and the data, so that a serial execution would give it too. The
 // other causes come from the system, and another try may not meet them.
-func (c Cause) Answers() bool { return c >= NotFound && c <= TooLarge }
+func (c Cause) Deterministic() bool { return c >= NotFound && c <= TooLarge }
 
 // Failure explains a Cause. Fields that do not apply are empty.
 type Failure struct {

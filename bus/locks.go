@@ -30,12 +30,12 @@ func (m Mode) Conflicts(other Mode) bool {
 // Queue is a lock that has waiters, as a branch reports it to the deadlock detector.
 type Queue struct {
 	Name    string
-	Holders []Party
-	Waiters []Party // in the order that they will be served
+	Holders []LockRequest
+	Waiters []LockRequest // in the order that they will be served
 }
 
-// Party is one transaction's request for a lock, granted or waiting.
-type Party struct {
+// LockRequest is one transaction's request for a lock, granted or waiting.
+type LockRequest struct {
 	Txn   TxnID
 	Mode  Mode
 	Retry bool  // the transaction has been aborted before

@@ -114,12 +114,12 @@ const (
 	EndDryRun             // to either: find whatever a commit would, and then abort
 )
 
-// Standing is the state of a transaction, at one branch or as a whole.
-type Standing uint8
+// TxnState is the state of a transaction, at one branch or as a whole.
+type TxnState uint8
 
 // The states of a transaction. Their numbers are part of the wire format.
 const (
-	Running   Standing = iota // it has neither voted nor ended
+	Running   TxnState = iota // it has neither voted nor ended
 	Prepared                  // the branch has voted YES
 	Committed                 // the transaction has committed
 	Aborted                   // the transaction can never commit
@@ -130,7 +130,7 @@ const (
 
 var stateNames = []string{"RUNNING", "YES", "COMMITTED", "ABORTED", "TOO OLD", "LOST", "UNKNOWN"}
 
-func (s Standing) String() string { return nameOf(stateNames, uint8(s)) }
+func (s TxnState) String() string { return nameOf(stateNames, uint8(s)) }
 
 // Message is any message on the bus. The table shows what each kind carries, and all other fields are zero. A name with ()
 // is a value that shares a field with another, and has methods of its own in fields.go. "First" is a transaction's first
@@ -180,7 +180,7 @@ func (s Standing) String() string { return nameOf(stateNames, uint8(s)) }
 type Message struct {
 	Kind     Kind
 	End      End
-	Standing Standing
+	State    TxnState
 	Retry    bool // the transaction has been aborted before, and keeps its Age
 	Txn      TxnID
 	Ref      Ref
@@ -226,10 +226,10 @@ type Spent struct {
 // Vote is a question or an answer about a transaction that was undecided when a snapshot was taken: had the participant that Token
 // names voted by then? The answer is Prepared if it had or never will, Running if it had not, or else Unknown.
 type Vote struct {
-	Txn      TxnID
-	Standing Standing
-	Token    FencingToken
-	Age      int64 // of a plain-text transaction: for how many nanoseconds it has been prepared
+	Txn         TxnID
+	State       TxnState
+	Token       FencingToken
+	PreparedFor int64 // of a plain-text transaction: for how many nanoseconds it has been prepared
 }
 
 // TokenOf returns the message's fencing token for a branch.

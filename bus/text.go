@@ -160,14 +160,14 @@ func (m *Message) appendRequest(b []byte, shown int) []byte {
 
 func (m *Message) appendAnswer(b []byte, shown int) []byte {
 	switch {
-	case m.Standing == Running:
+	case m.State == Running:
 		b = append(b, "OK"...)
-	case m.Kind == KindOutcome && m.Standing == Committed:
+	case m.Kind == KindOutcome && m.State == Committed:
 		b = append(b, "COMMIT OK"...)
 	case m.Kind == KindResult && m.Failure != nil && m.Failure.Cause == Negative:
 		b = append(b, "NO"...)
 	default:
-		b = append(b, m.Standing.String()...)
+		b = append(b, m.State.String()...)
 	}
 	if len(m.Values) > 0 && m.Failure == nil {
 		b = appendItems(append(b, ' '), m.Values, shown, ", ", appendValue)

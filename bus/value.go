@@ -16,10 +16,10 @@ const (
 	ChangePosition                  // where a snapshot stands in a branch's changes: see NextChange and ChangesAhead
 )
 
-// Terms is what a key has besides its value: its floor, its holds and its expiry.
-type Terms struct {
+// Attributes is what a key has besides its value: its floor, its holds and its expiry.
+type Attributes struct {
 	Floor, Held int64 // of an account: the least that may be available, and the sum of its holds
-	Left        int64 // the nanoseconds until it expires, or zero if it never does
+	ExpiresIn   int64 // the nanoseconds until it expires, or zero if it never does
 }
 
 // Value is the answer to a read.
@@ -29,7 +29,7 @@ type Value struct {
 	Text   string // for ScanOnce and ScanEvents, the cursor of the next page
 	Rows   []Row
 	Count  uint64
-	Terms
+	Attributes
 }
 
 // Row is one key of a scan. Its Kind is Account, Text or Held. ScanOnce gives an idempotency record as a row of kind Text, whose
@@ -39,12 +39,12 @@ type Row struct {
 	Kind   ValueKind
 	Amount int64
 	Text   string
-	Terms
+	Attributes
 }
 
 // Value returns the row as a read of its key gives it.
 func (r *Row) Value() Value {
-	return Value{Kind: r.Kind, Amount: r.Amount, Text: r.Text, Terms: r.Terms}
+	return Value{Kind: r.Kind, Amount: r.Amount, Text: r.Text, Attributes: r.Attributes}
 }
 
 // valueOverhead is what a value or row counts for besides its text.

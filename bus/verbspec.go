@@ -15,8 +15,8 @@ type VerbSpec struct {
 	Example, Help string
 	// BareNotFound leaves the ABORTED out of the reply for a missing key.
 	BareNotFound bool
-	// Party makes its key a counterparty: an account that the transaction's other changes list among their "others".
-	Party bool
+	// Counterparty makes its key a counterparty: an account that the transaction's other changes list among their "others".
+	Counterparty bool
 }
 
 // paged reports whether the verb takes a Limit.

@@ -102,7 +102,7 @@ func (k *call) load(wholes ...Whole) {
 }
 
 func (r *request) refuse(why *bus.Failure) {
-	r.due, r.outcome = false, session.Outcome{Standing: bus.Aborted, Failure: why}
+	r.due, r.outcome = false, session.Outcome{State: bus.Aborted, Failure: why}
 }
 
 // run returns when each transaction has its outcome.
@@ -128,7 +128,7 @@ func (k *call) run(ctx context.Context) {
 func (k *call) markUnsettled() (some bool) {
 	for i := range k.txns {
 		t := &k.txns[i]
-		t.due = t.outcome.Standing == bus.Unknown && t.ops.IdempotencyKey() != nil
+		t.due = t.outcome.State == bus.Unknown && t.ops.IdempotencyKey() != nil
 		some = some || t.due
 	}
 	return some
@@ -198,7 +198,7 @@ func (t *wholeTxn) Waiting(blocker *bus.Failure) { t.call.client.notifyWait(t.tx
 // Ended is part of session.Handler. An unknown outcome is replaced only by a commit: if a resend aborts, the first try may still
 // commit.
 func (t *wholeTxn) Ended(o session.Outcome) {
-	if t.outcome.Standing != bus.Unknown || o.Standing == bus.Committed || repeated(&o) {
+	if t.outcome.State != bus.Unknown || o.State == bus.Committed || repeated(&o) {
 		o.Failure = t.call.client.explain(o.Failure)
 		t.outcome, t.id, t.interrupted = o, t.txn.ID, t.call.canceling
 	}
@@ -223,9 +223,9 @@ func (r *request) result() (Result, error) {
 	}
 	result := Result{Values: values, Retries: o.Retries}
 	switch {
-	case o.Standing == bus.Committed && !complete:
+	case o.State == bus.Committed && !complete:
 		return Result{Txn: r.id.String()}, ErrValuesLost
-	case o.Standing == bus.Committed:
+	case o.State == bus.Committed:
 		result.Txn = r.id.String()
 	case r.endedAsAsked() && o.Done == len(r.ops) && complete:
 		return result, nil
@@ -246,7 +246,7 @@ func (r *request) err() error {
 	switch {
 	case r.interrupted:
 		return errorOf(o, k.interruption)
-	case o.Standing != bus.Aborted:
+	case o.State != bus.Aborted:
 		return errorOf(o, nil)
 	case k.lastFailure != o.Failure:
 		k.lastFailure, k.lastErr = o.Failure, errorOf(o, nil)

@@ -12,9 +12,9 @@ func TestOnlyAKeyLetsAnUnknownOutcomeBeSettled(t *testing.T) {
 	ops := []Op{Deposit("A.x", 1)}
 	k := (&Client{}).newCall()
 	k.load(Whole{Ops: ops}, Whole{OnceAt: "A.k", Ops: ops}, Whole{Once: "k", Ops: ops})
-	end := func(i int, state bus.Standing, f *bus.Failure) {
+	end := func(i int, state bus.TxnState, f *bus.Failure) {
 		k.open = 2
-		k.txns[i].Ended(session.Outcome{Standing: state, Failure: f})
+		k.txns[i].Ended(session.Outcome{State: state, Failure: f})
 	}
 	for i := range k.txns {
 		end(i, bus.Unknown, &bus.Failure{Cause: bus.Unavailable, Branch: "A"})

@@ -261,7 +261,7 @@ func (c *Client) update(ctx context.Context, fn func(tx *Tx) error) (*Tx, error)
 	var waited time.Duration
 	for {
 		tx := c.newTx(age)
-		tx.txn.Persists, tx.txn.Waited = true, waited
+		tx.txn.ClientRetries, tx.txn.Waited = true, waited
 		err := tx.attempt(ctx, fn)
 		// The transaction's own error decides on a retry, since fn may have wrapped or replaced it.
 		if lost := tx.Err(); err == nil || !errors.Is(lost, ErrWounded) && !errors.Is(lost, ErrDeadlock) && !tx.handedOver() {

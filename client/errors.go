@@ -107,14 +107,14 @@ func newError(f *bus.Failure, interruption error) *Error {
 
 // errorOf returns the error for how a transaction ended, or nil if it committed.
 func errorOf(o *session.Outcome, interruption error) error {
-	if o.Standing == bus.Committed {
+	if o.State == bus.Committed {
 		return nil
 	}
 	if o.Failure.Cause != bus.Canceled {
 		interruption = nil
 	}
 	e := newError(o.Failure, interruption)
-	if o.Standing == bus.Aborted {
+	if o.State == bus.Aborted {
 		e.matches = append(e.matches, ErrAborted)
 		return e
 	}
@@ -130,5 +130,5 @@ func closed() *bus.Failure { return &bus.Failure{Cause: bus.Unavailable, Detail:
 
 // invalid returns the error for a request that is refused before it is sent.
 func invalid(err error) error {
-	return errorOf(&session.Outcome{Standing: bus.Aborted, Failure: limits.Refusal(err)}, nil)
+	return errorOf(&session.Outcome{State: bus.Aborted, Failure: limits.Refusal(err)}, nil)
 }

@@ -79,7 +79,7 @@ func (h *handler) Ended(o session.Outcome) {
 	o.Failure = h.client.explain(o.Failure)
 	h.mu.Lock()
 	h.id, h.outcome = h.txn.ID, o
-	if h.refusal != nil && o.Standing == bus.Aborted {
+	if h.refusal != nil && o.State == bus.Aborted {
 		h.outcome.Failure = h.refusal
 	}
 	h.mu.Unlock()
@@ -109,7 +109,7 @@ func (tx *Tx) Err() error {
 
 // handedOver reports whether a transaction that has ended was aborted by a handover, so that another try should get through.
 func (tx *Tx) handedOver() bool {
-	return tx.outcome.Standing == bus.Aborted && tx.outcome.Failure.Handover
+	return tx.outcome.State == bus.Aborted && tx.outcome.Failure.Handover
 }
 
 func (tx *Tx) ended() bool {
@@ -228,7 +228,7 @@ func (tx *Tx) Commit(ctx context.Context) error {
 // ended, and waits at most a second for the coordinator.
 func (tx *Tx) Abort(ctx context.Context) error {
 	tx.cancel(ctx.Err(), nil)
-	if tx.outcome.Standing == bus.Aborted {
+	if tx.outcome.State == bus.Aborted {
 		return nil
 	}
 	return tx.errOrDone()

@@ -48,7 +48,7 @@ type Entry struct {
 }
 
 func valueOf(v *bus.Value, branch string) Value {
-	decimal, left := func() []byte { return strconv.AppendInt(nil, v.Amount, 10) }, time.Duration(v.Left)
+	decimal, left := func() []byte { return strconv.AppendInt(nil, v.Amount, 10) }, time.Duration(v.ExpiresIn)
 	switch v.Kind {
 	case bus.Account:
 		return Value{Kind: Account, Balance: v.Amount, Data: decimal(), Floor: v.Floor, Held: v.Held}

@@ -102,7 +102,7 @@ func (c *Client) commit(ctx context.Context, w Whole) error {
 	defer k.free()
 	k.load(w)
 	k.run(ctx)
-	if k.txns[0].outcome.Standing == bus.Committed {
+	if k.txns[0].outcome.State == bus.Committed {
 		return nil
 	}
 	_, err := k.txns[0].result()

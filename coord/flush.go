@@ -24,11 +24,11 @@ func (m *machine) Flush(now node.Now) node.State {
 		m.protocol.Scan()
 	}
 	wake = min(wake, m.attempts.NextScan())
-	if m.eager.Due(now) || ticked || m.attempts.ReportDue(m.cluster.Len()) {
+	if m.discovery.Due(now) || ticked || m.attempts.ReportDue(m.cluster.Len()) {
 		m.beat()
 	}
 	m.frames.PublishView()
-	wake = min(wake, m.advanceStop(), m.eager.Wake(now))
+	wake = min(wake, m.advanceStop(), m.discovery.Wake(now))
 	err := cmp.Or(m.err, m.cluster.Err())
 	return node.State{Wake: wake, Ready: true, Serving: true, Done: m.drain.Stage() == drain.Stopped || err != nil, Err: err}
 }

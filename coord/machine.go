@@ -63,13 +63,13 @@ type machine struct {
 	slowLog   *slowlog.Log
 
 	// What a coordinator does besides.
-	detector   *detect.Detector
-	turns      *turns.Queue
-	foreigners *node.Foreigners
+	detector *detect.Detector
+	turns    *turns.Queue
+	versions *node.VersionGuard
 
-	tick  node.Timer
-	eager node.Eager // times the first heartbeats
-	err   error      // why it must stop
+	tick      node.Timer
+	discovery node.DiscoveryTimer // times the first heartbeats
+	err       error               // why it must stop
 }
 
 // NewMachine returns the state machine that Start runs, for this module's simulator. The types in
@@ -94,12 +94,12 @@ func newMachine(cfg Config, env node.Env) (*machine, error) {
 		coordBeats: s.CoordBeats(), branchBeats: s.BranchBeats(), run: s.Run(),
 		attempts: txn.NewTable(name, env.Thresholds), pool: txn.NewPool(env.Thresholds), waitlist: waitlist.New(),
 		budget: budget.New(name, cfg.MaxOpen, env), drain: drain.New(name, cfg.Drain), stats: stats.New(), slowLog: slowlog.New(cfg.Slow, env),
-		detector: detect.New(env.Port, s, env.Thresholds), turns: turns.New(env, s), foreigners: node.NewForeigners(env, s),
+		detector: detect.New(env.Port, s, env.Thresholds), turns: turns.New(env, s), versions: node.NewVersionGuard(env, s),
 	}
 	m.wire()
 	env.Port.Identify(name, m.inbox)
 	m.tick.At = env.Start.Mono + node.Tick
-	m.eager.Start(env.Start)
+	m.discovery.Start(env.Start)
 	return m, nil
 }
 

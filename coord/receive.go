@@ -16,16 +16,16 @@ func (m *machine) Subscriptions() []node.Subscription {
 	subs := []node.Subscription{
 		{Subject: m.inbox, Local: true}, {Subject: m.detectorSubject},
 		{Subject: s.Session(m.name), Lane: node.Intake}, {Subject: m.run, Queue: queueGroup, Lane: node.Intake},
-		{Subject: s.Session(bus.Any), Queue: queueGroup, Lane: node.Heartbeats},
+		{Subject: s.Session(bus.Any), Queue: queueGroup, Lane: node.Control},
 	}
 	for _, subject := range []string{m.control, m.coordBeats, m.branchBeats, s.SessionControl(m.name), s.SessionControl(bus.Any)} {
-		subs = append(subs, node.Subscription{Subject: subject, Lane: node.Heartbeats})
+		subs = append(subs, node.Subscription{Subject: subject, Lane: node.Control})
 	}
 	return subs
 }
 
-// Expect is part of node.Expectant. It has the processor fetch the transactions that a frame's messages are about.
-func (m *machine) Expect(messages []bus.Message) {
+// Prefetch is part of node.Expectant. It has the processor fetch the transactions that a frame's messages are about.
+func (m *machine) Prefetch(messages []bus.Message) {
 	for i := range messages {
 		if a := m.attempts.Find(messages[i].Txn); a != nil {
 			prefetch.Head(a)
@@ -95,14 +95,14 @@ func (m *machine) ReceiveText(now node.Now, env *node.Envelope, text []byte) {
 // Shed is part of node.Server.
 func (m *machine) Shed(env *node.Envelope, text []byte) { m.sessionless.Shed(env, text) }
 
-// ReceiveForeign is part of node.Server. It takes a frame of another protocol version.
-func (m *machine) ReceiveForeign(now node.Now, env *node.Envelope, version uint64, frame []byte) {
+// ReceiveOtherVersion is part of node.Server. It takes a frame of another protocol version.
+func (m *machine) ReceiveOtherVersion(now node.Now, env *node.Envelope, version uint64, frame []byte) {
 	switch env.Subject {
 	case m.coordBeats, m.branchBeats:
-		m.err = cmp.Or(m.err, m.foreigners.FromNode(now, env, version, frame))
+		m.err = cmp.Or(m.err, m.versions.FromNode(now, env, version, frame))
 	case m.inbox, m.control, m.detectorSubject, m.run:
 	default:
-		m.foreigners.FromClient(env, version, frame, m.cluster.View())
+		m.versions.FromClient(env, version, frame, m.cluster.View())
 	}
 }
 

@@ -127,7 +127,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := node.CheckNewcomer(ctx, conn, m.subjects, func(*node.Report) (bool, error) { return true, nil }); err != nil {
+	if err := node.CheckCompatible(ctx, conn, m.subjects, func(*node.Report) (bool, error) { return true, nil }); err != nil {
 		return nil, fmt.Errorf("the coordinator cannot start: %w", err)
 	}
 	if err := run(conn, runner, m, reread); err != nil {

@@ -71,8 +71,8 @@ func KeptHeader(name, value string) error {
 	return nil
 }
 
-// Disarm returns a header as it can be sent without harm. One that Header accepts stays as it is.
-func Disarm(name, value string) (string, string) {
+// Sanitize returns a header as it can be sent without harm. One that Header accepts stays as it is.
+func Sanitize(name, value string) (string, string) {
 	switch {
 	case name == IDHeader:
 	case isSpecial(name):

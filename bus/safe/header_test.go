@@ -21,7 +21,7 @@ func TestHeadersThatNATSWouldMisread(t *testing.T) {
 		if err := KeptHeader(c.name, c.value); err != nil {
 			t.Errorf("%s: %q could not be restored: %v", c.name, c.value, err)
 		}
-		if name, value := Disarm(c.name, c.value); name != c.sentName || value != c.sentValue {
+		if name, value := Sanitize(c.name, c.value); name != c.sentName || value != c.sentValue {
 			t.Errorf("%s: %q is sent as %s: %q", c.name, c.value, name, value)
 		}
 	}
@@ -34,7 +34,7 @@ func TestHeadersThatAreSentAsTheyAre(t *testing.T) {
 		if err := Header(name, value); err != nil {
 			t.Error(err)
 		}
-		if sentName, sentValue := Disarm(name, value); sentName != name || sentValue != value {
+		if sentName, sentValue := Sanitize(name, value); sentName != name || sentValue != value {
 			t.Errorf("%s: %q is sent as %s: %q", name, value, sentName, sentValue)
 		}
 	}
@@ -43,7 +43,7 @@ func TestHeadersThatAreSentAsTheyAre(t *testing.T) {
 // A sender of plain text names its transaction, and so a part of these.
 func TestOwnHeadersHideNoOther(t *testing.T) {
 	for _, own := range []string{IDHeader, TxnHeader} {
-		if name, value := Disarm(own, "Nats-Expected-Last-Sequence"); name != own || value != "nats-Expected-Last-Sequence" {
+		if name, value := Sanitize(own, "Nats-Expected-Last-Sequence"); name != own || value != "nats-Expected-Last-Sequence" {
 			t.Errorf("%s is sent as %s: %s", own, name, value)
 		}
 	}

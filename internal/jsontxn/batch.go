@@ -97,7 +97,7 @@ func (b *Batch) Encode(limit int) []byte {
 	if !b.fit(limit) {
 		f := &bus.Failure{Cause: bus.Unavailable, Detail: "the NATS server's max_payload has shrunk, and the outcomes no longer fit"}
 		reply := Abort(f, NoIndex)
-		reply.Standing = bus.Unknown
+		reply.State = bus.Unknown
 		reply.Error.Retryable = false // some of them may have no idempotency key
 		return reply.Encode(limit)
 	}
@@ -113,7 +113,7 @@ func (b *Batch) Encode(limit int) []byte {
 func (r *Reply) bare() Reply {
 	e := cmp.Or(r.fault(), &Error{Code: replyTooLarge, Index: NoIndex})
 	return Reply{
-		Standing: r.Standing, Txn: r.Txn, Repeated: r.Repeated, DryRun: r.DryRun,
+		State: r.State, Txn: r.Txn, Repeated: r.Repeated, DryRun: r.DryRun,
 		Error: &Error{Code: e.Code, Index: e.Index, Retryable: e.Retryable, Message: strings.ReplaceAll(e.Code, "_", " ")},
 	}
 }

@@ -25,7 +25,7 @@ func TestABatchIsReadAsItsRequestsAre(t *testing.T) {
 	}
 	for i, text := range texts {
 		alone, batch, _ := r.Read([]byte(text))
-		alone[0].Place = i
+		alone[0].BatchIndex = i
 		if batch || !reflect.DeepEqual(requests[i], alone[0]) {
 			t.Errorf("%s: got %+v, want %+v", text, requests[i], alone[0])
 		}
@@ -64,14 +64,14 @@ func TestARefusalNamesItsTransaction(t *testing.T) {
 var longestTxn = bus.TxnID{Coord: strings.Repeat("c", 64), N: math.MaxUint64}.String()
 
 func reading(size int) *Reply {
-	return &Reply{Standing: bus.Committed, Txn: "tx1@c", Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("v", size)}}}
+	return &Reply{State: bus.Committed, Txn: "tx1@c", Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("v", size)}}}
 }
 
 // longReplies returns the longest reply of each kind, with details of about this size.
 func longReplies(size int) []*Reply {
 	repeat, dryRun, lost := reading(size), reading(size), reading(size)
 	repeat.Txn, repeat.Repeated = longestTxn, true
-	dryRun.Standing, dryRun.Txn, dryRun.DryRun = bus.Aborted, "", true
+	dryRun.State, dryRun.Txn, dryRun.DryRun = bus.Aborted, "", true
 	lost.Txn, lost.Repeated, lost.Error = longestTxn, true, Lost()
 	unread := reading(size)
 	unread.Txn, unread.Values = longestTxn, nil
@@ -84,7 +84,7 @@ func longReplies(size int) []*Reply {
 			continue // no reply has these codes
 		}
 		unknown := Abort(failure(cause), NoIndex)
-		unknown.Standing, unknown.Txn = bus.Unknown, longestTxn
+		unknown.State, unknown.Txn = bus.Unknown, longestTxn
 		replies = append(replies, Abort(failure(cause), bus.MaxOps), unknown)
 	}
 	for _, reply := range replies {

@@ -107,7 +107,7 @@ func (r *Reader) readEach() (requests []Request) {
 		d := r.readFields(requestFields, `a transaction of "each"`)
 		request := r.finish(&d)
 		r.fail(request.Snapshot.checkInBatch(token))
-		request.Place, token = r.batchIndex, cmp.Or(token, request.Snapshot.Token)
+		request.BatchIndex, token = r.batchIndex, cmp.Or(token, request.Snapshot.Token)
 		requests = append(requests, request)
 		if r.err == nil {
 			r.batchIndex = NoIndex

@@ -20,7 +20,7 @@ const (
 
 // Reply tells how a transaction has ended.
 type Reply struct {
-	Standing bus.Standing // Committed, Aborted or Unknown
+	State    bus.TxnState // Committed, Aborted or Unknown
 	Txn      string
 	Repeated bool
 	DryRun   bool // it would have committed, and was aborted only because it asked for that
@@ -58,7 +58,7 @@ func Abort(f *bus.Failure, index int) *Reply {
 		e.Retryable = true
 	default:
 	}
-	return &Reply{Standing: bus.Aborted, Error: e}
+	return &Reply{State: bus.Aborted, Error: e}
 }
 
 // Index returns the operation that is to blame for a cause, given how many of them were done, or NoIndex.
@@ -74,9 +74,9 @@ func Lost() *Error {
 	return &Error{Code: valuesLost, Index: NoIndex, Message: "the values that were read have been lost, or the first commit under this key read none"}
 }
 
-// Unkept returns the reply to send in place of one whose results there is no room to keep. A transaction that writes must keep its
+// WithoutResults returns the reply to send in place of one whose results there is no room to keep. A transaction that writes must keep its
 // outcome. Any other can be reported as refused.
-func (r *Reply) Unkept(busy *bus.Failure, writes bool) *Reply {
+func (r *Reply) WithoutResults(busy *bus.Failure, writes bool) *Reply {
 	switch {
 	case r.Error != nil:
 		return r
@@ -88,14 +88,14 @@ func (r *Reply) Unkept(busy *bus.Failure, writes bool) *Reply {
 	return &lost
 }
 
-// Settle returns the reply to a request, given the OUTCOME that a client of frames would get.
-func (r *Request) Settle(o *bus.Message) Reply {
-	reply := Reply{Standing: o.Standing, Retries: int(o.Retries), Ops: r.listed(), Values: o.Values}
+// ReplyTo returns the reply to a request, given the OUTCOME that a client of frames would get.
+func (r *Request) ReplyTo(o *bus.Message) Reply {
+	reply := Reply{State: o.State, Retries: int(o.Retries), Ops: r.listed(), Values: o.Values}
 	done := int(o.Done)
 	switch f := o.Failure; {
-	case o.Standing == bus.Committed:
+	case o.State == bus.Committed:
 		reply.Txn = o.Txn.String()
-	case o.Standing == bus.Unknown:
+	case o.State == bus.Unknown:
 		reply.Txn, reply.Error = o.Txn.String(), Abort(f, NoIndex).Error
 		reply.Error.Retryable = r.keyed
 	case f.Cause == bus.Repeat:
@@ -115,7 +115,7 @@ func (r *Request) Settle(o *bus.Message) Reply {
 }
 
 func (r *Request) repeat(f *bus.Failure) Reply {
-	reply, listed := Reply{Standing: bus.Committed, Txn: f.Rival.String(), Repeated: true}, r.listed()
+	reply, listed := Reply{State: bus.Committed, Txn: f.Rival.String(), Repeated: true}, r.listed()
 	var err error
 	reply.Ops, reply.Values, err = once.DecodeResult(f.Result, listed)
 	if err != nil {
@@ -166,11 +166,11 @@ func complete(ops []bus.Op, values []bus.Value) bool {
 	return reads <= len(values)
 }
 
-var outcomes = map[bus.Standing]string{bus.Committed: "committed", bus.Aborted: "aborted", bus.Unknown: "unknown"}
+var outcomes = map[bus.TxnState]string{bus.Committed: "committed", bus.Aborted: "aborted", bus.Unknown: "unknown"}
 
 // append appends the reply's JSON, and stops early once that is past the limit.
 func (r *Reply) append(b []byte, limit int) []byte {
-	b = appendText(append(b, '{'), "outcome", outcomes[r.Standing])
+	b = appendText(append(b, '{'), "outcome", outcomes[r.State])
 	if r.Txn != "" {
 		b = appendText(b, "txn", r.Txn)
 	}

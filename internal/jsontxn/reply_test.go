@@ -16,9 +16,9 @@ func TestEveryErrorFitsTheSmallestPayload(t *testing.T) {
 			continue // the coordinator deals with these itself
 		}
 		f := &bus.Failure{Cause: cause, Branch: strings.Repeat("B", 48), Name: strings.Repeat(`"`, bus.MaxNameBytes), Detail: strings.Repeat("\x00é", 2000)}
-		for _, state := range []bus.Standing{bus.Aborted, bus.Unknown} {
-			o := &bus.Message{Standing: state, Failure: f, Done: 1, Retries: 1 << 30, Txn: bus.TxnID{Coord: strings.Repeat("c", 64), N: 1 << 63}}
-			reply := requests[0].Settle(o).Encode(bus.MinPayload)
+		for _, state := range []bus.TxnState{bus.Aborted, bus.Unknown} {
+			o := &bus.Message{State: state, Failure: f, Done: 1, Retries: 1 << 30, Txn: bus.TxnID{Coord: strings.Repeat("c", 64), N: 1 << 63}}
+			reply := requests[0].ReplyTo(o).Encode(bus.MinPayload)
 			if err := schematest.Reply(reply); err != nil || len(reply) > bus.MinPayload || !strings.HasPrefix(string(reply), `{"outcome":"`+outcomes[state]) {
 				t.Errorf("%d bytes: %s: %v", len(reply), reply, err)
 			}
@@ -27,7 +27,7 @@ func TestEveryErrorFitsTheSmallestPayload(t *testing.T) {
 }
 
 func TestResultsGoOnlyIfAllFit(t *testing.T) {
-	reply := Reply{Standing: bus.Committed, Txn: "tx1@c", Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("\x01", 200)}}}
+	reply := Reply{State: bus.Committed, Txn: "tx1@c", Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("\x01", 200)}}}
 	whole := reply.Encode(1 << 20)
 	if got := reply.Encode(len(whole)); string(got) != string(whole) {
 		t.Errorf("at its own size it is %s", got)
@@ -51,7 +51,7 @@ func TestWhichCausesAreRetryable(t *testing.T) {
 
 func TestAKeyThatIsAboutToExpireSaysSo(t *testing.T) {
 	for left, want := range map[int64]string{1: `"expires_in_ms":1}`, 1e6: `"expires_in_ms":1}`, 1e6 + 1: `"expires_in_ms":2}`} {
-		reply := Reply{Standing: bus.Committed, Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Terms: bus.Terms{Left: left}}}}
+		reply := Reply{State: bus.Committed, Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Attributes: bus.Attributes{ExpiresIn: left}}}}
 		if got := string(reply.Encode(bus.MinPayload)); !strings.Contains(got, want) {
 			t.Errorf("with %d ns left: %s", left, got)
 		}

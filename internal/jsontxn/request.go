@@ -43,8 +43,8 @@ type Request struct {
 	Ops              bus.Ops
 	ReadOnly, DryRun bool
 	Snapshot         Snapshot
-	// Place is its index in its batch, from 0.
-	Place int
+	// BatchIndex is its index in its batch, from 0.
+	BatchIndex int
 
 	keyed, memo bool // whether Ops has the first, and the last, of those
 }

@@ -279,7 +279,7 @@ func FuzzRequests(f *testing.F) {
 			t.Fatalf("it read %+v as %+v", plain.Each, requests)
 		}
 		for i := range requests {
-			if requests[i].Place != i || !plain.Each[i].matches(&requests[i]) {
+			if requests[i].BatchIndex != i || !plain.Each[i].matches(&requests[i]) {
 				t.Fatalf("it read %+v as %+v", plain.Each[i], requests[i])
 			}
 		}

@@ -55,8 +55,8 @@ func appendKey(b []byte, branch string, v *bus.Value) []byte {
 	} else if v.Floor != 0 {
 		b = appendNumber(b, "floor", v.Floor)
 	}
-	if v.Left > 0 {
-		b = strconv.AppendInt(appendName(b, "expires_in_ms"), (v.Left-1)/int64(time.Millisecond)+1, 10)
+	if v.ExpiresIn > 0 {
+		b = strconv.AppendInt(appendName(b, "expires_in_ms"), (v.ExpiresIn-1)/int64(time.Millisecond)+1, 10)
 	}
 	return b
 }

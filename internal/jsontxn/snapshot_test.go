@@ -28,7 +28,7 @@ func TestABatchReadsOneKeptSnapshotAtMost(t *testing.T) {
 func TestATokenOutlastsResultsThatDoNotFit(t *testing.T) {
 	token := Token{Coord: strings.Repeat("c", 57), N: 1<<64 - 1}
 	reply := Reply{
-		Standing: bus.Committed, Txn: "tx1@" + token.Coord, Snapshot: token,
+		State: bus.Committed, Txn: "tx1@" + token.Coord, Snapshot: token,
 		Ops: []bus.Op{{Verb: bus.Get}}, Values: []bus.Value{{Kind: bus.Text, Text: strings.Repeat("v", bus.MinPayload)}},
 	}
 	text := reply.Encode(bus.MinPayload)

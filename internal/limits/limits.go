@@ -14,8 +14,8 @@ import (
 // ScanPage is how many keys a long scan fetches at a time.
 const ScanPage = 4096
 
-// Others is how many of its transaction's other accounts a change names.
-const Others = 8
+// MaxCounterparties is how many of its transaction's other accounts a change names.
+const MaxCounterparties = 8
 
 // ReadBytes is bus.MaxReadBytes as a threshold, which is what the nodes enforce.
 var ReadBytes = threshold.New("limits.readBytes", bus.MaxReadBytes, 40, 120)

@@ -14,13 +14,13 @@ import (
 // answerTime is how long the other nodes get to answer a starting node, once one has.
 const answerTime = 200 * time.Millisecond
 
-// Judge compares a starting node with a running one of the same protocol version. It reports that they are compatible, or why they
+// Comparison compares a starting node with a running one of the same protocol version. It reports that they are compatible, or why they
 // cannot be in one cluster, or neither if the other's report says nothing either way.
-type Judge func(other *Report) (compatible bool, conflict error)
+type Comparison func(other *Report) (compatible bool, conflict error)
 
-// CheckNewcomer asks the running nodes for their reports, before the caller has done anything that they would notice. It fails if
+// CheckCompatible asks the running nodes for their reports, before the caller has done anything that they would notice. It fails if
 // one conflicts with the caller and none is compatible. Nodes that are silent, or start at the same time, go unnoticed.
-func CheckNewcomer(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, check Judge) (conflict error) {
+func CheckCompatible(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, check Comparison) (conflict error) {
 	requester, err := natsreq.New(conn)
 	if err != nil {
 		return err

@@ -77,7 +77,7 @@ func (r *Runner) checkConnection() error {
 // onNoResponders tells the machine of a "no responders", unless this connection has just been re-established: whatever broke it
 // may have broken the peer's too. The transport notices a reconnection well before a hint has lasted long enough to count.
 func (r *Runner) onNoResponders(now Now, msg *nats.Msg) {
-	handler, ok := r.machine.(Alert)
+	handler, ok := r.machine.(NoRespondersHandler)
 	if ok && now.Mono >= r.ignoreHintsUntil && r.listening {
 		r.transport.Check()
 		handler.NoResponders(now, msg.Subject, msg.Header.Get(nats.JSSubject))

@@ -67,9 +67,9 @@ func LocalReports(conn *nats.Conn) (reports []Report, err error) {
 // inspectSubscriptions returns a Server's subscriptions to the Inspect subject. If any of its others is in a queue group, it joins
 // that group here too, to answer probes.
 func inspectSubscriptions(subject string, others []Subscription) []Subscription {
-	subs := []Subscription{{Subject: subject, Lane: Heartbeats}}
+	subs := []Subscription{{Subject: subject, Lane: Control}}
 	if at := slices.IndexFunc(others, func(s Subscription) bool { return s.Queue != "" }); at >= 0 {
-		subs = append(subs, Subscription{Subject: subject, Queue: others[at].Queue, Lane: Heartbeats})
+		subs = append(subs, Subscription{Subject: subject, Queue: others[at].Queue, Lane: Control})
 	}
 	return subs
 }

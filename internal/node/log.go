@@ -21,8 +21,8 @@ const (
 	LogTrim
 	// LogOpen comes before a replay. It creates the log and enters it in the register if need be, and describes it.
 	LogOpen
-	// LogLook describes the log, and leaves it as it is.
-	LogLook
+	// LogDescribe describes the log, and leaves it as it is.
+	LogDescribe
 )
 
 // LogRequest is one request to a log.
@@ -35,12 +35,12 @@ type LogRequest struct {
 	// Log is the identity of the log that an append is for, which the register is to record. After is the log's previous entry,
 	// which is not Seq-1 if strays have come between.
 	Log, After uint64
-	// Sure asks that a read be answered by the stream's leader. Any other may be answered by a mirror, whose
+	// FromLeader asks that a read be answered by the stream's leader. Any other may be answered by a mirror, whose
 	// history need not be the stream's.
-	Sure bool
-	// Owning tells that a read is the owner's, on behalf of an append. An owner retries after errors that would stop a process
+	FromLeader bool
+	// ForAppend tells that a read is the owner's, on behalf of an append. An owner retries after errors that would stop a process
 	// that is still loading.
-	Owning bool
+	ForAppend bool
 	// Existing forbids a LogOpen to create a new log.
 	Existing bool
 }
@@ -65,8 +65,8 @@ type LogResult struct {
 
 	// Entries answers a read.
 	Entries []LogEntry
-	// Sure tells that they are from the stream's leader.
-	Sure bool
+	// FromLeader tells that they are from the stream's leader.
+	FromLeader bool
 	// First and Last are the stream's bounds, as of the request or earlier; an append and a trim do not give them. A stream that has
 	// never had an entry has Last zero. Idle is how long ago Last was stored, by JetStream's clock.
 	First, Last uint64
@@ -79,13 +79,13 @@ type LogResult struct {
 type LogInfo struct {
 	// Log is the identity in the register, or zero if that has none.
 	Log uint64
-	// Unclaimed tells that no entry is known to carry that identity yet, so the stream may hold the remains of another log.
-	Unclaimed bool
+	// Unconfirmed tells that no entry is known to carry that identity yet, so the stream may hold the remains of another log.
+	Unconfirmed bool
 	// Reached is an entry that the register knows to have been stored. Salvage is the advice to an operator if it is missing.
 	Reached uint64
 	Salvage string
-	// StrayNote tells that a stray has replaced the branch's record in the register, so that Log is zero.
-	StrayNote bool
+	// StrayInRegister tells that a stray has replaced the branch's record in the register, so that Log is zero.
+	StrayInRegister bool
 	// Holes tells that entries are missing between the first and the last.
 	Holes bool
 	// Capacity is the size that the log can count on, MaxEntries the most entries that it may have, and MaxEntryBytes

@@ -77,9 +77,9 @@ type Lane uint8
 // The lanes. In one queue, an overload would delay heartbeats until live nodes were suspected, and new work would
 // crowd out the answers that finish the old.
 const (
-	Work       Lane = iota // transactions that are under way
-	Heartbeats             // and other upkeep
-	Intake                 // clients' requests
+	Work    Lane = iota // transactions that are under way
+	Control             // and other upkeep
+	Intake              // clients' requests
 	lanes
 )
 
@@ -115,23 +115,23 @@ type Machine interface {
 
 // NoRespondersHandler is a Machine that is told when NATS has had no subscriber for one of its requests. That is a hint
 // that the peer has died, which comes sooner than missed heartbeats. See Absence.
-type Alert interface {
+type NoRespondersHandler interface {
 	// NoResponders gives the request's reply subject, and its subject if the server says that.
 	NoResponders(now Now, reply, subject string)
 }
 
 // Prefetcher is a Machine that is shown all of a frame's messages before it gets them one by one, so that it can load
 // what they need into the processor's cache.
-type Expectant interface {
-	// Expect may prefetch, and must do nothing else.
-	Expect(messages []bus.Message)
+type Prefetcher interface {
+	// Prefetch may prefetch, and must do nothing else.
+	Prefetch(messages []bus.Message)
 }
 
 // Server is a branch's or a coordinator's machine.
 type Server interface {
 	Machine
-	// ReceiveForeign handles a frame of another protocol version. Its sender has been told this one's, if it listens.
-	ReceiveForeign(now Now, env *Envelope, version uint64, frame []byte)
+	// ReceiveOtherVersion handles a frame of another protocol version. Its sender has been told this one's, if it listens.
+	ReceiveOtherVersion(now Now, env *Envelope, version uint64, frame []byte)
 	// Inspect describes the machine, with its locks and transactions if detail is set.
 	Inspect(now Now, detail bool) Report
 	// Shed answers "busy", in the form that its sender expects, to a text for which the queue has no room. It reads only the text's start.

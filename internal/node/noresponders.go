@@ -13,7 +13,7 @@ const (
 	hintShare = 8
 )
 
-// Absence detects a peer's crash sooner than missed heartbeats do. When a process dies on a host that lives, its socket is closed,
+// NoRespondersHint detects a peer's crash sooner than missed heartbeats do. When a process dies on a host that lives, its socket is closed,
 // NATS drops its subscriptions, and a request to a subject that only it had gets "no responders". A process that is slow or paused
 // keeps its subscriptions. One that reconnects loses them for a moment, which is why the hint has to last.
 //
@@ -22,42 +22,44 @@ const (
 //
 // The hint is only ever a reason to act sooner. There is none if a tracer subscribes to all subjects, or if the peer's whole host
 // has died. The zero value suspects nothing.
-type Absence struct {
+type NoRespondersHint struct {
 	active, confirmed   bool
 	confirmedAt, latest time.Duration
 	probe               Timer
 }
 
-// Note records a "no responders", and reports whether they have lasted long enough to give up on the peer. Patience is in ticks.
-func (a *Absence) Note(now Now, patience int) bool {
+// Record records a "no responders", and reports whether they have lasted long enough to give up on the peer. Patience is in ticks.
+func (a *NoRespondersHint) Record(now Now, patience int) bool {
 	if !a.Suspected(now) {
-		*a = Absence{active: true, probe: Timer{At: now.Mono + ProbeInterval}}
+		*a = NoRespondersHint{active: true, probe: Timer{At: now.Mono + ProbeInterval}}
 	}
 	a.latest = now.Mono
 	return a.confirmed && now.Mono-a.confirmedAt >= time.Duration(patience)*Tick/hintShare
 }
 
-// WantsWitness reports whether the peer is suspected, and the observer has yet to rule out that it is partitioned itself.
-func (a *Absence) WantsWitness(now Now) bool { return a.Suspected(now) && !a.confirmed }
+// Unconfirmed reports whether the peer is suspected, and the observer has yet to rule out that it is partitioned itself.
+func (a *NoRespondersHint) Unconfirmed(now Now) bool { return a.Suspected(now) && !a.confirmed }
 
-// Witness records an answer that shows that the observer is not partitioned, such as one from the peer's replacement.
-func (a *Absence) Witness(now Now) {
-	if a.WantsWitness(now) {
+// ConfirmConnectivity records an answer that shows that the observer is not partitioned, such as one from the peer's replacement.
+func (a *NoRespondersHint) ConfirmConnectivity(now Now) {
+	if a.Unconfirmed(now) {
 		a.confirmed, a.confirmedAt = true, now.Mono
 	}
 }
 
 // Clear records a message from the peer, which ends the suspicion.
-func (a *Absence) Clear() { a.active = false }
+func (a *NoRespondersHint) Clear() { a.active = false }
 
 // Suspected reports whether there has been a "no responders" within the last tick.
-func (a *Absence) Suspected(now Now) bool { return a.active && now.Mono-a.latest < Tick }
+func (a *NoRespondersHint) Suspected(now Now) bool { return a.active && now.Mono-a.latest < Tick }
 
 // ProbeDue reports whether to probe a suspected peer now.
-func (a *Absence) ProbeDue(now Now) bool { return a.Suspected(now) && a.probe.Due(now, ProbeInterval) }
+func (a *NoRespondersHint) ProbeDue(now Now) bool {
+	return a.Suspected(now) && a.probe.Due(now, ProbeInterval)
+}
 
 // Wake returns when ProbeDue may next be true.
-func (a *Absence) Wake(now Now) time.Duration {
+func (a *NoRespondersHint) Wake(now Now) time.Duration {
 	if !a.Suspected(now) {
 		return Never
 	}

@@ -7,10 +7,10 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Disagree handles, at self, a branch and a coordinator whose deadlock policies differ. It returns why the branch cannot be used.
+// PolicyMismatch handles, at self, a branch and a coordinator whose deadlock policies differ. It returns why the branch cannot be used.
 // If self has just started, and later than the other, it also returns the error that stops self. Otherwise the two only keep
 // apart, which is logged unless warned is set.
-func Disagree(env *Env, now Now, self, other *bus.Node, warned bool) (trouble string, stop error) {
+func PolicyMismatch(env *Env, now Now, self, other *bus.Node, warned bool) (trouble string, stop error) {
 	branch, coord, then := self, other, " "
 	if self.Role == bus.Coordinator {
 		branch, coord, then = other, self, ": it "
@@ -18,7 +18,7 @@ func Disagree(env *Env, now Now, self, other *bus.Node, warned bool) (trouble st
 	policies := fmt.Sprintf("runs with --deadlock %s, but coordinator %s runs with --deadlock %s: all nodes must agree",
 		branch.Policy, coord.Name(), coord.Policy)
 	text := "branch " + branch.Branch + then + policies
-	if now.Mono-env.Start.Mono < Youth && other.Started < self.Started {
+	if now.Mono-env.Start.Mono < StartupPeriod && other.Started < self.Started {
 		stop = errors.New(text)
 	} else if !warned {
 		env.Logger.Error(text)

@@ -216,14 +216,14 @@ func (p *Port) Deliver(now Now, m Machine, packet *Packet) int {
 		if other, mismatch := errors.AsType[*bus.VersionError](err); mismatch {
 			if server, ok := m.(Server); ok {
 				env.From = other.From
-				server.ReceiveForeign(now, &env, other.Version, packet.Data)
+				server.ReceiveOtherVersion(now, &env, other.Version, packet.Data)
 			}
 		}
 		return 1
 	}
 	env.From = frame.From
-	if prefetcher, ok := m.(Expectant); ok && len(frame.Messages) > 1 {
-		prefetcher.Expect(frame.Messages)
+	if prefetcher, ok := m.(Prefetcher); ok && len(frame.Messages) > 1 {
+		prefetcher.Prefetch(frame.Messages)
 	}
 	for i := range frame.Messages {
 		msg := &frame.Messages[i]

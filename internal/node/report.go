@@ -53,8 +53,8 @@ type Report struct {
 	Up       []string `json:"up,omitempty"`   // the branches that it can use
 	Down     []string `json:"down,omitempty"` // the others that it knows of
 	// DownLogs has the log of each durable branch among those, which is all zeros if it is not known.
-	DownLogs map[string]string `json:"down_logs,omitempty"`
-	Silent   []Silent          `json:"silent_coordinators,omitempty"`
+	DownLogs map[string]string   `json:"down_logs,omitempty"`
+	Silent   []SilentCoordinator `json:"silent_coordinators,omitempty"`
 
 	// Branches only.
 	Durable     bool   `json:"durable,omitempty"`
@@ -123,8 +123,8 @@ type Effort struct {
 	Transactions, Aborted uint64
 }
 
-// Silent is a coordinator that the reporting one has stopped hearing from, and that is not known to have stopped.
-type Silent struct {
+// SilentCoordinator is a coordinator that the reporting one has stopped hearing from, and that is not known to have stopped.
+type SilentCoordinator struct {
 	Name    string        `json:"name"`
 	Process string        `json:"process"`
 	For     time.Duration `json:"silent_ns"`
@@ -213,13 +213,13 @@ type Backlog struct {
 
 // LockReport is one locked key or range.
 type LockReport struct {
-	Name    string        `json:"name"`
-	Holders []PartyReport `json:"holders"`
-	Waiters []PartyReport `json:"waiters,omitempty"`
+	Name    string              `json:"name"`
+	Holders []LockRequestReport `json:"holders"`
+	Waiters []LockRequestReport `json:"waiters,omitempty"`
 }
 
-// PartyReport is a transaction that holds a lock or waits for it.
-type PartyReport struct {
+// LockRequestReport is a transaction that holds a lock or waits for it.
+type LockRequestReport struct {
 	Txn   string        `json:"txn"`
 	Mode  string        `json:"mode"`
 	State string        `json:"state"`

@@ -69,8 +69,8 @@ func RosterOf(tokens []bus.FencingToken) (r Roster) {
 	return r
 }
 
-// Home returns the branch that takes the events of a transaction that names no branch: the first with an owner in the view, or "".
-func Home(view []bus.Node) string {
+// EventBranch returns the branch that takes the events of a transaction that names no branch: the first with an owner in the view, or "".
+func EventBranch(view []bus.Node) string {
 	if at := slices.IndexFunc(view, func(n bus.Node) bool { return n.Role == bus.Owner }); at >= 0 {
 		return view[at].Branch
 	}

@@ -202,8 +202,8 @@ func (r *Runner) run() {
 		lane := Work
 		select {
 		case msg = <-r.arrivals[Work]:
-		case msg = <-r.arrivals[Heartbeats]:
-			lane = Heartbeats
+		case msg = <-r.arrivals[Control]:
+			lane = Control
 		case msg = <-r.arrivals[Intake]:
 			lane = Intake
 		case <-r.posted:
@@ -255,13 +255,13 @@ func (r *Runner) drain() Now {
 	now := r.now()
 	// The deeper the backlog of requests, the more of them a turn takes: most will be refused, which is cheap and should be
 	// prompt.
-	for lane, limit := range [lanes]int{Work: workLimit, Heartbeats: workLimit, Intake: intakeLimit + r.port.Backlog/4} {
+	for lane, limit := range [lanes]int{Work: workLimit, Control: workLimit, Intake: intakeLimit + r.port.Backlog/4} {
 		for r.delivered[lane] < limit && r.gather(Lane(lane)) > 0 {
 			r.take(now, Lane(lane), r.spools[lane].pop())
 		}
 		r.delivered[lane] = 0
 	}
-	if r.spools[Work].len()+r.spools[Heartbeats].len()+r.spools[Intake].len() > 0 {
+	if r.spools[Work].len()+r.spools[Control].len()+r.spools[Intake].len() > 0 {
 		natsconn.Signal(r.posted)
 	}
 	r.runPosts(now, false)

@@ -88,7 +88,7 @@ func (r *Runner) gather(of Lane) int {
 // spool queues a message, or drops it if there is no room. The sender of a frame will resend it, and the sender of text is
 // refused.
 func (r *Runner) spool(lane Lane, msg *nats.Msg) {
-	if r.spools[lane].push(msg, lane == Intake) || r.server == nil || !r.serving || lane == Heartbeats || bus.IsFrame(msg.Data) {
+	if r.spools[lane].push(msg, lane == Intake) || r.server == nil || !r.serving || lane == Control || bus.IsFrame(msg.Data) {
 		return
 	}
 	r.server.Shed(&Envelope{Subject: msg.Subject, Reply: msg.Reply}, msg.Data)

@@ -59,7 +59,7 @@ func (s *shedding) Shed(env *Envelope, _ []byte) { s.subjects = append(s.subject
 
 // A plain-text PREPARE that passed a large operation would vote without it.
 func TestOnlyTheIntakeLetsMessagesPass(t *testing.T) {
-	for lane, want := range map[Lane]string{Intake: "AcB", Work: "ABc", Heartbeats: "ABc"} {
+	for lane, want := range map[Lane]string{Intake: "AcB", Work: "ABc", Control: "ABc"} {
 		r := &Runner{}
 		for i, name := range "ABc" {
 			r.spool(lane, &nats.Msg{Subject: string(name), Data: make([]byte, aheadBytes*(1-i/2))})

@@ -21,15 +21,15 @@ type StreamOp uint8
 
 // The requests to a stream.
 const (
-	// StreamLook creates the stream if need be, and describes it.
-	StreamLook StreamOp = iota + 1
+	// StreamPrepare creates the stream if need be, and describes it.
+	StreamPrepare StreamOp = iota + 1
 	// StreamNext returns the first message from Seq on, if there is any.
 	StreamNext
 	// StreamPut stores all of Messages or none, on condition that the last message is Seq. More than one needs a stream that is
 	// Atomic.
 	StreamPut
-	// StreamPeek describes the stream, and changes nothing. One that is Absent has the limits that it would be created with.
-	StreamPeek
+	// StreamDescribe describes the stream, and changes nothing. One that is Absent has the limits that it would be created with.
+	StreamDescribe
 )
 
 // StreamRequest is one request to a stream.
@@ -39,8 +39,8 @@ type StreamRequest struct {
 	Op       StreamOp
 	Seq      uint64
 	Messages []Publication // not changed afterwards
-	// Quick tells that the message Seq itself should be there, so that any replica that has it may answer.
-	Quick bool
+	// AnyReplica tells that the message Seq itself should be there, so that any replica that has it may answer.
+	AnyReplica bool
 	// Age is the retention of a stream that has to be created, unless a flag says otherwise. It may be zero.
 	Age time.Duration
 }
@@ -80,9 +80,9 @@ type StreamResult struct {
 	Capacity, MaxMessages, RoomMessages int64
 	MaxBatch                            int
 	// Name is the stream's, and Made its time of creation, which tells it from an earlier one of that name.
-	Name   string
-	Made   int64
-	Absent bool
+	Name    string
+	Created int64
+	Absent  bool
 	// End is the last message that the stream has had, of any branch.
 	End uint64
 }

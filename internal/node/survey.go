@@ -59,7 +59,7 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail 
 
 // versionError returns the error for a node of another protocol version.
 func versionError(r *Report, version uint64) error {
-	return errors.New(Mismatch("node "+safe.Text(r.Name), version))
+	return errors.New(VersionMismatch("node "+safe.Text(r.Name), version))
 }
 
 // ProbeQueue sends n requests to the coordinators' queue group, and returns how many get no answer within PatienceTime.

@@ -60,7 +60,7 @@ func (b *Backoff) Start(now Now, size int, thresholds threshold.Set) {
 
 // Defers reports whether to put off a repeat to a peer that has been silent for so many ticks. One that is behind with
 // its heartbeats may be at work on a large request, and copies would keep it from ever catching up.
-func (b *Backoff) Spares(silent int) bool { return b.large && silent > 0 && silent <= Patience }
+func (b *Backoff) Postpones(silent int) bool { return b.large && silent > 0 && silent <= Patience }
 
 // Due reports whether to send the request again now, and if so lengthens the next wait.
 func (b *Backoff) Due(now Now) bool {
@@ -72,22 +72,22 @@ func (b *Backoff) Due(now Now) bool {
 	return true
 }
 
-// rationSize is how many requests a machine may send again in one ScanInterval.
-var rationSize = threshold.New("node.rationSize", 1024, 1, 2)
+// maxResends is how many requests a machine may send again in one ScanInterval.
+var maxResends = threshold.New("node.rationSize", 1024, 1, 2)
 
-// Ration bounds how much a machine repeats. Under overload every answer is late, and repeating every request would add
+// ResendLimiter bounds how much a machine repeats. Under overload every answer is late, and repeating every request would add
 // to the load that made it so. The zero value is ready.
-type Ration struct{ next int }
+type ResendLimiter struct{ next int }
 
 // Round calls repeat for the indexes of a list of n requests, until it has reported true rationSize times. The next round goes on from
 // there, so that all get their turn.
-func (r *Ration) Round(n int, thresholds threshold.Set, repeat func(i int) bool) {
+func (r *ResendLimiter) Round(n int, thresholds threshold.Set, repeat func(i int) bool) {
 	for seen, used := 0, 0; seen < n; seen++ {
 		i := (r.next + seen) % n
 		if repeat(i) {
 			used++
 		}
-		if used == thresholds.Of(rationSize) {
+		if used == thresholds.Of(maxResends) {
 			r.next = i + 1
 			return
 		}
@@ -95,27 +95,27 @@ func (r *Ration) Round(n int, thresholds threshold.Set, repeat func(i int) bool)
 	r.next = 0
 }
 
-// Eager paces a new node's calls to the cluster. NATS routes may form just after the node starts,
+// DiscoveryTimer paces a new node's calls to the cluster. NATS routes may form just after the node starts,
 // and a first message across one can miss, so it calls often at first and less as time passes.
-type Eager struct {
+type DiscoveryTimer struct {
 	timer Timer
 	until time.Duration
 }
 
-// Youth is how long a node that has just started calls eagerly, and defers to older nodes.
-const Youth = 2 * time.Second
+// StartupPeriod is how long a node that has just started calls eagerly, and defers to older nodes.
+const StartupPeriod = 2 * time.Second
 
 // Start begins the eager period.
-func (e *Eager) Start(now Now) { *e = Eager{until: now.Mono + Youth} }
+func (e *DiscoveryTimer) Start(now Now) { *e = DiscoveryTimer{until: now.Mono + StartupPeriod} }
 
 // Due reports whether to call now.
-func (e *Eager) Due(now Now) bool {
-	age := now.Mono - (e.until - Youth)
+func (e *DiscoveryTimer) Due(now Now) bool {
+	age := now.Mono - (e.until - StartupPeriod)
 	return now.Mono < e.until && e.timer.Due(now, min(20*time.Millisecond+age/4, 150*time.Millisecond))
 }
 
 // Wake returns when Due will next be true.
-func (e *Eager) Wake(now Now) time.Duration {
+func (e *DiscoveryTimer) Wake(now Now) time.Duration {
 	if now.Mono >= e.until || e.timer.At >= e.until {
 		return Never
 	}

@@ -5,9 +5,9 @@ import (
 	"time"
 )
 
-func TestRationBoundsEachRoundAndStarvesNobody(t *testing.T) {
-	var r Ration
-	turns := make([]int, 3*rationSize.Usual)
+func TestResendLimiterBoundsEachRoundAndStarvesNobody(t *testing.T) {
+	var r ResendLimiter
+	turns := make([]int, 3*maxResends.Usual)
 	for round := range 3 {
 		used := 0
 		r.Round(len(turns), nil, func(i int) bool {
@@ -15,7 +15,7 @@ func TestRationBoundsEachRoundAndStarvesNobody(t *testing.T) {
 			used++
 			return true
 		})
-		if used != rationSize.Usual {
+		if used != maxResends.Usual {
 			t.Errorf("round %d repeated %d", round, used)
 		}
 	}

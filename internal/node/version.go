@@ -15,15 +15,15 @@ const Operator = "operator"
 // A node of another version is logged once in each complaintInterval, and no more than maxComplaints such nodes are.
 const complaintInterval, maxComplaints = time.Minute, 16
 
-// Mismatch returns the text for a node of another protocol version than this program's.
-func Mismatch(node string, version uint64) string {
+// VersionMismatch returns the text for a node of another protocol version than this program's.
+func VersionMismatch(node string, version uint64) string {
 	return fmt.Sprintf("%s has protocol version %d, and this program has version %d: all nodes and Go clients must have the same", node, version, bus.Version)
 }
 
-// Foreigners handles the frames of other protocol versions, none of which a node may act on. The check of compatibility at the
+// VersionGuard handles the frames of other protocol versions, none of which a node may act on. The check of compatibility at the
 // start keeps most such nodes from starting. One that gets past it, as when its NATS server has not joined the mesh yet, stops
 // when it first hears the cluster.
-type Foreigners struct {
+type VersionGuard struct {
 	env      Env
 	subjects bus.Subjects
 	interval Timer
@@ -31,20 +31,20 @@ type Foreigners struct {
 	version1 version1
 }
 
-// NewForeigners returns the guard for the node that has this Env.
-func NewForeigners(env Env, subjects bus.Subjects) *Foreigners {
-	return &Foreigners{env: env, subjects: subjects, version1: version1{env: env, subjects: subjects, decoder: bus.Decoder{Version: 1}}}
+// NewVersionGuard returns the guard for the node that has this Env.
+func NewVersionGuard(env Env, subjects bus.Subjects) *VersionGuard {
+	return &VersionGuard{env: env, subjects: subjects, version1: version1{env: env, subjects: subjects, decoder: bus.Decoder{Version: 1}}}
 }
 
 // FromNode handles a frame on a subject that nodes use among themselves. It returns why this node must stop, or nil: of two nodes
 // that differ, the one that has just started gives way.
-func (f *Foreigners) FromNode(now Now, env *Envelope, version uint64, frame []byte) error {
+func (f *VersionGuard) FromNode(now Now, env *Envelope, version uint64, frame []byte) error {
 	if env.From == Operator || env.From == refusalSender {
 		return nil
 	}
-	text := Mismatch("node "+env.From, version)
+	text := VersionMismatch("node "+env.From, version)
 	stopped := version == 1 && f.version1.stopNode(now, env, frame)
-	if !stopped && now.Mono-f.env.Start.Mono < Youth {
+	if !stopped && now.Mono-f.env.Start.Mono < StartupPeriod {
 		return errors.New(text)
 	}
 	if f.interval.Due(now, complaintInterval) {
@@ -58,7 +58,7 @@ func (f *Foreigners) FromNode(now Now, env *Envelope, version uint64, frame []by
 }
 
 // FromClient handles a frame on a subject of a coordinator's clients. View is the VIEW that a client of its own version would get.
-func (f *Foreigners) FromClient(env *Envelope, version uint64, frame []byte, view bus.Message) {
+func (f *VersionGuard) FromClient(env *Envelope, version uint64, frame []byte, view bus.Message) {
 	if version == 1 {
 		f.version1.refuseClient(env, frame, view)
 	}

@@ -43,7 +43,7 @@ func (v *version1) send(from, subject string, m *bus.Message) {
 func (v *version1) stopNode(now Now, env *Envelope, frame []byte) (stopped bool) {
 	started := v.env.Start.Wall
 	for _, m := range v.read(frame) {
-		if len(m.Nodes) != 1 || m.Nodes[0].Started <= started || time.Duration(now.Wall-m.Nodes[0].Started) >= Youth {
+		if len(m.Nodes) != 1 || m.Nodes[0].Started <= started || time.Duration(now.Wall-m.Nodes[0].Started) >= StartupPeriod {
 			continue
 		}
 		self := []bus.Node{{FencingToken: bus.FencingToken{Branch: refusalSender}, Role: bus.Owner, Policy: bus.Detect + 1, Started: started}}
@@ -79,7 +79,7 @@ func (v *version1) refuseClient(env *Envelope, frame []byte, view bus.Message) {
 		case bus.KindRequest:
 			why := fmt.Sprintf("coordinator %s has protocol version %d, and this program has version 1: all nodes and Go clients must have the same", name, bus.Version)
 			v.send(name, env.Reply, &bus.Message{
-				Kind: bus.KindOutcome, Ref: m.Ref, Seq: m.Seq, Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Unavailable, Detail: why},
+				Kind: bus.KindOutcome, Ref: m.Ref, Seq: m.Seq, State: bus.Aborted, Failure: &bus.Failure{Cause: bus.Unavailable, Detail: why},
 			})
 		default:
 		}

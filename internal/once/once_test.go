@@ -12,7 +12,7 @@ import (
 
 var (
 	ops    = []bus.Op{{Verb: bus.Withdraw, Branch: "A", Name: "x", Amount: 5}, {Verb: bus.Balance, Branch: "B", Name: "y"}}
-	values = []bus.Value{{Kind: bus.Account, Amount: -5, Terms: bus.Terms{Floor: -9, Held: 2}}}
+	values = []bus.Value{{Kind: bus.Account, Amount: -5, Attributes: bus.Attributes{Floor: -9, Held: 2}}}
 	record = Record{Key: HashOf("k"), Digest: HashOf("d"), Txn: bus.TxnID{Coord: "c", N: 300}, Result: EncodeResult(ops, values)}
 )
 

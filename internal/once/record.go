@@ -55,7 +55,7 @@ func (r *Record) Parse(text string) (rest string, err error) {
 
 // Row returns the record as bus.ScanOnce gives it.
 func (r *Record) Row(left int64) bus.Row {
-	return bus.Row{Name: r.Key.String(), Kind: bus.Text, Text: string(r.Append(nil)), Terms: bus.Terms{Left: left}}
+	return bus.Row{Name: r.Key.String(), Kind: bus.Text, Text: string(r.Append(nil)), Attributes: bus.Attributes{ExpiresIn: left}}
 }
 
 // ParseRecord is the reverse of Row.

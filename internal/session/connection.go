@@ -42,11 +42,11 @@ type connection struct {
 	lastNumber, pings uint64 // the last number given to a transaction, and to a ping
 	unacknowledged    int    // outcomes since the last ping
 	silent, idle      int    // ticks since the coordinator's last message, and since there was any work
-	resends           node.Ration
+	resends           node.ResendLimiter
 	throttle          throttle
 
 	patience int // how many silent ticks are tolerated, as the coordinator has said
-	hint     node.Absence
+	hint     node.NoRespondersHint
 	draining bool // the coordinator is stopping, so the connection takes no new transactions
 }
 
@@ -239,14 +239,14 @@ func (m *Machine) scanConnection(c *connection) {
 		case t.inDoubt() && m.now.Mono >= t.inquiry.deadline:
 			m.endInquiry(t)
 		case t.state == queued && c.refused(m.now):
-			m.end(t, Outcome{Standing: bus.Aborted, Failure: c.versionRefusal})
+			m.end(t, Outcome{State: bus.Aborted, Failure: c.versionRefusal})
 		case t.state == queued && m.now.Mono-t.queuedAt > m.cfg.Patience:
-			m.end(t, Outcome{Standing: bus.Aborted, Failure: m.nobodyAnswers()})
+			m.end(t, Outcome{State: bus.Aborted, Failure: m.nobodyAnswers()})
 		}
 	}
 	c.resends.Round(len(all), m.env.Thresholds, func(i int) bool {
 		t := all[i]
-		due := t.awaitsAnswer() && (t.state == received || !t.resend.Spares(c.silent)) && t.resend.Due(m.now)
+		due := t.awaitsAnswer() && (t.state == received || !t.resend.Postpones(c.silent)) && t.resend.Due(m.now)
 		if due {
 			m.send(t)
 		}

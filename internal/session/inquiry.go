@@ -60,13 +60,13 @@ func (m *Machine) onVerdict(t *Txn, msg *bus.Message) {
 	}
 	branch := msg.Tokens[0].Branch
 	q.unanswered = slices.DeleteFunc(q.unanswered, func(token bus.FencingToken) bool { return token.Branch == branch })
-	if msg.Standing == bus.Committed {
+	if msg.State == bus.Committed {
 		q.committed, q.values[branch] = true, msg.Values
 		t.ID = cmp.Or(msg.Txn, t.ID)
 	}
 	_, complete := q.gather(t.ops)
 	switch {
-	case msg.Standing == bus.Aborted && !q.committed:
+	case msg.State == bus.Aborted && !q.committed:
 		m.retryOrEnd(t, q.cause)
 	case len(q.unanswered) == 0 || q.committed && complete:
 		m.endInquiry(t)
@@ -91,9 +91,9 @@ func (q *inquiry) gather(ops []bus.Op) (values []bus.Value, complete bool) {
 func (m *Machine) endInquiry(t *Txn) {
 	if q := t.inquiry; q.committed {
 		values, _ := q.gather(t.ops)
-		m.end(t, Outcome{Standing: bus.Committed, Done: len(t.ops), Values: values})
+		m.end(t, Outcome{State: bus.Committed, Done: len(t.ops), Values: values})
 	} else {
-		m.end(t, Outcome{Standing: bus.Unknown, Failure: &bus.Failure{
+		m.end(t, Outcome{State: bus.Unknown, Failure: &bus.Failure{
 			Cause: bus.Unavailable, Detail: q.cause.Detail + ", and no branch could say how the commit ended",
 		}})
 	}

@@ -63,13 +63,13 @@ func (m *Machine) ReceiveText(_ node.Now, _ *node.Envelope, text []byte) {
 	}
 	for _, c := range m.conns {
 		if c.session == 0 {
-			c.versionRefusal = &bus.Failure{Cause: bus.Unavailable, Detail: node.Mismatch("the coordinator", version)}
+			c.versionRefusal = &bus.Failure{Cause: bus.Unavailable, Detail: node.VersionMismatch("the coordinator", version)}
 		}
 	}
 }
 
-// Expect is part of node.Prefetcher.
-func (m *Machine) Expect(messages []bus.Message) {
+// Prefetch is part of node.Prefetcher.
+func (m *Machine) Prefetch(messages []bus.Message) {
 	for _, c := range m.conns {
 		if c.session != messages[0].Ref.Session {
 			continue

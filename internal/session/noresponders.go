@@ -13,7 +13,7 @@ import (
 // NoResponders is part of node.NoRespondersHandler.
 func (m *Machine) NoResponders(now node.Now, _, subject string) {
 	m.now = now
-	if c := m.connectionFor(subject); c != nil && c.hint.Note(now, c.patience) {
+	if c := m.connectionFor(subject); c != nil && c.hint.Record(now, c.patience) {
 		m.lose(c, "has left NATS", true)
 	}
 }
@@ -37,7 +37,7 @@ func (m *Machine) heardFrom(coord string) {
 		if c.coord == coord {
 			c.hint.Clear()
 		} else {
-			c.hint.Witness(m.now)
+			c.hint.ConfirmConnectivity(m.now)
 		}
 	}
 }
@@ -49,7 +49,7 @@ func (m *Machine) probe() {
 	for _, c := range m.conns {
 		if c.hint.ProbeDue(m.now) {
 			m.ping(c, bus.KindPing)
-			unconfirmed = unconfirmed || c.hint.WantsWitness(m.now)
+			unconfirmed = unconfirmed || c.hint.Unconfirmed(m.now)
 		}
 	}
 	if !unconfirmed {

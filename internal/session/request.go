@@ -22,7 +22,7 @@ func (m *Machine) Submit(now node.Now, t *Txn, ops []bus.Op, end bus.End) {
 	t.setRequest(now, ops, end)
 	switch {
 	case m.stopped:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: closed()})
+		m.end(t, Outcome{State: bus.Aborted, Failure: closed()})
 	case t.state == unsent:
 		m.admit(t)
 	default:
@@ -35,7 +35,7 @@ func (m *Machine) Cancel(now node.Now, t *Txn) {
 	m.now = now
 	switch t.state {
 	case unsent, queued:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
+		m.end(t, Outcome{State: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
 	case sent, received, idle:
 		t.become(canceling)
 		t.resend.Start(now, 0, m.env.Thresholds)
@@ -54,9 +54,9 @@ func (m *Machine) Abandon(now node.Now, t *Txn, why *bus.Failure) {
 	case t.inDoubt() && t.inquiry.committed:
 		m.endInquiry(t)
 	case t.mayCommit():
-		m.end(t, Outcome{Standing: bus.Unknown, Failure: why})
+		m.end(t, Outcome{State: bus.Unknown, Failure: why})
 	default:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: why})
+		m.end(t, Outcome{State: bus.Aborted, Failure: why})
 	}
 }
 
@@ -64,7 +64,7 @@ func (m *Machine) Abandon(now node.Now, t *Txn, why *bus.Failure) {
 func (m *Machine) admit(t *Txn) {
 	c := m.pick()
 	if why := c.throttle.refusal(m.now.Mono, c.txns.Len()); why != nil {
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: why})
+		m.end(t, Outcome{State: bus.Aborted, Failure: why})
 		return
 	}
 	m.attach(t, c)
@@ -130,7 +130,7 @@ func (t *Txn) fillRequest(msg *bus.Message) {
 	msg.Kind, msg.Seq, msg.Ops, msg.End = bus.KindRequest, t.step, t.ops, t.end
 	if t.step == 1 {
 		msg.Age, msg.ReadOnly = t.Age, t.ReadOnly
-		msg.SetClientRetries(t.Persists)
+		msg.SetClientRetries(t.ClientRetries)
 		if t.Waited >= node.Noticeable {
 			msg.Spent.Earlier = int64(t.Waited)
 		}
@@ -175,16 +175,16 @@ func (m *Machine) onAnswer(t *Txn, msg *bus.Message) {
 // onOutcome ends the transaction, or starts it again if the abort was the cluster's doing. Current tells that the outcome
 // answers the outstanding request, whose results it then has.
 func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
-	o := Outcome{Standing: msg.Standing, Failure: msg.Failure, Retries: int(msg.Retries)}
+	o := Outcome{State: msg.State, Failure: msg.Failure, Retries: int(msg.Retries)}
 	if current {
 		o.Done, o.Values = int(min(msg.Done, uint64(len(t.ops)))), msg.Values
 	}
 	switch {
-	case o.Standing != bus.Aborted && (t.end != bus.EndCommit || o.Standing != bus.Committed && o.Standing != bus.Unknown):
+	case o.State != bus.Aborted && (t.end != bus.EndCommit || o.State != bus.Committed && o.State != bus.Unknown):
 		m.port.Malformed++
 		m.Abandon(m.now, t, &bus.Failure{Cause: bus.Unavailable, Detail: "the coordinator reports an outcome that cannot be"})
 		return
-	case o.Standing == bus.Committed:
+	case o.State == bus.Committed:
 		o.Failure = nil
 	case o.Failure == nil:
 		o.Failure = &bus.Failure{Cause: bus.Unavailable}
@@ -192,13 +192,13 @@ func (m *Machine) onOutcome(t *Txn, msg *bus.Message, current bool) {
 		newerView := t.conn.view.number > t.view.number
 		m.retryOrEnd(t, &bus.Failure{Cause: bus.Unavailable, Detail: "a branch has restarted", Handover: newerView})
 		return
-	case o.Standing == bus.Aborted && o.Failure.Handover:
+	case o.State == bus.Aborted && o.Failure.Handover:
 		if o.Failure.Branch == "" { // it is the coordinator that hands over
 			m.drain(t.conn)
 		}
 		m.retryOrEnd(t, o.Failure)
 		return
-	case o.Standing == bus.Aborted && o.Failure.Cause == bus.Unavailable && m.reroute(t.conn, o.Failure.Branch):
+	case o.State == bus.Aborted && o.Failure.Cause == bus.Unavailable && m.reroute(t.conn, o.Failure.Branch):
 		m.retryOrEnd(t, o.Failure)
 		return
 	case o.Failure.Cause == bus.Busy && msg.Txn.N == 0: // the coordinator itself is full: it has not begun an attempt
@@ -215,14 +215,14 @@ func (m *Machine) retryOrEnd(t *Txn, f *bus.Failure) {
 	}
 	switch {
 	case t.canceled():
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
+		m.end(t, Outcome{State: bus.Aborted, Failure: &bus.Failure{Cause: bus.Canceled}})
 	case t.step == 1 && t.state != idle && t.tries < m.env.Thresholds.Of(maxTries):
 		t.detach()
 		t.ID, t.inquiry, t.view = bus.TxnID{}, nil, nil
 		t.become(unsent)
 		m.attach(t, m.pick())
 	default:
-		m.end(t, Outcome{Standing: bus.Aborted, Failure: f})
+		m.end(t, Outcome{State: bus.Aborted, Failure: f})
 	}
 }
 

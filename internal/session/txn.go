@@ -22,8 +22,8 @@ type Handler interface {
 
 // Outcome is how a transaction ended.
 type Outcome struct {
-	Standing bus.Standing // Committed, Aborted or Unknown
-	Failure  *bus.Failure // nil if Committed
+	State   bus.TxnState // Committed, Aborted or Unknown
+	Failure *bus.Failure // nil if Committed
 	// Done is how many operations of the outstanding request succeeded, and Values has their reads. After
 	// a commit, Values is empty if they were lost with a node.
 	Done   int
@@ -38,10 +38,10 @@ type Txn struct {
 	ReadOnly bool // it reads a snapshot
 	// Result goes into the idempotency record of its OnceAt. The caller sets it before the request that commits.
 	Result string
-	// Persists tells that the caller runs it again after a wound. Waited is how long its requests have taken, and the caller
+	// ClientRetries tells that the caller runs it again after a wound. Waited is how long its requests have taken, and the caller
 	// carries that over to the next try. Both are for the coordinator's log of slow transactions.
-	Persists bool
-	Waited   time.Duration
+	ClientRetries bool
+	Waited        time.Duration
 	// Age and ID are filled in as the coordinator tells them.
 	Age int64
 	ID  bus.TxnID
@@ -126,7 +126,7 @@ func (t *Txn) mayCommit() bool { return t.end == bus.EndCommit && t.writes && t.
 // their branch, so that it knows whom to ask in an inquiry.
 func (t *Txn) participants() []string {
 	if len(t.branches) == 0 {
-		return []string{node.Home(t.view.branches)}
+		return []string{node.EventBranch(t.view.branches)}
 	}
 	return t.branches
 }

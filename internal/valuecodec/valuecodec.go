@@ -28,19 +28,19 @@ func WriteValue(w *pack.Writer, v *bus.Value) {
 		w.Uint(v.Count)
 		return
 	}
-	w.Array(fieldsWith(v.Terms))
+	w.Array(fieldsWith(v.Attributes))
 	w.Byte(uint8(v.Kind))
 	w.Int(v.Amount)
 	w.Blob(v.Text)
 	pack.Each(w, v.Rows, func(w *pack.Writer, row *bus.Row) {
-		w.Array(fieldsWith(row.Terms))
+		w.Array(fieldsWith(row.Attributes))
 		w.Text(row.Name)
 		w.Byte(uint8(row.Kind))
 		w.Int(row.Amount)
 		w.Blob(row.Text)
-		writeTerms(w, row.Terms)
+		writeTerms(w, row.Attributes)
 	})
-	writeTerms(w, v.Terms)
+	writeTerms(w, v.Attributes)
 }
 
 // ReadValue is the reverse of WriteValue.
@@ -50,33 +50,33 @@ func ReadValue(r *pack.Reader) bus.Value {
 		Expect(r, fields, 3)
 		return bus.Value{Kind: kind, Amount: r.Int(), Count: r.Uint()}
 	}
-	return bus.Value{Kind: kind, Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow), Terms: readTerms(r, fields)}
+	return bus.Value{Kind: kind, Amount: r.Int(), Text: r.Text(), Rows: pack.List(r, readRow), Attributes: readTerms(r, fields)}
 }
 
 func readRow(r *pack.Reader) bus.Row {
 	fields := r.Array()
-	return bus.Row{Name: r.Text(), Kind: bus.ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Terms: readTerms(r, fields)}
+	return bus.Row{Name: r.Text(), Kind: bus.ValueKind(r.Byte()), Amount: r.Int(), Text: r.Text(), Attributes: readTerms(r, fields)}
 }
 
-func fieldsWith(t bus.Terms) int {
-	if t == (bus.Terms{}) {
+func fieldsWith(t bus.Attributes) int {
+	if t == (bus.Attributes{}) {
 		return plainFields
 	}
 	return plainFields + termFields
 }
 
-func writeTerms(w *pack.Writer, t bus.Terms) {
-	if t != (bus.Terms{}) {
+func writeTerms(w *pack.Writer, t bus.Attributes) {
+	if t != (bus.Attributes{}) {
 		w.Int(t.Floor)
 		w.Int(t.Held)
-		w.Int(t.Left)
+		w.Int(t.ExpiresIn)
 	}
 }
 
-func readTerms(r *pack.Reader, fields int) bus.Terms {
+func readTerms(r *pack.Reader, fields int) bus.Attributes {
 	if fields == plainFields {
-		return bus.Terms{}
+		return bus.Attributes{}
 	}
 	Expect(r, fields, plainFields+termFields)
-	return bus.Terms{Floor: r.Int(), Held: r.Int(), Left: r.Int()}
+	return bus.Attributes{Floor: r.Int(), Held: r.Int(), ExpiresIn: r.Int()}
 }

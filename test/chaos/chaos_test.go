@@ -24,7 +24,7 @@ import (
 
 func TestMain(m *testing.M) {
 	invariant.SetStrict(true)
-	harness.Prepare("txbus", "txbus"+harness.Shipped, "nats-server")
+	harness.Prepare("txbus", "txbus"+harness.NoRace, "nats-server")
 	m.Run()
 }
 

@@ -30,7 +30,7 @@ func TestCrowd(t *testing.T) {
 	for _, policy := range []string{"wound-wait", "detect"} {
 		t.Run(policy, func(t *testing.T) {
 			s := harness.At(t, harness.StartNATS(t, 1, true, ""))
-			s.Program = "txbus" + harness.Shipped
+			s.Program = "txbus" + harness.NoRace
 			var nodes []*harness.Process
 			for _, served := range []string{"A,B", "C"} {
 				// On a machine that the crowd keeps busy, a node can be silent for longer than the usual patience.

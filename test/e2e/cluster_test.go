@@ -13,7 +13,7 @@ import (
 
 func TestMain(m *testing.M) {
 	invariant.SetStrict(true)
-	harness.Prepare("txbus", "server", "client", "txbus"+harness.Shipped, "client"+harness.Shipped, "nats-server")
+	harness.Prepare("txbus", "server", "client", "txbus"+harness.NoRace, "client"+harness.NoRace, "nats-server")
 	m.Run()
 }
 

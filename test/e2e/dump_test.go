@@ -177,7 +177,7 @@ func TestImportFinishesWhatAnEarlierVersionBegan(t *testing.T) {
 
 func TestImportComparesMoreThanOneRequestCanRead(t *testing.T) {
 	t.Parallel()
-	_, url := harness.UpShipped(t, "--branches", "A")
+	_, url := harness.UpNoRace(t, "--branches", "A")
 	c := clusterAt(t, url)
 	var entries []string
 	var ops []client.Op

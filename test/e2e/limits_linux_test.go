@@ -25,10 +25,10 @@ func (e *endless) Read(p []byte) (int, error) {
 // It is not parallel: reading this much takes a whole core for seconds, which among other tests' processes is a minute.
 func TestInputPastALimitIsRefusedUnderAMemoryCap(t *testing.T) {
 	const capKiB, inputBytes = "262144", 270 << 20
-	_, url := harness.UpShipped(t) // the lines before the limit do run
+	_, url := harness.UpNoRace(t) // the lines before the limit do run
 	names := harness.File(t, "names.txt", "A")
 	capped := func(config string, input io.Reader) *harness.Process {
-		p := harness.Command(t, "/bin/sh", "NATS_URL="+url, "-c", `ulimit -d `+capKiB+` && exec "$@"`, "sh", harness.Binary(t, "client"+harness.Shipped), "c", config)
+		p := harness.Command(t, "/bin/sh", "NATS_URL="+url, "-c", `ulimit -d `+capKiB+` && exec "$@"`, "sh", harness.Binary(t, "client"+harness.NoRace), "c", config)
 		p.Cmd.Stdin = input
 		return p.Start()
 	}

@@ -87,7 +87,7 @@ func (c *cluster) mustCommit(op bus.Op) {
 	t := c.client.Begin(0)
 	t.Submit(bus.EndCommit, op)
 	c.RunUntil(endTime, t.Ended)
-	if t.Standing != bus.Committed {
+	if t.State != bus.Committed {
 		c.Failf("after the forgeries, a transaction does not commit: %s", t)
 	}
 }
@@ -156,7 +156,7 @@ func FuzzDetectorFrames(f *testing.F) {
 		c.play(plan, func(_ *sim.Process, subject string) bool { return strings.HasPrefix(subject, "txbus.detector.") })
 		c.awaitEnds("after the forgeries")
 		for _, t := range c.bystanders {
-			if t.Standing != bus.Committed && !slices.Contains(c.forged, bus.KindConfirmed) {
+			if t.State != bus.Committed && !slices.Contains(c.forged, bus.KindConfirmed) {
 				c.Failf("it was in no cycle: %s", t)
 			}
 		}

@@ -113,11 +113,11 @@ func (c *cluster) run(lines string) *sim.Txn {
 	t, ends := c.client.Begin(0), 0
 	t.OnEnd = func() {
 		ends++
-		known := slices.Contains([]bus.Standing{bus.Committed, bus.Aborted, bus.Unknown}, t.Standing)
-		if ends > 1 || !known || (t.Standing == bus.Committed) != (t.Failure == nil) || t.Done < 0 || t.Done > len(t.Ops) {
-			c.Failf("end %d of a transaction is %v, with failure %v and %d operations done", ends, t.Standing, t.Failure, t.Done)
+		known := slices.Contains([]bus.TxnState{bus.Committed, bus.Aborted, bus.Unknown}, t.State)
+		if ends > 1 || !known || (t.State == bus.Committed) != (t.Failure == nil) || t.Done < 0 || t.Done > len(t.Ops) {
+			c.Failf("end %d of a transaction is %v, with failure %v and %d operations done", ends, t.State, t.Failure, t.Done)
 		}
-		if t.Standing == bus.Committed && !t.AskedToCommit() {
+		if t.State == bus.Committed && !t.AskedToCommit() {
 			c.Failf("a transaction has committed unasked: %s", t)
 		}
 	}
@@ -208,7 +208,7 @@ func (c *cluster) coordinatorDies() {
 func (c *cluster) voteIsLost() {
 	c.onPrepare = func(*sim.Process) {
 		c.nodes["B"].Crash()
-		c.Disk.Wipe("B")
+		c.JetStream.Wipe("B")
 	}
 	c.run(transfer)
 	c.run("BALANCE A.x; COMMIT")

@@ -25,7 +25,7 @@ import (
 
 // The server is not strict: checks of its invariants after every step would slow the flood, as the race detector would.
 func TestMain(m *testing.M) {
-	harness.Prepare("txbus" + harness.Shipped)
+	harness.Prepare("txbus" + harness.NoRace)
 	m.Run()
 }
 
@@ -44,7 +44,7 @@ type loaded struct {
 
 func startLoaded(t *testing.T) *loaded {
 	address := harness.Address(harness.Port(t))
-	server := harness.Start(t, "/bin/sh", "-c", `ulimit -d `+loadCapKiB+` && exec "$@"`, "sh", harness.Binary(t, "txbus"+harness.Shipped),
+	server := harness.Start(t, "/bin/sh", "-c", `ulimit -d `+loadCapKiB+` && exec "$@"`, "sh", harness.Binary(t, "txbus"+harness.NoRace),
 		"up", "--listen", address, "--branches", "A,B", "--history", "1h")
 	server.Stderr.Await(t, "txbus is up")
 	l := &loaded{Observer: harness.Observe(t, address, ""), t: t, server: server}

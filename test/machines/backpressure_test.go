@@ -28,7 +28,7 @@ func TestAClientSparesACoordinatorThatIsFull(t *testing.T) {
 		}
 		w.RunFor(400 * time.Millisecond)
 		for _, txn := range txns {
-			if txn.Standing == bus.Committed {
+			if txn.State == bus.Committed {
 				committed++
 			} else if txn.Ended() && txn.Failure.Cause == bus.Busy {
 				busy++
@@ -49,8 +49,8 @@ func TestAClientSparesACoordinatorThatIsFull(t *testing.T) {
 	}
 	holder.Submit(bus.EndCommit) // one that is open is never refused
 	w.RunFor(2 * time.Second)    // too short for the client to lift its limit by itself, but nothing is open
-	if committed, busy := offer(limit); holder.Standing != bus.Committed || busy != 0 || committed == 0 {
-		t.Errorf("after the flood %d committed and %d were busy; the holder is %v", committed, busy, holder.Standing)
+	if committed, busy := offer(limit); holder.State != bus.Committed || busy != 0 || committed == 0 {
+		t.Errorf("after the flood %d committed and %d were busy; the holder is %v", committed, busy, holder.State)
 	}
 }
 
@@ -74,7 +74,7 @@ func TestABusyBranchSlowsNoClientDown(t *testing.T) {
 		txn.Submit(bus.EndCommit, deposit)
 	}
 	w.RunFor(time.Second)
-	if txn.Standing != bus.Committed {
+	if txn.State != bus.Committed {
 		t.Errorf("the last without a key gives %v", txn.Failure)
 	}
 }

@@ -60,7 +60,7 @@ func TestKeysExpireWhileTheirChangesCannotBeStored(t *testing.T) {
 				s.play("crash A", "start A", "wait 2s")
 			}
 			s.play("stream changes full=0s", "wait 5s")
-			all, err := s.Disk.Changes("A")
+			all, err := s.JetStream.Changes("A")
 			gone := map[string]int{}
 			for _, c := range all {
 				if c.Deleted {

@@ -18,14 +18,14 @@ func TestAnInquiryFindsACommitSinceTheLastOne(t *testing.T) {
 	w.StartCoordinator(host, coord.Config{})
 	w.RunFor(3 * time.Second)
 	var prepare bus.Message
-	var verdict bus.Standing
+	var verdict bus.TxnState
 	w.Net.Intercept = func(_, _ *sim.Process, p *node.Packet, _ func()) (lost bool) {
 		for _, m := range messagesOf(p) {
 			switch m.Kind {
 			case bus.KindExecute:
 				prepare = m
 			case bus.KindVerdict:
-				verdict = m.Standing
+				verdict = m.State
 			default:
 				lost = m.Kind == bus.KindOutcome // so the commit stays remembered
 			}

@@ -51,8 +51,8 @@ func TestALargeRequestIsRepeatedOnlyIfItWasLost(t *testing.T) {
 			txn.Submit(bus.EndCommit, ops...)
 			w.RunFor(10 * time.Second)
 			copies := map[string]int{"c": (sent["c"] + request/2) / request, "A": (sent["A"] + request/2) / request}
-			if w.Err() != nil || txn.Standing != bus.Committed || copies["c"] != c.toCoord || copies["A"] != c.toBranch {
-				t.Errorf("%v, %v, after %v copies; want a commit after %d to c and %d to A", w.Err(), txn.Standing, copies, c.toCoord, c.toBranch)
+			if w.Err() != nil || txn.State != bus.Committed || copies["c"] != c.toCoord || copies["A"] != c.toBranch {
+				t.Errorf("%v, %v, after %v copies; want a commit after %d to c and %d to A", w.Err(), txn.State, copies, c.toCoord, c.toBranch)
 			}
 		})
 	}
@@ -105,7 +105,7 @@ func TestALimitThatNobodyStatesIsFound(t *testing.T) {
 					txns = append(txns, txn)
 				}
 				w.RunFor(time.Minute)
-				undone := slices.DeleteFunc(txns, func(txn *sim.Txn) bool { return txn.Standing == bus.Committed })
+				undone := slices.DeleteFunc(txns, func(txn *sim.Txn) bool { return txn.State == bus.Committed })
 				if w.Err() != nil || len(undone) > 0 || drops > allowed || drops == 0 && allowed > 0 {
 					t.Fatalf("%v; %d have not committed, and the connection went down %d times, of %d allowed", w.Err(), len(undone), drops, allowed)
 				}

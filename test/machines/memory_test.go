@@ -54,7 +54,7 @@ func TestALateAnswerIsNotAboutTheNextTransaction(t *testing.T) {
 			switch {
 			case m.Kind == bus.KindExecute:
 				prepare = m
-			case m.Kind == bus.KindResult && m.Standing == bus.Committed:
+			case m.Kind == bus.KindResult && m.State == bus.Committed:
 				committed = append(committed, m.Txn.N)
 			}
 			lost = lost || m.Kind == bus.KindOutcome // so the commit stays remembered
@@ -68,7 +68,7 @@ func TestALateAnswerIsNotAboutTheNextTransaction(t *testing.T) {
 	next := prepare
 	next.Txn.N, next.End = 2, bus.EndOpen
 	e := bus.NewEncoder(prepare.Txn.Coord, 1<<20, func(_ []string, frame []byte) { a.Forge(&node.Packet{Subject: "branch.A.ops", Data: frame}) })
-	e.Add(&bus.Message{Kind: bus.KindResolve, Txn: prepare.Txn, Standing: bus.Lost, Tokens: prepare.Tokens})
+	e.Add(&bus.Message{Kind: bus.KindResolve, Txn: prepare.Txn, State: bus.Lost, Tokens: prepare.Tokens})
 	e.Add(&bus.Message{Kind: bus.KindBeat, Seq: 1000, Nodes: []bus.Node{{Role: bus.Coordinator}}, Progress: &bus.Progress{High: 1}})
 	e.Add(&next)
 	e.Flush()

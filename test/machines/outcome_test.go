@@ -17,7 +17,7 @@ func TestAClientPassesOnNoOutcomeThatCannotBe(t *testing.T) {
 	for _, c := range []struct {
 		name       string
 		end        bus.End
-		told, want bus.Standing
+		told, want bus.TxnState
 	}{
 		{"a dry run commits", bus.EndAbort, bus.Committed, bus.Aborted},
 		{"an open transaction commits", bus.EndOpen, bus.Committed, bus.Aborted},
@@ -39,14 +39,14 @@ func TestAClientPassesOnNoOutcomeThatCannotBe(t *testing.T) {
 					forged := &node.Packet{Subject: p.Subject, Data: bytes.Clone(payload)}
 					w.After(0, func() { client.Forge(forged) })
 				})
-				e.Add(&bus.Message{Kind: bus.KindOutcome, Ref: m.Ref, Seq: m.Seq, Done: m.Done, Standing: c.told})
+				e.Add(&bus.Message{Kind: bus.KindOutcome, Ref: m.Ref, Seq: m.Seq, Done: m.Done, State: c.told})
 				e.Flush()
 				return true
 			}
 			txn := client.Begin(0)
 			txn.Submit(c.end, bus.Op{Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1})
 			w.RunFor(time.Second)
-			if w.Err() != nil || txn.Standing != c.want || txn.Failure == nil {
+			if w.Err() != nil || txn.State != c.want || txn.Failure == nil {
 				t.Errorf("%v, %s; want %v with a cause", w.Err(), txn, c.want)
 			}
 		})

@@ -70,7 +70,7 @@ func (cs *clients) begin(name string) {
 		cs.out.printf("%s: %s", name, m.Content())
 	}
 	t.OnReply = func() { show(bus.Message{Kind: bus.KindReply}) }
-	t.OnEnd = func() { show(bus.Message{Kind: bus.KindOutcome, Standing: t.Standing, Failure: t.Failure}) }
+	t.OnEnd = func() { show(bus.Message{Kind: bus.KindOutcome, State: t.State, Failure: t.Failure}) }
 	cs.txns[name] = t
 }
 

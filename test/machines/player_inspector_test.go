@@ -71,7 +71,7 @@ func (in *inspector) printTop() {
 }
 
 func (in *inspector) printEvents() {
-	all := slices.Concat(in.cluster.Disk.Shared[node.Events].Ever, in.cluster.Net.Published)
+	all := slices.Concat(in.cluster.JetStream.Shared[node.Events].Ever, in.cluster.Net.Published)
 	slices.SortStableFunc(all, func(a, b sim.StoredMessage) int { return int(a.At - b.At) })
 	for _, m := range all[in.eventsShown:] {
 		in.out.printf("%s %s %s", m.Header.Get(safe.IDHeader), m.Subject, m.Data)
@@ -80,7 +80,7 @@ func (in *inspector) printEvents() {
 }
 
 func (in *inspector) printChanges(branch string) {
-	all, err := in.cluster.Disk.Changes(branch)
+	all, err := in.cluster.JetStream.Changes(branch)
 	if err != nil {
 		in.t.Fatal(err)
 	}

@@ -41,7 +41,7 @@ type player struct {
 // newPlayer returns one that leaves the network's interception to the test, and checks nothing at its end.
 func newPlayer(t *testing.T) *player {
 	w := newWorld(t)
-	out := &output{numbers: changeNumbers{t, &w.Disk}}
+	out := &output{numbers: changeNumbers{t, &w.JetStream}}
 	w.Logger = out.newLogger
 	s := &player{World: w, t: t, out: out, cluster: newCluster(w, t, out)}
 	s.clients = &clients{World: w, t: t, out: out, cluster: s.cluster, sessions: map[string]*sim.Client{}, txns: map[string]*sim.Txn{}}
@@ -113,7 +113,7 @@ func (s *player) run(command string) {
 	case "abort":
 		s.clients.abort(name, argument)
 	case "forget":
-		s.caller().Announce(s.Disk.Forget(name))
+		s.caller().Announce(s.JetStream.Forget(name))
 	case "wait":
 		s.RunFor(duration(s.t, name))
 	case "trace":
@@ -139,7 +139,7 @@ func (s *player) run(command string) {
 	case "changes":
 		s.inspector.printChanges(name)
 	case "stray-changes":
-		s.Disk.AddStraysToChanges(name, strings.Fields(argument)...)
+		s.JetStream.AddStraysToChanges(name, strings.Fields(argument)...)
 	case "watch":
 		s.clients.watch(name, argument)
 	case "stream":
@@ -184,24 +184,24 @@ func (s *player) fault(word, rest string) bool {
 	case "jetstream":
 		s.configureJetStream(rest)
 	case "outage":
-		s.Disk.Outage(s.node(name).Host, duration(s.t, argument))
+		s.JetStream.Outage(s.node(name).Host, duration(s.t, argument))
 	case "stray":
 		if argument == "register" {
-			s.Disk.AddStrayToRegister(name)
+			s.JetStream.AddStrayToRegister(name)
 		} else {
-			s.Disk.AddStrayToLog(name, []byte("hello"))
+			s.JetStream.AddStrayToLog(name, []byte("hello"))
 		}
 	case "lose-start":
-		s.Disk.LoseStart(name)
+		s.JetStream.LoseStart(name)
 	case "save":
-		s.restore = s.Disk.Save(name)
+		s.restore = s.JetStream.Save(name)
 	case "restore":
 		s.restore()
 	case "wipe":
 		if argument == "" {
-			s.Disk.Wipe(name)
+			s.JetStream.Wipe(name)
 		} else {
-			s.Disk.LoseEnd(name, uint64(number(s.t, argument)))
+			s.JetStream.LoseEnd(name, uint64(number(s.t, argument)))
 		}
 	default:
 		return false
@@ -214,15 +214,15 @@ func (s *player) configureJetStream(settings string) {
 	for setting := range strings.FieldsSeq(settings) {
 		switch key, value, _ := strings.Cut(setting, "="); key {
 		case "room":
-			s.Disk.Limits.Bytes = int64(number(s.t, value))
+			s.JetStream.Limits.Bytes = int64(number(s.t, value))
 		case "drops-above":
-			s.Disk.DropsAbove = number(s.t, value)
+			s.JetStream.DropsAbove = number(s.t, value)
 		case "clock":
-			s.Disk.Skew += duration(s.t, value)
+			s.JetStream.Skew += duration(s.t, value)
 		case "slow":
-			s.Disk.Slow = duration(s.t, value)
+			s.JetStream.Slow = duration(s.t, value)
 		case "mirror":
-			s.Disk.Mirror = 1
+			s.JetStream.Mirror = 1
 		default:
 			s.t.Fatalf("unknown setting %q", setting)
 		}
@@ -230,7 +230,7 @@ func (s *player) configureJetStream(settings string) {
 }
 
 func (s *player) disturbStream(name, how string) {
-	stream := &s.Disk.Shared[slices.Index([]string{"events", "changes"}, name)]
+	stream := &s.JetStream.Shared[slices.Index([]string{"events", "changes"}, name)]
 	switch word, value, _ := strings.Cut(how, "="); word {
 	case "full":
 		stream.FullUntil = s.Now() + duration(s.t, value)

@@ -82,8 +82,8 @@ func TestExpiryEmptiesAFullLog(t *testing.T) {
 		keys += 20
 	}
 	s.play("pause A 1m", "wait 90s")
-	if r := s.node("A").Report(false); keys == 5000 || r.Expired != uint64(keys) || s.Disk.Refused > 0 {
-		t.Errorf("%d of %d keys have expired, and %d appends were refused", r.Expired, keys, s.Disk.Refused)
+	if r := s.node("A").Report(false); keys == 5000 || r.Expired != uint64(keys) || s.JetStream.Refused > 0 {
+		t.Errorf("%d of %d keys have expired, and %d appends were refused", r.Expired, keys, s.JetStream.Refused)
 	}
 }
 

@@ -57,7 +57,7 @@ import (
 func TestScripts(t *testing.T) {
 	transcript.Run(t, func(t *testing.T) func(string) []string {
 		s := newScriptPlayer(t)
-		s.Disk.Shared[node.Events].Atomic = true
+		s.JetStream.Shared[node.Events].Atomic = true
 		return s.step
 	})
 }

@@ -34,7 +34,7 @@ func (s *player) commitUntilCheckpoint() {
 // countRestarts counts how often A2 begins to read the log from its start.
 func (s *player) countRestarts() *int {
 	restarts := 0
-	s.Disk.OnRead = func(p *sim.Process, r *node.LogRequest) {
+	s.JetStream.OnRead = func(p *sim.Process, r *node.LogRequest) {
 		if p == s.node("A2") && r.Seq == 1 && r.Limit > 1 {
 			restarts++
 		}
@@ -46,14 +46,14 @@ func TestStandbyFollowsThroughTrims(t *testing.T) {
 	s := withKeys(t)
 	restarts := s.countRestarts()
 	for range 4 {
-		first := s.Disk.Log("A")[0].Seq
+		first := s.JetStream.Log("A")[0].Seq
 		s.play("pause A2 1s")
 		s.commitUntilCheckpoint()
-		if s.Disk.Log("A")[0].Seq != first {
+		if s.JetStream.Log("A")[0].Seq != first {
 			t.Fatal("the owner has trimmed what its standby has yet to read")
 		}
 		s.play("wait 2s")
-		if s.Disk.Log("A")[0].Seq == first {
+		if s.JetStream.Log("A")[0].Seq == first {
 			t.Fatal("the owner has not trimmed what its standby has read")
 		}
 	}
@@ -64,11 +64,11 @@ func TestStandbyFollowsThroughTrims(t *testing.T) {
 
 func TestStandbyThatIsGoneHoldsUpNoTrim(t *testing.T) {
 	s := withKeys(t)
-	restarts, first := s.countRestarts(), s.Disk.Log("A")[0].Seq
+	restarts, first := s.countRestarts(), s.JetStream.Log("A")[0].Seq
 	s.play("pause A2 6s")
 	s.commitUntilCheckpoint()
 	s.play("wait 4s")
-	if s.Disk.Log("A")[0].Seq == first {
+	if s.JetStream.Log("A")[0].Seq == first {
 		t.Fatal("the log is not trimmed")
 	}
 	if got := s.play("wait 4s", "status A2"); got != "A2: standby with 5001 keys, caught up: true" || *restarts != 1 {
@@ -78,12 +78,12 @@ func TestStandbyThatIsGoneHoldsUpNoTrim(t *testing.T) {
 
 func TestStandbyThatIsStuckHoldsUpOneTrim(t *testing.T) {
 	s := withKeys(t)
-	first := s.Disk.Log("A")[0].Seq
+	first := s.JetStream.Log("A")[0].Seq
 	s.play("outage A2 1h")
 	s.commitUntilCheckpoint()
 	s.commitUntilCheckpoint()
 	s.play("wait 10ms")
-	if s.Disk.Log("A")[0].Seq == first {
+	if s.JetStream.Log("A")[0].Seq == first {
 		t.Error("the log grows for as long as a standby does not read it")
 	}
 }
@@ -91,10 +91,10 @@ func TestStandbyThatIsStuckHoldsUpOneTrim(t *testing.T) {
 func TestALogThatIsShortOfRoomIsTrimmedAtOnce(t *testing.T) {
 	s := withKeys(t)
 	s.play("jetstream room=700000", "wait 6s", "outage A2 1h")
-	first := s.Disk.Log("A")[0].Seq
+	first := s.JetStream.Log("A")[0].Seq
 	s.commitUntilCheckpoint()
 	s.play("wait 10ms")
-	if s.Disk.Log("A")[0].Seq == first {
+	if s.JetStream.Log("A")[0].Seq == first {
 		t.Error("the log keeps entries for a standby, in room that it needs")
 	}
 }
@@ -104,8 +104,8 @@ func TestTakeoverReadsOnlyTheEnd(t *testing.T) {
 		s := withKeys(t)
 		s.commitUntilCheckpoint()
 		s.play("wait 2s")
-		log := s.Disk.Log("A")
-		s.Disk.OnRead = func(_ *sim.Process, r *node.LogRequest) {
+		log := s.JetStream.Log("A")
+		s.JetStream.OnRead = func(_ *sim.Process, r *node.LogRequest) {
 			if end := log[len(log)-1].Seq; r.Seq < end {
 				t.Errorf("%s: the log ended at %d, and the standby reads from %d", how, end, r.Seq)
 			}

@@ -31,9 +31,9 @@ func TestTheNewcomerOfAnotherVersionEnds(t *testing.T) {
 		age        time.Duration
 		ends       bool
 	}{
-		{"a newcomer", "c-other", node.Youth / 2, true},
-		{"a running node", "c-other", 2 * node.Youth, false},
-		{"a newcomer that hears an operator", node.Operator, node.Youth / 2, false},
+		{"a newcomer", "c-other", node.StartupPeriod / 2, true},
+		{"a running node", "c-other", 2 * node.StartupPeriod, false},
+		{"a newcomer that hears an operator", node.Operator, node.StartupPeriod / 2, false},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			for _, start := range []func(node.Env) (node.Server, error){
@@ -50,7 +50,7 @@ func TestTheNewcomerOfAnotherVersionEnds(t *testing.T) {
 				now := node.Now{Mono: c.age}
 				port.Deliver(now, m, frameOf(other, c.from, subjects.CoordBeats(), &bus.Message{Kind: bus.KindBeat, Nodes: []bus.Node{{}}}))
 				state := port.Flush(now, m)
-				if state.Done != c.ends || c.ends && state.Err.Error() != node.Mismatch("node c-other", other) {
+				if state.Done != c.ends || c.ends && state.Err.Error() != node.VersionMismatch("node c-other", other) {
 					t.Errorf("%T has the state %+v", m, state)
 				}
 			}

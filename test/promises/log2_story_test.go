@@ -71,7 +71,7 @@ func (s *story) drop(matches func(to string, p *node.Packet) bool) {
 func writeLog2Fixture(t *testing.T) {
 	s := &story{World: sim.NewWorld(1), branches: map[string]*sim.Process{}}
 	s.MaxPayload = 2 * bus.MinPayload
-	s.Disk.Skew = past
+	s.JetStream.Skew = past
 	for _, name := range []string{"A", "B", "C", "D"} {
 		s.start(name)
 	}
@@ -92,12 +92,12 @@ func writeLog2Fixture(t *testing.T) {
 // restoreACopy has C find changes in the stream that its log lacks, so that it gives its own new numbers.
 func (s *story) restoreACopy() {
 	s.run(op(bus.Deposit, "C.carol", 1, ""))
-	restore := s.Disk.Save("C")
+	restore := s.JetStream.Save("C")
 	s.run(op(bus.Deposit, "C.carol", 20, ""))
 	s.RunFor(2 * time.Second)
 	s.branches["C"].Crash()
 	restore()
-	s.Disk.Shared[node.Changes].MuteUntil = s.Now() + 6*time.Second
+	s.JetStream.Shared[node.Changes].MuteUntil = s.Now() + 6*time.Second
 	s.start("C")
 	s.RunFor(5 * time.Second)
 	s.run(op(bus.Deposit, "C.carol", 300, ""))
@@ -109,7 +109,7 @@ func (s *story) loseAVote() {
 	s.drop(func(_ string, p *node.Packet) bool { return strings.HasSuffix(p.Subject, ".inbox") })
 	s.run(op(bus.Deposit, "C.carol", 4000, ""), op(bus.Deposit, "D.dave", 1, ""))
 	s.branches["D"].Crash()
-	s.gone = s.Disk.Forget("D")
+	s.gone = s.JetStream.Forget("D")
 	s.RunFor(30 * time.Second)
 	s.Net.Intercept = nil
 	s.RunFor(10 * time.Second)
@@ -121,8 +121,8 @@ func (s *story) reachACheckpoint() {
 	s.run(op(bus.Withdraw, "A.world", 1000, ""), op(bus.Credit, "A.alice", 1000, ""), publish("stored"))
 	s.run(op(bus.Close, "A.closed", 0, ""))
 	s.RunFor(2 * time.Second)
-	for i := range s.Disk.Shared {
-		s.Disk.Shared[i].FullUntil = forever
+	for i := range s.JetStream.Shared {
+		s.JetStream.Shared[i].FullUntil = forever
 	}
 	s.run(op(bus.Hold, "A.alice", 20, "auth"), op(bus.Expire, "A.auth", int64(48*time.Hour), ""), op(bus.Set, "A.gone", 0, "x"))
 	s.run(once.At("A", "rent", "", pay(100, op(bus.Balance, "A.alice", 0, "")))...)
@@ -149,7 +149,7 @@ func (s *story) goOnIntoDoubt() {
 	s.RunFor(3 * time.Second)
 	s.drop(func(_ string, p *node.Packet) bool {
 		frame, err := new(bus.Decoder).Decode(p.Data)
-		return err == nil && frame.Messages[0].Standing == bus.Prepared
+		return err == nil && frame.Messages[0].State == bus.Prepared
 	})
 	s.run(pay(7, op(bus.Scan, "A.room/", 0, ""), publish("in doubt"), memo("in doubt"))...)
 	s.drop(func(to string, p *node.Packet) bool { return strings.HasSuffix(p.Subject, ".inbox") || to == "B" })
@@ -168,7 +168,7 @@ func (s *story) streams(t *testing.T) (streams []storedStream) {
 	}
 	found := census{}
 	for _, name := range []string{"A", "B", "C"} {
-		entries := s.Disk.Log(name)
+		entries := s.JetStream.Log(name)
 		found.addLog(t, entries)
 		log := storedStream{Name: "TXBUS~" + name, Subject: "txbus.log." + name}
 		for _, e := range entries {
@@ -188,7 +188,7 @@ func (s *story) streams(t *testing.T) (streams []storedStream) {
 
 func (s *story) shared(which node.Stream, name, subject string) storedStream {
 	stream := storedStream{Name: name, Subject: subject}
-	for _, m := range s.Disk.Shared[which].Ever {
+	for _, m := range s.JetStream.Shared[which].Ever {
 		stream.Messages = append(stream.Messages, m.Publication)
 	}
 	return stream

@@ -38,7 +38,7 @@ func (h *historyChecker) annotated() []history.Txn {
 		t := &txns[i]
 		*t = *r.Txn
 		t.Revocable, t.Hint = h.revocable(t), int64(h.monitor.lastVote(t.ID))
-		if t.Standing == bus.Unknown && slices.ContainsFunc(t.Ops, writesKey) {
+		if t.State == bus.Unknown && slices.ContainsFunc(t.Ops, writesKey) {
 			t.Hint = int64(h.monitor.likelyCommit(t.Ops, time.Duration(t.Call)))
 		}
 		t.PageBytes = h.threshold("books.pageBytes")
@@ -57,7 +57,7 @@ func (h *historyChecker) addTimes(t *history.Txn, client *Txn) {
 	}
 	// Between owners a branch's clock may stand still, so only a calm seed bounds the time closely.
 	latest := h.settledAt
-	if h.settings.faults.calm && t.Standing == bus.Committed && !h.crashedAll {
+	if h.settings.faults.calm && t.State == bus.Committed && !h.crashedAll {
 		latest = time.Duration(t.Return)
 	}
 	if key, lifetime := t.Ops.IdempotencyKey(), h.settings.keyLifetime; key != nil && lifetime > 0 {
@@ -67,7 +67,7 @@ func (h *historyChecker) addTimes(t *history.Txn, client *Txn) {
 	if h.settings.faults.dawdle > 0 {
 		latest = h.settledAt // an open transaction may keep the key's lock
 	}
-	if h.Disk.Limits.Bytes == 0 {
+	if h.JetStream.Limits.Bytes == 0 {
 		latest = max(latest, h.deadlockedUntil()) // so may those in a cycle, which takes longer to break if an expiry is part of it
 		t.ExpiresBy = int64(latest + expiryTime)
 	}
@@ -76,7 +76,7 @@ func (h *historyChecker) addTimes(t *history.Txn, client *Txn) {
 // deadlockedUntil returns when the detector's last victim ended, or zero.
 func (h *historyChecker) deadlockedUntil() (until time.Duration) {
 	for _, r := range h.records {
-		if r.Standing == bus.Aborted && r.Failure.Cause == bus.Deadlock {
+		if r.State == bus.Aborted && r.Failure.Cause == bus.Deadlock {
 			until = max(until, time.Duration(r.Return))
 		}
 	}
@@ -113,7 +113,7 @@ func (h *historyChecker) check(txns []history.Txn) error {
 		for _, t := range history.Project(txns, func(b string) bool { return b == branch }) {
 			switch {
 			case time.Duration(t.Call) > loss.at:
-			case t.Standing == bus.Aborted, t.Standing == bus.Committed && time.Duration(t.Return) < loss.at:
+			case t.State == bus.Aborted, t.State == bus.Committed && time.Duration(t.Return) < loss.at:
 				continue
 			default:
 				t.Revocable = true // it may have run before the loss
@@ -136,7 +136,7 @@ func checkSerializable(of string, txns []history.Txn) error {
 	for i := range txns {
 		t := &txns[i]
 		fmt.Fprintf(&b, "  %12v %12v  %s", time.Duration(t.Call), time.Duration(t.Return), t)
-		if t.Revocable && t.Standing == bus.Committed {
+		if t.Revocable && t.State == bus.Committed {
 			b.WriteString(", revocable")
 		}
 		if t.KeyHolds != 0 {

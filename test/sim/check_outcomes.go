@@ -28,7 +28,7 @@ type judge struct {
 
 func (j *judge) check(t *history.Txn, how form) {
 	switch {
-	case j.settings.faults.calm && t.Standing != bus.Unknown && t.LacksValues():
+	case j.settings.faults.calm && t.State != bus.Unknown && t.LacksValues():
 		j.Failf("values are missing without any fault: %s", t)
 	case t.Failure == nil:
 	case strings.Contains(t.Failure.Detail, node.SelfCheck):
@@ -41,7 +41,7 @@ func (j *judge) check(t *history.Txn, how form) {
 func (j *judge) checkFailure(t *history.Txn, how form) {
 	s, f := j.settings, t.Failure
 	victim := f.Cause == bus.Wounded || f.Cause == bus.Deadlock
-	noRoom := j.Disk.Limits.Bytes > 0 && strings.Contains(f.Detail, "no room")
+	noRoom := j.JetStream.Limits.Bytes > 0 && strings.Contains(f.Detail, "no room")
 	switch {
 	case f.Cause == bus.Deadlock && (s.policy != bus.Detect || s.workload.Ordered), f.Cause == bus.Wounded && s.policy == bus.Detect:
 		j.Failf("a transaction was aborted without a deadlock: %s", t)
@@ -50,7 +50,7 @@ func (j *judge) checkFailure(t *history.Txn, how form) {
 	case t.ReadOnly && f.Cause == bus.SnapshotTooOld && s.snapshotAge == 0 && s.snapshotMemory == 0:
 		j.Failf("a snapshot was dropped within its limits: %s", t)
 	case t.ReadOnly && j.explainsSnapshotFailure(f):
-	case victim && how == asWhole && t.Standing == bus.Aborted:
+	case victim && how == asWhole && t.State == bus.Aborted:
 		j.Failf("a whole transaction was not retried: %s", t)
 	case j.streamsExplain(f), j.thresholdsExplain(f):
 	case f.Cause == bus.Invalid || f.Cause == bus.TooLarge || f.Cause == bus.StaleView:
@@ -63,7 +63,7 @@ func (j *judge) checkFailure(t *history.Txn, how form) {
 // checkUnavailable checks a transaction that has not found a node. In a rolling restart no whole one may fail so, and a stepwise one
 // must be told to try again.
 func (j *judge) checkUnavailable(t *history.Txn, how form) {
-	toldToRetry := t.Standing == bus.Aborted && t.Failure.Handover
+	toldToRetry := t.State == bus.Aborted && t.Failure.Handover
 	switch plan := &j.settings.faults; {
 	case plan.calm:
 		j.Failf("a transaction failed without any fault: %s", t)
@@ -81,9 +81,9 @@ func (j *judge) explainsSnapshotFailure(f *bus.Failure) bool {
 
 // streamsExplain reports whether a refusal follows from the seed's settings for events and changes.
 func (j *judge) streamsExplain(f *bus.Failure) bool {
-	limited := j.Disk.Shared[node.Changes].MaxBytes > 0 || j.streamFaults.limitedEvents
+	limited := j.JetStream.Shared[node.Changes].MaxBytes > 0 || j.streamFaults.limitedEvents
 	return f.Cause == bus.Invalid && j.settings.standbysLackHistory && strings.Contains(f.Detail, "keeps no history") ||
-		f.Cause == bus.TooLarge && j.Disk.Limits.Bytes > 0 && strings.Contains(f.Detail, "raise --max-bytes") ||
+		f.Cause == bus.TooLarge && j.JetStream.Limits.Bytes > 0 && strings.Contains(f.Detail, "raise --max-bytes") ||
 		f.Cause == bus.TooLarge && limited && strings.Contains(f.Detail, "leaves room")
 }
 
@@ -96,11 +96,11 @@ func (j *judge) thresholdsExplain(f *bus.Failure) bool {
 // checkCalmSeed checks what must hold at the end of a seed without faults.
 func (j *judge) checkCalmSeed(recording *recording, crashedAll bool) {
 	partialCheckpoint := crashedAll && j.settings.shrunk("journal.sliceBytes") // see raiseFullLogs
-	if j.Disk.Refused > 0 && !partialCheckpoint {
+	if j.JetStream.Refused > 0 && !partialCheckpoint {
 		j.Failf("a log has run out of room without any fault")
 	}
 	for _, r := range recording.records {
-		if r.client == nil && r.Standing == bus.Unknown {
+		if r.client == nil && r.State == bus.Unknown {
 			j.Failf("plain text has no outcome without any fault: %s", r.Txn)
 		}
 	}

@@ -32,7 +32,7 @@ type monitor struct {
 
 // attempt is what has been seen of a coordinator's attempt, or of a plain-text transaction.
 type attempt struct {
-	outcome bus.Standing // Committed or Aborted, once anybody has said so
+	outcome bus.TxnState // Committed or Aborted, once anybody has said so
 	witness string       // who did
 	// open has the branches that were sent operations, and tells whether they are still to be asked for their vote.
 	open map[string]bool
@@ -140,7 +140,7 @@ func (m *monitor) see(to *Process, from string, msg *bus.Message) {
 	case bus.KindCommit:
 		m.seeVote(from, msg)
 	case bus.KindAbort:
-		if msg.Standing != bus.Lost {
+		if msg.State != bus.Lost {
 			m.ends(msg.Txn, bus.Aborted, from)
 		}
 	case bus.KindOutcome:
@@ -217,8 +217,8 @@ func (m *monitor) noteRequest(branch string, msg *bus.Message) {
 
 // seeReadBarrier checks that a YES, or an operation's failure, follows a read barrier.
 func (m *monitor) seeReadBarrier(branch string, msg *bus.Message) {
-	needsBarrier := msg.Standing == bus.Prepared || msg.Failure != nil && msg.Failure.Cause.Answers()
-	if needsBarrier && m.world.Disk.appended[branch] < m.attempt(msg.Txn).asked[branch] {
+	needsBarrier := msg.State == bus.Prepared || msg.Failure != nil && msg.Failure.Cause.Deterministic()
+	if needsBarrier && m.world.JetStream.appended[branch] < m.attempt(msg.Txn).asked[branch] {
 		m.world.Failf("%s has made no read barrier, and says %s", branch, msg)
 	}
 }
@@ -229,7 +229,7 @@ func (m *monitor) seePut(from *Process, r *node.StreamRequest) {
 		number, coord, _ := strings.Cut(strings.TrimPrefix(event.Header.Get(safe.TxnHeader), "tx"), "@")
 		n, _ := strconv.ParseUint(number, 10, 64)
 		a := m.attempts[bus.TxnID{Coord: coord, N: n}]
-		if a != nil && len(a.asked) > 1 && m.world.Disk.appended[from.branch] < a.told[from.branch] {
+		if a != nil && len(a.asked) > 1 && m.world.JetStream.appended[from.branch] < a.told[from.branch] {
 			m.world.Failf("%s sends the event %s before its commit is logged", from.Name, event.Header.Get(safe.IDHeader))
 		}
 	}
@@ -241,7 +241,7 @@ func (m *monitor) seeResume(to *Process, from string, msg *bus.Message) {
 		if at := (snapshotAt{from, to.branch, msg.Snapshot}); m.resumed[at] == 0 && !node.InMemory(msg.Tokens[0]) {
 			m.resumed[at] = m.world.now
 		}
-	} else if msg.Failure == nil && m.world.Disk.appended[from] < m.resumed[snapshotAt{to.Report(false).Name, from, msg.Snapshot}] {
+	} else if msg.Failure == nil && m.world.JetStream.appended[from] < m.resumed[snapshotAt{to.Report(false).Name, from, msg.Snapshot}] {
 		m.world.Failf("%s has made no read barrier, and says %s", from, msg)
 	}
 }
@@ -257,7 +257,7 @@ func (m *monitor) seeResult(to *Process, from string, msg *bus.Message) {
 	var held []string
 	report := to.Report(true)
 	for _, lock := range report.Locks {
-		if slices.ContainsFunc(lock.Holders, func(p node.PartyReport) bool { return p.Txn == msg.Txn.String() }) {
+		if slices.ContainsFunc(lock.Holders, func(p node.LockRequestReport) bool { return p.Txn == msg.Txn.String() }) {
 			held = append(held, to.branch+"."+lock.Name)
 		}
 	}
@@ -269,11 +269,11 @@ func (m *monitor) seeResult(to *Process, from string, msg *bus.Message) {
 }
 
 func (m *monitor) seeVote(from string, msg *bus.Message) {
-	committed := msg.Kind == bus.KindCommit || msg.Standing == bus.Committed
+	committed := msg.Kind == bus.KindCommit || msg.State == bus.Committed
 	if committed {
 		m.ends(msg.Txn, bus.Committed, from)
 	}
-	if from == msg.Txn.Coord || !committed && msg.Standing != bus.Prepared {
+	if from == msg.Txn.Coord || !committed && msg.State != bus.Prepared {
 		return
 	}
 	if a := m.attempt(msg.Txn); a.voted[from] == 0 {
@@ -292,10 +292,10 @@ func (m *monitor) seeFailure(msg *bus.Message) {
 
 // seeOutcome checks that no branch is left out of a commit, be it only of reads.
 func (m *monitor) seeOutcome(from string, msg *bus.Message) {
-	if msg.Standing == bus.Aborted && msg.Failure.Cause.Answers() {
+	if msg.State == bus.Aborted && msg.Failure.Cause.Deterministic() {
 		m.seeFailure(msg)
 	}
-	if msg.Standing != bus.Committed {
+	if msg.State != bus.Committed {
 		return
 	}
 	m.ends(msg.Txn, bus.Committed, from)
@@ -307,7 +307,7 @@ func (m *monitor) seeOutcome(from string, msg *bus.Message) {
 }
 
 // ends records an outcome, and checks that nobody has been told the opposite.
-func (m *monitor) ends(id bus.TxnID, outcome bus.Standing, witness string) {
+func (m *monitor) ends(id bus.TxnID, outcome bus.TxnState, witness string) {
 	a := m.attempt(id)
 	if a.outcome != bus.Running && a.outcome != outcome {
 		m.world.Failf("%s is %s according to %s, and %s according to %s", id, a.outcome, a.witness, outcome, witness)

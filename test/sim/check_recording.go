@@ -23,12 +23,12 @@ func (r *recording) add(t *history.Txn, client *Txn) {
 
 // addCommit records a transaction that had committed before the world began.
 func (r *recording) addCommit(ops []bus.Op) {
-	r.add(&history.Txn{Ops: ops, Done: len(ops), Standing: bus.Committed}, nil)
+	r.add(&history.Txn{Ops: ops, Done: len(ops), State: bus.Committed}, nil)
 }
 
 func (r *recording) stats() (stats Stats) {
 	for _, t := range r.records {
-		switch t.Standing {
+		switch t.State {
 		case bus.Committed:
 			stats.Committed++
 		case bus.Aborted:
@@ -67,9 +67,9 @@ func (c blockingClient) mustCommit(limit time.Duration, ops ...bus.Op) *Txn {
 	for deadline := w.now + limit; w.err == nil; w.RunFor(100 * time.Millisecond) {
 		t := c.run(bus.EndCommit, deadline-w.now, ops...)
 		switch {
-		case t.Standing == bus.Committed && t.LacksValues():
+		case t.State == bus.Committed && t.LacksValues():
 			w.Failf("an audit's values are missing: %s", t)
-		case t.Standing == bus.Committed:
+		case t.State == bus.Committed:
 			return t
 		case w.now >= deadline:
 			w.Failf("nothing is in the way of %s, and a transaction does not commit within %v: %s", c.client.Name, limit, t)

@@ -88,7 +88,7 @@ func (r *streamChecker) readStatement(c *Client, op bus.Op) {
 		t.Submit(bus.EndCommit, op)
 		r.RunUntil(settleTime, t.Ended)
 		switch {
-		case t.Standing == bus.Committed:
+		case t.State == bus.Committed:
 		case t.Failure != nil && t.Failure.Cause == bus.NotFound:
 			return
 		default:
@@ -118,7 +118,7 @@ func (r *streamChecker) complete(name string) bool {
 // sentEvents returns all that have been stored, or published by a branch in memory. Purged tells that the stream has lost some.
 func sentEvents(w *World, purged bool) (events []history.Event) {
 	seen := map[string]bool{}
-	for _, m := range slices.Concat(w.Disk.Shared[node.Events].Ever, w.Net.Published) {
+	for _, m := range slices.Concat(w.JetStream.Shared[node.Events].Ever, w.Net.Published) {
 		id := m.Header.Get(safe.IDHeader)
 		if !seen[id] || !purged { // a stream that has lost an event may get it again
 			events = append(events, history.Event{
@@ -160,7 +160,7 @@ func (r *streamChecker) check(txns []history.Txn) error {
 
 // checkBatches checks that the events which a transaction has on one branch were first stored together, if an atomic batch can hold them.
 func (r *streamChecker) checkBatches() error {
-	s := &r.Disk.Shared[node.Events]
+	s := &r.JetStream.Shared[node.Events]
 	limit := min(r.threshold("outbox.maxBatch"), cmp.Or(s.MaxBatch, math.MaxInt))
 	seen, puts := map[string]bool{}, map[string][]int{}
 	for i, m := range s.Ever {
@@ -188,7 +188,7 @@ func (r *streamChecker) checkStrays() error {
 		if sl.Process == nil || sl.dead {
 			continue
 		}
-		if report, all := sl.Report(false), r.Disk.Shared[node.Events].Strays; report.Events != nil && report.Events.Strays > all {
+		if report, all := sl.Report(false), r.JetStream.Shared[node.Events].Strays; report.Events != nil && report.Events.Strays > all {
 			return fmt.Errorf("%s counts %d stray messages among the events, of %d", sl.Name, report.Events.Strays, all)
 		}
 	}
@@ -197,7 +197,7 @@ func (r *streamChecker) checkStrays() error {
 
 // stored returns a durable branch's changes, without those that came again after their stream had lost them.
 func (r *streamChecker) stored(name string) (feed []changes.Change, err error) {
-	all, err := r.Disk.Changes(name)
+	all, err := r.JetStream.Changes(name)
 	for _, c := range all {
 		if !r.faults.purged[node.Changes] || !slices.ContainsFunc(feed, func(old changes.Change) bool { return reflect.DeepEqual(old, c) }) {
 			feed = append(feed, c)
@@ -242,8 +242,8 @@ func (r *streamChecker) checkChanges(txns []history.Txn, name string) error {
 
 // forgetsJumps reports whether a branch may have had more jumps than it remembers. The numbers of its changes jump at each new owner.
 func (r *streamChecker) forgetsJumps(branch string) bool {
-	feed, _ := r.Disk.Changes(branch) // its other readers tell of an error
+	feed, _ := r.JetStream.Changes(branch) // its other readers tell of an error
 	jumps := 1 + len(slices.DeleteFunc(feed, func(c changes.Change) bool { return c.Follows == 0 }))
 	const logBytesPerJump = 64 * 20
-	return jumps > r.threshold("feed.maxJumps") || r.Disk.Limits.Bytes > 0 && int64(jumps) > r.Disk.Limits.Bytes/logBytesPerJump
+	return jumps > r.threshold("feed.maxJumps") || r.JetStream.Limits.Bytes > 0 && int64(jumps) > r.JetStream.Limits.Bytes/logBytesPerJump
 }

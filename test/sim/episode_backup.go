@@ -15,7 +15,7 @@ import (
 
 // listForBackup lists the idempotency keys and the unsent events in short pages. Each must come once.
 func listForBackup(f *fixture) {
-	f.Disk.Shared[node.Events].MuteUntil = f.now + settleTime
+	f.JetStream.Shared[node.Events].MuteUntil = f.now + settleTime
 	var payloads []string
 	for i := range 3 {
 		name := "backup" + strconv.Itoa(i)
@@ -61,7 +61,7 @@ func listForBackup(f *fixture) {
 
 // restoreSentEvent restores an event whose ID is still in the stream's window for duplicates. It must not be stored again, nor hold up the next.
 func restoreSentEvent(f *fixture) {
-	f.Disk.Shared[node.Events].Window = time.Hour
+	f.JetStream.Shared[node.Events].Window = time.Hour
 	f.publish("sent")
 	f.awaitEvent("sent")
 	if f.err != nil {

@@ -25,7 +25,7 @@ func rememberAllJumps(f *fixture) { delete(f.Thresholds, thresholdNamed("feed.ma
 // stream of changes stays ahead, or loses some or all of its messages, or goes back too. Only the positions that the copy has may
 // lead anywhere.
 func restoreLog(f *fixture) {
-	s := &f.Disk.Shared[node.Changes]
+	s := &f.JetStream.Shared[node.Changes]
 	rememberAllJumps(f)
 	f.commit(f.op(bus.Deposit, "sum", 1))
 	before := f.feed.deposit("before")[0]
@@ -35,7 +35,7 @@ func restoreLog(f *fixture) {
 		f.commit(f.op(bus.Deposit, name, 1))
 	}
 	f.RunFor(500 * time.Millisecond)
-	restores := []func(){f.Disk.Save(f.branch), f.Disk.Save(f.branch)}
+	restores := []func(){f.JetStream.Save(f.branch), f.JetStream.Save(f.branch)}
 	kept, last, whole := slices.Clone(s.kept), s.last, true
 	var undone []changes.Change
 	for round, restore := range restores[:1+f.Rand.IntN(2)] {
@@ -43,7 +43,7 @@ func restoreLog(f *fixture) {
 		f.commit(f.op(bus.Deposit, "sum", 10), f.op(bus.Deposit, "lost"+tag, 1))
 		undone = append(undone, f.feed.deposit("gone" + tag)[0], f.feed.awaitChange("lost"+tag))
 		f.crashBranch()
-		f.RunFor(max(time.Second, f.Disk.lastLate-f.now))
+		f.RunFor(max(time.Second, f.JetStream.lastLate-f.now))
 		restore()
 		old := slices.IndexFunc(s.kept, func(m StoredMessage) bool { return bytes.Contains(m.Data, []byte(f.branch+".copied")) })
 		switch f.Rand.IntN(5) {
@@ -139,13 +139,13 @@ func skipStrayChanges(f *fixture) {
 	count := uint64(0)
 	for i := range 4 {
 		for range pick(f.World, 0, 1, 2, 40) {
-			f.Disk.AddStraysToChanges(f.branch, pick(f.World, StrayKinds...))
+			f.JetStream.AddStraysToChanges(f.branch, pick(f.World, StrayKinds...))
 			count++
 		}
 		if i == 3 {
 			break
 		}
-		f.Disk.Shared[node.Changes].LagAfterPut = sometimes(f.World, 0.3, time.Nanosecond)
+		f.JetStream.Shared[node.Changes].LagAfterPut = sometimes(f.World, 0.3, time.Nanosecond)
 		names = append(names, "own"+strconv.Itoa(i), "shared")
 		f.commit(f.op(bus.Deposit, names[2*i], 1))
 		f.commit(f.op(bus.Deposit, "shared", 1))
@@ -172,7 +172,7 @@ func loseChanges(f *fixture) {
 	f.commit(f.op(bus.Deposit, "before", 1))
 	f.feed.awaitChange("before")
 	f.RunFor(time.Second)
-	f.Disk.Shared[node.Changes].Delete()
+	f.JetStream.Shared[node.Changes].Delete()
 	warns := func() bool {
 		return strings.Contains(strings.Join(f.owner().Report(false).Warnings, "\n"), "seems to have lost")
 	}
@@ -184,7 +184,7 @@ func loseChanges(f *fixture) {
 
 // lowerChangeSizeLimit lowers the stream's limit under a change that has committed. It must wait, and be stored whole once there is room.
 func lowerChangeSizeLimit(f *fixture) {
-	s := &f.Disk.Shared[node.Changes]
+	s := &f.JetStream.Shared[node.Changes]
 	s.MaxBytes = 0
 	f.restartBranch() // so that it has the limit
 	f.commit(f.op(bus.Deposit, "before", 1))
@@ -195,12 +195,12 @@ func lowerChangeSizeLimit(f *fixture) {
 	f.await("it names the trouble", func() bool {
 		return strings.Contains(strings.Join(f.owner().Report(false).Problems, "\n"), "leaves room for")
 	})
-	if t := f.try(long); t.Standing != bus.Aborted || t.Failure.Cause != bus.TooLarge {
+	if t := f.try(long); t.State != bus.Aborted || t.Failure.Cause != bus.TooLarge {
 		f.Failf("a change that cannot be stored is not refused: %s", t)
 	}
 	s.MaxBytes = 0
 	f.feed.awaitChange("long")
-	feed, _ := f.Disk.Changes(f.branch) // awaitChange has checked it
+	feed, _ := f.JetStream.Changes(f.branch) // awaitChange has checked it
 	f.RunFor(time.Second)
 	f.owner().port.Resize(bus.MinPayload)
 	request := `{"from":"` + strconv.FormatUint(feed[len(feed)-1].Seq, 10) + `"}`
@@ -235,11 +235,11 @@ func watchFromAnywhere(f *fixture) {
 	if !f.settings.durable {
 		return
 	}
-	f.Disk.Shared[node.Changes].Purge()
+	f.JetStream.Shared[node.Changes].Purge()
 	if answer := watch(`{"from":"0"}`); answer.Error != nil || answer.Next > from {
 		f.Failf("a watcher of all that is kept gets %+v", answer)
 	}
-	f.Disk.Outage(owner.Host, 10*time.Second)
+	f.JetStream.Outage(owner.Host, 10*time.Second)
 	f.caller.Ask(subjects.Ops(f.branch), "t GET none", func(string) {})
 	f.RunFor(2500 * time.Millisecond)
 	if answer := watch(`{}`); answer.Error == nil || answer.Error.Code != changes.Unavailable {

@@ -67,7 +67,7 @@ func startWithoutRegister(f *fixture) {
 	for _, sl := range f.cluster.slots {
 		sl.Crash()
 	}
-	f.Disk.Timeout = 1
+	f.JetStream.Timeout = 1
 	start := func() *Process {
 		return f.startCoordinatorWithRegister(&Host{Name: "cold"}, coord.Config{Label: "cold", Deadlock: f.settings.policy}, false)
 	}

@@ -14,7 +14,7 @@ import (
 
 // limitEvents lowers a limit of the stream. Events that have committed must wait whole, and further ones be refused.
 func limitEvents(f *fixture) {
-	s, long := &f.Disk.Shared[node.Events], strings.Repeat("x", 250)
+	s, long := &f.JetStream.Shared[node.Events], strings.Repeat("x", 250)
 	f.publish("before")
 	f.awaitEvent("before")
 	s.MuteUntil = f.now + 3*time.Second
@@ -34,7 +34,7 @@ func limitEvents(f *fixture) {
 		f.commit(f.op(bus.Lookup, "none", 0))
 	}
 	ops := []bus.Op{f.op(bus.Lookup, "none", 0), {Verb: bus.Publish, Name: "episode", Text: "\nnever"}, {Verb: bus.Publish, Name: "episode", Text: "\n" + long}}
-	if t := f.try(ops...); t.Standing != bus.Aborted || !strings.Contains(t.Failure.Detail, setting) {
+	if t := f.try(ops...); t.State != bus.Aborted || !strings.Contains(t.Failure.Detail, setting) {
 		f.Failf("events that cannot be stored are not refused: %s", t)
 	}
 	s.MaxBytes, s.Capacity = 0, 0
@@ -44,7 +44,7 @@ func limitEvents(f *fixture) {
 
 // countStrayEvents puts stray messages among the events, one of them with an event's ID. Each must be counted, and each event stored once.
 func countStrayEvents(f *fixture) {
-	s := &f.Disk.Shared[node.Events]
+	s := &f.JetStream.Shared[node.Events]
 	s.Window = time.Hour
 	f.publish("before")
 	f.awaitEvent("before")
@@ -65,7 +65,7 @@ func countStrayEvents(f *fixture) {
 
 // loseEvents has the stream lose the messages that would tell whether a put has been stored. No event may be left out for that.
 func loseEvents(f *fixture) {
-	s := &f.Disk.Shared[node.Events]
+	s := &f.JetStream.Shared[node.Events]
 	s.Window, s.LagAfterPut = 0, time.Nanosecond
 	f.publish("first", "second", "third")
 	f.RunUntil(settleTime, func() bool { return len(f.storedEvents("first")) > 0 })
@@ -82,11 +82,11 @@ func loseEvents(f *fixture) {
 func lagEvents(f *fixture) {
 	f.publish("first", "second")
 	f.awaitEvent("second")
-	s := &f.Disk.Shared[node.Events]
+	s := &f.JetStream.Shared[node.Events]
 	s.Window, s.LagAfterPut = 0, 3*time.Second
 	f.publish("third", "fourth")
 	f.RunFor(2 * time.Second)
-	f.Disk.Timeout = 0.4
+	f.JetStream.Timeout = 0.4
 	f.awaitEvent("fourth")
 	if len(f.storedEvents("third")) != 1 {
 		f.Failf("an event is stored %d times, by a stream that has only lagged", len(f.storedEvents("third")))

@@ -26,7 +26,7 @@ type feedReader struct {
 
 // stored returns all that the stream has had of the branch. A change that it has dropped may have come again.
 func (r *feedReader) stored() (feed []changes.Change) {
-	all, err := r.Disk.Changes(r.branch)
+	all, err := r.JetStream.Changes(r.branch)
 	for _, c := range all {
 		again := len(feed) > 0 && c.Seq <= feed[len(feed)-1].Seq && slices.ContainsFunc(feed, func(old changes.Change) bool { return reflect.DeepEqual(old, c) })
 		if !again || c.Seq > r.dropped {

@@ -100,7 +100,7 @@ func (f *fixture) publish(payloads ...string) {
 
 // storedEvents returns the messages that have ever been stored of an event.
 func (f *fixture) storedEvents(payload string) []StoredMessage {
-	return slices.DeleteFunc(slices.Clone(f.Disk.Shared[node.Events].Ever), func(m StoredMessage) bool { return string(m.Data) != payload })
+	return slices.DeleteFunc(slices.Clone(f.JetStream.Shared[node.Events].Ever), func(m StoredMessage) bool { return string(m.Data) != payload })
 }
 
 func (f *fixture) awaitEvent(payload string) {

@@ -56,7 +56,7 @@ func restoreReservedKey(f *fixture) {
 	restore := f.try(bus.Op{Verb: bus.KeepOnce, Branch: f.branch, Name: row.Name, Text: row.Text, TTL: time.Hour})
 	reserver.Submit(bus.EndCommit)
 	f.await("the reserver ends", reserver.Ended)
-	if reserver.Standing != bus.Committed || restore.Standing != bus.Aborted || restore.Failure.Cause != bus.Busy {
+	if reserver.State != bus.Committed || restore.State != bus.Aborted || restore.Failure.Cause != bus.Busy {
 		f.Failf("one key is reserved by %s, and restored by %s", reserver, restore)
 	}
 }
@@ -65,9 +65,9 @@ func restoreReservedKey(f *fixture) {
 func expireInFullLog(f *fixture) {
 	f.commit(bus.Op{Verb: bus.Set, Branch: f.branch, Name: "due", Text: "x"}, f.op(bus.Expire, "due", int64(8*time.Second)))
 	f.owner()
-	f.Disk.Limits.Bytes = f.Disk.log(f.branch).bytes / 8
+	f.JetStream.Limits.Bytes = f.JetStream.log(f.branch).bytes / 8
 	f.RunFor(10 * time.Second)
-	f.Disk.Limits.Bytes = 0
+	f.JetStream.Limits.Bytes = 0
 	f.await("the key expires", func() bool { return f.owner().Report(false).Expiring == 0 })
 	f.restartBranch()
 	f.commit(f.op(bus.ExpectAbsent, "due", 0))

@@ -32,7 +32,7 @@ func startInAnotherJetStream(f *fixture) {
 	start := func() *unsupervised {
 		return unsupervise(f.Start(host, foreignPrefix+f.branch, func(env node.Env) (node.Machine, error) { return branch.NewMachine(cfg, env) }))
 	}
-	f.Disk.log(foreignPrefix + f.branch).identity = 1
+	f.JetStream.log(foreignPrefix + f.branch).identity = 1
 	owner := f.owner()
 	if f.Chance(0.5) {
 		f.expectKeysKept(func() { f.awaitEnd(start(), "in another JetStream") })
@@ -59,7 +59,7 @@ func replaceLog(f *fixture) {
 	}
 	former := unsupervise(owner.Process)
 	f.Net.Partition(host, nil, 2*settleTime)
-	f.Disk.Wipe(f.branch)
+	f.JetStream.Wipe(f.branch)
 	f.StartBranch(host, f.branchConfig())
 	f.awaitEnd(former, "gone")
 }
@@ -68,8 +68,8 @@ func replaceLog(f *fixture) {
 func loseLogStart(f *fixture) {
 	f.expectKeysKept(func() {
 		f.owner()
-		for range min(1+f.Rand.IntN(3), len(f.Disk.Log(f.branch))-1) {
-			f.Disk.LoseStart(f.branch)
+		for range min(1+f.Rand.IntN(3), len(f.JetStream.Log(f.branch))-1) {
+			f.JetStream.LoseStart(f.branch)
 		}
 		f.RunFor(15 * time.Second) // an idle owner checks its log every 5 s
 		f.restartBranch()
@@ -82,8 +82,8 @@ func damageLog(f *fixture) {
 		f.owner()
 		f.crashBranch()
 		f.RunFor(time.Second) // for the requests on their way
-		repair := f.Disk.Save(f.branch)
-		f.Disk.Corrupt(f.branch)
+		repair := f.JetStream.Save(f.branch)
+		f.JetStream.Corrupt(f.branch)
 		next := unsupervise(f.StartBranch(&Host{Name: "next"}, f.branchConfig()))
 		f.await("the next process starts or stops", func() bool { return !next.Alive() || next.owns() })
 		if !next.Alive() {
@@ -102,7 +102,7 @@ func startWithoutLog(f *fixture) {
 		for rank, name := range []string{"better", "worse"} {
 			host, cfg := &Host{Name: name}, f.branchConfig()
 			cfg.Rank = rank
-			f.Disk.Outage(host, 16*time.Second+f.Between(0, time.Second))
+			f.JetStream.Outage(host, 16*time.Second+f.Between(0, time.Second))
 			both[rank] = unsupervise(f.StartBranch(host, cfg))
 		}
 		f.await("the better process owns it alone", func() bool { return both[0].owns() && !both[1].owns() })
@@ -121,7 +121,7 @@ func stopInHandover(f *fixture) {
 		if !silent {
 			cfg.Rank = 0
 			// Its answer waits for the log, so the owner cannot leave at once.
-			f.Disk.Outage(owner.Host, time.Second)
+			f.JetStream.Outage(owner.Host, time.Second)
 			f.caller.Ask(subjects.Ops(f.branch), "t GET none", func(string) {})
 		}
 		successor := unsupervise(f.StartBranch(&Host{Name: "heir"}, cfg))

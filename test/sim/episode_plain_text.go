@@ -60,7 +60,7 @@ func abandonPlainTextCommit(f *fixture) {
 		f.restartBranch()
 		f.commit(f.op(bus.Lookup, "none", 0))
 	}
-	if t := f.readSnapshot(both...); t.Standing != bus.Aborted || t.Failure.Cause != bus.Unavailable {
+	if t := f.readSnapshot(both...); t.State != bus.Aborted || t.Failure.Cause != bus.Unavailable {
 		f.Failf("a snapshot reads half of a plain-text transaction: %s", t)
 	}
 	f.RunFor(6 * time.Second)

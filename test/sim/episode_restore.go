@@ -78,7 +78,7 @@ func beginRestore(f *fixture, begin *Txn) {
 // expectRefusal fails the seed unless a transaction aborts, and for this reason.
 func expectRefusal(f *fixture, t *Txn, why string) {
 	f.await("a transaction ends", t.Ended)
-	if f.err == nil && (t.Standing != bus.Aborted || !strings.Contains(t.Failure.Detail, why)) {
+	if f.err == nil && (t.State != bus.Aborted || !strings.Contains(t.Failure.Detail, why)) {
 		f.Failf("around a restore, %s, where it should be told %q", t, why)
 	}
 }
@@ -86,7 +86,7 @@ func expectRefusal(f *fixture, t *Txn, why string) {
 // checkJumpOverRestore checks that the restore has made no changes, and that their numbers jump where it was.
 func checkJumpOverRestore(f *fixture) {
 	f.feed.awaitChange("restored")
-	feed, _ := f.Disk.Changes(f.branch)
+	feed, _ := f.JetStream.Changes(f.branch)
 	at := slices.IndexFunc(feed, func(c changes.Change) bool { return c.Key == f.branch+".restored" })
 	if f.err == nil && (at < 1 || at != len(feed)-1 || feed[at-1].Key != f.branch+".before" || feed[at].Seq == feed[at-1].Seq+1 || feed[at].Follows != 0) {
 		f.Failf("around a restore, the changes end with %v", feed[max(at-1, 0):])

@@ -42,7 +42,7 @@ func newFaults(c *cluster, l *load, m *monitor) *faults {
 }
 
 func (f *faults) begin() {
-	plan, n, d := &f.settings.faults, &f.Net, &f.Disk
+	plan, n, d := &f.settings.faults, &f.Net, &f.JetStream
 	n.Loss, n.Repeat, n.Delay = plan.loss, plan.repeat, plan.delay
 	n.MaxDelay = pick(f.World, 300*time.Millisecond, 2*time.Second, 6*time.Second)
 	d.Timeout, d.Stale = plan.logTimeout, plan.logStale
@@ -59,7 +59,7 @@ func (f *faults) end() {
 	f.ended, f.network.ended, f.deploy.ended, f.oneLink.ended = true, true, true, true
 	f.load.pace.slowChance = 0
 	f.Net.Heal()
-	f.Disk.Heal()
+	f.JetStream.Heal()
 	f.cluster.reviveAll()
 }
 
@@ -155,14 +155,14 @@ func (f *faults) injectTransient(p, other *Process, d time.Duration) {
 		f.network.cutOneWay(p.Host, other.Host, d)
 	case n < 18 && sl != nil && sl.branch != "" && f.settings.durable:
 		f.Note(p.Name, "cannot reach its log for %v", d)
-		f.Disk.Outage(p.Host, d)
+		f.JetStream.Outage(p.Host, d)
 	case n < 20:
 		f.processes.stepClock(p.Host)
 	case n < 21:
 		f.processes.stop(p)
 	default:
 		f.Note("", "a setting of JetStream's puts appends at risk for %v", d)
-		f.Disk.Hazard = "its stream may drop entries"
-		f.After(d, func() { f.Disk.Hazard = "" })
+		f.JetStream.Hazard = "its stream may drop entries"
+		f.After(d, func() { f.JetStream.Hazard = "" })
 	}
 }

@@ -53,7 +53,7 @@ func (f *lossFaults) loseLog(branch string, down time.Duration) {
 	}
 	count := 1 + f.Rand.Uint64N(6)
 	f.Note(branch, "loses up to %d entries at the end of its log", count)
-	f.Disk.LoseEnd(branch, count)
+	f.JetStream.LoseEnd(branch, count)
 	f.losses.latest[branch] = loss{at: f.now}
 	for _, tell := range f.losses.endLost[branch] {
 		tell()
@@ -61,7 +61,7 @@ func (f *lossFaults) loseLog(branch string, down time.Duration) {
 }
 
 func (f *lossFaults) wipe(branch string) {
-	f.Disk.Wipe(branch)
+	f.JetStream.Wipe(branch)
 	f.losses.latest[branch] = loss{at: f.now, total: true}
 }
 
@@ -78,7 +78,7 @@ func (f *lossFaults) forget(branch string, down time.Duration) {
 	f.quietAt = f.now + 2*down
 	f.After(down, func() {
 		f.Note(branch, "is forgotten")
-		f.announce(f.Disk.Forget(branch))
+		f.announce(f.JetStream.Forget(branch))
 		if returns {
 			f.After(f.Between(0, down), func() { f.bringBack(branch) })
 		}

@@ -36,7 +36,7 @@ func (o *operator) mayAbort() {
 
 func (o *operator) abort() {
 	sl := pick(o.World, o.cluster.slots...)
-	var parties []node.PartyReport
+	var parties []node.LockRequestReport
 	for _, lock := range sl.Report(true).Locks {
 		parties = slices.Concat(parties, lock.Holders, lock.Waiters)
 	}

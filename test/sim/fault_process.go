@@ -58,8 +58,8 @@ func (f *processFaults) stepClock(h *Host) {
 	most := pick(f.World, time.Hour, 50*time.Hour)
 	step := f.Between(-most, most)
 	if f.settings.faults.jetStreamSteps {
-		f.Disk.Skew += step
-		f.Note("", "JetStream has its clock set %v off", f.Disk.Skew)
+		f.JetStream.Skew += step
+		f.Note("", "JetStream has its clock set %v off", f.JetStream.Skew)
 		return
 	}
 	h.Skew += step

@@ -23,7 +23,7 @@ func (f *streamFaults) mayInject(length time.Duration) bool {
 		return false
 	}
 	which := pick(f.World, node.Events, node.Changes)
-	switch s := &f.Disk.Shared[which]; {
+	switch s := &f.JetStream.Shared[which]; {
 	case f.settings.mayPurge:
 		f.Note("", "stream %d loses all its messages", which)
 		s.Purge()
@@ -51,7 +51,7 @@ func (f *streamFaults) mayInject(length time.Duration) bool {
 
 // limitEvents lowers a limit of the stream of events for a while: below any event, or below those of a transaction that has several.
 func (f *streamFaults) limitEvents(length time.Duration) {
-	s := &f.Disk.Shared[node.Events]
+	s := &f.JetStream.Shared[node.Events]
 	if f.Chance(0.5) {
 		s.MaxBytes = 40
 	} else {
@@ -71,7 +71,7 @@ func (f *streamFaults) mayAddStrayChanges() bool {
 	for range pick(f.World, 1, 1, 3, 20) {
 		kind := pick(f.World, StrayKinds...)
 		f.Note(branch, "gets a stray message among its changes: %s", kind)
-		f.Disk.AddStraysToChanges(branch, kind)
+		f.JetStream.AddStraysToChanges(branch, kind)
 	}
 	return true
 }
@@ -80,17 +80,17 @@ func (f *streamFaults) mayAddStrayChanges() bool {
 func (f *streamFaults) addStraysToLog(branch string) {
 	if f.Chance(0.15) {
 		f.Note(branch, "has a stray in place of its note")
-		f.Disk.AddStrayToRegister(branch)
+		f.JetStream.AddStrayToRegister(branch)
 		return
 	}
 	count := pick(f.World, 1, 1, 1, 2, 6)
 	f.Note(branch, "gets %d strays on its log", count)
 	for range count {
 		data := pick(f.World, []byte{}, []byte("hello"), []byte(`{"type":"io.nats.jetstream.api.v1.stream_info_response"}`), []byte("TXBL\x03 and no more than that, at some length"))
-		if s := f.Disk.log(branch); len(s.entries) > 0 && f.Chance(0.4) {
+		if s := f.JetStream.log(branch); len(s.entries) > 0 && f.Chance(0.4) {
 			data = slices.Clone(pick(f.World, s.entries...)) // as when the reply to a direct get is sent there, whole or in part
 			data = data[:min(len(data), pick(f.World, 40, 200, 700))]
 		}
-		f.Disk.AddStrayToLog(branch, data)
+		f.JetStream.AddStrayToLog(branch, data)
 	}
 }

@@ -204,7 +204,7 @@ func (js *JetStream) perform(branch string, s *logStream, r *node.LogRequest, ti
 		result = js.read(s, r)
 	case node.LogOpen:
 		result = js.open(branch, s, r.Existing)
-	case node.LogLook:
+	case node.LogDescribe:
 		result = js.logInfo(branch, s)
 	}
 	return result
@@ -233,14 +233,14 @@ func (js *JetStream) logInfo(branch string, s *logStream) node.LogResult {
 		return node.LogResult{Err: errLogGone, Fatal: true}
 	}
 	info := &node.LogInfo{
-		Log: s.identity, Unclaimed: !s.used, Reached: s.reached, Hazard: js.Hazard, Roster: js.roster(),
+		Log: s.identity, Unconfirmed: !s.used, Reached: s.reached, Hazard: js.Hazard, Roster: js.roster(),
 		Capacity: js.Limits.Bytes, MaxEntries: js.Limits.Entries, MaxEntryBytes: js.Limits.EntryBytes,
 	}
 	if s.last() > 0 && js.world.Chance(js.Stale/4) && s.used {
 		info.Log = 0 // its entry in the register has just been purged, and its owner will write it again
 	}
 	if s.strayInRegister {
-		info.Log, info.Reached, info.StrayNote = 0, 0, true
+		info.Log, info.Reached, info.StrayInRegister = 0, 0, true
 	}
 	return node.LogResult{First: s.trimmed + 1, Last: s.last(), Info: info}
 }

@@ -13,7 +13,7 @@ func (js *JetStream) read(s *logStream, r *node.LogRequest) node.LogResult {
 	if s.missing() {
 		return node.LogResult{Err: errLogGone, Fatal: w.Chance(0.1)} // the real adapter also retries for a while before it calls that fatal
 	}
-	result := node.LogResult{First: s.trimmed + 1, Last: s.last(), Sure: r.Sure, Idle: js.now() - s.storedAt}
+	result := node.LogResult{First: s.trimmed + 1, Last: s.last(), FromLeader: r.FromLeader, Idle: js.now() - s.storedAt}
 	s.staleReads++
 	if s.staleReads <= 2 && w.Chance(js.Stale) {
 		result.Last -= w.Rand.Uint64N(min(uint64(len(s.entries)), 8) + 1)
@@ -26,7 +26,7 @@ func (js *JetStream) read(s *logStream, r *node.LogRequest) node.LogResult {
 			result.Entries = append(result.Entries, node.LogEntry{Seq: seq, Data: entry(seq)})
 		}
 	}
-	if !r.Sure && w.Chance(js.Mirror) {
+	if !r.FromLeader && w.Chance(js.Mirror) {
 		fetch(js.otherHistory(s))
 	}
 	if len(result.Entries) == 0 {

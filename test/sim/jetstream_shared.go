@@ -116,7 +116,7 @@ func (js *JetStream) requestStream(p *Process, r node.StreamRequest) {
 	w, s := js.world, &js.Shared[r.Stream]
 	answer := func(result node.StreamResult) {
 		result.ID = r.ID
-		if r.Op == node.StreamLook && result.MaxBatch > 0 && !slices.Contains(s.knowMaxBatch, p) {
+		if r.Op == node.StreamPrepare && result.MaxBatch > 0 && !slices.Contains(s.knowMaxBatch, p) {
 			s.knowMaxBatch = append(s.knowMaxBatch, p)
 		}
 		p.Do(func() { p.Machine.(node.Branch).StreamDone(p.Now(), result) })
@@ -128,7 +128,7 @@ func (js *JetStream) requestStream(p *Process, r node.StreamRequest) {
 		js.checkPut(p, s, &r)
 	}
 	switch lost := w.now < max(js.outages[p.Host], s.MuteUntil); {
-	case r.Op == node.StreamPeek && !lost && js.Timeout == 0:
+	case r.Op == node.StreamDescribe && !lost && js.Timeout == 0:
 		// Every owner checks the end of the stream now and then. With a fixed latency, that does not change the timing of a script.
 		w.After(js.Slow+4*latency, func() { answer(js.performShared(s, p, &r)) })
 	case lost || w.Chance(js.Timeout):
@@ -182,7 +182,7 @@ func (js *JetStream) performShared(s *SharedStream, p *Process, r *node.StreamRe
 	}
 	w, subject, hidden := js.world, filter(p.branch, r), 0
 	switch {
-	case r.Op == node.StreamPeek: // it is never stale, and does not end a run of stale replies
+	case r.Op == node.StreamDescribe: // it is never stale, and does not end a run of stale replies
 	case s.staleReplies < 2 && w.Chance(js.Stale):
 		s.staleReplies++
 		hidden = w.Rand.IntN(min(len(s.kept), 4) + 1)
@@ -194,7 +194,7 @@ func (js *JetStream) performShared(s *SharedStream, p *Process, r *node.StreamRe
 	}
 	if r.Op != node.StreamNext {
 		info := node.StreamResult{
-			Name: "S", Made: s.generation + 1, Last: s.endOf(subject, hidden), End: s.endOf("", hidden), Atomic: s.Atomic,
+			Name: "S", Created: s.generation + 1, Last: s.endOf(subject, hidden), End: s.endOf("", hidden), Atomic: s.Atomic,
 			Room: -1, RoomMessages: -1, MaxBytes: s.MaxBytes, Capacity: s.Capacity,
 		}
 		if w.now < s.FullUntil && s.ShowsRoom {

@@ -176,14 +176,14 @@ func (s *jsonWhole) readJSON(t *history.Txn, request *jsonRequest, answer string
 	}
 	switch {
 	case reply.Repeated && reply.Outcome == "committed":
-		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Repeat, Branch: t.Ops.IdempotencyKey().Branch, Rival: txnOf(reply.Txn)}
+		t.State, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Repeat, Branch: t.Ops.IdempotencyKey().Branch, Rival: txnOf(reply.Txn)}
 		t.Failure.Result = once.EncodeResult(t.Ops.Body(), t.Values)
 		t.Values = nil
 		t.Bare = request.Fingerprint != "" || reply.Error != nil
 	case reply.DryRun && request.DryRun && reply.Outcome == "aborted":
 		t.Done, t.Failure = len(t.Ops), &bus.Failure{Cause: bus.DryRun}
 	case reply.Outcome == "committed" && !request.DryRun:
-		t.Standing, t.Done, t.ID = bus.Committed, len(t.Ops), txnOf(reply.Txn)
+		t.State, t.Done, t.ID = bus.Committed, len(t.Ops), txnOf(reply.Txn)
 	case reply.Outcome == "unknown" && !request.DryRun && reply.Error.Retryable == (request.Once != ""):
 	case reply.Outcome == "aborted" && reply.Error != nil:
 		s.readAbort(t, reply.Error, first)
@@ -202,7 +202,7 @@ func (s *jsonWhole) judgeReply(t *history.Txn, e *jsonError, dryRun bool) {
 	case e == nil || e.Code != "reply_too_large":
 		s.judge.check(t, asWhole)
 	case !t.Writes() || dryRun:
-		t.Standing, t.Failure, t.Done = bus.Aborted, &bus.Failure{Cause: bus.Canceled}, 0 // it has shown nothing, and changed nothing
+		t.State, t.Failure, t.Done = bus.Aborted, &bus.Failure{Cause: bus.Canceled}, 0 // it has shown nothing, and changed nothing
 	}
 }
 
@@ -217,8 +217,8 @@ func (s *jsonWhole) readAbort(t *history.Txn, e *jsonError, first int) {
 	if e.Key != "" {
 		f.Branch, f.Name, _ = strings.Cut(e.Key, ".")
 	}
-	t.Standing, t.Failure = bus.Aborted, f
-	if f.Cause == 0 || e.Retryable && f.Cause.Answers() {
+	t.State, t.Failure = bus.Aborted, f
+	if f.Cause == 0 || e.Retryable && f.Cause.Deterministic() {
 		s.Failf("%s has the error %+v", t, e)
 	}
 	s.judge.check(t, asWhole)

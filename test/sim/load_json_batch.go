@@ -47,7 +47,7 @@ func (s *jsonWhole) readBatch(calls []*jsonCall, answer string) {
 		}
 		// The checker cannot place a failure that names no key, but still holds it to having had no effect.
 		call.txn.Return = int64(s.now)
-		call.txn.Standing, call.txn.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
+		call.txn.State, call.txn.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
 	}
 }
 

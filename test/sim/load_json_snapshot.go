@@ -32,7 +32,7 @@ func (s *jsonWhole) readInSteps(plan history.Plan) {
 	}
 	s.Shrink("coord.keptSeconds", min(s.threshold("coord.keptSeconds"), longestIdle))
 	r := &snapshotReader{jsonWhole: s, txn: s.beginWhole(ops, plan), ops: request.Ops, token: "new"}
-	r.txn.Bare, r.txn.Standing, r.txn.Failure = false, bus.Aborted, &bus.Failure{Cause: bus.Canceled}
+	r.txn.Bare, r.txn.State, r.txn.Failure = false, bus.Aborted, &bus.Failure{Cause: bus.Canceled}
 	r.step()
 }
 
@@ -75,7 +75,7 @@ func (r *snapshotReader) read(answer string) bool {
 	}
 	t.Values, t.Done = append(t.Values, values...), t.Done+1
 	if t.Done == len(t.Ops) {
-		t.Standing, t.Failure = bus.Committed, nil
+		t.State, t.Failure = bus.Committed, nil
 	}
 	return whole
 }

@@ -64,7 +64,7 @@ func (r *jsonResult) value(op *bus.Op) bus.Value {
 	}
 	for i := range r.Entries {
 		v := r.Entries[i].key()
-		page.Rows = append(page.Rows, bus.Row{Name: strings.TrimPrefix(r.Entries[i].Key, op.Branch+"."), Kind: v.Kind, Amount: v.Amount, Text: v.Text, Terms: v.Terms})
+		page.Rows = append(page.Rows, bus.Row{Name: strings.TrimPrefix(r.Entries[i].Key, op.Branch+"."), Kind: v.Kind, Amount: v.Amount, Text: v.Text, Attributes: v.Attributes})
 	}
 	return page
 }
@@ -72,14 +72,14 @@ func (r *jsonResult) value(op *bus.Op) bus.Value {
 func (r *jsonResult) key() (v bus.Value) {
 	switch {
 	case r.Balance != "":
-		v = bus.Value{Kind: bus.Account, Amount: decimal(r.Balance), Terms: bus.Terms{Held: decimal(r.Held), Floor: decimal(cmp.Or(r.Floor, "0"))}}
+		v = bus.Value{Kind: bus.Account, Amount: decimal(r.Balance), Attributes: bus.Attributes{Held: decimal(r.Held), Floor: decimal(cmp.Or(r.Floor, "0"))}}
 	case r.HeldOn != "":
 		v = bus.Value{Kind: bus.Held, Amount: decimal(r.Held), Text: r.HeldOn[strings.Index(r.HeldOn, ".")+1:]}
 	case r.Text != nil:
 		v = bus.Value{Kind: bus.Text, Text: *r.Text}
 	}
 	if r.ExpiresIn > 0 {
-		v.Left = (r.ExpiresIn-1)*int64(time.Millisecond) + 1 // the least that is rounded up to it
+		v.ExpiresIn = (r.ExpiresIn-1)*int64(time.Millisecond) + 1 // the least that is rounded up to it
 	}
 	return v
 }

@@ -20,7 +20,7 @@ type requester struct {
 
 // begin records a transaction, whose outcome is unknown until an answer tells it.
 func (r *requester) begin(ops []bus.Op) *history.Txn {
-	t := &history.Txn{Call: int64(r.now), Ops: ops, Standing: bus.Unknown, Bare: true}
+	t := &history.Txn{Call: int64(r.now), Ops: ops, State: bus.Unknown, Bare: true}
 	r.recording.add(t, nil)
 	return t
 }
@@ -30,7 +30,7 @@ func (r *requester) beginWhole(ops []bus.Op, plan history.Plan) *history.Txn {
 	t := r.begin(ops)
 	t.ReadOnly = plan.ReadOnly
 	if !plan.Commit {
-		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
+		t.State, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
 	}
 	return t
 }

@@ -43,7 +43,7 @@ func (t *textTxn) say(branch, line string, answered func(string), silent func())
 	t.After(t.pace.thinkTime(), func() {
 		askedAt := t.now
 		t.ask(subjects.Ops(branch), t.name+" "+line, branchPatience, func(answer string) {
-			if t.settings.durable && !strings.HasPrefix(answer, "ERROR") && t.Disk.appended[branch] < askedAt {
+			if t.settings.durable && !strings.HasPrefix(answer, "ERROR") && t.JetStream.appended[branch] < askedAt {
 				t.Failf("%s has made no read barrier, and answers %s with %q", branch, t.name, answer)
 			}
 			if strings.HasPrefix(answer, "ERROR unavailable") {
@@ -84,7 +84,7 @@ func (t *textTxn) onOperation(op *bus.Op, answer string) {
 	switch f := failureOf(answer); {
 	case strings.HasPrefix(answer, "ERROR busy") && t.settings.shrunk("plain.maxPlain"):
 		t.abort(&bus.Failure{Cause: bus.Busy})
-	case f != nil && f.Cause.Answers() && t.counts[op.Branch] > 1 && !t.settings.faults.calm && !t.keepsNames(op.Branch):
+	case f != nil && f.Cause.Deterministic() && t.counts[op.Branch] > 1 && !t.settings.faults.calm && !t.keepsNames(op.Branch):
 		// Only a count would show that a restart has not dropped the operations before it.
 		t.abort(&bus.Failure{Cause: bus.Canceled})
 	case f != nil:
@@ -180,7 +180,7 @@ func (t *textTxn) abort(why *bus.Failure) {
 
 // finish tells each branch the decision. Only one that has lost its state may have anything else to say.
 // One that loses the end of its log may be prepared again, and only the sender can tell it the decision anew.
-func (t *textTxn) finish(branches []string, line, want string, standing bus.Standing) {
+func (t *textTxn) finish(branches []string, line, want string, standing bus.TxnState) {
 	if len(branches) == 0 {
 		t.end(standing)
 		return
@@ -194,8 +194,8 @@ func (t *textTxn) finish(branches []string, line, want string, standing bus.Stan
 	})
 }
 
-func (t *textTxn) end(standing bus.Standing) {
-	t.txn.Standing, t.txn.Return = standing, int64(t.now)
+func (t *textTxn) end(standing bus.TxnState) {
+	t.txn.State, t.txn.Return = standing, int64(t.now)
 	if standing == bus.Committed {
 		t.monitor.ends(bus.TxnID{Coord: t.name}, standing, "its sender")
 	}

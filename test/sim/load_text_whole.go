@@ -44,12 +44,12 @@ func (s *textWhole) readAnswer(t *history.Txn, commit bool, lines []string) {
 	last, replies := lines[len(lines)-1], lines[:len(lines)-1]
 	tooLarge := len(replies) == 1 && strings.Contains(replies[0], "max_payload")
 	understood := last == "ALREADY COMMITTED" || readReplies(t, replies) // those of a repeat are another transaction's
-	t.Standing = bus.Aborted
+	t.State = bus.Aborted
 	switch {
 	case last == "COMMIT OK" && commit:
-		t.Standing = bus.Committed
+		t.State = bus.Committed
 	case last == "COMMIT UNKNOWN" && commit:
-		t.Standing = bus.Unknown
+		t.State = bus.Unknown
 	case last == "ALREADY COMMITTED":
 		t.Failure = &bus.Failure{Cause: bus.Repeat}
 	case last == "NOT FOUND" || last == "NOT FOUND, ABORTED":
@@ -62,17 +62,17 @@ func (s *textWhole) readAnswer(t *history.Txn, commit bool, lines []string) {
 		s.Failf("%s is answered with %q", t, lines)
 		return
 	}
-	if !understood && s.settings.faults.calm && !tooLarge && (t.Standing != bus.Aborted || t.Failure.Cause != bus.Busy) {
+	if !understood && s.settings.faults.calm && !tooLarge && (t.State != bus.Aborted || t.Failure.Cause != bus.Busy) {
 		s.Failf("without any fault, %s is answered with %q", t, lines)
 	}
-	if t.Standing == bus.Aborted && t.Failure.Cause.Answers() {
+	if t.State == bus.Aborted && t.Failure.Cause.Deterministic() {
 		s.placeFailure(t, understood)
 	}
 	switch {
 	case !tooLarge:
 		s.judge.check(t, asWhole)
 	case !t.Writes():
-		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled} // it has shown nothing, and changed nothing
+		t.State, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled} // it has shown nothing, and changed nothing
 	}
 }
 

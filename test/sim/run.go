@@ -70,7 +70,7 @@ func (s *scenario) play() (settledAt time.Duration) {
 	s.streams.begin()
 	s.runWorkload()
 	// Late messages and appends get their chance to do harm before anything is checked.
-	s.RunFor(max(s.Net.lastDelayed, s.Disk.lastLate, s.faults.quietAt(), s.now) - s.now)
+	s.RunFor(max(s.Net.lastDelayed, s.JetStream.lastLate, s.faults.quietAt(), s.now) - s.now)
 	if s.Chance(0.3) {
 		s.cluster.crashAll()
 	}
@@ -146,8 +146,8 @@ func (s *scenario) raiseFullLogs() {
 	isFull := func(sl *slot) bool { return strings.Contains(sl.Report(false).Trouble, errFull.Error()) }
 	if slices.ContainsFunc(s.cluster.slots, isFull) {
 		s.Note("", "the logs get twice the room")
-		s.Disk.Limits.Bytes *= 2
-		s.Disk.Limits.Entries *= 2
+		s.JetStream.Limits.Bytes *= 2
+		s.JetStream.Limits.Entries *= 2
 	}
 }
 
@@ -170,7 +170,7 @@ func (s *scenario) checkHistory(settledAt time.Duration) error {
 // playEpisode plays one in most of the seeds that have lost nothing, and have no limit that it could meet.
 func (s *scenario) playEpisode() {
 	c := s.settings
-	limited := s.Disk.Limits != Limits{} || s.Disk.DropsAbove != 0 || c.keyMemory != 0 || c.backlog != 0 || c.snapshotAge != 0 || c.snapshotMemory != 0
+	limited := s.JetStream.Limits != Limits{} || s.JetStream.DropsAbove != 0 || c.keyMemory != 0 || c.backlog != 0 || c.snapshotAge != 0 || c.snapshotMemory != 0
 	if limited || !s.losses.none() || s.Chance(0.3) {
 		return
 	}

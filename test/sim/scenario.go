@@ -27,7 +27,7 @@ type scenario struct {
 // newScenario draws a seed's settings, and starts its nodes.
 func newScenario(w *World) *scenario {
 	s := &scenario{World: w, settings: drawSettings(w), losses: newLosses(), recording: &recording{}, monitor: newMonitor(w)}
-	w.OnReceive, w.Disk.Shared[node.Events].OnPut = s.monitor.see, s.monitor.seePut
+	w.OnReceive, w.JetStream.Shared[node.Events].OnPut = s.monitor.see, s.monitor.seePut
 	s.cluster = &cluster{World: w, settings: s.settings, losses: s.losses}
 	s.load = newLoad(w, s.settings)
 	s.faults = newFaults(s.cluster, s.load, s.monitor)
@@ -67,7 +67,7 @@ func (s *scenario) addClients() {
 
 // inheritLog gives a branch a log of format 1, whose commits are part of the history.
 func (s *scenario) inheritLog(branch string) {
-	keyed, plain := s.Disk.writeFormat1(branch)
+	keyed, plain := s.JetStream.writeFormat1(branch)
 	s.recording.addCommit(keyed)
 	s.recording.addCommit(plain)
 	s.inherited = append(s.inherited, keyed)
@@ -77,5 +77,5 @@ func (s *scenario) inheritLog(branch string) {
 func (s *scenario) String() string {
 	c := s.settings
 	return fmt.Sprintf("%d nodes, durable %v, %s, max_payload %d, logs %+v, narrow %d, keys live %v, %d transactions of %+v, faults %+v, thresholds %s",
-		len(s.cluster.slots), c.durable, c.policy, s.MaxPayload, s.Disk.Limits, s.Disk.DropsAbove, c.keyLifetime, c.transactions, c.workload, c.faults, c.thresholds)
+		len(s.cluster.slots), c.durable, c.policy, s.MaxPayload, s.JetStream.Limits, s.JetStream.DropsAbove, c.keyLifetime, c.transactions, c.workload, c.faults, c.thresholds)
 }

@@ -103,7 +103,7 @@ func (s *settings) drawLedger(w *World) {
 
 // drawLogs gives some seeds a limit on the logs, or on the way to them, and a workload that meets it.
 func (s *settings) drawLogs(w *World) {
-	d := &w.Disk
+	d := &w.JetStream
 	d.ChecksLogIdentity = true
 	d.Slow = pick(w, 0, 0, 5*time.Millisecond)
 	d.Mirror = pick(w, 0, 0, 0.3, 1)
@@ -142,11 +142,11 @@ func (s *settings) drawStreams(w *World) {
 	s.backlog, s.eventsAge = sometimes(w, 0.15, int64(700)), sometimes(w, 0.2, time.Hour)
 	disturbed := !s.faults.gentle()
 	s.mayPurge, s.standbysLackHistory = disturbed && w.Chance(0.1), disturbed && w.Chance(0.05)
-	events := &w.Disk.Shared[node.Events]
+	events := &w.JetStream.Shared[node.Events]
 	events.Atomic, events.Window = w.Chance(0.7), pick(w, 0, 0, time.Second, 2*time.Minute)
 	events.ShowsRoom, events.MaxBatch = w.Chance(0.5), sometimes(w, 0.3, pick(w, 1, 2, 5))
 	if load.Padding == 0 && load.Large == 0 {
-		w.Disk.Shared[node.Changes].MaxBytes = sometimes(w, 0.4, int64(1100))
+		w.JetStream.Shared[node.Changes].MaxBytes = sometimes(w, 0.4, int64(1100))
 	}
 }
 

@@ -19,7 +19,7 @@ var startOfTime = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
 type World struct {
 	Rand       *rand.Rand
 	Net        Network
-	Disk       JetStream
+	JetStream  JetStream
 	MaxPayload int
 	// Thresholds is shared by all processes.
 	Thresholds threshold.Set
@@ -44,7 +44,7 @@ type World struct {
 func NewWorld(seed uint64) *World {
 	w := &World{Rand: rand.New(rand.NewPCG(seed, 0x7478627573)), MaxPayload: 1 << 20, Thresholds: threshold.Set{}, seed: seed}
 	w.Net = Network{world: w, subs: map[string][]subscriber{}}
-	w.Disk = JetStream{world: w, logs: map[string]*logStream{}, appended: map[string]time.Duration{}}
+	w.JetStream = JetStream{world: w, logs: map[string]*logStream{}, appended: map[string]time.Duration{}}
 	return w
 }
 

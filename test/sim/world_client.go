@@ -78,14 +78,14 @@ func (t *Txn) Orphan() {
 		return
 	}
 	t.Return = int64(t.client.world.now)
-	t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
+	t.State, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
 	if t.asked && !t.ReadOnly {
-		t.Standing = bus.Unknown
+		t.State = bus.Unknown
 	}
 }
 
 // Ended reports whether the client knows that it has ended.
-func (t *Txn) Ended() bool { return t.Standing != bus.Running }
+func (t *Txn) Ended() bool { return t.State != bus.Running }
 
 // AskedToCommit reports whether its latest request was to commit.
 func (t *Txn) AskedToCommit() bool { return t.asked }
@@ -115,7 +115,7 @@ func (h *handler) Ended(o session.Outcome) {
 	if h.client.dead {
 		return
 	}
-	h.Return, h.Standing, h.Failure = int64(h.client.world.now), o.Standing, o.Failure
+	h.Return, h.State, h.Failure = int64(h.client.world.now), o.State, o.Failure
 	h.ID = h.session.ID
 	h.Done, h.Values = h.Done+o.Done, append(h.Values, o.Values...)
 	if h.OnEnd != nil {

@@ -92,7 +92,7 @@ func (n *Network) unsubscribe(p *Process, queuesOnly bool) {
 
 // hint sends the no-responders hint. It is wrong about a process that is only cut off, and can come late.
 func (n *Network) hint(from *Process, sent *node.Packet, subs []subscriber) {
-	alert, listens := from.Machine.(node.Alert)
+	alert, listens := from.Machine.(node.NoRespondersHandler)
 	reached := func(to subscriber) bool { return !n.isCut(from.Host, to.Host) }
 	if !n.Hints || !listens || sent.Reply == "" || slices.ContainsFunc(subs, reached) || n.world.Chance(n.Loss) {
 		return

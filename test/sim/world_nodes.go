@@ -26,10 +26,10 @@ func (w *World) startCoordinatorWithRegister(host *Host, cfg coord.Config, denie
 	var p *Process
 	read := func() {
 		w.After(w.Between(latency, 8*latency), func() {
-			result := node.RegisterResult{Roster: w.Disk.roster()}
+			result := node.RegisterResult{Roster: w.JetStream.roster()}
 			if denied {
 				result = node.RegisterResult{Err: errDenied, Denied: true}
-			} else if w.Chance(w.Disk.Timeout) {
+			} else if w.Chance(w.JetStream.Timeout) {
 				result = node.RegisterResult{Err: errLogTimeout}
 			}
 			p.Do(func() { p.Machine.(node.Coordinator).RegisterDone(result) })

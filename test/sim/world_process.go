@@ -51,8 +51,8 @@ func (w *World) Start(host *Host, log string, build func(node.Env) (node.Machine
 	}
 	m, err := build(node.Env{
 		Port: p.port, Start: p.Now(), Rand: rand.New(rand.NewPCG(w.Rand.Uint64(), 0)), Logger: logger,
-		Log: func(r node.LogRequest) { w.Disk.requestLog(p, log, r) }, Thresholds: w.Thresholds,
-		Stream: func(r node.StreamRequest) { w.Disk.requestStream(p, r) },
+		Log: func(r node.LogRequest) { w.JetStream.requestLog(p, log, r) }, Thresholds: w.Thresholds,
+		Stream: func(r node.StreamRequest) { w.JetStream.requestStream(p, r) },
 	})
 	if err != nil {
 		w.Failf("starting %s: %w", host.Name, err)
@@ -166,8 +166,8 @@ func (m *watched) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 }
 
 func (m *watched) Expect(messages []bus.Message) {
-	if expectant, ok := m.Machine.(node.Expectant); ok {
-		expectant.Expect(messages)
+	if expectant, ok := m.Machine.(node.Prefetcher); ok {
+		expectant.Prefetch(messages)
 	}
 }
 

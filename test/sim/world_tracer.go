@@ -31,7 +31,7 @@ func (t *tracer) observe(now time.Duration, p *node.Packet) {
 		return
 	}
 	for _, e := range t.decoder.Observe(startOfTime.Add(now), p) {
-		if !e.IsUpkeep() {
+		if !e.IsHousekeeping() {
 			t.out.Event(&e)
 		}
 	}

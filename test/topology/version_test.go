@@ -102,7 +102,7 @@ func TestProgramsOfAnotherVersionAreRefused(t *testing.T) {
 	request := &bus.Message{Kind: bus.KindRequest, Ref: bus.Ref{Session: view.Ref.Session, N: 1}, Seq: 1, End: bus.EndCommit, View: view.View,
 		Ops: []bus.Op{{Verb: bus.Deposit, Branch: "A", Name: "x", Amount: 1}}}
 	_, outcome := old.exchange("coord."+coordinator+".session", old.frame("client", request), "_INBOX.forger", bus.KindOutcome)
-	if why := outcome.Failure.String(); outcome.Standing != bus.Aborted || outcome.Ref != request.Ref || !strings.Contains(why, "version 1") || !strings.Contains(why, ownVersion) {
+	if why := outcome.Failure.String(); outcome.State != bus.Aborted || outcome.Ref != request.Ref || !strings.Contains(why, "version 1") || !strings.Contains(why, ownVersion) {
 		t.Errorf("its transaction gets %s", &outcome)
 	}
 

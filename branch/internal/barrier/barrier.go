@@ -36,7 +36,7 @@ type Handler struct {
 	Gate      *restore.Gate
 	Conflicts *conflict.Manager
 	// AnswerForName is hadVoted for a transaction that has a name in place of a coordinator's number.
-	AnswerForName func(question *bus.Vote, pausedAt, spread time.Duration) bus.Standing
+	AnswerForName func(question *bus.Vote, pausedAt, spread time.Duration) bus.TxnState
 }
 
 // Receive handles a BARRIER, a RESUME or a DROP.
@@ -130,7 +130,7 @@ func (h *Handler) onResume(c *txn.Coordinator, s *snapshot.Snapshot, m *bus.Mess
 	if s == h.Snapshots.Paused() {
 		s.Votes = make([]bus.Vote, len(m.Votes))
 		for i := range m.Votes {
-			s.Votes[i] = bus.Vote{Txn: m.Votes[i].Txn, Standing: h.hadVoted(&m.Votes[i], s.MadeAt, m.BarrierSpread())}
+			s.Votes[i] = bus.Vote{Txn: m.Votes[i].Txn, State: h.hadVoted(&m.Votes[i], s.MadeAt, m.BarrierSpread())}
 		}
 		h.Snapshots.EndPause()
 	}
@@ -150,7 +150,7 @@ func (h *Handler) onResume(c *txn.Coordinator, s *snapshot.Snapshot, m *bus.Mess
 // hadVoted answers a question about a vote, at the end of a pause. If the transaction commits and the answer is Prepared, its vote
 // here was durable before that pause. So a commit that has been forgotten needs no record. Spread is the most by which the branches'
 // pauses have begun apart.
-func (h *Handler) hadVoted(q *bus.Vote, pausedAt, spread time.Duration) bus.Standing {
+func (h *Handler) hadVoted(q *bus.Vote, pausedAt, spread time.Duration) bus.TxnState {
 	if q.Txn.N == 0 {
 		return h.AnswerForName(q, pausedAt, spread)
 	}

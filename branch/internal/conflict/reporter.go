@@ -16,8 +16,8 @@ import (
 const (
 	// A report waits for the previous one by minReportGap, and by gapPerParty for each entry that it had. The work of reporting thus
 	// stays a small share of the time, however long the queues are.
-	minReportGap = time.Millisecond
-	gapPerParty  = 50 * time.Microsecond
+	minReportGap  = time.Millisecond
+	gapPerRequest = 50 * time.Microsecond
 	// A partition can keep a branch from the detector, or the detector from a victim's coordinator. So while any wait has lasted for
 	// longWait, every coordinator gets a report that often, and its own detector can find the cycle.
 	longWait = time.Second
@@ -76,32 +76,32 @@ func (r *Reporter) due() time.Duration {
 
 // next returns the queues of a new report, and whether it goes to every coordinator.
 func (r *Reporter) next() (queues []bus.Queue, toAll bool) {
-	now, parties, lasting := r.Proc.Now, 0, false
+	now, requests, lasting := r.Proc.Now, 0, false
 	for _, name := range r.Locks.Contended() {
 		q := bus.Queue{Name: name}
 		for _, h := range r.Locks.Holders(name) {
-			q.Holders = appendParty(q.Holders, h, h.Held(), 0)
+			q.Holders = appendRequest(q.Holders, h, h.Held(), 0)
 		}
 		for _, w := range r.Locks.Waiters(name) {
-			q.Waiters = appendParty(q.Waiters, w, w.Wanted(), w.Since())
+			q.Waiters = appendRequest(q.Waiters, w, w.Wanted(), w.Since())
 			lasting = lasting || now.Mono-w.Owner.Wait().Since >= longWait
 		}
 		queues = append(queues, q)
-		parties += len(q.Holders) + len(q.Waiters)
+		requests += len(q.Holders) + len(q.Waiters)
 	}
 	r.seq++
-	r.changes, r.empty = r.Locks.Changes, parties == 0
-	r.notBefore = now.Mono + minReportGap + time.Duration(parties)*gapPerParty
+	r.changes, r.empty = r.Locks.Changes, requests == 0
+	r.notBefore = now.Mono + minReportGap + time.Duration(requests)*gapPerRequest
 	r.by = max(r.notBefore, now.Mono+txn.RepeatInterval)
 	return queues, lasting && r.toAll.Due(now, longWait)
 }
 
-func appendParty(parties []bus.Party, request *lock.Request[*txn.Txn], mode bus.Mode, since int64) []bus.Party {
+func appendRequest(requests []bus.LockRequest, request *lock.Request[*txn.Txn], mode bus.Mode, since int64) []bus.LockRequest {
 	if request.NeverWounds {
-		return parties
+		return requests
 	}
 	t := request.Owner
-	return append(parties, bus.Party{Txn: t.ID, Mode: mode, Retry: t.Retry, Age: t.Age, Since: since})
+	return append(requests, bus.LockRequest{Txn: t.ID, Mode: mode, Retry: t.Retry, Age: t.Age, Since: since})
 }
 
 // OnConfirm tells the detector which of a cycle's waits have gone on without a break since it heard of them.

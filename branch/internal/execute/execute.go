@@ -140,7 +140,7 @@ func checkRequest(t *txn.Txn, r *reply.Request) error {
 
 func checkMetadata(m *bus.Metadata) error {
 	malformed := func(key string) bool { return len(key) > maxKeyBytes || !utf8.ValidString(key) }
-	if len(m.Others) > limits.Others || slices.ContainsFunc(m.Others, malformed) {
+	if len(m.Others) > limits.MaxCounterparties || slices.ContainsFunc(m.Others, malformed) {
 		return errors.New("the transaction's other accounts are malformed")
 	}
 	return (&bus.Op{Verb: bus.Memo, Text: m.Memo}).Check()
@@ -189,7 +189,7 @@ func (x *Runner) run(t *txn.Txn) {
 			return
 		}
 	}
-	x.Exec.Tally(&t.WriteSet, q.Ops)
+	x.Exec.AddExpected(&t.WriteSet, q.Ops)
 	if q.End == bus.EndOpen && q.Ops.IdempotencyKey() != nil {
 		t.NeedReadBarrier() // "the key is new" lets another branch's failure stand
 	}

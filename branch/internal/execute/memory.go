@@ -66,7 +66,7 @@ func (x *Runner) serveBudgetQueue() {
 		x.refuseOverdue()
 	}
 	x.beginSlice()
-	for s := x.Budget.First(); s != nil && x.Budget.HasRoomFor(s) && x.Exec.Allows(); s = x.Budget.First() {
+	for s := x.Budget.First(); s != nil && x.Budget.HasRoomFor(s) && x.Exec.HasBudget(); s = x.Budget.First() {
 		x.Budget.Dequeue()
 		x.resume(s.Txn)
 	}

@@ -63,14 +63,14 @@ func (x *Runner) Wake() time.Duration {
 	return node.Never
 }
 
-func (x *Runner) beginSlice() { x.Exec.Allow(x.Proc.Thresholds.Of(sliceAccounts)) }
+func (x *Runner) beginSlice() { x.Exec.SetBudget(x.Proc.Thresholds.Of(sliceAccounts)) }
 
 // runSlice begins a time slice, and spends it on those who have waited longest. The next requests to arrive get what is left.
 //
 // Any part of a slice takes a transaction further. One that yields again where it was would do so for ever, and stops the process.
 func (x *Runner) runSlice() {
 	x.beginSlice()
-	for len(x.yielded) > 0 && x.Exec.Allows() {
+	for len(x.yielded) > 0 && x.Exec.HasBudget() {
 		t := x.yielded[0]
 		x.yielded[0], x.yielded = nil, x.yielded[1:]
 		done, place := t.Request.Done, t.Reads.Place()

@@ -7,8 +7,8 @@ type budget int
 // rowCost is what it costs to list one key.
 const rowCost = 16
 
-// Allow sets the budget, in accounts added up. A scan or a sum that does not fit in it yields.
-func (e *Executor[O]) Allow(accounts int) { e.budget = budget(accounts) }
+// SetBudget sets the budget, in accounts added up. A scan or a sum that does not fit in it yields.
+func (e *Executor[O]) SetBudget(accounts int) { e.budget = budget(accounts) }
 
-// Allows reports whether any of the budget is left.
-func (e *Executor[O]) Allows() bool { return e.budget > 0 }
+// HasBudget reports whether any of the budget is left.
+func (e *Executor[O]) HasBudget() bool { return e.budget > 0 }

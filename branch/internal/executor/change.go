@@ -97,13 +97,13 @@ func (a *access[O]) describe(c *Change, committed *store.Store) {
 		before := committed.Account(a.slot)
 		c.Action, c.Amount, c.Held = Add, a.amount-before.Balance, a.Held-before.Held
 	case !a.replaced:
-		c.Action, c.TTL = Expire, time.Duration(a.Left)
+		c.Action, c.TTL = Expire, time.Duration(a.ExpiresIn)
 	case a.kind == bus.Account:
 		c.Action, c.Amount, c.Floor, c.Held = Open, a.amount, a.Floor, a.Held
 	case a.kind == bus.Held:
-		c.Action, c.Hold, c.TTL = PlaceHold, Hold{Account: a.text, Amount: a.amount}, time.Duration(a.Left)
+		c.Action, c.Hold, c.TTL = PlaceHold, Hold{Account: a.text, Amount: a.amount}, time.Duration(a.ExpiresIn)
 	default:
-		c.Action, c.Text, c.TTL = Put, a.text, time.Duration(a.Left)
+		c.Action, c.Text, c.TTL = Put, a.text, time.Duration(a.ExpiresIn)
 	}
 }
 
@@ -119,14 +119,14 @@ func (k *key) apply(c *Change) (replaced bool) {
 		k.Held += c.Held
 		return replaced
 	case Expire:
-		k.Left = int64(c.TTL)
+		k.ExpiresIn = int64(c.TTL)
 		return false
 	case Open:
-		*k = key{kind: bus.Account, amount: c.Amount, Terms: bus.Terms{Floor: c.Floor, Held: c.Held}}
+		*k = key{kind: bus.Account, amount: c.Amount, Attributes: bus.Attributes{Floor: c.Floor, Held: c.Held}}
 	case PlaceHold:
-		*k = key{kind: bus.Held, amount: c.Hold.Amount, text: c.Hold.Account, Terms: bus.Terms{Left: int64(c.TTL)}}
+		*k = key{kind: bus.Held, amount: c.Hold.Amount, text: c.Hold.Account, Attributes: bus.Attributes{ExpiresIn: int64(c.TTL)}}
 	case Put:
-		*k = key{kind: bus.Text, text: c.Text, Terms: bus.Terms{Left: int64(c.TTL)}}
+		*k = key{kind: bus.Text, text: c.Text, Attributes: bus.Attributes{ExpiresIn: int64(c.TTL)}}
 	default:
 		*k = key{}
 	}

@@ -14,9 +14,9 @@ func (e *Executor[O]) Commit(ws *WriteSet[O], clock int64) (wrote, timed bool) {
 			cm.commitRecord(a.record, clock)
 			continue
 		}
-		if e.Witness != nil {
+		if e.Observer != nil {
 			before := cm.keyOf(&a.entry, a.request.Name)
-			outcomes(a.request.Name, &before, new(a.after(before)), e.Witness)
+			outcomes(a.request.Name, &before, new(a.after(before)), e.Observer)
 		}
 		var c Change
 		a.describe(&c, cm.store)

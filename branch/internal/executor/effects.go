@@ -20,7 +20,7 @@ func (e *Executor[O]) effect(ws *WriteSet[O], a, second *access[O], op *bus.Op, 
 	case bus.Create:
 		return e.load(a).create(key{kind: bus.Account, amount: op.Amount})
 	case bus.Open:
-		return e.load(a).create(key{kind: bus.Account, Terms: bus.Terms{Floor: op.Floor}})
+		return e.load(a).create(key{kind: bus.Account, Attributes: bus.Attributes{Floor: op.Floor}})
 	case bus.Close:
 		return e.load(a).close()
 	case bus.Hold:
@@ -167,7 +167,7 @@ func (en *entry) expire(ttl time.Duration) refusal {
 	if en.kind != bus.Text && en.kind != bus.Held {
 		return en.wrongKind()
 	}
-	en.Left, en.dirty = int64(ttl), true
+	en.ExpiresIn, en.dirty = int64(ttl), true
 	return refusal{}
 }
 

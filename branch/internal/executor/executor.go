@@ -28,8 +28,8 @@ import (
 
 // Executor is one branch's keys and locks. O is the caller's type for the owner of a WriteSet. Make one with New.
 type Executor[O comparable] struct {
-	// Witness is told what a commit or an expiry is about to do to each key. It may be nil.
-	Witness func(Outcome)
+	// Observer is told what a commit or an expiry is about to do to each key. It may be nil.
+	Observer func(Outcome)
 
 	thresholds threshold.Set
 	branch     string

@@ -60,7 +60,7 @@ func TestEffectsKeepToTheTable(t *testing.T) {
 				t.Errorf("%s %s gives %v %v in a write set, and %v %v in a view", v, name, f, reads.Values, viewF, viewed.Values)
 			}
 			if f != nil {
-				if !f.Cause.Answers() {
+				if !f.Cause.Deterministic() {
 					t.Errorf("%s %s: %s", v, name, f)
 				}
 				continue
@@ -174,7 +174,7 @@ func TestLongReadsYield(t *testing.T) {
 		var ws WriteSet[string]
 		reads, budgets := Reads{}, 0
 		for ; len(reads.Values) == 0; budgets++ {
-			e.Allow(100)
+			e.SetBudget(100)
 			e.Perform(&ws, &bus.Op{Verb: v}, 0, &reads)
 		}
 		if got := reads.Values[0]; budgets < least || int(got.Count)+len(got.Rows) != 1000 {
@@ -233,14 +233,14 @@ func TestWritesBesideManyRangesYield(t *testing.T) {
 	for range 10 * manyRanges.Usual {
 		e.Perform(&WriteSet[string]{}, &bus.Op{Verb: bus.Sum, Name: "a"}, 0, &Reads{})
 	}
-	e.Allow(20 * manyRanges.Usual)
+	e.SetBudget(20 * manyRanges.Usual)
 	ws, reads, done := &WriteSet[string]{mayWait: true}, Reads{}, 0
 	for ; done < 100; done++ {
 		if e.Perform(ws, &bus.Op{Verb: bus.Set, Name: strconv.Itoa(done)}, 0, &reads).Progress == Yielded {
 			break
 		}
 	}
-	e.Allow(1)
+	e.SetBudget(1)
 	if r := e.Perform(ws, &bus.Op{Verb: bus.Set, Name: "next"}, 0, &reads); done != 2 || r.Progress != Done {
 		t.Errorf("a budget has room for %d writes, and the next one gives %+v", done, r)
 	}
@@ -252,7 +252,7 @@ func TestAWriteThatHasYieldedIsDoneOnceTheRangesHaveGone(t *testing.T) {
 		e.Perform(scanner, &bus.Op{Verb: bus.Sum, Name: "r" + strconv.Itoa(i) + "/"}, 0, &Reads{})
 	}
 	ws, reads, deposit := &WriteSet[string]{mayWait: true}, Reads{}, &bus.Op{Verb: bus.Deposit, Name: "x", Amount: 1}
-	e.Allow(0)
+	e.SetBudget(0)
 	first := e.Perform(ws, deposit, 0, &reads)
 	e.Release(scanner)
 	second := e.Perform(ws, deposit, 0, &reads)
@@ -286,7 +286,7 @@ func BenchmarkTransfer(b *testing.B) {
 		for i := range ops {
 			e.Perform(ws, &ops[i], 0, reads)
 		}
-		e.Tally(ws, ops)
+		e.AddExpected(ws, ops)
 		if e.Audit(ws) != nil || e.Check(ws) != nil || len(e.AppendChanges(changes, ws)) != len(ops) {
 			b.Fatal("the transfer fails")
 		}

@@ -47,12 +47,12 @@ func (e *Executor[O]) Expire(changes []Change, ws *WriteSet[O], name string) (_ 
 
 // Redo makes one of the changes that Expire gives.
 func (e *Executor[O]) Redo(c *Change) {
-	if e.Witness != nil {
+	if e.Observer != nil {
 		keys := e.committed.keys()
 		before := keyOf(keys.Get(c.Name))
 		after := before
 		after.apply(c)
-		outcomes(c.Name, &before, &after, e.Witness)
+		outcomes(c.Name, &before, &after, e.Observer)
 	}
 	e.committed.apply(c)
 }

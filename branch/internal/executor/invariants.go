@@ -169,7 +169,7 @@ func (c *checker[O]) access(a *access[O]) error {
 	}
 	keys := c.store.Keys(0)
 	committed, read := keys.Get(name), a.row(name)
-	committed.Left, read.Left = 0, 0 // the time that a key has left runs on
+	committed.ExpiresIn, read.ExpiresIn = 0, 0 // the time that a key has left runs on
 	if committed != read {
 		return fmt.Errorf("%q has changed under a reader's lock", name)
 	}
@@ -222,19 +222,19 @@ func (c *checker[O]) rangeIndex() error {
 		}
 	}
 	var lengths [bus.MaxNameBytes + 1]int
-	indexed, foreign := 0, 0
+	indexed, versions := 0, 0
 	for prefix, list := range c.ranges.byPrefix {
 		for _, r := range list {
 			if owners[r] != r.writeSet || r.Prefix != prefix {
-				foreign++
+				versions++
 			}
 		}
 		indexed += len(list)
 		lengths[len(prefix)] += len(list)
 	}
 	switch {
-	case foreign > 0 || indexed != len(owners):
-		return fmt.Errorf("the open write sets have %d ranges, and the index has %d, of which %d are not theirs", len(owners), indexed, foreign)
+	case versions > 0 || indexed != len(owners):
+		return fmt.Errorf("the open write sets have %d ranges, and the index has %d, of which %d are not theirs", len(owners), indexed, versions)
 	case indexed != c.ranges.count || lengths != c.ranges.lengths || proxies != c.ranges.proxies:
 		return fmt.Errorf("the counters of the index disagree with its %d ranges and %d proxy locks", indexed, proxies)
 	}

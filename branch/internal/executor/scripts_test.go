@@ -255,7 +255,7 @@ func (d *driver) perform(name string) {
 		reads := &ws.reads
 		r := d.exec.Perform(&ws.WriteSet, &ws.ops[0], 0, reads)
 		for r.Progress == Yielded {
-			d.exec.Allow(1)
+			d.exec.SetBudget(1)
 			r = d.exec.Perform(&ws.WriteSet, &ws.ops[0], 0, reads)
 		}
 		switch blocked, f := r.Awaited, r.Failure; {
@@ -273,7 +273,7 @@ func (d *driver) perform(name string) {
 			d.say(name+":", showValue(v))
 		}
 		ws.reads = Reads{}
-		d.exec.Tally(&ws.WriteSet, ws.ops[:1])
+		d.exec.AddExpected(&ws.WriteSet, ws.ops[:1])
 	}
 }
 
@@ -291,7 +291,7 @@ func (d *driver) read(text string) {
 			var reads Reads
 			r := d.view.Perform(&op, &reads)
 			for r.Progress == Yielded {
-				d.exec.Allow(1)
+				d.exec.SetBudget(1)
 				r = d.view.Perform(&op, &reads)
 			}
 			for _, e := range r.Awaited {
@@ -351,13 +351,13 @@ func show(c Change) string {
 		})
 		return strings.Join(lines, "\n")
 	case Add:
-		text = fmt.Sprint(c.Name, " + ", c.Amount, showTerms(bus.Terms{Held: c.Held}))
+		text = fmt.Sprint(c.Name, " + ", c.Amount, showTerms(bus.Attributes{Held: c.Held}))
 		if c.Mode == bus.Escrow {
 			text += fmt.Sprint(" reserves -", c.Reservation.Fall, " +", c.Reservation.Rise)
 		}
 		return text
 	case Open:
-		return fmt.Sprint(c.Name, " + ", c.Amount, showTerms(bus.Terms{Floor: c.Floor, Held: c.Held}))
+		return fmt.Sprint(c.Name, " + ", c.Amount, showTerms(bus.Attributes{Floor: c.Floor, Held: c.Held}))
 	case Put:
 		text = " = " + c.Text
 	case PlaceHold:
@@ -369,14 +369,14 @@ func show(c Change) string {
 	if c.Due != 0 {
 		text += fmt.Sprint(" until ", c.Due/tick)
 	}
-	return c.Name + text + showTerms(bus.Terms{Left: int64(c.TTL)})
+	return c.Name + text + showTerms(bus.Attributes{ExpiresIn: int64(c.TTL)})
 }
 
-func showTerms(t bus.Terms) (text string) {
+func showTerms(t bus.Attributes) (text string) {
 	for _, term := range []struct {
 		name string
 		n    int64
-	}{{" floor ", t.Floor}, {" held ", t.Held}, {" for ", (t.Left + tick - 1) / tick}} {
+	}{{" floor ", t.Floor}, {" held ", t.Held}, {" for ", (t.ExpiresIn + tick - 1) / tick}} {
 		if term.n != 0 {
 			text += fmt.Sprint(term.name, term.n)
 		}
@@ -396,5 +396,5 @@ func showValue(v bus.Value) string {
 	return [...]string{
 		bus.Absent: "absent", bus.Account: fmt.Sprint(v.Amount), bus.Text: v.Text, bus.LastPage: page, bus.Page: page + " and more",
 		bus.Total: fmt.Sprint(v.Amount, " in ", v.Count), bus.Held: fmt.Sprint(v.Amount, " on ", v.Text),
-	}[v.Kind] + showTerms(v.Terms)
+	}[v.Kind] + showTerms(v.Attributes)
 }

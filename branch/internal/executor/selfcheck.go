@@ -17,8 +17,8 @@ type expected struct {
 	hold          *bus.Op // the latest that has made the key a hold, or nil
 }
 
-// Tally adds operations that are Done to what Audit expects. Each must be added once, in order, and stay unchanged until Release.
-func (e *Executor[O]) Tally(ws *WriteSet[O], ops []bus.Op) {
+// AddExpected adds operations that are Done to what Audit expects. Each must be added once, in order, and stay unchanged until Release.
+func (e *Executor[O]) AddExpected(ws *WriteSet[O], ops []bus.Op) {
 	for i := range ops {
 		switch op := &ops[i]; op.Verb {
 		case bus.Deposit, bus.Credit, bus.Create:

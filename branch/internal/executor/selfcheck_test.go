@@ -27,7 +27,7 @@ func TestAuditFindsAnOperationThatIsNotAppliedOnce(t *testing.T) {
 			for range times {
 				e.Perform(ws, &c.op, 0, &Reads{})
 			}
-			e.Tally(ws, []bus.Op{c.op})
+			e.AddExpected(ws, []bus.Op{c.op})
 			return e.Audit(ws)
 		}
 		if err := audit(1); err != nil {

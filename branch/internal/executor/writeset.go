@@ -62,17 +62,17 @@ type key struct {
 	kind   bus.ValueKind
 	amount int64
 	text   string
-	bus.Terms
+	bus.Attributes
 }
 
-func keyOf(row bus.Row) key { return key{row.Kind, row.Amount, row.Text, row.Terms} }
+func keyOf(row bus.Row) key { return key{row.Kind, row.Amount, row.Text, row.Attributes} }
 
 func accountKey(a store.Account) key {
-	return key{kind: bus.Account, amount: a.Balance, Terms: bus.Terms{Floor: a.Floor, Held: a.Held}}
+	return key{kind: bus.Account, amount: a.Balance, Attributes: bus.Attributes{Floor: a.Floor, Held: a.Held}}
 }
 
 func (k *key) row(name string) bus.Row {
-	return bus.Row{Name: name, Kind: k.kind, Amount: k.amount, Text: k.text, Terms: k.Terms}
+	return bus.Row{Name: name, Kind: k.kind, Amount: k.amount, Text: k.text, Attributes: k.Attributes}
 }
 
 func (k *key) value() bus.Value { return new(k.row("")).Value() }

@@ -64,7 +64,7 @@ func (e *encoder) begin(c *commit) {
 	if c.metadata.Apart {
 		return
 	}
-	for i := 0; i < len(c.changes) && len(e.others) <= limits.Others; i++ {
+	for i := 0; i < len(c.changes) && len(e.others) <= limits.MaxCounterparties; i++ {
 		if o := &c.changes[i]; o.Kind == bus.Account {
 			from := len(e.keys)
 			e.keys = append(appendKey(append(e.keys, '"'), e.branch, o.Name), '"')
@@ -106,8 +106,8 @@ func (e *encoder) append(b []byte, o *executor.Outcome, seq, prev, follows uint6
 	default:
 		b = append(base64.StdEncoding.AppendEncode(append(b, `,"base64":"`...), []byte(o.Text)), '"')
 	}
-	if o.Left != 0 {
-		b = appendTime(append(b, `,"expires":`...), time.UnixMicro(e.commit.time).Add(time.Duration(o.Left)))
+	if o.ExpiresIn != 0 {
+		b = appendTime(append(b, `,"expires":`...), time.UnixMicro(e.commit.time).Add(time.Duration(o.ExpiresIn)))
 	}
 	return append(append(b, e.memo...), '}')
 }
@@ -123,7 +123,7 @@ func (e *encoder) appendAccount(b []byte, o *executor.Outcome) []byte {
 	b = append(b, `,"others":[`...)
 	named := 0
 	for _, other := range e.others {
-		if other.name == o.Name || named == limits.Others {
+		if other.name == o.Name || named == limits.MaxCounterparties {
 			continue
 		}
 		named++

@@ -20,7 +20,7 @@ const lineBytes = 352
 // SurelyFits reports whether any change with a text of so many bytes can be stored. It spares most write sets a Check.
 func (f *Feed) SurelyFits(text int) bool {
 	// A byte takes six at most, when JSON escapes it.
-	const most = lineBytes + 128 + 6*(1<<10) + 2*(limits.Others+1)*(bus.MaxNameBytes+64)
+	const most = lineBytes + 128 + 6*(1<<10) + 2*(limits.MaxCounterparties+1)*(bus.MaxNameBytes+64)
 	return most+6*text <= f.MessageLimit()
 }
 
@@ -58,7 +58,7 @@ func sharedBytes(branch string, txn bus.TxnID, metadata *record.Metadata, writte
 	}
 	slices.Sort(others)
 	size := lineBytes + 2*len(branch) + len(txn.Coord) + len(appendEscaped(nil, metadata.Memo))
-	for _, n := range others[max(len(others)-limits.Others, 0):] {
+	for _, n := range others[max(len(others)-limits.MaxCounterparties, 0):] {
 		size += n + len(`"",`)
 	}
 	return size

@@ -59,7 +59,7 @@ var errVanished = errors.New("a message of the stream was there, and now is not"
 // read gets the first message on the branch's subject from a sequence on, or nil if there is none. Exact tells that one of the
 // branch's own has been at that very sequence, and that no other is of use.
 func (r *reader) read(at uint64, exact bool, done func(*message, error)) {
-	r.branch.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: at, Quick: exact}, func(result *node.StreamResult) {
+	r.branch.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamNext, Seq: at, AnyReplica: exact}, func(result *node.StreamResult) {
 		if result.Message == nil {
 			done(nil, result.Err)
 			return

@@ -247,7 +247,7 @@ func readCommit(r *pack.Reader) commit {
 	c.changes = pack.List(r, func(r *pack.Reader) executor.Outcome {
 		valuecodec.Expect(r, r.Array(), 4)
 		name, gone, delta, v := r.Text(), r.Bool(), r.Int(), valuecodec.ReadValue(r)
-		return executor.Outcome{Row: bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text, Terms: v.Terms}, Gone: gone, Delta: delta}
+		return executor.Outcome{Row: bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text, Attributes: v.Attributes}, Gone: gone, Delta: delta}
 	})
 	if fields != commitFields {
 		valuecodec.Expect(r, fields, commitFields+1)

@@ -74,7 +74,7 @@ func TestACheckpointKeepsTheChangesOfExpiries(t *testing.T) {
 		for range 2 {
 			d.now += time.Second
 			f.Tick()
-			f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account, Amount: 70, Terms: bus.Terms{Floor: -5, Held: 30}}})
+			f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account, Amount: 70, Attributes: bus.Attributes{Floor: -5, Held: 30}}})
 			f.Witness(executor.Outcome{Row: bus.Row{Name: "hold", Kind: bus.Held}, Gone: true})
 			f.Witness(executor.Outcome{Row: bus.Row{Name: "text", Kind: bus.Text}, Gone: true})
 			f.Commit(bus.TxnID{Coord: "expiry"}, nil)

@@ -135,7 +135,7 @@ func (s *sender) advance(span node.Span, at uint64) {
 
 // check creates the stream if need be, finds out where the branch's subject ends, and goes on with verify.
 func (s *sender) check() {
-	s.branch.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamLook, Age: s.numbering.age}, func(r *node.StreamResult) {
+	s.branch.Ask(node.StreamRequest{Stream: node.Changes, Op: node.StreamPrepare, Age: s.numbering.age}, func(r *node.StreamResult) {
 		if r.Err != nil {
 			s.backlog.Tries.Fail(r)
 			return

@@ -51,7 +51,7 @@ func (s *Status) OnBeat(from string, m *bus.Message) (progressed *txn.Coordinato
 		s.coordinators.Connect(c)
 	} else {
 		n.Branch = from
-		_, stop := node.Disagree(&s.proc.Env, s.proc.Now, &s.proc.Self, n, c.WrongPolicy)
+		_, stop := node.PolicyMismatch(&s.proc.Env, s.proc.Now, &s.proc.Self, n, c.WrongPolicy)
 		s.proc.Err = cmp.Or(stop, s.proc.Err)
 		c.WrongPolicy = true
 	}

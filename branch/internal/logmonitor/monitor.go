@@ -109,7 +109,7 @@ func (m *Monitor) CompareWithOwn(r *node.LogResult, log *term.Log) {
 	m.overtaken = log.Idle() && r.Last > log.Index()
 	other := r.Info.Log != m.proc.Self.Log
 	if other && r.Info.Log != 0 {
-		log.Doubt()
+		log.SuspectStream()
 	}
 	if other || r.Last < m.index || m.overtaken {
 		// An append finds out whether this is still the owner, passes over foreign messages, and notes the log in the register.
@@ -131,7 +131,7 @@ func (m *Monitor) warnOfStrays(count uint64) {
 // succeed, into a stream that nobody can replay.
 func (m *Monitor) stopIfReplaced(r *node.LogResult) {
 	own := m.proc.Self.Log
-	if r.Info.Log == 0 || r.Info.Log == own || r.Info.Unclaimed && r.Last >= m.index {
+	if r.Info.Log == 0 || r.Info.Log == own || r.Info.Unconfirmed && r.Last >= m.index {
 		m.replaced = 0
 		return
 	}

@@ -22,7 +22,7 @@ const routeBytes = 256
 
 // StreamLimits refuses, before a vote, the events that the stream could never take. It polls the stream's limits for that, since an
 // operator can change them at any time, and JetStream tells nobody.
-type Gauge struct {
+type StreamLimits struct {
 	branch *relay.Branch
 	onInfo func(*node.StreamResult) // hears each description of a stream that can be used
 
@@ -41,7 +41,7 @@ type Gauge struct {
 }
 
 // Check returns why NATS could not carry an event, or nil. It also refreshes the stream's limits, in time for the vote.
-func (l *Gauge) Check(e record.Event) *bus.Failure {
+func (l *StreamLimits) Check(e record.Event) *bus.Failure {
 	if size, limit := len(e.Subject)+wireBytes(e.Text), l.branch.MessageBytes(); size > limit {
 		return l.tooLarge("an event has %d bytes with its subject and headers, and max_payload leaves room for %d", size, limit)
 	}
@@ -51,7 +51,7 @@ func (l *Gauge) Check(e record.Event) *bus.Failure {
 
 // CheckLimits returns why even an empty stream would not take a transaction's events, or nil. Those from a backup have committed
 // long ago, so they are taken in, and wait if they must.
-func (l *Gauge) CheckLimits(txn bus.TxnID, x *record.Extra) *bus.Failure {
+func (l *StreamLimits) CheckLimits(txn bus.TxnID, x *record.Extra) *bus.Failure {
 	limits := &l.latest
 	if limits.MaxBytes <= 0 && limits.Capacity <= 0 && limits.MaxMessages <= 0 {
 		return nil
@@ -71,44 +71,46 @@ func (l *Gauge) CheckLimits(txn bus.TxnID, x *record.Extra) *bus.Failure {
 	return nil
 }
 
-func (l *Gauge) tooLarge(format string, args ...any) *bus.Failure {
+func (l *StreamLimits) tooLarge(format string, args ...any) *bus.Failure {
 	return &bus.Failure{Cause: bus.TooLarge, Branch: l.branch.Name, Detail: fmt.Sprintf(format, args...)}
 }
 
 // Settled reports whether a vote has nothing to wait for. A stream that does not answer must not hold up commits.
-func (l *Gauge) Settled() bool {
+func (l *StreamLimits) Settled() bool {
 	return !l.branch.Durable || l.fresh() || l.failed || l.refreshing && l.branch.Now().Mono >= l.refreshBegan+refreshPatience
 }
 
-func (l *Gauge) fresh() bool { return l.answered && l.branch.Now().Mono-l.answeredAt <= freshTime }
+func (l *StreamLimits) fresh() bool {
+	return l.answered && l.branch.Now().Mono-l.answeredAt <= freshTime
+}
 
 // Await calls done once Settled is true, which is within a second.
-func (l *Gauge) Await(done func()) {
+func (l *StreamLimits) Await(done func()) {
 	l.waiting = append(l.waiting, done)
 	l.refresh()
 }
 
 // refresh asks for the stream's description, unless it has just had one.
-func (l *Gauge) refresh() {
+func (l *StreamLimits) refresh() {
 	if !l.branch.Durable || l.refreshing || l.fresh() {
 		return
 	}
 	l.refreshing, l.refreshBegan = true, l.branch.Now().Mono
-	l.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamPeek}, func(r *node.StreamResult) {
+	l.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamDescribe}, func(r *node.StreamResult) {
 		l.refreshing = false
 		l.learn(r, l.refreshBegan)
 	})
 }
 
 // hurry brings the next refresh forward.
-func (l *Gauge) hurry() {
+func (l *StreamLimits) hurry() {
 	if !l.latest.Absent {
 		l.nextAt = min(l.nextAt, l.answeredAt+watchedRefresh)
 	}
 }
 
 // learn takes a description of the stream, which may have been overtaken by a later one.
-func (l *Gauge) learn(r *node.StreamResult, requestedAt time.Duration) {
+func (l *StreamLimits) learn(r *node.StreamResult, requestedAt time.Duration) {
 	l.answered, l.failed, l.answeredAt = true, r.Err != nil, l.branch.Now().Mono
 	switch {
 	case requestedAt < l.latestAt:
@@ -125,7 +127,7 @@ func (l *Gauge) learn(r *node.StreamResult, requestedAt time.Duration) {
 	l.release()
 }
 
-func (l *Gauge) release() {
+func (l *StreamLimits) release() {
 	waiting := l.waiting
 	l.waiting = nil
 	for _, done := range waiting {
@@ -133,7 +135,7 @@ func (l *Gauge) release() {
 	}
 }
 
-func (l *Gauge) flush() {
+func (l *StreamLimits) flush() {
 	switch {
 	case l.wake() > l.branch.Now().Mono:
 	case l.refreshing:
@@ -143,7 +145,7 @@ func (l *Gauge) flush() {
 	}
 }
 
-func (l *Gauge) wake() time.Duration {
+func (l *StreamLimits) wake() time.Duration {
 	switch {
 	case len(l.waiting) > 0:
 		return l.refreshBegan + refreshPatience

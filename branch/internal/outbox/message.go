@@ -57,7 +57,7 @@ func (c composer) publication(e event) node.Publication {
 	headers, payload, _ := safe.CutEvent(e.events[e.index].Text)
 	m := node.Publication{Subject: c.branch.Subjects.Event(e.events[e.index].Subject), Header: nats.Header{}, Data: []byte(payload)}
 	for name, value := range safe.Headers(c.ownHeaders(e) + headers) {
-		m.Header.Add(safe.Disarm(name, value))
+		m.Header.Add(safe.Sanitize(name, value))
 	}
 	return m
 }
@@ -65,7 +65,7 @@ func (c composer) publication(e event) node.Publication {
 // holds reports whether a stored message is the event e, and not a stray message with its ID.
 func (c composer) holds(m *node.Publication, e event) bool {
 	want := c.publication(e)
-	_, id := safe.Disarm(safe.IDHeader, m.Header.Get(safe.IDHeader))
+	_, id := safe.Sanitize(safe.IDHeader, m.Header.Get(safe.IDHeader))
 	rest, same := strings.CutPrefix(id, want.Header.Get(safe.IDHeader))
 	// A server's mappings may have changed the subject of a put.
 	rightSubject := m.Subject == want.Subject || m.Header.Get(nats.ExpectedLastSeqHdr) != "" || m.Header.Get(safe.BatchHeader) != ""

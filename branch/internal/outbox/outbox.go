@@ -29,7 +29,7 @@ const undecidedTime = 5 * time.Second
 // Outbox is one branch's. Make one with New.
 type Outbox struct {
 	*relay.Backlog
-	Gauge *Gauge
+	StreamLimits *StreamLimits
 
 	branch *relay.Branch
 	queue  *queue
@@ -41,9 +41,9 @@ type Outbox struct {
 func New(branch *relay.Branch, giver func() string) *Outbox {
 	backlog := relay.NewBacklog(branch, "events")
 	o := &Outbox{Backlog: backlog, branch: branch, queue: &queue{backlog: backlog, next: 1}, strays: &strays{branch: branch}}
-	o.Gauge = &Gauge{branch: branch, onInfo: o.strays.onInfo}
+	o.StreamLimits = &StreamLimits{branch: branch, onInfo: o.strays.onInfo}
 	o.sender = &sender{
-		branch: branch, backlog: backlog, queue: o.queue, composer: composer{branch}, limits: o.Gauge, strays: o.strays,
+		branch: branch, backlog: backlog, queue: o.queue, composer: composer{branch}, limits: o.StreamLimits, strays: o.strays,
 		planner: planner{branch: branch, queue: o.queue, limits: &backlog.Limits, window: branch.Thresholds.Of(maxBatch)},
 		turns:   turns{branch: branch, giver: giver},
 	}
@@ -79,12 +79,12 @@ func (o *Outbox) End(p *EventBatch, committed, logged bool) {
 
 // Flush goes on with the sending. It may write records, so the log must be flushed after it.
 func (o *Outbox) Flush() {
-	o.Gauge.flush()
+	o.StreamLimits.flush()
 	o.sender.flush()
 }
 
 // Wake returns when to call Flush again.
-func (o *Outbox) Wake() time.Duration { return min(o.sender.nextTry(), o.Gauge.wake()) }
+func (o *Outbox) Wake() time.Duration { return min(o.sender.nextTry(), o.StreamLimits.wake()) }
 
 // OnGrant hears that it is this branch's turn.
 func (o *Outbox) OnGrant(m *bus.Message) {
@@ -98,9 +98,9 @@ func (o *Outbox) Drained() bool { return len(o.queue.batches) == 0 || o.Trouble(
 
 // Describe adds the backlog to a report, unless the branch has had no use for the stream and has found nothing in it to tell of.
 func (o *Outbox) Describe(r *node.Report, limit int64) {
-	o.Gauge.hurry()
-	if o.Gauge.unfit != nil && o.Trouble() == "" {
-		r.Problems = append(r.Problems, "no event could be stored: "+o.Gauge.unfit.Error())
+	o.StreamLimits.hurry()
+	if o.StreamLimits.unfit != nil && o.Trouble() == "" {
+		r.Problems = append(r.Problems, "no event could be stored: "+o.StreamLimits.unfit.Error())
 	}
 	if o.queue.next == 1 && !o.sender.eager && o.strays.count == 0 {
 		return
@@ -117,7 +117,7 @@ func (o *Outbox) Describe(r *node.Report, limit int64) {
 	r.Events = o.Backlog.Describe(r, limit, oldest, obstacle)
 	r.Events.Unverified = !o.sender.verified && o.queue.sent < o.sender.inDoubt
 	o.strays.describe(r)
-	switch limits := &o.Gauge.latest; {
+	switch limits := &o.StreamLimits.latest; {
 	case !o.sender.prepared || limits.Absent:
 	case !limits.Atomic:
 		r.Warnings = append(r.Warnings, "its events are stored one at a time, not a transaction's all or none: their stream needs allow_atomic, and NATS 2.12.1 or later")

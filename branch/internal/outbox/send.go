@@ -25,7 +25,7 @@ type sender struct {
 	branch   *relay.Branch
 	backlog  *relay.Backlog
 	queue    *queue
-	limits   *Gauge
+	limits   *StreamLimits
 	strays   *strays
 	composer composer
 	planner  planner
@@ -92,7 +92,7 @@ func (s *sender) takeTurn() {
 	s.turns.begin()
 	s.backlog.Tries.Begin()
 	requestedAt := s.branch.Now().Mono
-	s.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamLook}, func(r *node.StreamResult) {
+	s.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamPrepare}, func(r *node.StreamResult) {
 		s.limits.learn(r, requestedAt)
 		if r.Err != nil {
 			s.endTurn(r)
@@ -142,7 +142,7 @@ func (s *sender) verify(last uint64) {
 	case last < s.at:
 		s.onMissing(last)
 	default:
-		s.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: s.at + 1, Quick: true}, func(r *node.StreamResult) { s.compare(r, last) })
+		s.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: s.at + 1, AnyReplica: true}, func(r *node.StreamResult) { s.compare(r, last) })
 	}
 }
 

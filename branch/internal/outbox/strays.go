@@ -46,8 +46,8 @@ func isStray(m *node.Publication) bool {
 
 // onInfo hears where the stream ends.
 func (s *strays) onInfo(r *node.StreamResult) {
-	if r.Made != s.created {
-		s.name, s.created, s.seen, s.unread = r.Name, r.Made, 0, nil
+	if r.Created != s.created {
+		s.name, s.created, s.seen, s.unread = r.Name, r.Created, 0, nil
 	}
 	if r.Last > s.seen && len(s.unread) < s.branch.Thresholds.Of(maxUnread) {
 		s.unread = append(s.unread, span{s.seen, r.Last})
@@ -65,7 +65,7 @@ func (s *strays) read() {
 	}
 	s.reading = true
 	created := s.created
-	s.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: s.unread[0].last, Quick: true}, func(r *node.StreamResult) {
+	s.branch.Ask(node.StreamRequest{Stream: node.Events, Op: node.StreamNext, Seq: s.unread[0].last, AnyReplica: true}, func(r *node.StreamResult) {
 		s.reading = false
 		if created == s.created && (r.Err == nil || r.Refused) { // or else the next description tries again
 			s.onRead(r)

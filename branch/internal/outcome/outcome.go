@@ -60,7 +60,7 @@ func (s *Resolver) OnAbort(r *reply.Request) {
 	case t.Abortable():
 		s.Voter.Refuse(t, r.Failure)
 	case !t.Undecided() || t.OnePhase():
-	case r.Standing == bus.Lost:
+	case r.State == bus.Lost:
 		s.Voter.GiveUp(t)
 		s.Resolve(t)
 	default:

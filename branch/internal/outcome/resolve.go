@@ -33,8 +33,8 @@ func (s *Resolver) OnResolve(r *reply.Request) {
 	case t.State() == txn.Voting:
 		s.Log.ReadBarrier(func() { s.Reply.AnswerTo(t, to) })
 		return
-	case t.HasCommitted() && r.Standing == bus.Lost: // see loss.go
-		s.Log.ReadBarrier(func() { s.Proc.Port.Send(to, &bus.Message{Kind: bus.KindResult, Txn: t.ID, Standing: bus.Committed}) })
+	case t.HasCommitted() && r.State == bus.Lost: // see loss.go
+		s.Log.ReadBarrier(func() { s.Proc.Port.Send(to, &bus.Message{Kind: bus.KindResult, Txn: t.ID, State: bus.Committed}) })
 		return
 	}
 	s.Reply.AnswerTo(t, to)
@@ -88,9 +88,9 @@ func (s *Resolver) ask(t *txn.Txn, v txn.Voter) {
 	to, tokens := s.Proc.Subjects.Ops(v.Token.Branch), []bus.FencingToken{v.Token}
 	question := bus.Message{Kind: bus.KindResolve, Txn: t.ID, Tokens: tokens, Failure: t.Resolution.Why}
 	if t.State() == txn.GivenUp {
-		question.Standing = bus.Lost
+		question.State = bus.Lost
 		if v.Answer != bus.Lost {
-			s.Proc.Port.Request(to, &bus.Message{Kind: bus.KindAbort, Txn: t.ID, Standing: bus.Lost, Tokens: tokens})
+			s.Proc.Port.Request(to, &bus.Message{Kind: bus.KindAbort, Txn: t.ID, State: bus.Lost, Tokens: tokens})
 		}
 	}
 	s.Proc.Port.Request(to, &question)
@@ -131,15 +131,15 @@ func (s *Resolver) OnAnswer(t *txn.Txn, from string, m *bus.Message) {
 	if at < 0 || s.Abandoned(t, t.Resolution.Voters[at].Token) {
 		return // a branch that has been forgotten may not know it yet, and the others go on without its word
 	}
-	switch v := &t.Resolution.Voters[at]; m.Standing {
+	switch v := &t.Resolution.Voters[at]; m.State {
 	case bus.Committed:
 		s.Voter.Commit(t)
 	case bus.Aborted, bus.TooOld:
 		// A commit is forgotten only after every participant has logged it, and this one has not.
 		s.Voter.Abort(t, txn.Aborted)
 	case bus.Prepared, bus.Lost:
-		v.Answer = max(v.Answer, m.Standing)
-		if m.Standing == bus.Lost {
+		v.Answer = max(v.Answer, m.State)
+		if m.State == bus.Lost {
 			s.Voter.GiveUp(t)
 		}
 		s.conclude(t)

@@ -157,7 +157,7 @@ func (e *Election) fence() {
 
 func (e *Election) awaitFence() time.Duration {
 	switch log := e.follower.copy.Log(); {
-	case log.Outrun() && e.vacated:
+	case log.Preempted() && e.vacated:
 		e.become(bus.Loading) // the last owner's final append came late
 	case log.Fenced():
 		// Another candidate has won, or the owner lives. Listen briefly for which.

@@ -53,8 +53,8 @@ type Election struct {
 	campaign campaign
 	handover handover
 
-	shown bus.Stage  // as the others were last told
-	eager node.Eager // paces its first words in a role
+	shown     bus.Stage           // as the others were last told
+	discovery node.DiscoveryTimer // paces its first words in a role
 }
 
 // New returns the Election of a process that is starting.
@@ -65,7 +65,7 @@ func New(proc *process.Process, cfg Config) *Election {
 	if !cfg.Sole {
 		e.campaign.notBefore += startTime
 	}
-	e.eager.Start(proc.Start)
+	e.discovery.Start(proc.Start)
 	return e
 }
 
@@ -113,7 +113,7 @@ func (e *Election) own(p *participant.Participant) {
 	e.monitor.Refresh()
 	e.proc.Logger.Info("serving", "branch", e.proc.Name, "epoch", self.Epoch, "keys", p.Keys())
 	p.Open()
-	e.eager.Start(e.proc.Now)
+	e.discovery.Start(e.proc.Now)
 }
 
 // stage is how ready a process that does not own the branch is to take it over.
@@ -158,13 +158,13 @@ func (e *Election) KeepInTouch(ticked bool) time.Duration {
 	if e.owner != nil && (e.proc.Self.Role != bus.Standby || !e.follower.outranked()) {
 		wake = e.prober.probe(e.owner, func() *bus.Message { return e.presence(0) })
 	}
-	if e.eager.Due(now) || ticked || e.follower.exists() && e.stage() != e.shown {
+	if e.discovery.Due(now) || ticked || e.follower.exists() && e.stage() != e.shown {
 		e.showPresence(0)
-		if e.serving != nil && e.eager.Wake(now) != node.Never {
+		if e.serving != nil && e.discovery.Wake(now) != node.Never {
 			e.serving.Announce()
 		}
 	}
-	return min(wake, e.eager.Wake(now))
+	return min(wake, e.discovery.Wake(now))
 }
 
 // LogDone takes the result of any request to the log.

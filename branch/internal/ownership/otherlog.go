@@ -22,7 +22,7 @@ func (e *Election) pollLog() {
 		return
 	}
 	// An answer from JetStream shows that it is not this process that is cut off from the owner.
-	if e.prober.absence.WantsWitness(e.proc.Now) {
+	if e.prober.hint.Unconfirmed(e.proc.Now) {
 		e.monitor.Poll(node.ProbeInterval)
 	}
 	switch {
@@ -40,7 +40,7 @@ func (e *Election) onPolled(r *node.LogResult) {
 	case e.serving != nil:
 		e.monitor.CompareWithOwn(r, e.serving.Log())
 	default:
-		e.prober.absence.Witness(e.proc.Now)
+		e.prober.hint.ConfirmConnectivity(e.proc.Now)
 		e.compareWithOwner()
 	}
 }
@@ -49,7 +49,7 @@ func (e *Election) onPolled(r *node.LogResult) {
 // finds no log at all.
 func (e *Election) compareWithOwner() {
 	info := &e.monitor.Info
-	if !e.ownerHasOtherLog() || info.StrayNote {
+	if !e.ownerHasOtherLog() || info.StrayInRegister {
 		e.otherLogPolls = 0
 		return
 	}
@@ -64,7 +64,7 @@ func (e *Election) compareWithOwner() {
 // barrier on its own log. If both pass that, nobody can tell which is right, and both stop.
 func (e *Election) onSecondOwner(n *bus.Node, echo bool) {
 	log := e.serving.Log()
-	log.Doubt() // the barrier's append must not go into the other's log
+	log.SuspectStream() // the barrier's append must not go into the other's log
 	log.ReadBarrier(func() {
 		e.showPresence(n.Instance)
 		if echo {

@@ -55,7 +55,7 @@ func (e *Election) onOwner(n *bus.Node, successor uint64) {
 	e.owner, e.silent, e.vacated, e.appointed = n, 0, false, false
 	e.follower.ownerIndex = n.LogIndex
 	e.campaign.notBefore = 0 // there is no more to find out, and nobody to let go first
-	e.prober.absence.Clear()
+	e.prober.hint.Clear()
 	e.knownLog = cmp.Or(n.Log, e.knownLog)
 	switch named := successor == self.Instance; {
 	case self.Rank >= n.Rank && !named:
@@ -95,7 +95,7 @@ func (e *Election) onOwnerLeft(n *bus.Node, successor uint64) {
 
 // OnNoResponders hears that NATS has had no subscriber for the request with this reply subject.
 func (e *Election) OnNoResponders(reply string) {
-	if e.owner != nil && e.prober.provesAbsent(e.owner, reply) {
+	if e.owner != nil && e.prober.showsGone(e.owner, reply) {
 		e.proc.Logger.Warn("the owner has left NATS", "branch", e.proc.Name)
 		e.ownerGone(true)
 	}
@@ -113,7 +113,7 @@ func (e *Election) holdBack() {
 func (e *Election) ownerGone(vacant bool) {
 	had := e.owner != nil
 	e.owner = nil
-	e.prober.absence.Clear()
+	e.prober.hint.Clear()
 	switch {
 	case e.proc.Self.Role == bus.Standby && vacant:
 		e.become(bus.Loading)

@@ -19,7 +19,7 @@ type prober struct {
 
 	timer    node.Timer
 	answered uint64 // the instance of an owner that has answered a probe, so that its absence means something
-	absence  node.Absence
+	hint     node.NoRespondersHint
 }
 
 func newProber(proc *process.Process) prober {
@@ -29,10 +29,10 @@ func newProber(proc *process.Process) prober {
 // probe sends a probe if one is due, and returns when to call it again.
 func (p *prober) probe(owner *bus.Node, presence func() *bus.Message) time.Duration {
 	now := p.proc.Now
-	if p.timer.Due(now, probeInterval) || p.absence.ProbeDue(now) {
+	if p.timer.Due(now, probeInterval) || p.hint.ProbeDue(now) {
 		p.proc.Port.RequestFor(p.subject, p.proc.Subjects.Process(p.proc.Name, owner.Instance), presence())
 	}
-	return min(p.timer.At, p.absence.Wake(now))
+	return min(p.timer.At, p.hint.Wake(now))
 }
 
 func (p *prober) onAnswer(n *bus.Node) {
@@ -41,7 +41,7 @@ func (p *prober) onAnswer(n *bus.Node) {
 	}
 }
 
-// provesAbsent takes a "no responders", and reports whether the owner now counts as gone.
-func (p *prober) provesAbsent(owner *bus.Node, reply string) bool {
-	return reply == p.subject && owner.Instance == p.answered && p.absence.Note(p.proc.Now, p.proc.Patience)
+// showsGone takes a "no responders", and reports whether the owner now counts as gone.
+func (p *prober) showsGone(owner *bus.Node, reply string) bool {
+	return reply == p.subject && owner.Instance == p.answered && p.hint.Record(p.proc.Now, p.proc.Patience)
 }

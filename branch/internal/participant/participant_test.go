@@ -80,7 +80,7 @@ func TestAnOperationThatYieldsForEverStopsTheBranch(t *testing.T) {
 	f := newOwner()
 	// The fault: its snapshot reads by a time slice that nobody renews.
 	stale := executor.New("A", f.locks, executor.KeyLimits{}, nil)
-	stale.Allow(0)
+	stale.SetBudget(0)
 	f.snapshots.Make(node.Now{}, "c", 1, stale.View(0), time.Second).Confirmed = true
 	c := f.txns.Coordinators.Ensure("c")
 	f.txns.Coordinators.Connect(c)

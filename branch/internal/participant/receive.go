@@ -96,8 +96,8 @@ func (p *Participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 	}
 }
 
-// Expect prefetches what the COMMITs among a frame's messages will touch.
-func (p *Participant) Expect(messages []bus.Message) {
+// Prefetch prefetches what the COMMITs among a frame's messages will touch.
+func (p *Participant) Prefetch(messages []bus.Message) {
 	txns := make([]*txn.Txn, 0, 128)
 	for i := range messages {
 		if messages[i].Kind != bus.KindCommit {

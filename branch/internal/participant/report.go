@@ -67,11 +67,11 @@ func (p *Participant) describeKeys(r *node.Report) {
 
 func (p *Participant) describeLocks(r *node.Report) {
 	room := p.proc.Thresholds.Of(maxDescribed)
-	add := func(list *[]node.PartyReport, party node.PartyReport) {
+	add := func(list *[]node.LockRequestReport, entry node.LockRequestReport) {
 		room--
 		r.Truncated = room < 0
 		if !r.Truncated {
-			*list = append(*list, party)
+			*list = append(*list, entry)
 		}
 	}
 	for _, locked := range p.exec.Ranges() {
@@ -80,7 +80,7 @@ func (p *Participant) describeLocks(r *node.Report) {
 		}
 		report := node.LockReport{Name: locked.Name}
 		for _, t := range locked.Owners {
-			add(&report.Holders, p.describeParty(t, bus.Shared))
+			add(&report.Holders, p.describeRequest(t, bus.Shared))
 		}
 		r.Locks = append(r.Locks, report)
 	}
@@ -90,29 +90,29 @@ func (p *Participant) describeLocks(r *node.Report) {
 		}
 		report := node.LockReport{Name: name}
 		for _, h := range p.locks.Holders(name) {
-			add(&report.Holders, p.describeParty(h.Owner, h.Held()))
+			add(&report.Holders, p.describeRequest(h.Owner, h.Held()))
 		}
 		for _, w := range p.locks.Waiters(name) {
-			party := p.describeParty(w.Owner, w.Wanted())
-			party.WaitsFor = p.locks.Blocker(w).Owner.ID.String()
-			add(&report.Waiters, party)
+			entry := p.describeRequest(w.Owner, w.Wanted())
+			entry.WaitsFor = p.locks.Blocker(w).Owner.ID.String()
+			add(&report.Waiters, entry)
 		}
 		r.Locks = append(r.Locks, report)
 	}
 }
 
-func (p *Participant) describeParty(t *txn.Txn, mode bus.Mode) node.PartyReport {
-	party := node.PartyReport{Txn: t.ID.String(), Mode: mode.String(), State: describeState(t)}
+func (p *Participant) describeRequest(t *txn.Txn, mode bus.Mode) node.LockRequestReport {
+	entry := node.LockRequestReport{Txn: t.ID.String(), Mode: mode.String(), State: describeState(t)}
 	switch {
 	case t.Coordinator != nil:
-		party.Age = time.Duration(p.proc.Now.Wall - t.Age)
+		entry.Age = time.Duration(p.proc.Now.Wall - t.Age)
 	case t.State() == txn.Waiting: // only a coordinator's Age is a time
-		party.Age = p.proc.Now.Mono - t.Wait().Since
+		entry.Age = p.proc.Now.Mono - t.Wait().Since
 	}
 	if t.Doubt != nil {
-		party.Missing = t.Doubt.Branch
+		entry.Missing = t.Doubt.Branch
 	}
-	return party
+	return entry
 }
 
 // describeState returns what `txbus locks` shows of a transaction that holds locks.

@@ -162,7 +162,7 @@ func (a *Adapter) perform(s *session, op *bus.Op, reads *executor.Reads) *bus.Fa
 	invariant.Check(r.Progress != executor.Yielded, "plain text has no operation that yields")
 	switch r.Progress {
 	case executor.Done:
-		a.Exec.Tally(&t.WriteSet, []bus.Op{*op})
+		a.Exec.AddExpected(&t.WriteSet, []bus.Op{*op})
 	case executor.Waiting:
 		a.Contention.Refused(r.Awaited.Name)
 		return &bus.Failure{Cause: bus.Busy, Branch: a.Proc.Name, Name: r.Awaited.Name, Detail: "another transaction has locked it"}

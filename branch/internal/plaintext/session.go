@@ -65,7 +65,7 @@ func (s *session) AppendQuestions(questions []bus.Vote, t *txn.Txn) []bus.Vote {
 	if s.replayed {
 		prepared = longAgo
 	}
-	return append(questions, bus.Vote{Txn: t.ID, Age: int64(prepared)})
+	return append(questions, bus.Vote{Txn: t.ID, PreparedFor: int64(prepared)})
 }
 
 func (*session) Stuck(_ *txn.Txn, snapshotAge time.Duration) string {

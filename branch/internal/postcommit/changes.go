@@ -68,9 +68,9 @@ func (c *Changes) Replay(r *pack.Reader) {
 func (c *Changes) observe() {
 	switch {
 	case !c.Feed.On():
-		c.exec.Witness = nil
-	case c.exec.Witness == nil:
-		c.exec.Witness = c.Feed.Witness
+		c.exec.Observer = nil
+	case c.exec.Observer == nil:
+		c.exec.Observer = c.Feed.Witness
 	}
 }
 
@@ -125,7 +125,7 @@ func (c *Changes) BeforeCommit(t *txn.Txn) {
 		c.Feed.Renumber(t.Extra.Renumber)
 	}
 	if unrecorded(t) {
-		c.exec.Witness = nil
+		c.exec.Observer = nil
 	}
 }
 

@@ -42,17 +42,17 @@ func (e *Events) add(t *txn.Txn, op *bus.Op) *bus.Failure {
 	if t.Restores() { // it committed long ago, and had no ID in its text then
 		return nil
 	}
-	return e.Outbox.Gauge.Check(event)
+	return e.Outbox.StreamLimits.Check(event)
 }
 
 // NeedsLimits reports whether a transaction should wait with its vote until the limits of the stream of events are known. One that
 // cannot wait goes by the poll that its PUBLISH has begun.
 func (e *Events) NeedsLimits(t *txn.Txn) bool {
-	return t.Publishes() && !t.Restores() && !e.Outbox.Gauge.Settled()
+	return t.Publishes() && !t.Restores() && !e.Outbox.StreamLimits.Settled()
 }
 
 // AwaitLimits calls done once they are, which is within a second.
-func (e *Events) AwaitLimits(done func()) { e.Outbox.Gauge.Await(done) }
+func (e *Events) AwaitLimits(done func()) { e.Outbox.StreamLimits.Await(done) }
 
 // admit numbers the events of a transaction that is about to vote, or returns why it may not.
 func (e *Events) admit(t *txn.Txn) *bus.Failure {
@@ -71,7 +71,7 @@ func (e *Events) admit(t *txn.Txn) *bus.Failure {
 	if t.Restores() {
 		return nil // they have been one branch's backlog, however full that was
 	}
-	if f := e.Outbox.Gauge.CheckLimits(t.ID, t.Extra); f != nil {
+	if f := e.Outbox.StreamLimits.CheckLimits(t.ID, t.Extra); f != nil {
 		return f
 	}
 	return e.Outbox.Admit(e.host.backlogLimit())

@@ -81,7 +81,7 @@ func (p *Replier) Admit(r *Request) *txn.Txn {
 		return nil
 	case c.Progress.Finished(r.Txn.N):
 		if r.Kind == bus.KindResolve {
-			p.Proc.Port.Send(p.Sender(r), &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: bus.Aborted})
+			p.Proc.Port.Send(p.Sender(r), &bus.Message{Kind: bus.KindResult, Txn: r.Txn, State: bus.Aborted})
 		}
 		return nil
 	}
@@ -96,7 +96,7 @@ func (p *Replier) Admit(r *Request) *txn.Txn {
 // AnswerStale answers for a transaction that has no record here, and whose fencing token is not current. It can never prepare; the
 // question is whether it once did.
 func (p *Replier) AnswerStale(r *Request) {
-	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, Standing: p.Txns.StandingOfUnknown(r.Token)}
+	m := &bus.Message{Kind: bus.KindResult, Txn: r.Txn, State: p.Txns.StateOfUnknown(r.Token)}
 	if p.Log.OfThisTerm(r.Token) {
 		m.Failure = p.LostTouch()
 	} else {
@@ -168,7 +168,7 @@ func (p *Replier) addState(m *bus.Message, t *txn.Txn) {
 	case txn.Voting:
 		m.Kind, m.Done, m.Values = bus.KindWaiting, 0, nil
 	default:
-		m.Standing, m.Failure = t.Standing(), t.Failure
+		m.State, m.Failure = t.Reported(), t.Failure
 	}
 }
 

@@ -15,7 +15,7 @@ func (k *Keeper) OnInquire(relay string, m *bus.Message) {
 	if !ok || m.About.N == 0 || m.About.Session == 0 {
 		return
 	}
-	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, Standing: k.Txns.StandingOfUnknown(token)}
+	verdict := &bus.Message{Kind: bus.KindVerdict, Ref: m.Ref, State: k.Txns.StateOfUnknown(token)}
 	if c := k.Txns.Coordinators.Find(m.Txn.Coord); c != nil {
 		if !c.Fence(m.About.Session, k.Proc.Thresholds) {
 			k.Retire(c)
@@ -23,14 +23,14 @@ func (k *Keeper) OnInquire(relay string, m *bus.Message) {
 		for _, t := range c.AttemptsOf(m.About) {
 			switch {
 			case t.HasCommitted():
-				verdict.Standing, verdict.Txn, verdict.Values = bus.Committed, t.ID, t.Reads.Values
+				verdict.State, verdict.Txn, verdict.Values = bus.Committed, t.ID, t.Reads.Values
 			case t.Undecided():
 				k.Resolver.Resolve(t)
 				return // the client asks again
 			case t.HoldsLocks():
 				k.Voter.Refuse(t, k.Proc.Unavailable("the client lost touch with the coordinator"))
 			case t.State() == txn.Lost:
-				verdict.Standing = bus.Lost
+				verdict.State = bus.Lost
 			}
 		}
 	}

@@ -12,7 +12,7 @@ import (
 // Voter is a transaction that had voted YES, and was undecided, when a snapshot was made.
 type Voter interface {
 	// Fate returns Committed once the commit is in the log, Aborted, or else Prepared. Stuck is why that may last, or "".
-	Fate(snapshotAge time.Duration) (fate bus.Standing, stuck string)
+	Fate(snapshotAge time.Duration) (fate bus.TxnState, stuck string)
 }
 
 // Snapshot is a branch's part of one instant of the whole cluster: its committed keys then, and the votes that were undecided. Each
@@ -77,7 +77,7 @@ func (s *Snapshot) Exclude(exceptions []bus.Vote) {
 	s.notes = slices.DeleteFunc(s.notes, func(n *note) bool {
 		switch v := byTxn[n.Txn]; {
 		case v == nil:
-		case v.Standing == bus.Running:
+		case v.State == bus.Running:
 			s.view.Settle(n.Writes, false)
 			return true
 		default:

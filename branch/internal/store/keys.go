@@ -26,7 +26,7 @@ func (k *Keys) account(s Slot) Account {
 }
 
 func (a Account) row(name string) bus.Row {
-	return bus.Row{Name: name, Kind: bus.Account, Amount: a.Balance, Terms: bus.Terms{Floor: a.Floor, Held: a.Held}}
+	return bus.Row{Name: name, Kind: bus.Account, Amount: a.Balance, Attributes: bus.Attributes{Floor: a.Floor, Held: a.Held}}
 }
 
 // Get returns a key. Its Kind is Absent if there is none.

@@ -30,7 +30,7 @@ func TestWalksAndSumsOfLiveAndFrozenKeys(t *testing.T) {
 				case strings.HasSuffix(key, "a") || row.Text == "v" && len(key) == 3:
 					held := int64(len(key) % 2)
 					s.Add(s.Open(key), int64(len(key)), held)
-					want[key] = bus.Row{Name: key, Kind: bus.Account, Amount: row.Amount + int64(len(key)), Terms: bus.Terms{Held: row.Held + held}}
+					want[key] = bus.Row{Name: key, Kind: bus.Account, Amount: row.Amount + int64(len(key)), Attributes: bus.Attributes{Held: row.Held + held}}
 				default:
 					s.Put(key, Value{Text: row.Text + "v"})
 					want[key] = bus.Row{Name: key, Kind: bus.Text, Text: row.Text + "v"}

@@ -26,7 +26,7 @@ func (v *Value) row(name string, clock int64) bus.Row {
 		row.Kind = bus.Held
 	}
 	if v.Due != 0 {
-		row.Left = max(v.Due-clock, 1)
+		row.ExpiresIn = max(v.Due-clock, 1)
 	}
 	return row
 }

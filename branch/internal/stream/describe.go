@@ -118,7 +118,7 @@ func (d *describer) describeRegister(ctx context.Context, log *jetstream.StreamI
 		return d.loc.forgotten(note.Log)
 	}
 	d.roster = roster
-	info.Log, info.Unclaimed, info.StrayNote = note.Log, note.Reached == 0 && !note.Stray, note.Stray
+	info.Log, info.Unconfirmed, info.StrayInRegister = note.Log, note.Reached == 0 && !note.Stray, note.Stray
 	info.Reached, info.Salvage = note.Reached, d.loc.salvage()
 	info.Report.Strays = d.notes.strays.Load()
 	if len(roster.Strays) > 0 && slices.Index(roster.Members, d.loc.cfg.Branch) == 0 { // one branch tells it for all

@@ -71,7 +71,7 @@ func (r *reader) read(ctx context.Context, request node.LogRequest, result *node
 		return err
 	}
 	result.First, result.Last = s.State.FirstSeq, s.State.LastSeq
-	result.Sure = true
+	result.FromLeader = true
 	if !s.State.LastTime.IsZero() {
 		// The read itself counts as idle time, or a new owner's clock would lose that much at each restart.
 		defer func(infoAt time.Time) { result.Idle = s.TimeStamp.Sub(s.State.LastTime) + time.Since(infoAt) }(time.Now())
@@ -82,11 +82,11 @@ func (r *reader) read(ctx context.Context, request node.LogRequest, result *node
 	}
 	last := min(result.Last, first+uint64(request.Limit)-1)
 	var got batch
-	if !request.Sure && s.Config.AllowDirect && !r.pace.leaderOnly {
+	if !request.FromLeader && s.Config.AllowDirect && !r.pace.leaderOnly {
 		got, _ = r.fetch(ctx, first, last, r.readDirect) // the leader tells what is wrong
-		result.Sure = len(got.entries) == 0
+		result.FromLeader = len(got.entries) == 0
 	}
-	if result.Sure {
+	if result.FromLeader {
 		got, err = r.fetch(ctx, first, last, r.readFromLeader)
 	}
 	result.Entries = got.entries

@@ -110,10 +110,10 @@ func (w *Worker) do(ctx context.Context, r node.LogRequest) node.LogResult {
 		err = retry.FatalIfPermanent(err)
 	case node.LogRead:
 		err = l.reader.read(ctx, r, &result)
-		if r.Limit > 1 && !r.Owning {
+		if r.Limit > 1 && !r.ForAppend {
 			err = retry.FatalIfPermanent(err)
 		}
-	case node.LogLook:
+	case node.LogDescribe:
 		err = l.describer.describe(ctx, &result, false)
 		for _, chore := range w.described {
 			natsconn.Signal(chore)
@@ -134,7 +134,7 @@ func (w *Worker) Submit(request node.LogRequest) {
 	case node.LogAppend:
 		w.appender.send(request)
 		return
-	case node.LogLook:
+	case node.LogDescribe:
 		q = &w.describes
 	default:
 	}

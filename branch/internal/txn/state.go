@@ -83,8 +83,8 @@ func (t *Txn) HoldsLocks() bool { return t.state <= GivenUp }
 // HasCommitted reports whether it has committed, and is remembered.
 func (t *Txn) HasCommitted() bool { return t.state == Committed || t.state == CommitLogged }
 
-// Standing is what the branch answers of the transaction.
-func (t *Txn) Standing() bus.Standing {
+// Reported is what the branch answers of the transaction.
+func (t *Txn) Reported() bus.TxnState {
 	switch t.state {
 	case Prepared, Confirmed:
 		return bus.Prepared

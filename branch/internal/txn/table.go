@@ -110,9 +110,9 @@ func (all *Table) Current(c *Coordinator, token bus.FencingToken) bool {
 	return c != nil && c.Link != 0 && token.Link == c.Link && all.log.OfThisTerm(token)
 }
 
-// StandingOfUnknown returns what can be said of a transaction under a token, if the branch has no record of it. That holds only
+// StateOfUnknown returns what can be said of a transaction under a token, if the branch has no record of it. That holds only
 // after a read barrier.
-func (all *Table) StandingOfUnknown(token bus.FencingToken) bus.Standing {
+func (all *Table) StateOfUnknown(token bus.FencingToken) bus.TxnState {
 	switch {
 	case all.log.Lacks(token):
 		return bus.Lost

@@ -136,7 +136,7 @@ type Resolution struct {
 // Voter is another participant whose vote counts.
 type Voter struct {
 	Token  bus.FencingToken
-	Answer bus.Standing // Prepared, Lost, or Running until it has answered
+	Answer bus.TxnState // Prepared, Lost, or Running until it has answered
 }
 
 // CompareAge puts the older transaction first. Two attempts of one transaction have the same age, and the earlier one is already
@@ -187,7 +187,7 @@ func (t *Txn) PendingReadBarrier() (passed func()) {
 func (t *Txn) Retain() { t.retained = true }
 
 // Fate is part of snapshot.Voter.
-func (t *Txn) Fate(snapshotAge time.Duration) (fate bus.Standing, stuck string) {
+func (t *Txn) Fate(snapshotAge time.Duration) (fate bus.TxnState, stuck string) {
 	switch {
 	case t.state == CommitLogged:
 		return bus.Committed, ""

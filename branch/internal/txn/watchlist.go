@@ -15,7 +15,7 @@ const RepeatInterval = 250 * time.Millisecond
 type Watchlist struct {
 	txns    []*Txn
 	timer   node.Timer
-	repeats node.Ration
+	repeats node.ResendLimiter
 }
 
 // Add puts a transaction on the list, unless it is there.

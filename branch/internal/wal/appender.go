@@ -61,9 +61,9 @@ func (a *appender) request(now node.Now) {
 	a.checkingEnd, a.suspect = a.checkingEnd || a.suspect, false
 	switch {
 	case a.checkingEnd:
-		a.device.request(now, node.LogRequest{Op: node.LogRead, Seq: a.stored, Limit: 1, Sure: true, Owning: true})
+		a.device.request(now, node.LogRequest{Op: node.LogRead, Seq: a.stored, Limit: 1, FromLeader: true, ForAppend: true})
 	case a.readingBack:
-		a.device.request(now, node.LogRequest{Op: node.LogRead, Seq: a.end + 1, Limit: a.readBackLimit(), Sure: true, Owning: true})
+		a.device.request(now, node.LogRequest{Op: node.LogRead, Seq: a.end + 1, Limit: a.readBackLimit(), FromLeader: true, ForAppend: true})
 	default:
 		a.device.request(now, node.LogRequest{Op: node.LogAppend, Seq: a.end + 1, After: a.stored, Data: a.encoded, Log: a.log})
 	}

@@ -72,7 +72,7 @@ func (d *Device) lost(now node.Now, size, times int) bool {
 func (d *Device) Narrow() int { return d.narrow }
 
 // Describe asks for a description of the log, and returns the ID that the result will have.
-func (d *Device) Describe() uint64 { return d.tell(node.LogRequest{Op: node.LogLook}) }
+func (d *Device) Describe() uint64 { return d.tell(node.LogRequest{Op: node.LogDescribe}) }
 
 // reset disowns the request in flight, for a new Loader.
 func (d *Device) reset() { d.awaited, d.retryAt, d.delay, d.working, d.failure = 0, 0, 0, false, nil }

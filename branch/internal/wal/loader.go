@@ -117,7 +117,7 @@ func (l *Loader) Empty() bool { return l.replay.last.seq == 0 }
 
 // Renewed reports whether what the stream holds goes on under a new identity.
 func (l *Loader) Renewed() bool {
-	return !l.Empty() && l.info.Unclaimed && l.info.Log != l.replay.last.log
+	return !l.Empty() && l.info.Unconfirmed && l.info.Log != l.replay.last.log
 }
 
 // Pump makes the next request if one is due, and returns when to call it again.
@@ -132,10 +132,10 @@ func (l *Loader) Pump(now node.Now) time.Duration {
 		l.device.request(now, node.LogRequest{Op: node.LogOpen, Existing: l.campaign.Existing})
 	case l.atEnd:
 		l.confirming = true
-		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: l.replay.last.seq, Limit: 1, Sure: true})
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: l.replay.last.seq, Limit: 1, FromLeader: true})
 	default:
 		l.confirming, l.outdated = false, false
-		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: l.device.Thresholds.Of(readLimit), Sure: l.leaderOnly || l.atStray})
+		l.device.request(now, node.LogRequest{Op: node.LogRead, Seq: max(l.replay.next, 1), Limit: l.device.Thresholds.Of(readLimit), FromLeader: l.leaderOnly || l.atStray})
 	}
 	return l.device.wake(now)
 }
@@ -208,7 +208,7 @@ func (l *Loader) startOver() {
 
 func (l *Loader) read(now node.Now, r *node.LogResult) {
 	l.first, l.end, l.idle, l.readAt = r.First, r.Last, r.Idle, now.Mono
-	l.fail(l.takeRead(now, r), r.Sure)
+	l.fail(l.takeRead(now, r), r.FromLeader)
 }
 
 // fail takes the error of a replay, or nil. Sure tells that the latest entries are from the leader.
@@ -274,7 +274,7 @@ func (l *Loader) replayAll(r *node.LogResult) error {
 		}
 		e, err := entryAt(m.Seq, m.Data)
 		stray := errors.Is(err, errStray)
-		if stray && !r.Sure {
+		if stray && !r.FromLeader {
 			l.atStray = true
 			break
 		}
@@ -284,8 +284,8 @@ func (l *Loader) replayAll(r *node.LogResult) error {
 		if stray {
 			continue
 		}
-		l.unconfirmed = !r.Sure
-		l.fromReplica = l.fromReplica || !r.Sure
+		l.unconfirmed = !r.FromLeader
+		l.fromReplica = l.fromReplica || !r.FromLeader
 		if l.fromReplica && !e.chained() {
 			return errUnchained
 		}
@@ -323,12 +323,12 @@ func (l *Loader) identity() uint64 {
 func (l *Loader) checkIdentity() error {
 	stored, known := l.replay.last.log, l.campaign.Known
 	switch {
-	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unclaimed && l.Empty():
+	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unconfirmed && l.Empty():
 		return fmt.Errorf("%w: its stream is empty, and the register knows log %s", ErrDamaged, node.LogName(l.info.Log))
-	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unclaimed:
+	case l.info.Log != 0 && stored != l.info.Log && !l.info.Unconfirmed:
 		return fmt.Errorf("its stream holds log %s, but the register knows log %s: restore both from one backup",
 			node.LogName(stored), node.LogName(l.info.Log))
-	case l.info.StrayNote && l.info.Roster.GivenUp(stored):
+	case l.info.StrayInRegister && l.info.Roster.GivenUp(stored):
 		return fmt.Errorf("its log %s has been %w: delete its stream to start empty", node.LogName(stored), node.ErrForgotten)
 	case known != 0 && known != stored && known != l.info.Log:
 		return fmt.Errorf("it has been served from log %s, which is not in this JetStream: check --js-domain, or restore that log",

@@ -69,7 +69,7 @@ func load(entries []node.LogEntry) (list, error) {
 	for now := (node.Now{}); !l.CaughtUp() && l.Err() == nil; now.Mono += time.Second {
 		l.Pump(now)
 		rest := slices.DeleteFunc(slices.Clone(entries), func(e node.LogEntry) bool { return e.Seq < request.Seq })
-		l.Done(now, &node.LogResult{ID: request.ID, Info: &node.LogInfo{}, Sure: request.Sure, Entries: rest, First: entries[0].Seq, Last: entries[len(entries)-1].Seq})
+		l.Done(now, &node.LogResult{ID: request.ID, Info: &node.LogInfo{}, FromLeader: request.FromLeader, Entries: rest, First: entries[0].Seq, Last: entries[len(entries)-1].Seq})
 	}
 	return state, l.Err()
 }
@@ -193,7 +193,7 @@ func asked(l *Loader) (r node.LogRequest) {
 
 func answer(l *Loader, r node.LogRequest, entries []node.LogEntry) {
 	rest := slices.DeleteFunc(slices.Clone(entries), func(e node.LogEntry) bool { return e.Seq < r.Seq })
-	l.Done(node.Now{}, &node.LogResult{ID: r.ID, Info: &node.LogInfo{}, Sure: true, Entries: rest, First: 1, Last: entries[len(entries)-1].Seq})
+	l.Done(node.Now{}, &node.LogResult{ID: r.ID, Info: &node.LogInfo{}, FromLeader: true, Entries: rest, First: 1, Last: entries[len(entries)-1].Seq})
 }
 
 func TestReadOnDistrustsAReadUnderWay(t *testing.T) {

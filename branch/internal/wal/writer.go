@@ -92,11 +92,11 @@ func (w *Writer) Index() uint64 { return w.appender.stored }
 // Fenced reports that another process has written to the log. Nothing that waits will be called.
 func (w *Writer) Fenced() bool { return w.appender.fenced }
 
-// Outrun reports whether it was the former owner's append that got in before this Writer's first.
-func (w *Writer) Outrun() bool { return w.appender.preempted }
+// Preempted reports whether it was the former owner's append that got in before this Writer's first.
+func (w *Writer) Preempted() bool { return w.appender.preempted }
 
-// Doubt keeps the next append back until the stream is seen to have this log's last entry.
-func (w *Writer) Doubt() { w.appender.suspectStream() }
+// SuspectStream keeps the next append back until the stream is seen to have this log's last entry.
+func (w *Writer) SuspectStream() { w.appender.suspectStream() }
 
 // Close makes for an early end of the term: no append is delayed any more, and a checkpoint is left to the next owner, if there is
 // room for that.

@@ -36,7 +36,7 @@ func (d *disk) do(r node.LogRequest) *node.LogResult {
 	if r.Op == node.LogAppend && d.lose != nil && d.lose(r) {
 		return &node.LogResult{ID: r.ID, Err: errors.New("silence"), Unanswered: true}
 	}
-	result := &node.LogResult{ID: r.ID, Info: &d.info, Sure: r.Sure || d.mirror == nil, Idle: d.idle}
+	result := &node.LogResult{ID: r.ID, Info: &d.info, FromLeader: r.FromLeader || d.mirror == nil, Idle: d.idle}
 	if len(d.entries) > 0 {
 		result.First, result.Last = d.entries[0].Seq, d.entries[len(d.entries)-1].Seq
 	}
@@ -51,7 +51,7 @@ func (d *disk) do(r node.LogRequest) *node.LogResult {
 		d.entries = slices.DeleteFunc(d.entries, func(e node.LogEntry) bool { return e.Seq < r.Seq })
 	case node.LogRead:
 		from := d.entries
-		if !result.Sure {
+		if !result.FromLeader {
 			from = d.mirror
 		}
 		result.Entries = slices.DeleteFunc(slices.Clone(from), func(e node.LogEntry) bool { return e.Seq < r.Seq || e.Seq > result.Last })
@@ -167,7 +167,7 @@ func TestIdentity(t *testing.T) {
 		{info: node.LogInfo{Log: 7}, known: 7, want: 7},
 		{info: node.LogInfo{Log: 8}, refusal: "the register knows log 0000000000000008"},
 		{info: node.LogInfo{Log: 7}, known: 9, refusal: "has been served from log 0000000000000009"},
-		{info: node.LogInfo{Log: 8, Unclaimed: true}, known: 7, want: 8},
+		{info: node.LogInfo{Log: 8, Unconfirmed: true}, known: 7, want: 8},
 		{info: node.LogInfo{Log: 8}, want: 8},
 	} {
 		d.info = c.info

@@ -87,7 +87,7 @@ func (c *tapCommand) Run(ctx context.Context, g *globals) error {
 			w.Dropped(dropped)
 		}
 		for i := 0; i < len(events) && ok; i++ {
-			if e := &events[i]; (c.All || !e.IsUpkeep()) && filter.Match(e) {
+			if e := &events[i]; (c.All || !e.IsHousekeeping()) && filter.Match(e) {
 				w.Event(e)
 				shown++
 				ok = shown != c.Count

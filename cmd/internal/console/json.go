@@ -27,7 +27,7 @@ func Refusal(err error, parsed bool) []byte {
 
 // reply returns what coord.any.run would answer in JSON, with a result for each of the arguments' operations.
 func (a *Arguments) reply(result *client.Result, err error) []byte {
-	reply := &jsontxn.Reply{Standing: bus.Committed, Txn: result.Txn, Repeated: result.AlreadyCommitted}
+	reply := &jsontxn.Reply{State: bus.Committed, Txn: result.Txn, Repeated: result.AlreadyCommitted}
 	var e *client.Error
 	switch {
 	case errors.As(err, &e):
@@ -37,7 +37,7 @@ func (a *Arguments) reply(result *client.Result, err error) []byte {
 	case result.AlreadyCommitted && a.Begin.At == "":
 		reply.Ops = a.Ops // a key that names no branch stores nothing, so the values of any reads are lost
 	case a.End == script.Abort && !result.AlreadyCommitted:
-		reply.Standing, reply.DryRun = bus.Aborted, true
+		reply.State, reply.DryRun = bus.Aborted, true
 	}
 	reply.Retries = result.Retries
 	for i := range result.Values {
@@ -66,7 +66,7 @@ func (a *Arguments) failure(e *client.Error, done int) *jsontxn.Reply {
 	reply := jsontxn.Abort(&bus.Failure{Cause: cause, Branch: e.Branch}, jsontxn.Index(cause, done, len(a.Ops)))
 	reply.Error.Key, reply.Error.Message = e.Key, e.Error()
 	if unknown {
-		reply.Standing, reply.Error.Retryable = bus.Unknown, a.Begin.Once != ""
+		reply.State, reply.Error.Retryable = bus.Unknown, a.Begin.Once != ""
 	}
 	return reply
 }
@@ -118,7 +118,7 @@ func wireValue(verb bus.Verb, v *client.Value) bus.Value {
 		}
 		for i := range v.Entries {
 			k := wireKey(&v.Entries[i].Value)
-			page.Rows = append(page.Rows, bus.Row{Name: nameOf(v.Entries[i].Key), Kind: k.Kind, Amount: k.Amount, Text: k.Text, Terms: k.Terms})
+			page.Rows = append(page.Rows, bus.Row{Name: nameOf(v.Entries[i].Key), Kind: k.Kind, Amount: k.Amount, Text: k.Text, Attributes: k.Attributes})
 		}
 		return page
 	default:
@@ -127,13 +127,13 @@ func wireValue(verb bus.Verb, v *client.Value) bus.Value {
 }
 
 func wireKey(v *client.Value) bus.Value {
-	switch left := (bus.Terms{Left: int64(v.ExpiresIn)}); v.Kind {
+	switch left := (bus.Attributes{ExpiresIn: int64(v.ExpiresIn)}); v.Kind {
 	case client.Account:
-		return bus.Value{Kind: bus.Account, Amount: v.Balance, Terms: bus.Terms{Floor: v.Floor, Held: v.Held}}
+		return bus.Value{Kind: bus.Account, Amount: v.Balance, Attributes: bus.Attributes{Floor: v.Floor, Held: v.Held}}
 	case client.Text:
-		return bus.Value{Kind: bus.Text, Text: string(v.Data), Terms: left}
+		return bus.Value{Kind: bus.Text, Text: string(v.Data), Attributes: left}
 	case client.Held:
-		return bus.Value{Kind: bus.Held, Amount: v.Held, Text: nameOf(v.HeldOn), Terms: left}
+		return bus.Value{Kind: bus.Held, Amount: v.Held, Text: nameOf(v.HeldOn), Attributes: left}
 	default:
 		return bus.Value{}
 	}

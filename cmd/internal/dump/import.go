@@ -186,7 +186,7 @@ func (im *Import) Apply(ctx context.Context, progress func(done int)) error {
 // record, so that backups have it, and exports and scans do not. Its name is stored, and must not change.
 func (b *batch) marker() client.Op {
 	row := (&once.Record{Key: once.HashOf(b.name + "/mark")}).Row(int64(markerLifetime))
-	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: row.Name, Text: row.Text, TTL: time.Duration(row.Left)}))
+	return client.Op(session.OpOf(bus.Op{Verb: bus.KeepOnce, Branch: b.branch, Name: row.Name, Text: row.Text, TTL: time.Duration(row.ExpiresIn)}))
 }
 
 // loads returns an operation for each of the batch's branches that declares it a bulk load. Otherwise an account's statement would name

@@ -20,10 +20,10 @@ const probesEach = 14
 const swallowAdvice = "resume it, or kill it"
 
 // silent returns the coordinators that others have stopped hearing from, and that have not answered either.
-func (s *Status) silent() (all []node.Silent) {
+func (s *Status) silent() (all []node.SilentCoordinator) {
 	for i := range s.Nodes {
 		for _, c := range s.Nodes[i].Silent {
-			switch at := slices.IndexFunc(all, func(other node.Silent) bool { return other.Name == c.Name }); {
+			switch at := slices.IndexFunc(all, func(other node.SilentCoordinator) bool { return other.Name == c.Name }); {
 			case slices.ContainsFunc(s.Nodes, func(n Node) bool { return n.Name == c.Name }):
 			case at < 0:
 				all = append(all, c)
@@ -35,7 +35,7 @@ func (s *Status) silent() (all []node.Silent) {
 	return all
 }
 
-func describe(c node.Silent) string {
+func describe(c node.SilentCoordinator) string {
 	return safe.Text(fmt.Sprintf("coordinator %s in process %s has been silent for %v", c.Name, c.Process, c.For.Round(time.Second)))
 }
 
@@ -57,7 +57,7 @@ func (s *Status) ProbeQueue(ctx context.Context, conn *nats.Conn, subjects bus.S
 			coordinators++
 		}
 	}
-	if coordinators == 0 || slices.ContainsFunc(s.silent(), func(c node.Silent) bool { return c.Subscribed }) {
+	if coordinators == 0 || slices.ContainsFunc(s.silent(), func(c node.SilentCoordinator) bool { return c.Subscribed }) {
 		return nil // the trouble is known
 	}
 	sent := probesEach * (coordinators + 1)

@@ -116,7 +116,7 @@ func (s *Status) Unsure() bool {
 // Lock is one transaction's hold on a key, or its wait for it.
 type Lock struct {
 	Key string `json:"key"`
-	node.PartyReport
+	node.LockRequestReport
 }
 
 // Locks lists the holders and waiters of a Status that was surveyed with them, and tells whether any were left out.
@@ -127,7 +127,7 @@ func (s *Status) Locks() (locks []Lock, truncated bool) {
 		truncated = truncated || n.Truncated
 		for _, l := range n.Locks {
 			for _, party := range slices.Concat(l.Holders, l.Waiters) {
-				locks = append(locks, Lock{Key: n.Name + "." + l.Name, PartyReport: party})
+				locks = append(locks, Lock{Key: n.Name + "." + l.Name, LockRequestReport: party})
 			}
 		}
 	}

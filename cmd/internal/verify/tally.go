@@ -20,7 +20,7 @@ type Tally struct {
 func (t *Tally) Add(txns []history.Txn) {
 	t.Rounds++
 	for i := range txns {
-		switch txns[i].Standing {
+		switch txns[i].State {
 		case bus.Committed:
 			t.committed++
 			for _, op := range txns[i].Ops {

@@ -11,9 +11,9 @@ import (
 func TestOnlyACommittedWriteTestsABranch(t *testing.T) {
 	var tally Tally
 	tally.Add([]history.Txn{
-		{Standing: bus.Committed, Ops: []bus.Op{{Verb: bus.Deposit, Branch: "A"}, {Verb: bus.Lookup, Branch: "B"}}},
-		{Standing: bus.Aborted, Ops: []bus.Op{{Verb: bus.Deposit, Branch: "C"}}},
-		{Standing: bus.Unknown, Ops: []bus.Op{{Verb: bus.Deposit, Branch: "D"}}},
+		{State: bus.Committed, Ops: []bus.Op{{Verb: bus.Deposit, Branch: "A"}, {Verb: bus.Lookup, Branch: "B"}}},
+		{State: bus.Aborted, Ops: []bus.Op{{Verb: bus.Deposit, Branch: "C"}}},
+		{State: bus.Unknown, Ops: []bus.Op{{Verb: bus.Deposit, Branch: "D"}}},
 	})
 	if got := tally.Untested([]string{"A", "B", "C", "D", "E"}); !slices.Equal(got, []string{"B", "C", "D", "E"}) {
 		t.Errorf("untested: %v", got)

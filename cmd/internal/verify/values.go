@@ -19,7 +19,7 @@ func note(t *history.Txn, values []client.Value) {
 			}
 			for _, e := range v.Entries {
 				one := valueOf(&e.Value)
-				page.Rows = append(page.Rows, bus.Row{Name: strings.TrimPrefix(e.Key, op.Branch+"."), Kind: one.Kind, Amount: one.Amount, Text: one.Text, Terms: one.Terms})
+				page.Rows = append(page.Rows, bus.Row{Name: strings.TrimPrefix(e.Key, op.Branch+"."), Kind: one.Kind, Amount: one.Amount, Text: one.Text, Attributes: one.Attributes})
 			}
 			t.Values = append(t.Values, page)
 		case op.Verb.Spec().Target == bus.TargetPrefix:
@@ -34,12 +34,12 @@ func note(t *history.Txn, values []client.Value) {
 func valueOf(v *client.Value) bus.Value {
 	switch v.Kind {
 	case client.Account:
-		return bus.Value{Kind: bus.Account, Amount: v.Balance, Terms: bus.Terms{Floor: v.Floor, Held: v.Held}}
+		return bus.Value{Kind: bus.Account, Amount: v.Balance, Attributes: bus.Attributes{Floor: v.Floor, Held: v.Held}}
 	case client.Text:
-		return bus.Value{Kind: bus.Text, Text: string(v.Data), Terms: bus.Terms{Left: int64(v.ExpiresIn)}}
+		return bus.Value{Kind: bus.Text, Text: string(v.Data), Attributes: bus.Attributes{ExpiresIn: int64(v.ExpiresIn)}}
 	case client.Held:
 		_, account, _ := strings.Cut(v.HeldOn, ".")
-		return bus.Value{Kind: bus.Held, Amount: v.Held, Text: account, Terms: bus.Terms{Left: int64(v.ExpiresIn)}}
+		return bus.Value{Kind: bus.Held, Amount: v.Held, Text: account, Attributes: bus.Attributes{ExpiresIn: int64(v.ExpiresIn)}}
 	default:
 		return bus.Value{}
 	}

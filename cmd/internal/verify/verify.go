@@ -83,7 +83,7 @@ func (r *round) run(ctx context.Context, id int, plan history.Plan) error {
 	}
 	err := run(ctx, &t, plan)
 	t.Return = int64(time.Since(r.began))
-	t.Standing, t.Failure = classify(err, &t)
+	t.State, t.Failure = classify(err, &t)
 	r.mu.Lock()
 	r.txns = append(r.txns, t)
 	r.mu.Unlock()
@@ -156,7 +156,7 @@ var answers = map[error]bus.Cause{
 	client.ErrOverflow: bus.Overflow, client.ErrCondition: bus.Unmet, client.ErrKeyReused: bus.KeyReused,
 }
 
-func classify(err error, t *history.Txn) (bus.Standing, *bus.Failure) {
+func classify(err error, t *history.Txn) (bus.TxnState, *bus.Failure) {
 	switch {
 	case err == nil || errors.Is(err, client.ErrValuesLost):
 		return bus.Committed, nil

@@ -102,14 +102,14 @@ func (r *recent) follow(ctx context.Context, tap *trace.Tap) {
 
 func (r *recent) take(e *trace.Event) {
 	switch {
-	case e.Kind == trace.KindJSON && e.Standing == bus.Aborted:
+	case e.Kind == trace.KindJSON && e.State == bus.Aborted:
 		r.refused++
 		e.Txn = "request " + strconv.Itoa(r.refused)
 		r.add(e)
 	case e.Kind == trace.KindJSON:
 		r.requests[e.Ref.N%maxRequests] = new(*e) // a copy, or it would keep all of its batch
 	case e.Kind == bus.KindRequest.String() || e.Kind == bus.KindCancel.String():
-	case e.Named() && !e.IsUpkeep():
+	case e.Named() && !e.IsHousekeeping():
 		if request := r.requests[e.About.N%maxRequests]; r.byID[e.Txn] == nil && request != nil && e.About.N != 0 && request.Ref == e.About {
 			request.Txn, request.To = e.Txn, e.From
 			r.add(request)
@@ -150,17 +150,17 @@ func (t *txn) judge(e *trace.Event) {
 		}
 	}
 	switch {
-	case e.Kind == bus.KindCommit.String() || e.Standing == bus.Committed:
+	case e.Kind == bus.KindCommit.String() || e.State == bus.Committed:
 		t.Outcome, t.Cause = "committed", ""
 	case e.Kind == bus.KindAbort.String():
 		t.Outcome = "aborted"
-	case e.Kind == trace.KindJSON && e.Standing == bus.Aborted:
+	case e.Kind == trace.KindJSON && e.State == bus.Aborted:
 		t.Outcome, t.Cause = "aborted", "refused"
 	case e.Kind == trace.KindText:
 		t.Outcome = "plain text"
 	case strings.HasSuffix(e.Content, "PREPARE read-only"):
 		t.unvoted++
-	case e.Standing == bus.Prepared && t.unvoted > 0:
+	case e.State == bus.Prepared && t.unvoted > 0:
 		t.unvoted--
 		if t.unvoted == 0 {
 			t.Outcome = "committed"

@@ -26,7 +26,7 @@ func TestKeysGetTheirBranch(t *testing.T) {
 			t.Errorf("got %s, want %s", got, want)
 		}
 	}
-	m := bus.Message{Kind: bus.KindResult, Standing: bus.Running, Values: []bus.Value{{Kind: bus.Text, Text: "1 held on x"}, {Kind: bus.Held, Amount: 5, Text: "y"}}}
+	m := bus.Message{Kind: bus.KindResult, State: bus.Running, Values: []bus.Value{{Kind: bus.Text, Text: "1 held on x"}, {Kind: bus.Held, Amount: 5, Text: "y"}}}
 	if got, want := withBranch(m.Content(), "A", holds()), `OK "1 held on x", 5 held on A.y`; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}

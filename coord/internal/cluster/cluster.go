@@ -80,7 +80,7 @@ func (c *Cluster) Branches() []string {
 }
 
 // Forming reports whether the links changed so shortly before a time that more branches may be about to answer.
-func (c *Cluster) Forming(at time.Duration) bool { return at < c.changedAt+node.Youth }
+func (c *Cluster) Forming(at time.Duration) bool { return at < c.changedAt+node.StartupPeriod }
 
 // reachable returns the branches that can be used, in order.
 func (c *Cluster) reachable() (names []string) {
@@ -183,7 +183,7 @@ func (c *Cluster) OnStatus(now node.Now, from string, msg *bus.Message) *Link {
 	c.noteOwner(now, l, &n, msg.Tokens)
 	switch {
 	case n.Policy != c.cfg.Policy:
-		trouble, stop := node.Disagree(&c.env, now, new(c.self()), &n, sameOwner)
+		trouble, stop := node.PolicyMismatch(&c.env, now, new(c.self()), &n, sameOwner)
 		n.Trouble, n.Stage = trouble, 0
 		c.err = cmp.Or(stop, c.err)
 	case !n.Durable && c.members[from]:

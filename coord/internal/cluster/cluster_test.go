@@ -125,7 +125,7 @@ func TestOnlyANewcomerStopsOverThePolicy(t *testing.T) {
 		branchStarted int64
 		ticks         int
 		stops         bool
-	}{{99, 0, true}, {101, 0, false}, {99, int(node.Youth / node.Tick), false}} {
+	}{{99, 0, true}, {101, 0, false}, {99, int(node.StartupPeriod / node.Tick), false}} {
 		r, n := newRig(t), durable(1, 0, 7)
 		n.Policy, n.Started = bus.Detect, c.branchStarted
 		r.ticks(c.ticks)

@@ -72,10 +72,10 @@ func (s *silentPeers) noResponders(subject string) {
 	}
 }
 
-func (s *silentPeers) describe() (all []node.Silent) {
+func (s *silentPeers) describe() (all []node.SilentCoordinator) {
 	for i := range s.peers {
 		p := &s.peers[i]
-		all = append(all, node.Silent{Name: p.name, Process: p.process, For: time.Duration(p.ticks) * node.Tick, Subscribed: p.subscribed()})
+		all = append(all, node.SilentCoordinator{Name: p.name, Process: p.process, For: time.Duration(p.ticks) * node.Tick, Subscribed: p.subscribed()})
 	}
 	return all
 }

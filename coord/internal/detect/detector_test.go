@@ -62,7 +62,7 @@ func queue(text string) bus.Queue {
 			list = &q.Waiters
 			continue
 		}
-		p := bus.Party{Txn: bus.TxnID{Coord: "c"}, Retry: strings.HasSuffix(word, "r")}
+		p := bus.LockRequest{Txn: bus.TxnID{Coord: "c"}, Retry: strings.HasSuffix(word, "r")}
 		var mode rune
 		_, _ = fmt.Sscanf(word, "%d%c@%d", &p.Txn.N, &mode, &p.Since)
 		p.Age, p.Mode = int64(p.Txn.N), map[rune]bus.Mode{'s': bus.Shared, 'w': bus.Escrow, 'x': bus.Exclusive}[mode]

@@ -21,9 +21,9 @@ type graph struct {
 
 type vertex struct {
 	next   []int
-	txn    *bus.Party // for a transaction
-	wait   *wait      // for a wait
-	region int        // the search stays among vertices of one region; -1 is removed
+	txn    *bus.LockRequest // for a transaction
+	wait   *wait            // for a wait
+	region int              // the search stays among vertices of one region; -1 is removed
 
 	// Scratch for one search, valid while stamp is the graph's.
 	stamp, index, low int
@@ -47,7 +47,7 @@ func (g *graph) add(v vertex) int {
 	return len(g.vertices) - 1
 }
 
-func (g *graph) txn(p *bus.Party) int {
+func (g *graph) txn(p *bus.LockRequest) int {
 	v, ok := g.byTxn[p.Txn]
 	if !ok {
 		v = g.add(vertex{txn: p})
@@ -57,7 +57,9 @@ func (g *graph) txn(p *bus.Party) int {
 }
 
 // with returns a vertex for a set and one more transaction.
-func (g *graph) with(set int, p *bus.Party) int { return g.add(vertex{next: []int{g.txn(p), set}}) }
+func (g *graph) with(set int, p *bus.LockRequest) int {
+	return g.add(vertex{next: []int{g.txn(p), set}})
+}
 
 func (g *graph) addQueue(branch string, q *bus.Queue) {
 	// before[i] and after[i] are the holders on either side of holder i, which is whom it waits for if it
@@ -215,7 +217,7 @@ func (g *graph) shortestCycle(first int) []bus.Edge {
 // startAtVictim rotates a cycle that starts at the transaction whose wait closed it. That is the victim, unless it is a retry
 // and the oldest: then the youngest is, so that a transaction that keeps its age cannot lose for ever.
 func (g *graph) startAtVictim(cycle []bus.Edge) []bus.Edge {
-	party := func(e bus.Edge) *bus.Party { return g.vertices[g.byTxn[e.Waiter]].txn }
+	party := func(e bus.Edge) *bus.LockRequest { return g.vertices[g.byTxn[e.Waiter]].txn }
 	byAge := func(a, b bus.Edge) int {
 		return cmp.Or(cmp.Compare(party(a).Age, party(b).Age), a.Waiter.Compare(b.Waiter))
 	}

@@ -111,7 +111,7 @@ func (f *Frames) admit(s *session, ref bus.Ref, ops []bus.Op) *txn.Txn {
 		s.Add(ref.N, t)
 		return t
 	case sessions.Refuse:
-		f.Env.Port.Send(s.Reply, &bus.Message{Kind: bus.KindOutcome, Ref: ref, Standing: bus.Aborted, Failure: f.Manager.Refuse()})
+		f.Env.Port.Send(s.Reply, &bus.Message{Kind: bus.KindOutcome, Ref: ref, State: bus.Aborted, Failure: f.Manager.Refuse()})
 	case sessions.Ignore:
 	}
 	return nil
@@ -206,7 +206,7 @@ func (f *Frames) Ended(t *txn.Txn) {
 		}
 	}
 	f.respond(t, &bus.Message{
-		Kind: bus.KindOutcome, Txn: o.ID, Standing: o.Standing, Failure: o.Failure, Retries: t.Retries,
+		Kind: bus.KindOutcome, Txn: o.ID, State: o.State, Failure: o.Failure, Retries: t.Retries,
 		Done: uint64(t.OwnDone()), Values: t.Answer.Values,
 	})
 }
@@ -214,7 +214,7 @@ func (f *Frames) Ended(t *txn.Txn) {
 // respond addresses a message and sends it. The answers to the first request give the age, for the client to keep in a retry.
 func (f *Frames) respond(t *txn.Txn, msg *bus.Message) {
 	msg.Ref, msg.Seq = t.Ref, t.Request.Seq
-	if msg.Seq == 1 && msg.Standing != bus.Committed {
+	if msg.Seq == 1 && msg.State != bus.Committed {
 		msg.Age = t.Age
 	}
 	f.Env.Port.Send(t.ReplyTo, msg)

@@ -83,7 +83,7 @@ func (j *jsonAdapter) run(replyTo string, requests []jsontxn.Request, isBatch bo
 func (j *jsonAdapter) start(replyTo string, request *jsontxn.Request, batch *jsontxn.Batch) {
 	c := j.calls.Take()
 	c.adapter, c.replyTo, c.request, c.batch = j, replyTo, request, batch
-	origin := txn.Origin{Responder: c, JSONRequest: jsontxn.RefOf(replyTo, request.Place)}
+	origin := txn.Origin{Responder: c, JSONRequest: jsontxn.RefOf(replyTo, request.BatchIndex)}
 	if request.Snapshot != (jsontxn.Snapshot{}) {
 		snapshot, f := j.keeper.Enter(request.Snapshot)
 		if f != nil {
@@ -99,15 +99,15 @@ func (j *jsonAdapter) start(replyTo string, request *jsontxn.Request, batch *jso
 
 // refuse answers a transaction that has not been admitted.
 func (c *jsonCall) refuse(f *bus.Failure) {
-	reply := c.request.Settle(&bus.Message{Standing: bus.Aborted, Failure: f})
+	reply := c.request.ReplyTo(&bus.Message{State: bus.Aborted, Failure: f})
 	c.adapter.answer(c, &reply, false)
 }
 
 // Ended answers a transaction that has run.
 func (c *jsonCall) Ended(t *txn.Txn) {
 	o := &t.Outcome
-	reply := c.request.Settle(&bus.Message{
-		Standing: o.Standing, Txn: o.ID, Failure: o.Failure, Done: uint64(t.Answer.Done), Values: t.Answer.Values, Retries: t.Retries,
+	reply := c.request.ReplyTo(&bus.Message{
+		State: o.State, Txn: o.ID, Failure: o.Failure, Done: uint64(t.Answer.Done), Values: t.Answer.Values, Retries: t.Retries,
 	})
 	c.adapter.answer(c, &reply, t.Writes())
 }
@@ -129,10 +129,10 @@ func (j *jsonAdapter) answer(c *jsonCall, reply *jsontxn.Reply, writes bool) {
 
 func (j *jsonAdapter) addToBatch(c *jsonCall, reply *jsontxn.Reply, writes bool) {
 	if waits := c.batch.Awaited() > 1; waits && !j.budget.FitsReply(reply.Values) {
-		reply = reply.Unkept(j.budget.Busy(), writes)
+		reply = reply.WithoutResults(j.budget.Busy(), writes)
 	}
 	before := c.batch.Memory()
-	c.batch.Add(c.request.Place, reply, j.port.MaxAnswer())
+	c.batch.Add(c.request.BatchIndex, reply, j.port.MaxAnswer())
 	j.budget.ChargeReplies(c.batch.Memory() - before)
 	c.request.Ops = nil // they are no longer counted, and the batch's last transaction keeps the whole list of requests
 	j.sendIfComplete(c.replyTo, c.batch)

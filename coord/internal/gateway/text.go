@@ -78,7 +78,7 @@ func (x *textAdapter) Ended(t *txn.Txn) {
 	}
 	last := script.Committed
 	switch f := t.Outcome.Failure; {
-	case t.Outcome.Standing == bus.Unknown:
+	case t.Outcome.State == bus.Unknown:
 		last = script.Unknown
 	case f == nil:
 		if len(values) == 0 && txn.AnyReads(ops) {

@@ -156,7 +156,7 @@ func (k *Keeper) OnPeer(from string, kind bus.Kind) {
 // just started may not have heard of that one yet.
 func (k *Keeper) Forward(token jsontxn.Token, replyTo string, payload []byte) *jsontxn.Reply {
 	_, alive := k.peers[token.Coord]
-	switch young := k.Now.Mono-k.Env.Start.Mono < node.Youth; {
+	switch young := k.Now.Mono-k.Env.Start.Mono < node.StartupPeriod; {
 	case !alive && !young:
 		detail := "coordinator " + token.Coord + ", which kept the snapshot, has gone"
 		refusal := jsontxn.Abort(&bus.Failure{Cause: bus.Unavailable, Detail: detail}, jsontxn.NoIndex)

@@ -77,7 +77,7 @@ func (l *Launcher) enlistAll(a *txn.Attempt) *bus.Failure {
 
 // mayYetAnswer reports whether the attempt should wait for a branch that has never answered.
 func (l *Launcher) mayYetAnswer(a *txn.Attempt) bool {
-	return l.Cluster.Forming(a.WaitingSince()) && l.Now.Mono < a.WaitingSince()+node.Youth
+	return l.Cluster.Forming(a.WaitingSince()) && l.Now.Mono < a.WaitingSince()+node.StartupPeriod
 }
 
 // checkTokens returns why the request may not go out under the fencing tokens that the attempt has, or nil.

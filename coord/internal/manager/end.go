@@ -8,7 +8,7 @@ import (
 )
 
 // End gives the client the outcome. Only the first counts: an attempt may go on after Unknown.
-func (m *Manager) End(t *txn.Txn, standing bus.Standing, f *bus.Failure) {
+func (m *Manager) End(t *txn.Txn, standing bus.TxnState, f *bus.Failure) {
 	now := m.Now.Mono
 	switch t.State() {
 	case txn.Ended:
@@ -42,7 +42,7 @@ func (m *Manager) closeAccount(t *txn.Txn) {
 // count adds a transaction that has ended to the statistics, and to the log of slow ones.
 func (m *Manager) count(t *txn.Txn) {
 	o := &t.Outcome
-	switch o.Standing {
+	switch o.State {
 	case bus.Committed:
 		m.Stats.Commit(m.Now.Mono - t.Request.At)
 	case bus.Aborted:
@@ -51,7 +51,7 @@ func (m *Manager) count(t *txn.Txn) {
 		m.Stats.Unknown()
 	}
 	if m.SlowLog.IsSlow(m.Now.Mono, &t.Timeline) && !clientRunsAgain(t) {
-		m.SlowLog.Add(*m.Now, &t.Timeline, slowlog.Entry{Txn: o.ID, Standing: o.Standing, Failure: o.Failure, Retries: t.Retries})
+		m.SlowLog.Add(*m.Now, &t.Timeline, slowlog.Entry{Txn: o.ID, State: o.State, Failure: o.Failure, Retries: t.Retries})
 	}
 }
 
@@ -86,7 +86,7 @@ func (m *Manager) AbortForOperator(id bus.TxnID, reply string) {
 		a.Operator, a.Txn.Canceled = reply, true
 		m.Protocol.Interrupt(a, &bus.Failure{Cause: bus.Canceled, Detail: node.ByOperator})
 	default:
-		m.Env.Port.Answer(reply, a.Txn.Outcome.Standing.String())
+		m.Env.Port.Answer(reply, a.Txn.Outcome.State.String())
 	}
 }
 

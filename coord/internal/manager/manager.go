@@ -129,7 +129,7 @@ func (m *Manager) homeOf(t *txn.Txn, request *bus.Message) string {
 	case t.Key.Branch() != "":
 		return t.Key.Branch()
 	case t.Client() == txn.Sessionless || request.End == bus.EndDryRun:
-		return node.Home(m.Cluster.View().Nodes)
+		return node.EventBranch(m.Cluster.View().Nodes)
 	case len(request.Tokens) == 1:
 		return request.Tokens[0].Branch
 	}

@@ -12,7 +12,7 @@ func (m *Manager) Aborted(t *txn.Txn, f *bus.Failure) {
 		return // its client has been told "unknown"
 	}
 	m.Budget.ChargeResults(&t.Account, 0)
-	if !f.Cause.Answers() && f.Cause != bus.Canceled && f.Cause != bus.DryRun {
+	if !f.Cause.Deterministic() && f.Cause != bus.Canceled && f.Cause != bus.DryRun {
 		t.Answer.Clear()
 	}
 	if !t.Whole || t.Canceled || !m.Drain.Allows(t) {

@@ -30,10 +30,10 @@ type Log struct {
 
 // Entry is how a slow transaction has ended.
 type Entry struct {
-	Txn      bus.TxnID
-	Standing bus.Standing
-	Failure  *bus.Failure
-	Retries  uint64
+	Txn     bus.TxnID
+	State   bus.TxnState
+	Failure *bus.Failure
+	Retries uint64
 }
 
 // New returns a Log of the transactions that take at least slow. With zero, none is slow.
@@ -71,7 +71,7 @@ func (l *Log) Add(now node.Now, t *Timeline, e Entry) {
 		l.unlogged++
 		return
 	}
-	outcome := e.Standing.String()
+	outcome := e.State.String()
 	if e.Failure != nil {
 		outcome += " " + e.Failure.String()
 	}

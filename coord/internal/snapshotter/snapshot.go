@@ -37,7 +37,7 @@ type Part struct {
 
 	undecided []bus.Vote                 // its undecided votes, each a question to another participant: had that voted too?
 	questions []bus.Vote                 // the other branches' questions to it
-	answers   map[bus.TxnID]bus.Standing // to those
+	answers   map[bus.TxnID]bus.TxnState // to those
 }
 
 // Part returns the snapshot at a branch, or nil for one that was not known.
@@ -76,7 +76,7 @@ func (snap *Snapshot) routeQuestions() {
 }
 
 // answer returns what a branch has said of a transaction.
-func (snap *Snapshot) answer(branch string, id bus.TxnID) bus.Standing {
+func (snap *Snapshot) answer(branch string, id bus.TxnID) bus.TxnState {
 	if snap.Has(branch) {
 		if standing, ok := snap.Part(branch).answers[id]; ok && standing <= bus.Prepared {
 			return standing
@@ -91,16 +91,16 @@ func (snap *Snapshot) judge() {
 	for _, p := range snap.parts {
 		places := map[bus.TxnID]int{}
 		for _, q := range p.undecided {
-			v := bus.Vote{Txn: q.Txn, Standing: snap.answer(q.Token.Branch, q.Txn), Token: bus.FencingToken{Branch: q.Token.Branch}}
+			v := bus.Vote{Txn: q.Txn, State: snap.answer(q.Token.Branch, q.Txn), Token: bus.FencingToken{Branch: q.Token.Branch}}
 			if q.Txn.N == 0 {
 				v = snap.judgePlain(p, q.Txn)
 			}
 			switch at, listed := places[q.Txn]; {
-			case v.Standing == bus.Prepared:
+			case v.State == bus.Prepared:
 			case !listed:
 				places[q.Txn] = len(p.Exceptions)
 				p.Exceptions = append(p.Exceptions, v)
-			case v.Standing == bus.Running:
+			case v.State == bus.Running:
 				p.Exceptions[at] = v
 			}
 		}
@@ -113,14 +113,14 @@ func (snap *Snapshot) judge() {
 // judgePlain is for a plain-text transaction, whose participants nobody knows. One branch that had committed its name puts it
 // before the snapshot.
 func (snap *Snapshot) judgePlain(asker *Part, id bus.TxnID) bus.Vote {
-	v := bus.Vote{Txn: id, Standing: bus.Running}
+	v := bus.Vote{Txn: id, State: bus.Running}
 	for _, p := range snap.parts {
 		switch standing := snap.answer(p.Token.Branch, id); {
 		case p == asker:
 		case standing == bus.Prepared:
-			return bus.Vote{Txn: id, Standing: bus.Prepared}
+			return bus.Vote{Txn: id, State: bus.Prepared}
 		case standing == bus.Unknown:
-			v.Standing, v.Token.Branch = bus.Unknown, p.Token.Branch
+			v.State, v.Token.Branch = bus.Unknown, p.Token.Branch
 		}
 	}
 	return v

@@ -153,9 +153,9 @@ func (s *Snapshotter[T]) Receive(now node.Now, branch string, m *bus.Message) {
 	case m.Failure != nil:
 		p.Failure = m.Failure
 	case snap.resumed:
-		p.answers = make(map[bus.TxnID]bus.Standing, len(m.Votes))
+		p.answers = make(map[bus.TxnID]bus.TxnState, len(m.Votes))
 		for _, v := range m.Votes {
-			p.answers[v.Txn] = v.Standing
+			p.answers[v.Txn] = v.State
 		}
 	default:
 		p.undecided = m.Votes

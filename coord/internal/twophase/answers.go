@@ -18,8 +18,8 @@ func (p *Protocol) Receive(branch string, msg *bus.Message) {
 	case txn.Executing, txn.Gathering, txn.Confirming:
 		p.onAnswer(a, part, msg)
 	case txn.Voting, txn.Resolving, txn.GivingUp:
-		if msg.Kind == bus.KindResult && part.Standing == bus.Prepared {
-			p.onAnswerAfterYes(a, part, msg.Standing)
+		if msg.Kind == bus.KindResult && part.State == bus.Prepared {
+			p.onAnswerAfterYes(a, part, msg.State)
 		} else {
 			p.onAnswer(a, part, msg)
 		}
@@ -32,7 +32,7 @@ func (p *Protocol) Receive(branch string, msg *bus.Message) {
 // hearOwner takes what any answer tells of the branch's owner: that it is alive, or that it is leaving.
 func (p *Protocol) hearOwner(a *txn.Attempt, part *txn.Part, msg *bus.Message) {
 	// An owner with another log answers too, though only of a loss. That is no sign that the fencing token is still good.
-	ofLoss := msg.Standing == bus.Lost || a.State() == txn.Forgetting
+	ofLoss := msg.State == bus.Lost || a.State() == txn.Forgetting
 	if msg.Failure == nil && !ofLoss && node.SameOwner(part.Token, part.Link.FencingToken) {
 		part.Link.Hear(*p.Now)
 		p.Waitlist.Wake(part.Link)
@@ -68,7 +68,7 @@ func (p *Protocol) onAnswer(a *txn.Attempt, part *txn.Part, msg *bus.Message) {
 // ofEarlierRound recognizes a late answer by its count of operations. A round that only ends the attempt adds nothing to that
 // count, but its RESULT never says RUNNING.
 func ofEarlierRound(part *txn.Part, msg *bus.Message) bool {
-	return msg.Standing == bus.Running && (msg.OpCount() != part.Count || msg.Kind == bus.KindResult && part.End != bus.EndOpen)
+	return msg.State == bus.Running && (msg.OpCount() != part.Count || msg.Kind == bus.KindResult && part.End != bus.EndOpen)
 }
 
 func (p *Protocol) takeWaiting(a *txn.Attempt, part *txn.Part, msg *bus.Message, done int) {
@@ -78,12 +78,12 @@ func (p *Protocol) takeWaiting(a *txn.Attempt, part *txn.Part, msg *bus.Message,
 }
 
 func (p *Protocol) takeResult(a *txn.Attempt, part *txn.Part, msg *bus.Message, done int) {
-	yes := msg.Standing == bus.Prepared || msg.Standing == bus.Committed
+	yes := msg.State == bus.Prepared || msg.State == bus.Committed
 	if yes {
 		done = len(part.Ops)
 	}
 	part.Answered(p.Now.Mono, a.Txn, msg, done)
-	if a.Reader != nil && msg.Standing == bus.Running {
+	if a.Reader != nil && msg.State == bus.Running {
 		a.SnapshotAt(part).Exceptions = nil // the branch has them now
 	}
 	if !yes && done == len(part.Ops) && blamesOperation(msg.Failure) {
@@ -94,7 +94,7 @@ func (p *Protocol) takeResult(a *txn.Attempt, part *txn.Part, msg *bus.Message, 
 
 // blamesOperation reports whether a failure is one that only a single operation can have.
 func blamesOperation(f *bus.Failure) bool {
-	return f != nil && f.Cause.Answers() && f.Cause != bus.Negative && f.Cause != bus.TooLarge
+	return f != nil && f.Cause.Deterministic() && f.Cause != bus.Negative && f.Cause != bus.TooLarge
 }
 
 // chargeValues counts the values that a part has just had towards the budget. It returns why they cannot be kept, or nil.
@@ -113,7 +113,7 @@ func (p *Protocol) chargeValues(a *txn.Attempt, part *txn.Part) *bus.Failure {
 
 // onAnswerAfterYes hears again from a participant that has voted. It may have settled the matter with the others, or, when it
 // was asked to, have given up.
-func (p *Protocol) onAnswerAfterYes(a *txn.Attempt, part *txn.Part, standing bus.Standing) {
+func (p *Protocol) onAnswerAfterYes(a *txn.Attempt, part *txn.Part, standing bus.TxnState) {
 	settled := standing == bus.Committed || standing == bus.Aborted
 	if settled || part.Pending() && standing > bus.Aborted {
 		part.Settle(standing)

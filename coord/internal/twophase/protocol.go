@@ -32,7 +32,7 @@ type Listener interface {
 	Aborted(t *txn.Txn, f *bus.Failure)
 	// End tells that the transaction has committed, or that its outcome is unknown. The attempt may go on after either, so a
 	// transaction that has been called unknown may be reported again, by End or by Aborted.
-	End(t *txn.Txn, standing bus.Standing, f *bus.Failure)
+	End(t *txn.Txn, standing bus.TxnState, f *bus.Failure)
 }
 
 // Config is what a Protocol works with.
@@ -55,7 +55,7 @@ type Protocol struct {
 	Config
 	listener Listener
 	sender   sender
-	resends  node.Ration
+	resends  node.ResendLimiter
 }
 
 // New returns a Protocol. ReportTo must follow, before any other call.

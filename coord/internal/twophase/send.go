@@ -37,7 +37,7 @@ func (s *sender) sendPending(a *txn.Attempt) {
 		case txn.Committing:
 			msg.Kind = bus.KindCommit
 		case txn.GivingUp:
-			s.port.Request(subject, &bus.Message{Kind: bus.KindAbort, Txn: a.ID, Standing: bus.Lost, Tokens: msg.Tokens})
+			s.port.Request(subject, &bus.Message{Kind: bus.KindAbort, Txn: a.ID, State: bus.Lost, Tokens: msg.Tokens})
 			msg.Kind = bus.KindResolve
 		case txn.Resolving:
 			msg.Kind = bus.KindResolve
@@ -92,7 +92,7 @@ func (s *sender) sendOnce(a *txn.Attempt, kind bus.Kind, snapshot uint64) {
 // wouldSwamp reports whether a repeat would go to a branch that may still be reading a large request.
 func wouldSwamp(a *txn.Attempt) bool {
 	for i := range a.Parts {
-		if part := &a.Parts[i]; part.Pending() && !part.Received() && a.Resend.Spares(part.Link.Silent()) {
+		if part := &a.Parts[i]; part.Pending() && !part.Received() && a.Resend.Postpones(part.Link.Silent()) {
 			return true
 		}
 	}

@@ -84,9 +84,9 @@ func (a *Attempt) AwaitsAnswer() bool {
 	return false
 }
 
-func (a *Attempt) anyAnswered(standing bus.Standing) bool {
+func (a *Attempt) anyAnswered(standing bus.TxnState) bool {
 	for i := range a.Parts {
-		if p := &a.Parts[i]; !p.Pending() && p.Standing == standing {
+		if p := &a.Parts[i]; !p.Pending() && p.State == standing {
 			return true
 		}
 	}

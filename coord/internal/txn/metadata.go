@@ -82,9 +82,9 @@ func (t *Txn) OwnDone() int { return max(t.Answer.Done-cmp.Or(t.metadata, &noMet
 
 // noteAccounts keeps what MetadataFor needs of a request that leaves its transaction open.
 func (x *metadata) noteAccounts(ops []bus.Op) {
-	for i := 0; i < len(ops) && len(x.accounts) <= limits.Others; i++ {
+	for i := 0; i < len(ops) && len(x.accounts) <= limits.MaxCounterparties; i++ {
 		account := bus.Op{Verb: bus.Deposit, Branch: ops[i].Branch, Name: ops[i].Name}
-		if ops[i].Verb.Spec().Party && !slices.Contains(x.accounts, account) {
+		if ops[i].Verb.Spec().Counterparty && !slices.Contains(x.accounts, account) {
 			x.accounts = append(x.accounts, account)
 		}
 	}
@@ -96,8 +96,8 @@ func (t *Txn) MetadataFor(branch string) *bus.Metadata {
 	x := cmp.Or(t.metadata, &noMetadata)
 	var others []string
 	for _, ops := range [...][]bus.Op{x.accounts, t.Request.Ops} {
-		for i := 0; i < len(ops) && len(others) < limits.Others; i++ {
-			if op := &ops[i]; op.Branch != branch && op.Verb.Spec().Party {
+		for i := 0; i < len(ops) && len(others) < limits.MaxCounterparties; i++ {
+			if op := &ops[i]; op.Branch != branch && op.Verb.Spec().Counterparty {
 				if key := op.Branch + "." + op.Name; !slices.Contains(others, key) {
 					others = append(others, key)
 				}

@@ -31,7 +31,7 @@ type Part struct {
 	positions   positions
 
 	// What has come of it.
-	Standing bus.Standing
+	State    bus.TxnState
 	Done     int
 	Values   []bus.Value
 	Failure  *bus.Failure
@@ -79,7 +79,7 @@ func (p *Part) Answered(now time.Duration, t *Txn, msg *bus.Message, done int) {
 	invariant.Check(p.Pending(), "a request has one answer")
 	t.Timeline.NoteBlocker(now, &p.lockWait, p.blocker, nil)
 	t.Timeline.NoteSpent(p.Token.Branch, msg.Spent)
-	p.Settle(msg.Standing)
+	p.Settle(msg.State)
 	p.Failure = msg.Failure
 	if len(p.Ops) > 0 {
 		p.Done, p.Values = done, msg.Values
@@ -87,8 +87,8 @@ func (p *Part) Answered(now time.Duration, t *Txn, msg *bus.Message, done int) {
 }
 
 // Settle ends any wait for the branch, with no more than its standing known.
-func (p *Part) Settle(standing bus.Standing) {
-	p.state, p.Standing, p.Failure, p.blocker = idle, standing, nil, nil
+func (p *Part) Settle(standing bus.TxnState) {
+	p.state, p.State, p.Failure, p.blocker = idle, standing, nil, nil
 }
 
 // Acknowledged ends the wait for an answer to COMMIT or FORGET.

@@ -35,7 +35,7 @@ func newRig(test *testing.T) *rig {
 // play takes steps such as "vote A:yes".
 func (r *rig) play(story string) {
 	why := &bus.Failure{Cause: bus.Wounded}
-	answers := map[string]bus.Standing{"yes": bus.Prepared, "no": bus.Aborted, "lost": bus.Lost, "committed": bus.Committed}
+	answers := map[string]bus.TxnState{"yes": bus.Prepared, "no": bus.Aborted, "lost": bus.Lost, "committed": bus.Committed}
 	steps := map[string]func(){
 		"room": func() { r.a.AwaitRoom(0) }, "launch": func() { r.a.Launch(0) }, "vote": func() { r.a.Vote(0) },
 		"confirm": func() { r.a.Confirm(0, bus.EndConfirm) }, "resolve": func() { r.a.Resolve(why) }, "give-up": func() { r.a.GiveUp() },
@@ -51,7 +51,7 @@ func (r *rig) play(story string) {
 		case answer == "done":
 			r.a.PartAt(branch).Acknowledged()
 		default:
-			r.a.PartAt(branch).Answered(0, r.t, &bus.Message{Standing: answers[answer]}, 1)
+			r.a.PartAt(branch).Answered(0, r.t, &bus.Message{State: answers[answer]}, 1)
 		}
 	}
 }

@@ -107,9 +107,9 @@ func (a *Answer) Clear() { a.Done, a.Values = 0, nil }
 
 // Outcome is how a transaction has ended.
 type Outcome struct {
-	Standing bus.Standing // Committed, Aborted or Unknown
-	Failure  *bus.Failure // nil exactly if it has committed
-	ID       bus.TxnID    // of its last attempt, if it had one
+	State   bus.TxnState // Committed, Aborted or Unknown
+	Failure *bus.Failure // nil exactly if it has committed
+	ID      bus.TxnID    // of its last attempt, if it had one
 }
 
 // State returns how far the transaction has come.
@@ -155,10 +155,10 @@ func (t *Txn) BecomeLookup(withheld *bus.Failure) {
 }
 
 // End gives the transaction its outcome. Tell and then Trim must follow.
-func (t *Txn) End(standing bus.Standing, f *bus.Failure) {
+func (t *Txn) End(standing bus.TxnState, f *bus.Failure) {
 	invariant.Check(t.state != Ended, "a transaction has one outcome")
 	invariant.Check((standing == bus.Committed) == (f == nil), "every outcome but a commit has a cause")
-	t.state, t.Outcome = Ended, Outcome{Standing: standing, Failure: f}
+	t.state, t.Outcome = Ended, Outcome{State: standing, Failure: f}
 	if a := t.Attempt; a != nil {
 		invariant.Check(standing != bus.Aborted || a.state == Finished, "a transaction aborts only after its last attempt")
 		t.Outcome.ID = a.ID

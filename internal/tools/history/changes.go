@@ -57,7 +57,7 @@ func CheckChanges(txns []Txn, branch string, feed []changes.Change) error {
 	}
 	for i := range txns {
 		t := &txns[i]
-		if t.Standing == bus.Committed && t.ID.N != 0 {
+		if t.State == bus.Committed && t.ID.N != 0 {
 			if err := t.checkOwn(branch, byTxn[t.ID.String()]); err != nil {
 				return fmt.Errorf("%w: %s", err, t)
 			}
@@ -94,7 +94,7 @@ func (t *Txn) checkOwn(branch string, own []changes.Change) error {
 	for _, c := range own {
 		delta, moved := deltas[c.Key]
 		unknownOther := slices.ContainsFunc(c.Others, func(key string) bool { _, known := deltas[key]; return !known || key == c.Key })
-		wrongOthers := unknownOther || len(c.Others) != len(deltas)-1 && (len(deltas) <= limits.Others+1 || len(c.Others) > limits.Others)
+		wrongOthers := unknownOther || len(c.Others) != len(deltas)-1 && (len(deltas) <= limits.MaxCounterparties+1 || len(c.Others) > limits.MaxCounterparties)
 		if slices.Contains(t.Ops, bus.Op{Verb: bus.Load, Branch: branch}) {
 			wrongOthers = len(c.Others) > 0
 		}
@@ -136,17 +136,17 @@ func (t *Txn) checkPosition(branch string, feed []changes.Change) error {
 			case c.Deleted:
 				want = bus.Value{}
 			case c.Kind == changes.Account:
-				want = bus.Value{Kind: bus.Account, Amount: want.Amount + *c.Delta, Terms: bus.Terms{Floor: c.Floor}}
+				want = bus.Value{Kind: bus.Account, Amount: want.Amount + *c.Delta, Attributes: bus.Attributes{Floor: c.Floor}}
 			case c.Kind == changes.Hold:
 				want = bus.Value{Kind: bus.Held, Amount: c.Held, Text: strings.TrimPrefix(c.HeldOn, branch+".")}
 			default:
 				want = bus.Value{Kind: bus.Text, Text: string(c.Data())}
 			}
 			if c.Key == op.Branch+"."+op.Name && !c.Expires.IsZero() {
-				want.Left = 1
+				want.ExpiresIn = 1
 			}
 		}
-		same := saw.Kind == want.Kind && saw.Amount == want.Amount && saw.Text == want.Text && saw.Floor == want.Floor && min(saw.Left, 1) == want.Left
+		same := saw.Kind == want.Kind && saw.Amount == want.Amount && saw.Text == want.Text && saw.Floor == want.Floor && min(saw.ExpiresIn, 1) == want.ExpiresIn
 		if op.Branch == branch && !same {
 			return fmt.Errorf("the changes up to its position make %s %+v", op.Name, want)
 		}
@@ -166,7 +166,7 @@ func Statement(feed []changes.Change, key string) []changes.Change {
 
 // checkStatements checks that each page is a run of its account's changes, and begins no earlier than it may.
 func (t *Txn) checkStatements(txns []Txn, branch string, feed []changes.Change) error {
-	if t.Standing != bus.Committed {
+	if t.State != bus.Committed {
 		return nil // it may have been a former owner's
 	}
 	inside, placed := t.within(branch, feed)
@@ -183,7 +183,7 @@ func (t *Txn) checkStatements(txns []Txn, branch string, feed []changes.Change) 
 		}
 		for !placed && len(want) > 0 && (len(page) == 0 || want[0].Seq > page[0].Seq) {
 			if slices.ContainsFunc(txns, func(other Txn) bool {
-				return other.Standing == bus.Committed && other.Return < t.Call && other.ID.String() == want[0].Txn
+				return other.State == bus.Committed && other.Return < t.Call && other.ID.String() == want[0].Txn
 			}) {
 				return fmt.Errorf("its statement lacks %s, which had been acknowledged", &want[0])
 			}

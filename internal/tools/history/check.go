@@ -32,7 +32,7 @@ const shortSearch = time.Second
 // A commit that only read must have all its values. What a snapshot has read counts even if it then aborts.
 func Check(txns []Txn, timeout time.Duration) error {
 	for i := range txns {
-		if t := &txns[i]; t.Standing == bus.Committed && !t.partial && !t.Writes() && t.LacksValues() {
+		if t := &txns[i]; t.State == bus.Committed && !t.partial && !t.Writes() && t.LacksValues() {
 			return fmt.Errorf("%w: values are missing in %s", ErrViolation, t)
 		}
 	}
@@ -88,21 +88,21 @@ func operations(txns []Txn) []porcupine.Operation {
 			ops = append(ops, porcupine.Operation{ClientId: t.Client, Input: m, Call: t.Call, Return: t.latest()})
 		}
 		switch {
-		case t.Standing == bus.Committed && t.Revocable:
+		case t.State == bus.Committed && t.Revocable:
 			key := "revocable " + strconv.Itoa(i)
 			add(revocable{key, t})
 			add(revocable{key, nil})
-		case t.Standing == bus.Unknown && !t.Writes() && !t.keyed():
+		case t.State == bus.Unknown && !t.Writes() && !t.keyed():
 			// It fits anywhere and changes nothing, and each such operation would double the search.
-		case t.Standing != bus.Aborted || t.mayBeItsOwnRepeat() || t.Failure.Cause == bus.DryRun:
+		case t.State != bus.Aborted || t.mayBeItsOwnRepeat() || t.Failure.Cause == bus.DryRun:
 			add(t)
-		case t.ReadOnly && t.Failure.Cause.Answers():
+		case t.ReadOnly && t.Failure.Cause.Deterministic():
 			add(t)
 		case t.ReadOnly && t.Done > 0:
 			reads := *t
-			reads.Ops, reads.Standing, reads.Failure = t.Ops[:t.Done], bus.Committed, nil
+			reads.Ops, reads.State, reads.Failure = t.Ops[:t.Done], bus.Committed, nil
 			add(&reads)
-		case t.Failure.Cause.Answers():
+		case t.Failure.Cause.Deterministic():
 			// Only the branch that failed has made a read barrier, so what an aborted transaction read elsewhere may be a former
 			// owner's. That its idempotency key was new does count, since "already committed" outranks any other answer.
 			narrow := t.at(func(branch string) bool { return branch == t.Failure.Branch })

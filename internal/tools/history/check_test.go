@@ -15,8 +15,8 @@ func op(verb bus.Verb, key string, amount int64) bus.Op {
 	return bus.Op{Verb: verb, Branch: key[:1], Name: key[2:]}.WithNumber(amount)
 }
 
-func txn(call, ret int64, standing bus.Standing, ops []bus.Op, balances ...int64) Txn {
-	t := Txn{Call: call, Return: ret, Standing: standing, Ops: ops, Done: len(ops), Failure: &bus.Failure{Cause: bus.Unavailable}}
+func txn(call, ret int64, standing bus.TxnState, ops []bus.Op, balances ...int64) Txn {
+	t := Txn{Call: call, Return: ret, State: standing, Ops: ops, Done: len(ops), Failure: &bus.Failure{Cause: bus.Unavailable}}
 	for _, b := range balances {
 		t.Values = append(t.Values, bus.Value{Kind: bus.Account, Amount: b})
 	}
@@ -59,7 +59,7 @@ func expect(t *testing.T, name string, legal bool, txns ...Txn) {
 }
 
 func failed(t Txn, done int, cause bus.Cause, branch string) Txn {
-	t.Standing, t.Done, t.Failure = bus.Aborted, done, &bus.Failure{Cause: cause, Branch: branch}
+	t.State, t.Done, t.Failure = bus.Aborted, done, &bus.Failure{Cause: cause, Branch: branch}
 	return t
 }
 

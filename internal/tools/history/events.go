@@ -58,7 +58,7 @@ func eventsOf(t *Txn) (events []published) {
 }
 
 // mayHaveCommitted reports whether it may have committed, going by what its client was told.
-func (t *Txn) mayHaveCommitted() bool { return t.Standing != bus.Aborted || t.mayBeItsOwnRepeat() }
+func (t *Txn) mayHaveCommitted() bool { return t.State != bus.Aborted || t.mayBeItsOwnRepeat() }
 
 // CheckEvents checks events, in the order that they were stored, against the transactions. No two operations may have one payload,
 // unless one transaction is another try of the other. Whole reports whether a branch has lost no event, and sent all.
@@ -95,7 +95,7 @@ func checkOrder(txns []Txn, events []Event, places map[string][]int, whole func(
 		for _, p := range eventsOf(t) {
 			at := places[p.payload]
 			switch {
-			case t.Standing != bus.Committed || t.Revocable || !whole(p.branch):
+			case t.State != bus.Committed || t.Revocable || !whole(p.branch):
 			case len(at) == 0:
 				return fmt.Errorf("the event %s is missing, of %s", p.payload, t)
 			case len(at) == 1 && at[0] < previous[p.branch]:
@@ -109,7 +109,7 @@ func checkOrder(txns []Txn, events []Event, places map[string][]int, whole func(
 		t := &txns[i]
 		for _, p := range eventsOf(t) {
 			at := places[p.payload]
-			if t.Standing != bus.Committed || t.Revocable || len(at) != 1 || latestCall[at[0]] == 0 {
+			if t.State != bus.Committed || t.Revocable || len(at) != 1 || latestCall[at[0]] == 0 {
 				continue
 			}
 			for before := range at[0] {
@@ -138,16 +138,16 @@ func DecideByEvents(txns []Txn, events []Event) error {
 	for i := range txns {
 		t := &txns[i]
 		own := eventsOf(t)
-		if t.Standing != bus.Unknown || len(own) == 0 || tries[own[0].payload] > 1 {
+		if t.State != bus.Unknown || len(own) == 0 || tries[own[0].payload] > 1 {
 			continue
 		}
 		committed := stored[own[0].payload]
 		if slices.ContainsFunc(own, func(p published) bool { return stored[p.payload] != committed }) {
 			return fmt.Errorf("only some of the events have been stored, of %s", t)
 		}
-		t.Standing, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
+		t.State, t.Failure = bus.Aborted, &bus.Failure{Cause: bus.Canceled}
 		if committed {
-			t.Standing, t.Failure, t.ID, t.Return = bus.Committed, nil, bus.TxnID{}, math.MaxInt64/2
+			t.State, t.Failure, t.ID, t.Return = bus.Committed, nil, bus.TxnID{}, math.MaxInt64/2
 			t.Done, t.Values, t.partial = 0, nil, true
 		}
 	}
@@ -176,7 +176,7 @@ func CheckUnsent(txns []Txn, events []Event) error {
 			}
 			for j := range txns {
 				for _, p := range eventsOf(&txns[j]) {
-					due := p.branch == op.Branch && p.txn.Standing == bus.Committed && p.txn.Return < reader.Call
+					due := p.branch == op.Branch && p.txn.State == bus.Committed && p.txn.Return < reader.Call
 					if due && v.Kind == bus.LastPage && !listed[p.payload] && storedAt[event{p.branch, p.payload}] > reader.Return {
 						return fmt.Errorf("a snapshot lacks the event %s, which was not stored yet: %s", p.payload, reader)
 					}
@@ -193,7 +193,7 @@ func (t *Txn) reads(verb bus.Verb) iter.Seq2[*bus.Op, *bus.Value] {
 		values := t.Values
 		for i := range t.Ops {
 			op := &t.Ops[i]
-			if len(values) == 0 || !op.Verb.Reads() || i >= t.Done && t.Standing != bus.Committed {
+			if len(values) == 0 || !op.Verb.Reads() || i >= t.Done && t.State != bus.Committed {
 				continue
 			}
 			if op.Verb == verb && !yield(op, &values[0]) {

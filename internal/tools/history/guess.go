@@ -37,9 +37,9 @@ func fitsAGuess(txns []Txn, timeout time.Duration) bool {
 	var sure []Txn
 	var open []uncertain
 	for _, t := range txns {
-		if t.Standing == bus.Unknown || t.Standing == bus.Committed && t.Revocable {
+		if t.State == bus.Unknown || t.State == bus.Committed && t.Revocable {
 			t.Revocable = false
-			open = append(open, uncertain{txn: t, likely: t.Standing == bus.Committed || hasHint(t)})
+			open = append(open, uncertain{txn: t, likely: t.State == bus.Committed || hasHint(t)})
 		} else {
 			sure = append(sure, t)
 		}

@@ -35,7 +35,7 @@ func (s state) available(c *cell) *big.Int {
 
 // value gives a cell's whole time to live as the time that it has left.
 func (s state) value(c *cell) bus.Value {
-	v := bus.Value{Kind: c.kind, Amount: c.balance, Text: c.text, Terms: bus.Terms{Floor: c.floor, Left: c.life}}
+	v := bus.Value{Kind: c.kind, Amount: c.balance, Text: c.text, Attributes: bus.Attributes{Floor: c.floor, ExpiresIn: c.life}}
 	if c.kind == bus.Account {
 		v.Held = s.held(c.key).Int64()
 	}
@@ -222,7 +222,7 @@ func (s state) scan(op *bus.Op, pageBytes int) bus.Value {
 			break
 		}
 		v := s.value(&c)
-		page.Rows = append(page.Rows, bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text, Terms: v.Terms})
+		page.Rows = append(page.Rows, bus.Row{Name: name, Kind: v.Kind, Amount: v.Amount, Text: v.Text, Attributes: v.Attributes})
 		size += page.Rows[len(page.Rows)-1].Size()
 	}
 	return page

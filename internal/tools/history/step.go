@@ -11,7 +11,7 @@ import (
 
 // latest is when the transaction has had its effect, if any. For an unknown one, last of all is as good as never.
 func (t *Txn) latest() int64 {
-	if t.Standing == bus.Unknown {
+	if t.State == bus.Unknown {
 		return math.MaxInt64
 	}
 	return t.Return
@@ -62,9 +62,9 @@ func (t *Txn) stepOn(s state) (bool, state) {
 	sawSame := len(t.Values) <= len(reads) && slices.EqualFunc(t.Values, reads[:len(t.Values)], t.sameValue)
 	commits := sawSame && cause == 0 && !slices.ContainsFunc(after, after.overdrawn)
 	switch {
-	case t.Standing != bus.Aborted && !commits:
+	case t.State != bus.Aborted && !commits:
 		return false, s
-	case t.Standing != bus.Aborted, commits && t.mayBeItsOwnRepeat():
+	case t.State != bus.Aborted, commits && t.mayBeItsOwnRepeat():
 		t.timeExpiries(after)
 		return true, t.keepKey(after, reads)
 	case t.Failure.Cause == bus.DryRun:
@@ -88,7 +88,7 @@ func (t *Txn) keepKey(after state, reads []bus.Value) state {
 	key := after.get(keyOf(t.Ops.IdempotencyKey()))
 	key.holds = cmp.Or(t.KeyHolds, math.MaxInt64)
 	key.gone = cmp.Or(t.KeyGone, math.MaxInt64)
-	if t.Standing == bus.Committed {
+	if t.State == bus.Committed {
 		key.txn = t.ID
 	}
 	switch {
@@ -118,22 +118,22 @@ func (t *Txn) toldOfFirst(key cell) bool {
 
 func (t *Txn) sameValue(saw, want bus.Value) bool {
 	sameCount := saw.Count == want.Count || saw.Count == AnyCount
-	return saw.Kind == want.Kind && saw.Amount == want.Amount && saw.Text == want.Text && sameCount && t.sameTerms(saw.Terms, want.Terms) &&
+	return saw.Kind == want.Kind && saw.Amount == want.Amount && saw.Text == want.Text && sameCount && t.sameTerms(saw.Attributes, want.Attributes) &&
 		slices.EqualFunc(asModelled(saw.Rows), want.Rows, func(saw, want bus.Row) bool {
 			return saw.Name == want.Name && t.sameValue(saw.Value(), want.Value())
 		})
 }
 
 // sameTerms compares floors, holds and expiries. The time that a key has left may be any part of its whole time to live.
-func (t *Txn) sameTerms(saw, want bus.Terms) bool {
-	return t.Bare || saw.Floor == want.Floor && saw.Held == want.Held && saw.Left <= want.Left && (saw.Left > 0) == (want.Left > 0)
+func (t *Txn) sameTerms(saw, want bus.Attributes) bool {
+	return t.Bare || saw.Floor == want.Floor && saw.Held == want.Held && saw.ExpiresIn <= want.ExpiresIn && (saw.ExpiresIn > 0) == (want.ExpiresIn > 0)
 }
 
 // asModelled puts idempotency keys in order, and leaves only their digests.
 func asModelled(rows []bus.Row) (modelled []bus.Row) {
 	for _, row := range rows {
 		record, err := once.ParseRecord(row.Name, row.Text)
-		if err != nil || row.Left <= 0 {
+		if err != nil || row.ExpiresIn <= 0 {
 			return rows
 		}
 		modelled = append(modelled, bus.Row{Name: row.Name, Kind: row.Kind, Text: string(record.Digest[:])})

@@ -20,8 +20,8 @@ type Txn struct {
 	Done   int
 	Values []bus.Value
 
-	Standing bus.Standing // Committed, Aborted or Unknown
-	Failure  *bus.Failure
+	State   bus.TxnState // Committed, Aborted or Unknown
+	Failure *bus.Failure
 	// ReadOnly tells that it read a snapshot, so that all its reads count, however it ended.
 	ReadOnly bool
 	// Resent tells that the client may have sent it again by itself, under its idempotency key. If it is told
@@ -55,7 +55,7 @@ type Txn struct {
 
 func (t *Txn) String() string {
 	request := bus.Message{Kind: bus.KindRequest, Ops: t.Ops}
-	outcome := bus.Message{Kind: bus.KindOutcome, Standing: t.Standing, Failure: t.Failure}
+	outcome := bus.Message{Kind: bus.KindOutcome, State: t.State, Failure: t.Failure}
 	reads := bus.Message{Kind: bus.KindReply, Values: t.Values}
 	return request.Content() + " -> " + reads.Content() + " -> " + outcome.Content()
 }
@@ -69,7 +69,7 @@ func (t *Txn) Writes() bool {
 func (t *Txn) LacksValues() bool {
 	reads := 0
 	for i, op := range t.Ops {
-		if op.Verb.Reads() && (i < t.Done || t.Standing == bus.Committed) {
+		if op.Verb.Reads() && (i < t.Done || t.State == bus.Committed) {
 			reads++
 		}
 	}
@@ -116,7 +116,7 @@ func onKeys(op *bus.Op) bool {
 // OnKeys returns the transaction as Check takes it: without its events, its memo, and what it reads of the changes.
 func (t *Txn) OnKeys() Txn {
 	narrow := t.only(onKeys)
-	if f := t.Failure; t.Standing == bus.Aborted && (f.Cause == bus.TooLarge || t.Done < len(t.Ops) && !onKeys(&t.Ops[t.Done])) {
+	if f := t.Failure; t.State == bus.Aborted && (f.Cause == bus.TooLarge || t.Done < len(t.Ops) && !onKeys(&t.Ops[t.Done])) {
 		narrow.Failure = &bus.Failure{Cause: bus.Canceled}
 	}
 	return narrow
@@ -131,7 +131,7 @@ func Project(txns []Txn, keep func(branch string) bool) []Txn {
 	})
 	for i := range txns {
 		t := txns[i].at(keep)
-		answered := t.Standing == bus.Aborted && t.Failure.Cause.Answers()
+		answered := t.State == bus.Aborted && t.Failure.Cause.Deterministic()
 		if len(t.Ops) == 0 || answered && partial && !keep(t.Failure.Branch) {
 			continue
 		}

@@ -118,7 +118,7 @@ var ErrUnbalanced = errors.New("the accounts of a closed workload do not sum to 
 
 // CheckTotals checks what a transaction has read, if it is Totals and its reads count.
 func (w *Workload) CheckTotals(t *Txn) error {
-	readsCount := t.Standing == bus.Committed || t.ReadOnly && t.Done == len(t.Ops)
+	readsCount := t.State == bus.Committed || t.ReadOnly && t.Done == len(t.Ops)
 	if !w.Closed || !readsCount || !slices.Equal(t.Ops, w.Totals()) || len(t.Values) < len(t.Ops) {
 		return nil
 	}

@@ -21,7 +21,7 @@ func (t *Tracer) jsonRequest(e Event, p *node.Packet) []Event {
 		if at := refusal.Error.Transaction; at != nil {
 			e.Content += placeLabel(*at)
 		}
-		e.Standing = bus.Aborted
+		e.State = bus.Aborted
 		e.Content += safe.Text(refusal.Error.Message) + ": " + Text(p.Data)
 		return []Event{e}
 	case len(requests) == 0:
@@ -64,7 +64,7 @@ func jsonReply(e Event, p *node.Packet) []Event {
 	return events
 }
 
-var standings = map[string]bus.Standing{"committed": bus.Committed, "aborted": bus.Aborted, "unknown": bus.Unknown}
+var standings = map[string]bus.TxnState{"committed": bus.Committed, "aborted": bus.Aborted, "unknown": bus.Unknown}
 
 func jsonOutcome(e Event, ref bus.Ref, text []byte) Event {
 	var reply struct {
@@ -72,7 +72,7 @@ func jsonOutcome(e Event, ref bus.Ref, text []byte) Event {
 		Repeated     bool
 	}
 	_ = json.Unmarshal(text, &reply) // anybody may answer, and it is shown as it is
-	e.Ref, e.Standing, e.Content = ref, standings[reply.Outcome], Text(text)
+	e.Ref, e.State, e.Content = ref, standings[reply.Outcome], Text(text)
 	if number, coord, _ := strings.Cut(reply.Txn, "@"); safe.Token(number) == nil && safe.Token(coord) == nil && !reply.Repeated {
 		e.Txn, e.From = reply.Txn, coord
 	}

@@ -82,9 +82,9 @@ func (t *Tap) Close() {
 	}
 }
 
-// IsUpkeep reports whether the event is housekeeping, which only keeps a session going. Such messages come to the same inbox
+// IsHousekeeping reports whether the event is housekeeping, which only keeps a session going. Such messages come to the same inbox
 // as a client's answers.
-func (e *Event) IsUpkeep() bool {
+func (e *Event) IsHousekeeping() bool {
 	return e.Kind == bus.KindView.String() || e.Kind == bus.KindHello.String() ||
 		e.Kind == bus.KindWaiting.String() && e.Content == e.Kind
 }

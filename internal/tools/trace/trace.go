@@ -49,7 +49,7 @@ type Event struct {
 	// Ref, Standing and Failure are those of the message, for whoever follows transactions to their end.
 	// Each transaction in JSON has a Ref too, which its answer shares, and which its first operations at each branch are About.
 	Ref, About bus.Ref      `json:"-"`
-	Standing   bus.Standing `json:"-"`
+	State      bus.TxnState `json:"-"`
 	Failure    *bus.Failure `json:"-"`
 }
 
@@ -167,7 +167,7 @@ func (t *Tracer) unpack(e Event, payload []byte, toBranch bool) []Event {
 	events := make([]Event, len(frame.Messages))
 	for i := range frame.Messages {
 		m := &frame.Messages[i]
-		e.Txn, e.Kind, e.Content, e.Ref, e.Standing, e.Keys = m.Label(), m.Kind.String(), m.Content(), m.Ref, m.Standing, nil
+		e.Txn, e.Kind, e.Content, e.Ref, e.State, e.Keys = m.Label(), m.Kind.String(), m.Content(), m.Ref, m.State, nil
 		e.Prefixes, e.About = nil, m.JSONRequest()
 		for j := range m.Ops {
 			branch := m.Ops[j].Branch

@@ -33,9 +33,9 @@ func (e *Event) Tone() Tone {
 	switch {
 	case e.Kind == bus.KindWaiting.String():
 		return Wait
-	case e.Standing == bus.Prepared || e.Standing == bus.Committed || e.Kind == bus.KindCommit.String():
+	case e.State == bus.Prepared || e.State == bus.Committed || e.Kind == bus.KindCommit.String():
 		return Good
-	case e.Standing >= bus.Aborted || e.Kind == bus.KindWound.String() || e.Kind == bus.KindAbort.String() || e.Kind == KindMalformed:
+	case e.State >= bus.Aborted || e.Kind == bus.KindWound.String() || e.Kind == bus.KindAbort.String() || e.Kind == KindMalformed:
 		return Bad
 	}
 	return Plain

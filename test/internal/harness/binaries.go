@@ -24,7 +24,7 @@ import (
 // NoRace follows a program's name, to ask for a build without the race detector or cgo, even if the test has them. The race
 // detector maps far more memory than the program does, and cgo maps a large stack for each of however many threads the
 // machine's load leads to.
-const Shipped = "-shipped"
+const NoRace = "-shipped"
 
 const (
 	module = "github.com/txbus/txbus"
@@ -89,7 +89,7 @@ type build struct {
 }
 
 func buildOf(name string) build {
-	program, shipped := strings.CutSuffix(name, Shipped)
+	program, shipped := strings.CutSuffix(name, NoRace)
 	b := build{program: program}
 	if !b.thirdParty() {
 		info, _ := debug.ReadBuildInfo()

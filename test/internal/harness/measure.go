@@ -25,11 +25,11 @@ func Up(t testing.TB, flags ...string) (*Process, string) {
 	return UpWith(t, "txbus", flags...)
 }
 
-// UpShipped is Up, for a test whose transactions take megabytes. The race detector makes those some nine times as costly,
+// UpNoRace is Up, for a test whose transactions take megabytes. The race detector makes those some nine times as costly,
 // and on a busy machine heartbeats then wait behind them for so long that a node is suspected.
-func UpShipped(t testing.TB, flags ...string) (*Process, string) {
+func UpNoRace(t testing.TB, flags ...string) (*Process, string) {
 	t.Helper()
-	return UpWith(t, "txbus"+Shipped, flags...)
+	return UpWith(t, "txbus"+NoRace, flags...)
 }
 
 // UpWith is Up for any build of txbus.

@@ -13,7 +13,7 @@ func TestAChildIsStrictIfItsTestIs(t *testing.T) {
 	defer invariant.SetStrict(false)
 	for _, strict := range []bool{false, true} {
 		invariant.SetStrict(strict)
-		for _, program := range []string{"crasher", "crasher" + Shipped} {
+		for _, program := range []string{"crasher", "crasher" + NoRace} {
 			if got, want := Start(t, program, "success").Succeeds(), fmt.Sprintln("strict:", strict); got != want {
 				t.Errorf("%s says %q, want %q", program, got, want)
 			}

@@ -98,7 +98,7 @@ func (x *stream) inspect(ctx context.Context, result *node.StreamResult) error {
 func (x *stream) describe(s *jetstream.StreamInfo, result *node.StreamResult) error {
 	c := &s.Config
 	x.directGets.Store(c.AllowDirect && !x.directDenied.Load())
-	result.Name, result.Made, result.Last, result.End = x.name, s.Created.UnixNano(), s.State.LastSeq, s.State.LastSeq
+	result.Name, result.Created, result.Last, result.End = x.name, s.Created.UnixNano(), s.State.LastSeq, s.State.LastSeq
 	result.Atomic, result.MaxBatch = x.batches.allowed(s, x.js.Conn().Stats().Reconnects)
 	result.MaxBytes, result.Capacity, result.MaxMessages = int64(c.MaxMsgSize), c.MaxBytes, c.MaxMsgs
 	result.Room, result.RoomMessages = -1, -1

@@ -90,12 +90,12 @@ func (all *Streams) Do(ctx context.Context, r *node.StreamRequest) node.StreamRe
 	result, x := node.StreamResult{ID: r.ID}, all.streams[r.Stream]
 	var err error
 	switch r.Op {
-	case node.StreamLook:
+	case node.StreamPrepare:
 		err = x.prepare(ctx, r, &result)
-	case node.StreamPeek:
+	case node.StreamDescribe:
 		err = x.inspect(ctx, &result)
 	case node.StreamNext:
-		result.Message, err = x.next(ctx, r.Seq, r.Quick)
+		result.Message, err = x.next(ctx, r.Seq, r.AnyReplica)
 	case node.StreamPut:
 		err = x.put(ctx, r, &result)
 	}
