@@ -72,7 +72,7 @@ linters:
         hot:
           files: ["${config-path}/branch/internal/hot/**", "!$test"]
           list-mode: strict
-          allow: [$gostd, github.com/txbus/txbus/internal/node$, github.com/txbus/txbus/bus/threshold$]
+          allow: [$gostd, github.com/txbus/txbus/internal/node$, github.com/txbus/txbus/internal/nodereport$, github.com/txbus/txbus/bus/threshold$]
         relays:
           files: ["${config-path}/branch/internal/{outbox,feed,relay}/**"]
           deny:

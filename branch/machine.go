@@ -12,6 +12,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/changes"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // machine is one process of a branch, as its runner sees it. It hands what is about the branch's ownership to the election, and the
@@ -167,10 +168,10 @@ func (m *machine) Stop(now node.Now) {
 	m.election.Stop()
 }
 
-func (m *machine) Inspect(now node.Now, detail bool) node.Report {
+func (m *machine) Inspect(now node.Now, detail bool) nodereport.Report {
 	m.proc.Now = now
 	self := &m.proc.Self
-	report := node.Report{Name: m.proc.Name, Role: self.Role.String(), Policy: self.Policy, Durable: self.Durable, Uptime: m.proc.Uptime()}
+	report := nodereport.Report{Name: m.proc.Name, Role: self.Role.String(), Policy: self.Policy, Durable: self.Durable, Uptime: m.proc.Uptime()}
 	m.election.Describe(&report)
 	if p := m.election.Serving(); p != nil {
 		p.Describe(&report, detail)

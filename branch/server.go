@@ -10,11 +10,12 @@ import (
 	"github.com/txbus/txbus/branch/internal/stream"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/noderunner"
 )
 
 // Server is a running branch, or a standby for one.
 type Server struct {
-	runner *node.Runner
+	runner *noderunner.Runner
 	done   chan struct{}
 }
 
@@ -32,11 +33,11 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	options := node.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + ownership.SeekTime}
+	options := noderunner.Options{Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + ownership.SeekTime}
 	if cfg.Durable || cfg.OnCommit == nil { // or else it may only be waiting for that, and to stop would lose its keys
-		options.Stall = node.StallTime
+		options.Stall = noderunner.StallTime
 	}
-	runner, env, err := node.NewRunner(conn, options)
+	runner, env, err := noderunner.New(conn, options)
 	if err != nil {
 		return nil, err
 	}

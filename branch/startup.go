@@ -13,7 +13,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/stream"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/natsreq"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodesurvey"
 )
 
 const ownerQuestion, ownerAnswer = "OWNER?", "OWNER"
@@ -34,7 +34,7 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 		})
 	}
 	if !cfg.Sole {
-		check(&ofNodes, func() error { return node.CheckCompatible(ctx, conn, subjects, cfg.judge) })
+		check(&ofNodes, func() error { return nodesurvey.CheckCompatible(ctx, conn, subjects, cfg.judge) })
 	}
 	switch {
 	case cfg.Durable && !cfg.AwaitJetStream:

@@ -15,6 +15,7 @@ import (
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/internal/register"
 )
 
@@ -26,7 +27,7 @@ const registerTime = 15 * time.Second
 const makeDurable = "start it as a durable branch (without --memory; for server, with --durable or --data)"
 
 // judge is the node.Judge of a branch that is about to start.
-func (c *Config) judge(other *node.Report) (alike bool, conflict error) {
+func (c *Config) judge(other *nodereport.Report) (alike bool, conflict error) {
 	name := safe.Text(other.Name)
 	switch {
 	case other.IsCoordinator():

@@ -39,6 +39,7 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/noderunner"
 	"github.com/txbus/txbus/internal/session"
 )
 
@@ -62,7 +63,7 @@ type Config struct {
 // Client is a connection to a cluster. It is safe for concurrent use, and concurrent transactions share
 // its NATS messages, so one Client serves a whole program.
 type Client struct {
-	runner  *node.Runner
+	runner  *noderunner.Runner
 	machine *session.Machine // used only on the runner's goroutine
 	noEcho  bool
 	onWait  func(Wait)
@@ -84,7 +85,7 @@ func New(conn *nats.Conn, cfg Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	runner, env, err := node.NewRunner(conn, node.Options{})
+	runner, env, err := noderunner.New(conn, noderunner.Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -198,7 +199,7 @@ func (c *Client) explain(f *bus.Failure) *bus.Failure {
 	case errors.Is(state.Complaint, nats.ErrPermissionViolation):
 		why = state.Complaint.Error()
 	case c.noEcho:
-		why = node.ErrNoEcho.Error()
+		why = noderunner.ErrNoEcho.Error()
 	default:
 		why = c.runner.Offline()
 	}

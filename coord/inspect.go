@@ -5,12 +5,13 @@ import (
 	"github.com/txbus/txbus/coord/internal/drain"
 	"github.com/txbus/txbus/coord/internal/txn"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Inspect is part of node.Server. It makes the report for `txbus status` and the metrics.
-func (m *machine) Inspect(now node.Now, _ bool) node.Report {
+func (m *machine) Inspect(now node.Now, _ bool) nodereport.Report {
 	used := m.budget.Used()
-	r := node.Report{
+	r := nodereport.Report{
 		Name: m.name, Role: bus.Coordinator.String(), Policy: m.cfg.Deadlock, Uptime: now.Mono - m.env.Start.Mono,
 		Open: used.Open, Remembered: used.Unacknowledged, ResultBytes: used.ResultBytes, Sessions: m.frames.Sessions.Len(),
 		Slow: m.slowLog.Count(), Stopping: m.drain.Stage() != drain.Serving,

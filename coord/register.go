@@ -8,6 +8,7 @@ import (
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/natsreq"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/noderunner"
 	"github.com/txbus/txbus/internal/register"
 )
 
@@ -16,7 +17,7 @@ import (
 const retryRead, usualRead, idleRead = 250 * time.Millisecond, 5 * time.Second, time.Minute
 
 // followRegister keeps the coordinator's roster up to date, until ctx ends.
-func followRegister(ctx context.Context, r *register.Register, runner *node.Runner, m node.Coordinator, now <-chan struct{}) {
+func followRegister(ctx context.Context, r *register.Register, runner *noderunner.Runner, m node.Coordinator, now <-chan struct{}) {
 	for {
 		roster, stream, err := r.Roster(ctx)
 		result := node.RegisterResult{Roster: roster, Err: err, Denied: errors.Is(err, natsreq.ErrDenied)}

@@ -28,6 +28,9 @@ import (
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
+	"github.com/txbus/txbus/internal/noderunner"
+	"github.com/txbus/txbus/internal/nodesurvey"
 	"github.com/txbus/txbus/internal/register"
 )
 
@@ -106,15 +109,15 @@ func (c *Config) expected() []string {
 
 // Server is a running coordinator.
 type Server struct {
-	runner *node.Runner
+	runner *noderunner.Runner
 	name   string
 }
 
 // Start runs a coordinator on conn, which stays the caller's to close. Ctx bounds only the start. It fails beside nodes of
 // another protocol version.
 func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
-	runner, env, err := node.NewRunner(conn, node.Options{
-		Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + leastDrain, Stall: node.StallTime,
+	runner, env, err := noderunner.New(conn, noderunner.Options{
+		Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + leastDrain, Stall: noderunner.StallTime,
 	})
 	if err != nil {
 		return nil, err
@@ -127,7 +130,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := node.CheckCompatible(ctx, conn, m.subjects, func(*node.Report) (bool, error) { return true, nil }); err != nil {
+	if err := nodesurvey.CheckCompatible(ctx, conn, m.subjects, func(*nodereport.Report) (bool, error) { return true, nil }); err != nil {
 		return nil, fmt.Errorf("the coordinator cannot start: %w", err)
 	}
 	if err := run(conn, runner, m, reread); err != nil {
@@ -140,7 +143,7 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 }
 
 // run starts the machine, and has the register read for as long as it runs.
-func run(conn *nats.Conn, runner *node.Runner, m *machine, reread <-chan struct{}) error {
+func run(conn *nats.Conn, runner *noderunner.Runner, m *machine, reread <-chan struct{}) error {
 	if m.cfg.NoRegister {
 		return runner.Start(m, m.subjects)
 	}

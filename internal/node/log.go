@@ -3,6 +3,8 @@ package node
 import (
 	"fmt"
 	"time"
+
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // LogOp is what a branch asks of the JetStream stream that holds its log. The register is the stream that has a record for each
@@ -99,7 +101,7 @@ type LogInfo struct {
 	Roster Roster
 
 	// The rest is for the node's report.
-	Report             LogReport
+	Report             nodereport.LogReport
 	Problems, Warnings []string
 }
 

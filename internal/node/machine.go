@@ -1,8 +1,8 @@
-// Package node is the one shape that branches, coordinators and clients share: a state machine with
-// no goroutine, clock, random source or I/O of its own, and a small runner that feeds it from NATS.
-// The simulator feeds the same machines, through the same Port, from a fake bus.
+// Package node is the one shape that branches, coordinators and clients share: a state machine with no goroutine, clock, random
+// source or I/O of its own. It has the interfaces of such a machine, the Port that it sends through, its timers, and the requests
+// that it makes of logs and streams. Package noderunner feeds a machine from NATS, and the simulator from a fake bus.
 //
-// It imports bus, line, safe, threshold and nats.go.
+// It imports bus, bus/safe, bus/threshold and nodereport, and nats.go only for its types.
 package node
 
 import (
@@ -13,6 +13,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/threshold"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Liveness is counted in a machine's own ticks and not in elapsed time, so that a process that was
@@ -80,7 +81,7 @@ const (
 	Work    Lane = iota // transactions that are under way
 	Control             // and other upkeep
 	Intake              // clients' requests
-	lanes
+	Lanes               // how many there are
 )
 
 // Envelope tells where a message came from.
@@ -133,7 +134,7 @@ type Server interface {
 	// ReceiveOtherVersion handles a frame of another protocol version. Its sender has been told this one's, if it listens.
 	ReceiveOtherVersion(now Now, env *Envelope, version uint64, frame []byte)
 	// Inspect describes the machine, with its locks and transactions if detail is set.
-	Inspect(now Now, detail bool) Report
+	Inspect(now Now, detail bool) nodereport.Report
 	// Shed answers "busy", in the form that its sender expects, to a text for which the queue has no room. It reads only the text's start.
 	Shed(env *Envelope, text []byte)
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/bus/threshold"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Packet is one NATS message. Its Lines and Data are valid only during the call that it is passed to.
@@ -27,7 +28,7 @@ type Port struct {
 	// Malformed counts the payloads and messages that could not be understood.
 	Malformed uint64
 	// Effort is updated by the machine. It is kept here so that it outlasts a branch owner's terms.
-	Effort Effort
+	Effort nodereport.Effort
 	// Backlog is about how many clients' requests wait behind the one that is being delivered.
 	Backlog int
 	// Unsent is how many published bytes the connection has yet to take.

@@ -8,6 +8,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/noderunner"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -42,7 +43,7 @@ func TestARunnerFlushesBetweenLargeRequests(t *testing.T) {
 	defer cluster.Close()
 	for _, lane := range []node.Lane{node.Work, node.Intake} {
 		conn, machine := harness.Connect(t, cluster.URL()), &batches{lane: lane, sizes: make(chan int, requests)}
-		runner, _, err := node.NewRunner(conn, node.Options{})
+		runner, _, err := noderunner.New(conn, noderunner.Options{})
 		must(t, err)
 		must(t, runner.Start(machine, bus.Subjects{}))
 		runner.Post(func(node.Now) {

@@ -14,6 +14,7 @@ import (
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/embedded"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/noderunner"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -36,7 +37,7 @@ func TestAStuckBranchEndsAndItsStandbyServes(t *testing.T) {
 	must(t, err)
 	select {
 	case <-stuck.Done():
-	case <-time.After(node.StallTime + harness.Patience):
+	case <-time.After(noderunner.StallTime + harness.Patience):
 		t.Fatal("the stuck branch goes on")
 	}
 	if err := stuck.Err(); err == nil || !strings.Contains(err.Error(), "has made no progress for 15s") {
@@ -51,8 +52,8 @@ func TestARunnerEndsOnlyIfItsMachineIsStuck(t *testing.T) {
 	must(t, err)
 	defer cluster.Close()
 	conn := harness.Connect(t, cluster.URL())
-	start := func(limit time.Duration, logger *slog.Logger) *node.Runner {
-		runner, _, err := node.NewRunner(conn, node.Options{Stall: limit, Logger: logger})
+	start := func(limit time.Duration, logger *slog.Logger) *noderunner.Runner {
+		runner, _, err := noderunner.New(conn, noderunner.Options{Stall: limit, Logger: logger})
 		must(t, err)
 		must(t, runner.Start(&batches{}, bus.Subjects{}))
 		t.Cleanup(runner.Stop)
@@ -100,7 +101,7 @@ func TestARunnerThatHasOnlyWaitedForItsLogGoesOn(t *testing.T) {
 	must(t, err)
 	defer cluster.Close()
 	log := &pausedLog{Handler: slog.DiscardHandler, waiting: make(chan struct{}, 8), resumed: make(chan struct{})}
-	runner, env, err := node.NewRunner(harness.Connect(t, cluster.URL()), node.Options{Stall: 2 * node.Tick, Logger: slog.New(log)})
+	runner, env, err := noderunner.New(harness.Connect(t, cluster.URL()), noderunner.Options{Stall: 2 * node.Tick, Logger: slog.New(log)})
 	must(t, err)
 	must(t, runner.Start(&batches{}, bus.Subjects{}))
 	defer runner.Stop()

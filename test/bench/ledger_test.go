@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/internal/tools/bench"
 	"github.com/txbus/txbus/test/internal/harness"
 )
@@ -89,7 +89,7 @@ func BenchmarkExpiry(b *testing.B) {
 	time.Sleep(time.Until(due))
 	var gone atomic.Bool
 	go func() {
-		for slices.ContainsFunc(w.Reports(b, upNodes), func(r node.Report) bool { return r.Expiring > 0 }) {
+		for slices.ContainsFunc(w.Reports(b, upNodes), func(r nodereport.Report) bool { return r.Expiring > 0 }) {
 			time.Sleep(50 * time.Millisecond)
 		}
 		gone.Store(true)

@@ -20,7 +20,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/invariant"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -131,10 +131,10 @@ func (p *page) click(selector string) {
 }
 
 // pose answers surveys with what reports returns, as if those nodes were in the cluster.
-func pose(t *testing.T, conn *nats.Conn, reports func() []node.Report) {
+func pose(t *testing.T, conn *nats.Conn, reports func() []nodereport.Report) {
 	t.Helper()
 	type versioned struct {
-		node.Report
+		nodereport.Report
 		Protocol uint64 `json:"protocol"`
 	}
 	_, err := conn.Subscribe("txbus.inspect", func(msg *nats.Msg) {

@@ -8,7 +8,7 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -49,12 +49,12 @@ func TestChartsCountOtherCoordinators(t *testing.T) {
 
 	// It has run for an hour, at 1,000 commits and 50 aborts a second. Each commit takes from 2 to 4 ms.
 	started := time.Now().Add(-time.Hour)
-	pose(t, harness.Connect(t, url), func() []node.Report {
+	pose(t, harness.Connect(t, url), func() []nodereport.Report {
 		uptime := time.Since(started).Truncate(20 * time.Millisecond)
 		commits := uint64(uptime.Milliseconds())
-		r := node.Report{Name: "far", Role: "coordinator", Uptime: uptime, Commits: commits, Aborts: map[string]uint64{"wounded": commits / 20}}
+		r := nodereport.Report{Name: "far", Role: "coordinator", Uptime: uptime, Commits: commits, Aborts: map[string]uint64{"wounded": commits / 20}}
 		r.Latency.Counts[5] = commits
-		return []node.Report{r}
+		return []nodereport.Report{r}
 	})
 	p.lists(".reading", "1,000", "50", "median 3 ms", "p99 4 ms")
 	p.lists(".chart:nth-child(1) .values span", "0", "500", "1K")

@@ -12,7 +12,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -69,15 +69,15 @@ func TestLayoutOfLongNames(t *testing.T) {
 	p.shows("cycle", key)
 
 	policy := o.Reports(t, 3)[0].Policy
-	pose(t, o.Conn, func() []node.Report {
-		waiter := node.PartyReport{Txn: "tx123456789@" + long, WaitsFor: "tx123456788@" + long}
-		return []node.Report{
-			{Name: "Z", Role: "standby", Policy: policy, Following: &node.Following{Entries: 12_345_678, Behind: 95 * time.Second}},
+	pose(t, o.Conn, func() []nodereport.Report {
+		waiter := nodereport.LockRequestReport{Txn: "tx123456789@" + long, WaitsFor: "tx123456788@" + long}
+		return []nodereport.Report{
+			{Name: "Z", Role: "standby", Policy: policy, Following: &nodereport.Following{Entries: 12_345_678, Behind: 95 * time.Second}},
 			{
 				Name: "Z", Role: "owner", Policy: policy, Keys: 123_456_789, Locked: 100_000, Waiting: 10_000, Trouble: "its log cannot be reached",
-				Events:    &node.Backlog{Count: 1_234_567},
-				Contended: []node.Contended{{Name: key, Waits: 123_456_789, Waited: 900 * time.Hour, Wounds: 99_999}, {Name: "x", Waits: 1}},
-				Locks:     []node.LockReport{{Name: key, Waiters: []node.PartyReport{waiter, waiter, waiter}}},
+				Events:    &nodereport.Backlog{Count: 1_234_567},
+				Contended: []nodereport.Contended{{Name: key, Waits: 123_456_789, Waited: 900 * time.Hour, Wounds: 99_999}, {Name: "x", Waits: 1}},
+				Locks:     []nodereport.LockReport{{Name: key, Waiters: []nodereport.LockRequestReport{waiter, waiter, waiter}}},
 			},
 		}
 	})
@@ -93,13 +93,13 @@ func TestLayoutOfManyBranches(t *testing.T) {
 	}
 	_, url := harness.Up(t, "--http", address, "--http-token", token, "--branches", strings.Join(names[:16], ","))
 	o := harness.Observe(t, url, "")
-	pose(t, o.Conn, func() (reports []node.Report) {
+	pose(t, o.Conn, func() (reports []nodereport.Report) {
 		for i, name := range names[16:] {
-			hot := node.Contended{Name: "wallet/1234", Waits: 4321, Waited: 12 * time.Second, Wounds: 87}
+			hot := nodereport.Contended{Name: "wallet/1234", Waits: 4321, Waited: 12 * time.Second, Wounds: 87}
 			reports = append(reports,
-				node.Report{Name: name, Role: "owner", Keys: 25_000, Contended: []node.Contended{hot, hot, hot}},
-				node.Report{Name: name, Role: "standby", Following: &node.Following{CaughtUp: i%3 != 0, Entries: 120, Behind: 1200 * time.Millisecond}},
-				node.Report{Name: name, Role: "standby", Process: "other"})
+				nodereport.Report{Name: name, Role: "owner", Keys: 25_000, Contended: []nodereport.Contended{hot, hot, hot}},
+				nodereport.Report{Name: name, Role: "standby", Following: &nodereport.Following{CaughtUp: i%3 != 0, Entries: 120, Behind: 1200 * time.Millisecond}},
+				nodereport.Report{Name: name, Role: "standby", Process: "other"})
 		}
 		return reports
 	})

@@ -11,7 +11,7 @@ import (
 	"github.com/chromedp/chromedp"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -89,7 +89,7 @@ func TestPause(t *testing.T) {
 	p := open(t, link(address))
 	p.shows("health", "healthy")
 	p.click("#pause")
-	pose(t, o.Conn, func() []node.Report { return []node.Report{{Name: "Z", Role: "standby"}} })
+	pose(t, o.Conn, func() []nodereport.Report { return []nodereport.Report{{Name: "Z", Role: "standby"}} })
 	p.shows("health", "branch Z has no owner")
 	p.lists("#branches tbody th", "A", "B", "C", "D", "E")
 	p.click("#pause")
@@ -99,12 +99,12 @@ func TestPause(t *testing.T) {
 func TestStandbysAreFolded(t *testing.T) {
 	address := harness.Address(harness.Port(t))
 	_, url := harness.Up(t, "--http", address, "--http-token", token, "--branches", "A,B")
-	pose(t, harness.Connect(t, url), func() []node.Report {
-		return []node.Report{
-			{Name: "A", Role: "standby", Process: "p1", Keys: 77, Following: &node.Following{CaughtUp: true}},
-			{Name: "A", Role: "loading", Process: "p2", Following: &node.Following{Entries: 1500, Behind: 1234 * time.Millisecond}},
+	pose(t, harness.Connect(t, url), func() []nodereport.Report {
+		return []nodereport.Report{
+			{Name: "A", Role: "standby", Process: "p1", Keys: 77, Following: &nodereport.Following{CaughtUp: true}},
+			{Name: "A", Role: "loading", Process: "p2", Following: &nodereport.Following{Entries: 1500, Behind: 1234 * time.Millisecond}},
 			{Name: "A", Role: "standby", Process: "p3"},
-			{Name: "C", Role: "loaded", Process: "p1", Following: &node.Following{Entries: 1, Behind: 40 * time.Millisecond}},
+			{Name: "C", Role: "loaded", Process: "p1", Following: &nodereport.Following{Entries: 1, Behind: 40 * time.Millisecond}},
 		}
 	})
 	p := open(t, link(address))
@@ -119,8 +119,8 @@ func TestStandbysAreFolded(t *testing.T) {
 func TestContendedKeys(t *testing.T) {
 	address := harness.Address(harness.Port(t))
 	_, url := harness.Up(t, "--http", address, "--http-token", token, "--branches", "A")
-	pose(t, harness.Connect(t, url), func() []node.Report {
-		return []node.Report{{Name: "Z", Role: "owner", Contended: []node.Contended{
+	pose(t, harness.Connect(t, url), func() []nodereport.Report {
+		return []nodereport.Report{{Name: "Z", Role: "owner", Contended: []nodereport.Contended{
 			{Name: "till", Waits: 1200, Waited: 3400 * time.Millisecond, Wounds: 56},
 			{Name: "<img/src=x>", Waits: 2, Waited: 300 * time.Microsecond},
 		}}}

@@ -15,7 +15,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -300,8 +300,8 @@ func TestMeshWithData(t *testing.T) {
 			start("A")
 			// The branch goes back to its own server, which has been up the shortest.
 			harness.Eventually(t, "A to be at home", func() bool {
-				reports := slices.DeleteFunc(o.Reports(t, map[int]int{2: 4, 3: 12}[len(branches)]), func(r node.Report) bool { return r.Name != "A" })
-				return slices.MinFunc(reports, func(a, b node.Report) int { return int(a.Uptime - b.Uptime) }).Role == "owner"
+				reports := slices.DeleteFunc(o.Reports(t, map[int]int{2: 4, 3: 12}[len(branches)]), func(r nodereport.Report) bool { return r.Name != "A" })
+				return slices.MinFunc(reports, func(a, b nodereport.Report) int { return int(a.Uptime - b.Uptime) }).Role == "owner"
 			})
 			ledger.AwaitCommits(t, 50)
 			stop()

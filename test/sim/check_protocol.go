@@ -9,6 +9,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // monitor reads every message as it arrives, and checks the rules of the commit protocol. To break one of those shows in a history
@@ -257,7 +258,7 @@ func (m *monitor) seeResult(to *Process, from string, msg *bus.Message) {
 	var held []string
 	report := to.Report(true)
 	for _, lock := range report.Locks {
-		if slices.ContainsFunc(lock.Holders, func(p node.LockRequestReport) bool { return p.Txn == msg.Txn.String() }) {
+		if slices.ContainsFunc(lock.Holders, func(p nodereport.LockRequestReport) bool { return p.Txn == msg.Txn.String() }) {
 			held = append(held, to.branch+"."+lock.Name)
 		}
 	}

@@ -3,12 +3,12 @@ package sim
 import (
 	"time"
 
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // checkContention checks that the contended keys of a detailed report have each of the branch's waits once. Some may be
 // missing only if they can have aged, or the list is full.
-func checkContention(w *World, r *node.Report) {
+func checkContention(w *World, r *nodereport.Report) {
 	waits, waiting := uint64(0), 0
 	for _, c := range r.Contended {
 		waits, waiting = waits+c.Waits, waiting+c.Waiting

@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // The episodes about the stream of events: its limits, its stray messages, and what it loses.
@@ -49,7 +50,7 @@ func countStrayEvents(f *fixture) {
 	f.publish("before")
 	f.awaitEvent("before")
 	f.RunFor(time.Second)
-	strays := func() uint64 { return cmp.Or(f.owner().Report(false).Events, &node.Backlog{}).Strays }
+	strays := func() uint64 { return cmp.Or(f.owner().Report(false).Events, &nodereport.Backlog{}).Strays }
 	before := strays()
 	s.AddStray(subjects.Event("stray"))
 	s.StealNextID = true

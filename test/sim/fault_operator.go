@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // operator aborts transactions that it sees in `txbus locks`, and has the monitor check that the nodes keep to the outcome that they answer.
@@ -36,7 +37,7 @@ func (o *operator) mayAbort() {
 
 func (o *operator) abort() {
 	sl := pick(o.World, o.cluster.slots...)
-	var parties []node.LockRequestReport
+	var parties []nodereport.LockRequestReport
 	for _, lock := range sl.Report(true).Locks {
 		parties = slices.Concat(parties, lock.Holders, lock.Waiters)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // maxSpins is how often in a row a machine may ask to be woken at once.
@@ -220,7 +221,7 @@ func (p *Process) wake(at time.Duration) {
 }
 
 // Report returns what a node says of itself. A client says nothing.
-func (p *Process) Report(detail bool) node.Report {
+func (p *Process) Report(detail bool) nodereport.Report {
 	if server, ok := p.Machine.(node.Server); ok && !p.dead {
 		r := server.Inspect(p.Now(), detail)
 		if slices.ContainsFunc(r.Problems, func(text string) bool { return strings.Contains(text, node.SelfCheck) }) {
@@ -231,5 +232,5 @@ func (p *Process) Report(detail bool) node.Report {
 		}
 		return r
 	}
-	return node.Report{}
+	return nodereport.Report{}
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/txbus/txbus/branch"
 	"github.com/txbus/txbus/client"
 	"github.com/txbus/txbus/coord"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/test/internal/harness"
 )
 
@@ -139,7 +139,7 @@ func TestStreamOnTheNodesSubjects(t *testing.T) {
 	tx := must(c.Begin(t.Context()))
 	must(tx.Do(t.Context(), client.Deposit("A.x", 1)))
 	s.Run("abort", tx.ID()).Succeeds()
-	var status struct{ Nodes []node.Report }
+	var status struct{ Nodes []nodereport.Report }
 	if err := json.Unmarshal([]byte(s.Run("status", "--json").Succeeds()), &status); err != nil || len(status.Nodes) != 2 {
 		t.Fatalf("%v, and %d nodes", err, len(status.Nodes))
 	}

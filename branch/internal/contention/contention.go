@@ -13,7 +13,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/process"
 	"github.com/txbus/txbus/branch/internal/txn"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Counter counts the conflicts of one term. Make one with New.
@@ -81,7 +81,7 @@ func (c *Counter) Refused(name string) {
 func (c *Counter) Waits() uint64 { return c.waits }
 
 // Worst returns the most contended locks, and the time that was counted over.
-func (c *Counter) Worst() ([]node.Contended, time.Duration) {
+func (c *Counter) Worst() ([]nodereport.Contended, time.Duration) {
 	for _, request := range c.locks.Granted { // they have left their queues, and have yet to be resumed
 		if request.Owner.Wait().Request == request {
 			c.EndWait(request.Owner)

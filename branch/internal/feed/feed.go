@@ -29,7 +29,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/threshold"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // arenaChanges is how many changes share an allocation.
@@ -214,7 +214,7 @@ func noHistory(branch string) *bus.Failure {
 }
 
 // Describe adds the backlog to a report, unless there are no changes.
-func (f *Feed) Describe(r *node.Report, limit int64) {
+func (f *Feed) Describe(r *nodereport.Report, limit int64) {
 	var oldest time.Duration
 	if len(f.queue.pending) > 0 {
 		oldest = f.queue.pending[0].addedAt

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/relay"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // strayLogTime is the least time between two lines about strays in the process's log.
@@ -34,7 +34,7 @@ func (s *strays) log(b *relay.Branch) {
 	}
 }
 
-func (s *strays) describe(b *relay.Branch, r *node.Report) {
+func (s *strays) describe(b *relay.Branch, r *nodereport.Report) {
 	if s.count == 0 || r.Changes == nil {
 		return
 	}

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus/threshold"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 var (
@@ -40,21 +40,21 @@ func (t *Tracker) Start(now time.Duration, thresholds threshold.Set) {
 func (t *Tracker) Waited(now time.Duration, name string, began time.Duration) {
 	t.rotate(now)
 	if earlier := t.rotated - max(began, t.since); earlier > 0 {
-		t.previous.add(node.Contended{Name: name, Waited: earlier}, t.thresholds)
+		t.previous.add(nodereport.Contended{Name: name, Waited: earlier}, t.thresholds)
 	}
-	t.current.add(node.Contended{Name: name, Waits: 1, Waited: now - max(began, t.rotated)}, t.thresholds)
+	t.current.add(nodereport.Contended{Name: name, Waits: 1, Waited: now - max(began, t.rotated)}, t.thresholds)
 }
 
 // Wounded counts a transaction that has to give way over a lock.
 func (t *Tracker) Wounded(now time.Duration, name string) {
 	t.rotate(now)
-	t.current.add(node.Contended{Name: name, Wounds: 1}, t.thresholds)
+	t.current.add(nodereport.Contended{Name: name, Wounds: 1}, t.thresholds)
 }
 
 // Refused counts a transaction that could not wait for a lock.
 func (t *Tracker) Refused(now time.Duration, name string) {
 	t.rotate(now)
-	t.current.add(node.Contended{Name: name, Refusals: 1}, t.thresholds)
+	t.current.add(nodereport.Contended{Name: name, Refusals: 1}, t.thresholds)
 }
 
 // Wait is one that is still going on.
@@ -64,19 +64,19 @@ type Wait struct {
 }
 
 // Worst returns the worst names in order, and how far back their counts go. They include the waits that have not ended.
-func (t *Tracker) Worst(now time.Duration, waits []Wait) (worst []node.Contended, period time.Duration) {
+func (t *Tracker) Worst(now time.Duration, waits []Wait) (worst []nodereport.Contended, period time.Duration) {
 	t.rotate(now)
-	sums := map[string]node.Contended{}
-	count := func(c node.Contended) { sums[c.Name] = plus(c, sums[c.Name]) }
+	sums := map[string]nodereport.Contended{}
+	count := func(c nodereport.Contended) { sums[c.Name] = plus(c, sums[c.Name]) }
 	for _, s := range []*summary{&t.previous, &t.current} {
 		for _, e := range s.byName {
 			count(e.seen)
 		}
 	}
 	for _, w := range waits {
-		count(node.Contended{Name: w.Name, Waits: 1, Waiting: 1, Waited: now - max(w.Began, t.since)})
+		count(nodereport.Contended{Name: w.Name, Waits: 1, Waiting: 1, Waited: now - max(w.Began, t.since)})
 	}
-	worst = slices.SortedFunc(maps.Values(sums), node.WorstFirst)
+	worst = slices.SortedFunc(maps.Values(sums), nodereport.WorstFirst)
 	return worst[:min(len(worst), t.thresholds.Of(maxLeaders))], now - t.since
 }
 
@@ -96,7 +96,7 @@ func (t *Tracker) rotate(now time.Duration) {
 }
 
 // plus returns a with b's counts added.
-func plus(a, b node.Contended) node.Contended {
+func plus(a, b nodereport.Contended) nodereport.Contended {
 	a.Waits += b.Waits
 	a.Waiting += b.Waiting
 	a.Waited += b.Waited

@@ -11,14 +11,14 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 const ms = time.Millisecond
 
 var span = time.Duration(periodSeconds.Usual) * time.Second
 
-func expect(t *testing.T, tracker *Tracker, now time.Duration, waits []Wait, period time.Duration, want ...node.Contended) {
+func expect(t *testing.T, tracker *Tracker, now time.Duration, waits []Wait, period time.Duration, want ...nodereport.Contended) {
 	t.Helper()
 	got, gotPeriod := tracker.Worst(now, waits)
 	if diff := cmp.Diff(want, got); diff != "" || gotPeriod != period {
@@ -37,17 +37,17 @@ func TestWorstFirst(t *testing.T) {
 	tracker.Refused(now, "b")
 	tracker.Wounded(now, "a")
 	expect(t, &tracker, now, []Wait{{"stuck", now - time.Second}, {"slow", now - 5*ms}}, 2*time.Second,
-		node.Contended{Name: "stuck", Waits: 1, Waiting: 1, Waited: time.Second},
-		node.Contended{Name: "slow", Waits: 3, Waiting: 1, Waited: 55 * ms, Wounds: 1},
-		node.Contended{Name: "a", Wounds: 1},
-		node.Contended{Name: "b", Refusals: 1})
+		nodereport.Contended{Name: "stuck", Waits: 1, Waiting: 1, Waited: time.Second},
+		nodereport.Contended{Name: "slow", Waits: 3, Waiting: 1, Waited: 55 * ms, Wounds: 1},
+		nodereport.Contended{Name: "a", Wounds: 1},
+		nodereport.Contended{Name: "b", Refusals: 1})
 }
 
 func TestOldConflictsAreForgotten(t *testing.T) {
 	var tracker Tracker
 	tracker.Waited(time.Minute, "old", 0)
 	tracker.Wounded(span, "new")
-	old, fresh := node.Contended{Name: "old", Waits: 1, Waited: time.Minute}, node.Contended{Name: "new", Wounds: 1}
+	old, fresh := nodereport.Contended{Name: "old", Waits: 1, Waited: time.Minute}, nodereport.Contended{Name: "new", Wounds: 1}
 	expect(t, &tracker, 2*span-1, nil, 2*span-1, old, fresh)
 	unread := tracker
 	expect(t, &tracker, 2*span, nil, span, fresh)
@@ -58,10 +58,10 @@ func TestOldConflictsAreForgotten(t *testing.T) {
 func TestALongWaitCountsOnlyWithinThePeriod(t *testing.T) {
 	var tracker Tracker
 	now := 100*span + time.Second
-	expect(t, &tracker, now, []Wait{{"x", 0}}, span+time.Second, node.Contended{Name: "x", Waits: 1, Waiting: 1, Waited: span + time.Second})
+	expect(t, &tracker, now, []Wait{{"x", 0}}, span+time.Second, nodereport.Contended{Name: "x", Waits: 1, Waiting: 1, Waited: span + time.Second})
 	tracker.Waited(now, "x", 0)
-	expect(t, &tracker, now, nil, span+time.Second, node.Contended{Name: "x", Waits: 1, Waited: span + time.Second})
-	expect(t, &tracker, now+span, nil, span+time.Second, node.Contended{Name: "x", Waits: 1, Waited: time.Second})
+	expect(t, &tracker, now, nil, span+time.Second, nodereport.Contended{Name: "x", Waits: 1, Waited: span + time.Second})
+	expect(t, &tracker, now+span, nil, span+time.Second, nodereport.Contended{Name: "x", Waits: 1, Waited: time.Second})
 }
 
 func TestAStreamOfColdNamesHidesNoHotOne(t *testing.T) {
@@ -77,7 +77,7 @@ func TestAStreamOfColdNamesHidesNoHotOne(t *testing.T) {
 		}
 	}
 	worst, _ := tracker.Worst(now, nil)
-	want := []node.Contended{{Name: "late", Waits: 100, Waited: 100 * ms}, {Name: "early", Waits: 10, Waited: 10 * ms}}
+	want := []nodereport.Contended{{Name: "late", Waits: 100, Waited: 100 * ms}, {Name: "early", Waits: 10, Waited: 10 * ms}}
 	if diff := cmp.Diff(want, worst[:2]); diff != "" || len(worst) != maxLeaders.Usual {
 		t.Errorf("of %d names, the first are (-want +got):\n%s", len(worst), diff)
 	}
@@ -88,9 +88,9 @@ func TestCountsAreWithinTheirBounds(t *testing.T) {
 		var s, again summary
 		random := rand.New(rand.NewPCG(seed, 0))
 		zipf := rand.NewZipf(random, 1.01+float64(seed)/20, 1+float64(seed), 5000)
-		exact, total := map[string]node.Contended{}, time.Duration(0)
+		exact, total := map[string]nodereport.Contended{}, time.Duration(0)
 		for i := range uint64(10_000) {
-			c := node.Contended{Name: fmt.Sprint(zipf.Uint64() + i/2500*100), Waits: 1, Waited: time.Duration(random.IntN(8)) * ms, Wounds: i % 2}
+			c := nodereport.Contended{Name: fmt.Sprint(zipf.Uint64() + i/2500*100), Waits: 1, Waited: time.Duration(random.IntN(8)) * ms, Wounds: i % 2}
 			s.add(c, nil)
 			again.add(c, nil)
 			exact[c.Name], total = plus(c, exact[c.Name]), total+c.Cost()
@@ -99,7 +99,7 @@ func TestCountsAreWithinTheirBounds(t *testing.T) {
 			t.Fatalf("seed %d: %d entries, which may miss %v of %v", seed, len(s.byName), s.dropped, total)
 		}
 		for name, want := range exact {
-			var got node.Contended
+			var got nodereport.Contended
 			if e := s.byName[name]; e != nil {
 				got = e.seen
 			}

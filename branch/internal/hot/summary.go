@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus/threshold"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // summary is the costliest names of one period, in two tiers.
@@ -26,8 +26,8 @@ type summary struct {
 }
 
 type entry struct {
-	seen   node.Contended // since it was made
-	missed time.Duration  // the most that the name can have cost before
+	seen   nodereport.Contended // since it was made
+	missed time.Duration        // the most that the name can have cost before
 	leads  bool
 	index  int // in its tier
 }
@@ -39,7 +39,7 @@ func (e *entry) rank() time.Duration {
 	return e.seen.Cost() + e.missed
 }
 
-func (s *summary) add(c node.Contended, thresholds threshold.Set) {
+func (s *summary) add(c nodereport.Contended, thresholds threshold.Set) {
 	e := s.byName[c.Name]
 	if e == nil {
 		e = s.admit(c.Name, thresholds.Of(maxCandidates))
@@ -69,7 +69,7 @@ func (s *summary) admit(name string, room int) *entry {
 		delete(s.byName, e.seen.Name)
 	}
 	name = strings.Clone(name) // it may be part of a large message
-	*e = entry{seen: node.Contended{Name: name}, missed: s.dropped}
+	*e = entry{seen: nodereport.Contended{Name: name}, missed: s.dropped}
 	s.byName[name] = e
 	heap.Push(&s.candidates, e)
 	return e

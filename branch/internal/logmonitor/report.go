@@ -8,11 +8,12 @@ import (
 	"github.com/txbus/txbus/branch/internal/term"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Describe adds what the latest poll has found to an owner's report, and asks for another. Troubled tells that the report already
 // says why the branch cannot serve.
-func (m *Monitor) Describe(r *node.Report, log *term.Log, troubled bool) {
+func (m *Monitor) Describe(r *nodereport.Report, log *term.Log, troubled bool) {
 	m.Refresh()
 	report := m.Info.Report
 	report.ID = node.LogName(log.Writer.Log())

@@ -20,7 +20,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/record"
 	"github.com/txbus/txbus/branch/internal/relay"
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // undecidedTime is how long an undecided transaction may hold up the events behind it before that is trouble.
@@ -97,7 +97,7 @@ func (o *Outbox) OnGrant(m *bus.Message) {
 func (o *Outbox) Drained() bool { return len(o.queue.batches) == 0 || o.Trouble() != "" }
 
 // Describe adds the backlog to a report, unless the branch has had no use for the stream and has found nothing in it to tell of.
-func (o *Outbox) Describe(r *node.Report, limit int64) {
+func (o *Outbox) Describe(r *nodereport.Report, limit int64) {
 	o.StreamLimits.hurry()
 	if o.StreamLimits.unfit != nil && o.Trouble() == "" {
 		r.Problems = append(r.Problems, "no event could be stored: "+o.StreamLimits.unfit.Error())

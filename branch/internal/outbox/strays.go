@@ -11,6 +11,7 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // maxUnread is how many ends of the stream may wait to be read. The strays before any further one are not counted.
@@ -94,7 +95,7 @@ func (s *strays) add(m *node.Publication) {
 	}
 }
 
-func (s *strays) describe(r *node.Report) {
+func (s *strays) describe(r *nodereport.Report) {
 	r.Events.Strays = s.count
 	if s.count > 0 {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("stream %s has stray messages, which are not txbus's and which consumers get too: %d found, such as %s", s.name, s.count, s.latest))

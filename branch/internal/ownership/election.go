@@ -19,6 +19,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/invariant"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Config is the branch's settings that an Election goes by. They are those of branch.Config.
@@ -180,7 +181,7 @@ func (e *Election) LogDone(r *node.LogResult) {
 }
 
 // Describe adds the process's part in the election to its report.
-func (e *Election) Describe(r *node.Report) {
+func (e *Election) Describe(r *nodereport.Report) {
 	if e.serving != nil {
 		r.Stopping = e.handover.stopping
 		return

@@ -9,6 +9,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 const (
@@ -203,16 +204,16 @@ func (f *follower) follow(owner *bus.Node) time.Duration {
 }
 
 // describe fills in the report of a process that does not own the branch.
-func (f *follower) describe(r *node.Report, stage bus.Stage) {
+func (f *follower) describe(r *nodereport.Report, stage bus.Stage) {
 	now, standby := f.proc.Now, f.proc.Self.Role == bus.Standby
 	switch {
 	case f.exists():
-		r.Keys, r.Following = f.copy.Keys(), &node.Following{CaughtUp: stage == bus.CaughtUp, Entries: f.behind()}
+		r.Keys, r.Following = f.copy.Keys(), &nodereport.Following{CaughtUp: stage == bus.CaughtUp, Entries: f.behind()}
 		if !f.current || f.behind() > 0 {
 			r.Following.Behind = now.Mono - f.currentAt
 		}
 	case standby && f.wanted():
-		r.Following = &node.Following{Entries: f.ownerIndex, Behind: now.Mono - f.currentAt}
+		r.Following = &nodereport.Following{Entries: f.ownerIndex, Behind: now.Mono - f.currentAt}
 	}
 	switch {
 	case !standby && f.exists():

@@ -17,6 +17,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // fixture is branch A in memory, and what it has logged and sent to _INBOX.x.
@@ -69,7 +70,7 @@ func TestATransactionThatFailsTheSelfCheckIsRefusedAndReported(t *testing.T) {
 	if !strings.Contains(f.logged.String(), `it would change \"secret\" by 10 and its holds by 0, where its operations ask for 5 and 0`) {
 		t.Errorf("it logs %s", &f.logged)
 	}
-	var report node.Report
+	var report nodereport.Report
 	f.Describe(&report, false)
 	if problems := report.Problems; len(problems) != 1 || !strings.Contains(problems[0], node.SelfCheck) || strings.Contains(problems[0], "secret") {
 		t.Errorf("it reports %q", problems)

@@ -7,7 +7,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/txn"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/threshold"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // maxDescribed bounds the holders and waiters in one report.
@@ -17,7 +17,7 @@ var maxDescribed = threshold.New("branch.maxDescribed", 10_000, 1, 3)
 const keysWarning = 80
 
 // Describe fills in an owner's report, with its locks if detail is set.
-func (p *Participant) Describe(r *node.Report, detail bool) {
+func (p *Participant) Describe(r *nodereport.Report, detail bool) {
 	r.Epoch, r.Trouble, r.Keys = p.log.Epoch(), p.status.Trouble(), p.exec.Len()
 	r.Locked, r.Waiting, r.LockWaits = p.exec.Locked(), p.locks.Waiting(), p.contention.Waits()
 	r.Appends, r.LogBytes, r.Checkpoints, r.Latency = p.log.Appends, p.log.Bytes, p.log.Checkpoints, p.log.Latency
@@ -38,7 +38,7 @@ func (p *Participant) Describe(r *node.Report, detail bool) {
 	}
 }
 
-func (p *Participant) describeTxns(r *node.Report) {
+func (p *Participant) describeTxns(r *nodereport.Report) {
 	for _, c := range p.txns.Coordinators.Sorted() {
 		for _, t := range c.Txns.All() {
 			if t.HoldsLocks() && (t.Snapshot == nil || !t.Snapshot.Closed()) {
@@ -53,7 +53,7 @@ func (p *Participant) describeTxns(r *node.Report) {
 	}
 }
 
-func (p *Participant) describeKeys(r *node.Report) {
+func (p *Participant) describeKeys(r *nodereport.Report) {
 	r.Expiring, r.Expired = p.exec.Expiring(), p.expirer.Expired()
 	usage, limit := p.exec.KeyUsage(), p.cfg.Keys.MaxBytes
 	r.IdempotencyKeys, r.KeyBytes, r.MaxKeyBytes, r.KeysRefused = usage.Count, usage.Bytes, limit, usage.Refused
@@ -65,9 +65,9 @@ func (p *Participant) describeKeys(r *node.Report) {
 	}
 }
 
-func (p *Participant) describeLocks(r *node.Report) {
+func (p *Participant) describeLocks(r *nodereport.Report) {
 	room := p.proc.Thresholds.Of(maxDescribed)
-	add := func(list *[]node.LockRequestReport, entry node.LockRequestReport) {
+	add := func(list *[]nodereport.LockRequestReport, entry nodereport.LockRequestReport) {
 		room--
 		r.Truncated = room < 0
 		if !r.Truncated {
@@ -78,7 +78,7 @@ func (p *Participant) describeLocks(r *node.Report) {
 		if r.Truncated {
 			return
 		}
-		report := node.LockReport{Name: locked.Name}
+		report := nodereport.LockReport{Name: locked.Name}
 		for _, t := range locked.Owners {
 			add(&report.Holders, p.describeRequest(t, bus.Shared))
 		}
@@ -88,7 +88,7 @@ func (p *Participant) describeLocks(r *node.Report) {
 		if r.Truncated {
 			return
 		}
-		report := node.LockReport{Name: name}
+		report := nodereport.LockReport{Name: name}
 		for _, h := range p.locks.Holders(name) {
 			add(&report.Holders, p.describeRequest(h.Owner, h.Held()))
 		}
@@ -101,8 +101,8 @@ func (p *Participant) describeLocks(r *node.Report) {
 	}
 }
 
-func (p *Participant) describeRequest(t *txn.Txn, mode bus.Mode) node.LockRequestReport {
-	entry := node.LockRequestReport{Txn: t.ID.String(), Mode: mode.String(), State: describeState(t)}
+func (p *Participant) describeRequest(t *txn.Txn, mode bus.Mode) nodereport.LockRequestReport {
+	entry := nodereport.LockRequestReport{Txn: t.ID.String(), Mode: mode.String(), State: describeState(t)}
 	switch {
 	case t.Coordinator != nil:
 		entry.Age = time.Duration(p.proc.Now.Wall - t.Age)

@@ -15,7 +15,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/txn"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/threshold"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 var (
@@ -140,7 +140,7 @@ func (n *Names) uncommitted() []*session {
 }
 
 // Describe counts the transactions in a report, and names the one that has been prepared for longest.
-func (n *Names) Describe(r *node.Report) {
+func (n *Names) Describe(r *nodereport.Report) {
 	var oldest *session
 	now, prepared := n.proc.Now.Mono, 0
 	for _, s := range n.byName {

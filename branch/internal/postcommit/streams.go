@@ -17,6 +17,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/txn"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // backlogShare divides the room of a log that has a limit, to give the most that each backlog may take.
@@ -96,7 +97,7 @@ func (s *Streams) Flush() {
 func (s *Streams) Wake() time.Duration { return min(s.Events.Outbox.Wake(), s.Changes.Feed.Wake()) }
 
 // Describe adds the backlogs to a report.
-func (s *Streams) Describe(r *node.Report) {
+func (s *Streams) Describe(r *nodereport.Report) {
 	s.Events.Outbox.Describe(r, s.host.backlogLimit())
 	s.Changes.Feed.Describe(r, s.host.backlogLimit())
 }

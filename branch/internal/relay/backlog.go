@@ -7,6 +7,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // slowTime is the age from which a backlog that does shrink draws a warning.
@@ -59,8 +60,8 @@ func (b *Backlog) Admit(limit int64) *bus.Failure {
 
 // Describe returns the backlog's report, and adds what is amiss to the branch's. Oldest is when its first part was added, and
 // obstacle any cause of trouble besides the stream.
-func (b *Backlog) Describe(r *node.Report, limit int64, oldest time.Duration, obstacle string) *node.Backlog {
-	report := &node.Backlog{Count: b.Count, Bytes: b.Bytes, Limit: limit, Refused: b.Refused, Stored: b.Stored, Trouble: cmp.Or(b.Trouble(), obstacle)}
+func (b *Backlog) Describe(r *nodereport.Report, limit int64, oldest time.Duration, obstacle string) *nodereport.Backlog {
+	report := &nodereport.Backlog{Count: b.Count, Bytes: b.Bytes, Limit: limit, Refused: b.Refused, Stored: b.Stored, Trouble: cmp.Or(b.Trouble(), obstacle)}
 	if b.Count > 0 {
 		report.Age = b.branch.Now().Mono - oldest
 	}

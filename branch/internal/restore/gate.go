@@ -21,7 +21,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/txn"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/bookmark"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 const unfinished = "has not finished, and until then all else is refused: if it has stopped, run txbus restore again with that file"
@@ -105,7 +105,7 @@ func (g *Gate) ClosedToSnapshot(undecided []*txn.Txn) string {
 }
 
 // Describe adds a closed gate to a report.
-func (g *Gate) Describe(r *node.Report) {
+func (g *Gate) Describe(r *nodereport.Report) {
 	if g.why != "" {
 		r.Restoring, r.Problems = true, append(r.Problems, g.why)
 	}

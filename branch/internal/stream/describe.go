@@ -18,6 +18,7 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // headerBytes is what max_msg_size must leave for an append's headers.
@@ -54,7 +55,7 @@ func (d *describer) describe(ctx context.Context, result *node.LogResult, openin
 	result.First, result.Last = s.State.FirstSeq, s.State.LastSeq
 	info := &node.LogInfo{
 		Holes: s.State.NumDeleted > 0, MaxEntries: uint64(max(s.Config.MaxMsgs, 0)), Hazard: settings.LogHazard(&s.Config, d.loc.subject),
-		Report: node.LogReport{Stream: d.loc.name, Replicas: max(s.Config.Replicas, d.loc.cfg.Replicas), Current: jsclient.CurrentReplicas(s), Bytes: int64(s.State.Bytes)},
+		Report: nodereport.LogReport{Stream: d.loc.name, Replicas: max(s.Config.Replicas, d.loc.cfg.Replicas), Current: jsclient.CurrentReplicas(s), Bytes: int64(s.State.Bytes)},
 	}
 	if size := int(s.Config.MaxMsgSize); size >= bus.MinPayload {
 		info.MaxEntryBytes = size - headerBytes

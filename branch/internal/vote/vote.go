@@ -22,6 +22,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/wal"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Deps is what a Voter works on.
@@ -163,7 +164,7 @@ func (v *Voter) GiveUp(t *txn.Txn) {
 }
 
 // Describe adds the commits and the failed self-checks to a report. It names no key, since the health probes show it to anyone.
-func (v *Voter) Describe(r *node.Report) {
+func (v *Voter) Describe(r *nodereport.Report) {
 	r.Commits = v.commits
 	if n := v.Proc.SelfCheckFailures; n > 0 {
 		r.Problems = append(r.Problems, fmt.Sprintf("%s (transactions refused for that: %d): see its log, and report the fault", node.SelfCheck, n))

@@ -5,6 +5,7 @@ import (
 
 	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 const (
@@ -21,7 +22,7 @@ var keepBatch = threshold.New("journal.keepBatch", 1<<20, 0, 200)
 // Stats counts what a Writer has done.
 type Stats struct {
 	Appends, Bytes, Checkpoints uint64
-	Latency                     node.Histogram
+	Latency                     nodereport.Histogram
 	// Strays counts the messages in the log that are no entries, since the start of its replay.
 	Strays uint64
 }

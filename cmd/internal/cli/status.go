@@ -13,7 +13,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/cmd/internal/inspect"
 	"github.com/txbus/txbus/cmd/internal/program"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 const (
@@ -127,7 +127,7 @@ func backlogTable(s *inspect.Status) [][]string {
 	rows := [][]string{{"BRANCH", "SENDS", "SENT", "BACKLOG", "OLDEST", "SIZE"}}
 	for i := range s.Nodes {
 		n := &s.Nodes[i]
-		for j, b := range []*node.Backlog{n.Events, n.Changes} {
+		for j, b := range []*nodereport.Backlog{n.Events, n.Changes} {
 			if b != nil {
 				rows = append(rows, []string{
 					n.Name, []string{"events", "changes"}[j], strconv.FormatUint(b.Stored, 10), strconv.Itoa(b.Count), b.Age.Round(time.Millisecond).String(),

@@ -15,7 +15,8 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/natsconn"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
+	"github.com/txbus/txbus/internal/noderunner"
 )
 
 const serviceName = "txbus"
@@ -66,8 +67,8 @@ func (s *service) answer(verb micro.Verb, reply string) {
 	}
 	info := micro.Info{ServiceIdentity: s.identity, Type: micro.InfoResponseType}
 	stats := micro.Stats{ServiceIdentity: s.identity, Type: micro.StatsResponseType, Started: s.started}
-	reports, _ := node.LocalReports(s.conn) // those that respond
-	slices.SortFunc(reports, func(a, b node.Report) int { return strings.Compare(a.Name, b.Name) })
+	reports, _ := noderunner.LocalReports(s.conn) // those that respond
+	slices.SortFunc(reports, func(a, b nodereport.Report) int { return strings.Compare(a.Name, b.Name) })
 	var roles []string
 	for _, r := range reports {
 		n, subject := Node{Report: r}, s.subjects.Ops(r.Name)

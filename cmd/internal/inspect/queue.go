@@ -12,6 +12,8 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
+	"github.com/txbus/txbus/internal/nodesurvey"
 )
 
 // probesEach is how many requests each member of the queue group gets on average. One is missed less than once in a million times.
@@ -20,10 +22,10 @@ const probesEach = 14
 const swallowAdvice = "resume it, or kill it"
 
 // silent returns the coordinators that others have stopped hearing from, and that have not answered either.
-func (s *Status) silent() (all []node.SilentCoordinator) {
+func (s *Status) silent() (all []nodereport.SilentCoordinator) {
 	for i := range s.Nodes {
 		for _, c := range s.Nodes[i].Silent {
-			switch at := slices.IndexFunc(all, func(other node.SilentCoordinator) bool { return other.Name == c.Name }); {
+			switch at := slices.IndexFunc(all, func(other nodereport.SilentCoordinator) bool { return other.Name == c.Name }); {
 			case slices.ContainsFunc(s.Nodes, func(n Node) bool { return n.Name == c.Name }):
 			case at < 0:
 				all = append(all, c)
@@ -35,7 +37,7 @@ func (s *Status) silent() (all []node.SilentCoordinator) {
 	return all
 }
 
-func describe(c node.SilentCoordinator) string {
+func describe(c nodereport.SilentCoordinator) string {
 	return safe.Text(fmt.Sprintf("coordinator %s in process %s has been silent for %v", c.Name, c.Process, c.For.Round(time.Second)))
 }
 
@@ -57,11 +59,11 @@ func (s *Status) ProbeQueue(ctx context.Context, conn *nats.Conn, subjects bus.S
 			coordinators++
 		}
 	}
-	if coordinators == 0 || slices.ContainsFunc(s.silent(), func(c node.SilentCoordinator) bool { return c.Subscribed }) {
+	if coordinators == 0 || slices.ContainsFunc(s.silent(), func(c nodereport.SilentCoordinator) bool { return c.Subscribed }) {
 		return nil // the trouble is known
 	}
 	sent := probesEach * (coordinators + 1)
-	unanswered, err := node.ProbeQueue(ctx, conn, subjects, sent)
+	unanswered, err := nodesurvey.ProbeQueue(ctx, conn, subjects, sent)
 	if err != nil || unanswered == 0 {
 		return err
 	}

@@ -13,6 +13,8 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
+	"github.com/txbus/txbus/internal/nodesurvey"
 )
 
 // quietTime is how long to listen for one more node, if none is known to be missing.
@@ -20,7 +22,7 @@ const quietTime = 250 * time.Millisecond
 
 // Node is a node's report, with its rates since an earlier one.
 type Node struct {
-	node.Report
+	nodereport.Report
 	CommitsPerSecond float64 `json:"commits_per_second"`
 	AbortsPerSecond  float64 `json:"aborts_per_second"`
 }
@@ -45,7 +47,7 @@ type Status struct {
 
 // Survey asks every node. With an earlier Status, which may be nil, it works out their rates.
 func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks bool, earlier *Status) (*Status, error) {
-	reports, err := node.Survey(ctx, conn, subjects, locks, patience)
+	reports, err := nodesurvey.Reports(ctx, conn, subjects, locks, patience)
 	if err != nil {
 		return nil, err
 	}
@@ -67,16 +69,16 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, locks b
 
 // patience returns how long a survey waits for more reports: longer if a node that is expected has not answered, since it may be busy
 // or far away.
-func patience(reports []node.Report) time.Duration {
-	coordinated := slices.ContainsFunc(reports, func(r node.Report) bool { return r.IsCoordinator() })
-	if !coordinated || len(unowned(reports, func(r *node.Report) []string { return r.Up })) > 0 {
+func patience(reports []nodereport.Report) time.Duration {
+	coordinated := slices.ContainsFunc(reports, func(r nodereport.Report) bool { return r.IsCoordinator() })
+	if !coordinated || len(unowned(reports, func(r *nodereport.Report) []string { return r.Up })) > 0 {
 		return node.PatienceTime
 	}
 	return quietTime
 }
 
 // unowned returns the branches that some report names, and whose owner has not reported, in order.
-func unowned(reports []node.Report, named func(*node.Report) []string) []string {
+func unowned(reports []nodereport.Report, named func(*nodereport.Report) []string) []string {
 	names := map[string]bool{}
 	for i := range reports {
 		for _, name := range named(&reports[i]) {
@@ -92,7 +94,7 @@ func unowned(reports []node.Report, named func(*node.Report) []string) []string 
 }
 
 // branchesOf returns the branches that a node knows of.
-func branchesOf(r *node.Report) []string {
+func branchesOf(r *nodereport.Report) []string {
 	if !r.IsCoordinator() {
 		return append([]string{r.Name}, r.Roster...)
 	}
@@ -116,7 +118,7 @@ func (s *Status) Unsure() bool {
 // Lock is one transaction's hold on a key, or its wait for it.
 type Lock struct {
 	Key string `json:"key"`
-	node.LockRequestReport
+	nodereport.LockRequestReport
 }
 
 // Locks lists the holders and waiters of a Status that was surveyed with them, and tells whether any were left out.

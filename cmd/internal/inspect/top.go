@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Top is the most contended keys, on some branches.
@@ -21,7 +21,7 @@ type Top struct {
 // HotKey is the waits, wounds and refusals on one key or range. Key is BRANCH.name.
 type HotKey struct {
 	Key string `json:"key"`
-	node.Contended
+	nodereport.Contended
 }
 
 // Coverage tells how far back a branch's figures go, and whether some did not fit its answer.
@@ -58,7 +58,7 @@ func (s *Status) Top(branches []string, limit int) *Top {
 			}
 		}
 	}
-	slices.SortStableFunc(top.Keys, func(a, b HotKey) int { return node.WorstFirst(a.Contended, b.Contended) })
+	slices.SortStableFunc(top.Keys, func(a, b HotKey) int { return nodereport.WorstFirst(a.Contended, b.Contended) })
 	if limit > 0 && len(top.Keys) > limit {
 		top.Keys, top.Omitted = top.Keys[:limit], len(top.Keys)-limit
 	}

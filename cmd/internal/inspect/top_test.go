@@ -7,16 +7,16 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 func TestTopTellsWhatItLacks(t *testing.T) {
-	owner := func(name string, epoch uint64, period time.Duration, keys ...node.Contended) Node {
-		return Node{Report: node.Report{Name: name, Role: bus.Owner.String(), Epoch: epoch, ContendedFor: period, Contended: keys}}
+	owner := func(name string, epoch uint64, period time.Duration, keys ...nodereport.Contended) Node {
+		return Node{Report: nodereport.Report{Name: name, Role: bus.Owner.String(), Epoch: epoch, ContendedFor: period, Contended: keys}}
 	}
-	slow, brief := node.Contended{Name: "slow", Waits: 1, Waited: time.Second}, node.Contended{Name: "brief", Waits: 9, Waited: time.Millisecond}
+	slow, brief := nodereport.Contended{Name: "slow", Waits: 1, Waited: time.Second}, nodereport.Contended{Name: "brief", Waits: 9, Waited: time.Millisecond}
 	s := Status{Unowned: []string{"D"}, Nodes: []Node{
-		owner("A", 1, time.Minute, node.Contended{Name: "of-a-former-owner", Wounds: 1}), owner("A", 2, time.Second, brief),
+		owner("A", 1, time.Minute, nodereport.Contended{Name: "of-a-former-owner", Wounds: 1}), owner("A", 2, time.Second, brief),
 		owner("B", 1, time.Minute, slow), owner("C", 1, 0),
 	}}
 	want := &Top{

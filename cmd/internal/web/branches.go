@@ -7,7 +7,7 @@ import (
 
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/cmd/internal/inspect"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // maxContended is how many keys the page has for each branch.
@@ -31,13 +31,13 @@ type owner struct {
 	Waiting int     `json:"waiting"`
 	Backlog int     `json:"backlog"`
 	// Contended names its keys with their branch.
-	Contended []node.Contended `json:"contended"`
+	Contended []nodereport.Contended `json:"contended"`
 }
 
 type standby struct {
-	Process   string          `json:"process"`
-	Role      string          `json:"role"`
-	Following *node.Following `json:"following"`
+	Process   string                `json:"process"`
+	Role      string                `json:"role"`
+	Following *nodereport.Following `json:"following"`
 }
 
 // branchesOf returns a row for each branch that has answered or should have, in order of name.
@@ -69,7 +69,7 @@ func branchesOf(status *inspect.Status) []branchRow {
 }
 
 func ownerOf(n *inspect.Node) *owner {
-	none := &node.Backlog{}
+	none := &nodereport.Backlog{}
 	o := &owner{
 		Process: n.Process, Durable: n.Durable, Trouble: n.Trouble, Keys: n.Keys, Commits: n.CommitsPerSecond,
 		Locked: n.Locked, Waiting: n.Waiting, Backlog: cmp.Or(n.Events, none).Count + cmp.Or(n.Changes, none).Count,

@@ -9,7 +9,8 @@ import (
 
 	"github.com/nats-io/nats.go"
 
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
+	"github.com/txbus/txbus/internal/noderunner"
 )
 
 const (
@@ -43,10 +44,10 @@ type tally struct {
 	at              time.Time
 	uptime          time.Duration
 	commits, aborts uint64
-	latency         node.Histogram
+	latency         nodereport.Histogram
 }
 
-func tallyOf(r *node.Report, at time.Time) tally {
+func tallyOf(r *nodereport.Report, at time.Time) tally {
 	t := tally{at: at, uptime: r.Uptime, commits: r.Commits, latency: r.Latency}
 	for _, n := range r.Aborts {
 		t.aborts += n
@@ -77,7 +78,7 @@ type history struct {
 func (h *history) keep(ctx context.Context, conn *nats.Conn, watched func() bool) {
 	for {
 		if !watched() && h.untilDue() <= 0 {
-			reports, _ := node.LocalReports(conn) // a node that is held up leaves a gap
+			reports, _ := noderunner.LocalReports(conn) // a node that is held up leaves a gap
 			h.record(time.Now(), reports)
 		}
 		select {
@@ -95,7 +96,7 @@ func (h *history) untilDue() time.Duration {
 }
 
 // record takes a reading, unless the last is too recent. It heeds only coordinators' reports.
-func (h *history) record(now time.Time, reports []node.Report) {
+func (h *history) record(now time.Time, reports []nodereport.Report) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if now.Sub(h.readAt) < sampleTime {
@@ -107,7 +108,7 @@ func (h *history) record(now time.Time, reports []node.Report) {
 	h.forget(now)
 
 	s := sample{began: h.readAt, ended: now}
-	var latency node.Histogram
+	var latency nodereport.Histogram
 	var uncounted []time.Time
 	counted := false
 	for i := range reports {
@@ -178,7 +179,7 @@ func (h *history) series(now time.Time) []sample {
 
 // percentile estimates one in milliseconds, as if durations were spread evenly within a bucket. It is zero for an empty
 // histogram, and never above the last bound.
-func percentile(h *node.Histogram, percent float64) float64 {
+func percentile(h *nodereport.Histogram, percent float64) float64 {
 	var total float64
 	for _, n := range h.Counts {
 		total += float64(n)
@@ -188,7 +189,7 @@ func percentile(h *node.Histogram, percent float64) float64 {
 	}
 	rank, low := total*percent/100, 0.0
 	for i, n := range h.Counts[:len(h.Counts)-1] {
-		high := float64(node.Bound(i)) / float64(time.Millisecond)
+		high := float64(nodereport.Bound(i)) / float64(time.Millisecond)
 		if rank <= float64(n) {
 			return low + (high-low)*rank/float64(n)
 		}

@@ -11,13 +11,13 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
 
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 func at(second int) time.Time { return time.Unix(1_000_000+int64(second), 0) }
 
-func coordinator(name string, uptime int, commits, aborts uint64) node.Report {
-	return node.Report{
+func coordinator(name string, uptime int, commits, aborts uint64) nodereport.Report {
+	return nodereport.Report{
 		Name: name, Role: "coordinator", Uptime: time.Duration(uptime) * time.Second,
 		Commits: commits, Aborts: map[string]uint64{"wounded": aborts},
 	}
@@ -27,26 +27,26 @@ func TestHistory(t *testing.T) {
 	c := coordinator
 	// Readings are two seconds apart, and the last is the present.
 	for name, test := range map[string]struct {
-		readings [][]node.Report
+		readings [][]nodereport.Report
 		want     []sample
 	}{
 		"coordinators add up, and branches do not": {
-			[][]node.Report{
+			[][]nodereport.Report{
 				{c("a", 50, 100, 10), c("b", 9, 0, 0)},
 				{c("a", 52, 120, 12), c("b", 11, 40, 4), {Name: "A", Role: "owner", Uptime: time.Second, Commits: 60}},
 			},
 			[]sample{{From: -2, Commits: 30, Aborts: 3}},
 		},
 		"a restart counts from zero": {
-			[][]node.Report{{c("a", 50, 100, 10)}, {c("a", 1, 6, 2)}, {c("a", 3, 26, 2)}},
+			[][]nodereport.Report{{c("a", 50, 100, 10)}, {c("a", 1, 6, 2)}, {c("a", 3, 26, 2)}},
 			[]sample{{From: -4, To: -2, Commits: 3, Aborts: 1}, {From: -2, Commits: 10}},
 		},
 		"one that goes takes nothing away": {
-			[][]node.Report{{c("a", 50, 100, 0), c("b", 50, 9000, 0)}, {c("a", 52, 120, 0)}},
+			[][]nodereport.Report{{c("a", 50, 100, 0), c("b", 50, 9000, 0)}, {c("a", 52, 120, 0)}},
 			[]sample{{From: -2, Commits: 10}},
 		},
 		"one that is seen late makes no spike, and was missed since its start": {
-			[][]node.Report{
+			[][]nodereport.Report{
 				{c("a", 50, 0, 0)}, {c("a", 52, 2, 0)}, {c("a", 54, 4, 0)},
 				{c("a", 56, 6, 0), c("b", 3, 9000, 0)}, {c("a", 58, 8, 0), c("b", 5, 9010, 0)},
 			},
@@ -56,7 +56,7 @@ func TestHistory(t *testing.T) {
 			},
 		},
 		"silence is a gap": {
-			[][]node.Report{{c("a", 50, 0, 0)}, {c("a", 52, 2, 0)}, {}, {c("a", 56, 500, 0)}, {c("a", 58, 504, 0)}},
+			[][]nodereport.Report{{c("a", 50, 0, 0)}, {c("a", 52, 2, 0)}, {}, {c("a", 56, 500, 0)}, {c("a", 58, 504, 0)}},
 			[]sample{{From: -8, To: -6, Commits: 1}, {From: -2, Commits: 2}},
 		},
 	} {
@@ -78,18 +78,18 @@ func TestLatencyIsOfTheInterval(t *testing.T) {
 	var h history
 	a, b := coordinator("a", 50, 0, 0), coordinator("b", 50, 0, 0)
 	a.Latency.Counts[15] = 1_000_000
-	h.record(at(0), []node.Report{a, b})
+	h.record(at(0), []nodereport.Report{a, b})
 	a.Uptime += time.Second
 	b.Uptime += time.Second
 	a.Latency.Counts[4] += 80 // 1 to 2 ms
 	b.Latency.Counts[8] += 20 // 16 to 32 ms
-	h.record(at(1), []node.Report{a, b})
+	h.record(at(1), []nodereport.Report{a, b})
 	want := []sample{{From: -1, Median: 1.625, P99: 31.2}}
 	if diff := cmp.Diff(want, h.series(at(1)), cmpopts.IgnoreUnexported(sample{}), cmpopts.EquateApprox(1e-9, 0)); diff != "" {
 		t.Error(diff)
 	}
 
-	var slow node.Histogram
+	var slow nodereport.Histogram
 	slow.Add(time.Hour)
 	if got := percentile(&slow, 50); got != 8192 {
 		t.Errorf("an hour shows as %v ms, want the last bound", got)
@@ -99,7 +99,7 @@ func TestLatencyIsOfTheInterval(t *testing.T) {
 func TestHistoryIsBounded(t *testing.T) {
 	var h history
 	for second := range 1000 {
-		reports := []node.Report{coordinator("steady", 10+second, 0, 0)}
+		reports := []nodereport.Report{coordinator("steady", 10+second, 0, 0)}
 		for i := range 10 {
 			reports = append(reports, coordinator(strconv.Itoa(10*second+i), 1, 0, 0))
 		}

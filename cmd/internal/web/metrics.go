@@ -11,7 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
+	"github.com/txbus/txbus/internal/noderunner"
 )
 
 func metricsHandler(conn *nats.Conn) http.Handler {
@@ -27,7 +28,7 @@ type collector struct{ conn *nats.Conn }
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
-	reports, _ := node.LocalReports(c.conn) // the health checks tell of a node that is missing
+	reports, _ := noderunner.LocalReports(c.conn) // the health checks tell of a node that is missing
 	for _, r := range reports {
 		if r.IsCoordinator() {
 			sink{out, nil}.coordinator(&r)
@@ -42,7 +43,7 @@ type sink struct {
 	labels prometheus.Labels
 }
 
-func (s sink) coordinator(r *node.Report) {
+func (s sink) coordinator(r *nodereport.Report) {
 	s.counter("commits", "Transactions that this coordinator has committed.", r.Commits)
 	for cause := bus.NotFound; cause <= bus.SnapshotTooOld; cause++ {
 		sink{s.out, prometheus.Labels{"cause": strings.ReplaceAll(cause.String(), " ", "_")}}.
@@ -57,13 +58,13 @@ func (s sink) coordinator(r *node.Report) {
 	s.histogram("commit", "Time from a request that commits to the decision, lock waits and retries included.", &r.Latency)
 }
 
-func (s sink) branch(r *node.Report) {
+func (s sink) branch(r *nodereport.Report) {
 	serving := 0
 	if r.IsOwner() && r.Trouble == "" {
 		serving = 1
 	}
 	s.gauge("branch_owner", "1 if this process owns the branch and can serve it.", serving)
-	s.standby(cmp.Or(r.Following, &node.Following{}))
+	s.standby(cmp.Or(r.Following, &nodereport.Following{}))
 	s.gauge("branch_keys", "Accounts, text values and holds.", r.Keys)
 	s.gauge("expiring_keys", "Text values and holds that have an expiry.", r.Expiring)
 	s.counter("expired_keys", "Text values and holds that have expired.", r.Expired)
@@ -96,7 +97,7 @@ func (s sink) branch(r *node.Report) {
 	}
 }
 
-func (s sink) standby(f *node.Following) {
+func (s sink) standby(f *nodereport.Following) {
 	caughtUp := 0
 	if f.CaughtUp {
 		caughtUp = 1
@@ -106,8 +107,8 @@ func (s sink) standby(f *node.Following) {
 	s.out <- prometheus.MustNewConstMetric(s.desc("standby_behind_seconds", "How long ago it last had them all."), prometheus.GaugeValue, f.Behind.Seconds())
 }
 
-func (s sink) backlog(of string, b *node.Backlog) {
-	b = cmp.Or(b, &node.Backlog{})
+func (s sink) backlog(of string, b *nodereport.Backlog) {
+	b = cmp.Or(b, &nodereport.Backlog{})
 	s.labels = prometheus.Labels{"branch": s.labels["branch"], "stream": of}
 	stuck := 0
 	if b.Trouble != "" {
@@ -135,13 +136,13 @@ func (s sink) gauge(name, help string, n int) {
 	s.out <- prometheus.MustNewConstMetric(s.desc(name, help), prometheus.GaugeValue, float64(n))
 }
 
-func (s sink) histogram(name, help string, h *node.Histogram) {
+func (s sink) histogram(name, help string, h *nodereport.Histogram) {
 	var count uint64
 	buckets := map[float64]uint64{}
 	for i, n := range h.Counts {
 		count += n
 		if i < len(h.Counts)-1 {
-			buckets[node.Bound(i).Seconds()] = count
+			buckets[nodereport.Bound(i).Seconds()] = count
 		}
 	}
 	s.out <- prometheus.MustNewConstHistogram(s.desc(name+"_seconds", help), count, h.Sum.Seconds(), buckets)

@@ -19,7 +19,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/noderunner"
 )
 
 //go:embed page
@@ -107,7 +107,7 @@ func (s *Server) Stop() { _ = s.http.Close() }
 // health returns what is wrong with this process. With ready, that includes whatever keeps its nodes from working now.
 // Anybody may read it, so it passes on none of a report's Problems or Warnings, which can name keys.
 func (s *Server) health(ready bool) error {
-	reports, err := node.LocalReports(s.conn)
+	reports, err := noderunner.LocalReports(s.conn)
 	if err != nil {
 		return err
 	}

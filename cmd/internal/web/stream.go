@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/cmd/internal/inspect"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 	"github.com/txbus/txbus/internal/tools/trace"
 )
 
@@ -75,7 +75,7 @@ func (s *Server) stream(w http.ResponseWriter, r *http.Request) {
 func (s *Server) picture(status *inspect.Status, now time.Time) picture {
 	p := picture{Problems: status.Problems, Warnings: status.Warnings, Branches: branchesOf(status)}
 	p.Queues, p.Waits = queuesOf(status)
-	var coordinators []node.Report
+	var coordinators []nodereport.Report
 	for i := range status.Nodes {
 		if n := &status.Nodes[i]; n.IsCoordinator() {
 			coordinators = append(coordinators, n.Report)

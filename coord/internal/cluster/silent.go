@@ -7,6 +7,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // maxSilent bounds the silent coordinators that are kept in mind. The longest silent makes room.
@@ -72,10 +73,10 @@ func (s *silentPeers) noResponders(subject string) {
 	}
 }
 
-func (s *silentPeers) describe() (all []node.SilentCoordinator) {
+func (s *silentPeers) describe() (all []nodereport.SilentCoordinator) {
 	for i := range s.peers {
 		p := &s.peers[i]
-		all = append(all, node.SilentCoordinator{Name: p.name, Process: p.process, For: time.Duration(p.ticks) * node.Tick, Subscribed: p.subscribed()})
+		all = append(all, nodereport.SilentCoordinator{Name: p.name, Process: p.process, For: time.Duration(p.ticks) * node.Tick, Subscribed: p.subscribed()})
 	}
 	return all
 }

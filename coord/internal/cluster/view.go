@@ -7,6 +7,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // ViewNumber returns the number that View would have.
@@ -39,7 +40,7 @@ func (c *Cluster) View() bus.Message {
 }
 
 // Describe says which branches the coordinator can use, and what is amiss with the others.
-func (c *Cluster) Describe(r *node.Report) {
+func (c *Cluster) Describe(r *nodereport.Report) {
 	r.Up, r.Down, r.Silent = c.reachable(), c.unheardOf(), c.silent.describe()
 	for _, name := range slices.Sorted(maps.Keys(c.links)) {
 		l := c.links[name]

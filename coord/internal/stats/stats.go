@@ -6,13 +6,13 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // Stats is the counts since the coordinator started. Make one with New.
 type Stats struct {
 	commits uint64
-	latency node.Histogram
+	latency nodereport.Histogram
 	aborts  map[string]uint64 // by cause
 }
 
@@ -32,6 +32,6 @@ func (s *Stats) Abort(cause bus.Cause) { s.aborts[cause.String()]++ }
 func (s *Stats) Unknown() { s.aborts["unknown"]++ }
 
 // Describe copies the counts to a report.
-func (s *Stats) Describe(r *node.Report) {
+func (s *Stats) Describe(r *nodereport.Report) {
 	r.Commits, r.Latency, r.Aborts = s.commits, s.latency, maps.Clone(s.aborts)
 }

@@ -22,7 +22,8 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
+	"github.com/txbus/txbus/internal/nodesurvey"
 )
 
 // Port returns a loopback port that is this test's until it ends, also while the server on it restarts. It is
@@ -158,14 +159,14 @@ func Observe(t testing.TB, url, prefix string, options ...nats.Option) *Observer
 }
 
 // Reports returns the reports of at least n nodes, with their locks.
-func (o *Observer) Reports(t testing.TB, n int) (reports []node.Report) {
+func (o *Observer) Reports(t testing.TB, n int) (reports []nodereport.Report) {
 	t.Helper()
 	subjects, err := bus.NewSubjects(o.Prefix)
 	if err != nil {
 		t.Fatal(err)
 	}
 	Eventually(t, fmt.Sprint(n, " nodes"), func() bool {
-		reports, _ = node.Survey(context.WithoutCancel(t.Context()), o.Conn, subjects, true, func(r []node.Report) time.Duration {
+		reports, _ = nodesurvey.Reports(context.WithoutCancel(t.Context()), o.Conn, subjects, true, func(r []nodereport.Report) time.Duration {
 			if len(r) >= n {
 				return 0
 			}
@@ -188,8 +189,8 @@ func (o *Observer) AwaitQuiet(t testing.TB, n int) {
 	})
 }
 
-func backlog(r node.Report) int {
-	return cmp.Or(r.Events, &node.Backlog{}).Count + cmp.Or(r.Changes, &node.Backlog{}).Count
+func backlog(r nodereport.Report) int {
+	return cmp.Or(r.Events, &nodereport.Backlog{}).Count + cmp.Or(r.Changes, &nodereport.Backlog{}).Count
 }
 
 // AwaitStored waits until n nodes have no backlog, and returns how long that took.
@@ -197,7 +198,7 @@ func (o *Observer) AwaitStored(t testing.TB, n int) time.Duration {
 	t.Helper()
 	began := time.Now()
 	Eventually(t, "the backlog to be stored", func() bool {
-		return !slices.ContainsFunc(o.Reports(t, n), func(r node.Report) bool { return backlog(r) > 0 })
+		return !slices.ContainsFunc(o.Reports(t, n), func(r nodereport.Report) bool { return backlog(r) > 0 })
 	})
 	return time.Since(began)
 }

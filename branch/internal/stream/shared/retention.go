@@ -14,7 +14,8 @@ import (
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/natsreq"
-	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
+	"github.com/txbus/txbus/internal/nodesurvey"
 )
 
 // JetStream can drop a message by its age, or once it is acknowledged, but cannot wait for both. So the stream of events has
@@ -170,14 +171,14 @@ func (p *pruner) firstNeeded(ctx context.Context, c *jetstream.ConsumerInfo) (fi
 // allVerified reports whether every branch has an owner that knows which of its events are stored. Any other will find that out
 // by reading the stream, and would send again what had been purged.
 func (p *pruner) allVerified(ctx context.Context, members []string) bool {
-	verified := func(reports []node.Report) bool {
+	verified := func(reports []nodereport.Report) bool {
 		return !slices.ContainsFunc(members, func(name string) bool {
-			return !slices.ContainsFunc(reports, func(r node.Report) bool {
+			return !slices.ContainsFunc(reports, func(r nodereport.Report) bool {
 				return r.Name == name && r.IsOwner() && (r.Events == nil || !r.Events.Unverified)
 			})
 		})
 	}
-	reports, err := node.Survey(ctx, p.cfg.Bus, p.cfg.Subjects, false, func(reports []node.Report) time.Duration {
+	reports, err := nodesurvey.Reports(ctx, p.cfg.Bus, p.cfg.Subjects, false, func(reports []nodereport.Report) time.Duration {
 		if verified(reports) {
 			return 0
 		}

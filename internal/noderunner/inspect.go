@@ -1,4 +1,4 @@
-package node
+package noderunner
 
 import (
 	"errors"
@@ -10,6 +10,9 @@ import (
 	"time"
 
 	"github.com/nats-io/nats.go"
+
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // localTime is longer than the largest transaction keeps a node busy.
@@ -23,7 +26,7 @@ var process = sync.OnceValue(func() string {
 	return host + "/" + strconv.Itoa(os.Getpid())
 })
 
-func (r *Runner) report(now Now, detail bool) Report {
+func (r *Runner) report(now node.Now, detail bool) nodereport.Report {
 	report := r.server.Inspect(now, detail)
 	heap := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(heap)
@@ -45,11 +48,11 @@ func localServers(conn *nats.Conn) (found []*Runner) {
 
 // LocalReports returns the reports of this process's nodes on conn. It works while NATS does not. If a node does not respond for
 // seconds it fails, and returns the reports that it has.
-func LocalReports(conn *nats.Conn) (reports []Report, err error) {
+func LocalReports(conn *nats.Conn) (reports []nodereport.Report, err error) {
 	runners := localServers(conn)
-	answers, expected := make(chan Report, len(runners)), 0
+	answers, expected := make(chan nodereport.Report, len(runners)), 0
 	for _, r := range runners {
-		if r.Post(func(now Now) { answers <- r.report(now, false) }) {
+		if r.Post(func(now node.Now) { answers <- r.report(now, false) }) {
 			expected++
 		}
 	}
@@ -66,28 +69,28 @@ func LocalReports(conn *nats.Conn) (reports []Report, err error) {
 
 // inspectSubscriptions returns a Server's subscriptions to the Inspect subject. If any of its others is in a queue group, it joins
 // that group here too, to answer probes.
-func inspectSubscriptions(subject string, others []Subscription) []Subscription {
-	subs := []Subscription{{Subject: subject, Lane: Control}}
-	if at := slices.IndexFunc(others, func(s Subscription) bool { return s.Queue != "" }); at >= 0 {
-		subs = append(subs, Subscription{Subject: subject, Queue: others[at].Queue, Lane: Control})
+func inspectSubscriptions(subject string, others []node.Subscription) []node.Subscription {
+	subs := []node.Subscription{{Subject: subject, Lane: node.Control}}
+	if at := slices.IndexFunc(others, func(s node.Subscription) bool { return s.Queue != "" }); at >= 0 {
+		subs = append(subs, node.Subscription{Subject: subject, Queue: others[at].Queue, Lane: node.Control})
 	}
 	return subs
 }
 
 // onInspect answers a probe if it has come through the queue group, and any other request if it has not.
-func (r *Runner) onInspect(now Now, msg *nats.Msg) {
-	switch probe, queued := string(msg.Data) == QueueProbe, msg.Sub.Queue != ""; {
+func (r *Runner) onInspect(now node.Now, msg *nats.Msg) {
+	switch probe, queued := string(msg.Data) == nodereport.QueueProbe, msg.Sub.Queue != ""; {
 	case probe && queued:
-		r.port.Answer(msg.Reply, QueueProbe)
+		r.port.Answer(msg.Reply, nodereport.QueueProbe)
 	case !probe && !queued:
 		r.answerInspect(now, msg)
 	}
 }
 
 // answerInspect sends as much of the report as will get through to whoever asked.
-func (r *Runner) answerInspect(now Now, msg *nats.Msg) {
-	report := r.report(now, string(msg.Data) == DetailRequest)
-	theirs, _ := strconv.Atoi(msg.Header.Get(MaxPayloadHeader)) // zero is no limit
+func (r *Runner) answerInspect(now node.Now, msg *nats.Msg) {
+	report := r.report(now, string(msg.Data) == nodereport.DetailRequest)
+	theirs, _ := strconv.Atoi(msg.Header.Get(nodereport.MaxPayloadHeader)) // zero is no limit
 	if text, err := report.Encode(r.port.MaxPayloadFor(theirs)); err == nil {
 		r.port.Answer(msg.Reply, string(text))
 	}

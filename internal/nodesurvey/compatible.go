@@ -1,4 +1,4 @@
-package node
+package nodesurvey
 
 import (
 	"context"
@@ -9,6 +9,8 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/natsreq"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
 // answerTime is how long the other nodes get to answer a starting node, once one has.
@@ -16,7 +18,7 @@ const answerTime = 200 * time.Millisecond
 
 // Comparison compares a starting node with a running one of the same protocol version. It reports that they are compatible, or why they
 // cannot be in one cluster, or neither if the other's report says nothing either way.
-type Comparison func(other *Report) (compatible bool, conflict error)
+type Comparison func(other *nodereport.Report) (compatible bool, conflict error)
 
 // CheckCompatible asks the running nodes for their reports, before the caller has done anything that they would notice. It fails if
 // one conflicts with the caller and none is compatible. Nodes that are silent, or start at the same time, go unnoticed.
@@ -28,10 +30,10 @@ func CheckCompatible(ctx context.Context, conn *nats.Conn, subjects bus.Subjects
 	defer requester.Close()
 	listening, stop := context.WithCancel(ctx)
 	defer stop()
-	timer := time.AfterFunc(Never, stop)
+	timer := time.AfterFunc(node.Never, stop)
 	defer timer.Stop()
 	accept := func(msg *nats.Msg) bool {
-		other, version, ok := DecodeReport(msg.Data)
+		other, version, ok := nodereport.DecodeReport(msg.Data)
 		if !ok {
 			return false
 		}

@@ -1,4 +1,4 @@
-package node
+package noderunner
 
 import (
 	"slices"
@@ -7,6 +7,7 @@ import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
 )
 
 func TestASpoolIsBoundedInBytesAndInCount(t *testing.T) {
@@ -51,15 +52,15 @@ func TestSmallMessagesPassOnlyALongQueueThatAllowsIt(t *testing.T) {
 
 // shedding is a Server that notes the subjects of what it is told to refuse.
 type shedding struct {
-	Server
+	node.Server
 	subjects []string
 }
 
-func (s *shedding) Shed(env *Envelope, _ []byte) { s.subjects = append(s.subjects, env.Subject) }
+func (s *shedding) Shed(env *node.Envelope, _ []byte) { s.subjects = append(s.subjects, env.Subject) }
 
 // A plain-text PREPARE that passed a large operation would vote without it.
 func TestOnlyTheIntakeLetsMessagesPass(t *testing.T) {
-	for lane, want := range map[Lane]string{Intake: "AcB", Work: "ABc", Control: "ABc"} {
+	for lane, want := range map[node.Lane]string{node.Intake: "AcB", node.Work: "ABc", node.Control: "ABc"} {
 		r := &Runner{}
 		for i, name := range "ABc" {
 			r.spool(lane, &nats.Msg{Subject: string(name), Data: make([]byte, aheadBytes*(1-i/2))})
@@ -78,12 +79,12 @@ func TestAFullSpoolRefusesTextAndDropsFrames(t *testing.T) {
 	server := &shedding{}
 	r := &Runner{server: server, serving: true}
 	for range backlog {
-		r.spool(Intake, &nats.Msg{Subject: "queued", Data: []byte("text")})
+		r.spool(node.Intake, &nats.Msg{Subject: "queued", Data: []byte("text")})
 	}
-	e := bus.NewEncoder("client", bus.MinPayload, func(_ []string, frame []byte) { r.spool(Intake, &nats.Msg{Subject: "frame", Data: frame}) })
+	e := bus.NewEncoder("client", bus.MinPayload, func(_ []string, frame []byte) { r.spool(node.Intake, &nats.Msg{Subject: "frame", Data: frame}) })
 	e.Add(&bus.Message{Kind: bus.KindHello})
 	e.Flush()
-	r.spool(Intake, &nats.Msg{Subject: "text", Data: []byte("text")})
+	r.spool(node.Intake, &nats.Msg{Subject: "text", Data: []byte("text")})
 	if !slices.Equal(server.subjects, []string{"text"}) {
 		t.Errorf("it refuses %q", server.subjects)
 	}

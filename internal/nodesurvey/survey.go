@@ -1,4 +1,4 @@
-package node
+package nodesurvey
 
 import (
 	"context"
@@ -11,12 +11,17 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/internal/node"
+	"github.com/txbus/txbus/internal/nodereport"
 )
 
-// Survey asks every node for its Report. Nobody knows how many nodes there are, so it returns after a silence, whose length
+// maxUnread is how many reports may wait to be read.
+const maxUnread = 4096
+
+// Reports asks every node for its Report. Nobody knows how many nodes there are, so it returns after a silence, whose length
 // patience gives from the reports so far. It fails if any node is of another protocol version.
-func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail bool, patience func([]Report) time.Duration) ([]Report, error) {
-	replies := make(chan *nats.Msg, backlog)
+func Reports(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail bool, patience func([]nodereport.Report) time.Duration) ([]nodereport.Report, error) {
+	replies := make(chan *nats.Msg, maxUnread)
 	sub, err := conn.ChanSubscribe(conn.NewInbox(), replies)
 	if err != nil {
 		return nil, fmt.Errorf("subscribing for reports: %w", err)
@@ -24,22 +29,22 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail 
 	defer func() { _ = sub.Unsubscribe() }()
 	request := &nats.Msg{Subject: subjects.Inspect(), Reply: sub.Subject}
 	if detail {
-		request.Data = []byte(DetailRequest)
-		if limit := conn.MaxPayload(); limit < UsualPayload {
-			request.Header = nats.Header{MaxPayloadHeader: {strconv.FormatInt(limit, 10)}}
+		request.Data = []byte(nodereport.DetailRequest)
+		if limit := conn.MaxPayload(); limit < node.UsualPayload {
+			request.Header = nats.Header{nodereport.MaxPayloadHeader: {strconv.FormatInt(limit, 10)}}
 		}
 	}
 	if err := conn.PublishMsg(request); err != nil {
 		return nil, fmt.Errorf("asking for reports: %w", err)
 	}
-	var reports []Report
+	var reports []nodereport.Report
 	for {
 		select {
 		case msg := <-replies:
-			if IsNoResponders(msg) {
+			if node.IsNoResponders(msg) {
 				return reports, nil
 			}
-			switch report, version, ok := DecodeReport(msg.Data); {
+			switch report, version, ok := nodereport.DecodeReport(msg.Data); {
 			case !ok:
 			case version != bus.Version:
 				return reports, versionError(&report, version)
@@ -58,8 +63,8 @@ func Survey(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, detail 
 }
 
 // versionError returns the error for a node of another protocol version.
-func versionError(r *Report, version uint64) error {
-	return errors.New(VersionMismatch("node "+safe.Text(r.Name), version))
+func versionError(r *nodereport.Report, version uint64) error {
+	return errors.New(node.VersionMismatch("node "+safe.Text(r.Name), version))
 }
 
 // ProbeQueue sends n requests to the coordinators' queue group, and returns how many get no answer within PatienceTime.
@@ -70,18 +75,18 @@ func ProbeQueue(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, n i
 	}
 	defer func() { _ = sub.Unsubscribe() }()
 	for range n {
-		if err := conn.PublishRequest(subjects.Inspect(), sub.Subject, []byte(QueueProbe)); err != nil {
+		if err := conn.PublishRequest(subjects.Inspect(), sub.Subject, []byte(nodereport.QueueProbe)); err != nil {
 			return 0, fmt.Errorf("asking the coordinators: %w", err)
 		}
 	}
-	wait, cancel := context.WithTimeout(ctx, PatienceTime)
+	wait, cancel := context.WithTimeout(ctx, node.PatienceTime)
 	defer cancel()
 	for n > 0 {
 		msg, err := sub.NextMsgWithContext(wait)
 		if err != nil {
 			break
 		}
-		if string(msg.Data) == QueueProbe { // a stream that covers the subject answers too
+		if string(msg.Data) == nodereport.QueueProbe { // a stream that covers the subject answers too
 			n--
 		}
 	}

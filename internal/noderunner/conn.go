@@ -1,4 +1,4 @@
-package node
+package noderunner
 
 import (
 	"cmp"
@@ -13,6 +13,7 @@ import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
 	"github.com/txbus/txbus/internal/natsconn"
+	"github.com/txbus/txbus/internal/node"
 )
 
 // ErrNoEcho is why nodes and clients cannot share a connection that was made with nats.NoEcho.
@@ -22,7 +23,7 @@ var ErrNoEcho = errors.New("the NATS connection has NoEcho set, so that those wh
 const rejoinTime = 5 * time.Second
 
 // subscribe opens the runner's transport, with these subscriptions.
-func (r *Runner) subscribe(wanted []Subscription) (err error) {
+func (r *Runner) subscribe(wanted []node.Subscription) (err error) {
 	if r.server != nil && r.conn.Opts.NoEcho && len(localServers(r.conn)) > 0 {
 		return ErrNoEcho
 	}
@@ -76,8 +77,8 @@ func (r *Runner) checkConnection() error {
 
 // onNoResponders tells the machine of a "no responders", unless this connection has just been re-established: whatever broke it
 // may have broken the peer's too. The transport notices a reconnection well before a hint has lasted long enough to count.
-func (r *Runner) onNoResponders(now Now, msg *nats.Msg) {
-	handler, ok := r.machine.(NoRespondersHandler)
+func (r *Runner) onNoResponders(now node.Now, msg *nats.Msg) {
+	handler, ok := r.machine.(node.NoRespondersHandler)
 	if ok && now.Mono >= r.ignoreHintsUntil && r.listening {
 		r.transport.Check()
 		handler.NoResponders(now, msg.Subject, msg.Header.Get(nats.JSSubject))
@@ -109,7 +110,7 @@ func (r *Runner) Offline() string {
 	return ""
 }
 
-func (r *Runner) publish(p *Packet) {
+func (r *Runner) publish(p *node.Packet) {
 	if !r.options.Local || !r.deliverLocally(p) {
 		r.transport.Send(&natsconn.Message{Subject: p.Subject, Reply: p.Reply, Header: p.Header, Key: bus.Header, Values: p.Lines, Data: p.Data})
 	}

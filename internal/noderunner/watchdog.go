@@ -1,4 +1,4 @@
-package node
+package noderunner
 
 import (
 	"errors"
@@ -6,6 +6,8 @@ import (
 	"runtime"
 	"sync/atomic"
 	"time"
+
+	"github.com/txbus/txbus/internal/node"
 )
 
 // StallTime is the usual Options.Stall. The largest transaction keeps a node busy for about a second.
@@ -31,7 +33,7 @@ func (r *Runner) watch() {
 		stalled := fmt.Sprintf("a node has made no progress for %v", r.options.Stall)
 		stacks := make([]byte, stackBytes)
 		r.logger.Error(stalled, "stacks", string(stacks[:runtime.Stack(stacks, true)]))
-		time.Sleep(Tick)
+		time.Sleep(node.Tick)
 		if r.turns.Load() == turn {
 			r.unregister()
 			r.end(errors.New(stalled + ", and stops so that another process can take over"))
@@ -42,16 +44,16 @@ func (r *Runner) watch() {
 
 // awaitStall returns the turn that has taken too long, unless the runner ends first.
 func (r *Runner) awaitStall() (turn uint64, running bool) {
-	ticker := time.NewTicker(Tick)
+	ticker := time.NewTicker(node.Tick)
 	defer ticker.Stop()
-	for stalled := time.Duration(0); stalled < r.options.Stall; stalled += Tick {
+	for stalled := time.Duration(0); stalled < r.options.Stall; stalled += node.Tick {
 		select {
 		case <-r.done:
 			return 0, false
 		case <-ticker.C:
 		}
 		if now := r.turns.Load(); now != turn || now%2 == 0 {
-			turn, stalled = now, -Tick
+			turn, stalled = now, -node.Tick
 		}
 	}
 	return turn, true

@@ -1,9 +1,10 @@
-package node
+package noderunner
 
 import (
 	"github.com/nats-io/nats.go"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
 )
 
 const (
@@ -76,10 +77,10 @@ func (q *queue) pop() *nats.Msg {
 }
 
 // gather moves what has arrived to the spools, and returns how many messages a lane has. What is left in a channel has come since.
-func (r *Runner) gather(of Lane) int {
+func (r *Runner) gather(of node.Lane) int {
 	for lane, arrivals := range r.arrivals {
 		for range len(arrivals) {
-			r.spool(Lane(lane), <-arrivals)
+			r.spool(node.Lane(lane), <-arrivals)
 		}
 	}
 	return r.spools[of].len()
@@ -87,9 +88,9 @@ func (r *Runner) gather(of Lane) int {
 
 // spool queues a message, or drops it if there is no room. The sender of a frame will resend it, and the sender of text is
 // refused.
-func (r *Runner) spool(lane Lane, msg *nats.Msg) {
-	if r.spools[lane].push(msg, lane == Intake) || r.server == nil || !r.serving || lane == Control || bus.IsFrame(msg.Data) {
+func (r *Runner) spool(lane node.Lane, msg *nats.Msg) {
+	if r.spools[lane].push(msg, lane == node.Intake) || r.server == nil || !r.serving || lane == node.Control || bus.IsFrame(msg.Data) {
 		return
 	}
-	r.server.Shed(&Envelope{Subject: msg.Subject, Reply: msg.Reply}, msg.Data)
+	r.server.Shed(&node.Envelope{Subject: msg.Subject, Reply: msg.Reply}, msg.Data)
 }

@@ -1,4 +1,4 @@
-package node
+package noderunner
 
 import (
 	"cmp"
@@ -16,6 +16,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/natsconn"
+	"github.com/txbus/txbus/internal/node"
 )
 
 const (
@@ -51,16 +52,16 @@ type Runner struct {
 	transport     *natsconn.Conn
 	options       Options
 	logger        *slog.Logger
-	subscriptions []Subscription
-	port          *Port
-	machine       Machine
-	server        Server // the same machine, if it is one
+	subscriptions []node.Subscription
+	port          *node.Port
+	machine       node.Machine
+	server        node.Server // the same machine, if it is one
 	began         time.Time
 	subjects      bus.Subjects
 	inspect       string
 
-	arrivals [lanes]chan *nats.Msg
-	spools   [lanes]spool
+	arrivals [node.Lanes]chan *nats.Msg
+	spools   [node.Lanes]spool
 	posted   chan struct{} // signaled while posts, or spooled messages, may be waiting
 	ready    chan struct{}
 	done     chan struct{}
@@ -70,54 +71,54 @@ type Runner struct {
 
 	// Functions posted by other goroutines.
 	mu          sync.Mutex
-	posts       []func(Now)
-	postsBuffer []func(Now) // the list that was last run, for reuse
+	posts       []func(node.Now)
+	postsBuffer []func(node.Now) // the list that was last run, for reuse
 	closed      bool
 
 	serving          bool
 	stopBy           time.Duration
-	perFrame         float64     // a moving average of the messages in a frame of the intake
-	delivered        [lanes]int  // messages that count towards each lane's limit, since the last flush
-	changed          atomic.Bool // the transport has seen a change in the connection
+	perFrame         float64         // a moving average of the messages in a frame of the intake
+	delivered        [node.Lanes]int // messages that count towards each lane's limit, since the last flush
+	changed          atomic.Bool     // the transport has seen a change in the connection
 	listening        bool
 	reconnects       uint64
 	ignoreHintsUntil time.Duration // see onNoResponders
 	checkAt          time.Duration // when the transport is to check the connection again
 }
 
-// NewRunner returns a Runner, and the Env to build its machine with.
-func NewRunner(conn *nats.Conn, options Options) (*Runner, Env, error) {
+// New returns a Runner, and the Env to build its machine with.
+func New(conn *nats.Conn, options Options) (*Runner, node.Env, error) {
 	if conn == nil {
-		return nil, Env{}, errors.New("the NATS connection is nil")
+		return nil, node.Env{}, errors.New("the NATS connection is nil")
 	}
 	r := &Runner{
-		conn: conn, began: time.Now(), options: options, stopBy: Never,
+		conn: conn, began: time.Now(), options: options, stopBy: node.Never,
 		posted: make(chan struct{}, 1),
 		ready:  make(chan struct{}), done: make(chan struct{}),
 	}
 	for lane := range r.arrivals {
 		r.arrivals[lane] = make(chan *nats.Msg, backlog)
 	}
-	r.port = NewPort(bus.MinPayload, r.publish)
+	r.port = node.NewPort(bus.MinPayload, r.publish)
 	if err := r.resize(int(conn.MaxPayload())); err != nil {
-		return nil, Env{}, err
+		return nil, node.Env{}, err
 	}
 	r.logger = cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	var seed [32]byte
 	_, _ = cryptorand.Read(seed[:]) // documented never to fail
-	return r, Env{Port: r.port, Start: r.now(), Rand: rand.New(rand.NewChaCha8(seed)), Logger: r.logger, Process: process()}, nil
+	return r, node.Env{Port: r.port, Start: r.now(), Rand: rand.New(rand.NewChaCha8(seed)), Logger: r.logger, Process: process()}, nil
 }
 
-func (r *Runner) now() Now {
+func (r *Runner) now() node.Now {
 	t := time.Now()
-	return Now{Wall: t.UnixNano(), Mono: t.Sub(r.began)}
+	return node.Now{Wall: t.UnixNano(), Mono: t.Sub(r.began)}
 }
 
 // Start subscribes for the machine and runs it. A Server also answers on the Inspect subject.
-func (r *Runner) Start(m Machine, subjects bus.Subjects) error {
+func (r *Runner) Start(m node.Machine, subjects bus.Subjects) error {
 	r.machine, r.subjects = m, subjects
 	wanted := m.Subscriptions()
-	if server, ok := m.(Server); ok {
+	if server, ok := m.(node.Server); ok {
 		r.server, r.inspect = server, subjects.Inspect()
 		wanted = append(wanted, inspectSubscriptions(r.inspect, wanted)...)
 	}
@@ -150,7 +151,7 @@ func (r *Runner) Await(ctx context.Context) error {
 
 // Post has f called on the machine's goroutine. It never blocks, and reports false if the runner has
 // ended. A function that it accepts is always called, unless the machine stalls.
-func (r *Runner) Post(f func(Now)) bool {
+func (r *Runner) Post(f func(node.Now)) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.closed {
@@ -165,14 +166,14 @@ func (r *Runner) Post(f func(Now)) bool {
 
 // Stop ends the machine in order, and returns when it has ended.
 func (r *Runner) Stop() {
-	r.transport.LeaveQueues(max(leaveTime, min(r.options.Drain/4, PatienceTime)))
-	r.Post(func(now Now) {
-		if r.stopBy != Never {
+	r.transport.LeaveQueues(max(leaveTime, min(r.options.Drain/4, node.PatienceTime)))
+	r.Post(func(now node.Now) {
+		if r.stopBy != node.Never {
 			return
 		}
 		r.stopBy = now.Mono + r.options.Drain + stopGrace
-		for range r.gather(Intake) { // requests that have arrived are work to finish, so the machine must see them first
-			r.take(now, Intake, r.spools[Intake].pop())
+		for range r.gather(node.Intake) { // requests that have arrived are work to finish, so the machine must see them first
+			r.take(now, node.Intake, r.spools[node.Intake].pop())
 		}
 		r.machine.Stop(now)
 	})
@@ -199,16 +200,16 @@ func (r *Runner) run() {
 	var ready bool
 	for {
 		var msg *nats.Msg
-		lane := Work
+		lane := node.Work
 		select {
-		case msg = <-r.arrivals[Work]:
-		case msg = <-r.arrivals[Control]:
-			lane = Control
-		case msg = <-r.arrivals[Intake]:
-			lane = Intake
+		case msg = <-r.arrivals[node.Work]:
+		case msg = <-r.arrivals[node.Control]:
+			lane = node.Control
+		case msg = <-r.arrivals[node.Intake]:
+			lane = node.Intake
 		case <-r.posted:
 		case <-timer.C:
-			armed = Never
+			armed = node.Never
 		}
 		r.turns.Add(1)
 		if msg != nil {
@@ -238,7 +239,7 @@ func (r *Runner) run() {
 			close(r.ready)
 		}
 		if now.Mono >= r.checkAt {
-			r.checkAt = now.Mono + Tick/2
+			r.checkAt = now.Mono + node.Tick/2
 			r.transport.Check()
 		}
 		// Waking early is harmless, so the timer is only ever reset to an earlier time.
@@ -251,17 +252,17 @@ func (r *Runner) run() {
 }
 
 // drain steps the machine through what has arrived, and returns the time.
-func (r *Runner) drain() Now {
+func (r *Runner) drain() node.Now {
 	now := r.now()
 	// The deeper the backlog of requests, the more of them a turn takes: most will be refused, which is cheap and should be
 	// prompt.
-	for lane, limit := range [lanes]int{Work: workLimit, Control: workLimit, Intake: intakeLimit + r.port.Backlog/4} {
-		for r.delivered[lane] < limit && r.gather(Lane(lane)) > 0 {
-			r.take(now, Lane(lane), r.spools[lane].pop())
+	for lane, limit := range [node.Lanes]int{node.Work: workLimit, node.Control: workLimit, node.Intake: intakeLimit + r.port.Backlog/4} {
+		for r.delivered[lane] < limit && r.gather(node.Lane(lane)) > 0 {
+			r.take(now, node.Lane(lane), r.spools[lane].pop())
 		}
 		r.delivered[lane] = 0
 	}
-	if r.spools[Work].len()+r.spools[Control].len()+r.spools[Intake].len() > 0 {
+	if r.spools[node.Work].len()+r.spools[node.Control].len()+r.spools[node.Intake].len() > 0 {
 		natsconn.Signal(r.posted)
 	}
 	r.runPosts(now, false)
@@ -269,22 +270,22 @@ func (r *Runner) drain() Now {
 }
 
 // take delivers from a lane. With the intake, it tells the machine how much more is there.
-func (r *Runner) take(now Now, lane Lane, msg *nats.Msg) {
-	if lane == Work && r.server != nil && !r.serving {
+func (r *Runner) take(now node.Now, lane node.Lane, msg *nats.Msg) {
+	if lane == node.Work && r.server != nil && !r.serving {
 		r.delivered[lane]++ // a standby gets all that its owner does, and need not decode it
 		return
 	}
-	if lane == Intake {
-		r.port.Backlog = int(r.perFrame * float64(r.spools[Intake].len()))
+	if lane == node.Intake {
+		r.port.Backlog = int(r.perFrame * float64(r.spools[node.Intake].len()))
 	}
 	n := r.deliver(now, msg)
 	r.delivered[lane] += max(n, len(msg.Data)/messageBytes)
-	if lane == Intake {
+	if lane == node.Intake {
 		r.perFrame += (float64(n) - r.perFrame) / 16
 	}
 }
 
-func (r *Runner) runPosts(now Now, last bool) {
+func (r *Runner) runPosts(now node.Now, last bool) {
 	r.mu.Lock()
 	posts := r.posts
 	r.posts, r.closed = r.postsBuffer[:0], r.closed || last
@@ -297,14 +298,14 @@ func (r *Runner) runPosts(now Now, last bool) {
 }
 
 // deliver handles one NATS message, and returns how many messages it held, at least one.
-func (r *Runner) deliver(now Now, msg *nats.Msg) int {
+func (r *Runner) deliver(now node.Now, msg *nats.Msg) int {
 	switch {
-	case IsNoResponders(msg):
+	case node.IsNoResponders(msg):
 		r.onNoResponders(now, msg)
 	case msg.Subject == r.inspect:
 		r.onInspect(now, msg)
 	default:
-		return r.port.Deliver(now, r.machine, &Packet{Subject: msg.Subject, Reply: msg.Reply, Data: msg.Data})
+		return r.port.Deliver(now, r.machine, &node.Packet{Subject: msg.Subject, Reply: msg.Reply, Data: msg.Data})
 	}
 	return 1
 }
