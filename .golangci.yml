@@ -20,7 +20,7 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
-    # The layers of docs/development.md. Every rule whose files match applies. Go itself guards each internal directory.
+    # The layers of docs/internals/development.md. Every rule whose files match applies. Go itself guards each internal directory.
     depguard:
       rules:
         branch:
@@ -42,14 +42,14 @@ linters:
             - {pkg: github.com/txbus/txbus/coord, desc: *beside}
             - {pkg: github.com/txbus/txbus/embedded, desc: *beside}
         shared:
-          files: ["${config-path}/internal/**", "${config-path}/bus/**", "!${config-path}/internal/host/**"]
+          files: ["${config-path}/internal/**", "${config-path}/bus/**"]
           deny:
             - {pkg: github.com/txbus/txbus/branch, desc: &below "bus and internal lie below the nodes; what only the programs need goes in cmd/internal"}
             - {pkg: github.com/txbus/txbus/coord, desc: *below}
             - {pkg: github.com/txbus/txbus/client, desc: *below}
             - {pkg: github.com/txbus/txbus/embedded, desc: *below}
         bus:
-          files: ["${config-path}/bus/**", "!$test"]
+          files: ["${config-path}/bus/**"]
           list-mode: lax
           allow: [github.com/txbus/txbus/bus]
           deny:
@@ -81,18 +81,37 @@ linters:
             - {pkg: github.com/txbus/txbus/branch/internal/wal, desc: *relays}
             - {pkg: github.com/txbus/txbus/branch/internal/stream, desc: *relays}
         protocol:
-          files: ["${config-path}/branch/*.go"]
+          files: ["${config-path}/branch/**", "!${config-path}/branch/internal/{executor,store}/**"]
           deny:
-            - {pkg: github.com/txbus/txbus/branch/internal/store, desc: "the protocol reaches keys only through the books"}
+            - {pkg: github.com/txbus/txbus/branch/internal/store, desc: "the protocol reaches keys only through the executor"}
+        plain-text:
+          files: ["${config-path}/branch/**", "!${config-path}/branch/internal/{participant,plaintext}/**"]
+          deny:
+            - {pkg: github.com/txbus/txbus/branch/internal/plaintext, desc: &adapter "plain text is an adapter, which only participant wires in"}
+            - {pkg: github.com/txbus/txbus/internal/script, desc: *adapter}
+        stream:
+          files: ["${config-path}/branch/internal/stream/**"]
+          list-mode: lax
+          allow: [github.com/txbus/txbus/branch/internal/stream/]
+          deny:
+            - {pkg: github.com/txbus/txbus/branch, desc: "stream does a machine's I/O, and knows none of its parts"}
+        machines:
+          files: ["${config-path}/{branch,coord}/internal/**", "${config-path}/internal/session/**", "!${config-path}/branch/internal/stream/**", "!$test"]
+          deny:
+            - {pkg: github.com/txbus/txbus/internal/noderunner, desc: &io "a machine does no I/O of its own"}
+            - {pkg: github.com/txbus/txbus/internal/nodesurvey, desc: *io}
+            - {pkg: github.com/txbus/txbus/branch/internal/stream, desc: *io}
+            - {pkg: github.com/txbus/txbus/internal/natsconn, desc: *io}
+        responders:
+          files: ["${config-path}/coord/internal/**", "!${config-path}/coord/internal/gateway/**", "!$test"]
+          deny:
+            - {pkg: github.com/txbus/txbus/internal/script, desc: &styles "only gateway knows the styles of request and reply"}
         host:
-          files: ["${config-path}/internal/host/**"]
+          files: ["${config-path}/embedded/host/**", "!$test"]
           deny:
-            - {pkg: github.com/txbus/txbus/client, desc: &host "host runs branches and a coordinator, for embedded and the programs"}
+            - {pkg: github.com/txbus/txbus/client, desc: &host "host runs branches and a coordinator on any NATS, for embedded and the programs"}
             - {pkg: github.com/txbus/txbus/embedded, desc: *host}
-        host-users:
-          files: ["${config-path}/{branch,bus,client,coord,internal}/**", "!$test"]
-          deny:
-            - {pkg: github.com/txbus/txbus/internal/host, desc: *host}
+            - {pkg: github.com/nats-io/nats-server, desc: *host}
         tools:
           files: ["${config-path}/{branch,bus,client,coord,embedded,internal}/**", "!${config-path}/internal/tools/**", "!$test"]
           deny:

@@ -93,7 +93,7 @@ fuzz:
 chaos:
 	go test ./test/chaos -count 1 -v -timeout 0 -chaos.time $(TIME)
 
-# Needs PostgreSQL and Redis. Both of these rewrite their tables in docs/performance.md.
+# Needs PostgreSQL and Redis. Both of these rewrite their tables in docs/reference/performance.md.
 bench:
 	cd test/peers && go test -run '^$$' -bench '$(or $(ONLY),.)' -benchtime 1x -timeout 1h
 

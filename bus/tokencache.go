@@ -16,7 +16,7 @@ type tokenCache struct {
 }
 
 // maxCachedBytes bounds the encoded size of a list that is cached.
-var maxCachedBytes = threshold.New("bus.longestKnown", 256, 0, 30)
+var maxCachedBytes = threshold.New("bus.maxCachedBytes", 256, 0, 30)
 
 // read returns the same as pack.List(r, readToken), from the cache if it can. A nil cache keeps nothing.
 func (c *tokenCache) read(r *pack.Reader) []FencingToken {

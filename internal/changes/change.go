@@ -1,5 +1,5 @@
 // Package changes is a branch's changes as their readers get them: in JSON, as a line of text, in a page of an account's history,
-// and in the answer to a watcher. docs/history.md describes the same. It imports safe.
+// and in the answer to a watcher. docs/concepts/history.md describes the same. It imports safe.
 package changes
 
 import (

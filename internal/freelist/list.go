@@ -10,7 +10,7 @@ import (
 )
 
 // maxFree is how many objects a List keeps.
-var maxFree = threshold.New("spare.most", 8192, 0, 2)
+var maxFree = threshold.New("freelist.maxFree", 8192, 0, 2)
 
 // prefetchAhead is how many Takes in advance an object is prefetched.
 const prefetchAhead = 2

@@ -1,4 +1,4 @@
-// Package jsontxn is a whole transaction in JSON, or a batch of them, as coord.any.run takes and answers it. docs/json.md describes
+// Package jsontxn is a whole transaction in JSON, or a batch of them, as coord.any.run takes and answers it. docs/reference/json.md describes
 // the same, and docs/schema has its JSON Schema.
 //
 // It imports bus, bus/safe, changes, limits, once, script and jsontext.

@@ -54,7 +54,7 @@ type destination struct {
 }
 
 // keepEncoders bounds the destinations, each with its encoder, that are kept for the next batch.
-var keepEncoders = threshold.New("node.keepOutlets", 128, 0, 1)
+var keepEncoders = threshold.New("node.keepEncoders", 128, 0, 1)
 
 // NewPort returns a Port that hands its NATS messages to publish. MaxPayload is as for Resize.
 func NewPort(maxPayload int, publish func(*Packet)) *Port {

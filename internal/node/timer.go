@@ -73,7 +73,7 @@ func (b *Backoff) Due(now Now) bool {
 }
 
 // maxResends is how many requests a machine may send again in one ScanInterval.
-var maxResends = threshold.New("node.rationSize", 1024, 1, 2)
+var maxResends = threshold.New("node.maxResends", 1024, 1, 2)
 
 // ResendLimiter bounds how much a machine repeats. Under overload every answer is late, and repeating every request would add
 // to the load that made it so. The zero value is ready.

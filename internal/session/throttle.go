@@ -8,7 +8,7 @@ import (
 )
 
 // minThrottleLimit is the lowest that a throttle's limit goes, so a client with few transactions is never throttled.
-var minThrottleLimit = threshold.New("session.leastLimit", 256, 1, 2)
+var minThrottleLimit = threshold.New("session.minThrottleLimit", 256, 1, 2)
 
 // A throttle lasts for throttleTime, or only for idleTime if the client has nothing open by then.
 const throttleTime, idleTime = 5 * time.Second, 250 * time.Millisecond

@@ -17,7 +17,7 @@ import (
 // pageSlots is the size of a page. Only usedSlots of them are used, which must be a power of two.
 const pageSlots = 64
 
-var usedSlots = threshold.New("numbered.usedSlots", pageSlots, 1, 4)
+var usedSlots = threshold.New("txntable.usedSlots", pageSlots, 1, 4)
 
 // Table maps numbers to pointers. An entry that has no neighbour takes about 600 bytes. The zero value is empty.
 type Table[T any] struct {

@@ -54,7 +54,7 @@ func TestLogOfFormat2Opens(t *testing.T) {
 	d.converse("testdata/log-format-2.txt")
 }
 
-// What follows reads a log as docs/log-format.md describes it, to see that a fixture has all of the format.
+// What follows reads a log as docs/internals/log-format.md describes it, to see that a fixture has all of the format.
 
 const (
 	identityAt, bodyAt, checksumBytes = 30, 58, 4

@@ -41,7 +41,7 @@ func (h *historyChecker) annotated() []history.Txn {
 		if t.State == bus.Unknown && slices.ContainsFunc(t.Ops, writesKey) {
 			t.Hint = int64(h.monitor.likelyCommit(t.Ops, time.Duration(t.Call)))
 		}
-		t.PageBytes = h.threshold("books.pageBytes")
+		t.PageBytes = h.threshold("executor.pageBytes")
 		h.addTimes(t, r.client)
 	}
 	return txns

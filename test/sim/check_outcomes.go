@@ -76,7 +76,7 @@ func (j *judge) checkUnavailable(t *history.Txn, how form) {
 // that it cannot place before or after its instant, or its snapshot may be past a limit before it is complete.
 func (j *judge) explainsSnapshotFailure(f *bus.Failure) bool {
 	return strings.HasPrefix(f.Detail, "it is written by text") || strings.Contains(f.Detail, ": it is written by text") ||
-		(j.settings.snapshotMemory > 0 || j.settings.shrunk("plain.maxDeferredBytes", "cuts.maxCuts")) && f.Cause == bus.Unavailable
+		(j.settings.snapshotMemory > 0 || j.settings.shrunk("plaintext.maxDeferredBytes", "snapshot.maxSnapshots")) && f.Cause == bus.Unavailable
 }
 
 // streamsExplain reports whether a refusal follows from the seed's settings for events and changes.
@@ -89,13 +89,13 @@ func (j *judge) streamsExplain(f *bus.Failure) bool {
 
 // thresholdsExplain reports whether a request is too large only for a threshold that has been shrunk.
 func (j *judge) thresholdsExplain(f *bus.Failure) bool {
-	return f.Cause == bus.TooLarge && (j.settings.shrunk("feed.maxPassed") && strings.Contains(f.Detail, "too many changes") ||
+	return f.Cause == bus.TooLarge && (j.settings.shrunk("feed.maxSkipped") && strings.Contains(f.Detail, "too many changes") ||
 		j.settings.shrunk("limits.readBytes") && strings.Contains(f.Detail, limits.TooMuchRead))
 }
 
 // checkCalmSeed checks what must hold at the end of a seed without faults.
 func (j *judge) checkCalmSeed(recording *recording, crashedAll bool) {
-	partialCheckpoint := crashedAll && j.settings.shrunk("journal.sliceBytes") // see raiseFullLogs
+	partialCheckpoint := crashedAll && j.settings.shrunk("wal.chunkBytes") // see raiseFullLogs
 	if j.JetStream.Refused > 0 && !partialCheckpoint {
 		j.Failf("a log has run out of room without any fault")
 	}

@@ -245,5 +245,5 @@ func (r *streamChecker) forgetsJumps(branch string) bool {
 	feed, _ := r.JetStream.Changes(branch) // its other readers tell of an error
 	jumps := 1 + len(slices.DeleteFunc(feed, func(c changes.Change) bool { return c.Follows == 0 }))
 	const logBytesPerJump = 64 * 20
-	return jumps > r.threshold("feed.maxJumps") || r.JetStream.Limits.Bytes > 0 && int64(jumps) > r.JetStream.Limits.Bytes/logBytesPerJump
+	return jumps > r.threshold("feed.maxGaps") || r.JetStream.Limits.Bytes > 0 && int64(jumps) > r.JetStream.Limits.Bytes/logBytesPerJump
 }

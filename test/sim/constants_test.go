@@ -27,7 +27,7 @@ const (
 // machineCode is the code that seeds run. runnerCode is the part of it that connects a machine to NATS, which they do not run.
 var (
 	machineCode = []string{"branch", "coord", "bus", "internal/session", "internal/node", "internal/nodereport", "internal/txntable", "internal/freelist", "internal/limits"}
-	runnerCode  = []string{"branch/internal/stream", "branch/internal/monitor"}
+	runnerCode  = []string{"branch/internal/stream"}
 )
 
 // constant is a size in the machines' code. It is known by its top-level folder, and not by its package, so that it may move.

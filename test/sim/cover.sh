@@ -6,7 +6,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 module=$(go list -m)
-runners="^$module/(test/|branch/(kind|server|storage|vacancy)\.go|branch/internal/(stream|monitor)/|coord/(server|register)\.go|internal/session/op\.go)"
+runners="^$module/(test/|branch/(server|startup|startup_kind|storage)\.go|branch/internal/stream/|coord/(server|register)\.go|internal/session/op\.go)"
 rm -f bin/sim-uncovered.txt
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT

@@ -19,7 +19,7 @@ import (
 
 // rememberAllJumps undoes the shrinking of a threshold. The numbers of a branch's changes jump at each new owner, and a position
 // from before a jump that it has forgotten leads nowhere.
-func rememberAllJumps(f *fixture) { delete(f.Thresholds, thresholdNamed("feed.maxJumps")) }
+func rememberAllJumps(f *fixture) { delete(f.Thresholds, thresholdNamed("feed.maxGaps")) }
 
 // restoreLog goes back to a copy of the log that was taken while the branch ran, perhaps twice, and perhaps with the clocks. The
 // stream of changes stays ahead, or loses some or all of its messages, or goes back too. Only the positions that the copy has may
@@ -92,7 +92,7 @@ func restoreLog(f *fixture) {
 // far back as the jumps are remembered.
 func readAcrossOwners(f *fixture) {
 	remembered := pick(f.World, 1, 2, 100)
-	f.Shrink("feed.maxJumps", remembered)
+	f.Shrink("feed.maxGaps", remembered)
 	const owners, each = 4, 2
 	for range owners {
 		f.restartBranch()

@@ -12,7 +12,7 @@ import (
 // reusePlainTextName uses one name twice, and tries what a transaction no longer takes.
 func reusePlainTextName(f *fixture) {
 	f.owner()
-	if !f.settings.shrunk("plain.keepCommitted") {
+	if !f.settings.shrunk("plaintext.keepCommitted") {
 		f.say(f.branch, "h PREPARE", "NO")
 	}
 	f.say(f.branch, "h DEPOSIT hand 5", "OK")

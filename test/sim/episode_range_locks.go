@@ -11,7 +11,7 @@ import (
 // are released between two of the steps. Each of its operations must apply once.
 func payAmongRangeLocks(f *fixture) {
 	const staff = 12
-	f.Shrink("books.manyRanges", 1)
+	f.Shrink("executor.manyRanges", 1)
 	f.Shrink("branch.sliceAccounts", 1)
 	f.commit(f.op(bus.Deposit, "wages/firm", staff))
 	ops := []bus.Op{f.op(bus.Withdraw, "wages/firm", staff)}

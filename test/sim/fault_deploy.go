@@ -84,7 +84,7 @@ func (d *deploy) watchHandover(branch string, ownedAt, until time.Duration) {
 		ownedAt = d.now
 	}
 	limit := handoverTime
-	if d.settings.shrunk("journal.entryBytes", "journal.readLimit") {
+	if d.settings.shrunk("wal.entryBytes", "wal.readLimit") {
 		limit *= 4 // the log's end takes many more requests to write and to read
 	}
 	switch {

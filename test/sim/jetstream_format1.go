@@ -11,7 +11,7 @@ import (
 )
 
 // A seed may begin on logs of format 1, so that their migration meets standbys, mirrors and stale reads. They are written here
-// from docs/log-format.md.
+// from docs/internals/log-format.md.
 
 // oldChange is what a vote locks or writes of one key. Action is one of the numbers below.
 type oldChange struct {

@@ -82,7 +82,7 @@ func (t *textTxn) operate() {
 func (t *textTxn) onOperation(op *bus.Op, answer string) {
 	text, read := strings.CutPrefix(answer, "OK ")
 	switch f := failureOf(answer); {
-	case strings.HasPrefix(answer, "ERROR busy") && t.settings.shrunk("plain.maxPlain"):
+	case strings.HasPrefix(answer, "ERROR busy") && t.settings.shrunk("plaintext.maxTaken"):
 		t.abort(&bus.Failure{Cause: bus.Busy})
 	case f != nil && f.Cause.Deterministic() && t.counts[op.Branch] > 1 && !t.settings.faults.calm && !t.keepsNames(op.Branch):
 		// Only a count would show that a restart has not dropped the operations before it.
@@ -116,7 +116,7 @@ func (t *textTxn) decide() {
 
 // keepsNames reports whether a branch is sure to know, after any restart, which transactions it had begun.
 func (t *textTxn) keepsNames(branch string) bool {
-	return t.settings.durable && t.losses.intact(branch) && !t.settings.shrunk("plain.maxPlain")
+	return t.settings.durable && t.losses.intact(branch) && !t.settings.shrunk("plaintext.maxTaken")
 }
 
 // count returns the number of operations that follows PREPARE or COMMIT, or "" where it may be left out.
@@ -128,7 +128,7 @@ func (t *textTxn) count(branch string) string {
 }
 
 func (t *textTxn) mayBeForgotten(answer string) bool {
-	return strings.HasPrefix(answer, "ERROR there is no transaction") && t.settings.shrunk("plain.keepCommitted")
+	return strings.HasPrefix(answer, "ERROR there is no transaction") && t.settings.shrunk("plaintext.keepCommitted")
 }
 
 func (t *textTxn) commitAlone(branch string) {

@@ -74,7 +74,7 @@ func (s *scenario) play() (settledAt time.Duration) {
 	if s.Chance(0.3) {
 		s.cluster.crashAll()
 	}
-	if s.settings.shrunk("journal.sliceBytes") {
+	if s.settings.shrunk("wal.chunkBytes") {
 		s.After(settleTime/2, s.raiseFullLogs)
 	}
 	auditor.resendKeyed(bus.EndCommit)

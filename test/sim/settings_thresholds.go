@@ -23,11 +23,11 @@ func (s *settings) drawThresholds(w *World) {
 			s.thresholds[t] = pick(w, t.Small...)
 		}
 	}
-	if s.shrunk("books.pageBytes") {
+	if s.shrunk("executor.pageBytes") {
 		s.workload.Backup = 0 // the model lists idempotency keys in another order, and so only all at once
 	}
 	if s.faults.gentle() { // no value may then be lost, every transaction must find a coordinator, and every owner its successor
-		s.thresholds.remove("limits.readBytes", "session.maxTries", "sessions.maxSessions", "branch.maxFellows")
+		s.thresholds.remove("limits.readBytes", "session.maxTries", "sessions.maxSessions", "branch.maxStandbys")
 	}
 	if s.faults.deploy && w.Net.Jitter > 0 {
 		// In frames of their own, a refusal could overtake the view that explains it. NATS would keep their order.
@@ -35,10 +35,10 @@ func (s *settings) drawThresholds(w *World) {
 	}
 	if s.crowded {
 		s.thresholds[thresholdNamed("branch.sliceAccounts")] = 1
-		s.thresholds[thresholdNamed("books.manyRanges")] = pick(w, 0, 1)
+		s.thresholds[thresholdNamed("executor.manyRanges")] = pick(w, 0, 1)
 	}
 	if s.workload.Large > 0 {
-		s.thresholds.remove("journal.entryBytes") // a vote would take thousands of appends
+		s.thresholds.remove("wal.entryBytes") // a vote would take thousands of appends
 	}
 	s.thresholds.applyExceptRefusing(w.Thresholds)
 }

@@ -6,7 +6,7 @@ import (
 )
 
 // recordsBytes is about how many bytes of idempotency records Freeze puts in one change.
-var recordsBytes = threshold.New("books.receiptsBytes", 2<<10, 1, 100)
+var recordsBytes = threshold.New("executor.recordsBytes", 2<<10, 1, 100)
 
 // Freeze returns a function that gives the committed keys as changes to an empty Executor, and then false. Later commits do
 // not reach it. They cost more until it has given all.

@@ -13,7 +13,7 @@ import (
 )
 
 // pageBytes bounds one page of a scan that has a limit on its keys.
-var pageBytes = threshold.New("books.pageBytes", 512<<10, 1, 40)
+var pageBytes = threshold.New("executor.pageBytes", 512<<10, 1, 40)
 
 // spanOf returns all the names that an operation on a prefix may come to read.
 func spanOf(op *bus.Op) store.Span {

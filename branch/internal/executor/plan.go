@@ -9,7 +9,7 @@ import (
 )
 
 // plannedPrefixes is how many scanned prefixes a plan tells apart. With more, it takes every key to be scanned.
-var plannedPrefixes = threshold.New("books.plannedPrefixes", 16, 0, 1)
+var plannedPrefixes = threshold.New("executor.plannedPrefixes", 16, 0, 1)
 
 // Plan picks each key's lock mode from all the operations that the write set will have, before the first is performed.
 // Only a plan gives a key escrow. Taking the final mode at first use also avoids a promotion.

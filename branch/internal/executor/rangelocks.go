@@ -13,11 +13,11 @@ import (
 
 var (
 	// maxPieces is how many separate parts of one prefix a write set locks. The next also takes what lies between them.
-	maxPieces = threshold.New("books.maxPieces", 64, 1, 2)
+	maxPieces = threshold.New("executor.maxPieces", 64, 1, 2)
 	// With more than manyRanges, finding those that cover a key takes long enough to count against the budget.
-	manyRanges = threshold.New("books.manyRanges", 64, 0, 1)
+	manyRanges = threshold.New("executor.manyRanges", 64, 0, 1)
 	// maxProxies bounds a number that could grow as the product of scans and writers.
-	maxProxies = threshold.New("books.maxStandIns", 1<<18, 0, 2)
+	maxProxies = threshold.New("executor.maxProxies", 1<<18, 0, 2)
 )
 
 var tooManyProxies = refusal{cause: bus.Busy, detail: "too many writers wait for too many scans"}

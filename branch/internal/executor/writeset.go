@@ -11,7 +11,7 @@ import (
 )
 
 // indexAfter is how many keys a write set searches in a list.
-var indexAfter = threshold.New("books.indexAfter", 8, 0, 2)
+var indexAfter = threshold.New("executor.indexAfter", 8, 0, 2)
 
 // WriteSet is one transaction's locks and tentative writes. The caller allocates it, calls Open, and must not move it.
 type WriteSet[O comparable] struct {

@@ -32,7 +32,7 @@ var (
 	batchBytes      = threshold.New("expiry.batchBytes", 16<<10, 60)
 	leastBatchBytes = threshold.New("expiry.leastBatchBytes", 1<<10, 60)
 	// batchIdempotencyKeys is how many idempotency keys go between two flushes.
-	batchIdempotencyKeys = threshold.New("expiry.batchReceipts", 4096, 1)
+	batchIdempotencyKeys = threshold.New("expiry.batchIdempotencyKeys", 4096, 1)
 )
 
 // The sweep rests after a batch that has got nowhere, and between two rounds.

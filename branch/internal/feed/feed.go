@@ -1,5 +1,5 @@
 // Package feed is a branch's change feed. It numbers the changes in the order of the log, keeps them until their stream has them, and
-// reads them back for statements and for watchers. In memory a bounded tail stands in for the stream. docs/relay.md has the reasoning,
+// reads them back for statements and for watchers. In memory a bounded tail stands in for the stream. docs/internals/outbox.md has the reasoning,
 // and package relay defines a put and a stray message. Each job has a type:
 //
 //   - numbering gives the changes their numbers

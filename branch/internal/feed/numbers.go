@@ -8,7 +8,7 @@ import (
 )
 
 // maxGaps is how many gaps are remembered. Each counts for gapBytes in a checkpoint.
-var maxGaps = threshold.New("feed.maxJumps", 4096, 1, 2)
+var maxGaps = threshold.New("feed.maxGaps", 4096, 1, 2)
 
 const gapBytes = 20
 

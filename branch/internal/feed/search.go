@@ -75,7 +75,7 @@ func (s *search) take(m *message, own bool) {
 }
 
 // A searchCache keeps so many bytes of messages, and the headers of so many messages, for so long.
-var searchCacheBytes, searchCacheMessages = threshold.New("feed.shelfBytes", 8<<20, 0, 800), threshold.New("feed.shelfPlaces", 8192, 1, 3)
+var searchCacheBytes, searchCacheMessages = threshold.New("feed.searchCacheBytes", 8<<20, 0, 800), threshold.New("feed.searchCacheMessages", 8192, 1, 3)
 
 const searchCacheTime = 5 * time.Second
 

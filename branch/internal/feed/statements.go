@@ -20,7 +20,7 @@ const (
 )
 
 // maxSkipped is how many messages a statement reads that have only changes after its page.
-var maxSkipped = threshold.New("feed.maxPassed", 4096, 0, 1)
+var maxSkipped = threshold.New("feed.maxSkipped", 4096, 0, 1)
 
 // Query asks for a page of an account's history, newest first.
 type Query struct {

@@ -10,7 +10,7 @@ import (
 )
 
 // An ordered index that nobody reads is dropped once it has taken as many keys as it had at the last read, and unusedAdds more.
-var unusedAdds = threshold.New("lock.spareAdds", 256, 0)
+var unusedAdds = threshold.New("lock.unusedAdds", 256, 0)
 
 // ordered is the locked keys in order. It exists only while somebody asks for ranges, so that others do not pay for it.
 type ordered[O comparable] struct {

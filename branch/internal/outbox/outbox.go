@@ -1,5 +1,5 @@
 // Package outbox is a branch's transactional outbox: its events, from the vote that carries them until their stream has them, once
-// each and in order. docs/relay.md has the reasoning, and package relay defines a put and a stray message. Each job has a type:
+// each and in order. docs/internals/outbox.md has the reasoning, and package relay defines a put and a stray message. Each job has a type:
 //
 //   - queue holds the events, and knows which may be sent
 //   - planner chooses those of the next put, and composer makes their messages

@@ -8,7 +8,7 @@ import (
 	"github.com/txbus/txbus/bus/threshold"
 )
 
-var maxStandbys = threshold.New("branch.maxFellows", 64, 1)
+var maxStandbys = threshold.New("branch.maxStandbys", 64, 1)
 
 // freshTicks is how long a process that has missed its heartbeat is still counted on.
 const freshTicks = 2

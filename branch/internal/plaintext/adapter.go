@@ -35,7 +35,7 @@ import (
 	"github.com/txbus/txbus/internal/script"
 )
 
-var maxOpenBytes = threshold.New("plain.maxPlainBytes", 64<<20, 600)
+var maxOpenBytes = threshold.New("plaintext.maxOpenBytes", 64<<20, 600)
 
 // noSuchName is the answer about a transaction that may have committed long ago, and so is no ABORTED.
 const noSuchName = "ERROR there is no transaction "

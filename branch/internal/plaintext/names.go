@@ -19,8 +19,8 @@ import (
 )
 
 var (
-	maxTaken      = threshold.New("plain.maxPlain", 1<<16, 1, 2)     // names that are open or aborted
-	keepCommitted = threshold.New("plain.keepCommitted", 4096, 1, 2) // names whose COMMIT can be repeated
+	maxTaken      = threshold.New("plaintext.maxTaken", 1<<16, 1, 2)     // names that are open or aborted
+	keepCommitted = threshold.New("plaintext.keepCommitted", 4096, 1, 2) // names whose COMMIT can be repeated
 )
 
 // In a log that has a limit, the open and aborted names may take one part in nameShare, at nameBytes each. They are let in even when

@@ -12,7 +12,7 @@ import (
 // at its first COMMIT instead. A snapshot's pause holds those back, and every branch is asked whether it has had one for the name.
 
 // maxDeferredBytes bounds the requests that wait for the end of a pause. Past it the snapshot is given up.
-var maxDeferredBytes = threshold.New("plain.maxDeferredBytes", 8<<20, 0, 150)
+var maxDeferredBytes = threshold.New("plaintext.maxDeferredBytes", 8<<20, 0, 150)
 
 // deferredMemory is about what such a request takes besides its subject and its text.
 const deferredMemory = 64

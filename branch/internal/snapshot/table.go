@@ -1,5 +1,5 @@
 // Package snapshot is the states that a branch keeps for read-only transactions: how long each lives, which undecided votes are part
-// of it, and the pause in which it is made. Package barrier has the messages that make one, and docs/internals/snapshots.md the reasoning.
+// of it, and the pause in which it is made. Package barrier has the messages that make one, and docs/internals/snapshot-protocol.md the reasoning.
 //
 // It knows nothing of locks, coordinators or the log. It imports executor and outbox.
 package snapshot
@@ -19,7 +19,7 @@ import (
 )
 
 // maxSnapshots is how many a branch keeps.
-var maxSnapshots = threshold.New("cuts.maxCuts", 1024, 1, 2)
+var maxSnapshots = threshold.New("snapshot.maxSnapshots", 1024, 1, 2)
 
 // Table is the snapshots of one term. The caller sets the exported fields.
 type Table struct {

@@ -23,7 +23,7 @@ const (
 
 var (
 	// A segment is full with fullRows, or once its results take fullResults, since they stay until its last row has expired.
-	fullRows    = threshold.New("store.fullSlips", segmentRows, 1, 3)
+	fullRows    = threshold.New("store.fullRows", segmentRows, 1, 3)
 	fullResults = threshold.New("store.fullResults", 1<<20, 1, 60)
 	// A row has room for so many steps after its segment's first, and to tell so many origins apart.
 	maxSteps   = threshold.New("store.maxSteps", math.MaxUint16, 0, 8)

@@ -12,7 +12,7 @@ import (
 )
 
 // maxFenced bounds the sessions that are fenced on one link. Past it the link is retired, which fences them all.
-var maxFenced = threshold.New("branch.maxBarred", 1<<14, 0, 1)
+var maxFenced = threshold.New("branch.maxFenced", 1<<14, 0, 1)
 
 // Coordinator is a coordinator that is alive, or that has left transactions to remember.
 type Coordinator struct {

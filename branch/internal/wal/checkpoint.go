@@ -10,10 +10,10 @@ import (
 
 var (
 	// chunkBytes is about how much of a checkpoint rides on one append.
-	chunkBytes = threshold.New("journal.sliceBytes", 48<<10, 1, 200)
+	chunkBytes = threshold.New("wal.chunkBytes", 48<<10, 1, 200)
 	// A refused vote calls for an early checkpoint, and so does a deletion from a log that is nearly full. But the last must have
 	// begun a second ago, and a second more for each restBytes that it had.
-	restBytes = threshold.New("journal.restBytes", 4<<20, 8<<10)
+	restBytes = threshold.New("wal.restBytes", 4<<20, 8<<10)
 )
 
 // Checkpoints tells a Writer when and how to write the state into the log. A checkpoint lives in the same

@@ -20,7 +20,7 @@ const (
 )
 
 // entryBytes bounds one append.
-var entryBytes = threshold.New("journal.entryBytes", 256<<10, 150, leastEntry)
+var entryBytes = threshold.New("wal.entryBytes", 256<<10, 150, leastEntry)
 
 // Device is a branch's connection to its log, across all its loaders and writers. One request is
 // awaited at a time: pipelined appends would defeat the fence, since a former owner's second append

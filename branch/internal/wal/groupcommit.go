@@ -8,9 +8,9 @@ import (
 
 var (
 	// While fewer than minGroup usually wait for the log, as with one client, an append is never delayed.
-	minGroup = threshold.New("journal.fewest", 4, 0, 1)
+	minGroup = threshold.New("wal.minGroup", 4, 0, 1)
 	// An append that fullGroup wait for is not delayed either.
-	fullGroup = threshold.New("journal.enough", 512, 1, 2)
+	fullGroup = threshold.New("wal.fullGroup", 512, 1, 2)
 )
 
 // maxGroupDelay bounds the delay after a slow append.

@@ -11,7 +11,7 @@ import (
 )
 
 // readLimit is how many entries one read asks for.
-var readLimit = threshold.New("journal.readLimit", 4096, 1, 3)
+var readLimit = threshold.New("wal.readLimit", 4096, 1, 3)
 
 const (
 	// gapTries is how many reads in a row must miss an entry before it counts as lost. A read from a

@@ -3,7 +3,7 @@ package wal
 import "github.com/txbus/txbus/bus/threshold"
 
 // previewed is how many items a Queue shows at a time.
-var previewed = threshold.New("journal.previewed", 32, 1, 2)
+var previewed = threshold.New("wal.previewed", 32, 1, 2)
 
 // Queue lets very many wait for one Writer without a closure each. It rests on the Writer's calling those who wait in order.
 type Queue[T any] struct {

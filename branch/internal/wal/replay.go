@@ -54,7 +54,7 @@ type step struct {
 
 // deferredBytes is about how much of what was deferred is applied at a time. There can be as much as the checkpoint has, and
 // its process has heartbeats to send.
-var deferredBytes = threshold.New("journal.deferredBytes", 1<<20, 1, 200)
+var deferredBytes = threshold.New("wal.deferredBytes", 1<<20, 1, 200)
 
 // stepBytes is what a step counts for, besides its record.
 const stepBytes = 32

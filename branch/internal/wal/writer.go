@@ -17,7 +17,7 @@ const (
 )
 
 // keepBatch is the largest buffer that is reused.
-var keepBatch = threshold.New("journal.keepBatch", 1<<20, 0, 200)
+var keepBatch = threshold.New("wal.keepBatch", 1<<20, 0, 200)
 
 // Stats counts what a Writer has done.
 type Stats struct {

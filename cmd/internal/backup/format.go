@@ -1,4 +1,4 @@
-// Package backup is `txbus backup` and `txbus restore`: one snapshot of a cluster as a file, and back. docs/backup.md
+// Package backup is `txbus backup` and `txbus restore`: one snapshot of a cluster as a file, and back. docs/internals/backup-format.md
 // describes the file.
 //
 // It goes through the Go API, with a few operations that the API has no constructor for. It reads a cluster with package walk, and

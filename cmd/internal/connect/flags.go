@@ -1,7 +1,7 @@
 // Package connect reaches NATS as the nats CLI does: with its flags, its NATS_* variables and its saved contexts, in that order of
 // precedence. The program client imports it, so it does not link the NATS server.
 //
-// It reads contexts itself, since neither library called natscontext does what docs/security.md describes:
+// It reads contexts itself, since neither library called natscontext does what docs/operating/security.md describes:
 //
 //   - That of orbit.go (v0.1.4) sends a reference such as env://NAME as the password, and ignores user_jwt. Its one function connects,
 //     so there is no reading a context first, to refuse it or to let flags replace its credentials.

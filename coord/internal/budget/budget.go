@@ -19,7 +19,7 @@ var (
 	// A transaction of up to smallBytes may exceed maxOpenBytes by a quarter, so that large ones cannot keep it out.
 	smallBytes = threshold.New("coord.smallBytes", 4<<10, 0, 200)
 	// leastUnacknowledged is how many outcomes may await their clients' acknowledgement, however few transactions may be open.
-	leastUnacknowledged = threshold.New("coord.leastUnheard", unacknowledgedFactor<<16, 0)
+	leastUnacknowledged = threshold.New("coord.leastUnacknowledged", unacknowledgedFactor<<16, 0)
 )
 
 const (

@@ -16,7 +16,7 @@ import (
 var (
 	maxSessions = threshold.New("sessions.maxSessions", 1<<16, 2, 3)
 	// extraSpans is how many more spans of open transactions a client may list than it has records.
-	extraSpans = threshold.New("sessions.spareSpans", 1024, 0)
+	extraSpans = threshold.New("sessions.extraSpans", 1024, 0)
 )
 
 // Table is the open sessions. The zero value is empty.

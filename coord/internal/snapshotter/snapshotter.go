@@ -2,7 +2,7 @@
 //
 // It sends BARRIER to every branch, which freezes its keys, pauses, and lists its undecided votes in its BARRIER-ACK. When all have
 // paused, it sends RESUME: that is the snapshot's instant. A transaction with an undecided vote is in the snapshot exactly if its
-// other participants had voted too, so RESUME asks them that, and RESUMED has their answers. docs/cuts.md has the reasoning.
+// other participants had voted too, so RESUME asks them that, and RESUMED has their answers. docs/internals/snapshot-protocol.md has the reasoning.
 //
 // What a reader is, T, is the coordinator's business. It imports bus, cluster and node.
 package snapshotter

@@ -1,5 +1,5 @@
 // Package twophase takes an attempt from its first message to its last: it has the branches perform the operations, runs
-// two-phase commit, resolves a vote that somebody wants aborted, and lets the branches forget. docs/commit.md has the reasoning.
+// two-phase commit, resolves a vote that somebody wants aborted, and lets the branches forget. docs/internals/commit.md has the reasoning.
 //
 //	rounds.go   which round a request starts with, and which follows
 //	answers.go  which answers count

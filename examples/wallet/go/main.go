@@ -1,4 +1,4 @@
-// Command wallet is a wallet over HTTP, on txbus. docs/wallet.md builds it step by step.
+// Command wallet is a wallet over HTTP, on txbus. docs/start/wallet.md builds it step by step.
 package main
 
 import (

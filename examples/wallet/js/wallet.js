@@ -1,4 +1,4 @@
-// A wallet over HTTP, on txbus. docs/wallet.md builds it step by step.
+// A wallet over HTTP, on txbus. docs/start/wallet.md builds it step by step.
 import { connect } from "@nats-io/transport-node";
 import express from "express";
 import { AbortedError, escapeName, op, place, Txbus, UnknownOutcomeError } from "txbus";

@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// Redate returns a copy of a backup that says that it was taken at another time. It goes by the format in docs/backup.md.
+// Redate returns a copy of a backup that says that it was taken at another time. It goes by the format in docs/internals/backup-format.md.
 func Redate(t testing.TB, path string, taken time.Time) string {
 	t.Helper()
 	data, err := os.ReadFile(path)
