@@ -13,7 +13,7 @@ SEED ?= 1
 RUNS ?= 1
 TIME ?= 20s
 
-.PHONY: all demo test test-all test-load test-browser test-js test-dist lint lint-js sim sim-cover mutants fuzz chaos bench bench-scale dist clean
+.PHONY: all demo test test-all test-load test-browser strict test-js test-dist lint lint-js sim sim-cover mutants fuzz chaos bench bench-scale dist clean
 
 all:
 	$(BUILD) -o bin/ ./cmd/txbus
@@ -57,6 +57,10 @@ bin/tools/nats-server: go.mod
 
 bin/tools/nats:
 	GOBIN=$(CURDIR)/bin/tools $(STATIC) go install github.com/nats-io/natscli/nats@v0.5.0
+
+# The program for the JavaScript tests, whose branches check their invariants after each step.
+strict:
+	$(STATIC) go build -ldflags '-X github.com/txbus/txbus/internal/invariant.linkedStrict=1' -o bin/test/ ./cmd/txbus
 
 # Needs node, npm, curl and chromium. `npm test` in client/js runs the part that needs only the first two.
 test-js: client/js/node_modules bin/tools/nats-server bin/tools/nats

@@ -79,7 +79,7 @@ type Lane uint8
 // crowd out the answers that finish the old.
 const (
 	Work    Lane = iota // transactions that are under way
-	Control             // and other upkeep
+	Control             // heartbeats, and other messages that keep the cluster going
 	Intake              // clients' requests
 	Lanes               // how many there are
 )
@@ -115,7 +115,7 @@ type Machine interface {
 }
 
 // NoRespondersHandler is a Machine that is told when NATS has had no subscriber for one of its requests. That is a hint
-// that the peer has died, which comes sooner than missed heartbeats. See Absence.
+// that the peer has died, which comes sooner than missed heartbeats. See NoRespondersHint.
 type NoRespondersHandler interface {
 	// NoResponders gives the request's reply subject, and its subject if the server says that.
 	NoResponders(now Now, reply, subject string)
@@ -124,7 +124,7 @@ type NoRespondersHandler interface {
 // Prefetcher is a Machine that is shown all of a frame's messages before it gets them one by one, so that it can load
 // what they need into the processor's cache.
 type Prefetcher interface {
-	// Prefetch may prefetch, and must do nothing else.
+	// Prefetch must change no state.
 	Prefetch(messages []bus.Message)
 }
 

@@ -37,7 +37,7 @@ func Large(size int, thresholds threshold.Set) bool { return size > thresholds.O
 
 var largeBytes = threshold.New("node.largeBytes", 256<<10, 50, 400)
 
-// InTransit reports whether a large answer that was sent at some time may still be on its way. Its asker cannot know
+// InTransit reports whether a large answer that was sent at some time may still be on its way. Its requester cannot know
 // that it is large, and each repeat would delay it further.
 func InTransit(now Now, sentAt time.Duration, size int, thresholds threshold.Set) bool {
 	return Large(size, thresholds) && now.Mono-sentAt < time.Duration(size)*resendPerByte
@@ -58,7 +58,7 @@ func (b *Backoff) Start(now Now, size int, thresholds threshold.Set) {
 	b.at = now.Mono + b.delay
 }
 
-// Defers reports whether to put off a repeat to a peer that has been silent for so many ticks. One that is behind with
+// Postpones reports whether to put off a repeat to a peer that has been silent for so many ticks. One that is behind with
 // its heartbeats may be at work on a large request, and copies would keep it from ever catching up.
 func (b *Backoff) Postpones(silent int) bool { return b.large && silent > 0 && silent <= Patience }
 
@@ -79,7 +79,7 @@ var maxResends = threshold.New("node.maxResends", 1024, 1, 2)
 // to the load that made it so. The zero value is ready.
 type ResendLimiter struct{ next int }
 
-// Round calls repeat for the indexes of a list of n requests, until it has reported true rationSize times. The next round goes on from
+// Round calls repeat for the indexes of a list of n requests, until it has reported true maxResends times. The next round goes on from
 // there, so that all get their turn.
 func (r *ResendLimiter) Round(n int, thresholds threshold.Set, repeat func(i int) bool) {
 	for seen, used := 0, 0; seen < n; seen++ {
@@ -95,20 +95,20 @@ func (r *ResendLimiter) Round(n int, thresholds threshold.Set, repeat func(i int
 	r.next = 0
 }
 
-// DiscoveryTimer paces a new node's calls to the cluster. NATS routes may form just after the node starts,
-// and a first message across one can miss, so it calls often at first and less as time passes.
+// DiscoveryTimer paces a new node's announcements. NATS routes may form just after the node starts,
+// and a first message across one can miss, so it fires often at first and less as time passes.
 type DiscoveryTimer struct {
 	timer Timer
 	until time.Duration
 }
 
-// StartupPeriod is how long a node that has just started calls eagerly, and defers to older nodes.
+// StartupPeriod is how long a node that has just started announces itself often, and defers to older nodes.
 const StartupPeriod = 2 * time.Second
 
-// Start begins the eager period.
+// Start begins that period.
 func (e *DiscoveryTimer) Start(now Now) { *e = DiscoveryTimer{until: now.Mono + StartupPeriod} }
 
-// Due reports whether to call now.
+// Due reports whether to announce now.
 func (e *DiscoveryTimer) Due(now Now) bool {
 	age := now.Mono - (e.until - StartupPeriod)
 	return now.Mono < e.until && e.timer.Due(now, min(20*time.Millisecond+age/4, 150*time.Millisecond))

@@ -84,7 +84,7 @@ func (m *Machine) Prefetch(messages []bus.Message) {
 func (m *Machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.now = now
 	m.heardFrom(env.From)
-	at := slices.IndexFunc(m.conns, func(c *connection) bool { return c.session == msg.Ref.Session && c.coord == env.From })
+	at := slices.IndexFunc(m.conns, func(c *connection) bool { return c.session != 0 && c.session == msg.Ref.Session && c.coord == env.From })
 	if at < 0 {
 		if msg.Kind == bus.KindView {
 			m.onSessionOpened(env.From, msg)

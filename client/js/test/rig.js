@@ -16,7 +16,7 @@ import { Txbus } from "../dist/index.js";
 
 export const PACKAGE = fileURLToPath(new URL("..", import.meta.url));
 export const ROOT = join(PACKAGE, "..", "..");
-export const TXBUS = join(ROOT, "bin", "txbus");
+export const TXBUS = join(ROOT, "bin", "test", "txbus");
 
 /** It is no speed target: it only turns a hang into a failure. */
 export const PATIENCE = 60_000;
@@ -88,7 +88,10 @@ export async function start(t, program, args, ready, env = {}) {
     child.kill("SIGKILL");
     await ended;
   };
-  defer(t, kill);
+  defer(t, async () => {
+    await kill();
+    assert.doesNotMatch(output, /^(panic|fatal error):/m);
+  });
   await Promise.race([ended, eventually(`${program} to start`, () => output.includes(ready) || child.exitCode !== null)]);
   assert.ok(output.includes(ready), output);
   return { kill };
