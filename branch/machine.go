@@ -82,7 +82,7 @@ func (m *machine) Receive(now node.Now, env *node.Envelope, msg *bus.Message) {
 	m.endStep()
 }
 
-// Prefetch is part of node.Expectant.
+// Prefetch is part of node.Prefetcher.
 func (m *machine) Prefetch(messages []bus.Message) {
 	if p := m.election.Serving(); p != nil {
 		p.Prefetch(messages)
@@ -119,7 +119,7 @@ func (m *machine) ReceiveOtherVersion(now node.Now, env *node.Envelope, version 
 	}
 }
 
-// NoResponders is part of node.Alert.
+// NoResponders is part of node.NoRespondersHandler.
 func (m *machine) NoResponders(now node.Now, reply, _ string) {
 	m.proc.Now = now
 	m.election.OnNoResponders(reply)

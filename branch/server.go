@@ -50,7 +50,8 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = cfg.checkSyncKnown(ctx, log); err == nil {
+	err = cfg.checkSyncKnown(ctx, log)
+	if err == nil {
 		err = checkStart(ctx, conn, log, subjects, &cfg)
 	}
 	if err != nil {
@@ -77,7 +78,8 @@ func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 			log.Close()
 		}
 	}
-	if m, err = NewMachine(cfg, env); err == nil {
+	m, err = NewMachine(cfg, env)
+	if err == nil {
 		err = runner.Start(m, subjects)
 	}
 	if err != nil {

@@ -27,8 +27,9 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 	defer cancel(nil)
 	check := func(result *error, run func() error) {
 		wg.Go(func() {
-			// A connection remembers only the last subscription that it was denied, so only one of the askers learns of that.
-			if *result = run(); errors.Is(*result, natsreq.ErrDeaf) {
+			// A connection remembers only the last subscription that it was denied, so only one of the requests learns of that.
+			*result = run()
+			if errors.Is(*result, natsreq.ErrDeaf) {
 				cancel(*result)
 			}
 		})
@@ -62,15 +63,15 @@ func checkStart(ctx context.Context, conn *nats.Conn, log *stream.Log, subjects 
 // subscribed, NATS can tell nobody from somebody slow, so a vacant branch costs no wait.
 func checkVacant(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, cfg *Config) error {
 	name := cfg.Name
-	asker, err := natsreq.New(conn)
+	requester, err := natsreq.New(conn)
 	if err != nil {
 		return err
 	}
-	defer asker.Close()
+	defer requester.Close()
 	q := natsreq.Request{Subject: subjects.BranchControl(name), Data: []byte(ownerQuestion), Repeat: true}
 	isOwner := func(msg *nats.Msg) bool { return string(msg.Data) == ownerAnswer }
 	// No branch is named with a dash.
-	switch err := asker.Anybody(ctx, q, subjects.BranchControl("-"), cfg.Patience, isOwner); {
+	switch err := requester.Anybody(ctx, q, subjects.BranchControl("-"), cfg.Patience, isOwner); {
 	case err == nil:
 		return ownership.ErrServed(name)
 	case errors.Is(err, natsreq.ErrDeaf):

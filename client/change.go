@@ -16,7 +16,7 @@ import (
 // unmarshals into a []Change.
 type Change struct {
 	// Seq is the change's number on the key's branch. Numbers are consecutive, except that they jump when the branch gets a new
-	// owner. For the first change after a jump, Follows is the number of the change before it, if no commit is missing in between.
+	// owner. For the first change after such a gap, Follows is the number of the change before it, if no commit is missing in between.
 	// Follows is zero otherwise, and in a statement.
 	Seq, Follows uint64
 	Key          string

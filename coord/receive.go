@@ -24,7 +24,7 @@ func (m *machine) Subscriptions() []node.Subscription {
 	return subs
 }
 
-// Prefetch is part of node.Expectant. It has the processor fetch the transactions that a frame's messages are about.
+// Prefetch is part of node.Prefetcher. It has the processor fetch the transactions that a frame's messages are about.
 func (m *machine) Prefetch(messages []bus.Message) {
 	for i := range messages {
 		if a := m.attempts.Find(messages[i].Txn); a != nil {
@@ -106,7 +106,7 @@ func (m *machine) ReceiveOtherVersion(now node.Now, env *node.Envelope, version 
 	}
 }
 
-// NoResponders is part of node.Alert.
+// NoResponders is part of node.NoRespondersHandler.
 func (m *machine) NoResponders(_ node.Now, _, subject string) { m.cluster.NoResponders(subject) }
 
 // RegisterDone is part of node.Coordinator.

@@ -4,10 +4,7 @@
 // which works when the branches choose it.
 //
 // Start is all that a program needs. Behind it is a state machine with no goroutine, clock or I/O of
-// its own; docs/internals/locking.md and docs/internals/commit.md explain what it does.
-//
-// Its parts lie below it: the other nodes in internal/cluster, the clients in internal/sessions, the making of
-// snapshots in internal/snapshotter, and the detector in internal/detect.
+// its own, in machine.go. docs/internals/transfer.md follows a transaction through its packages.
 //
 // Of this module's public packages it imports only bus.
 package coord

@@ -20,6 +20,7 @@ var (
 	codeBlock   = regexp.MustCompile("(?ms)^ *```.*?^ *```$")
 	codeSpan    = regexp.MustCompile("`[^`\n]*`")
 	linkTarget  = regexp.MustCompile(`\]\(([^)\s]+)\)`)
+	codeLink    = regexp.MustCompile("\\[`(\\w+)(?:\\.(\\w+))?`]\\(([^)]+\\.go)\\)")
 	heading     = regexp.MustCompile(`(?m)^#+ (.*)$`)
 	punctuation = regexp.MustCompile(`[^\pL\pN _-]`)
 	pagePath    = regexp.MustCompile(`\bdocs/[\w/-]+\.md\b`)
@@ -44,6 +45,27 @@ func TestLinksResolve(t *testing.T) {
 				t.Errorf("%s links to #%s in %s, which has no such heading", page, to.anchor, to.file)
 			}
 		}
+	}
+}
+
+// A link such as [`Voter.Commit`](end.go) must lead to the file that declares that type or method.
+func TestLinksToCodeNameWhatIsThere(t *testing.T) {
+	checked := 0
+	for _, page := range files(t, "docs", isMarkdown) {
+		for _, match := range codeLink.FindAllStringSubmatch(prose(t, page), -1) {
+			typ, method, file := match[1], match[2], path.Join(path.Dir(page), match[3])
+			declaration := `(?m)^type ` + typ + `\b`
+			if method != "" {
+				declaration = `(?m)^func \(\w+ \*?` + typ + `(\[\w+\])?\) ` + method + `\(`
+			}
+			if !regexp.MustCompile(declaration).MatchString(read(t, file)) {
+				t.Errorf("%s has the link %s, but that file has no such declaration", page, match[0])
+			}
+			checked++
+		}
+	}
+	if checked == 0 {
+		t.Error("no page links to a declaration")
 	}
 }
 

@@ -22,10 +22,19 @@ type interceptor struct {
 }
 
 // rule does something to each message that shows with a text in it. Action is the command that has made it.
-type rule struct{ action, text string }
+type rule struct {
+	action, text string
+	matched      bool
+}
 
-// release ends all rules, and delivers what they have held or copied.
+// release ends all rules, and delivers what they have held or copied. It shows those that have met no message: such a rule
+// is either a guard against what a mutant would send, or out of date.
 func (i *interceptor) release() {
+	for _, r := range i.rules {
+		if !r.matched && r.action != "mute" {
+			i.out.printf("unmatched: %s %s", r.action, r.text)
+		}
+	}
 	for _, deliver := range i.held {
 		deliver()
 	}
@@ -35,9 +44,9 @@ func (i *interceptor) release() {
 // actionFor returns what the last of the matching rules says, or "".
 func (i *interceptor) actionFor(from, to *sim.Process, content string, housekeeping bool) (action string) {
 	line := from.Name + " -> " + to.Name + ": " + content
-	for _, r := range i.rules {
+	for n, r := range i.rules {
 		if strings.Contains(line, r.text) && housekeeping == (r.action == "mute") {
-			action = r.action
+			action, i.rules[n].matched = r.action, true
 		}
 	}
 	return action

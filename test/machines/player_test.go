@@ -158,7 +158,7 @@ func (s *player) fault(word, rest string) bool {
 	name, argument := script.Cut(rest)
 	switch word {
 	case "hold", "drop", "copy", "mute":
-		s.interceptor.rules = append(s.interceptor.rules, rule{word, rest})
+		s.interceptor.rules = append(s.interceptor.rules, rule{action: word, text: rest})
 	case "memory-voter":
 		s.interceptor.memoryVoter = true
 	case "release":

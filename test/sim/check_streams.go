@@ -111,7 +111,7 @@ func (r *streamChecker) complete(name string) bool {
 			return slices.ContainsFunc(rec.Ops, func(op bus.Op) bool { return op.Verb == verb && op.Branch == name })
 		})
 	}
-	incomplete := r.settings.shrunk("feed.closedBytes") && has(bus.Close) || r.settings.shrunk("feed.memoryBytes") && !r.settings.durable || r.forgetsJumps(name)
+	incomplete := r.settings.shrunk("feed.closedBytes") && has(bus.Close) || r.settings.shrunk("feed.memoryBytes") && !r.settings.durable || r.forgetsGaps(name)
 	return r.losses.intact(name) && !r.settings.standbysLackHistory && !r.faults.purged[node.Changes] && !has(bus.Renumber) && !incomplete
 }
 
@@ -240,10 +240,10 @@ func (r *streamChecker) checkChanges(txns []history.Txn, name string) error {
 	return cmp.Or(history.CheckChanges(txns, name, feed), history.CheckConflicts(feed, r.events()))
 }
 
-// forgetsJumps reports whether a branch may have had more jumps than it remembers. The numbers of its changes jump at each new owner.
-func (r *streamChecker) forgetsJumps(branch string) bool {
+// forgetsGaps reports whether a branch may have had more gaps than it remembers. The numbers of its changes jump at each new owner.
+func (r *streamChecker) forgetsGaps(branch string) bool {
 	feed, _ := r.JetStream.Changes(branch) // its other readers tell of an error
-	jumps := 1 + len(slices.DeleteFunc(feed, func(c changes.Change) bool { return c.Follows == 0 }))
+	gaps := 1 + len(slices.DeleteFunc(feed, func(c changes.Change) bool { return c.Follows == 0 }))
 	const logBytesPerJump = 64 * 20
-	return jumps > r.threshold("feed.maxGaps") || r.JetStream.Limits.Bytes > 0 && int64(jumps) > r.JetStream.Limits.Bytes/logBytesPerJump
+	return gaps > r.threshold("feed.maxGaps") || r.JetStream.Limits.Bytes > 0 && int64(gaps) > r.JetStream.Limits.Bytes/logBytesPerJump
 }

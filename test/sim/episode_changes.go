@@ -17,16 +17,16 @@ import (
 
 // The episodes about changes: which of them a position leads to, and what becomes of them when their stream fails.
 
-// rememberAllJumps undoes the shrinking of a threshold. The numbers of a branch's changes jump at each new owner, and a position
-// from before a jump that it has forgotten leads nowhere.
-func rememberAllJumps(f *fixture) { delete(f.Thresholds, thresholdNamed("feed.maxGaps")) }
+// rememberAllGaps undoes the shrinking of a threshold. The numbers of a branch's changes jump at each new owner, and a position
+// from before a gap that it has forgotten leads nowhere.
+func rememberAllGaps(f *fixture) { delete(f.Thresholds, thresholdNamed("feed.maxGaps")) }
 
 // restoreLog goes back to a copy of the log that was taken while the branch ran, perhaps twice, and perhaps with the clocks. The
 // stream of changes stays ahead, or loses some or all of its messages, or goes back too. Only the positions that the copy has may
 // lead anywhere.
 func restoreLog(f *fixture) {
 	s := &f.JetStream.Shared[node.Changes]
-	rememberAllJumps(f)
+	rememberAllGaps(f)
 	f.commit(f.op(bus.Deposit, "sum", 1))
 	before := f.feed.deposit("before")[0]
 	s.MuteUntil = sometimes(f.World, 0.5, f.now+time.Second)
@@ -89,7 +89,7 @@ func restoreLog(f *fixture) {
 }
 
 // readAcrossOwners has several owners move one account. Watchers and statements must pass from each to the next, from any change, as
-// far back as the jumps are remembered.
+// far back as the gaps are remembered.
 func readAcrossOwners(f *fixture) {
 	remembered := pick(f.World, 1, 2, 100)
 	f.Shrink("feed.maxGaps", remembered)
@@ -105,14 +105,14 @@ func readAcrossOwners(f *fixture) {
 	f.RunFor(time.Second)
 	feed := f.feed.stored()
 	all := history.Statement(feed, f.branch+".moved")
-	jumps := slices.DeleteFunc(feed, func(c changes.Change) bool { return c.Follows == 0 })
-	if f.err != nil || len(all) != owners*each || len(jumps) < owners-1 {
-		f.Failf("%d changes of an account are stored, and %d jumps", len(all), len(jumps))
+	gaps := slices.DeleteFunc(feed, func(c changes.Change) bool { return c.Follows == 0 })
+	if f.err != nil || len(all) != owners*each || len(gaps) < owners-1 {
+		f.Failf("%d changes of an account are stored, and %d gaps", len(all), len(gaps))
 		return
 	}
 	known := all
-	if len(jumps) > remembered {
-		known = slices.DeleteFunc(slices.Clone(all), func(c changes.Change) bool { return c.Seq < jumps[len(jumps)-remembered-1].Seq })
+	if len(gaps) > remembered {
+		known = slices.DeleteFunc(slices.Clone(all), func(c changes.Change) bool { return c.Seq < gaps[len(gaps)-remembered-1].Seq })
 	}
 	at := f.Rand.IntN(len(all))
 	if at < len(known) {
@@ -129,7 +129,7 @@ func readAcrossOwners(f *fixture) {
 // skipStrayChanges puts stray messages among a branch's changes, while the acknowledgements of those get lost. It must count each once, and
 // neither it nor its next owner may show one.
 func skipStrayChanges(f *fixture) {
-	rememberAllJumps(f)
+	rememberAllGaps(f)
 	f.restartBranch()
 	owner := f.owner()
 	first := f.feed.deposit("first")[0]

@@ -49,7 +49,7 @@ func leaveRestoreUnfinished(f *fixture) {
 		f.Failf("a restored account of 5 and a deposit make %d", values[0].Amount)
 	}
 	if f.settings.durable && f.keepsAllChanges() {
-		checkJumpOverRestore(f)
+		checkGapOverRestore(f)
 	}
 }
 
@@ -83,8 +83,8 @@ func expectRefusal(f *fixture, t *Txn, why string) {
 	}
 }
 
-// checkJumpOverRestore checks that the restore has made no changes, and that their numbers jump where it was.
-func checkJumpOverRestore(f *fixture) {
+// checkGapOverRestore checks that the restore has made no changes, and that their numbers jump where it was.
+func checkGapOverRestore(f *fixture) {
 	f.feed.awaitChange("restored")
 	feed, _ := f.JetStream.Changes(f.branch)
 	at := slices.IndexFunc(feed, func(c changes.Change) bool { return c.Key == f.branch+".restored" })

@@ -180,9 +180,9 @@ func (t *textTxn) abort(why *bus.Failure) {
 
 // finish tells each branch the decision. Only one that has lost its state may have anything else to say.
 // One that loses the end of its log may be prepared again, and only the sender can tell it the decision anew.
-func (t *textTxn) finish(branches []string, line, want string, standing bus.TxnState) {
+func (t *textTxn) finish(branches []string, line, want string, state bus.TxnState) {
 	if len(branches) == 0 {
-		t.end(standing)
+		t.end(state)
 		return
 	}
 	t.losses.onEndLost(branches[0], func() { t.repeat(branches[0], line, func(string) {}) })
@@ -190,14 +190,14 @@ func (t *textTxn) finish(branches []string, line, want string, standing bus.TxnS
 		if answer != want && !t.mayBeForgotten(answer) && t.losses.intact(branches[0]) {
 			t.unexpected(answer)
 		}
-		t.finish(branches[1:], line, want, standing)
+		t.finish(branches[1:], line, want, state)
 	})
 }
 
-func (t *textTxn) end(standing bus.TxnState) {
-	t.txn.State, t.txn.Return = standing, int64(t.now)
-	if standing == bus.Committed {
-		t.monitor.ends(bus.TxnID{Coord: t.name}, standing, "its sender")
+func (t *textTxn) end(state bus.TxnState) {
+	t.txn.State, t.txn.Return = state, int64(t.now)
+	if state == bus.Committed {
+		t.monitor.ends(bus.TxnID{Coord: t.name}, state, "its sender")
 	}
 	// Any coordinator's transaction displaces this one, under either policy.
 	if f := t.txn.Failure; f == nil || f.Cause != bus.Wounded {

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// A report waits for the previous one by minReportGap, and by gapPerParty for each entry that it had. The work of reporting thus
+	// A report waits for the previous one by minReportGap, and by gapPerRequest for each entry that it had. The work of reporting thus
 	// stays a small share of the time, however long the queues are.
 	minReportGap  = time.Millisecond
 	gapPerRequest = 50 * time.Microsecond
@@ -106,11 +106,11 @@ func appendRequest(requests []bus.LockRequest, request *lock.Request[*txn.Txn], 
 
 // OnConfirm tells the detector which of a cycle's waits have gone on without a break since it heard of them.
 func (r *Reporter) OnConfirm(from string, m *bus.Message) {
-	standing := slices.DeleteFunc(m.Edges, func(e bus.Edge) bool { return !r.stands(&e) })
-	for _, e := range standing {
+	confirmed := slices.DeleteFunc(m.Edges, func(e bus.Edge) bool { return !r.stands(&e) })
+	for _, e := range confirmed {
 		r.Contention.InCycle(r.Txns.Find(e.Waiter))
 	}
-	r.Proc.Port.Send(r.Proc.Subjects.Detector(from), &bus.Message{Kind: bus.KindConfirmed, Seq: m.Seq, Edges: standing})
+	r.Proc.Port.Send(r.Proc.Subjects.Detector(from), &bus.Message{Kind: bus.KindConfirmed, Seq: m.Seq, Edges: confirmed})
 }
 
 func (r *Reporter) stands(e *bus.Edge) bool {

@@ -154,8 +154,8 @@ func (f *Feed) Renumber(start uint64) {
 // Tick gives the commits that follow their time. It comes before their records.
 func (f *Feed) Tick() { f.numbering.tick() }
 
-// Witness hears from the executor what a commit has made of one key. Commit must follow the last.
-func (f *Feed) Witness(o executor.Outcome) {
+// Observe hears from the executor what a commit has made of one key. Commit must follow the last.
+func (f *Feed) Observe(o executor.Outcome) {
 	if o.Gone && o.Kind == bus.Account {
 		f.pointers.closed.put(o.Name, f.pointers.get(o.Name))
 	}
@@ -165,7 +165,7 @@ func (f *Feed) Witness(o executor.Outcome) {
 	f.arena = append(f.arena, o)
 }
 
-// Commit numbers the changes that have been witnessed. Metadata is nil for expiries. Their record must follow.
+// Commit numbers the changes that have been observed. Metadata is nil for expiries. Their record must follow.
 func (f *Feed) Commit(txn bus.TxnID, metadata *record.Metadata) Run {
 	run := f.numbering.take(uint64(len(f.arena)))
 	if run.Count == 0 {

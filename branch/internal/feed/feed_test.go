@@ -67,7 +67,7 @@ func TestReadingOldMessagesAgainHidesNoLaterOne(t *testing.T) {
 		f.Open(1, rand.New(rand.NewPCG(1, 2)))
 		step(0, false)
 		for n := range uint64(4) {
-			f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
+			f.Observe(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
 			f.Commit(bus.TxnID{Coord: "c", N: n + 1}, &record.Metadata{})
 			step(0, n == 3) // the last is stored, but its answer is lost
 		}
@@ -95,7 +95,7 @@ func TestWatchersLeaveTheConnectionToCommits(t *testing.T) {
 	port := node.NewPort(1<<20, func(p *node.Packet) { sent, answers = sent+len(p.Data), answers+1 })
 	f := New(&relay.Branch{Owner: d, Name: "A", Port: port, Logger: slog.New(slog.DiscardHandler)}, Config{Age: time.Hour, TailBytes: 1 << 20}, d)
 	f.Open(0, rand.New(rand.NewPCG(1, 2)))
-	f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Text, Text: strings.Repeat("v", size)}})
+	f.Observe(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Text, Text: strings.Repeat("v", size)}})
 	f.Commit(bus.TxnID{Coord: "c", N: 1}, &record.Metadata{})
 	round := func() int {
 		sent, d.now = 0, d.now+roundTime

@@ -74,9 +74,9 @@ func TestACheckpointKeepsTheChangesOfExpiries(t *testing.T) {
 		for range 2 {
 			d.now += time.Second
 			f.Tick()
-			f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account, Amount: 70, Attributes: bus.Attributes{Floor: -5, Held: 30}}})
-			f.Witness(executor.Outcome{Row: bus.Row{Name: "hold", Kind: bus.Held}, Gone: true})
-			f.Witness(executor.Outcome{Row: bus.Row{Name: "text", Kind: bus.Text}, Gone: true})
+			f.Observe(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account, Amount: 70, Attributes: bus.Attributes{Floor: -5, Held: 30}}})
+			f.Observe(executor.Outcome{Row: bus.Row{Name: "hold", Kind: bus.Held}, Gone: true})
+			f.Observe(executor.Outcome{Row: bus.Row{Name: "text", Kind: bus.Text}, Gone: true})
 			f.Commit(bus.TxnID{Coord: "expiry"}, nil)
 		}
 	}
@@ -91,7 +91,7 @@ func TestALoadsAccountsNameNoOthersInACheckpoint(t *testing.T) {
 	f := d.newFeed(nil)
 	f.Open(1, rand.New(rand.NewPCG(1, 2)))
 	for _, name := range []string{"x", "y"} {
-		f.Witness(executor.Outcome{Row: bus.Row{Name: name, Kind: bus.Account, Amount: 70}})
+		f.Observe(executor.Outcome{Row: bus.Row{Name: name, Kind: bus.Account, Amount: 70}})
 	}
 	f.Commit(bus.TxnID{Coord: "c", N: 1}, &record.Metadata{Memo: "imported", Apart: true})
 	if got := unsent(d.checkpointed(t, f)); len(got) != 1 || strings.Count(got[0], `"others":[],"memo":"imported"`) != 2 {
@@ -119,7 +119,7 @@ func TestChangesWithoutASignatureAreStoredOnceAndRead(t *testing.T) {
 				}
 			}))
 			for n := uint64(1); n <= 3; n++ {
-				f.Witness(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
+				f.Observe(executor.Outcome{Row: bus.Row{Name: "x", Kind: bus.Account}})
 				f.Commit(bus.TxnID{Coord: "c", N: n}, &record.Metadata{})
 				if n == 3 {
 					break

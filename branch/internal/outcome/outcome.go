@@ -53,7 +53,7 @@ func (s *Resolver) OnCommit(r *reply.Request, quietly bool) {
 }
 
 // OnAbort hears that the transaction can never commit. It needs no answer: if it is lost, the coordinator's next heartbeat says the
-// same. One that overtakes its operations leaves a record. With the standing Lost it says only that a participant's vote is lost.
+// same. One that overtakes its operations leaves a record. With the state Lost it says only that a participant's vote is lost.
 func (s *Resolver) OnAbort(r *reply.Request) {
 	switch t := s.Reply.Admit(r); {
 	case t == nil:

@@ -12,7 +12,7 @@ import (
 const probeInterval = node.Tick / 2
 
 // prober notices a dead owner sooner than its missing heartbeats would. It sends a PRESENCE to a subject that only the owner's
-// process has, so that NATS says "no responders" once that has gone. See node.Absence.
+// process has, so that NATS says "no responders" once that has gone. See node.NoRespondersHint.
 type prober struct {
 	proc    *process.Process
 	subject string // this process's own, where the answers come

@@ -70,7 +70,7 @@ func (c *Changes) observe() {
 	case !c.Feed.On():
 		c.exec.Observer = nil
 	case c.exec.Observer == nil:
-		c.exec.Observer = c.Feed.Witness
+		c.exec.Observer = c.Feed.Observe
 	}
 }
 

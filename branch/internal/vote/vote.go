@@ -92,11 +92,11 @@ func (v *Voter) decide(t *txn.Txn) (yes []byte, ok bool) {
 }
 
 // check returns the record of a YES, or the reason for a NO. A dry run goes no further, so every such reason belongs here.
-func (v *Voter) check(t *txn.Txn) (yes []byte, no *bus.Failure) {
-	if no = cmp.Or(v.Gate.Check(t), v.selfCheck(t), v.Exec.Check(&t.WriteSet)); no != nil {
+func (v *Voter) check(t *txn.Txn) ([]byte, *bus.Failure) {
+	if no := cmp.Or(v.Gate.Check(t), v.selfCheck(t), v.Exec.Check(&t.WriteSet)); no != nil {
 		return nil, no
 	}
-	if no = v.Streams.Admit(t); no != nil {
+	if no := v.Streams.Admit(t); no != nil {
 		return nil, no
 	}
 	if t.Request.Keyed {
@@ -107,7 +107,7 @@ func (v *Voter) check(t *txn.Txn) (yes []byte, no *bus.Failure) {
 	if !v.Log.Durable() {
 		return nil, nil
 	}
-	yes = v.Log.Encode(new(v.Record(t, v.changes[:0])))
+	yes := v.Log.Encode(new(v.Record(t, v.changes[:0])))
 	if v.Log.Limited() && !v.hasRoom(t, len(yes)) {
 		return nil, v.Monitor.NoRoom(t.Restores())
 	}

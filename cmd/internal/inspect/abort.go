@@ -90,14 +90,14 @@ func abortPlain(ctx context.Context, conn *nats.Conn, subjects bus.Subjects, nam
 
 // cancel returns a node's answer, or "" if there is none.
 func cancel(ctx context.Context, conn *nats.Conn, subject string, id bus.TxnID) (answer string) {
-	asker, err := natsreq.New(conn)
+	requester, err := natsreq.New(conn)
 	if err != nil {
 		return ""
 	}
-	defer asker.Close()
+	defer requester.Close()
 	asOperator(&bus.Message{Kind: bus.KindCancel, Txn: id}, func(header nats.Header, payload []byte) {
 		q := natsreq.Request{Subject: subject, Header: header, Data: payload}
-		_ = asker.Do(ctx, q, answerTime, func(msg *nats.Msg) bool { // without an answer there is none to return
+		_ = requester.Do(ctx, q, answerTime, func(msg *nats.Msg) bool { // without an answer there is none to return
 			if slices.Contains(answers, string(msg.Data)) {
 				answer = string(msg.Data)
 			}

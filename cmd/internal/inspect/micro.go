@@ -80,7 +80,7 @@ func (s *service) answer(verb micro.Verb, reply string) {
 		stats.Endpoints = append(stats.Endpoints, n.stats(subject))
 	}
 	info.Description = strings.Join(roles, ", ")
-	// These types always marshal, and the asker repeats a question that is lost.
+	// These types always marshal, and the sender repeats a request that is lost.
 	var data []byte
 	switch verb {
 	case micro.InfoVerb:

@@ -8,7 +8,7 @@ import (
 )
 
 // End gives the client the outcome. Only the first counts: an attempt may go on after Unknown.
-func (m *Manager) End(t *txn.Txn, standing bus.TxnState, f *bus.Failure) {
+func (m *Manager) End(t *txn.Txn, outcome bus.TxnState, f *bus.Failure) {
 	now := m.Now.Mono
 	switch t.State() {
 	case txn.Ended:
@@ -20,7 +20,7 @@ func (m *Manager) End(t *txn.Txn, standing bus.TxnState, f *bus.Failure) {
 	case txn.Open, txn.Evicted:
 		m.SlowLog.NoteClient(&t.Timeline, now-t.Answer.At)
 	}
-	t.End(standing, f)
+	t.End(outcome, f)
 	m.closeAccount(t)
 	m.count(t)
 	t.Tell(now)

@@ -64,10 +64,10 @@ func tooLate(branch string) *bus.Failure {
 
 // routeQuestions passes each branch's questions on to those that can answer them.
 func (snap *Snapshot) routeQuestions() {
-	for _, asker := range snap.parts {
-		for _, q := range asker.undecided {
+	for _, questioner := range snap.parts {
+		for _, q := range questioner.undecided {
 			for _, p := range snap.parts {
-				if p != asker && p.Failure == nil && (q.Txn.N == 0 || q.Token.Branch == p.Token.Branch) {
+				if p != questioner && p.Failure == nil && (q.Txn.N == 0 || q.Token.Branch == p.Token.Branch) {
 					p.questions = append(p.questions, q)
 				}
 			}
@@ -78,8 +78,8 @@ func (snap *Snapshot) routeQuestions() {
 // answer returns what a branch has said of a transaction.
 func (snap *Snapshot) answer(branch string, id bus.TxnID) bus.TxnState {
 	if snap.Has(branch) {
-		if standing, ok := snap.Part(branch).answers[id]; ok && standing <= bus.Prepared {
-			return standing
+		if reported, ok := snap.Part(branch).answers[id]; ok && reported <= bus.Prepared {
+			return reported
 		}
 	}
 	return bus.Unknown
@@ -112,14 +112,14 @@ func (snap *Snapshot) judge() {
 
 // judgePlain is for a plain-text transaction, whose participants nobody knows. One branch that had committed its name puts it
 // before the snapshot.
-func (snap *Snapshot) judgePlain(asker *Part, id bus.TxnID) bus.Vote {
+func (snap *Snapshot) judgePlain(questioner *Part, id bus.TxnID) bus.Vote {
 	v := bus.Vote{Txn: id, State: bus.Running}
 	for _, p := range snap.parts {
-		switch standing := snap.answer(p.Token.Branch, id); {
-		case p == asker:
-		case standing == bus.Prepared:
+		switch reported := snap.answer(p.Token.Branch, id); {
+		case p == questioner:
+		case reported == bus.Prepared:
 			return bus.Vote{Txn: id, State: bus.Prepared}
-		case standing == bus.Unknown:
+		case reported == bus.Unknown:
 			v.State, v.Token.Branch = bus.Unknown, p.Token.Branch
 		}
 	}

@@ -18,7 +18,7 @@ func (p *Protocol) Receive(branch string, msg *bus.Message) {
 	case txn.Executing, txn.Gathering, txn.Confirming:
 		p.onAnswer(a, part, msg)
 	case txn.Voting, txn.Resolving, txn.GivingUp:
-		if msg.Kind == bus.KindResult && part.State == bus.Prepared {
+		if msg.Kind == bus.KindResult && part.Reported == bus.Prepared {
 			p.onAnswerAfterYes(a, part, msg.State)
 		} else {
 			p.onAnswer(a, part, msg)
@@ -113,10 +113,10 @@ func (p *Protocol) chargeValues(a *txn.Attempt, part *txn.Part) *bus.Failure {
 
 // onAnswerAfterYes hears again from a participant that has voted. It may have settled the matter with the others, or, when it
 // was asked to, have given up.
-func (p *Protocol) onAnswerAfterYes(a *txn.Attempt, part *txn.Part, standing bus.TxnState) {
-	settled := standing == bus.Committed || standing == bus.Aborted
-	if settled || part.Pending() && standing > bus.Aborted {
-		part.Settle(standing)
+func (p *Protocol) onAnswerAfterYes(a *txn.Attempt, part *txn.Part, reported bus.TxnState) {
+	settled := reported == bus.Committed || reported == bus.Aborted
+	if settled || part.Pending() && reported > bus.Aborted {
+		part.Settle(reported)
 		p.evaluate(a)
 	}
 }

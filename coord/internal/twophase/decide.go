@@ -137,7 +137,7 @@ func (p *Protocol) resolve(a *txn.Attempt, why *bus.Failure) {
 // lost one, so only when all have given up is it certain that none will commit.
 func (p *Protocol) giveUp(a *txn.Attempt, unsure *txn.Part) {
 	why := "it has forgotten commits this old"
-	if unsure.State == bus.Lost {
+	if unsure.Reported == bus.Lost {
 		unsure = a.GiveUp()
 		if a.AwaitsAnswer() {
 			p.sendRound(a)

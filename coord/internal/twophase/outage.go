@@ -130,7 +130,7 @@ func (p *Protocol) sendDoubts(a *txn.Attempt) {
 	}
 	why := &bus.Failure{Cause: bus.Unavailable, Branch: a.Missing().Token.Branch}
 	for i := range a.Parts {
-		if part := &a.Parts[i]; part.State == bus.Prepared {
+		if part := &a.Parts[i]; part.Reported == bus.Prepared {
 			p.Env.Port.Send(part.Link.Control, &bus.Message{Kind: bus.KindDoubt, Txn: a.ID, Tokens: []bus.FencingToken{part.Token}, Failure: why})
 		}
 	}

@@ -32,7 +32,7 @@ type Listener interface {
 	Aborted(t *txn.Txn, f *bus.Failure)
 	// End tells that the transaction has committed, or that its outcome is unknown. The attempt may go on after either, so a
 	// transaction that has been called unknown may be reported again, by End or by Aborted.
-	End(t *txn.Txn, standing bus.TxnState, f *bus.Failure)
+	End(t *txn.Txn, outcome bus.TxnState, f *bus.Failure)
 }
 
 // Config is what a Protocol works with.

@@ -84,9 +84,9 @@ func (a *Attempt) AwaitsAnswer() bool {
 	return false
 }
 
-func (a *Attempt) anyAnswered(standing bus.TxnState) bool {
+func (a *Attempt) anyAnswered(reported bus.TxnState) bool {
 	for i := range a.Parts {
-		if p := &a.Parts[i]; !p.Pending() && p.State == standing {
+		if p := &a.Parts[i]; !p.Pending() && p.Reported == reported {
 			return true
 		}
 	}

@@ -31,7 +31,7 @@ type Part struct {
 	positions   positions
 
 	// What has come of it.
-	State    bus.TxnState
+	Reported bus.TxnState
 	Done     int
 	Values   []bus.Value
 	Failure  *bus.Failure
@@ -86,9 +86,9 @@ func (p *Part) Answered(now time.Duration, t *Txn, msg *bus.Message, done int) {
 	}
 }
 
-// Settle ends any wait for the branch, with no more than its standing known.
-func (p *Part) Settle(standing bus.TxnState) {
-	p.state, p.State, p.Failure, p.blocker = idle, standing, nil, nil
+// Settle ends any wait for the branch, with no more than its answer known.
+func (p *Part) Settle(reported bus.TxnState) {
+	p.state, p.Reported, p.Failure, p.blocker = idle, reported, nil, nil
 }
 
 // Acknowledged ends the wait for an answer to COMMIT or FORGET.

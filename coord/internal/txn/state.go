@@ -156,9 +156,9 @@ func (a *Attempt) GiveUp() *Part {
 	a.state = GivingUp
 	for i := range a.Parts {
 		switch p := &a.Parts[i]; {
-		case p.State == bus.Lost && a.firstLost == nil:
+		case p.Reported == bus.Lost && a.firstLost == nil:
 			a.firstLost = p
-		case p.State == bus.Prepared:
+		case p.Reported == bus.Prepared:
 			p.ask()
 		}
 	}

@@ -50,7 +50,7 @@ func (a *Attempt) Tally() Tally {
 
 // addAnswer adds a part that is not pending. Next is the position of its first operation that has not succeeded.
 func (y *Tally) addAnswer(p *Part, next int, voting bool) {
-	switch p.State {
+	switch p.Reported {
 	case bus.Running, bus.Prepared:
 	case bus.Committed:
 		y.Committed = true
@@ -78,7 +78,7 @@ func (y *Tally) addFailure(p *Part, at int) {
 
 // AwaitsValues reports whether a branch has yet to send what the request has read there.
 func (a *Attempt) AwaitsValues() bool {
-	return slices.ContainsFunc(a.Parts, func(p Part) bool { return p.Pending() && p.State == bus.Running && AnyReads(p.Ops) })
+	return slices.ContainsFunc(a.Parts, func(p Part) bool { return p.Pending() && p.Reported == bus.Running && AnyReads(p.Ops) })
 }
 
 // CountValues counts the values that a part has just had, and returns the memory that those of all the parts take.

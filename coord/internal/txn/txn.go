@@ -155,12 +155,12 @@ func (t *Txn) BecomeLookup(withheld *bus.Failure) {
 }
 
 // End gives the transaction its outcome. Tell and then Trim must follow.
-func (t *Txn) End(standing bus.TxnState, f *bus.Failure) {
+func (t *Txn) End(outcome bus.TxnState, f *bus.Failure) {
 	invariant.Check(t.state != Ended, "a transaction has one outcome")
-	invariant.Check((standing == bus.Committed) == (f == nil), "every outcome but a commit has a cause")
-	t.state, t.Outcome = Ended, Outcome{State: standing, Failure: f}
+	invariant.Check((outcome == bus.Committed) == (f == nil), "every outcome but a commit has a cause")
+	t.state, t.Outcome = Ended, Outcome{State: outcome, Failure: f}
 	if a := t.Attempt; a != nil {
-		invariant.Check(standing != bus.Aborted || a.state == Finished, "a transaction aborts only after its last attempt")
+		invariant.Check(outcome != bus.Aborted || a.state == Finished, "a transaction aborts only after its last attempt")
 		t.Outcome.ID = a.ID
 	}
 }

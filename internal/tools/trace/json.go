@@ -12,7 +12,7 @@ import (
 )
 
 // jsonRequest shows a request to coord.any.run as the coordinator reads it, with an event for each transaction. One that it refuses
-// has a single event, with the Standing Aborted.
+// has a single event, with the State Aborted.
 func (t *Tracer) jsonRequest(e Event, p *node.Packet) []Event {
 	e.Kind, e.Ref, e.Content = KindJSON, jsontxn.RefOf(p.Reply, 0), "JSON "
 	requests, batch, refusal := t.reader.Read(p.Data)
@@ -64,7 +64,7 @@ func jsonReply(e Event, p *node.Packet) []Event {
 	return events
 }
 
-var standings = map[string]bus.TxnState{"committed": bus.Committed, "aborted": bus.Aborted, "unknown": bus.Unknown}
+var states = map[string]bus.TxnState{"committed": bus.Committed, "aborted": bus.Aborted, "unknown": bus.Unknown}
 
 func jsonOutcome(e Event, ref bus.Ref, text []byte) Event {
 	var reply struct {
@@ -72,7 +72,7 @@ func jsonOutcome(e Event, ref bus.Ref, text []byte) Event {
 		Repeated     bool
 	}
 	_ = json.Unmarshal(text, &reply) // anybody may answer, and it is shown as it is
-	e.Ref, e.State, e.Content = ref, standings[reply.Outcome], Text(text)
+	e.Ref, e.State, e.Content = ref, states[reply.Outcome], Text(text)
 	if number, coord, _ := strings.Cut(reply.Txn, "@"); safe.Token(number) == nil && safe.Token(coord) == nil && !reply.Repeated {
 		e.Txn, e.From = reply.Txn, coord
 	}

@@ -46,7 +46,7 @@ type Event struct {
 
 	// Prefixes is those of Keys that are scanned or summed.
 	Prefixes []string `json:"-"`
-	// Ref, Standing and Failure are those of the message, for whoever follows transactions to their end.
+	// Ref, State and Failure are those of the message, for whoever follows transactions to their end.
 	// Each transaction in JSON has a Ref too, which its answer shares, and which its first operations at each branch are About.
 	Ref, About bus.Ref      `json:"-"`
 	State      bus.TxnState `json:"-"`
