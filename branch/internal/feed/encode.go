@@ -31,7 +31,7 @@ const (
 type encoder struct {
 	branch string
 	commit *commit
-	// What all the changes of the commit have, encoded. TxnFields is the transaction and its time.
+	// What all the changes of the commit have, encoded. txnFields is the transaction and its time.
 	txnFields, memo []byte
 	others          []other
 	keys            []byte
