@@ -181,7 +181,7 @@ func readField(r *pack.Reader, m *Message, field uint64, cache *tokenCache) {
 	case fieldView:
 		m.View = r.Uint()
 	case fieldOps:
-		m.Ops = pack.List(r, readOp)
+		m.Ops = pack.ListInPlace(r, readOp)
 	case fieldValues:
 		m.Values = pack.List(r, readValue)
 	case fieldTokens:

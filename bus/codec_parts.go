@@ -42,12 +42,11 @@ func writeOp(w *pack.Writer, o *Op) {
 	w.Bool(o.ForUpdate)
 }
 
-func readOp(r *pack.Reader) Op {
+func readOp(r *pack.Reader, o *Op) {
 	r.Tuple(6, 0)
-	o := Op{Verb: Verb(r.Byte()), Branch: readName(r), Name: r.Text()}
+	o.Verb, o.Branch, o.Name = Verb(r.Byte()), readName(r), r.Text()
 	o.setNumber(r.Int())
 	o.Text, o.ForUpdate = r.Text(), r.Bool()
-	return o
 }
 
 func writeValue(w *pack.Writer, v *Value) {

@@ -96,10 +96,12 @@ func (c *Client) RunEach(ctx context.Context, wholes []Whole) []Outcome {
 	return outcomes
 }
 
-// commit is Run for a transaction that reads nothing, without the cost of a Result.
-func (c *Client) commit(ctx context.Context, w Whole) error {
+// move is Run for the two legs of a transfer, which it makes w's operations. It costs no list of those, and no Result.
+func (c *Client) move(ctx context.Context, w Whole, from, to Op) error {
 	k := c.newCall()
 	defer k.free()
+	k.legs[0], k.legs[1] = from, to
+	w.Ops = k.legs[:]
 	k.load(w)
 	k.run(ctx)
 	if k.txns[0].outcome.State == bus.Committed {
@@ -140,13 +142,13 @@ func (c *Client) Pay(ctx context.Context, key, from, to string, amount int64) er
 	if key == "" {
 		return invalid(errNoKey)
 	}
-	return c.commit(ctx, Whole{OnceAt: key, Ops: []Op{Withdraw(from, amount), Credit(to, amount)}})
+	return c.move(ctx, Whole{OnceAt: key}, Withdraw(from, amount), Credit(to, amount))
 }
 
 // Transfer moves a positive amount from one account to another, which it creates if need be. It fails
 // with ErrNegativeBalance if the first has too little, and with ErrNotFound if it does not exist.
 func (c *Client) Transfer(ctx context.Context, from, to string, amount int64) error {
-	return c.commit(ctx, Whole{Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
+	return c.move(ctx, Whole{}, Withdraw(from, amount), Deposit(to, amount))
 }
 
 // TransferOnce is Transfer under an idempotency key; see [Whole.Once]. It returns nil if the money has moved,
@@ -155,5 +157,5 @@ func (c *Client) TransferOnce(ctx context.Context, key, from, to string, amount 
 	if key == "" {
 		return invalid(errNoKey)
 	}
-	return c.commit(ctx, Whole{Once: key, Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
+	return c.move(ctx, Whole{Once: key}, Withdraw(from, amount), Deposit(to, amount))
 }

@@ -275,6 +275,11 @@ func isMap(code byte) bool {
 
 // List reads an array with one call of item for each element. An empty array gives nil.
 func List[T any](r *Reader, item func(*Reader) T) []T {
+	return ListInPlace(r, func(r *Reader, v *T) { *v = item(r) })
+}
+
+// ListInPlace is List for elements that are large enough to be worth not copying. Fill is given each as a zero value.
+func ListInPlace[T any](r *Reader, fill func(*Reader, *T)) []T {
 	n := r.Array()
 	if n == 0 {
 		return nil
@@ -285,7 +290,8 @@ func List[T any](r *Reader, item func(*Reader) T) []T {
 			// Append would grow a long list by a quarter at a time, and copy all of it five times over.
 			list = append(make([]T, 0, min(n, growth*len(list))), list...)
 		}
-		list = append(list, item(r))
+		list = list[:len(list)+1]
+		fill(r, &list[len(list)-1])
 		if r.err != nil {
 			return nil
 		}
