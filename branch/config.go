@@ -98,7 +98,7 @@ type Config struct {
 	// client can still ask. Zero means ten minutes.
 	Retention time.Duration `default:"node.Retention" help:"How long a commit is remembered for a client or coordinator that has died."`
 	// SnapshotAfter is the least growth of the log, in bytes, that calls for a checkpoint.
-	SnapshotAfter int `default:"8 MiB" placeholder:"BYTES" help:"Least growth of a log between checkpoints (default: ${default})."`
+	SnapshotAfter int `default:"8MiB" parse:"size" placeholder:"SIZE" help:"Least growth of a log between checkpoints (default: ${default})."`
 
 	// Patience is how long an owner or a coordinator may be silent before it counts as gone: from 1 s to 10 minutes. Zero means 3 s.
 	Patience time.Duration `default:"node.PatienceTime" help:"How long a node may be silent before it counts as gone: from 1s to 10m."`

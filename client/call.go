@@ -32,7 +32,6 @@ type call struct {
 	// These back txns and ops for a single transfer, so that it needs no further allocation.
 	oneTxn [1]wholeTxn
 	twoOps [2]bus.Op
-	legs   [2]Op // that transfer's Whole.Ops
 }
 
 // wholeTxn is one transaction of a call, and its session.Handler.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/internal/limits"
@@ -96,12 +97,10 @@ func (c *Client) RunEach(ctx context.Context, wholes []Whole) []Outcome {
 	return outcomes
 }
 
-// move is Run for the two legs of a transfer, which it makes w's operations. It costs no list of those, and no Result.
-func (c *Client) move(ctx context.Context, w Whole, from, to Op) error {
+// commit is Run for a transaction that reads nothing, without the cost of a Result.
+func (c *Client) commit(ctx context.Context, w Whole) error {
 	k := c.newCall()
 	defer k.free()
-	k.legs[0], k.legs[1] = from, to
-	w.Ops = k.legs[:]
 	k.load(w)
 	k.run(ctx)
 	if k.txns[0].outcome.State == bus.Committed {
@@ -112,6 +111,8 @@ func (c *Client) move(ctx context.Context, w Whole, from, to Op) error {
 }
 
 // toWire returns the transaction's wire form. It uses ops as a buffer, which must be as long as w.Ops.
+//
+// It keeps a copy of the idempotency key. If it kept any of w's own pointers, the compiler would put every caller's Ops on the heap.
 func (w *Whole) toWire(ops []bus.Op) ([]bus.Op, error) {
 	err := toWire(ops, w.Ops, &limits.Usage{ReadOnly: w.ReadOnly})
 	switch {
@@ -128,10 +129,10 @@ func (w *Whole) toWire(ops []bus.Op) ([]bus.Op, error) {
 	case w.Once != "" && w.OnceAt != "":
 		return nil, errors.New("a transaction has one idempotency key: give Once or OnceAt")
 	case w.OnceAt != "":
-		branch, name, err := splitOnceAt(w.OnceAt)
+		branch, name, err := splitOnceAt(strings.Clone(w.OnceAt))
 		return once.At(branch, name, w.Fingerprint, ops), err
 	}
-	keyed := once.Everywhere(w.Once, ops)
+	keyed := once.Everywhere(strings.Clone(w.Once), ops)
 	return keyed, keyed.IdempotencyKey().Check()
 }
 
@@ -142,13 +143,13 @@ func (c *Client) Pay(ctx context.Context, key, from, to string, amount int64) er
 	if key == "" {
 		return invalid(errNoKey)
 	}
-	return c.move(ctx, Whole{OnceAt: key}, Withdraw(from, amount), Credit(to, amount))
+	return c.commit(ctx, Whole{OnceAt: key, Ops: []Op{Withdraw(from, amount), Credit(to, amount)}})
 }
 
 // Transfer moves a positive amount from one account to another, which it creates if need be. It fails
 // with ErrNegativeBalance if the first has too little, and with ErrNotFound if it does not exist.
 func (c *Client) Transfer(ctx context.Context, from, to string, amount int64) error {
-	return c.move(ctx, Whole{}, Withdraw(from, amount), Deposit(to, amount))
+	return c.commit(ctx, Whole{Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
 }
 
 // TransferOnce is Transfer under an idempotency key; see [Whole.Once]. It returns nil if the money has moved,
@@ -157,5 +158,5 @@ func (c *Client) TransferOnce(ctx context.Context, key, from, to string, amount 
 	if key == "" {
 		return invalid(errNoKey)
 	}
-	return c.move(ctx, Whole{Once: key}, Withdraw(from, amount), Deposit(to, amount))
+	return c.commit(ctx, Whole{Once: key, Ops: []Op{Withdraw(from, amount), Deposit(to, amount)}})
 }

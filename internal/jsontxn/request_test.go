@@ -74,7 +74,7 @@ func TestEveryOpIsRead(t *testing.T) {
 	}
 	for _, v := range bus.Verbs() {
 		if spec := v.Spec(); (spec.JSON != "" || spec.Help != "" && v != bus.Memo) && !slices.Contains(seen, v) {
-			t.Errorf("%s is not tried in JSON, and against the schema", v)
+			t.Errorf("%s is not tried in JSON, and against the schema: add it to goodOps", v)
 		}
 	}
 }

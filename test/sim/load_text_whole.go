@@ -107,7 +107,7 @@ func (s *textWhole) bareAbort(t *history.Txn, commit bool) *bus.Failure {
 		return &bus.Failure{Cause: bus.Canceled}
 	}
 	if f == nil {
-		s.Failf("nothing can have aborted %s", t)
+		s.Failf("nothing can have aborted %s, unless it has a verb that can overdraw and that bareAbort lacks", t)
 		return &bus.Failure{Cause: bus.Canceled}
 	}
 	return f

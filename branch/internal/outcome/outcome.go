@@ -30,8 +30,11 @@ type Resolver struct {
 }
 
 // OnCommit hears that every participant has voted YES. The acknowledgement says that this branch will never ask about the
-// transaction again, so it waits for the log. It goes off the subjects that people tap if the COMMIT has come that way, quietly.
-func (s *Resolver) OnCommit(r *reply.Request, quietly bool) {
+// transaction again, so it waits for the log.
+//
+// OnControl tells that the COMMIT has come on the control subject, as another participant sends it once the coordinator is long gone.
+// The answer then takes the same way, which taps do not show.
+func (s *Resolver) OnCommit(r *reply.Request, onControl bool) {
 	switch t := r.Record; {
 	case r.Snapshot != 0: // it has read a snapshot, and nobody waits to hear of its end
 		if t != nil && t.Snapshot != nil {
@@ -46,7 +49,7 @@ func (s *Resolver) OnCommit(r *reply.Request, quietly bool) {
 		s.Voter.Commit(t)
 	}
 	to := s.Reply.Sender(r)
-	if quietly {
+	if onControl {
 		to = s.Proc.Subjects.BranchControl(r.From)
 	}
 	s.Reply.Acknowledge(r, to)

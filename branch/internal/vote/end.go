@@ -15,20 +15,20 @@ func (v *Voter) Commit(t *txn.Txn) {
 	}
 	clock, needsRecord, restores := v.Log.Clock(v.Proc.Now), t.NeedsCommitRecord(), t.Restores()
 	v.Streams.Changes.Feed.Tick()
-	wrote, timed := v.Apply(t, clock)
+	wrote, setExpiry := v.Apply(t, clock)
 	switch {
-	case needsRecord && timed:
+	case needsRecord && setExpiry:
 		v.Log.Write(&record.Record{Kind: record.Commit, Txn: t.ID, Clock: clock})
 	case needsRecord:
 		v.Log.Write(&record.Record{Kind: record.Commit, Txn: t.ID})
-	case timed:
+	case setExpiry:
 		v.Log.Eventually(v.Proc.Now, func() {}) // a replay dates the commit by the next entry, so that must come soon
 	}
 	if restores || v.Gate.Closed() != "" {
 		v.Gate.Review()
 	}
 	v.commits++
-	if t.Noted { // a snapshot shows its writes only once no crash can take them back
+	if t.Noted { // a snapshot has met its vote, and may show its writes only once no crash can take them back
 		v.Log.Sync(t.CommitDurable)
 	}
 	if wrote && v.OnCommit != nil {
@@ -37,13 +37,13 @@ func (v *Voter) Commit(t *txn.Txn) {
 }
 
 // Apply is the part of a commit that a replay does too. It reports whether that wrote, and whether it gave a key an expiry.
-func (v *Voter) Apply(t *txn.Txn, clock int64) (wrote, timed bool) {
+func (v *Voter) Apply(t *txn.Txn, clock int64) (wrote, setExpiry bool) {
 	invariant.Check(t.Undecided(), "only an undecided vote commits")
 	v.Streams.Changes.BeforeCommit(t)
-	wrote, timed = v.Exec.Commit(&t.WriteSet, clock)
+	wrote, setExpiry = v.Exec.Commit(&t.WriteSet, clock)
 	v.Streams.Changes.AfterCommit(t)
 	v.end(t, txn.Committed)
-	return wrote, timed
+	return wrote, setExpiry
 }
 
 // Abort rolls back a transaction that has voted YES. The caller knows that it can never commit. Final is Aborted or Lost.

@@ -23,7 +23,7 @@ type Settings struct {
 	KeyLifetime       time.Duration `default:"24h" help:"How long idempotency keys are kept."`
 	MaxKeyMemory      Size          `default:"2147483648" placeholder:"SIZE" help:"How much a branch's idempotency keys may count for; then new ones are told busy. Each counts for 48 bytes and its result, and the process needs about 120 for it (default: 2GiB)."`
 	Retention         time.Duration `default:"10m" help:"How long a commit is remembered for a client or coordinator that has died."`
-	SnapshotAfter     int           `default:"8388608" placeholder:"BYTES" help:"Least growth of a log between checkpoints (default: 8 MiB)."`
+	SnapshotAfter     Size          `default:"8388608" placeholder:"SIZE" help:"Least growth of a log between checkpoints (default: 8MiB)."`
 	Patience          time.Duration `default:"3s" help:"How long a node may be silent before it counts as gone: from 1s to 10m."`
 	Drain             Age           `placeholder:"TIME" help:"How long a stop may take to finish the open work, and then to hand each branch over: up to 1h, or off for the least (default: 10s for txbus serve; otherwise it stops within a second)."`
 	ColdStandby       bool          `help:"Keep no copy of a branch that this process stands by for. That saves its memory, and a crash then costs a read of its whole log."`
@@ -51,7 +51,7 @@ func (f *Settings) branchConfig() branch.Config {
 		KeyLifetime:       f.KeyLifetime,
 		MaxKeyMemory:      int64(f.MaxKeyMemory),
 		Retention:         f.Retention,
-		SnapshotAfter:     f.SnapshotAfter,
+		SnapshotAfter:     f.SnapshotAfter.toInt(),
 		Patience:          f.Patience,
 		Drain:             f.Drain.orZero(),
 		ColdStandby:       f.ColdStandby,
@@ -74,7 +74,7 @@ func (f *Settings) configure(cfg *embedded.Config) {
 	cfg.KeyLifetime = f.KeyLifetime
 	cfg.MaxKeyMemory = int64(f.MaxKeyMemory)
 	cfg.Retention = f.Retention
-	cfg.SnapshotAfter = f.SnapshotAfter
+	cfg.SnapshotAfter = f.SnapshotAfter.toInt()
 	cfg.Patience = f.Patience
 	cfg.Drain = f.Drain.orZero()
 	cfg.ColdStandby = f.ColdStandby

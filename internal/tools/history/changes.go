@@ -80,9 +80,8 @@ func (t *Txn) checkOwn(branch string, own []changes.Change) error {
 			deltas[key] += op.Amount
 		case bus.Withdraw:
 			deltas[key] -= op.Amount
-		case bus.Set, bus.Delete, bus.Create, bus.Open, bus.Close, bus.Hold, bus.Capture, bus.Release, bus.Expire:
-			simple = false
 		default:
+			simple = simple && (!op.Verb.Writes() || op.Verb.Spec().Target != bus.TargetKey)
 		}
 	}
 	left := 0
