@@ -45,9 +45,13 @@ func newCopy() *fixture {
 
 func newOwner() *fixture {
 	f := newCopy()
+	f.own()
+	return f
+}
+
+func (f *fixture) own() {
 	f.log.Writer = wal.Memory(node.Now{}, node.FirstMemoryEpoch)
 	f.Open()
-	return f
 }
 
 func (f *fixture) say(line string) {
