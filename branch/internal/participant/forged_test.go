@@ -1,11 +1,13 @@
 package participant
 
 import (
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/txn"
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/bus/threshold"
 	"github.com/txbus/txbus/internal/node"
 )
 
@@ -48,5 +50,29 @@ func TestARecordIsNotReusedWhileItsVoteIsOnItsWayIntoTheLog(t *testing.T) {
 
 	if early.ID.N != 2 || !early.HasCommitted() {
 		t.Errorf("the record is that of %s, which is %s", early.ID, early.State())
+	}
+}
+
+// No coordinator sends operations with KeepsValues.
+func TestOperationsThatFollowEvictedValuesAbortTheirTransaction(t *testing.T) {
+	f := newOwner()
+	f.say("t SET v " + strings.Repeat("x", 400))
+	f.say("t COMMIT")
+	f.proc.Thresholds = threshold.Set{threshold.Named("limits.smallResults"): 0, threshold.Named("branch.maxResultBytes"): 300}
+	read, write := bus.Op{Verb: bus.Get, Name: "v"}, bus.Op{Verb: bus.Deposit, Name: "a", Amount: 5}
+	f.send(1, firstRequest(bus.EndOpen, write))
+	idle := f.send(2, firstRequest(bus.EndOpen, read))
+	f.pass(4 * time.Second)
+	f.send(3, firstRequest(bus.EndOpen, read))
+	f.Flush()
+	if !idle.Reads.Evicted {
+		t.Fatal("its values are still there")
+	}
+
+	blocked := bus.Message{Kind: bus.KindExecute, Ops: bus.Ops{write}}
+	blocked.SetOpCount(2)
+	blocked.SetKeepsValues()
+	if state := f.send(2, blocked).State(); state != txn.Aborted {
+		t.Errorf("it is %s", state)
 	}
 }
