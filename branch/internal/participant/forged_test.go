@@ -76,3 +76,14 @@ func TestOperationsThatFollowEvictedValuesAbortTheirTransaction(t *testing.T) {
 		t.Errorf("it is %s", state)
 	}
 }
+
+// No coordinator says that a snapshot's reader is Whole.
+func TestASnapshotsReaderMayHaveItsLocksPlanned(t *testing.T) {
+	f := newOwner()
+	f.snapshots.Make(node.Now{}, "c", 1, f.exec.View(0), time.Second).Confirmed = true
+	m := firstRequest(bus.EndOpen, bus.Op{Verb: bus.Lookup, Name: "v"})
+	m.Snapshot, m.Whole = 1, true
+	if reader := f.send(1, m); len(reader.Reads.Values) != 1 || f.exec.Locked() != 0 {
+		t.Errorf("it has read %v, with %d locks", reader.Reads.Values, f.exec.Locked())
+	}
+}
