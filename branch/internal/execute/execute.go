@@ -125,6 +125,9 @@ func checkRequest(t *txn.Txn, r *reply.Request) error {
 	if t.Request.Whole && len(r.Ops) > 0 {
 		return errors.New("a whole transaction has had all its operations")
 	}
+	if r.KeepsValues() && len(r.Ops) > 0 {
+		return errors.New("a request that keeps the values of the last has no operations of its own")
+	}
 	for i := range r.Ops {
 		if err := r.Ops[i].Check(); err != nil {
 			return err

@@ -45,9 +45,6 @@ func (s *Resolver) OnCommit(r *reply.Request, onControl bool) {
 	case t.State() == txn.GivenUp:
 		s.Resolve(t) // only another participant's answer can still make it commit
 		return
-	case t.State() == txn.Voting: // no coordinator has its YES yet, and the log's queue still points to it
-		t.Retain()
-		s.Voter.Commit(t)
 	default:
 		s.Voter.Commit(t)
 	}

@@ -28,6 +28,6 @@ func (all *Table) check(t *Txn) {
 	invariant.Check((t.state == Waiting) == (t.wait.Request != nil), "exactly the transactions that are Waiting have a wait")
 	for _, request := range t.WriteSet.LockRequests() {
 		invariant.Check(request.Wanted() == 0 || request == t.wait.Request, "a transaction is in a lock's queue only while it is Waiting for that")
-		invariant.Check(t.Snapshot == nil, "a snapshot's reader takes no lock")
+		invariant.Check(t.Snapshot == nil || request.Held() == 0 && request.Wanted() == 0, "a snapshot's reader takes no lock")
 	}
 }

@@ -10,6 +10,9 @@ import (
 // Commit applies a transaction that has voted YES, and releases its locks. Nobody need wait for the commit record: whatever
 // depends on it follows it in the log, and without it the vote would be resolved again.
 func (v *Voter) Commit(t *txn.Txn) {
+	if t.State() == txn.Voting {
+		t.Retain() // the queue of votes that are on their way into the log still points to it
+	}
 	if v.Log.Limited() && v.Exec.Growth(&t.WriteSet) < 0 {
 		v.Log.Shrank()
 	}
