@@ -34,7 +34,7 @@ type Handler struct {
 	Snapshots *snapshot.Table
 	Streams   *postcommit.Streams
 	Gate      *restore.Gate
-	Conflicts *conflict.Manager
+	Conflicts *conflict.Arbiter
 	// AnswerForName is hadVoted for a transaction that has a name in place of a coordinator's number.
 	AnswerForName func(question *bus.Vote, pausedAt, spread time.Duration) bus.TxnState
 }

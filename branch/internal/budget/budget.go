@@ -1,5 +1,5 @@
 // Package budget bounds the memory that the results of reads take at a branch, from a request's first step until its answer need
-// not be repeated. It keeps the accounts, and the queue of those that wait for room. Package execute acts on them.
+// not be repeated. It keeps the accounts, and the queue of those that wait for room. Package scheduler acts on them.
 //
 // Nothing tells how much a read will give. So one is tried, and taken back if it is large and there is no room: a read has no
 // effect but its locks. Up to half of the budget all go on side by side. From there only one, the leader, does, or they could fill

@@ -15,8 +15,8 @@ import (
 	"github.com/txbus/txbus/bus"
 )
 
-// Manager acts on the conflicts of one term. The caller sets the fields.
-type Manager struct {
+// Arbiter acts on the conflicts of one term. The caller sets the fields.
+type Arbiter struct {
 	Proc       *process.Process
 	Txns       *txn.Table
 	Locks      *lock.Table[*txn.Txn]
@@ -26,35 +26,35 @@ type Manager struct {
 }
 
 // Wait parks a transaction until Settle resumes it. It reports false if the lock has been granted already, by preemption.
-func (m *Manager) Wait(t *txn.Txn, wait txn.Wait) (queued bool) {
+func (a *Arbiter) Wait(t *txn.Txn, wait txn.Wait) (queued bool) {
 	t.BeginWait(wait)
-	m.Preempt(wait.Request)
+	a.Preempt(wait.Request)
 	if wait.Request.Wanted() == 0 {
 		return false
 	}
-	m.Contention.BeginWait(wait.Request)
+	a.Contention.BeginWait(wait.Request)
 	return true
 }
 
 // Unsettled reports whether Settle has anything to do.
-func (m *Manager) Unsettled() bool { return len(m.Locks.Granted)+len(m.Locks.Wounds) > 0 }
+func (a *Arbiter) Unsettled() bool { return len(a.Locks.Granted)+len(a.Locks.Wounds) > 0 }
 
 // Settle resumes those who have been granted a lock, and wounds those who are in the way. It must follow whatever takes or
 // releases locks.
-func (m *Manager) Settle() {
-	locks := m.Locks
+func (a *Arbiter) Settle() {
+	locks := a.Locks
 	for i := 0; i < len(locks.Granted); i++ { // the list grows as they go on
 		t := locks.Granted[i].Owner
 		if wait := t.Wait(); wait.Request == locks.Granted[i] {
-			m.Contention.EndWait(t)
-			t.EndWait(m.Proc.Now.Mono)
+			a.Contention.EndWait(t)
+			t.EndWait(a.Proc.Now.Mono)
 			wait.Waiter.Granted(t)
 		}
 	}
 	clear(locks.Granted)
 	locks.Granted = locks.Granted[:0]
 	for _, w := range locks.Wounds {
-		m.wound(w)
+		a.wound(w)
 	}
 	clear(locks.Wounds)
 	locks.Wounds = locks.Wounds[:0]
@@ -62,47 +62,47 @@ func (m *Manager) Settle() {
 
 // wound asks the victim's coordinator to abort it. The branch cannot do that itself: a prepared victim may have committed already,
 // and only its coordinator can tell.
-func (m *Manager) wound(w lock.Wound[*txn.Txn]) {
+func (a *Arbiter) wound(w lock.Wound[*txn.Txn]) {
 	t := w.Victim
 	aboutToCommit := t.State() == txn.Voting && t.OnePhase()
 	if t.Wound != nil || t.Coordinator == nil || !t.HoldsLocks() || aboutToCommit {
 		return
 	}
-	t.Wound = &bus.Failure{Cause: bus.Wounded, Branch: m.Proc.Name, Name: w.Name, Rival: w.Rival.ID}
-	m.Contention.Wounded(t, w.Name)
-	m.RepeatWound(t)
-	m.Txns.Watchlist.Add(m.Proc.Now, t)
+	t.Wound = &bus.Failure{Cause: bus.Wounded, Branch: a.Proc.Name, Name: w.Name, Rival: w.Rival.ID}
+	a.Contention.Wounded(t, w.Name)
+	a.RepeatWound(t)
+	a.Txns.Watchlist.Add(a.Proc.Now, t)
 }
 
 // RepeatWound sends a transaction's wound, if it has one and its coordinator is there.
-func (m *Manager) RepeatWound(t *txn.Txn) {
+func (a *Arbiter) RepeatWound(t *txn.Txn) {
 	if t.Wound != nil && t.Coordinator.Link != 0 {
-		m.Proc.Port.Send(t.Coordinator.Inbox, &bus.Message{Kind: bus.KindWound, Txn: t.ID, Failure: t.Wound})
+		a.Proc.Port.Send(t.Coordinator.Inbox, &bus.Message{Kind: bus.KindWound, Txn: t.ID, Failure: t.Wound})
 	}
 }
 
 // MarkInDoubt notes that a vote cannot be resolved until a branch is back. It does nothing if that has been decided or noted.
-func (m *Manager) MarkInDoubt(t *txn.Txn, branch string) {
+func (a *Arbiter) MarkInDoubt(t *txn.Txn, branch string) {
 	if !t.Undecided() || t.Doubt != nil {
 		return
 	}
 	t.MarkInDoubt(branch)
-	m.Txns.Watchlist.Add(m.Proc.Now, t)
-	m.RefuseWaitersOf(t)
+	a.Txns.Watchlist.Add(a.Proc.Now, t)
+	a.RefuseWaitersOf(t)
 }
 
 // RefuseWaitersOf refuses those who wait for a transaction, if that is in doubt.
-func (m *Manager) RefuseWaitersOf(t *txn.Txn) {
+func (a *Arbiter) RefuseWaitersOf(t *txn.Txn) {
 	if t.Doubt == nil {
 		return
 	}
 	for _, held := range t.WriteSet.LockRequests() {
-		for _, w := range slices.Backward(m.Locks.Waiters(held.Name)) {
-			if !m.Locks.Blocks(held, w) {
+		for _, w := range slices.Backward(a.Locks.Waiters(held.Name)) {
+			if !a.Locks.Blocks(held, w) {
 				continue
 			}
 			w.Owner.Wait().Waiter.Refused(w.Owner, &bus.Failure{
-				Cause: bus.Unavailable, Branch: m.Proc.Name, Name: w.Name,
+				Cause: bus.Unavailable, Branch: a.Proc.Name, Name: w.Name,
 				Detail: "it is locked by " + t.ID.String() + ", which is in doubt until branch " + t.Doubt.Branch + " is back",
 			})
 		}

@@ -49,7 +49,7 @@ type Deps struct {
 	Exec       *executor.Executor[*txn.Txn]
 	Status     *heartbeat.Status
 	Feed       *feed.Feed
-	Conflicts  *conflict.Manager
+	Conflicts  *conflict.Arbiter
 	Contention *contention.Counter
 }
 

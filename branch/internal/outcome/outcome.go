@@ -24,7 +24,7 @@ type Resolver struct {
 	Log       *term.Log
 	Monitor   *logmonitor.Monitor
 	Txns      *txn.Table
-	Conflicts *conflict.Manager
+	Conflicts *conflict.Arbiter
 	Voter     *vote.Voter
 	Reply     *reply.Replier
 }

@@ -139,7 +139,7 @@ func (p *Participant) Flush() time.Duration {
 	pauseEnd := p.snapshots.Review(now)
 	p.txns.Watchlist.Review(now, p.proc.Thresholds, p.repeat)
 	p.readClock()
-	p.runner.Flush()
+	p.scheduler.Flush()
 	p.expirer.Flush()
 	p.streams.Flush()
 	p.conflicts.Settle()
@@ -149,9 +149,9 @@ func (p *Participant) Flush() time.Duration {
 		p.conflicts.Settle()
 		wake = p.log.Pump(now)
 	}
-	p.runner.ResumeReaders()
+	p.scheduler.ResumeReaders()
 	p.status.Review()
-	return min(wake, pauseEnd, p.expirer.Wake(), p.runner.Wake(), p.txns.Watchlist.Wake(), p.waits.Flush(), p.streams.Wake())
+	return min(wake, pauseEnd, p.expirer.Wake(), p.scheduler.Wake(), p.txns.Watchlist.Wake(), p.waits.Flush(), p.streams.Wake())
 }
 
 // repeat does again for a transaction on the watchlist what has had no effect yet.

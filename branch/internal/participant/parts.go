@@ -5,7 +5,6 @@ import (
 	"github.com/txbus/txbus/branch/internal/budget"
 	"github.com/txbus/txbus/branch/internal/conflict"
 	"github.com/txbus/txbus/branch/internal/contention"
-	"github.com/txbus/txbus/branch/internal/execute"
 	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/expiry"
 	"github.com/txbus/txbus/branch/internal/heartbeat"
@@ -19,6 +18,7 @@ import (
 	"github.com/txbus/txbus/branch/internal/reply"
 	"github.com/txbus/txbus/branch/internal/restore"
 	"github.com/txbus/txbus/branch/internal/retention"
+	"github.com/txbus/txbus/branch/internal/scheduler"
 	"github.com/txbus/txbus/branch/internal/snapshot"
 	"github.com/txbus/txbus/branch/internal/term"
 	"github.com/txbus/txbus/branch/internal/txn"
@@ -43,16 +43,16 @@ type parts struct {
 	contention *contention.Counter
 
 	// The steps that all transactions share.
-	conflicts *conflict.Manager
+	conflicts *conflict.Arbiter
 	waits     *conflict.Reporter
 	voter     *vote.Voter
 
 	// Coordinators' transactions.
-	reply    *reply.Replier
-	runner   *execute.Runner
-	resolver *outcome.Resolver
-	keeper   *retention.Keeper
-	barriers *barrier.Handler
+	reply     *reply.Replier
+	scheduler *scheduler.Scheduler
+	resolver  *outcome.Resolver
+	keeper    *retention.Keeper
+	barriers  *barrier.Handler
 
 	// The others, and the log's replay.
 	expirer  *expiry.Expirer
@@ -77,7 +77,7 @@ func newParts(proc *process.Process, cfg *Config, monitor *logmonitor.Monitor) (
 	p.budget = budget.New(proc)
 	p.contention = contention.New(proc, p.exec, p.locks)
 
-	p.conflicts = &conflict.Manager{Proc: proc, Txns: p.txns, Locks: p.locks, Contention: p.contention}
+	p.conflicts = &conflict.Arbiter{Proc: proc, Txns: p.txns, Locks: p.locks, Contention: p.contention}
 	p.waits = &conflict.Reporter{Proc: proc, Log: p.log, Txns: p.txns, Locks: p.locks, Contention: p.contention}
 	p.voter = vote.New(vote.Deps{
 		Proc: proc, Log: p.log, Monitor: monitor, Txns: p.txns, Exec: p.exec, Streams: p.streams, Gate: p.gate, Budget: p.budget,
@@ -85,7 +85,7 @@ func newParts(proc *process.Process, cfg *Config, monitor *logmonitor.Monitor) (
 	})
 
 	p.reply = reply.New(reply.Deps{Proc: proc, Log: p.log, Txns: p.txns, Locks: p.locks, Budget: p.budget, Voter: p.voter})
-	p.runner = execute.New(execute.Deps{
+	p.scheduler = scheduler.New(scheduler.Deps{
 		Proc: proc, Txns: p.txns, Exec: p.exec, Status: p.status, Snapshots: p.snapshots, Streams: p.streams, Gate: p.gate,
 		Budget: p.budget, Conflicts: p.conflicts, Voter: p.voter, Reply: p.reply,
 	})

@@ -78,9 +78,9 @@ func (p *Participant) receiveForTxn(env *node.Envelope, m *bus.Message) {
 	r := reply.Request{Message: m, Record: t, Token: token, From: env.From}
 	switch m.Kind {
 	case bus.KindExecute:
-		p.runner.OnExecute(&r)
+		p.scheduler.OnExecute(&r)
 	case bus.KindProbe:
-		p.runner.OnProbe(&r)
+		p.scheduler.OnProbe(&r)
 	case bus.KindCommit:
 		p.resolver.OnCommit(&r, env.Subject == p.proc.Control)
 	case bus.KindAbort:

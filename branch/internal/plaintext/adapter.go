@@ -52,7 +52,7 @@ type Deps struct {
 	Snapshots  *snapshot.Table
 	Streams    *postcommit.Streams
 	Gate       *restore.Gate
-	Conflicts  *conflict.Manager
+	Conflicts  *conflict.Arbiter
 	Contention *contention.Counter
 	Voter      *vote.Voter
 }

@@ -1,4 +1,4 @@
-package execute
+package scheduler
 
 import (
 	"fmt"
@@ -22,13 +22,13 @@ type reader struct {
 	awaited snapshot.Voter
 }
 
-func (x *Runner) yield(t *txn.Txn) {
+func (x *Scheduler) yield(t *txn.Txn) {
 	t.Suspend()
 	x.yielded = append(x.yielded, t)
 }
 
 // afterSnapshotRead parks a transaction if its operation on a snapshot is not done.
-func (x *Runner) afterSnapshotRead(t *txn.Txn, r executor.Result[snapshot.Voter]) (executor.Progress, *bus.Failure) {
+func (x *Scheduler) afterSnapshotRead(t *txn.Txn, r executor.Result[snapshot.Voter]) (executor.Progress, *bus.Failure) {
 	switch r.Progress {
 	case executor.Waiting:
 		t.Suspend()
@@ -40,20 +40,20 @@ func (x *Runner) afterSnapshotRead(t *txn.Txn, r executor.Result[snapshot.Voter]
 	return r.Progress, r.Failure
 }
 
-func (x *Runner) resume(t *txn.Txn) {
+func (x *Scheduler) resume(t *txn.Txn) {
 	if t.Resume() {
 		x.run(t)
 	}
 }
 
 // Flush goes on with the requests that have yielded, and with those that wait for memory.
-func (x *Runner) Flush() {
+func (x *Scheduler) Flush() {
 	x.runSlice()
 	x.serveBudgetQueue()
 }
 
 // Wake returns when to call Flush again.
-func (x *Runner) Wake() time.Duration {
+func (x *Scheduler) Wake() time.Duration {
 	switch first := x.Budget.First(); {
 	case len(x.yielded) > 0, first != nil && x.Budget.HasRoomFor(first):
 		return x.Proc.Now.Mono
@@ -63,12 +63,12 @@ func (x *Runner) Wake() time.Duration {
 	return node.Never
 }
 
-func (x *Runner) beginSlice() { x.Exec.SetBudget(x.Proc.Thresholds.Of(sliceAccounts)) }
+func (x *Scheduler) beginSlice() { x.Exec.SetBudget(x.Proc.Thresholds.Of(sliceAccounts)) }
 
 // runSlice begins a time slice, and spends it on those who have waited longest. The next requests to arrive get what is left.
 //
 // Any part of a slice takes a transaction further. One that yields again where it was would do so for ever, and stops the process.
-func (x *Runner) runSlice() {
+func (x *Scheduler) runSlice() {
 	x.beginSlice()
 	for len(x.yielded) > 0 && x.Exec.HasBudget() {
 		t := x.yielded[0]
@@ -84,7 +84,7 @@ func (x *Runner) runSlice() {
 }
 
 // ResumeReaders goes on with the readers of snapshots whose wait is over.
-func (x *Runner) ResumeReaders() {
+func (x *Scheduler) ResumeReaders() {
 	var ready []*txn.Txn
 	x.readers = slices.DeleteFunc(x.readers, func(r reader) bool {
 		fate, stuck := r.awaited.Fate(x.Proc.Now.Mono - r.txn.Snapshot.MadeAt)

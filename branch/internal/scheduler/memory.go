@@ -1,4 +1,4 @@
-package execute
+package scheduler
 
 import (
 	"cmp"
@@ -21,7 +21,7 @@ const (
 )
 
 // performWithinBudget is perform, but that a read may have to wait for memory. See package budget.
-func (x *Runner) performWithinBudget(t *txn.Txn) (executor.Progress, *bus.Failure) {
+func (x *Scheduler) performWithinBudget(t *txn.Txn) (executor.Progress, *bus.Failure) {
 	op := &t.Request.Ops[t.Request.Done]
 	if !op.Verb.Reads() {
 		return x.perform(t)
@@ -50,14 +50,14 @@ func (x *Runner) performWithinBudget(t *txn.Txn) (executor.Progress, *bus.Failur
 	return progress, f
 }
 
-func (x *Runner) awaitMemory(share *budget.Share) (executor.Progress, *bus.Failure) {
+func (x *Scheduler) awaitMemory(share *budget.Share) (executor.Progress, *bus.Failure) {
 	share.Txn.Suspend()
 	x.Budget.Enqueue(share)
 	return executor.Waiting, nil
 }
 
 // serveBudgetQueue spends a time slice on the requests that there is memory for.
-func (x *Runner) serveBudgetQueue() {
+func (x *Scheduler) serveBudgetQueue() {
 	if x.Budget.First() == nil {
 		return
 	}
@@ -74,7 +74,7 @@ func (x *Runner) serveBudgetQueue() {
 
 // refuseOverdue gives the first waiter twice as long as the others. Two branches may each be full of the results of transactions
 // that wait at the other, and the end of the rest then lets that one through.
-func (x *Runner) refuseOverdue() {
+func (x *Scheduler) refuseOverdue() {
 	for i, s := range x.Budget.Waiters() {
 		patience := limits.RoomWait
 		if i == 0 {
@@ -88,7 +88,7 @@ func (x *Runner) refuseOverdue() {
 
 // evictIdle takes memory from those that could keep it for ever: a request that waits for a lock, an answer that its transaction has
 // left at that, and a commit whose client has gone.
-func (x *Runner) evictIdle() {
+func (x *Scheduler) evictIdle() {
 	if first := x.Budget.First(); first == nil || x.Budget.HasRoomFor(first) {
 		return
 	}

@@ -1,4 +1,4 @@
-package execute
+package scheduler
 
 import (
 	"cmp"
@@ -16,7 +16,7 @@ import (
 
 // readHistory performs a HISTORY. It first looks the key up, which waits for every commit of it that may have been acknowledged.
 // Then it asks the feed, and is called again with the page.
-func (x *Runner) readHistory(t *txn.Txn, op *bus.Op) (executor.Progress, *bus.Failure) {
+func (x *Scheduler) readHistory(t *txn.Txn, op *bus.Op) (executor.Progress, *bus.Failure) {
 	if page := t.Request.History; page != nil {
 		t.Request.History = nil
 		if page.Failure != nil {
@@ -62,7 +62,7 @@ func lateChanges(s *snapshot.Snapshot) (runs []feed.Run) {
 }
 
 // readPosition performs a POSITION or a SCAN-EVENTS, which read where a snapshot stands among the changes or the events.
-func (x *Runner) readPosition(t *txn.Txn, op *bus.Op) (executor.Progress, *bus.Failure) {
+func (x *Scheduler) readPosition(t *txn.Txn, op *bus.Op) (executor.Progress, *bus.Failure) {
 	if t.Snapshot == nil {
 		return executor.Failed, x.Proc.Failure(bus.Invalid, "only a read-only transaction can "+op.Verb.String())
 	}

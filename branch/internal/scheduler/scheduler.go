@@ -1,8 +1,8 @@
-// Package execute runs a coordinator's requests at a branch: it admits an EXECUTE, has its operations performed one after another,
+// Package scheduler runs a coordinator's requests at a branch: it admits an EXECUTE, has its operations performed one after another,
 // parks it while one must wait, and then votes or answers. What an operation does to a key is package executor's.
 //
 // It imports the packages that perform operations, and conflict, reply and vote.
-package execute
+package scheduler
 
 import (
 	"errors"
@@ -30,7 +30,7 @@ import (
 // maxKeyBytes holds a name and its branch.
 const maxKeyBytes = bus.MaxNameBytes + 64
 
-// Deps is what a Runner works on.
+// Deps is what a Scheduler works on.
 type Deps struct {
 	Proc      *process.Process
 	Txns      *txn.Table
@@ -40,13 +40,13 @@ type Deps struct {
 	Streams   *postcommit.Streams
 	Gate      *restore.Gate
 	Budget    *budget.Budget
-	Conflicts *conflict.Manager
+	Conflicts *conflict.Arbiter
 	Voter     *vote.Voter
 	Reply     *reply.Replier
 }
 
-// Runner runs the requests of one term. Make one with New.
-type Runner struct {
+// Scheduler runs the requests of one term. Make one with New.
+type Scheduler struct {
 	Deps
 
 	// The requests that are Suspended, but for those in the Budget's queue and those that wait for a stream.
@@ -56,11 +56,11 @@ type Runner struct {
 	evictions node.Timer
 }
 
-// New returns a Runner.
-func New(deps Deps) *Runner { return &Runner{Deps: deps} }
+// New returns a Scheduler.
+func New(deps Deps) *Scheduler { return &Scheduler{Deps: deps} }
 
 // OnExecute handles an EXECUTE. For a copy of one that it has had, it repeats the answer.
-func (x *Runner) OnExecute(r *reply.Request) {
+func (x *Scheduler) OnExecute(r *reply.Request) {
 	t := x.Reply.Admit(r)
 	if t == nil {
 		return
@@ -101,7 +101,7 @@ func noteForVote(t *txn.Txn, r *reply.Request) {
 }
 
 // objection returns why a fresh request cannot be run, or nil.
-func (x *Runner) objection(t *txn.Txn, r *reply.Request) *bus.Failure {
+func (x *Scheduler) objection(t *txn.Txn, r *reply.Request) *bus.Failure {
 	ofSnapshot := r.Snapshot != 0
 	switch {
 	case x.Status.Trouble() != "":
@@ -150,7 +150,7 @@ func checkMetadata(m *bus.Metadata) error {
 }
 
 // joinSnapshot has a transaction read a snapshot, or returns why it cannot.
-func (x *Runner) joinSnapshot(t *txn.Txn, r *reply.Request) *bus.Failure {
+func (x *Scheduler) joinSnapshot(t *txn.Txn, r *reply.Request) *bus.Failure {
 	s := x.Snapshots.Find(t.ID.Coord, r.Snapshot)
 	if s == nil || !s.Confirmed {
 		return x.Snapshots.Gone(t.ID.Coord, r.Snapshot)
@@ -161,7 +161,7 @@ func (x *Runner) joinSnapshot(t *txn.Txn, r *reply.Request) *bus.Failure {
 }
 
 // begin makes a request the transaction's latest.
-func (x *Runner) begin(t *txn.Txn, r *reply.Request) {
+func (x *Scheduler) begin(t *txn.Txn, r *reply.Request) {
 	q, first := &t.Request, t.Request.Received == 0
 	whole := first && (r.End == bus.EndPrepare || r.Whole)
 	if first {
@@ -179,7 +179,7 @@ func (x *Runner) begin(t *txn.Txn, r *reply.Request) {
 }
 
 // run performs the request's remaining operations, until one must wait, and then ends the request as it has asked.
-func (x *Runner) run(t *txn.Txn) {
+func (x *Scheduler) run(t *txn.Txn) {
 	q := &t.Request
 	for ; q.Done < len(q.Ops); q.Done++ {
 		switch progress, f := x.performWithinBudget(t); progress {
@@ -211,7 +211,7 @@ func (x *Runner) run(t *txn.Txn) {
 }
 
 // prepare votes. A NO is answered at once, and a YES when it is durable.
-func (x *Runner) prepare(t *txn.Txn) {
+func (x *Scheduler) prepare(t *txn.Txn) {
 	if events := &x.Streams.Events; events.NeedsLimits(t) {
 		t.Suspend()
 		events.AwaitLimits(func() { x.resume(t) })
@@ -223,7 +223,7 @@ func (x *Runner) prepare(t *txn.Txn) {
 	}
 }
 
-func (x *Runner) fail(t *txn.Txn, f *bus.Failure) {
+func (x *Scheduler) fail(t *txn.Txn, f *bus.Failure) {
 	t.Fail(f)
 	if t.Snapshot == nil { // a snapshot has had its read barrier
 		t.NeedReadBarrier()
@@ -232,7 +232,7 @@ func (x *Runner) fail(t *txn.Txn, f *bus.Failure) {
 }
 
 // OnProbe repeats an answer. That a request still waits is said off the subjects that people tap.
-func (x *Runner) OnProbe(r *reply.Request) {
+func (x *Scheduler) OnProbe(r *reply.Request) {
 	switch t := r.Record; {
 	case t == nil:
 		if !x.Txns.Current(x.Txns.Coordinators.Find(r.Txn.Coord), r.Token) {

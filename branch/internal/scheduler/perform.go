@@ -1,4 +1,4 @@
-package execute
+package scheduler
 
 import (
 	"github.com/txbus/txbus/branch/internal/executor"
@@ -8,7 +8,7 @@ import (
 
 // perform performs the next operation. Unless that is Done or Failed, it has parked the transaction, and seen to it that run is
 // called again.
-func (x *Runner) perform(t *txn.Txn) (executor.Progress, *bus.Failure) {
+func (x *Scheduler) perform(t *txn.Txn) (executor.Progress, *bus.Failure) {
 	op := &t.Request.Ops[t.Request.Done]
 	if op.Verb == bus.Restore {
 		return endsIn(x.Gate.Enter(t, op))
@@ -36,7 +36,7 @@ func endsIn(f *bus.Failure) (executor.Progress, *bus.Failure) {
 	return executor.Done, nil
 }
 
-func (x *Runner) performOnKeys(t *txn.Txn, op *bus.Op, reads *executor.Reads) (executor.Progress, *bus.Failure) {
+func (x *Scheduler) performOnKeys(t *txn.Txn, op *bus.Op, reads *executor.Reads) (executor.Progress, *bus.Failure) {
 	if t.Snapshot != nil {
 		return x.afterSnapshotRead(t, t.Snapshot.Perform(x.Proc.Now.Mono, op, reads))
 	}
@@ -54,7 +54,7 @@ func (x *Runner) performOnKeys(t *txn.Txn, op *bus.Op, reads *executor.Reads) (e
 }
 
 // Granted is part of txn.Waiter.
-func (x *Runner) Granted(t *txn.Txn) { x.run(t) }
+func (x *Scheduler) Granted(t *txn.Txn) { x.run(t) }
 
 // Refused is part of txn.Waiter.
-func (x *Runner) Refused(t *txn.Txn, why *bus.Failure) { x.Reply.Refuse(t, why) }
+func (x *Scheduler) Refused(t *txn.Txn, why *bus.Failure) { x.Reply.Refuse(t, why) }
