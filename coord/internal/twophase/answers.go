@@ -90,6 +90,15 @@ func (p *Protocol) takeResult(a *txn.Attempt, part *txn.Part, msg *bus.Message, 
 		p.Env.Port.Malformed++
 		part.Failure = node.Unavailable(part.Token.Branch, "it reports a failure, and no operation that failed")
 	}
+	if msg.State == bus.Committed && a.State().BeforePrepare() {
+		p.reject(part, "it reports a commit, and was not asked to vote")
+	}
+}
+
+// reject takes an answer that cannot be right for a refusal. That is safe only before PREPARE, while the coordinator alone may abort.
+func (p *Protocol) reject(part *txn.Part, why string) {
+	p.Env.Port.Malformed++
+	part.Reported, part.Failure = bus.Aborted, node.Unavailable(part.Token.Branch, why)
 }
 
 // blamesOperation reports whether a failure is one that only a single operation can have.

@@ -30,7 +30,7 @@
 //	Executing                    Ready             Txn.Reply                      the transaction stays open
 //	Voting                       Resolving         Resolve                        somebody wants it aborted
 //	Voting, Resolving            GivingUp          GiveUp                         a participant has lost its vote
-//	any with a request out       Committing        Commit                         all have voted YES, or one has committed
+//	Voting, Resolving, GivingUp  Committing        Commit                         all have voted YES, or one has committed
 //	Committing                   AwaitingClient    AwaitClient                    all have logged the commit
 //	AwaitingClient               Forgetting        Forget                         the client has not come back
 //	Voting, Resolving, GivingUp  Forgetting        Forget                         all have answered, and nobody can say

@@ -168,8 +168,8 @@ func (a *Attempt) GiveUp() *Part {
 
 // Commit starts the round of COMMIT. A sole participant needs none, since its vote was its commit.
 func (a *Attempt) Commit(now time.Duration) {
-	invariant.Check(a.state >= Executing && a.state.Undecided(), "only an attempt with a request out commits")
-	invariant.Check(a.state.Votes() && !a.AwaitsAnswer() || a.anyAnswered(bus.Committed), "a commit rests on every vote, or on a participant's commit")
+	invariant.Check(a.state.Votes(), "only an attempt whose PREPARE is out commits")
+	invariant.Check(!a.AwaitsAnswer() || a.anyAnswered(bus.Committed), "a commit rests on every vote, or on a participant's commit")
 	a.endRound(now)
 	a.state, a.doubt = Committing, doubt{}
 	for i := range a.Parts {

@@ -86,6 +86,7 @@ func TestABrokenInvariantStopsTheProcess(t *testing.T) {
 		"vote launch":                      "goes out once",
 		"vote abort":                       "only a participant's refusal aborts",
 		"vote A:yes B:lost abort":          "only a participant's refusal aborts",
+		"commit":                           "whose PREPARE is out",
 		"vote A:yes commit":                "rests on every vote",
 		"vote A:yes A:yes":                 "one answer",
 		"vote A:lost give-up":              "all its participants have answered",
