@@ -73,3 +73,25 @@ func TestOnlyAnAttemptThatHasPreparedCommits(t *testing.T) {
 		})
 	}
 }
+
+func TestARefusalIsNeverPassedOver(t *testing.T) {
+	t.Run("after a success that counts too few operations", func(t *testing.T) {
+		countNone := func(m *bus.Message) {
+			if m.State == bus.Running {
+				m.Done = 0
+			}
+		}
+		overdraft, event := bus.Op{Verb: bus.Withdraw, Branch: "B", Name: "x", Amount: 2}, bus.Op{Verb: bus.Publish, Name: "paid", Text: "\n"}
+		wantUnavailable(t, runWithWrongAnswers(t, countNone, bus.EndCommit, deposit("A"), deposit("B"), overdraft, event))
+	})
+	t.Run("beside a repeat of an operation that is no key", func(t *testing.T) {
+		repeat := func(m *bus.Message) {
+			m.State, m.Done, m.Failure = bus.Aborted, 0, &bus.Failure{Cause: bus.Repeat, Branch: "A"}
+		}
+		missing := bus.Op{Verb: bus.Withdraw, Branch: "B", Name: "missing", Amount: 1}
+		txn := runWithWrongAnswers(t, repeat, bus.EndCommit, missing, deposit("A"))
+		if txn.State != bus.Aborted || txn.Failure.Cause == bus.Repeat {
+			t.Errorf("%s; want an abort that claims no earlier commit", txn)
+		}
+	})
+}

@@ -90,8 +90,12 @@ func (p *Protocol) takeResult(a *txn.Attempt, part *txn.Part, msg *bus.Message, 
 		p.Env.Port.Malformed++
 		part.Failure = node.Unavailable(part.Token.Branch, "it reports a failure, and no operation that failed")
 	}
-	if msg.State == bus.Committed && a.State().BeforePrepare() {
+	switch {
+	case !a.State().BeforePrepare():
+	case msg.State == bus.Committed:
 		p.reject(part, "it reports a commit, and was not asked to vote")
+	case msg.State == bus.Running && done < len(part.Ops):
+		p.reject(part, "it reports a success, and has not done all the operations")
 	}
 }
 

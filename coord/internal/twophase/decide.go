@@ -74,6 +74,8 @@ func (p *Protocol) reasonToAbort(a *txn.Attempt, y *txn.Tally) *bus.Failure {
 		return y.Refusal
 	case y.Unsure != nil: // it will never say whether its earlier operations have failed
 		return node.Unavailable(y.Unsure.Token.Branch, "it has restarted")
+	case !y.Pending: // only a wrong answer leaves a failure that is not the first, but it is a refusal all the same
+		return &bus.Failure{Cause: bus.Unavailable, Branch: y.Failure.Branch, Detail: "the branches disagree on which operation has failed"}
 	}
 	return nil
 }
