@@ -1,6 +1,7 @@
 package bus
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"time"
@@ -60,7 +61,7 @@ func (o *Op) setNumber(n int64) {
 	case ArgTTL, ArgKeptRecord:
 		o.TTL = time.Duration(n)
 	case ArgExpected:
-		o.Kind = ValueKind(min(uint64(n), math.MaxUint8)) // no key is of a kind that does not fit
+		o.Kind = ValueKind(min(uint64(n), math.MaxUint8)) // which Check refuses
 	case ArgFirstChange:
 		o.FirstChange = n
 	case ArgChangeBytes:
@@ -87,6 +88,8 @@ func (o *Op) Check() error {
 		return err
 	}
 	switch {
+	case o.Kind == math.MaxUint8:
+		return errors.New("the expected kind of key is out of range")
 	case spec.Argument == ArgEvent:
 		return checkEvent(o)
 	case spec.Argument == ArgMemo:
