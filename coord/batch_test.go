@@ -69,3 +69,19 @@ func passAMinute(port *node.Port, m *machine) {
 		port.Flush(now, m)
 	}
 }
+
+// Another coordinator passes on to this subject only the requests for a snapshot that is kept here.
+func TestASessionSubjectRunsNoOtherJSON(t *testing.T) {
+	var answer string
+	port := node.NewPort(1<<20, func(p *node.Packet) {
+		if p.Subject == "_INBOX.x" {
+			answer += string(p.Data)
+		}
+	})
+	m := machineOn(t, port, Config{})
+	port.Deliver(node.Now{}, m, &node.Packet{Subject: m.subjects.Session(m.name), Reply: "_INBOX.x", Data: []byte(`{"ops":[]}`)})
+	passAMinute(port, m)
+	if !strings.HasPrefix(answer, "ERROR this subject takes frames") {
+		t.Errorf("the answer is %q", answer)
+	}
+}
