@@ -131,7 +131,7 @@ func (r *Register) Forget(ctx context.Context, gone bus.FencingToken) error {
 	_, refused := r.publish(ctx, r.TombstoneSubject(gone.Branch, gone.Log), tombstoneText, nil)
 	// The acknowledgement may be another register's.
 	if found, err := r.hasTombstone(ctx, gone); !found {
-		return cmp.Or(refused, err, errors.New("the register does not keep the mark"))
+		return cmp.Or(refused, err, errors.New("the register does not keep the tombstone"))
 	}
 	note, err := r.Read(ctx, gone.Branch)
 	if err == nil && note.Listed() && note.Log == gone.Log && !note.Tombstoned {

@@ -124,7 +124,7 @@ func stopInHandover(f *fixture) {
 			f.JetStream.Outage(owner.Host, time.Second)
 			f.caller.Ask(subjects.Ops(f.branch), "t GET none", func(string) {})
 		}
-		successor := unsupervise(f.StartBranch(&Host{Name: "heir"}, cfg))
+		successor := unsupervise(f.StartBranch(&Host{Name: "successor"}, cfg))
 		if silent {
 			f.RunFor(time.Second)
 			successor.Pause(2500 * time.Millisecond)

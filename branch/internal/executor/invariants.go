@@ -39,52 +39,38 @@ func (p *pacer) due(cost int) bool {
 
 // pacing decides when each half of the state is checked, so that a million keys do not delay the check of a few locks.
 type pacing struct {
-	committed, open pacer
-	lastOpenCost    int
+	committed, open             pacer
+	lastOpenCost, lastOpenCount int
 }
 
 // CheckInvariants checks holds, escrow and locks against each other, and returns the first rule that is broken, or nil. Open must
-// yield every write set that has not been released, each once, and may be run twice. It may yield released ones too. Do not call it
-// between Commit and Release.
+// yield every write set that has not been released, each once. It may yield released ones too. It yields at most
+// count, which only paces the checks. Do not call it between Commit and Release.
 //
 // The committed keys and the open write sets are each checked whole: at every call while they are few, and otherwise once in so
 // many calls that the average cost is constant. The committed keys are left out while a checkpoint may be half loaded, which is
 // from Apply until the next Commit. It changes nothing that the Executor goes by.
-func (e *Executor[O]) CheckInvariants(open iter.Seq[*WriteSet[O]]) error {
+func (e *Executor[O]) CheckInvariants(open iter.Seq[*WriteSet[O]], count int) error {
 	p := &e.pacing
 	if !e.committed.loading && p.committed.due(e.committed.store.CheckCost()) {
 		if err := e.committed.store.CheckInvariants(); err != nil {
 			return err
 		}
 	}
-	// To count a large state would cost as much as to check it, so the last count stands for it.
-	cost := costUpTo(smallState, open)
-	if cost > smallState {
-		cost = max(cost, p.lastOpenCost)
-	}
-	if !p.open.due(cost) {
+	// To add up the cost would take nearly as long as the check, so it is estimated from the last one.
+	if !p.open.due(count * p.lastOpenCost / max(count, p.lastOpenCount, 1)) {
 		return nil
 	}
 	c := checker[O]{store: e.committed.store, locks: e.locks.table, ranges: &e.locks.ranges, reservedKeys: e.idempotency.reserved}
-	p.lastOpenCost = 0
+	p.lastOpenCost, p.lastOpenCount = 0, 0
 	for ws := range open {
 		p.lastOpenCost += ws.checkCost()
+		p.lastOpenCount++
 		if len(ws.keys) > 0 || ws.ranges != nil {
 			c.open = append(c.open, ws)
 		}
 	}
 	return c.check()
-}
-
-// costUpTo adds up what it costs to check write sets, and stops once that is over a limit.
-func costUpTo[O comparable](limit int, open iter.Seq[*WriteSet[O]]) (cost int) {
-	for ws := range open {
-		cost += ws.checkCost()
-		if cost > limit {
-			break
-		}
-	}
-	return cost
 }
 
 func (ws *WriteSet[O]) checkCost() int {

@@ -68,7 +68,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 	} {
 		d := busyBranch(t)
 		c.fault(d)
-		if err := d.exec.CheckInvariants(d.openWriteSets); err == nil || !strings.Contains(err.Error(), c.want) {
+		if err := d.exec.CheckInvariants(d.openWriteSets, len(d.writeSets)); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("got %v, want %s", err, c.want)
 		}
 	}
@@ -77,7 +77,7 @@ func TestEachInvariantCanFail(t *testing.T) {
 // callsUntilError returns how many calls it takes to find a fault.
 func callsUntilError(t *testing.T, e *Executor[string], open []*WriteSet[string]) int {
 	for calls := 1; calls < 10_000; calls++ {
-		if e.CheckInvariants(slices.Values(open)) != nil {
+		if e.CheckInvariants(slices.Values(open), len(open)) != nil {
 			return calls
 		}
 	}
@@ -125,11 +125,11 @@ func TestAHalfLoadedCheckpointBreaksNoRule(t *testing.T) {
 	if err := d.exec.Apply(&Change{Name: "x", Action: Open, Amount: 5, Held: 2}); err != nil {
 		t.Fatal(err)
 	}
-	if err := d.exec.CheckInvariants(d.openWriteSets); err != nil {
+	if err := d.exec.CheckInvariants(d.openWriteSets, len(d.writeSets)); err != nil {
 		t.Error(err)
 	}
 	d.exec.Commit(&WriteSet[string]{}, 1)
-	if d.exec.CheckInvariants(d.openWriteSets) == nil {
+	if d.exec.CheckInvariants(d.openWriteSets, len(d.writeSets)) == nil {
 		t.Error("the hold has never come, and that is not found")
 	}
 }

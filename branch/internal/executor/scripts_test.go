@@ -134,7 +134,7 @@ func (d *driver) run(command string) []string {
 	if r := &d.exec.locks.ranges; len(d.writeSets) == 0 && d.exec.Locked()+len(d.exec.idempotency.reserved)+len(r.byPrefix)+r.proxies != 0 {
 		d.t.Errorf("after %q no write set is open, but there are locks or reserved keys", command)
 	}
-	if err := d.exec.CheckInvariants(d.openWriteSets); err != nil {
+	if err := d.exec.CheckInvariants(d.openWriteSets, len(d.writeSets)); err != nil {
 		d.t.Errorf("after %q: %v", command, err)
 	}
 	return d.out

@@ -169,7 +169,7 @@ func (p *Participant) CheckInvariants() {
 				return
 			}
 		}
-	})
+	}, p.txns.MostOpen())
 	if err != nil {
 		invariant.Broken("at branch " + p.proc.Name + ", " + err.Error())
 	}

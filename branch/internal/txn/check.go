@@ -19,6 +19,9 @@ func (all *Table) Open(yield func(*Txn) bool) {
 	}
 }
 
+// MostOpen returns the most that Open can yield.
+func (all *Table) MostOpen() int { return len(all.open) }
+
 func (all *Table) check(t *Txn) {
 	listed := t.place < len(all.undecided) && all.undecided[t.place] == t
 	invariant.Check(listed == t.Undecided(), "exactly the undecided votes are listed")
