@@ -16,6 +16,11 @@ type Range struct {
 	Prefix string
 }
 
+// NewRange returns the Range of the names from one up to another, under a prefix.
+func NewRange(from, to, prefix string) *Range {
+	return &Range{Span: store.Span{From: from, To: to}, Prefix: prefix}
+}
+
 // String returns the range as people see it, such as "room/ (every key)".
 func (r Range) String() string {
 	whole, words := store.Prefixed(r.Prefix), "every key"

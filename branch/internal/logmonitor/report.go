@@ -16,7 +16,7 @@ import (
 func (m *Monitor) Describe(r *nodereport.Report, log *term.Log, troubled bool) {
 	m.Refresh()
 	report := m.Info.Report
-	report.ID = node.LogName(log.Writer.Log())
+	report.ID = node.LogName(log.Identity())
 	report.Strays += log.Strays
 	r.Log, r.Roster = &report, m.Info.Roster.Members
 	r.Problems, r.Warnings = append(r.Problems, m.Info.Problems...), append(r.Warnings, m.Info.Warnings...)

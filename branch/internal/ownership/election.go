@@ -109,7 +109,7 @@ func (e *Election) become(role bus.Role) {
 func (e *Election) own(p *participant.Participant) {
 	self, log := &e.proc.Self, p.Log().Writer
 	invariant.Check(e.serving == nil && log != nil, "a term begins after the last has ended, and with a log")
-	self.Role, self.Epoch, self.Log = bus.Owner, log.Epoch(), log.Log()
+	self.Role, self.Epoch, self.Log = bus.Owner, log.Epoch(), log.Identity()
 	e.serving, e.owner, e.knownLog, e.vacated, e.campaign.warned = p, nil, self.Log, false, false
 	e.monitor.Refresh()
 	e.proc.Logger.Info("serving", "branch", e.proc.Name, "epoch", self.Epoch, "keys", p.Keys())

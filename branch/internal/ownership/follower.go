@@ -152,7 +152,7 @@ func (f *follower) stage(succeeding bool) bus.Stage {
 
 // review notes how far the loader has come. The owner may be nil.
 func (f *follower) review(owner *bus.Node) {
-	now, log, index := f.proc.Now.Mono, f.loader.Log(), f.loader.Index()
+	now, log, index := f.proc.Now.Mono, f.loader.Identity(), f.loader.Index()
 	arrived := f.reading && f.loader.CaughtUp()
 	if arrived {
 		f.grew, f.closeBehind = index != f.readFrom, now-f.readAt < followInterval

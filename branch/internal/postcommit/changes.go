@@ -51,7 +51,7 @@ func newChanges(h *host, branch *relay.Branch, exec *executor.Executor[*txn.Txn]
 // Open begins the term, and turns the feed on or off as it is configured. It takes all changes so far for logged, so it must come
 // before any commit. It calls commitLeftovers for the sole votes that a former owner has left without their commit record.
 func (c *Changes) Open(commitLeftovers func()) {
-	c.Feed.Open(c.host.log.Writer.Log(), c.host.proc.Rand)
+	c.Feed.Open(c.host.log.Identity(), c.host.proc.Rand)
 	c.observe()
 	commitLeftovers()
 	c.Feed.Close()

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/branch/internal/executor"
-	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/pack"
 	"github.com/txbus/txbus/internal/formats"
@@ -73,7 +72,7 @@ func fromSlots(c *executor.Change, s *formats.Change) error {
 			return fmt.Errorf("the range from %q has a prefix of %d bytes", s.Name, s.Amount)
 		}
 		c.Action, c.Name = executor.LockRange, ""
-		c.Range = &executor.Range{Span: store.Span{From: s.Name, To: s.Text}, Prefix: s.Name[:s.Amount]}
+		c.Range = executor.NewRange(s.Name, s.Text, s.Name[:s.Amount])
 	case formats.Add:
 		c.Action, c.Amount, c.Held, c.Reservation = executor.Add, s.Amount, s.Held, reservationOf(s)
 	case formats.Open:

@@ -9,7 +9,6 @@ import (
 
 	"github.com/txbus/txbus/branch/internal/executor"
 	"github.com/txbus/txbus/branch/internal/lock"
-	"github.com/txbus/txbus/branch/internal/store"
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/pack"
 	"github.com/txbus/txbus/internal/formats"
@@ -49,7 +48,7 @@ func TestEachFieldHasItsSlot(t *testing.T) {
 	escrow := func(amount, held, rise, fall int64) executor.Change {
 		return executor.Change{Mode: bus.Escrow, Action: executor.Add, Amount: amount, Held: held, Reservation: executor.Reservation{Rise: rise, Fall: fall}}
 	}
-	page := &executor.Range{Span: store.Span{From: "ab1", To: "ab9"}, Prefix: "ab"}
+	page := executor.NewRange("ab1", "ab9", "ab")
 	for _, c := range []struct {
 		change executor.Change
 		slots  formats.Change

@@ -53,7 +53,7 @@ func (l *Log) ReadBarrier(done func()) {
 
 // OfThisLog reports whether a token is of this log. One without a log's identity, as in memory, is taken to be: see formats.NoIdentity.
 func (l *Log) OfThisLog(token bus.FencingToken) bool {
-	return token.Log == 0 || token.Log == l.Writer.Log()
+	return token.Log == 0 || token.Log == l.Identity()
 }
 
 // OfThisTerm reports whether this owner has given out a token.

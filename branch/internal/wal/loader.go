@@ -86,8 +86,8 @@ func (l *Loader) opening() bool { return l.campaign.Writer != 0 && l.info == nil
 // Index returns the last entry that has been replayed, or zero.
 func (l *Loader) Index() uint64 { return l.replay.last.seq }
 
-// Log returns the identity that this entry has.
-func (l *Loader) Log() uint64 { return l.replay.last.log }
+// Identity returns the log's identity, as that entry has it.
+func (l *Loader) Identity() uint64 { return l.replay.last.log }
 
 // End returns the stream's last entry, as of the latest read. What has not been read yet counts as entries.
 func (l *Loader) End() uint64 {

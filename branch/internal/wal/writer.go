@@ -74,8 +74,8 @@ func Memory(now node.Now, epoch uint64) *Writer {
 	return w
 }
 
-// Log returns the log's identity, which is zero in memory.
-func (w *Writer) Log() uint64 { return w.appender.log }
+// Identity returns the log's identity, which is zero in memory.
+func (w *Writer) Identity() uint64 { return w.appender.log }
 
 // Clock returns the branch's time, in nanoseconds. It starts at the Unix time of the first owner, follows the
 // monotonic clock within a term, and never goes back.
@@ -247,7 +247,7 @@ func (w *Writer) batchDurable() {
 // checkpoint is about to make up for.
 func (w *Writer) Described(r *node.LogResult) (entriesLost bool) {
 	w.space.capacity, w.space.maxEntries, w.device.maxEntryBytes = r.Info.Capacity, r.Info.MaxEntries, r.Info.MaxEntryBytes
-	ours := (r.Info.Log == w.Log() || w.Appends == 0) && r.Last >= w.space.base && r.Last <= w.appender.end+1
+	ours := (r.Info.Log == w.Identity() || w.Appends == 0) && r.Last >= w.space.base && r.Last <= w.appender.end+1
 	return ours && r.Last != 0 && w.checkpointer.reviewStart(r.First, r.Info.Holes)
 }
 

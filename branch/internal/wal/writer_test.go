@@ -172,7 +172,7 @@ func TestIdentity(t *testing.T) {
 	} {
 		d.info = c.info
 		switch w, err := d.own(Campaign{Writer: uint64(100 + len(d.entries)), Known: c.known}); {
-		case c.refusal != "" && (err == nil || !strings.Contains(err.Error(), c.refusal)), c.refusal == "" && (err != nil || w.Log() != c.want):
+		case c.refusal != "" && (err == nil || !strings.Contains(err.Error(), c.refusal)), c.refusal == "" && (err != nil || w.Identity() != c.want):
 			t.Errorf("%+v: %v", c, err)
 		}
 	}
