@@ -127,7 +127,7 @@ func (m *machine) wire() {
 		Cluster: m.cluster, Snapshots: m.snapshots, Attempts: m.attempts, Waitlist: m.waitlist, Budget: m.budget, Protocol: m.protocol,
 	})
 	m.manager = manager.New(manager.Config{
-		Env: m.env, Now: m.now, Cluster: m.cluster, Attempts: m.attempts, Pool: m.pool, Budget: m.budget,
+		Env: m.env, Now: m.now, Attempts: m.attempts, Pool: m.pool, Budget: m.budget,
 		Drain: m.drain, Stats: m.stats, SlowLog: m.slowLog, Launcher: m.launcher, Protocol: m.protocol,
 	})
 	m.protocol.ReportTo(m.manager)

@@ -10,6 +10,11 @@ import (
 // instead.
 func (l *Launcher) enlist(a *txn.Attempt) *bus.Failure {
 	t := a.Txn
+	if t.Homeless() {
+		if f := l.placeEvents(a); f != nil || a.State().Waits() {
+			return f
+		}
+	}
 	for i := range t.Request.Ops {
 		op := &t.Request.Ops[i]
 		if txn.NeedsNoBranch(op) {
@@ -25,6 +30,20 @@ func (l *Launcher) enlist(a *txn.Attempt) *bus.Failure {
 		}
 	}
 	return checkTokens(a)
+}
+
+// placeEvents picks the branch of a transaction that only publishes. A coordinator that has just started may have to wait for one.
+// If a session's client knew of none, checkTokens then finds its view stale.
+func (l *Launcher) placeEvents(a *txn.Attempt) *bus.Failure {
+	switch branch := node.EventBranch(l.Cluster.View().Nodes); {
+	case branch != "":
+		a.Txn.PlaceAt(branch)
+	case l.mayYetAnswer(a):
+		l.Waitlist.AddUnknown(a)
+	default:
+		return &bus.Failure{Cause: bus.Unavailable, Detail: "an event needs a branch, and none is known"}
+	}
+	return nil
 }
 
 // enlistAt is enlist for one branch, at which the attempt may have a part already.

@@ -3,13 +3,12 @@
 // then runs the transaction again or ends it.
 //
 // It owns the state of each txn.Txn, and the ages that it gives out. It answers through a txn.Responder, and so knows no client's
-// format. Of the coordinator's packages it imports launch, twophase, txn, drain, idempotency, budget, slowlog, stats and cluster.
+// format. Of the coordinator's packages it imports launch, twophase, txn, drain, idempotency, budget, slowlog and stats.
 package manager
 
 import (
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/coord/internal/budget"
-	"github.com/txbus/txbus/coord/internal/cluster"
 	"github.com/txbus/txbus/coord/internal/drain"
 	"github.com/txbus/txbus/coord/internal/idempotency"
 	"github.com/txbus/txbus/coord/internal/launch"
@@ -25,7 +24,6 @@ type Config struct {
 	Env node.Env
 	Now *node.Now // the time of the step under way; only read
 
-	Cluster  *cluster.Cluster
 	Attempts *txn.Table
 	Pool     *txn.Pool
 	Budget   *budget.Budget
@@ -117,19 +115,18 @@ func (m *Manager) check(t *txn.Txn, request *bus.Message) *bus.Failure {
 	if f := t.Validate(); f != nil {
 		return f
 	}
-	return t.Place(func() string { return m.homeOf(t, request) })
+	t.Place(func() string { return homeOf(t, request) })
+	return nil
 }
 
-// homeOf returns the branch for the events of a transaction that does nothing else, or "". A client that may ask the branches
-// for the outcome must know whom to ask, and so names the branch itself.
-func (m *Manager) homeOf(t *txn.Txn, request *bus.Message) string {
+// homeOf returns the branch for the events of a transaction that does nothing else, or "" to leave that to the launcher. A client
+// that may ask the branches for the outcome must know whom to ask, and so names the branch itself if its view has one.
+func homeOf(t *txn.Txn, request *bus.Message) string {
 	switch {
 	case len(t.Attempt.Parts) > 0:
 		return t.Attempt.Parts[0].Token.Branch // that of its idempotency key
 	case t.Key.Branch() != "":
 		return t.Key.Branch()
-	case t.Client() == txn.Sessionless || request.End == bus.EndDryRun:
-		return node.EventBranch(m.Cluster.View().Nodes)
 	case len(request.Tokens) == 1:
 		return request.Tokens[0].Branch
 	}

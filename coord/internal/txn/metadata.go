@@ -17,18 +17,19 @@ type metadata struct {
 
 	unplaced []bus.Op // events that wait for an operation with a branch
 	carried  int      // how many such events have been put before the latest request's own operations
+	homeless bool
 }
 
 // noMetadata is only read.
 var noMetadata metadata
 
 // Place takes the latest request's memo, and gives its events their branches. Home returns the branch for a transaction that
-// ends with nothing but events, or "".
-func (t *Txn) Place(home func() string) *bus.Failure {
+// ends with nothing but events. If that is "", the transaction is Homeless.
+func (t *Txn) Place(home func() string) {
 	r := &t.Request
 	placeless := func(op bus.Op) bool { return op.Branch == "" || op.Verb == bus.Memo }
 	if t.Whole && !slices.ContainsFunc(r.Ops, placeless) {
-		return nil
+		return
 	}
 	if t.metadata == nil {
 		t.metadata = &metadata{}
@@ -40,11 +41,20 @@ func (t *Txn) Place(home func() string) *bus.Failure {
 	if branch == "" && (r.End == bus.EndCommit || r.End == bus.EndDryRun) && t.Usage.Writes() {
 		branch = home()
 		if branch == "" {
-			return &bus.Failure{Cause: bus.Unavailable, Detail: "an event needs a branch, and none is known"}
+			t.metadata.homeless = true
+			return
 		}
 	}
 	r.Ops = t.metadata.place(r.Ops, branch)
-	return nil
+}
+
+// Homeless reports whether Place has found no branch for the events. PlaceAt must finish its work before the request goes out.
+func (t *Txn) Homeless() bool { return t.metadata != nil && t.metadata.homeless }
+
+// PlaceAt gives the events of a Homeless transaction their branch.
+func (t *Txn) PlaceAt(branch string) {
+	t.metadata.homeless = false
+	t.Request.Ops = t.metadata.place(t.Request.Ops, branch)
 }
 
 // place returns a request's operations with their events placed. Branch is for the events that come first, or is "".
