@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/txbus/txbus/bus"
+	"github.com/txbus/txbus/internal/node"
 )
 
 const (
@@ -174,6 +175,8 @@ func (s *scenario) playEpisode() {
 	if limited || !s.losses.none() || s.Chance(0.3) {
 		return
 	}
+	events := &s.JetStream.Shared[node.Events]
+	events.MaxBytes, events.Capacity = 0, 0 // a fault's limit may not have run out yet
 	s.cluster.reviveAll()
 	s.cluster.unsupervised = true
 	f := newFixture(s.cluster, s.recording, s.faults.streams.purged)

@@ -39,6 +39,9 @@ func (s *settings) drawThresholds(w *World) {
 	}
 	if s.workload.Large > 0 {
 		s.thresholds.remove("wal.entryBytes") // a vote would take thousands of appends
+		if s.faults.gentle() {
+			s.thresholds.remove("bus.maxPartialBytes") // an answer with a scan of the large values could never be put together
+		}
 	}
 	s.thresholds.applyExceptRefusing(w.Thresholds)
 }
