@@ -42,5 +42,5 @@ func (s *Size) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// toInt returns at most what an int holds on every platform.
-func (s *Size) toInt() int { return int(min(*s, math.MaxInt32)) }
+// toInt returns at most what an int holds.
+func (s *Size) toInt() int { return int(min(*s, math.MaxInt)) }
