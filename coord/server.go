@@ -22,6 +22,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/bus/safe"
+	"github.com/txbus/txbus/coord/internal/drain"
 	"github.com/txbus/txbus/internal/jsapi"
 	"github.com/txbus/txbus/internal/natsconn"
 	"github.com/txbus/txbus/internal/node"
@@ -114,7 +115,7 @@ type Server struct {
 // another protocol version.
 func Start(ctx context.Context, conn *nats.Conn, cfg Config) (*Server, error) {
 	runner, env, err := noderunner.New(conn, noderunner.Options{
-		Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + leastDrain, Stall: noderunner.StallTime,
+		Logger: cfg.Logger, Local: cfg.LocalCalls, MaxPayload: cfg.MaxPayload, Drain: cfg.Drain + drain.Least, Stall: noderunner.StallTime,
 	})
 	if err != nil {
 		return nil, err

@@ -9,9 +9,6 @@ import (
 	"github.com/txbus/txbus/internal/node"
 )
 
-// leastDrain is how much longer than Config.Drain the runner must let a stop take.
-const leastDrain = drain.Least
-
 // Stop begins an orderly stop. Package drain describes its stages.
 func (m *machine) Stop(now node.Now) {
 	*m.now = now

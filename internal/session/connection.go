@@ -80,14 +80,19 @@ func (c *connection) transactions() []*Txn { return slices.Concat(c.queue, c.txn
 // preferred returns the connection that transactions use by default, and opens one if all are draining.
 func (m *Machine) preferred() *connection {
 	if len(m.conns) == 0 || m.conns[0].draining {
-		at := slices.IndexFunc(m.conns, func(c *connection) bool { return !c.draining })
-		if at < 0 {
-			m.open(bus.Any)
-			at = len(m.conns) - 1
-		}
-		m.conns[0], m.conns[at] = m.conns[at], m.conns[0]
+		m.prefer(bus.Any, func(c *connection) bool { return !c.draining })
 	}
 	return m.conns[0]
+}
+
+// prefer makes the first connection that suits the preferred one. If none does, it opens one to coord for that.
+func (m *Machine) prefer(coord string, suits func(*connection) bool) {
+	at := slices.IndexFunc(m.conns, suits)
+	if at < 0 {
+		m.open(coord)
+		at = len(m.conns) - 1
+	}
+	m.conns[0], m.conns[at] = m.conns[at], m.conns[0]
 }
 
 // pick returns the connection for a new transaction.
@@ -116,12 +121,7 @@ func (m *Machine) reroute(c *connection, branch string) bool {
 	if n == nil || n.Via == "" || n.Via == c.coord {
 		return false
 	}
-	at := slices.IndexFunc(m.conns, func(other *connection) bool { return other.coord == n.Via })
-	if at < 0 {
-		m.open(n.Via)
-		at = len(m.conns) - 1
-	}
-	m.conns[0], m.conns[at] = m.conns[at], m.conns[0]
+	m.prefer(n.Via, func(other *connection) bool { return other.coord == n.Via })
 	return true
 }
 

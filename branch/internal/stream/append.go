@@ -91,7 +91,7 @@ func (a *appender) take(id uint64) *pendingAppend {
 func (a *appender) onAck(msg *nats.Msg) {
 	ack, ours := jsapi.AckOf(msg.Data, a.loc.name)
 	domain := a.loc.js.Domain()
-	noResponders := len(msg.Data) == 0 && msg.Header.Get("Status") != ""
+	noResponders := node.IsNoResponders(msg)
 	if !noResponders && (!ours || ack.Error == nil && domain != nil && ack.Domain != *domain) {
 		return
 	}

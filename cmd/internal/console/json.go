@@ -8,6 +8,7 @@ import (
 
 	"github.com/txbus/txbus/bus"
 	"github.com/txbus/txbus/client"
+	"github.com/txbus/txbus/cmd/internal/wirevalue"
 	"github.com/txbus/txbus/internal/jsontxn"
 	"github.com/txbus/txbus/internal/limits"
 	"github.com/txbus/txbus/internal/script"
@@ -117,25 +118,11 @@ func wireValue(verb bus.Verb, v *client.Value) bus.Value {
 			page.Kind = bus.Page
 		}
 		for i := range v.Entries {
-			k := wireKey(&v.Entries[i].Value)
-			page.Rows = append(page.Rows, bus.Row{Name: nameOf(v.Entries[i].Key), Kind: k.Kind, Amount: k.Amount, Text: k.Text, Attributes: k.Attributes})
+			page.Rows = append(page.Rows, wirevalue.Row(nameOf(v.Entries[i].Key), &v.Entries[i].Value))
 		}
 		return page
 	default:
-		return wireKey(v)
-	}
-}
-
-func wireKey(v *client.Value) bus.Value {
-	switch left := (bus.Attributes{ExpiresIn: int64(v.ExpiresIn)}); v.Kind {
-	case client.Account:
-		return bus.Value{Kind: bus.Account, Amount: v.Balance, Attributes: bus.Attributes{Floor: v.Floor, Held: v.Held}}
-	case client.Text:
-		return bus.Value{Kind: bus.Text, Text: string(v.Data), Attributes: left}
-	case client.Held:
-		return bus.Value{Kind: bus.Held, Amount: v.Held, Text: nameOf(v.HeldOn), Attributes: left}
-	default:
-		return bus.Value{}
+		return wirevalue.OfKey(v)
 	}
 }
 

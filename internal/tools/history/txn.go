@@ -78,9 +78,6 @@ func (t *Txn) LacksValues() bool {
 
 func (t *Txn) keyed() bool { return t.Ops.IdempotencyKey() != nil }
 
-// keyedEverywhere reports whether its idempotency key names no branch, so that every branch takes part in it.
-func (t *Txn) keyedEverywhere() bool { return t.Ops.KeyedEverywhere() }
-
 // at returns the transaction with only the operations at some branches.
 func (t *Txn) at(keep func(branch string) bool) Txn {
 	return t.only(func(op *bus.Op) bool { return keep(op.Branch) || op.Verb == bus.Once })
@@ -135,7 +132,7 @@ func Project(txns []Txn, keep func(branch string) bool) []Txn {
 		if len(t.Ops) == 0 || answered && partial && !keep(t.Failure.Branch) {
 			continue
 		}
-		if partial && t.keyedEverywhere() {
+		if partial && t.Ops.KeyedEverywhere() {
 			// Only the branches of its operations are sure to have its key. Any other may have given that key's answer, or
 			// lost its vote.
 			if len(t.Ops) == 1 || answered && t.Done == 0 {
