@@ -26,7 +26,7 @@ const registerTime = 15 * time.Second
 
 const makeDurable = "start it as a durable branch (without --memory; for server, with --durable or --data)"
 
-// judge is the node.Comparison of a branch that is about to start.
+// judge is the nodesurvey.Comparison of a branch that is about to start.
 func (c *Config) judge(other *nodereport.Report) (alike bool, conflict error) {
 	name := safe.Text(other.Name)
 	switch {

@@ -79,7 +79,7 @@ type StreamResult struct {
 	// take in one put. None is a limit unless it is positive. RoomMessages is like Room.
 	Capacity, MaxMessages, RoomMessages int64
 	MaxBatch                            int
-	// Name is the stream's, and Made its time of creation, which tells it from an earlier one of that name.
+	// Name is the stream's, and Created its time of creation, which tells it from an earlier one of that name.
 	Name    string
 	Created int64
 	Absent  bool

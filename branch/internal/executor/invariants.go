@@ -208,19 +208,19 @@ func (c *checker[O]) rangeIndex() error {
 		}
 	}
 	var lengths [bus.MaxNameBytes + 1]int
-	indexed, versions := 0, 0
+	indexed, foreign := 0, 0
 	for prefix, list := range c.ranges.byPrefix {
 		for _, r := range list {
 			if owners[r] != r.writeSet || r.Prefix != prefix {
-				versions++
+				foreign++
 			}
 		}
 		indexed += len(list)
 		lengths[len(prefix)] += len(list)
 	}
 	switch {
-	case versions > 0 || indexed != len(owners):
-		return fmt.Errorf("the open write sets have %d ranges, and the index has %d, of which %d are not theirs", len(owners), indexed, versions)
+	case foreign > 0 || indexed != len(owners):
+		return fmt.Errorf("the open write sets have %d ranges, and the index has %d, of which %d are not theirs", len(owners), indexed, foreign)
 	case indexed != c.ranges.count || lengths != c.ranges.lengths || proxies != c.ranges.proxies:
 		return fmt.Errorf("the counters of the index disagree with its %d ranges and %d proxy locks", indexed, proxies)
 	}

@@ -40,7 +40,7 @@ func (a *Adapter) Resume() {
 }
 
 // HadCommitted answers a snapshot's question about a name that is prepared at another branch: had this one had its COMMIT when it
-// paused? The vote there came the question's Age before this branch's pause, give or take the spread.
+// paused? The vote there came the question's PreparedFor before this branch's pause, give or take the spread.
 func (n *Names) HadCommitted(q *bus.Vote, pausedAt, spread time.Duration) bus.TxnState {
 	before := time.Duration(q.PreparedFor)
 	votedAt, slack := pausedAt-before, spread+before/1000 // two clocks do not run quite alike
